@@ -1,0 +1,1 @@
+"""The training and sweep configs that ship with deepadmm."""

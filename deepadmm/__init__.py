@@ -1,0 +1,1 @@
+"""Unrolled ADMM networks for PyTorch."""

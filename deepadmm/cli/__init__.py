@@ -1,0 +1,56 @@
+"""The ``deepadmm`` command: arguments and messages only.
+
+Each command is a module with ``add_arguments(parser)`` and ``run(arguments) -> exit status``.
+It imports the library inside ``run``, so that ``--help`` does not wait for PyTorch.
+"""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from importlib.metadata import version
+
+from deepadmm.cli.messages import report_error, report_warning
+
+_COMMANDS = {
+    "restore": "remove noise or JPEG artefacts from images, or fill in missing pixels",
+    "train": "train a model from a config",
+    "ablate": "run a grid of config overrides over several seeds",
+    "evaluate": "measure a model on test data",
+    "encode": "write the sparse codes of an array of signals",
+    "export": "write a model as a torch.export program",
+    "lasso": "fit a lasso to a table",
+    "pca": "find sparse principal components of a table",
+    "quantile": "fit a regional quantile regression to a table",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and turn the failures that a user can mend into one line."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = report_warning
+            return _dispatch(words)
+    except KeyboardInterrupt:
+        print("deepadmm: interrupted", file=sys.stderr)
+        return 130
+    except (ValueError, OSError, MemoryError, FloatingPointError) as error:
+        report_error(error)
+        return 1
+
+
+def _dispatch(words: list[str]) -> int:
+    parser = argparse.ArgumentParser(prog="deepadmm", description="Unrolled ADMM networks.")
+    parser.add_argument("--version", action="version", version=f"deepadmm {version('deepadmm')}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in _COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary)
+        if words[:1] == [name]:
+            module = import_module(f"deepadmm.cli.{name}")
+            if name == "train":  # LightningCLI parses its own arguments
+                return int(module.run(words[1:]))
+            module.add_arguments(command)
+    arguments = parser.parse_args(words)
+    return int(module.run(arguments))

@@ -1,0 +1,18 @@
+"""One-line errors and warnings on standard error."""
+
+import sys
+
+
+def report_error(error: BaseException) -> None:
+    """Print the cause, and the file where the system names one."""
+    text = str(error)
+    if isinstance(error, OSError) and error.strerror:
+        text = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    elif isinstance(error, MemoryError):
+        text = "out of memory"
+    print("deepadmm: error:", " ".join(text.split()), file=sys.stderr)
+
+
+def report_warning(message: Warning | str, *_: object, **__: object) -> None:
+    """A stand-in for ``warnings.showwarning`` without the source line."""
+    print("deepadmm: warning:", " ".join(str(message).split()), file=sys.stderr)

@@ -1,0 +1,1 @@
+"""Reading and writing images, arrays, tables and saved models."""

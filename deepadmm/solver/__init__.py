@@ -1,0 +1,6 @@
+"""The one ADMM loop, what it returns, and the proximal operators."""
+
+from deepadmm.solver.loop import Residuals, Splitting, iterate
+from deepadmm.solver.result import ConvergenceWarning, History, Run
+
+__all__ = ["ConvergenceWarning", "History", "Residuals", "Run", "Splitting", "iterate"]

@@ -1,0 +1,124 @@
+"""The loop that every solver shares: stopping, balancing ρ, and the history."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Generic, NamedTuple
+
+import torch
+from torch import Tensor
+
+from deepadmm.solver.result import History, Run, State
+
+_BALANCE_BAND = 2.0
+_LARGEST_RHO_STEP = 10.0
+# ADMM is only sure to converge once ρ settles, so the changes thin out geometrically.
+_BALANCE_SPACING = 1.25
+
+
+class Residuals(NamedTuple):
+    """Relative primal and dual residual norms, each of shape (batch,)."""
+
+    primal: Tensor
+    dual: Tensor
+
+
+def relative(norm: Tensor, scale: Tensor, floor: Tensor | float = 0.0) -> Tensor:
+    """``norm / (scale + floor)``, with 0/0 = 0.
+
+    ``floor`` is absolute, in the data's units: it lets a problem stop whose solution is zero.
+    """
+    return norm / (scale + floor).clamp_min(torch.finfo(norm.dtype).tiny)
+
+
+class Splitting(ABC, Generic[State]):
+    """A batch of independent problems, each split for ADMM. A single problem is a batch of one."""
+
+    @abstractmethod
+    def advance(self, state: State, steps: int, finished: Tensor | None) -> tuple[State, Residuals]:
+        """Take ``steps`` iterations and measure the last one.
+
+        ``finished`` (batch,) marks the samples that passed the last test, which may be skipped.
+        """
+
+    @abstractmethod
+    def objective(self, state: State) -> Tensor:
+        """The value that is minimised, (batch,)."""
+
+    @abstractmethod
+    def rho(self, state: State) -> Tensor:
+        """The penalty, (batch,)."""
+
+    @abstractmethod
+    def rescale(self, state: State, factor: Tensor) -> State:
+        """Multiply ρ by ``factor`` (batch,), and divide the scaled duals by it."""
+
+    def rho_factor(self, state: State, residuals: Residuals) -> Tensor:
+        """The factor on ρ that would level the two relative residuals; 1 leaves ρ alone."""
+        tiny = torch.finfo(residuals.primal.dtype).tiny
+        factor = ((residuals.primal + tiny) / (residuals.dual + tiny)).sqrt()
+        return torch.where(factor.log().abs() > math.log(_BALANCE_BAND), factor, 1.0)
+
+
+@torch.no_grad()
+def iterate(
+    problem: Splitting[State],
+    state: State,
+    *,
+    tol: float,
+    max_iterations: int,
+    balance: bool = True,
+    check_every: int = 10,
+    limit_name: str = "max_iterations",
+) -> Run[State]:
+    """Advance ``state`` until both residuals of every sample are at most ``tol``.
+
+    The first test follows the first iteration, so a solved problem stops at once. The loop does
+    not warn: its caller does, with ``Run.message``, which calls the limit ``limit_name``.
+    """
+    if not tol >= 0:
+        raise ValueError(f"tol must be zero or positive, got {tol}")
+    if max_iterations < 1:
+        raise ValueError(f"{limit_name} must be at least 1, got {max_iterations}")
+
+    tested_at: list[int] = []
+    rows: list[tuple[Tensor, ...]] = []
+    done, next_balance = 0, float(check_every)
+    converged: Tensor | None = None
+    while True:
+        steps = min(check_every - done % check_every, max_iterations - done) if done else 1
+        state, residuals = problem.advance(state, steps, converged)
+        done += steps
+        tested_at.append(done)
+        rows.append((problem.objective(state), *residuals, problem.rho(state)))
+        worst = torch.maximum(*residuals)
+        converged = worst <= tol
+        if done == max_iterations or bool((converged | worst.isnan()).all()):
+            break
+        if balance and done >= next_balance:
+            next_balance = done * _BALANCE_SPACING
+            factor = problem.rho_factor(state, residuals).nan_to_num(1.0)
+            factor = factor.clamp(1 / _LARGEST_RHO_STEP, _LARGEST_RHO_STEP)
+            factor = torch.where(converged, 1.0, factor)
+            if bool((factor != 1).any()):
+                state = problem.rescale(state, factor)
+
+    columns = (torch.stack(column) for column in zip(*rows, strict=True))
+    history = History(torch.tensor(tested_at), *columns)
+    message = _describe(worst, tol, done, limit_name)
+    return Run(state, history.objective[-1], converged, done, history, message)
+
+
+def _describe(worst: Tensor, tol: float, iterations: int, limit_name: str) -> str:
+    failed = int((~(worst <= tol)).sum())
+    if not failed:
+        return f"Converged in {iterations} iterations."
+    subject = f"{failed} of {len(worst)} samples" if len(worst) > 1 else "The problem"
+    if bool(worst.isnan().any()):
+        return f"{subject} did not converge: values overflowed. Rescale the data, or use float64."
+    advice = f"Raise {limit_name} or tol"
+    if worst.dtype != torch.float64 and tol < 100 * torch.finfo(worst.dtype).eps:
+        advice = f"This tol is near the rounding error of {worst.dtype}: raise it or use float64"
+    return (
+        f"{subject} did not converge in {iterations} iterations: "
+        f"the largest residual is {float(worst.max()):.1e} and tol is {tol:.1e}. {advice}."
+    )

@@ -1,0 +1,55 @@
+"""Entry-wise shrinkage: the proximal operators that a network trains through.
+
+Each threshold is a number, or a tensor that broadcasts to the value.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+class _SoftThreshold(torch.autograd.Function):
+    """Autograd's rule for a clamp between tensors takes three times the passes of this one."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(value: Tensor, threshold: Tensor) -> Tensor:
+        return value - value.clamp(-threshold, threshold)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(output, inputs[1])
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor | None]:
+        output, threshold = ctx.saved_tensors
+        sign = output.sign()
+        outward = sign * gradient
+        by_threshold = -outward.sum_to_size(threshold.shape) if ctx.needs_input_grad[1] else None
+        return outward * sign, by_threshold
+
+
+def soft(value: Tensor, threshold: Tensor | float) -> Tensor:
+    """``sign(v) · max(|v| − b, 0)``, the prox of ``b‖·‖₁``. Complex values keep their phase."""
+    if value.is_complex():
+        return value.sgn() * (value.abs() - threshold).relu()
+    if not isinstance(threshold, Tensor):
+        threshold = value.new_full((), threshold)
+    shrunk: Tensor = _SoftThreshold.apply(value, threshold)
+    return shrunk
+
+
+def nonnegative(value: Tensor, threshold: Tensor | float) -> Tensor:
+    """``max(v − b, 0)``, the prox of ``b‖·‖₁`` on the non-negative orthant."""
+    return (value - threshold).relu()
+
+
+def firm(value: Tensor, threshold: Tensor | float, knee: Tensor | float) -> Tensor:
+    """Zero up to b, the identity beyond ``knee · b``, and linear between; ``knee > 1``.
+
+    It is the prox of the minimax concave penalty ``b|z| − z²/(2·knee)``, flat beyond ``knee · b``.
+    """
+    beyond_threshold = soft(value, threshold)
+    return beyond_threshold + (beyond_threshold - soft(value, knee * threshold)) * (1 / (knee - 1))

@@ -1,0 +1,9 @@
+import pytest
+import torch
+
+
+@pytest.fixture(autouse=True)
+def _seeded_on_one_thread():
+    """Tests run side by side, one to a core."""
+    torch.set_num_threads(1)
+    torch.manual_seed(0)
