@@ -1,0 +1,35 @@
+"""What every estimator needs between scikit-learn's conventions and the solver."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike, NDArray
+from sklearn.exceptions import ConvergenceWarning
+from torch import Tensor
+
+from deepadmm.solver import Run
+
+
+def to_tensor(
+    array: ArrayLike, device: str | torch.device | None, dtype: torch.dtype = torch.float64
+) -> Tensor:
+    """A copy of ``array`` on ``device`` (None: the CPU), whatever its strides and write flag."""
+    try:
+        torch.empty(0, device=device or "cpu")
+    except (RuntimeError, AssertionError, TypeError) as error:
+        raise ValueError(f"device={device!r} cannot be used: {error}") from error
+    copy = np.array(array, dtype=np.float64, order="C")
+    return torch.from_numpy(copy).to(device=device or "cpu", dtype=dtype)
+
+
+def to_numpy(tensor: Tensor) -> NDArray[Any]:
+    """Fitted attributes are NumPy arrays, so that a model can be used without its device."""
+    return tensor.numpy(force=True)
+
+
+def warn_unless_converged(run: Run[Any]) -> None:
+    """Raise scikit-learn's ``ConvergenceWarning`` at the line that called ``fit``."""
+    if not bool(run.converged.all()):
+        warnings.warn(run.message, ConvergenceWarning, stacklevel=3)
