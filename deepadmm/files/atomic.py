@@ -1,0 +1,68 @@
+"""Outputs that appear whole or not at all, and never replace anything by accident."""
+
+import os
+import secrets
+import stat
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+PathLike = str | os.PathLike[str]
+
+
+def check_output(path: PathLike, *, inputs: Iterable[PathLike] = (), force: bool = False) -> None:
+    """Refuse, before any work, an output that is an input, exists, or cannot be created.
+
+    ``force`` allows the first two. An input is recognised under any of its names and links.
+    """
+    path = Path(path)
+    if path.exists() and not force:
+        if any(os.path.exists(source) and path.samefile(source) for source in inputs):
+            raise ValueError(f"{path} is an input; choose another output, or pass --force")
+        raise ValueError(f"{path} already exists; pass --force to replace it")
+    if path.is_dir():
+        return
+    _check_replaceable(path)
+    folder = next(parent for parent in Path(os.path.realpath(path)).parents if parent.exists())
+    if not folder.is_dir():
+        raise ValueError(f"{path} cannot be written: {folder} is not a folder")
+    if not os.access(folder, os.W_OK | os.X_OK):
+        raise ValueError(f"{path} cannot be written: {folder} is read-only")
+
+
+@contextmanager
+def atomic_write(path: PathLike) -> Iterator[Path]:
+    """Yield a hidden file beside ``path``, with its suffix, that becomes ``path`` on success.
+
+    On any failure the hidden file is removed and what was at ``path`` is untouched. A new file
+    gets the usual permissions, a replaced one keeps its own, and a symbolic link is followed.
+    """
+    path = Path(path)
+    _check_replaceable(path)
+    target = Path(os.path.realpath(path))
+    target.parent.mkdir(parents=True, exist_ok=True)
+    temporary = target.with_name(f".partial-{secrets.token_hex(6)}{path.suffix}")
+    try:
+        temporary.touch(exist_ok=False)
+        # Noted first, because some writers swap in a private file of their own.
+        mode = stat.S_IMODE((target if target.exists() else temporary).stat().st_mode)
+        yield temporary
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        with suppress(OSError):  # FAT and some network drives have no permissions
+            temporary.chmod(mode)
+        temporary.replace(target)
+    except OSError as error:
+        if error.filename is not None and str(error.filename) != str(temporary):
+            raise
+        reason = error.strerror or f"could not be written; the disk may be full ({error})"
+        raise OSError(error.errno, reason, str(path)) from error
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def _check_replaceable(path: Path) -> None:
+    if path.exists() and not path.is_file():
+        kind = "a folder" if path.is_dir() else "a device or a pipe"
+        raise ValueError(f"{path} is {kind}; name a file to write")
