@@ -1,1 +1,58 @@
-"""Unrolled ADMM networks for PyTorch."""
+"""Unrolled ADMM networks for PyTorch.
+
+Every name loads when it is first used, so that the command line starts at once.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from deepadmm import consensus, estimators, imaging, layers, measurements
+    from deepadmm.dictionaries import ConvDictionary, DenseDictionary, Dictionary
+    from deepadmm.engine.solving import Solution
+    from deepadmm.files.descriptions import register
+    from deepadmm.files.models import load, save
+    from deepadmm.network import ADMMNet
+    from deepadmm.solver import ConvergenceWarning, prox
+
+__all__ = [
+    "ADMMNet",
+    "ConvDictionary",
+    "ConvergenceWarning",
+    "DenseDictionary",
+    "Dictionary",
+    "Solution",
+    "consensus",
+    "estimators",
+    "imaging",
+    "layers",
+    "load",
+    "measurements",
+    "prox",
+    "register",
+    "save",
+]
+
+_HOMES = {
+    "ADMMNet": "network",
+    "ConvDictionary": "dictionaries",
+    "ConvergenceWarning": "solver",
+    "DenseDictionary": "dictionaries",
+    "Dictionary": "dictionaries",
+    "Solution": "engine.solving",
+    "load": "files.models",
+    "register": "files.descriptions",
+    "save": "files.models",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"deepadmm.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module("deepadmm.solver.prox" if name == "prox" else f"deepadmm.{name}")
+    raise AttributeError(f"module 'deepadmm' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

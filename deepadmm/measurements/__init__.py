@@ -1,0 +1,10 @@
+"""How a signal is seen. Each measurement knows its own update of z₀."""
+
+from deepadmm.measurements.base import Measurement
+from deepadmm.measurements.blur import Blur
+from deepadmm.measurements.fourier import Fourier
+from deepadmm.measurements.jpeg import Jpeg
+from deepadmm.measurements.mask import Mask
+from deepadmm.measurements.matrix import Matrix
+
+__all__ = ["Blur", "Fourier", "Jpeg", "Mask", "Matrix", "Measurement"]

@@ -1,0 +1,23 @@
+# A small denoiser for σ = 25, trained on the photographs inside scikit-image.
+model:
+  objective: restore
+  optimizer: soap
+  learning_rate: 0.01
+  scalar_learning_rate: 0.03
+  network:
+    layers:
+      - {atoms: 64, kernel_size: [8, 8], stride: 2, threshold: 1.0}
+    iterations: 6
+    rho: 2.0
+    relaxation: 1.2
+    learn: [dictionary, threshold, rho, relaxation]
+    untied: [threshold, rho, relaxation]
+data:
+  source: photographs
+  batch_size: 8
+  crop: 48
+  degradation: {sigma: 25}
+trainer:
+  max_steps: 1000
+  val_check_interval: 100
+  max_time: "00:00:02:40"

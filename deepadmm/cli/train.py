@@ -1,0 +1,45 @@
+"""``deepadmm train``."""
+
+import argparse
+from pathlib import Path
+
+_EPILOG = """Every other argument goes to LightningCLI, such as --trainer.max_steps=100,
+--data.source=my_images or --model.network.iterations=12. Add --print_config to see every key and
+its value, or --help-keys for what each means."""
+
+
+def run(words: list[str]) -> int:
+    parser = argparse.ArgumentParser(
+        prog="deepadmm train",
+        description="Train a model from a config.",
+        epilog=_EPILOG,
+        allow_abbrev=False,
+    )
+    parser.add_argument(
+        "-c", "--config", action="append", default=[], help="a YAML file, or a shipped one's name"
+    )
+    parser.add_argument("-o", "--output", type=Path, help="the run's folder (default: runs/CONFIG)")
+    parser.add_argument("--force", action="store_true", help="replace a run in that folder")
+    parser.add_argument("--resume", type=Path, metavar="RUN", help="go on from a run's checkpoint")
+    parser.add_argument("--help-keys", action="store_true", help="describe every config key")
+    arguments, overrides = parser.parse_known_args(words)
+    if arguments.resume and (arguments.config or arguments.output):
+        parser.error("--resume uses the run's own config and folder")
+    if not (arguments.config or arguments.resume or arguments.help_keys):
+        parser.error("give --config, such as --config denoise-quick")
+
+    from deepadmm.training.run import free_folder, train
+
+    name = Path(arguments.config[-1]).stem if arguments.config else "run"
+    folder = arguments.resume or arguments.output or free_folder(name)
+    words = [f"--config={config}" for config in arguments.config] + overrides
+    summary = train(
+        ["--help"] if arguments.help_keys else words,
+        folder,
+        resume=arguments.resume is not None,
+        force=arguments.force,
+    )
+    if summary.leader:
+        scores = ", ".join(f"{name} {value:.6g}" for name, value in summary.metrics.items())
+        print(f"{scores}; {summary.parameters:,} parameters\nThe run is in {folder}")
+    return 0

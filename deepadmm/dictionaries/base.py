@@ -1,0 +1,88 @@
+"""What a network needs from a dictionary."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from deepadmm.dictionaries.operator import Operator
+from deepadmm.solver.tensors import per_atom, squared_norm
+
+
+class Dictionary(nn.Module, ABC):
+    """A linear map D from codes (batch, atoms, ...) to signals (batch, ...).
+
+    A subclass gives the four abstract methods. Its ridge system is then solved by conjugate
+    gradients.
+    """
+
+    @abstractmethod
+    def forward(self, code: Tensor) -> Tensor:
+        """Synthesise ``D code``."""
+
+    @abstractmethod
+    def adjoint(self, signal: Tensor) -> Tensor:
+        """Analyse ``Dᴴ signal``."""
+
+    @abstractmethod
+    def atoms(self) -> Tensor:
+        """The atoms along axis 0, with the dtype and device of the codes."""
+
+    @abstractmethod
+    def code_shape(self, signal_shape: Sequence[int]) -> tuple[int, ...]:
+        """One sample's code shape, or a ValueError if its signal cannot have this shape."""
+
+    def atom_norms(self) -> Tensor:
+        """``‖atom‖``, (atoms,). A zero atom reads 1, so that it can be divided by."""
+        energy = squared_norm(self.atoms())
+        return torch.where(energy > torch.finfo(energy.dtype).tiny, energy, 1.0).sqrt()
+
+    def _redundancy(self) -> float:
+        """Code entries for each signal entry."""
+        atoms = self.atoms()
+        return len(atoms) / atoms.shape[1]
+
+    def _operator(self, signal_shape: Sequence[int], norms: Tensor) -> Operator:
+        """``D / norms``, prepared for signals of one shape."""
+        return _PlainOperator(self, norms)
+
+
+class _PlainOperator(Operator):
+    def __init__(self, dictionary: Dictionary, norms: Tensor) -> None:
+        self.dictionary, self.norms = dictionary, norms
+
+    def synthesise(self, code: Tensor) -> Tensor:
+        signal: Tensor = self.dictionary(code / per_atom(self.norms, code))
+        return signal
+
+    def analyse(self, signal: Tensor) -> Tensor:
+        code = self.dictionary.adjoint(signal)
+        return code / per_atom(self.norms, code)
+
+
+class StoredDictionary(Dictionary):
+    """A dictionary whose atoms are the one real parameter ``weight``.
+
+    Complex atoms keep their real and imaginary parts on a last axis of length 2.
+    """
+
+    def __init__(self, values: Tensor) -> None:
+        super().__init__()
+        self._store(values)
+
+    def _store(self, values: Tensor) -> None:
+        self.complex = values.is_complex()
+        values = values.detach().resolve_conj().clone(memory_format=torch.contiguous_format)
+        self.weight = nn.Parameter(torch.view_as_real(values) if self.complex else values)
+
+    def to_tensor(self) -> Tensor:
+        """The tensor that ``from_tensor`` takes. It is a view of ``weight``, so it has gradients."""
+        return torch.view_as_complex(self.weight) if self.complex else self.weight
+
+
+def random_atoms(shape: Sequence[int], complex: bool) -> Tensor:
+    """Gaussian atoms of unit norm, along axis 0."""
+    real = torch.get_default_dtype()
+    atoms = torch.randn(*shape, dtype=torch.promote_types(real, torch.cfloat) if complex else real)
+    return atoms / squared_norm(atoms).sqrt().reshape(-1, *[1] * (len(shape) - 1))

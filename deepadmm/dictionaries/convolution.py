@@ -1,0 +1,138 @@
+"""Two ways to run a circular, stride-1 convolution whose origin is its first tap.
+
+Filters are (filters, channels, *kernel). Synthesis takes codes to signals; analysis is its adjoint.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from deepadmm.solver.tensors import widened
+
+# Convolution kernels fill their vector registers with this many output channels at a time.
+_LANES = 16
+# The FFTs of a code map cost about as much as this many multiply-adds for each entry.
+_FFT_COST = 300
+
+
+class DirectConvolution:
+    """Channels-last convolutions. The kernel is no larger than the signal."""
+
+    def __init__(self, filters: Tensor) -> None:
+        self.channels, *self.kernel = filters.shape[1:]
+        self._analysis = _channels_last(filters.conj())
+        self._run = _taps_per_run(self.channels, self.kernel)
+        if self._run is None:
+            synthesis = filters.transpose(0, 1).flip(list(range(2, filters.ndim)))
+        else:
+            # Too few output channels would leave most lanes idle. So each run of taps along the
+            # last axis becomes an output channel of its own, and is shifted into place afterwards.
+            runs = F.pad(filters, (0, -self.kernel[-1] % self._run)).unflatten(-1, (-1, self._run))
+            synthesis = runs.flatten(1, -2).transpose(0, 1).flip(-1)
+            synthesis = synthesis.unflatten(-1, (*[1] * (len(self.kernel) - 1), self._run))
+        self._overhang = [taps - 1 for taps in synthesis.shape[2:]]
+        self._synthesis = _channels_last(synthesis)
+
+    def analyse(self, signal: Tensor) -> Tensor:
+        for axis, taps in enumerate(self.kernel, start=2):
+            signal = torch.cat([signal, signal.narrow(axis, 0, taps - 1)], axis)
+        return _correlate(signal, self._analysis, [0] * len(self.kernel))
+
+    def synthesise(self, code: Tensor) -> Tensor:
+        signal = _correlate(code, self._synthesis, self._overhang).to(code.dtype)
+        if self._run is not None:
+            signal = signal.contiguous().unflatten(1, (self.channels, *self.kernel[:-1], -1))
+            for axis in range(1 - len(self.kernel), 0):
+                signal = _add_shifted(signal.unbind(2), axis - 1)
+            runs = [_wrap(run, -1, code.shape[-1]) for run in signal.unbind(2)]
+            return _add_shifted(runs, -1, self._run)
+        for axis in range(2, code.ndim):
+            signal = _wrap(signal, axis, code.shape[axis])
+        return signal
+
+
+class SpectralConvolution:
+    """An FFT of every code map: for long filters, or few of them."""
+
+    def __init__(self, filters: Tensor, size: Sequence[int]) -> None:
+        self.size, self.axes = list(size), list(range(2, filters.ndim))
+        self.real = not filters.is_complex()
+        for axis, length in enumerate(size, start=2):
+            filters = _wrap(filters, axis, length)
+        self._spectrum = self._forward(filters)
+
+    def analyse(self, signal: Tensor) -> Tensor:
+        pairs = zip(self._spectrum.unbind(1), self._forward(signal).unbind(1), strict=True)
+        first, *rest = (filters.conj() * channel[:, None] for filters, channel in pairs)
+        return self._backward(sum(rest, first))
+
+    def synthesise(self, code: Tensor) -> Tensor:
+        maps = self._forward(code)
+        channels = [(filters * maps).sum(1) for filters in self._spectrum.unbind(1)]
+        return self._backward(torch.stack(channels, 1))
+
+    def _forward(self, values: Tensor) -> Tensor:
+        transform = torch.fft.rfftn if self.real else torch.fft.fftn
+        return transform(widened(values), self.size, self.axes)
+
+    def _backward(self, spectrum: Tensor) -> Tensor:
+        transform = torch.fft.irfftn if self.real else torch.fft.ifftn
+        return transform(spectrum, self.size, self.axes)
+
+
+def fastest_convolution(
+    filters: Tensor, size: Sequence[int]
+) -> DirectConvolution | SpectralConvolution:
+    """Pick by the work for each code entry; ``benchmarks/convolutions.py`` measures the crossover."""
+    count, channels, *kernel = filters.shape
+    idle_lanes = max(_LANES / count, 1)
+    direct_cost = channels * math.prod(kernel) * idle_lanes
+    fits = all(taps <= length for taps, length in zip(kernel, size, strict=True))
+    if fits and direct_cost <= _FFT_COST * (1 + channels) / 2:
+        return DirectConvolution(filters)
+    return SpectralConvolution(filters, size)
+
+
+def _taps_per_run(channels: int, kernel: Sequence[int]) -> int | None:
+    """The run length that wastes the fewest lanes, or None if the channels already fill them."""
+    if channels >= _LANES:
+        return None
+    best, least = 1, math.inf
+    for taps in range(kernel[-1], 0, -1):
+        outputs = channels * math.prod(kernel[:-1]) * math.ceil(kernel[-1] / taps)
+        cost = math.ceil(outputs / _LANES) * taps
+        if cost < least:
+            best, least = taps, cost
+    return best
+
+
+def _channels_last(weight: Tensor) -> Tensor:
+    """1-D filters become 2-D ones of height 1, since ``conv1d`` has no channels-last form."""
+    weight = weight.unsqueeze(2) if weight.ndim == 3 else weight
+    layout = torch.channels_last if weight.ndim == 4 else torch.channels_last_3d
+    return weight.resolve_conj().clone(memory_format=layout)
+
+
+def _correlate(values: Tensor, weight: Tensor, padding: list[int]) -> Tensor:
+    if values.ndim == 3:
+        return F.conv2d(values.unsqueeze(2), weight, padding=(0, padding[0])).squeeze(2)
+    return (F.conv2d if values.ndim == 4 else F.conv3d)(values, weight, padding=padding)
+
+
+def _add_shifted(parts: Sequence[Tensor], axis: int, step: int = 1) -> Tensor:
+    total = parts[0]
+    for index in range(1, len(parts)):
+        total = total + parts[index].roll(index * step, axis)
+    return total
+
+
+def _wrap(values: Tensor, axis: int, length: int) -> Tensor:
+    """Add whatever lies beyond ``length`` back onto the start."""
+    total, *overhangs = values.split(length, axis)
+    for overhang in overhangs:
+        start, rest = total.tensor_split([overhang.shape[axis]], axis)
+        total = torch.cat([start + overhang, rest], axis)
+    return total

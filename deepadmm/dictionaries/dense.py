@@ -1,0 +1,127 @@
+"""A dictionary that is a matrix."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from deepadmm.dictionaries.base import StoredDictionary, random_atoms
+from deepadmm.dictionaries.operator import Operator
+from deepadmm.solver.checks import floating_tensor, positive_integer
+from deepadmm.solver.tensors import LinearMap, full_precision, shifted_inverse, widened
+
+
+class DenseDictionary(StoredDictionary):
+    """``signal = D code``: D is (signal_size, atoms), signals are (batch, signal_size).
+
+    After a convolutional layer, its signal is that layer's code, flattened.
+    """
+
+    def __init__(self, signal_size: int, atoms: int, *, complex: bool = False) -> None:
+        shape = positive_integer("atoms", atoms), positive_integer("signal_size", signal_size)
+        super().__init__(random_atoms(shape, complex).T)
+
+    @classmethod
+    def from_tensor(cls, matrix: Tensor) -> "DenseDictionary":
+        """Copy a (signal_size, atoms) matrix, as it is."""
+        matrix = floating_tensor("matrix", matrix)
+        if matrix.ndim != 2 or not matrix.numel():
+            raise ValueError(f"matrix must be (signal_size, atoms), got {tuple(matrix.shape)}")
+        with torch.device("meta"):
+            dictionary = cls(*matrix.shape)
+        dictionary._store(matrix)
+        return dictionary
+
+    def forward(self, code: Tensor) -> Tensor:
+        if code.shape[1:] != self.weight.shape[1:2]:
+            raise ValueError(
+                f"code must have shape (batch, {self.weight.shape[1]}), got {tuple(code.shape)}"
+            )
+        return code @ self.to_tensor().T
+
+    def adjoint(self, signal: Tensor) -> Tensor:
+        self.code_shape(signal.shape[1:])
+        return signal.flatten(1) @ self.to_tensor().conj()
+
+    def atoms(self) -> Tensor:
+        return self.to_tensor().T
+
+    def code_shape(self, signal_shape: Sequence[int]) -> tuple[int, ...]:
+        signal_size, atoms = self.weight.shape[:2]
+        if not signal_shape or math.prod(signal_shape) != signal_size:
+            raise ValueError(
+                f"signal must have shape (batch, {signal_size}), "
+                f"got samples of shape {tuple(signal_shape)}"
+            )
+        return (atoms,)
+
+    def config(self) -> dict[str, Any]:
+        signal_size, atoms = self.weight.shape[:2]
+        return {"signal_size": signal_size, "atoms": atoms, "complex": self.complex}
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value}" for name, value in self.config().items())
+
+    def _operator(self, signal_shape: Sequence[int], norms: Tensor) -> Operator:
+        return _MatrixOperator(self.to_tensor() / norms, signal_shape)
+
+
+class _MatrixOperator(Operator):
+    def __init__(self, matrix: Tensor, signal_shape: Sequence[int]) -> None:
+        self.matrix, self.signal_shape = matrix, tuple(signal_shape)
+        self.overcomplete = matrix.shape[0] <= matrix.shape[1]
+
+    def synthesise(self, code: Tensor) -> Tensor:
+        return code @ self.matrix.T
+
+    def analyse(self, signal: Tensor) -> Tensor:
+        return signal @ self.matrix.conj()
+
+    def pack(self, signal: Tensor) -> Tensor:
+        return signal.flatten(1)
+
+    def unpack(self, signal: Tensor) -> Tensor:
+        return signal.unflatten(1, self.signal_shape)
+
+    def gram_inverse(self, rho: Tensor) -> LinearMap:
+        matrix = widened(self.matrix)
+        with full_precision(matrix):
+            gram = matrix @ matrix.mH if self.overcomplete else matrix.mH @ matrix
+            inverse = shifted_inverse(gram, rho)
+
+        def apply(values: Tensor) -> Tensor:
+            with full_precision(values):
+                return (widened(values) @ inverse.T).to(matrix.dtype)
+
+        return apply
+
+    def for_any_rho(self) -> Operator:
+        matrix, columns = self.matrix, None
+        if not self.overcomplete:
+            columns, matrix = torch.linalg.qr(matrix)
+        eigenvalues, basis = torch.linalg.eigh(matrix @ matrix.mH)
+        rotated = basis.mH @ matrix
+        basis = basis if columns is None else columns @ basis
+        return _RotatedOperator(rotated, self.signal_shape, basis, eigenvalues.relu())
+
+
+class _RotatedOperator(_MatrixOperator):
+    """Signals in the eigenbasis of D̄D̄ᴴ, where the ridge system is diagonal for every ρ."""
+
+    def __init__(
+        self, matrix: Tensor, signal_shape: Sequence[int], basis: Tensor, eigenvalues: Tensor
+    ) -> None:
+        super().__init__(matrix, signal_shape)
+        self.basis, self.eigenvalues = basis, eigenvalues
+
+    def pack(self, signal: Tensor) -> Tensor:
+        return super().pack(signal) @ self.basis.conj()
+
+    def unpack(self, signal: Tensor) -> Tensor:
+        return super().unpack(signal @ self.basis.T)
+
+    def gram_inverse(self, rho: Tensor) -> LinearMap:
+        diagonal = (rho[..., None] + self.eigenvalues).reciprocal()
+        return lambda values: values * diagonal

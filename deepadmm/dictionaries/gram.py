@@ -1,0 +1,115 @@
+"""The Gram operator of a filter bank: one small matrix at each frequency."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from deepadmm.solver.tensors import LinearMap, full_precision, shifted_inverse, widened
+
+# Up to this many channels, arithmetic on whole frequency planes beats a library call a frequency.
+_FEW_CHANNELS = 6
+
+
+class FrequencyGram:
+    """``DDᴴ`` for filters (filters, channels, *kernel) on circular signals of ``size``.
+
+    It is built from the filters' autocorrelations, so its cost does not grow with their number.
+    Along an axis with a single tap it is constant, and that axis is not transformed.
+    """
+
+    def __init__(self, filters: Tensor, size: Sequence[int]) -> None:
+        self.real = not filters.is_complex()
+        self.axes = [axis for axis in range(2, filters.ndim) if filters.shape[axis] > 1]
+        self.size = [size[axis - 2] for axis in self.axes]
+        with full_precision(filters):
+            gram = _autocorrelation(widened(filters))
+            for axis, length in zip(self.axes, self.size, strict=True):
+                kept = length // 2 + 1 if self.real and axis == self.axes[-1] else length
+                gram = _transform_lags(gram, axis, length, kept)
+        self.matrices = gram.contiguous()  # (channels, channels, *frequencies)
+
+    def inverse(self, rho: Tensor) -> LinearMap:
+        """``(ρI + DDᴴ)⁻¹`` on (batch, channels, *size), for a scalar ρ or one for each sample."""
+        channels = len(self.matrices)
+        if channels == 1:
+            multiply = _scalar_inverse(self.matrices, rho)
+        elif channels <= _FEW_CHANNELS:
+            multiply = _planar_inverse(self.matrices, rho)
+        else:
+            multiply = _batched_inverse(self.matrices, rho)
+        forward = torch.fft.rfftn if self.real else torch.fft.fftn
+        backward = torch.fft.irfftn if self.real else torch.fft.ifftn
+
+        def apply(signal: Tensor) -> Tensor:
+            with full_precision(signal):
+                if not self.axes:
+                    return multiply(widened(signal))
+                spectrum = forward(widened(signal), self.size, self.axes)
+                return backward(multiply(spectrum), self.size, self.axes)
+
+        return apply
+
+
+def _autocorrelation(filters: Tensor) -> Tensor:
+    """``Σ_m Σ_j F[m, c, j + lag] conj(F[m, d, j])`` as (c, d, *lags), lag 0 in the middle."""
+    channels, *kernel = filters.shape[1:]
+    flat = filters.flatten(1)
+    products = (flat.T @ flat.conj()).reshape(channels, *kernel, channels, *kernel)
+    products = products.movedim(1 + len(kernel), 1)
+    for done, taps in enumerate(kernel):
+        # Skewing the rows of a matrix lines its diagonals up as columns.
+        pairs = products.movedim((2, 2 + len(kernel) - done), (-2, -1)).flip(-1)
+        skewed = F.pad(pairs, (0, taps)).flatten(-2)[..., : taps * (2 * taps - 1)]
+        products = skewed.unflatten(-1, (taps, 2 * taps - 1)).sum(-2)
+    return products
+
+
+def _transform_lags(values: Tensor, axis: int, length: int, kept: int) -> Tensor:
+    """The first ``kept`` terms of the ``length``-point DFT of the few lags along ``axis``."""
+    reach = values.shape[axis] // 2
+    if reach > 4 * math.log2(length):
+        padded = F.pad(values.movedim(axis, -1), (0, -values.shape[axis] % length))
+        wrapped = padded.unflatten(-1, (-1, length)).sum(-2).roll(-reach, -1)
+        return torch.fft.fft(wrapped)[..., :kept].movedim(-1, axis)
+    lags = torch.arange(-reach, reach + 1, device=values.device)
+    turns = lags[:, None] * torch.arange(kept, device=values.device) % length
+    angles = turns.to(values.real.dtype) * (-2 * math.pi / length)
+    waves = torch.complex(angles.cos(), angles.sin())
+    return (values.movedim(axis, -1).to(waves.dtype) @ waves).movedim(-1, axis)
+
+
+def _scalar_inverse(matrices: Tensor, rho: Tensor) -> LinearMap:
+    gains = (matrices.real.relu() + rho.reshape(-1, *[1] * (matrices.ndim - 1))).reciprocal()
+    return lambda spectrum: spectrum * gains
+
+
+def _planar_inverse(matrices: Tensor, rho: Tensor) -> LinearMap:
+    """Gauss-Jordan at all frequencies together. Positive definite matrices need no pivoting."""
+    channels, ones = len(matrices), [1] * (matrices.ndim - 2)
+    diagonal = torch.eye(channels, device=matrices.device, dtype=torch.bool)
+    diagonal = diagonal.reshape(channels, channels, *ones)
+    inverse = matrices + rho.reshape(-1, 1, 1, *ones) * diagonal
+    for index in range(channels):
+        here = diagonal[index]
+        row, column = inverse[:, index], inverse[:, :, index]
+        row = torch.where(here, 1.0, row) * row[:, index, None].real.reciprocal()
+        column = torch.where(here, -1.0, column)
+        cleared = torch.where(here[:, None] | here, 0.0, inverse)
+        inverse = cleared - column[:, :, None] * row[:, None]
+    columns = inverse.unbind(2)
+
+    def multiply(spectrum: Tensor) -> Tensor:
+        pairs = zip(columns, spectrum.split(1, 1), strict=True)
+        first, *rest = (column * channel for column, channel in pairs)
+        return sum(rest, first)
+
+    return multiply
+
+
+def _batched_inverse(matrices: Tensor, rho: Tensor) -> LinearMap:
+    shift = rho.reshape(-1, *[1] * matrices.ndim)
+    inverse = shifted_inverse(matrices.movedim((0, 1), (-2, -1)), shift)
+    return lambda spectrum: torch.einsum("b...cd,bd...->bc...", inverse, spectrum)

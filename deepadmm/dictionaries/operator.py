@@ -1,0 +1,66 @@
+"""A dictionary prepared for one pass, and the ridge solve on its smaller side."""
+
+from abc import ABC, abstractmethod
+
+from torch import Tensor
+
+from deepadmm.solver.tensors import LinearMap, conjugate_gradients, per_sample
+
+
+class Operator(ABC):
+    """The scaled dictionary D̄, for signals of one shape.
+
+    An operator lives for one forward pass or one solve, so it is never stale. It works on signals
+    in whatever orthonormal coordinates suit it: ``pack`` enters them and ``unpack`` leaves.
+    """
+
+    overcomplete = True
+
+    @abstractmethod
+    def synthesise(self, code: Tensor) -> Tensor:
+        """``D̄ code``, packed."""
+
+    @abstractmethod
+    def analyse(self, signal: Tensor) -> Tensor:
+        """``D̄ᴴ signal``, from a packed signal."""
+
+    def pack(self, signal: Tensor) -> Tensor:
+        return signal
+
+    def unpack(self, signal: Tensor) -> Tensor:
+        return signal
+
+    def gram_inverse(self, rho: Tensor) -> LinearMap:
+        """``(ρI + D̄D̄ᴴ)⁻¹`` if overcomplete, otherwise ``(ρI + D̄ᴴD̄)⁻¹``."""
+
+        def shifted_gram(signal: Tensor) -> Tensor:
+            return per_sample(rho, signal) * signal + self.synthesise(self.analyse(signal))
+
+        return lambda signal: conjugate_gradients(shifted_gram, signal)
+
+    def for_any_rho(self) -> "Operator":
+        """The same map in a form that takes one ρ for each sample. It need not differentiate."""
+        return self
+
+
+class Ridge:
+    """``argmin_x ½‖s − D̄x‖² + ρ/2 ‖x − v‖²``, factorised once."""
+
+    def __init__(self, operator: Operator, rho: Tensor) -> None:
+        self.operator, self.rho = operator, rho
+        self._inverse = operator.gram_inverse(rho)
+
+    def __call__(self, signal: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
+        """The minimiser x for ``v = prior``, and ``D̄x``."""
+        correction, fit = self.correct(self.operator.pack(signal), prior)
+        return prior + correction, self.operator.unpack(fit)
+
+    def correct(self, signal: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
+        """``x − v`` and ``D̄x``, with both signals packed."""
+        operator = self.operator
+        explained = operator.synthesise(prior)
+        if not operator.overcomplete:
+            correction = self._inverse(operator.analyse(signal - explained))
+            return correction, explained + operator.synthesise(correction)
+        multiplier = self._inverse(signal - explained)
+        return operator.analyse(multiplier), signal - per_sample(self.rho, signal) * multiplier

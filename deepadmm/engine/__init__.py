@@ -1,0 +1,1 @@
+"""The private machinery of ``ADMMNet``: building its stages, unrolling them, and solving."""

@@ -1,0 +1,127 @@
+"""The multi-layer problem as the shared loop sees it: steps, residuals and the objective."""
+
+import torch
+from torch import Tensor
+
+from deepadmm.engine import fused
+from deepadmm.engine.objective import objective
+from deepadmm.layers import ADMMIteration, ADMMState
+from deepadmm.layers.state import Factors, Observation
+from deepadmm.solver import Residuals, Splitting
+from deepadmm.solver.loop import relative
+from deepadmm.solver.tensors import per_atom, squared_norm
+
+# The floors under the residuals' scales, as fractions of ‖z₀‖ and of ‖μD̄ᴴz₀‖.
+_PRIMAL_FLOOR, _DUAL_FLOOR = 1e-2, 1e-3
+# Gathering the unfinished samples pays once this fraction of the batch has finished.
+_WORTH_SKIPPING = 0.2
+
+
+class SparseCoding(Splitting[ADMMState]):
+    """One repeated iteration, with a ρ for each sample."""
+
+    def __init__(self, stage: ADMMIteration, observation: Observation, start: ADMMState) -> None:
+        self.stage, self.observation = stage, observation
+        self.scaled = [(n, op.for_any_rho()) for n, op in stage._scaled_dictionaries(start)]
+        self.fuse = fused.can_stand_in(stage, start)
+        self._factors: Factors | None = None
+        self._latest: Tensor | None = None
+
+        (norms, operator), mu = self.scaled[0], stage.mu()[0]
+        correlations = operator.analyse(operator.pack(start.signal))
+        self.floors = torch.stack(
+            [
+                _PRIMAL_FLOOR * (mu * squared_norm(start.signal)).sqrt(),
+                _DUAL_FLOOR * mu * squared_norm(correlations).sqrt(),
+            ]
+        )
+        self.first_rho = start.rho.expand(len(start.signal))
+
+    def advance(
+        self, state: ADMMState, steps: int, finished: Tensor | None
+    ) -> tuple[ADMMState, Residuals]:
+        data, measurement = self.observation
+        if (
+            self._latest is None
+            or finished is None
+            or measurement is not None  # it may hold a value for each sample
+            or finished.float().mean() < _WORTH_SKIPPING
+        ):
+            state, self._latest = self._advance(state, steps, self.observation, self.floors)
+        else:
+            rows = (~finished).nonzero()[:, 0]
+            part, measured = self._advance(
+                state.map(lambda values: values[rows]),
+                steps,
+                Observation(data[rows], None),
+                self.floors[:, rows],
+            )
+            # These codes and duals came from an earlier step, so they are not the caller's.
+            for whole, new in zip(state.variables()[1:], part.variables()[1:], strict=True):
+                whole[rows] = new
+            self._latest = self._latest.index_copy(1, rows, measured)
+        return state, Residuals(self._latest[0], self._latest[1])
+
+    def objective(self, state: ADMMState) -> Tensor:
+        assert self._latest is not None
+        return self._latest[2]
+
+    def rho(self, state: ADMMState) -> Tensor:
+        return state.rho
+
+    def rescale(self, state: ADMMState, factor: Tensor) -> ADMMState:
+        return state.at_rho(state.rho * factor)
+
+    def _advance(
+        self, state: ADMMState, steps: int, observation: Observation, floors: Tensor
+    ) -> tuple[ADMMState, Tensor]:
+        """The new state, and its primal residual, dual residual and objective as (3, batch)."""
+        if self._factors is None or self._factors.rho is not state.rho:
+            self._factors = self.stage._factorise(state, observation, self.scaled, state.rho)
+        factors = self._factors
+        if self.fuse and steps > 1:
+            state = fused.advance(self.stage, state, observation, factors, steps - 1)
+        else:
+            for _ in range(steps - 1):
+                state = self.stage(state, observation, factors)
+        previous, state = state, self.stage(state, observation, factors)
+        residuals = self._residuals(previous, state, observation, factors, floors)
+        fits = [
+            ridge.operator.unpack(ridge.operator.synthesise(code * norms))
+            for ridge, code, norms in zip(factors.ridges, state.codes, factors.norms, strict=True)
+        ]
+        value = objective(self.stage, state, observation, fits)
+        return state, torch.stack([*residuals, value])
+
+    def _residuals(
+        self,
+        previous: ADMMState,
+        state: ADMMState,
+        observation: Observation,
+        factors: Factors,
+        floors: Tensor,
+    ) -> Residuals:
+        """The change in the duals is the (relaxed) violation of the constraints.
+
+        The change in z is what keeps each x-update from being optimal at the new iterate.
+        """
+        primal = primal_scale = dual = dual_scale = torch.zeros_like(state.rho)
+        rho = state.rho
+        pull = None if observation.measurement is None else state.signal - previous.signal
+        for layer, (norms, mu) in enumerate(zip(factors.norms, factors.mu, strict=True)):
+            primal = primal + mu * squared_norm(state.duals[layer] - previous.duals[layer])
+            primal_scale = primal_scale + mu * squared_norm(state.codes[layer] * norms)
+            change = state.codes[layer] - previous.codes[layer]
+            dual = dual + (mu * rho).square() * squared_norm(change * norms)
+            if pull is not None:
+                operator = factors.ridges[layer].operator
+                dual = dual + mu.square() * squared_norm(operator.analyse(operator.pack(pull)))
+            dual_scale = dual_scale + (mu * rho).square() * squared_norm(state.duals[layer])
+            pull = change
+        if state.signal_dual is not None and previous.signal_dual is not None:
+            primal = primal + squared_norm(state.signal_dual - previous.signal_dual)
+            primal_scale = primal_scale + squared_norm(observation.data)
+        return Residuals(
+            relative(primal.sqrt(), primal_scale.sqrt(), floors[0]),
+            relative(dual.sqrt(), dual_scale.sqrt(), floors[1]),
+        )

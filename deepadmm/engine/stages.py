@@ -1,0 +1,151 @@
+"""From the arguments of ``ADMMNet`` to its iterations, with tied parts shared between them."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from deepadmm.dictionaries import Dictionary
+from deepadmm.layers import ADMMIteration, DualUpdate, XUpdate, ZUpdate
+from deepadmm.layers.parameters import Positive, Relaxation
+from deepadmm.solver.checks import one_of, positive_number
+from deepadmm.solver.tensors import squared_norm
+
+LEARNABLE = ("dictionary", "threshold", "rho", "relaxation", "mu", "dual_gain")
+# A fraction of the mean eigenvalue of D̄D̄ᴴ that suits codes with a few per cent of nonzeros.
+_RHO_PER_EIGENVALUE = 0.05
+
+Part = TypeVar("Part", bound=nn.Module)
+
+
+def parameter_names(argument: str, names: Sequence[str]) -> tuple[str, ...]:
+    names = [names] if isinstance(names, str) else names
+    return tuple(one_of(f"each name in {argument}", name, LEARNABLE) for name in names)
+
+
+def build_stages(
+    dictionaries: Sequence[Dictionary],
+    *,
+    iterations: int,
+    threshold: Any,
+    mu: Any,
+    rho: float | None,
+    relaxation: Any,
+    shrinkage: Any,
+    scaling: bool,
+    learn: Sequence[str],
+    untied: Sequence[str],
+) -> list[ADMMIteration]:
+    """One iteration if all are alike, otherwise one for each."""
+    like = dictionaries[0].atoms().real
+    if any(d.atoms().dtype != dictionaries[0].atoms().dtype for d in dictionaries):
+        raise ValueError("dictionaries must all have the same dtype, real or complex")
+    alphas = _relaxations(relaxation, iterations)
+    count = iterations if untied or len(alphas) > 1 else 1
+
+    def tensor(value: Any) -> Tensor:
+        return torch.as_tensor(value, dtype=like.dtype, device=like.device)
+
+    def spread(name: str, part: Part) -> list[Part]:
+        """The part for each stage. The last stage holds the original."""
+        if name not in learn:
+            part = _frozen_view(part)
+        return [copy.deepcopy(part) if name in untied else part for _ in range(count - 1)] + [part]
+
+    x_updates = [spread("dictionary", XUpdate(d, scaling=scaling)) for d in dictionaries]
+    z_updates = []
+    layers = len(dictionaries)
+    kinds, thresholds = _per_layer("shrinkage", shrinkage, layers), _thresholds(threshold, layers)
+    for dictionary, kind, values in zip(dictionaries, kinds, thresholds, strict=True):
+        _check_layer(dictionary, kind, values)
+        update = kind if isinstance(kind, nn.Module) else ZUpdate(tensor(values), shrinkage=kind)
+        z_updates.append(spread("threshold", update))
+    gain = tensor(1.0) if "dual_gain" in learn else None
+    dual_updates = [spread("dual_gain", DualUpdate(gain=gain)) for _ in dictionaries]
+
+    weights = [positive_number("mu", value) for value in _per_layer("mu", mu, layers)]
+    mus = spread("mu", Positive(tensor(weights)))
+    first_rho = (
+        typical_rho(dictionaries[0], scaling) if rho is None else positive_number("rho", rho)
+    )
+    rhos = spread("rho", Positive(tensor(first_rho)))
+    relaxations = spread("relaxation", Relaxation(tensor(alphas[0])))
+    if len(alphas) > 1:
+        relaxations = [Relaxation(tensor(a)).requires_grad_("relaxation" in learn) for a in alphas]
+
+    return [
+        ADMMIteration(
+            [layer[k] for layer in x_updates],
+            z_updates=[layer[k] for layer in z_updates],
+            dual_updates=[layer[k] for layer in dual_updates],
+            rho=rhos[k],
+            mu=mus[k],
+            relaxation=relaxations[k],
+        )
+        for k in range(count)
+    ]
+
+
+def typical_rho(dictionary: Dictionary, scaling: bool) -> Tensor | float:
+    """A ρ from the dictionary alone, so that a fixed number of iterations is one fixed map."""
+    rho = _RHO_PER_EIGENVALUE * max(dictionary._redundancy(), 4)
+    if scaling:
+        return rho
+    energy = squared_norm(dictionary.atoms().detach()).mean()
+    return rho * torch.where(energy > 0, energy, 1.0)
+
+
+def _frozen_view(module: Part) -> Part:
+    """A copy on the same storage: freezing the original would stop other networks learning it."""
+    frozen = {id(p): nn.Parameter(p.detach(), requires_grad=False) for p in module.parameters()}
+    return copy.deepcopy(module, frozen)
+
+
+def _as_list(value: Any) -> list[Any] | None:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    return list(value) if isinstance(value, (list, tuple)) else None
+
+
+def _per_layer(name: str, value: Any, layers: int) -> list[Any]:
+    values = _as_list(value)
+    if values is not None and len(values) != layers:
+        raise ValueError(f"{name} must be one value or {layers}, one per layer; got {len(values)}")
+    return [value] * layers if values is None else values
+
+
+def _thresholds(threshold: Any, layers: int) -> list[Tensor]:
+    listed = _as_list(threshold)
+    if layers == 1 and listed is not None and len(listed) > 1:
+        threshold = [threshold]
+    try:
+        values = _per_layer("threshold", threshold, layers)
+        return [torch.as_tensor(value, dtype=torch.float64, device="cpu") for value in values]
+    except TypeError:
+        raise ValueError(f"threshold must hold numbers, got {threshold!r}") from None
+
+
+def _check_layer(dictionary: Dictionary, shrinkage: Any, threshold: Tensor) -> None:
+    atoms = dictionary.atoms()
+    if threshold.shape not in ((), (len(atoms),)):
+        raise ValueError(
+            f"threshold must be a number or have {len(atoms)} values, one per atom; "
+            f"got shape {tuple(threshold.shape)}"
+        )
+    if not (threshold.isfinite() & (threshold >= 0)).all():
+        raise ValueError("threshold must be finite, and zero or positive")
+    if shrinkage == "relu" and atoms.is_complex():
+        raise ValueError("shrinkage 'relu' needs real dictionaries: complex codes have no sign")
+
+
+def _relaxations(relaxation: Any, iterations: int) -> list[float]:
+    values = _as_list(relaxation)
+    if values is not None and len(values) != iterations:
+        raise ValueError(
+            f"relaxation must be one value or {iterations}, one per iteration; got {len(values)}"
+        )
+    alphas = [positive_number("relaxation", value) for value in values or [relaxation]]
+    if max(alphas) >= 2:
+        raise ValueError(f"relaxation must lie strictly between 0 and 2, got {max(alphas)}")
+    return alphas

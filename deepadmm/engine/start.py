@@ -1,0 +1,61 @@
+"""Checking the input, and the state that the first iteration starts from."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from deepadmm.dictionaries import Dictionary
+from deepadmm.layers.state import ADMMState, Observation
+from deepadmm.measurements import Measurement
+from deepadmm.solver.checks import readable_now, require_finite
+
+
+def observe(data: Tensor, measurement: Measurement | None, atoms: Tensor) -> Observation:
+    """``data`` at the network's precision, with hidden entries cleared."""
+    if not isinstance(data, Tensor):
+        raise ValueError(f"signal must be a torch.Tensor, got {type(data).__name__}")
+    if data.ndim < 2 or not len(data):
+        raise ValueError(f"signal must be a batch of samples, got shape {tuple(data.shape)}")
+    if data.device != atoms.device:
+        raise ValueError(f"signal is on {data.device}, and the network on {atoms.device}")
+    if measurement is not None and not isinstance(measurement, Measurement):
+        raise ValueError(f"measurement must be a Measurement, such as Mask(mask): {measurement!r}")
+    if data.is_complex() and not atoms.is_complex() and measurement is None:
+        raise ValueError("signal is complex and the dictionary is real: make it with complex=True")
+
+    data = data.to(torch.promote_types(atoms.dtype, torch.cfloat) if data.is_complex() else atoms)
+    if measurement is not None:
+        data = measurement.observed(data)
+    if readable_now(data):
+        require_finite("signal", data)
+    return Observation(data, measurement)
+
+
+def initial_state(
+    dictionaries: Sequence[Dictionary], observation: Observation, rho: Tensor
+) -> ADMMState:
+    """``z₀ = Wᴴs``, and zero for everything else."""
+    data, measurement = observation
+    signal, signal_dual = data, None
+    if measurement is not None:
+        signal = measurement._back(data, dictionaries[0].atoms())
+        measured = measurement(signal.detach())
+        if data.is_complex() and not measured.is_complex():
+            raise ValueError("signal is complex, but the dictionary and the measurement are real")
+        if measurement._has_dual:
+            signal_dual = torch.zeros_like(measured)
+
+    codes, shape = [], tuple(signal.shape[1:])
+    for layer, dictionary in enumerate(dictionaries):
+        try:
+            shape = dictionary.code_shape(shape)
+        except ValueError as error:
+            if not layer:
+                raise
+            raise ValueError(
+                f"dictionaries[{layer}] does not fit the code of the layer before it: its {error}"
+            ) from None
+        # Atoms last in memory, as the convolutions want them; every later code inherits this.
+        codes.append(signal.new_zeros(len(signal), *shape[1:], shape[0]).movedim(-1, 1))
+    return ADMMState(signal, tuple(codes), signal_dual, tuple(codes), rho)

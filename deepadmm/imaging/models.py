@@ -1,0 +1,150 @@
+"""Image models: a convolutional network on the detail of (batch, channels, H, W) in [0, 1].
+
+Each takes away the local mean, pads by reflection, runs its network and crops. ``pad=False``
+leaves the wrap-around in, which training on crops can afford.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from deepadmm.dictionaries import ConvDictionary
+from deepadmm.imaging.colour import from_opponent, to_opponent
+from deepadmm.imaging.noise import estimate_sigma
+from deepadmm.imaging.padding import local_mean, reflect
+from deepadmm.measurements import Jpeg, Mask
+from deepadmm.measurements.base import require_broadcast
+from deepadmm.measurements.jpeg import BLOCK
+from deepadmm.network import ADMMNet
+from deepadmm.solver.checks import readable_now, require_finite
+
+_MARGIN = 16
+_USUAL_LEVEL, _LEAST_LEVEL = 0.1, 1e-6
+
+
+class ImageModel(nn.Module):
+    """What the image models share. A one-channel network takes other images a channel at a time."""
+
+    def __init__(self, network: ADMMNet) -> None:
+        super().__init__()
+        layers = [d for d in network.dictionaries if isinstance(d, ConvDictionary)]
+        if len(layers) != len(network.dictionaries) or len(layers[0].kernel_size) != 2:
+            raise ValueError("network must have only 2-D convolutional dictionaries")
+        self.network, self.channels = network, layers[0].channels
+        self._multiple = math.prod(math.lcm(*layer.stride) for layer in layers)
+
+    def config(self) -> dict[str, Any]:
+        return {"network": self.network}
+
+    def _checked(self, images: Tensor) -> Tensor:
+        if not isinstance(images, Tensor) or images.ndim != 4 or not images.is_floating_point():
+            found = f"{images.dtype} {tuple(images.shape)}" if hasattr(images, "shape") else images
+            raise ValueError(
+                f"images must be a floating tensor (batch, channels, H, W) in [0, 1], got {found}"
+            )
+        if self.channels not in (1, images.shape[1]):
+            raise ValueError(f"images must have {self.channels} channels, got {images.shape[1]}")
+        return images.to(self.network.dictionaries[0].atoms().dtype)
+
+    def _padded(self, planes: Tensor, pad: bool) -> Tensor:
+        padded = reflect(planes, _MARGIN * pad, self._multiple)
+        return padded.reshape(-1, self.channels, *padded.shape[2:])
+
+    def _cropped(self, planes: Tensor, like: Tensor, pad: bool) -> Tensor:
+        start, (height, width) = _MARGIN * pad, like.shape[2:]
+        return planes[..., start : start + height, start : start + width].reshape(like.shape)
+
+
+class _LevelledModel(ImageModel):
+    """One network for every strength of degradation.
+
+    Dividing the image by a level is the same as multiplying every threshold by it. The level
+    follows the strength by a power law whose exponent is learned with the thresholds.
+    """
+
+    def __init__(self, network: ADMMNet) -> None:
+        super().__init__(network)
+        one = network.dictionaries[0].atoms().new_ones(())
+        self.exponent = nn.Parameter(one, requires_grad="threshold" in network.learn)
+
+    def _level(self, strength: Tensor) -> Tensor:
+        return _USUAL_LEVEL * (strength.clamp_min(_LEAST_LEVEL) / _USUAL_LEVEL) ** self.exponent
+
+
+class Denoiser(_LevelledModel):
+    """Removes white Gaussian noise. A one-channel network sees RGB in opponent colours."""
+
+    def forward(
+        self, images: Tensor, sigma: float | Tensor | None = None, *, pad: bool = True
+    ) -> Tensor:
+        """``sigma`` is a number or (batch,), in the images' units. If None, it is estimated."""
+        images = self._checked(images)
+        if readable_now(images):
+            require_finite("images", images)
+        level = self._level(_checked_sigma(sigma, images))
+        rotate = self.channels == 1 and images.shape[1] == 3
+        planes = to_opponent(images) if rotate else images
+        mean = local_mean(planes)
+        detail = self.network(self._padded((planes - mean) / level, pad))
+        planes = mean + level * self._cropped(detail, planes, pad)
+        return from_opponent(planes) if rotate else planes
+
+
+class JpegRestorer(_LevelledModel):
+    """Removes JPEG artefacts, and stays within the quantisation cell of its input."""
+
+    def __init__(self, network: ADMMNet) -> None:
+        super().__init__(network)
+        self._multiple = math.lcm(self._multiple, BLOCK)
+
+    def forward(self, images: Tensor, table: Tensor, *, pad: bool = True) -> Tensor:
+        """``images`` are decoded components (grey, or Y, Cb or Cr), with their blocks on the grid.
+
+        ``table`` holds the steps as the file does, in 255ths: (8, 8) or (batch, channels, 8, 8).
+        """
+        images = self._checked(images)
+        steps = Jpeg(table).table.to(images) / 255
+        require_broadcast("table", steps[..., :1, :1], images)
+        steps = steps.expand(*images.shape[:2], BLOCK, BLOCK)
+        # The low frequencies hold nearly all of an image, so their steps set the size of the error.
+        level = self._level(steps[..., :4, :4].log().mean((2, 3), keepdim=True).exp() / 3)
+        mean = local_mean(images)
+        cell = Jpeg((steps / level).reshape(-1, self.channels, BLOCK, BLOCK))
+        detail = self._padded((images - mean) / level, pad)
+        import os
+
+        if os.environ.get("JPEG_OUTSIDE"):
+            detail = cell.project(self.network(detail), cell(detail))
+        else:
+            detail = self.network(cell(detail), cell)
+        return mean + level * self._cropped(detail, images, pad)
+
+
+class Inpainter(ImageModel):
+    """Fills in missing pixels."""
+
+    def forward(self, images: Tensor, mask: Tensor, *, pad: bool = True) -> Tensor:
+        """``mask`` broadcasts to the images, and is true at the known pixels, which are kept."""
+        images, seen = self._checked(images), Mask(mask)
+        images, known = seen(images), seen(torch.ones_like(images))
+        overall = images.sum((2, 3), keepdim=True) / known.sum((2, 3), keepdim=True).clamp_min(1)
+        # The overall mean takes over inside a hole that is wider than the window.
+        mean = (local_mean(images) + 1e-3 * overall) / (local_mean(known) + 1e-3)
+        detail = self.network(self._padded(images - mean, pad), Mask(self._padded(known, pad) > 0))
+        return torch.where(known > 0, images, mean + self._cropped(detail, images, pad))
+
+
+def _checked_sigma(sigma: float | Tensor | None, images: Tensor) -> Tensor:
+    if sigma is None:
+        sigma = estimate_sigma(images)
+    if not isinstance(sigma, Tensor):
+        if not 0 <= sigma < math.inf:
+            raise ValueError(f"sigma must be zero or positive, got {sigma}")
+        return images.new_full((1, 1, 1, 1), sigma)
+    if sigma.numel() not in (1, len(images)):
+        raise ValueError(f"sigma must be a number or one for each image, got {tuple(sigma.shape)}")
+    if readable_now(sigma) and not ((sigma >= 0) & sigma.isfinite()).all():
+        raise ValueError("sigma must be finite, and zero or positive")
+    return sigma.to(images).reshape(-1, 1, 1, 1)

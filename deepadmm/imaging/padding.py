@@ -1,0 +1,38 @@
+"""Preparing an image (batch, channels, H, W) for circular convolutions."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+_WINDOW = 25
+
+
+def reflect(images: Tensor, margin: int, multiple: int) -> Tensor:
+    """Mirror ``margin`` pixels onto each side, and more at the end to reach a ``multiple``.
+
+    Unlike ``F.pad``, the margin may be larger than the image.
+    """
+    for axis in (-2, -1):
+        size = images.shape[axis]
+        end = size + margin + -(size + 2 * margin) % multiple
+        if margin or end > size:
+            index = torch.arange(-margin, end, device=images.device) % (2 * size)
+            images = images.index_select(axis, torch.minimum(index, 2 * size - 1 - index))
+    return images
+
+
+def local_mean(images: Tensor) -> Tensor:
+    """The mean over a 25×25 window. Taking it away leaves the detail that codes describe well."""
+    for axis in (-2, -1):
+        size = images.shape[axis]
+        # Running sums cost the same for any window; centring keeps their rounding error small.
+        offset = images.mean(axis, keepdim=True)
+        sums = F.pad((images - offset).cumsum(axis), (1, 0) if axis == -1 else (0, 0, 1, 0))
+        index = torch.arange(size, device=images.device)
+        first, last = (
+            (index - _WINDOW // 2).clamp_min(0),
+            (index + _WINDOW // 2 + 1).clamp_max(size),
+        )
+        counts = (last - first) if axis == -1 else (last - first)[:, None]
+        images = offset + (sums.index_select(axis, last) - sums.index_select(axis, first)) / counts
+    return images

@@ -1,0 +1,101 @@
+"""One ADMM iteration over all layers."""
+
+from collections.abc import Sequence
+from typing import cast
+
+import torch
+from torch import Tensor, nn
+
+from deepadmm.dictionaries.operator import Operator, Ridge
+from deepadmm.layers.dual_update import DualUpdate
+from deepadmm.layers.parameters import Positive, Relaxation
+from deepadmm.layers.signal_update import SignalUpdate
+from deepadmm.layers.state import ADMMState, Factors, Observation
+from deepadmm.layers.x_update import XUpdate
+from deepadmm.solver.tensors import per_atom, per_sample
+
+ScaledDictionaries = Sequence[tuple[Tensor, Operator]]
+
+
+class ADMMIteration(nn.Module):
+    """Every x-update, then the relaxation ``h = R⁻¹(αx + (1 − α)z)``, every z-update and dual step.
+
+    The three lists hold one module for each layer, from the signal inwards. Calling ``rho``,
+    ``mu`` or ``relaxation`` gives its value.
+    """
+
+    def __init__(
+        self,
+        x_updates: Sequence[XUpdate],
+        *,
+        z_updates: Sequence[nn.Module],
+        dual_updates: Sequence[DualUpdate],
+        rho: Positive,
+        mu: Positive,
+        relaxation: Relaxation,
+    ) -> None:
+        super().__init__()
+        self.x_updates = nn.ModuleList(x_updates)
+        self.z_updates = nn.ModuleList(z_updates)
+        self.dual_updates = nn.ModuleList(dual_updates)
+        self.signal_update = SignalUpdate()
+        self.signal_dual_update = DualUpdate()
+        self.rho, self.mu, self.relaxation = rho, mu, relaxation
+
+    def forward(self, state: ADMMState, observation: Observation, factors: Factors) -> ADMMState:
+        state = state.at_rho(factors.rho)
+        alpha, mu = self.relaxation(), factors.mu
+
+        fits, relaxed = [], []
+        for layer, signal in enumerate((state.signal, *state.codes[:-1])):
+            z = state.codes[layer] * factors.norms[layer]
+            x, fit = self.x_updates[layer](signal, z + state.duals[layer], factors.ridges[layer])
+            fits.append(fit)
+            relaxed.append(torch.lerp(z, x.to(z.dtype), alpha.to(z.dtype)))
+
+        codes, duals = [], []
+        for layer, (h, dual) in enumerate(zip(relaxed, state.duals, strict=True)):
+            norms = factors.norms[layer]
+            precision = per_sample(factors.rho, h) * mu[layer] * norms.square()
+            target = (h - dual) * norms.reciprocal()
+            if layer + 1 < len(fits):  # the next layer pulls this code towards its own fit
+                precision = precision + mu[layer + 1]
+                target = target + mu[layer + 1] / precision * (fits[layer + 1] - target)
+            code = self.z_updates[layer](target, precision.reciprocal())
+            codes.append(code)
+            duals.append(self.dual_updates[layer](dual, code * norms - h))
+
+        state = self._update_signal(state, fits[0], observation, factors)
+        return state._replace(codes=tuple(codes), duals=tuple(duals))
+
+    def _update_signal(
+        self, state: ADMMState, fit: Tensor, observation: Observation, factors: Factors
+    ) -> ADMMState:
+        data, measurement = observation
+        if measurement is None:
+            return state._replace(signal=data)
+        if state.signal_dual is None:
+            return state._replace(signal=self.signal_update(fit, data, factors.signal_solve))
+        h = (self.relaxation() - 1) * (measurement(state.signal) - data)
+        signal = self.signal_update(fit, data - h - state.signal_dual, factors.signal_solve)
+        dual = self.signal_dual_update(state.signal_dual, h + measurement(signal) - data)
+        return state._replace(signal=signal, signal_dual=dual)
+
+    def _scaled_dictionaries(self, state: ADMMState) -> ScaledDictionaries:
+        signals = (state.signal, *state.codes[:-1])
+        return [
+            cast(XUpdate, update)._scaled(signal.shape[1:])
+            for update, signal in zip(self.x_updates, signals, strict=True)
+        ]
+
+    def _factorise(
+        self, state: ADMMState, observation: Observation, scaled: ScaledDictionaries, rho: Tensor
+    ) -> Factors:
+        mu, measurement = self.mu(), observation.measurement
+        return Factors(
+            rho,
+            mu,
+            tuple(per_atom(n, code) for (n, _), code in zip(scaled, state.codes, strict=True)),
+            tuple(Ridge(operator, rho) for _, operator in scaled),
+            None if measurement is None else measurement._signal_solve(mu[0], rho, state.signal),
+        )

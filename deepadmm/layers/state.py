@@ -1,0 +1,74 @@
+"""What passes from one iteration to the next, and what stays the same during a pass."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from torch import Tensor
+
+from deepadmm.dictionaries.operator import Ridge
+from deepadmm.measurements.base import Measurement, SignalSolve
+from deepadmm.solver.tensors import per_sample
+
+
+class ADMMState(NamedTuple):
+    """The iterate: z₀, (z_1, ..., z_L), their scaled duals, and the ρ that the duals are scaled by.
+
+    ``signal_dual`` is None unless a measurement is a constraint. ``rho`` is a scalar or (batch,).
+    """
+
+    signal: Tensor
+    codes: tuple[Tensor, ...]
+    signal_dual: Tensor | None
+    duals: tuple[Tensor, ...]
+    rho: Tensor
+
+    def at_rho(self, rho: Tensor) -> "ADMMState":
+        """The same iterate under another ρ: the unscaled duals ρu do not change."""
+        if rho is self.rho:
+            return self
+        ratio, dual = self.rho / rho, self.signal_dual
+        return self._replace(
+            signal_dual=None if dual is None else dual * per_sample(ratio, dual),
+            duals=tuple(dual * per_sample(ratio, dual) for dual in self.duals),
+            rho=rho,
+        )
+
+    def variables(self) -> list[Tensor]:
+        """Every tensor that an iteration changes."""
+        optional = [] if self.signal_dual is None else [self.signal_dual]
+        return [self.signal, *self.codes, *self.duals, *optional]
+
+    def with_variables(self, variables: Sequence[Tensor]) -> "ADMMState":
+        """The inverse of ``variables``."""
+        layers = len(self.codes)
+        return self._replace(
+            signal=variables[0],
+            codes=tuple(variables[1 : 1 + layers]),
+            duals=tuple(variables[1 + layers : 1 + 2 * layers]),
+            signal_dual=None if self.signal_dual is None else variables[-1],
+        )
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "ADMMState":
+        """Apply ``function`` to every tensor, ρ included."""
+        state = self.with_variables([function(variable) for variable in self.variables()])
+        return state._replace(rho=function(self.rho))
+
+
+class Observation(NamedTuple):
+    """The data s, and the measurement that it came through."""
+
+    data: Tensor
+    measurement: Measurement | None
+
+
+class Factors(NamedTuple):
+    """Everything that depends only on (D, μ, ρ), and so is worked out once for a pass.
+
+    ``norms`` holds the diagonal of R⁻¹ for each layer, shaped to broadcast against its code.
+    """
+
+    rho: Tensor
+    mu: Tensor
+    norms: tuple[Tensor, ...]
+    ridges: tuple[Ridge, ...]
+    signal_solve: SignalSolve | None

@@ -1,0 +1,30 @@
+"""The ridge solve."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from deepadmm.dictionaries import Dictionary
+from deepadmm.dictionaries.operator import Operator, Ridge
+
+
+class XUpdate(nn.Module):
+    """``R⁻¹x = (ρI + D̄ᴴD̄)⁻¹ (D̄ᴴ z_{ℓ−1} + ρ (R⁻¹z_ℓ + u_ℓ))``, with ``D̄ = DR``.
+
+    With ``scaling``, ``R = diag(1/‖atom‖)``; without, R is the identity.
+    """
+
+    def __init__(self, dictionary: Dictionary, *, scaling: bool = True) -> None:
+        super().__init__()
+        self.dictionary, self.scaling = dictionary, scaling
+
+    def forward(self, signal: Tensor, prior: Tensor, ridge: Ridge) -> tuple[Tensor, Tensor]:
+        """From ``z_{ℓ−1}`` and ``R⁻¹z_ℓ + u_ℓ``: ``R⁻¹x`` (a code) and ``Dx`` (a signal)."""
+        return ridge(signal, prior)
+
+    def _scaled(self, signal_shape: Sequence[int]) -> tuple[Tensor, Operator]:
+        """The diagonal of R⁻¹, and D̄."""
+        norms = self.dictionary.atom_norms()
+        norms = norms if self.scaling else torch.ones_like(norms)
+        return norms, self.dictionary._operator(signal_shape, norms)

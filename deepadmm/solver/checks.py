@@ -1,0 +1,59 @@
+"""Checks of arguments, each raising a ValueError that names the argument."""
+
+import difflib
+import math
+from collections.abc import Iterable
+from numbers import Integral, Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def positive_integer(name: str, value: Any) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < 1:
+        raise ValueError(f"{name} must be a positive integer, got {value!r}")
+    return int(value)
+
+
+def positive_number(name: str, value: Any) -> float:
+    if isinstance(value, Tensor) and value.numel() == 1:
+        value = value.item()
+    if not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise ValueError(f"{name} must be a positive number, got {value!r}")
+    return float(value)
+
+
+def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
+    choices = list(choices)
+    if value not in choices:
+        nearest = difflib.get_close_matches(str(value), choices, n=1)
+        hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+        raise ValueError(f"{name} must be one of {', '.join(choices)}; got {value!r}.{hint}")
+    return str(value)
+
+
+def readable_now(values: Tensor) -> bool:
+    """Whether Python can look at the values without waiting for a device or breaking a trace."""
+    return (
+        not torch.compiler.is_compiling()
+        and type(values) in (Tensor, torch.nn.Parameter)
+        and values.device.type == "cpu"
+        and not torch._C._functorch.is_functorch_wrapped_tensor(values)
+    )
+
+
+def require_finite(name: str, values: Tensor) -> None:
+    # The sum is one quick pass, and is finite only when every entry is.
+    if not values.detach().sum().isfinite() and not values.isfinite().all():
+        raise ValueError(f"{name} contains NaN or infinite values")
+
+
+def floating_tensor(name: str, values: Any) -> Tensor:
+    """A finite real or complex tensor; integers take the default floating type."""
+    tensor = torch.as_tensor(values)
+    if not (tensor.is_floating_point() or tensor.is_complex()):
+        tensor = tensor.to(torch.get_default_dtype())
+    if readable_now(tensor):
+        require_finite(name, tensor)
+    return tensor

@@ -1,0 +1,78 @@
+"""Small tensor helpers for batches: the batch is axis 0 and the atoms are axis 1."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+
+import torch
+from torch import Tensor
+
+LinearMap = Callable[[Tensor], Tensor]
+
+
+def per_sample(values: Tensor, like: Tensor) -> Tensor:
+    """Shape a scalar or (batch,) tensor to broadcast against ``like``."""
+    return values.reshape(-1, *[1] * (like.ndim - 1)) if values.ndim else values
+
+
+def per_atom(values: Tensor, like: Tensor) -> Tensor:
+    """Shape a scalar or (atoms,) tensor to broadcast against the code ``like``."""
+    return values.reshape(-1, *[1] * (like.ndim - 2)) if values.ndim else values
+
+
+def sample_sum(values: Tensor) -> Tensor:
+    """Sum over everything but the batch, (batch,)."""
+    return values.sum(tuple(range(1, values.ndim)))
+
+
+def squared_modulus(values: Tensor) -> Tensor:
+    """``|v|²``, smooth at zero for complex values too."""
+    return values.real.square() + values.imag.square() if values.is_complex() else values.square()
+
+
+def squared_norm(values: Tensor) -> Tensor:
+    """``‖v‖²`` of each sample, (batch,)."""
+    return sample_sum(squared_modulus(values))
+
+
+def widened(values: Tensor) -> Tensor:
+    """At least float32: FFTs and factorisations do not survive half precision."""
+    return values.to(torch.promote_types(values.dtype, torch.float32))
+
+
+def full_precision(like: Tensor) -> AbstractContextManager[object]:
+    """Switch autocast off on the device of ``like``."""
+    if torch.amp.is_autocast_available(like.device.type):
+        return torch.autocast(like.device.type, enabled=False)
+    return nullcontext()
+
+
+def identity_like(matrix: Tensor) -> Tensor:
+    """The identity that matches the last axis, dtype and device of ``matrix``."""
+    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+
+
+def shifted_inverse(gram: Tensor, shift: Tensor) -> Tensor:
+    """``(shift·I + gram)⁻¹`` by LU, which differentiates safely and does not wait for the device."""
+    return torch.linalg.inv_ex(gram + shift * identity_like(gram)).inverse
+
+
+def conjugate_gradients(apply: LinearMap, target: Tensor, max_steps: int = 200) -> Tensor:
+    """Solve ``apply(x) = target`` for each sample, to rounding error; ``apply`` is positive definite.
+
+    This is the fallback for a user's operator that brings no factorisation of its own.
+    """
+    solution, residual, direction = torch.zeros_like(target), target, target
+    energy = squared_norm(residual)
+    enough = energy.detach() * (10 * torch.finfo(energy.dtype).eps) ** 2
+    for _ in range(max_steps):
+        active = energy > enough
+        if not active.any():
+            break
+        image = apply(direction)
+        curvature = sample_sum((direction.conj() * image).real)
+        step = per_sample(active * energy / torch.where(active, curvature, 1.0), target)
+        solution, residual = solution + step * direction, residual - step * image
+        previous, energy = energy, squared_norm(residual)
+        carried = active * energy / torch.where(active, previous, 1.0)
+        direction = residual + per_sample(carried, target) * direction
+    return solution

@@ -1,0 +1,139 @@
+"""LightningCLI, with named configs and errors of one line."""
+
+import dataclasses
+import json
+import logging
+import warnings
+from argparse import ArgumentError
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from jsonargparse import Namespace
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+
+from deepadmm.training.configs import find_config, read_config, unknown_key
+from deepadmm.training.data import Signals
+from deepadmm.training.degradations import DegradationConfig
+from deepadmm.training.module import Learner
+from deepadmm.training.networks import LayerConfig, NetworkConfig
+from deepadmm.training.sources import SyntheticConfig
+
+_TRAINER_DEFAULTS = {
+    "trainer.max_steps": 1000,
+    "trainer.val_check_interval": 250,
+    "trainer.check_val_every_n_epoch": None,
+    "trainer.num_sanity_val_steps": 0,
+    "trainer.gradient_clip_val": 1.0,
+    "trainer.use_distributed_sampler": False,
+    "trainer.logger": False,
+    "trainer.enable_checkpointing": False,
+    "trainer.enable_model_summary": False,
+}
+_SECTIONS: dict[str, Any] = {
+    "model.network": NetworkConfig,
+    "model.network.layers": LayerConfig,
+    "data.synthetic": SyntheticConfig,
+    "data.degradation": DegradationConfig,
+}
+# Advice from Lightning that does not apply: batches are made from their number, in no time.
+_NOT_APPLICABLE = (
+    ".*does not have many workers",
+    ".*args parameter is intended to run from within Python",
+    ".*resuming from a checkpoint that ended before the epoch ended",
+    ".*It is recommended to use `self.log",
+    ".*to ensure each sample/batch gets evaluated exactly once",
+    ".*isinstance.treespec, LeafSpec",
+)
+
+
+class TrainingCLI(LightningCLI):
+    """Parses and checks a run, and builds its data and model. ``build_trainer`` does the rest."""
+
+    model: Learner
+    datamodule: Signals
+
+    def __init__(self, words: Sequence[str]) -> None:
+        try:
+            super().__init__(
+                Learner,
+                Signals,
+                args=list(words),
+                run=False,
+                save_config_callback=None,
+                seed_everything_default=0,
+                auto_configure_optimizers=False,
+                parser_kwargs={"prog": "deepadmm train", "exit_on_error": False},
+            )
+        except ArgumentError as error:
+            raise ValueError(str(error)) from None
+        if self.config.trainer.max_steps < 0:
+            raise ValueError("trainer.max_steps must be set: the data has no epochs")
+        self.datamodule.seed = int(self.config.seed_everything or 0)
+        self.model.build(self.datamodule)
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.set_defaults(_TRAINER_DEFAULTS)
+
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        known = {action.dest for action in parser._actions if not action.dest.endswith("help")}
+        for section, fields in _SECTIONS.items():
+            known |= {f"{section}.{field.name}" for field in dataclasses.fields(fields)}
+        words, remaining = [], iter(args)
+        for word in remaining:
+            flag, _, value = word.partition("=")
+            if flag in ("--config", "-c"):
+                config = read_config(find_config(value or next(remaining, "")))
+                _check_keys(config, "", known)
+                word = f"--config={json.dumps(config, default=str, ensure_ascii=False)}"
+            elif flag.startswith("--") and flag not in ("--help", "--print_config"):
+                _check_keys({flag[2:].rstrip("+"): None}, "", known)
+            words.append(word)
+        super().parse_arguments(parser, words)
+
+    def instantiate_trainer(self, **kwargs: Any) -> Any:
+        """The trainer needs the run's folder, which is only made once everything is checked."""
+
+    def build_trainer(self, **settings: Any) -> Any:
+        self.trainer_defaults = {"callbacks": settings.pop("callbacks")}
+        return super().instantiate_trainer(**settings)
+
+    def resolved_config(self) -> str:
+        config: Namespace = self.config.clone()
+        config.pop("config")
+        return str(self.parser.dump(config, skip_none=False))
+
+
+def _check_keys(config: Any, prefix: str, known: set[str]) -> None:
+    if isinstance(config, list):
+        for item in config:
+            _check_keys(item, prefix, known)
+    if not isinstance(config, dict):
+        return
+    for name, value in config.items():
+        key = f"{prefix}{name}"
+        parents = {key.rsplit(".", depth)[0] for depth in range(1, key.count(".") + 1)}
+        if _is_section(key, known):
+            _check_keys(value, f"{key}.", known)
+        elif key not in known and all(_is_section(p, known) or p not in known for p in parents):
+            raise unknown_key(key, known)
+
+
+def _is_section(key: str, known: set[str]) -> bool:
+    return any(other.startswith(f"{key}.") for other in known)
+
+
+@contextmanager
+def quiet_lightning() -> Iterator[None]:
+    loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings():
+        for message in _NOT_APPLICABLE:
+            warnings.filterwarnings("ignore", message)
+        for logger in loggers:
+            logger.setLevel(logging.WARNING)
+        try:
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)

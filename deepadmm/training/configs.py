@@ -1,0 +1,46 @@
+"""Finding and reading config files, and naming their mistakes."""
+
+import difflib
+from collections.abc import Iterable
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import yaml
+from jsonargparse import get_loader
+
+from deepadmm.files.text import read_text
+
+
+def find_config(name: str | Path, beside: Path = Path()) -> Path:
+    """A path (relative ones start from ``beside``), or the name of a config that ships."""
+    shipped = Path(str(files("deepadmm.configs")))
+    for candidate in (beside / name, shipped / name, shipped / f"{name}.yaml"):
+        if candidate.is_file():
+            return candidate
+    names = ", ".join(sorted(path.stem for path in shipped.glob("*.yaml")))
+    raise ValueError(f"no config {str(name)!r}: give a path, or one of {names}")
+
+
+def read_config(path: Path) -> dict[str, Any]:
+    try:
+        config = get_loader("yaml")(
+            read_text(path)
+        )  # unlike PyYAML's own, it reads 1e-3 as a number
+    except yaml.YAMLError as error:
+        raise ValueError(f"{path} is not valid YAML: {error}") from None
+    if not isinstance(config, dict):
+        raise ValueError(f"{path} must hold keys and values")
+    return config
+
+
+def unknown_key(key: str, known: Iterable[str]) -> ValueError:
+    """The error for ``key``, with the nearest of the dotted ``known`` keys."""
+
+    def likeness(candidate: str) -> float:
+        pairs = (key, candidate), (key.rpartition(".")[2], candidate.rpartition(".")[2])
+        return sum(difflib.SequenceMatcher(None, *pair).ratio() for pair in pairs)
+
+    return ValueError(
+        f"unknown key {key!r}. The nearest valid one is {max(known, key=likeness)!r}."
+    )

@@ -1,0 +1,113 @@
+"""The network that a config describes."""
+
+import math
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from deepadmm.dictionaries import ConvDictionary, DenseDictionary, Dictionary
+from deepadmm.files.arrays import read_array
+from deepadmm.network import ADMMNet
+from deepadmm.training.sources import Source, Synthetic
+
+
+@dataclass
+class LayerConfig:
+    """One layer.
+
+    Args:
+        atoms: The number of atoms, or filters.
+        kernel_size: The filters' size, such as [8, 8]; null makes the layer dense.
+        stride: The filters' stride.
+        threshold: The first value of b, for every atom.
+        per_atom: Whether each atom learns a threshold of its own.
+        mu: The first value of μ.
+        init: "random", "planted" (the synthetic source's matrix), or an array file.
+    """
+
+    atoms: int = 64
+    kernel_size: list[int] | None = None
+    stride: int = 1
+    threshold: float = 0.1
+    per_atom: bool = True
+    mu: float = 1.0
+    init: str = "random"
+
+
+@dataclass
+class NetworkConfig:
+    """The arguments of ADMMNet, with layers in place of dictionaries.
+
+    Args:
+        layers: From the signal inwards.
+        iterations: The number of iterations.
+        rho: The first value of ρ; null takes it from the first dictionary.
+        relaxation: α, as one value or one per iteration.
+        shrinkage: soft, relu, firm, or the class_path of your own z-update.
+        learn: Any of dictionary, threshold, rho, relaxation, mu and dual_gain.
+        untied: Which of them have their own value at each iteration.
+        gradient: unrolled, checkpoint or implicit.
+        scaling: Whether to iterate on atoms of unit norm.
+        complex: Whether random dictionaries are complex.
+    """
+
+    layers: list[LayerConfig] = field(default_factory=lambda: [LayerConfig()])
+    iterations: int = 10
+    rho: float | None = None
+    relaxation: float | list[float] = 1.8
+    shrinkage: str | nn.Module = "soft"
+    learn: list[str] = field(default_factory=lambda: ["dictionary", "threshold"])
+    untied: list[str] = field(default_factory=list)
+    gradient: str = "unrolled"
+    scaling: bool = True
+    complex: bool = False
+
+
+def build_network(config: NetworkConfig, source: Source) -> ADMMNet:
+    dictionaries, shape = [], source.signal_shape
+    for layer in config.layers:
+        dictionaries.append(_dictionary(layer, shape, source, config.complex))
+        shape = dictionaries[-1].code_shape(shape)
+        if shape[0] != layer.atoms:
+            raise ValueError(
+                f"init {layer.init!r} has {shape[0]} atoms, but atoms is {layer.atoms}"
+            )
+    return ADMMNet(
+        dictionaries,
+        iterations=config.iterations,
+        threshold=[_threshold(layer) for layer in config.layers],
+        mu=[layer.mu for layer in config.layers],
+        rho=config.rho,
+        relaxation=config.relaxation,
+        shrinkage=config.shrinkage,
+        learn=config.learn,
+        untied=config.untied,
+        gradient=config.gradient,
+        scaling=config.scaling,
+    )
+
+
+def _threshold(layer: LayerConfig) -> Tensor:
+    return torch.full((layer.atoms,) if layer.per_atom else (), layer.threshold)
+
+
+def _dictionary(
+    layer: LayerConfig, shape: tuple[int, ...], source: Source, complex: bool
+) -> Dictionary:
+    if layer.init == "planted":
+        if not isinstance(source, Synthetic):
+            raise ValueError("init 'planted' needs data.source 'synthetic'")
+        return DenseDictionary.from_tensor(source.dictionary.to_tensor())
+    if layer.init != "random":
+        values = torch.from_numpy(read_array(Path(layer.init)))
+        values = values.to(torch.cfloat if values.is_complex() else torch.float32)
+        if layer.kernel_size is None:
+            return DenseDictionary.from_tensor(values)
+        return ConvDictionary.from_tensor(values, stride=layer.stride)
+    if layer.kernel_size is None:
+        return DenseDictionary(math.prod(shape), layer.atoms, complex=complex)
+    return ConvDictionary(
+        shape[0], layer.atoms, layer.kernel_size, stride=layer.stride, complex=complex
+    )

@@ -1,0 +1,97 @@
+"""Which model a config trains, and what the three objectives ask of it on a batch."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from deepadmm.engine.objective import objective
+from deepadmm.engine.start import observe
+from deepadmm.imaging import Denoiser, Inpainter, JpegRestorer
+from deepadmm.imaging.models import ImageModel
+from deepadmm.measurements import Measurement
+from deepadmm.network import ADMMNet
+from deepadmm.solver.tensors import squared_norm
+from deepadmm.training.data import Signals
+from deepadmm.training.degradations import Batch
+
+
+class Outcome(NamedTuple):
+    """``cost`` (batch,) is what is minimised; ``output`` should be close to ``truth``."""
+
+    cost: Tensor
+    output: Tensor
+    truth: Tensor
+
+
+def wrap(network: ADMMNet, objective_name: str, data: Signals) -> nn.Module:
+    """An image model where there is one for the degradation, and otherwise the network itself."""
+    config = data.degradation.config
+    if objective_name == "dictionary" and {"threshold", "mu"} & set(network.learn):
+        raise ValueError(
+            "the objective 'dictionary' would drive threshold and mu to zero: take them out of learn"
+        )
+    dense = any(dictionary.atoms().ndim == 2 for dictionary in network.dictionaries)
+    if objective_name != "restore" or not data.images or data.high_pass or dense:
+        return network
+    if config.measurement is None:
+        return Denoiser(network)
+    if config.measurement == "jpeg":
+        return JpegRestorer(network)
+    if config.measurement == "mask" and config.weight is None and config.file is None:
+        return Inpainter(network)
+    return network
+
+
+def network_of(model: nn.Module) -> ADMMNet:
+    network = model.network if isinstance(model, ImageModel) else model
+    if not isinstance(network, ADMMNet):
+        raise ValueError(f"a {type(model).__name__} is not an ADMM network")
+    return network
+
+
+def restore(model: nn.Module, batch: Batch, measurement: Measurement | None) -> Outcome:
+    """The clean signal, from the degraded one."""
+    observed, pad = batch["observed"], not model.training
+    if isinstance(model, Denoiser):
+        output = model(observed, batch["sigma"], pad=pad)
+    elif isinstance(model, JpegRestorer) and measurement is not None:
+        output = model(measurement.adjoint(observed), batch["table"], pad=pad)
+    elif isinstance(model, Inpainter):
+        output = model(observed, batch["mask"], pad=pad)
+    else:
+        output = model(observed, measurement)
+    return _squared_error(output, batch["clean"])
+
+
+def codes(model: nn.Module, batch: Batch, measurement: Measurement | None) -> Outcome:
+    """The known codes, as the last layer's."""
+    if "codes" not in batch:
+        raise ValueError("the objective 'codes' needs data.codes, or data.source 'synthetic'")
+    output = network_of(model).encode(batch["observed"], measurement)[-1]
+    if output.shape != batch["codes"].shape:
+        raise ValueError(
+            f"the network's codes have shape {tuple(output.shape[1:])}, "
+            f"and the known ones {tuple(batch['codes'].shape[1:])}"
+        )
+    return _squared_error(output, batch["codes"])
+
+
+def dictionary(model: nn.Module, batch: Batch, measurement: Measurement | None) -> Outcome:
+    """The network's own objective, at its own codes."""
+    network = network_of(model)
+    # At the optimum the codes' dependence on D adds nothing to the gradient (Danskin's theorem).
+    learns_path = bool(network.untied) or set(network.learn) != {"dictionary"}
+    with torch.set_grad_enabled(torch.is_grad_enabled() and learns_path):
+        state = network._unroll(batch["observed"], measurement)
+    fits = [layer(code) for layer, code in zip(network.dictionaries, state.codes, strict=True)]
+    observation = observe(batch["observed"], measurement, network.dictionaries[0].atoms())
+    cost = objective(network._stages[-1], state, observation, fits)
+    return Outcome(cost, fits[0].reshape(batch["clean"].shape), batch["clean"])
+
+
+def _squared_error(output: Tensor, truth: Tensor) -> Outcome:
+    return Outcome(squared_norm(output - truth) / truth[0].numel(), output, truth)
+
+
+OBJECTIVES = {"restore": restore, "codes": codes, "dictionary": dictionary}

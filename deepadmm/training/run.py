@@ -1,0 +1,124 @@
+"""One training run, from its arguments to its folder."""
+
+import itertools
+import pickle
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from lightning.pytorch.callbacks import ProgressBar, TQDMProgressBar
+from lightning.pytorch.utilities import rank_zero_only
+
+from deepadmm.files.arrays import write_arrays
+from deepadmm.files.atomic import atomic_write
+from deepadmm.files.models import require_known_format
+from deepadmm.training.arguments import TrainingCLI, quiet_lightning
+from deepadmm.training.pictures import draw_run
+from deepadmm.training.recorder import CHECKPOINT, CONFIG, Recorder
+
+
+class Summary(NamedTuple):
+    """``metrics`` is the last row of the run's CSV. Only the ``leader`` has written anything."""
+
+    metrics: dict[str, float]
+    parameters: int
+    leader: bool
+
+
+def free_folder(name: str) -> Path:
+    """``runs/name``, or the first of ``runs/name-2``, ``runs/name-3``... that is not taken."""
+    suffixes = itertools.chain([""], (f"-{number}" for number in itertools.count(2)))
+    folders = (Path("runs") / f"{name}{suffix}" for suffix in suffixes)
+    return next(folder for folder in folders if not folder.exists())
+
+
+def train(
+    words: Sequence[str], folder: Path, *, resume: bool = False, force: bool = False
+) -> Summary:
+    """Train from LightningCLI's arguments. To resume, they are overrides of the folder's config."""
+    if resume and not (folder / CONFIG).is_file():
+        raise ValueError(f"{folder} is not a run: it has no {CONFIG}")
+    with quiet_lightning():
+        cli = TrainingCLI([f"--config={folder / CONFIG}", *words] if resume else words)
+        checkpoint = _checked_checkpoint(folder / CHECKPOINT) if resume else None
+        recorder = Recorder(folder)
+        callbacks: list[Any] = [recorder]
+        own = cli.config_init.trainer.callbacks or []
+        own = own if isinstance(own, list) else [own]
+        if cli.config.trainer.enable_progress_bar is not False and not any(
+            isinstance(callback, ProgressBar) for callback in own
+        ):
+            callbacks.append(_StepBar())
+        trainer = cli.build_trainer(callbacks=callbacks, default_root_dir=folder)
+        if rank_zero_only.rank == 0:
+            _open_folder(cli, folder, fresh=not resume, force=force)
+
+        # Shrinkage leaves many values near zero, and denormal arithmetic is many times slower.
+        torch.set_flush_denormal(True)
+        try:
+            _fit(cli, trainer, recorder, checkpoint)
+        finally:
+            torch.set_flush_denormal(False)
+        if trainer.is_global_zero:
+            draw_run(folder, cli.model, cli.datamodule, recorder.rows)
+    parameters = sum(p.numel() for p in cli.model.parameters() if p.requires_grad)
+    return Summary(recorder.rows[-1], parameters, trainer.is_global_zero)
+
+
+def _fit(cli: TrainingCLI, trainer: Any, recorder: Recorder, checkpoint: Path | None) -> None:
+    try:
+        if any(parameter.requires_grad for parameter in cli.model.parameters()):
+            trainer.fit(cli.model, cli.datamodule, ckpt_path=checkpoint, weights_only=True)
+        if not recorder.is_current(trainer.global_step):
+            trainer.validate(cli.model, cli.datamodule, verbose=False)
+    except SystemExit:
+        if trainer.interrupted:  # Lightning turns Ctrl-C into a silent exit
+            raise KeyboardInterrupt from None
+        raise
+
+
+def _open_folder(cli: TrainingCLI, folder: Path, *, fresh: bool, force: bool) -> None:
+    if fresh and not force and folder.exists() and any(folder.iterdir()):
+        raise ValueError(
+            f"{folder} is not empty. Go on with --resume {folder}, or replace it with --force."
+        )
+    if fresh:
+        (folder / CHECKPOINT).unlink(missing_ok=True)
+    with atomic_write(folder / CONFIG) as temporary:
+        temporary.write_text(cli.resolved_config(), encoding="utf-8")
+    fixed = cli.datamodule.degradation.fixed
+    if fixed is not None:
+        write_arrays(folder / "measurement.npy", {"measurement": np.asarray(fixed)})
+
+
+def _checked_checkpoint(path: Path) -> Path | None:
+    """None if the run ended before its first checkpoint, and so starts again."""
+    if not path.exists():
+        return None
+    try:
+        contents = torch.load(path, map_location="cpu", weights_only=True)
+        require_known_format(contents["deepadmm_format_version"])
+    except (RuntimeError, EOFError, KeyError, OSError, pickle.UnpicklingError):
+        raise ValueError(f"{path} is truncated, or is not a deepadmm checkpoint") from None
+    except ValueError as error:
+        raise ValueError(f"cannot resume from {path}: {error}") from None
+    return path
+
+
+class _StepBar(TQDMProgressBar):
+    """One bar over all steps, since the data has no epochs."""
+
+    @property
+    def total_train_batches(self) -> int:
+        return self.trainer.max_steps * self.trainer.accumulate_grad_batches
+
+    def on_train_epoch_start(self, *arguments: Any) -> None:
+        super().on_train_epoch_start(*arguments)
+        self.train_progress_bar.set_description("Training")
+
+    def init_validation_tqdm(self) -> Any:
+        bar = super().init_validation_tqdm()
+        bar.close()
+        return bar
