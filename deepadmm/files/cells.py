@@ -54,7 +54,8 @@ def _read_delimited(text: str) -> Sheet:
     else:
         delimiter = _find_delimiter(text)
     if delimiter == " ":
-        text = text.replace("\t", " ")
+        # A comment must go now, or its words become cells.
+        text = re.sub(r"(?m)^#.*", "", text).replace("\t", " ")
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     rows, line = [], 1
     for fields in reader:

@@ -12,7 +12,8 @@ from deepadmm.files.errors import Refusal
 # A workbook's numbers arrive as numbers, and need no decimal mark.
 Cell = str | float
 
-_SIGNS = str.maketrans("−–’\xa0\u202f\u2009", "--'   ")
+_SIGNS = str.maketrans("−–－＋．，’\xa0\u202f\u2009", "---+.,'   ")
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "?", "."}
 _TRUTH = {"true": 1.0, "false": 0.0}
 _GROUPING = {".": ", '", ",": ". '"}
 _SPELLINGS = {
@@ -39,6 +40,16 @@ def parse_number(cell: Cell, decimal: str) -> float | None:
 def is_number(cell: Cell) -> bool:
     """Whether the cell is a number under either decimal mark."""
     return parse_number(cell, ".") is not None or parse_number(cell, ",") is not None
+
+
+def is_missing(cell: Cell) -> bool:
+    """Whether the cell is empty, or holds a usual sign for a missing value."""
+    return str(cell).lower() in _MISSING
+
+
+def is_text(cell: Cell) -> bool:
+    """Whether the cell is neither a number nor missing."""
+    return not is_number(cell) and not is_missing(cell)
 
 
 def parse_row(cells: Sequence[Cell], decimal: str) -> np.ndarray:

@@ -53,8 +53,12 @@ def _decode(data: bytes) -> tuple[str, str | None]:
         raise Refusal("this is not a text file")
     try:
         return data.decode("utf-8"), None
-    except UnicodeDecodeError:
-        pass
+    except UnicodeDecodeError as error:
+        # In a code page, bytes that happen to be valid UTF-8 are the exception.
+        mended = data.decode("utf-8", errors="replace")
+        if len(re.findall(r"[^\x00-\x7f\ufffd]", mended)) > 2 * mended.count("\ufffd"):
+            line = data.count(b"\n", 0, error.start) + 1
+            raise Refusal(f"line {line} is not UTF-8 like the rest; retype it") from None
     western = data.decode("cp1252", errors="replace")
     if not _NOT_WESTERN.search(western):
         central = data.decode("cp1250", errors="replace")
