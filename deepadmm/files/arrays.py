@@ -4,6 +4,7 @@ import re
 import zipfile
 from collections.abc import Collection, Mapping
 from pathlib import Path
+from types import SimpleNamespace
 from typing import IO
 
 import numpy as np
@@ -12,6 +13,7 @@ from numpy.lib import format as npy
 from deepadmm.files.atomic import PathLike, atomic_write
 from deepadmm.files.errors import Refusal, listing, reading, suggest
 from deepadmm.files.grid import read_grid
+from deepadmm.files.isolated import decode_in_child
 from deepadmm.files.limits import check_array
 
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx")
@@ -88,9 +90,12 @@ def write_arrays(path: PathLike, arrays: Mapping[str, np.ndarray]) -> None:
 
             savemat(file, dict(arrays))
         elif suffix == ".npy":
-            np.save(file, *arrays.values(), allow_pickle=False)
+            # Given a real file, NumPy writes from C and can miss a disk that fills at the end.
+            (array,) = arrays.values()
+            npy.write_array(SimpleNamespace(write=file.write), array, allow_pickle=False)
         else:
-            np.savetxt(file, *arrays.values(), fmt="%s", delimiter=",")
+            (array,) = arrays.values()
+            np.savetxt(file, array, fmt="%s", delimiter=",")
 
 
 def _working_type(stored: np.dtype) -> np.dtype:
@@ -124,8 +129,7 @@ def _read_npz(file: IO[bytes], key: str | None) -> np.ndarray:
 
 
 def _read_mat(file: IO[bytes], key: str | None) -> np.ndarray:
-    from scipy.io import loadmat, matlab, whosmat
-    from scipy.sparse import issparse
+    from scipy.io import matlab, whosmat
 
     if matlab.matfile_version(file)[0] == 2:
         raise Refusal("MATLAB's v7.3 format is not read; save the file with the option '-v7'")
@@ -136,8 +140,7 @@ def _read_mat(file: IO[bytes], key: str | None) -> np.ndarray:
     shape, kind = variables[name]
     working = _working_type(np.dtype(_MATLAB_TYPES[kind]))
     check_array(shape, working.itemsize)
-    array = loadmat(file, variable_names=[name])[name]
-    array = array.toarray() if issparse(array) else array
+    array = decode_in_child(file, "mat", name)[0]["array"]
     # MATLAB stores doubles that happen to be whole as small integers.
     return array if np.iscomplexobj(array) else array.astype(working, copy=False)
 

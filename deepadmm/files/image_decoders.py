@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import imagecodecs
 import numpy as np
 import tifffile
-from PIL import ExifTags, Image
+from PIL import ExifTags, Image, ImageFile
 from tifffile import PHOTOMETRIC
 
 from deepadmm.files import limits
@@ -64,7 +64,7 @@ def read_samples(path: PathLike) -> Samples:
 
 
 @contextmanager
-def open_with_pillow(path: PathLike) -> Iterator[Image.Image]:
+def open_with_pillow(path: PathLike) -> Iterator[ImageFile.ImageFile]:
     """Open a single PNG, JPEG, BMP or WebP image of a permitted size, without decoding it."""
     try:
         image = Image.open(path, formats=["PNG", "JPEG", "BMP", "WEBP"])

@@ -1,11 +1,8 @@
 """The exact DCT coefficients and quantisation tables of a JPEG file."""
 
-import io
-import os
 import re
-import subprocess
-import sys
 import tempfile
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -15,11 +12,11 @@ import numpy as np
 from deepadmm.files.atomic import PathLike
 from deepadmm.files.errors import Refusal, reading
 from deepadmm.files.image_decoders import open_with_pillow, pillow_header
+from deepadmm.files.isolated import decode_in_child
 from deepadmm.files.picture import orient
 
 ColourSpace = Literal["grey", "YCbCr", "other"]
 
-_WORKER = Path(__file__).with_name("jpeg_worker.py")
 # Some cameras leave a few spare bytes before a marker. Many are the sign of damaged data.
 _HARMLESS = re.compile(r"Corrupt JPEG data: \d extraneous bytes")
 
@@ -73,17 +70,15 @@ def read_jpeg(path: PathLike) -> JpegFile:
             data = _without_metadata(Path(path).read_bytes(), image)
             image.draft(None, (1, 1))
             image.load()  # at an eighth of the size: a quick test for truncation
-        with _run_jpeglib(data) as stored:
-            sampling, tables = stored["sampling"], stored["tables"].astype(np.float32)
-            factors, remainders = np.divmod(sampling.max(axis=0), sampling)
-            if remainders.any() or not tables.all():
-                raise Refusal("the sampling factors or quantisation tables are not valid")
-            components = tuple(
-                JpegComponent(_dequantise(stored[f"arr_{index}"], table), table, (down, across))
-                for index, (table, (down, across)) in enumerate(
-                    zip(tables, factors.tolist(), strict=True)
-                )
-            )
+        stored = _quantised_blocks(data)
+        sampling, tables = stored["sampling"], stored["tables"].astype(np.float32)
+        factors, remainders = np.divmod(sampling.max(axis=0), sampling)
+        if remainders.any() or not tables.all():
+            raise Refusal("the sampling factors or quantisation tables are not valid")
+        components = tuple(
+            JpegComponent(_dequantise(stored[str(i)], tables[i]), tables[i], (down, across))
+            for i, (down, across) in enumerate(factors.tolist())
+        )
     return JpegFile(components, header.height, header.width, colour_space, header.orientation)
 
 
@@ -110,29 +105,14 @@ def _without_metadata(data: bytes, image: Any) -> bytes:
     return b"".join([*kept, data[start:]])
 
 
-def _run_jpeglib(data: bytes) -> Any:
-    """Decode in a child process: on damaged data, libjpeg prints from C and may end the process."""
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "source.jpg").write_bytes(data)
-        child = subprocess.run(
-            [sys.executable, "-P", "-W", "ignore", _WORKER, "source.jpg"],
-            cwd=folder,
-            env=os.environ | {"TMPDIR": folder, "PYTHONPATH": _search_path()},
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-        )
-    lines = child.stderr.decode(errors="replace").splitlines()
-    if child.returncode:
-        raise Refusal(f"the JPEG data cannot be read ({lines[-1] if lines else 'decoder crashed'})")
-    for line in lines:
+def _quantised_blocks(data: bytes) -> Mapping[str, np.ndarray]:
+    with tempfile.TemporaryFile() as file:
+        file.write(data)
+        stored, complaints = decode_in_child(file, "jpeg")
+    for line in complaints:
         if re.match("Corrupt|Premature|Inconsistent", line) and not _HARMLESS.match(line):
             raise Refusal(f"this JPEG file is truncated or damaged ({line})")
-    return np.load(io.BytesIO(child.stdout), allow_pickle=False)
-
-
-def _search_path() -> str:
-    """Where this process finds its packages, for a child that starts in another folder."""
-    return os.pathsep.join(os.path.abspath(entry) for entry in sys.path if entry)
+    return stored
 
 
 def _dequantise(blocks: np.ndarray, table: np.ndarray) -> np.ndarray:

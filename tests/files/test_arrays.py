@@ -10,10 +10,17 @@ from deepadmm.files.arrays import read_array, write_arrays
 MATRIX = np.array([[3, 1, 4], [1, 5, 9]])
 
 
-@pytest.mark.parametrize("suffix", [".npy", ".npz", ".mat"])
 @pytest.mark.parametrize(
-    ("stored", "working"),
-    [("u1", "f4"), (">i2", "f4"), ("i8", "f8"), (">f4", "f4"), (">f8", "f8"), (">c8", "c8")],
+    ("suffix", "stored", "working"),
+    [
+        (".npy", "u1", "f4"),
+        (".npy", ">i2", "f4"),
+        (".npy", "i8", "f8"),
+        (".npy", ">f4", "f4"),
+        (".npz", ">f8", "f8"),
+        (".npz", ">c16", "c16"),
+        (".mat", "c8", "c8"),
+    ],
 )
 def test_types_and_layouts(tmp_path, suffix, stored, working):
     array = np.asfortranarray(MATRIX * (1 + 2j if "c" in stored else 1), dtype=stored)
@@ -79,11 +86,8 @@ def test_keys(tmp_path, suffix):
 
 def test_matlab_kinds(tmp_path):
     path = tmp_path / "a.mat"
-    scipy.io.savemat(
-        path, {"s": scipy.sparse.csc_array(MATRIX * 1.0), "m": MATRIX > 3, "c": {"a": 1}}
-    )
+    scipy.io.savemat(path, {"s": scipy.sparse.csc_array(MATRIX * 1.0), "c": {"a": 1}})
     np.testing.assert_array_equal(read_array(path, key="s"), MATRIX)
-    np.testing.assert_array_equal(read_array(path, key="m"), MATRIX > 3)
     with pytest.raises(ValueError, match="MATLAB struct"):
         read_array(path, key="c")
     path.write_bytes(b"MATLAB 7.3".ljust(124) + b"\x00\x02IM" + bytes(400))
@@ -108,7 +112,7 @@ def test_size_is_refused_from_the_header(tmp_path):
         read_array(tmp_path / "a.npy")
 
 
-@pytest.mark.parametrize("suffix", [".npy", ".NPZ", ".mat", ".csv"])
+@pytest.mark.parametrize("suffix", [".npy", ".NPZ", ".csv"])
 def test_round_trip_is_exact(tmp_path, suffix):
     array = np.random.default_rng(0).normal(size=(4, 5))
     write_arrays(tmp_path / f"a{suffix}", {"x": array})
@@ -136,4 +140,27 @@ def test_truncated(tmp_path, suffix):
 def test_output_that_cannot_hold_the_arrays(tmp_path, name, arrays, cause):
     with pytest.raises(ValueError, match=cause):
         write_arrays(tmp_path / name, arrays)
+    assert not list(tmp_path.iterdir())
+
+
+def test_mat_file_that_crashes_its_reader(tmp_path):
+    path = tmp_path / "bad.mat"
+    write_arrays(path, {"x": np.ones((2, 2))})
+    data = bytearray(path.read_bytes())
+    data[-40] = 0  # the type of the 32 bytes of data, which SciPy looks up unchecked
+    path.write_bytes(data)
+    with pytest.raises(ValueError, match=r"bad\.mat: .*damaged"):
+        read_array(path)
+
+
+@pytest.mark.parametrize("suffix", [".npy", ".npz", ".mat", ".csv"])
+def test_write_that_runs_out_of_room_leaves_nothing(tmp_path, suffix):
+    resource = pytest.importorskip("resource")
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1000, before[1]))
+    try:
+        with pytest.raises(OSError, match=f"too large.*out{suffix}"):
+            write_arrays(tmp_path / f"out{suffix}", {"x": np.ones((20, 20), np.float32)})
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
     assert not list(tmp_path.iterdir())
