@@ -17,8 +17,10 @@ def group(value: Tensor, threshold: Tensor | float, *, dim: int = -1) -> Tensor:
 
     ``threshold`` broadcasts to ``value`` with ``dim`` of length 1. Infinity gives zeros.
     """
-    norm = torch.linalg.vector_norm(value, dim=dim, keepdim=True)
-    return value * ((norm - threshold).relu() / torch.where(norm > 0, norm, 1.0))
+    # Off the last axis, this is several times faster than vector_norm.
+    squared = value.abs().square().sum(dim, keepdim=True)
+    norm = squared.clamp_min(torch.finfo(squared.dtype).tiny).sqrt()
+    return value * (1 - threshold / norm).relu()
 
 
 def singular_value(value: Tensor, threshold: Tensor | float) -> Tensor:

@@ -1,0 +1,211 @@
+"""The scikit-learn estimator."""
+
+import warnings
+from functools import partial
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike, NDArray
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.metrics import d2_pinball_score
+from sklearn.model_selection import KFold, check_cv
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from deepadmm.estimators._shared import to_numpy, to_tensor
+from deepadmm.estimators.quantile.basis import default_basis_size, spline_basis
+from deepadmm.estimators.quantile.criteria import InformationCriterion
+from deepadmm.estimators.quantile.penalties import Alphas, PenalisedProblem
+from deepadmm.estimators.quantile.problem import Fit, Problem
+from deepadmm.estimators.quantile.search import Criterion
+from deepadmm.estimators.quantile.settings import check_settings, quantile_levels
+from deepadmm.estimators.quantile.tuning import cross_validation, tune, tuning_table
+from deepadmm.estimators.quantile.working_set import solve
+
+_AROUND_THE_MEDIAN = (0.4, 0.425, 0.45, 0.475, 0.5, 0.525, 0.55, 0.575, 0.6)
+_ROUNDING = 1e-12
+
+
+class RegionalQuantileRegressor(RegressorMixin, BaseEstimator):
+    """``Q_τ(Y | X) = X L + [1, X] Σ_k φ_k(τ) Θ_k`` over a region of τ; L low-rank, Θ sparse.
+
+    For n rows, p predictors, m responses, b levels and K B-splines φ, it minimises::
+
+        1/(nb) Σ_ℓ Σ_ig ρ_τℓ(Y − Q_τℓ)_ig  +  Σ_i c_i σ_i(XL)  +  Σ_{j≥1,g} d_jg ‖θ_jg‖₂
+
+    Args:
+        quantiles: the levels τ_ℓ. The region runs from the lowest to the highest.
+        n_basis: K; None is ``2 n^(1/5)``, at most b.
+        degree: of the splines.
+        penalty: "plain" takes the alphas as c and d. "adaptive" divides them by the sizes in a
+            first, plain fit, and "scad" takes SCAD's slope at those sizes.
+        alpha_rank, alpha_group: None is tuned; ``numpy.inf`` removes that part of the model.
+        criterion: tune by cross-validated check loss ("cv") or an information criterion ("bic").
+        cv: a number of shuffled folds, a splitter, or a list of (train, test) indices.
+        n_alphas: the length of each side of the grid.
+        standardize: state the objective for centred X and Y with columns of unit spread, so that
+            their units do not matter. "auto" does, unless the penalty is "plain".
+        tol, max_iter: the limits on the relative residuals and the iterations of each solve.
+        random_state: seeds the shuffling of the folds.
+        device: where PyTorch computes; None is the CPU.
+        verbose: show a progress bar while tuning; "auto" does on a terminal.
+
+    Attributes:
+        low_rank_coef_, rank_: L (p, m), in the data's units, and the rank of XL.
+        spline_coef_: Θ (K, p + 1, m), in the data's units, the intercept first.
+        quantiles_, basis_: the levels (b,), and φ at them (b, K).
+        support_: which θ_jg are not zero, (p, m).
+        selected_: the same as (predictor, response) pairs: column names, or else positions.
+        residuals_: of the training rows, (b, n, m).
+        alpha_rank_, alpha_group_: the alphas that were used.
+        rank_weights_, group_weights_, objective_: c, d (p, m), and the minimum.
+        tuning_: a dict of arrays with one entry for each pair of alphas tried, or None.
+        converged_, n_iter_: whether every solve converged, and the iterations of the last.
+    """
+
+    def __init__(
+        self,
+        quantiles: ArrayLike = _AROUND_THE_MEDIAN,
+        *,
+        n_basis: int | None = None,
+        degree: int = 1,
+        penalty: str = "scad",
+        alpha_rank: float | None = None,
+        alpha_group: float | None = None,
+        criterion: str = "cv",
+        cv: Any = 5,
+        n_alphas: int = 12,
+        standardize: bool | str = "auto",
+        tol: float = 1e-3,
+        max_iter: int = 5000,
+        random_state: int | np.random.RandomState | None = 0,
+        device: str | torch.device | None = None,
+        verbose: bool | str = "auto",
+    ) -> None:
+        self.quantiles = quantiles
+        self.n_basis = n_basis
+        self.degree = degree
+        self.penalty = penalty
+        self.alpha_rank = alpha_rank
+        self.alpha_group = alpha_group
+        self.criterion = criterion
+        self.cv = cv
+        self.n_alphas = n_alphas
+        self.standardize = standardize
+        self.tol = tol
+        self.max_iter = max_iter
+        self.random_state = random_state
+        self.device = device
+        self.verbose = verbose
+
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+        """Fit X (n, p) to y (n, m) or (n,), tuning whichever alpha is None."""
+        check_settings(self.get_params(deep=False))
+        response_names = getattr(y, "columns", None)
+        predictors, responses = validate_data(
+            self, X, y, multi_output=True, y_numeric=True, ensure_min_samples=2, dtype=np.float64
+        )
+        self._flat = responses.ndim == 1
+        whole = self._prepare(predictors, responses.reshape(len(responses), -1))
+
+        self.tuning_ = None
+        if self.alpha_rank is None or self.alpha_group is None:
+            criterion = self._criterion(whole, predictors, responses)
+            chosen, trials = tune(whole, criterion, points=self.n_alphas, verbose=self.verbose)
+            alphas, self.tuning_ = chosen.alphas, tuning_table(trials)
+        else:
+            alphas = Alphas(self.alpha_rank, self.alpha_group)
+        # Not warm-started from the search, so that giving these alphas gives this very model.
+        fit = whole.solve(alphas)
+
+        self._keep(whole, alphas, fit)
+        names = getattr(self, "feature_names_in_", range(self.n_features_in_))
+        targets = list(range(self.support_.shape[1]) if response_names is None else response_names)
+        self.selected_ = [(names[j], targets[g]) for j, g in np.argwhere(self.support_)]
+        self._report_convergence(whole.first, fit)
+        return self
+
+    def coef_curves(self, quantile: ArrayLike | None = None) -> NDArray[np.float64]:
+        """S(τ), the intercept and then the sparse effects: (..., p + 1, m) for levels (...).
+
+        None gives the b fitted levels. The whole slope is this plus ``low_rank_coef_``.
+        """
+        check_is_fitted(self)
+        levels = np.asarray(self.quantiles_ if quantile is None else quantile, dtype=np.float64)
+        low, high = self.quantiles_.min(), self.quantiles_.max()
+        if not np.all((levels >= low - _ROUNDING) & (levels <= high + _ROUNDING)):
+            raise ValueError(
+                f"quantile={quantile} is outside the fitted region, {low:g} to {high:g}: "
+                "ask for a quantile inside it, or fit again with other quantiles"
+            )
+        return np.tensordot(self._splines(levels), self.spline_coef_, axes=1)
+
+    def predict(self, X: ArrayLike, quantile: ArrayLike = 0.5) -> NDArray[np.float64]:
+        """The quantile of each response: (n, m), or (n,) if y was. Several levels come first."""
+        curves = self.coef_curves(quantile)
+        rows = validate_data(self, X, reset=False, dtype=np.float64)
+        predicted = rows @ (self.low_rank_coef_ + curves[..., 1:, :]) + curves[..., :1, :]
+        return predicted[..., 0] if self._flat else predicted
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """D², the share of a constant's check loss that is explained, over levels and responses."""
+        check_is_fitted(self)
+        scores = [
+            d2_pinball_score(y, predicted, alpha=level, sample_weight=sample_weight)
+            for level, predicted in zip(
+                self.quantiles_, self.predict(X, self.quantiles_), strict=True
+            )
+        ]
+        return float(np.mean(scores))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+    def _prepare(self, X: NDArray[Any], Y: NDArray[Any]) -> PenalisedProblem:
+        self.quantiles_ = quantile_levels(self.quantiles)
+        size = self.n_basis or default_basis_size(len(X), len(self.quantiles_))
+        self._splines = spline_basis(self.quantiles_, size, self.degree)
+        self.basis_ = self._splines(self.quantiles_)
+        automatic = self.standardize == "auto"
+        problem = Problem(
+            *(to_tensor(array, self.device) for array in (X, Y, self.quantiles_, self.basis_)),
+            standardize=self.penalty != "plain" if automatic else bool(self.standardize),
+        )
+        solver = partial(solve, tol=self.tol, max_iter=self.max_iter)
+        return PenalisedProblem(problem, self.penalty, (self.alpha_rank, self.alpha_group), solver)
+
+    def _criterion(self, whole: PenalisedProblem, X: NDArray[Any], y: NDArray[Any]) -> Criterion:
+        if self.criterion == "bic":
+            return InformationCriterion(whole)
+        if isinstance(self.cv, Integral):
+            # Tables are often sorted, which would make consecutive folds unlike each other.
+            splitter = KFold(self.cv, shuffle=True, random_state=self.random_state)
+        else:
+            splitter = check_cv(self.cv)
+        return cross_validation(whole, splitter.split(X, y), tol=self.tol, max_iter=self.max_iter)
+
+    def _keep(self, whole: PenalisedProblem, alphas: Alphas, fit: Fit) -> None:
+        problem, weights = whole.problem, whole.weights(alphas)
+        self.alpha_rank_, self.alpha_group_ = alphas
+        self.rank_weights_, self.group_weights_ = to_numpy(weights.rank), to_numpy(weights.group.T)
+        self.low_rank_coef_, self.spline_coef_ = map(to_numpy, problem.coefficients(fit))
+        self.rank_, self.support_ = fit.rank, to_numpy(fit.support.T)
+        self.residuals_ = to_numpy(problem.residuals(fit).mT * problem.y_scale)
+        self.objective_, self.n_iter_ = float(problem.objective(fit, weights)), fit.iterations
+
+    def _report_convergence(self, first: Fit, last: Fit) -> None:
+        complaints = [fit.message for fit in (last, first) if not fit.converged]
+        if self.tuning_ is not None and not self.tuning_["converged"].all():
+            failed, tried = (~self.tuning_["converged"]).sum(), len(self.tuning_["converged"])
+            complaints.append(
+                f"{failed} of the {tried} models tried in tuning did not converge, "
+                "which may have swayed the choice. Raise max_iter or tol."
+            )
+        self.converged_ = not complaints
+        if complaints:
+            warnings.warn(complaints[0], ConvergenceWarning, stacklevel=3)

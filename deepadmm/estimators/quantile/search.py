@@ -1,0 +1,84 @@
+"""Choose a pair of alphas on a grid while fitting only a part of it.
+
+The search walks straight lines, each fit warm-starting the next, and leaves a line once its score
+is clearly lost. That spares the densest models, which are the slowest and seldom the best.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+from deepadmm.estimators.quantile.criteria import Trial, indistinguishable
+from deepadmm.estimators.quantile.penalties import Alphas
+from deepadmm.estimators.quantile.problem import Fit
+
+Point = tuple[int, int]
+Criterion = Callable[[Alphas, Sequence[Fit] | None], tuple[Trial, list[Fit]]]
+
+_DIRECTIONS = [(0, 1), (1, 0), (0, -1), (-1, 0), (1, 1), (-1, -1)]
+# Scores are logarithms. This close they are one model solved twice, and this far apart clearly not.
+_TIE, _CLEARLY = 2e-4, 0.01
+# The first line may have to cross a ridge: a factor is charged in full as soon as it enters, but
+# lowers the loss only as its penalty falls further.
+_RIDGE_WIDTH = 3
+
+
+class GridSearch:
+    """A search over falling ``ranks`` × ``groups``, from the corner where everything is zero."""
+
+    def __init__(
+        self,
+        ranks: Sequence[float],
+        groups: Sequence[float],
+        criterion: Criterion,
+        on_trial: Callable[[Trial], None],
+    ) -> None:
+        self.ranks, self.groups, self.criterion, self.on_trial = ranks, groups, criterion, on_trial
+        self.trials: dict[Point, Trial] = {}
+        self.best = (0, 0)
+        self._best_fits = self._visit(self.best, None)
+
+    def run(self) -> Trial:
+        """The smallest model that the data cannot tell from the one with the best score."""
+        self._walk((1, 1), setbacks=_RIDGE_WIDTH)
+        origin = None
+        while origin != self.best:
+            origin = self.best
+            for direction in _DIRECTIONS:
+                self._walk(direction, setbacks=1)
+        best = self.trials[self.best]
+        rivals = [
+            trial
+            for trial in self.trials.values()
+            if trial.score <= best.score + _TIE or indistinguishable(trial, best)
+        ]
+        return min(rivals, key=lambda trial: (trial.parameters, trial.score))
+
+    def _walk(self, direction: Point, setbacks: int) -> None:
+        fits, previous = self._best_fits, self.trials[self.best].score
+        for point in self._line(self.best, direction):
+            if point not in self.trials:
+                fits = self._visit(point, fits)
+                if self.trials[point].score < self.trials[self.best].score - _TIE:
+                    self.best, self._best_fits = point, fits
+            score = self.trials[point].score
+            if score > max(previous + _TIE, self.trials[self.best].score + _CLEARLY):
+                setbacks -= 1
+            if setbacks == 0 or score == math.inf:
+                return
+            previous = score
+
+    def _line(self, point: Point, direction: Point) -> Iterator[Point]:
+        """The points beyond ``point``. A diagonal that meets an edge goes on along it."""
+        while True:
+            row = min(max(point[0] + direction[0], 0), len(self.ranks) - 1)
+            column = min(max(point[1] + direction[1], 0), len(self.groups) - 1)
+            if (row, column) == point:
+                return
+            point = (row, column)
+            yield point
+
+    def _visit(self, point: Point, starts: Sequence[Fit] | None) -> list[Fit]:
+        alphas = Alphas(self.ranks[point[0]], self.groups[point[1]])
+        self.trials[point], fits = self.criterion(alphas, starts)
+        self.on_trial(self.trials[point])
+        return fits

@@ -1,0 +1,52 @@
+"""Check the estimator's parameters, and name the one that is wrong."""
+
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from deepadmm.estimators.quantile.penalties import PENALTIES
+
+_CHOICES: dict[str, tuple[Any, ...]] = {
+    "penalty": tuple(PENALTIES),
+    "criterion": ("cv", "bic"),
+    "standardize": ("auto", True, False),
+    "verbose": ("auto", True, False),
+}
+_SMALLEST_INTEGER = {"degree": 1, "n_alphas": 2, "max_iter": 1}
+
+
+def check_settings(settings: dict[str, Any]) -> None:
+    """Raise a ``ValueError`` unless the result of ``get_params`` makes sense."""
+    for name, choices in _CHOICES.items():
+        if settings[name] not in choices:
+            raise ValueError(f"{name} must be one of {choices}, got {settings[name]!r}")
+    for name, smallest in _SMALLEST_INTEGER.items():
+        value = settings[name]
+        if not isinstance(value, Integral) or int(value) < smallest:
+            raise ValueError(f"{name} must be an integer of at least {smallest}, got {value!r}")
+    for name in ("alpha_rank", "alpha_group"):
+        value = settings[name]
+        if value is not None and not (isinstance(value, Real) and float(value) >= 0):
+            raise ValueError(f"{name} must be None, zero or positive, got {value!r}")
+    if not (isinstance(settings["tol"], Real) and float(settings["tol"]) > 0):
+        raise ValueError(f"tol must be positive, got {settings['tol']!r}")
+    size, levels = settings["n_basis"], len(quantile_levels(settings["quantiles"]))
+    if size is not None and not (isinstance(size, Integral) and 1 <= int(size) <= levels):
+        raise ValueError(
+            f"n_basis must be an integer from 1 to the number of quantiles, {levels}, got {size!r}"
+        )
+
+
+def quantile_levels(quantiles: ArrayLike) -> NDArray[np.float64]:
+    """``quantiles`` as a vector, in the order given."""
+    complaint = f"quantiles must be distinct numbers strictly between 0 and 1, got {quantiles!r}"
+    try:
+        levels = np.array(quantiles, dtype=np.float64, ndmin=1)
+    except (TypeError, ValueError) as error:
+        raise ValueError(complaint) from error
+    usable = np.unique(levels[(levels > 0) & (levels < 1)])
+    if not levels.size or usable.shape != levels.shape:
+        raise ValueError(complaint)
+    return levels

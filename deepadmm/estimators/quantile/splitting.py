@@ -1,0 +1,183 @@
+"""One quantile regression with fixed weights, split for ADMM.
+
+Each term gets its own variable: the residuals E for the check loss, Θ for the group norms and Z
+for the singular values. An iteration projects the three onto ``E_ℓ = Y − Z − V_ℓΘ`` together, and
+then applies each one's prox. That makes two blocks, so over-relaxation is safe.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from deepadmm.estimators.quantile.problem import Fit, Problem, Weights, check_loss, weighted_sum
+from deepadmm.solver import Residuals, Splitting, prox
+
+_RELAXATION = 1.6
+# κ and ν, as multiples of the mean curvature that the constraint gives Θ and Z. Convex problems
+# would like a smaller ν, at which those with unequal c_i cycle.
+_SPLINE_PENALTY, _LOW_RANK_PENALTY = 0.6, 2.0
+_FIRST_STEP = 0.35  # of a typical residual
+_BALANCE_BAND = 1.3
+
+
+class Blocks(NamedTuple):
+    """One tensor for each term: (b, m, n), (K, m, columns) and (m, n)."""
+
+    residuals: Tensor
+    splines: Tensor
+    low_rank: Tensor
+
+
+class State(NamedTuple):
+    """``primal`` is the prox of ``shifted``, and their difference is the scaled dual."""
+
+    shifted: Blocks
+    primal: Blocks
+    step: float
+
+
+class QuantileSplitting(Splitting[State]):
+    """The objective over the rows ``columns`` of the design, of which the first is the intercept.
+
+    Against n·b times the objective, the ADMM penalty is ``1/step`` on E, κ times that on Θ and
+    ν times that on Z. The iterations run in ``dtype``; fits come and go in float64.
+    """
+
+    def __init__(
+        self, problem: Problem, weights: Weights, columns: Tensor, dtype: torch.dtype
+    ) -> None:
+        self.problem, self.columns, self.dtype = problem, columns, dtype
+        self.responses, self.levels = problem.responses.to(dtype), problem.levels.to(dtype)
+        self.span, self.design = problem.span.to(dtype), problem.design[columns].to(dtype)
+        levels, size = problem.basis.shape
+        self.terms = problem.samples * levels
+        self.kappa = _SPLINE_PENALTY * problem.samples * float(problem.basis.square().sum()) / size
+        self.nu = _LOW_RANK_PENALTY * levels
+
+        group = torch.nn.functional.pad(weights.group / problem.column_units, (1, 0))
+        self.weights = Weights(weights.rank.to(dtype), group[:, columns].to(dtype))
+        self.has_low_rank = bool(weights.rank.isfinite().any())
+
+        # Eliminating Z leaves XᵀX ⊗ (ΦᵀΦ − γffᵀ) + κI with f = Φᵀ1, so V is never formed. Θ stays
+        # in the eigenvectors of the second factor throughout: a rotation keeps its group norms.
+        self.gamma = 1 / (levels + self.nu) if self.has_low_rank else 0.0
+        totals = problem.basis.sum(0)
+        coupling = problem.basis.T @ problem.basis - self.gamma * totals.outer(totals)
+        eigenvalues, self.rotation = torch.linalg.eigh(coupling)
+        self.basis = (problem.basis @ self.rotation).to(dtype)
+        self.totals = self.basis.sum(0)
+        self.left, values, right = torch.linalg.svd(self.design, full_matrices=False)
+        self.right = (values[:, None] * right).contiguous()
+        self.inverse = 1 / (eigenvalues[:, None, None].to(dtype) * values.square() + self.kappa)
+
+    def start(self, fit: Fit) -> State:
+        """The state of ``fit``. Stationarity gives the duals of Θ and Z from that of E."""
+        residuals = self.problem.residuals(fit).to(self.dtype)
+        step = fit.step or _FIRST_STEP * self.problem.typical_residual(residuals)
+        splines = _mix(self.rotation.T, fit.splines[:, :, self.columns]).to(self.dtype)
+        dual = step * fit.signs.to(self.dtype)
+        shifted = Blocks(
+            residuals + dual,
+            splines + _mix(self.basis.T, dual) @ self.design.T / self.kappa,
+            fit.low_rank.to(self.dtype) @ self.span + dual.sum(0) / self.nu,
+        )
+        return State(shifted, self._prox(shifted, step), step)
+
+    def finish(self, state: State) -> Fit:
+        """The inverse of ``start``."""
+        shifted, primal, step = state
+        splines = self.rotation.new_zeros(*primal.splines.shape[:2], len(self.problem.design))
+        splines[:, :, self.columns] = _mix(self.rotation, primal.splines.double())
+        # Shrunk again in float64, so that rounding errors cannot pass for singular values.
+        low_rank = self._shrink_low_rank(self.problem.span @ shifted.low_rank.double().T, step)
+        return Fit(splines, low_rank, (shifted.residuals - primal.residuals).double() / step, step)
+
+    def advance(self, state: State, steps: int, finished: Tensor | None) -> tuple[State, Residuals]:
+        """Relaxed ADMM in Douglas-Rachford form, which needs no separate dual step."""
+        for _ in range(steps):
+            before = state
+            shifted, primal, step = state
+            reflected = Blocks(*(w.lerp(z, 2.0) for w, z in zip(shifted, primal, strict=True)))
+            moves = zip(shifted, primal, self._project(reflected), strict=True)
+            shifted = Blocks(*(w.add(x.sub_(z), alpha=_RELAXATION) for w, z, x in moves))
+            state = State(shifted, self._prox(shifted, step), step)
+        return state, self._measure(before, state)
+
+    def objective(self, state: State) -> Tensor:
+        """The objective at the split variables, which agree once converged."""
+        residuals, splines, low_rank = state.primal
+        loss = check_loss(residuals, self.levels).sum() / self.terms
+        values = torch.linalg.svdvals(low_rank.T)[: len(self.weights.rank)]
+        rank = self.weights.rank.nan_to_num(posinf=0.0) @ values
+        return (loss + rank + weighted_sum(self.weights.group, splines.norm(dim=0))).reshape(1)
+
+    def rho(self, state: State) -> Tensor:
+        """The penalty on E."""
+        return self.design.new_full((1,), 1 / state.step)
+
+    def rescale(self, state: State, factor: Tensor) -> State:
+        """All three penalties change together, so the factorisation stays."""
+        pairs = zip(state.shifted, state.primal, strict=True)
+        shifted = Blocks(*(z + (w - z) / factor for w, z in pairs))
+        return State(shifted, state.primal, state.step / float(factor))
+
+    def rho_factor(self, state: State, residuals: Residuals) -> Tensor:
+        """Level the residuals within a narrow band, since a new penalty costs nothing here."""
+        factor = (residuals.primal / residuals.dual).sqrt()
+        return torch.where(factor.log().abs() > math.log(_BALANCE_BAND), factor, 1.0)
+
+    def _project(self, point: Blocks) -> Blocks:
+        """The nearest point that satisfies ``E_ℓ = Y − Z − V_ℓΘ``, in the norm of ``_norm``."""
+        explained = len(self.basis) * self.responses - point.residuals.sum(0)
+        shared = explained.add_(point.low_rank, alpha=self.nu).mul_(self.gamma)
+        target = _mix(-self.basis.T, point.residuals)
+        target.addcmul_(self.totals[:, None, None], self.responses - shared)
+        given = point.splines @ self.left
+        solved = (target @ self.right.T).add_(given, alpha=self.kappa).mul_(self.inverse)
+        splines = point.splines + (solved - given) @ self.left.T
+        sparse = solved @ self.right
+        low_rank = shared.sub_(_mix(self.totals[None], sparse)[0], alpha=self.gamma)
+        return Blocks(_mix(-self.basis, sparse).add_(self.responses - low_rank), splines, low_rank)
+
+    def _prox(self, point: Blocks, step: float) -> Blocks:
+        residuals = prox.quantile(point.residuals, step, self.levels)
+        thresholds = self.weights.group * (step * self.terms / self.kappa)
+        splines = prox.group(point.splines, thresholds, dim=0)
+        if not self.has_low_rank:
+            return Blocks(residuals, splines, torch.zeros_like(point.low_rank))
+        # Z = XL lies in the span of X, so it is projected there before it is shrunk.
+        shrunk = self._shrink_low_rank((point.low_rank @ self.span.T).T, step)
+        return Blocks(residuals, splines, shrunk @ self.span)
+
+    def _shrink_low_rank(self, coordinates: Tensor, step: float) -> Tensor:
+        thresholds = self.weights.rank * (step * self.terms / self.nu)
+        return prox.singular_value(coordinates, thresholds).T
+
+    def _measure(self, before: State, after: State) -> Residuals:
+        """The root-mean-square moves of the duals, per typical residual, and of the primals.
+
+        The constants put the objective's relative error at about a twentieth of the larger one.
+        """
+        primal_change = _subtract(after.primal, before.primal)
+        dual_change = _subtract(_subtract(after.shifted, before.shifted), primal_change)
+        root = math.sqrt(after.primal.residuals.numel())
+        typical = self.problem.typical_residual(after.primal.residuals)
+        return Residuals(
+            self._norm(dual_change) / (root * typical * 0.8),
+            self._norm(primal_change) / (root * after.step * 2),
+        )
+
+    def _norm(self, point: Blocks) -> Tensor:
+        residuals, splines, low_rank = (block.square().sum() for block in point)
+        return (residuals + self.kappa * splines + self.nu * low_rank).sqrt().reshape(1)
+
+
+def _mix(matrix: Tensor, stack: Tensor) -> Tensor:
+    """``matrix`` applied along the first axis of ``stack``."""
+    return (matrix @ stack.flatten(1)).unflatten(1, stack.shape[1:])
+
+
+def _subtract(first: Blocks, second: Blocks) -> Blocks:
+    return Blocks(*(a - b for a, b in zip(first, second, strict=True)))
