@@ -37,9 +37,21 @@ class DirectConvolution:
         self._synthesis = _channels_last(synthesis)
 
     def analyse(self, signal: Tensor) -> Tensor:
+        if self._run is not None and signal.requires_grad:
+            return self._analyse_runs(signal, self._run)
         for axis, taps in enumerate(self.kernel, start=2):
             signal = torch.cat([signal, signal.narrow(axis, 0, taps - 1)], axis)
         return _correlate(signal, self._analysis, [0] * len(self.kernel))
+
+    def _analyse_runs(self, signal: Tensor, run: int) -> Tensor:
+        """The transpose of ``synthesise``, step by step, whose backward pass fills the lanes too."""
+        starts = range(0, self.kernel[-1], run)
+        signal = torch.stack([signal.roll(-start, -1) for start in starts], 2)
+        for axis in range(-2, -1 - len(self.kernel), -1):
+            signal = torch.stack([signal.roll(-tap, axis) for tap in range(self.kernel[axis])], 2)
+        signal = torch.cat([signal, signal[..., : run - 1]], -1).flatten(1, -1 - len(self.kernel))
+        weight = _channels_last(self._synthesis.transpose(0, 1).flip(-1).conj())
+        return _correlate(signal, weight, [0] * len(self.kernel))
 
     def synthesise(self, code: Tensor) -> Tensor:
         signal = _correlate(code, self._synthesis, self._overhang).to(code.dtype)

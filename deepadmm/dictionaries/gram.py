@@ -9,8 +9,8 @@ from torch import Tensor
 
 from deepadmm.solver.tensors import LinearMap, full_precision, shifted_inverse, widened
 
-# Up to this many channels, arithmetic on whole frequency planes beats a library call a frequency.
-_FEW_CHANNELS = 6
+# With few channels and many frequencies, arithmetic on whole planes beats a batched inverse.
+_FEW_CHANNELS, _MANY_FREQUENCIES = 6, 1000
 
 
 class FrequencyGram:
@@ -36,7 +36,7 @@ class FrequencyGram:
         channels = len(self.matrices)
         if channels == 1:
             multiply = _scalar_inverse(self.matrices, rho)
-        elif channels <= _FEW_CHANNELS:
+        elif channels <= _FEW_CHANNELS and self.matrices[0, 0].numel() >= _MANY_FREQUENCIES:
             multiply = _planar_inverse(self.matrices, rho)
         else:
             multiply = _batched_inverse(self.matrices, rho)

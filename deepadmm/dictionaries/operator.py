@@ -55,12 +55,16 @@ class Ridge:
         correction, fit = self.correct(self.operator.pack(signal), prior)
         return prior + correction, self.operator.unpack(fit)
 
-    def correct(self, signal: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
-        """``x − v`` and ``D̄x``, with both signals packed."""
+    def correct(
+        self, signal: Tensor, prior: Tensor, gain: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """``gain · (x − v)`` and ``D̄x``, with both signals packed."""
         operator = self.operator
         explained = operator.synthesise(prior)
-        if not operator.overcomplete:
-            correction = self._inverse(operator.analyse(signal - explained))
-            return correction, explained + operator.synthesise(correction)
-        multiplier = self._inverse(signal - explained)
-        return operator.analyse(multiplier), signal - per_sample(self.rho, signal) * multiplier
+        if operator.overcomplete:
+            multiplier = self._inverse(signal - explained)
+            correction = operator.analyse(multiplier if gain is None else gain * multiplier)
+            return correction, signal - per_sample(self.rho, signal) * multiplier
+        correction = self._inverse(operator.analyse(signal - explained))
+        fit = explained + operator.synthesise(correction)
+        return correction if gain is None else gain * correction, fit

@@ -1,57 +1,137 @@
-"""The iteration of a one-layer network on a single tensor, in place, for ``solve``.
+"""The iterations of a one-layer network on a single tensor, with few passes over memory.
 
 With ``w = h − u``, the part that shrinkage removes is ``c = clip(w)``, and then ``R⁻¹z = w − c``
-and ``u = −c``. The ridge solve starts from ``w − 2c``, and its correction δ gives ``w += α(δ − c)``.
+and ``u = −c``. The ridge solve starts from ``R⁻¹z + u``, and its correction δ gives the next
+``w = R⁻¹z + (α − 1)u + αδ``. These functions stand in for the layer modules, iterate for iterate.
 """
 
-from typing import cast
+from collections.abc import Iterable, Sequence
+from typing import Any, cast
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from deepadmm.layers import ADMMIteration, ADMMState, DualUpdate, SignalUpdate, XUpdate, ZUpdate
-from deepadmm.layers.parameters import Positive, Relaxation
 from deepadmm.layers.state import Factors, Observation
 from deepadmm.solver.tensors import per_atom, per_sample
 
-_OWN_MODULES = (ADMMIteration, XUpdate, ZUpdate, SignalUpdate, DualUpdate, Positive, Relaxation)
+_OWN_MODULES = (ADMMIteration, XUpdate, ZUpdate, SignalUpdate, DualUpdate)
 
 
-def can_stand_in(stage: ADMMIteration, state: ADMMState) -> bool:
-    """Whether the network has one real layer, with no module replaced or hooked."""
+def can_stand_in(stages: Sequence[ADMMIteration], state: ADMMState) -> bool:
+    """Whether there is one real, convex layer, with no module replaced or hooked, and no tracer."""
     if len(state.codes) > 1 or state.signal.is_complex():
         return False
-    everywhere = nn.modules.module
-    if everywhere._global_forward_hooks or everywhere._global_forward_pre_hooks:
+    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
         return False
-    modules = [stage, *stage.x_updates, *stage.z_updates, *stage.dual_updates]
-    return all(
-        type(module) in _OWN_MODULES and not (module._forward_hooks or module._forward_pre_hooks)
-        for module in modules
+    return not nn.modules.module._has_any_global_hook() and all(
+        _is_plain(module)
+        for stage in stages
+        for module in (stage, *stage.x_updates, *stage.z_updates, *stage.dual_updates)
     )
 
 
-def advance(
+def repeat(
     stage: ADMMIteration, state: ADMMState, observation: Observation, factors: Factors, steps: int
 ) -> ADMMState:
-    """``steps`` iterations from a state that an iteration of the same problem produced."""
+    """One iteration ``steps`` times, in place and without gradients, for ``solve``."""
     (norms,), (ridge,), (code,), (dual,) = factors.norms, factors.ridges, state.codes, state.duals
-    update, operator = cast(ZUpdate, stage.z_updates[0]), ridge.operator
-    alpha = float(stage.relaxation())
-    upper = per_atom(update.threshold(), code) / (
-        per_sample(factors.rho, code) * factors.mu * norms
-    )
-    lower = -upper if update.shrinkage == "soft" else torch.full_like(upper, -torch.inf)
-
-    signal = operator.pack(state.signal)
-    clipped = -dual
-    w = torch.addcmul(clipped, code, norms)
+    alpha, (lower, upper) = float(stage.relaxation()), _bounds(stage, factors, code)
+    signal, clipped = ridge.operator.pack(state.signal), -dual
+    w, prior = torch.addcmul(clipped, code, norms), torch.empty_like(clipped)
     for _ in range(steps):
-        prior = torch.add(w, clipped, alpha=-2)
-        correction, fit = ridge.correct(signal, prior)
+        correction, fit = ridge.correct(signal, torch.add(w, clipped, alpha=-2, out=prior))
         w.add_(correction.sub_(clipped), alpha=alpha)
         torch.clamp(w, lower, upper, out=clipped)
         if observation.measurement is not None:
-            state = stage._update_signal(state, operator.unpack(fit), observation, factors)
-            signal = operator.pack(state.signal)
+            state = stage._update_signal(state, ridge.operator.unpack(fit), observation, factors)
+            signal = ridge.operator.pack(state.signal)
     return state._replace(codes=(w.sub_(clipped).div_(norms),), duals=(clipped.neg_(),))
+
+
+def unroll(
+    schedule: Iterable[tuple[ADMMIteration, Factors]], state: ADMMState, observation: Observation
+) -> ADMMState:
+    """Differentiable iterations, each with its own parameters."""
+    (code,), (dual,) = state.codes, state.duals
+    state, w = state._replace(duals=()), None
+    norms, bounds, gain = code.new_ones(()), (code, code), code.new_ones(())
+    for stage, factors in schedule:
+        alpha, ridge, gain = stage.relaxation(), factors.ridges[0], gain * state.rho / factors.rho
+        if w is None:
+            z, u = code * factors.norms[0], dual * gain
+            prior, w = z + u, torch.addcmul(z, u, alpha - 1)
+        else:
+            ratio = factors.norms[0] / norms
+            prior, w = _ShrinkAndMix.apply(w, *bounds, ratio, -gain, (1 - alpha) * gain)
+        state = state.at_rho(factors.rho)
+        correction, fit = ridge.correct(ridge.operator.pack(state.signal), prior, alpha)
+        w = w.add_(correction)
+        if observation.measurement is not None:
+            state = stage._update_signal(state, ridge.operator.unpack(fit), observation, factors)
+        own_gain = cast(DualUpdate, stage.dual_updates[0]).gain
+        norms, bounds = factors.norms[0], _bounds(stage, factors, code)
+        gain = code.new_ones(()) if own_gain is None else own_gain()
+    assert w is not None
+    code = stage.z_updates[0](w / norms, 1 / (state.rho * factors.mu * norms.square()))
+    return state._replace(codes=(code,), duals=(stage.dual_updates[0](-w, code * norms),))
+
+
+class _ShrinkAndMix(torch.autograd.Function):
+    """``(r·z + a·c, r·z + b·c)`` for ``c = clip(w)`` and ``z = w − c``, keeping only w.
+
+    Training on a CPU is bound by memory, so both directions work in place on a few buffers.
+    The lower bound is ``−upper`` or −∞.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, *inputs: Tensor) -> tuple[Tensor, Tensor]:
+        ctx.save_for_backward(*inputs)
+        w, lower, upper, r, a, b = inputs
+        clipped = w.clamp(lower, upper)
+        scaled = (w - clipped).mul_(r)
+        return torch.addcmul(scaled, clipped, a), scaled.addcmul_(clipped, b)
+
+    @staticmethod
+    def backward(ctx: Any, first: Tensor, second: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():  # a second derivative needs these steps on the graph
+            gradients: tuple[Tensor, ...]
+            gradients = torch.func.vjp(_shrink_and_mix, *ctx.saved_tensors)[1]((first, second))
+            return gradients
+        w, lower, upper, r, a, b = ctx.saved_tensors
+        clipped = w.clamp(lower, upper)
+        scratch = first * clipped
+        by_a = _summed(scratch, a)
+        by_b = _summed(torch.mul(second, clipped, out=scratch), b)
+        z = torch.sub(w, clipped, out=clipped)
+        by_z = first + second
+        by_r = _summed(torch.mul(by_z, z, out=scratch), r)
+        by_clipped, sign = torch.mul(first, a, out=scratch).addcmul_(second, b), z.sign_()
+        outward = by_z.mul_(r).sub_(by_clipped).mul_(sign)
+        by_upper = -_summed(outward, upper)
+        return by_clipped.addcmul_(outward, sign), None, by_upper, by_r, by_a, by_b
+
+
+def _shrink_and_mix(*inputs: Tensor) -> tuple[Tensor, Tensor]:
+    w, lower, upper, r, a, b = inputs
+    clipped = w.clamp(lower, upper)
+    return r * (w - clipped) + a * clipped, r * (w - clipped) + b * clipped
+
+
+def _summed(values: Tensor, like: Tensor) -> Tensor:
+    """Always a new tensor, since ``values`` is about to be overwritten."""
+    return values.sum_to_size(like.shape).clone()
+
+
+def _bounds(stage: ADMMIteration, factors: Factors, code: Tensor) -> tuple[Tensor, Tensor]:
+    update = cast(ZUpdate, stage.z_updates[0])
+    precision = per_sample(factors.rho, code) * factors.mu * factors.norms[0]
+    upper = per_atom(update.threshold(), code) / precision
+    return -upper if update.shrinkage == "soft" else torch.full_like(upper, -torch.inf), upper
+
+
+def _is_plain(module: nn.Module) -> bool:
+    forward = module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module)
+    backward = module._backward_hooks or module._backward_pre_hooks
+    convex = getattr(module, "shrinkage", None) != "firm"
+    return type(module) in _OWN_MODULES and convex and not (forward or backward)

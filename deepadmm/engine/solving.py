@@ -47,7 +47,7 @@ def solve(
         if resume is not None:
             start = _resumed(resume, start, observation)
         else:
-            rho = problem.first_rho if choose_rho else start.rho.expand(len(start.signal))
+            rho = problem.policy.first if choose_rho else start.rho.expand(len(start.signal))
             start = start._replace(rho=rho)
         run = iterate(problem, start, tol=tol, max_iterations=max_iterations, balance=balance)
     return Solution(**vars(run))

@@ -5,11 +5,12 @@ from torch import Tensor
 
 from deepadmm.engine import fused
 from deepadmm.engine.objective import objective
+from deepadmm.engine.rho import RhoPolicy
 from deepadmm.layers import ADMMIteration, ADMMState
 from deepadmm.layers.state import Factors, Observation
 from deepadmm.solver import Residuals, Splitting
 from deepadmm.solver.loop import relative
-from deepadmm.solver.tensors import per_atom, squared_norm
+from deepadmm.solver.tensors import squared_norm
 
 # The floors under the residuals' scales, as fractions of ‖z₀‖ and of ‖μD̄ᴴz₀‖.
 _PRIMAL_FLOOR, _DUAL_FLOOR = 1e-2, 1e-3
@@ -23,7 +24,7 @@ class SparseCoding(Splitting[ADMMState]):
     def __init__(self, stage: ADMMIteration, observation: Observation, start: ADMMState) -> None:
         self.stage, self.observation = stage, observation
         self.scaled = [(n, op.for_any_rho()) for n, op in stage._scaled_dictionaries(start)]
-        self.fuse = fused.can_stand_in(stage, start)
+        self.fuse = fused.can_stand_in([stage], start)
         self._factors: Factors | None = None
         self._latest: Tensor | None = None
 
@@ -35,7 +36,7 @@ class SparseCoding(Splitting[ADMMState]):
                 _DUAL_FLOOR * mu * squared_norm(correlations).sqrt(),
             ]
         )
-        self.first_rho = start.rho.expand(len(start.signal))
+        self.policy = RhoPolicy(stage, norms, correlations)
 
     def advance(
         self, state: ADMMState, steps: int, finished: Tensor | None
@@ -69,29 +70,33 @@ class SparseCoding(Splitting[ADMMState]):
     def rho(self, state: ADMMState) -> Tensor:
         return state.rho
 
+    def rho_factor(self, state: ADMMState, residuals: Residuals) -> Tensor:
+        assert self._latest is not None
+        return self.policy.factor(state.rho, self._latest[3], residuals)
+
     def rescale(self, state: ADMMState, factor: Tensor) -> ADMMState:
         return state.at_rho(state.rho * factor)
 
     def _advance(
         self, state: ADMMState, steps: int, observation: Observation, floors: Tensor
     ) -> tuple[ADMMState, Tensor]:
-        """The new state, and its primal residual, dual residual and objective as (3, batch)."""
+        """The new state, and (4, batch): its two residuals, its objective and ``‖ρu‖ / ‖R⁻¹z‖``."""
         if self._factors is None or self._factors.rho is not state.rho:
             self._factors = self.stage._factorise(state, observation, self.scaled, state.rho)
         factors = self._factors
         if self.fuse and steps > 1:
-            state = fused.advance(self.stage, state, observation, factors, steps - 1)
+            state = fused.repeat(self.stage, state, observation, factors, steps - 1)
         else:
             for _ in range(steps - 1):
                 state = self.stage(state, observation, factors)
         previous, state = state, self.stage(state, observation, factors)
-        residuals = self._residuals(previous, state, observation, factors, floors)
+        residuals, ratio = self._residuals(previous, state, observation, factors, floors)
         fits = [
             ridge.operator.unpack(ridge.operator.synthesise(code * norms))
             for ridge, code, norms in zip(factors.ridges, state.codes, factors.norms, strict=True)
         ]
         value = objective(self.stage, state, observation, fits)
-        return state, torch.stack([*residuals, value])
+        return state, torch.stack([*residuals, value, ratio])
 
     def _residuals(
         self,
@@ -100,28 +105,30 @@ class SparseCoding(Splitting[ADMMState]):
         observation: Observation,
         factors: Factors,
         floors: Tensor,
-    ) -> Residuals:
+    ) -> tuple[Residuals, Tensor]:
         """The change in the duals is the (relaxed) violation of the constraints.
 
         The change in z is what keeps each x-update from being optimal at the new iterate.
         """
-        primal = primal_scale = dual = dual_scale = torch.zeros_like(state.rho)
-        rho = state.rho
+        primal = dual = code_energy = dual_energy = dual_scale = torch.zeros_like(state.rho)
         pull = None if observation.measurement is None else state.signal - previous.signal
         for layer, (norms, mu) in enumerate(zip(factors.norms, factors.mu, strict=True)):
             primal = primal + mu * squared_norm(state.duals[layer] - previous.duals[layer])
-            primal_scale = primal_scale + mu * squared_norm(state.codes[layer] * norms)
             change = state.codes[layer] - previous.codes[layer]
-            dual = dual + (mu * rho).square() * squared_norm(change * norms)
+            dual = dual + (mu * state.rho).square() * squared_norm(change * norms)
             if pull is not None:
                 operator = factors.ridges[layer].operator
                 dual = dual + mu.square() * squared_norm(operator.analyse(operator.pack(pull)))
-            dual_scale = dual_scale + (mu * rho).square() * squared_norm(state.duals[layer])
             pull = change
+            energy = mu * state.rho.square() * squared_norm(state.duals[layer])
+            dual_energy, dual_scale = dual_energy + energy, dual_scale + mu * energy
+            code_energy = code_energy + mu * squared_norm(state.codes[layer] * norms)
+        primal_scale = code_energy
         if state.signal_dual is not None and previous.signal_dual is not None:
             primal = primal + squared_norm(state.signal_dual - previous.signal_dual)
             primal_scale = primal_scale + squared_norm(observation.data)
-        return Residuals(
+        residuals = Residuals(
             relative(primal.sqrt(), primal_scale.sqrt(), floors[0]),
             relative(dual.sqrt(), dual_scale.sqrt(), floors[1]),
         )
+        return residuals, relative(dual_energy.sqrt(), code_energy.sqrt(), floors[0])

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 from torch.utils.checkpoint import checkpoint
 
+from deepadmm.engine import fused
 from deepadmm.layers import ADMMIteration
 from deepadmm.layers.state import ADMMState, Factors, Observation
 
@@ -32,10 +33,15 @@ def stepper(
 
     shared = None if {"dictionary", "rho", "mu"} & set(untied) else factorise(stages[0])
 
+    fuse = fused.can_stand_in(stages, state)
+
     def advance(current: ADMMState, iterations: range) -> ADMMState:
-        for index in iterations:
-            stage = stages[index % len(stages)]
-            current = stage(current, observation, shared or factorise(stage))
+        chosen = (stages[index % len(stages)] for index in iterations)
+        schedule = ((stage, shared or factorise(stage)) for stage in chosen)
+        if fuse and iterations:
+            return fused.unroll(schedule, current, observation)
+        for stage, factors in schedule:
+            current = stage(current, observation, factors)
         return current
 
     return advance
