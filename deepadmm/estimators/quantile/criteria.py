@@ -26,12 +26,16 @@ class Trial(NamedTuple):
 class InformationCriterion:
     """``log(loss) + log p · log log n · (rank Z · max(rank X, m) + K · groups) / (2nm)``."""
 
+    # A factor is charged in full as soon as it enters, but lowers the loss only as its penalty
+    # falls further. So a search from the empty model may have to go this many steps uphill.
+    ridge_width = 2
+
     def __init__(self, whole: PenalisedProblem) -> None:
-        self.whole = whole
+        self.whole, self.problem = whole, whole.problem
 
     def __call__(self, alphas: Alphas, starts: Sequence[Fit] | None) -> tuple[Trial, list[Fit]]:
         """Fit and score ``alphas``, and hand back the fit as the next call's ``starts``."""
-        problem = self.whole.problem
+        problem = self.problem
         fit = self.whole.solve(alphas, starts[0] if starts else None)
         n, (m, p) = problem.samples, fit.support.shape
         groups, parameters = int(fit.support.sum()), problem.parameters(fit)
@@ -51,10 +55,12 @@ class Fold(NamedTuple):
 
 
 class CrossValidation:
-    """The log of the held-out check loss, in the units of the objective on the ``whole`` data."""
+    """The log of the held-out check loss, in the units of the objective on the whole data."""
 
-    def __init__(self, whole: Problem, folds: Sequence[Fold]) -> None:
-        self.whole, self.folds = whole, folds
+    ridge_width = 0
+
+    def __init__(self, problem: Problem, folds: Sequence[Fold]) -> None:
+        self.problem, self.folds = problem, folds
 
     def __call__(self, alphas: Alphas, starts: Sequence[Fit] | None) -> tuple[Trial, list[Fit]]:
         """Fit and score ``alphas``, and hand back the folds' fits as the next call's ``starts``."""
@@ -69,16 +75,19 @@ class CrossValidation:
             fold.training.first.converged for fold in self.folds
         )
         rows = torch.cat(losses)
-        score = _log_loss(self.whole, rows.mean())
+        score = _log_loss(self.problem, rows.mean())
         return Trial(alphas, score, rank, groups, parameters, converged, rows), fits
 
     def _row_losses(self, fold: Fold, fit: Fit) -> Tensor:
-        whole = self.whole
+        whole = self.problem
         low_rank, splines = fold.training.problem.coefficients(fit)
         curves = torch.tensordot(whole.basis, splines, dims=1)
         predicted = whole.X[fold.held_out] @ (low_rank + curves[:, 1:]) + curves[:, :1]
         residuals = (whole.Y[fold.held_out] - predicted) / whole.y_scale
         return check_loss(residuals, whole.levels).sum(dim=2).mean(dim=0)
+
+
+Criterion = CrossValidation | InformationCriterion
 
 
 def indistinguishable(trial: Trial, best: Trial) -> bool:

@@ -17,10 +17,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from deepadmm.estimators._shared import to_numpy, to_tensor
 from deepadmm.estimators.quantile.basis import default_basis_size, spline_basis
-from deepadmm.estimators.quantile.criteria import InformationCriterion
+from deepadmm.estimators.quantile.criteria import Criterion, InformationCriterion
 from deepadmm.estimators.quantile.penalties import Alphas, PenalisedProblem
 from deepadmm.estimators.quantile.problem import Fit, Problem
-from deepadmm.estimators.quantile.search import Criterion
 from deepadmm.estimators.quantile.settings import check_settings, quantile_levels
 from deepadmm.estimators.quantile.tuning import cross_validation, tune, tuning_table
 from deepadmm.estimators.quantile.working_set import solve
@@ -79,7 +78,7 @@ class RegionalQuantileRegressor(RegressorMixin, BaseEstimator):
         cv: Any = 5,
         n_alphas: int = 12,
         standardize: bool | str = "auto",
-        tol: float = 1e-3,
+        tol: float = 5e-4,
         max_iter: int = 5000,
         random_state: int | np.random.RandomState | None = 0,
         device: str | torch.device | None = None,

@@ -7,19 +7,17 @@ is clearly lost. That spares the densest models, which are the slowest and seldo
 import math
 from collections.abc import Callable, Iterator, Sequence
 
-from deepadmm.estimators.quantile.criteria import Trial, indistinguishable
+from deepadmm.estimators.quantile.criteria import Criterion, Trial, indistinguishable
 from deepadmm.estimators.quantile.penalties import Alphas
 from deepadmm.estimators.quantile.problem import Fit
 
 Point = tuple[int, int]
-Criterion = Callable[[Alphas, Sequence[Fit] | None], tuple[Trial, list[Fit]]]
 
 _DIRECTIONS = [(0, 1), (1, 0), (0, -1), (-1, 0), (1, 1), (-1, -1)]
 # Scores are logarithms. This close they are one model solved twice, and this far apart clearly not.
 _TIE, _CLEARLY = 2e-4, 0.01
-# The first line may have to cross a ridge: a factor is charged in full as soon as it enters, but
-# lowers the loss only as its penalty falls further.
-_RIDGE_WIDTH = 3
+# With this many groups for each entry of Y, fits grow slow, and any step uphill is a setback.
+_CROWDED = 0.05
 
 
 class GridSearch:
@@ -33,13 +31,14 @@ class GridSearch:
         on_trial: Callable[[Trial], None],
     ) -> None:
         self.ranks, self.groups, self.criterion, self.on_trial = ranks, groups, criterion, on_trial
+        self._crowd = _CROWDED * criterion.problem.responses.numel()
         self.trials: dict[Point, Trial] = {}
         self.best = (0, 0)
         self._best_fits = self._visit(self.best, None)
 
     def run(self) -> Trial:
         """The smallest model that the data cannot tell from the one with the best score."""
-        self._walk((1, 1), setbacks=_RIDGE_WIDTH)
+        self._walk((1, 1), setbacks=1 + self.criterion.ridge_width)
         origin = None
         while origin != self.best:
             origin = self.best
@@ -60,8 +59,9 @@ class GridSearch:
                 fits = self._visit(point, fits)
                 if self.trials[point].score < self.trials[self.best].score - _TIE:
                     self.best, self._best_fits = point, fits
-            score = self.trials[point].score
-            if score > max(previous + _TIE, self.trials[self.best].score + _CLEARLY):
+            score, best = self.trials[point].score, self.trials[self.best].score
+            crowded = self.trials[point].n_selected > self._crowd
+            if score > max(previous + _TIE, best if crowded else best + _CLEARLY):
                 setbacks -= 1
             if setbacks == 0 or score == math.inf:
                 return

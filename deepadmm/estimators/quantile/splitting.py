@@ -20,6 +20,8 @@ _RELAXATION = 1.6
 _SPLINE_PENALTY, _LOW_RANK_PENALTY = 0.6, 2.0
 _FIRST_STEP = 0.35  # of a typical residual
 _BALANCE_BAND = 1.3
+# An epoch lasts this many iterations, or this share of all those so far.
+_SHORTEST_EPOCH, _EPOCH_SHARE = 20, 0.25
 
 
 class Blocks(NamedTuple):
@@ -29,6 +31,12 @@ class Blocks(NamedTuple):
     splines: Tensor
     low_rank: Tensor
 
+    def minus(self, other: "Blocks") -> "Blocks":
+        return Blocks(*(a - b for a, b in zip(self, other, strict=True)))
+
+    def towards(self, other: "Blocks", share: float) -> "Blocks":
+        return Blocks(*(a.lerp(b, share) for a, b in zip(self, other, strict=True)))
+
 
 class State(NamedTuple):
     """``primal`` is the prox of ``shifted``, and their difference is the scaled dual."""
@@ -36,6 +44,9 @@ class State(NamedTuple):
     shifted: Blocks
     primal: Blocks
     step: float
+    mean: Blocks  # of ``shifted``, over the ``age`` iterates of this epoch
+    age: int = 1
+    iterations: int = 0
 
 
 class QuantileSplitting(Splitting[State]):
@@ -83,11 +94,11 @@ class QuantileSplitting(Splitting[State]):
             splines + _mix(self.basis.T, dual) @ self.design.T / self.kappa,
             fit.low_rank.to(self.dtype) @ self.span + dual.sum(0) / self.nu,
         )
-        return State(shifted, self._prox(shifted, step), step)
+        return State(shifted, self._prox(shifted, step), step, shifted)
 
     def finish(self, state: State) -> Fit:
         """The inverse of ``start``."""
-        shifted, primal, step = state
+        shifted, primal, step = state.shifted, state.primal, state.step
         splines = self.rotation.new_zeros(*primal.splines.shape[:2], len(self.problem.design))
         splines[:, :, self.columns] = _mix(self.rotation, primal.splines.double())
         # Shrunk again in float64, so that rounding errors cannot pass for singular values.
@@ -95,15 +106,22 @@ class QuantileSplitting(Splitting[State]):
         return Fit(splines, low_rank, (shifted.residuals - primal.residuals).double() / step, step)
 
     def advance(self, state: State, steps: int, finished: Tensor | None) -> tuple[State, Residuals]:
-        """Relaxed ADMM in Douglas-Rachford form, which needs no separate dual step."""
+        """Iterate, and at the end of an epoch jump to its mean if that is nearer to converged.
+
+        The check loss is piecewise linear, so the iterates circle the solution long before they
+        reach it. Their mean is close to the centre.
+        """
         for _ in range(steps):
-            before = state
-            shifted, primal, step = state
-            reflected = Blocks(*(w.lerp(z, 2.0) for w, z in zip(shifted, primal, strict=True)))
-            moves = zip(shifted, primal, self._project(reflected), strict=True)
-            shifted = Blocks(*(w.add(x.sub_(z), alpha=_RELAXATION) for w, z, x in moves))
-            state = State(shifted, self._prox(shifted, step), step)
-        return state, self._measure(before, state)
+            before, state = state, self._step(state)
+        residuals = self._measure(before, state)
+        if state.age < max(_SHORTEST_EPOCH, _EPOCH_SHARE * state.iterations):
+            return state, residuals
+        centre = _new_epoch(state.mean, self._prox(state.mean, state.step), state)
+        jumped = self._step(centre)
+        jumped_residuals = self._measure(centre, jumped)
+        if bool(torch.maximum(*jumped_residuals) < torch.maximum(*residuals)):
+            return jumped, jumped_residuals
+        return _new_epoch(state.shifted, state.primal, state), residuals
 
     def objective(self, state: State) -> Tensor:
         """The objective at the split variables, which agree once converged."""
@@ -119,14 +137,22 @@ class QuantileSplitting(Splitting[State]):
 
     def rescale(self, state: State, factor: Tensor) -> State:
         """All three penalties change together, so the factorisation stays."""
-        pairs = zip(state.shifted, state.primal, strict=True)
-        shifted = Blocks(*(z + (w - z) / factor for w, z in pairs))
-        return State(shifted, state.primal, state.step / float(factor))
+        shifted = state.primal.towards(state.shifted, 1 / float(factor))
+        return _new_epoch(shifted, state.primal, state)._replace(step=state.step / float(factor))
 
     def rho_factor(self, state: State, residuals: Residuals) -> Tensor:
         """Level the residuals within a narrow band, since a new penalty costs nothing here."""
         factor = (residuals.primal / residuals.dual).sqrt()
         return torch.where(factor.log().abs() > math.log(_BALANCE_BAND), factor, 1.0)
+
+    def _step(self, state: State) -> State:
+        """Relaxed ADMM in Douglas-Rachford form, which needs no separate dual step."""
+        moves = self._project(state.shifted.towards(state.primal, 2.0)).minus(state.primal)
+        pairs = zip(state.shifted, moves, strict=True)
+        shifted = Blocks(*(point.add(move, alpha=_RELAXATION) for point, move in pairs))
+        mean = state.mean.towards(shifted, 1 / (state.age + 1))
+        primal = self._prox(shifted, state.step)
+        return State(shifted, primal, state.step, mean, state.age + 1, state.iterations + 1)
 
     def _project(self, point: Blocks) -> Blocks:
         """The nearest point that satisfies ``E_ℓ = Y − Z − V_ℓΘ``, in the norm of ``_norm``."""
@@ -160,8 +186,8 @@ class QuantileSplitting(Splitting[State]):
 
         The constants put the objective's relative error at about a twentieth of the larger one.
         """
-        primal_change = _subtract(after.primal, before.primal)
-        dual_change = _subtract(_subtract(after.shifted, before.shifted), primal_change)
+        primal_change = after.primal.minus(before.primal)
+        dual_change = after.shifted.minus(before.shifted).minus(primal_change)
         root = math.sqrt(after.primal.residuals.numel())
         typical = self.problem.typical_residual(after.primal.residuals)
         return Residuals(
@@ -179,5 +205,5 @@ def _mix(matrix: Tensor, stack: Tensor) -> Tensor:
     return (matrix @ stack.flatten(1)).unflatten(1, stack.shape[1:])
 
 
-def _subtract(first: Blocks, second: Blocks) -> Blocks:
-    return Blocks(*(a - b for a, b in zip(first, second, strict=True)))
+def _new_epoch(shifted: Blocks, primal: Blocks, old: State) -> State:
+    return State(shifted, primal, old.step, mean=shifted, iterations=old.iterations)

@@ -9,14 +9,14 @@ import torch
 from numpy.typing import NDArray
 from tqdm import tqdm
 
-from deepadmm.estimators.quantile.criteria import CrossValidation, Fold, Trial
+from deepadmm.estimators.quantile.criteria import Criterion, CrossValidation, Fold, Trial
 from deepadmm.estimators.quantile.penalties import PenalisedProblem
 from deepadmm.estimators.quantile.problem import Problem
-from deepadmm.estimators.quantile.search import Criterion, GridSearch
+from deepadmm.estimators.quantile.search import GridSearch
 from deepadmm.estimators.quantile.working_set import solve
 
 # A fold only supplies a held-out loss, whose sampling error dwarfs the solver's at this many tol.
-_FOLD_SLACK = 3
+_FOLD_SLACK = 6
 
 
 def cross_validation(
