@@ -137,7 +137,7 @@ class RegionalQuantileRegressor(RegressorMixin, BaseEstimator):
         low, high = self.quantiles_.min(), self.quantiles_.max()
         if not np.all((levels >= low - _ROUNDING) & (levels <= high + _ROUNDING)):
             raise ValueError(
-                f"quantile={quantile} is outside the fitted region, {low:g} to {high:g}: "
+                f"quantile={levels} is outside the fitted region, {low:g} to {high:g}: "
                 "ask for a quantile inside it, or fit again with other quantiles"
             )
         return np.tensordot(self._splines(levels), self.spline_coef_, axes=1)
