@@ -1,14 +1,13 @@
 # A small denoiser for σ = 25, trained on the photographs inside scikit-image.
 model:
   objective: restore
-  optimizer: soap
-  learning_rate: 0.01
-  scalar_learning_rate: 0.03
+  learning_rate: 0.03
+  scalar_learning_rate: 0.08
   network:
     layers:
       - {atoms: 64, kernel_size: [8, 8], stride: 2, threshold: 1.0}
     iterations: 6
-    rho: 2.0
+    rho: 4.0
     relaxation: 1.2
     learn: [dictionary, threshold, rho, relaxation]
     untied: [threshold, rho, relaxation]

@@ -136,6 +136,7 @@ class ADMMNet(nn.Module):
         """
         with torch.no_grad():
             observation = observe(signal, measurement, self.dictionaries[0].atoms())
+            observation = observation._replace(data=observation.data.detach())
             stage = self._stages[-1]
             rho_is_fixed = self._rho_is_given and "rho" not in self.learn
             solution = solve(

@@ -5,6 +5,7 @@ It imports the library inside ``run``, so that ``--help`` does not wait for PyTo
 """
 
 import argparse
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -29,6 +30,8 @@ _COMMANDS = {
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and turn the failures that a user can mend into one line."""
     words = list(sys.argv[1:] if argv is None else argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot show is no error
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
             warnings.showwarning = report_warning
@@ -49,7 +52,7 @@ def _dispatch(words: list[str]) -> int:
         command = commands.add_parser(name, help=summary, description=summary)
         if words[:1] == [name]:
             module = import_module(f"deepadmm.cli.{name}")
-            if name == "train":  # LightningCLI parses its own arguments
+            if name in ("train", "ablate"):  # they pass unknown arguments on to LightningCLI
                 return int(module.run(words[1:]))
             module.add_arguments(command)
     arguments = parser.parse_args(words)

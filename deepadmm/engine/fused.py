@@ -67,8 +67,8 @@ def unroll(
         state = state.at_rho(factors.rho)
         correction, fit = ridge.correct(ridge.operator.pack(state.signal), prior, alpha)
         w = w.add_(correction)
-        if observation.measurement is not None:
-            state = stage._update_signal(state, ridge.operator.unpack(fit), observation, factors)
+        fit = fit if observation.measurement is None else ridge.operator.unpack(fit)
+        state = stage._update_signal(state, fit, observation, factors)
         own_gain = cast(DualUpdate, stage.dual_updates[0]).gain
         norms, bounds = factors.norms[0], _bounds(stage, factors, code)
         gain = code.new_ones(()) if own_gain is None else own_gain()

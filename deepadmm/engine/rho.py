@@ -18,8 +18,8 @@ from deepadmm.solver.tensors import squared_norm
 _GAIN, _POWER = 1.1, 0.65
 _FIRST_GAIN, _FIRST_POWER = 2.0, 0.7
 _SMALLEST_RATIO = 1e-6
-# Residuals this far apart show that the rule does not fit the problem, and move it.
-_LOPSIDED = 10.0
+# Residuals whose ratio leaves this band show that the rule does not fit the problem, and move it.
+_LEAST_IMBALANCE, _MOST_IMBALANCE = 0.2, 10.0
 _WORTH_CHANGING = 1.2
 
 
@@ -43,7 +43,7 @@ class RhoPolicy:
     def factor(self, rho: Tensor, ratio: Tensor, residuals: Residuals) -> Tensor:
         """What to multiply ``rho`` by, given ``ratio = ‖ρu‖ / ‖R⁻¹z‖``."""
         imbalance = (residuals.primal / residuals.dual).nan_to_num(1.0)
-        excess = imbalance / imbalance.clamp(1 / _LOPSIDED, _LOPSIDED)
+        excess = imbalance / imbalance.clamp(_LEAST_IMBALANCE, _MOST_IMBALANCE)
         self._correction = self._correction * excess.sqrt().clamp(0.1, 10)
         rule = _GAIN * self._unit * (ratio / self._unit).clamp_min(_SMALLEST_RATIO) ** _POWER
         factor = rule * self._correction / rho

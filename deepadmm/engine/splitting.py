@@ -106,16 +106,20 @@ class SparseCoding(Splitting[ADMMState]):
         factors: Factors,
         floors: Tensor,
     ) -> tuple[Residuals, Tensor]:
-        """The change in the duals is the (relaxed) violation of the constraints.
+        """The residuals, and the size of the dual beside the code's.
 
-        The change in z is what keeps each x-update from being optimal at the new iterate.
+        With Δ for the last step, ``R⁻¹(z − x) = (Δu + (α − 1) R⁻¹Δz) / α``. Each x misses its
+        optimality condition by ``μρ (R⁻¹Δz + (α − 1) Δu) / α``, and by the move of the layer below.
         """
         primal = dual = code_energy = dual_energy = dual_scale = torch.zeros_like(state.rho)
-        pull = None if observation.measurement is None else state.signal - previous.signal
+        alpha, (data, measurement) = float(self.stage.relaxation()), observation
+        pull = None if measurement is None else state.signal - previous.signal
         for layer, (norms, mu) in enumerate(zip(factors.norms, factors.mu, strict=True)):
-            primal = primal + mu * squared_norm(state.duals[layer] - previous.duals[layer])
             change = state.codes[layer] - previous.codes[layer]
-            dual = dual + (mu * state.rho).square() * squared_norm(change * norms)
+            moved, pushed = change * norms, state.duals[layer] - previous.duals[layer]
+            primal = primal + mu / alpha**2 * squared_norm(pushed.add(moved, alpha=alpha - 1))
+            missed = squared_norm(moved.add_(pushed, alpha=alpha - 1))
+            dual = dual + (mu * state.rho / alpha).square() * missed
             if pull is not None:
                 operator = factors.ridges[layer].operator
                 dual = dual + mu.square() * squared_norm(operator.analyse(operator.pack(pull)))
@@ -124,9 +128,9 @@ class SparseCoding(Splitting[ADMMState]):
             dual_energy, dual_scale = dual_energy + energy, dual_scale + mu * energy
             code_energy = code_energy + mu * squared_norm(state.codes[layer] * norms)
         primal_scale = code_energy
-        if state.signal_dual is not None and previous.signal_dual is not None:
-            primal = primal + squared_norm(state.signal_dual - previous.signal_dual)
-            primal_scale = primal_scale + squared_norm(observation.data)
+        if measurement is not None and state.signal_dual is not None:
+            primal = primal + squared_norm(measurement(state.signal) - data)
+            primal_scale = primal_scale + squared_norm(data)
         residuals = Residuals(
             relative(primal.sqrt(), primal_scale.sqrt(), floors[0]),
             relative(dual.sqrt(), dual_scale.sqrt(), floors[1]),

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from deepadmm.measurements.jpeg import LEVEL_SHIFT
+
 
 def to_opponent(rgb: Tensor) -> Tensor:
     """Brightness and two colour differences. It is orthonormal, so white noise keeps its σ."""
@@ -18,7 +20,7 @@ def from_opponent(opponent: Tensor) -> Tensor:
 
 def from_ycbcr(luma: Tensor, blue: Tensor, red: Tensor) -> Tensor:
     """JPEG's planes, each (batch, 1, H, W) with zero chroma at 128/255, to RGB."""
-    blue, red = blue - 128 / 255, red - 128 / 255
+    blue, red = blue - LEVEL_SHIFT, red - LEVEL_SHIFT
     rgb = luma.repeat(1, 3, 1, 1)
     rgb[:, 0:1].add_(red, alpha=1.402)
     rgb[:, 1:2].sub_(blue, alpha=0.344136).sub_(red, alpha=0.714136)

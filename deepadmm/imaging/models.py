@@ -80,16 +80,31 @@ class Denoiser(_LevelledModel):
         self, images: Tensor, sigma: float | Tensor | None = None, *, pad: bool = True
     ) -> Tensor:
         """``sigma`` is a number or (batch,), in the images' units. If None, it is estimated."""
+        mean, level, detail = self._split(images, sigma)
+        planes = mean + level * self._cropped(self.network(self._padded(detail, pad)), mean, pad)
+        return from_opponent(planes) if self._rotates(planes) else planes
+
+    def encode(self, images: Tensor, sigma: float | Tensor | None = None) -> tuple[Tensor, ...]:
+        """The codes of the images' detail, in the images' units: (batch, maps, H, W) / stride.
+
+        A one-channel network gives the maps of each channel in turn.
+        """
+        _, level, detail = self._split(images, sigma)
+        codes = self.network.encode(self._padded(detail, pad=False))
+        return tuple(level * code.reshape(len(images), -1, *code.shape[2:]) for code in codes)
+
+    def _split(self, images: Tensor, sigma: float | Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        """The local mean, the level, and the detail in units of the level."""
         images = self._checked(images)
         if readable_now(images):
             require_finite("images", images)
         level = self._level(_checked_sigma(sigma, images))
-        rotate = self.channels == 1 and images.shape[1] == 3
-        planes = to_opponent(images) if rotate else images
+        planes = to_opponent(images) if self._rotates(images) else images
         mean = local_mean(planes)
-        detail = self.network(self._padded((planes - mean) / level, pad))
-        planes = mean + level * self._cropped(detail, planes, pad)
-        return from_opponent(planes) if rotate else planes
+        return mean, level, (planes - mean) / level
+
+    def _rotates(self, images: Tensor) -> bool:
+        return self.channels == 1 and images.shape[1] == 3
 
 
 class JpegRestorer(_LevelledModel):
@@ -134,6 +149,14 @@ class Inpainter(ImageModel):
         mean = (local_mean(images) + 1e-3 * overall) / (local_mean(known) + 1e-3)
         detail = self.network(self._padded(images - mean, pad), Mask(self._padded(known, pad) > 0))
         return torch.where(known > 0, images, mean + self._cropped(detail, images, pad))
+
+
+def network_of(model: nn.Module) -> ADMMNet:
+    """An image model's network, or a network itself."""
+    network = model.network if isinstance(model, ImageModel) else model
+    if not isinstance(network, ADMMNet):
+        raise ValueError(f"a {type(model).__name__} is not an ADMM network")
+    return network
 
 
 def _checked_sigma(sigma: float | Tensor | None, images: Tensor) -> Tensor:

@@ -19,12 +19,14 @@ def tiled(
     *aligned: Tensor,
     tile: int = 384,
     overlap: int = 32,
+    device: torch.device | str | None = None,
     progress: bool = False,
 ) -> Tensor:
     """``function(images, *aligned)`` for a function that keeps the shape, a tile at a time.
 
     Each tile is run with ``overlap`` more pixels on each side, which are then dropped. ``aligned``
-    holds tensors of the images' height and width, such as a mask.
+    holds tensors of the images' height and width, such as a mask. With ``device``, only the tiles
+    go there, and the result stays beside ``images``.
     """
     if tile < 1 or overlap < 0 or tile % _GRID or overlap % _GRID:
         raise ValueError(f"tile and overlap must be multiples of {_GRID}, got {tile}, {overlap}")
@@ -35,7 +37,7 @@ def tiled(
     ):
         top, left = max(rows.start - overlap, 0), max(columns.start - overlap, 0)
         window = ..., slice(top, rows.stop + overlap), slice(left, columns.stop + overlap)
-        output = function(*(tensor[window] for tensor in (images, *aligned)))
+        output = function(*(tensor[window].to(device) for tensor in (images, *aligned)))
         result[..., rows, columns] = output[
             ..., rows.start - top : rows.stop - top, columns.start - left : columns.stop - left
         ]

@@ -10,6 +10,8 @@ from deepadmm.solver.checks import floating_tensor, readable_now
 from deepadmm.solver.tensors import full_precision, widened
 
 BLOCK = 8
+# A file stores the transform of its pixels less this, for pixels in [0, 1].
+LEVEL_SHIFT = 128 / 255
 
 
 class Jpeg(Measurement):

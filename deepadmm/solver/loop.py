@@ -103,7 +103,7 @@ def iterate(
                 state = problem.rescale(state, factor)
 
     columns = (torch.stack(column) for column in zip(*rows, strict=True))
-    history = History(torch.tensor(tested_at), *columns)
+    history = History(torch.tensor(tested_at, device=worst.device), *columns)
     message = _describe(worst, tol, done, limit_name)
     return Run(state, history.objective[-1], converged, done, history, message)
 

@@ -12,7 +12,7 @@ from typing import Any
 from jsonargparse import Namespace
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
-from deepadmm.training.configs import find_config, read_config, unknown_key
+from deepadmm.training.configs import find_config, parse_yaml, read_config, unknown_key
 from deepadmm.training.data import Signals
 from deepadmm.training.degradations import DegradationConfig
 from deepadmm.training.module import Learner
@@ -87,7 +87,8 @@ class TrainingCLI(LightningCLI):
                 _check_keys(config, "", known)
                 word = f"--config={json.dumps(config, default=str, ensure_ascii=False)}"
             elif flag.startswith("--") and flag not in ("--help", "--print_config"):
-                _check_keys({flag[2:].rstrip("+"): None}, "", known)
+                nested = parse_yaml(value, flag) if value.startswith(("{", "[")) else None
+                _check_keys({flag[2:].rstrip("+"): nested}, "", known)
             words.append(word)
         super().parse_arguments(parser, words)
 

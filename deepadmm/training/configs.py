@@ -22,13 +22,16 @@ def find_config(name: str | Path, beside: Path = Path()) -> Path:
     raise ValueError(f"no config {str(name)!r}: give a path, or one of {names}")
 
 
-def read_config(path: Path) -> dict[str, Any]:
+def parse_yaml(text: str, source: str | Path) -> Any:
+    """Unlike PyYAML's own loader, this reads 1e-3 as a number."""
     try:
-        config = get_loader("yaml")(
-            read_text(path)
-        )  # unlike PyYAML's own, it reads 1e-3 as a number
+        return get_loader("yaml")(text)
     except yaml.YAMLError as error:
-        raise ValueError(f"{path} is not valid YAML: {error}") from None
+        raise ValueError(f"{source} is not valid YAML: {error}") from None
+
+
+def read_config(path: Path) -> dict[str, Any]:
+    config = parse_yaml(read_text(path), path)
     if not isinstance(config, dict):
         raise ValueError(f"{path} must hold keys and values")
     return config

@@ -11,10 +11,10 @@ from torch import Tensor
 from deepadmm.files.arrays import read_array
 from deepadmm.files.jpeg_tables import standard_table
 from deepadmm.measurements import Blur, Fourier, Jpeg, Mask, Matrix, Measurement
+from deepadmm.measurements.jpeg import LEVEL_SHIFT
 from deepadmm.solver.tensors import per_sample, squared_norm
 
 Batch = dict[str, Tensor]
-_JPEG_OFFSET = 128 / 255
 
 
 @dataclass
@@ -70,22 +70,13 @@ class Degradation:
 
         measurement = self.measurement(batch)
         if isinstance(measurement, Jpeg):
-            offset = measurement(torch.full_like(clean, _JPEG_OFFSET))
-            observed = measurement.quantise(clean - _JPEG_OFFSET) + offset
+            offset = measurement(torch.full_like(clean, LEVEL_SHIFT))
+            observed = measurement.quantise(clean - LEVEL_SHIFT) + offset
         else:
             observed = clean if measurement is None else measurement(clean)
         batch["sigma"] = self._sigma(observed, random)
-        noise = (
-            random.standard_normal((2, *observed.shape), np.float32)
-            if observed.is_complex()
-            else None
-        )
-        unit_noise = (
-            torch.from_numpy(random.standard_normal(observed.shape, np.float32))
-            if noise is None
-            else torch.complex(*torch.from_numpy(noise)) / 2**0.5
-        )
-        batch["observed"] = observed + per_sample(batch["sigma"], observed) * unit_noise
+        noise = per_sample(batch["sigma"], observed) * _unit_noise(observed, random)
+        batch["observed"] = observed + noise
         return batch
 
     def measurement(self, batch: Batch) -> Measurement | None:
@@ -132,3 +123,9 @@ class Degradation:
                 kernel = kernel[..., None] * taps
             return kernel / kernel.sum()
         return None
+
+
+def _unit_noise(like: Tensor, random: np.random.Generator) -> Tensor:
+    if like.is_complex():
+        return torch.complex(_unit_noise(like.real, random), _unit_noise(like.real, random)) / 2**0.5
+    return torch.from_numpy(random.standard_normal(like.shape, np.float32))

@@ -9,20 +9,20 @@ from torch import Tensor, nn
 
 from deepadmm.dictionaries.base import StoredDictionary
 from deepadmm.files.models import FORMAT_VERSION, load, require_known_format
+from deepadmm.imaging.models import network_of
 from deepadmm.solver.checks import positive_number
 from deepadmm.solver.tensors import squared_norm
 from deepadmm.training.data import Signals
 from deepadmm.training.degradations import Batch
 from deepadmm.training.networks import NetworkConfig, build_network
-from deepadmm.training.objectives import OBJECTIVES, Outcome, network_of, wrap
-from deepadmm.training.soap import Soap
+from deepadmm.training.objectives import OBJECTIVES, Outcome, wrap
 
 _WARM_UP_FRACTION = 0.02
 _LEAST_COST = 1e-20
 
 
 class Learner(LightningModule):
-    """A network, an objective and an optimiser. The rate warms up, then falls along a cosine.
+    """A network, an objective and Adam, whose rate warms up, then falls along a cosine.
 
     Args:
         network: The network.
@@ -30,7 +30,6 @@ class Learner(LightningModule):
             signals alone by the network's own objective, with atoms held at unit norm.
         loss: The "mean" of the samples' costs, the "mean_log", or the "log_mean". A cost is the
             mean squared error, or the network's objective.
-        optimizer: "adam" or "soap".
         learning_rate: The peak rate of the dictionaries.
         scalar_learning_rate: The peak rate of everything else; null is the same.
         start_from: A saved model with the same network, whose weights training starts from.
@@ -43,14 +42,13 @@ class Learner(LightningModule):
         network: NetworkConfig | None = None,
         objective: Literal["restore", "codes", "dictionary"] = "restore",
         loss: Literal["mean", "mean_log", "log_mean"] = "mean_log",
-        optimizer: Literal["adam", "soap"] = "adam",
         learning_rate: float = 0.005,
         scalar_learning_rate: float | None = None,
         start_from: str | None = None,
     ) -> None:
         super().__init__()
         self.network_config, self.start_from = network or NetworkConfig(), start_from
-        self.objective, self.loss, self.optimizer = objective, loss, optimizer
+        self.objective, self.loss = objective, loss
         self.learning_rate = positive_number("model.learning_rate", learning_rate)
         self.scalar_learning_rate = positive_number(
             "model.scalar_learning_rate",
@@ -129,8 +127,7 @@ class Learner(LightningModule):
             {"params": [p for p in learned if p.ndim > 1], "lr": self.learning_rate},
             {"params": [p for p in learned if p.ndim <= 1], "lr": self.scalar_learning_rate},
         ]
-        kind = Soap if self.optimizer == "soap" else torch.optim.Adam
-        optimizer, steps = kind(groups, lr=self.learning_rate), max(self.trainer.max_steps, 1)
+        optimizer, steps = torch.optim.Adam(groups), max(self.trainer.max_steps, 1)
 
         def rate(step: int) -> float:
             warmth = min((step + 1) / (_WARM_UP_FRACTION * steps), 1)

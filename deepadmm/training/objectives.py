@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from deepadmm.engine.objective import objective
 from deepadmm.engine.start import observe
 from deepadmm.imaging import Denoiser, Inpainter, JpegRestorer
-from deepadmm.imaging.models import ImageModel
+from deepadmm.imaging.models import network_of
 from deepadmm.measurements import Measurement
 from deepadmm.network import ADMMNet
 from deepadmm.solver.tensors import squared_norm
@@ -40,13 +40,6 @@ def wrap(network: ADMMNet, objective_name: str, data: Signals) -> nn.Module:
         return JpegRestorer(network)
     if config.measurement == "mask" and config.weight is None and config.file is None:
         return Inpainter(network)
-    return network
-
-
-def network_of(model: nn.Module) -> ADMMNet:
-    network = model.network if isinstance(model, ImageModel) else model
-    if not isinstance(network, ADMMNet):
-        raise ValueError(f"a {type(model).__name__} is not an ADMM network")
     return network
 
 

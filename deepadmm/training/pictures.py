@@ -13,7 +13,7 @@ from deepadmm.dictionaries import Dictionary
 from deepadmm.files.figures import plain, save_figure
 from deepadmm.training.data import Signals
 from deepadmm.training.module import Learner
-from deepadmm.training.objectives import network_of
+from deepadmm.imaging.models import network_of
 
 _MOST_ATOMS = 256
 

@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+import signal
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -68,13 +69,15 @@ def train(
 
 
 def _fit(cli: TrainingCLI, trainer: Any, recorder: Recorder, checkpoint: Path | None) -> None:
+    handler = signal.getsignal(signal.SIGINT)
     try:
         if any(parameter.requires_grad for parameter in cli.model.parameters()):
             trainer.fit(cli.model, cli.datamodule, ckpt_path=checkpoint, weights_only=True)
         if not recorder.is_current(trainer.global_step):
             trainer.validate(cli.model, cli.datamodule, verbose=False)
     except SystemExit:
-        if trainer.interrupted:  # Lightning turns Ctrl-C into a silent exit
+        if trainer.interrupted:  # Lightning exits silently on Ctrl-C, and ignores any further one
+            signal.signal(signal.SIGINT, handler)
             raise KeyboardInterrupt from None
         raise
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from deepadmm.dictionaries import DenseDictionary
-from deepadmm.files.images import image_size, read_image
+from deepadmm.files.images import read_image
 from deepadmm.imaging.padding import reflect
 
 _VALIDATION_SIDE = 256
@@ -89,13 +89,12 @@ class Images(Source):
             yield Clean(image[None].clone())
 
     def _any_image(self, random: np.random.Generator) -> Tensor:
-        while not self._unreadable.issuperset(self.training[:1]) or (
-            not self._unreadable.issuperset(self.training)
-        ):
+        while True:
             image = self._image(self.training[random.integers(len(self.training))])
             if image is not None:
                 return image
-        raise ValueError("none of the training images can be read")
+            if self._unreadable.issuperset(self.training):
+                raise ValueError("none of the training images can be read")
 
     def _image(self, path: Path) -> Tensor | None:
         if path in self._cache:
@@ -118,18 +117,6 @@ class Images(Source):
         while self._cached_bytes > self.cache_bytes:
             self._cached_bytes -= self._cache.popitem(last=False)[1].nbytes
         return image
-
-
-def readable(paths: Sequence[Path]) -> list[Path]:
-    """The files whose header is an image's, with a warning for each other one."""
-    kept = []
-    for path in paths:
-        try:
-            image_size(path)
-            kept.append(path)
-        except ValueError as error:
-            warnings.warn(f"Training goes on without this image. {error}", stacklevel=1)
-    return kept
 
 
 class Arrays(Source):

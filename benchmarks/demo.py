@@ -1,0 +1,61 @@
+"""A trained denoiser against total variation, on photographs that it has not seen.
+
+python -m benchmarks.demo RUN
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+import torch
+from skimage.restoration import denoise_tv_chambolle
+
+import deepadmm as da
+from deepadmm.files.figures import save_figure
+from deepadmm.training import evaluation
+from deepadmm.training.degradations import DegradationConfig
+from deepadmm.training.pictures import side_by_side
+
+SIGMA = 25
+
+
+def psnr(clean: torch.Tensor, restored: torch.Tensor) -> float:
+    return evaluation.image_scores(clean, restored, restored)["psnr"]
+
+
+def best_total_variation(clean: torch.Tensor, noisy: torch.Tensor) -> torch.Tensor:
+    """At the weight that is best for this very image, which flatters it."""
+    weights = np.arange(0.04, 0.165, 0.01)
+    tries = (denoise_tv_chambolle(noisy[0, 0].numpy(), weight, eps=2e-5) for weight in weights)
+    return max((torch.from_numpy(x)[None, None] for x in tries), key=lambda x: psnr(clean, x))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("run", type=Path)
+    run = parser.parse_args().run
+    model, scores = da.load(run / "model.safetensors"), []
+    for index, path in enumerate(evaluation.images_in("photographs")):
+        clean, random = evaluation.read_clean(path), evaluation.generator(0, index)
+        noisy, ours = evaluation.degrade_and_restore(
+            model, clean, DegradationConfig(sigma=SIGMA), random
+        )
+        images = {
+            "noisy": noisy,
+            "total variation": best_total_variation(clean, noisy),
+            "deepadmm": ours,
+        }
+        scores.append([psnr(clean, image) for image in images.values()])
+        if not index:
+            pairs = zip(images.items(), scores[0], strict=True)
+            panels = {f"{name}, {score:.2f} dB": image[0] for (name, image), score in pairs}
+            save_figure(run / "demo.png", side_by_side({**panels, "truth": clean[0]}))
+    _, total_variation, deepadmm = np.mean(scores, axis=0)
+    print(f"Mean PSNR on {len(scores)} held-out photographs, at sigma {SIGMA}:")
+    print(f"  deepadmm                             {deepadmm:.2f} dB")
+    print(f"  total variation, at its best weight  {total_variation:.2f} dB")
+    print(f"The picture is {run / 'demo.png'}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,6 @@
+# Iterating on atoms of unit norm (R = 1/‖atom‖) against the atoms as they are (R = I).
+base: denoise-quick
+seeds: [0, 1]
+overrides: {trainer.max_steps: 250, trainer.val_check_interval: 250, data.batch_size: 4, data.crop: 40}
+grid:
+  model.network.scaling: [true, false]

@@ -1,0 +1,78 @@
+"""``deepadmm encode``."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from deepadmm.cli.options import add_device, add_output, non_negative, usable_device
+
+_DEFAULT_TOL = 1e-4
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "signals", type=Path, metavar="SIGNALS", help="a .npy, .npz, .mat or CSV, samples first"
+    )
+    parser.add_argument("--key", help="the signals' name in a file of several arrays")
+    add_output(parser, "an array file; several layers need .npz or .mat")
+    source = parser.add_mutually_exclusive_group(required=True)
+    source.add_argument("--model", help="a saved network or denoiser")
+    source.add_argument(
+        "--dictionary", type=Path, help="(signal_size, atoms), or (filters, channels, *kernel)"
+    )
+    parser.add_argument("--threshold", type=non_negative, help="b, with --dictionary")
+    parser.add_argument("--stride", type=int, help="with --dictionary (default: 1)")
+    parser.add_argument("--shrinkage", help="soft, relu or firm, with --dictionary (default: soft)")
+    parser.add_argument(
+        "--sigma", type=non_negative, help="a denoiser's noise level, in 255ths (default: estimated)"
+    )
+    length = parser.add_mutually_exclusive_group()
+    length.add_argument("--iterations", type=int, help="run this many (default for a model: its own)")
+    length.add_argument(
+        "--tol", type=non_negative, help=f"solve to this (default for a dictionary: {_DEFAULT_TOL})"
+    )
+    parser.add_argument("--max-iterations", type=int, default=5000, help="the limit when solving")
+    add_device(parser)
+
+
+def run(arguments: Namespace) -> int:
+    if arguments.dictionary and arguments.threshold is None:
+        raise ValueError("--dictionary needs --threshold")
+    for name in ("sigma",) if arguments.dictionary else ("threshold", "stride", "shrinkage"):
+        if getattr(arguments, name) is not None:
+            raise ValueError(f"--{name} goes with --{'model' if name == 'sigma' else 'dictionary'}")
+
+    import torch
+
+    from deepadmm.files.arrays import check_array_output, read_array, write_arrays
+    from deepadmm.files.atomic import check_output
+    from deepadmm.files.encoding import encode_signals, network_from_file
+    from deepadmm.files.models import load
+    from deepadmm.imaging.models import network_of
+
+    inputs = [arguments.signals, arguments.dictionary or arguments.model]
+    check_output(arguments.output, inputs=inputs, force=arguments.force)
+    signals, tol = torch.from_numpy(read_array(arguments.signals, key=arguments.key)), arguments.tol
+    if arguments.model:
+        model = load(arguments.model)
+    else:
+        model = network_from_file(
+            arguments.dictionary,
+            signals,
+            threshold=arguments.threshold,
+            stride=1 if arguments.stride is None else arguments.stride,
+            shrinkage=arguments.shrinkage or "soft",
+        )
+        tol = _DEFAULT_TOL if tol is None and arguments.iterations is None else tol
+    check_array_output(arguments.output, len(network_of(model).dictionaries))
+    codes = encode_signals(
+        model.to(usable_device(arguments.device)),
+        signals,
+        iterations=arguments.iterations,
+        tol=tol,
+        max_iterations=arguments.max_iterations,
+        sigma=None if arguments.sigma is None else arguments.sigma / 255,
+    )
+    write_arrays(arguments.output, codes)
+    for name, values in codes.items():
+        print(f"{arguments.output}: {name} {values.shape}, {(values != 0).mean():.1%} nonzero")
+    return 0

@@ -1,0 +1,29 @@
+"""``deepadmm export``."""
+
+from argparse import ArgumentParser, Namespace
+
+from deepadmm.cli.options import MODEL_HELP, add_output
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help=MODEL_HELP)
+    add_output(parser, "a .pt2 file")
+    parser.add_argument(
+        "--shape",
+        type=int,
+        nargs="+",
+        metavar="SIZE",
+        help="one sample's shape, such as 3 480 640 (default for images: 256×256)",
+    )
+
+
+def run(arguments: Namespace) -> int:
+    from deepadmm.files.atomic import check_output
+    from deepadmm.files.exporting import export
+    from deepadmm.files.models import load
+
+    check_output(arguments.output, inputs=[arguments.model], force=arguments.force)
+    inputs = export(load(arguments.model), arguments.output, arguments.shape)
+    shapes = {name: ", ".join(["batch", *map(str, x.shape[1:])]) for name, x in inputs.items()}
+    print(f"{arguments.output} takes", " and ".join(f"{k} ({v})" for k, v in shapes.items()))
+    return 0

@@ -1,0 +1,44 @@
+"""``deepadmm restore``."""
+
+import sys
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from deepadmm.cli.messages import report_error
+from deepadmm.cli.options import MODEL_HELP, add_device, add_output, non_negative, usable_device
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("inputs", nargs="+", type=Path, metavar="INPUT", help="images or folders")
+    add_output(parser, "an image file, or a folder for several")
+    parser.add_argument(
+        "--model", help=f"{MODEL_HELP} (default: jpeg for a JPEG file without --sigma, else denoise)"
+    )
+    parser.add_argument(
+        "--sigma", type=non_negative, help="the noise level, in 255ths (default: estimated)"
+    )
+    parser.add_argument("--mask", type=Path, help="an image that is white at the known pixels")
+    add_device(parser)
+
+
+def run(arguments: Namespace) -> int:
+    from deepadmm.files.restoring import Restorer, pair_outputs
+
+    pairs = pair_outputs(arguments.inputs, arguments.output)
+    restorer = Restorer(
+        arguments.model,
+        sigma=None if arguments.sigma is None else arguments.sigma / 255,
+        mask=arguments.mask,
+        device=usable_device(arguments.device),
+        progress=True,
+    )
+    failures = 0
+    for source, target in pairs:
+        try:
+            print(f"{target}: {restorer.restore(source, target, force=arguments.force)}")
+        except (ValueError, OSError) as error:
+            report_error(error)
+            failures += 1
+    if failures and len(pairs) > 1:
+        print(f"deepadmm: {failures} of {len(pairs)} images were not restored", file=sys.stderr)
+    return 1 if failures else 0

@@ -1,0 +1,86 @@
+"""The codes of an array of signals, a batch at a time."""
+
+import functools
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from tqdm import tqdm
+
+from deepadmm.dictionaries import ConvDictionary, DenseDictionary
+from deepadmm.files.arrays import read_array
+from deepadmm.imaging import Denoiser
+from deepadmm.network import ADMMNet
+from deepadmm.solver import ConvergenceWarning
+
+_ENTRIES_PER_BATCH = 2**17
+
+
+def network_from_file(
+    path: Path, signals: Tensor, *, threshold: float, stride: int, shrinkage: str
+) -> ADMMNet:
+    """A classical network on a (signal_size, atoms) or (filters, channels, *kernel) array."""
+    values = torch.from_numpy(read_array(path))
+    values = values.to(torch.promote_types(values.dtype, signals.dtype))
+    if values.ndim <= 2 and stride != 1:
+        raise ValueError(f"{path} is a matrix, and a stride needs (filters, channels, *kernel)")
+    dictionary = (
+        DenseDictionary.from_tensor(values)
+        if values.ndim <= 2
+        else ConvDictionary.from_tensor(values, stride=stride)
+    )
+    return ADMMNet([dictionary], threshold=threshold, shrinkage=shrinkage, learn=[])
+
+
+@torch.no_grad()
+def encode_signals(
+    model: nn.Module,
+    signals: Tensor,
+    *,
+    iterations: int | None,
+    tol: float | None,
+    max_iterations: int,
+    sigma: float | None,
+) -> dict[str, np.ndarray]:
+    """``codes`` for one layer, or ``codes_1``, ``codes_2``... They are solved to ``tol`` if given."""
+    network = model.network if isinstance(model, Denoiser) else model
+    if not isinstance(network, ADMMNet) or (network is not model and tol is not None):
+        raise ValueError(
+            "encode takes a network, or a denoiser for its fixed iterations; "
+            f"this model is a {type(model).__name__}"
+        )
+    if signals.ndim < 2:
+        raise ValueError(f"signals must be (samples, ...), got shape {tuple(signals.shape)}")
+    if iterations is not None:
+        network.iterations = iterations
+    unconverged = 0
+
+    def solved(batch: Tensor) -> Sequence[Tensor]:
+        nonlocal unconverged
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            solution = network.solve(batch, tol=tol or 0.0, max_iterations=max_iterations)
+        unconverged += int((~solution.converged).sum())
+        return solution.codes
+
+    encode: Callable[[Tensor], Sequence[Tensor]] = network.encode if tol is None else solved
+    if isinstance(model, Denoiser):
+        encode = functools.partial(model.encode, sigma=sigma)
+    device = network.dictionaries[0].atoms().device
+    batches = signals.split(max(_ENTRIES_PER_BATCH // signals[0].numel(), 1))
+    progress = tqdm(batches, unit="batch", leave=False, disable=len(batches) == 1)
+    parts = [[code.cpu().numpy() for code in encode(batch.to(device))] for batch in progress]
+    if unconverged:
+        warnings.warn(
+            f"{unconverged} of {len(signals)} signals did not converge in {max_iterations} "
+            "iterations. Raise --max-iterations or --tol.",
+            ConvergenceWarning,
+            stacklevel=1,
+        )
+    layers = [np.ascontiguousarray(np.concatenate(layer)) for layer in zip(*parts, strict=True)]
+    if len(layers) == 1:
+        return {"codes": layers[0]}
+    return {f"codes_{number}": layer for number, layer in enumerate(layers, start=1)}

@@ -1,0 +1,54 @@
+from pathlib import Path
+
+import pytest
+
+from deepadmm.training.arguments import TrainingCLI, quiet_lightning
+from deepadmm.training.configs import find_config, read_config
+from deepadmm.training.sweeps import plan
+from tests.runs import SIGNALS, train
+
+SHIPPED = sorted(find_config("denoise").parent.glob("*.yaml"))
+
+
+@pytest.mark.parametrize("path", SHIPPED, ids=lambda path: path.stem)
+def test_every_shipped_config_builds(path: Path):
+    config = read_config(path)
+    if "grid" in config:
+        assert len(plan(path)) >= 4
+        return
+    source = ["--data.source=photographs"] if config["data"]["source"] == "train400" else []
+    with quiet_lightning():
+        learner = TrainingCLI([f"--config={path.stem}", *source]).model
+    assert 0 < sum(p.numel() for p in learner.parameters() if p.requires_grad) <= 150_000
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_a_config_saved_on_windows_is_read(encoding, tmp_path):
+    text = "# réglé\r\nmodel:\r\n  learning_rate: 1e-3\r\ndata:\r\n  source: synthetic\r\n"
+    (tmp_path / "mine.yaml").write_bytes(text.encode(encoding))
+    with quiet_lightning():
+        assert TrainingCLI(["--config", str(tmp_path / "mine.yaml")]).model.learning_rate == 0.001
+
+
+@pytest.mark.parametrize(
+    ("text", "words", "message"),
+    [
+        ("model: {learning_rte: 1}", [], "nearest valid one is 'model.learning_rate'"),
+        ("model: {network: {layers: [{atom: 3}]}}", [], "is 'model.network.layers.atoms'"),
+        ("max_steps: 3", [], "is 'trainer.max_steps'"),
+        ("data: {}", ["--trainer.max_step=3"], "is 'trainer.max_steps'"),
+        ("data: {}", ["--data.degradation={sigme: 3}"], "is 'data.degradation.sigma'"),
+        ("data: {}", ["--model.network.learn=[treshold]"], "Did you mean 'threshold'"),
+        ("data: {batch_size: many}", [], "data.batch_size"),
+        ("data: {source: nowhere}", [], "'nowhere' is no file or folder"),
+        ("model: {objective: dictionary}", [], "take them out of learn"),
+        ("model: [", [], "not valid YAML"),
+        ("", [], "must hold keys and values"),
+    ],
+)
+def test_a_mistake_is_named_in_one_line_before_any_work(text, words, message, tmp_path, capsys):
+    (tmp_path / "mine.yaml").write_text(text)
+    assert train(tmp_path / "run", *SIGNALS, f"--config={tmp_path / 'mine.yaml'}", *words) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+    assert not (tmp_path / "run").exists()

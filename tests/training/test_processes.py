@@ -1,0 +1,67 @@
+"""Training in real processes: two ranks on loopback, and one that is killed."""
+
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+import deepadmm as da
+from deepadmm.cli import main
+from deepadmm.training.arguments import TrainingCLI, quiet_lightning
+from tests.runs import IMAGES, SIGNALS, STOP, train
+
+ROOT = Path(__file__).parents[2]
+
+
+def launch(*words, **variables):
+    environment = {**os.environ, "PYTHONPATH": str(ROOT), **variables}
+    command = [sys.executable, str(ROOT / "train.py"), "--trainer.accelerator=cpu", *words]
+    return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=240)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="names the loopback interface")
+def test_two_ranks_equal_one_process_on_the_joined_batch(tmp_path):
+    run = tmp_path / "run"
+    finished = launch(
+        *SIGNALS,
+        f"--output={run}",
+        "--trainer.strategy=ddp",
+        "--trainer.devices=2",
+        "--trainer.callbacks+=tests.training.probes.Witness",
+        WITNESS=str(tmp_path),
+        MASTER_ADDR="127.0.0.1",
+        GLOO_SOCKET_IFNAME="lo",
+    )
+    assert finished.returncode == 0, finished.stderr
+    assert "warning" not in finished.stderr.lower()
+    ranks = [torch.load(tmp_path / f"rank-{rank}.pt") for rank in (0, 1)]
+    first, second = (rank["batch"] for rank in ranks)
+    assert not torch.equal(first["clean"], second["clean"])
+
+    with quiet_lightning():
+        learner = TrainingCLI(SIGNALS).model
+    learner.load_state_dict(ranks[0]["weights"])
+    cost = learner.outcome({key: torch.cat([first[key], second[key]]) for key in first}).cost
+    learned = [p for p in learner.parameters() if p.requires_grad]
+    expected = torch.autograd.grad(cost.mean().log(), learned, materialize_grads=True)
+    for rank in ranks:
+        torch.testing.assert_close(rank["gradients"], list(expected), atol=1e-6, rtol=1e-4)
+
+    writers = [any(path.startswith(str(run)) for path in rank["written"]) for rank in ranks]
+    assert writers == [True, False]
+    assert finished.stdout.count("The run is in") == 1
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_a_killed_run_resumes_to_the_same_weights(tmp_path):
+    words = [*IMAGES, "--trainer.max_steps=6", STOP]
+    killed = launch(*words, f"--output={tmp_path / 'cut'}", STOP_WITH="SIGKILL", OMP_NUM_THREADS="1")
+    assert killed.returncode == -signal.SIGKILL, killed.stderr
+    assert main(["train", "--resume", str(tmp_path / "cut")]) == 0
+    assert train(tmp_path / "whole", *words) == 0
+    cut, whole = (da.load(tmp_path / name / "model.safetensors") for name in ("cut", "whole"))
+    torch.testing.assert_close(cut.state_dict(), whole.state_dict(), rtol=0, atol=0)
