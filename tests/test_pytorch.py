@@ -100,15 +100,26 @@ def test_autocast_keeps_ffts_and_factorisations_in_float32(name, layers):
 
 
 def test_any_memory_layout_is_accepted():
-    net = da.ADMMNet([da.ConvDictionary(3, 16, (3, 3), complex=True), da.DenseDictionary(16 * 20, 4, complex=True)])
+    net = da.ADMMNet(
+        [
+            da.ConvDictionary(3, 16, (3, 3), complex=True),
+            da.DenseDictionary(16 * 20, 4, complex=True),
+        ]
+    )
     signal = torch.randn(2, 3, 4, 5)
     expected = net(signal)
     strided = torch.stack([signal, signal], -1)[..., 0]
-    for layout in (signal.to(memory_format=torch.channels_last), signal.mT.contiguous().mT, strided):
+    for layout in (
+        signal.to(memory_format=torch.channels_last),
+        signal.mT.contiguous().mT,
+        strided,
+    ):
         torch.testing.assert_close(net(layout), expected)
     real = image_network()
     expected = real(signal[:, :1, :, :4])
-    torch.testing.assert_close(real.to(memory_format=torch.channels_last)(signal[:, :1, :, :4]), expected)
+    torch.testing.assert_close(
+        real.to(memory_format=torch.channels_last)(signal[:, :1, :, :4]), expected
+    )
 
 
 def assert_stays_on_meta(run):
@@ -205,7 +216,8 @@ def test_a_users_module_works_as_the_z_update(how):
 
 
 @pytest.mark.parametrize(
-    "path", ["", "x_updates.0", "z_updates.0", "dual_updates.0", "signal_update", "signal_dual_update"]
+    "path",
+    ["", "x_updates.0", "z_updates.0", "dual_updates.0", "signal_update", "signal_dual_update"],
 )
 @pytest.mark.parametrize("register", ["register_forward_hook", "register_forward_pre_hook"])
 def test_hooks_on_the_layers_fire_at_every_iteration(path, register):

@@ -15,8 +15,12 @@ def run(words: list[str]) -> int:
         epilog="Every other argument overrides the base config, such as --data.source=my_images.",
         allow_abbrev=False,
     )
-    parser.add_argument("-c", "--config", required=True, help="a sweep file, or a shipped one's name")
-    parser.add_argument("-o", "--output", type=Path, help="the sweep's folder (default: runs/SWEEP)")
+    parser.add_argument(
+        "-c", "--config", required=True, help="a sweep file, or a shipped one's name"
+    )
+    parser.add_argument(
+        "-o", "--output", type=Path, help="the sweep's folder (default: runs/SWEEP)"
+    )
     parser.add_argument("--force", action="store_true", help="replace other results in that folder")
     arguments, overrides = parser.parse_known_args(words)
 

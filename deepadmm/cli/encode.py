@@ -23,10 +23,14 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--stride", type=int, help="with --dictionary (default: 1)")
     parser.add_argument("--shrinkage", help="soft, relu or firm, with --dictionary (default: soft)")
     parser.add_argument(
-        "--sigma", type=non_negative, help="a denoiser's noise level, in 255ths (default: estimated)"
+        "--sigma",
+        type=non_negative,
+        help="a denoiser's noise level, in 255ths (default: estimated)",
     )
     length = parser.add_mutually_exclusive_group()
-    length.add_argument("--iterations", type=int, help="run this many (default for a model: its own)")
+    length.add_argument(
+        "--iterations", type=int, help="run this many (default for a model: its own)"
+    )
     length.add_argument(
         "--tol", type=non_negative, help=f"solve to this (default for a dictionary: {_DEFAULT_TOL})"
     )

@@ -45,7 +45,11 @@ def run(arguments: Namespace) -> int:
     if arguments.data == "synthetic":
         samples = positive_integer("--samples", arguments.samples)
         error = recovery_error(
-            model, density=arguments.density, snr=arguments.snr, samples=samples, seed=arguments.seed
+            model,
+            density=arguments.density,
+            snr=arguments.snr,
+            samples=samples,
+            seed=arguments.seed,
         )
         table = pd.DataFrame({"nmse_db": [error]})
         print(f"{samples} samples: NMSE {error:.1f} dB")
@@ -70,7 +74,9 @@ def _score_images(model: Any, arguments: Namespace) -> tuple[list[dict[str, Any]
     from deepadmm.training import evaluation
     from deepadmm.training.degradations import DegradationConfig
 
-    config = DegradationConfig(sigma=arguments.sigma, keep=arguments.keep, quality=arguments.quality)
+    config = DegradationConfig(
+        sigma=arguments.sigma, keep=arguments.keep, quality=arguments.quality
+    )
     paths, rows = evaluation.images_in(arguments.data), []
     for index, path in enumerate(tqdm(paths, unit="image", leave=False, disable=None)):
         try:

@@ -12,7 +12,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("inputs", nargs="+", type=Path, metavar="INPUT", help="images or folders")
     add_output(parser, "an image file, or a folder for several")
     parser.add_argument(
-        "--model", help=f"{MODEL_HELP} (default: jpeg for a JPEG file without --sigma, else denoise)"
+        "--model",
+        help=f"{MODEL_HELP} (default: jpeg for a JPEG file without --sigma, else denoise)",
     )
     parser.add_argument(
         "--sigma", type=non_negative, help="the noise level, in 255ths (default: estimated)"

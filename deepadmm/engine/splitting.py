@@ -7,6 +7,7 @@ from deepadmm.engine import fused
 from deepadmm.engine.objective import objective
 from deepadmm.engine.rho import RhoPolicy
 from deepadmm.layers import ADMMIteration, ADMMState
+from deepadmm.layers.iteration import ScaledDictionaries
 from deepadmm.layers.state import Factors, Observation
 from deepadmm.solver import Residuals, Splitting
 from deepadmm.solver.loop import relative
@@ -19,11 +20,22 @@ _WORTH_SKIPPING = 0.2
 
 
 class SparseCoding(Splitting[ADMMState]):
-    """One repeated iteration, with a ρ for each sample."""
+    """One repeated iteration, with a ρ for each sample.
 
-    def __init__(self, stage: ADMMIteration, observation: Observation, start: ADMMState) -> None:
+    ``scaled`` takes the factorised dictionaries of an earlier problem that had the same ones.
+    """
+
+    def __init__(
+        self,
+        stage: ADMMIteration,
+        observation: Observation,
+        start: ADMMState,
+        scaled: ScaledDictionaries | None = None,
+    ) -> None:
         self.stage, self.observation = stage, observation
-        self.scaled = [(n, op.for_any_rho()) for n, op in stage._scaled_dictionaries(start)]
+        self.scaled = scaled or [
+            (norms, operator.for_any_rho()) for norms, operator in stage._scaled_dictionaries(start)
+        ]
         self.fuse = fused.can_stand_in([stage], start)
         self._factors: Factors | None = None
         self._latest: Tensor | None = None

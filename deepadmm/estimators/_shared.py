@@ -1,15 +1,11 @@
 """What every estimator needs between scikit-learn's conventions and the solver."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
-from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
-
-from deepadmm.solver import Run
 
 
 def to_tensor(
@@ -27,9 +23,3 @@ def to_tensor(
 def to_numpy(tensor: Tensor) -> NDArray[Any]:
     """Fitted attributes are NumPy arrays, so that a model can be used without its device."""
     return tensor.numpy(force=True)
-
-
-def warn_unless_converged(run: Run[Any]) -> None:
-    """Raise scikit-learn's ``ConvergenceWarning`` at the line that called ``fit``."""
-    if not bool(run.converged.all()):
-        warnings.warn(run.message, ConvergenceWarning, stacklevel=3)

@@ -1,16 +1,19 @@
-"""Saving matplotlib figures."""
+"""Laying out, labelling and saving matplotlib figures."""
 
+import math
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from deepadmm.files.atomic import PathLike, atomic_write
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+_PANELS_ACROSS = 4
+_LONGEST_LABEL = 28
 
 
-def save_figure(path: PathLike, figure: "Figure") -> None:
+def save_figure(path: PathLike, figure: Figure) -> None:
     """Write ``figure`` atomically, in the format that the suffix names."""
     kind = Path(path).suffix.lower().removeprefix(".")
     if kind not in figure.canvas.get_supported_filetypes():
@@ -28,3 +31,17 @@ def plain(text: object) -> str:
     """
     escaped = str(text).replace("$", r"\$")
     return f"\N{ZERO WIDTH SPACE}{escaped}" if escaped.startswith("_") else escaped
+
+
+def label(name: object) -> str:
+    """A user's name for something, escaped and cut to fit."""
+    text = str(name)
+    return plain(text if len(text) <= _LONGEST_LABEL else f"{text[: _LONGEST_LABEL - 1]}…")
+
+
+def panels(count: int, *, height: float) -> tuple[Figure, list[Axes]]:
+    """A figure with ``count`` panels in rows, each ``height`` inches tall."""
+    across = min(count, _PANELS_ACROSS)
+    down = math.ceil(count / across)
+    figure = Figure(figsize=(4.4 * across, height * down + 0.6), layout="constrained")
+    return figure, [figure.add_subplot(down, across, index + 1) for index in range(count)]

@@ -1,6 +1,5 @@
 """A fitted regional quantile regression as tables and figures."""
 
-import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,13 +7,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from deepadmm.files.figures import plain
+from deepadmm.files.figures import label, panels
 
 if TYPE_CHECKING:
     from deepadmm.estimators import RegionalQuantileRegressor
 
-_MOST_PANELS, _MOST_CURVES, _PANELS_ACROSS = 24, 5, 4
-_LONGEST_LABEL = 28
+_MOST_PANELS, _MOST_CURVES = 24, 5
 # The colours stop this far above the best score, or the empty model would take the whole scale.
 _SCORE_RANGE = 0.1
 _SUMMARY = ["response", "predictor", "effect", "standardized_effect"]
@@ -53,11 +51,8 @@ def curves_figure(effects: pd.DataFrame, levels: np.ndarray) -> Figure:
         return _notice("No sparse effect was selected.")
     peaks = effects.standardized_effect.abs().groupby(effects.response, sort=False).max()
     shown = peaks.index[peaks.index.isin(peaks.nlargest(_MOST_PANELS).index)]
-    across = min(len(shown), _PANELS_ACROSS)
-    down = math.ceil(len(shown) / across)
-    figure = Figure(figsize=(4.4 * across, 2.6 * down + 0.6), layout="constrained")
-    for position, response in enumerate(shown, start=1):
-        axes = figure.add_subplot(down, across, position)
+    figure, grid = panels(len(shown), height=2.6)
+    for axes, response in zip(grid, shown, strict=True):
         _draw_curves(axes, effects[effects.response == response], np.sort(levels))
     figure.supxlabel("quantile τ")
     figure.supylabel("sparse effect")
@@ -82,10 +77,10 @@ def tuning_figure(model: "RegionalQuantileRegressor") -> Figure:
     figure.colorbar(image, extend="max", label=f"{name},\nabove the best")
     for trial in trials.itertuples():
         cell = groups.get_loc(trial.alpha_group), ranks.get_loc(trial.alpha_rank)
-        label = f"{trial.rank:.2g}\n{trial.n_selected:.0f}"
+        size_of_model = f"{trial.rank:.2g}\n{trial.n_selected:.0f}"
         chosen = (trial.alpha_rank, trial.alpha_group) == (model.alpha_rank_, model.alpha_group_)
         box = {"facecolor": "white", "edgecolor": "crimson", "linewidth": 2} if chosen else None
-        axes.text(*cell, label, ha="center", va="center", fontsize="small", bbox=box)
+        axes.text(*cell, size_of_model, ha="center", va="center", fontsize="small", bbox=box)
     axes.set_xticks(range(len(groups)), [f"{alpha:.2g}" for alpha in groups], fontsize="small")
     axes.set_yticks(range(len(ranks)), [f"{alpha:.2g}" for alpha in ranks], fontsize="small")
     axes.set(xlabel="alpha_group", ylabel="alpha_rank")
@@ -98,17 +93,12 @@ def _draw_curves(axes: Axes, effects: pd.DataFrame, levels: np.ndarray) -> None:
     axes.axhline(0, color="grey", linewidth=0.6)
     for _, row in effects.head(_MOST_CURVES).iterrows():
         curve = row.drop(_SUMMARY).to_numpy(float)
-        axes.plot(levels, curve, marker=".", label=_label(row.predictor))
-    title = _label(effects.response.iloc[0])
+        axes.plot(levels, curve, marker=".", label=label(row.predictor))
+    title = label(effects.response.iloc[0])
     if len(effects) > _MOST_CURVES:
         title += f": the strongest {_MOST_CURVES} of {len(effects)}"
     axes.set_title(title, fontsize="medium")
     axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize="x-small", frameon=False)
-
-
-def _label(name: object) -> str:
-    text = str(name)
-    return plain(text if len(text) <= _LONGEST_LABEL else f"{text[: _LONGEST_LABEL - 1]}…")
 
 
 def _notice(text: str) -> Figure:

@@ -127,5 +127,7 @@ class Degradation:
 
 def _unit_noise(like: Tensor, random: np.random.Generator) -> Tensor:
     if like.is_complex():
-        return torch.complex(_unit_noise(like.real, random), _unit_noise(like.real, random)) / 2**0.5
+        return (
+            torch.complex(_unit_noise(like.real, random), _unit_noise(like.real, random)) / 2**0.5
+        )
     return torch.from_numpy(random.standard_normal(like.shape, np.float32))

@@ -76,7 +76,12 @@ def image_scores(clean: Tensor, given: Tensor, restored: Tensor) -> dict[str, fl
     with np.errstate(divide="ignore"):
         psnrs = [peak_signal_noise_ratio(truth, image, data_range=1) for image in (before, after)]
     ssim = structural_similarity(
-        truth, after, data_range=1, channel_axis=0, gaussian_weights=True, use_sample_covariance=False
+        truth,
+        after,
+        data_range=1,
+        channel_axis=0,
+        gaussian_weights=True,
+        use_sample_covariance=False,
     )
     return {"input_psnr": psnrs[0], "psnr": psnrs[1], "ssim": ssim}
 

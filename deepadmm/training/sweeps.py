@@ -76,7 +76,11 @@ def run_trial(trial: Trial, output: Path) -> dict[str, Any]:
         resume = (folder / CONFIG).exists()
         summary = train([] if resume else trial.words, folder, resume=resume, force=True)
         scores = {name: value for name, value in summary.metrics.items() if name.startswith("val_")}
-        figures = {**scores, "parameters": summary.parameters, "seconds": summary.metrics["seconds"]}
+        figures = {
+            **scores,
+            "parameters": summary.parameters,
+            "seconds": summary.metrics["seconds"],
+        }
         with atomic_write(folder / _FINISHED) as temporary:
             temporary.write_text(json.dumps(figures))
     return dict(json.loads((folder / _FINISHED).read_text()))

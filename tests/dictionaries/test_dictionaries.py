@@ -46,7 +46,10 @@ def assert_matches_its_matrix(dictionary, shape):
             np.testing.assert_allclose(analysed.flatten(1), s @ matrix.conj(), atol=1e-12)
         operator = dictionary._operator(shape, torch.ones(code.shape[1], dtype=torch.float64))
         each = torch.tensor([0.7, 0.02], dtype=torch.float64)
-        solved = [Ridge(operator, rho)(signal, code), Ridge(operator.for_any_rho(), each)(signal, code)]
+        solved = [
+            Ridge(operator, rho)(signal, code),
+            Ridge(operator.for_any_rho(), each)(signal, code),
+        ]
 
     for (found, fit), row, value in zip(solved, (0, 1), (0.7, 0.02), strict=True):
         system = value * np.eye(len(matrix)) + matrix @ matrix.conj().T

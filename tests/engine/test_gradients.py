@@ -28,7 +28,9 @@ def maybe_mask(signal, hide):
 def test_gradcheck_for_the_input_and_every_parameter(kind, layers, shrinkage, hide):
     names = [*EVERYTHING, "dual_gain"]
     untied = names if hide or layers == 1 else []
-    net, signal = network(kind, layers, shrinkage=shrinkage, learn=names, untied=untied, iterations=3)
+    net, signal = network(
+        kind, layers, shrinkage=shrinkage, learn=names, untied=untied, iterations=3
+    )
     function, inputs = as_function(perturbed(net), signal, maybe_mask(signal, hide))
     assert torch.autograd.gradcheck(function, inputs, fast_mode=True)
 
@@ -53,7 +55,12 @@ def test_the_fused_iterations_equal_the_modules(iterations, kind, shrinkage, hid
     atoms = 9 if kind == "dense" else 16
     threshold = torch.rand(atoms) / 5
     net, signal = network(
-        kind, iterations=iterations, shrinkage=shrinkage, learn=names, untied=names, threshold=threshold
+        kind,
+        iterations=iterations,
+        shrinkage=shrinkage,
+        learn=names,
+        untied=names,
+        threshold=threshold,
     )
     measurement = maybe_mask(signal, hide)
     fused = gradients(perturbed(net), signal, measurement)
@@ -85,7 +92,9 @@ def test_the_implicit_gradient_agrees_with_long_unrolling_and_finite_differences
     direction = torch.randn_like(signal)
     with torch.no_grad():
         ends = [net(signal + h * direction, measurement).sin().sum().item() for h in (1e-6, -1e-6)]
-    assert (found[1] * direction).sum().item() == pytest.approx((ends[0] - ends[1]) / 2e-6, abs=1e-5)
+    assert (found[1] * direction).sum().item() == pytest.approx(
+        (ends[0] - ends[1]) / 2e-6, abs=1e-5
+    )
 
 
 def saved_entries(gradient, iterations):

@@ -21,7 +21,9 @@ def test_a_sample_gives_the_same_result_alone_and_among_other_scales(kind, layer
     together = net.solve(signal, max_iterations=5000)
     for index in range(4):
         alone = net.solve(signal[index, None], max_iterations=5000)
-        torch.testing.assert_close(together.codes[0][index], alone.codes[0][0], atol=1e-9, rtol=1e-7)
+        torch.testing.assert_close(
+            together.codes[0][index], alone.codes[0][0], atol=1e-9, rtol=1e-7
+        )
         torch.testing.assert_close(together.objective[index], alone.objective[0])
         torch.testing.assert_close(net(signal)[index], net(signal[index, None])[0])
 

@@ -70,7 +70,9 @@ def test_a_measurement_with_only_its_two_maps_gives_the_same_result(kind, weight
 
     net, signal = network()
     data = known(signal)
-    torch.testing.assert_close(gradients(net, data, Own(weight=weight)), gradients(net, data, known))
+    torch.testing.assert_close(
+        gradients(net, data, Own(weight=weight)), gradients(net, data, known)
+    )
 
 
 def test_jpeg_reaches_the_optimum_of_cvxpy():

@@ -59,7 +59,9 @@ def test_two_ranks_equal_one_process_on_the_joined_batch(tmp_path):
 @pytest.mark.usefixtures("no_pictures")
 def test_a_killed_run_resumes_to_the_same_weights(tmp_path):
     words = [*IMAGES, "--trainer.max_steps=6", STOP]
-    killed = launch(*words, f"--output={tmp_path / 'cut'}", STOP_WITH="SIGKILL", OMP_NUM_THREADS="1")
+    killed = launch(
+        *words, f"--output={tmp_path / 'cut'}", STOP_WITH="SIGKILL", OMP_NUM_THREADS="1"
+    )
     assert killed.returncode == -signal.SIGKILL, killed.stderr
     assert main(["train", "--resume", str(tmp_path / "cut")]) == 0
     assert train(tmp_path / "whole", *words) == 0

@@ -59,7 +59,9 @@ def test_ctrl_c_gives_one_line_and_the_run_resumes_to_the_same_weights(
     assert capsys.readouterr().err == "deepadmm: interrupted\n"
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     assert main(["train", "--resume", str(tmp_path / "cut")]) == 0
-    torch.testing.assert_close(weights(tmp_path / "cut"), weights(tmp_path / "whole"), rtol=0, atol=0)
+    torch.testing.assert_close(
+        weights(tmp_path / "cut"), weights(tmp_path / "whole"), rtol=0, atol=0
+    )
     metrics = [pd.read_csv(tmp_path / name / "metrics.csv") for name in ("cut", "whole")]
     pd.testing.assert_frame_equal(*(table.drop(columns="seconds") for table in metrics))
 
@@ -102,17 +104,27 @@ def test_an_existing_run_is_kept_without_force(tmp_path, capsys):
     ("degradation", "extra"),
     [
         ("{measurement: mask, sigma: 0}", []),
-        ("{measurement: mask, weight: 5}", ["--model.objective=dictionary", "--model.network.learn=[dictionary]"]),
+        (
+            "{measurement: mask, weight: 5}",
+            ["--model.objective=dictionary", "--model.network.learn=[dictionary]"],
+        ),
         ("{measurement: matrix, sigma: 0}", []),
         ("{measurement: blur, sigma: 2, weight: 20}", []),
         ("{measurement: fourier, sigma: 2}", []),
         ("{measurement: fourier, sigma: 0}", ["--model.network.complex=true"]),
         ("{measurement: jpeg, sigma: 0, quality: [10, 50]}", []),
-        ("{sigma: 25}", ["--data.channels=3", "--model.network.untied=[]", "--model.network.gradient=implicit"]),
+        (
+            "{sigma: 25}",
+            ["--data.channels=3", "--model.network.untied=[]", "--model.network.gradient=implicit"],
+        ),
     ],
 )
 def test_every_measurement_trains_from_a_config(degradation, extra, tmp_path):
-    steps = ["--trainer.max_steps=12", "--trainer.val_check_interval=1", "--trainer.limit_val_batches=1"]
+    steps = [
+        "--trainer.max_steps=12",
+        "--trainer.val_check_interval=1",
+        "--trainer.limit_val_batches=1",
+    ]
     layer = "--model.network.layers=[{atoms: 16, kernel_size: [4, 4], stride: 2, threshold: 0.1}]"
     assert train(tmp_path, *IMAGES, *steps, layer, f"--data.degradation={degradation}", *extra) == 0
     losses = pd.read_csv(tmp_path / "metrics.csv")["val_loss"]
@@ -125,10 +137,21 @@ def test_known_codes_in_an_npz_are_matched(tmp_path):
     matrix, codes = random.normal(size=(8, 6)), random.laplace(size=(200, 6))
     file = tmp_path / "data.npz"
     np.savez(file, signals=codes @ matrix.T, codes=codes)
-    data = [f"--data.source={file}", "--data.key=signals", f"--data.codes={file}", "--data.codes_key=codes"]
+    data = [
+        f"--data.source={file}",
+        "--data.key=signals",
+        f"--data.codes={file}",
+        "--data.codes_key=codes",
+    ]
     model = ["--model.network.layers=[{atoms: 6}]", "--model.network.learn=[dictionary, threshold]"]
-    steps = ["--trainer.max_steps=150", "--trainer.val_check_interval=150", "--model.learning_rate=0.1"]
-    assert train(tmp_path / "run", *SIGNALS, *data, *model, "--model.network.untied=[]", *steps) == 0
+    steps = [
+        "--trainer.max_steps=150",
+        "--trainer.val_check_interval=150",
+        "--model.learning_rate=0.1",
+    ]
+    assert (
+        train(tmp_path / "run", *SIGNALS, *data, *model, "--model.network.untied=[]", *steps) == 0
+    )
     assert pd.read_csv(tmp_path / "run/metrics.csv")["val_nmse_db"].iloc[-1] < -8
 
 

@@ -17,7 +17,9 @@ GRID = {
 def ablate(folder, grid):
     sweep = {"base": "sparse-recovery", "seeds": [0, 1], "grid": grid}
     (folder / "sweep.yaml").write_text(yaml.safe_dump(sweep, sort_keys=False))
-    return main(["ablate", f"--config={folder / 'sweep.yaml'}", f"--output={folder / 'out'}", *SIGNALS[1:]])
+    return main(
+        ["ablate", f"--config={folder / 'sweep.yaml'}", f"--output={folder / 'out'}", *SIGNALS[1:]]
+    )
 
 
 def test_a_sweep_goes_past_a_failure_and_repeats_only_that_run(tmp_path, monkeypatch):

@@ -1,0 +1,82 @@
+"""Setting up a consensus problem, and running it on the shared loop."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from deepadmm.consensus.losses import LinearLoss
+from deepadmm.consensus.ranks import Ranks
+from deepadmm.consensus.splitting import ConsensusSplitting
+from deepadmm.consensus.terms import ElasticNet, Loss, Penalty
+from deepadmm.solver import ConvergenceWarning, History, iterate
+from deepadmm.solver.checks import positive_number
+
+
+@dataclass(frozen=True)
+class Solution:
+    """What ``solve`` returns, the same on every rank. ``x`` is (size,)."""
+
+    x: Tensor
+    objective: float
+    converged: bool
+    iterations: int
+    history: History
+    message: str
+
+
+@torch.no_grad()
+def solve(
+    loss: Loss,
+    penalty: Penalty | None = None,
+    *,
+    tol: float = 1e-5,
+    max_iterations: int = 5000,
+    rho: float = 1.0,
+    distributed: Any = False,
+    timeout: float = 300.0,
+) -> Solution:
+    """Minimise ``Σ_i f_i(x) + g(x)`` until both relative residuals are at most ``tol``.
+
+    Args:
+        loss: The f_i of this process's blocks.
+        penalty: g; None is zero.
+        rho: The first ρ, which is then balanced.
+        distributed: True, or a process group, to sum over its ranks' blocks too. Every rank must
+            give the same penalty and settings.
+        timeout: Seconds to wait for the other ranks, before raising ``ConnectionError``.
+    """
+    penalty = ElasticNet() if penalty is None else penalty
+    if not isinstance(loss, Loss) or not isinstance(penalty, Penalty):
+        raise ValueError("loss must be a consensus.Loss, and penalty a consensus.Penalty or None")
+    ranks, rho = Ranks(distributed, timeout), positive_number("rho", rho)
+    can_scale = isinstance(loss, LinearLoss) and penalty.separable
+    blocks, scale = _count_blocks(loss, can_scale, ranks), loss._zeros.new_ones(())
+    if isinstance(loss, LinearLoss) and can_scale:
+        # Columns of one norm change the path and not the minimiser, as a network's R does.
+        energies = ranks.sum(loss._column_energies()) / blocks
+        scale = torch.where(energies > 0, energies, 1.0).sqrt()
+        loss = loss._in_units(scale)
+
+    problem = ConsensusSplitting(loss, penalty, ranks, blocks=blocks, scale=scale)
+    run = iterate(problem, problem.start(rho), tol=tol, max_iterations=max_iterations)
+    if not run.converged:
+        warnings.warn(run.message, ConvergenceWarning, stacklevel=3)
+    x, converged = run.state.x / scale, bool(run.converged)
+    return Solution(x, float(run.objective), converged, run.iterations, run.history, run.message)
+
+
+def _count_blocks(loss: Loss, can_scale: bool, ranks: Ranks) -> int:
+    """B. Messages of unequal length would abort the processes, so this also checks the ranks."""
+    zeros = loss._zeros
+    own = torch.tensor([zeros.shape[1], zeros.element_size(), can_scale], device=zeros.device)
+    totals = ranks.sum(torch.cat([own, own.square(), own.new_tensor([1, len(zeros)])]))
+    sums, squares, (count, blocks) = totals.split(3)
+    if (count * squares != sums.square()).any():  # only equal numbers have no variance
+        raise ValueError(
+            "the ranks differ in the size of x, its dtype, or the kind of loss; "
+            f"this one has {zeros.shape[1]} entries of {zeros.dtype}"
+        )
+    return int(blocks)

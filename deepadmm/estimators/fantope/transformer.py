@@ -1,0 +1,122 @@
+"""The scikit-learn estimator."""
+
+import warnings
+from typing import Any, Self
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike, NDArray
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import check_array
+from sklearn.utils.validation import check_is_fitted, validate_data
+from torch import Tensor
+
+from deepadmm.estimators._shared import to_numpy, to_tensor
+from deepadmm.estimators.fantope.components import components, variances
+from deepadmm.estimators.fantope.splitting import FantopeSplitting, candidates
+from deepadmm.solver import iterate
+from deepadmm.solver.checks import non_negative_number, positive_integer
+
+
+class FantopePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    """``max tr(SP) − α‖P‖₁`` over ``{0 ⪯ P ⪯ I, tr P = k}``; S is the covariance, divisor n.
+
+    Args:
+        n_components: k.
+        alpha: α, in the units of S. Zero is ordinary PCA.
+        covariance: "precomputed" if ``fit`` is given S in place of the data.
+        tol, max_iter: the limits on the relative residuals and the iterations.
+        device: where PyTorch computes; None is the CPU.
+
+    Attributes:
+        projection_: P (p, p), with exact zeros.
+        components_: orthonormal loadings (k, p) that span P's leading eigenvectors.
+        support_: which variables have a loading, (p,).
+        explained_variance_, explained_variance_ratio_: of each component's scores, (k,).
+        mean_: the columns' means, or zeros if S was given.
+        objective_: the maximum.
+        converged_, n_iter_: whether it converged, and the iterations that it took.
+    """
+
+    def __init__(
+        self,
+        n_components: int = 2,
+        *,
+        alpha: float = 0.1,
+        covariance: str | None = None,
+        tol: float = 1e-4,
+        max_iter: int = 10_000,
+        device: str | torch.device | None = None,
+    ) -> None:
+        self.n_components = n_components
+        self.alpha = alpha
+        self.covariance = covariance
+        self.tol = tol
+        self.max_iter = max_iter
+        self.device = device
+
+    def fit(self, X: ArrayLike, y: None = None) -> Self:
+        """Fit data (n, p), or a precomputed covariance (p, p)."""
+        rank = positive_integer("n_components", self.n_components)
+        alpha = non_negative_number("alpha", self.alpha)
+        covariance, mean = self._moments(to_tensor(validate_data(self, X), self.device))
+        if rank > len(covariance):
+            raise ValueError(f"n_components={rank} must be at most n_features={len(covariance)}")
+
+        kept = candidates(covariance, rank, alpha)
+        problem = FantopeSplitting(covariance[kept][:, kept], rank, alpha)
+        run = iterate(
+            problem,
+            problem.start,
+            tol=non_negative_number("tol", self.tol),
+            max_iterations=positive_integer("max_iter", self.max_iter),
+            limit_name="max_iter",
+        )
+        sparse = (run.state.sparse + run.state.sparse.T) / 2
+        projection, loadings = torch.zeros_like(covariance), mean.new_zeros(rank, len(mean))
+        projection[kept[:, None], kept] = sparse
+        loadings[:, kept] = components(sparse, problem.covariance, rank)
+
+        self.projection_, self.components_, self.mean_ = map(to_numpy, (projection, loadings, mean))
+        self.support_ = self.components_.any(0)
+        self.explained_variance_ = to_numpy(variances(loadings, covariance))
+        self.explained_variance_ratio_ = self.explained_variance_ / (float(covariance.trace()) or 1)
+        self.objective_, self.n_iter_ = -float(run.objective), run.iterations
+        self.converged_ = bool(run.converged)
+        if not self.converged_:
+            warnings.warn(run.message, ConvergenceWarning, stacklevel=2)
+        return self
+
+    def transform(self, X: ArrayLike) -> NDArray[np.float64]:
+        """The scores ``(X − mean_) components_ᵀ``, (n, k)."""
+        check_is_fitted(self)
+        return (validate_data(self, X, reset=False) - self.mean_) @ self.components_.T
+
+    def fit_transform(self, X: ArrayLike, y: None = None) -> Any:
+        """Fit data (n, p), and return its scores."""
+        if self.covariance == "precomputed":
+            raise ValueError("a covariance has no scores: fit it, then transform centred data")
+        return self.fit(X).transform(X)
+
+    def inverse_transform(self, X: ArrayLike) -> NDArray[np.float64]:
+        """The points of the subspace that have the scores X (n, k), as (n, p)."""
+        check_is_fitted(self)
+        return check_array(X) @ self.components_ + self.mean_
+
+    @property
+    def _n_features_out(self) -> int:
+        return len(self.components_)
+
+    def _moments(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        if self.covariance is None:
+            centred = values - values.mean(0)
+            return centred.T @ centred / len(values), values.mean(0)
+        if self.covariance != "precomputed":
+            raise ValueError(f"covariance must be None or 'precomputed', got {self.covariance!r}")
+        square = values.shape[0] == values.shape[1]
+        if not square or (values - values.T).abs().max() > 1e-5 * values.abs().max():
+            raise ValueError(
+                f"a precomputed covariance must be square and symmetric; X is {tuple(values.shape)}"
+            )
+        return (values + values.T) / 2, values.new_zeros(len(values))
