@@ -131,8 +131,9 @@ class ADMMNet(nn.Module):
     ) -> Solution:
         """Iterate until each sample's relative residuals are at most ``tol``. No graph is built.
 
-        ``state`` resumes from an earlier result, and ``balance=False`` holds ρ fixed. With untied
-        dictionaries, thresholds or μ, the problem is that of the last iteration.
+        ``state`` resumes from an earlier result, and ``balance=False`` takes the network's own
+        steps at one ρ. With untied dictionaries, thresholds or μ, the problem is that of the last
+        iteration.
         """
         with torch.no_grad():
             observation = observe(signal, measurement, self.dictionaries[0].atoms())

@@ -50,7 +50,7 @@ class ConvDictionary(StoredDictionary):
             raise ValueError(
                 f"filters must be (filters, channels, *kernel), got {tuple(filters.shape)}"
             )
-        with torch.device("meta"):
+        with torch.random.fork_rng(devices=[]), torch.device("cpu"):
             dictionary = cls(filters.shape[1], len(filters), filters.shape[2:], stride=stride)
         dictionary._store(filters)
         return dictionary

@@ -29,8 +29,8 @@ class DenseDictionary(StoredDictionary):
         matrix = floating_tensor("matrix", matrix)
         if matrix.ndim != 2 or not matrix.numel():
             raise ValueError(f"matrix must be (signal_size, atoms), got {tuple(matrix.shape)}")
-        with torch.device("meta"):
-            dictionary = cls(*matrix.shape)
+        with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+            dictionary = cls(1, 1)
         dictionary._store(matrix)
         return dictionary
 

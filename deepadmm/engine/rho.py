@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from deepadmm.layers import ADMMIteration, XUpdate, ZUpdate
-from deepadmm.solver import Residuals
 from deepadmm.solver.tensors import squared_norm
 
 _GAIN, _POWER = 1.1, 0.65
@@ -40,9 +39,9 @@ class RhoPolicy:
             gain = _FIRST_GAIN * math.sqrt(max(dictionary._redundancy(), 1))
             self.first = gain * self._unit * fraction**_FIRST_POWER
 
-    def factor(self, rho: Tensor, ratio: Tensor, residuals: Residuals) -> Tensor:
-        """What to multiply ``rho`` by, given ``ratio = ‖ρu‖ / ‖R⁻¹z‖``."""
-        imbalance = (residuals.primal / residuals.dual).nan_to_num(1.0)
+    def factor(self, rho: Tensor, ratio: Tensor, imbalance: Tensor) -> Tensor:
+        """What to multiply ``rho`` by, given ``ratio = ‖ρu‖ / ‖R⁻¹z‖`` and primal / dual residual."""
+        imbalance = imbalance.nan_to_num(1.0)
         excess = imbalance / imbalance.clamp(_LEAST_IMBALANCE, _MOST_IMBALANCE)
         self._correction = self._correction * excess.sqrt().clamp(0.1, 10)
         rule = _GAIN * self._unit * (ratio / self._unit).clamp_min(_SMALLEST_RATIO) ** _POWER

@@ -43,7 +43,7 @@ def solve(
     for parameter in stage.parameters():
         require_finite("a dictionary or another parameter of the network", parameter)
     with full_precision(observation.data):
-        problem = SparseCoding(stage, observation, start)
+        problem = SparseCoding(stage, observation, start, stiff=balance)
         if resume is not None:
             start = _resumed(resume, start, observation)
         else:

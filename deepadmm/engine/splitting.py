@@ -11,18 +11,21 @@ from deepadmm.layers.iteration import ScaledDictionaries
 from deepadmm.layers.state import Factors, Observation
 from deepadmm.solver import Residuals, Splitting
 from deepadmm.solver.loop import relative
-from deepadmm.solver.tensors import squared_norm
+from deepadmm.solver.tensors import per_sample, squared_norm
 
 # The floors under the residuals' scales, as fractions of ‖z₀‖ and of ‖μD̄ᴴz₀‖.
 _PRIMAL_FLOOR, _DUAL_FLOOR = 1e-2, 1e-3
 # Gathering the unfinished samples pays once this fraction of the batch has finished.
 _WORTH_SKIPPING = 0.2
+# A constraint's own penalty, in units of μ₁/‖W‖². The ρ that suits the codes can be far too weak.
+_STIFFNESS = 30.0
 
 
 class SparseCoding(Splitting[ADMMState]):
     """One repeated iteration, with a ρ for each sample.
 
     ``scaled`` takes the factorised dictionaries of an earlier problem that had the same ones.
+    With ``stiff``, the constraint ``Wz₀ = s`` gets a fixed penalty of its own in place of ρ.
     """
 
     def __init__(
@@ -30,7 +33,9 @@ class SparseCoding(Splitting[ADMMState]):
         stage: ADMMIteration,
         observation: Observation,
         start: ADMMState,
+        *,
         scaled: ScaledDictionaries | None = None,
+        stiff: bool = True,
     ) -> None:
         self.stage, self.observation = stage, observation
         self.scaled = scaled or [
@@ -49,6 +54,11 @@ class SparseCoding(Splitting[ADMMState]):
             ]
         )
         self.policy = RhoPolicy(stage, norms, correlations)
+        self.constraint_weight = self.constraint_rho = None
+        if observation.measurement is not None and start.signal_dual is not None:
+            gain = squared_norm(observation.measurement(start.signal)) / squared_norm(start.signal)
+            self.constraint_weight = mu / gain.nan_to_num(1.0)
+            self.constraint_rho = _STIFFNESS * self.constraint_weight if stiff else None
 
     def advance(
         self, state: ADMMState, steps: int, finished: Tensor | None
@@ -84,7 +94,7 @@ class SparseCoding(Splitting[ADMMState]):
 
     def rho_factor(self, state: ADMMState, residuals: Residuals) -> Tensor:
         assert self._latest is not None
-        return self.policy.factor(state.rho, self._latest[3], residuals)
+        return self.policy.factor(state.rho, *self._latest[3:])
 
     def rescale(self, state: ADMMState, factor: Tensor) -> ADMMState:
         return state.at_rho(state.rho * factor)
@@ -92,23 +102,30 @@ class SparseCoding(Splitting[ADMMState]):
     def _advance(
         self, state: ADMMState, steps: int, observation: Observation, floors: Tensor
     ) -> tuple[ADMMState, Tensor]:
-        """The new state, and (4, batch): its two residuals, its objective and ``‖ρu‖ / ‖R⁻¹z‖``."""
+        """The new state, and (5, batch): two residuals, the objective, and two guides to ρ."""
         if self._factors is None or self._factors.rho is not state.rho:
-            self._factors = self.stage._factorise(state, observation, self.scaled, state.rho)
-        factors = self._factors
+            self._factors = self.stage._factorise(state, observation, self.scaled, state.rho, self.constraint_rho)
+        factors, state = self._factors, self._in_constraint_units(state, 1)
         if self.fuse and steps > 1:
             state = fused.repeat(self.stage, state, observation, factors, steps - 1)
         else:
             for _ in range(steps - 1):
                 state = self.stage(state, observation, factors)
         previous, state = state, self.stage(state, observation, factors)
-        residuals, ratio = self._residuals(previous, state, observation, factors, floors)
+        residuals, guides = self._residuals(previous, state, observation, factors, floors)
         fits = [
             ridge.operator.unpack(ridge.operator.synthesise(code * norms))
             for ridge, code, norms in zip(factors.ridges, state.codes, factors.norms, strict=True)
         ]
         value = objective(self.stage, state, observation, fits)
-        return state, torch.stack([*residuals, value, ratio])
+        return self._in_constraint_units(state, -1), torch.stack([*residuals, value, *guides])
+
+    def _in_constraint_units(self, state: ADMMState, direction: int) -> ADMMState:
+        """Between u₀ = γ₀/ρ, which a state always holds, and γ₀ over the constraint's penalty."""
+        if self.constraint_rho is None or state.signal_dual is None:
+            return state
+        ratio = per_sample(state.rho / self.constraint_rho, state.signal_dual) ** direction
+        return state._replace(signal_dual=state.signal_dual * ratio)
 
     def _residuals(
         self,
@@ -117,13 +134,13 @@ class SparseCoding(Splitting[ADMMState]):
         observation: Observation,
         factors: Factors,
         floors: Tensor,
-    ) -> tuple[Residuals, Tensor]:
-        """The residuals, and the size of the dual beside the code's.
+    ) -> tuple[Residuals, tuple[Tensor, Tensor]]:
+        """The residuals, and the ``ratio`` and ``imbalance`` that ``RhoPolicy.factor`` takes.
 
         With Δ for the last step, ``R⁻¹(z − x) = (Δu + (α − 1) R⁻¹Δz) / α``. Each x misses its
         optimality condition by ``μρ (R⁻¹Δz + (α − 1) Δu) / α``, and by the move of the layer below.
         """
-        primal = dual = code_energy = dual_energy = dual_scale = torch.zeros_like(state.rho)
+        primal = dual = dragged = code_energy = dual_energy = dual_scale = torch.zeros_like(state.rho)
         alpha, (data, measurement) = float(self.stage.relaxation()), observation
         pull = None if measurement is None else state.signal - previous.signal
         for layer, (norms, mu) in enumerate(zip(factors.norms, factors.mu, strict=True)):
@@ -134,17 +151,19 @@ class SparseCoding(Splitting[ADMMState]):
             dual = dual + (mu * state.rho / alpha).square() * missed
             if pull is not None:
                 operator = factors.ridges[layer].operator
-                dual = dual + mu.square() * squared_norm(operator.analyse(operator.pack(pull)))
+                dragged = dragged + mu.square() * squared_norm(operator.analyse(operator.pack(pull)))
             pull = change
             energy = mu * state.rho.square() * squared_norm(state.duals[layer])
             dual_energy, dual_scale = dual_energy + energy, dual_scale + mu * energy
             code_energy = code_energy + mu * squared_norm(state.codes[layer] * norms)
         primal_scale = code_energy
-        if measurement is not None and state.signal_dual is not None:
-            primal = primal + squared_norm(measurement(state.signal) - data)
-            primal_scale = primal_scale + squared_norm(data)
+        if measurement is not None and self.constraint_weight is not None:
+            primal = primal + self.constraint_weight * squared_norm(measurement(state.signal) - data)
+            primal_scale = primal_scale + self.constraint_weight * squared_norm(data)
         residuals = Residuals(
             relative(primal.sqrt(), primal_scale.sqrt(), floors[0]),
-            relative(dual.sqrt(), dual_scale.sqrt(), floors[1]),
+            relative((dual + dragged).sqrt(), dual_scale.sqrt(), floors[1]),
         )
-        return residuals, relative(dual_energy.sqrt(), code_energy.sqrt(), floors[0])
+        # The move of the layer below does not shrink with ρ, so it must not drive ρ down.
+        imbalance = residuals.primal / relative(dual.sqrt(), dual_scale.sqrt(), floors[1])
+        return residuals, (relative(dual_energy.sqrt(), code_energy.sqrt(), floors[0]), imbalance)

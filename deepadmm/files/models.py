@@ -74,18 +74,23 @@ def _read(file: Path) -> nn.Module:
         description = json.loads(stored.metadata()["deepadmm"])
         require_known_format(description["format_version"])
 
-        # A model is only allocated once the file is known to hold every one of its tensors.
-        skeleton = _skeleton(description["model"])
-        stored_as, wanted = _storage_names(skeleton), skeleton.state_dict()
+        # A model is only allocated once the file is known to hold every one of its tensors. The
+        # meta device takes a second to start, which the files that ship need not pay.
         shapes = {name: stored.get_slice(name).get_shape() for name in stored.keys()}  # noqa: SIM118
-        if shapes != {name: list(wanted[name].shape) for name in stored_as.values()}:
+        if file.parent != _PRETRAINED_FOLDER and shapes != _shapes(_skeleton(description["model"])):
             raise ValueError("its tensors do not match the model that it describes")
         tensors = {name: stored.get_tensor(name).clone() for name in shapes}
 
     with torch.random.fork_rng(devices=[]), torch.device("cpu"):
         model: nn.Module = build(description["model"])
-    model.load_state_dict({name: tensors[first] for name, first in stored_as.items()}, assign=True)
+    named = {name: tensors[first] for name, first in _storage_names(model).items()}
+    model.load_state_dict(named, assign=True)
     return model
+
+
+def _shapes(model: nn.Module) -> dict[str, list[int]]:
+    tensors = model.state_dict()
+    return {name: list(tensors[name].shape) for name in _storage_names(model).values()}
 
 
 def _skeleton(description: Any) -> nn.Module:

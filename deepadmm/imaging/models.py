@@ -128,12 +128,7 @@ class JpegRestorer(_LevelledModel):
         mean = local_mean(images)
         cell = Jpeg((steps / level).reshape(-1, self.channels, BLOCK, BLOCK))
         detail = self._padded((images - mean) / level, pad)
-        import os
-
-        if os.environ.get("JPEG_OUTSIDE"):
-            detail = cell.project(self.network(detail), cell(detail))
-        else:
-            detail = self.network(cell(detail), cell)
+        detail = self.network(cell(detail), cell)
         return mean + level * self._cropped(detail, images, pad)
 
 

@@ -89,13 +89,14 @@ class ADMMIteration(nn.Module):
         ]
 
     def _factorise(
-        self, state: ADMMState, observation: Observation, scaled: ScaledDictionaries, rho: Tensor
+        self, state: ADMMState, observation: Observation, scaled: ScaledDictionaries, rho: Tensor, constraint_rho: Tensor | None = None
     ) -> Factors:
         mu, measurement = self.mu(), observation.measurement
+        rho_0 = rho if constraint_rho is None else constraint_rho
         return Factors(
             rho,
             mu,
             tuple(per_atom(n, code) for (n, _), code in zip(scaled, state.codes, strict=True)),
             tuple(Ridge(operator, rho) for _, operator in scaled),
-            None if measurement is None else measurement._signal_solve(mu[0], rho, state.signal),
+            None if measurement is None else measurement._signal_solve(mu[0], rho_0, state.signal),
         )

@@ -36,6 +36,7 @@ _SECTIONS: dict[str, Any] = {
     "data.synthetic": SyntheticConfig,
     "data.degradation": DegradationConfig,
 }
+_LAYERS = "--model.network.layers"
 # Advice from Lightning that does not apply: batches are made from their number, in no time.
 _NOT_APPLICABLE = (
     ".*does not have many workers",
@@ -89,6 +90,8 @@ class TrainingCLI(LightningCLI):
             elif flag.startswith("--") and flag not in ("--help", "--print_config"):
                 nested = parse_yaml(value, flag) if value.startswith(("{", "[")) else None
                 _check_keys({flag[2:].rstrip("+"): nested}, "", known)
+            if flag == _LAYERS or (flag in ("--config", "-c") and '"layers": ' in word):
+                words.append(f"{_LAYERS}=[]")  # or a new layer would inherit from the old one
             words.append(word)
         super().parse_arguments(parser, words)
 
@@ -131,6 +134,7 @@ def quiet_lightning() -> Iterator[None]:
     with warnings.catch_warnings():
         for message in _NOT_APPLICABLE:
             warnings.filterwarnings("ignore", message)
+        warnings.filterwarnings("ignore", category=DeprecationWarning, module="lightning")
         for logger in loggers:
             logger.setLevel(logging.WARNING)
         try:

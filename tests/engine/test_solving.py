@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import deepadmm as da
-from deepadmm.measurements import Mask
+from deepadmm.measurements import Mask, Matrix
 from tests.problems import network, perturbed, stack
 
 
@@ -57,6 +57,20 @@ def test_the_choice_of_rho_does_not_depend_on_the_units(layers):
     ]
     for run in runs[1:]:
         torch.testing.assert_close(run.history.rho, runs[0].history.rho)
+
+
+def test_a_small_threshold_under_a_mask_does_not_drive_rho_to_zero():
+    net, signal = network("dense", batch=8)
+    assert net.solve(signal, Mask(torch.rand(signal.shape) < 0.6)).converged.all()
+
+
+def test_solving_does_not_depend_on_the_units_of_a_constraint():
+    net, signal = network("dense")
+    matrix = torch.randn(4, 6, dtype=torch.float64)
+    runs = [net.solve(signal @ W.T, Matrix(W)) for W in (matrix, 1e-3 * matrix, 1e3 * matrix)]
+    for run in runs:
+        assert run.converged.all()
+        torch.testing.assert_close(run.codes, runs[0].codes, rtol=0, atol=1e-2)
 
 
 @pytest.mark.parametrize("rho", [1e-4, 1e4])

@@ -32,6 +32,8 @@ def with_matrix(kind, weight):
 KINDS = ["mask", "fourier", "blur", "matrix", "tall matrix", "complex matrix"]
 
 
+# Two tiny filters leave some minimisers nearly flat, so the value settles long before the codes.
+@pytest.mark.filterwarnings("ignore::deepadmm.ConvergenceWarning")
 @pytest.mark.parametrize("complex", [False, True])
 @pytest.mark.parametrize("weight", [None, 3.0])
 @pytest.mark.parametrize("kind", KINDS)

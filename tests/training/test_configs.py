@@ -4,6 +4,7 @@ import pytest
 
 from deepadmm.training.arguments import TrainingCLI, quiet_lightning
 from deepadmm.training.configs import find_config, read_config
+from deepadmm.training.networks import LayerConfig
 from deepadmm.training.sweeps import plan
 from tests.runs import SIGNALS, train
 
@@ -20,6 +21,15 @@ def test_every_shipped_config_builds(path: Path):
     with quiet_lightning():
         learner = TrainingCLI([f"--config={path.stem}", *source]).model
     assert 0 < sum(p.numel() for p in learner.parameters() if p.requires_grad) <= 150_000
+
+
+@pytest.mark.parametrize("given_as", ["argument", "file"])
+def test_a_new_list_of_layers_inherits_nothing_from_the_old(given_as, tmp_path):
+    (tmp_path / "more.yaml").write_text("model: {network: {layers: [{atoms: 5}]}}")
+    word = {"argument": "--model.network.layers=[{atoms: 5}]", "file": f"-c={tmp_path}/more.yaml"}
+    with quiet_lightning():
+        learner = TrainingCLI(["--config=denoise-quick", "--data.crop=4", word[given_as]]).model
+    assert learner.network_config.layers == [LayerConfig(atoms=5)]
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])

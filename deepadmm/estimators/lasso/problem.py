@@ -56,7 +56,7 @@ class LassoProblem:
         network = ADMMNet([self.dictionary], threshold=alpha, shrinkage=shrinkage, learn=[])
         stage, observation = network._stages[0], Observation(self.signals, None)
         start = initial_state([self.dictionary], observation, stage.rho())
-        coding = SparseCoding(stage, observation, start, self._scaled)
+        coding = SparseCoding(stage, observation, start, scaled=self._scaled)
         start = self._state or start._replace(rho=coding.policy.first)
         run = iterate(coding, start, tol=tol, max_iterations=max_iter, limit_name="max_iter")
         self._scaled, self._state = coding.scaled, run.state
