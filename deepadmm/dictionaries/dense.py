@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property, reduce
 from typing import Any
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from deepadmm.dictionaries.base import StoredDictionary, random_atoms
 from deepadmm.dictionaries.operator import Operator
-from deepadmm.solver.checks import floating_tensor, positive_integer
+from deepadmm.solver.checks import floating_tensor, positive_integer, readable_now
 from deepadmm.solver.tensors import LinearMap, full_precision, shifted_inverse, widened
 
 
@@ -72,6 +73,8 @@ class _MatrixOperator(Operator):
     def __init__(self, matrix: Tensor, signal_shape: Sequence[int]) -> None:
         self.matrix, self.signal_shape = matrix, tuple(signal_shape)
         self.overcomplete = matrix.shape[0] <= matrix.shape[1]
+        self._known_gram: Tensor | None = None
+        self._systems = 0
 
     def synthesise(self, code: Tensor) -> Tensor:
         return code @ self.matrix.T
@@ -86,16 +89,32 @@ class _MatrixOperator(Operator):
         return signal.unflatten(1, self.signal_shape)
 
     def gram_inverse(self, rho: Tensor) -> LinearMap:
-        matrix = widened(self.matrix)
-        with full_precision(matrix):
-            gram = matrix @ matrix.mH if self.overcomplete else matrix.mH @ matrix
-            inverse = shifted_inverse(gram, rho)
+        self._systems += 1
+        with full_precision(self.matrix):
+            # One eigenbasis serves every further ρ, but has no safe gradient and waits for a GPU.
+            if self._systems > 1 and not self._gram.requires_grad and readable_now(self._gram):
+                eigenvalues, basis = self._eigenbasis
+                factors = [basis.conj() / (rho + eigenvalues.relu()), basis.T]
+            else:
+                factors = [shifted_inverse(self._gram, rho).T]
 
         def apply(values: Tensor) -> Tensor:
             with full_precision(values):
-                return (widened(values) @ inverse.T).to(matrix.dtype)
+                return reduce(torch.matmul, factors, widened(values)).to(self.matrix.dtype)
 
         return apply
+
+    @property
+    def _gram(self) -> Tensor:
+        if self._known_gram is None:
+            matrix = widened(self.matrix)
+            self._known_gram = matrix @ matrix.mH if self.overcomplete else matrix.mH @ matrix
+        return self._known_gram
+
+    @cached_property
+    def _eigenbasis(self) -> tuple[Tensor, Tensor]:
+        eigenvalues, basis = torch.linalg.eigh(self._gram)
+        return eigenvalues, basis
 
     def for_any_rho(self) -> Operator:
         matrix, columns = self.matrix, None

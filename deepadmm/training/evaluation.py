@@ -18,7 +18,7 @@ from deepadmm.imaging.models import network_of
 from deepadmm.solver.tensors import squared_norm
 from deepadmm.training import photographs
 from deepadmm.training.degradations import Degradation, DegradationConfig
-from deepadmm.training.sources import Synthetic
+from deepadmm.training.sources import Synthetic, SyntheticConfig
 
 # Training and validation draw from streams 1 and 2.
 _TEST_STREAM = 3
@@ -96,7 +96,7 @@ def recovery_error(
     if deeper or not isinstance(dictionary, DenseDictionary) or dictionary.complex:
         raise ValueError("--data synthetic needs a network with one real, dense layer")
     matrix, random = dictionary.to_tensor(), generator(seed)
-    source = Synthetic(matrix.float().cpu(), density, samples)
+    source = Synthetic(matrix.float().cpu(), SyntheticConfig(density=density), samples)
     degrade = Degradation(DegradationConfig(snr=snr), source.signal_shape, False)
     error = energy = 0.0
     for signals, codes in source.held_out(random):

@@ -150,23 +150,29 @@ class SyntheticConfig:
         signal_size: Rows of D.
         atoms: Columns of D.
         density: The chance that an entry of x is nonzero. It is then N(0, 1).
+        training_density: The same while training, if it differs. A little more than density
+            makes common the rare, hard signals that dominate the error.
         seed: The seed of D, which does not change with the run's seed.
     """
 
     signal_size: int = 32
     atoms: int = 64
     density: float = 0.1
+    training_density: float | None = None
     seed: int = 0
 
 
 class Synthetic(Source):
     """Fresh sparse signals from a planted (signal_size, atoms) matrix."""
 
-    def __init__(self, matrix: Tensor, density: float, validation: int | None = None) -> None:
-        if not 0 < density <= 1:
-            raise ValueError(f"density must be in (0, 1], got {density}")
+    def __init__(self, matrix: Tensor, config: SyntheticConfig, validation: int | None) -> None:
+        self.density = config.density
+        self.training_density = config.training_density or config.density
+        for density in (self.density, self.training_density):
+            if not 0 < density <= 1:
+                raise ValueError(f"density must be in (0, 1], got {density}")
         self.dictionary = DenseDictionary.from_tensor(matrix).requires_grad_(False)
-        self.density, self.validation = density, validation or _VALIDATION_BATCH
+        self.validation = validation or _VALIDATION_BATCH
         self.signal_shape = (len(matrix),)
 
     @classmethod
@@ -174,14 +180,18 @@ class Synthetic(Source):
         shape = config.signal_size, config.atoms
         matrix = np.random.default_rng(config.seed).standard_normal(shape)
         matrix /= np.linalg.norm(matrix, axis=0)
-        return cls(torch.from_numpy(matrix).float(), config.density, validation)
+        return cls(torch.from_numpy(matrix).float(), config, validation)
 
     def draw(self, count: int, random: np.random.Generator) -> Clean:
-        shape = count, len(self.dictionary.atoms())
-        values = random.standard_normal(shape, np.float32)
-        codes = torch.from_numpy(values * (random.random(shape, np.float32) < self.density))
-        return Clean(self.dictionary(codes), codes)
+        return self._signals(count, self.training_density, random)
 
     def held_out(self, random: np.random.Generator) -> Iterator[Clean]:
         for start in range(0, self.validation, _VALIDATION_BATCH):
-            yield self.draw(min(_VALIDATION_BATCH, self.validation - start), random)
+            count = min(_VALIDATION_BATCH, self.validation - start)
+            yield self._signals(count, self.density, random)
+
+    def _signals(self, count: int, density: float, random: np.random.Generator) -> Clean:
+        shape = count, len(self.dictionary.atoms())
+        values = random.standard_normal(shape, np.float32)
+        codes = torch.from_numpy(values * (random.random(shape, np.float32) < density))
+        return Clean(self.dictionary(codes), codes)

@@ -131,3 +131,18 @@ def test_zero_and_duplicate_atoms_give_finite_gradients(shape, complex, gradient
     net(signal).real.square().sum().backward()
     assert all(p.grad.isfinite().all() for p in net.parameters())
     assert dictionary.weight.grad.any()
+
+
+@pytest.mark.parametrize("complex", [False, True])
+@pytest.mark.parametrize("shape", [(5, 8), (8, 5)])
+def test_a_frozen_matrix_gives_the_same_steps_from_one_eigenbasis(shape, complex):
+    dictionary = da.DenseDictionary(*shape, complex=complex).double()
+    signal, results = torch.randn(3, shape[0], dtype=dictionary.atoms().dtype), []
+    for learn in (["rho"], ["rho", "dictionary"]):
+        net = da.ADMMNet([dictionary], iterations=3, learn=learn, untied=["rho"])
+        rhos = [stage.rho.raw for stage in net.stages]
+        for step, rho in enumerate(rhos):
+            rho.data += step
+        output = net(signal)
+        results.append([output, *torch.autograd.grad(output.abs().square().sum(), rhos)])
+    torch.testing.assert_close(*results)
