@@ -41,6 +41,8 @@ def generator(seed: int, index: int = 0) -> np.random.Generator:
 
 def read_clean(path: Path, colour: bool = False) -> Tensor:
     picture = read_image(path)
+    if min(picture.pixels.shape[1:]) < _SSIM_WINDOW:
+        raise ValueError(f"{path}: SSIM needs at least {_SSIM_WINDOW}×{_SSIM_WINDOW} pixels")
     return torch.from_numpy(picture.pixels if colour else picture.grey())[None]
 
 
@@ -70,8 +72,6 @@ def degrade_and_restore(
 
 def image_scores(clean: Tensor, given: Tensor, restored: Tensor) -> dict[str, float]:
     """PSNR, and SSIM with the Gaussian window of Wang and others. The output is clipped."""
-    if min(clean.shape[2:]) < _SSIM_WINDOW:
-        raise ValueError(f"SSIM needs an image of at least {_SSIM_WINDOW}×{_SSIM_WINDOW}")
     truth, before, after = (x[0].double().numpy() for x in (clean, given, restored.clamp(0, 1)))
     with np.errstate(divide="ignore"):
         psnrs = [peak_signal_noise_ratio(truth, image, data_range=1) for image in (before, after)]

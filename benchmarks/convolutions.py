@@ -1,0 +1,35 @@
+"""Direct convolutions against FFTs of every code map, and which of them a dictionary picks.
+
+python -m benchmarks.convolutions
+"""
+
+from functools import partial
+
+import torch
+
+from benchmarks.measure import header, row, seconds
+from deepadmm.dictionaries import convolution
+
+CASES = [
+    *(((64, 1, side, side), (256, 256)) for side in (8, 12, 16, 24, 32)),
+    *(((64, 3, side, side), (256, 256)) for side in (8, 16)),
+    *(((4, 1, side, side), (256, 256)) for side in (4, 8, 16)),
+    *(((32, 1, taps), (2**17,)) for taps in (64, 256, 512, 1024)),
+]
+
+
+def there_and_back(method, signal: torch.Tensor) -> torch.Tensor:
+    return method.synthesise(method.analyse(signal))
+
+
+def main() -> None:
+    header("filters", "signal", "direct, ms", "FFT, ms", "picked")
+    for shape, size in CASES:
+        filters, signal = torch.randn(shape), torch.randn(1, shape[1], *size)
+        methods = convolution.DirectConvolution(filters), convolution.SpectralConvolution(filters, size)
+        times = [1000 * seconds(partial(there_and_back, method, signal)) for method in methods]
+        row(shape, size, *times, type(convolution.fastest_convolution(filters, size)).__name__)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,63 @@
+"""``FantopePCA`` beside CVXPY at p = 50, and alone at p = 1,000.
+
+python -m benchmarks.fantope
+
+The data has two components on ten variables each, in unit noise. SCS, CVXPY's fastest solver here,
+gets the loosest tolerance that reaches the optimum to 1e-4.
+"""
+
+import time
+import warnings
+from functools import partial
+
+import cvxpy as cp
+import numpy as np
+
+from benchmarks.measure import header, row, seconds
+from deepadmm.estimators import FantopePCA
+
+RANK = 2
+
+
+def planted(n: int, p: int, seed: int) -> np.ndarray:
+    random, loadings = np.random.default_rng(seed), np.zeros((RANK, p))
+    loadings[0, :10] = loadings[1, 10:20] = 10**-0.5
+    return random.normal(size=(n, RANK)) * [4, 3] @ loadings + random.normal(size=(n, p))
+
+
+def by_cvxpy(X: np.ndarray, alpha: float, **solver: object) -> float:
+    covariance = np.cov(X.T, bias=True)
+    P = cp.Variable(covariance.shape, symmetric=True)
+    fantope = [P >> 0, np.eye(len(covariance)) - P >> 0, cp.trace(P) == RANK]
+    value = cp.sum(cp.multiply(covariance, P)) - alpha * cp.sum(cp.abs(P))
+    return cp.Problem(cp.Maximize(value), fantope).solve(**solver)
+
+
+def beside_cvxpy(alpha: float, seed: int) -> list[float]:
+    X, model = planted(100, 50, seed), FantopePCA(RANK, alpha=alpha)
+    start = time.perf_counter()
+    optimum = by_cvxpy(X, alpha, solver=cp.CLARABEL)
+    clarabel = time.perf_counter() - start
+    tries = (partial(by_cvxpy, X, alpha, solver=cp.SCS, eps=eps) for eps in (1e-3, 1e-4, 1e-5, 1e-6))
+    scs = next(solve for solve in tries if abs(solve() / optimum - 1) <= 1e-4)
+    ours = seconds(lambda: model.fit(X))
+    return [model.n_iter_, abs(model.objective_ / optimum - 1), ours, seconds(scs, 1), clarabel]
+
+
+def main() -> None:
+    warnings.filterwarnings("ignore", "Solution may be inaccurate")
+    header("alpha", "iterations", "gap", "ours, s", "SCS, s", "Clarabel, s", "× SCS", "× Clarabel")
+    for alpha in (0.1, 0.3, 0.6):
+        figures = np.mean([beside_cvxpy(alpha, seed) for seed in range(2)], axis=0).tolist()
+        row(alpha, *figures, figures[3] / figures[2], figures[4] / figures[2])
+
+    header("alpha at p = 1,000, n = 200", "iterations", "seconds", "true of 20", "false")
+    for alpha in (0.6, 0.3):
+        X, start = planted(200, 1000, 0), time.perf_counter()
+        model = FantopePCA(RANK, alpha=alpha).fit(X)
+        found = model.support_[:20].sum(), model.support_[20:].sum()
+        row(alpha, model.n_iter_, time.perf_counter() - start, *found)
+
+
+if __name__ == "__main__":
+    main()

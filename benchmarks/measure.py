@@ -1,0 +1,41 @@
+"""What the benchmarks share: timing, peak memory and tables."""
+
+import multiprocessing
+import re
+import statistics
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+
+def seconds(work: Callable[[], object], repeats: int = 3) -> float:
+    """The median, after one run to warm up."""
+    times = []
+    for _ in range(repeats + 1):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times[1:])
+
+
+def megabytes(field: str = "VmHWM") -> float:
+    """This process's peak resident memory, or its present one with "VmRSS". Linux only."""
+    return int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
+
+
+def in_new_process(function: Callable, *arguments: object):
+    """Peak memory never falls, so each measurement of it needs a process of its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def header(*names: str) -> None:
+    print()
+    row(*names)
+    row(*["---"] * len(names))
+
+
+def row(*cells: object) -> None:
+    texts = (f"{cell:.3g}" if isinstance(cell, float) and cell < 100 else cell for cell in cells)
+    print("|", " | ".join(f"{t:,.0f}" if isinstance(t, float) else str(t) for t in texts), "|", flush=True)

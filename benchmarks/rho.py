@@ -1,0 +1,54 @@
+"""Iterations to the target objective: ``solve``'s own ρ against the best fixed one.
+
+python -m benchmarks.rho
+"""
+
+import warnings
+from collections.abc import Iterator
+
+import torch
+
+import deepadmm as da
+from benchmarks.measure import header, row
+from benchmarks.problems import dense, photograph
+
+FIXED = [0.01 * 2**power for power in range(12)]
+
+
+def cases() -> Iterator[tuple[str, list[da.Dictionary], list[float], torch.Tensor, float]]:
+    for threshold in (0.01, 0.1, 1.0):
+        problem = dense(0, 64, 256, 100)
+        yield f"dense, λ = {threshold}", [problem.dictionary()], [threshold], problem.signals, 1e-4
+    for threshold in (0.01, 0.05, 0.25):
+        problem = photograph(0, side=64)
+        yield f"image, λ = {threshold}", [problem.dictionary()], [threshold], problem.signals, 1e-3
+    torch.manual_seed(0)
+    problem = dense(0, 64, 128, 100)
+    layers = [problem.dictionary(), da.DenseDictionary(128, 128), da.DenseDictionary(128, 96)]
+    for depth in (2, 3):
+        yield f"{depth} layers", layers[:depth], [0.05, 0.03, 0.02][:depth], problem.signals, 1e-4
+
+
+def first_within(run: da.Solution, target: float) -> int:
+    """The first stopping test, one in every ten iterations, that meets the target."""
+    met = run.history.iteration[run.history.objective.sum(1) <= target]
+    return int(met[0]) if len(met) else 10**6
+
+
+def main() -> None:
+    warnings.simplefilter("ignore", da.ConvergenceWarning)
+    header("problem", "own ρ", "data × 1e-3", "data × 1e3", "best fixed ρ", "which is")
+    for name, layers, thresholds, signals, gap in cases():
+
+        def run(scale=1.0, rho=None, layers=layers, thresholds=thresholds, s=signals, **settings):
+            network = da.ADMMNet(layers, threshold=[b * scale for b in thresholds], rho=rho)
+            return network.solve(s * scale, balance=rho is None, **settings)
+
+        target = float(run(tol=1e-5, max_iterations=3000).objective.sum()) * (1 + gap)
+        own = [first_within(run(scale), target * scale**2) for scale in (1.0, 1e-3, 1e3)]
+        fixed = {rho: first_within(run(rho=rho, max_iterations=own[0] + 30), target) for rho in FIXED}
+        row(name, *own, *min((count, rho) for rho, count in fixed.items()))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,77 @@
+"""Time and peak memory as the work grows, for each way to differentiate, and in a training step.
+
+python -m benchmarks.scaling
+
+Memory is the peak, less what the process held before the work began.
+"""
+
+import time
+import warnings
+from collections.abc import Callable
+
+import torch
+
+import deepadmm as da
+from benchmarks.measure import header, in_new_process, megabytes, row, seconds
+
+
+def cost(work: Callable[[], object]) -> tuple[float, float]:
+    before, start = megabytes("VmRSS"), time.perf_counter()
+    work()
+    return time.perf_counter() - start, megabytes() - before
+
+
+def solving(batch: int, side: int, iterations: int) -> tuple[float, float]:
+    warnings.simplefilter("ignore", da.ConvergenceWarning)
+    network = da.ADMMNet([da.ConvDictionary(1, 64, (8, 8))], threshold=0.05)
+    signals = 0.1 * torch.randn(batch, 1, side, side)
+    network.solve(signals[:1, :, :16, :16], max_iterations=3)
+    return cost(lambda: network.solve(signals, tol=0, max_iterations=iterations))
+
+
+def differentiating(gradient: str, iterations: int) -> tuple[float, float]:
+    dictionary, signals = da.ConvDictionary(1, 64, (8, 8)), torch.randn(4, 1, 96, 96)
+    network = da.ADMMNet([dictionary], iterations=iterations, gradient=gradient)
+    network(signals[:1, :, :8, :8]).square().mean().backward()
+    return cost(lambda: network(signals).square().mean().backward())
+
+
+def training_step(config: str, hooked: bool) -> float:
+    from deepadmm.training.arguments import TrainingCLI, quiet_lightning
+
+    with quiet_lightning():
+        run = TrainingCLI([f"--config={config}", "--data.source=photographs"])
+    if hooked:  # the fused iteration steps aside for the layer modules
+        run.model.model.network.stages[0].register_forward_hook(lambda *_: None)
+    torch.set_flush_denormal(True)
+    batch, optimiser = run.datamodule.batch(0), torch.optim.Adam(run.model.parameters())
+
+    def step() -> None:
+        optimiser.zero_grad()
+        run.model.outcome(batch).cost.log().mean().backward()
+        optimiser.step()
+
+    return 1000 * seconds(step, 10)
+
+
+def main() -> None:
+    header("solve", "seconds", "MB", "× time", "× memory")
+    usual = in_new_process(solving, 1, 256, 50)
+    row("one 256×256 image, 50 iterations", *usual, "", "")
+    larger = {"pixels": (1, 810, 50), "batch": (10, 256, 50), "iterations": (1, 256, 500)}
+    for name, size in larger.items():
+        figures = in_new_process(solving, *size)
+        row(f"10× the {name}", *figures, *(a / b for a, b in zip(figures, usual, strict=True)))
+
+    header("gradient", "20 iterations, s", "MB", "200 iterations, s", "MB", "× memory")
+    for gradient in ("unrolled", "checkpoint", "implicit"):
+        short, long = (in_new_process(differentiating, gradient, count) for count in (20, 200))
+        row(gradient, *short, *long, long[1] / short[1])
+
+    header("training step", "ms", "through the layer modules, ms")
+    for config in ("denoise-quick", "denoise", "jpeg"):
+        row(config, *(training_step(config, hooked) for hooked in (False, True)))
+
+
+if __name__ == "__main__":
+    main()
