@@ -26,7 +26,10 @@ def main() -> None:
     header("filters", "signal", "direct, ms", "FFT, ms", "picked")
     for shape, size in CASES:
         filters, signal = torch.randn(shape), torch.randn(1, shape[1], *size)
-        methods = convolution.DirectConvolution(filters), convolution.SpectralConvolution(filters, size)
+        methods = (
+            convolution.DirectConvolution(filters),
+            convolution.SpectralConvolution(filters, size),
+        )
         times = [1000 * seconds(partial(there_and_back, method, signal)) for method in methods]
         row(shape, size, *times, type(convolution.fastest_convolution(filters, size)).__name__)
 

@@ -38,7 +38,9 @@ def beside_cvxpy(alpha: float, seed: int) -> list[float]:
     start = time.perf_counter()
     optimum = by_cvxpy(X, alpha, solver=cp.CLARABEL)
     clarabel = time.perf_counter() - start
-    tries = (partial(by_cvxpy, X, alpha, solver=cp.SCS, eps=eps) for eps in (1e-3, 1e-4, 1e-5, 1e-6))
+    tries = (
+        partial(by_cvxpy, X, alpha, solver=cp.SCS, eps=eps) for eps in (1e-3, 1e-4, 1e-5, 1e-6)
+    )
     scs = next(solve for solve in tries if abs(solve() / optimum - 1) <= 1e-4)
     ours = seconds(lambda: model.fit(X))
     return [model.n_iter_, abs(model.objective_ / optimum - 1), ours, seconds(scs, 1), clarabel]

@@ -38,4 +38,9 @@ def header(*names: str) -> None:
 
 def row(*cells: object) -> None:
     texts = (f"{cell:.3g}" if isinstance(cell, float) and cell < 100 else cell for cell in cells)
-    print("|", " | ".join(f"{t:,.0f}" if isinstance(t, float) else str(t) for t in texts), "|", flush=True)
+    print(
+        "|",
+        " | ".join(f"{t:,.0f}" if isinstance(t, float) else str(t) for t in texts),
+        "|",
+        flush=True,
+    )

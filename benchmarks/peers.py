@@ -55,7 +55,7 @@ def ours(problem: Problem, target: float) -> tuple[int, float, float]:
 
 
 def sporco_solver(problem: Problem, rho: float | None, decoupled: bool):
-    """With a fixed ρ, every statistic is off. Without one, SPORCO adapts ρ as it does by default."""
+    """With a fixed ρ, every statistic is off. Without one, SPORCO adapts ρ, its default."""
     kernel = problem.atoms.shape[2:]
     # SPORCO's origin is the first tap, so shifting the data makes its codes the same as ours.
     shift, axes = [(taps - 1) // 2 for taps in kernel], list(range(2, problem.atoms.ndim))
@@ -77,7 +77,9 @@ def sporco_solver(problem: Problem, rho: float | None, decoupled: bool):
     return cbpdn.AddMaskSim(kind, D, S, W, problem.threshold, **layout)
 
 
-def sporco_time(problem: Problem, target: float, setting: tuple, patience: float) -> tuple[float, int]:
+def sporco_time(
+    problem: Problem, target: float, setting: tuple, patience: float
+) -> tuple[float, int]:
     """Seconds and iterations to the target. The clock stops while the objective is measured."""
     sporco_solver(problem, *setting).solve()  # FFTW plans its transforms, off the clock
     start, iterations, gap = time.perf_counter(), 0, math.inf
@@ -113,9 +115,14 @@ def dense_row(name: str, make: Callable[[int], Problem], seeds: int) -> None:
     figures = []
     for problem in map(make, range(seeds)):
         target, alpha = problem.target(), problem.threshold
-        X, D = np.asfortranarray(problem.signals.numpy().T), np.asfortranarray(problem.atoms.numpy())
+        X, D = (
+            np.asfortranarray(problem.signals.numpy().T),
+            np.asfortranarray(problem.atoms.numpy()),
+        )
         lars = partial(spams.lasso, X, D=D, lambda1=alpha, mode=2, numThreads=THREADS)
-        descent = partial(sparse_encode, X.T, D.T, algorithm="lasso_cd", alpha=alpha, n_jobs=THREADS)
+        descent = partial(
+            sparse_encode, X.T, D.T, algorithm="lasso_cd", alpha=alpha, n_jobs=THREADS
+        )
         for codes in (lars().toarray().T, descent()):
             assert problem.objective(torch.from_numpy(codes).float()) <= target
         with threadpool_limits(1, "blas"):  # SPAMS runs a signal on each thread

@@ -4,7 +4,6 @@ import torch
 
 import deepadmm as da
 from tests import reference
-
 from tests.problems import EVERYTHING, MUS, THRESHOLDS, network, perturbed, stack
 
 

@@ -49,7 +49,10 @@ def test_every_public_name_loads():
 @pytest.mark.parametrize(
     ("code", "unwanted"),
     [
-        ("import deepadmm as da; da.ADMMNet, da.load('denoise')", "lightning sklearn torch._dynamo"),
+        (
+            "import deepadmm as da; da.ADMMNet, da.load('denoise')",
+            "lightning sklearn torch._dynamo",
+        ),
         (
             "import contextlib; from deepadmm.cli import _COMMANDS, main\n"
             "for words in [[], *zip(_COMMANDS)]:\n"
@@ -67,7 +70,9 @@ def test_heavy_libraries_load_only_when_needed(code, unwanted):
 def test_the_wheel_holds_every_file_and_trains_outside_the_checkout(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     for folder in ("deepadmm", "configs"):
-        shutil.copytree(ROOT / folder, source / folder, ignore=shutil.ignore_patterns("__pycache__"))
+        shutil.copytree(
+            ROOT / folder, source / folder, ignore=shutil.ignore_patterns("__pycache__")
+        )
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
     python("-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, source)

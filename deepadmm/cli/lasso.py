@@ -18,7 +18,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--standardize",
         action="store_true",
-        help="penalise predictors as if they had unit variance; coefficients keep the table's units",
+        help="penalise predictors as if of unit variance; coefficients keep the table's units",
     )
     parser.add_argument("--max-iter", type=int, default=10_000, metavar="N", help="default: 10000")
 
@@ -47,6 +47,8 @@ def run(arguments: Namespace) -> int:
     label = "change in the response for one standard deviation of the predictor"
     save_figure(plot_path, report.bars_figure(effects, Y.columns, X.columns, label))
     how = " (by cross-validation)" * (arguments.alpha is None)
-    print(f"{(coef != 0).sum()} of {coef.size} coefficients are not zero at alpha {alpha:.4g}{how}.")
+    print(
+        f"{(coef != 0).sum()} of {coef.size} coefficients are not zero at alpha {alpha:.4g}{how}."
+    )
     print(f"Wrote the table and plot to {arguments.output}")
     return 0

@@ -32,7 +32,9 @@ def run(arguments: Namespace) -> int:
     from deepadmm.files.tables import write_table
 
     model = FantopePCA(arguments.components, alpha=arguments.alpha, max_iter=arguments.max_iter)
-    scores = model.fit_transform(table.to_numpy() / report.column_units(table, arguments.standardize))
+    scores = model.fit_transform(
+        table.to_numpy() / report.column_units(table, arguments.standardize)
+    )
 
     headers = [f"PC{number + 1}" for number in range(arguments.components)]
     loadings = DataFrame(model.components_.T, table.columns.rename("variable"), headers)
@@ -40,7 +42,9 @@ def run(arguments: Namespace) -> int:
     has_ids = table.index.dtype.kind != "i"
     write_table(scores_path, DataFrame(scores, table.index, headers), index=has_ids)
     shares = model.explained_variance_ratio_
-    titles = [f"{name}: {share:.1%} of the variance" for name, share in zip(headers, shares, strict=True)]
+    titles = [
+        f"{name}: {share:.1%} of the variance" for name, share in zip(headers, shares, strict=True)
+    ]
     save_figure(plot_path, report.bars_figure(model.components_, titles, table.columns, "loading"))
     print(
         f"{model.support_.sum()} of {len(table.columns)} columns have a loading, "

@@ -52,7 +52,7 @@ class LinearLoss(Loss):
 
     @cached_property
     def _row_space(self) -> tuple[Tensor, Tensor]:
-        """``X = A B``, with orthogonal columns in A and orthonormal rows in B, on the smaller side."""
+        """The thin ``X = A B``, with orthogonal columns in A and orthonormal rows in B."""
         left, spectrum, right = torch.linalg.svd(self._design, full_matrices=False)
         return left * spectrum[:, None], right
 

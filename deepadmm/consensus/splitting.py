@@ -63,7 +63,9 @@ class ConsensusSplitting(Splitting[ConsensusState]):
             if not remaining:
                 # Even x's own norms are summed, so that every rank stops on the very same numbers.
                 parts = gaps, duals, x.expand_as(gaps), (x - previous).expand_as(gaps)
-                figures = torch.stack([*(part.square().sum() for part in parts), self.loss.value(x)])
+                figures = torch.stack(
+                    [*(part.square().sum() for part in parts), self.loss.value(x)]
+                )
             total = self.ranks.sum(torch.cat([(copies + duals).sum(0), figures]))
             mean, figures = total[: len(x)] / self.blocks, total[len(x) :]
         (gap, dual_size, size, move), self._loss_value = figures[:4, None].sqrt(), figures[4]

@@ -80,5 +80,7 @@ class ElasticNet(Penalty):
     def _weights(self, x: Tensor) -> tuple[Tensor, Tensor]:
         for name, weight in (("l1", self.l1), ("l2", self.l2)):
             if weight.shape not in ((), x.shape):
-                raise ValueError(f"{name} must be one number or {len(x)}, got {tuple(weight.shape)}")
+                raise ValueError(
+                    f"{name} must be one number or {len(x)}, got {tuple(weight.shape)}"
+                )
         return self.l1.to(x), self.l2.to(x)

@@ -77,7 +77,7 @@ class StoredDictionary(Dictionary):
         self.weight = nn.Parameter(torch.view_as_real(values) if self.complex else values)
 
     def to_tensor(self) -> Tensor:
-        """The tensor that ``from_tensor`` takes. It is a view of ``weight``, so it has gradients."""
+        """The tensor that ``from_tensor`` takes. It is a view of ``weight``, with gradients."""
         return torch.view_as_complex(self.weight) if self.complex else self.weight
 
 

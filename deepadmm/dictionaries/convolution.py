@@ -44,7 +44,7 @@ class DirectConvolution:
         return _correlate(signal, self._analysis, [0] * len(self.kernel))
 
     def _analyse_runs(self, signal: Tensor, run: int) -> Tensor:
-        """The transpose of ``synthesise``, step by step, whose backward pass fills the lanes too."""
+        """``synthesise`` transposed step by step, so that the backward pass fills the lanes too."""
         starts = range(0, self.kernel[-1], run)
         signal = torch.stack([signal.roll(-start, -1) for start in starts], 2)
         for axis in range(-2, -1 - len(self.kernel), -1):
@@ -98,7 +98,7 @@ class SpectralConvolution:
 def fastest_convolution(
     filters: Tensor, size: Sequence[int]
 ) -> DirectConvolution | SpectralConvolution:
-    """Pick by the work for each code entry; ``benchmarks/convolutions.py`` measures the crossover."""
+    """Pick by the work for each code entry; ``benchmarks/convolutions.py`` checks the choice."""
     count, channels, *kernel = filters.shape
     idle_lanes = max(_LANES / count, 1)
     direct_cost = channels * math.prod(kernel) * idle_lanes

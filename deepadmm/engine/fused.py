@@ -11,6 +11,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 
+from deepadmm.engine.residuals import LayerNorms, norm
 from deepadmm.layers import ADMMIteration, ADMMState, DualUpdate, SignalUpdate, XUpdate, ZUpdate
 from deepadmm.layers.state import Factors, Observation
 from deepadmm.solver.tensors import per_atom, per_sample
@@ -33,20 +34,36 @@ def can_stand_in(stages: Sequence[ADMMIteration], state: ADMMState) -> bool:
 
 def repeat(
     stage: ADMMIteration, state: ADMMState, observation: Observation, factors: Factors, steps: int
-) -> ADMMState:
-    """One iteration ``steps`` times, in place and without gradients, for ``solve``."""
+) -> tuple[ADMMState, LayerNorms, Tensor]:
+    """One iteration ``steps`` times, in place, for ``solve``: the state, its norms and ``Dz``.
+
+    Each sample is multiplied by its ρ throughout, so that one row of bounds serves them all.
+    """
     (norms,), (ridge,), (code,), (dual,) = factors.norms, factors.ridges, state.codes, state.duals
-    alpha, (lower, upper) = float(stage.relaxation()), _bounds(stage, factors, code)
-    signal, clipped = ridge.operator.pack(state.signal), -dual
-    w, prior = torch.addcmul(clipped, code, norms), torch.empty_like(clipped)
-    for _ in range(steps):
-        correction, fit = ridge.correct(signal, torch.add(w, clipped, alpha=-2, out=prior))
-        w.add_(correction.sub_(clipped), alpha=alpha)
-        torch.clamp(w, lower, upper, out=clipped)
+    alpha, operator, rho = float(stage.relaxation()), ridge.operator, factors.rho
+    bounds, code_rho = _bounds(stage, factors.mu * norms, code), per_sample(rho, code)
+    signal = operator.pack(state.signal)
+    signal_rho, before = per_sample(rho, signal), signal
+    clipped = dual * -code_rho
+    w = (code * norms).mul_(code_rho).add_(clipped)
+    for remaining in reversed(range(steps)):
+        move, fit = ridge.correct(signal * signal_rho, w.add_(clipped, alpha=-2))
+        w.add_(clipped, alpha=2 - alpha).add_(move, alpha=alpha)
+        if remaining:
+            torch.clamp(w, *bounds, out=clipped)
         if observation.measurement is not None:
-            state = stage._update_signal(state, ridge.operator.unpack(fit), observation, factors)
-            signal = ridge.operator.pack(state.signal)
-    return state._replace(codes=(w.sub_(clipped).div_(norms),), duals=(clipped.neg_(),))
+            fit = operator.unpack(fit / signal_rho)
+            state = stage._update_signal(state, fit, observation, factors)
+            before, signal = signal, operator.pack(state.signal)
+
+    # With the last c and the new c′: the miss is δ − c′, and the gap lies between it and c − c′.
+    latest = w.clamp(*bounds)
+    miss = norm(move.sub_(latest))
+    gap, z = norm(clipped.sub_(latest).lerp_(move, alpha - 1)), w.sub_(latest).div_(code_rho)
+    drag = 0 * gap if signal is before else norm(operator.analyse(signal - before))
+    layer = LayerNorms(gap / rho, miss / rho, norm(z), norm(latest) / rho, drag)
+    fit = operator.unpack(operator.synthesise(z))
+    return state._replace(codes=(z.div_(norms),), duals=(latest.div_(-code_rho),)), layer, fit
 
 
 def unroll(
@@ -70,7 +87,8 @@ def unroll(
         fit = fit if observation.measurement is None else ridge.operator.unpack(fit)
         state = stage._update_signal(state, fit, observation, factors)
         own_gain = cast(DualUpdate, stage.dual_updates[0]).gain
-        norms, bounds = factors.norms[0], _bounds(stage, factors, code)
+        norms = factors.norms[0]
+        bounds = _bounds(stage, factors.rho * factors.mu * norms, code)
         gain = code.new_ones(()) if own_gain is None else own_gain()
     assert w is not None
     code = stage.z_updates[0](w / norms, 1 / (state.rho * factors.mu * norms.square()))
@@ -123,9 +141,8 @@ def _summed(values: Tensor, like: Tensor) -> Tensor:
     return values.sum_to_size(like.shape).clone()
 
 
-def _bounds(stage: ADMMIteration, factors: Factors, code: Tensor) -> tuple[Tensor, Tensor]:
+def _bounds(stage: ADMMIteration, precision: Tensor, code: Tensor) -> tuple[Tensor, Tensor]:
     update = cast(ZUpdate, stage.z_updates[0])
-    precision = per_sample(factors.rho, code) * factors.mu * factors.norms[0]
     upper = per_atom(update.threshold(), code) / precision
     return -upper if update.shrinkage == "soft" else torch.full_like(upper, -torch.inf), upper
 

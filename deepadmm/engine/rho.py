@@ -40,7 +40,7 @@ class RhoPolicy:
             self.first = gain * self._unit * fraction**_FIRST_POWER
 
     def factor(self, rho: Tensor, ratio: Tensor, imbalance: Tensor) -> Tensor:
-        """What to multiply ``rho`` by, given ``ratio = ‖ρu‖ / ‖R⁻¹z‖`` and primal / dual residual."""
+        """The factor on ``rho``, from ``ratio = ‖ρu‖ / ‖R⁻¹z‖`` and primal over dual residual."""
         imbalance = imbalance.nan_to_num(1.0)
         excess = imbalance / imbalance.clamp(_LEAST_IMBALANCE, _MOST_IMBALANCE)
         self._correction = self._correction * excess.sqrt().clamp(0.1, 10)

@@ -53,7 +53,7 @@ def unrolled(advance: Advance, state: ADMMState, iterations: int) -> ADMMState:
 
 
 def checkpointed(advance: Advance, state: ADMMState, iterations: int) -> ADMMState:
-    """Keep one state in every √K, and run the iterations between them again in the backward pass."""
+    """Keep one state in every √K, and repeat the iterations between in the backward pass."""
     length = math.isqrt(iterations)
     for start in range(0, iterations, length):
         segment = range(start, min(start + length, iterations))

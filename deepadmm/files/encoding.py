@@ -45,7 +45,7 @@ def encode_signals(
     max_iterations: int,
     sigma: float | None,
 ) -> dict[str, np.ndarray]:
-    """``codes`` for one layer, or ``codes_1``, ``codes_2``... They are solved to ``tol`` if given."""
+    """``codes`` for one layer, or ``codes_1``, ``codes_2``... solved to ``tol`` if it is given."""
     network = model.network if isinstance(model, Denoiser) else model
     if not isinstance(network, ADMMNet) or (network is not model and tol is not None):
         raise ValueError(

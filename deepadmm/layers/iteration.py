@@ -89,7 +89,12 @@ class ADMMIteration(nn.Module):
         ]
 
     def _factorise(
-        self, state: ADMMState, observation: Observation, scaled: ScaledDictionaries, rho: Tensor, constraint_rho: Tensor | None = None
+        self,
+        state: ADMMState,
+        observation: Observation,
+        scaled: ScaledDictionaries,
+        rho: Tensor,
+        constraint_rho: Tensor | None = None,
     ) -> Factors:
         mu, measurement = self.mu(), observation.measurement
         rho_0 = rho if constraint_rho is None else constraint_rho

@@ -35,7 +35,8 @@ class ZUpdate(nn.Module):
 
     def penalty(self, code: Tensor) -> Tensor:
         """``‖b ⊙ code‖₁``, (batch,)."""
-        return sample_sum(code.abs() * per_atom(self.threshold(), code))
+        sizes = code.abs().sum(tuple(range(2, code.ndim))) if code.ndim > 2 else code.abs()
+        return sample_sum(sizes * self.threshold())
 
     def extra_repr(self) -> str:
         return f"shrinkage={self.shrinkage!r}"

@@ -52,12 +52,12 @@ def identity_like(matrix: Tensor) -> Tensor:
 
 
 def shifted_inverse(gram: Tensor, shift: Tensor) -> Tensor:
-    """``(shift·I + gram)⁻¹`` by LU, which differentiates safely and does not wait for the device."""
+    """``(shift·I + gram)⁻¹`` by LU, which differentiates safely and never waits for a GPU."""
     return torch.linalg.inv_ex(gram + shift * identity_like(gram)).inverse
 
 
 def conjugate_gradients(apply: LinearMap, target: Tensor, max_steps: int = 200) -> Tensor:
-    """Solve ``apply(x) = target`` for each sample, to rounding error; ``apply`` is positive definite.
+    """Solve the positive definite ``apply(x) = target`` for each sample, to rounding error.
 
     This is the fallback for a user's operator that brings no factorisation of its own.
     """

@@ -88,7 +88,9 @@ class Degradation:
         tensor = batch["mask"] if self.fixed is None else self.fixed
         if kind == "matrix":
             return Matrix(tensor, weight=weight, signal_shape=self.shape)
-        return {"mask": Mask, "blur": Blur, "fourier": Fourier}[kind](tensor, weight=weight)
+        if kind == "blur":
+            return Blur(tensor, weight=weight)
+        return (Mask if kind == "mask" else Fourier)(tensor, weight=weight)
 
     def _sigma(self, observed: Tensor, random: np.random.Generator) -> Tensor:
         if self.config.snr is not None:

@@ -29,7 +29,7 @@ def wrap(network: ADMMNet, objective_name: str, data: Signals) -> nn.Module:
     config = data.degradation.config
     if objective_name == "dictionary" and {"threshold", "mu"} & set(network.learn):
         raise ValueError(
-            "the objective 'dictionary' would drive threshold and mu to zero: take them out of learn"
+            "the objective 'dictionary' drives threshold and mu to zero: take them out of learn"
         )
     dense = any(dictionary.atoms().ndim == 2 for dictionary in network.dictionaries)
     if objective_name != "restore" or not data.images or data.high_pass or dense:

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from deepadmm.dictionaries import Dictionary
 from deepadmm.files.figures import plain, save_figure
+from deepadmm.imaging.models import network_of
 from deepadmm.training.data import Signals
 from deepadmm.training.module import Learner
-from deepadmm.imaging.models import network_of
 
 _MOST_ATOMS = 256
 
@@ -51,7 +51,7 @@ def _real(values: Tensor) -> np.ndarray:
 
 
 def _picture(values: np.ndarray) -> np.ndarray:
-    """(channels, ...) as (H, W, 1 or 3): the middle slice of a volume, the first of many channels."""
+    """(channels, ...) as (H, W, 1 or 3): a volume's middle slice, the first of many channels."""
     values = values[:, values.shape[1] // 2] if values.ndim == 4 else values
     return np.moveaxis(values if len(values) == 3 else values[:1], 0, -1)
 

@@ -53,8 +53,7 @@ def train(
         ):
             callbacks.append(_StepBar())
         trainer = cli.build_trainer(callbacks=callbacks, default_root_dir=folder)
-        if rank_zero_only.rank == 0:
-            _open_folder(cli, folder, fresh=not resume, force=force)
+        rank_zero_only(_open_folder)(cli, folder, fresh=not resume, force=force)
 
         # Shrinkage leaves many values near zero, and denormal arithmetic is many times slower.
         torch.set_flush_denormal(True)

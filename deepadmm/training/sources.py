@@ -72,7 +72,8 @@ class Images(Source):
         for _ in range(count):
             image = self._any_image(random)
             top, left = (random.integers(size - side + 1) for size in image.shape[1:])
-            crop = image[:, top : top + side, left : left + side].rot90(random.integers(4), (1, 2))
+            crop = image[:, top : top + side, left : left + side]
+            crop = crop.rot90(int(random.integers(4)), (1, 2))
             crops.append(crop.flip(2) if random.integers(2) else crop)
         return Clean(torch.stack(crops))
 

@@ -15,7 +15,7 @@ from deepadmm.training.sweeps import Trial
 
 
 def write_report(output: Path, outcomes: Sequence[tuple[Trial, dict[str, Any]]]) -> str:
-    """Write ``results.csv``, ``.md`` and ``.png``, and return the table. A failure has ``error``."""
+    """Write ``results.csv``, ``.md`` and ``.png``, returning the table. Failures have ``error``."""
     rows = [
         {**{f"grid.{axis}": text for axis, text in trial.labels.items()}, "seed": trial.seed}
         | {"folder": trial.folder.as_posix(), **figures}

@@ -53,7 +53,11 @@ def test_a_jpeg_takes_the_jpeg_model(mode, options, orientation, deepadmm):
     exif[0x0112] = orientation
     image.save("truth.png", exif=exif)
     image.save("photo.jpg", quality=15, exif=exif, **options)
-    assert deepadmm("restore photo.jpg -o clean.png") == (0, "clean.png: JPEG artefacts removed\n", [])
+    assert deepadmm("restore photo.jpg -o clean.png") == (
+        0,
+        "clean.png: JPEG artefacts removed\n",
+        [],
+    )
     truth = pixels("truth.png")
     assert psnr(truth, pixels("clean.png")) > psnr(truth, pixels("photo.jpg")) + 0.6
 

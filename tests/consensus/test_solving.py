@@ -66,7 +66,9 @@ def test_a_users_loss_and_penalty_work():
 
     torch.testing.assert_close(solve(Distance(7, 4), tol=1e-9).x, points.median(0).values)
     means = LeastSquares(torch.eye(4, dtype=torch.float64).expand(7, 4, 4), points)
-    torch.testing.assert_close(solve(means, Ball(), tol=1e-9).x, points.sum(0) / points.sum(0).norm())
+    torch.testing.assert_close(
+        solve(means, Ball(), tol=1e-9).x, points.sum(0) / points.sum(0).norm()
+    )
 
 
 def test_it_warns_at_the_callers_line_when_it_runs_out_of_iterations():

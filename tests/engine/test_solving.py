@@ -65,7 +65,7 @@ def test_a_small_threshold_under_a_mask_does_not_drive_rho_to_zero():
 
 
 def test_solving_does_not_depend_on_the_units_of_a_constraint():
-    net, signal = network("dense")
+    net, signal = network("dense", threshold=0.5)
     matrix = torch.randn(4, 6, dtype=torch.float64)
     runs = [net.solve(signal @ W.T, Matrix(W)) for W in (matrix, 1e-3 * matrix, 1e3 * matrix)]
     for run in runs:
@@ -91,13 +91,14 @@ def test_solve_takes_the_networks_own_steps_fused_or_not(kind, shrinkage, hide):
     measurement = Mask(torch.rand(signal.shape) > 0.3) if hide else None
     calls = []
     hook = net.stages[0].z_updates[0].register_forward_hook(lambda *call: calls.append(call[2]))
-    unconverged(net, signal, measurement, max_iterations=14, balance=False)
+    modular = unconverged(net, signal, measurement, max_iterations=14, balance=False)
     hook.remove()
     assert len(calls) == 14
     for net.iterations in range(1, 15):
         result = unconverged(net, signal, measurement, max_iterations=net.iterations, balance=False)
         torch.testing.assert_close(result.codes[0], calls[net.iterations - 1])
         torch.testing.assert_close(result.codes, net.encode(signal, measurement))
+    torch.testing.assert_close(vars(result.history), vars(modular.history))
 
 
 def test_resuming_equals_one_run_and_leaves_the_state_alone():

@@ -102,7 +102,10 @@ def arguments_of(description):
         (lambda d: d["model"].update({"class": "os.system"}), "unknown class 'os.system'"),
         (lambda d: arguments_of(d).update(iterations=10**9), "beyond the limits"),
         (lambda d: arguments_of(d).update(iterations=10**5, untied=["rho"]), "beyond the limits"),
-        (lambda d: arguments_of(d)["dictionaries"][0]["arguments"].update(channels=10**10), "match"),
+        (
+            lambda d: arguments_of(d)["dictionaries"][0]["arguments"].update(channels=10**10),
+            "match",
+        ),
         (lambda d: arguments_of(d).update(colour="red"), "damaged"),
         (lambda d: d.update(model=3), "damaged"),
     ],

@@ -53,13 +53,17 @@ def test_one_edge_does_not_wrap_around_to_the_other():
     model, images = Denoiser(image_network()), torch.rand(1, 1, 64, 64)
     changed = images.clone()
     changed[..., -4:] += 1
-    torch.testing.assert_close(*(model(x, 0.1)[..., :8] for x in (images, changed)), atol=1e-4, rtol=0)
+    torch.testing.assert_close(
+        *(model(x, 0.1)[..., :8] for x in (images, changed)), atol=1e-4, rtol=0
+    )
 
 
 def test_each_image_takes_its_own_sigma():
     model, images = Denoiser(image_network()), torch.rand(2, 3, 16, 16)
     together = model(images, torch.tensor([0.02, 0.2]))
-    torch.testing.assert_close(together, torch.cat([model(images[:1], 0.02), model(images[1:], 0.2)]))
+    torch.testing.assert_close(
+        together, torch.cat([model(images[:1], 0.02), model(images[1:], 0.2)])
+    )
 
 
 def test_a_restored_jpeg_would_compress_to_the_same_file():
@@ -82,7 +86,9 @@ def test_tiles_cover_the_image_once_and_keep_their_companions_aligned():
     images, other = torch.rand(2, 1, 3, 101, 75)
     blur = torch.nn.Conv2d(3, 3, 9, padding=4)
     whole = blur(images * other).detach()
-    torch.testing.assert_close(tiled(lambda a, b: blur(a * b), images, other, tile=32, overlap=8), whole)
+    torch.testing.assert_close(
+        tiled(lambda a, b: blur(a * b), images, other, tile=32, overlap=8), whole
+    )
 
 
 @pytest.mark.parametrize(

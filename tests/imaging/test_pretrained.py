@@ -26,7 +26,9 @@ def test_a_model_is_small(name):
 @pytest.mark.parametrize("sigma", [10 / 255, 25 / 255, 50 / 255])
 def test_the_denoiser_beats_non_local_means_without_being_told_sigma(sigma):
     noisy = CLEAN + sigma * torch.randn_like(CLEAN)
-    tries = [denoise_nl_means(noisy[0, 0].numpy(), 5, 6, h * sigma, sigma=sigma) for h in (0.6, 0.8)]
+    tries = [
+        denoise_nl_means(noisy[0, 0].numpy(), 5, 6, h * sigma, sigma=sigma) for h in (0.6, 0.8)
+    ]
     assert psnr(da.load("denoise")(noisy)) > max(map(psnr, tries)) + 0.5
 
 

@@ -100,7 +100,9 @@ class Lasso(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def predict(self, X: ArrayLike) -> NDArray[np.float64]:
         """``Xβ + c``: (n,), or (n, targets)."""
         check_is_fitted(self)
-        return validate_data(self, X, reset=False, dtype=np.float64) @ self.coef_.T + self.intercept_
+        return (
+            validate_data(self, X, reset=False, dtype=np.float64) @ self.coef_.T + self.intercept_
+        )
 
     def _problem(self, X: NDArray[Any], y: NDArray[Any], weights: ArrayLike | None) -> LassoProblem:
         arrays = X, y.reshape(len(y), -1), _fractions(weights, len(X))
