@@ -16,7 +16,7 @@ from benchmarks.measure import header, row
 from benchmarks.problems import Problem, dense, photograph
 from deepadmm.dictionaries.operator import Ridge
 from deepadmm.engine.residuals import norm
-from deepadmm.solver.tensors import identity_like, per_sample
+from deepadmm.solver.tensors import identity_like
 
 RELAXATION = 1.8
 
@@ -52,20 +52,22 @@ def cost(problem: Problem, target: float, rho: Tensor, memory: int) -> tuple[int
     operator = dictionary._operator(shape[1:], dictionary.atom_norms()).for_any_rho()
     ridge, signal = Ridge(operator, rho), operator.pack(problem.signals)
     zeros = torch.zeros_like(dictionary.adjoint(problem.signals)).movedim(1, -1)
-    bound = per_sample(problem.threshold / rho, zeros.flatten(1))
+    norms = dictionary.atom_norms().expand_as(zeros[:1]).flatten(1)
+    bound = problem.threshold / (rho[:, None] * norms)
+    lower = -bound
 
     def as_code(flat: Tensor) -> Tensor:
         return flat.view(zeros.shape).movedim(-1, 1)
 
     def step(w: Tensor) -> Tensor:
-        clipped = w.clamp(-bound, bound)
+        clipped = w.clamp(lower, bound)
         correction, _ = ridge.correct(signal, as_code(w.add(clipped, alpha=-2)))
         return correction.movedim(1, -1).flatten(1).sub_(clipped).mul_(RELAXATION)
 
     elapsed, start = 0.0, time.perf_counter()
     for count, w in enumerate(accelerated(step, zeros.flatten(1), memory), start=2):
         elapsed += time.perf_counter() - start
-        if problem.objective(as_code(w - w.clamp(-bound, bound))) <= target or count == 500:
+        if problem.objective(as_code((w - w.clamp(lower, bound)) / norms)) <= target or count == 500:
             break
         start = time.perf_counter()
     return count, elapsed

@@ -10,8 +10,10 @@ its settings on the first seed.
 import argparse
 import bisect
 import math
+import os
 import statistics
 import time
+import warnings
 from collections.abc import Callable
 from functools import partial
 
@@ -141,6 +143,9 @@ def main() -> None:
     parser.add_argument("--only", default="", help="run the rows whose names hold this")
     parser.add_argument("--seeds", type=int, default=3)
     arguments = parser.parse_args()
+    # scikit-learn's fixed tolerance is below float32's rounding. Its workers read the variable.
+    os.environ["PYTHONWARNINGS"] = "ignore:Objective did not converge"
+    warnings.filterwarnings("ignore", "Objective did not converge")
     torch.set_num_threads(THREADS)
     sporco.fft.pyfftw_threads = THREADS
     shared = "work", "iterations", "deepadmm, s", "with no limit, s"

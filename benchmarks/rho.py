@@ -10,7 +10,7 @@ import torch
 
 import deepadmm as da
 from benchmarks.measure import header, row
-from benchmarks.problems import dense, photograph
+from benchmarks.problems import dense, long_signal, photograph
 
 FIXED = [0.01 * 2**power for power in range(12)]
 
@@ -22,6 +22,8 @@ def cases() -> Iterator[tuple[str, list[da.Dictionary], list[float], torch.Tenso
     for threshold in (0.01, 0.05, 0.25):
         problem = photograph(0, side=64)
         yield f"image, λ = {threshold}", [problem.dictionary()], [threshold], problem.signals, 1e-3
+    problem = long_signal(0, 4096)
+    yield "1-D, Gabor filters", [problem.dictionary()], [0.05], problem.signals, 1e-3
     torch.manual_seed(0)
     problem = dense(0, 64, 128, 100)
     layers = [problem.dictionary(), da.DenseDictionary(128, 128), da.DenseDictionary(128, 96)]

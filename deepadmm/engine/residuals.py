@@ -31,7 +31,7 @@ class LayerNorms(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """The relative residuals, and what ``RhoPolicy.factor`` takes; each is (batch,)."""
+    """The relative residuals, ``‖ρu‖ / ‖R⁻¹z‖``, and primal over dual; each is (batch,)."""
 
     primal: Tensor
     dual: Tensor
@@ -88,3 +88,12 @@ def progress(
     ratio = relative(rho * total(dual, mu), code_size, floor[0])
     # The drag does not shrink with ρ, so it must not drive ρ down.
     return Progress(primal, own.hypot(dragged), ratio, primal / own)
+
+
+def travel(earlier: ADMMState, state: ADMMState, factors: Factors) -> Tensor:
+    """``‖Δu‖ / ‖R⁻¹Δz‖`` over many steps, in which spirals cancel and slow drifts add up."""
+    duals = codes = torch.zeros_like(state.rho)
+    for layer, (norms, mu) in enumerate(zip(factors.norms, factors.mu, strict=True)):
+        duals = duals + mu * norm(state.duals[layer] - earlier.duals[layer]).square()
+        codes = codes + mu * norm((state.codes[layer] - earlier.codes[layer]).mul_(norms)).square()
+    return (duals / codes).sqrt().nan_to_num(1.0)

@@ -41,7 +41,7 @@ class SparseCoding(Splitting[ADMMState]):
         ]
         self.fuse = fused.can_stand_in([stage], start)
         self._factors: Factors | None = None
-        self._latest = start.rho.new_empty(0)  # the objective and Progress, (5, batch)
+        self._latest = start.rho.new_empty(0)  # the objective, travel and Progress, (6, batch)
 
         (norms, operator), mu = self.scaled[0], stage.mu()[0]
         correlations = operator.analyse(operator.pack(start.signal))
@@ -84,14 +84,14 @@ class SparseCoding(Splitting[ADMMState]):
         return state.rho
 
     def rho_factor(self, state: ADMMState, residuals: Residuals) -> Tensor:
-        return self.policy.factor(state.rho, self._progress.ratio, self._progress.imbalance)
+        return self.policy.factor(state.rho, self._progress, self._latest[1])
 
     def rescale(self, state: ADMMState, factor: Tensor) -> ADMMState:
         return state.at_rho(state.rho * factor)
 
     @property
     def _progress(self) -> Progress:
-        return Progress(*self._latest[1:])
+        return Progress(*self._latest[2:])
 
     def _advance(
         self, state: ADMMState, steps: int, observation: Observation, floors: Tensor
@@ -101,7 +101,7 @@ class SparseCoding(Splitting[ADMMState]):
             self._factors = stage._factorise(
                 state, observation, self.scaled, state.rho, self.constraint_rho
             )
-        factors, state = self._factors, self._in_constraint_units(state, 1)
+        factors, earlier, state = self._factors, state, self._in_constraint_units(state, 1)
         if self.fuse:
             state, layer, fit = fused.repeat(stage, state, observation, factors, steps)
             layers, fits = [layer], [fit]
@@ -113,7 +113,8 @@ class SparseCoding(Splitting[ADMMState]):
             parts = zip(factors.ridges, state.codes, factors.norms, strict=True)
             fits = [r.operator.unpack(r.operator.synthesise(z * norms)) for r, z, norms in parts]
         progress = residuals.progress(layers, factors, floors, self._constraint_norms(state))
-        figures = torch.stack([objective(stage, state, observation, fits), *progress])
+        value = objective(stage, state, observation, fits)
+        figures = torch.stack([value, residuals.travel(earlier, state, factors), *progress])
         return self._in_constraint_units(state, -1), figures
 
     def _constraint_norms(self, state: ADMMState) -> tuple[Tensor, Tensor]:
