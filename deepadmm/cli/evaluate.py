@@ -18,7 +18,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     images.add_argument("--sigma", type=non_negative, default=25.0, help="in 255ths (default: 25)")
     images.add_argument("--quality", type=int, default=10, help="for a JPEG model (default: 10)")
     images.add_argument("--keep", type=float, default=0.5, help="for an inpainter (default: 0.5)")
-    images.add_argument("--colour", action="store_true", help="do not convert the images to grey")
+    images.add_argument("--rgb", action="store_true", help="do not convert the images to grey")
     synthetic = parser.add_argument_group("synthetic sparse signals")
     synthetic.add_argument("--density", type=float, default=0.1, help="(default: 0.1)")
     synthetic.add_argument("--snr", type=float, help="in dB (default: no noise)")
@@ -80,7 +80,7 @@ def _score_images(model: Any, arguments: Namespace) -> tuple[list[dict[str, Any]
     paths, rows = evaluation.images_in(arguments.data), []
     for index, path in enumerate(tqdm(paths, unit="image", leave=False, disable=None)):
         try:
-            clean = evaluation.read_clean(path, arguments.colour)
+            clean = evaluation.read_clean(path, arguments.rgb)
         except (ValueError, OSError) as error:
             report_error(error)
             continue

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from lightning.pytorch.callbacks import ProgressBar, TQDMProgressBar
+from lightning.pytorch.callbacks.progress.tqdm_progress import Tqdm
 from lightning.pytorch.utilities import rank_zero_only
 
 from deepadmm.files.arrays import write_arrays
@@ -121,6 +122,4 @@ class _StepBar(TQDMProgressBar):
         self.train_progress_bar.set_description("Training")
 
     def init_validation_tqdm(self) -> Any:
-        bar = super().init_validation_tqdm()
-        bar.close()
-        return bar
+        return Tqdm(disable=True)
