@@ -82,6 +82,9 @@ class _MatrixOperator(Operator):
     def analyse(self, signal: Tensor) -> Tensor:
         return signal @ self.matrix.conj()
 
+    def add_analysis(self, code: Tensor, signal: Tensor) -> None:
+        code.addmm_(signal, self.matrix.conj())
+
     def pack(self, signal: Tensor) -> Tensor:
         return signal.flatten(1)
 

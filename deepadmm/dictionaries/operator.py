@@ -24,6 +24,10 @@ class Operator(ABC):
     def analyse(self, signal: Tensor) -> Tensor:
         """``D̄ᴴ signal``, from a packed signal."""
 
+    def add_analysis(self, code: Tensor, signal: Tensor) -> None:
+        """``code += D̄ᴴ signal``, in place and without gradients."""
+        code.add_(self.analyse(signal))
+
     def pack(self, signal: Tensor) -> Tensor:
         return signal
 
@@ -68,3 +72,13 @@ class Ridge:
         correction = self._inverse(operator.analyse(signal - explained))
         fit = explained + operator.synthesise(correction)
         return correction if gain is None else gain * correction, fit
+
+    def correct_in_place(self, signal: Tensor, prior: Tensor, gain: float) -> Tensor:
+        """Add ``gain · (x − v)`` to ``prior``, without gradients, and return ``D̄x``."""
+        if not self.operator.overcomplete:
+            correction, fit = self.correct(signal, prior)
+            prior.add_(correction, alpha=gain)
+            return fit
+        multiplier = self._inverse(signal - self.operator.synthesise(prior))
+        self.operator.add_analysis(prior, gain * multiplier)
+        return signal.addcmul(per_sample(self.rho, signal), multiplier, value=-1)

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import torch.nn.functional as F
 from torch import Tensor
 
-from deepadmm.dictionaries.convolution import fastest_convolution
+from deepadmm.dictionaries import slabs
+from deepadmm.dictionaries.convolution import DirectConvolution, fastest_convolution
 from deepadmm.dictionaries.gram import FrequencyGram
 from deepadmm.dictionaries.operator import Operator
 from deepadmm.solver.tensors import LinearMap
@@ -33,10 +34,18 @@ class PolyphaseOperator(Operator):
         self._gram: FrequencyGram | None = None
 
     def synthesise(self, code: Tensor) -> Tensor:
+        if isinstance(self.convolution, DirectConvolution) and slabs.is_large(code):
+            return slabs.synthesise(self.convolution, code)
         return self.convolution.synthesise(code)
 
     def analyse(self, signal: Tensor) -> Tensor:
         return self.convolution.analyse(signal)
+
+    def add_analysis(self, code: Tensor, signal: Tensor) -> None:
+        if isinstance(self.convolution, DirectConvolution) and slabs.is_large(code):
+            slabs.add_analysis(self.convolution, code, signal)
+        else:
+            super().add_analysis(code, signal)
 
     def pack(self, signal: Tensor) -> Tensor:
         return _split_phases(signal.roll(self.origin, self.axes), self.stride)

@@ -43,27 +43,39 @@ def repeat(
     alpha, operator, rho = float(stage.relaxation()), ridge.operator, factors.rho
     bounds, code_rho = _bounds(stage, factors.mu * norms, code), per_sample(rho, code)
     signal = operator.pack(state.signal)
-    signal_rho, before = per_sample(rho, signal), signal
-    clipped = dual * -code_rho
-    w = (code * norms).mul_(code_rho).add_(clipped)
+    signal_rho = per_sample(rho, signal)
+    signal, clipped = signal * signal_rho, dual * -code_rho
+    w, before = (code * norms).mul_(code_rho).add_(clipped), signal
     for remaining in reversed(range(steps)):
-        move, fit = ridge.correct(signal * signal_rho, w.add_(clipped, alpha=-2))
-        w.add_(clipped, alpha=2 - alpha).add_(move, alpha=alpha)
+        w.add_(clipped, alpha=-2)
         if remaining:
-            torch.clamp(w, *bounds, out=clipped)
+            fit = ridge.correct_in_place(signal, w, alpha)
+            torch.clamp(w.add_(clipped, alpha=2 - alpha), *bounds, out=clipped)
+        else:  # the residuals need this step's δ
+            move, fit = ridge.correct(signal, w)
+            w.add_(move, alpha=alpha).add_(clipped, alpha=2 - alpha)
         if observation.measurement is not None:
             fit = operator.unpack(fit / signal_rho)
             state = stage._update_signal(state, fit, observation, factors)
-            before, signal = signal, operator.pack(state.signal)
+            before, signal = signal, operator.pack(state.signal) * signal_rho
 
     # With the last c and the new c′: the miss is δ − c′, and the gap lies between it and c − c′.
     latest = w.clamp(*bounds)
     miss = norm(move.sub_(latest))
     gap, z = norm(clipped.sub_(latest).lerp_(move, alpha - 1)), w.sub_(latest).div_(code_rho)
     drag = 0 * gap if signal is before else norm(operator.analyse(signal - before))
-    layer = LayerNorms(gap / rho, miss / rho, norm(z), norm(latest) / rho, drag)
-    fit = operator.unpack(operator.synthesise(z))
-    return state._replace(codes=(z.div_(norms),), duals=(latest.div_(-code_rho),)), layer, fit
+    size, fit = norm(z), operator.unpack(operator.synthesise(z))
+    new_dual, new_code = latest.div_(-code_rho), z.div_(norms)
+    layer = LayerNorms(
+        gap / rho,
+        miss / rho,
+        size,
+        norm(new_dual),
+        drag / rho,
+        norm(torch.sub(new_code, code, out=clipped).mul_(norms)),
+        norm(torch.sub(new_dual, dual, out=clipped)),
+    )
+    return state._replace(codes=(new_code,), duals=(new_dual,)), layer, fit
 
 
 def unroll(

@@ -20,7 +20,8 @@ _PRIMAL_FLOOR, _DUAL_FLOOR = 1e-2, 1e-3
 class LayerNorms(NamedTuple):
     """Norms (batch,) of ``R⁻¹(z − x)``, ``(R⁻¹Δz + (α − 1) Δu) / α``, ``R⁻¹z`` and u.
 
-    ``drag`` is that of ``D̄ᴴΔz_{ℓ−1}``.
+    ``drag`` is that of ``D̄ᴴΔz_{ℓ−1}``. The last two are how far ``R⁻¹z`` and u have come since the
+    previous test: over many steps, spirals cancel and slow drifts add up.
     """
 
     gap: Tensor
@@ -28,15 +29,22 @@ class LayerNorms(NamedTuple):
     code: Tensor
     dual: Tensor
     drag: Tensor
+    code_travel: Tensor
+    dual_travel: Tensor
 
 
 class Progress(NamedTuple):
-    """The relative residuals, ``‖ρu‖ / ‖R⁻¹z‖``, and primal over dual; each is (batch,)."""
+    """The relative residuals, and three guides to ρ; each is (batch,).
+
+    ``ratio`` is ``‖ρu‖ / ‖R⁻¹z‖``, ``imbalance`` is the primal residual over the dual one, and
+    ``travel`` is the duals' over the codes'.
+    """
 
     primal: Tensor
     dual: Tensor
     ratio: Tensor
     imbalance: Tensor
+    travel: Tensor
 
 
 def norm(values: Tensor) -> Tensor:
@@ -53,20 +61,20 @@ def floors(signal: Tensor, correlations: Tensor, mu: Tensor) -> Tensor:
 
 
 def layer_norms(
-    previous: ADMMState, state: ADMMState, observation: Observation, factors: Factors, alpha: float
+    states: Sequence[ADMMState], observation: Observation, factors: Factors, alpha: float
 ) -> list[LayerNorms]:
-    layers = []
+    """``states`` are those of the previous test, of the step before last, and of the last."""
+    layers, (tested, previous, state) = [], states
     below = None if observation.measurement is None else state.signal - previous.signal
     for layer, (norms, ridge) in enumerate(zip(factors.norms, factors.ridges, strict=True)):
-        code, dual = state.codes[layer], state.duals[layer]
+        code, dual, operator = state.codes[layer], state.duals[layer], ridge.operator
         change, pushed = code - previous.codes[layer], dual - previous.duals[layer]
         moved = change * norms
         gap = norm(pushed.add(moved, alpha=alpha - 1)) / alpha
         miss = norm(moved.add_(pushed, alpha=alpha - 1)) / alpha
-        drag = (
-            0 * gap if below is None else norm(ridge.operator.analyse(ridge.operator.pack(below)))
-        )
-        layers.append(LayerNorms(gap, miss, norm(code * norms), norm(dual), drag))
+        drag = 0 * gap if below is None else norm(operator.analyse(operator.pack(below)))
+        travel = norm((code - tested.codes[layer]).mul_(norms)), norm(dual - tested.duals[layer])
+        layers.append(LayerNorms(gap, miss, norm(code * norms), norm(dual), drag, *travel))
         below = change
     return layers
 
@@ -76,7 +84,7 @@ def progress(
 ) -> Progress:
     """``constraint`` holds the weighted norms of ``Wz₀ − s`` and of s, or zeros."""
     mu, rho = factors.mu[:, None], factors.rho
-    gap, miss, code, dual, drag = (torch.stack(each) for each in zip(*layers, strict=True))
+    gap, miss, code, dual, drag, *travels = map(torch.stack, zip(*layers, strict=True))
 
     def total(norms: Tensor, weight: Tensor) -> Tensor:
         return (weight * norms.square()).sum(0).sqrt()
@@ -86,14 +94,6 @@ def progress(
     own = relative(rho * total(miss, mu.square()), dual_scale, floor[1])
     dragged = relative(total(drag, mu.square()), dual_scale, floor[1])
     ratio = relative(rho * total(dual, mu), code_size, floor[0])
+    travel = total(travels[1], mu) / total(travels[0], mu)
     # The drag does not shrink with ρ, so it must not drive ρ down.
-    return Progress(primal, own.hypot(dragged), ratio, primal / own)
-
-
-def travel(earlier: ADMMState, state: ADMMState, factors: Factors) -> Tensor:
-    """``‖Δu‖ / ‖R⁻¹Δz‖`` over many steps, in which spirals cancel and slow drifts add up."""
-    duals = codes = torch.zeros_like(state.rho)
-    for layer, (norms, mu) in enumerate(zip(factors.norms, factors.mu, strict=True)):
-        duals = duals + mu * norm(state.duals[layer] - earlier.duals[layer]).square()
-        codes = codes + mu * norm((state.codes[layer] - earlier.codes[layer]).mul_(norms)).square()
-    return (duals / codes).sqrt().nan_to_num(1.0)
+    return Progress(primal, own.hypot(dragged), ratio, primal / own, travel)

@@ -43,7 +43,7 @@ class RhoPolicy:
             gain = _FIRST_GAIN * math.sqrt(max(dictionary._redundancy(), 1))
             self.first = gain * self._unit * fraction**_FIRST_POWER
 
-    def factor(self, rho: Tensor, progress: Progress, travel: Tensor) -> Tensor:
+    def factor(self, rho: Tensor, progress: Progress) -> Tensor:
         """What to multiply ``rho`` by, (batch,)."""
         imbalance = progress.imbalance.nan_to_num(1.0)
         excess = imbalance / imbalance.clamp(_LEAST_IMBALANCE, _MOST_IMBALANCE)
@@ -51,6 +51,6 @@ class RhoPolicy:
         ratio = (progress.ratio / self._unit).clamp_min(_SMALLEST_RATIO)
         factor = _GAIN * self._unit * ratio**_POWER * self._correction / rho
         if self._is_under_way:  # codes that drift further than their duals are held back by ρ
-            factor = travel.clamp(factor / _MOST_RELIEF, factor)
+            factor = progress.travel.nan_to_num(1.0).clamp(factor / _MOST_RELIEF, factor)
         self._is_under_way = True
         return torch.where(factor.log().abs() > math.log(_WORTH_CHANGING), factor, 1.0)

@@ -48,7 +48,7 @@ def solve(
             start = _resumed(resume, start, observation)
         else:
             rho = problem.policy.first if choose_rho else start.rho.expand(len(start.signal))
-            start = start._replace(rho=rho)
+            start = start._replace(rho=rho, signal=problem.guess if balance else start.signal)
         run = iterate(problem, start, tol=tol, max_iterations=max_iterations, balance=balance)
     return Solution(**vars(run))
 

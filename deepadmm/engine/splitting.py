@@ -24,6 +24,7 @@ class SparseCoding(Splitting[ADMMState]):
 
     ``scaled`` takes the factorised dictionaries of an earlier problem that had the same ones.
     With ``stiff``, the constraint ``Wz₀ = s`` gets a fixed penalty of its own in place of ρ.
+    ``guess`` is the multiple of ``Wᴴs`` that fits s best, and so has the units of z₀.
     """
 
     def __init__(
@@ -41,17 +42,20 @@ class SparseCoding(Splitting[ADMMState]):
         ]
         self.fuse = fused.can_stand_in([stage], start)
         self._factors: Factors | None = None
-        self._latest = start.rho.new_empty(0)  # the objective, travel and Progress, (6, batch)
+        self._latest = start.rho.new_empty(0)  # the objective and Progress, (6, batch)
 
         (norms, operator), mu = self.scaled[0], stage.mu()[0]
-        correlations = operator.analyse(operator.pack(start.signal))
-        self.floors = residuals.floors(start.signal, correlations, mu)
-        self.policy = RhoPolicy(stage, norms, correlations)
+        self.guess = start.signal
         self.constraint_unit = self.constraint_rho = None
-        if observation.measurement is not None and start.signal_dual is not None:
-            gain = norm(observation.measurement(start.signal)) / norm(start.signal)
-            self.constraint_unit = mu.sqrt() / gain.nan_to_num(1.0)
-            self.constraint_rho = _STIFFNESS * self.constraint_unit.square() if stiff else None
+        if observation.measurement is not None:
+            gain = (norm(observation.measurement(start.signal)) / norm(start.signal)).nan_to_num(1.0)
+            self.guess = start.signal / per_sample(gain.square(), start.signal)
+            if start.signal_dual is not None:
+                self.constraint_unit = mu.sqrt() / gain
+                self.constraint_rho = _STIFFNESS * mu / gain.square() if stiff else None
+        correlations = operator.analyse(operator.pack(self.guess))
+        self.floors = residuals.floors(self.guess, correlations, mu)
+        self.policy = RhoPolicy(stage, norms, correlations)
 
     def advance(
         self, state: ADMMState, steps: int, finished: Tensor | None
@@ -84,14 +88,14 @@ class SparseCoding(Splitting[ADMMState]):
         return state.rho
 
     def rho_factor(self, state: ADMMState, residuals: Residuals) -> Tensor:
-        return self.policy.factor(state.rho, self._progress, self._latest[1])
+        return self.policy.factor(state.rho, self._progress)
 
     def rescale(self, state: ADMMState, factor: Tensor) -> ADMMState:
         return state.at_rho(state.rho * factor)
 
     @property
     def _progress(self) -> Progress:
-        return Progress(*self._latest[2:])
+        return Progress(*self._latest[1:])
 
     def _advance(
         self, state: ADMMState, steps: int, observation: Observation, floors: Tensor
@@ -101,20 +105,20 @@ class SparseCoding(Splitting[ADMMState]):
             self._factors = stage._factorise(
                 state, observation, self.scaled, state.rho, self.constraint_rho
             )
-        factors, earlier, state = self._factors, state, self._in_constraint_units(state, 1)
+        factors, state = self._factors, self._in_constraint_units(state, 1)
         if self.fuse:
             state, layer, fit = fused.repeat(stage, state, observation, factors, steps)
             layers, fits = [layer], [fit]
         else:
+            tested = state
             for _ in range(steps):
                 previous, state = state, stage(state, observation, factors)
             alpha = float(stage.relaxation())
-            layers = residuals.layer_norms(previous, state, observation, factors, alpha)
+            layers = residuals.layer_norms((tested, previous, state), observation, factors, alpha)
             parts = zip(factors.ridges, state.codes, factors.norms, strict=True)
             fits = [r.operator.unpack(r.operator.synthesise(z * norms)) for r, z, norms in parts]
         progress = residuals.progress(layers, factors, floors, self._constraint_norms(state))
-        value = objective(stage, state, observation, fits)
-        figures = torch.stack([value, residuals.travel(earlier, state, factors), *progress])
+        figures = torch.stack([objective(stage, state, observation, fits), *progress])
         return self._in_constraint_units(state, -1), figures
 
     def _constraint_norms(self, state: ADMMState) -> tuple[Tensor, Tensor]:

@@ -15,7 +15,7 @@ def observe(data: Tensor, measurement: Measurement | None, atoms: Tensor) -> Obs
     """``data`` at the network's precision, with hidden entries cleared."""
     if not isinstance(data, Tensor):
         raise ValueError(f"signal must be a torch.Tensor, got {type(data).__name__}")
-    if data.ndim < 2 or not len(data):
+    if data.ndim < 2 or not data.shape[0]:
         raise ValueError(f"signal must be a batch of samples, got shape {tuple(data.shape)}")
     if data.device != atoms.device:
         raise ValueError(f"signal is on {data.device}, and the network on {atoms.device}")
@@ -57,5 +57,5 @@ def initial_state(
                 f"dictionaries[{layer}] does not fit the code of the layer before it: its {error}"
             ) from None
         # Atoms last in memory, as the convolutions want them; every later code inherits this.
-        codes.append(signal.new_zeros(len(signal), *shape[1:], shape[0]).movedim(-1, 1))
+        codes.append(signal.new_zeros(signal.shape[0], *shape[1:], shape[0]).movedim(-1, 1))
     return ADMMState(signal, tuple(codes), signal_dual, tuple(codes), rho)

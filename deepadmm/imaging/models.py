@@ -161,7 +161,7 @@ def _checked_sigma(sigma: float | Tensor | None, images: Tensor) -> Tensor:
         if not 0 <= sigma < math.inf:
             raise ValueError(f"sigma must be zero or positive, got {sigma}")
         return images.new_full((1, 1, 1, 1), sigma)
-    if sigma.numel() not in (1, len(images)):
+    if sigma.numel() not in (1, images.shape[0]):
         raise ValueError(f"sigma must be a number or one for each image, got {tuple(sigma.shape)}")
     if readable_now(sigma) and not ((sigma >= 0) & sigma.isfinite()).all():
         raise ValueError("sigma must be finite, and zero or positive")

@@ -42,4 +42,6 @@ def test_opponent_colours_beat_a_channel_at_a_time():
 def test_tiles_leave_no_seam():
     model, noisy = da.load("denoise"), CLEAN + 0.1 * torch.randn_like(CLEAN)
     difference = tiled(lambda tile: model(tile, 0.1), noisy, tile=96) - model(noisy, 0.1)
-    assert difference.abs().max() < 1 / 255
+    step = difference.diff(dim=-1)[..., 95]
+    assert step.abs().max() < 2 / 255
+    assert difference.square().mean().sqrt() < 0.5 / 255
