@@ -67,7 +67,10 @@ def cost(problem: Problem, target: float, rho: Tensor, memory: int) -> tuple[int
     elapsed, start = 0.0, time.perf_counter()
     for count, w in enumerate(accelerated(step, zeros.flatten(1), memory), start=2):
         elapsed += time.perf_counter() - start
-        if problem.objective(as_code((w - w.clamp(lower, bound)) / norms)) <= target or count == 500:
+        if (
+            problem.objective(as_code((w - w.clamp(lower, bound)) / norms)) <= target
+            or count == 500
+        ):
             break
         start = time.perf_counter()
     return count, elapsed

@@ -34,7 +34,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("run", type=Path)
     run = parser.parse_args().run
-    model, scores = da.load(run / "model.safetensors"), []
+    model, scores = da.load(run), []
     for index, path in enumerate(evaluation.images_in("photographs")):
         clean, random = evaluation.read_clean(path), evaluation.generator(0, index)
         noisy, ours = evaluation.degrade_and_restore(

@@ -1,13 +1,14 @@
-# Two layers that fill in the missing half of an image's pixels.
+# Two layers that fill in the missing half of an image's pixels. The first is a small local
+# transform, and the second holds the sparse, wider patterns.
 model:
   objective: restore
   learning_rate: 0.02
   scalar_learning_rate: 0.05
   network:
     layers:
-      - {atoms: 32, kernel_size: [8, 8], stride: 2, threshold: 0.02}
-      - {atoms: 48, kernel_size: [1, 1], threshold: 0.02, mu: 0.5}
-    iterations: 10
+      - {atoms: 6, kernel_size: [4, 4], stride: 2, threshold: 0.001}
+      - {atoms: 48, kernel_size: [3, 3], threshold: 0.02}
+    iterations: 8
     rho: 1.0
     relaxation: 1.5
     learn: [dictionary, threshold, rho, relaxation, mu]

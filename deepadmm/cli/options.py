@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     import torch
 
-MODEL_HELP = "denoise, jpeg, or a .safetensors file"
+MODEL_HELP = "denoise, jpeg, a .safetensors file or the folder of a run"
 
 
 def add_output(parser: ArgumentParser, help: str, *, required: bool = True) -> None:

@@ -48,7 +48,9 @@ class SparseCoding(Splitting[ADMMState]):
         self.guess = start.signal
         self.constraint_unit = self.constraint_rho = None
         if observation.measurement is not None:
-            gain = (norm(observation.measurement(start.signal)) / norm(start.signal)).nan_to_num(1.0)
+            gain = (norm(observation.measurement(start.signal)) / norm(start.signal)).nan_to_num(
+                1.0
+            )
             self.guess = start.signal / per_sample(gain.square(), start.signal)
             if start.signal_dual is not None:
                 self.constraint_unit = mu.sqrt() / gain

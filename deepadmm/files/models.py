@@ -16,6 +16,7 @@ from deepadmm.files.descriptions import build, describe
 FORMAT_VERSION = 1
 MAX_MODEL_BYTES = 8 * 2**30
 PRETRAINED = ("denoise", "jpeg")
+MODEL = "model.safetensors"
 
 _PRETRAINED_FOLDER = Path(__file__).parent.parent / "pretrained"
 
@@ -41,8 +42,9 @@ def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """The model in a file, or the pretrained "denoise" or "jpeg"; on the CPU, in eval mode."""
+    """The model in a file or a run's folder, or "denoise" or "jpeg"; on the CPU, in eval mode."""
     file = _PRETRAINED_FOLDER / f"{path}.safetensors" if path in PRETRAINED else Path(path)
+    file = file / MODEL if file.is_dir() else file
     if not file.is_file():
         raise FileNotFoundError(
             f"{path}: no such model file. The pretrained models are {' and '.join(PRETRAINED)}."

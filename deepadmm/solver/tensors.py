@@ -41,8 +41,9 @@ def widened(values: Tensor) -> Tensor:
 
 def full_precision(like: Tensor) -> AbstractContextManager[object]:
     """Switch autocast off on the device of ``like``."""
-    if torch.amp.is_autocast_available(like.device.type):
-        return torch.autocast(like.device.type, enabled=False)
+    device = like.device.type
+    if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
+        return torch.autocast(device, enabled=False)
     return nullcontext()
 
 

@@ -10,16 +10,11 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
 from deepadmm.files.atomic import atomic_write
-from deepadmm.files.models import save
+from deepadmm.files.models import MODEL, save
 from deepadmm.files.tables import write_table
 from deepadmm.training.module import Learner
 
-CONFIG, MODEL, METRICS, CHECKPOINT = (
-    "config.yaml",
-    "model.safetensors",
-    "metrics.csv",
-    "checkpoints/last.ckpt",
-)
+CONFIG, METRICS, CHECKPOINT = "config.yaml", "metrics.csv", "checkpoints/last.ckpt"
 
 
 class Recorder(Callback):

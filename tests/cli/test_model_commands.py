@@ -97,7 +97,11 @@ def test_exported_programs_run_in_a_process_without_deepadmm(deepadmm):
     images, (dense, signals) = torch.rand(3, 1, 13, 16), network("dense", 2, batch=3, iterations=2)
     examples = {
         "denoiser": (Denoiser(image_network(iterations=2)), images, torch.rand(3) / 5),
-        "jpeg": (JpegRestorer(image_network(iterations=1)), images, 9 + torch.rand(3, 1, 8, 8)),
+        "deblocker": (
+            JpegRestorer(image_network(iterations=1)),
+            images,
+            9 + torch.rand(3, 1, 8, 8),
+        ),
         "inpainter": (Inpainter(image_network(iterations=1)), images[:1], images[:1] > 0.5),
         "dense": (dense, signals),
     }

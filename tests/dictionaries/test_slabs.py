@@ -7,7 +7,12 @@ from deepadmm.dictionaries import slabs
 
 @pytest.mark.parametrize(
     ("kernel", "stride", "shape"),
-    [((5,), 1, (2, 1, 131)), ((4, 3), 2, (1, 2, 70, 6)), ((2, 2, 2), 1, (1, 1, 35, 3, 4)), ((3,), 1, (7, 1, 12))],
+    [
+        ((5,), 1, (2, 1, 131)),
+        ((4, 3), 2, (1, 2, 70, 6)),
+        ((2, 2, 2), 1, (1, 1, 35, 3, 4)),
+        ((3,), 1, (7, 1, 12)),
+    ],
 )
 def test_slabs_give_the_same_iterates_as_the_whole(kernel, stride, shape, monkeypatch):
     net = da.ADMMNet([da.ConvDictionary(shape[1], 16, kernel, stride=stride).double()])

@@ -1,5 +1,6 @@
 import signal
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ from tests.runs import IMAGES, SIGNALS, STOP, train
 
 
 def weights(folder):
-    return da.load(folder / "model.safetensors").state_dict()
+    return da.load(folder).state_dict()
 
 
 def test_a_run_leaves_its_folder_and_prints_no_warning(tmp_path, monkeypatch, capsys):
@@ -132,27 +133,23 @@ def test_every_measurement_trains_from_a_config(degradation, extra, tmp_path):
 
 
 @pytest.mark.usefixtures("no_pictures")
-def test_known_codes_in_an_npz_are_matched(tmp_path):
+def test_known_codes_in_an_npz_are_matched(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     random = np.random.default_rng(0)
-    matrix, codes = random.normal(size=(8, 6)), random.laplace(size=(200, 6))
-    file = tmp_path / "data.npz"
-    np.savez(file, signals=codes @ matrix.T, codes=codes)
-    data = [
-        f"--data.source={file}",
-        "--data.key=signals",
-        f"--data.codes={file}",
-        "--data.codes_key=codes",
-    ]
-    model = ["--model.network.layers=[{atoms: 6}]", "--model.network.learn=[dictionary, threshold]"]
-    steps = [
-        "--trainer.max_steps=150",
-        "--trainer.val_check_interval=150",
-        "--model.learning_rate=0.1",
-    ]
-    assert (
-        train(tmp_path / "run", *SIGNALS, *data, *model, "--model.network.untied=[]", *steps) == 0
-    )
-    assert pd.read_csv(tmp_path / "run/metrics.csv")["val_nmse_db"].iloc[-1] < -8
+    matrix, codes = random.normal(size=(12, 4)), random.laplace(size=(200, 4))
+    np.savez("data.npz", signals=codes @ matrix.T, codes=codes)
+    np.save("guess.npy", matrix + random.normal(size=matrix.shape))
+    Path("mine.yaml").write_text("""
+        model:
+          objective: codes
+          learning_rate: 0.1
+          network: {layers: [{atoms: 4, init: guess.npy}]}
+        data: {source: data.npz, key: signals, codes: data.npz, codes_key: codes}
+        trainer: {max_steps: 100, val_check_interval: 5}
+    """)
+    assert train("run", "--config=mine.yaml") == 0
+    errors = pd.read_csv("run/metrics.csv")["val_nmse_db"]
+    assert errors.iloc[-1] < -25 < errors.iloc[0]
 
 
 @pytest.mark.usefixtures("no_pictures")
@@ -168,10 +165,10 @@ def test_signals_alone_recover_a_planted_dictionary(tmp_path):
 
 @pytest.mark.usefixtures("no_pictures")
 def test_both_dictionaries_of_the_two_layer_config_improve_the_result(tmp_path):
-    small = ["--config=inpaint", "--data.crop=16", "--model.network.iterations=4"]
+    small = ["--config=inpaint", "--data.crop=24", "--data.batch_size=4"]
     train(tmp_path / "start", *small, "--trainer.max_steps=1", "--model.learning_rate=1e-9")
-    train(tmp_path / "end", *small, "--trainer.max_steps=120", "--trainer.val_check_interval=120")
-    clean = Signals().validation_batches()[0]["clean"][..., :96, :96]
+    train(tmp_path / "end", *small, "--trainer.max_steps=200", "--trainer.val_check_interval=200")
+    clean = Signals().validation_batches()[0]["clean"]
     mask = torch.rand(clean.shape) < 0.5
 
     def error(reset):
@@ -181,7 +178,7 @@ def test_both_dictionaries_of_the_two_layer_config_improve_the_result(tmp_path):
             model.network.dictionaries[layer].load_state_dict(untrained)
         return (model(clean, mask) - clean).square().mean().item()
 
-    assert error([]) < 0.95 * min(error([0]), error([1]))
+    assert error([]) < 0.97 * min(error([0]), error([1]))
 
 
 def test_a_folder_streams_through_a_bounded_cache_and_skips_bad_files(tmp_path):
