@@ -5,8 +5,8 @@ model:
   scalar_learning_rate: 0.04
   network:
     layers:
-      - {atoms: 128, kernel_size: [8, 8], stride: 2, threshold: 0.5}
-    iterations: 14
+      - {atoms: 96, kernel_size: [8, 8], stride: 2, threshold: 0.5}
+    iterations: 12
     rho: 4.0
     relaxation: 1.2
     learn: [dictionary, threshold, rho, relaxation]
@@ -17,5 +17,5 @@ data:
   crop: 48
   degradation: {measurement: jpeg, quality: [10, 50]}
 trainer:
-  max_steps: 7500
+  max_steps: 5000
   val_check_interval: 500

@@ -61,9 +61,11 @@ class Learner(LightningModule):
         self.degradation, self.images = data.degradation, data.images
         self.model = wrap(build_network(self.network_config, data.source), self.objective, data)
         if self.start_from is not None:
+            source, target = load(self.start_from), self.model
+            if type(source) is not type(target):
+                source, target = network_of(source), network_of(target)
             try:
-                weights = network_of(load(self.start_from)).state_dict()
-                network_of(self.model).load_state_dict(weights)
+                target.load_state_dict(source.state_dict())
             except RuntimeError:
                 raise ValueError(
                     f"model.start_from: {self.start_from} is not the network of this config"

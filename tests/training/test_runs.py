@@ -197,3 +197,11 @@ def test_a_folder_streams_through_a_bounded_cache_and_skips_bad_files(tmp_path):
     large.source.training[1].write_bytes(b"broken")
     with pytest.warns(UserWarning, match="without this image"):
         assert Signals(str(tmp_path), batch_size=64).batch(0)["clean"].shape == (64, 1, 48, 48)
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_training_starts_from_every_weight_of_a_saved_model(tmp_path):
+    train(tmp_path / "first", *IMAGES)
+    still = ["--model.learning_rate=1e-12", "--model.scalar_learning_rate=1e-12"]
+    train(tmp_path / "next", *IMAGES, *still, f"--model.start_from={tmp_path / 'first'}")
+    torch.testing.assert_close(weights(tmp_path / "next"), weights(tmp_path / "first"))
