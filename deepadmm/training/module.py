@@ -30,6 +30,8 @@ class Learner(LightningModule):
             signals alone by the network's own objective, with atoms held at unit norm.
         loss: The "mean" of the samples' costs, the "mean_log", or the "log_mean". A cost is the
             mean squared error, or the network's objective.
+        sigma_power: Each cost is divided by its noise level to this power, so that under a mean
+            the noisiest samples do not rule.
         learning_rate: The peak rate of the dictionaries.
         scalar_learning_rate: The peak rate of everything else; null is the same.
         start_from: A saved model with the same network, whose weights training starts from.
@@ -42,13 +44,14 @@ class Learner(LightningModule):
         network: NetworkConfig | None = None,
         objective: Literal["restore", "codes", "dictionary"] = "restore",
         loss: Literal["mean", "mean_log", "log_mean"] = "mean_log",
+        sigma_power: float = 0.0,
         learning_rate: float = 0.005,
         scalar_learning_rate: float | None = None,
         start_from: str | None = None,
     ) -> None:
         super().__init__()
         self.network_config, self.start_from = network or NetworkConfig(), start_from
-        self.objective, self.loss = objective, loss
+        self.objective, self.loss, self.sigma_power = objective, loss, sigma_power
         self.learning_rate = positive_number("model.learning_rate", learning_rate)
         self.scalar_learning_rate = positive_number(
             "model.scalar_learning_rate",
@@ -74,7 +77,9 @@ class Learner(LightningModule):
             self.outcome(data.batch(0))
 
     def outcome(self, batch: Batch) -> Outcome:
-        return OBJECTIVES[self.objective](self.model, batch, self.degradation.measurement(batch))
+        outcome = OBJECTIVES[self.objective](self.model, batch, self.degradation.measurement(batch))
+        sigma = torch.where(batch["sigma"] > 0, batch["sigma"], 1.0)
+        return outcome._replace(cost=outcome.cost / sigma**self.sigma_power)
 
     def training_step(self, batch: Batch) -> Tensor:
         cost = self.outcome(batch).cost

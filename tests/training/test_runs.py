@@ -12,6 +12,7 @@ from PIL import Image
 import deepadmm as da
 from deepadmm.cli import main
 from deepadmm.training import objectives
+from deepadmm.training.arguments import TrainingCLI, quiet_lightning
 from deepadmm.training.data import Signals
 from tests.runs import IMAGES, SIGNALS, STOP, train
 
@@ -205,3 +206,14 @@ def test_training_starts_from_every_weight_of_a_saved_model(tmp_path):
     still = ["--model.learning_rate=1e-12", "--model.scalar_learning_rate=1e-12"]
     train(tmp_path / "next", *IMAGES, *still, f"--model.start_from={tmp_path / 'first'}")
     torch.testing.assert_close(weights(tmp_path / "next"), weights(tmp_path / "first"))
+
+
+def test_sigma_power_weights_each_cost_by_its_own_noise():
+    with quiet_lightning():
+        runs = [
+            TrainingCLI([*IMAGES, "--data.degradation.sigma=[5, 50]", f"--model.sigma_power={power}"])
+            for power in (0, 2)
+        ]
+    batch = runs[0].datamodule.batch(0)
+    plain, weighted = (run.model.outcome(batch).cost for run in runs)
+    torch.testing.assert_close(weighted * batch["sigma"] ** 2, plain)
