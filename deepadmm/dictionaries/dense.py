@@ -83,7 +83,7 @@ class _MatrixOperator(Operator):
         return signal @ self.matrix.conj()
 
     def add_analysis(self, code: Tensor, signal: Tensor) -> None:
-        code.addmm_(signal, self.matrix.conj())
+        code.addmm_(signal.to(code.dtype), self.matrix.conj())
 
     def pack(self, signal: Tensor) -> Tensor:
         return signal.flatten(1)

@@ -87,24 +87,26 @@ def _scalar_inverse(matrices: Tensor, rho: Tensor) -> LinearMap:
 
 
 def _planar_inverse(matrices: Tensor, rho: Tensor) -> LinearMap:
-    """Gauss-Jordan at all frequencies together. Positive definite matrices need no pivoting."""
-    channels, ones = len(matrices), [1] * (matrices.ndim - 2)
-    diagonal = torch.eye(channels, device=matrices.device, dtype=torch.bool)
-    diagonal = diagonal.reshape(channels, channels, *ones)
-    inverse = matrices + rho.reshape(-1, 1, 1, *ones) * diagonal
-    for index in range(channels):
-        here = diagonal[index]
-        row, column = inverse[:, index], inverse[:, :, index]
-        row = torch.where(here, 1.0, row) * row[:, index, None].real.reciprocal()
-        column = torch.where(here, -1.0, column)
-        cleared = torch.where(here[:, None] | here, 0.0, inverse)
-        inverse = cleared - column[:, :, None] * row[:, None]
-    columns = inverse.unbind(2)
+    """``L diag(d) Lᴴ`` at all frequencies together. Positive definite matrices need no pivoting."""
+    channels, shift = len(matrices), rho.reshape(-1, *[1] * (matrices.ndim - 2))
+    rest = [list(row.unbind())[: i + 1] for i, row in enumerate(matrices.unbind())]
+    gains, lower = [], {}
+    for j in range(channels):
+        gains.append((rest[j][j].real + shift).reciprocal())
+        for i in range(j + 1, channels):
+            lower[i, j] = rest[i][j] * gains[j]
+            for k in range(j + 1, i + 1):
+                rest[i][k] = rest[i][k] - lower[i, j] * rest[k][j].conj()
+    upper = {index: entry.conj().resolve_conj() for index, entry in lower.items()}
 
     def multiply(spectrum: Tensor) -> Tensor:
-        pairs = zip(columns, spectrum.split(1, 1), strict=True)
-        first, *rest = (column * channel for column, channel in pairs)
-        return sum(rest, first)
+        planes = list(spectrum.unbind(1))
+        for (i, j), entry in lower.items():
+            planes[i] = planes[i] - entry * planes[j]
+        planes = [plane * gain for plane, gain in zip(planes, gains, strict=True)]
+        for (i, j), entry in reversed(upper.items()):
+            planes[j] = planes[j] - entry * planes[i]
+        return torch.stack(planes, 1)
 
     return multiply
 

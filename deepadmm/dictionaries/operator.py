@@ -73,11 +73,11 @@ class Ridge:
         fit = explained + operator.synthesise(correction)
         return correction if gain is None else gain * correction, fit
 
-    def correct_in_place(self, signal: Tensor, prior: Tensor, gain: float) -> Tensor:
+    def correct_in_place(self, signal: Tensor, prior: Tensor, gain: Tensor | float) -> Tensor:
         """Add ``gain · (x − v)`` to ``prior``, without gradients, and return ``D̄x``."""
         if not self.operator.overcomplete:
             correction, fit = self.correct(signal, prior)
-            prior.add_(correction, alpha=gain)
+            prior.add_(correction.mul_(gain))
             return fit
         multiplier = self._inverse(signal - self.operator.synthesise(prior))
         self.operator.add_analysis(prior, gain * multiplier)

@@ -5,7 +5,7 @@ and ``u = −c``. The ridge solve starts from ``R⁻¹z + u``, and its correctio
 ``w = R⁻¹z + (α − 1)u + αδ``. These functions stand in for the layer modules, iterate for iterate.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, cast
 
 import torch
@@ -15,6 +15,8 @@ from deepadmm.engine.residuals import LayerNorms, norm
 from deepadmm.layers import ADMMIteration, ADMMState, DualUpdate, SignalUpdate, XUpdate, ZUpdate
 from deepadmm.layers.state import Factors, Observation
 from deepadmm.solver.tensors import per_atom, per_sample
+
+Schedule = Iterable[tuple[ADMMIteration, Factors]]
 
 _OWN_MODULES = (ADMMIteration, XUpdate, ZUpdate, SignalUpdate, DualUpdate)
 
@@ -78,33 +80,61 @@ def repeat(
     return state._replace(codes=(new_code,), duals=(new_dual,)), layer, fit
 
 
-def unroll(
-    schedule: Iterable[tuple[ADMMIteration, Factors]], state: ADMMState, observation: Observation
-) -> ADMMState:
+def unroll(schedule: Schedule, state: ADMMState, observation: Observation) -> ADMMState:
     """Differentiable iterations, each with its own parameters."""
     (code,), (dual,) = state.codes, state.duals
-    state, w = state._replace(duals=()), None
-    norms, bounds, gain = code.new_ones(()), (code, code), code.new_ones(())
-    for stage, factors in schedule:
-        alpha, ridge, gain = stage.relaxation(), factors.ridges[0], gain * state.rho / factors.rho
+    state, w, bounds = state._replace(duals=()), None, (code, code)
+    for stage, factors, ratio, gain in _with_changes(schedule, state.rho):
+        alpha, ridge = stage.relaxation(), factors.ridges[0]
         if w is None:
-            z, u = code * factors.norms[0], dual * gain
+            z, u = code * ratio, dual * gain
             prior, w = z + u, torch.addcmul(z, u, alpha - 1)
         else:
-            ratio = factors.norms[0] / norms
             prior, w = _ShrinkAndMix.apply(w, *bounds, ratio, -gain, (1 - alpha) * gain)
-        state = state.at_rho(factors.rho)
         correction, fit = ridge.correct(ridge.operator.pack(state.signal), prior, alpha)
-        w = w.add_(correction)
-        fit = fit if observation.measurement is None else ridge.operator.unpack(fit)
-        state = stage._update_signal(state, fit, observation, factors)
-        own_gain = cast(DualUpdate, stage.dual_updates[0]).gain
-        norms = factors.norms[0]
-        bounds = _bounds(stage, factors.rho * factors.mu * norms, code)
-        gain = code.new_ones(()) if own_gain is None else own_gain()
+        w, state = w.add_(correction), _after_fit(stage, state, fit, observation, factors)
+        bounds = _bounds(stage, factors.rho * factors.mu * factors.norms[0], code)
     assert w is not None
+    norms = factors.norms[0]
     code = stage.z_updates[0](w / norms, 1 / (state.rho * factors.mu * norms.square()))
     return state._replace(codes=(code,), duals=(stage.dual_updates[0](-w, code * norms),))
+
+
+def infer(schedule: Schedule, state: ADMMState, observation: Observation) -> ADMMState:
+    """``unroll`` without gradients, on two buffers: w turns into the prior, then the next w."""
+    (code,), (dual,) = state.codes, state.duals
+    state, w, clipped = state._replace(duals=()), code - dual, -dual
+    for stage, factors, ratio, gain in _with_changes(schedule, state.rho):
+        alpha, ridge = stage.relaxation(), factors.ridges[0]
+        w.mul_(ratio).addcmul_(clipped, -gain - ratio)
+        fit = ridge.correct_in_place(ridge.operator.pack(state.signal), w, alpha)
+        bounds = _bounds(stage, factors.rho * factors.mu * factors.norms[0], code)
+        torch.clamp(w.addcmul_(clipped, (2 - alpha) * gain), *bounds, out=clipped)
+        state = _after_fit(stage, state, fit, observation, factors)
+    code = w.sub_(clipped).div_(factors.norms[0])
+    return state._replace(codes=(code,), duals=(clipped.mul_(-_dual_gain(stage)),))
+
+
+def _with_changes(
+    schedule: Schedule, rho: Tensor
+) -> Iterator[tuple[ADMMIteration, Factors, Tensor, Tensor]]:
+    """Each iteration, with the factors that carry ``R⁻¹z`` and u over from the one before."""
+    norms, gain = rho.new_ones(()), cast(Tensor | float, 1.0)
+    for stage, factors in schedule:
+        yield stage, factors, factors.norms[0] / norms, gain * rho / factors.rho
+        norms, gain, rho = factors.norms[0], _dual_gain(stage), factors.rho
+
+
+def _dual_gain(stage: ADMMIteration) -> Tensor | float:
+    gain = cast(DualUpdate, stage.dual_updates[0]).gain
+    return 1.0 if gain is None else cast(Tensor, gain())
+
+
+def _after_fit(
+    stage: ADMMIteration, state: ADMMState, fit: Tensor, observation: Observation, factors: Factors
+) -> ADMMState:
+    fit = fit if observation.measurement is None else factors.ridges[0].operator.unpack(fit)
+    return stage._update_signal(state.at_rho(factors.rho), fit, observation, factors)
 
 
 class _ShrinkAndMix(torch.autograd.Function):

@@ -39,7 +39,8 @@ def stepper(
         chosen = (stages[index % len(stages)] for index in iterations)
         schedule = ((stage, shared or factorise(stage)) for stage in chosen)
         if fuse and iterations:
-            return fused.unroll(schedule, current, observation)
+            run = fused.unroll if torch.is_grad_enabled() else fused.infer
+            return run(schedule, current, observation)
         for stage, factors in schedule:
             current = stage(current, observation, factors)
         return current

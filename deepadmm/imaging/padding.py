@@ -10,15 +10,28 @@ _WINDOW = 25
 def reflect(images: Tensor, margin: int, multiple: int) -> Tensor:
     """Mirror ``margin`` pixels onto each side, and more at the end to reach a ``multiple``.
 
-    Unlike ``F.pad``, the margin may be larger than the image.
+    Unlike ``F.pad``, the margin may be larger than the image. With one, the size also suits FFTs.
     """
     for axis in (-2, -1):
         size = images.shape[axis]
-        end = size + margin + -(size + 2 * margin) % multiple
+        end = size + -size % multiple
+        if margin:
+            end = _fast_length(size + 2 * margin, multiple) - margin
         if margin or end > size:
             index = torch.arange(-margin, end, device=images.device) % (2 * size)
             images = images.index_select(axis, torch.minimum(index, 2 * size - 1 - index))
     return images
+
+
+def _fast_length(size: int, multiple: int) -> int:
+    """The least length from ``size`` up that is ``multiple`` times a product of small primes.
+
+    FFTs of other lengths take several times as long.
+    """
+    count = -(-size // multiple)
+    while pow(2 * 3 * 5 * 7 * 11 * 13, count.bit_length(), count):
+        count += 1
+    return count * multiple
 
 
 def local_mean(images: Tensor) -> Tensor:

@@ -146,3 +146,15 @@ def test_a_frozen_matrix_gives_the_same_steps_from_one_eigenbasis(shape, complex
         output = net(signal)
         results.append([output, *torch.autograd.grad(output.abs().square().sum(), rhos)])
     torch.testing.assert_close(*results)
+
+
+@pytest.mark.parametrize("hide", [False, True])
+@pytest.mark.parametrize("kind", ["dense", "conv"])
+@pytest.mark.parametrize("shrinkage", ["soft", "relu"])
+def test_the_iterations_give_the_same_without_gradients(kind, shrinkage, hide):
+    names = [*EVERYTHING, "dual_gain"]
+    net, signal = network(kind, learn=names, untied=names, shrinkage=shrinkage)
+    measurement = Mask(torch.rand(signal.shape) > 0.3) if hide else None
+    expected = perturbed(net).encode(signal, measurement)
+    with torch.inference_mode():
+        torch.testing.assert_close(net.encode(signal, measurement), expected)

@@ -211,7 +211,9 @@ def test_training_starts_from_every_weight_of_a_saved_model(tmp_path):
 def test_sigma_power_weights_each_cost_by_its_own_noise():
     with quiet_lightning():
         runs = [
-            TrainingCLI([*IMAGES, "--data.degradation.sigma=[5, 50]", f"--model.sigma_power={power}"])
+            TrainingCLI(
+                [*IMAGES, "--data.degradation.sigma=[5, 50]", f"--model.sigma_power={power}"]
+            )
             for power in (0, 2)
         ]
     batch = runs[0].datamodule.batch(0)
