@@ -2,8 +2,8 @@
 
 python -m benchmarks.fantope
 
-The data has two components on ten variables each, in unit noise. SCS, CVXPY's fastest solver here,
-gets the loosest tolerance that reaches the optimum to 1e-4.
+The data has two components on ten variables each, in unit noise. deepadmm and SCS, CVXPY's fastest
+solver here, each get the loosest tolerance that is within 1e-4 of Clarabel's optimum.
 """
 
 import time
@@ -17,6 +17,7 @@ from benchmarks.measure import header, row, seconds
 from deepadmm.estimators import FantopePCA
 
 RANK = 2
+TOLERANCES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
 
 
 def planted(n: int, p: int, seed: int) -> np.ndarray:
@@ -33,25 +34,26 @@ def by_cvxpy(X: np.ndarray, alpha: float, **solver: object) -> float:
     return cp.Problem(cp.Maximize(value), fantope).solve(**solver)
 
 
+def by_deepadmm(X: np.ndarray, alpha: float, **settings: float) -> float:
+    return FantopePCA(RANK, alpha=alpha, **settings).fit(X).objective_
+
+
 def beside_cvxpy(alpha: float, seed: int) -> list[float]:
-    X, model = planted(100, 50, seed), FantopePCA(RANK, alpha=alpha)
-    start = time.perf_counter()
+    X, start = planted(100, 50, seed), time.perf_counter()
     optimum = by_cvxpy(X, alpha, solver=cp.CLARABEL)
     clarabel = time.perf_counter() - start
-    tries = (
-        partial(by_cvxpy, X, alpha, solver=cp.SCS, eps=eps) for eps in (1e-3, 1e-4, 1e-5, 1e-6)
-    )
-    scs = next(solve for solve in tries if abs(solve() / optimum - 1) <= 1e-4)
-    ours = seconds(lambda: model.fit(X))
-    return [model.n_iter_, abs(model.objective_ / optimum - 1), ours, seconds(scs, 1), clarabel]
+    ours = [partial(by_deepadmm, X, alpha, tol=tol) for tol in TOLERANCES]
+    scs = [partial(by_cvxpy, X, alpha, solver=cp.SCS, eps=tol) for tol in TOLERANCES]
+    loosest = [next(f for f in tries if abs(f() / optimum - 1) <= 1e-4) for tries in (ours, scs)]
+    return [seconds(partial(by_deepadmm, X, alpha)), *map(seconds, loosest), clarabel]
 
 
 def main() -> None:
     warnings.filterwarnings("ignore", "Solution may be inaccurate")
-    header("alpha", "iterations", "gap", "ours, s", "SCS, s", "Clarabel, s", "× SCS", "× Clarabel")
+    header("alpha", "default tol, s", "ours, s", "SCS, s", "Clarabel, s", "× SCS", "× Clarabel")
     for alpha in (0.1, 0.3, 0.6):
         figures = np.mean([beside_cvxpy(alpha, seed) for seed in range(2)], axis=0).tolist()
-        row(alpha, *figures, figures[3] / figures[2], figures[4] / figures[2])
+        row(alpha, *figures, figures[2] / figures[1], figures[3] / figures[1])
 
     header("alpha at p = 1,000, n = 200", "iterations", "seconds", "true of 20", "false")
     for alpha in (0.6, 0.3):

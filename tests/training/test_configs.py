@@ -17,9 +17,12 @@ def test_every_shipped_config_builds(path: Path):
     if "grid" in config:
         assert len(plan(path)) >= 4
         return
-    source = ["--data.source=photographs"] if config["data"]["source"] == "train400" else []
+    base = path.stem.removesuffix("-finish")
+    words = [f"--config={base}", f"--config={path.stem}"]
+    if base in ("denoise", "jpeg"):  # the models that ship are the networks of their configs
+        words += ["--data.source=photographs", f"--model.start_from={base}"]
     with quiet_lightning():
-        learner = TrainingCLI([f"--config={path.stem}", *source]).model
+        learner = TrainingCLI(words).model
     assert 0 < sum(p.numel() for p in learner.parameters() if p.requires_grad) <= 150_000
 
 
