@@ -1,6 +1,6 @@
 """Recover a planted rank-3 part and one sparse effect for each response, under three noises.
 
-    python benchmarks/quantile_simulation.py [--replicates 10] [--results FILE.csv]
+    python -m benchmarks.quantile_simulation [--replicates 10] [--results FILE.csv]
 
 With ``--results``, each fit is saved as it ends, and a second run does only the missing ones.
 """

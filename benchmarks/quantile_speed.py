@@ -1,6 +1,6 @@
 """Time and memory of the regional quantile regression, and its speed against CVXPY.
 
-python benchmarks/quantile_speed.py [--threads 1]
+python -m benchmarks.quantile_speed [--threads 1]
 """
 
 import argparse
@@ -10,9 +10,9 @@ import time
 
 import numpy as np
 import torch
-from quantile_simulation import simulate
 from sklearn.base import clone
 
+from benchmarks.quantile_simulation import simulate
 from deepadmm.estimators import RegionalQuantileRegressor
 
 

@@ -1,6 +1,6 @@
 """Held-out check loss on the yeast cell-cycle data, from the R package spls.
 
-    python benchmarks/quantile_yeast.py yeast.csv
+    python -m benchmarks.quantile_yeast yeast.csv
 
 The responses are the columns alpha* (Spellman et al. 1998), and the predictors are the other
 columns (Lee et al. 2002). A random fifth of the genes is held out; all tuning uses the rest.
