@@ -56,4 +56,9 @@ def _dispatch(words: list[str]) -> int:
                 return int(module.run(words[1:]))
             module.add_arguments(command)
     arguments = parser.parse_args(words)
+    for name in getattr(arguments, "modules", ()):
+        try:
+            import_module(name)
+        except ImportError as error:
+            raise ValueError(f"--import {name}: {error}. Is it on PYTHONPATH?") from None
     return int(module.run(arguments))

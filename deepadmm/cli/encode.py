@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from deepadmm.cli.options import add_device, add_output, non_negative, usable_device
+from deepadmm.cli.options import add_device, add_import, add_output, non_negative, usable_device
 
 _DEFAULT_TOL = 1e-4
 
@@ -19,6 +19,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     source.add_argument(
         "--dictionary", type=Path, help="(signal_size, atoms), or (filters, channels, *kernel)"
     )
+    parser.add_argument("--dictionary-key", help="its name in a file of several arrays")
     parser.add_argument("--threshold", type=non_negative, help="b, with --dictionary")
     parser.add_argument("--stride", type=int, help="with --dictionary (default: 1)")
     parser.add_argument("--shrinkage", help="soft, relu or firm, with --dictionary (default: soft)")
@@ -34,8 +35,11 @@ def add_arguments(parser: ArgumentParser) -> None:
     length.add_argument(
         "--tol", type=non_negative, help=f"solve to this (default for a dictionary: {_DEFAULT_TOL})"
     )
-    parser.add_argument("--max-iterations", type=int, default=5000, help="the limit when solving")
+    parser.add_argument(
+        "--max-iterations", type=int, default=5000, help="when solving (default: 5000)"
+    )
     add_device(parser)
+    add_import(parser)
 
 
 def run(arguments: Namespace) -> int:
@@ -45,11 +49,14 @@ def run(arguments: Namespace) -> int:
         if getattr(arguments, name) is not None:
             raise ValueError(f"--{name} goes with --{'model' if name == 'sigma' else 'dictionary'}")
 
+    if arguments.shrinkage == "firm" and arguments.iterations is None:
+        raise ValueError("--shrinkage firm is not convex, so it needs --iterations")
+
     import torch
 
     from deepadmm.files.arrays import check_array_output, read_array, write_arrays
     from deepadmm.files.atomic import check_output
-    from deepadmm.files.encoding import encode_signals, network_from_file
+    from deepadmm.files.encoding import classical_network, encode_signals
     from deepadmm.files.models import load
     from deepadmm.imaging.models import network_of
 
@@ -59,8 +66,8 @@ def run(arguments: Namespace) -> int:
     if arguments.model:
         model = load(arguments.model)
     else:
-        model = network_from_file(
-            arguments.dictionary,
+        model = classical_network(
+            torch.from_numpy(read_array(arguments.dictionary, key=arguments.dictionary_key)),
             signals,
             threshold=arguments.threshold,
             stride=1 if arguments.stride is None else arguments.stride,

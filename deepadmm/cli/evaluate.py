@@ -4,7 +4,14 @@ from argparse import ArgumentParser, Namespace
 from typing import Any
 
 from deepadmm.cli.messages import report_error
-from deepadmm.cli.options import MODEL_HELP, add_device, add_output, non_negative, usable_device
+from deepadmm.cli.options import (
+    MODEL_HELP,
+    add_device,
+    add_import,
+    add_output,
+    non_negative,
+    usable_device,
+)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -26,6 +33,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, default=0, help="of the noise and the signals")
     add_output(parser, "a CSV file for the figures, one row for each image", required=False)
     add_device(parser)
+    add_import(parser)
 
 
 def run(arguments: Namespace) -> int:
@@ -40,6 +48,10 @@ def run(arguments: Namespace) -> int:
 
     if arguments.output:
         check_output(arguments.output, inputs=[arguments.model], force=arguments.force)
+        if arguments.output.suffix.lower() not in (".csv", ".tsv"):
+            raise ValueError(f"{arguments.output}: the figures are written as CSV")
+    if arguments.seed < 0:
+        raise ValueError("--seed must be zero or positive")
     standard_table(arguments.quality)
     model, failures = load(arguments.model).to(usable_device(arguments.device)), 0
     if arguments.data == "synthetic":

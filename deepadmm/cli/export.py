@@ -2,12 +2,13 @@
 
 from argparse import ArgumentParser, Namespace
 
-from deepadmm.cli.options import MODEL_HELP, add_output
+from deepadmm.cli.options import MODEL_HELP, add_import, add_output
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help=MODEL_HELP)
     add_output(parser, "a .pt2 file")
+    add_import(parser)
     parser.add_argument(
         "--shape",
         type=int,

@@ -20,7 +20,14 @@ def add_arguments(parser: ArgumentParser) -> None:
         action="store_true",
         help="penalise predictors as if of unit variance; coefficients keep the table's units",
     )
-    parser.add_argument("--max-iter", type=int, default=10_000, metavar="N", help="default: 10000")
+    parser.add_argument(
+        "--max-iterations",
+        dest="max_iter",
+        type=int,
+        default=10_000,
+        metavar="N",
+        help="default: 10000",
+    )
 
 
 def run(arguments: Namespace) -> int:
@@ -41,7 +48,7 @@ def run(arguments: Namespace) -> int:
         alpha = alphas[held_out_error(model, rows, targets, alphas, arguments.cv).argmin()]
     model.set_params(alpha=alpha).fit(rows, targets)
 
-    coef = model.coef_ / units
+    coef = model.coef_.reshape(len(Y.columns), -1) / units
     write_table(table_path, report.coefficient_table(coef, model.intercept_, X, Y), index=True)
     effects = coef * report.column_units(X, True)
     label = "change in the response for one standard deviation of the predictor"

@@ -11,13 +11,26 @@ if TYPE_CHECKING:
 MODEL_HELP = "denoise, jpeg, a .safetensors file or the folder of a run"
 
 
-def add_output(parser: ArgumentParser, help: str, *, required: bool = True) -> None:
-    parser.add_argument("-o", "--output", required=required, type=Path, help=help)
+def add_output(
+    parser: ArgumentParser, help: str, *, required: bool = True, kind: type = Path
+) -> None:
+    parser.add_argument("-o", "--output", required=required, type=kind, help=help)
     parser.add_argument("--force", action="store_true", help="replace existing results")
 
 
 def add_device(parser: ArgumentParser) -> None:
     parser.add_argument("--device", default="cpu", help="such as cuda (default: cpu)")
+
+
+def add_import(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--import",
+        dest="modules",
+        action="append",
+        default=[],
+        metavar="MODULE",
+        help="a module of yours that registers the model's own classes",
+    )
 
 
 def usable_device(name: str) -> "torch.device":

@@ -16,7 +16,14 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="the penalty, in the covariance's units; 0 is ordinary PCA (default: 0.1)",
     )
     parser.add_argument("--standardize", action="store_true", help="use the correlation matrix")
-    parser.add_argument("--max-iter", type=int, default=10_000, metavar="N", help="default: 10000")
+    parser.add_argument(
+        "--max-iterations",
+        dest="max_iter",
+        type=int,
+        default=10_000,
+        metavar="N",
+        help="default: 10000",
+    )
 
 
 def run(arguments: Namespace) -> int:

@@ -31,7 +31,13 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="tune by cross-validation (default) or by an information criterion",
     )
     parser.add_argument("--cv", type=int, metavar="FOLDS", help="default: 5")
-    parser.add_argument("--max-iter", type=int, metavar="N", help="for each solve (default: 5000)")
+    parser.add_argument(
+        "--max-iterations",
+        dest="max_iter",
+        type=int,
+        metavar="N",
+        help="for each solve (default: 5000)",
+    )
 
 
 def run(arguments: Namespace) -> int:

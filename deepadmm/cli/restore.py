@@ -5,12 +5,19 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from deepadmm.cli.messages import report_error
-from deepadmm.cli.options import MODEL_HELP, add_device, add_output, non_negative, usable_device
+from deepadmm.cli.options import (
+    MODEL_HELP,
+    add_device,
+    add_import,
+    add_output,
+    non_negative,
+    usable_device,
+)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("inputs", nargs="+", type=Path, metavar="INPUT", help="images or folders")
-    add_output(parser, "an image file, or a folder for several")
+    add_output(parser, "an image file, or a folder", kind=str)  # a Path would drop a final slash
     parser.add_argument(
         "--model",
         help=f"{MODEL_HELP} (default: jpeg for a JPEG file without --sigma, else denoise)",
@@ -20,6 +27,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--mask", type=Path, help="an image that is white at the known pixels")
     add_device(parser)
+    add_import(parser)
 
 
 def run(arguments: Namespace) -> int:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, Self
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -89,7 +90,8 @@ class Logistic(LinearLoss):
 
     def __init__(self, X: Any, y: Any) -> None:
         super().__init__(X, y)
-        if not ((self._targets == 0) | (self._targets.abs() == 1)).all():
+        labels = set(self._targets[self._is_row > 0].unique().tolist())
+        if not (labels <= {0, 1} or labels <= {-1, 1}):
             raise ValueError("y must hold the labels 0 and 1, or −1 and 1")
         self._targets = torch.where(self._targets > 0, 1.0, -1.0).to(self._targets)
         self._last: Tensor | None = None
@@ -131,17 +133,23 @@ def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
 def _checked_blocks(X: Sequence[Any], y: Sequence[Any]) -> tuple[list[Tensor], list[Tensor]]:
     if not len(X) or len(X) != len(y):
         raise ValueError(f"X and y must list the same blocks, got {len(X)} and {len(y)}")
-    designs = [floating_tensor("X", _values(block)) for block in X]
-    targets = [floating_tensor("y", _values(block)) for block in y]
+    designs = [_real("X", block) for block in X]
+    targets = [_real("y", block) for block in y]
     for index, (design, target) in enumerate(zip(designs, targets, strict=True)):
         fits = design.ndim == 2 and design.shape[1:] == designs[0].shape[1:]
-        if not fits or not len(design) or target.shape != design.shape[:1] or design.is_complex():
+        if not fits or not len(design) or target.shape != design.shape[:1]:
             raise ValueError(
-                f"each block needs a real X (rows, size) of one size and y (rows,); block {index} "
+                f"each block needs X (rows, size) of one size and y (rows,); block {index} "
                 f"has {tuple(design.shape)} and {tuple(target.shape)}"
             )
     return designs, targets
 
 
-def _values(block: Any) -> Any:
-    return block.to_numpy(copy=True) if hasattr(block, "to_numpy") else block
+def _real(name: str, block: Any) -> Tensor:
+    """Integers become float64: in float32, the default ``tol`` is close to rounding error."""
+    if not isinstance(block, Tensor):
+        array = np.array(block, order="C")
+        block = torch.from_numpy(array if array.dtype.kind in "fc" else array.astype(np.float64))
+    if block.is_complex():
+        raise ValueError(f"{name} must be real")
+    return floating_tensor(name, block if block.is_floating_point() else block.double())

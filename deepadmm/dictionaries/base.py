@@ -78,6 +78,8 @@ class StoredDictionary(Dictionary):
 
     def to_tensor(self) -> Tensor:
         """The tensor that ``from_tensor`` takes. It is a view of ``weight``, with gradients."""
+        if self.weight.is_complex():
+            raise ValueError("parameters are stored as real: use .double(), not a complex dtype")
         return torch.view_as_complex(self.weight) if self.complex else self.weight
 
 

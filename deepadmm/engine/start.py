@@ -17,6 +17,8 @@ def observe(data: Tensor, measurement: Measurement | None, atoms: Tensor) -> Obs
         raise ValueError(f"signal must be a torch.Tensor, got {type(data).__name__}")
     if data.ndim < 2 or not data.shape[0]:
         raise ValueError(f"signal must be a batch of samples, got shape {tuple(data.shape)}")
+    if atoms.dtype in (torch.float16, torch.bfloat16):
+        raise ValueError(f"the network is {atoms.dtype}: keep it in float32, and use autocast")
     if data.device != atoms.device:
         raise ValueError(f"signal is on {data.device}, and the network on {atoms.device}")
     if measurement is not None and not isinstance(measurement, Measurement):

@@ -5,7 +5,14 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
+from sklearn import exceptions
 from torch import Tensor
+
+from deepadmm import solver
+
+
+class ConvergenceWarning(exceptions.ConvergenceWarning, solver.ConvergenceWarning):
+    """Caught by a filter for either scikit-learn's warning or deepadmm's."""
 
 
 def to_tensor(

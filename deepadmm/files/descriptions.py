@@ -55,7 +55,7 @@ def build(value: Any) -> Any:
     if value["class"] not in _known:
         raise ValueError(
             f"it names the unknown class {value['class']!r}. If that is your own, "
-            "pass it to deepadmm.register before loading"
+            "pass it to deepadmm.register before loading; a command takes --import for that"
         )
     if issubclass(_known[value["class"]], ADMMNet):
         _check_depth(value["arguments"])

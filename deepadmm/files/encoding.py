@@ -3,7 +3,6 @@
 import functools
 import warnings
 from collections.abc import Callable, Sequence
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -11,7 +10,6 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from deepadmm.dictionaries import ConvDictionary, DenseDictionary
-from deepadmm.files.arrays import read_array
 from deepadmm.imaging import Denoiser
 from deepadmm.network import ADMMNet
 from deepadmm.solver import ConvergenceWarning
@@ -19,14 +17,15 @@ from deepadmm.solver import ConvergenceWarning
 _ENTRIES_PER_BATCH = 2**17
 
 
-def network_from_file(
-    path: Path, signals: Tensor, *, threshold: float, stride: int, shrinkage: str
+def classical_network(
+    values: Tensor, signals: Tensor, *, threshold: float, stride: int, shrinkage: str
 ) -> ADMMNet:
     """A classical network on a (signal_size, atoms) or (filters, channels, *kernel) array."""
-    values = torch.from_numpy(read_array(path))
     values = values.to(torch.promote_types(values.dtype, signals.dtype))
     if values.ndim <= 2 and stride != 1:
-        raise ValueError(f"{path} is a matrix, and a stride needs (filters, channels, *kernel)")
+        raise ValueError(
+            "the dictionary is a matrix, and a stride needs (filters, channels, *kernel)"
+        )
     dictionary = (
         DenseDictionary.from_tensor(values)
         if values.ndim <= 2
@@ -47,11 +46,12 @@ def encode_signals(
 ) -> dict[str, np.ndarray]:
     """``codes`` for one layer, or ``codes_1``, ``codes_2``... solved to ``tol`` if it is given."""
     network = model.network if isinstance(model, Denoiser) else model
-    if not isinstance(network, ADMMNet) or (network is not model and tol is not None):
-        raise ValueError(
-            "encode takes a network, or a denoiser for its fixed iterations; "
-            f"this model is a {type(model).__name__}"
-        )
+    if not isinstance(network, ADMMNet):
+        raise ValueError(f"encode takes a network or a denoiser, not a {type(model).__name__}")
+    if network is not model and tol is not None:
+        raise ValueError("--tol does not apply to a denoiser, which runs its own iterations")
+    if network is model and sigma is not None:
+        raise ValueError("--sigma applies only to a denoiser")
     if signals.ndim < 2:
         raise ValueError(f"signals must be (samples, ...), got shape {tuple(signals.shape)}")
     if iterations is not None:

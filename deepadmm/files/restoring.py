@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import os
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -12,7 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from deepadmm.files.atomic import check_output
-from deepadmm.files.images import check_writable, list_images, read_image, write_image
+from deepadmm.files.images import FORMATS, check_writable, list_images, read_image, write_image
 from deepadmm.files.jpeg import JpegFile, is_jpeg, read_jpeg
 from deepadmm.files.models import load
 from deepadmm.imaging import Denoiser, Inpainter, JpegRestorer, estimate_sigma, tiled
@@ -21,25 +22,28 @@ from deepadmm.measurements import Jpeg
 from deepadmm.measurements.jpeg import LEVEL_SHIFT
 
 
-def pair_outputs(inputs: Sequence[Path], output: Path) -> list[tuple[Path, Path]]:
+def pair_outputs(inputs: Sequence[Path], typed: str) -> list[tuple[Path, Path]]:
     """Each image and where it goes. In a folder, a JPEG becomes a PNG, to gain no new artefacts."""
-    one_file = len(inputs) == 1 and not inputs[0].is_dir()
-    if one_file and not output.is_dir():
+    output = Path(typed)
+    is_folder = output.is_dir() or typed.endswith(("/", os.sep))
+    if len(inputs) == 1 and not inputs[0].is_dir() and not is_folder:
         return [(inputs[0], output)]
-    if output.is_file():
-        raise ValueError(f"{output} is a file, and several images need a folder")
-    sources: dict[Path, Path] = {}
+    if output.is_file() or (not is_folder and output.suffix.lower() in FORMATS):
+        raise ValueError(f"{output} names a file, and several images need a folder")
+    images: list[Path] = []
     for path in inputs:
-        images = list_images(path) if path.is_dir() else [path]
-        if not images:
+        found = list_images(path) if path.is_dir() else [path]
+        if not found:
             raise ValueError(f"{path} holds no images")
-        for image in images:
-            lossy = image.suffix.lower() in (".jpg", ".jpeg")
-            target = output / (image.with_suffix(".png") if lossy else image).name
-            if lossy and image.with_suffix(".png") in images:
-                target = output / f"{image.name}.png"
-            if sources.setdefault(target, image) != image:
-                raise ValueError(f"{sources[target]} and {image} would both be written to {target}")
+        images += found
+    sources: dict[Path, Path] = {}
+    names = {image.name for image in images}
+    for image in images:
+        name = image.name
+        if image.suffix.lower() in (".jpg", ".jpeg"):
+            name = f"{name if f'{image.stem}.png' in names else image.stem}.png"
+        if (other := sources.setdefault(output / name, image)) != image:
+            raise ValueError(f"{other} and {image} would both be written to {output / name}")
     return [(source, target) for target, source in sources.items()]
 
 
@@ -62,6 +66,8 @@ class Restorer:
         self._load = functools.cache(lambda name: load(name).to(device))
         self.name = model or ("denoise" if sigma is not None else None)
         self.mask = None if mask is None else torch.from_numpy(read_image(mask).grey() > 0.5)
+        if self.mask is not None and not self.mask.any():
+            raise ValueError(f"{mask} marks no pixel as known: those must be white, not 1 of 255")
         chosen = None if self.name is None else self._load(self.name)
         if not isinstance(chosen, (Denoiser, JpegRestorer, Inpainter, type(None))):
             raise ValueError(

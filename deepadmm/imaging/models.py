@@ -160,6 +160,8 @@ def _checked_sigma(sigma: float | Tensor | None, images: Tensor) -> Tensor:
     if not isinstance(sigma, Tensor):
         if not 0 <= sigma < math.inf:
             raise ValueError(f"sigma must be zero or positive, got {sigma}")
+        if sigma >= 2 and readable_now(images) and sigma > images.max():
+            raise ValueError(f"sigma is in the images' units: for [0, 1], pass {sigma:g} / 255")
         return images.new_full((1, 1, 1, 1), sigma)
     if sigma.numel() not in (1, images.shape[0]):
         raise ValueError(f"sigma must be a number or one for each image, got {tuple(sigma.shape)}")

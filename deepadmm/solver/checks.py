@@ -57,6 +57,8 @@ def require_finite(name: str, values: Tensor) -> None:
 
 def floating_tensor(name: str, values: Any) -> Tensor:
     """A finite real or complex tensor; integers take the default floating type."""
+    if any(step < 0 for step in getattr(values, "strides", ())):  # a reversed NumPy view
+        values = values.copy()
     tensor = torch.as_tensor(values)
     if not (tensor.is_floating_point() or tensor.is_complex()):
         tensor = tensor.to(torch.get_default_dtype())

@@ -7,6 +7,7 @@ from typing import Generic, NamedTuple
 import torch
 from torch import Tensor
 
+from deepadmm.solver.checks import positive_integer
 from deepadmm.solver.result import History, Run, State
 
 _BALANCE_BAND = 2.0
@@ -77,8 +78,7 @@ def iterate(
     """
     if not tol >= 0:
         raise ValueError(f"tol must be zero or positive, got {tol}")
-    if max_iterations < 1:
-        raise ValueError(f"{limit_name} must be at least 1, got {max_iterations}")
+    positive_integer(limit_name, max_iterations)
 
     tested_at: list[int] = []
     rows: list[tuple[Tensor, ...]] = []

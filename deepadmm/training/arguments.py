@@ -11,7 +11,9 @@ from typing import Any
 
 from jsonargparse import Namespace
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
+from deepadmm.solver.checks import positive_integer
 from deepadmm.training.configs import find_config, parse_yaml, read_config, unknown_key
 from deepadmm.training.data import Signals
 from deepadmm.training.degradations import DegradationConfig
@@ -54,7 +56,7 @@ class TrainingCLI(LightningCLI):
     model: Learner
     datamodule: Signals
 
-    def __init__(self, words: Sequence[str]) -> None:
+    def __init__(self, words: Sequence[str], *, fresh: bool = True) -> None:
         try:
             super().__init__(
                 Learner,
@@ -66,12 +68,11 @@ class TrainingCLI(LightningCLI):
                 auto_configure_optimizers=False,
                 parser_kwargs={"prog": "deepadmm train", "exit_on_error": False},
             )
-        except ArgumentError as error:
-            raise ValueError(str(error)) from None
-        if self.config.trainer.max_steps < 0:
-            raise ValueError("trainer.max_steps must be set: the data has no epochs")
+        except (ArgumentError, TypeError) as error:
+            raise ValueError(f"the config is not valid: {error}") from None
+        _check_trainer(self.config.trainer)
         self.datamodule.seed = int(self.config.seed_everything or 0)
-        self.model.build(self.datamodule)
+        self.model.build(self.datamodule, fresh=fresh)
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.set_defaults(_TRAINER_DEFAULTS)
@@ -100,12 +101,26 @@ class TrainingCLI(LightningCLI):
 
     def build_trainer(self, **settings: Any) -> Any:
         self.trainer_defaults = {"callbacks": settings.pop("callbacks")}
-        return super().instantiate_trainer(**settings)
+        try:
+            return super().instantiate_trainer(**settings)
+        except (MisconfigurationException, TypeError, RuntimeError) as error:
+            raise ValueError(f"trainer: {error}") from None
 
     def resolved_config(self) -> str:
         config: Namespace = self.config.clone()
         config.pop("config")
         return str(self.parser.dump(config, skip_none=False))
+
+
+def _check_trainer(trainer: Namespace) -> None:
+    if trainer.max_steps < 0:
+        raise ValueError("trainer.max_steps must be set: the data has no epochs")
+    if not isinstance(trainer.val_check_interval, (str, dict)):  # those are lengths of time
+        positive_integer("trainer.val_check_interval", trainer.val_check_interval)
+    if trainer.limit_val_batches == 0:
+        raise ValueError("trainer.limit_val_batches cannot be 0: a run is saved when it validates")
+    if str(trainer.precision).endswith("16-true"):
+        raise ValueError("trainer.precision: factorisations need float32 weights; use bf16-mixed")
 
 
 def _check_keys(config: Any, prefix: str, known: set[str]) -> None:

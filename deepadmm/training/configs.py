@@ -25,9 +25,28 @@ def find_config(name: str | Path, beside: Path = Path()) -> Path:
 def parse_yaml(text: str, source: str | Path) -> Any:
     """Unlike PyYAML's own loader, this reads 1e-3 as a number."""
     try:
+        _refuse_repeats(yaml.compose(text, yaml.SafeLoader), source, set())
         return get_loader("yaml")(text)
     except yaml.YAMLError as error:
         raise ValueError(f"{source} is not valid YAML: {error}") from None
+
+
+def _refuse_repeats(node: yaml.Node | None, source: str | Path, visited: set[int]) -> None:
+    """YAML would keep the last of two equal keys, and drop the other's whole section."""
+    if not isinstance(node, yaml.CollectionNode) or id(node) in visited:
+        return
+    visited.add(id(node))
+    children, names = node.value, set()
+    if isinstance(node, yaml.MappingNode):
+        children = [value for _, value in node.value]
+        for key, _ in node.value:
+            if str(key.value) in names:
+                raise ValueError(
+                    f"{source}, line {key.start_mark.line + 1}: {key.value!r} is repeated"
+                )
+            names.add(str(key.value))
+    for child in children:
+        _refuse_repeats(child, source, visited)
 
 
 def read_config(path: Path) -> dict[str, Any]:

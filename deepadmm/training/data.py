@@ -62,6 +62,8 @@ class Signals(LightningDataModule):
         self.batch_size, self.workers = positive_integer("data.batch_size", batch_size), workers
         self.seed = 0
         self.source: Source
+        if not source:
+            raise ValueError("data.source is empty")
         if source == "synthetic":
             self.source = sources.Synthetic.planted(synthetic or SyntheticConfig(), validation)
         elif source != "photographs" and not Path(source).is_dir():
@@ -149,7 +151,7 @@ def _image_files(source: str, validation: int | None) -> tuple[list[Path], list[
     if source == "photographs":
         names = photographs.TRAINING, photographs.VALIDATION
         return photographs.photographs(names[0]), photographs.photographs(names[1])
-    paths = list_images(Path(source))
+    paths = list_images(Path(source), recursive=True)
     if len(paths) < 2:
         raise ValueError(f"{source} needs at least two images: one to train on, one to validate")
     training, held_out = sources.split(len(paths), validation, _MOST_VALIDATION_IMAGES)

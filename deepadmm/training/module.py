@@ -8,6 +8,7 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from deepadmm.dictionaries.base import StoredDictionary
+from deepadmm.files.descriptions import describe
 from deepadmm.files.models import FORMAT_VERSION, load, require_known_format
 from deepadmm.imaging.models import network_of
 from deepadmm.solver.checks import positive_number
@@ -59,11 +60,12 @@ class Learner(LightningModule):
         )
         self._validated: list[Tensor] = []
 
-    def build(self, data: Signals) -> None:
+    def build(self, data: Signals, *, fresh: bool = True) -> None:
         """Make the model for this data, and try it on one batch so that mistakes show at once."""
         self.degradation, self.images = data.degradation, data.images
         self.model = wrap(build_network(self.network_config, data.source), self.objective, data)
-        if self.start_from is not None:
+        describe(self.model)  # it must be possible to save
+        if self.start_from is not None and fresh:
             source, target = load(self.start_from), self.model
             if type(source) is not type(target):
                 source, target = network_of(source), network_of(target)
@@ -73,8 +75,11 @@ class Learner(LightningModule):
                 raise ValueError(
                     f"model.start_from: {self.start_from} is not the network of this config"
                 ) from None
-        with torch.no_grad():
-            self.outcome(data.batch(0))
+        try:
+            with torch.no_grad():
+                self.outcome(data.batch(0))
+        except RuntimeError as error:
+            raise ValueError(f"the network fails on the first batch: {error}") from error
 
     def outcome(self, batch: Batch) -> Outcome:
         outcome = OBJECTIVES[self.objective](self.model, batch, self.degradation.measurement(batch))
@@ -134,20 +139,27 @@ class Learner(LightningModule):
             {"params": [p for p in learned if p.ndim > 1], "lr": self.learning_rate},
             {"params": [p for p in learned if p.ndim <= 1], "lr": self.scalar_learning_rate},
         ]
-        optimizer, steps = torch.optim.Adam(groups), max(self.trainer.max_steps, 1)
+        optimizer = torch.optim.Adam(groups)
+        # A bound method would be saved in the checkpoint, and a lambda is not.
+        self._schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self._rate(step))
+        return [optimizer], [{"scheduler": self._schedule, "interval": "step"}]
 
-        def rate(step: int) -> float:
-            warmth = min((step + 1) / (_WARM_UP_FRACTION * steps), 1)
-            return warmth * (1 + math.cos(math.pi * min(step / steps, 1))) / 2
-
-        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, rate)
-        return [optimizer], [{"scheduler": scheduler, "interval": "step"}]
+    def on_train_start(self) -> None:
+        """A checkpoint brings its own rates, and the config's must win."""
+        peaks = self._schedule.base_lrs = [self.learning_rate, self.scalar_learning_rate]
+        for group, peak in zip(self._schedule.optimizer.param_groups, peaks, strict=True):
+            group.update(initial_lr=peak, lr=peak * self._rate(self.global_step))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["deepadmm_format_version"] = FORMAT_VERSION
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         require_known_format(checkpoint.get("deepadmm_format_version", FORMAT_VERSION))
+
+    def _rate(self, step: int) -> float:
+        steps = max(self.trainer.max_steps, 1)
+        warmth = min((step + 1) / (_WARM_UP_FRACTION * steps), 1)
+        return warmth * (1 + math.cos(math.pi * min(step / steps, 1))) / 2
 
     def _reduce(self, cost: Tensor) -> Tensor:
         if self.loss == "mean_log":

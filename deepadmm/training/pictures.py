@@ -15,6 +15,7 @@ from deepadmm.imaging.models import network_of
 from deepadmm.training.data import Signals
 from deepadmm.training.module import Learner
 
+PICTURES = ("example.png", "atoms.png", "loss.png")
 _MOST_ATOMS = 256
 
 
@@ -26,9 +27,9 @@ def draw_run(folder: Path, learner: Learner, data: Signals, rows: list[dict[str,
     measurement = data.degradation.measurement(batch)
     given = batch["observed"] if measurement is None else measurement.adjoint(batch["observed"])
     panels = {"input": given[0], "output": output[0], "truth": truth[0]}
-    save_figure(folder / "example.png", side_by_side(panels))
-    save_figure(folder / "atoms.png", _atoms(network_of(learner.model).dictionaries))
-    save_figure(folder / "loss.png", _curves(rows))
+    figures = side_by_side(panels), _atoms(network_of(learner.model).dictionaries), _curves(rows)
+    for name, figure in zip(PICTURES, figures, strict=True):
+        save_figure(folder / name, figure)
 
 
 def side_by_side(panels: dict[str, Tensor]) -> Figure:

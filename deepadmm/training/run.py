@@ -1,7 +1,6 @@
 """One training run, from its arguments to its folder."""
 
 import itertools
-import pickle
 import signal
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,13 +11,16 @@ import torch
 from lightning.pytorch.callbacks import ProgressBar, TQDMProgressBar
 from lightning.pytorch.callbacks.progress.tqdm_progress import Tqdm
 from lightning.pytorch.utilities import rank_zero_only
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from deepadmm.files.arrays import write_arrays
 from deepadmm.files.atomic import atomic_write
-from deepadmm.files.models import require_known_format
 from deepadmm.training.arguments import TrainingCLI, quiet_lightning
-from deepadmm.training.pictures import draw_run
-from deepadmm.training.recorder import CHECKPOINT, CONFIG, Recorder
+from deepadmm.training.pictures import PICTURES, draw_run
+from deepadmm.training.recorder import CHECKPOINT, CONFIG, METRICS, Recorder
+from deepadmm.training.resuming import resumed
+
+_MEASUREMENT = "measurement.npy"
 
 
 class Summary(NamedTuple):
@@ -40,11 +42,8 @@ def train(
     words: Sequence[str], folder: Path, *, resume: bool = False, force: bool = False
 ) -> Summary:
     """Train from LightningCLI's arguments. To resume, they are overrides of the folder's config."""
-    if resume and not (folder / CONFIG).is_file():
-        raise ValueError(f"{folder} is not a run: it has no {CONFIG}")
     with quiet_lightning():
-        cli = TrainingCLI([f"--config={folder / CONFIG}", *words] if resume else words)
-        checkpoint = _checked_checkpoint(folder / CHECKPOINT) if resume else None
+        cli, checkpoint = resumed(words, folder) if resume else (TrainingCLI(words), None)
         recorder = Recorder(folder)
         callbacks: list[Any] = [recorder]
         own = cli.config_init.trainer.callbacks or []
@@ -75,6 +74,8 @@ def _fit(cli: TrainingCLI, trainer: Any, recorder: Recorder, checkpoint: Path | 
             trainer.fit(cli.model, cli.datamodule, ckpt_path=checkpoint, weights_only=True)
         if not recorder.is_current(trainer.global_step):
             trainer.validate(cli.model, cli.datamodule, verbose=False)
+    except MisconfigurationException as error:
+        raise ValueError(f"trainer: {error}") from None
     except SystemExit:
         if trainer.interrupted:  # Lightning exits silently on Ctrl-C, and ignores any further one
             signal.signal(signal.SIGINT, handler)
@@ -88,26 +89,13 @@ def _open_folder(cli: TrainingCLI, folder: Path, *, fresh: bool, force: bool) ->
             f"{folder} is not empty. Go on with --resume {folder}, or replace it with --force."
         )
     if fresh:
-        (folder / CHECKPOINT).unlink(missing_ok=True)
+        for stale in (CHECKPOINT, METRICS, _MEASUREMENT, *PICTURES):
+            (folder / stale).unlink(missing_ok=True)
     with atomic_write(folder / CONFIG) as temporary:
         temporary.write_text(cli.resolved_config(), encoding="utf-8")
     fixed = cli.datamodule.degradation.fixed
     if fixed is not None:
-        write_arrays(folder / "measurement.npy", {"measurement": np.asarray(fixed)})
-
-
-def _checked_checkpoint(path: Path) -> Path | None:
-    """None if the run ended before its first checkpoint, and so starts again."""
-    if not path.exists():
-        return None
-    try:
-        contents = torch.load(path, map_location="cpu", weights_only=True)
-        require_known_format(contents["deepadmm_format_version"])
-    except (RuntimeError, EOFError, KeyError, OSError, pickle.UnpicklingError):
-        raise ValueError(f"{path} is truncated, or is not a deepadmm checkpoint") from None
-    except ValueError as error:
-        raise ValueError(f"cannot resume from {path}: {error}") from None
-    return path
+        write_arrays(folder / _MEASUREMENT, {"measurement": np.asarray(fixed)})
 
 
 class _StepBar(TQDMProgressBar):

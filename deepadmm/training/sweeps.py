@@ -47,6 +47,9 @@ def plan(path: Path, overrides: Sequence[str] = ()) -> list[Trial]:
 
     trials = []
     axes = {str(name): _choices(str(name), values) for name, values in sweep["grid"].items()}
+    varied = {_key(w) for choices in axes.values() for words in choices.values() for w in words}
+    for key in varied & set(map(_key, overrides)):
+        raise ValueError(f"{key} is set by the grid of {path}, so it cannot be overridden")
     for combination in itertools.product(*(choices.items() for choices in axes.values())):
         labels = {axis: label for axis, (label, _) in zip(axes, combination, strict=True)}
         words = shared + [word for _, choice in combination for word in choice]
@@ -99,6 +102,10 @@ def _as_arguments(overrides: Any) -> list[str]:
     if not isinstance(overrides, dict):
         raise ValueError(f"overrides must map config keys to values, got {overrides!r}")
     return [f"--{key}={_as_text(value)}" for key, value in overrides.items()]
+
+
+def _key(word: str) -> str:
+    return word.partition("=")[0]
 
 
 def _as_text(value: Any) -> str:

@@ -1,5 +1,6 @@
 """encode, evaluate and export."""
 
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -13,6 +14,7 @@ from skimage import data
 from sklearn.decomposition import sparse_encode
 
 import deepadmm as da
+from deepadmm.files import descriptions
 from deepadmm.imaging import Denoiser, Inpainter, JpegRestorer
 from tests.problems import image_network, network, perturbed
 
@@ -111,3 +113,20 @@ def test_exported_programs_run_in_a_process_without_deepadmm(deepadmm):
         shape = "" if name == "dense" else "--shape 1 13 16"
         assert deepadmm(f"export {name} -o {name}.pt2 {shape}")[::2] == (0, [])
     subprocess.run([sys.executable, "-c", WITHOUT_DEEPADMM, *examples], check=True, timeout=120)
+
+
+def test_a_command_imports_the_module_that_registers_a_users_class(deepadmm, tmp_path, monkeypatch):
+    Path("halving.py").write_text(
+        "import deepadmm, torch\n@deepadmm.register\nclass Half(torch.nn.Module):\n"
+        "    def forward(self, target, step): return target / 2\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    with monkeypatch.context() as patch:
+        patch.setattr(descriptions, "_known", dict(descriptions._known))
+        net, signals = network("dense", shrinkage=runpy.run_path("halving.py")["Half"]())
+        da.save(net, "model")
+    np.save("signals.npy", signals)
+    line = "encode signals.npy --model model -o codes.npy"
+    assert "--import" in deepadmm(line)[2][0]
+    assert deepadmm(f"{line} --import halving")[0] == 0
+    np.testing.assert_allclose(np.load("codes.npy"), net.encode(signals)[0].detach())

@@ -70,6 +70,15 @@ def test_a_mask_selects_the_pixels_to_fill(deepadmm):
     assert deepadmm("restore holes.png --mask mask.png --model model -o filled.png")[0] == 0
     np.testing.assert_array_equal(pixels("filled.png")[known], CLEAN[known])
     assert psnr(CLEAN, pixels("filled.png")) > 20
+    Image.fromarray(known.astype("u1")).save("mask.png")
+    assert "no pixel" in deepadmm("restore holes.png --mask mask.png --model model -o x.png")[2][0]
+
+
+def test_outputs_in_a_folder_get_distinct_names(deepadmm):
+    for name in ("a.png", "a.jpg", "b.jpg"):
+        Image.fromarray(NOISY[:16]).save(name)
+    assert deepadmm("restore a.jpg a.png -o out")[0] == deepadmm("restore b.jpg -o new/")[0] == 0
+    assert sorted(map(str, Path().glob("*/*"))) == ["new/b.png", "out/a.jpg.png", "out/a.png"]
 
 
 def test_one_bad_file_is_reported_and_the_rest_are_done(deepadmm):
@@ -92,6 +101,8 @@ def test_one_bad_file_is_reported_and_the_rest_are_done(deepadmm):
         ("a.png -o .", "is an input"),
         ("a.png -o mine.png", "--force"),
         ("gone.png -o new.png", "gone.png: No such file"),
+        ("a.png a.png -o all.png", "need a folder"),
+        ("a.png -o new.png --import nowhere", "--import nowhere"),
         ("a.png -o new.xyz", "new.xyz"),
         ("a.png -o new.png --model mine.png", "not a safetensors file"),
         ("a.png -o new.png --model jpeg", "JPEG"),

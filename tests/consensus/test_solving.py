@@ -53,6 +53,13 @@ def test_a_zero_answer_converges_and_float32_stays_float32():
     assert not result.x.any()
 
 
+def test_integers_reversed_views_and_mixed_frames_are_float64():
+    rng = np.random.default_rng(2)
+    X, y = rng.integers(0, 2, (50, 5)), rng.normal(size=50)
+    for given in ((X[::-1], y[::-1]), (pd.DataFrame(X).astype({0: bool}), y)):
+        np.testing.assert_allclose(solve(LeastSquares(*given)).x, np.linalg.lstsq(X, y)[0], 1e-4)
+
+
 def test_a_users_loss_and_penalty_work():
     points = torch.randn(7, 4, dtype=torch.float64) + 3
 
@@ -83,6 +90,8 @@ def test_it_warns_at_the_callers_line_when_it_runs_out_of_iterations():
         (lambda X, y: LeastSquares([X, X[:, 1:]], [y, y]), "block 1"),
         (lambda X, y: LeastSquares(X * np.nan, y), "X contains NaN"),
         (lambda X, y: Logistic(X, y), "labels"),
+        (lambda X, y: Logistic(X, np.arange(len(y)) % 3 - 1), "labels"),
+        (lambda X, y: LeastSquares(X, 1j * y), "y must be real"),
         (lambda X, y: ElasticNet(-1), "l1"),
         (lambda X, y: solve(LeastSquares(X, y), ElasticNet([1, 2])), "l1 must be one number or 12"),
         (lambda X, y: solve(LeastSquares(X, y), rho=0), "rho"),

@@ -72,6 +72,10 @@ def test_it_recovers_a_planted_support_from_fewer_rows_than_columns():
     assert model.support_.nonzero()[0].tolist() == list(range(8))
 
 
+def test_constant_columns_explain_nothing():
+    assert not FantopePCA(alpha=0).fit(np.full((40, 6), 0.1)).explained_variance_ratio_.any()
+
+
 def test_a_covariance_gives_the_model_of_its_data():
     X = planted(50, 12)[0]
     given = FantopePCA(alpha=0.5, covariance="precomputed").fit(np.cov(X.T, bias=True))

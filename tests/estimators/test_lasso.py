@@ -9,6 +9,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
+import deepadmm as da
 from deepadmm.estimators import Lasso
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
@@ -36,7 +37,7 @@ def test_scikit_learns_checks(estimator, check):
 
 
 @pytest.mark.parametrize("shape", [(80, 15), (30, 70)])
-@pytest.mark.parametrize("targets", [(), (3,)])
+@pytest.mark.parametrize("targets", [(), (1,), (3,)])
 @pytest.mark.parametrize("options", [{}, {"positive": True}, {"fit_intercept": False}])
 @pytest.mark.parametrize("weighted", [False, True])
 def test_it_matches_scikit_learn(shape, targets, options, weighted):
@@ -101,8 +102,9 @@ def test_it_works_in_a_grid_search_on_a_data_frame():
 
 
 def test_it_warns_when_it_runs_out_of_iterations():
-    with pytest.warns(ConvergenceWarning, match="Raise max_iter "):
-        assert not Lasso(0.01, max_iter=2).fit(*regression(30, 70)).converged_
+    for category in (ConvergenceWarning, da.ConvergenceWarning):
+        with pytest.warns(category, match="Raise max_iter "):
+            assert not Lasso(0.01, max_iter=2).fit(*regression(30, 70)).converged_
 
 
 @pytest.mark.parametrize(

@@ -98,6 +98,7 @@ def test_tiles_cover_the_image_once_and_keep_their_companions_aligned():
         (torch.zeros(1, 1, 8, 8, dtype=torch.uint8), 0.1, "images must be a floating tensor"),
         (torch.full((1, 1, 8, 8), torch.nan), 0.1, "images contains NaN"),
         (torch.rand(1, 1, 8, 8), -1, "sigma"),
+        (torch.rand(1, 1, 8, 8), 25, "pass 25 / 255"),
         (torch.rand(1, 1, 8, 8), torch.ones(3), "sigma"),
         (torch.rand(1, 1, 3, 3), None, "too small to estimate"),
     ],

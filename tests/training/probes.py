@@ -1,4 +1,4 @@
-"""Callbacks that training runs load by name."""
+"""Classes that training runs load by name."""
 
 import os
 import signal
@@ -42,3 +42,10 @@ class Stop(Callback):
     def on_train_batch_start(self, trainer, *arguments):
         if trainer.global_step == 3 and "STOP_WITH" in os.environ:
             signal.raise_signal(getattr(signal, os.environ["STOP_WITH"]))
+
+
+class Halve(torch.nn.Module):
+    """A z-update that is not registered."""
+
+    def forward(self, target, step):
+        return target / 2

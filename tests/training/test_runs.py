@@ -219,3 +219,47 @@ def test_sigma_power_weights_each_cost_by_its_own_noise():
     batch = runs[0].datamodule.batch(0)
     plain, weighted = (run.model.outcome(batch).cost for run in runs)
     torch.testing.assert_close(weighted * batch["sigma"] ** 2, plain)
+
+
+@pytest.mark.usefixtures("no_pictures")
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        (
+            ["--resume=run", "--model.network.iterations=5"],
+            "cannot change model.network.iterations",
+        ),
+        (["--resume=run", "--trainer.max_steps=2"], "below the 6"),
+        ([*SIGNALS, "-o=run", "--force", "--trainer.accelerator=tpu"], "trainer:"),
+        (
+            [
+                *SIGNALS,
+                "-o=run",
+                "--force",
+                "--model.network.shrinkage=tests.training.probes.Halve",
+            ],
+            "register",
+        ),
+    ],
+)
+def test_a_refused_change_leaves_the_run_as_it_was(words, cause, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    train("run", *SIGNALS)
+    before = {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
+    assert main(["train", *words]) == 1
+    assert cause in capsys.readouterr().err
+    assert {path: path.read_bytes() for path in tmp_path.rglob("*.*")} == before
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_a_resumed_run_takes_a_new_rate_and_needs_no_starting_model(tmp_path):
+    train(tmp_path / "first", *SIGNALS)
+    train(tmp_path / "run", *SIGNALS, f"--model.start_from={tmp_path / 'first'}")
+    (tmp_path / "first").rename(tmp_path / "moved")
+    before, words = (
+        weights(tmp_path / "run"),
+        ["--trainer.max_steps=12", "--model.learning_rate=1e-12"],
+    )
+    assert main(["train", f"--resume={tmp_path / 'run'}", *words]) == 0
+    torch.testing.assert_close(weights(tmp_path / "run"), before)
+    assert pd.read_csv(tmp_path / "run/metrics.csv")["step"].iloc[-1] == 12

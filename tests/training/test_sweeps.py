@@ -18,7 +18,12 @@ def ablate(folder, grid):
     sweep = {"base": "sparse-recovery", "seeds": [0, 1], "grid": grid}
     (folder / "sweep.yaml").write_text(yaml.safe_dump(sweep, sort_keys=False))
     return main(
-        ["ablate", f"--config={folder / 'sweep.yaml'}", f"--output={folder / 'out'}", *SIGNALS[1:]]
+        [
+            "ablate",
+            f"--config={folder / 'sweep.yaml'}",
+            f"--output={folder / 'out'}",
+            *(word for word in SIGNALS[1:] if "iterations" not in word),
+        ]
     )
 
 
@@ -51,3 +56,8 @@ def test_every_variant_is_checked_before_any_runs(tmp_path, capsys):
     assert ablate(tmp_path, {"model.network.relaxation": [1.0, 2.5]}) == 1
     assert "variant model.network.relaxation 2.5: relaxation must lie" in capsys.readouterr().err
     assert not (tmp_path / "out").exists()
+
+
+def test_an_override_of_the_grid_is_refused(tmp_path, capsys):
+    assert ablate(tmp_path, {"data.batch_size": [1, 2]}) == 1
+    assert "data.batch_size is set by the grid" in capsys.readouterr().err

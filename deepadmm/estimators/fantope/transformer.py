@@ -7,12 +7,11 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
-from deepadmm.estimators._shared import to_numpy, to_tensor
+from deepadmm.estimators._shared import ConvergenceWarning, to_numpy, to_tensor
 from deepadmm.estimators.fantope.components import components, variances
 from deepadmm.estimators.fantope.splitting import FantopeSplitting, candidates
 from deepadmm.solver import iterate
@@ -60,7 +59,8 @@ class FantopePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         """Fit data (n, p), or a precomputed covariance (p, p)."""
         rank = positive_integer("n_components", self.n_components)
         alpha = non_negative_number("alpha", self.alpha)
-        covariance, mean = self._moments(to_tensor(validate_data(self, X), self.device))
+        rows = validate_data(self, X, ensure_min_samples=1 if self.covariance else 2)
+        covariance, mean = self._moments(to_tensor(rows, self.device))
         if rank > len(covariance):
             raise ValueError(f"n_components={rank} must be at most n_features={len(covariance)}")
 
@@ -110,7 +110,8 @@ class FantopePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
 
     def _moments(self, values: Tensor) -> tuple[Tensor, Tensor]:
         if self.covariance is None:
-            centred = values - values.mean(0)
+            centred = values - values[0]  # which makes a constant column exactly zero
+            centred -= centred.mean(0)
             return centred.T @ centred / len(values), values.mean(0)
         if self.covariance != "precomputed":
             raise ValueError(f"covariance must be None or 'precomputed', got {self.covariance!r}")

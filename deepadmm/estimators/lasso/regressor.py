@@ -9,11 +9,10 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_X_y
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from deepadmm.estimators._shared import to_numpy, to_tensor
+from deepadmm.estimators._shared import ConvergenceWarning, to_numpy, to_tensor
 from deepadmm.estimators.lasso.problem import Fit, LassoProblem
 from deepadmm.solver.checks import non_negative_number, positive_integer, positive_number
 
@@ -69,6 +68,8 @@ class Lasso(MultiOutputMixin, RegressorMixin, BaseEstimator):
         problem = self._problem(predictors, responses, sample_weight)
         path = _stacked([alpha], self._solve(problem, [alpha]), responses.ndim == 1)
         self.coef_, self.intercept_ = path.coef[0], path.intercept[0]
+        if responses.shape[1:] == (1,):  # as scikit-learn does
+            self.coef_ = self.coef_[0]
         self.n_iter_, self.converged_ = int(path.n_iter[0]), bool(path.converged[0])
         return self
 

@@ -9,13 +9,12 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import d2_pinball_score
 from sklearn.model_selection import KFold, check_cv
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from deepadmm.estimators._shared import to_numpy, to_tensor
+from deepadmm.estimators._shared import ConvergenceWarning, to_numpy, to_tensor
 from deepadmm.estimators.quantile.basis import default_basis_size, spline_basis
 from deepadmm.estimators.quantile.criteria import Criterion, InformationCriterion
 from deepadmm.estimators.quantile.penalties import Alphas, PenalisedProblem
