@@ -103,7 +103,7 @@ class TrainingCLI(LightningCLI):
         self.trainer_defaults = {"callbacks": settings.pop("callbacks")}
         try:
             return super().instantiate_trainer(**settings)
-        except (MisconfigurationException, TypeError, RuntimeError) as error:
+        except (MisconfigurationException, TypeError, RuntimeError, ImportError) as error:
             raise ValueError(f"trainer: {error}") from None
 
     def resolved_config(self) -> str:

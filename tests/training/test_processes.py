@@ -48,6 +48,7 @@ def test_two_ranks_equal_one_process_on_the_joined_batch(tmp_path):
     cost = learner.outcome({key: torch.cat([first[key], second[key]]) for key in first}).cost
     learned = [p for p in learner.parameters() if p.requires_grad]
     expected = torch.autograd.grad(cost.mean().log(), learned, materialize_grads=True)
+    assert max(gradient.abs().max() for gradient in expected) > 1e-3
     for rank in ranks:
         torch.testing.assert_close(rank["gradients"], list(expected), atol=1e-6, rtol=1e-4)
 

@@ -236,7 +236,7 @@ def test_sigma_power_weights_each_cost_by_its_own_noise():
                 *SIGNALS,
                 "-o=run",
                 "--force",
-                "--model.network.shrinkage=tests.training.probes.Halve",
+                "--model.network.shrinkage={class_path: tests.training.probes.Halve}",
             ],
             "register",
         ),
