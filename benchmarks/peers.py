@@ -1,6 +1,6 @@
 """deepadmm, SPORCO, SPAMS and scikit-learn: the time to one objective, set-up included.
 
-python -m benchmarks.peers [--only WORD] [--seeds 3]
+python -m benchmarks.peers [--only WORD...] [--seeds 3]
 
 Everything is float32 on 2 threads. deepadmm runs ``solve`` with its defaults, and only its
 iteration limit is set: to the first iteration that meets the target. Each peer gets the fastest of
@@ -25,7 +25,7 @@ from sklearn.decomposition import sparse_encode
 from sporco.admm import cbpdn
 from threadpoolctl import threadpool_limits
 
-from benchmarks.measure import header, row, seconds
+from benchmarks.measure import header, in_new_process, row, seconds
 from benchmarks.problems import Problem, dense, long_signal, photograph
 
 THREADS = 2
@@ -52,7 +52,7 @@ def ours(problem: Problem, target: float) -> tuple[int, float, float]:
     def meets(limit: int) -> bool:
         return problem.objective(problem.solve(max_iterations=limit).codes[0]) <= target
 
-    limit = bisect.bisect_left(range(reached + 1), True, max(reached - 30, 1), key=meets)
+    limit = bisect.bisect_left(range(reached + 1), True, max(reached - 10, 1), key=meets)
     return limit, seconds(lambda: problem.solve(max_iterations=limit)), unlimited
 
 
@@ -104,7 +104,7 @@ def convolutional_row(name: str, make: Callable[[int], Problem], seeds: int) -> 
     for problem in map(make, range(seeds)):
         target, best = problem.target(), (120.0, 0, None)
         forms = [False] if problem.mask is None else [False, True]
-        for setting in settings or [(rho, form) for form in forms for rho in (2.0, 4.0, 1.0, None)]:
+        for setting in settings or [(rho, form) for form in forms for rho in (2.0, 4.0, 0.5, None)]:
             best = min(best, (*sporco_time(problem, target, setting, best[0]), setting))
         settings = [best[2]]
         figures.append([*ours(problem, target), best[1], best[0]])
@@ -113,25 +113,35 @@ def convolutional_row(name: str, make: Callable[[int], Problem], seeds: int) -> 
     row(name, *means.tolist(), label, _ratios(ratios))
 
 
+def spams_time(problem: Problem, target: float) -> tuple[float, float]:
+    """Its best seconds, and how far its objective is above the optimum."""
+    X, D = np.asfortranarray(problem.signals.numpy().T), np.asfortranarray(problem.atoms.numpy())
+    lars = partial(spams.lasso, X, D=D, lambda1=problem.threshold, mode=2, numThreads=THREADS)
+    times = []
+    for threads, cholesky in ((THREADS, False), (1, False), (1, True)):
+        with threadpool_limits(threads, "blas"):
+            start, codes = time.perf_counter(), lars(cholesky=cholesky)
+            times.append((time.perf_counter() - start, codes))
+    best, codes = min(times, key=lambda pair: pair[0])
+    value = problem.objective(torch.from_numpy(codes.toarray().T))
+    return best, value / target * (1 + problem.gap) - 1
+
+
+def scikit_learn_time(problem: Problem) -> float:
+    """It codes one signal after another, so a twentieth of them is timed."""
+    signals, atoms = problem.signals.numpy()[::20], problem.atoms.numpy().T
+    settings = {"algorithm": "lasso_cd", "alpha": problem.threshold, "n_jobs": THREADS}
+    return 20 * seconds(lambda: sparse_encode(signals, atoms, **settings), 1)
+
+
 def dense_row(name: str, make: Callable[[int], Problem], seeds: int) -> None:
     figures = []
     for problem in map(make, range(seeds)):
-        target, alpha = problem.target(), problem.threshold
-        X, D = (
-            np.asfortranarray(problem.signals.numpy().T),
-            np.asfortranarray(problem.atoms.numpy()),
-        )
-        lars = partial(spams.lasso, X, D=D, lambda1=alpha, mode=2, numThreads=THREADS)
-        descent = partial(
-            sparse_encode, X.T, D.T, algorithm="lasso_cd", alpha=alpha, n_jobs=THREADS
-        )
-        for codes in (lars().toarray().T, descent()):
-            assert problem.objective(torch.from_numpy(codes).float()) <= target
-        with threadpool_limits(1, "blas"):  # SPAMS runs a signal on each thread
-            one_each = seconds(lars, 1)
-        theirs = min(one_each, seconds(lars, 1), seconds(partial(lars, cholesky=True), 1))
-        figures.append([*ours(problem, target), theirs, seconds(descent, 1)])
-    row(name, *np.mean(figures, axis=0).tolist(), _ratios([each[3] / each[1] for each in figures]))
+        target = problem.target()
+        # Setting the BLAS threads for SPAMS would change PyTorch's too.
+        figures.append([*ours(problem, target), *in_new_process(spams_time, problem, target)])
+    ratios = _ratios([each[3] / each[1] for each in figures])
+    row(name, *np.mean(figures, axis=0).tolist(), scikit_learn_time(problem), ratios)
 
 
 def _ratios(ratios: list[float]) -> str:
@@ -140,7 +150,7 @@ def _ratios(ratios: list[float]) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", default="", help="run the rows whose names hold this")
+    parser.add_argument("--only", nargs="+", default=[""], help="words in the names of rows")
     parser.add_argument("--seeds", type=int, default=3)
     arguments = parser.parse_args()
     # scikit-learn's fixed tolerance is below float32's rounding. Its workers read the variable.
@@ -151,12 +161,12 @@ def main() -> None:
     shared = "work", "iterations", "deepadmm, s", "with no limit, s"
     tables = [
         (CONVOLUTIONAL, convolutional_row, ("SPORCO iterations", "SPORCO, s", "its setting")),
-        (DENSE, dense_row, ("SPAMS, s", "scikit-learn, s")),
+        (DENSE, dense_row, ("SPAMS, s", "its gap", "scikit-learn, s")),
     ]
     for problems, measure, columns in tables:
         header(*shared, *columns, "speed-up")
         for name, make in problems.items():
-            if arguments.only in name:
+            if any(word in name for word in arguments.only):
                 measure(name, make, arguments.seeds)
 
 

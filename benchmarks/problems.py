@@ -44,7 +44,7 @@ class Problem:
         return float(error.square().sum() / 2 + self.threshold * codes.abs().sum())
 
     def target(self) -> float:
-        return self.objective(self.solve(tol=2e-5, max_iterations=800).codes[0]) * (1 + self.gap)
+        return self.objective(self.solve(tol=5e-5, max_iterations=600).codes[0]) * (1 + self.gap)
 
 
 def photograph(
