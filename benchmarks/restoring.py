@@ -1,8 +1,9 @@
 """The denoiser beside a network of DnCNN's shape, and ``deepadmm restore`` on 24 megapixels.
 
-python -m benchmarks.restoring
+python -m benchmarks.restoring [--speed]
 """
 
+import sys
 import tempfile
 import time
 from functools import partial
@@ -57,4 +58,5 @@ def large_images() -> None:
 
 if __name__ == "__main__":
     beside_dncnn()
-    large_images()
+    if "--speed" not in sys.argv:
+        large_images()
