@@ -34,7 +34,7 @@ CONVOLUTIONAL = {
     "colour": partial(photograph, filters="RGB:8x8x3x64"),
     "12×12 filters": partial(photograph, filters="G:12x12x72"),
     "mask, half the pixels": partial(photograph, keep=0.5),
-    "1-D, 131,072 samples": long_signal,
+    "1-D, 32,768 samples": long_signal,
 }
 DENSE = {
     "dense 64×256, 10,000 signals": partial(dense, size=64, atoms=256, count=10_000),

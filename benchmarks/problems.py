@@ -67,7 +67,7 @@ def photograph(
     return Problem(atoms.float(), signals, threshold, 1e-3, mask)
 
 
-def long_signal(seed: int, length: int = 2**17) -> Problem:
+def long_signal(seed: int, length: int = 2**15) -> Problem:
     """32 Gabor filters of 64 taps, switched on at random, with noise."""
     random, taps = np.random.default_rng(seed), np.arange(64) - 31.5
     frequency, width, phase = random.uniform([0.1, 4, 0], [2.5, 14, 6.3], (32, 3)).T[..., None]
