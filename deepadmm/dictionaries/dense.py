@@ -6,15 +6,12 @@ from functools import cached_property, reduce
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from deepadmm.dictionaries.base import StoredDictionary, random_atoms
 from deepadmm.dictionaries.operator import Operator
 from deepadmm.solver.checks import floating_tensor, positive_integer, readable_now
 from deepadmm.solver.tensors import LinearMap, full_precision, shifted_inverse, widened
-
-_MANY_ROWS = 512
 
 
 class DenseDictionary(StoredDictionary):
@@ -85,6 +82,9 @@ class _MatrixOperator(Operator):
     def analyse(self, signal: Tensor) -> Tensor:
         return signal @ self.matrix.conj()
 
+    def add_analysis(self, code: Tensor, signal: Tensor) -> None:
+        code.addmm_(signal.to(code.dtype), self.matrix.conj())
+
     def pack(self, signal: Tensor) -> Tensor:
         return signal.flatten(1)
 
@@ -138,26 +138,12 @@ class _RotatedOperator(_MatrixOperator):
         super().__init__(matrix, signal_shape)
         self.basis, self.eigenvalues = basis, eigenvalues
 
-    def synthesise(self, code: Tensor) -> Tensor:
-        return _product(code, self.matrix.T)
-
-    def analyse(self, signal: Tensor) -> Tensor:
-        return _product(signal, self.matrix.conj())
-
     def pack(self, signal: Tensor) -> Tensor:
-        return _product(super().pack(signal), self.basis.conj())
+        return super().pack(signal) @ self.basis.conj()
 
     def unpack(self, signal: Tensor) -> Tensor:
-        return super().unpack(_product(signal, self.basis.T))
+        return super().unpack(signal @ self.basis.T)
 
     def gram_inverse(self, rho: Tensor) -> LinearMap:
         diagonal = (rho[..., None] + self.eigenvalues).reciprocal()
         return lambda values: values * diagonal
-
-
-def _product(rows: Tensor, matrix: Tensor) -> Tensor:
-    """``rows @ matrix``. On an AMD CPU, a 1×1 convolution of many rows takes a third less time."""
-    if rows.device.type != "cpu" or rows.dtype != torch.float32 or len(rows) < _MANY_ROWS:
-        return rows @ matrix
-    image = rows.contiguous()[None, None].movedim(-1, 1)
-    return F.conv2d(image, matrix.T[:, :, None, None]).movedim(1, -1)[0, 0]

@@ -158,12 +158,3 @@ def test_solve_says_why_it_cannot(arguments, keywords, message):
     net, signal = network(**arguments)
     with pytest.raises(ValueError, match=message):
         net.solve(signal, **keywords)
-
-
-@pytest.mark.parametrize("shape", [(6, 9), (9, 6)])
-def test_a_large_float32_batch_takes_the_same_steps_as_float64(shape):
-    net, signals = da.ADMMNet([da.DenseDictionary(*shape)], rho=0.5), torch.randn(600, shape[0])
-    single = unconverged(net, signals, tol=0, max_iterations=12, balance=False)
-    torch.testing.assert_close(
-        single.codes[0], net.double().encode(signals)[0].float(), atol=1e-4, rtol=1e-4
-    )
