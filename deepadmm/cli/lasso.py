@@ -3,7 +3,12 @@
 from argparse import ArgumentParser, Namespace
 
 from deepadmm.cli.options import non_negative
-from deepadmm.cli.table_arguments import add_table_arguments, output_paths, read_regression
+from deepadmm.cli.table_arguments import (
+    add_iteration_limit,
+    add_table_arguments,
+    output_paths,
+    read_regression,
+)
 
 _PATH_LENGTH = 50
 
@@ -20,14 +25,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         action="store_true",
         help="penalise predictors as if of unit variance; coefficients keep the table's units",
     )
-    parser.add_argument(
-        "--max-iterations",
-        dest="max_iter",
-        type=int,
-        default=10_000,
-        metavar="N",
-        help="default: 10000",
-    )
+    add_iteration_limit(parser, 10_000)
 
 
 def run(arguments: Namespace) -> int:

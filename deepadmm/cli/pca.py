@@ -3,7 +3,12 @@
 from argparse import ArgumentParser, Namespace
 
 from deepadmm.cli.options import non_negative
-from deepadmm.cli.table_arguments import add_table_arguments, output_paths, read_columns
+from deepadmm.cli.table_arguments import (
+    add_iteration_limit,
+    add_table_arguments,
+    output_paths,
+    read_columns,
+)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -16,14 +21,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="the penalty, in the covariance's units; 0 is ordinary PCA (default: 0.1)",
     )
     parser.add_argument("--standardize", action="store_true", help="use the correlation matrix")
-    parser.add_argument(
-        "--max-iterations",
-        dest="max_iter",
-        type=int,
-        default=10_000,
-        metavar="N",
-        help="default: 10000",
-    )
+    add_iteration_limit(parser, 10_000)
 
 
 def run(arguments: Namespace) -> int:

@@ -2,7 +2,12 @@
 
 from argparse import ArgumentParser, Namespace
 
-from deepadmm.cli.table_arguments import add_table_arguments, output_paths, read_regression
+from deepadmm.cli.table_arguments import (
+    add_iteration_limit,
+    add_table_arguments,
+    output_paths,
+    read_regression,
+)
 
 _SETTINGS = ("quantiles", "penalty", "alpha_rank", "alpha_group", "criterion", "cv", "max_iter")
 
@@ -31,13 +36,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="tune by cross-validation (default) or by an information criterion",
     )
     parser.add_argument("--cv", type=int, metavar="FOLDS", help="default: 5")
-    parser.add_argument(
-        "--max-iterations",
-        dest="max_iter",
-        type=int,
-        metavar="N",
-        help="for each solve (default: 5000)",
-    )
+    add_iteration_limit(parser, 5000)
 
 
 def run(arguments: Namespace) -> int:

@@ -4,6 +4,8 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from deepadmm.cli.options import add_output
+
 if TYPE_CHECKING:
     from pandas import DataFrame
 
@@ -21,10 +23,19 @@ def add_table_arguments(parser: ArgumentParser, *, target: bool = True) -> None:
             help="the responses, by name or by a pattern like 'drug*'; the rest are predictors",
         )
     parser.add_argument("--id-column", metavar="COLUMN", help="the column that names the rows")
+    add_output(parser, "the folder for the tables and plots")
+
+
+def add_iteration_limit(parser: ArgumentParser, default: int) -> None:
+    """Add ``--max-iterations``, under the estimators' name ``max_iter``."""
     parser.add_argument(
-        "-o", "--output", required=True, type=Path, help="the folder for the tables and plots"
+        "--max-iterations",
+        dest="max_iter",
+        type=int,
+        default=default,
+        metavar="N",
+        help=f"for each solve (default: {default})",
     )
-    parser.add_argument("--force", action="store_true", help="replace existing results")
 
 
 def output_paths(arguments: Namespace, *names: str) -> list[Path]:
