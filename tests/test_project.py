@@ -69,17 +69,15 @@ def test_heavy_libraries_load_only_when_needed(code, unwanted):
 
 def test_the_wheel_holds_every_file_and_trains_outside_the_checkout(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
-    for folder in ("deepadmm", "configs"):
-        shutil.copytree(
-            ROOT / folder, source / folder, ignore=shutil.ignore_patterns("__pycache__")
-        )
+    shutil.copytree(
+        ROOT / "deepadmm", source / "deepadmm", ignore=shutil.ignore_patterns("__pycache__")
+    )
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
     python("-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, source)
     shutil.unpack_archive(next(tmp_path.glob("*.whl")), site, "zip")
-    for folder, home in (("deepadmm", "deepadmm"), ("configs", "deepadmm/configs")):
-        wanted = {path.relative_to(source / folder) for path in (source / folder).rglob("*.*")}
-        assert wanted <= {path.relative_to(site / home) for path in (site / home).rglob("*.*")}
+    wanted = {path.relative_to(source) for path in (source / "deepadmm").rglob("*.*")}
+    assert wanted <= {path.relative_to(site) for path in site.rglob("*.*")}
 
     code = "import deepadmm.cli as cli, sys; print(cli.__file__); sys.exit(cli.main())"
     words = ["train", "--config", "denoise-quick", "--trainer.max_steps=1"]

@@ -14,8 +14,10 @@ from deepadmm.files.text import read_text
 
 def find_config(name: str | Path, beside: Path = Path()) -> Path:
     """A path (relative ones start from ``beside``), or the name of a config that ships."""
-    shipped = Path(str(files("deepadmm.configs")))
-    for candidate in (beside / name, shipped / name, shipped / f"{name}.yaml"):
+    shipped = Path(str(files("deepadmm"))) / "configs"
+    # A clone has them in configs/, and that spelling works from any folder.
+    short = Path(name).name if Path(name).parent == Path("configs") else name
+    for candidate in (beside / name, shipped / short, shipped / f"{short}.yaml"):
         if candidate.is_file():
             return candidate
     names = ", ".join(sorted(path.stem for path in shipped.glob("*.yaml")))

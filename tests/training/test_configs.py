@@ -71,3 +71,11 @@ def test_a_mistake_is_named_in_one_line_before_any_work(text, words, message, tm
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
     assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.parametrize("name", ["denoise", "denoise.yaml", "configs/denoise.yaml"])
+def test_a_shipped_config_is_found_from_any_folder_unless_yours_has_its_path(name, tmp_path):
+    assert find_config(name, tmp_path) in SHIPPED
+    (tmp_path / "configs").mkdir()
+    (tmp_path / name).touch()
+    assert find_config(name, tmp_path) == tmp_path / name

@@ -1,1 +1,0 @@
-"""The training and sweep configs that ship with deepadmm."""
