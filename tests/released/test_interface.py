@@ -1,0 +1,54 @@
+"""Every call that the first release accepted still means the same."""
+
+from importlib.resources import files
+from pathlib import Path
+
+import pytest
+import yaml
+
+from tests.released import interface
+
+RELEASED = yaml.safe_load((Path(__file__).parent / "fixtures/interface.yaml").read_text("utf-8"))
+
+
+@pytest.mark.parametrize("name", RELEASED["names"])
+def test_a_name_takes_its_released_arguments(name):
+    value, released = interface.resolve(name), RELEASED["names"][name]
+    if released is None:
+        return
+    now = {each[0]: (place, *each[1:]) for place, each in enumerate(interface.parameters(value))}
+    for place, (argument, kind, default) in enumerate(released):
+        if kind.startswith("VAR_"):  # inherited from nn.Module, which refuses them all
+            continue
+        new_place, new_kind, new_default = now.pop(argument)
+        assert new_kind in (kind, "POSITIONAL_OR_KEYWORD"), argument
+        assert kind == "KEYWORD_ONLY" or new_place == place, argument
+        assert default in (None, new_default), argument
+    required = [a for a, (_, kind, default) in now.items() if not default and "VAR_" not in kind]
+    assert not required
+
+
+@pytest.mark.parametrize("name", RELEASED["fields"])
+def test_a_result_keeps_its_fields_in_order(name):
+    released = RELEASED["fields"][name]
+    assert interface.fields(interface.resolve(name))[: len(released)] == released
+
+
+@pytest.mark.parametrize("command", RELEASED["flags"])
+def test_a_command_takes_its_released_flags(command):
+    now = interface.flags(command)
+    for flag, released in RELEASED["flags"][command].items():
+        new = now.pop(flag)
+        assert (new["nargs"], new["default"]) == (released["nargs"], released["default"]), flag
+        assert new["required"] <= released["required"], flag
+        assert new["choices"] is None or set(released["choices"]) <= set(new["choices"]), flag
+    assert not [flag for flag, new in now.items() if new["required"]]
+
+
+def test_config_keys_keep_their_defaults(tmp_path):
+    now = interface.config_defaults(tmp_path)
+    assert {key: now[key] for key in RELEASED["config"]} == RELEASED["config"]
+
+
+def test_the_released_configs_still_ship():
+    assert all((files("deepadmm.configs") / f"{c}.yaml").is_file() for c in RELEASED["configs"])
