@@ -1,5 +1,7 @@
 """Small programs that use only the first release's documented interface."""
 
+from pathlib import Path
+
 import numpy as np
 import torch
 from lightning.pytorch import Callback
@@ -168,4 +170,4 @@ class Interrupt(Callback):
 def resume(folder):
     """Finish an interrupted run. The working directory must hold its ``images``."""
     assert main(["train", "--resume", str(folder)]) == 0
-    return da.load(folder).state_dict()
+    return da.load(Path(folder)).state_dict()
