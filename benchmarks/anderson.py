@@ -15,7 +15,7 @@ from torch import Tensor
 from benchmarks.measure import header, row
 from benchmarks.problems import Problem, dense, photograph
 from deepadmm.dictionaries.operator import Ridge
-from deepadmm.engine.residuals import norm
+from deepadmm.network.exact.residuals import norm
 from deepadmm.solver.tensors import identity_like
 
 RELAXATION = 1.8

@@ -8,7 +8,7 @@ from functools import partial
 import torch
 
 from benchmarks.measure import header, row, seconds
-from deepadmm.dictionaries import convolution
+from deepadmm.dictionaries.filters import convolution
 
 CASES = [
     *(((64, 1, side, side), (256, 256)) for side in (8, 12, 16, 24, 32)),

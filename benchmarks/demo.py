@@ -11,16 +11,16 @@ import torch
 from skimage.restoration import denoise_tv_chambolle
 
 import deepadmm as da
-from deepadmm.files.figures import save_figure
-from deepadmm.training import evaluation
-from deepadmm.training.degradations import DegradationConfig
-from deepadmm.training.pictures import side_by_side
+from deepadmm.data.degradations import DegradationConfig
+from deepadmm.jobs import evaluate
+from deepadmm.reports.figures import save_figure
+from deepadmm.reports.run import side_by_side
 
 SIGMA = 25
 
 
 def psnr(clean: torch.Tensor, restored: torch.Tensor) -> float:
-    return evaluation.image_scores(clean, restored, restored)["psnr"]
+    return evaluate.image_scores(clean, restored, restored)["psnr"]
 
 
 def best_total_variation(clean: torch.Tensor, noisy: torch.Tensor) -> torch.Tensor:
@@ -35,9 +35,9 @@ def main() -> None:
     parser.add_argument("run", type=Path)
     run = parser.parse_args().run
     model, scores = da.load(run), []
-    for index, path in enumerate(evaluation.images_in("photographs")):
-        clean, random = evaluation.read_clean(path), evaluation.generator(0, index)
-        noisy, ours = evaluation.degrade_and_restore(
+    for index, path in enumerate(evaluate.images_in("photographs")):
+        clean, random = evaluate.read_clean(path), evaluate.generator(0, index)
+        noisy, ours = evaluate.degrade_and_restore(
             model, clean, DegradationConfig(sigma=SIGMA), random
         )
         images = {

@@ -13,7 +13,7 @@ import numpy as np
 from sklearn.model_selection import KFold
 
 from deepadmm.estimators import RegionalQuantileRegressor
-from deepadmm.files.tables import read_table, select_columns
+from deepadmm.io.tables.frames import read_table, select_columns
 
 LEVELS = np.array([0.4, 0.5, 0.6])
 LASSO_ALPHAS = np.geomspace(0.12, 0.015, 7)

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from deepadmm import consensus, estimators, imaging, layers, measurements
     from deepadmm.dictionaries import ConvDictionary, DenseDictionary, Dictionary
-    from deepadmm.engine.solving import Solution
-    from deepadmm.files.descriptions import register
-    from deepadmm.files.models import load, save
-    from deepadmm.network import ADMMNet
-    from deepadmm.solver import ConvergenceWarning, prox
+    from deepadmm.io.models.descriptions import register
+    from deepadmm.io.models.saved import load, save
+    from deepadmm.network import ADMMNet, Solution
+    from deepadmm.penalties import prox
+    from deepadmm.solver import ConvergenceWarning
 
 __all__ = [
     "ADMMNet",
@@ -39,10 +39,10 @@ _HOMES = {
     "ConvergenceWarning": "solver",
     "DenseDictionary": "dictionaries",
     "Dictionary": "dictionaries",
-    "Solution": "engine.solving",
-    "load": "files.models",
-    "register": "files.descriptions",
-    "save": "files.models",
+    "Solution": "network",
+    "load": "io.models.saved",
+    "register": "io.models.descriptions",
+    "save": "io.models.saved",
 }
 
 
@@ -50,7 +50,7 @@ def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(import_module(f"deepadmm.{_HOMES[name]}"), name)
     if name in __all__:
-        return import_module("deepadmm.solver.prox" if name == "prox" else f"deepadmm.{name}")
+        return import_module("deepadmm.penalties.prox" if name == "prox" else f"deepadmm.{name}")
     raise AttributeError(f"module 'deepadmm' has no attribute {name!r}")
 
 

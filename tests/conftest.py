@@ -7,3 +7,9 @@ def _seeded_on_one_thread():
     """Tests run side by side, one to a core."""
     torch.set_num_threads(1)
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    """Drawing takes longer than these runs do."""
+    monkeypatch.setattr("deepadmm.training.run.draw_run", lambda *arguments: None)

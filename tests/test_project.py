@@ -13,9 +13,11 @@ import deepadmm as da
 
 ROOT = Path(__file__).parents[1]
 TOP_DOWN = [
-    *("__main__", "cli", "training", "files", "imaging", "estimators", "consensus"),
-    *("network", "engine", "layers", "dictionaries", "measurements", "solver"),
+    *("__main__", "cli", "jobs", "training", "reports", "data", "io", "estimators", "consensus"),
+    *("imaging", "network", "fast", "layers", "dictionaries", "measurements", "penalties"),
+    *("solver", "_moved"),
 ]
+UPWARD = {"fast/fused.py": {"network"}}
 
 
 def python(*words, **keywords):
@@ -37,7 +39,8 @@ def test_imports_only_point_down_the_layout():
     package = ROOT / "deepadmm"
     for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
         own = path.relative_to(package).parts[0].removesuffix(".py")
-        assert set(imported_parts(path)) <= set(TOP_DOWN[TOP_DOWN.index(own) :]), path
+        excepted = UPWARD.get(path.relative_to(package).as_posix(), set())
+        assert set(imported_parts(path)) - excepted <= set(TOP_DOWN[TOP_DOWN.index(own) :]), path
 
 
 def test_every_public_name_loads():

@@ -24,24 +24,24 @@ def run(words: list[str]) -> int:
     parser.add_argument("--force", action="store_true", help="replace other results in that folder")
     arguments, overrides = parser.parse_known_args(words)
 
-    from deepadmm.files.atomic import check_output
-    from deepadmm.training import sweeps
+    from deepadmm.io.atomic import check_output
+    from deepadmm.jobs import ablate
+    from deepadmm.reports.sweep import write_report
     from deepadmm.training.configs import find_config
-    from deepadmm.training.sweep_report import write_report
 
     path = find_config(arguments.config)
     output = arguments.output or Path("runs") / path.stem
-    trials = sweeps.plan(path, overrides)
+    trials = ablate.plan(path, overrides)
     restarted = any((output / trial.folder).exists() for trial in trials)
     for suffix in ("csv", "md", "png"):
         check_output(output / f"results.{suffix}", force=arguments.force or restarted)
 
-    outcomes: list[tuple[sweeps.Trial, dict[str, Any]]] = []
+    outcomes: list[tuple[ablate.Trial, dict[str, Any]]] = []
     for number, trial in enumerate(trials, start=1):
-        skipped = " (finished already)" * sweeps.is_finished(trial, output)
+        skipped = " (finished already)" * ablate.is_finished(trial, output)
         print(f"[{number}/{len(trials)}] {trial}, seed {trial.seed}{skipped}", file=sys.stderr)
         try:
-            outcomes.append((trial, sweeps.run_trial(trial, output)))
+            outcomes.append((trial, ablate.run_trial(trial, output)))
         except Exception as error:  # whatever one run does, the others still count
             report_error(error)
             outcomes.append((trial, {"error": str(error)}))

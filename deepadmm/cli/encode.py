@@ -54,11 +54,11 @@ def run(arguments: Namespace) -> int:
 
     import torch
 
-    from deepadmm.files.arrays import check_array_output, read_array, write_arrays
-    from deepadmm.files.atomic import check_output
-    from deepadmm.files.encoding import classical_network, encode_signals
-    from deepadmm.files.models import load
     from deepadmm.imaging.models import network_of
+    from deepadmm.io.arrays import check_array_output, read_array, write_arrays
+    from deepadmm.io.atomic import check_output
+    from deepadmm.io.models.saved import load
+    from deepadmm.jobs.encode import classical_network, encode_signals
 
     inputs = [arguments.signals, arguments.dictionary or arguments.model]
     check_output(arguments.output, inputs=inputs, force=arguments.force)

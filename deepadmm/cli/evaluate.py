@@ -39,12 +39,12 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> int:
     import pandas as pd
 
-    from deepadmm.files.atomic import check_output
-    from deepadmm.files.jpeg_tables import standard_table
-    from deepadmm.files.models import load
-    from deepadmm.files.tables import write_table
+    from deepadmm.io.atomic import check_output
+    from deepadmm.io.images.quantisation import standard_table
+    from deepadmm.io.models.saved import load
+    from deepadmm.io.tables.frames import write_table
+    from deepadmm.jobs.evaluate import recovery_error
     from deepadmm.solver.checks import positive_integer
-    from deepadmm.training.evaluation import recovery_error
 
     if arguments.output:
         check_output(arguments.output, inputs=[arguments.model], force=arguments.force)
@@ -83,20 +83,20 @@ def run(arguments: Namespace) -> int:
 def _score_images(model: Any, arguments: Namespace) -> tuple[list[dict[str, Any]], int]:
     from tqdm import tqdm
 
-    from deepadmm.training import evaluation
-    from deepadmm.training.degradations import DegradationConfig
+    from deepadmm.data.degradations import DegradationConfig
+    from deepadmm.jobs import evaluate
 
     config = DegradationConfig(
         sigma=arguments.sigma, keep=arguments.keep, quality=arguments.quality
     )
-    paths, rows = evaluation.images_in(arguments.data), []
+    paths, rows = evaluate.images_in(arguments.data), []
     for index, path in enumerate(tqdm(paths, unit="image", leave=False, disable=None)):
         try:
-            clean = evaluation.read_clean(path, arguments.rgb)
+            clean = evaluate.read_clean(path, arguments.rgb)
         except (ValueError, OSError) as error:
             report_error(error)
             continue
-        random = evaluation.generator(arguments.seed, index)
-        given, restored = evaluation.degrade_and_restore(model, clean, config, random)
-        rows.append({"image": path.name, **evaluation.image_scores(clean, given, restored)})
+        random = evaluate.generator(arguments.seed, index)
+        given, restored = evaluate.degrade_and_restore(model, clean, config, random)
+        rows.append({"image": path.name, **evaluate.image_scores(clean, given, restored)})
     return rows, len(paths) - len(rows)

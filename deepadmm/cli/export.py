@@ -19,9 +19,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> int:
-    from deepadmm.files.atomic import check_output
-    from deepadmm.files.exporting import export
-    from deepadmm.files.models import load
+    from deepadmm.io.atomic import check_output
+    from deepadmm.io.models.saved import load
+    from deepadmm.jobs.export import export
 
     check_output(arguments.output, inputs=[arguments.model], force=arguments.force)
     inputs = export(load(arguments.model), arguments.output, arguments.shape)

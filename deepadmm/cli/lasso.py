@@ -34,9 +34,9 @@ def run(arguments: Namespace) -> int:
 
     from deepadmm.estimators import Lasso
     from deepadmm.estimators.lasso.selection import held_out_error
-    from deepadmm.files import linear_report as report
-    from deepadmm.files.figures import save_figure
-    from deepadmm.files.tables import write_table
+    from deepadmm.io.tables.frames import write_table
+    from deepadmm.reports import linear as report
+    from deepadmm.reports.figures import save_figure
 
     units = report.column_units(X, arguments.standardize)
     rows, targets, alpha = X.to_numpy() / units, Y.to_numpy(), arguments.alpha

@@ -32,9 +32,9 @@ def run(arguments: Namespace) -> int:
     from pandas import DataFrame
 
     from deepadmm.estimators import FantopePCA
-    from deepadmm.files import linear_report as report
-    from deepadmm.files.figures import save_figure
-    from deepadmm.files.tables import write_table
+    from deepadmm.io.tables.frames import write_table
+    from deepadmm.reports import linear as report
+    from deepadmm.reports.figures import save_figure
 
     model = FantopePCA(arguments.components, alpha=arguments.alpha, max_iter=arguments.max_iter)
     scores = model.fit_transform(

@@ -46,9 +46,9 @@ def run(arguments: Namespace) -> int:
     X, Y = read_regression(arguments)
 
     from deepadmm.estimators import RegionalQuantileRegressor
-    from deepadmm.files import quantile_report as report
-    from deepadmm.files.figures import save_figure
-    from deepadmm.files.tables import write_table
+    from deepadmm.io.tables.frames import write_table
+    from deepadmm.reports import quantile as report
+    from deepadmm.reports.figures import save_figure
 
     given = {name: value for name in _SETTINGS if (value := getattr(arguments, name)) is not None}
     model = RegionalQuantileRegressor(standardize=True, **given).fit(X, Y)

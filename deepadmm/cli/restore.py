@@ -31,7 +31,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> int:
-    from deepadmm.files.restoring import Restorer, pair_outputs
+    from deepadmm.jobs.restore import Restorer, pair_outputs
 
     pairs = pair_outputs(arguments.inputs, arguments.output)
     restorer = Restorer(

@@ -40,7 +40,7 @@ def add_iteration_limit(parser: ArgumentParser, default: int) -> None:
 
 def output_paths(arguments: Namespace, *names: str) -> list[Path]:
     """The files called ``names`` in the output folder, once it is clear that all may be written."""
-    from deepadmm.files.atomic import check_output
+    from deepadmm.io.atomic import check_output
 
     folder: Path = arguments.output
     for part in (folder, *folder.parents):
@@ -54,14 +54,14 @@ def output_paths(arguments: Namespace, *names: str) -> list[Path]:
 
 def read_columns(arguments: Namespace) -> "DataFrame":
     """Every column of TABLE, with the ID column as the index."""
-    from deepadmm.files.tables import read_table
+    from deepadmm.io.tables.frames import read_table
 
     return read_table(arguments.table, id_column=arguments.id_column)
 
 
 def read_regression(arguments: Namespace) -> "tuple[DataFrame, DataFrame]":
     """TABLE as (predictors, responses)."""
-    from deepadmm.files.tables import select_columns
+    from deepadmm.io.tables.frames import select_columns
 
     table = read_columns(arguments)
     targets = select_columns(table, arguments.target)

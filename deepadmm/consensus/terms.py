@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from deepadmm.solver import prox
+from deepadmm.penalties import prox
 from deepadmm.solver.checks import positive_integer
 
 

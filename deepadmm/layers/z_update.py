@@ -3,8 +3,8 @@
 from torch import Tensor, nn
 
 from deepadmm.layers.parameters import Positive
+from deepadmm.penalties.shrinkage import firm, nonnegative, soft
 from deepadmm.solver.checks import one_of
-from deepadmm.solver.shrinkage import firm, nonnegative, soft
 from deepadmm.solver.tensors import per_atom, sample_sum
 
 SHRINKAGES = ("soft", "relu", "firm")

@@ -1,4 +1,4 @@
-"""The one ADMM loop, what it returns, and the proximal operators."""
+"""The one ADMM loop, and what it returns."""
 
 from deepadmm.solver.loop import Residuals, Splitting, iterate
 from deepadmm.solver.result import ConvergenceWarning, History, Run

@@ -1,1 +1,1 @@
-"""Training on PyTorch Lightning, sweeps and evaluation. Configs are its public interface."""
+"""Training on PyTorch Lightning. Configs are its public interface."""

@@ -13,13 +13,13 @@ from jsonargparse import Namespace
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
+from deepadmm.data.degradations import DegradationConfig
+from deepadmm.data.sources import SyntheticConfig
 from deepadmm.solver.checks import positive_integer
 from deepadmm.training.configs import find_config, parse_yaml, read_config, unknown_key
-from deepadmm.training.data import Signals
-from deepadmm.training.degradations import DegradationConfig
+from deepadmm.training.datamodule import Signals
 from deepadmm.training.module import Learner
 from deepadmm.training.networks import LayerConfig, NetworkConfig
-from deepadmm.training.sources import SyntheticConfig
 
 _TRAINER_DEFAULTS = {
     "trainer.max_steps": 1000,

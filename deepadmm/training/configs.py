@@ -9,7 +9,7 @@ from typing import Any
 import yaml
 from jsonargparse import get_loader
 
-from deepadmm.files.text import read_text
+from deepadmm.io.text import read_text
 
 
 def find_config(name: str | Path, beside: Path = Path()) -> Path:

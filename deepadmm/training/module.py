@@ -7,14 +7,14 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
+from deepadmm.data.degradations import Batch
 from deepadmm.dictionaries.base import StoredDictionary
-from deepadmm.files.descriptions import describe
-from deepadmm.files.models import FORMAT_VERSION, load, require_known_format
 from deepadmm.imaging.models import network_of
+from deepadmm.io.models.descriptions import describe
+from deepadmm.io.models.saved import FORMAT_VERSION, load, require_known_format
 from deepadmm.solver.checks import positive_number
 from deepadmm.solver.tensors import squared_norm
-from deepadmm.training.data import Signals
-from deepadmm.training.degradations import Batch
+from deepadmm.training.datamodule import Signals
 from deepadmm.training.networks import NetworkConfig, build_network
 from deepadmm.training.objectives import OBJECTIVES, Outcome, wrap
 

@@ -7,10 +7,10 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
+from deepadmm.data.sources import Source, Synthetic
 from deepadmm.dictionaries import ConvDictionary, DenseDictionary, Dictionary
-from deepadmm.files.arrays import read_array
+from deepadmm.io.arrays import read_array
 from deepadmm.network import ADMMNet
-from deepadmm.training.sources import Source, Synthetic
 
 
 @dataclass

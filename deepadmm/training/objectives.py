@@ -5,15 +5,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from deepadmm.engine.objective import objective
-from deepadmm.engine.start import observe
+from deepadmm.data.degradations import Batch
 from deepadmm.imaging import Denoiser, Inpainter, JpegRestorer
 from deepadmm.imaging.models import network_of
 from deepadmm.measurements import Measurement
 from deepadmm.network import ADMMNet
+from deepadmm.network.exact.objective import objective
+from deepadmm.network.start import observe
 from deepadmm.solver.tensors import squared_norm
-from deepadmm.training.data import Signals
-from deepadmm.training.degradations import Batch
+from deepadmm.training.datamodule import Signals
 
 
 class Outcome(NamedTuple):

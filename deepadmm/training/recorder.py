@@ -9,9 +9,9 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
-from deepadmm.files.atomic import atomic_write
-from deepadmm.files.models import MODEL, save
-from deepadmm.files.tables import write_table
+from deepadmm.io.atomic import atomic_write
+from deepadmm.io.models.saved import MODEL, save
+from deepadmm.io.tables.frames import write_table
 from deepadmm.training.module import Learner
 
 CONFIG, METRICS, CHECKPOINT = "config.yaml", "metrics.csv", "checkpoints/last.ckpt"

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from deepadmm.files.models import require_known_format
+from deepadmm.io.models.saved import require_known_format
 from deepadmm.training.arguments import TrainingCLI
 from deepadmm.training.recorder import CHECKPOINT, CONFIG
 

@@ -13,10 +13,10 @@ from lightning.pytorch.callbacks.progress.tqdm_progress import Tqdm
 from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from deepadmm.files.arrays import write_arrays
-from deepadmm.files.atomic import atomic_write
+from deepadmm.io.arrays import write_arrays
+from deepadmm.io.atomic import atomic_write
+from deepadmm.reports.run import PICTURES, draw_run
 from deepadmm.training.arguments import TrainingCLI, quiet_lightning
-from deepadmm.training.pictures import PICTURES, draw_run
 from deepadmm.training.recorder import CHECKPOINT, CONFIG, METRICS, Recorder
 from deepadmm.training.resuming import resumed
 

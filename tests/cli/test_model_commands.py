@@ -14,8 +14,8 @@ from skimage import data
 from sklearn.decomposition import sparse_encode
 
 import deepadmm as da
-from deepadmm.files import descriptions
 from deepadmm.imaging import Denoiser, Inpainter, JpegRestorer
+from deepadmm.io.models import descriptions
 from tests.problems import image_network, network, perturbed
 
 WITHOUT_DEEPADMM = """

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import deepadmm as da
-from deepadmm.dictionaries import convolution, gram
+from deepadmm.dictionaries.filters import convolution, gram
 from deepadmm.dictionaries.operator import Ridge
 from tests import reference
 

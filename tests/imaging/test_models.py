@@ -4,10 +4,10 @@ import scipy.ndimage
 import torch
 from skimage import data
 
-from deepadmm.files.jpeg_tables import standard_table
 from deepadmm.imaging import Denoiser, Inpainter, JpegRestorer, estimate_sigma, local_mean, tiled
 from deepadmm.imaging.colour import from_opponent, to_opponent
 from deepadmm.imaging.padding import reflect
+from deepadmm.io.images.quantisation import standard_table
 from deepadmm.measurements import Jpeg
 from tests.problems import image_network
 

@@ -2,10 +2,10 @@ from pathlib import Path
 
 import pytest
 
+from deepadmm.jobs.ablate import plan
 from deepadmm.training.arguments import TrainingCLI, quiet_lightning
 from deepadmm.training.configs import find_config, read_config
 from deepadmm.training.networks import LayerConfig
-from deepadmm.training.sweeps import plan
 from tests.runs import SIGNALS, train
 
 SHIPPED = sorted(find_config("denoise").parent.glob("*.yaml"))

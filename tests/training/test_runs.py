@@ -13,7 +13,7 @@ import deepadmm as da
 from deepadmm.cli import main
 from deepadmm.training import objectives
 from deepadmm.training.arguments import TrainingCLI, quiet_lightning
-from deepadmm.training.data import Signals
+from deepadmm.training.datamodule import Signals
 from tests.runs import IMAGES, SIGNALS, STOP, train
 
 

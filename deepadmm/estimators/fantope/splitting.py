@@ -5,7 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from deepadmm.solver import Residuals, Splitting, prox
+from deepadmm.penalties import prox
+from deepadmm.solver import Residuals, Splitting
 from deepadmm.solver.loop import relative
 
 _RELAXATION = 1.7

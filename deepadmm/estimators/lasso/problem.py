@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from deepadmm.dictionaries import DenseDictionary
-from deepadmm.engine.splitting import SparseCoding
-from deepadmm.engine.start import initial_state
 from deepadmm.layers import ADMMState
 from deepadmm.layers.iteration import ScaledDictionaries
 from deepadmm.layers.state import Observation
 from deepadmm.network import ADMMNet
+from deepadmm.network.exact.splitting import SparseCoding
+from deepadmm.network.start import initial_state
 from deepadmm.solver import iterate
 
 # How far rounding may carry a correlation past alpha, as a fraction of the largest possible one.

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from deepadmm.estimators.quantile.problem import Fit, Problem, Weights, check_loss, weighted_sum
-from deepadmm.solver import Residuals, Splitting, prox
+from deepadmm.penalties import prox
+from deepadmm.solver import Residuals, Splitting
 
 _RELAXATION = 1.6
 # κ and ν, as multiples of the mean curvature that the constraint gives Θ and Z. Convex problems

@@ -1,0 +1,1 @@
+"""Sources of clean signals, and their degradations."""

@@ -1,0 +1,198 @@
+"""Where clean signals come from. A draw depends on its generator alone, so runs repeat."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections import OrderedDict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deepadmm.dictionaries import DenseDictionary
+from deepadmm.imaging.padding import reflect
+from deepadmm.io.images.reading import read_image
+
+_VALIDATION_SIDE = 256
+_VALIDATION_BATCH = 1000
+
+
+class Clean(NamedTuple):
+    signals: Tensor
+    codes: Tensor | None = None
+
+
+class Source(ABC):
+    signal_shape: tuple[int, ...]
+
+    @abstractmethod
+    def draw(self, count: int, random: np.random.Generator) -> Clean:
+        """A training batch."""
+
+    @abstractmethod
+    def held_out(self, random: np.random.Generator) -> Iterator[Clean]:
+        """The validation batches."""
+
+
+def split(count: int, held_out: int | None, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """Training and validation indices. Every seed shares them, so that runs compare."""
+    held_out = min(max(count // 10, 1), most) if held_out is None else held_out
+    if not 0 < held_out < count:
+        raise ValueError(
+            f"data.validation is {held_out} of {count} samples: "
+            "training and validation each need at least one"
+        )
+    order = np.random.default_rng(0).permutation(count)
+    return np.sort(order[held_out:]), np.sort(order[:held_out])
+
+
+class Images(Source):
+    """Random crops, flipped and turned. Files are read when drawn, through a bounded cache."""
+
+    def __init__(
+        self,
+        training: Sequence[Path],
+        validation: Sequence[Path],
+        *,
+        crop: int,
+        channels: int,
+        cache_bytes: int,
+    ) -> None:
+        self.training, self.validation = list(training), list(validation)
+        self.signal_shape, self.cache_bytes = (channels, crop, crop), cache_bytes
+        self._cache: OrderedDict[Path, Tensor] = OrderedDict()
+        self._cached_bytes = 0
+        self._unreadable: set[Path] = set()
+
+    def draw(self, count: int, random: np.random.Generator) -> Clean:
+        crops, side = [], self.signal_shape[-1]
+        for _ in range(count):
+            image = self._any_image(random)
+            top, left = (random.integers(size - side + 1) for size in image.shape[1:])
+            crop = image[:, top : top + side, left : left + side]
+            crop = crop.rot90(int(random.integers(4)), (1, 2))
+            crops.append(crop.flip(2) if random.integers(2) else crop)
+        return Clean(torch.stack(crops))
+
+    def held_out(self, random: np.random.Generator) -> Iterator[Clean]:
+        """Each image's centre, as a whole number of crops."""
+        side = self.signal_shape[-1]
+        for path in self.validation:
+            image = self._image(path)
+            if image is None:
+                continue
+            for axis, size in enumerate(image.shape[1:], start=1):
+                kept = max(min(size, _VALIDATION_SIDE) // side, 1) * side
+                image = image.narrow(axis, (size - kept) // 2, kept)
+            yield Clean(image[None].clone())
+
+    def _any_image(self, random: np.random.Generator) -> Tensor:
+        while True:
+            image = self._image(self.training[random.integers(len(self.training))])
+            if image is not None:
+                return image
+            if self._unreadable.issuperset(self.training):
+                raise ValueError("none of the training images can be read")
+
+    def _image(self, path: Path) -> Tensor | None:
+        if path in self._cache:
+            self._cache.move_to_end(path)
+            return self._cache[path]
+        if path in self._unreadable:
+            return None
+        try:
+            picture = read_image(path)
+        except ValueError as error:
+            self._unreadable.add(path)
+            warnings.warn(f"Training goes on without this image. {error}", stacklevel=1)
+            return None
+        channels, side, _ = self.signal_shape
+        image = torch.from_numpy(picture.grey() if channels == 1 else picture.pixels)
+        if min(image.shape[1:]) < side:
+            image = reflect(image, 0, side)
+        image = self._cache[path] = image.expand(channels, -1, -1)
+        self._cached_bytes += image.nbytes
+        while self._cached_bytes > self.cache_bytes:
+            self._cached_bytes -= self._cache.popitem(last=False)[1].nbytes
+        return image
+
+
+class Arrays(Source):
+    """The rows of an array, with their codes if those are known."""
+
+    def __init__(self, signals: Tensor, codes: Tensor | None, validation: int | None) -> None:
+        if signals.ndim < 2:
+            raise ValueError(f"signals must be (samples, ...), got shape {tuple(signals.shape)}")
+        if codes is not None and len(codes) != len(signals):
+            raise ValueError(f"there are {len(signals)} signals but {len(codes)} codes")
+        self.signals, self.codes, self.signal_shape = signals, codes, tuple(signals.shape[1:])
+        self.training, self.validation = split(len(signals), validation, _VALIDATION_BATCH)
+
+    def draw(self, count: int, random: np.random.Generator) -> Clean:
+        return self._rows(random.choice(self.training, count))
+
+    def held_out(self, random: np.random.Generator) -> Iterator[Clean]:
+        rows = max(2**18 // self.signals[0].numel(), 1)
+        for start in range(0, len(self.validation), rows):
+            yield self._rows(self.validation[start : start + rows])
+
+    def _rows(self, rows: np.ndarray) -> Clean:
+        return Clean(self.signals[rows], None if self.codes is None else self.codes[rows])
+
+
+@dataclass
+class SyntheticConfig:
+    """Signals ``D x`` from a Gaussian matrix with unit columns.
+
+    Args:
+        signal_size: Rows of D.
+        atoms: Columns of D.
+        density: The chance that an entry of x is nonzero. It is then N(0, 1).
+        training_density: The same while training, if it differs. A little more than density
+            makes common the rare, hard signals that dominate the error.
+        seed: The seed of D, which does not change with the run's seed.
+    """
+
+    signal_size: int = 32
+    atoms: int = 64
+    density: float = 0.1
+    training_density: float | None = None
+    seed: int = 0
+
+
+class Synthetic(Source):
+    """Fresh sparse signals from a planted (signal_size, atoms) matrix."""
+
+    def __init__(self, matrix: Tensor, config: SyntheticConfig, validation: int | None) -> None:
+        self.density = config.density
+        self.training_density = config.training_density or config.density
+        for density in (self.density, self.training_density):
+            if not 0 < density <= 1:
+                raise ValueError(f"density must be in (0, 1], got {density}")
+        self.dictionary = DenseDictionary.from_tensor(matrix).requires_grad_(False)
+        self.validation = validation or _VALIDATION_BATCH
+        self.signal_shape = (len(matrix),)
+
+    @classmethod
+    def planted(cls, config: SyntheticConfig, validation: int | None) -> "Synthetic":
+        shape = config.signal_size, config.atoms
+        matrix = np.random.default_rng(config.seed).standard_normal(shape)
+        matrix /= np.linalg.norm(matrix, axis=0)
+        return cls(torch.from_numpy(matrix).float(), config, validation)
+
+    def draw(self, count: int, random: np.random.Generator) -> Clean:
+        return self._signals(count, self.training_density, random)
+
+    def held_out(self, random: np.random.Generator) -> Iterator[Clean]:
+        for start in range(0, self.validation, _VALIDATION_BATCH):
+            count = min(_VALIDATION_BATCH, self.validation - start)
+            yield self._signals(count, self.density, random)
+
+    def _signals(self, count: int, density: float, random: np.random.Generator) -> Clean:
+        shape = count, len(self.dictionary.atoms())
+        values = random.standard_normal(shape, np.float32)
+        codes = torch.from_numpy(values * (random.random(shape, np.float32) < density))
+        return Clean(self.dictionary(codes), codes)

@@ -1,0 +1,1 @@
+"""The convolutional dictionary, with its convolutions, polyphase form and Gram matrix."""

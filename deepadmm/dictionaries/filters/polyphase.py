@@ -1,0 +1,85 @@
+"""A strided convolution as a stride-1 convolution on polyphase channels."""
+
+import math
+from collections.abc import Sequence
+
+import torch.nn.functional as F
+from torch import Tensor
+
+from deepadmm.dictionaries.filters import slabs
+from deepadmm.dictionaries.filters.convolution import DirectConvolution, fastest_convolution
+from deepadmm.dictionaries.filters.gram import FrequencyGram
+from deepadmm.dictionaries.operator import Operator
+from deepadmm.solver.tensors import LinearMap
+
+
+class PolyphaseOperator(Operator):
+    """Packed signals are (batch, channels · ∏stride, *code_size).
+
+    Packing also moves the filters' origin to their first tap, which keeps the polyphase filters
+    as short as they can be.
+    """
+
+    def __init__(self, filters: Tensor, stride: Sequence[int], code_size: Sequence[int]) -> None:
+        kernel = filters.shape[2:]
+        self.stride, self.code_size = tuple(stride), tuple(code_size)
+        self.origin = [(taps - 1) // 2 for taps in kernel]
+        self.axes = list(range(2, filters.ndim))
+        padding: list[int] = []
+        for taps, step in zip(kernel, stride, strict=True):
+            padding = [0, -taps % step, *padding]
+        self.filters = _split_phases(F.pad(filters, padding), stride)
+        self.overcomplete = self.filters.shape[0] >= self.filters.shape[1]
+        self.convolution = fastest_convolution(self.filters, self.code_size)
+        self._gram: FrequencyGram | None = None
+
+    def synthesise(self, code: Tensor) -> Tensor:
+        if isinstance(self.convolution, DirectConvolution) and slabs.is_large(code):
+            return slabs.synthesise(self.convolution, code)
+        return self.convolution.synthesise(code)
+
+    def analyse(self, signal: Tensor) -> Tensor:
+        return self.convolution.analyse(signal)
+
+    def add_analysis(self, code: Tensor, signal: Tensor) -> None:
+        if isinstance(self.convolution, DirectConvolution) and slabs.is_large(code):
+            slabs.add_analysis(self.convolution, code, signal)
+        else:
+            super().add_analysis(code, signal)
+
+    def pack(self, signal: Tensor) -> Tensor:
+        return _split_phases(signal.roll(self.origin, self.axes), self.stride)
+
+    def unpack(self, signal: Tensor) -> Tensor:
+        return _merge_phases(signal, self.stride).roll([-shift for shift in self.origin], self.axes)
+
+    def gram_inverse(self, rho: Tensor) -> LinearMap:
+        if self._gram is None:
+            filters = self.filters
+            if not self.overcomplete:  # D̄ᴴD̄ is the Gram matrix of the adjoint's filters
+                filters = filters.transpose(0, 1).flip(self.axes).conj()
+            self._gram = FrequencyGram(filters, self.code_size)
+        return self._gram.inverse(rho)
+
+
+def _split_phases(values: Tensor, stride: Sequence[int]) -> Tensor:
+    """``pixel_unshuffle`` in any dimension: (n, c, *size) to (n, c · ∏stride, *size / stride)."""
+    if math.prod(stride) == 1:
+        return values
+    shape = list(values.shape[:2])
+    for size, step in zip(values.shape[2:], stride, strict=True):
+        shape += [size // step, step]
+    phases, positions = range(3, len(shape), 2), range(2, len(shape), 2)
+    return values.reshape(shape).permute(0, 1, *phases, *positions).flatten(1, 1 + len(stride))
+
+
+def _merge_phases(values: Tensor, stride: Sequence[int]) -> Tensor:
+    """The inverse of ``_split_phases``."""
+    if math.prod(stride) == 1:
+        return values
+    order, sizes = [0, 1], []
+    for axis, step in enumerate(stride):
+        order += [2 + len(stride) + axis, 2 + axis]
+        sizes.append(values.shape[2 + axis] * step)
+    spread = values.unflatten(1, (-1, *stride)).permute(order)
+    return spread.reshape(*spread.shape[:2], *sizes)

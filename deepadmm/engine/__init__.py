@@ -1,1 +1,0 @@
-"""The private machinery of ``ADMMNet``: building its stages, unrolling them, and solving."""

@@ -1,1 +1,0 @@
-"""Reading and writing images, arrays, tables and saved models."""

@@ -1,0 +1,1 @@
+"""Bytes to values and back: images, tables, arrays and saved models."""

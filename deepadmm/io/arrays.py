@@ -1,0 +1,155 @@
+"""Numeric arrays in ``.npy``, ``.npz``, ``.mat`` and CSV files. Nothing is ever unpickled."""
+
+import re
+import zipfile
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from types import SimpleNamespace
+from typing import IO
+
+import numpy as np
+from numpy.lib import format as npy
+
+from deepadmm.io.atomic import PathLike, atomic_write
+from deepadmm.io.errors import Refusal, listing, reading, suggest
+from deepadmm.io.isolated import decode_in_child
+from deepadmm.io.limits import check_array
+from deepadmm.io.tables.grid import read_grid
+
+_TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx")
+_PICKLE_MARKS = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
+_PICKLED = "pickled content is refused, since loading it can run code; save a numeric array"
+_MATLAB_TYPES = {
+    "double": "float64",
+    "sparse": "float64",
+    "single": "float32",
+    "logical": "bool",
+    **{f"{sign}int{bits}": f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)},
+}
+
+
+def read_array(path: PathLike, *, key: str | None = None) -> np.ndarray:
+    """Read one array, in native byte order and C order, with its values unscaled.
+
+    float32, float64 and complex types are kept. Booleans and numbers of up to 16 bits become
+    float32, and wider integers float64. ``key`` names the array in an ``.npz`` or ``.mat`` file
+    that holds several; the other formats hold one, and ignore it. CSV is always 2-D.
+    """
+    suffix = Path(path).suffix.lower()
+    with open(path, "rb") as file:
+        mark = file.read(len(npy.MAGIC_PREFIX))
+        file.seek(0)
+        if suffix in _TEXT_SUFFIXES and mark != npy.MAGIC_PREFIX:
+            return read_grid(path, named=False).values
+        with reading(path, "array file"):
+            if mark == npy.MAGIC_PREFIX:
+                array = _read_npy(file)
+            elif mark.startswith(b"PK"):
+                array = _read_npz(file, key)
+            elif mark.startswith(_PICKLE_MARKS):
+                raise Refusal(_PICKLED)
+            elif not mark:
+                raise Refusal("the file is empty")
+            elif suffix == ".mat" or mark == b"MATLAB":
+                array = _read_mat(file, key)
+            else:
+                raise Refusal("this is not an .npy, .npz, .mat or CSV file")
+            if array.size == 0:
+                raise Refusal(f"the array is empty: its shape is {array.shape}")
+            return np.asarray(array, dtype=_working_type(array.dtype), order="C")
+
+
+def check_array_output(path: PathLike, count: int = 1) -> None:
+    """Refuse, before any work, a suffix that cannot hold ``count`` arrays."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".npy", ".npz", ".mat", ".csv"):
+        raise ValueError(f"{path}: arrays are written as .npy, .npz, .mat or .csv")
+    if count != 1 and suffix in (".npy", ".csv"):
+        raise ValueError(f"{path}: {suffix} holds one array, not {count}; use .npz or .mat")
+
+
+def write_arrays(path: PathLike, arrays: Mapping[str, np.ndarray]) -> None:
+    """Write atomically, by suffix: any arrays to ``.npz`` or ``.mat``, one to ``.npy`` or CSV."""
+    check_array_output(path, len(arrays))
+    suffix = Path(path).suffix.lower()
+    for name, array in arrays.items():
+        if suffix == ".csv" and (array.ndim not in (1, 2) or np.iscomplexobj(array)):
+            raise ValueError(
+                f"{path}: CSV holds a real matrix, not {array.dtype} of shape {array.shape}; "
+                "use .npy, .npz or .mat"
+            )
+        if suffix == ".mat" and not re.fullmatch(r"[A-Za-z]\w{0,30}", name, re.ASCII):
+            raise ValueError(f"{path}: {name!r} is not a valid MATLAB name")
+        if suffix == ".mat" and array.nbytes >= 2**31:
+            raise ValueError(f"{path}: a .mat file holds arrays under 2 GiB; use .npz")
+    with atomic_write(path) as temporary, temporary.open("wb") as file:
+        if suffix == ".npz":
+            np.savez(file, **arrays)  # type: ignore[arg-type]
+        elif suffix == ".mat":
+            from scipy.io import savemat
+
+            savemat(file, dict(arrays))
+        elif suffix == ".npy":
+            # Given a real file, NumPy writes from C and can miss a disk that fills at the end.
+            (array,) = arrays.values()
+            npy.write_array(SimpleNamespace(write=file.write), array, allow_pickle=False)
+        else:
+            (array,) = arrays.values()
+            np.savetxt(file, array, fmt="%s", delimiter=",")
+
+
+def _working_type(stored: np.dtype) -> np.dtype:
+    if stored.hasobject:
+        raise Refusal(_PICKLED)
+    if stored.kind == "c":
+        return np.dtype(np.complex64 if stored.itemsize <= 8 else np.complex128)
+    if stored.kind not in "biuf":
+        raise Refusal(f"the array holds {stored}, not numbers")
+    fits_single = stored.itemsize <= (4 if stored.kind == "f" else 2)
+    return np.dtype(np.float32 if fits_single else np.float64)
+
+
+def _read_npy(file: IO[bytes]) -> np.ndarray:
+    major, _ = npy.read_magic(file)
+    read_header = npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0
+    shape, _, stored = read_header(file)
+    check_array(shape, _working_type(stored).itemsize)
+    file.seek(0)
+    return npy.read_array(file, allow_pickle=False)
+
+
+def _read_npz(file: IO[bytes], key: str | None) -> np.ndarray:
+    with zipfile.ZipFile(file) as archive:
+        members = archive.namelist()
+        if any(member.endswith(".pkl") for member in members):  # from torch.save
+            raise Refusal(_PICKLED)
+        names = [member.removesuffix(".npy") for member in members if member.endswith(".npy")]
+        with archive.open(f"{_choose(names, key)}.npy") as member:
+            return _read_npy(member)
+
+
+def _read_mat(file: IO[bytes], key: str | None) -> np.ndarray:
+    from scipy.io import matlab, whosmat
+
+    if matlab.matfile_version(file)[0] == 2:
+        raise Refusal("MATLAB's v7.3 format is not read; save the file with the option '-v7'")
+    variables = {name: (shape, kind) for name, shape, kind in whosmat(file)}
+    if key in variables and variables[key][1] not in _MATLAB_TYPES:
+        raise Refusal(f"{key!r} is a MATLAB {variables[key][1]}, not a numeric array")
+    name = _choose([name for name in variables if variables[name][1] in _MATLAB_TYPES], key)
+    shape, kind = variables[name]
+    working = _working_type(np.dtype(_MATLAB_TYPES[kind]))
+    check_array(shape, working.itemsize)
+    array = decode_in_child(file, "mat", name)[0]["array"]
+    # MATLAB stores doubles that happen to be whole as small integers.
+    return array if np.iscomplexobj(array) else array.astype(working, copy=False)
+
+
+def _choose(names: Collection[str], key: str | None) -> str:
+    if not names:
+        raise Refusal("the file holds no numeric array")
+    if key is None and len(names) > 1:
+        raise Refusal(f"the file holds several arrays ({listing(names)}); choose one by its key")
+    if key is not None and key not in names:
+        raise Refusal(f"there is no array {key!r}; {suggest(key, names)}")
+    return next(iter(names)) if key is None else key

@@ -1,0 +1,122 @@
+"""The exact DCT coefficients and quantisation tables of a JPEG file."""
+
+import re
+import tempfile
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from deepadmm.io.atomic import PathLike
+from deepadmm.io.errors import Refusal, reading
+from deepadmm.io.images.decoders import open_with_pillow, pillow_header
+from deepadmm.io.images.stored import orient
+from deepadmm.io.isolated import decode_in_child
+
+ColourSpace = Literal["grey", "YCbCr", "other"]
+
+# Some cameras leave a few spare bytes before a marker. Many are the sign of damaged data.
+_HARMLESS = re.compile(r"Corrupt JPEG data: \d extraneous bytes")
+
+
+@dataclass(frozen=True, eq=False)
+class JpegComponent:
+    """One colour component, as the file stores it.
+
+    Attributes:
+        coefficients: float32 ``(8 · block rows, 8 · block columns)``. Block ``(i, j)`` is at
+            ``[8i : 8i + 8, 8j : 8j + 8]``, vertical frequency first. They are dequantised: the
+            orthonormal DCT of ``samples − 128``, rounded to a multiple of ``table``.
+        table: float32 ``(8, 8)``, the quantisation steps.
+        subsampling: the (vertical, horizontal) pixels to a sample; (2, 2) for 4:2:0 chroma.
+    """
+
+    coefficients: np.ndarray
+    table: np.ndarray
+    subsampling: tuple[int, int]
+
+
+@dataclass(frozen=True, eq=False)
+class JpegFile:
+    """The components, and the ``height`` and ``width`` as stored, before any EXIF rotation."""
+
+    components: tuple[JpegComponent, ...]
+    height: int
+    width: int
+    colour_space: ColourSpace  # "other" is RGB, CMYK or YCCK
+    orientation: int
+
+    def orient(self, array: np.ndarray) -> np.ndarray:
+        """Crop a decoded ``(..., ≥ height, ≥ width)`` and turn it as ``read_image`` does."""
+        cropped = array[..., : self.height, : self.width]
+        return np.ascontiguousarray(orient(cropped, self.orientation))
+
+
+def is_jpeg(path: PathLike) -> bool:
+    """Whether the content is JPEG, whatever the file's name."""
+    with open(path, "rb") as file:
+        return file.read(3) == b"\xff\xd8\xff"
+
+
+def read_jpeg(path: PathLike) -> JpegFile:
+    """Read a baseline or progressive file, at any chroma subsampling."""
+    with reading(path, "JPEG file"):
+        if not is_jpeg(path):
+            raise Refusal("this is not a JPEG file")
+        with open_with_pillow(path) as image:
+            header, colour_space = pillow_header(image), _colour_space(image)
+            data = _without_metadata(Path(path).read_bytes(), image)
+            image.draft(None, (1, 1))
+            image.load()  # at an eighth of the size: a quick test for truncation
+        stored = _quantised_blocks(data)
+        sampling, tables = stored["sampling"], stored["tables"].astype(np.float32)
+        factors, remainders = np.divmod(sampling.max(axis=0), sampling)
+        if remainders.any() or not tables.all():
+            raise Refusal("the sampling factors or quantisation tables are not valid")
+        components = tuple(
+            JpegComponent(_dequantise(stored[str(i)], tables[i]), tables[i], (down, across))
+            for i, (down, across) in enumerate(factors.tolist())
+        )
+    return JpegFile(components, header.height, header.width, colour_space, header.orientation)
+
+
+def _colour_space(image: Any) -> ColourSpace:
+    """libjpeg's rule: a JFIF marker decides, then Adobe's, then the components' names."""
+    if image.mode != "RGB":
+        return "grey" if image.mode == "L" else "other"
+    if "jfif" in image.info:
+        return "YCbCr"
+    if "adobe_transform" in image.info:
+        return "YCbCr" if image.info["adobe_transform"] else "other"
+    return "other" if bytes(layer[0] for layer in image.layer) == b"RGB" else "YCbCr"
+
+
+def _without_metadata(data: bytes, image: Any) -> bytes:
+    """Cut out the segments that Pillow found: jpeglib has room for 50, and phones write more."""
+    kept, start = [], 0
+    for name, payload in image.applist:
+        marker = 0xFE if name == "COM" else 0xE0 + int(name.removeprefix("APP"))
+        segment = bytes([0xFF, marker]) + (len(payload) + 2).to_bytes(2, "big") + payload
+        position = data.index(segment, start)
+        kept.append(data[start:position])
+        start = position + len(segment)
+    return b"".join([*kept, data[start:]])
+
+
+def _quantised_blocks(data: bytes) -> Mapping[str, np.ndarray]:
+    with tempfile.TemporaryFile() as file:
+        file.write(data)
+        stored, complaints = decode_in_child(file, "jpeg")
+    for line in complaints:
+        if re.match("Corrupt|Premature|Inconsistent", line) and not _HARMLESS.match(line):
+            raise Refusal(f"this JPEG file is truncated or damaged ({line})")
+    return stored
+
+
+def _dequantise(blocks: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """``(rows, columns, 8, 8)`` integers as a plane of coefficients."""
+    rows, columns = blocks.shape[:2]
+    plane = np.multiply(blocks.swapaxes(1, 2), table[:, None, :], dtype=np.float32, order="C")
+    return plane.reshape(8 * rows, 8 * columns)

@@ -1,0 +1,103 @@
+"""PNG, JPEG, TIFF, BMP and WebP files as float pictures, and back."""
+
+import warnings
+from pathlib import Path
+
+import imagecodecs
+import numpy as np
+
+from deepadmm.io.atomic import PathLike
+from deepadmm.io.errors import Refusal, reading
+from deepadmm.io.images.decoders import Samples, read_header, read_samples
+from deepadmm.io.images.profiles import inks_to_srgb, is_reversible, profile_for, srgb_profile
+from deepadmm.io.images.stored import Picture, orient
+from deepadmm.io.images.writing import FORMATS, check_writable, write_image
+
+__all__ = ["Picture", "check_writable", "image_size", "list_images", "read_image", "write_image"]
+
+# Noise takes a [0, 1] image a little out of range; this far out, it is on another scale.
+_SUSPICIOUS_PEAK = 4.0
+
+
+def read_image(path: PathLike, *, allow_nan: bool = False) -> Picture:
+    """Read an image, turned upright, as grey or RGB. Its content tells the format.
+
+    Float files keep their values, with a warning if those lie far outside [0, 1]. ``allow_nan``
+    admits NaN and infinity, for callers that have a mask to hide them.
+    """
+    with reading(path, "image"):
+        picture = _to_picture(read_samples(path))
+    if picture.depth.startswith("float"):
+        finite = np.isfinite(picture.pixels)
+        if not allow_nan and not finite.all():
+            _, row, column = np.unravel_index(finite.argmin(), finite.shape)
+            raise ValueError(f"{path}: the pixel at row {row}, column {column} is NaN or infinite")
+        low = picture.pixels.min(where=finite, initial=np.inf)
+        high = picture.pixels.max(where=finite, initial=-np.inf)
+        if max(-low, high) > _SUSPICIOUS_PEAK:
+            warnings.warn(
+                f"{path} holds values from {low:g} to {high:g} and was not rescaled; "
+                "image models expect 0 for black and 1 for white",
+                stacklevel=2,
+            )
+    return picture
+
+
+def image_size(path: PathLike) -> tuple[int, int]:
+    """The ``(height, width)`` that ``read_image`` gives, from the header alone."""
+    with reading(path, "image"):
+        height, width, orientation = read_header(path)
+    return (width, height) if orientation >= 5 else (height, width)
+
+
+def list_images(folder: PathLike, *, recursive: bool = False) -> list[Path]:
+    """The files with an image suffix in any case, sorted. Hidden and stray files are left out."""
+    found = []
+    for path in sorted(Path(folder).iterdir()):
+        if path.name.startswith("."):
+            continue
+        if not path.is_dir():
+            if path.suffix.lower() in FORMATS:
+                found.append(path)
+        elif recursive and not path.is_symlink():
+            found += list_images(path, recursive=True)
+    return found
+
+
+def _to_picture(samples: Samples) -> Picture:
+    colours = samples.values[..., : samples.channels]
+    profile, ink_profile = profile_for(samples.profile, samples.channels), None
+    if samples.channels == 4 and profile:
+        colours = _separated_to_srgb(colours, profile)
+        profile, ink_profile = srgb_profile(), profile if is_reversible(profile) else None
+    pixels = _to_planes(colours, samples.orientation)
+    alpha = None
+    if samples.values.shape[2] > samples.channels:
+        alpha = _to_planes(samples.values[..., -1:], samples.orientation)[0]
+        if samples.premultiplied:
+            np.divide(pixels, alpha, out=pixels, where=alpha > 0)
+    if len(pixels) == 4:  # inks with no profile: R = (1 − C)(1 − K), and so on
+        np.subtract(1, pixels, out=pixels)
+        pixels[:3] *= pixels[3]
+        pixels = pixels[:3]
+    dpi = samples.dpi
+    if dpi and samples.orientation >= 5:
+        dpi = dpi[1], dpi[0]
+    return Picture(pixels, alpha, samples.values.dtype.name, profile, ink_profile, dpi)
+
+
+def _separated_to_srgb(inks: np.ndarray, profile: bytes) -> np.ndarray:
+    if inks.dtype.kind != "u":
+        raise Refusal(f"CMYK of type {inks.dtype} is not read; save it as 8-bit or 16-bit")
+    try:
+        return inks_to_srgb(inks, profile)
+    except imagecodecs.CmsError:
+        raise Refusal("the CMYK colour profile is damaged; save the image as RGB") from None
+
+
+def _to_planes(values: np.ndarray, orientation: int) -> np.ndarray:
+    """``(H, W, C)`` as upright float32 ``(C, H, W)``, in a single allocation."""
+    planes = orient(np.moveaxis(values, -1, 0), orientation).astype(np.float32, order="C")
+    if values.dtype.kind != "f":
+        planes /= np.iinfo(values.dtype).max
+    return planes

@@ -1,0 +1,156 @@
+"""Writing a picture at its own depth, with its alpha and profile, or not at all."""
+
+import io
+import struct
+import zlib
+from pathlib import Path
+from typing import IO, Any, NamedTuple
+
+import imagecodecs
+import numpy as np
+import tifffile
+from PIL import Image, PngImagePlugin
+
+from deepadmm.io.atomic import PathLike, atomic_write
+from deepadmm.io.images.profiles import profile_for, srgb_to_inks
+from deepadmm.io.images.stored import DEPTHS, Picture
+
+
+class _Format(NamedTuple):
+    """What a file format can hold."""
+
+    name: str
+    depths: tuple[str, ...]
+    alpha: bool
+    inks: bool
+    profiled_channels: tuple[int, ...]
+    longest_side: int = 2**31 - 1
+
+
+_JPEG = _Format("JPEG", ("uint8",), False, True, (1, 3), longest_side=65500)
+_TIFF = _Format("TIFF", DEPTHS, True, True, (1, 3))
+FORMATS = {
+    ".png": _Format("PNG", ("uint8", "uint16"), True, False, (1, 3)),
+    ".jpg": _JPEG,
+    ".jpeg": _JPEG,
+    ".jpe": _JPEG,
+    ".jfif": _JPEG,
+    ".tif": _TIFF,
+    ".tiff": _TIFF,
+    ".bmp": _Format("BMP", ("uint8",), False, False, ()),
+    ".webp": _Format("WebP", ("uint8",), True, False, (3,), longest_side=16383),
+}
+# A restored image should not gain new artefacts on its way out.
+_PILLOW_OPTIONS: dict[str, dict[str, Any]] = {
+    "JPEG": {"quality": 98, "subsampling": 0},
+    "WebP": {"lossless": True, "exact": True, "quality": 25, "method": 1},
+    "PNG": {"compress_level": 4},
+}
+_PNG_HEADER_BYTES = 33
+_STRIP_PIXELS = 2**20
+
+
+def check_writable(path: PathLike, picture: Picture) -> None:
+    """Refuse, before any work, a format that would lose the size, depth, alpha or profile."""
+    kind = FORMATS.get(Path(path).suffix.lower())
+    if kind is None:
+        raise ValueError(f"{path}: images are written as .png, .jpg, .tif, .bmp or .webp")
+    channels, *size = picture.pixels.shape
+    if picture.depth not in kind.depths:
+        lost = f"{picture.depth} samples"
+    elif not kind.alpha and picture.alpha is not None and picture.alpha.min() < 1:
+        lost = "transparency"
+    elif channels not in kind.profiled_channels and profile_for(picture.profile, channels):
+        lost = "colour profile"
+    elif max(size) > kind.longest_side:
+        lost = f"side of {max(size)} pixels"
+    else:
+        return
+    instead = ".png or .tif" if picture.depth in FORMATS[".png"].depths else ".tif"
+    raise ValueError(f"{path}: {kind.name} cannot keep this image's {lost}; write {instead}")
+
+
+def write_image(path: PathLike, picture: Picture) -> None:
+    """Write atomically, in the format that the suffix names.
+
+    Integer depths are rounded and clipped, and float ones are not. A picture that came from CMYK
+    with a profile goes back through that profile in TIFF and JPEG, and is sRGB elsewhere.
+    """
+    check_writable(path, picture)
+    kind = FORMATS[Path(path).suffix.lower()]
+    channels = len(picture.pixels)
+    planes = [*picture.pixels]
+    if picture.alpha is not None and kind.alpha:
+        planes.append(picture.alpha)
+    samples = _interleave(planes, np.dtype(picture.depth), path)
+    profile = profile_for(picture.profile, channels)
+    if picture.ink_profile and kind.inks and channels == 3:
+        profile, channels = picture.ink_profile, 4
+        samples = np.dstack([srgb_to_inks(samples[..., :3], profile), samples[..., 3:]])
+    # Encoders report a full disk poorly, or not at all, so they write to memory.
+    encoded = io.BytesIO()
+    if kind is _TIFF:
+        _encode_tiff(encoded, samples, channels, profile, picture.dpi)
+    elif picture.depth == "uint16":
+        _encode_deep_png(encoded, samples, profile, picture.dpi)
+    else:
+        mode = {1: "L", 3: "RGB", 4: "CMYK"}[channels] + "A" * (samples.shape[2] - channels)
+        image = Image.frombytes(mode, (samples.shape[1], samples.shape[0]), samples.data)
+        options = _PILLOW_OPTIONS.get(kind.name, {}) | ({"dpi": picture.dpi} if picture.dpi else {})
+        image.save(encoded, kind.name, icc_profile=profile, **options)
+    with atomic_write(path) as temporary:
+        temporary.write_bytes(encoded.getbuffer())
+
+
+def _interleave(planes: list[np.ndarray], depth: np.dtype, path: PathLike) -> np.ndarray:
+    """Planes as ``(H, W, planes)`` of type ``depth``, in strips so that no float copy is made."""
+    height, width = planes[0].shape
+    samples = np.empty((height, width, len(planes)), depth)
+    rows = max(1, _STRIP_PIXELS // width)
+    for channel, plane in enumerate(planes):
+        for top in range(0, height, rows):
+            strip = plane[top : top + rows]
+            if depth.kind != "f":
+                if not np.isfinite(strip).all():
+                    raise ValueError(f"{path}: the image to be written holds NaN or infinity")
+                bounds = np.iinfo(depth)
+                scaled = np.multiply(strip, bounds.max, dtype=np.float32)
+                strip = scaled.round().clip(bounds.min, bounds.max)
+            samples[top : top + rows, :, channel] = strip
+    return samples
+
+
+def _encode_tiff(
+    file: IO[bytes],
+    samples: np.ndarray,
+    channels: int,
+    profile: bytes | None,
+    dpi: tuple[float, float] | None,
+) -> None:
+    single = samples.shape[2] == 1
+    tifffile.imwrite(
+        file,
+        samples[..., 0] if single else samples,
+        photometric={1: "minisblack", 3: "rgb", 4: "separated"}[channels],
+        planarconfig=None if single else "contig",
+        extrasamples=["unassalpha"] if samples.shape[2] > channels else None,
+        compression="zlib",
+        predictor=samples.dtype.kind == "u",
+        iccprofile=profile,
+        resolution=dpi,
+        metadata=None,
+    )
+
+
+def _encode_deep_png(
+    file: IO[bytes], samples: np.ndarray, profile: bytes | None, dpi: tuple[float, float] | None
+) -> None:
+    """Pillow writes no 16-bit colour and imagecodecs no metadata, so each does its part."""
+    encoded = memoryview(imagecodecs.png_encode(samples, level=4))
+    file.write(encoded[:_PNG_HEADER_BYTES])
+    if profile:
+        PngImagePlugin.putchunk(file, b"iCCP", b"ICC Profile\0\0" + zlib.compress(profile))
+    if dpi:
+        per_metre = [round(dots / 0.0254) for dots in dpi]
+        PngImagePlugin.putchunk(file, b"pHYs", struct.pack(">IIB", *per_metre, 1))
+    file.write(encoded[_PNG_HEADER_BYTES:])

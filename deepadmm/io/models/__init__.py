@@ -1,0 +1,1 @@
+"""Model files, and the descriptions in them."""

@@ -1,0 +1,114 @@
+"""Saved models: one safetensors file, whose metadata says how to rebuild the model."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor, nn
+
+from deepadmm.io.atomic import atomic_write
+from deepadmm.io.models.descriptions import build, describe
+
+FORMAT_VERSION = 1
+MAX_MODEL_BYTES = 8 * 2**30
+PRETRAINED = ("denoise", "jpeg")
+MODEL = "model.safetensors"
+
+_PRETRAINED_FOLDER = Path(__file__).parents[2] / "pretrained"
+
+
+def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
+    """Write ``model`` atomically, replacing any file at ``path``."""
+    description = json.dumps({"format_version": FORMAT_VERSION, "model": describe(model)})
+    skeleton = _skeleton(json.loads(description)["model"])
+    stored_as, tensors = _storage_names(skeleton), model.state_dict(keep_vars=True)
+    if _outline(model) != _outline(skeleton) or any(
+        tensors[name] is not tensors[first] for name, first in stored_as.items()
+    ):
+        raise ValueError(
+            "cannot save a model whose modules were replaced after it was built, since the file "
+            "could not rebuild it. Pass your own z-update to ADMMNet as shrinkage."
+        )
+    unique = {
+        name: tensors[name].detach().cpu().clone(memory_format=torch.contiguous_format)
+        for name in stored_as.values()
+    }
+    with atomic_write(path) as temporary:
+        temporary.write_bytes(safetensors.torch.save(unique, {"deepadmm": description}))
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """The model in a file or a run's folder, or "denoise" or "jpeg"; on the CPU, in eval mode."""
+    file = _PRETRAINED_FOLDER / f"{path}.safetensors" if path in PRETRAINED else Path(path)
+    file = file / MODEL if file.is_dir() else file
+    if not file.is_file():
+        raise FileNotFoundError(
+            f"{path}: no such model file. The pretrained models are {' and '.join(PRETRAINED)}."
+        )
+    try:
+        return _read(file).eval()
+    except safetensors.SafetensorError as error:
+        raise ValueError(f"{path} is truncated, or is not a safetensors file ({error})") from None
+    except (TypeError, KeyError, AttributeError, RuntimeError, OverflowError) as error:
+        raise ValueError(f"cannot load {path}: its description is damaged ({error})") from None
+    except ValueError as error:
+        raise ValueError(f"cannot load {path}: {error}") from None
+
+
+def require_known_format(version: int) -> None:
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"it has format version {version}, and this deepadmm reads up to {FORMAT_VERSION}. "
+            "Upgrade deepadmm."
+        )
+
+
+def _read(file: Path) -> nn.Module:
+    if file.stat().st_size > MAX_MODEL_BYTES:
+        raise ValueError(f"it is larger than the limit of {MAX_MODEL_BYTES // 2**30} GiB")
+    with safetensors.safe_open(file, "pt") as stored:
+        if "deepadmm" not in (stored.metadata() or {}):
+            raise ValueError("it is a safetensors file, but not a deepadmm model")
+        description = json.loads(stored.metadata()["deepadmm"])
+        require_known_format(description["format_version"])
+
+        # A model is only allocated once the file is known to hold every one of its tensors. The
+        # meta device takes a second to start, which the files that ship need not pay.
+        shapes = {name: stored.get_slice(name).get_shape() for name in stored.keys()}  # noqa: SIM118
+        if file.parent != _PRETRAINED_FOLDER and shapes != _shapes(_skeleton(description["model"])):
+            raise ValueError("its tensors do not match the model that it describes")
+        tensors = {name: stored.get_tensor(name).clone() for name in shapes}
+
+    with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+        model: nn.Module = build(description["model"])
+    named = {name: tensors[first] for name, first in _storage_names(model).items()}
+    model.load_state_dict(named, assign=True)
+    return model
+
+
+def _shapes(model: nn.Module) -> dict[str, list[int]]:
+    tensors = model.state_dict()
+    return {name: list(tensors[name].shape) for name in _storage_names(model).values()}
+
+
+def _skeleton(description: Any) -> nn.Module:
+    with torch.device("meta"):
+        model: nn.Module = build(description)
+    return model
+
+
+def _storage_names(model: nn.Module) -> dict[str, str]:
+    """For each tensor, the first of its names. Tied tensors have many, and are stored once."""
+    first: dict[int, str] = {}
+    tensors: dict[str, Tensor] = model.state_dict(keep_vars=True)
+    return {name: first.setdefault(id(tensor), name) for name, tensor in tensors.items()}
+
+
+def _outline(model: nn.Module) -> tuple[object, ...]:
+    modules = model.named_modules(remove_duplicate=False)
+    kinds = [(name, type(module), module.extra_repr()) for name, module in modules]
+    return kinds, {name: tensor.shape for name, tensor in model.state_dict().items()}

@@ -1,0 +1,151 @@
+"""A sheet as a block of numbers, with the names of its columns and rows."""
+
+import re
+import unicodedata
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from deepadmm.io.atomic import PathLike
+from deepadmm.io.errors import Refusal, reading, suggest
+from deepadmm.io.tables.cells import Row, read_sheet
+from deepadmm.io.tables.headers import split_header
+from deepadmm.io.tables.numerals import (
+    Cell,
+    find_decimal_mark,
+    is_missing,
+    is_number,
+    is_text,
+    parse_number,
+    parse_row,
+)
+
+_ID_NAME = re.compile(r"(?i:(.*[ _.-])?id|unnamed: 0)|.*[a-z]I[Dd]")
+_QUANTITY = re.compile(r"[-+(<>~≈$€£¥ ]*\d[\d.,' ]*(\)|[%$€£¥]| [^\d]+)?")
+_SUMMARY = re.compile(r"(grand )?totals?:?|sum:?|mean:?|average:?", re.IGNORECASE)
+_ESCAPED_FORMULA = re.compile(r"^'(?=\s*[=+\-@])")
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A block of numbers ``(rows, columns)`` with the names of its columns and rows."""
+
+    values: np.ndarray
+    names: list[str]
+    id_name: str | None
+    ids: list[str] | None
+
+
+def read_grid(path: PathLike, *, named: bool, id_column: str | None = None) -> Grid:
+    """Read the numbers of a CSV file or a workbook.
+
+    A table (``named``) must have a header and finite cells. An array may do without the header,
+    and may spell out ``nan`` and ``inf``.
+    """
+    sheet = read_sheet(path)
+    with reading(path, "table"):
+        header, body = split_header(sheet.rows, required=named)
+        names, body = _align(header, body)
+        id_name, ids = None, None
+        if (position := _find_id(names, body, id_column, header is not None)) is not None:
+            id_name = names.pop(position)
+            ids = [_label(row.cells.pop(position)) for row in body]
+            if _SUMMARY.fullmatch(ids[-1]):
+                raise Refusal(f"row {body[-1].number} ({ids[-1]!r}) is a summary; remove it")
+        if not names:
+            raise Refusal("there is no column of numbers")
+        if named:
+            _check_names(names)
+            _check_no_text_column(names, body)
+        cells = ((row.number, cell) for row in body for cell in row.cells)
+        decimal = find_decimal_mark(cells, sheet.delimiter)
+        values = np.stack([_numbers(row, names, decimal, finite=named) for row in body])
+    return Grid(values, names, id_name or None, ids)
+
+
+def _align(header: Row | None, body: list[Row]) -> tuple[list[str], list[Row]]:
+    """Give every row one cell for each name, and drop the columns that are wholly empty."""
+    width = Counter(len(row.cells) for row in body).most_common(1)[0][0]
+    names = [_label(cell) for cell in header.cells] if header else [""] * width
+    if header and len(names) == width - 1 and not any(is_number(row.cells[0]) for row in body):
+        names.insert(0, "")  # R writes no name above its row names
+    for row in body:
+        if len(row.cells) > len(names):
+            raise Refusal(
+                f"row {row.number} has {len(row.cells)} cells, but "
+                f"{'the header has' if header else 'most rows have'} {len(names)}; "
+                "look for a stray delimiter or an unquoted decimal comma"
+            )
+        row.cells.extend([""] * (len(names) - len(row.cells)))
+    used = [i for i, name in enumerate(names) if name or any(row.cells[i] != "" for row in body)]
+    if header is None:  # only a margin: an empty column among the others is missing data
+        used = list(range(used[0], len(names)))
+    if len(used) < len(names):
+        body = [Row(row.number, [row.cells[i] for i in used]) for row in body]
+    return [names[i] for i in used], body
+
+
+def _find_id(names: list[str], body: list[Row], wanted: str | None, headed: bool) -> int | None:
+    """The column asked for, else a first one named like an ID, else one of distinct labels."""
+    if wanted is not None:
+        if _label(wanted) not in names:
+            raise Refusal(f"there is no column {wanted!r}; {suggest(wanted, names)}")
+        return names.index(_label(wanted))
+    if _ID_NAME.fullmatch(names[0]):
+        return 0
+    for position in range(len(names)):
+        column = (row.cells[position] for row in body)
+        is_corner = headed and position == 0 and not names[0]
+        if not is_corner and not all(map(_is_word, column)):
+            continue
+        if len({row.cells[position] for row in body}) == len(body):
+            return position
+    return None
+
+
+def _check_names(names: list[str]) -> None:
+    if "" in names:
+        raise Refusal(f"column {names.index('') + 1} of the numbers has no name in the header")
+    name, count = Counter(names).most_common(1)[0]
+    if count > 1:
+        raise Refusal(f"{count} columns are named {name!r}; give each its own name")
+
+
+def _check_no_text_column(names: list[str], body: list[Row]) -> None:
+    for position, name in enumerate(names):
+        if all(_is_word(row.cells[position]) for row in body):
+            raise Refusal(
+                f"row {body[0].number}, column {name!r}: {body[0].cells[position]!r} is not a "
+                "number, nor is any cell below it; remove the column, code it as numbers, "
+                "or name it as the ID column"
+            )
+
+
+def _numbers(row: Row, names: list[str], decimal: str, finite: bool) -> np.ndarray:
+    values = parse_row(row.cells, decimal)
+    for position in np.flatnonzero(~np.isfinite(values)):
+        cell = row.cells[position]
+        if not finite and parse_number(cell, decimal) is not None:
+            continue
+        place = (
+            f"row {row.number}, column {repr(names[position]) if names[position] else position + 1}"
+        )
+        if is_missing(cell):
+            raise Refusal(f"{place}: the value is missing" + (f" ({cell!r})" if cell else ""))
+        if np.isnan(values[position]) and is_number(cell):
+            raise Refusal(f"{place}: {cell!r} does not use the file's decimal mark {decimal!r}")
+        kind = "finite" if np.isinf(values[position]) else "a number"
+        raise Refusal(f"{place}: {str(cell)[:40]!r} is not {kind}")
+    return values
+
+
+def _label(cell: Cell) -> str:
+    """A name on one line, with composed accents, and without ``write_table``'s apostrophe."""
+    text = " ".join(unicodedata.normalize("NFC", str(cell)).split())
+    return _ESCAPED_FORMULA.sub("", text)
+
+
+def _is_word(cell: Cell) -> bool:
+    """Text that can name a row. ``5%`` and ``3 kg`` are data in a form that we do not read."""
+    return is_text(cell) and not _QUANTITY.fullmatch(str(cell))

@@ -1,0 +1,94 @@
+"""Telling the titles, the header and the notes of a sheet from its rows of data."""
+
+import re
+from collections import Counter
+
+import numpy as np
+
+from deepadmm.io.errors import Refusal
+from deepadmm.io.tables.cells import Row
+from deepadmm.io.tables.numerals import Cell, is_missing, is_number, is_text, parse_row
+
+
+def split_header(rows: list[Row], *, required: bool) -> tuple[Row | None, list[Row]]:
+    """The header, if there is one, and the rows of data."""
+    rows = _without_notes(rows)
+    if not rows:
+        raise Refusal("the file is empty")
+    width = Counter(len(_filled(row)) for row in reversed(rows)).most_common(1)[0][0]
+    start = 0
+    while start + 1 < len(rows) and _is_title(rows[start], rows[start + 1], width):
+        start += 1
+    first, rest = rows[start], rows[start + 1 :]
+    if not _is_header(first, rest[0].cells if rest else [], required):
+        if required:
+            raise Refusal(f"row {first.number} holds numbers; add a header that names the columns")
+        return None, rows[start:]
+    if not rest:
+        raise Refusal("there are no rows of numbers under the header")
+    if len(_filled(rest[0])) > 1 and all(map(is_text, _filled(rest[0]))):
+        raise Refusal(
+            f"rows {first.number} and {rest[0].number} both hold only text; "
+            "keep one row of names, with numbers under it"
+        )
+    return first, rest
+
+
+def _without_notes(rows: list[Row]) -> list[Row]:
+    """Drop ``# comments``, and lines of prose that an empty row sets apart at the end."""
+
+    def is_line(row: Row) -> bool:
+        return len(row.cells) == 1 and is_text(row.cells[0]) and " " in str(row.cells[0])
+
+    rows = [row for row in rows if not (is_line(row) and str(row.cells[0]).startswith("# "))]
+    end = len(rows)
+    while end > 1 and is_line(rows[end - 1]):
+        end -= 1
+        if rows[end].number > rows[end - 1].number + 1:
+            return rows[:end]
+    return rows
+
+
+def _is_title(row: Row, following: Row, width: int) -> bool:
+    """A title starts with text, and stands above a fuller row of text or alone above numbers."""
+    cells, below = _filled(row), _filled(following)
+    if not is_text(cells[0]):
+        return False
+    if all(map(is_text, below)):
+        return len(cells) < max(len(below), 2) or following.number > row.number + 1
+    return len(cells) == 1 and width > 2
+
+
+def _is_header(row: Row, below: list[Cell], required: bool) -> bool:
+    cells = _filled(row)
+    if len(cells) > 1 and list(map(str, cells)) == list(map(str, range(len(cells)))):
+        # pandas numbers unnamed columns, and leaves the corner above its index empty.
+        if required or (row.cells[0] == "" and below[:1] != [""]):
+            return True
+        if len(cells) > 2 and _has_fraction(below):
+            raise Refusal(
+                f"row {row.number} (0, 1, 2, ...) may be a header or data; "
+                "if it is a header remove it, and if it is data write 0.0, 1.0, 2.0"
+            )
+    words = sum(map(is_text, cells))
+    # Where no header is needed, a few words among numbers are bad cells, or the row's name.
+    if 2 * words > len(cells) or (required and any(map(is_text, cells[1:]))):
+        return True
+    corner, *labels = row.cells
+    if is_number(corner) or any(is_missing(label) for label in labels if label != ""):
+        return False
+    # A label, then numbers: years or wavelengths are in order, and a row of data rarely is.
+    steps = np.diff(parse_row([str(label).replace(",", ".") for label in labels], "."))
+    ordered = bool((steps > 0).all() or (steps < 0).all())
+    unlike_data = corner != "" and not _has_fraction(labels) and _has_fraction(below)
+    return ordered and (
+        unlike_data or (required and (len(labels) > 3 or not _has_fraction(labels)))
+    )
+
+
+def _has_fraction(cells: list[Cell]) -> bool:
+    return any(re.search(r"[.,]\d*[1-9]", str(cell)) for cell in cells if is_number(cell))
+
+
+def _filled(row: Row) -> list[Cell]:
+    return [cell for cell in row.cells if cell != ""]

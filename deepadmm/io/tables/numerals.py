@@ -1,0 +1,89 @@
+"""Numbers as people spell them: decimal commas, grouped thousands, typographic signs."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from deepadmm.io.errors import Refusal
+
+# A workbook's numbers arrive as numbers, and need no decimal mark.
+Cell = str | float
+
+_SIGNS = str.maketrans("−–－＋．，’\xa0\u202f\u2009", "---+.,'   ")
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "?", "."}
+_TRUTH = {"true": 1.0, "false": 0.0}
+_GROUPING = {".": ", '", ",": ". '"}
+_SPELLINGS = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{grouping}]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
+        r"(?:[eE][+-]?\d+)?"
+    )
+    for mark, grouping in _GROUPING.items()
+}
+
+
+def parse_number(cell: Cell, decimal: str) -> float | None:
+    """The value of a cell under the decimal mark ``"."`` or ``","``, or None if it has none."""
+    if not isinstance(cell, str):
+        return float(cell)
+    text = cell.translate(_SIGNS).removeprefix("'").lower()
+    if _SPELLINGS[decimal].fullmatch(text):
+        return float(re.sub(f"[{_GROUPING[decimal]}]", "", text).replace(",", "."))
+    if text.lstrip("+-") in ("nan", "inf", "infinity") and text[1] not in "+-":
+        return float(text)
+    return _TRUTH.get(text)
+
+
+def is_number(cell: Cell) -> bool:
+    """Whether the cell is a number under either decimal mark."""
+    return parse_number(cell, ".") is not None or parse_number(cell, ",") is not None
+
+
+def is_missing(cell: Cell) -> bool:
+    """Whether the cell is empty, or holds a usual sign for a missing value."""
+    return str(cell).lower() in _MISSING
+
+
+def is_text(cell: Cell) -> bool:
+    """Whether the cell is neither a number nor missing."""
+    return not is_number(cell) and not is_missing(cell)
+
+
+def parse_row(cells: Sequence[Cell], decimal: str) -> np.ndarray:
+    """The cells as float64, with NaN for each that is not a number."""
+    with suppress(ValueError, TypeError):
+        text = "\n".join(cells)  # type: ignore[arg-type]
+        # Plain spellings go to NumPy at once. It would take 1_2 for twelve.
+        if "_" not in text and (decimal == "." or "." not in text):
+            plain = cells if decimal == "." else [str(cell).replace(",", ".") for cell in cells]
+            return np.array(plain, dtype=np.float64)
+    values = (parse_number(cell, decimal) for cell in cells)
+    return np.array([math.nan if value is None else value for value in values])
+
+
+def find_decimal_mark(cells: Iterable[tuple[int, Cell]], delimiter: str | None) -> str:
+    """The decimal mark of a file, from its ``(row number, cell)`` pairs.
+
+    The first number that can be read in only one way decides. Where all are like ``1,234``, the
+    delimiter does, if it is the one that goes with that mark.
+    """
+    doubtful: dict[str, tuple[int, str]] = {}
+    for number, cell in cells:
+        if not isinstance(cell, str) or not ("." in cell or "," in cell):
+            continue
+        marks = [mark for mark in ".," if parse_number(cell, mark) is not None]
+        if len(marks) == 1:
+            return marks[0]
+        if marks:
+            doubtful.setdefault("," if "," in cell else ".", (number, cell))
+    usual, unusual = (",", ".") if delimiter == ";" else (".", ",")
+    if unusual in doubtful:
+        number, cell = doubtful[unusual]
+        raise Refusal(
+            f"row {number}: the {unusual!r} in {cell!r} may mark decimals or thousands; save the "
+            "file without thousands separators, or with another number of decimals"
+        )
+    return usual

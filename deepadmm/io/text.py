@@ -1,0 +1,90 @@
+"""Text in whichever encoding an editor or a spreadsheet saved it."""
+
+import codecs
+import re
+import warnings
+from pathlib import Path
+
+from deepadmm.io.atomic import PathLike
+from deepadmm.io.errors import Refusal, reading
+from deepadmm.io.limits import check_text
+
+# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_CODE_PAGES = [*(f"cp{page}" for page in range(1250, 1259)), "cp932", "gbk", "cp949", "cp950"]
+_SAMPLE_BYTES = 2**16
+_BINARY = re.compile(rb"[\x00-\x08\x0e-\x19]")
+# Western text has its accents among plain letters, and no signs or controls inside its words.
+_NOT_WESTERN = re.compile(r"[À-ÿ]{3}|[^\x00-\x7f]{4}|[A-Za-z][¡-¬¯³¹¼-¿][A-Za-z]|\ufffd")
+
+
+def read_text(path: PathLike) -> str:
+    """Read UTF-8, UTF-16, UTF-32 or a Windows code page, with ``\\n`` for every line end.
+
+    A file does not record its code page. Where the choice is in doubt, a warning names it.
+    """
+    with reading(path, "text file"):
+        check_text(Path(path).stat().st_size)
+        data = Path(path).read_bytes()
+        text, guess = _decode(data)
+    if guess:
+        word = re.findall(r"\w*[^\x00-\x7f]\w*", text[:_SAMPLE_BYTES])[:1]
+        warnings.warn(
+            f"{path} is not UTF-8 and was read as {guess}; "
+            f"if {repr(word[0]) if word else 'its text'} looks wrong, save the file as UTF-8",
+            stacklevel=2,
+        )
+    # Ctrl-Z is the end-of-file mark that `copy` appends on Windows.
+    text = text.lstrip("\ufeff").removesuffix("\x1a")
+    return re.sub(r"\r+\n|\r", "\n", text)
+
+
+def _decode(data: bytes) -> tuple[str, str | None]:
+    """The text, and the code page if it had to be guessed."""
+    if encoding := _declared_encoding(data):
+        return data.decode(encoding), None
+    if _BINARY.search(data):
+        raise Refusal("this is not a text file")
+    try:
+        return data.decode("utf-8"), None
+    except UnicodeDecodeError as error:
+        # In a code page, bytes that happen to be valid UTF-8 are the exception.
+        mended = data.decode("utf-8", errors="replace")
+        if len(re.findall(r"[^\x00-\x7f\ufffd]", mended)) > 2 * mended.count("\ufffd"):
+            line = data.count(b"\n", 0, error.start) + 1
+            raise Refusal(f"line {line} is not UTF-8 like the rest; retype it") from None
+    western = data.decode("cp1252", errors="replace")
+    if not _NOT_WESTERN.search(western):
+        central = data.decode("cp1250", errors="replace")
+        return western, None if western == central else "cp1252"
+    encoding = _guess_code_page(data)
+    return data.decode(encoding), encoding
+
+
+def _declared_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows by the zero byte in each ASCII character.
+    sample = data[:_SAMPLE_BYTES]
+    even, odd = sample[::2].count(0), sample[1::2].count(0)
+    if abs(even - odd) > len(sample) / 4:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _guess_code_page(data: bytes) -> str:
+    from charset_normalizer import from_bytes
+
+    # Rows of numbers say nothing about the language, and would drown the words.
+    words = b" ".join(cell for cell in re.split(rb"[\r\n\t,;]", data) if not cell.isascii())
+    best = from_bytes(words, cp_isolation=_CODE_PAGES).best()
+    if best is None:
+        raise Refusal("the text encoding is not recognised; save the file as UTF-8")
+    return best.encoding

@@ -1,0 +1,112 @@
+"""A grid of overrides on a base config, over several seeds."""
+
+import hashlib
+import itertools
+import json
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from deepadmm.io.atomic import atomic_write
+from deepadmm.training.arguments import TrainingCLI, quiet_lightning
+from deepadmm.training.configs import find_config, read_config, unknown_key
+from deepadmm.training.recorder import CONFIG
+from deepadmm.training.run import train
+
+_KEYS = ("base", "seeds", "overrides", "grid")
+_FINISHED = "finished.json"
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One run: its label on each axis of the grid, its arguments, and its folder in the sweep."""
+
+    labels: dict[str, str]
+    seed: int
+    words: list[str]
+    folder: Path
+
+    def __str__(self) -> str:
+        return ", ".join(f"{axis} {label}" for axis, label in self.labels.items())
+
+
+def plan(path: Path, overrides: Sequence[str] = ()) -> list[Trial]:
+    """Every trial of a sweep file. Each variant is built and tried on a batch first."""
+    sweep = read_config(path)
+    for key in sweep.keys() - set(_KEYS):
+        raise unknown_key(str(key), _KEYS)
+    seeds = sweep.get("seeds", [0, 1, 2])
+    if "base" not in sweep or not sweep.get("grid") or not isinstance(sweep["grid"], dict):
+        raise ValueError(f"{path} is not a sweep: it needs a base config and a grid of keys")
+    if not isinstance(seeds, list) or not seeds or any(type(seed) is not int for seed in seeds):
+        raise ValueError(f"{path}: seeds must be a list of integers, such as [0, 1, 2]")
+    shared = [f"--config={find_config(str(sweep['base']), path.parent)}"]
+    shared += [*_as_arguments(sweep.get("overrides") or {}), *overrides]
+
+    trials = []
+    axes = {str(name): _choices(str(name), values) for name, values in sweep["grid"].items()}
+    varied = {_key(w) for choices in axes.values() for words in choices.values() for w in words}
+    for key in varied & set(map(_key, overrides)):
+        raise ValueError(f"{key} is set by the grid of {path}, so it cannot be overridden")
+    for combination in itertools.product(*(choices.items() for choices in axes.values())):
+        labels = {axis: label for axis, (label, _) in zip(axes, combination, strict=True)}
+        words = shared + [word for _, choice in combination for word in choice]
+        try:
+            with quiet_lightning():
+                resolved = TrainingCLI(words).resolved_config()
+        except ValueError as error:
+            raise ValueError(f"variant {Trial(labels, 0, [], path)}: {error}") from None
+        # The config's digest is in the name, so a changed variant never reuses an old result.
+        name = re.sub(r"[^\w.]+", "-", "-".join(labels.values())).strip("-.")[:60]
+        folder = Path(f"{name}-{hashlib.sha256(resolved.encode()).hexdigest()[:8]}")
+        trials += [
+            Trial(labels, seed, [*words, f"--seed_everything={seed}"], folder / f"seed-{seed}")
+            for seed in dict.fromkeys(seeds)
+        ]
+    return trials
+
+
+def is_finished(trial: Trial, output: Path) -> bool:
+    return (output / trial.folder / _FINISHED).exists()
+
+
+def run_trial(trial: Trial, output: Path) -> dict[str, Any]:
+    """The trial's figures. A finished run is not repeated, and an unfinished one is resumed."""
+    folder = output / trial.folder
+    if not is_finished(trial, output):
+        resume = (folder / CONFIG).exists()
+        summary = train([] if resume else trial.words, folder, resume=resume, force=True)
+        scores = {name: value for name, value in summary.metrics.items() if name.startswith("val_")}
+        figures = {
+            **scores,
+            "parameters": summary.parameters,
+            "seconds": summary.metrics["seconds"],
+        }
+        with atomic_write(folder / _FINISHED) as temporary:
+            temporary.write_text(json.dumps(figures))
+    return dict(json.loads((folder / _FINISHED).read_text()))
+
+
+def _choices(axis: str, values: Any) -> dict[str, list[str]]:
+    """A list gives the values of the key ``axis``. A mapping names whole sets of overrides."""
+    if isinstance(values, list) and values:
+        return {_as_text(value): _as_arguments({axis: value}) for value in values}
+    if isinstance(values, dict) and values:
+        return {_as_text(name): _as_arguments(changes or {}) for name, changes in values.items()}
+    raise ValueError(f"grid entry {axis!r} must be a list of values, or named sets of overrides")
+
+
+def _as_arguments(overrides: Any) -> list[str]:
+    if not isinstance(overrides, dict):
+        raise ValueError(f"overrides must map config keys to values, got {overrides!r}")
+    return [f"--{key}={_as_text(value)}" for key, value in overrides.items()]
+
+
+def _key(word: str) -> str:
+    return word.partition("=")[0]
+
+
+def _as_text(value: Any) -> str:
+    return value if isinstance(value, str) else json.dumps(value, default=str, ensure_ascii=False)

@@ -1,0 +1,107 @@
+"""A model's figures on test data."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import torch
+from PIL import Image
+from skimage.metrics import peak_signal_noise_ratio, structural_similarity
+from torch import Tensor, nn
+
+from deepadmm.data import photographs
+from deepadmm.data.degradations import Degradation, DegradationConfig
+from deepadmm.data.sources import Synthetic, SyntheticConfig
+from deepadmm.dictionaries import DenseDictionary
+from deepadmm.imaging import Denoiser, Inpainter, JpegRestorer, tiled
+from deepadmm.imaging.models import network_of
+from deepadmm.io.images.jpeg import read_jpeg
+from deepadmm.io.images.reading import list_images, read_image
+from deepadmm.jobs.restore import remove_artefacts
+from deepadmm.solver.tensors import squared_norm
+
+# Training and validation draw from streams 1 and 2.
+_TEST_STREAM = 3
+_SSIM_WINDOW = 11
+
+
+def images_in(data: str) -> list[Path]:
+    """A folder's images, or the held-out ones of "photographs"."""
+    paths = (
+        photographs.photographs(photographs.TEST) if data == "photographs" else list_images(data)
+    )
+    if not paths:
+        raise ValueError(f"{data} holds no images")
+    return paths
+
+
+def generator(seed: int, index: int = 0) -> np.random.Generator:
+    return np.random.default_rng([_TEST_STREAM, seed, index])
+
+
+def read_clean(path: Path, colour: bool = False) -> Tensor:
+    picture = read_image(path)
+    if min(picture.pixels.shape[1:]) < _SSIM_WINDOW:
+        raise ValueError(f"{path}: SSIM needs at least {_SSIM_WINDOW}×{_SSIM_WINDOW} pixels")
+    return torch.from_numpy(picture.pixels if colour else picture.grey())[None]
+
+
+@torch.no_grad()
+def degrade_and_restore(
+    model: nn.Module, clean: Tensor, config: DegradationConfig, random: np.random.Generator
+) -> tuple[Tensor, Tensor]:
+    """The model's input and output. Noise is not clipped, and JPEGs are real files."""
+    device = next(model.parameters()).device
+    if isinstance(model, JpegRestorer):
+        assert isinstance(config.quality, int)
+        samples = (255 * clean[0].movedim(0, -1).squeeze(-1)).round().clamp(0, 255).byte().numpy()
+        with tempfile.TemporaryDirectory() as folder:
+            file = Path(folder) / "test.jpg"
+            Image.fromarray(samples).save(file, quality=config.quality)
+            restored = remove_artefacts(model, read_jpeg(file))
+            return read_clean(file, colour=True), torch.from_numpy(restored)[None]
+    if isinstance(model, Denoiser):
+        batch = Degradation(DegradationConfig(sigma=config.sigma), (), True)(clean, random)
+        noisy, sigma = batch["observed"], batch["sigma"]
+        return noisy, tiled(lambda tile: model(tile, sigma), noisy, tile=512, device=device)
+    if isinstance(model, Inpainter):
+        batch = Degradation(DegradationConfig("mask", keep=config.keep), (), True)(clean, random)
+        return batch["observed"], tiled(model, batch["observed"], batch["mask"], device=device)
+    raise ValueError(f"a bare {type(model).__name__} is not an image model: try --data synthetic")
+
+
+def image_scores(clean: Tensor, given: Tensor, restored: Tensor) -> dict[str, float]:
+    """PSNR, and SSIM with the Gaussian window of Wang and others. The output is clipped."""
+    truth, before, after = (x[0].double().numpy() for x in (clean, given, restored.clamp(0, 1)))
+    with np.errstate(divide="ignore"):
+        psnrs = [peak_signal_noise_ratio(truth, image, data_range=1) for image in (before, after)]
+    ssim = structural_similarity(
+        truth,
+        after,
+        data_range=1,
+        channel_axis=0,
+        gaussian_weights=True,
+        use_sample_covariance=False,
+    )
+    return {"input_psnr": psnrs[0], "psnr": psnrs[1], "ssim": ssim}
+
+
+@torch.no_grad()
+def recovery_error(
+    model: nn.Module, *, density: float, snr: float | None, samples: int, seed: int
+) -> float:
+    """``10 log10(Σ‖x̂ − x‖² / Σ‖x‖²)`` on fresh sparse x, seen through the network's own matrix."""
+    network = network_of(model)
+    dictionary, *deeper = network.dictionaries
+    if deeper or not isinstance(dictionary, DenseDictionary) or dictionary.complex:
+        raise ValueError("--data synthetic needs a network with one real, dense layer")
+    matrix, random = dictionary.to_tensor(), generator(seed)
+    source = Synthetic(matrix.float().cpu(), SyntheticConfig(density=density), samples)
+    degrade = Degradation(DegradationConfig(snr=snr), source.signal_shape, False)
+    error = energy = 0.0
+    for signals, codes in source.held_out(random):
+        assert codes is not None
+        (found,) = network.encode(degrade(signals, random)["observed"].to(matrix.device))
+        error += float(squared_norm(found.cpu() - codes).sum())
+        energy += float(squared_norm(codes).sum())
+    return float(10 * np.log10(error / energy))

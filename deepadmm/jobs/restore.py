@@ -1,0 +1,152 @@
+"""From an image file to a restored image file."""
+
+import dataclasses
+import functools
+import os
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from deepadmm.imaging import Denoiser, Inpainter, JpegRestorer, estimate_sigma, tiled
+from deepadmm.imaging.colour import from_ycbcr
+from deepadmm.io.atomic import check_output
+from deepadmm.io.images.jpeg import JpegFile, is_jpeg, read_jpeg
+from deepadmm.io.images.reading import FORMATS, check_writable, list_images, read_image, write_image
+from deepadmm.io.models.saved import load
+from deepadmm.measurements import Jpeg
+from deepadmm.measurements.jpeg import LEVEL_SHIFT
+
+
+def pair_outputs(inputs: Sequence[Path], typed: str) -> list[tuple[Path, Path]]:
+    """Each image and where it goes. In a folder, a JPEG becomes a PNG, to gain no new artefacts."""
+    output = Path(typed)
+    is_folder = output.is_dir() or typed.endswith(("/", os.sep))
+    if len(inputs) == 1 and not inputs[0].is_dir() and not is_folder:
+        return [(inputs[0], output)]
+    if output.is_file() or (not is_folder and output.suffix.lower() in FORMATS):
+        raise ValueError(f"{output} names a file, and several images need a folder")
+    images: list[Path] = []
+    for path in inputs:
+        found = list_images(path) if path.is_dir() else [path]
+        if not found:
+            raise ValueError(f"{path} holds no images")
+        images += found
+    sources: dict[Path, Path] = {}
+    names = {image.name for image in images}
+    for image in images:
+        name = image.name
+        if image.suffix.lower() in (".jpg", ".jpeg"):
+            name = f"{name if f'{image.stem}.png' in names else image.stem}.png"
+        if (other := sources.setdefault(output / name, image)) != image:
+            raise ValueError(f"{other} and {image} would both be written to {output / name}")
+    return [(source, target) for target, source in sources.items()]
+
+
+class Restorer:
+    """Restores files with one model or, if ``model`` is None, with the pretrained one that fits.
+
+    ``sigma`` is in the pixels' units. ``mask`` is an image that is white at the known pixels.
+    """
+
+    def __init__(
+        self,
+        model: str | None,
+        *,
+        sigma: float | None = None,
+        mask: Path | None = None,
+        device: torch.device | str = "cpu",
+        progress: bool = False,
+    ) -> None:
+        self.sigma, self.device, self.progress = sigma, device, progress
+        self._load = functools.cache(lambda name: load(name).to(device))
+        self.name = model or ("denoise" if sigma is not None else None)
+        self.mask = None if mask is None else torch.from_numpy(read_image(mask).grey() > 0.5)
+        if self.mask is not None and not self.mask.any():
+            raise ValueError(f"{mask} marks no pixel as known: those must be white, not 1 of 255")
+        chosen = None if self.name is None else self._load(self.name)
+        if not isinstance(chosen, (Denoiser, JpegRestorer, Inpainter, type(None))):
+            raise ValueError(
+                f"{model} is a bare {type(chosen).__name__}, not an image model: "
+                "use it with deepadmm encode, or train one with the objective 'restore'"
+            )
+        if isinstance(chosen, Inpainter) != (mask is not None):
+            raise ValueError(
+                "--mask and an inpainting --model go together. "
+                "To get such a model, run deepadmm train --config inpaint"
+            )
+        if sigma is not None and not isinstance(chosen, Denoiser):
+            raise ValueError(f"--sigma applies to a denoiser, and {model} is not one")
+
+    def restore(self, source: Path, target: Path, *, force: bool = False) -> str:
+        """Write ``target``, and say what was done."""
+        check_output(target, inputs=[source], force=force)
+        picture = read_image(source, allow_nan=self.mask is not None)
+        check_writable(target, picture)
+        model, jpeg = self._model_for(source)
+        pixels = torch.from_numpy(picture.pixels)[None]
+        # Only one full-size copy of the input stays alive while the output is made.
+        picture = dataclasses.replace(picture, pixels=np.broadcast_to(0.0, picture.pixels.shape))
+        try:
+            if jpeg is not None:
+                del pixels
+                restored = remove_artefacts(model, jpeg, progress=self.progress)
+                done = "JPEG artefacts removed"
+            elif isinstance(model, Inpainter):
+                restored, done = self._inpainted(model, pixels), "missing pixels filled in"
+            else:
+                restored, done = self._denoised(model, pixels)
+        except ValueError as error:
+            raise ValueError(f"{source}: {error}") from None
+        write_image(target, dataclasses.replace(picture, pixels=restored))
+        return done
+
+    def _model_for(self, source: Path) -> tuple[nn.Module, JpegFile | None]:
+        model = self._load(self.name or ("jpeg" if is_jpeg(source) else "denoise"))
+        if not isinstance(model, JpegRestorer):
+            return model, None
+        jpeg = read_jpeg(source)
+        if jpeg.colour_space != "other":
+            return model, jpeg
+        problem = f"{source} is a CMYK or RGB-coded JPEG, which the JPEG model does not take"
+        if self.name is not None:
+            raise ValueError(problem)
+        warnings.warn(f"{problem}: denoising it instead", stacklevel=1)
+        return self._load("denoise"), None
+
+    def _denoised(self, model: nn.Module, pixels: Tensor) -> tuple[np.ndarray, str]:
+        sigma = float(estimate_sigma(pixels)) if self.sigma is None else self.sigma
+        done = f"denoised at sigma {255 * sigma:.1f}" + " (estimated)" * (self.sigma is None)
+        return self._tiled(lambda tile: model(tile, sigma), pixels)[0].numpy(), done
+
+    def _inpainted(self, model: nn.Module, pixels: Tensor) -> np.ndarray:
+        assert self.mask is not None
+        if self.mask.shape[1:] != pixels.shape[2:]:
+            sizes = ["×".join(map(str, each.shape[:-3:-1])) for each in (self.mask, pixels)]
+            raise ValueError(f"the mask is {sizes[0]}, and the image {sizes[1]}")
+        return self._tiled(model, pixels, self.mask[None])[0].numpy()
+
+    def _tiled(self, function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
+        return tiled(function, *tensors, device=self.device, progress=self.progress)
+
+
+def remove_artefacts(model: nn.Module, jpeg: JpegFile, *, progress: bool = False) -> np.ndarray:
+    """Grey or RGB (channels, H, W). Each component is restored at its own resolution."""
+    planes, device = [], next(model.parameters()).device
+    for component in jpeg.components:
+        restore = functools.partial(_restore_blocks, model, torch.from_numpy(component.table))
+        coefficients = torch.from_numpy(component.coefficients)[None, None]
+        plane = tiled(restore, coefficients, device=device, progress=progress)
+        if component.subsampling != (1, 1):
+            plane = F.interpolate(plane, scale_factor=component.subsampling, mode="bilinear")
+        planes.append(plane[..., : jpeg.height, : jpeg.width])
+    return jpeg.orient((planes[0] if len(planes) == 1 else from_ycbcr(*planes))[0].numpy())
+
+
+def _restore_blocks(model: nn.Module, table: Tensor, coefficients: Tensor) -> Tensor:
+    restored: Tensor = model(Jpeg(table).adjoint(coefficients) / 255 + LEVEL_SHIFT, table)
+    return restored

@@ -1,0 +1,193 @@
+"""The unrolled network."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, cast
+
+import torch
+from torch import Tensor, nn
+
+from deepadmm.dictionaries import Dictionary
+from deepadmm.layers import ADMMIteration, ADMMState, XUpdate, ZUpdate
+from deepadmm.measurements import Measurement
+from deepadmm.network.exact.solving import Solution, solve
+from deepadmm.network.stages import build_stages, parameter_names
+from deepadmm.network.start import initial_state, observe
+from deepadmm.network.unrolling import GRADIENTS, stepper, unrolled
+from deepadmm.solver import ConvergenceWarning
+from deepadmm.solver.checks import one_of, positive_integer
+
+
+class ADMMNet(nn.Module):
+    """ADMM iterations for ``min Σ_ℓ μ_ℓ/2 ‖z_{ℓ−1} − D_ℓ z_ℓ‖² + ‖b_ℓ ⊙ z_ℓ‖₁`` with ``W z₀ = s``.
+
+    Args:
+        dictionaries: D_1 to D_L, from the signal inwards. They set the dtype and the device.
+        iterations: How many ``forward`` and ``encode`` run.
+        threshold: b, as one value or one per layer; each is a number or has one per atom.
+        mu: μ, as one value or one per layer.
+        rho: The penalty ρ. If None, ``forward`` takes it from the first dictionary, and ``solve``
+            chooses it for each sample.
+        relaxation: α in (0, 2), as one value or one per iteration.
+        shrinkage: "soft", "relu", "firm" or your own z-update module; one, or one per layer.
+        learn: Any of "dictionary", "threshold", "rho", "relaxation", "mu" and "dual_gain".
+            Your own z-update counts as "threshold". An empty list is classical ADMM.
+        untied: Which of those have their own value at each iteration.
+        gradient: "unrolled", "checkpoint" or "implicit".
+        scaling: Whether to iterate on atoms of unit norm. It changes the path, not the minimiser.
+
+    ``stages`` holds one ``ADMMIteration`` for each iteration, or just one if they are all alike.
+    """
+
+    def __init__(
+        self,
+        dictionaries: Sequence[Dictionary],
+        *,
+        iterations: int = 10,
+        threshold: float | Tensor | Sequence[float | Tensor | Sequence[float]] = 0.1,
+        mu: float | Sequence[float] = 1.0,
+        rho: float | None = None,
+        relaxation: float | Sequence[float] = 1.8,
+        shrinkage: str | nn.Module | Sequence[str | nn.Module] = "soft",
+        learn: Sequence[str] = ("dictionary", "threshold"),
+        untied: Sequence[str] = (),
+        gradient: str = "unrolled",
+        scaling: bool = True,
+    ) -> None:
+        super().__init__()
+        layers = [dictionaries] if isinstance(dictionaries, Dictionary) else list(dictionaries)
+        if not layers or not all(isinstance(layer, Dictionary) for layer in layers):
+            raise ValueError(
+                "dictionaries must list one or more dictionaries; "
+                "wrap a tensor with DenseDictionary.from_tensor or ConvDictionary.from_tensor"
+            )
+        self.learn, self.untied = parameter_names("learn", learn), parameter_names("untied", untied)
+        self.gradient = one_of("gradient", gradient, GRADIENTS)
+        self._iterations = positive_integer("iterations", iterations)
+        self._rho_is_given = rho is not None
+        self.stages = nn.ModuleList(
+            build_stages(
+                layers,
+                iterations=self._iterations,
+                threshold=threshold,
+                mu=mu,
+                rho=rho,
+                relaxation=relaxation,
+                shrinkage=shrinkage,
+                scaling=scaling,
+                learn=self.learn,
+                untied=self.untied,
+            )
+        )
+        if gradient == "implicit" and len(self.stages) > 1:
+            raise ValueError(
+                "gradient='implicit' differentiates the fixed point of one repeated iteration: "
+                "leave untied empty and give one relaxation"
+            )
+
+    @property
+    def iterations(self) -> int:
+        """How many iterations ``forward`` runs. It can be set if they are all alike."""
+        return self._iterations
+
+    @iterations.setter
+    def iterations(self, count: int) -> None:
+        if len(self.stages) > 1 and count != len(self.stages):
+            raise ValueError(f"iterations is fixed at {len(self.stages)}: each has its own values")
+        self._iterations = positive_integer("iterations", count)
+
+    @property
+    def dictionaries(self) -> tuple[Dictionary, ...]:
+        """D_1 to D_L; the last iteration's, if they are untied."""
+        return tuple(cast(XUpdate, update).dictionary for update in self._stages[-1].x_updates)
+
+    def forward(self, signal: Tensor, measurement: Measurement | None = None) -> Tensor:
+        """The restored signal: z₀ under a measurement, and otherwise ``D_1 z_1``."""
+        state = self._unroll(signal, measurement)
+        if measurement is not None:
+            return state.signal
+        return self.decode(state.codes).reshape(state.signal.shape)
+
+    def encode(self, signal: Tensor, measurement: Measurement | None = None) -> tuple[Tensor, ...]:
+        """The codes (z_1, ..., z_L), each (batch, atoms, ...)."""
+        return self._unroll(signal, measurement).codes
+
+    def decode(self, codes: Sequence[Tensor]) -> Tensor:
+        """``D_1 z_1``, from the codes that ``encode`` or ``solve`` gives."""
+        if isinstance(codes, Tensor) or len(codes) != len(self.dictionaries):
+            raise ValueError(f"codes must be a tuple of {len(self.dictionaries)}, one per layer")
+        signal: Tensor = self.dictionaries[0](codes[0])
+        return signal
+
+    def solve(
+        self,
+        signal: Tensor,
+        measurement: Measurement | None = None,
+        *,
+        tol: float = 1e-4,
+        max_iterations: int = 1000,
+        state: ADMMState | None = None,
+        balance: bool = True,
+    ) -> Solution:
+        """Iterate until each sample's relative residuals are at most ``tol``. No graph is built.
+
+        ``state`` resumes from an earlier result, and ``balance=False`` takes the network's own
+        steps at one ρ. With untied dictionaries, thresholds or μ, the problem is that of the last
+        iteration.
+        """
+        with torch.no_grad():
+            observation = observe(signal, measurement, self.dictionaries[0].atoms())
+            observation = observation._replace(data=observation.data.detach())
+            stage = self._stages[-1]
+            rho_is_fixed = self._rho_is_given and "rho" not in self.learn
+            solution = solve(
+                stage,
+                observation,
+                initial_state(self.dictionaries, observation, stage.rho()),
+                resume=state,
+                choose_rho=not rho_is_fixed,
+                tol=tol,
+                max_iterations=max_iterations,
+                balance=balance,
+            )
+        changing = [name for name in self.untied if name in ("dictionary", "threshold", "mu")]
+        if changing and len(self.stages) > 1:
+            warnings.warn(
+                f"Each iteration has its own {' and '.join(changing)}, so solve minimises the last "
+                "iteration's problem. For the learned network's codes, call encode.",
+                stacklevel=2,
+            )
+        if not solution.converged.all():
+            warnings.warn(solution.message, ConvergenceWarning, stacklevel=2)
+        return solution
+
+    def config(self) -> dict[str, Any]:
+        """The arguments that rebuild this network; ``state_dict`` holds the exact values."""
+        last = self._stages[-1]
+        updates = [update if type(update) is ZUpdate else None for update in last.z_updates]
+        scheduled = last.relaxation is not self._stages[0].relaxation
+        relaxations = [stage.relaxation().item() for stage in self._stages]
+        return {
+            "dictionaries": list(self.dictionaries),
+            "iterations": self.iterations,
+            "threshold": [0.0 if own is None else own.threshold().tolist() for own in updates],
+            "mu": last.mu().tolist(),
+            "rho": last.rho().item() if self._rho_is_given else None,
+            "relaxation": relaxations if scheduled else relaxations[0],
+            "shrinkage": [u.shrinkage if type(u) is ZUpdate else u for u in last.z_updates],
+            "learn": list(self.learn),
+            "untied": list(self.untied),
+            "gradient": self.gradient,
+            "scaling": last.x_updates[0].scaling,
+        }
+
+    @property
+    def _stages(self) -> Sequence[ADMMIteration]:
+        return cast(Sequence[ADMMIteration], self.stages)
+
+    def _unroll(self, signal: Tensor, measurement: Measurement | None) -> ADMMState:
+        observation = observe(signal, measurement, self.dictionaries[0].atoms())
+        state = initial_state(self.dictionaries, observation, self._stages[0].rho())
+        advance = stepper(self._stages, self.untied, state, observation)
+        differentiate = GRADIENTS[self.gradient] if torch.is_grad_enabled() else unrolled
+        return differentiate(advance, state, self.iterations)

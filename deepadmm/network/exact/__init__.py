@@ -1,0 +1,1 @@
+"""What ``solve`` adds to the iteration: its stopping rule and its ρ."""

@@ -1,0 +1,1 @@
+"""Shrinkage modules and proximal operators."""

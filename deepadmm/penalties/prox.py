@@ -1,0 +1,70 @@
+"""Proximal operators: each returns ``argmin_z g(z) + ½‖z − value‖²`` for its own penalty g.
+
+Leading axes are a batch. The entry-wise ``soft``, ``nonnegative`` and ``firm`` are safe to train
+through; ``singular_value`` and ``fantope`` have no gradient where their spectrum repeats.
+"""
+
+import torch
+from torch import Tensor
+
+from deepadmm.penalties.shrinkage import firm, nonnegative, soft
+
+__all__ = ["fantope", "firm", "group", "nonnegative", "quantile", "singular_value", "soft"]
+
+
+def group(value: Tensor, threshold: Tensor | float, *, dim: int = -1) -> Tensor:
+    """``(1 − b/‖v‖₂)₊ v`` for each vector v along ``dim``: the prox of ``b‖·‖₂``.
+
+    ``threshold`` broadcasts to ``value`` with ``dim`` of length 1. Infinity gives zeros.
+    """
+    # Off the last axis, this is several times faster than vector_norm.
+    squared = value.abs().square().sum(dim, keepdim=True)
+    norm = squared.clamp_min(torch.finfo(squared.dtype).tiny).sqrt()
+    return value * (1 - threshold / norm).relu()
+
+
+def singular_value(value: Tensor, threshold: Tensor | float) -> Tensor:
+    """``P diag(σ_i − c_i)₊ Qᴴ`` for ``value = P diag(σ) Qᴴ``: the prox of ``Σ c_i σ_i(·)``.
+
+    ``value`` is (..., rows, columns). ``threshold`` is a number, which gives the nuclear norm, or
+    (..., min(rows, columns)), with c_1 for the largest singular value. Unequal c_i must not
+    decrease: the penalty is then not convex, but this is still the global minimiser.
+    """
+    left, spectrum, right = torch.linalg.svd(value, full_matrices=False)
+    shrunk: Tensor = (left * (spectrum - threshold).relu().unsqueeze(-2)) @ right
+    return shrunk
+
+
+def quantile(value: Tensor, threshold: Tensor | float, level: Tensor | float) -> Tensor:
+    """``v − clip(v, b(τ − 1), bτ)``, the prox of ``b ρ_τ`` with ``ρ_τ(e) = e (τ − 1[e < 0])``.
+
+    ``threshold`` (b) and ``level`` (τ, between 0 and 1) broadcast to ``value``.
+    """
+    return value - value.clamp_min(threshold * (level - 1)).clamp_max(threshold * level)
+
+
+def fantope(value: Tensor, rank: float) -> Tensor:
+    """The projection of symmetric (..., p, p) matrices onto ``{0 ⪯ P ⪯ I, tr P = rank}``.
+
+    It keeps the eigenvectors and maps each eigenvalue e to ``clip(e − θ, 0, 1)``, with the θ that
+    makes them sum to ``rank``.
+    """
+    size = value.shape[-1]
+    if not 0 < rank <= size:
+        raise ValueError(f"rank must be above 0 and at most {size}, got {rank}")
+    eigenvalues, eigenvectors = torch.linalg.eigh(value)
+    # Measured from a neighbour of θ, the eigenvalues that matter keep their digits at any scale.
+    eigenvalues = eigenvalues - eigenvalues[..., size - max(int(rank), 1), None]
+    weights = (eigenvalues - _fantope_shift(eigenvalues, rank)).clamp(0, 1)
+    projection: Tensor = (eigenvectors * weights.unsqueeze(-2)) @ eigenvectors.mH
+    return projection
+
+
+def _fantope_shift(eigenvalues: Tensor, rank: float) -> Tensor:
+    """θ, (..., 1). The trace falls linearly between the corners e_i − 1 and e_i: interpolate."""
+    corners = torch.cat([eigenvalues - 1, eigenvalues], dim=-1).sort(dim=-1).values
+    traces = (eigenvalues.unsqueeze(-2) - corners.unsqueeze(-1)).clamp(0, 1).sum(-1)
+    after = (traces >= rank).sum(-1, keepdim=True).clamp(1, corners.shape[-1] - 1)
+    above, below = traces.gather(-1, after - 1), traces.gather(-1, after)
+    fraction = (above - rank) / torch.where(above > below, above - below, 1.0)
+    return torch.lerp(corners.gather(-1, after - 1), corners.gather(-1, after), fraction)

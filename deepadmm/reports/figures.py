@@ -1,0 +1,47 @@
+"""Laying out, labelling and saving matplotlib figures."""
+
+import math
+import warnings
+from pathlib import Path
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from deepadmm.io.atomic import PathLike, atomic_write
+
+_PANELS_ACROSS = 4
+_LONGEST_LABEL = 28
+
+
+def save_figure(path: PathLike, figure: Figure) -> None:
+    """Write ``figure`` atomically, in the format that the suffix names."""
+    kind = Path(path).suffix.lower().removeprefix(".")
+    if kind not in figure.canvas.get_supported_filetypes():
+        raise ValueError(f"{path}: a figure is written as .png, .svg or .pdf")
+    with atomic_write(path) as temporary, warnings.catch_warnings():
+        # A label in a script that the font lacks is drawn as boxes, with a warning per letter.
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
+        figure.savefig(temporary, format=kind, dpi=max(figure.dpi, 150))
+
+
+def plain(text: object) -> str:
+    """Escape a user's text, so that matplotlib draws it as it is.
+
+    Dollar signs would start mathematics, and a leading underscore would hide a legend's entry.
+    """
+    escaped = str(text).replace("$", r"\$")
+    return f"\N{ZERO WIDTH SPACE}{escaped}" if escaped.startswith("_") else escaped
+
+
+def label(name: object) -> str:
+    """A user's name for something, escaped and cut to fit."""
+    text = str(name)
+    return plain(text if len(text) <= _LONGEST_LABEL else f"{text[: _LONGEST_LABEL - 1]}…")
+
+
+def panels(count: int, *, height: float) -> tuple[Figure, list[Axes]]:
+    """A figure with ``count`` panels in rows, each ``height`` inches tall."""
+    across = min(count, _PANELS_ACROSS)
+    down = math.ceil(count / across)
+    figure = Figure(figsize=(4.4 * across, height * down + 0.6), layout="constrained")
+    return figure, [figure.add_subplot(down, across, index + 1) for index in range(count)]

@@ -1,0 +1,107 @@
+"""A fitted regional quantile regression as tables and figures."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from deepadmm.reports.figures import label, panels
+
+if TYPE_CHECKING:
+    from deepadmm.estimators import RegionalQuantileRegressor
+
+_MOST_PANELS, _MOST_CURVES = 24, 5
+# The colours stop this far above the best score, or the empty model would take the whole scale.
+_SCORE_RANGE = 0.1
+_SUMMARY = ["response", "predictor", "effect", "standardized_effect"]
+
+
+def effects_table(
+    model: "RegionalQuantileRegressor", X: pd.DataFrame, Y: pd.DataFrame
+) -> pd.DataFrame:
+    """One row for each selected pair, by response and then by strength.
+
+    ``effect`` is the mean of the curve, whose values at the levels follow. ``standardized_effect``
+    is the same in standard deviations of the response for one of the predictor.
+    """
+    levels = np.sort(model.quantiles_)
+    predictors, responses = np.nonzero(model.support_)
+    curves = model.coef_curves(levels)[:, 1 + predictors, responses]
+    effect = curves.mean(axis=0)
+    standardized = effect * X.std().to_numpy()[predictors] / Y.std().to_numpy()[responses]
+    summary = (Y.columns[responses], X.columns[predictors], effect, standardized)
+    columns = dict(zip(_SUMMARY, summary, strict=True))
+    columns |= {f"q{level:.12g}": curve for level, curve in zip(levels, curves, strict=True)}
+    strength = np.abs(curves).mean(axis=0) * X.std().to_numpy()[predictors]
+    return pd.DataFrame(columns).iloc[np.lexsort((-strength, responses))]
+
+
+def low_rank_table(
+    model: "RegionalQuantileRegressor", X: pd.DataFrame, Y: pd.DataFrame
+) -> pd.DataFrame:
+    """L, with a row for each predictor and a column for each response."""
+    return pd.DataFrame(model.low_rank_coef_, X.columns.rename("predictor"), Y.columns)
+
+
+def curves_figure(effects: pd.DataFrame, levels: np.ndarray) -> Figure:
+    """A panel of the strongest curves for each response, from the rows of ``effects_table``."""
+    if effects.empty:
+        return _notice("No sparse effect was selected.")
+    peaks = effects.standardized_effect.abs().groupby(effects.response, sort=False).max()
+    shown = peaks.index[peaks.index.isin(peaks.nlargest(_MOST_PANELS).index)]
+    figure, grid = panels(len(shown), height=2.6)
+    for axes, response in zip(grid, shown, strict=True):
+        _draw_curves(axes, effects[effects.response == response], np.sort(levels))
+    figure.supxlabel("quantile τ")
+    figure.supylabel("sparse effect")
+    if len(shown) < len(peaks):
+        figure.suptitle(f"The {len(shown)} of {len(peaks)} responses with the strongest effects")
+    return figure
+
+
+def tuning_figure(model: "RegionalQuantileRegressor") -> Figure:
+    """The score of each pair of alphas that was tried, with the size of its model."""
+    if model.tuning_ is None:
+        return _notice("Both alphas were given, so nothing was tuned.")
+    trials = pd.DataFrame(model.tuning_)
+    scores = trials.pivot_table("score", "alpha_rank", "alpha_group").iloc[::-1, ::-1]
+    ranks, groups = scores.index, scores.columns
+    size = (max(3 + 0.65 * len(groups), 6.5), max(1.8 + 0.5 * len(ranks), 3.5))
+    figure = Figure(figsize=size, layout="constrained")
+    axes = figure.add_subplot()
+    excess = (scores - trials.score.min()).clip(upper=_SCORE_RANGE)
+    image = axes.imshow(excess, cmap="summer", vmin=0, vmax=_SCORE_RANGE, aspect="auto")
+    name = "log of the held-out check loss" if model.criterion == "cv" else "information criterion"
+    figure.colorbar(image, extend="max", label=f"{name},\nabove the best")
+    for trial in trials.itertuples():
+        cell = groups.get_loc(trial.alpha_group), ranks.get_loc(trial.alpha_rank)
+        size_of_model = f"{trial.rank:.2g}\n{trial.n_selected:.0f}"
+        chosen = (trial.alpha_rank, trial.alpha_group) == (model.alpha_rank_, model.alpha_group_)
+        box = {"facecolor": "white", "edgecolor": "crimson", "linewidth": 2} if chosen else None
+        axes.text(*cell, size_of_model, ha="center", va="center", fontsize="small", bbox=box)
+    axes.set_xticks(range(len(groups)), [f"{alpha:.2g}" for alpha in groups], fontsize="small")
+    axes.set_yticks(range(len(ranks)), [f"{alpha:.2g}" for alpha in ranks], fontsize="small")
+    axes.set(xlabel="alpha_group", ylabel="alpha_rank")
+    title = "Rank over number of effects" + ", mean of the folds" * (model.criterion == "cv")
+    axes.set_title(f"{title}\nboxed: chosen; blank: not tried", fontsize="medium")
+    return figure
+
+
+def _draw_curves(axes: Axes, effects: pd.DataFrame, levels: np.ndarray) -> None:
+    axes.axhline(0, color="grey", linewidth=0.6)
+    for _, row in effects.head(_MOST_CURVES).iterrows():
+        curve = row.drop(_SUMMARY).to_numpy(float)
+        axes.plot(levels, curve, marker=".", label=label(row.predictor))
+    title = label(effects.response.iloc[0])
+    if len(effects) > _MOST_CURVES:
+        title += f": the strongest {_MOST_CURVES} of {len(effects)}"
+    axes.set_title(title, fontsize="medium")
+    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize="x-small", frameon=False)
+
+
+def _notice(text: str) -> Figure:
+    figure = Figure(figsize=(6, 1.5))
+    figure.text(0.5, 0.5, text, ha="center", va="center")
+    return figure

@@ -1,0 +1,158 @@
+"""The data module. Batch n of rank r is a function of (seed, n, r), so a run resumes exactly."""
+
+import itertools
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import torch
+from lightning.pytorch import LightningDataModule, Trainer
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
+
+from deepadmm.data import photographs, sources
+from deepadmm.data.degradations import Batch, Degradation, DegradationConfig
+from deepadmm.data.sources import Clean, Source, SyntheticConfig
+from deepadmm.imaging import local_mean
+from deepadmm.io.arrays import read_array
+from deepadmm.io.images.reading import list_images
+from deepadmm.solver.checks import positive_integer, require_finite
+
+_MOST_VALIDATION_IMAGES = 16
+_TRAINING_STREAM, _VALIDATION_STREAM = 1, 2
+
+
+class Signals(LightningDataModule):
+    """Clean signals, and how they are degraded.
+
+    Args:
+        source: "photographs" (those inside scikit-image), "synthetic", a folder of images, or an
+            array file with one signal on each index of its first axis.
+        key: The signals' name in a .npz or .mat file that holds several arrays.
+        codes: An array file with the signals' codes, for the objective "codes".
+        codes_key: The codes' name in that file.
+        batch_size: Samples in a step, for each process.
+        validation: How many images or signals to hold out; null is a tenth, up to 16 or 1,000.
+        crop: The side of the square training crops of images.
+        channels: 1 for grey images, 3 for RGB.
+        high_pass: Whether to take the local mean away from images.
+        cache_megabytes: Memory for decoded images, in each process. The rest are read when drawn.
+        workers: Processes that prepare batches; with 0 the training process does.
+        synthetic: The source "synthetic".
+        degradation: What happens to a signal before the model sees it.
+    """
+
+    def __init__(
+        self,
+        source: str = "photographs",
+        key: str | None = None,
+        codes: str | None = None,
+        codes_key: str | None = None,
+        batch_size: int = 8,
+        validation: int | None = None,
+        crop: int = 48,
+        channels: int = 1,
+        high_pass: bool = False,
+        cache_megabytes: int = 1024,
+        workers: int = 0,
+        synthetic: SyntheticConfig | None = None,
+        degradation: DegradationConfig | None = None,
+    ) -> None:
+        super().__init__()
+        self.batch_size, self.workers = positive_integer("data.batch_size", batch_size), workers
+        self.seed = 0
+        self.source: Source
+        if not source:
+            raise ValueError("data.source is empty")
+        if source == "synthetic":
+            self.source = sources.Synthetic.planted(synthetic or SyntheticConfig(), validation)
+        elif source != "photographs" and not Path(source).is_dir():
+            if not Path(source).exists():
+                raise ValueError(
+                    f"data.source {source!r} is no file or folder, nor photographs or synthetic"
+                )
+            known = None if codes is None else _tensor(codes, codes_key)
+            self.source = sources.Arrays(_tensor(source, key), known, validation)
+        elif channels not in (1, 3):
+            raise ValueError(f"data.channels must be 1 or 3, got {channels}")
+        else:
+            self.source = sources.Images(
+                *_image_files(source, validation),
+                crop=positive_integer("data.crop", crop),
+                channels=channels,
+                cache_bytes=cache_megabytes * 2**20,
+            )
+        self.images = isinstance(self.source, sources.Images)
+        if high_pass and not self.images:
+            raise ValueError("data.high_pass applies only to images")
+        self.high_pass = high_pass
+        self.degradation = Degradation(
+            degradation or DegradationConfig(), self.source.signal_shape, self.images
+        )
+
+    def batch(self, number: int, rank: int = 0) -> Batch:
+        random = np.random.default_rng([_TRAINING_STREAM, self.seed, number, rank])
+        return self._degraded(self.source.draw(self.batch_size, random), random)
+
+    def validation_batches(self) -> list[Batch]:
+        random, batches = np.random.default_rng([_VALIDATION_STREAM, 0, 0, 0]), []
+        for clean in self.source.held_out(random):
+            if self.images and not self.degradation.takes_any_size:
+                side = self.source.signal_shape[-1]
+                clean = Clean(clean.signals[..., :side, :side])
+            batches.append(self._degraded(clean, random))
+        if not batches:
+            raise ValueError("none of the validation images can be read")
+        return batches
+
+    def train_dataloader(self) -> DataLoader[Batch]:
+        assert self.trainer is not None
+        return DataLoader(
+            _Batches(self, self.trainer.global_rank),
+            batch_size=None,
+            sampler=_BatchNumbers(self.trainer),
+            num_workers=self.workers,
+        )
+
+    def val_dataloader(self) -> list[Batch] | DataLoader[Batch]:
+        return DataLoader(self.validation_batches(), batch_size=None)  # type: ignore[arg-type]
+
+    def _degraded(self, clean: Clean, random: np.random.Generator) -> Batch:
+        signals = clean.signals - local_mean(clean.signals) if self.high_pass else clean.signals
+        batch = self.degradation(signals, random)
+        return batch if clean.codes is None else {**batch, "codes": clean.codes}
+
+
+class _Batches(Dataset[Batch]):
+    def __init__(self, data: Signals, rank: int) -> None:
+        self.data, self.rank = data, rank
+
+    def __getitem__(self, number: int) -> Batch:
+        return self.data.batch(number, self.rank)
+
+
+class _BatchNumbers:
+    """Counts on from the batches that the trainer has already used."""
+
+    def __init__(self, trainer: Trainer) -> None:
+        self.trainer = trainer
+
+    def __iter__(self) -> Iterator[int]:
+        yield from itertools.count(self.trainer.global_step * self.trainer.accumulate_grad_batches)
+
+
+def _tensor(path: str, key: str | None) -> Tensor:
+    values = torch.from_numpy(read_array(Path(path), key=key))
+    require_finite(path, values)
+    return values.to(torch.cfloat if values.is_complex() else torch.float32)
+
+
+def _image_files(source: str, validation: int | None) -> tuple[list[Path], list[Path]]:
+    if source == "photographs":
+        names = photographs.TRAINING, photographs.VALIDATION
+        return photographs.photographs(names[0]), photographs.photographs(names[1])
+    paths = list_images(Path(source), recursive=True)
+    if len(paths) < 2:
+        raise ValueError(f"{source} needs at least two images: one to train on, one to validate")
+    training, held_out = sources.split(len(paths), validation, _MOST_VALIDATION_IMAGES)
+    return [paths[index] for index in training], [paths[index] for index in held_out]

@@ -1,0 +1,135 @@
+import json
+from pathlib import Path
+
+import pytest
+import safetensors
+import safetensors.torch
+import torch
+from torch import nn
+
+import deepadmm as da
+from deepadmm.imaging import Denoiser
+from tests.problems import EVERYTHING, image_network, network, perturbed
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+def rewritten(path, change):
+    with safetensors.safe_open(path, "pt") as stored:
+        description = json.loads(stored.metadata()["deepadmm"])
+    tensors = safetensors.torch.load(path.read_bytes())
+    change(description)
+    path.write_bytes(safetensors.torch.save(tensors, {"deepadmm": json.dumps(description)}))
+    return path
+
+
+@pytest.fixture
+def saved(tmp_path):
+    da.save(image_network(), tmp_path / "model.safetensors")
+    return tmp_path / "model.safetensors"
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"learn": []},
+        {"layers": 3, "learn": EVERYTHING, "untied": ["threshold", "mu"]},
+        {"learn": [*EVERYTHING, "dual_gain"], "untied": EVERYTHING, "shrinkage": "firm"},
+        {"kind": "dense", "relaxation": [0.5, 1, 1.5, 1.9], "scaling": False, "rho": 2.0},
+        {"gradient": "implicit", "threshold": 0.0, "shrinkage": "relu"},
+    ],
+)
+def test_the_file_alone_rebuilds_the_model(arguments, tmp_path):
+    net, signal = network(**arguments)
+    da.save(perturbed(net), tmp_path / "model")
+    random_state = torch.get_rng_state()
+    loaded = da.load(tmp_path / "model")
+    assert torch.equal(torch.get_rng_state(), random_state)
+    assert torch.equal(loaded(signal), net(signal))
+    learned = [[(n, p.requires_grad) for n, p in each.named_parameters()] for each in (net, loaded)]
+    assert learned[0] == learned[1]
+
+
+@pytest.mark.parametrize("name", ["network", "denoiser", "jpeg", "inpainter"])
+def test_format_1_still_opens_and_gives_its_output(name):
+    example = safetensors.torch.load_file(FIXTURES / "format-1" / f"{name}-example.safetensors")
+    model = da.load(FIXTURES / "format-1" / f"{name}.safetensors")
+    inputs = [example[key] for key in ("first", "second") if key in example]
+    torch.testing.assert_close(model(*inputs), example["output"], atol=1e-4, rtol=1e-4)
+
+
+def test_a_users_class_must_be_registered(tmp_path, monkeypatch):
+    class Gate(nn.Module):
+        def __init__(self, atoms):
+            super().__init__()
+            self.mix = nn.Conv2d(atoms, atoms, 1)
+
+        def forward(self, target, step):
+            return target * self.mix(target).sigmoid()
+
+        def config(self):
+            return {"atoms": self.mix.in_channels}
+
+    model, path = Denoiser(image_network(shrinkage=Gate(16))), tmp_path / "model"
+    with pytest.raises(ValueError, match="register its class"):
+        da.save(model, path)
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            "deepadmm.io.models.descriptions._known", dict(da.io.models.descriptions._known)
+        )
+        da.register(Gate)
+        da.save(model, path)
+        images = torch.rand(1, 1, 8, 8)
+        assert torch.equal(da.load(path)(images, 0.1), model(images, 0.1))
+    with pytest.raises(ValueError, match="unknown class 'Gate'"):
+        da.load(path)
+
+
+def test_a_model_that_the_file_could_not_rebuild_is_not_saved(saved):
+    before, net = saved.read_bytes(), image_network()
+    net.stages[0].signal_update = nn.Identity()
+    with pytest.raises(ValueError, match="replaced"):
+        da.save(net, saved)
+    assert saved.read_bytes() == before
+
+
+def arguments_of(description):
+    return description["model"]["arguments"]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda d: d.update(format_version=2), "format version 2.*Upgrade"),
+        (lambda d: d["model"].update({"class": "os.system"}), "unknown class 'os.system'"),
+        (lambda d: arguments_of(d).update(iterations=10**9), "beyond the limits"),
+        (lambda d: arguments_of(d).update(iterations=10**5, untied=["rho"]), "beyond the limits"),
+        (
+            lambda d: arguments_of(d)["dictionaries"][0]["arguments"].update(channels=10**10),
+            "match",
+        ),
+        (lambda d: arguments_of(d).update(colour="red"), "damaged"),
+        (lambda d: d.update(model=3), "damaged"),
+    ],
+)
+def test_a_description_that_cannot_be_trusted_is_refused(saved, change, message):
+    with pytest.raises(ValueError, match=message):
+        da.load(rewritten(saved, change))
+
+
+@pytest.mark.parametrize("kept", [0, 5, 200, -1])
+def test_a_truncated_model_is_named(saved, kept):
+    saved.write_bytes(saved.read_bytes()[:kept])
+    with pytest.raises(ValueError, match=r"model\.safetensors is truncated"):
+        da.load(saved)
+
+
+def test_other_files_are_refused(saved):
+    torch.save(image_network(), saved)
+    with pytest.raises(ValueError, match="not a safetensors file"):
+        da.load(saved)
+    safetensors.torch.save_file({"weight": torch.ones(1)}, saved)
+    with pytest.raises(ValueError, match="not a deepadmm model"):
+        da.load(saved)
+    with pytest.raises(FileNotFoundError, match="denoise and jpeg"):
+        da.load("denoiser")

@@ -1,0 +1,63 @@
+import pandas as pd
+import pytest
+import yaml
+
+from deepadmm.cli import main
+from deepadmm.jobs import ablate
+from tests.runs import SIGNALS
+
+pytestmark = pytest.mark.usefixtures("no_pictures")
+
+GRID = {
+    "model.network.iterations": [2, 4],
+    "kind": {"=classical|$": {"model.network.learn": []}, "learned": None},
+}
+
+
+def ablate(folder, grid):
+    sweep = {"base": "sparse-recovery", "seeds": [0, 1], "grid": grid}
+    (folder / "sweep.yaml").write_text(yaml.safe_dump(sweep, sort_keys=False))
+    return main(
+        [
+            "ablate",
+            f"--config={folder / 'sweep.yaml'}",
+            f"--output={folder / 'out'}",
+            *(word for word in SIGNALS[1:] if "iterations" not in word),
+        ]
+    )
+
+
+def test_a_sweep_goes_past_a_failure_and_repeats_only_that_run(tmp_path, monkeypatch):
+    real, started = ablate.train, []
+
+    def third_fails(words, folder, **keywords):
+        started.append(folder)
+        if len(started) == 3:
+            raise RuntimeError("out of luck")
+        return real(words, folder, **keywords)
+
+    monkeypatch.setattr(ablate, "train", third_fails)
+    assert ablate(tmp_path, GRID) == 1
+    assert pd.read_csv(tmp_path / "out/results.csv")["error"].dropna().tolist() == ["out of luck"]
+    assert ablate(tmp_path, GRID) == 0
+    assert started[8:] == [started[2]]
+
+    runs = pd.read_csv(tmp_path / "out/results.csv")
+    assert not runs["grid.kind"].str.startswith("=").any()
+    assert runs["parameters"].tolist() == [0, 0, 54, 54, 0, 0, 108, 108]
+    scores = runs["val_nmse_db"][6:]
+    table = (tmp_path / "out/results.md").read_text()
+    assert f"| 4 | learned | {scores.mean():.2f} ± {scores.std():.2f} | 108 |" in table
+    assert r"=classical\|\$" in table
+    assert (tmp_path / "out/results.png").stat().st_size > 0
+
+
+def test_every_variant_is_checked_before_any_runs(tmp_path, capsys):
+    assert ablate(tmp_path, {"model.network.relaxation": [1.0, 2.5]}) == 1
+    assert "variant model.network.relaxation 2.5: relaxation must lie" in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()
+
+
+def test_an_override_of_the_grid_is_refused(tmp_path, capsys):
+    assert ablate(tmp_path, {"data.batch_size": [1, 2]}) == 1
+    assert "data.batch_size is set by the grid" in capsys.readouterr().err
