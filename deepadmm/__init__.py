@@ -3,8 +3,11 @@
 Every name loads when it is first used, so that the command line starts at once.
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
+
+from deepadmm._moved import MovedModules
 
 if TYPE_CHECKING:
     from deepadmm import consensus, estimators, imaging, layers, measurements
@@ -44,6 +47,9 @@ _HOMES = {
     "register": "io.models.descriptions",
     "save": "io.models.saved",
 }
+
+
+sys.meta_path.insert(0, MovedModules())
 
 
 def __getattr__(name: str) -> Any:
