@@ -10,6 +10,6 @@ def _seeded_on_one_thread():
 
 
 @pytest.fixture
-def no_pictures(monkeypatch):
+def no_figures(monkeypatch):
     """Drawing takes longer than these runs do."""
     monkeypatch.setattr("deepadmm.training.run.draw_run", lambda *arguments: None)

@@ -104,13 +104,13 @@ class Images(Source):
         if path in self._unreadable:
             return None
         try:
-            picture = read_image(path)
+            stored = read_image(path)
         except ValueError as error:
             self._unreadable.add(path)
             warnings.warn(f"Training goes on without this image. {error}", stacklevel=1)
             return None
         channels, side, _ = self.signal_shape
-        image = torch.from_numpy(picture.grey() if channels == 1 else picture.pixels)
+        image = torch.from_numpy(stored.grey() if channels == 1 else stored.pixels)
         if min(image.shape[1:]) < side:
             image = reflect(image, 0, side)
         image = self._cache[path] = image.expand(channels, -1, -1)

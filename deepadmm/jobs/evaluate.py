@@ -40,10 +40,10 @@ def generator(seed: int, index: int = 0) -> np.random.Generator:
 
 
 def read_clean(path: Path, colour: bool = False) -> Tensor:
-    picture = read_image(path)
-    if min(picture.pixels.shape[1:]) < _SSIM_WINDOW:
+    image = read_image(path)
+    if min(image.pixels.shape[1:]) < _SSIM_WINDOW:
         raise ValueError(f"{path}: SSIM needs at least {_SSIM_WINDOW}×{_SSIM_WINDOW} pixels")
-    return torch.from_numpy(picture.pixels if colour else picture.grey())[None]
+    return torch.from_numpy(image.pixels if colour else image.grey())[None]
 
 
 @torch.no_grad()

@@ -85,12 +85,12 @@ class Restorer:
     def restore(self, source: Path, target: Path, *, force: bool = False) -> str:
         """Write ``target``, and say what was done."""
         check_output(target, inputs=[source], force=force)
-        picture = read_image(source, allow_nan=self.mask is not None)
-        check_writable(target, picture)
+        image = read_image(source, allow_nan=self.mask is not None)
+        check_writable(target, image)
         model, jpeg = self._model_for(source)
-        pixels = torch.from_numpy(picture.pixels)[None]
+        pixels = torch.from_numpy(image.pixels)[None]
         # Only one full-size copy of the input stays alive while the output is made.
-        picture = dataclasses.replace(picture, pixels=np.broadcast_to(0.0, picture.pixels.shape))
+        image = dataclasses.replace(image, pixels=np.broadcast_to(0.0, image.pixels.shape))
         try:
             if jpeg is not None:
                 del pixels
@@ -102,7 +102,7 @@ class Restorer:
                 restored, done = self._denoised(model, pixels)
         except ValueError as error:
             raise ValueError(f"{source}: {error}") from None
-        write_image(target, dataclasses.replace(picture, pixels=restored))
+        write_image(target, dataclasses.replace(image, pixels=restored))
         return done
 
     def _model_for(self, source: Path) -> tuple[nn.Module, JpegFile | None]:

@@ -1,34 +1,28 @@
-"""The pictures of a run: its atoms, an example, and its loss."""
+"""The figures of a run: its atoms, an example, and its loss."""
 
 import math
 from pathlib import Path
 
 import numpy as np
-import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
 from deepadmm.dictionaries import Dictionary
-from deepadmm.imaging.models import network_of
 from deepadmm.reports.figures import plain, save_figure
-from deepadmm.training.datamodule import Signals
-from deepadmm.training.module import Learner
 
-PICTURES = ("example.png", "atoms.png", "loss.png")
+FIGURES = ("example.png", "atoms.png", "loss.png")
 _MOST_ATOMS = 256
 
 
-@torch.no_grad()
-def draw_run(folder: Path, learner: Learner, data: Signals, rows: list[dict[str, float]]) -> None:
-    learner.cpu().eval()
-    batch = data.validation_batches()[0]
-    _, output, truth = learner.outcome(batch)
-    measurement = data.degradation.measurement(batch)
-    given = batch["observed"] if measurement is None else measurement.adjoint(batch["observed"])
-    panels = {"input": given[0], "output": output[0], "truth": truth[0]}
-    figures = side_by_side(panels), _atoms(network_of(learner.model).dictionaries), _curves(rows)
-    for name, figure in zip(PICTURES, figures, strict=True):
+def draw_run(
+    folder: Path,
+    example: dict[str, Tensor],
+    dictionaries: tuple[Dictionary, ...],
+    rows: list[dict[str, float]],
+) -> None:
+    figures = side_by_side(example), _atoms(dictionaries), _curves(rows)
+    for name, figure in zip(FIGURES, figures, strict=True):
         save_figure(folder / name, figure)
 
 
@@ -43,7 +37,7 @@ def side_by_side(panels: dict[str, Tensor]) -> Figure:
         if values.ndim <= 2:
             axes.plot(np.atleast_2d(values).T[:1000, :4], linewidth=0.8)
         else:
-            _show(axes, (_picture(values) - low) / (high - low))
+            _show(axes, (_as_image(values) - low) / (high - low))
     return figure
 
 
@@ -51,7 +45,7 @@ def _real(values: Tensor) -> np.ndarray:
     return values.detach().real.float().numpy()
 
 
-def _picture(values: np.ndarray) -> np.ndarray:
+def _as_image(values: np.ndarray) -> np.ndarray:
     """(channels, ...) as (H, W, 1 or 3): a volume's middle slice, the first of many channels."""
     values = values[:, values.shape[1] // 2] if values.ndim == 4 else values
     return np.moveaxis(values if len(values) == 3 else values[:1], 0, -1)
@@ -71,7 +65,7 @@ def _atoms(dictionaries: tuple[Dictionary, ...]) -> Figure:
         atoms = 0.5 + atoms / (2 * np.maximum(peaks, 1e-30))
         if atoms.ndim > 3 and atoms.shape[1] in (1, 3):
             axes.set_title(f"layer {layer}")
-            _show(axes, _mosaic(np.stack([_picture(atom) for atom in atoms])))
+            _show(axes, _mosaic(np.stack([_as_image(atom) for atom in atoms])))
         else:
             axes.set_title(f"layer {layer}: one atom in each row")
             _show(axes, atoms.reshape(len(atoms), -1))

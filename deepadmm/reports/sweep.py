@@ -3,15 +3,25 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import pandas as pd
 from matplotlib.figure import Figure
 
 from deepadmm.io.atomic import atomic_write
 from deepadmm.io.tables.frames import write_table
-from deepadmm.jobs.ablate import Trial
 from deepadmm.reports.figures import plain, save_figure
+
+
+class Trial(Protocol):
+    """What the report shows of one run in the grid."""
+
+    @property
+    def labels(self) -> dict[str, str]: ...
+    @property
+    def seed(self) -> int: ...
+    @property
+    def folder(self) -> Path: ...
 
 
 def write_report(output: Path, outcomes: Sequence[tuple[Trial, dict[str, Any]]]) -> str:

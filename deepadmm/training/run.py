@@ -13,9 +13,10 @@ from lightning.pytorch.callbacks.progress.tqdm_progress import Tqdm
 from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
+from deepadmm.imaging.models import network_of
 from deepadmm.io.arrays import write_arrays
 from deepadmm.io.atomic import atomic_write
-from deepadmm.reports.run import PICTURES, draw_run
+from deepadmm.reports.run import FIGURES, draw_run
 from deepadmm.training.arguments import TrainingCLI, quiet_lightning
 from deepadmm.training.recorder import CHECKPOINT, CONFIG, METRICS, Recorder
 from deepadmm.training.resuming import resumed
@@ -62,7 +63,8 @@ def train(
         finally:
             torch.set_flush_denormal(False)
         if trainer.is_global_zero:
-            draw_run(folder, cli.model, cli.datamodule, recorder.rows)
+            dictionaries = network_of(cli.model.cpu().eval().model).dictionaries
+            draw_run(folder, _example(cli), dictionaries, recorder.rows)
     parameters = sum(p.numel() for p in cli.model.parameters() if p.requires_grad)
     return Summary(recorder.rows[-1], parameters, trainer.is_global_zero)
 
@@ -83,13 +85,23 @@ def _fit(cli: TrainingCLI, trainer: Any, recorder: Recorder, checkpoint: Path | 
         raise
 
 
+@torch.no_grad()
+def _example(cli: TrainingCLI) -> dict[str, torch.Tensor]:
+    """The first validation sample, as the model is given it, restores it, and should."""
+    batch = cli.datamodule.validation_batches()[0]
+    _, output, truth = cli.model.outcome(batch)
+    measurement = cli.datamodule.degradation.measurement(batch)
+    given = batch["observed"] if measurement is None else measurement.adjoint(batch["observed"])
+    return {"input": given[0], "output": output[0], "truth": truth[0]}
+
+
 def _open_folder(cli: TrainingCLI, folder: Path, *, fresh: bool, force: bool) -> None:
     if fresh and not force and folder.exists() and any(folder.iterdir()):
         raise ValueError(
             f"{folder} is not empty. Go on with --resume {folder}, or replace it with --force."
         )
     if fresh:
-        for stale in (CHECKPOINT, METRICS, _MEASUREMENT, *PICTURES):
+        for stale in (CHECKPOINT, METRICS, _MEASUREMENT, *FIGURES):
             (folder / stale).unlink(missing_ok=True)
     with atomic_write(folder / CONFIG) as temporary:
         temporary.write_text(cli.resolved_config(), encoding="utf-8")

@@ -35,8 +35,8 @@ def test_it_writes_the_planted_effects_and_both_plots(table, tmp_path, capsys):
     low_rank = pd.read_csv(tmp_path / "out" / "low_rank.csv", index_col="predictor")
     np.testing.assert_array_equal(low_rank, np.zeros((4, 2)))
     for name in ("curves.png", "tuning.png"):
-        with Image.open(tmp_path / "out" / name) as picture:
-            assert np.ptp(np.asarray(picture.convert("RGB")), axis=2).any(), "nothing in colour"
+        with Image.open(tmp_path / "out" / name) as figure:
+            assert np.ptp(np.asarray(figure.convert("RGB")), axis=2).any(), "nothing in colour"
     printed = capsys.readouterr()
     assert "Rank 0, and 2 of 8 effects" in printed.out
     assert not printed.err

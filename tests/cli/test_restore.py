@@ -34,7 +34,7 @@ def test_a_noisy_photograph_needs_no_options_and_keeps_its_alpha_and_profile(dee
 
 
 @pytest.mark.parametrize(("dtype", "white"), [("uint16", 65535), ("float32", 1)])
-def test_a_deep_image_keeps_its_depth_and_gives_the_same_picture(dtype, white, deepadmm):
+def test_a_deep_image_keeps_its_depth_and_gives_the_same_pixels(dtype, white, deepadmm):
     Image.fromarray(NOISY[..., 0]).save("eight.bmp")
     tifffile.imwrite("deep.tif", (NOISY[..., 0] * (white / 255)).astype(dtype))
     assert deepadmm("restore eight.bmp deep.tif --sigma 20 -o out")[0] == 0

@@ -9,6 +9,7 @@ from torch import nn
 
 import deepadmm as da
 from deepadmm.imaging import Denoiser
+from deepadmm.io.models import descriptions
 from tests.problems import EVERYTHING, image_network, network, perturbed
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -74,9 +75,7 @@ def test_a_users_class_must_be_registered(tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="register its class"):
         da.save(model, path)
     with monkeypatch.context() as patch:
-        patch.setattr(
-            "deepadmm.io.models.descriptions._known", dict(da.io.models.descriptions._known)
-        )
+        patch.setattr(descriptions, "_known", dict(descriptions._known))
         da.register(Gate)
         da.save(model, path)
         images = torch.rand(1, 1, 8, 8)

@@ -3,10 +3,10 @@ import pytest
 import yaml
 
 from deepadmm.cli import main
-from deepadmm.jobs import ablate
+from deepadmm.jobs import ablate as job
 from tests.runs import SIGNALS
 
-pytestmark = pytest.mark.usefixtures("no_pictures")
+pytestmark = pytest.mark.usefixtures("no_figures")
 
 GRID = {
     "model.network.iterations": [2, 4],
@@ -28,7 +28,7 @@ def ablate(folder, grid):
 
 
 def test_a_sweep_goes_past_a_failure_and_repeats_only_that_run(tmp_path, monkeypatch):
-    real, started = ablate.train, []
+    real, started = job.train, []
 
     def third_fails(words, folder, **keywords):
         started.append(folder)
@@ -36,7 +36,7 @@ def test_a_sweep_goes_past_a_failure_and_repeats_only_that_run(tmp_path, monkeyp
             raise RuntimeError("out of luck")
         return real(words, folder, **keywords)
 
-    monkeypatch.setattr(ablate, "train", third_fails)
+    monkeypatch.setattr(job, "train", third_fails)
     assert ablate(tmp_path, GRID) == 1
     assert pd.read_csv(tmp_path / "out/results.csv")["error"].dropna().tolist() == ["out of luck"]
     assert ablate(tmp_path, GRID) == 0

@@ -57,7 +57,7 @@ def test_two_ranks_equal_one_process_on_the_joined_batch(tmp_path):
     assert finished.stdout.count("The run is in") == 1
 
 
-@pytest.mark.usefixtures("no_pictures")
+@pytest.mark.usefixtures("no_figures")
 def test_a_killed_run_resumes_to_the_same_weights(tmp_path):
     words = [*IMAGES, "--trainer.max_steps=6", STOP]
     killed = launch(

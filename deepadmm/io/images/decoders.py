@@ -107,7 +107,7 @@ def _read_with_pillow(path: PathLike) -> Samples:
 
 
 def _plain_mode(image: Image.Image, profile: bytes | None) -> str:
-    """The mode with no palette and no transparent colour that holds the same picture."""
+    """The mode with no palette and no transparent colour that holds the same image."""
     if image.mode == "CMYK":
         return "CMYK"
     grey = image.mode in ("1", "L", "LA")
@@ -171,7 +171,7 @@ def _read_tiff(path: PathLike) -> Samples:
 
 
 def _tiff_channels(page: Any) -> int:
-    """The number of colour channels, for the kinds of page that make a picture."""
+    """The number of colour channels, for the kinds of page that make an image."""
     channels = _TIFF_CHANNELS.get(page.photometric)
     # Only the JPEG decoder turns YCbCr into RGB.
     if channels is None or (

@@ -1,4 +1,4 @@
-"""PNG, JPEG, TIFF, BMP and WebP files as float pictures, and back."""
+"""PNG, JPEG, TIFF, BMP and WebP files as float images, and back."""
 
 import warnings
 from pathlib import Path
@@ -10,37 +10,44 @@ from deepadmm.io.atomic import PathLike
 from deepadmm.io.errors import Refusal, reading
 from deepadmm.io.images.decoders import Samples, read_header, read_samples
 from deepadmm.io.images.profiles import inks_to_srgb, is_reversible, profile_for, srgb_profile
-from deepadmm.io.images.stored import Picture, orient
+from deepadmm.io.images.stored import StoredImage, orient
 from deepadmm.io.images.writing import FORMATS, check_writable, write_image
 
-__all__ = ["Picture", "check_writable", "image_size", "list_images", "read_image", "write_image"]
+__all__ = [
+    "StoredImage",
+    "check_writable",
+    "image_size",
+    "list_images",
+    "read_image",
+    "write_image",
+]
 
 # Noise takes a [0, 1] image a little out of range; this far out, it is on another scale.
 _SUSPICIOUS_PEAK = 4.0
 
 
-def read_image(path: PathLike, *, allow_nan: bool = False) -> Picture:
+def read_image(path: PathLike, *, allow_nan: bool = False) -> StoredImage:
     """Read an image, turned upright, as grey or RGB. Its content tells the format.
 
     Float files keep their values, with a warning if those lie far outside [0, 1]. ``allow_nan``
     admits NaN and infinity, for callers that have a mask to hide them.
     """
     with reading(path, "image"):
-        picture = _to_picture(read_samples(path))
-    if picture.depth.startswith("float"):
-        finite = np.isfinite(picture.pixels)
+        image = _to_image(read_samples(path))
+    if image.depth.startswith("float"):
+        finite = np.isfinite(image.pixels)
         if not allow_nan and not finite.all():
             _, row, column = np.unravel_index(finite.argmin(), finite.shape)
             raise ValueError(f"{path}: the pixel at row {row}, column {column} is NaN or infinite")
-        low = picture.pixels.min(where=finite, initial=np.inf)
-        high = picture.pixels.max(where=finite, initial=-np.inf)
+        low = image.pixels.min(where=finite, initial=np.inf)
+        high = image.pixels.max(where=finite, initial=-np.inf)
         if max(-low, high) > _SUSPICIOUS_PEAK:
             warnings.warn(
                 f"{path} holds values from {low:g} to {high:g} and was not rescaled; "
                 "image models expect 0 for black and 1 for white",
                 stacklevel=2,
             )
-    return picture
+    return image
 
 
 def image_size(path: PathLike) -> tuple[int, int]:
@@ -64,7 +71,7 @@ def list_images(folder: PathLike, *, recursive: bool = False) -> list[Path]:
     return found
 
 
-def _to_picture(samples: Samples) -> Picture:
+def _to_image(samples: Samples) -> StoredImage:
     colours = samples.values[..., : samples.channels]
     profile, ink_profile = profile_for(samples.profile, samples.channels), None
     if samples.channels == 4 and profile:
@@ -83,7 +90,7 @@ def _to_picture(samples: Samples) -> Picture:
     dpi = samples.dpi
     if dpi and samples.orientation >= 5:
         dpi = dpi[1], dpi[0]
-    return Picture(pixels, alpha, samples.values.dtype.name, profile, ink_profile, dpi)
+    return StoredImage(pixels, alpha, samples.values.dtype.name, profile, ink_profile, dpi)
 
 
 def _separated_to_srgb(inks: np.ndarray, profile: bytes) -> np.ndarray:

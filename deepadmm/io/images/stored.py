@@ -9,8 +9,8 @@ _LUMA = np.array([0.299, 0.587, 0.114], dtype=np.float32)
 
 
 @dataclass(frozen=True, eq=False)
-class Picture:
-    """An upright image. ``dataclasses.replace(picture, pixels=restored)`` keeps the rest.
+class StoredImage:
+    """An upright image. ``dataclasses.replace(image, pixels=restored)`` keeps the rest.
 
     Attributes:
         pixels: float32 ``(1 or 3, H, W)``. Integer files are divided by their largest possible

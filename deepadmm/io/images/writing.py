@@ -1,4 +1,4 @@
-"""Writing a picture at its own depth, with its alpha and profile, or not at all."""
+"""Writing an image at its own depth, with its alpha and profile, or not at all."""
 
 import io
 import struct
@@ -13,7 +13,7 @@ from PIL import Image, PngImagePlugin
 
 from deepadmm.io.atomic import PathLike, atomic_write
 from deepadmm.io.images.profiles import profile_for, srgb_to_inks
-from deepadmm.io.images.stored import DEPTHS, Picture
+from deepadmm.io.images.stored import DEPTHS, StoredImage
 
 
 class _Format(NamedTuple):
@@ -50,54 +50,54 @@ _PNG_HEADER_BYTES = 33
 _STRIP_PIXELS = 2**20
 
 
-def check_writable(path: PathLike, picture: Picture) -> None:
+def check_writable(path: PathLike, image: StoredImage) -> None:
     """Refuse, before any work, a format that would lose the size, depth, alpha or profile."""
     kind = FORMATS.get(Path(path).suffix.lower())
     if kind is None:
         raise ValueError(f"{path}: images are written as .png, .jpg, .tif, .bmp or .webp")
-    channels, *size = picture.pixels.shape
-    if picture.depth not in kind.depths:
-        lost = f"{picture.depth} samples"
-    elif not kind.alpha and picture.alpha is not None and picture.alpha.min() < 1:
+    channels, *size = image.pixels.shape
+    if image.depth not in kind.depths:
+        lost = f"{image.depth} samples"
+    elif not kind.alpha and image.alpha is not None and image.alpha.min() < 1:
         lost = "transparency"
-    elif channels not in kind.profiled_channels and profile_for(picture.profile, channels):
+    elif channels not in kind.profiled_channels and profile_for(image.profile, channels):
         lost = "colour profile"
     elif max(size) > kind.longest_side:
         lost = f"side of {max(size)} pixels"
     else:
         return
-    instead = ".png or .tif" if picture.depth in FORMATS[".png"].depths else ".tif"
+    instead = ".png or .tif" if image.depth in FORMATS[".png"].depths else ".tif"
     raise ValueError(f"{path}: {kind.name} cannot keep this image's {lost}; write {instead}")
 
 
-def write_image(path: PathLike, picture: Picture) -> None:
+def write_image(path: PathLike, image: StoredImage) -> None:
     """Write atomically, in the format that the suffix names.
 
-    Integer depths are rounded and clipped, and float ones are not. A picture that came from CMYK
+    Integer depths are rounded and clipped, and float ones are not. A image that came from CMYK
     with a profile goes back through that profile in TIFF and JPEG, and is sRGB elsewhere.
     """
-    check_writable(path, picture)
+    check_writable(path, image)
     kind = FORMATS[Path(path).suffix.lower()]
-    channels = len(picture.pixels)
-    planes = [*picture.pixels]
-    if picture.alpha is not None and kind.alpha:
-        planes.append(picture.alpha)
-    samples = _interleave(planes, np.dtype(picture.depth), path)
-    profile = profile_for(picture.profile, channels)
-    if picture.ink_profile and kind.inks and channels == 3:
-        profile, channels = picture.ink_profile, 4
+    channels = len(image.pixels)
+    planes = [*image.pixels]
+    if image.alpha is not None and kind.alpha:
+        planes.append(image.alpha)
+    samples = _interleave(planes, np.dtype(image.depth), path)
+    profile = profile_for(image.profile, channels)
+    if image.ink_profile and kind.inks and channels == 3:
+        profile, channels = image.ink_profile, 4
         samples = np.dstack([srgb_to_inks(samples[..., :3], profile), samples[..., 3:]])
     # Encoders report a full disk poorly, or not at all, so they write to memory.
     encoded = io.BytesIO()
     if kind is _TIFF:
-        _encode_tiff(encoded, samples, channels, profile, picture.dpi)
-    elif picture.depth == "uint16":
-        _encode_deep_png(encoded, samples, profile, picture.dpi)
+        _encode_tiff(encoded, samples, channels, profile, image.dpi)
+    elif image.depth == "uint16":
+        _encode_deep_png(encoded, samples, profile, image.dpi)
     else:
         mode = {1: "L", 3: "RGB", 4: "CMYK"}[channels] + "A" * (samples.shape[2] - channels)
-        image = Image.frombytes(mode, (samples.shape[1], samples.shape[0]), samples.data)
-        options = _PILLOW_OPTIONS.get(kind.name, {}) | ({"dpi": picture.dpi} if picture.dpi else {})
-        image.save(encoded, kind.name, icc_profile=profile, **options)
+        pillow = Image.frombytes(mode, (samples.shape[1], samples.shape[0]), samples.data)
+        options = _PILLOW_OPTIONS.get(kind.name, {}) | ({"dpi": image.dpi} if image.dpi else {})
+        pillow.save(encoded, kind.name, icc_profile=profile, **options)
     with atomic_write(path) as temporary:
         temporary.write_bytes(encoded.getbuffer())
 

@@ -18,10 +18,10 @@ DEEP = np.random.default_rng(1).integers(0, 2**16, (7, 5, 4), dtype=np.uint16)
 
 
 def assert_holds(path, samples, white=255, atol=1e-7):
-    picture = read_image(path)
-    planes = [*picture.pixels, *([] if picture.alpha is None else [picture.alpha])]
-    assert picture.pixels.dtype == np.float32
-    assert picture.pixels.flags.c_contiguous
+    image = read_image(path)
+    planes = [*image.pixels, *([] if image.alpha is None else [image.alpha])]
+    assert image.pixels.dtype == np.float32
+    assert image.pixels.flags.c_contiguous
     assert np.dstack(planes).shape == np.atleast_3d(samples).shape
     assert_allclose(np.dstack(planes), np.atleast_3d(samples) / white, atol=atol)
     assert image_size(path) == samples.shape[:2]
@@ -141,7 +141,7 @@ def test_several_pages_are_refused_but_previews_are_not(tmp_path):
         (RGBA, {"photometric": "minisblack", "planarconfig": "contig"}, "4 channels"),
     ],
 )
-def test_tiff_that_is_no_picture(tmp_path, samples, options, cause):
+def test_tiff_that_is_no_image(tmp_path, samples, options, cause):
     tifffile.imwrite(tmp_path / "a.tif", samples, **options)
     with pytest.raises(ValueError, match=cause):
         read_image(tmp_path / "a.tif")
