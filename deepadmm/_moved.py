@@ -13,7 +13,7 @@ MOVED = {
     "deepadmm.engine.solving": "deepadmm.network.exact.solving",
     "deepadmm.files.arrays": "deepadmm.io.arrays",
     "deepadmm.files.descriptions": "deepadmm.io.models.descriptions",
-    "deepadmm.files.images": "deepadmm.io.images.reading",
+    "deepadmm.files.images": "deepadmm.io.images",
     "deepadmm.files.models": "deepadmm.io.models.saved",
     "deepadmm.files.tables": "deepadmm.io.tables.frames",
     "deepadmm.solver.prox": "deepadmm.penalties.prox",

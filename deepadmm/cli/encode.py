@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from deepadmm.cli.options import add_device, add_import, add_output, non_negative, usable_device
+from deepadmm.cli.options import add_device, add_import, add_output, from_255ths, non_negative
 
 _DEFAULT_TOL = 1e-4
 
@@ -52,38 +52,30 @@ def run(arguments: Namespace) -> int:
     if arguments.shrinkage == "firm" and arguments.iterations is None:
         raise ValueError("--shrinkage firm is not convex, so it needs --iterations")
 
-    import torch
+    from deepadmm.jobs.encode import DictionaryFile, encode
 
-    from deepadmm.imaging.models import network_of
-    from deepadmm.io.arrays import check_array_output, read_array, write_arrays
-    from deepadmm.io.atomic import check_output
-    from deepadmm.io.models.saved import load
-    from deepadmm.jobs.encode import classical_network, encode_signals
-
-    inputs = [arguments.signals, arguments.dictionary or arguments.model]
-    check_output(arguments.output, inputs=inputs, force=arguments.force)
-    signals, tol = torch.from_numpy(read_array(arguments.signals, key=arguments.key)), arguments.tol
-    if arguments.model:
-        model = load(arguments.model)
-    else:
-        model = classical_network(
-            torch.from_numpy(read_array(arguments.dictionary, key=arguments.dictionary_key)),
-            signals,
+    coder, tol = arguments.model, arguments.tol
+    if arguments.dictionary:
+        coder = DictionaryFile(
+            arguments.dictionary,
+            key=arguments.dictionary_key,
             threshold=arguments.threshold,
             stride=1 if arguments.stride is None else arguments.stride,
             shrinkage=arguments.shrinkage or "soft",
         )
         tol = _DEFAULT_TOL if tol is None and arguments.iterations is None else tol
-    check_array_output(arguments.output, len(network_of(model).dictionaries))
-    codes = encode_signals(
-        model.to(usable_device(arguments.device)),
-        signals,
+    codes = encode(
+        arguments.signals,
+        arguments.output,
+        coder,
+        key=arguments.key,
         iterations=arguments.iterations,
         tol=tol,
         max_iterations=arguments.max_iterations,
-        sigma=None if arguments.sigma is None else arguments.sigma / 255,
+        sigma=from_255ths(arguments.sigma),
+        device=arguments.device,
+        force=arguments.force,
     )
-    write_arrays(arguments.output, codes)
     for name, values in codes.items():
         print(f"{arguments.output}: {name} {values.shape}, {(values != 0).mean():.1%} nonzero")
     return 0

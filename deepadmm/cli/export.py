@@ -19,12 +19,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> int:
-    from deepadmm.io.atomic import check_output
-    from deepadmm.io.models.saved import load
     from deepadmm.jobs.export import export
 
-    check_output(arguments.output, inputs=[arguments.model], force=arguments.force)
-    inputs = export(load(arguments.model), arguments.output, arguments.shape)
+    inputs = export(arguments.model, arguments.output, arguments.shape, force=arguments.force)
     shapes = {name: ", ".join(["batch", *map(str, x.shape[1:])]) for name, x in inputs.items()}
     print(f"{arguments.output} takes", " and ".join(f"{k} ({v})" for k, v in shapes.items()))
     return 0

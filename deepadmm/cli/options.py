@@ -3,10 +3,6 @@
 import math
 from argparse import ArgumentParser, ArgumentTypeError
 from pathlib import Path
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    import torch
 
 MODEL_HELP = "denoise, jpeg, a .safetensors file or the folder of a run"
 
@@ -33,13 +29,9 @@ def add_import(parser: ArgumentParser) -> None:
     )
 
 
-def usable_device(name: str) -> "torch.device":
-    import torch
-
-    try:
-        return torch.zeros(1, device=name).device
-    except (RuntimeError, AssertionError) as error:
-        raise ValueError(f"--device {name} cannot be used: {error}") from None
+def from_255ths(sigma: float | None) -> float | None:
+    """Commands take noise levels as 8-bit images have them, and the library in [0, 1]."""
+    return None if sigma is None else sigma / 255
 
 
 def non_negative(text: str) -> float:

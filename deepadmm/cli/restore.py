@@ -10,8 +10,8 @@ from deepadmm.cli.options import (
     add_device,
     add_import,
     add_output,
+    from_255ths,
     non_negative,
-    usable_device,
 )
 
 
@@ -36,10 +36,9 @@ def run(arguments: Namespace) -> int:
     pairs = pair_outputs(arguments.inputs, arguments.output)
     restorer = Restorer(
         arguments.model,
-        sigma=None if arguments.sigma is None else arguments.sigma / 255,
+        sigma=from_255ths(arguments.sigma),
         mask=arguments.mask,
-        device=usable_device(arguments.device),
-        progress=True,
+        device=arguments.device,
     )
     failures = 0
     for source, target in pairs:

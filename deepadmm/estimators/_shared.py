@@ -9,6 +9,7 @@ from sklearn import exceptions
 from torch import Tensor
 
 from deepadmm import solver
+from deepadmm.solver.checks import usable_device
 
 
 class ConvergenceWarning(exceptions.ConvergenceWarning, solver.ConvergenceWarning):
@@ -19,12 +20,8 @@ def to_tensor(
     array: ArrayLike, device: str | torch.device | None, dtype: torch.dtype = torch.float64
 ) -> Tensor:
     """A copy of ``array`` on ``device`` (None: the CPU), whatever its strides and write flag."""
-    try:
-        torch.empty(0, device=device or "cpu")
-    except (RuntimeError, AssertionError, TypeError) as error:
-        raise ValueError(f"device={device!r} cannot be used: {error}") from error
     copy = np.array(array, dtype=np.float64, order="C")
-    return torch.from_numpy(copy).to(device=device or "cpu", dtype=dtype)
+    return torch.from_numpy(copy).to(device=usable_device("device", device), dtype=dtype)
 
 
 def to_numpy(tensor: Tensor) -> NDArray[Any]:

@@ -1,13 +1,16 @@
-"""A model's figures on test data."""
+"""A model's scores on test data."""
 
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import torch
 from PIL import Image
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 from torch import Tensor, nn
+from tqdm import tqdm
 
 from deepadmm.data import photographs
 from deepadmm.data.degradations import Degradation, DegradationConfig
@@ -15,14 +18,81 @@ from deepadmm.data.sources import Synthetic, SyntheticConfig
 from deepadmm.dictionaries import DenseDictionary
 from deepadmm.imaging import Denoiser, Inpainter, JpegRestorer, tiled
 from deepadmm.imaging.models import network_of
+from deepadmm.io.atomic import check_output
+from deepadmm.io.images import list_images, read_image
 from deepadmm.io.images.jpeg import read_jpeg
-from deepadmm.io.images.reading import list_images, read_image
+from deepadmm.io.images.quantisation import standard_table
+from deepadmm.io.models.saved import load
+from deepadmm.io.tables.frames import write_table
 from deepadmm.jobs.restore import remove_artefacts
+from deepadmm.solver.checks import positive_integer, usable_device
 from deepadmm.solver.tensors import squared_norm
 
 # Training and validation draw from streams 1 and 2.
 _TEST_STREAM = 3
 _SSIM_WINDOW = 11
+
+
+class Evaluation:
+    """A saved model, and the CSV file for its scores if there is one. Both are checked at once."""
+
+    def __init__(
+        self, model: str, output: Path | None, *, seed: int, device: str, force: bool
+    ) -> None:
+        if output is not None:
+            check_output(output, inputs=[model], force=force)
+            if output.suffix.lower() not in (".csv", ".tsv"):
+                raise ValueError(f"{output}: the scores are written as CSV")
+        if seed < 0:
+            raise ValueError("--seed must be zero or positive")
+        self.model = load(model).to(usable_device("--device", device))
+        self.output, self.seed = output, seed
+
+    def images(
+        self,
+        data: str,
+        *,
+        sigma: float,
+        quality: int,
+        keep: float,
+        rgb: bool,
+        on_error: Callable[[Exception], None],
+    ) -> tuple[pd.DataFrame, int]:
+        """A row of scores for each image, and how many could not be read."""
+        standard_table(quality)  # Pillow would take a quality out of range without a word
+        config = DegradationConfig(sigma=sigma, keep=keep, quality=quality)
+        paths, rows = images_in(data), []
+        for index, path in enumerate(tqdm(paths, unit="image", leave=False, disable=None)):
+            try:
+                clean = read_clean(path, rgb)
+            except (ValueError, OSError) as error:
+                on_error(error)
+                continue
+            pair = degrade_and_restore(self.model, clean, config, generator(self.seed, index))
+            rows.append({"image": path.name, **image_scores(clean, *pair)})
+        return pd.DataFrame(rows), len(paths) - len(rows)
+
+    @torch.no_grad()
+    def recovery(self, samples: int, density: float, snr: float | None) -> pd.DataFrame:
+        """``10 log10(Σ‖x̂ − x‖² / Σ‖x‖²)`` on fresh sparse x, seen through the network's matrix."""
+        samples, network = positive_integer("--samples", samples), network_of(self.model)
+        dictionary, *deeper = network.dictionaries
+        if deeper or not isinstance(dictionary, DenseDictionary) or dictionary.complex:
+            raise ValueError("--data synthetic needs a network with one real, dense layer")
+        matrix, random = dictionary.to_tensor(), generator(self.seed)
+        source = Synthetic(matrix.float().cpu(), SyntheticConfig(density=density), samples)
+        degrade = Degradation(DegradationConfig(snr=snr), source.signal_shape, False)
+        error = energy = 0.0
+        for signals, codes in source.held_out(random):
+            assert codes is not None
+            (found,) = network.encode(degrade(signals, random)["observed"].to(matrix.device))
+            error += float(squared_norm(found.cpu() - codes).sum())
+            energy += float(squared_norm(codes).sum())
+        return pd.DataFrame({"nmse_db": [10 * np.log10(error / energy)]})
+
+    def write(self, scores: pd.DataFrame) -> None:
+        if self.output is not None:
+            write_table(self.output, scores)
 
 
 def images_in(data: str) -> list[Path]:
@@ -59,7 +129,7 @@ def degrade_and_restore(
             file = Path(folder) / "test.jpg"
             Image.fromarray(samples).save(file, quality=config.quality)
             restored = remove_artefacts(model, read_jpeg(file))
-            return read_clean(file, colour=True), torch.from_numpy(restored)[None]
+            return read_clean(file, colour=True), restored
     if isinstance(model, Denoiser):
         batch = Degradation(DegradationConfig(sigma=config.sigma), (), True)(clean, random)
         noisy, sigma = batch["observed"], batch["sigma"]
@@ -84,24 +154,3 @@ def image_scores(clean: Tensor, given: Tensor, restored: Tensor) -> dict[str, fl
         use_sample_covariance=False,
     )
     return {"input_psnr": psnrs[0], "psnr": psnrs[1], "ssim": ssim}
-
-
-@torch.no_grad()
-def recovery_error(
-    model: nn.Module, *, density: float, snr: float | None, samples: int, seed: int
-) -> float:
-    """``10 log10(Σ‖x̂ − x‖² / Σ‖x‖²)`` on fresh sparse x, seen through the network's own matrix."""
-    network = network_of(model)
-    dictionary, *deeper = network.dictionaries
-    if deeper or not isinstance(dictionary, DenseDictionary) or dictionary.complex:
-        raise ValueError("--data synthetic needs a network with one real, dense layer")
-    matrix, random = dictionary.to_tensor(), generator(seed)
-    source = Synthetic(matrix.float().cpu(), SyntheticConfig(density=density), samples)
-    degrade = Degradation(DegradationConfig(snr=snr), source.signal_shape, False)
-    error = energy = 0.0
-    for signals, codes in source.held_out(random):
-        assert codes is not None
-        (found,) = network.encode(degrade(signals, random)["observed"].to(matrix.device))
-        error += float(squared_norm(found.cpu() - codes).sum())
-        energy += float(squared_norm(codes).sum())
-    return float(10 * np.log10(error / energy))

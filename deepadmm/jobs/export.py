@@ -10,14 +10,19 @@ from torch import Tensor, nn
 from deepadmm.dictionaries import ConvDictionary
 from deepadmm.imaging import Denoiser, Inpainter, JpegRestorer
 from deepadmm.imaging.models import network_of
-from deepadmm.io.atomic import atomic_write
+from deepadmm.io.atomic import atomic_write, check_output
+from deepadmm.io.models.saved import load
 
 _DEFAULT_SIDE = 256
 
 
-def export(model: nn.Module, path: Path, shape: Sequence[int] | None) -> dict[str, Tensor]:
+def export(
+    name: str, path: Path, shape: Sequence[int] | None, *, force: bool = False
+) -> dict[str, Tensor]:
     """Write the program for any batch of samples of ``shape``, and return its example inputs."""
-    inputs = _example_inputs(model.requires_grad_(False), shape)
+    check_output(path, inputs=[name], force=force)
+    model = load(name).requires_grad_(False)
+    inputs = _example_inputs(model, shape)
     model(*inputs.values())  # a wrong shape gets its own message, before the tracer's
     batch = torch.export.Dim.DYNAMIC
     program = torch.export.export(

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import os
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -15,11 +15,12 @@ from torch import Tensor, nn
 from deepadmm.imaging import Denoiser, Inpainter, JpegRestorer, estimate_sigma, tiled
 from deepadmm.imaging.colour import from_ycbcr
 from deepadmm.io.atomic import check_output
+from deepadmm.io.images import FORMATS, check_writable, list_images, read_image, write_image
 from deepadmm.io.images.jpeg import JpegFile, is_jpeg, read_jpeg
-from deepadmm.io.images.reading import FORMATS, check_writable, list_images, read_image, write_image
 from deepadmm.io.models.saved import load
 from deepadmm.measurements import Jpeg
 from deepadmm.measurements.jpeg import LEVEL_SHIFT
+from deepadmm.solver.checks import usable_device
 
 
 def pair_outputs(inputs: Sequence[Path], typed: str) -> list[tuple[Path, Path]]:
@@ -59,15 +60,12 @@ class Restorer:
         *,
         sigma: float | None = None,
         mask: Path | None = None,
-        device: torch.device | str = "cpu",
-        progress: bool = False,
+        device: str = "cpu",
     ) -> None:
-        self.sigma, self.device, self.progress = sigma, device, progress
-        self._load = functools.cache(lambda name: load(name).to(device))
+        self.sigma, self.device = sigma, usable_device("--device", device)
+        self._load = functools.cache(lambda name: load(name).to(self.device))
         self.name = model or ("denoise" if sigma is not None else None)
-        self.mask = None if mask is None else torch.from_numpy(read_image(mask).grey() > 0.5)
-        if self.mask is not None and not self.mask.any():
-            raise ValueError(f"{mask} marks no pixel as known: those must be white, not 1 of 255")
+        self.mask = None if mask is None else _read_mask(mask)
         chosen = None if self.name is None else self._load(self.name)
         if not isinstance(chosen, (Denoiser, JpegRestorer, Inpainter, type(None))):
             raise ValueError(
@@ -94,15 +92,22 @@ class Restorer:
         try:
             if jpeg is not None:
                 del pixels
-                restored = remove_artefacts(model, jpeg, progress=self.progress)
+                restored = remove_artefacts(model, jpeg, progress=True)
                 done = "JPEG artefacts removed"
-            elif isinstance(model, Inpainter):
-                restored, done = self._inpainted(model, pixels), "missing pixels filled in"
+            elif self.mask is not None:
+                _require_same_size(self.mask, pixels)
+                restored = tiled(model, pixels, self.mask, device=self.device, progress=True)
+                done = "missing pixels filled in"
             else:
-                restored, done = self._denoised(model, pixels)
+                sigma = float(estimate_sigma(pixels)) if self.sigma is None else self.sigma
+                denoise = functools.partial(model, sigma=sigma)
+                restored = tiled(denoise, pixels, device=self.device, progress=True)
+                done = f"denoised at sigma {255 * sigma:.1f}" + " (estimated)" * (
+                    self.sigma is None
+                )
         except ValueError as error:
             raise ValueError(f"{source}: {error}") from None
-        write_image(target, dataclasses.replace(image, pixels=restored))
+        write_image(target, dataclasses.replace(image, pixels=restored[0].numpy()))
         return done
 
     def _model_for(self, source: Path) -> tuple[nn.Module, JpegFile | None]:
@@ -118,24 +123,22 @@ class Restorer:
         warnings.warn(f"{problem}: denoising it instead", stacklevel=1)
         return self._load("denoise"), None
 
-    def _denoised(self, model: nn.Module, pixels: Tensor) -> tuple[np.ndarray, str]:
-        sigma = float(estimate_sigma(pixels)) if self.sigma is None else self.sigma
-        done = f"denoised at sigma {255 * sigma:.1f}" + " (estimated)" * (self.sigma is None)
-        return self._tiled(lambda tile: model(tile, sigma), pixels)[0].numpy(), done
 
-    def _inpainted(self, model: nn.Module, pixels: Tensor) -> np.ndarray:
-        assert self.mask is not None
-        if self.mask.shape[1:] != pixels.shape[2:]:
-            sizes = ["×".join(map(str, each.shape[:-3:-1])) for each in (self.mask, pixels)]
-            raise ValueError(f"the mask is {sizes[0]}, and the image {sizes[1]}")
-        return self._tiled(model, pixels, self.mask[None])[0].numpy()
-
-    def _tiled(self, function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
-        return tiled(function, *tensors, device=self.device, progress=self.progress)
+def _read_mask(path: Path) -> Tensor:
+    known = torch.from_numpy(read_image(path).grey() > 0.5)[None]
+    if not known.any():
+        raise ValueError(f"{path} marks no pixel as known: those must be white, not 1 of 255")
+    return known
 
 
-def remove_artefacts(model: nn.Module, jpeg: JpegFile, *, progress: bool = False) -> np.ndarray:
-    """Grey or RGB (channels, H, W). Each component is restored at its own resolution."""
+def _require_same_size(mask: Tensor, pixels: Tensor) -> None:
+    if mask.shape[2:] != pixels.shape[2:]:
+        sizes = [f"{each.shape[3]}×{each.shape[2]}" for each in (mask, pixels)]
+        raise ValueError(f"the mask is {sizes[0]}, and the image {sizes[1]}")
+
+
+def remove_artefacts(model: nn.Module, jpeg: JpegFile, *, progress: bool = False) -> Tensor:
+    """Grey or RGB (1, channels, H, W). Each component is restored at its own resolution."""
     planes, device = [], next(model.parameters()).device
     for component in jpeg.components:
         restore = functools.partial(_restore_blocks, model, torch.from_numpy(component.table))
@@ -144,7 +147,8 @@ def remove_artefacts(model: nn.Module, jpeg: JpegFile, *, progress: bool = False
         if component.subsampling != (1, 1):
             plane = F.interpolate(plane, scale_factor=component.subsampling, mode="bilinear")
         planes.append(plane[..., : jpeg.height, : jpeg.width])
-    return jpeg.orient((planes[0] if len(planes) == 1 else from_ycbcr(*planes))[0].numpy())
+    pixels = planes[0] if len(planes) == 1 else from_ycbcr(*planes)
+    return torch.from_numpy(jpeg.orient(pixels.numpy()))
 
 
 def _restore_blocks(model: nn.Module, table: Tensor, coefficients: Tensor) -> Tensor:

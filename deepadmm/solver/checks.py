@@ -30,6 +30,14 @@ def non_negative_number(name: str, value: Any) -> float:
     return float(value)
 
 
+def usable_device(name: str, value: Any) -> torch.device:
+    """The device, once a tensor has been made on it. None is the CPU."""
+    try:
+        return torch.zeros(1, device=value or "cpu").device
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        raise ValueError(f"{name} {value} cannot be used: {error}") from None
+
+
 def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
     choices = list(choices)
     if value not in choices:

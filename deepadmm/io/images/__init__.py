@@ -1,1 +1,15 @@
-"""PNG, JPEG, TIFF, BMP and WebP files."""
+"""PNG, JPEG, TIFF, BMP and WebP files as float images, and back."""
+
+from deepadmm.io.images.reading import image_size, list_images, read_image
+from deepadmm.io.images.stored import StoredImage
+from deepadmm.io.images.writing import FORMATS, check_writable, write_image
+
+__all__ = [
+    "FORMATS",
+    "StoredImage",
+    "check_writable",
+    "image_size",
+    "list_images",
+    "read_image",
+    "write_image",
+]

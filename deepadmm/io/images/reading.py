@@ -1,4 +1,4 @@
-"""PNG, JPEG, TIFF, BMP and WebP files as float images, and back."""
+"""Finding image files, and reading them as float pixels."""
 
 import warnings
 from pathlib import Path
@@ -11,16 +11,7 @@ from deepadmm.io.errors import Refusal, reading
 from deepadmm.io.images.decoders import Samples, read_header, read_samples
 from deepadmm.io.images.profiles import inks_to_srgb, is_reversible, profile_for, srgb_profile
 from deepadmm.io.images.stored import StoredImage, orient
-from deepadmm.io.images.writing import FORMATS, check_writable, write_image
-
-__all__ = [
-    "StoredImage",
-    "check_writable",
-    "image_size",
-    "list_images",
-    "read_image",
-    "write_image",
-]
+from deepadmm.io.images.writing import FORMATS
 
 # Noise takes a [0, 1] image a little out of range; this far out, it is on another scale.
 _SUSPICIOUS_PEAK = 4.0

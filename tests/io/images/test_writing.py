@@ -11,7 +11,7 @@ import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image, ImageCms
 
-from deepadmm.io.images.reading import StoredImage, check_writable, read_image, write_image
+from deepadmm.io.images import StoredImage, check_writable, read_image, write_image
 
 pytestmark = pytest.mark.filterwarnings("error")
 
