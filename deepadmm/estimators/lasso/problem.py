@@ -1,5 +1,6 @@
-"""The lasso for one data set and any alpha, on one factorisation."""
+"""The lasso for one data set and any alpha."""
 
+import warnings
 from typing import NamedTuple
 
 import torch
@@ -7,12 +8,8 @@ from torch import Tensor
 
 from deepadmm.dictionaries import DenseDictionary
 from deepadmm.layers import ADMMState
-from deepadmm.layers.iteration import ScaledDictionaries
-from deepadmm.layers.state import Observation
 from deepadmm.network import ADMMNet
-from deepadmm.network.exact.splitting import SparseCoding
-from deepadmm.network.start import initial_state
-from deepadmm.solver import iterate
+from deepadmm.solver import ConvergenceWarning
 
 # How far rounding may carry a correlation past alpha, as a fraction of the largest possible one.
 _ROUNDING = 1e-11
@@ -43,7 +40,6 @@ class LassoProblem:
             targets = rotation.T @ targets
         self.dictionary = DenseDictionary.from_tensor(design).requires_grad_(False)
         self.signals, self.positive = targets.T.contiguous(), positive
-        self._scaled: ScaledDictionaries | None = None
         self._state: ADMMState | None = None
 
     def largest_alpha(self) -> float:
@@ -54,18 +50,16 @@ class LassoProblem:
     def solve(self, alpha: float, *, tol: float, max_iter: int) -> Fit:
         shrinkage = "relu" if self.positive else "soft"
         network = ADMMNet([self.dictionary], threshold=alpha, shrinkage=shrinkage, learn=[])
-        stage, observation = network._stages[0], Observation(self.signals, None)
-        start = initial_state([self.dictionary], observation, stage.rho())
-        coding = SparseCoding(stage, observation, start, scaled=self._scaled)
-        start = self._state or start._replace(rho=coding.policy.first)
-        run = iterate(coding, start, tol=tol, max_iterations=max_iter, limit_name="max_iter")
-        self._scaled, self._state = coding.scaled, run.state
+        # The polish below may yet finish a target that ADMM left short.
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            run = network.solve(self.signals, tol=tol, max_iterations=max_iter, state=self._state)
+        self._state = run.state
 
         coef, solved = run.state.codes[0].clone(), run.converged.clone()
         for target, signal in enumerate(self.signals):
             if (exact := self._polished(coef[target], signal, alpha)) is not None:
                 coef[target], solved[target] = exact, True
-        complaint = None if solved.all() else run.message
+        complaint = None if solved.all() else run.message.replace("max_iterations", "max_iter")
         return Fit(coef, self.y_mean - coef @ self.x_mean, run.iterations, complaint)
 
     def _polished(self, coef: Tensor, signal: Tensor, alpha: float) -> Tensor | None:

@@ -82,7 +82,7 @@ class Lasso(MultiOutputMixin, RegressorMixin, BaseEstimator):
         eps: float = 1e-3,
         sample_weight: ArrayLike | None = None,
     ) -> LassoPath:
-        """Warm-started fits on one factorisation. It leaves this estimator as it is.
+        """Warm-started fits. It leaves this estimator as it is.
 
         ``alphas`` lists them, or counts them: they then fall geometrically from the smallest
         that makes β zero to ``eps`` times that.
