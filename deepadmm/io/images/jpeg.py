@@ -4,6 +4,7 @@ import re
 import tempfile
 from collections.abc import Mapping
 from dataclasses import dataclass
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, Literal
 
@@ -12,6 +13,7 @@ import numpy as np
 from deepadmm.io.atomic import PathLike
 from deepadmm.io.errors import Refusal, reading
 from deepadmm.io.images.decoders import open_with_pillow, pillow_header
+from deepadmm.io.images.huffman import quantised_blocks
 from deepadmm.io.images.stored import orient
 from deepadmm.io.isolated import decode_in_child
 
@@ -106,6 +108,8 @@ def _without_metadata(data: bytes, image: Any) -> bytes:
 
 
 def _quantised_blocks(data: bytes) -> Mapping[str, np.ndarray]:
+    if find_spec("jpeglib") is None:
+        return quantised_blocks(data)
     with tempfile.TemporaryFile() as file:
         file.write(data)
         stored, complaints = decode_in_child(file, "jpeg")

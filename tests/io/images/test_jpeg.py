@@ -1,3 +1,5 @@
+import sys
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -10,6 +12,14 @@ from deepadmm.io.images.reading import read_image
 IMAGE = Image.fromarray(np.random.default_rng(0).integers(70, 180, (37, 51, 3), dtype=np.uint8))
 # Not symmetric, so that swapped frequencies show.
 TABLE = np.arange(2, 66).reshape(8, 8)
+
+
+@pytest.fixture(autouse=True, params=["jpeglib", "without"])
+def reader(request, monkeypatch):
+    if request.param == "jpeglib":
+        pytest.importorskip("jpeglib")
+    else:
+        monkeypatch.setitem(sys.modules, "jpeglib", None)
 
 
 def decode(component):
