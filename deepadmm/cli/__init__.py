@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from importlib.metadata import version
 
+from deepadmm.cli.hardware import hardware_failure
 from deepadmm.cli.messages import report_error, report_warning
 
 _COMMANDS = {
@@ -39,8 +40,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("deepadmm: interrupted", file=sys.stderr)
         return 130
-    except (ValueError, OSError, MemoryError, FloatingPointError) as error:
-        report_error(error)
+    except Exception as error:
+        mendable = isinstance(error, (ValueError, OSError, FloatingPointError))
+        if not mendable and not hardware_failure(error, words[0]):
+            raise
+        report_error(error, words[0])
         return 1
 
 

@@ -2,14 +2,16 @@
 
 import sys
 
+from deepadmm.cli.hardware import hardware_failure
 
-def report_error(error: BaseException) -> None:
+
+def report_error(error: BaseException, command: str = "") -> None:
     """Print the cause, and the file where the system names one."""
     text = str(error)
-    if isinstance(error, OSError) and error.strerror:
+    if failure := hardware_failure(error, command):
+        text = failure
+    elif isinstance(error, OSError) and error.strerror:
         text = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
-    elif isinstance(error, MemoryError):
-        text = "out of memory"
     print("deepadmm: error:", " ".join(text.split()), file=sys.stderr)
 
 

@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+import torch
+
+from deepadmm import cli
+from tests.runs import SIGNALS, train
+
+TOO_MANY = 2**60
+
+
+def fail_with(error):
+    def fail():
+        raise error
+
+    return fail
+
+
+FAILURES = {
+    "torch": lambda: torch.empty(TOO_MANY, dtype=torch.uint8),
+    "numpy": lambda: np.empty(TOO_MANY, np.uint8),
+    "cuda": fail_with(torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 GiB")),
+    "cublas": fail_with(RuntimeError("CUDA error: CUBLAS_STATUS_ALLOC_FAILED")),
+}
+
+
+@pytest.mark.parametrize("failure", FAILURES)
+@pytest.mark.parametrize("command", cli._COMMANDS)
+def test_running_out_of_memory_gives_one_line_of_advice(command, failure, monkeypatch, capsys):
+    monkeypatch.setattr(cli, "_dispatch", lambda words: FAILURES[failure]())
+    assert cli.main([command]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    cause, advice = line.split(". ", 1)
+    assert "out of memory" in cause
+    assert ("GPU" in cause) == failure.startswith("cu")
+    assert ("data.batch_size" in advice) == (command in ("train", "ablate"))
+
+
+def test_memory_is_named_when_the_trial_batch_runs_out_of_it(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("deepadmm.ADMMNet.encode", lambda *arguments: FAILURES["torch"]())
+    assert train(tmp_path, *SIGNALS) == 1
+    assert "out of memory. Lower data.batch_size" in capsys.readouterr().err
+
+
+def test_an_operation_that_mps_lacks_names_the_remedy(monkeypatch, capsys):
+    text = "The operator 'aten::_linalg_eigh' is not currently implemented for the MPS device. If"
+    monkeypatch.setattr(cli, "_dispatch", lambda words: fail_with(NotImplementedError(text))())
+    assert cli.main(["encode"]) == 1
+    assert "--device=cpu" in capsys.readouterr().err
+
+
+def test_any_other_failure_keeps_its_traceback(monkeypatch):
+    monkeypatch.setattr(cli, "_dispatch", lambda words: torch.ones(2) + torch.ones(3))
+    with pytest.raises(RuntimeError, match="size"):
+        cli.main(["train"])
