@@ -22,6 +22,7 @@ class Ranks:
         """One all-reduce, in place."""
         if self.group is None:
             return values
+        self._check_device(values)
         options = dist.AllreduceOptions()
         options.timeout = timedelta(seconds=self.timeout)
         try:
@@ -32,3 +33,13 @@ class Ranks:
                 f"timeout={self.timeout:g} seconds"
             ) from error
         return values
+
+    def _check_device(self, values: Tensor) -> None:
+        backends = dist.get_backend_config(self.group)  # such as "cpu:gloo,cuda:nccl"
+        devices = [backend.partition(":")[0] for backend in backends.split(",")]
+        if values.device.type not in devices:
+            raise ValueError(
+                f"the data is on {values.device.type}, and the process group ({backends}) sends "
+                f"only tensors on {' or '.join(devices)}. Move X and y there, or pass "
+                "distributed=torch.distributed.new_group(backend='gloo')"
+            )

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -62,7 +63,7 @@ class ElasticNet(Penalty):
         *,
         positive: bool = False,
     ) -> None:
-        self.l1, self.l2 = (torch.as_tensor(weight, dtype=torch.float64) for weight in (l1, l2))
+        self.l1, self.l2 = _as_weight(l1), _as_weight(l2)
         self.positive = positive
         for name, weight in (("l1", self.l1), ("l2", self.l2)):
             if not (weight.isfinite() & (weight >= 0)).all():
@@ -84,3 +85,9 @@ class ElasticNet(Penalty):
                     f"{name} must be one number or {len(x)}, got {tuple(weight.shape)}"
                 )
         return self.l1.to(x), self.l2.to(x)
+
+
+def _as_weight(weight: float | Sequence[float] | Tensor) -> Tensor:
+    if isinstance(weight, Tensor):
+        return weight.double()
+    return torch.from_numpy(np.array(weight, np.float64, order="C"))  # any strides or byte order

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 import torch
+import torch.distributed as dist
 
 from deepadmm import consensus
 from tests.consensus.shards import PENALTY, SIZE, shard
@@ -56,3 +57,16 @@ def test_when_a_rank_fails_the_other_ends_with_an_error(fault, tmp_path):
             process.communicate()
     assert survivor.returncode == 1
     assert b"ConnectionError: rank 0 lost the others" in complaint
+
+
+def test_data_on_a_device_that_the_group_cannot_send_from_is_named(monkeypatch):
+    """A group whose only backend is for CUDA, as NCCL's is."""
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    dist.init_process_group("cuda:gloo", store=dist.HashStore(), rank=0, world_size=1)
+    try:
+        loss = consensus.LeastSquares(*shard(0)[:2])
+        with pytest.raises(ValueError, match=r"the data is on cpu.*only tensors on cuda"):
+            consensus.solve(loss, distributed=True)
+        assert consensus.solve(loss, distributed=dist.new_group(backend="gloo")).converged
+    finally:
+        dist.destroy_process_group()

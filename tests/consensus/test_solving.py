@@ -101,3 +101,14 @@ def test_it_warns_at_the_callers_line_when_it_runs_out_of_iterations():
 def test_a_mistake_is_named(mistake, message):
     with pytest.raises(ValueError, match=message):
         mistake(*shard(0)[:2])
+
+
+def test_reversed_views_are_read_as_their_copies():
+    random = np.random.default_rng(0)
+    views = [np.flip(random.random(shape)) for shape in ((2, 20, 4), (2, 20), 4, 4)]
+    found, expected = (
+        solve(LeastSquares(X, y), ElasticNet(l1, l2)).x
+        for X, y, l1, l2 in (views, [view.copy() for view in views])
+    )
+    assert expected.any()
+    assert torch.equal(found, expected)
