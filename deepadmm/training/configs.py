@@ -1,6 +1,7 @@
 """Finding and reading config files, and naming their mistakes."""
 
 import difflib
+import math
 from collections.abc import Iterable
 from importlib.resources import files
 from pathlib import Path
@@ -9,7 +10,10 @@ from typing import Any
 import yaml
 from jsonargparse import get_loader
 
+from deepadmm.io.models.descriptions import MAX_NESTING
 from deepadmm.io.text import read_text
+
+_MOST_VALUES = 100_000
 
 
 def find_config(name: str | Path, beside: Path = Path()) -> Path:
@@ -27,10 +31,30 @@ def find_config(name: str | Path, beside: Path = Path()) -> Path:
 def parse_yaml(text: str, source: str | Path) -> Any:
     """Unlike PyYAML's own loader, this reads 1e-3 as a number."""
     try:
+        _refuse_too_large(text, source)
         _refuse_repeats(yaml.compose(text, yaml.SafeLoader), source, set())
         return get_loader("yaml")(text)
     except yaml.YAMLError as error:
         raise ValueError(f"{source} is not valid YAML: {error}") from None
+
+
+def _refuse_too_large(text: str, source: str | Path) -> None:
+    """Aliases of aliases grow exponentially, so they are counted before anything expands them."""
+    sizes: dict[str | None, float] = {}
+    opened: list[tuple[str | None, float]] = []
+    count = 0.0
+    for event in yaml.parse(text, yaml.SafeLoader):
+        if isinstance(event, yaml.CollectionStartEvent):
+            opened.append((event.anchor, count))
+            sizes[event.anchor] = math.inf  # until it closes: it must not hold itself
+        elif isinstance(event, yaml.CollectionEndEvent):
+            anchor, before = opened.pop()
+            sizes[anchor] = count - before
+        count += sizes.get(event.anchor, 1) if isinstance(event, yaml.AliasEvent) else 1
+        if len(opened) > MAX_NESTING or count > _MOST_VALUES:
+            raise ValueError(
+                f"{source} is beyond the limits of {MAX_NESTING} levels and {_MOST_VALUES:,} values"
+            )
 
 
 def _refuse_repeats(node: yaml.Node | None, source: str | Path, visited: set[int]) -> None:

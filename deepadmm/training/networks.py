@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from deepadmm.data.sources import Source, Synthetic
 from deepadmm.dictionaries import ConvDictionary, DenseDictionary, Dictionary
 from deepadmm.io.arrays import read_array
+from deepadmm.io.models.descriptions import check_depth
 from deepadmm.network import ADMMNet
 
 
@@ -66,6 +67,8 @@ class NetworkConfig:
 
 
 def build_network(config: NetworkConfig, source: Source) -> ADMMNet:
+    staged = bool(config.untied) or isinstance(config.relaxation, list)
+    check_depth(len(config.layers), config.iterations, staged=staged)
     dictionaries, shape = [], source.signal_shape
     for layer in config.layers:
         dictionaries.append(_dictionary(layer, shape, source, config.complex))

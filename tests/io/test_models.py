@@ -132,3 +132,47 @@ def test_other_files_are_refused(saved):
         da.load(saved)
     with pytest.raises(FileNotFoundError, match="denoise and jpeg"):
         da.load("denoiser")
+
+
+def within_itself(description, levels, **changes):
+    network = inner = description["model"]
+    for _ in range(levels):
+        inner = {**network, "arguments": {**network["arguments"], **changes, "shrinkage": inner}}
+    description["model"] = inner
+
+
+def side_by_side(description):
+    arguments_of(description).update(iterations=10_000, untied=["dual_gain"])
+    description["model"] = [description["model"]] * 100
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda d: within_itself(d, 100), "limit of 32 levels"),
+        (lambda d: within_itself(d, 20, iterations=2, untied=["threshold"]), "limit of 5,000"),
+        (lambda d: within_itself(d, 2, iterations=100, untied=["dual_gain"]), "limit of 5,000"),
+        (side_by_side, "limit of 120,000"),
+        (lambda d: arguments_of(d).update(iterations=10_000, untied=["rho"]), "do not match"),
+    ],
+)
+def test_a_slow_description_is_refused_before_anything_is_built(
+    saved, change, message, monkeypatch
+):
+    monkeypatch.delattr(da.ADMMNet, "__init__")
+    with pytest.raises(ValueError, match=message):
+        da.load(rewritten(saved, change))
+
+
+def test_a_description_too_deep_to_parse_names_the_limit(saved):
+    safetensors.torch.save_file({}, saved, {"deepadmm": "[" * 10**5 + "]" * 10**5})
+    with pytest.raises(ValueError, match="limit of 32 levels"):
+        da.load(saved)
+
+
+def test_a_network_of_many_stages_comes_back_whole_and_tied(tmp_path):
+    net = perturbed(da.ADMMNet([da.DenseDictionary(3, 4)], iterations=120, untied=["rho"]))
+    da.save(net, tmp_path / "model.safetensors")
+    loaded = da.load(tmp_path / "model.safetensors")
+    torch.testing.assert_close(loaded.state_dict(), net.state_dict(), rtol=0, atol=0)
+    assert len(list(loaded.parameters())) == len(list(net.parameters()))

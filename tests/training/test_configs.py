@@ -9,6 +9,7 @@ from deepadmm.training.networks import LayerConfig
 from tests.runs import SIGNALS, train
 
 SHIPPED = sorted(find_config("denoise").parent.glob("*.yaml"))
+ALIASES = "a0: &a0 [0]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for n in range(40))
 
 
 @pytest.mark.parametrize("path", SHIPPED, ids=lambda path: path.stem)
@@ -61,6 +62,10 @@ def test_a_config_saved_on_windows_is_read(encoding, tmp_path):
         ("trainer: {limit_val_batches: 0}", [], "trainer.limit_val_batches"),
         ("trainer: {precision: bf16-true}", [], "bf16-mixed"),
         ("trainer: {max_time: 10m}", [], "DD:HH:MM:SS"),
+        ("data: {}", ["--model.network.iterations=1000000"], "beyond the limits"),
+        pytest.param("model: " + "[" * 5000 + "]" * 5000, [], "32 levels", id="deep"),
+        pytest.param(ALIASES, [], "100,000 values", id="aliases"),
+        ("model: &a {network: *a}", [], "100,000 values"),
         ("model: [", [], "not valid YAML"),
         ("", [], "must hold keys and values"),
     ],

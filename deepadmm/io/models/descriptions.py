@@ -7,10 +7,15 @@ from torch import nn
 from deepadmm.dictionaries import ConvDictionary, DenseDictionary
 from deepadmm.imaging import Denoiser, Inpainter, JpegRestorer
 from deepadmm.network import ADMMNet
+from deepadmm.solver.checks import positive_integer
 
 Class = TypeVar("Class", bound=type[nn.Module])
 
 MAX_ITERATIONS, MAX_LAYERS, MAX_UNTIED_UPDATES = 1_000_000, 100, 20_000
+MAX_NESTING = 32
+TOO_DEEP = f"its description is nested beyond the limit of {MAX_NESTING} levels"
+# A plain network has five for each untied update. Networks within networks multiply.
+MAX_MODULES, MAX_NESTED_MODULES = 6 * MAX_UNTIED_UPDATES, 5_000
 
 _OWN = {
     cls.__name__: cls
@@ -57,17 +62,68 @@ def build(value: Any) -> Any:
             f"it names the unknown class {value['class']!r}. If that is your own, "
             "pass it to deepadmm.register before loading; a command takes --import for that"
         )
-    if issubclass(_known[value["class"]], ADMMNet):
-        _check_depth(value["arguments"])
     return _known[value["class"]](**build(value["arguments"]))
 
 
-def _check_depth(arguments: dict[str, Any]) -> None:
-    iterations, layers = arguments.get("iterations", 1), len(arguments.get("dictionaries", ()))
-    staged = arguments.get("untied") or isinstance(arguments.get("relaxation"), list)
+def check_size(description: Any, tensors: int | None = None) -> None:
+    """Refuse what would take long to ``build``, in time proportional to the description's text.
+
+    ``tensors`` is how many the file holds.
+    """
+    if _count_modules(description, MAX_NESTING, tensors) > MAX_MODULES:
+        raise ValueError(f"it would be made of more than the limit of {MAX_MODULES:,} modules")
+
+
+def check_depth(layers: int, iterations: int, *, staged: bool) -> None:
+    """``staged`` is whether each iteration has modules of its own."""
     most = MAX_UNTIED_UPDATES // max(layers, 1) if staged else MAX_ITERATIONS
     if layers > MAX_LAYERS or iterations > most:
         raise ValueError(
-            f"it has {layers} layers and {iterations:,} iterations, "
+            f"the network has {layers} layers and {iterations:,} iterations, "
             f"beyond the limits of {MAX_LAYERS} and {most:,}"
         )
+
+
+def _count_modules(value: Any, levels: int, tensors: int | None) -> int:
+    """Roughly how many modules ``value`` builds, counting a shared one wherever it appears."""
+    if not isinstance(value, (list, dict)):
+        return 0
+    if not levels:
+        raise ValueError(TOO_DEEP)
+    if isinstance(value, list) or value.keys() != {"class", "arguments"}:
+        items = value if isinstance(value, list) else value.values()
+        return sum(_count_modules(item, levels - 1, tensors) for item in items)
+    arguments = value["arguments"]
+    if not _is_network(value):
+        return 1 + _count_modules(arguments, levels, tensors)
+
+    parts = {name: _count_modules(item, levels - 1, tensors) for name, item in arguments.items()}
+    dictionaries, untied = arguments.get("dictionaries", ()), arguments.get("untied") or ()
+    layers = len(dictionaries) if isinstance(dictionaries, list) else 1
+    if isinstance(arguments.get("shrinkage"), dict):
+        parts["shrinkage"] *= layers
+    iterations = positive_integer("iterations", arguments.get("iterations", 10))
+    scheduled = isinstance(arguments.get("relaxation"), list)
+    check_depth(layers, iterations, staged=bool(untied or scheduled))
+    stages = iterations if untied or scheduled else 1
+    with_tensors = ["dictionary", "rho", "relaxation", "mu"]
+    if not parts.get("shrinkage"):
+        with_tensors.append("threshold")
+    if tensors is not None and tensors < stages and any(name in untied for name in with_tensors):
+        raise ValueError("its tensors do not match the model that it describes")
+    count = stages * (1 + 3 * layers + sum(parts.values()))
+    if count > MAX_NESTED_MODULES and _holds_network(arguments):
+        raise ValueError(
+            f"its networks within networks are beyond the limit of {MAX_NESTED_MODULES:,} modules"
+        )
+    return count
+
+
+def _holds_network(value: Any) -> bool:
+    if isinstance(value, dict):
+        return _is_network(value) or _holds_network(list(value.values()))
+    return isinstance(value, list) and any(map(_holds_network, value))
+
+
+def _is_network(value: dict[str, Any]) -> bool:
+    return issubclass(_known.get(str(value.get("class")), nn.Module), ADMMNet)

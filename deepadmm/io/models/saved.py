@@ -2,6 +2,8 @@
 
 import json
 import os
+import re
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -11,20 +13,21 @@ import torch
 from torch import Tensor, nn
 
 from deepadmm.io.atomic import atomic_write
-from deepadmm.io.models.descriptions import build, describe
+from deepadmm.io.models.descriptions import TOO_DEEP, build, check_size, describe
 
 FORMAT_VERSION = 1
 MAX_MODEL_BYTES = 8 * 2**30
 PRETRAINED = ("denoise", "jpeg")
 MODEL = "model.safetensors"
 
+_MANY_STAGES = 100
 _PRETRAINED_FOLDER = Path(__file__).parents[2] / "pretrained"
 
 
 def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
     """Write ``model`` atomically, replacing any file at ``path``."""
     description = json.dumps({"format_version": FORMAT_VERSION, "model": describe(model)})
-    skeleton = _skeleton(json.loads(description)["model"])
+    skeleton = _skeleton(json.loads(description)["model"], tensors=None)
     stored_as, tensors = _storage_names(skeleton), model.state_dict(keep_vars=True)
     if _outline(model) != _outline(skeleton) or any(
         tensors[name] is not tensors[first] for name, first in stored_as.items()
@@ -53,6 +56,8 @@ def load(path: str | os.PathLike[str]) -> Any:
         return _read(file).eval()
     except safetensors.SafetensorError as error:
         raise ValueError(f"{path} is truncated, or is not a safetensors file ({error})") from None
+    except RecursionError:
+        raise ValueError(f"cannot load {path}: {TOO_DEEP}") from None
     except (TypeError, KeyError, AttributeError, RuntimeError, OverflowError) as error:
         raise ValueError(f"cannot load {path}: its description is damaged ({error})") from None
     except ValueError as error:
@@ -79,15 +84,30 @@ def _read(file: Path) -> nn.Module:
         # A model is only allocated once the file is known to hold every one of its tensors. The
         # meta device takes a second to start, which the files that ship need not pay.
         shapes = {name: stored.get_slice(name).get_shape() for name in stored.keys()}  # noqa: SIM118
-        if file.parent != _PRETRAINED_FOLDER and shapes != _shapes(_skeleton(description["model"])):
+        trusted = file.parent == _PRETRAINED_FOLDER
+        if not trusted and shapes != _shapes(_skeleton(description["model"], len(shapes))):
             raise ValueError("its tensors do not match the model that it describes")
         tensors = {name: stored.get_tensor(name).clone() for name in shapes}
 
     with torch.random.fork_rng(devices=[]), torch.device("cpu"):
         model: nn.Module = build(description["model"])
     named = {name: tensors[first] for name, first in _storage_names(model).items()}
-    model.load_state_dict(named, assign=True)
+    _assign(model, named)
     return model
+
+
+def _assign(model: nn.Module, tensors: dict[str, Tensor]) -> None:
+    """``load_state_dict`` scans every name for each stage, so many stages are loaded one by one."""
+    owners: dict[str, dict[str, Tensor]] = defaultdict(dict)
+    for name, tensor in tensors.items():
+        stage = re.match(r"(.*?\bstages\.\d+)\.(.*)", name)
+        owner, inner = stage.groups() if stage else ("", name)
+        owners[owner][inner] = tensor
+    if len(owners) <= _MANY_STAGES:
+        model.load_state_dict(tensors, assign=True)
+        return
+    for owner, own in owners.items():
+        model.get_submodule(owner).load_state_dict(own, assign=True, strict=False)
 
 
 def _shapes(model: nn.Module) -> dict[str, list[int]]:
@@ -95,7 +115,8 @@ def _shapes(model: nn.Module) -> dict[str, list[int]]:
     return {name: list(tensors[name].shape) for name in _storage_names(model).values()}
 
 
-def _skeleton(description: Any) -> nn.Module:
+def _skeleton(description: Any, tensors: int | None) -> nn.Module:
+    check_size(description, tensors)
     with torch.device("meta"):
         model: nn.Module = build(description)
     return model
