@@ -49,7 +49,7 @@ def accelerated(step: Callable[[Tensor], Tensor], w: Tensor, memory: int) -> Ite
 @torch.no_grad()
 def cost(problem: Problem, target: float, rho: Tensor, memory: int) -> tuple[int, float]:
     dictionary, shape = problem.dictionary(), problem.signals.shape
-    operator = dictionary._operator(shape[1:], dictionary.atom_norms()).for_any_rho()
+    operator = dictionary.scaled_operator(shape[1:], dictionary.atom_norms()).for_any_rho()
     ridge, signal = Ridge(operator, rho), operator.pack(problem.signals)
     zeros = torch.zeros_like(dictionary.adjoint(problem.signals)).movedim(1, -1)
     norms = dictionary.atom_norms().expand_as(zeros[:1]).flatten(1)

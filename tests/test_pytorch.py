@@ -5,13 +5,12 @@ import copy
 import pytest
 import torch
 from torch import nn
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 import deepadmm as da
 from deepadmm.imaging import Denoiser, Inpainter, JpegRestorer
 from deepadmm.measurements import Blur, Fourier, Jpeg, Mask, Matrix
 from tests.problems import EVERYTHING, gradients, image_network, network, perturbed
+from tests.spying import Spy
 
 MEASUREMENTS = {
     "none": lambda: None,
@@ -21,19 +20,6 @@ MEASUREMENTS = {
     "fourier": lambda: Fourier(torch.rand(8, 8) > 0.3),
     "jpeg": lambda: Jpeg(torch.ones(8, 8)),
 }
-
-
-class Spy(TorchDispatchMode):
-    """Records each operation with its tensor arguments."""
-
-    def __init__(self):
-        super().__init__()
-        self.calls = []
-
-    def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
-        tensors = [x for x in tree_leaves((arguments, keywords)) if isinstance(x, torch.Tensor)]
-        self.calls.append((str(function), tensors))
-        return function(*arguments, **(keywords or {}))
 
 
 def measured_problem(name, layers):
@@ -89,11 +75,11 @@ def test_autocast_keeps_ffts_and_factorisations_in_float32(name, layers):
     output.float().sum().backward()
 
     def dtypes(*words):
-        calls = [call for call in spy.calls if any(word in call[0] for word in words)]
-        return {tensor.dtype for _, tensors in calls for tensor in tensors}
+        calls = [call for call in spy.results if any(word in call[0] for word in words)]
+        return {tensor.dtype for _, tensors in calls for tensor in tensors} - {torch.int32}
 
     assert dtypes("fft", "linalg_inv") == {torch.float32, torch.cfloat}
-    assert dtypes("convolution") == {torch.bfloat16}
+    assert dtypes("conv2d") == {torch.bfloat16}
     exact = net(data, measurement)
     assert (output - exact).norm() < 0.1 * exact.norm()
     assert net.dictionaries[0].weight.grad.isfinite().all()
@@ -122,13 +108,16 @@ def test_any_memory_layout_is_accepted():
     )
 
 
+CHECKED_ON_THE_HOST = ("inv", "inverse", "solve", "cholesky", "lu_factor", "eigh", "svd")
+
+
 def assert_stays_on_meta(run):
     """The meta device has no values, so anything that would wait for a GPU raises there."""
     with Spy() as spy:
         run().sum().backward()
     strays = {name for name, tensors in spy.calls if any(not t.is_meta for t in tensors)}
     assert not strays
-    assert not [name for name, _ in spy.calls if "check_errors" in name or "eigh" in name]
+    assert not [name for name, _ in spy.calls if name.endswith(CHECKED_ON_THE_HOST)]
 
 
 @pytest.mark.parametrize("layers", [1, 2])
@@ -170,7 +159,7 @@ def test_cuda_gives_the_cpus_result(name, layers):
 
 
 @pytest.mark.parametrize(
-    ("kind", "layers", "backend"), [("conv", 2, "aot_eager"), ("dense", 1, "inductor")]
+    ("kind", "layers", "backend"), [("conv", 3, "aot_eager"), ("dense", 1, "inductor")]
 )
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_compile_gives_the_eager_result_from_one_graph(kind, layers, backend):

@@ -13,6 +13,7 @@ from deepadmm.consensus.splitting import ConsensusSplitting
 from deepadmm.consensus.terms import ElasticNet, Loss, Penalty
 from deepadmm.solver import ConvergenceWarning, History, iterate
 from deepadmm.solver.checks import positive_number
+from deepadmm.solver.tensors import without_tf32
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Solution:
 
 
 @torch.no_grad()
+@without_tf32()
 def solve(
     loss: Loss,
     penalty: Penalty | None = None,

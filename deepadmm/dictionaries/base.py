@@ -1,21 +1,27 @@
 """What a network needs from a dictionary."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from deepadmm.dictionaries.operator import Operator
+from deepadmm.solver.modules import is_hooked, is_newer, runs
 from deepadmm.solver.tensors import per_atom, squared_norm
+from deepadmm.solver.transforms import transposed
 
 
 class Dictionary(nn.Module, ABC):
     """A linear map D from codes (batch, atoms, ...) to signals (batch, ...).
 
     A subclass gives the four abstract methods. Its ridge system is then solved by conjugate
-    gradients.
+    gradients. D is what calling the module does, hooks included.
     """
+
+    # The methods that a closed form was derived from.
+    _closed_form_of: ClassVar[tuple[Callable[..., Any], ...]] = ()
 
     @abstractmethod
     def forward(self, code: Tensor) -> Tensor:
@@ -38,27 +44,59 @@ class Dictionary(nn.Module, ABC):
         energy = squared_norm(self.atoms())
         return torch.where(energy > torch.finfo(energy.dtype).tiny, energy, 1.0).sqrt()
 
-    def _redundancy(self) -> float:
+    def code_redundancy(self) -> float:
         """Code entries for each signal entry."""
         atoms = self.atoms()
         return len(atoms) / atoms.shape[1]
 
-    def _operator(self, signal_shape: Sequence[int], norms: Tensor) -> Operator:
+    def closed_form_holds(self) -> bool:
+        """Whether D is the library's matrix or convolution of ``to_tensor()``, as it stands."""
+        methods = self._closed_form_of
+        return bool(methods) and runs(self, *methods) and not is_hooked(self)
+
+    def scaled_operator(self, signal_shape: Sequence[int], norms: Tensor) -> Operator:
         """``D / norms``, prepared for signals of one shape."""
-        return _PlainOperator(self, norms)
+        if self.closed_form_holds():
+            return self._closed_operator(signal_shape, norms)
+        return _PlainOperator(self, norms, signal_shape, self._output_shape(signal_shape))
+
+    def _closed_operator(self, signal_shape: Sequence[int], norms: Tensor) -> Operator:
+        """``scaled_operator`` for the map of ``_closed_form_of``."""
+        raise NotImplementedError
+
+    def _output_shape(self, signal_shape: Sequence[int]) -> Sequence[int]:
+        """The shape in which ``forward`` gives such a signal."""
+        return signal_shape
 
 
 class _PlainOperator(Operator):
-    def __init__(self, dictionary: Dictionary, norms: Tensor) -> None:
+    """Any dictionary, through its own methods."""
+
+    def __init__(
+        self,
+        dictionary: Dictionary,
+        norms: Tensor,
+        signal_shape: Sequence[int],
+        output_shape: Sequence[int],
+    ) -> None:
         self.dictionary, self.norms = dictionary, norms
+        self.signal_shape, self.output_shape = signal_shape, output_shape
+        self.outdated = is_hooked(dictionary) or is_newer(dictionary, "forward", than="adjoint")
 
     def synthesise(self, code: Tensor) -> Tensor:
-        signal: Tensor = self.dictionary(code / per_atom(self.norms, code))
-        return signal
+        return self.pack(self.dictionary(code / per_atom(self.norms, code)))
 
     def analyse(self, signal: Tensor) -> Tensor:
         code = self.dictionary.adjoint(signal)
+        if self.outdated:
+            code = transposed(self.dictionary, code, signal, otherwise=code)
         return code / per_atom(self.norms, code)
+
+    def pack(self, signal: Tensor) -> Tensor:
+        return signal.reshape(len(signal), *self.output_shape)
+
+    def unpack(self, signal: Tensor) -> Tensor:
+        return signal.reshape(len(signal), *self.signal_shape)
 
 
 class StoredDictionary(Dictionary):

@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property, reduce
+from functools import reduce
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from deepadmm.dictionaries.base import StoredDictionary, random_atoms
-from deepadmm.dictionaries.operator import Operator
-from deepadmm.solver.checks import floating_tensor, positive_integer, readable_now
+from deepadmm.dictionaries.operator import Lazy, Operator
+from deepadmm.solver.checks import floating_tensor, is_constant, positive_integer
 from deepadmm.solver.tensors import LinearMap, full_precision, shifted_inverse, widened
 
 
@@ -65,7 +65,12 @@ class DenseDictionary(StoredDictionary):
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value}" for name, value in self.config().items())
 
-    def _operator(self, signal_shape: Sequence[int], norms: Tensor) -> Operator:
+    _closed_form_of = (forward,)
+
+    def _output_shape(self, signal_shape: Sequence[int]) -> Sequence[int]:
+        return (math.prod(signal_shape),)
+
+    def _closed_operator(self, signal_shape: Sequence[int], norms: Tensor) -> Operator:
         return _MatrixOperator(self.to_tensor() / norms, signal_shape)
 
 
@@ -73,7 +78,8 @@ class _MatrixOperator(Operator):
     def __init__(self, matrix: Tensor, signal_shape: Sequence[int]) -> None:
         self.matrix, self.signal_shape = matrix, tuple(signal_shape)
         self.overcomplete = matrix.shape[0] <= matrix.shape[1]
-        self._known_gram: Tensor | None = None
+        self._gram = gram = Lazy(lambda: _smaller_gram(widened(matrix)))
+        self._eigenbasis = Lazy(lambda: torch.linalg.eigh(gram()))
         self._systems = 0
 
     def synthesise(self, code: Tensor) -> Tensor:
@@ -94,12 +100,13 @@ class _MatrixOperator(Operator):
     def gram_inverse(self, rho: Tensor) -> LinearMap:
         self._systems += 1
         with full_precision(self.matrix):
+            gram = self._gram()
             # One eigenbasis serves every further ρ, but has no safe gradient and waits for a GPU.
-            if self._systems > 1 and not self._gram.requires_grad and readable_now(self._gram):
-                eigenvalues, basis = self._eigenbasis
+            if self._systems > 1 and is_constant(gram):
+                eigenvalues, basis = self._eigenbasis()
                 factors = [basis.conj() / (rho + eigenvalues.relu()), basis.T]
             else:
-                factors = [shifted_inverse(self._gram, rho).T]
+                factors = [shifted_inverse(gram, rho).T]
 
         def apply(values: Tensor) -> Tensor:
             with full_precision(values):
@@ -107,26 +114,18 @@ class _MatrixOperator(Operator):
 
         return apply
 
-    @property
-    def _gram(self) -> Tensor:
-        if self._known_gram is None:
-            matrix = widened(self.matrix)
-            self._known_gram = matrix @ matrix.mH if self.overcomplete else matrix.mH @ matrix
-        return self._known_gram
-
-    @cached_property
-    def _eigenbasis(self) -> tuple[Tensor, Tensor]:
-        eigenvalues, basis = torch.linalg.eigh(self._gram)
-        return eigenvalues, basis
-
     def for_any_rho(self) -> Operator:
         matrix, columns = self.matrix, None
         if not self.overcomplete:
             columns, matrix = torch.linalg.qr(matrix)
-        eigenvalues, basis = torch.linalg.eigh(matrix @ matrix.mH)
+        eigenvalues, basis = torch.linalg.eigh(_smaller_gram(matrix))
         rotated = basis.mH @ matrix
         basis = basis if columns is None else columns @ basis
         return _RotatedOperator(rotated, self.signal_shape, basis, eigenvalues.relu())
+
+
+def _smaller_gram(matrix: Tensor) -> Tensor:
+    return matrix @ matrix.mH if matrix.shape[0] <= matrix.shape[1] else matrix.mH @ matrix
 
 
 class _RotatedOperator(_MatrixOperator):

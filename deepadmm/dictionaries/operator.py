@@ -1,10 +1,27 @@
 """A dictionary prepared for one pass, and the ridge solve on its smaller side."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Generic, TypeVar
 
 from torch import Tensor
 
 from deepadmm.solver.tensors import LinearMap, conjugate_gradients, per_sample
+
+Value = TypeVar("Value")
+
+
+class Lazy(Generic[Value]):
+    """A value worked out at its first call. ``torch.compile`` cannot trace ``cached_property``."""
+
+    def __init__(self, compute: Callable[[], Value]) -> None:
+        self._compute = compute
+        self._value: Value | None = None
+
+    def __call__(self) -> Value:
+        if self._value is None:
+            self._value = self._compute()
+        return self._value
 
 
 class Operator(ABC):

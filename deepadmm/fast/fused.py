@@ -9,29 +9,22 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, cast
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from deepadmm.layers import ADMMIteration, ADMMState, DualUpdate, SignalUpdate, XUpdate, ZUpdate
+from deepadmm.fast.eligibility import layers_can_be_skipped
+from deepadmm.layers import ADMMIteration, ADMMState, DualUpdate, ZUpdate
 from deepadmm.layers.state import Factors, Observation
 from deepadmm.network.exact.residuals import LayerNorms, norm
 from deepadmm.solver.tensors import per_atom, per_sample
 
 Schedule = Iterable[tuple[ADMMIteration, Factors]]
 
-_OWN_MODULES = (ADMMIteration, XUpdate, ZUpdate, SignalUpdate, DualUpdate)
-
 
 def can_stand_in(stages: Sequence[ADMMIteration], state: ADMMState) -> bool:
-    """Whether there is one real, convex layer, with no module replaced or hooked, and no tracer."""
-    if len(state.codes) > 1 or state.signal.is_complex():
+    """Whether there is one real, convex layer, whose modules can be skipped."""
+    if len(state.codes) > 1 or state.signal.is_complex() or not layers_can_be_skipped(stages):
         return False
-    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
-        return False
-    return not nn.modules.module._has_any_global_hook() and all(
-        _is_plain(module)
-        for stage in stages
-        for module in (stage, *stage.x_updates, *stage.z_updates, *stage.dual_updates)
-    )
+    return all(stage.z_updates[0].shrinkage != "firm" for stage in stages)
 
 
 def repeat(
@@ -58,7 +51,7 @@ def repeat(
             w.add_(move, alpha=alpha).add_(clipped, alpha=2 - alpha)
         if observation.measurement is not None:
             fit = operator.unpack(fit / signal_rho)
-            state = stage._update_signal(state, fit, observation, factors)
+            state = stage.update_signal(state, fit, observation, factors)
             before, signal = signal, operator.pack(state.signal) * signal_rho
 
     # With the last c and the new c′: the miss is δ − c′, and the gap lies between it and c − c′.
@@ -134,7 +127,7 @@ def _after_fit(
     stage: ADMMIteration, state: ADMMState, fit: Tensor, observation: Observation, factors: Factors
 ) -> ADMMState:
     fit = fit if observation.measurement is None else factors.ridges[0].operator.unpack(fit)
-    return stage._update_signal(state.at_rho(factors.rho), fit, observation, factors)
+    return stage.update_signal(state.at_rho(factors.rho), fit, observation, factors)
 
 
 class _ShrinkAndMix(torch.autograd.Function):
@@ -187,10 +180,3 @@ def _bounds(stage: ADMMIteration, precision: Tensor, code: Tensor) -> tuple[Tens
     update = cast(ZUpdate, stage.z_updates[0])
     upper = per_atom(update.threshold(), code) / precision
     return -upper if update.shrinkage == "soft" else torch.full_like(upper, -torch.inf), upper
-
-
-def _is_plain(module: nn.Module) -> bool:
-    forward = module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module)
-    backward = module._backward_hooks or module._backward_pre_hooks
-    convex = getattr(module, "shrinkage", None) != "firm"
-    return type(module) in _OWN_MODULES and convex and not (forward or backward)

@@ -65,10 +65,10 @@ class ADMMIteration(nn.Module):
             codes.append(code)
             duals.append(self.dual_updates[layer](dual, code * norms - h))
 
-        state = self._update_signal(state, fits[0], observation, factors)
+        state = self.update_signal(state, fits[0], observation, factors)
         return state._replace(codes=tuple(codes), duals=tuple(duals))
 
-    def _update_signal(
+    def update_signal(
         self, state: ADMMState, fit: Tensor, observation: Observation, factors: Factors
     ) -> ADMMState:
         data, measurement = observation
@@ -81,14 +81,14 @@ class ADMMIteration(nn.Module):
         dual = self.signal_dual_update(state.signal_dual, h + measurement(signal) - data)
         return state._replace(signal=signal, signal_dual=dual)
 
-    def _scaled_dictionaries(self, state: ADMMState) -> ScaledDictionaries:
+    def scaled_dictionaries(self, state: ADMMState) -> ScaledDictionaries:
         signals = (state.signal, *state.codes[:-1])
         return [
-            cast(XUpdate, update)._scaled(signal.shape[1:])
+            cast(XUpdate, update).scaled_dictionary(signal.shape[1:])
             for update, signal in zip(self.x_updates, signals, strict=True)
         ]
 
-    def _factorise(
+    def factorise(
         self,
         state: ADMMState,
         observation: Observation,
@@ -103,5 +103,7 @@ class ADMMIteration(nn.Module):
             mu,
             tuple(per_atom(n, code) for (n, _), code in zip(scaled, state.codes, strict=True)),
             tuple(Ridge(operator, rho) for _, operator in scaled),
-            None if measurement is None else measurement._signal_solve(mu[0], rho_0, state.signal),
+            None
+            if measurement is None
+            else measurement.prepare_signal_solve(mu[0], rho_0, state.signal),
         )

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from deepadmm.dictionaries import Dictionary
 from deepadmm.dictionaries.operator import Operator, Ridge
+from deepadmm.solver.modules import is_hooked
 
 
 class XUpdate(nn.Module):
@@ -23,8 +24,11 @@ class XUpdate(nn.Module):
         """From ``z_{ℓ−1}`` and ``R⁻¹z_ℓ + u_ℓ``: ``R⁻¹x`` (a code) and ``Dx`` (a signal)."""
         return ridge(signal, prior)
 
-    def _scaled(self, signal_shape: Sequence[int]) -> tuple[Tensor, Operator]:
+    def scaled_dictionary(self, signal_shape: Sequence[int]) -> tuple[Tensor, Operator]:
         """The diagonal of R⁻¹, and D̄."""
+        if is_hooked(self.dictionary):  # pruning and weight_norm renew the atoms in a hook
+            code_shape = self.dictionary.code_shape(signal_shape)
+            self.dictionary(self.dictionary.atoms().new_zeros(1, *code_shape))
         norms = self.dictionary.atom_norms()
         norms = norms if self.scaling else torch.ones_like(norms)
-        return norms, self.dictionary._operator(signal_shape, norms)
+        return norms, self.dictionary.scaled_operator(signal_shape, norms)

@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
-from deepadmm.measurements.base import Measurement, matched
+from deepadmm.measurements.base import Measurement, SignalSolve
+from deepadmm.measurements.constants import matched
 from deepadmm.solver.checks import floating_tensor
-from deepadmm.solver.tensors import LinearMap, per_sample, squared_modulus, widened
+from deepadmm.solver.tensors import per_sample, squared_modulus, widened
 
 
 class Blur(Measurement):
@@ -32,9 +33,18 @@ class Blur(Measurement):
     def adjoint(self, data: Tensor) -> Tensor:
         return self._filter(data, self._response(data).conj())
 
-    def normal_inverse(self, mu: Tensor, weight: Tensor, like: Tensor) -> LinearMap:
-        gains = 1 / (mu + per_sample(weight, like) * squared_modulus(self._response(like)))
-        return lambda signal: self._filter(signal, gains)
+    _closed_form_of = (forward,)
+
+    def _closed_solve(self, mu: Tensor, weight: Tensor, like: Tensor) -> SignalSolve:
+        response, shift = self._response(like), mu / per_sample(weight, like)
+        scale = 1 / (shift + squared_modulus(response))
+        kept, gains = shift * scale, response.conj() * scale
+
+        def solve(fit: Tensor, data: Tensor) -> Tensor:
+            data = data.to(like.dtype) if like.is_complex() else data
+            return self._signal(kept * self._spectrum(fit) + gains * self._spectrum(data), fit)
+
+        return solve
 
     def _response(self, like: Tensor) -> Tensor:
         taps, size = self.kernel.shape, like.shape[1:][-self.kernel.ndim :]
@@ -48,7 +58,12 @@ class Blur(Measurement):
         return torch.fft.fftn(centred) if like.is_complex() else torch.fft.rfftn(centred)
 
     def _filter(self, signal: Tensor, gains: Tensor) -> Tensor:
-        if signal.is_complex():
-            return torch.fft.ifftn(torch.fft.fftn(signal, dim=self._axes) * gains, dim=self._axes)
-        spectrum = torch.fft.rfftn(widened(signal), dim=self._axes) * gains
-        return torch.fft.irfftn(spectrum, signal.shape[-self.kernel.ndim :], self._axes)
+        return self._signal(self._spectrum(signal) * gains, signal)
+
+    def _spectrum(self, signal: Tensor) -> Tensor:
+        transform = torch.fft.fftn if signal.is_complex() else torch.fft.rfftn
+        return transform(widened(signal), dim=self._axes)
+
+    def _signal(self, spectrum: Tensor, like: Tensor) -> Tensor:
+        transform = torch.fft.ifftn if like.is_complex() else torch.fft.irfftn
+        return transform(spectrum, like.shape[-self.kernel.ndim :], self._axes)

@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
-from deepadmm.measurements.base import Measurement, require_broadcast
-from deepadmm.measurements.mask import boolean_mask
-from deepadmm.solver.tensors import LinearMap, per_sample, widened
+from deepadmm.measurements.base import Measurement, SignalSolve
+from deepadmm.measurements.constants import matched
+from deepadmm.measurements.mask import boolean_mask, masked
+from deepadmm.solver.tensors import per_sample, widened
 
 
 class Fourier(Measurement):
@@ -29,21 +30,23 @@ class Fourier(Measurement):
         return torch.fft.ifftn(self.observed(data), dim=_axes(data), norm="ortho")
 
     def observed(self, data: Tensor) -> Tensor:
-        require_broadcast("mask", self.mask, data)
-        return torch.where(self.mask.to(data.device), data, 0)
+        return masked(self.mask, data)
 
-    def normal_inverse(self, mu: Tensor, weight: Tensor, like: Tensor) -> LinearMap:
-        axes = _axes(like)
-        seen = self.mask.to(like.device, mu.dtype).expand(like.shape)
+    _closed_form_of = (forward, observed)
+
+    def _closed_solve(self, mu: Tensor, weight: Tensor, like: Tensor) -> SignalSolve:
+        axes, mask, weight = _axes(like), matched(self.mask, like), per_sample(weight, like)
+        seen = mask.to(mu.dtype).expand(like.shape)
         if not like.is_complex():  # a real signal ties each frequency to its negative
             seen = (seen + seen.flip(axes).roll([1] * len(axes), axes)) / 2
-        gains = 1 / (mu + per_sample(weight, like) * seen)
+        gains = weight / (mu + weight * torch.where(mask, seen, 1.0))
 
-        def apply(signal: Tensor) -> Tensor:
-            solved = torch.fft.ifftn(torch.fft.fftn(widened(signal), dim=axes) * gains, dim=axes)
-            return solved if signal.is_complex() else solved.real
+        def solve(fit: Tensor, data: Tensor) -> Tensor:
+            miss = data - torch.fft.fftn(widened(fit), dim=axes, norm="ortho")
+            move = torch.fft.ifftn(torch.where(mask, miss, 0) * gains, dim=axes, norm="ortho")
+            return fit + (move if like.is_complex() else move.real)
 
-        return apply
+        return solve
 
 
 def _axes(signal: Tensor) -> list[int]:

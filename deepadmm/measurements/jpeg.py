@@ -5,13 +5,18 @@ import math
 import torch
 from torch import Tensor
 
-from deepadmm.measurements.base import Measurement, SignalSolve, matched
+from deepadmm.measurements.base import Measurement, SignalSolve
+from deepadmm.measurements.constants import matched
+from deepadmm.measurements.refinement import probe_like
 from deepadmm.solver.checks import floating_tensor, readable_now
-from deepadmm.solver.tensors import full_precision, widened
+from deepadmm.solver.modules import runs
+from deepadmm.solver.tensors import LinearMap, full_precision, per_sample, widened
+from deepadmm.solver.transforms import any_at_all
 
 BLOCK = 8
 # A file stores the transform of its pixels less this, for pixels in [0, 1].
 LEVEL_SHIFT = 128 / 255
+_ORTHONORMAL_WITHIN = 1e-3
 
 
 class Jpeg(Measurement):
@@ -56,19 +61,39 @@ class Jpeg(Measurement):
     def quantise(self, signal: Tensor) -> Tensor:
         """The s that an encoder would store for ``signal``."""
         steps = self._steps(signal)
-        return (self.forward(signal) / steps).round() * steps
+        return (self(signal) / steps).round() * steps
 
     def project(self, signal: Tensor, data: Tensor) -> Tensor:
         """The nearest signal whose coefficients quantise to ``data``."""
         half_step = self._steps(data) / 2
-        return self.adjoint(data + (self.forward(signal) - data).clamp(-half_step, half_step))
+        inside = data + (self(signal) - data).clamp(-half_step, half_step)
+        return self.adjoint_like(inside, inside)
+
+    _closed_form_of = (forward, observed)
 
     @property
-    def _has_dual(self) -> bool:
+    def needs_signal_dual(self) -> bool:
         return False
 
-    def _signal_solve(self, mu: Tensor, rho: Tensor, like: Tensor) -> SignalSolve:
+    def prepare_signal_solve(self, mu: Tensor, rho: Tensor, like: Tensor) -> SignalSolve:
+        if runs(self, Jpeg.project) and not self.closed_form_holds():
+            self._require_orthonormal(like)
         return self.project
+
+    def normal_inverse(self, mu: Tensor, weight: Tensor, like: Tensor) -> LinearMap:
+        if not self.closed_form_holds():
+            return super().normal_inverse(mu, weight, like)
+        return lambda signal: signal / (mu + per_sample(weight, signal))
+
+    @torch.no_grad()
+    def _require_orthonormal(self, like: Tensor) -> None:
+        probe = probe_like(like)
+        error = self.adjoint_like(self(probe), probe) - probe
+        if any_at_all(error.abs() > _ORTHONORMAL_WITHIN):
+            raise ValueError(
+                f"{type(self).__name__} changes Jpeg's transform to one that is not orthonormal, "
+                "so clipping its coefficients is no projection: override project too"
+            )
 
     def _steps(self, like: Tensor) -> Tensor:
         return matched(self.table, like).tile(like.shape[-2] // BLOCK, like.shape[-1] // BLOCK)

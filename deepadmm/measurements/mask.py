@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
-from deepadmm.measurements.base import Measurement, require_broadcast
-from deepadmm.solver.checks import readable_now
-from deepadmm.solver.tensors import LinearMap, per_sample
+from deepadmm.measurements.base import Measurement, SignalSolve, require_broadcast
+from deepadmm.measurements.constants import matched
+from deepadmm.solver.checks import as_tensor, readable_now
+from deepadmm.solver.tensors import per_sample
 
 
 class Mask(Measurement):
@@ -21,22 +22,29 @@ class Mask(Measurement):
         self.register_buffer("mask", boolean_mask(mask))
 
     def forward(self, signal: Tensor) -> Tensor:
-        require_broadcast("mask", self.mask, signal)
-        return torch.where(self.mask.to(signal.device), signal, 0)
+        return masked(self.mask, signal)
 
     def adjoint(self, data: Tensor) -> Tensor:
         return self.forward(data)
 
     def observed(self, data: Tensor) -> Tensor:
-        return self.forward(data)
+        return masked(self.mask, data)
 
-    def normal_inverse(self, mu: Tensor, weight: Tensor, like: Tensor) -> LinearMap:
-        diagonal = mu + per_sample(weight, like) * self.mask.to(like.device)
-        return lambda signal: signal / diagonal
+    _closed_form_of = (forward,)
+
+    def _closed_solve(self, mu: Tensor, weight: Tensor, like: Tensor) -> SignalSolve:
+        mask, weight = matched(self.mask, like), per_sample(weight, like)
+        share = weight / (mu + weight)
+        return lambda fit, data: torch.where(mask, fit + share * (data - fit), fit).to(like.dtype)
+
+
+def masked(mask: Tensor, values: Tensor) -> Tensor:
+    require_broadcast("mask", mask, values)
+    return torch.where(matched(mask, values), values, 0)
 
 
 def boolean_mask(mask: Tensor) -> Tensor:
-    mask = torch.as_tensor(mask)
+    mask = as_tensor(mask)
     if mask.dtype != torch.bool and readable_now(mask) and ((mask != 0) & (mask != 1)).any():
         raise ValueError("mask must hold only 0 and 1, or be boolean")
     return mask.bool()

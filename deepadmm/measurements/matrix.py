@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from deepadmm.measurements.base import Measurement, matched
-from deepadmm.solver.checks import floating_tensor
+from deepadmm.measurements.base import Measurement, SignalSolve
+from deepadmm.measurements.constants import matched, remembered
+from deepadmm.solver.checks import floating_tensor, is_constant
 from deepadmm.solver.tensors import LinearMap, full_precision, shifted_inverse
 
 
@@ -58,33 +59,58 @@ class Matrix(Measurement):
             )
         return data
 
-    def normal_inverse(self, mu: Tensor, weight: Tensor, like: Tensor) -> LinearMap:
+    _closed_form_of = (forward,)
+
+    def _closed_solve(self, mu: Tensor, weight: Tensor, like: Tensor) -> SignalSolve:
+        """``fit + Wᴴ(WWᴴ + μ/w)⁻¹ (data − W fit)``."""
         matrix = matched(self.matrix, like)
-        if matrix.is_complex() and not like.is_complex():
-            matrix = torch.cat([matrix.real, matrix.imag])
-        wide = matrix.shape[0] < matrix.shape[1]
-        with full_precision(like):
-            gram = matrix @ matrix.mH if wide else matrix.mH @ matrix
-            small_inverse = _gram_inverse(gram, mu / weight)
+        as_real = matrix.is_complex() and not like.is_complex()
+        gain = _gain(matrix, mu / weight, as_real)
 
-        def apply(signal: Tensor) -> Tensor:
-            flat = signal.flatten(1)
-            if not wide:
-                return (small_inverse(flat) / weight[..., None]).reshape(signal.shape)
-            seen = _product(small_inverse(_product(flat, matrix.T)), matrix.conj())
-            return ((flat - seen) / mu).reshape(signal.shape)
+        def solve(fit: Tensor, data: Tensor) -> Tensor:
+            miss = data - _product(fit.flatten(1), matrix.T)
+            miss = torch.cat([miss.real, miss.imag], 1) if as_real else miss
+            return fit + gain(miss).reshape(fit.shape)
 
-        return apply
+        return solve
 
 
-def _gram_inverse(gram: Tensor, shift: Tensor) -> LinearMap:
-    if not shift.ndim:
-        inverse = shifted_inverse(gram, shift)
-        return lambda values: _product(values, inverse.T)
-    # Only solve gives each sample its own ρ, and it needs no gradient of the eigenvectors.
-    eigenvalues, basis = torch.linalg.eigh(gram)
-    diagonal = shift[:, None] + eigenvalues.relu()
-    return lambda values: _product(_product(values, basis.conj()) / diagonal, basis.T)
+def _gain(matrix: Tensor, shift: Tensor, as_real: bool) -> LinearMap:
+    """``Wᴴ(WWᴴ + shift)⁻¹`` on rows. A Gram matrix has half the digits, so it is in float64."""
+    dtype = matrix.real.dtype if as_real else matrix.dtype
+
+    def precise(matrix: Tensor) -> Tensor:
+        matrix = torch.cat([matrix.real, matrix.imag]) if as_real else matrix
+        widest = torch.float32 if matrix.device.type == "mps" else torch.float64
+        return matrix.to(torch.promote_types(matrix.dtype, widest))
+
+    with full_precision(matrix):
+        # Eigenvectors serve every shift, but have no safe gradient and wait for a GPU. Only solve
+        # gives each sample its own shift, and it needs no gradient.
+        if shift.ndim or is_constant(matrix):
+            enter, energies, leave = remembered(
+                matrix, ("spectrum", as_real), lambda source: _spectrum(precise(source), dtype)
+            )
+            diagonal = (shift[..., None] + energies).reciprocal()
+            return lambda rows: _product(_product(rows, enter) * diagonal, leave)
+        exact = precise(matrix)
+        if len(exact) < exact.shape[1]:
+            gain = (exact.mH @ shifted_inverse(exact @ exact.mH, shift)).to(dtype)
+        else:
+            gain = (shifted_inverse(exact.mH @ exact, shift) @ exact.mH).to(dtype)
+    return lambda rows: _product(rows, gain.T)
+
+
+def _spectrum(matrix: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
+    """(A, e, B) with ``(Wᴴ(WWᴴ + shift)⁻¹)ᵀ = A diag(1 / (shift + e)) B``."""
+    if len(matrix) < matrix.shape[1]:
+        energies, basis = torch.linalg.eigh(matrix @ matrix.mH)
+        enter, leave = basis.conj(), basis.T @ matrix.conj()
+    else:
+        energies, basis = torch.linalg.eigh(matrix.mH @ matrix)
+        enter, leave = (matrix @ basis).conj(), basis.T
+    enter, leave = (part.to(dtype).resolve_conj() for part in (enter, leave))
+    return enter, energies.relu().to(enter.real.dtype), leave
 
 
 def _product(rows: Tensor, matrix: Tensor) -> Tensor:

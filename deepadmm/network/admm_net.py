@@ -16,6 +16,7 @@ from deepadmm.network.start import initial_state, observe
 from deepadmm.network.unrolling import GRADIENTS, stepper, unrolled
 from deepadmm.solver import ConvergenceWarning
 from deepadmm.solver.checks import one_of, positive_integer
+from deepadmm.solver.tensors import without_tf32
 
 
 class ADMMNet(nn.Module):
@@ -99,18 +100,23 @@ class ADMMNet(nn.Module):
     @property
     def dictionaries(self) -> tuple[Dictionary, ...]:
         """D_1 to D_L; the last iteration's, if they are untied."""
-        return tuple(cast(XUpdate, update).dictionary for update in self._stages[-1].x_updates)
+        return tuple(cast(XUpdate, update).dictionary for update in self.last_stage.x_updates)
+
+    @property
+    def last_stage(self) -> ADMMIteration:
+        """The iteration whose problem ``solve`` minimises."""
+        return self._stages[-1]
 
     def forward(self, signal: Tensor, measurement: Measurement | None = None) -> Tensor:
         """The restored signal: z₀ under a measurement, and otherwise ``D_1 z_1``."""
-        state = self._unroll(signal, measurement)
+        state = self.unrolled_state(signal, measurement)
         if measurement is not None:
             return state.signal
         return self.decode(state.codes).reshape(state.signal.shape)
 
     def encode(self, signal: Tensor, measurement: Measurement | None = None) -> tuple[Tensor, ...]:
         """The codes (z_1, ..., z_L), each (batch, atoms, ...)."""
-        return self._unroll(signal, measurement).codes
+        return self.unrolled_state(signal, measurement).codes
 
     def decode(self, codes: Sequence[Tensor]) -> Tensor:
         """``D_1 z_1``, from the codes that ``encode`` or ``solve`` gives."""
@@ -119,6 +125,7 @@ class ADMMNet(nn.Module):
         signal: Tensor = self.dictionaries[0](codes[0])
         return signal
 
+    @without_tf32()
     def solve(
         self,
         signal: Tensor,
@@ -138,7 +145,7 @@ class ADMMNet(nn.Module):
         with torch.no_grad():
             observation = observe(signal, measurement, self.dictionaries[0].atoms())
             observation = observation._replace(data=observation.data.detach())
-            stage = self._stages[-1]
+            stage = self.last_stage
             rho_is_fixed = self._rho_is_given and "rho" not in self.learn
             solution = solve(
                 stage,
@@ -163,7 +170,7 @@ class ADMMNet(nn.Module):
 
     def config(self) -> dict[str, Any]:
         """The arguments that rebuild this network; ``state_dict`` holds the exact values."""
-        last = self._stages[-1]
+        last = self.last_stage
         updates = [update if type(update) is ZUpdate else None for update in last.z_updates]
         scheduled = last.relaxation is not self._stages[0].relaxation
         relaxations = [stage.relaxation().item() for stage in self._stages]
@@ -183,9 +190,10 @@ class ADMMNet(nn.Module):
 
     @property
     def _stages(self) -> Sequence[ADMMIteration]:
-        return cast(Sequence[ADMMIteration], self.stages)
+        return cast("Sequence[ADMMIteration]", self.stages)
 
-    def _unroll(self, signal: Tensor, measurement: Measurement | None) -> ADMMState:
+    def unrolled_state(self, signal: Tensor, measurement: Measurement | None) -> ADMMState:
+        """The whole iterate after the fixed iterations."""
         observation = observe(signal, measurement, self.dictionaries[0].atoms())
         state = initial_state(self.dictionaries, observation, self._stages[0].rho())
         advance = stepper(self._stages, self.untied, state, observation)

@@ -90,7 +90,7 @@ def build_stages(
 
 def typical_rho(dictionary: Dictionary, scaling: bool) -> Tensor | float:
     """A ρ from the dictionary alone, so that a fixed number of iterations is one fixed map."""
-    rho = _RHO_PER_EIGENVALUE * max(dictionary._redundancy(), 4)
+    rho = _RHO_PER_EIGENVALUE * max(dictionary.code_redundancy(), 4)
     if scaling:
         return rho
     energy = squared_norm(dictionary.atoms().detach()).mean()

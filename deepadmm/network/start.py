@@ -28,6 +28,7 @@ def observe(data: Tensor, measurement: Measurement | None, atoms: Tensor) -> Obs
 
     data = data.to(torch.promote_types(atoms.dtype, torch.cfloat) if data.is_complex() else atoms)
     if measurement is not None:
+        measurement = measurement.placed_like(data)
         data = measurement.observed(data)
     if readable_now(data):
         require_finite("signal", data)
@@ -41,11 +42,11 @@ def initial_state(
     data, measurement = observation
     signal, signal_dual = data, None
     if measurement is not None:
-        signal = measurement._back(data, dictionaries[0].atoms())
+        signal = measurement.adjoint_like(data, dictionaries[0].atoms())
         measured = measurement(signal.detach())
         if data.is_complex() and not measured.is_complex():
             raise ValueError("signal is complex, but the dictionary and the measurement are real")
-        if measurement._has_dual:
+        if measurement.needs_signal_dual:
             signal_dual = torch.zeros_like(measured)
 
     codes, shape = [], tuple(signal.shape[1:])

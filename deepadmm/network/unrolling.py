@@ -23,13 +23,11 @@ def stepper(
     observation: Observation,
 ) -> Advance:
     """A function that runs a range of iterations. Each distinct (D, ρ) is factorised once."""
-    scaled = None if "dictionary" in untied else stages[0]._scaled_dictionaries(state)
+    scaled = None if "dictionary" in untied else stages[0].scaled_dictionaries(state)
 
     def factorise(stage: ADMMIteration) -> Factors:
         rho = stage.rho() if "rho" in untied else state.rho
-        return stage._factorise(
-            state, observation, scaled or stage._scaled_dictionaries(state), rho
-        )
+        return stage.factorise(state, observation, scaled or stage.scaled_dictionaries(state), rho)
 
     shared = None if {"dictionary", "rho", "mu"} & set(untied) else factorise(stages[0])
 

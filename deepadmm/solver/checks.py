@@ -6,8 +6,11 @@ from collections.abc import Iterable
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from deepadmm.solver.transforms import is_wrapped, runs_eagerly
 
 
 def positive_integer(name: str, value: Any) -> int:
@@ -53,8 +56,13 @@ def readable_now(values: Tensor) -> bool:
         not torch.compiler.is_compiling()
         and type(values) in (Tensor, torch.nn.Parameter)
         and values.device.type == "cpu"
-        and not torch._C._functorch.is_functorch_wrapped_tensor(values)
+        and not is_wrapped(values)
     )
+
+
+def is_constant(values: Tensor) -> bool:
+    """Whether no derivative flows into ``values``, and looking at them waits for nothing."""
+    return readable_now(values) and not values.requires_grad and runs_eagerly()
 
 
 def require_finite(name: str, values: Tensor) -> None:
@@ -63,11 +71,20 @@ def require_finite(name: str, values: Tensor) -> None:
         raise ValueError(f"{name} contains NaN or infinite values")
 
 
+def as_tensor(values: Any) -> Tensor:
+    """``torch.as_tensor``, which also takes reversed, read-only and byte-swapped arrays."""
+    if not isinstance(values, Tensor) and hasattr(values, "__array__"):
+        array = np.asarray(values)
+        shareable = array.flags.writeable and array.dtype.isnative
+        if not shareable or any(step < 0 or step % array.itemsize for step in array.strides):
+            array = array.astype(array.dtype.newbyteorder("="), order="C")
+        values = array
+    return torch.as_tensor(values)
+
+
 def floating_tensor(name: str, values: Any) -> Tensor:
     """A finite real or complex tensor; integers take the default floating type."""
-    if any(step < 0 for step in getattr(values, "strides", ())):  # a reversed NumPy view
-        values = values.copy()
-    tensor = torch.as_tensor(values)
+    tensor = as_tensor(values)
     if not (tensor.is_floating_point() or tensor.is_complex()):
         tensor = tensor.to(torch.get_default_dtype())
     if readable_now(tensor):

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from deepadmm.solver.checks import positive_integer
 from deepadmm.solver.result import History, Run, State
+from deepadmm.solver.tensors import without_tf32
 
 _BALANCE_BAND = 2.0
 _LARGEST_RHO_STEP = 10.0
@@ -61,6 +62,7 @@ class Splitting(ABC, Generic[State]):
 
 
 @torch.no_grad()
+@without_tf32()
 def iterate(
     problem: Splitting[State],
     state: State,

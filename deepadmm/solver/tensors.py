@@ -1,10 +1,13 @@
 """Small tensor helpers for batches: the batch is axis 0 and the atoms are axis 1."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import torch
 from torch import Tensor
+
+from deepadmm.solver import tf32
+from deepadmm.solver.transforms import any_at_all
 
 LinearMap = Callable[[Tensor], Tensor]
 
@@ -39,12 +42,27 @@ def widened(values: Tensor) -> Tensor:
     return values.to(torch.promote_types(values.dtype, torch.float32))
 
 
+@contextmanager
+def without_tf32() -> Iterator[None]:
+    """Run float32 convolutions and matrix products with all their bits. Also a decorator."""
+    with tf32.EXACT_PRODUCTS, tf32.EXACT_CONVOLUTIONS:
+        yield
+
+
 def full_precision(like: Tensor) -> AbstractContextManager[object]:
-    """Switch autocast off on the device of ``like``."""
+    """For factorisations: no autocast on the device of ``like``, and no TF32 in matrix products."""
     device = like.device.type
+    no_autocast: AbstractContextManager[object] = nullcontext()
     if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
-        return torch.autocast(device, enabled=False)
-    return nullcontext()
+        no_autocast = torch.autocast(device, enabled=False)
+    # A trace cannot hold a change of these flags.
+    return no_autocast if torch.compiler.is_compiling() else _with_exact_products(no_autocast)
+
+
+@contextmanager
+def _with_exact_products(other: AbstractContextManager[object]) -> Iterator[None]:
+    with other, tf32.EXACT_PRODUCTS:
+        yield
 
 
 def identity_like(matrix: Tensor) -> Tensor:
@@ -67,7 +85,7 @@ def conjugate_gradients(apply: LinearMap, target: Tensor, max_steps: int = 200) 
     enough = energy.detach() * (10 * torch.finfo(energy.dtype).eps) ** 2
     for _ in range(max_steps):
         active = energy > enough
-        if not active.any():
+        if not any_at_all(active):
             break
         image = apply(direction)
         curvature = sample_sum((direction.conj() * image).real)

@@ -76,10 +76,10 @@ def dictionary(model: nn.Module, batch: Batch, measurement: Measurement | None) 
     # At the optimum the codes' dependence on D adds nothing to the gradient (Danskin's theorem).
     learns_path = bool(network.untied) or set(network.learn) != {"dictionary"}
     with torch.set_grad_enabled(torch.is_grad_enabled() and learns_path):
-        state = network._unroll(batch["observed"], measurement)
+        state = network.unrolled_state(batch["observed"], measurement)
     fits = [layer(code) for layer, code in zip(network.dictionaries, state.codes, strict=True)]
     observation = observe(batch["observed"], measurement, network.dictionaries[0].atoms())
-    cost = objective(network._stages[-1], state, observation, fits)
+    cost = objective(network.last_stage, state, observation, fits)
     return Outcome(cost, fits[0].reshape(batch["clean"].shape), batch["clean"])
 
 

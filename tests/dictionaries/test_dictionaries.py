@@ -44,7 +44,7 @@ def assert_matches_its_matrix(dictionary, shape):
             with torch.enable_grad():
                 analysed = dictionary.adjoint(tracked).detach()
             np.testing.assert_allclose(analysed.flatten(1), s @ matrix.conj(), atol=1e-12)
-        operator = dictionary._operator(shape, torch.ones(code.shape[1], dtype=torch.float64))
+        operator = dictionary.scaled_operator(shape, torch.ones(code.shape[1], dtype=torch.float64))
         each = torch.tensor([0.7, 0.02], dtype=torch.float64)
         solved = [
             Ridge(operator, rho)(signal, code),

@@ -101,9 +101,11 @@ class ConvDictionary(StoredDictionary):
     def _axis_names(self) -> str:
         return ["length", "height, width", "depth, height, width"][len(self.stride) - 1]
 
-    def _redundancy(self) -> float:
-        return super()._redundancy() / torch.Size(self.stride).numel()
+    def code_redundancy(self) -> float:
+        return super().code_redundancy() / torch.Size(self.stride).numel()
 
-    def _operator(self, signal_shape: Sequence[int], norms: Tensor) -> Operator:
+    _closed_form_of = (forward,)
+
+    def _closed_operator(self, signal_shape: Sequence[int], norms: Tensor) -> Operator:
         filters = self.to_tensor() / norms.reshape(-1, *[1] * (len(self.stride) + 1))
         return PolyphaseOperator(filters, self.stride, self.code_shape(signal_shape)[1:])

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import torch.nn.functional as F
 from torch import Tensor
@@ -9,7 +10,7 @@ from torch import Tensor
 from deepadmm.dictionaries.filters import slabs
 from deepadmm.dictionaries.filters.convolution import DirectConvolution, fastest_convolution
 from deepadmm.dictionaries.filters.gram import FrequencyGram
-from deepadmm.dictionaries.operator import Operator
+from deepadmm.dictionaries.operator import Lazy, Operator
 from deepadmm.solver.tensors import LinearMap
 
 
@@ -31,7 +32,7 @@ class PolyphaseOperator(Operator):
         self.filters = _split_phases(F.pad(filters, padding), stride)
         self.overcomplete = self.filters.shape[0] >= self.filters.shape[1]
         self.convolution = fastest_convolution(self.filters, self.code_size)
-        self._gram: FrequencyGram | None = None
+        self._gram = Lazy(partial(_smaller_gram, self.filters, self.code_size))
 
     def synthesise(self, code: Tensor) -> Tensor:
         if isinstance(self.convolution, DirectConvolution) and slabs.is_large(code):
@@ -54,12 +55,13 @@ class PolyphaseOperator(Operator):
         return _merge_phases(signal, self.stride).roll([-shift for shift in self.origin], self.axes)
 
     def gram_inverse(self, rho: Tensor) -> LinearMap:
-        if self._gram is None:
-            filters = self.filters
-            if not self.overcomplete:  # D̄ᴴD̄ is the Gram matrix of the adjoint's filters
-                filters = filters.transpose(0, 1).flip(self.axes).conj()
-            self._gram = FrequencyGram(filters, self.code_size)
-        return self._gram.inverse(rho)
+        return self._gram().inverse(rho)
+
+
+def _smaller_gram(filters: Tensor, size: Sequence[int]) -> FrequencyGram:
+    if filters.shape[0] < filters.shape[1]:  # D̄ᴴD̄ is the Gram matrix of the adjoint's filters
+        filters = filters.transpose(0, 1).flip(list(range(2, filters.ndim))).conj()
+    return FrequencyGram(filters, size)
 
 
 def _split_phases(values: Tensor, stride: Sequence[int]) -> Tensor:

@@ -40,7 +40,7 @@ class RhoPolicy:
             largest = correlations.abs().amax(tuple(range(1, correlations.ndim)))
             fraction = (update.threshold() / norms).median() / (stage.mu()[0] * largest)
             fraction = fraction.nan_to_num(1.0).clamp(_SMALLEST_RATIO, 1.0)
-            gain = _FIRST_GAIN * math.sqrt(max(dictionary._redundancy(), 1))
+            gain = _FIRST_GAIN * math.sqrt(max(dictionary.code_redundancy(), 1))
             self.first = gain * self._unit * fraction**_FIRST_POWER
 
     def factor(self, rho: Tensor, progress: Progress) -> Tensor:

@@ -39,7 +39,7 @@ class SparseCoding(Splitting[ADMMState]):
     ) -> None:
         self.stage, self.observation = stage, observation
         self.scaled = scaled or [
-            (norms, operator.for_any_rho()) for norms, operator in stage._scaled_dictionaries(start)
+            (norms, operator.for_any_rho()) for norms, operator in stage.scaled_dictionaries(start)
         ]
         self.fuse = fused.can_stand_in([stage], start)
         self._factors: Factors | None = None
@@ -105,7 +105,7 @@ class SparseCoding(Splitting[ADMMState]):
     ) -> tuple[ADMMState, Tensor]:
         stage = self.stage
         if self._factors is None or self._factors.rho is not state.rho:
-            self._factors = stage._factorise(
+            self._factors = stage.factorise(
                 state, observation, self.scaled, state.rho, self.constraint_rho
             )
         factors, state = self._factors, self._in_constraint_units(state, 1)

@@ -1,0 +1,74 @@
+"""PyTorch's switches for rounding float32 to TF32 or bfloat16, in their old style and their new.
+
+From 2.9 on, each operation has an ``fp32_precision`` that it inherits while it is "none", and
+reading an old flag raises once the two styles disagree.
+"""
+
+import threading
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from typing import Any
+
+import torch
+
+_backends: Any = torch.backends
+_HAS_NEW_STYLE = hasattr(_backends, "fp32_precision")
+_EXACT = ("ieee", "none")
+
+
+class _Switch:
+    """The flags belong to the process: the first thread in sets them, and the last out restores."""
+
+    def __init__(self, apply: Callable[[ExitStack], None]) -> None:
+        self._apply, self._undo = apply, ExitStack()
+        self._lock, self._users = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._apply(self._undo)
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._undo.close()
+
+
+def _exact_products(undo: ExitStack) -> None:
+    owners = (_backends.cuda.matmul, _backends.mkldnn.matmul) if _HAS_NEW_STYLE else ()
+    if owners and all(owner.fp32_precision in _EXACT for owner in owners):
+        return
+    for owner in owners:
+        undo.callback(_restore, owner, owner.fp32_precision)
+    with suppress(RuntimeError):  # the user chose the new style
+        if (precision := torch.get_float32_matmul_precision()) != "highest":
+            undo.callback(torch.set_float32_matmul_precision, precision)
+            torch.set_float32_matmul_precision("highest")
+    for owner in owners:
+        owner.fp32_precision = "ieee"
+
+
+def _exact_convolutions(undo: ExitStack) -> None:
+    cudnn = _backends.cudnn
+    if not _HAS_NEW_STYLE:
+        undo.callback(setattr, cudnn, "allow_tf32", cudnn.allow_tf32)
+        cudnn.allow_tf32 = False
+        return
+    # The default of cudnn.conv follows cudnn, and could not be put back if it were set itself.
+    pairs = (cudnn, cudnn.conv), (cudnn.conv, cudnn.conv), (_backends.mkldnn.conv,) * 2
+    for owner, operation in pairs:
+        if operation.fp32_precision not in _EXACT:
+            undo.callback(_restore, owner, owner.fp32_precision)
+            owner.fp32_precision = "ieee"
+
+
+def _restore(owner: Any, precision: str) -> None:
+    """An inherited value reads like an own one, and must go on being inherited."""
+    owner.fp32_precision = "none"
+    if owner.fp32_precision != precision:
+        owner.fp32_precision = precision
+
+
+EXACT_PRODUCTS, EXACT_CONVOLUTIONS = _Switch(_exact_products), _Switch(_exact_convolutions)
