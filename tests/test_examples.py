@@ -1,0 +1,59 @@
+"""Each example solves its problem at a small size, ends in a figure, and is in the gallery."""
+
+import io
+import re
+import runpy
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+ROOT = Path(__file__).parents[1]
+SCRIPTS = sorted(path.stem for path in (ROOT / "examples").glob("*.py"))
+
+# The arguments of main, and what must hold of the numbers that it prints as "name: number".
+SMALL = {
+    "code_a_signal_exactly": (
+        {"size": 24},
+        lambda n: 0.95 < n["largest correlation over b"] < 1.05 and 0 < n["nonzero codes"] < 10,
+    ),
+    "fill_in_missing_pixels": (
+        {"size": 48, "iterations": 40},
+        lambda n: n["sparse"] > n["biharmonic"] - 3,
+    ),
+    "learn_filters": (
+        {"steps": 10, "size": 16},
+        lambda n: n["objective with learned filters"] < 0.9 * n["objective with random filters"],
+    ),
+    "sparse_regression": ({"alphas": 4}, lambda n: n["R² on the test rows"] > 0.35),
+    "train_in_your_own_loop": ({"steps": 15, "size": 48}, lambda n: n["restored"] > n["noisy"] + 4),
+    "train_with_lightning": (
+        {"epochs": 2},
+        lambda n: n["error of the network"] < n["error of the mean digit"],
+    ),
+    "two_layers": (
+        {"steps": 50},
+        lambda n: n["error of the deep code"] < 0.8 * n["error of the noisy digits"],
+    ),
+}
+
+
+@pytest.mark.filterwarnings("error::deepadmm.ConvergenceWarning")
+@pytest.mark.parametrize("name", SCRIPTS)
+def test_an_example_solves_its_problem(name, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    plt.switch_backend("agg")
+    arguments, holds = SMALL[name]
+    figure = runpy.run_path(ROOT / f"examples/{name}.py")["main"](**arguments)
+    figure.savefig(io.BytesIO(), dpi=30)
+    assert all(panel.has_data() for panel in figure.axes)
+    plt.close(figure)
+    printed = re.findall(r"^([^:\n]+): (-?[\d.]+)", capsys.readouterr().out, re.M)
+    assert holds({label: float(number) for label, number in printed}), printed
+
+
+@pytest.mark.parametrize("name", SCRIPTS)
+def test_an_example_is_in_the_gallery(name):
+    page = (ROOT / "docs/gallery.md").read_text(encoding="utf-8")
+    assert f"(../examples/{name}.py)" in page
+    assert f"(gallery/{name}.png)" in page
