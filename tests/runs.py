@@ -1,5 +1,8 @@
 """Tiny training runs."""
 
+import torch
+
+import deepadmm as da
 from deepadmm.cli import main
 
 LAYER = "{atoms: 16, kernel_size: [4, 4], stride: 2, threshold: 0.5}"
@@ -27,3 +30,11 @@ STOP = "--trainer.callbacks+=tests.training.probes.Stop"
 
 def train(folder, *words):
     return main(["train", "-o", str(folder), "--trainer.accelerator=cpu", *words])
+
+
+def resume(folder, *words):
+    return main(["train", "--resume", str(folder), *words])
+
+
+def assert_same_weights(*folders):
+    torch.testing.assert_close(*(da.load(each).state_dict() for each in folders), rtol=0, atol=0)

@@ -28,6 +28,7 @@ def run(words: list[str]) -> int:
     from deepadmm.jobs import ablate
     from deepadmm.reports.sweep import write_report
     from deepadmm.training.configs import find_config
+    from deepadmm.training.folder import is_leader
 
     path = find_config(arguments.config)
     output = arguments.output or Path("runs") / path.stem
@@ -36,14 +37,17 @@ def run(words: list[str]) -> int:
     for suffix in ("csv", "md", "png"):
         check_output(output / f"results.{suffix}", force=arguments.force or restarted)
 
-    outcomes: list[tuple[ablate.Trial, dict[str, Any]]] = []
-    for number, trial in enumerate(trials, start=1):
+    outcomes: dict[Path, dict[str, Any]] = {}
+    for number, trial in enumerate(ablate.claimed(trials, output), start=1):
         skipped = " (finished already)" * ablate.is_finished(trial, output)
-        print(f"[{number}/{len(trials)}] {trial}, seed {trial.seed}{skipped}", file=sys.stderr)
+        if is_leader():
+            print(f"[{number}/{len(trials)}] {trial}, seed {trial.seed}{skipped}", file=sys.stderr)
         try:
-            outcomes.append((trial, ablate.run_trial(trial, output)))
+            outcomes[trial.folder] = ablate.run_trial(trial, output)
         except Exception as error:  # whatever one run does, the others still count
-            report_error(error)
-            outcomes.append((trial, {"error": str(error)}))
-    print(f"{write_report(output, outcomes)}\nThe results are in {output}")
-    return 1 if any("error" in figures for _, figures in outcomes) else 0
+            report_error(error, "ablate")
+            outcomes[trial.folder] = {"error": str(error)}
+    if is_leader():
+        table = write_report(output, [(trial, outcomes[trial.folder]) for trial in trials])
+        print(f"{table}\nThe results are in {output}")
+    return 1 if any("error" in figures for figures in outcomes.values()) else 0

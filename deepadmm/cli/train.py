@@ -1,6 +1,7 @@
 """``deepadmm train``."""
 
 import argparse
+from contextlib import nullcontext
 from pathlib import Path
 
 _EPILOG = """Every other argument goes to LightningCLI, such as --trainer.max_steps=100,
@@ -28,17 +29,18 @@ def run(words: list[str]) -> int:
     if not (arguments.config or arguments.resume or arguments.help_keys):
         parser.error("give --config, such as --config denoise-quick")
 
-    from deepadmm.training.run import free_folder, train
+    from deepadmm.training.folder import free_folder
+    from deepadmm.training.run import train
 
-    name = Path(arguments.config[-1]).stem if arguments.config else "run"
-    folder = arguments.resume or arguments.output or free_folder(name)
     words = [f"--config={config}" for config in arguments.config] + overrides
-    summary = train(
-        ["--help"] if arguments.help_keys else words,
-        folder,
-        resume=arguments.resume is not None,
-        force=arguments.force,
-    )
+    given = Path() if arguments.help_keys else arguments.resume or arguments.output
+    with nullcontext(given) if given else free_folder(Path(arguments.config[-1]).stem) as folder:
+        summary = train(
+            ["--help"] if arguments.help_keys else words,
+            folder,
+            resume=arguments.resume is not None,
+            force=arguments.force,
+        )
     if summary.leader:
         scores = ", ".join(f"{name} {value:.6g}" for name, value in summary.metrics.items())
         print(f"{scores}; {summary.parameters:,} parameters\nThe run is in {folder}")

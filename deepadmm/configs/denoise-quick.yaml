@@ -19,4 +19,3 @@ data:
 trainer:
   max_steps: 1000
   val_check_interval: 100
-  max_time: "00:00:02:40"

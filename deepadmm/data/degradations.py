@@ -52,6 +52,10 @@ class Degradation:
             raise ValueError(f"degradation.sigma must be zero or positive, got {config.sigma}")
         self.config, self.shape, self.unit = config, shape, 1 / 255 if images else 1.0
         self.fixed = self._fixed_tensor()
+        self._fixed_on: dict[torch.device, Tensor] = {}
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_fixed_on": {}}  # a loader's worker has no use for a GPU's copy
 
     @property
     def takes_any_size(self) -> bool:
@@ -85,12 +89,19 @@ class Degradation:
             return None
         if kind == "jpeg":
             return Jpeg(batch["table"] / 255)
-        tensor = batch["mask"] if self.fixed is None else self.fixed
+        tensor = batch["mask"] if self.fixed is None else self._fixed_beside(batch["clean"])
         if kind == "matrix":
             return Matrix(tensor, weight=weight, signal_shape=self.shape)
         if kind == "blur":
             return Blur(tensor, weight=weight)
         return (Mask if kind == "mask" else Fourier)(tensor, weight=weight)
+
+    def _fixed_beside(self, signals: Tensor) -> Tensor:
+        assert self.fixed is not None
+        if signals.device not in self._fixed_on:
+            with torch.inference_mode(False):  # training may follow validation
+                self._fixed_on[signals.device] = self.fixed.to(signals.device)
+        return self._fixed_on[signals.device]
 
     def _sigma(self, observed: Tensor, random: np.random.Generator) -> Tensor:
         if self.config.snr is not None:

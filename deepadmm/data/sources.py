@@ -67,6 +67,10 @@ class Images(Source):
         self._cached_bytes = 0
         self._unreadable: set[Path] = set()
 
+    def __getstate__(self) -> dict[str, object]:
+        """A spawned worker fills its own cache: each shared tensor would hold a file open."""
+        return {**vars(self), "_cache": OrderedDict(), "_cached_bytes": 0}
+
     def draw(self, count: int, random: np.random.Generator) -> Clean:
         crops, side = [], self.signal_shape[-1]
         for _ in range(count):

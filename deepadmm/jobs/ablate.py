@@ -3,16 +3,20 @@
 import hashlib
 import itertools
 import json
+import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from filelock import FileLock, Timeout
+
 from deepadmm.io.atomic import atomic_write
 from deepadmm.training.arguments import TrainingCLI, quiet_lightning
 from deepadmm.training.configs import find_config, read_config, unknown_key
-from deepadmm.training.recorder import CONFIG
+from deepadmm.training.folder import CHECKPOINT, is_leader
 from deepadmm.training.run import train
 
 _KEYS = ("base", "seeds", "overrides", "grid")
@@ -72,21 +76,45 @@ def is_finished(trial: Trial, output: Path) -> bool:
     return (output / trial.folder / _FINISHED).exists()
 
 
+def claimed(trials: Sequence[Trial], output: Path) -> Iterator[Trial]:
+    """Each trial, locked until the next is asked for, so that several commands can share a sweep.
+
+    Those that another command holds come last, when it lets go of them.
+    """
+    if not is_leader():
+        yield from trials
+        return
+    # The ranks of torchrun or SLURM each run the whole sweep, and must keep to one order.
+    in_order = any(int(os.environ.get(name, 1)) > 1 for name in ("WORLD_SIZE", "SLURM_NTASKS"))
+    queue = [(trial, in_order) for trial in trials]
+    for trial, wait in queue:
+        path = output / trial.folder.with_name(f".{trial.folder.name}.lock")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with ExitStack() as held:
+            with suppress(NotImplementedError, OSError):  # some cluster drives have no locks
+                try:
+                    held.enter_context(FileLock(path, timeout=-1 if wait else 0))
+                except Timeout:
+                    queue.append((trial, True))
+                    continue
+            yield trial
+
+
 def run_trial(trial: Trial, output: Path) -> dict[str, Any]:
     """The trial's figures. A finished run is not repeated, and an unfinished one is resumed."""
     folder = output / trial.folder
-    if not is_finished(trial, output):
-        resume = (folder / CONFIG).exists()
-        summary = train([] if resume else trial.words, folder, resume=resume, force=True)
-        scores = {name: value for name, value in summary.metrics.items() if name.startswith("val_")}
-        figures = {
-            **scores,
-            "parameters": summary.parameters,
-            "seconds": summary.metrics["seconds"],
-        }
+    if is_finished(trial, output):
+        return dict(json.loads((folder / _FINISHED).read_text()))
+    resume = (folder / CHECKPOINT).exists()
+    summary = train(
+        [] if resume else trial.words, folder, resume=resume, force=True, relaunch=False
+    )
+    scores = {name: value for name, value in summary.metrics.items() if name.startswith("val_")}
+    figures = {**scores, "parameters": summary.parameters, "seconds": summary.metrics["seconds"]}
+    if summary.leader:
         with atomic_write(folder / _FINISHED) as temporary:
             temporary.write_text(json.dumps(figures))
-    return dict(json.loads((folder / _FINISHED).read_text()))
+    return figures
 
 
 def _choices(axis: str, values: Any) -> dict[str, list[str]]:

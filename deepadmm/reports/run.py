@@ -1,7 +1,7 @@
 """The figures of a run: its atoms, an example, and its loss."""
 
+import functools
 import math
-from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from deepadmm.dictionaries import Dictionary
+from deepadmm.io.patient import PatientFolder
 from deepadmm.reports.figures import plain, save_figure
 
 FIGURES = ("example.png", "atoms.png", "loss.png")
@@ -16,14 +17,14 @@ _MOST_ATOMS = 256
 
 
 def draw_run(
-    folder: Path,
+    files: PatientFolder,
     example: dict[str, Tensor],
     dictionaries: tuple[Dictionary, ...],
     rows: list[dict[str, float]],
 ) -> None:
     figures = side_by_side(example), _atoms(dictionaries), _curves(rows)
     for name, figure in zip(FIGURES, figures, strict=True):
-        save_figure(folder / name, figure)
+        files.write(name, functools.partial(save_figure, figure=figure))
 
 
 def side_by_side(panels: dict[str, Tensor]) -> Figure:

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import pandas as pd
 from matplotlib.figure import Figure
 
-from deepadmm.io.atomic import atomic_write
+from deepadmm.io.patient import PatientFolder
 from deepadmm.io.tables.frames import write_table
 from deepadmm.reports.figures import plain, save_figure
 
@@ -31,8 +31,8 @@ def write_report(output: Path, outcomes: Sequence[tuple[Trial, dict[str, Any]]])
         | {"folder": trial.folder.as_posix(), **figures}
         for trial, figures in outcomes
     ]
-    runs = pd.DataFrame(rows)
-    write_table(output / "results.csv", runs)
+    runs, files = pd.DataFrame(rows), PatientFolder(output)
+    files.write("results.csv", lambda path: write_table(path, pd.DataFrame(rows)))
 
     metric = next((name for name in ("val_psnr", "val_nmse_db") if name in runs), "val_loss")
     runs = runs.reindex(columns=list(dict.fromkeys([*runs, metric, "parameters", "seconds"])))
@@ -48,9 +48,10 @@ def write_report(output: Path, outcomes: Sequence[tuple[Trial, dict[str, Any]]])
     labels = variants.index.to_frame().to_numpy().tolist()
     names = [axis.removeprefix("grid.") for axis in axes]
     table = _markdown(names, metric, labels, variants)
-    with atomic_write(output / "results.md") as temporary:
-        temporary.write_text(table, encoding="utf-8")
-    save_figure(output / "results.png", _plot(names, metric, labels, variants))
+    files.write_bytes("results.md", table.encode())
+    plot = _plot(names, metric, labels, variants)
+    files.write("results.png", lambda path: save_figure(path, plot))
+    files.finish()
     return table
 
 

@@ -7,9 +7,11 @@ import warnings
 from argparse import ArgumentError
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from jsonargparse import Namespace
+from lightning.pytorch.accelerators import CUDAAccelerator
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
@@ -47,6 +49,9 @@ _NOT_APPLICABLE = (
     ".*It is recommended to use `self.log",
     ".*to ensure each sample/batch gets evaluated exactly once",
     ".*isinstance.treespec, LeafSpec",
+    r".*Please add the following callbacks: \['Timer'\]",  # the time limit was lifted
+    ".*GPU available but not used",
+    ".*Detected call of `lr_scheduler.step..` before",  # the scaler skipped the first step
 )
 
 
@@ -57,6 +62,7 @@ class TrainingCLI(LightningCLI):
     datamodule: Signals
 
     def __init__(self, words: Sequence[str], *, fresh: bool = True) -> None:
+        self.words, self.fresh, self.home = list(words), fresh, Path.cwd()
         try:
             super().__init__(
                 Learner,
@@ -101,6 +107,8 @@ class TrainingCLI(LightningCLI):
 
     def build_trainer(self, **settings: Any) -> Any:
         self.trainer_defaults = {"callbacks": settings.pop("callbacks")}
+        if self.config.trainer.accelerator == "auto":  # Lightning would also take MPS or a TPU
+            settings["accelerator"] = "cuda" if CUDAAccelerator.is_available() else "cpu"
         try:
             return super().instantiate_trainer(**settings)
         except (MisconfigurationException, TypeError, RuntimeError, ImportError) as error:
@@ -117,6 +125,7 @@ def _check_trainer(trainer: Namespace) -> None:
         raise ValueError("trainer.max_steps must be set: the data has no epochs")
     if not isinstance(trainer.val_check_interval, (str, dict)):  # those are lengths of time
         positive_integer("trainer.val_check_interval", trainer.val_check_interval)
+    positive_integer("trainer.accumulate_grad_batches", trainer.accumulate_grad_batches)
     if trainer.limit_val_batches == 0:
         raise ValueError("trainer.limit_val_batches cannot be 0: a run is saved when it validates")
     if str(trainer.precision).endswith("16-true"):

@@ -1,5 +1,6 @@
 """The data module. Batch n of rank r is a function of (seed, n, r), so a run resumes exactly."""
 
+import copy
 import itertools
 from collections.abc import Iterator
 from pathlib import Path
@@ -125,7 +126,9 @@ class Signals(LightningDataModule):
 
 class _Batches(Dataset[Batch]):
     def __init__(self, data: Signals, rank: int) -> None:
-        self.data, self.rank = data, rank
+        # Workers that are spawned get a pickle of this, and a trainer cannot be pickled.
+        self.data, self.rank = copy.copy(data), rank
+        self.data.trainer = None
 
     def __getitem__(self, number: int) -> Batch:
         return self.data.batch(number, self.rank)

@@ -5,10 +5,10 @@ from typing import Any, Literal
 
 import torch
 from lightning.pytorch import LightningModule
+from lightning.pytorch.strategies import ParallelStrategy
 from torch import Tensor, nn
 
 from deepadmm.data.degradations import Batch
-from deepadmm.dictionaries.base import StoredDictionary
 from deepadmm.imaging.models import network_of
 from deepadmm.io.models.descriptions import describe
 from deepadmm.io.models.saved import FORMAT_VERSION, load, require_known_format
@@ -17,9 +17,15 @@ from deepadmm.solver.tensors import squared_norm
 from deepadmm.training.datamodule import Signals
 from deepadmm.training.networks import NetworkConfig, build_network
 from deepadmm.training.objectives import OBJECTIVES, Outcome, wrap
+from deepadmm.training.revival import least_threshold, revive
+from deepadmm.training.sphere import drop_radial_gradients, normalise_atoms
 
 _WARM_UP_FRACTION = 0.02
 _LEAST_COST = 1e-20
+# Costs outside this range are rescaled: Adam's ε would swamp their gradients, or they overflow.
+_ORDINARY_COSTS = 1e-3, 1e12
+_SQUARES_IN_FLOAT32 = 1e-33, 1e33
+_FIRST_REVIVAL, _MOST_REVIVAL_BATCHES = 16, 256
 
 
 class Learner(LightningModule):
@@ -59,10 +65,11 @@ class Learner(LightningModule):
             learning_rate if scalar_learning_rate is None else scalar_learning_rate,
         )
         self._validated: list[Tensor] = []
+        self._unit, self._tangent_gradients = 1.0, True
 
     def build(self, data: Signals, *, fresh: bool = True) -> None:
         """Make the model for this data, and try it on one batch so that mistakes show at once."""
-        self.degradation, self.images = data.degradation, data.images
+        self.degradation, self.images, self._batch = data.degradation, data.images, data.batch
         self.model = wrap(build_network(self.network_config, data.source), self.objective, data)
         describe(self.model)  # it must be possible to save
         if self.start_from is not None and fresh:
@@ -77,43 +84,56 @@ class Learner(LightningModule):
                 ) from None
         try:
             with torch.no_grad():
-                self.outcome(data.batch(0))
+                batch = data.batch(0)
+                self._unit = self._unit_of_cost(batch, self.outcome(batch).truth)
         except RuntimeError as error:
             raise ValueError(f"the network fails on the first batch: {error}") from error
+        if fresh and self._learns_atoms_alone:
+            limit, threshold = self._revive(0)[0], least_threshold(network_of(self.model), 0)
+            if limit <= threshold:
+                raise ValueError(
+                    f"nothing can be learned: the first layer's threshold is {threshold:.3g}, and "
+                    f"above {limit:.3g} every code of these signals is zero, whatever the atoms. "
+                    "A threshold is in the signals' units: lower it in model.network.layers."
+                )
 
     def outcome(self, batch: Batch) -> Outcome:
         outcome = OBJECTIVES[self.objective](self.model, batch, self.degradation.measurement(batch))
-        sigma = torch.where(batch["sigma"] > 0, batch["sigma"], 1.0)
-        return outcome._replace(cost=outcome.cost / sigma**self.sigma_power)
+        return outcome._replace(cost=outcome.cost / self._noise_weight(batch))
 
-    def training_step(self, batch: Batch) -> Tensor:
+    def training_step(self, batch: Batch) -> dict[str, Tensor]:
         cost = self.outcome(batch).cost
         loss = self._reduce(cost)
-        if self.trainer.world_size > 1:
-            if self.loss == "log_mean":  # the gradient of the joined batch's logarithm
-                whole = self.trainer.strategy.reduce(cost.detach().mean(), reduce_op="mean")
-                loss = whole.log() + (cost.mean() - cost.detach().mean()) / whole
+        if self.trainer.world_size > 1 and self.loss == "log_mean":
+            # The gradient of the joined batch's logarithm.
+            whole = self.trainer.strategy.reduce(cost.detach().mean(), reduce_op="mean")
+            whole = whole + _LEAST_COST * self._unit
+            loss = whole.log() + (cost.mean() - cost.detach().mean()) / whole
+        if isinstance(self.trainer.strategy, ParallelStrategy):
             # DDP waits for every gradient, and the last iteration leaves some parameters unused.
             loss = loss + 0 * sum(p.flatten()[0] for p in self.parameters() if p.requires_grad)
         self.log("loss", loss, prog_bar=True, batch_size=len(cost))
+        minimised = loss / self._unit if self.loss == "mean" else loss
         # The guard reads gradients, which all ranks share, so a bad loss has to show in them.
-        return loss * torch.where(loss.isfinite(), 1.0, torch.nan)
+        minimised = minimised * torch.where(loss.isfinite(), 1.0, torch.nan)
+        return {"loss": minimised, "reported": loss.detach()}
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        gradients = [p.grad for p in self.parameters() if p.grad is not None]
-        if not nn.utils.get_total_norm(gradients).isfinite():
-            raise FloatingPointError(
-                f"the loss or its gradient is not finite at step {self.global_step + 1}. "
-                f"The last good model and checkpoint are in {self.trainer.default_root_dir}. "
-                "Lower model.learning_rate, or check the scale of the data."
-            )
+        if self.objective == "dictionary" and self._tangent_gradients:
+            drop_radial_gradients(self.model)
 
     def optimizer_step(self, *arguments: Any, **keywords: Any) -> None:
+        step = self.global_step + 1
         super().optimizer_step(*arguments, **keywords)
         if self.objective == "dictionary":
-            for module in self.modules():
-                if isinstance(module, StoredDictionary):
-                    _normalise(module)
+            normalise_atoms(self.model)
+        # At doubling intervals, and early enough for a new atom to settle.
+        due = step.bit_count() == 1 and _FIRST_REVIVAL <= step <= self.trainer.max_steps // 2
+        if due and self._learns_atoms_alone:
+            self._revive(step)
+            if self.trainer.world_size > 1:  # rounding must not let the ranks drift apart
+                weights = {name: value.cpu() for name, value in self.state_dict().items()}
+                self.load_state_dict(self.trainer.strategy.broadcast(weights))
 
     def validation_step(self, batch: Batch) -> None:
         cost, output, truth = self.outcome(batch)
@@ -152,9 +172,12 @@ class Learner(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["deepadmm_format_version"] = FORMAT_VERSION
+        checkpoint["deepadmm_tangent_gradients"] = self._tangent_gradients
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         require_known_format(checkpoint.get("deepadmm_format_version", FORMAT_VERSION))
+        # A run ends by the method that it began with, whose moments Adam holds.
+        self._tangent_gradients = checkpoint.get("deepadmm_tangent_gradients", False)
 
     def _rate(self, step: int) -> float:
         steps = max(self.trainer.max_steps, 1)
@@ -162,12 +185,38 @@ class Learner(LightningModule):
         return warmth * (1 + math.cos(math.pi * min(step / steps, 1))) / 2
 
     def _reduce(self, cost: Tensor) -> Tensor:
-        if self.loss == "mean_log":
-            return (cost + _LEAST_COST).log().mean()
-        return cost.mean() if self.loss == "mean" else (cost.mean() + _LEAST_COST).log()
+        if self.loss == "mean":
+            return cost.mean()
+        cost = cost if self.loss == "mean_log" else cost.mean()
+        return (cost / self._unit + _LEAST_COST).log().mean() + math.log(self._unit)
+
+    def _noise_weight(self, batch: Batch) -> Tensor:
+        return torch.where(batch["sigma"] > 0, batch["sigma"], 1.0) ** self.sigma_power
+
+    def _unit_of_cost(self, batch: Batch, truth: Tensor) -> float:
+        """About what an output of zero costs, or 1 where that is of ordinary size."""
+        square = float(truth.abs().double().square().mean())
+        if square and not _SQUARES_IN_FLOAT32[0] < square < _SQUARES_IN_FLOAT32[1]:
+            raise ValueError(
+                f"the data is of size {math.sqrt(square):.0e}, and its square is beyond float32: "
+                "rescale it, and the thresholds with it"
+            )
+        entries = truth[0].numel() if self.objective == "dictionary" else 1
+        cost = square * entries / float(self._noise_weight(batch).mean())
+        return cost if cost and not _ORDINARY_COSTS[0] < cost < _ORDINARY_COSTS[1] else 1.0
+
+    @property
+    def _learns_atoms_alone(self) -> bool:
+        return self.objective == "dictionary" and "dictionary" in self.network_config.learn
+
+    def _revive(self, step: int) -> list[float]:
+        like = next(self.parameters())
+        batches = (
+            {name: _moved(values, like) for name, values in self._batch(number).items()}
+            for number in range(step, step + _MOST_REVIVAL_BATCHES)
+        )
+        return revive(network_of(self.model), batches, self.degradation)
 
 
-@torch.no_grad()
-def _normalise(dictionary: StoredDictionary) -> None:
-    atoms = dictionary.atoms()
-    atoms /= dictionary.atom_norms().reshape(-1, *[1] * (atoms.ndim - 1))
+def _moved(values: Tensor, like: Tensor) -> Tensor:
+    return values.to(like) if values.is_floating_point() else values.to(like.device)

@@ -1,15 +1,20 @@
 """Going on from a run's checkpoint. Everything is checked before the run's folder is touched."""
 
 import pickle
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import Timer
 
 from deepadmm.io.models.saved import require_known_format
 from deepadmm.training.arguments import TrainingCLI
-from deepadmm.training.recorder import CHECKPOINT, CONFIG
+from deepadmm.training.folder import CHECKPOINT, CONFIG
+from deepadmm.training.paths import find_home
 
 _CHANGEABLE = (
     "model.learning_rate",
@@ -32,18 +37,57 @@ def resumed(overrides: Sequence[str], folder: Path) -> tuple[TrainingCLI, Path |
                 f"--resume cannot change {key}, only trainer.*, {', '.join(_CHANGEABLE)}. "
                 f"To train on from these weights, start a run with --model.start_from={folder}"
             )
-    words, path = [f"--config={folder / CONFIG}", *overrides], folder / CHECKPOINT
-    if not path.exists():
-        return TrainingCLI(words), None
-
-    contents, cli = _read(path), TrainingCLI(words, fresh=False)
+    (home, paths), path = find_home(folder / CONFIG), folder / CHECKPOINT
+    contents = _read(path) if path.exists() else None
+    cli = TrainingCLI([f"--config={folder / CONFIG}", *paths, *overrides], fresh=contents is None)
+    cli.home = home
+    if contents is None:
+        return cli, None
     try:
         cli.model.load_state_dict(contents["state_dict"])
     except RuntimeError:
         raise ValueError(f"{path} does not hold the network of {folder / CONFIG}") from None
     if cli.config.trainer.max_steps < contents["global_step"]:
         raise ValueError(f"trainer.max_steps is below the {contents['global_step']} already taken")
+    if cli.config.trainer.max_steps == contents["global_step"]:
+        warnings.warn("no step is left: to train on, raise --trainer.max_steps", stacklevel=1)
     return cli, path
+
+
+class Continuity(Callback):
+    """Makes a resumed run take the steps that an uninterrupted one would."""
+
+    def __init__(self, seed: int) -> None:
+        self.seed = seed
+
+    def on_load_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        """A checkpoint holds no gradients, so a step that was accumulating begins again."""
+        progress = checkpoint["loops"]["fit_loop"]["epoch_loop.batch_progress"]
+        if not progress["is_last_batch"]:
+            taken = progress["current"]["ready"] % trainer.accumulate_grad_batches
+            for part in ("total", "current"):
+                progress[part] = {name: count - taken for name, count in progress[part].items()}
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """A time limit that was used up is granted again, or resuming would do nothing."""
+        for timer in spent_timers(trainer):
+            timer.load_state_dict({})
+            trainer.should_stop = False
+
+    def on_train_batch_start(
+        self, trainer: Trainer, pl_module: LightningModule, batch: Any, index: int
+    ) -> None:
+        """Randomness in a user's own module, such as dropout, depends on the batch's number too."""
+        number = trainer.global_step, index % trainer.accumulate_grad_batches
+        entropy = np.random.SeedSequence([self.seed, *number, trainer.global_rank])
+        torch.manual_seed(int(entropy.generate_state(1)[0]))
+
+
+def spent_timers(trainer: Any) -> list[Timer]:
+    timers = (callback for callback in trainer.callbacks if isinstance(callback, Timer))
+    return [timer for timer in timers if (left := timer.time_remaining()) is not None and left <= 0]
 
 
 def _read(path: Path) -> dict[str, Any]:

@@ -1,27 +1,28 @@
 """One training run, from its arguments to its folder."""
 
-import itertools
+import functools
 import signal
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from lightning.pytorch.callbacks import ProgressBar, TQDMProgressBar
 from lightning.pytorch.callbacks.progress.tqdm_progress import Tqdm
-from lightning.pytorch.utilities import rank_zero_only
+from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from deepadmm.imaging.models import network_of
-from deepadmm.io.arrays import write_arrays
-from deepadmm.io.atomic import atomic_write
-from deepadmm.reports.run import FIGURES, draw_run
+from deepadmm.io.models.saved import MODEL
+from deepadmm.io.patient import PatientFolder
+from deepadmm.reports.run import draw_run
 from deepadmm.training.arguments import TrainingCLI, quiet_lightning
-from deepadmm.training.recorder import CHECKPOINT, CONFIG, METRICS, Recorder
-from deepadmm.training.resuming import resumed
-
-_MEASUREMENT = "measurement.npy"
+from deepadmm.training.folder import open_folder
+from deepadmm.training.guard import GradientGuard
+from deepadmm.training.processes import on_each_device, without_spawning
+from deepadmm.training.recorder import Recorder
+from deepadmm.training.resuming import Continuity, resumed, spent_timers
 
 
 class Summary(NamedTuple):
@@ -32,57 +33,111 @@ class Summary(NamedTuple):
     leader: bool
 
 
-def free_folder(name: str) -> Path:
-    """``runs/name``, or the first of ``runs/name-2``, ``runs/name-3``... that is not taken."""
-    suffixes = itertools.chain([""], (f"-{number}" for number in itertools.count(2)))
-    folders = (Path("runs") / f"{name}{suffix}" for suffix in suffixes)
-    return next(folder for folder in folders if not folder.exists())
-
-
 def train(
-    words: Sequence[str], folder: Path, *, resume: bool = False, force: bool = False
+    words: Sequence[str],
+    folder: Path,
+    *,
+    resume: bool = False,
+    force: bool = False,
+    relaunch: bool = True,
 ) -> Summary:
-    """Train from LightningCLI's arguments. To resume, they are overrides of the folder's config."""
+    """Train from LightningCLI's arguments. To resume, they are overrides of the folder's config.
+
+    ``relaunch`` is whether DDP may get its other ranks by starting this program again.
+    """
     with quiet_lightning():
         cli, checkpoint = resumed(words, folder) if resume else (TrainingCLI(words), None)
-        recorder = Recorder(folder)
-        callbacks: list[Any] = [recorder]
+        run = _Run(cli, folder)
+        if run.trainer.is_global_zero:
+            open_folder(cli, run.files, fresh=not resume, force=force)
+        plain = without_spawning(cli.config.trainer.strategy, run.trainer)
+        if not plain and (relaunch or not isinstance(run.trainer.strategy, DDPStrategy)):
+            return run.complete(checkpoint)
+        rank = functools.partial(_train_rank, [*cli.words, *plain], cli.fresh, folder, checkpoint)
+        summary = on_each_device(run.trainer, rank)
+        run.files.finish()
+        return summary
+
+
+def _train_rank(words: list[str], fresh: bool, folder: Path, checkpoint: Path | None) -> Summary:
+    with quiet_lightning():
+        return _Run(TrainingCLI(words, fresh=fresh), folder).complete(checkpoint)
+
+
+class _Run:
+    """One rank's trainer, and what it leaves in the folder."""
+
+    def __init__(self, cli: TrainingCLI, folder: Path) -> None:
+        self.cli, self.files = cli, PatientFolder(folder)
+        self.recorder = Recorder(self.files)
+        callbacks: list[Any] = [Continuity(cli.datamodule.seed), GradientGuard(), self.recorder]
         own = cli.config_init.trainer.callbacks or []
         own = own if isinstance(own, list) else [own]
         if cli.config.trainer.enable_progress_bar is not False and not any(
             isinstance(callback, ProgressBar) for callback in own
         ):
             callbacks.append(_StepBar())
-        trainer = cli.build_trainer(callbacks=callbacks, default_root_dir=folder)
-        rank_zero_only(_open_folder)(cli, folder, fresh=not resume, force=force)
+        self.trainer = cli.build_trainer(callbacks=callbacks, default_root_dir=folder)
+        self.parameters = sum(p.numel() for p in cli.model.parameters() if p.requires_grad)
 
+    def complete(self, checkpoint: Path | None) -> Summary:
         # Shrinkage leaves many values near zero, and denormal arithmetic is many times slower.
         torch.set_flush_denormal(True)
         try:
-            _fit(cli, trainer, recorder, checkpoint)
+            self._fit(checkpoint)
         finally:
             torch.set_flush_denormal(False)
-        if trainer.is_global_zero:
-            dictionaries = network_of(cli.model.cpu().eval().model).dictionaries
-            draw_run(folder, _example(cli), dictionaries, recorder.rows)
-    parameters = sum(p.numel() for p in cli.model.parameters() if p.requires_grad)
-    return Summary(recorder.rows[-1], parameters, trainer.is_global_zero)
+        if self.trainer.is_global_zero:
+            self._explain_early_end()
+            self._write_last_files()
+        return Summary(self.recorder.rows[-1], self.parameters, self.trainer.is_global_zero)
 
+    def _fit(self, checkpoint: Path | None) -> None:
+        trainer, model, data = self.trainer, self.cli.model, self.cli.datamodule
+        handler = signal.getsignal(signal.SIGINT)
+        try:
+            if self.parameters:
+                trainer.fit(model, data, ckpt_path=checkpoint, weights_only=True)
+            if not self.recorder.is_current(trainer.global_step):
+                trainer.validate(model, data, verbose=False)
+        except MisconfigurationException as error:
+            raise ValueError(f"trainer: {error}") from None
+        except SystemExit:
+            if trainer.interrupted:  # Lightning exits silently on Ctrl-C, and ignores any more
+                signal.signal(signal.SIGINT, handler)
+                raise KeyboardInterrupt from None
+            raise
 
-def _fit(cli: TrainingCLI, trainer: Any, recorder: Recorder, checkpoint: Path | None) -> None:
-    handler = signal.getsignal(signal.SIGINT)
-    try:
-        if any(parameter.requires_grad for parameter in cli.model.parameters()):
-            trainer.fit(cli.model, cli.datamodule, ckpt_path=checkpoint, weights_only=True)
-        if not recorder.is_current(trainer.global_step):
-            trainer.validate(cli.model, cli.datamodule, verbose=False)
-    except MisconfigurationException as error:
-        raise ValueError(f"trainer: {error}") from None
-    except SystemExit:
-        if trainer.interrupted:  # Lightning exits silently on Ctrl-C, and ignores any further one
-            signal.signal(signal.SIGINT, handler)
-            raise KeyboardInterrupt from None
-        raise
+    def _explain_early_end(self) -> None:
+        trainer, resume = self.trainer, f"deepadmm train --resume {self.files.path}"
+        if not self.parameters or trainer.global_step >= trainer.max_steps:
+            return
+        if spent_timers(trainer):
+            cause = f"it reached its time limit, trainer.max_time. For as long again, run {resume}"
+            cause += ", and add --trainer.max_time=null to lift the limit"
+        elif trainer.should_stop:
+            cause = "one of trainer.callbacks asked it to"
+        else:
+            cause = "it reached trainer.max_epochs, or trainer.limit_train_batches is 0"
+        warnings.warn(
+            f"training stopped at step {trainer.global_step} of {trainer.max_steps}: {cause}",
+            stacklevel=1,
+        )
+
+    def _write_last_files(self) -> None:
+        learner, folder = self.cli.model.cpu().eval(), self.files.path
+        self.recorder.write_results(learner)  # a resumed run may have had no step left to take
+        try:
+            dictionaries = network_of(learner.model).dictionaries
+            draw_run(self.files, _example(self.cli), dictionaries, self.recorder.rows)
+        finally:
+            spares = self.files.finish()
+        if MODEL in spares:
+            raise ValueError(
+                f"training is over, but {folder / MODEL} is locked and holds an older model. "
+                f"Use {spares[MODEL]}, or close the program that has it open and run "
+                f"deepadmm train --resume {folder}"
+            )
 
 
 @torch.no_grad()
@@ -95,27 +150,19 @@ def _example(cli: TrainingCLI) -> dict[str, torch.Tensor]:
     return {"input": given[0], "output": output[0], "truth": truth[0]}
 
 
-def _open_folder(cli: TrainingCLI, folder: Path, *, fresh: bool, force: bool) -> None:
-    if fresh and not force and folder.exists() and any(folder.iterdir()):
-        raise ValueError(
-            f"{folder} is not empty. Go on with --resume {folder}, or replace it with --force."
-        )
-    if fresh:
-        for stale in (CHECKPOINT, METRICS, _MEASUREMENT, *FIGURES):
-            (folder / stale).unlink(missing_ok=True)
-    with atomic_write(folder / CONFIG) as temporary:
-        temporary.write_text(cli.resolved_config(), encoding="utf-8")
-    fixed = cli.datamodule.degradation.fixed
-    if fixed is not None:
-        write_arrays(folder / _MEASUREMENT, {"measurement": np.asarray(fixed)})
-
-
 class _StepBar(TQDMProgressBar):
     """One bar over all steps, since the data has no epochs."""
 
     @property
     def total_train_batches(self) -> int:
         return self.trainer.max_steps * self.trainer.accumulate_grad_batches
+
+    def on_train_start(self, *arguments: Any) -> None:
+        """A resumed run starts within its epoch."""
+        super().on_train_start(*arguments)
+        bar = self.train_progress_bar
+        bar.total = self.total_train_batches
+        bar.n = bar.initial = self.trainer.global_step * self.trainer.accumulate_grad_batches
 
     def on_train_epoch_start(self, *arguments: Any) -> None:
         super().on_train_epoch_start(*arguments)

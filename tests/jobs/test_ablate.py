@@ -1,9 +1,12 @@
+from pathlib import Path
+
 import pandas as pd
 import pytest
 import yaml
 
 from deepadmm.cli import main
 from deepadmm.jobs import ablate as job
+from deepadmm.jobs.ablate import Trial, claimed
 from tests.runs import SIGNALS
 
 pytestmark = pytest.mark.usefixtures("no_figures")
@@ -61,3 +64,11 @@ def test_every_variant_is_checked_before_any_runs(tmp_path, capsys):
 def test_an_override_of_the_grid_is_refused(tmp_path, capsys):
     assert ablate(tmp_path, {"data.batch_size": [1, 2]}) == 1
     assert "data.batch_size is set by the grid" in capsys.readouterr().err
+
+
+def test_a_trial_that_another_command_holds_comes_last(tmp_path):
+    trials = [Trial({}, seed, [], Path(f"variant/seed-{seed}")) for seed in range(3)]
+    first, second = claimed(trials, tmp_path), claimed(trials, tmp_path)
+    taken = [next(command).seed for command in (first, second, second)]
+    first.close()
+    assert [*taken, *(trial.seed for trial in second)] == [0, 1, 2, 0]

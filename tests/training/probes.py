@@ -7,6 +7,9 @@ from pathlib import Path
 
 import torch
 from lightning.pytorch import Callback
+from lightning.pytorch.plugins import MixedPrecision
+
+import deepadmm as da
 
 
 class Witness(Callback):
@@ -49,3 +52,33 @@ class Halve(torch.nn.Module):
 
     def forward(self, target, step):
         return target / 2
+
+
+class Complain(Callback):
+    """The last rank fails in step 3, while the others wait for its gradient."""
+
+    def on_train_batch_start(self, trainer, *arguments):
+        if trainer.global_step == 2 and trainer.global_rank == trainer.world_size - 1:
+            raise ValueError("the last rank gives up")
+
+
+class Enough(Callback):
+    """Asks to stop after step 3, as early stopping does."""
+
+    def on_train_batch_end(self, trainer, *arguments):
+        trainer.should_stop = trainer.global_step == 3
+
+
+class HalfOnCpu(MixedPrecision):
+    """What 16-mixed is on a GPU. On a CPU, Lightning would use bfloat16 and no scaler."""
+
+    def __init__(self, scale: float = 2.0**16):
+        super().__init__("16-mixed", "cpu", torch.amp.GradScaler("cpu", init_scale=scale))
+
+
+@da.register
+class Dropping(torch.nn.Module):
+    """A z-update that draws random numbers."""
+
+    def forward(self, target, step):
+        return torch.nn.functional.dropout(target, 0.2, self.training)

@@ -1,18 +1,21 @@
 """Training in real processes: two ranks on loopback, and one that is killed."""
 
+import functools
 import os
 import signal
 import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import torch
+from torch.testing import assert_close
 
 import deepadmm as da
 from deepadmm.cli import main
 from deepadmm.training.arguments import TrainingCLI, quiet_lightning
-from tests.runs import IMAGES, SIGNALS, STOP, train
+from tests.runs import IMAGES, SIGNALS, STOP, assert_same_weights, resume, train
 
 ROOT = Path(__file__).parents[2]
 
@@ -68,3 +71,55 @@ def test_a_killed_run_resumes_to_the_same_weights(tmp_path):
     assert train(tmp_path / "whole", *words) == 0
     cut, whole = (da.load(tmp_path / name / "model.safetensors") for name in ("cut", "whole"))
     torch.testing.assert_close(cut.state_dict(), whole.state_dict(), rtol=0, atol=0)
+
+
+@pytest.fixture
+def loopback(monkeypatch):
+    if sys.platform != "linux":
+        pytest.skip("names the loopback interface")
+    monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+
+
+@pytest.mark.usefixtures("no_figures")
+def test_spawned_workers_give_the_same_weights(tmp_path, monkeypatch):
+    train(tmp_path / "alone", *IMAGES)
+    spawning = functools.partial(torch.utils.data.DataLoader, multiprocessing_context="spawn")
+    monkeypatch.setattr(
+        "deepadmm.training.datamodule.DataLoader",
+        lambda *a, **k: (spawning if k.get("num_workers") else spawning.func)(*a, **k),
+    )
+    assert train(tmp_path / "helped", *IMAGES, "--data.workers=1") == 0
+    assert_same_weights(tmp_path / "alone", tmp_path / "helped")
+
+
+@pytest.mark.usefixtures("loopback", "no_figures")
+def test_ddp_on_one_device_equals_no_ddp(tmp_path):
+    finished = launch(*SIGNALS, f"-o={tmp_path}/ddp", "--trainer.strategy=ddp")
+    assert finished.returncode == 0, finished.stderr
+    train(tmp_path / "plain", *SIGNALS)
+    assert_close(*(da.load(tmp_path / name).state_dict() for name in ("ddp", "plain")))
+
+
+@pytest.mark.usefixtures("loopback")
+def test_ddp_spawn_gives_a_ranks_error_in_one_line_and_resumes(tmp_path, capfd):
+    words = [*SIGNALS, "--trainer.strategy=ddp_spawn", "--trainer.devices=2"]
+    assert train(tmp_path, *words, "--trainer.callbacks+=tests.training.probes.Complain") == 1
+    assert capfd.readouterr().err == "deepadmm: error: the last rank gives up\n"
+    assert resume(tmp_path, "--trainer.callbacks=null") == 0
+    assert "step 6" in capfd.readouterr().out
+    assert pd.read_csv(tmp_path / "metrics.csv")["step"].tolist() == [2, 4, 6]
+    assert "ddp_spawn" in (tmp_path / "config.yaml").read_text()
+    assert (tmp_path / "loss.png").exists()
+
+
+@pytest.mark.usefixtures("loopback")
+def test_a_sweep_on_two_devices_runs_each_trial_once(tmp_path, capfd):
+    sweep = "{base: dictionary-learning, seeds: [0], grid: {model.network.iterations: [2, 3]}}"
+    (tmp_path / "sweep.yaml").write_text(sweep)
+    words = ["--trainer.accelerator=cpu", "--trainer.devices=2", "--trainer.max_steps=32"]
+    assert main(["ablate", f"-c={tmp_path}/sweep.yaml", f"-o={tmp_path}/out", *words]) == 0
+    printed = capfd.readouterr()
+    assert [line[:5] for line in printed.err.splitlines()] == ["[1/2]", "[2/2]"]
+    assert printed.out.count("The results are in") == 1
+    assert pd.read_csv(tmp_path / "out/results.csv")["val_loss"].nunique() == 2

@@ -1,0 +1,105 @@
+"""One process for each device, started for one run and ended with it.
+
+Lightning's ``ddp`` starts the whole command again, which would repeat a sweep in each process, and
+its ``ddp_spawn`` brings back neither the callbacks' state nor a plain error.
+"""
+
+import os
+import pickle
+import re
+import signal
+import time
+import traceback
+import warnings
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch.distributed as dist
+import torch.multiprocessing as multiprocessing
+from lightning.pytorch import Trainer
+
+Result = TypeVar("Result")
+
+_SPAWNING = re.compile("_(spawn|fork|notebook)")
+_POLL_SECONDS, _GRACE_SECONDS = 0.05, 2.0
+
+
+def without_spawning(strategy: Any, trainer: Trainer) -> list[str]:
+    """The overrides that make plain DDP of a configured ``strategy`` that would spawn or fork."""
+    launcher = trainer.strategy.launcher
+    if strategy == "auto" and launcher is not None and launcher.is_interactive_compatible:
+        return ["--trainer.strategy=ddp"]
+    if isinstance(strategy, str):
+        plain = _SPAWNING.sub("", strategy)
+        return [] if plain == strategy else [f"--trainer.strategy={plain}"]
+    if strategy.get("init_args.start_method", "popen") != "popen":
+        return ["--trainer.strategy.init_args.start_method=popen"]
+    return []
+
+
+def on_each_device(trainer: Any, work: Callable[[], Result]) -> Result:
+    """Do ``work`` on this machine's ranks, and give the first one's result, or any one's error."""
+    cluster = trainer.strategy.cluster_environment
+    if cluster.creates_processes_externally:
+        return work()
+    variables = {
+        "MASTER_ADDR": cluster.main_address,
+        "MASTER_PORT": str(cluster.main_port),
+        "NODE_RANK": str(cluster.node_rank()),
+        "WORLD_SIZE": str(trainer.num_devices * trainer.num_nodes),
+    }
+    messages = multiprocessing.get_context("spawn").SimpleQueue()
+    processes = multiprocessing.start_processes(
+        _rank, (work, variables, messages), trainer.num_devices, join=False
+    ).processes
+    try:
+        result: Result = _listen(processes, messages)
+        return result
+    finally:
+        deadline = time.monotonic() + _GRACE_SECONDS
+        for process in processes:
+            process.join(max(deadline - time.monotonic(), 0))
+            process.kill()
+            process.join()
+
+
+def _listen(processes: list[Any], messages: Any) -> Any:
+    results: dict[int, Any] = {}
+    while len(results) < len(processes):
+        codes = [process.exitcode for process in processes]
+        if not messages.empty():
+            rank, message = messages.get()
+            if isinstance(message, Warning):
+                warnings.warn(message, stacklevel=1)
+            elif isinstance(message, BaseException):
+                raise message
+            else:
+                results[rank] = message
+            continue
+        for rank, code in enumerate(codes):
+            if code is not None and rank not in results:
+                killed = hasattr(signal, "SIGKILL") and code == -signal.SIGKILL
+                cause = "was killed, perhaps for lack of memory" if killed else f"ended with {code}"
+                raise ChildProcessError(f"the process of device {rank} {cause}")
+        time.sleep(_POLL_SECONDS)
+    return results[0]
+
+
+def _rank(rank: int, work: Callable[[], Any], variables: dict[str, str], messages: Any) -> None:
+    def forward(message: Warning | str, *_: Any, **__: Any) -> None:
+        if not rank:
+            messages.put((rank, UserWarning(str(message))))
+
+    os.environ.update(variables, LOCAL_RANK=str(rank))
+    warnings.showwarning = forward
+    try:
+        result = work()
+        if dist.is_initialized():
+            dist.destroy_process_group()
+    except (Exception, KeyboardInterrupt) as error:
+        error.add_note(traceback.format_exc())
+        try:
+            result = pickle.loads(pickle.dumps(error))
+        except Exception:
+            result = RuntimeError(error.__notes__[-1])
+    messages.put((rank, result))
