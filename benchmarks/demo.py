@@ -54,7 +54,7 @@ def main() -> None:
     print(f"Mean PSNR on {len(scores)} held-out photographs, at sigma {SIGMA}:")
     print(f"  deepadmm                             {deepadmm:.2f} dB")
     print(f"  total variation, at its best weight  {total_variation:.2f} dB")
-    print(f"The picture is {run / 'demo.png'}")
+    print(f"The figure is {run / 'demo.png'}")
 
 
 if __name__ == "__main__":

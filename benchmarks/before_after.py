@@ -1,6 +1,6 @@
-"""The README's picture: NASA's portrait of Eileen Collins, with noise of σ = 25, and restored.
+"""The README's figure: NASA's portrait of Eileen Collins, with noise of σ = 25, and restored.
 
-python -m benchmarks.picture docs/before-after.png
+python -m benchmarks.before_after docs/before-after.png
 """
 
 import sys
