@@ -7,6 +7,7 @@ import contextlib
 import inspect
 import json
 import pickle
+import re
 import shutil
 import tempfile
 from importlib.resources import files
@@ -108,6 +109,31 @@ def record_runs(scratch):
             torch.save(cases.resume(shutil.copytree(name, scratch / name)), f"{name}-finished.pt")
 
 
+def record_manual():
+    """The programs in the release's README and manual, a file for each page."""
+    root = Path(da.__file__).parents[1]
+    (FIXTURES / "manual").mkdir()
+    for page in [root / "README.md", *root.glob("docs/*.md")]:
+        blocks = re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+        if blocks:
+            (FIXTURES / f"manual/{page.stem.lower()}.txt").write_text("\n".join(blocks), "utf-8")
+
+
+def record_sweep():
+    folder = FIXTURES / "sweep"
+    folder.mkdir()
+    base = {"model": {"objective": "codes", "network": {"layers": [{"atoms": 6}]}}}
+    base["data"] = {"source": "synthetic", "synthetic": {"signal_size": 4, "atoms": 6}}
+    base["trainer"] = {"max_steps": 2, "val_check_interval": 2, "accelerator": "cpu"}
+    sweep = {"base": "base.yaml", "seeds": [0], "grid": {"model.network.iterations": [1, 2]}}
+    for name, contents in {"base": base, "sweep": sweep}.items():
+        (folder / f"{name}.yaml").write_text(yaml.safe_dump(contents))
+    with contextlib.chdir(folder):
+        assert main(["ablate", "--config=sweep.yaml", "-o", "results"]) == 0
+    for figure in list(folder.rglob("*.png")):
+        figure.unlink()
+
+
 if __name__ == "__main__":
     FIXTURES.mkdir()
     with tempfile.TemporaryDirectory() as scratch:
@@ -116,3 +142,5 @@ if __name__ == "__main__":
             record_model(name)
         record_estimators()
         record_runs(Path(scratch))
+        record_manual()
+        record_sweep()

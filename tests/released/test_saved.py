@@ -12,6 +12,7 @@ from sklearn.base import clone
 from torch.testing import assert_close
 
 import deepadmm as da
+from deepadmm.cli import main
 from tests.released import cases
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -88,3 +89,11 @@ def test_an_interrupted_run_resumes_to_the_same_weights(name, tmp_path, monkeypa
     after = pd.read_csv(f"{name}/metrics.csv")
     assert after["step"].tolist() == [2, 4]
     pd.testing.assert_frame_equal(after[before.columns][:1], before)
+
+
+def test_a_finished_sweep_is_not_run_again(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(FIXTURES / "sweep", tmp_path / "sweep"))
+    before, models = pd.read_csv("results/results.csv"), set(Path().rglob("*.safetensors"))
+    assert main(["ablate", "--config=sweep.yaml", "-o", "results"]) == 0
+    assert set(Path().rglob("*.safetensors")) == models
+    pd.testing.assert_frame_equal(pd.read_csv("results/results.csv")[before.columns], before)
