@@ -1,21 +1,55 @@
 """Parameters whose constraints hold by construction. Calling one gives its value."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
+
+from deepadmm.solver.tensors import widened
+from deepadmm.solver.transforms import runs_eagerly
 
 # Its exponential is exactly zero in every floating type, and unlike −∞ it survives an optimiser.
 _LOG_OF_ZERO = -1000.0
 
 
 class Positive(nn.Module):
-    """``exp(raw)``. A value that starts at zero stays there."""
+    """``exp(raw)``. An entry that starts at zero, or is loaded as zero, stays there.
+
+    Weight decay moves ``raw`` without any gradient, so ``zeros`` marks those entries. It is None
+    if there are none, and a ``state_dict`` holds ``raw`` alone.
+    """
+
+    zeros: Tensor | None
 
     def __init__(self, value: Tensor) -> None:
         super().__init__()
         self.raw = nn.Parameter(value.detach().log().clamp_min(_LOG_OF_ZERO))
+        self._watch_zeros()
 
     def forward(self) -> Tensor:
-        return self.raw.exp()
+        raw = self.raw if self.zeros is None else self.raw.masked_fill(self.zeros, _LOG_OF_ZERO)
+        return raw.exp()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "zeros"):  # pickled by the first release
+            self._watch_zeros()
+
+    def _watch_zeros(self) -> None:
+        _mark_zeros(self)
+        self.register_load_state_dict_post_hook(_mark_zeros)
+        self.register_state_dict_pre_hook(_undo_decay)
+
+
+def _mark_zeros(positive: Positive, *_: object) -> None:
+    zeros = widened(positive.raw.detach()).exp() == 0
+    found = not zeros.is_meta and bool(zeros.any())
+    positive.register_buffer("zeros", zeros if found else None, persistent=False)
+
+
+def _undo_decay(positive: Positive, *_: object) -> None:
+    if positive.zeros is not None and runs_eagerly():
+        positive.raw.data.masked_fill_(positive.zeros, _LOG_OF_ZERO)
 
 
 class Relaxation(nn.Module):
