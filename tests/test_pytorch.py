@@ -108,6 +108,20 @@ def test_any_memory_layout_is_accepted():
     )
 
 
+@pytest.mark.parametrize("name", MEASUREMENTS)
+def test_expanded_inputs_and_gradients_are_accepted(name):
+    few_long_filters, measurement = da.ConvDictionary(1, 1, (7, 7)), MEASUREMENTS[name]()
+    net = da.ADMMNet([few_long_filters], iterations=2)
+
+    def run(signal):
+        output = net(signal if measurement is None else measurement(signal), measurement)
+        total = output.sum() + few_long_filters.adjoint(signal).sum()
+        return output, torch.autograd.grad(total, signal)
+
+    expanded = torch.randn(8, requires_grad=True).expand(2, 1, 8, 8)
+    torch.testing.assert_close(run(expanded), run(expanded.clone()))
+
+
 CHECKED_ON_THE_HOST = ("inv", "inverse", "solve", "cholesky", "lu_factor", "eigh", "svd")
 
 

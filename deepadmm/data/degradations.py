@@ -94,7 +94,9 @@ class Degradation:
             return Matrix(tensor, weight=weight, signal_shape=self.shape)
         if kind == "blur":
             return Blur(tensor, weight=weight)
-        return (Mask if kind == "mask" else Fourier)(tensor, weight=weight)
+        if kind == "fourier":
+            return Fourier(tensor, weight=weight, ndim=max(len(self.shape) - 1, 1))
+        return Mask(tensor, weight=weight)
 
     def _fixed_beside(self, signals: Tensor) -> Tensor:
         assert self.fixed is not None

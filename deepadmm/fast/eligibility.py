@@ -25,7 +25,7 @@ def layers_can_be_skipped(stages: Iterable[ADMMIteration]) -> bool:
     """
     if not runs_eagerly() or any_global_hook():
         return False
-    return all(_is_untouched(module) for stage in stages for module in _modules(stage))
+    return all(map(_is_untouched, {module for stage in stages for module in _modules(stage)}))
 
 
 def _modules(stage: ADMMIteration) -> tuple[nn.Module, ...]:

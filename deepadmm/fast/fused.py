@@ -16,6 +16,7 @@ from deepadmm.layers import ADMMIteration, ADMMState, DualUpdate, ZUpdate
 from deepadmm.layers.state import Factors, Observation
 from deepadmm.network.exact.residuals import LayerNorms, norm
 from deepadmm.solver.tensors import per_atom, per_sample
+from deepadmm.solver.transforms import is_wrapped
 
 Schedule = Iterable[tuple[ADMMIteration, Factors]]
 
@@ -147,7 +148,8 @@ class _ShrinkAndMix(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, first: Tensor, second: Tensor) -> tuple[Tensor | None, ...]:
-        if torch.is_grad_enabled():  # a second derivative needs these steps on the graph
+        # A second derivative needs these steps on the graph, and batched gradients need new memory.
+        if torch.is_grad_enabled() or is_wrapped(first) or is_wrapped(second):
             gradients: tuple[Tensor, ...]
             gradients = torch.func.vjp(_shrink_and_mix, *ctx.saved_tensors)[1]((first, second))
             return gradients

@@ -7,6 +7,7 @@ leaves the wrap-around in, which training on crops can afford.
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -16,15 +17,17 @@ from deepadmm.imaging.noise import estimate_sigma
 from deepadmm.imaging.padding import local_mean, reflect
 from deepadmm.measurements import Jpeg, Mask
 from deepadmm.measurements.base import require_broadcast
+from deepadmm.measurements.constants import matched
 from deepadmm.measurements.jpeg import BLOCK
 from deepadmm.network import ADMMNet
-from deepadmm.solver.checks import readable_now, require_finite
+from deepadmm.network.tying import HoldsStages
+from deepadmm.solver.checks import floating_tensor, readable_now, require_finite
 
-_MARGIN = 16
+_MARGIN, _MOST_COLOURS = 16, 4
 _USUAL_LEVEL, _LEAST_LEVEL = 0.1, 1e-6
 
 
-class ImageModel(nn.Module):
+class ImageModel(HoldsStages):
     """What the image models share. A one-channel network takes other images a channel at a time."""
 
     def __init__(self, network: ADMMNet) -> None:
@@ -43,6 +46,11 @@ class ImageModel(nn.Module):
             found = f"{images.dtype} {tuple(images.shape)}" if hasattr(images, "shape") else images
             raise ValueError(
                 f"images must be a floating tensor (batch, channels, H, W) in [0, 1], got {found}"
+            )
+        if images.shape[1] > max(_MOST_COLOURS, self.channels) and images.shape[3] in (1, 3, 4):
+            raise ValueError(
+                f"images must be (batch, channels, H, W), and {tuple(images.shape)} has its "
+                "channels last: pass images.movedim(-1, 1)"
             )
         if self.channels not in (1, images.shape[1]):
             raise ValueError(f"images must have {self.channels} channels, got {images.shape[1]}")
@@ -120,8 +128,8 @@ class JpegRestorer(_LevelledModel):
         ``table`` holds the steps as the file does, in 255ths: (8, 8) or (batch, channels, 8, 8).
         """
         images = self._checked(images)
-        steps = Jpeg(table).table.to(images) / 255
-        require_broadcast("table", steps[..., :1, :1], images)
+        steps = matched(Jpeg(table).table, images) / 255
+        require_broadcast("table", steps, images, own_axes=2)
         steps = steps.expand(*images.shape[:2], BLOCK, BLOCK)
         # The low frequencies hold nearly all of an image, so their steps set the size of the error.
         level = self._level(steps[..., :4, :4].log().mean((2, 3), keepdim=True).exp() / 3)
@@ -137,7 +145,8 @@ class Inpainter(ImageModel):
 
     def forward(self, images: Tensor, mask: Tensor, *, pad: bool = True) -> Tensor:
         """``mask`` broadcasts to the images, and is true at the known pixels, which are kept."""
-        images, seen = self._checked(images), Mask(mask)
+        images = self._checked(images)
+        seen = Mask(mask).placed_like(images)
         images, known = seen(images), seen(torch.ones_like(images))
         overall = images.sum((2, 3), keepdim=True) / known.sum((2, 3), keepdim=True).clamp_min(1)
         # The overall mean takes over inside a hole that is wider than the window.
@@ -157,13 +166,16 @@ def network_of(model: nn.Module) -> ADMMNet:
 def _checked_sigma(sigma: float | Tensor | None, images: Tensor) -> Tensor:
     if sigma is None:
         sigma = estimate_sigma(images)
+    if not isinstance(sigma, (Tensor, int, float)) and np.ndim(sigma):
+        sigma = floating_tensor("sigma", sigma)
     if not isinstance(sigma, Tensor):
         if not 0 <= sigma < math.inf:
             raise ValueError(f"sigma must be zero or positive, got {sigma}")
         if sigma >= 2 and readable_now(images) and sigma > images.max():
             raise ValueError(f"sigma is in the images' units: for [0, 1], pass {sigma:g} / 255")
         return images.new_full((1, 1, 1, 1), sigma)
-    if sigma.numel() not in (1, images.shape[0]):
+    along_another_axis = sigma.ndim == images.ndim and len(sigma) != sigma.numel()
+    if sigma.numel() not in (1, images.shape[0]) or along_another_axis:
         raise ValueError(f"sigma must be a number or one for each image, got {tuple(sigma.shape)}")
     if readable_now(sigma) and not ((sigma >= 0) & sigma.isfinite()).all():
         raise ValueError("sigma must be finite, and zero or positive")

@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from deepadmm.solver.tensors import full_precision
+
 _PATCH = 7
 _MOST_PATCHES = 200_000
 _PATCHES_PER_PIXEL = 8
@@ -30,12 +32,25 @@ def _sigma(image: Tensor) -> Tensor:
         raise ValueError(f"a {width}×{height} image is too small to estimate its noise: give sigma")
     step = math.ceil(math.sqrt(count / _MOST_PATCHES))
     patches = image.unfold(1, side, step).unfold(2, side, step)
-    if channels > 1 and (image[:1] == image[1:]).all():  # grey stored as colour has one noise
-        patches = patches[:1]
-    rows = patches.permute(0, 3, 4, 1, 2).flatten(0, 2).flatten(1)
-    eigenvalues = torch.linalg.eigvalsh(rows.cov()).relu()
-    for kept in range(len(eigenvalues), 0, -1):
-        smallest = eigenvalues[:kept]
-        if smallest.mean() <= smallest.quantile(0.5):
-            break
-    return smallest.mean().sqrt()
+    covariance = _covariance(patches.permute(0, 3, 4, 1, 2).flatten(0, 2).flatten(1))
+    variance = _noise_variance(covariance)
+    if channels > 1:  # grey stored as colour has one noise
+        of_one_channel = _noise_variance(covariance[: side**2, : side**2])
+        variance = torch.where((image[:1] == image[1:]).all(), of_one_channel, variance)
+    return variance.sqrt()
+
+
+def _covariance(rows: Tensor) -> Tensor:
+    centred = rows - rows.mean(1, keepdim=True)
+    with full_precision(rows):
+        return centred @ centred.T / (rows.shape[1] - 1)
+
+
+def _noise_variance(covariance: Tensor) -> Tensor:
+    """The mean of the most small eigenvalues whose mean is at most their median."""
+    eigenvalues = torch.linalg.eigvalsh(covariance).relu()
+    last = torch.arange(len(eigenvalues), device=eigenvalues.device)
+    means = eigenvalues.cumsum(0) / (last + 1)
+    medians = (eigenvalues[last // 2] + eigenvalues[(last + 1) // 2]) / 2
+    # The means only grow with the count, so the largest belongs to the most.
+    return torch.where(means <= medians, means, 0).amax()

@@ -66,20 +66,20 @@ class ADMMIteration(nn.Module):
             duals.append(self.dual_updates[layer](dual, code * norms - h))
 
         state = self.update_signal(state, fits[0], observation, factors)
-        return state._replace(codes=tuple(codes), duals=tuple(duals))
+        return ADMMState(state.signal, tuple(codes), state.signal_dual, tuple(duals), state.rho)
 
     def update_signal(
         self, state: ADMMState, fit: Tensor, observation: Observation, factors: Factors
     ) -> ADMMState:
         data, measurement = observation
         if measurement is None:
-            return state._replace(signal=data)
+            return state.with_signal(data, None)
         if state.signal_dual is None:
-            return state._replace(signal=self.signal_update(fit, data, factors.signal_solve))
+            return state.with_signal(self.signal_update(fit, data, factors.signal_solve), None)
         h = (self.relaxation() - 1) * (measurement(state.signal) - data)
         signal = self.signal_update(fit, data - h - state.signal_dual, factors.signal_solve)
         dual = self.signal_dual_update(state.signal_dual, h + measurement(signal) - data)
-        return state._replace(signal=signal, signal_dual=dual)
+        return state.with_signal(signal, dual)
 
     def scaled_dictionaries(self, state: ADMMState) -> ScaledDictionaries:
         signals = (state.signal, *state.codes[:-1])

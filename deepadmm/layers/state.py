@@ -22,16 +22,18 @@ class ADMMState(NamedTuple):
     duals: tuple[Tensor, ...]
     rho: Tensor
 
+    def with_signal(self, signal: Tensor, signal_dual: Tensor | None) -> "ADMMState":
+        """Spelt out, since older versions of ``torch.compile`` cannot trace ``_replace``."""
+        return ADMMState(signal, self.codes, signal_dual, self.duals, self.rho)
+
     def at_rho(self, rho: Tensor) -> "ADMMState":
         """The same iterate under another ρ: the unscaled duals ρu do not change."""
         if rho is self.rho:
             return self
         ratio, dual = self.rho / rho, self.signal_dual
-        return self._replace(
-            signal_dual=None if dual is None else dual * per_sample(ratio, dual),
-            duals=tuple(dual * per_sample(ratio, dual) for dual in self.duals),
-            rho=rho,
-        )
+        signal_dual = None if dual is None else dual * per_sample(ratio, dual)
+        duals = tuple(dual * per_sample(ratio, dual) for dual in self.duals)
+        return ADMMState(self.signal, self.codes, signal_dual, duals, rho)
 
     def variables(self) -> list[Tensor]:
         """Every tensor that an iteration changes."""

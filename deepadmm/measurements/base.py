@@ -1,6 +1,7 @@
 """What a network needs from a measurement."""
 
 import copy
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
@@ -101,10 +102,20 @@ class Measurement(nn.Module, ABC):
         raise NotImplementedError
 
 
-def require_broadcast(name: str, values: Tensor, data: Tensor) -> None:
-    pairs = zip(values.shape[::-1], data.shape[::-1], strict=False)
-    if values.ndim > data.ndim or any(ours not in (1, theirs) for ours, theirs in pairs):
+def require_broadcast(name: str, values: Tensor, data: Tensor, *, own_axes: int = 0) -> None:
+    """Axes line up from the end, and the last ``own_axes`` may have any size."""
+    pairs = zip(values.shape[::-1][own_axes:], data.shape[::-1][own_axes:], strict=False)
+    misfits = [ours for ours, theirs in pairs if ours != 1 and ours != theirs]
+    like_batch = 1 < values.ndim == data.ndim - 1 and 1 < len(values) == len(data)
+    remedy = f"For one {name} for each sample, pass {name}[:, None]"
+    if misfits or values.ndim > data.ndim:
         raise ValueError(
-            f"{name} of shape {tuple(values.shape)} does not fit "
-            f"a signal of shape {tuple(data.shape)}"
+            f"{name} of shape {tuple(values.shape)} does not fit a signal of shape "
+            f"{tuple(data.shape)}" + (f". {remedy}" if like_batch else "")
+        )
+    if like_batch and data.ndim > 3 and not torch.compiler.is_compiling():
+        warnings.warn(
+            f"The {name}'s first axis is taken for the channels, and the batch is as long. "
+            f"{remedy}; for one for each channel, {name}[None].",
+            stacklevel=1,
         )

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from deepadmm.measurements.base import Measurement, SignalSolve
+from deepadmm.measurements.base import Measurement, SignalSolve, require_broadcast
 from deepadmm.measurements.constants import matched
 from deepadmm.measurements.refinement import probe_like
 from deepadmm.solver.checks import floating_tensor, readable_now
@@ -50,12 +50,7 @@ class Jpeg(Measurement):
                 "signal must be real, of shape (batch, channels, H, W) with H and W multiples "
                 f"of 8; got {tuple(data.shape)}"
             )
-        leading = zip(self.table.shape[-3::-1], data.shape[1::-1], strict=False)
-        if any(ours not in (1, theirs) for ours, theirs in leading):
-            raise ValueError(
-                f"table of shape {tuple(self.table.shape)} does not fit "
-                f"a signal of shape {tuple(data.shape)}"
-            )
+        require_broadcast("table", self.table, data, own_axes=2)
         return data
 
     def quantise(self, signal: Tensor) -> Tensor:

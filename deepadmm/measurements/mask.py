@@ -5,7 +5,7 @@ from torch import Tensor
 
 from deepadmm.measurements.base import Measurement, SignalSolve, require_broadcast
 from deepadmm.measurements.constants import matched
-from deepadmm.solver.checks import as_tensor, readable_now
+from deepadmm.solver.checks import readable_now, shareable
 from deepadmm.solver.tensors import per_sample
 
 
@@ -44,7 +44,7 @@ def masked(mask: Tensor, values: Tensor) -> Tensor:
 
 
 def boolean_mask(mask: Tensor) -> Tensor:
-    mask = as_tensor(mask)
+    mask = torch.as_tensor(shareable(mask))
     if mask.dtype != torch.bool and readable_now(mask) and ((mask != 0) & (mask != 1)).any():
         raise ValueError("mask must hold only 0 and 1, or be boolean")
     return mask.bool()

@@ -42,7 +42,9 @@ class Matrix(Measurement):
         self.register_buffer("matrix", matrix)
 
     def forward(self, signal: Tensor) -> Tensor:
-        if signal.shape[1:].numel() != self.matrix.shape[1]:
+        theirs, ours = ([n for n in s if n != 1] for s in (signal.shape[1:], self.signal_shape))
+        reordered = theirs != ours and sorted(theirs) == sorted(ours)
+        if signal.shape[1:].numel() != self.matrix.shape[1] or reordered:
             raise ValueError(
                 f"signal must have samples of shape {self.signal_shape}, got {tuple(signal.shape)}"
             )

@@ -10,16 +10,22 @@ from torch import Tensor, nn
 from deepadmm.dictionaries import Dictionary
 from deepadmm.layers import ADMMIteration, ADMMState, XUpdate, ZUpdate
 from deepadmm.measurements import Measurement
+from deepadmm.network.checkpointing import checkpointed
 from deepadmm.network.exact.solving import Solution, solve
+from deepadmm.network.implicit import implicit, require_one_stage
 from deepadmm.network.stages import build_stages, parameter_names
 from deepadmm.network.start import initial_state, observe
-from deepadmm.network.unrolling import GRADIENTS, stepper, unrolled
+from deepadmm.network.tying import HoldsStages, Stages
+from deepadmm.network.unrolling import unrolled
 from deepadmm.solver import ConvergenceWarning
 from deepadmm.solver.checks import one_of, positive_integer
 from deepadmm.solver.tensors import without_tf32
+from deepadmm.solver.transforms import under_forward_mode
+
+GRADIENTS = {"unrolled": unrolled, "checkpoint": checkpointed, "implicit": implicit}
 
 
-class ADMMNet(nn.Module):
+class ADMMNet(HoldsStages):
     """ADMM iterations for ``min Σ_ℓ μ_ℓ/2 ‖z_{ℓ−1} − D_ℓ z_ℓ‖² + ‖b_ℓ ⊙ z_ℓ‖₁`` with ``W z₀ = s``.
 
     Args:
@@ -66,7 +72,7 @@ class ADMMNet(nn.Module):
         self.gradient = one_of("gradient", gradient, GRADIENTS)
         self._iterations = positive_integer("iterations", iterations)
         self._rho_is_given = rho is not None
-        self.stages = nn.ModuleList(
+        self.stages = Stages(
             build_stages(
                 layers,
                 iterations=self._iterations,
@@ -80,11 +86,13 @@ class ADMMNet(nn.Module):
                 untied=self.untied,
             )
         )
-        if gradient == "implicit" and len(self.stages) > 1:
-            raise ValueError(
-                "gradient='implicit' differentiates the fixed point of one repeated iteration: "
-                "leave untied empty and give one relaxation"
-            )
+        if gradient == "implicit":
+            require_one_stage(self._stages)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not isinstance(self.stages, Stages):  # pickled by the first release
+            self.stages = Stages(self.stages)
 
     @property
     def iterations(self) -> int:
@@ -196,6 +204,6 @@ class ADMMNet(nn.Module):
         """The whole iterate after the fixed iterations."""
         observation = observe(signal, measurement, self.dictionaries[0].atoms())
         state = initial_state(self.dictionaries, observation, self._stages[0].rho())
-        advance = stepper(self._stages, self.untied, state, observation)
-        differentiate = GRADIENTS[self.gradient] if torch.is_grad_enabled() else unrolled
-        return differentiate(advance, state, self.iterations)
+        forward_mode = not torch.compiler.is_compiling() and under_forward_mode()
+        run = GRADIENTS[self.gradient] if torch.is_grad_enabled() or forward_mode else unrolled
+        return run(self._stages, self.untied, state, observation, self.iterations)

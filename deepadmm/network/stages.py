@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from deepadmm.dictionaries import Dictionary
 from deepadmm.layers import ADMMIteration, DualUpdate, XUpdate, ZUpdate
 from deepadmm.layers.parameters import Positive, Relaxation
-from deepadmm.solver.checks import one_of, positive_number
+from deepadmm.solver.checks import one_of, positive_number, shareable
 from deepadmm.solver.tensors import squared_norm
 
 LEARNABLE = ("dictionary", "threshold", "rho", "relaxation", "mu", "dual_gain")
@@ -121,7 +121,9 @@ def _thresholds(threshold: Any, layers: int) -> list[Tensor]:
         threshold = [threshold]
     try:
         values = _per_layer("threshold", threshold, layers)
-        return [torch.as_tensor(value, dtype=torch.float64, device="cpu") for value in values]
+        return [
+            torch.as_tensor(shareable(value), dtype=torch.float64, device="cpu") for value in values
+        ]
     except TypeError:
         raise ValueError(f"threshold must hold numbers, got {threshold!r}") from None
 

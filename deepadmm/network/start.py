@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from deepadmm.dictionaries import Dictionary
+from deepadmm.dictionaries import ConvDictionary, Dictionary
 from deepadmm.layers.state import ADMMState, Observation
-from deepadmm.measurements import Measurement
+from deepadmm.measurements import Blur, Measurement
 from deepadmm.solver.checks import readable_now, require_finite
 
 
@@ -46,6 +46,8 @@ def initial_state(
         measured = measurement(signal.detach())
         if data.is_complex() and not measured.is_complex():
             raise ValueError("signal is complex, but the dictionary and the measurement are real")
+        if isinstance(measurement, Blur) and isinstance(dictionaries[0], ConvDictionary):
+            _require_channels_apart(measurement, signal)
         if measurement.needs_signal_dual:
             signal_dual = torch.zeros_like(measured)
 
@@ -62,3 +64,13 @@ def initial_state(
         # Atoms last in memory, as the convolutions want them; every later code inherits this.
         codes.append(signal.new_zeros(signal.shape[0], *shape[1:], shape[0]).movedim(-1, 1))
     return ADMMState(signal, tuple(codes), signal_dual, tuple(codes), rho)
+
+
+def _require_channels_apart(blur: Blur, signal: Tensor) -> None:
+    """Alone, a blur cannot tell (batch, channels, length) from (batch, H, W). Filters can."""
+    if signal.ndim == 3 and len(blur.convolved_axes(signal)) == 2 and len(blur.kernel) > 1:
+        raise ValueError(
+            f"kernel of shape {tuple(blur.kernel.shape)} would mix the channels of a signal of "
+            f"shape {tuple(signal.shape)}: filters need (batch, channels, *size), and a kernel "
+            "for each channel is (channels, taps) with fewer taps than the signal is long"
+        )

@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from deepadmm.solver.transforms import under_forward_mode
+
 
 class _SoftThreshold(torch.autograd.Function):
     """Autograd's rule for a clamp between tensors takes three times the passes of this one."""
@@ -37,6 +39,8 @@ def soft(value: Tensor, threshold: Tensor | float) -> Tensor:
         return value.sgn() * (value.abs() - threshold).relu()
     if not isinstance(threshold, Tensor):
         threshold = value.new_full((), threshold)
+    if not torch.compiler.is_compiling() and under_forward_mode():  # a rule for it cannot compile
+        return value.sign() * (value.abs() - threshold).relu()
     shrunk: Tensor = _SoftThreshold.apply(value, threshold)
     return shrunk
 

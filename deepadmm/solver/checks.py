@@ -71,20 +71,20 @@ def require_finite(name: str, values: Tensor) -> None:
         raise ValueError(f"{name} contains NaN or infinite values")
 
 
-def as_tensor(values: Any) -> Tensor:
-    """``torch.as_tensor``, which also takes reversed, read-only and byte-swapped arrays."""
-    if not isinstance(values, Tensor) and hasattr(values, "__array__"):
-        array = np.asarray(values)
-        shareable = array.flags.writeable and array.dtype.isnative
-        if not shareable or any(step < 0 or step % array.itemsize for step in array.strides):
-            array = array.astype(array.dtype.newbyteorder("="), order="C")
-        values = array
-    return torch.as_tensor(values)
+def shareable(values: Any) -> Any:
+    """A copy of an array that PyTorch refuses: reversed, read-only or byte-swapped."""
+    if isinstance(values, Tensor) or not hasattr(values, "__array__"):
+        return values
+    array = np.asarray(values)
+    odd_steps = any(step < 0 or step % array.itemsize for step in array.strides)
+    if odd_steps or not (array.flags.writeable and array.dtype.isnative):
+        return array.astype(array.dtype.newbyteorder("="), order="C")
+    return array
 
 
 def floating_tensor(name: str, values: Any) -> Tensor:
     """A finite real or complex tensor; integers take the default floating type."""
-    tensor = as_tensor(values)
+    tensor = torch.as_tensor(shareable(values))
     if not (tensor.is_floating_point() or tensor.is_complex()):
         tensor = tensor.to(torch.get_default_dtype())
     if readable_now(tensor):

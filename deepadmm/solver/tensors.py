@@ -11,6 +11,8 @@ from deepadmm.solver.transforms import any_at_all
 
 LinearMap = Callable[[Tensor], Tensor]
 
+_FFT_TAKES_EXPANDED = torch.__version__ >= "2.9"
+
 
 def per_sample(values: Tensor, like: Tensor) -> Tensor:
     """Shape a scalar or (batch,) tensor to broadcast against ``like``."""
@@ -42,6 +44,11 @@ def widened(values: Tensor) -> Tensor:
     return values.to(torch.promote_types(values.dtype, torch.float32))
 
 
+def unexpanded(values: Tensor) -> Tensor:
+    """For both ends of an FFT: older MKL refuses expanded tensors, such as a sum's gradient."""
+    return values if _FFT_TAKES_EXPANDED else values * 1
+
+
 @contextmanager
 def without_tf32() -> Iterator[None]:
     """Run float32 convolutions and matrix products with all their bits. Also a decorator."""
@@ -53,7 +60,7 @@ def full_precision(like: Tensor) -> AbstractContextManager[object]:
     """For factorisations: no autocast on the device of ``like``, and no TF32 in matrix products."""
     device = like.device.type
     no_autocast: AbstractContextManager[object] = nullcontext()
-    if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
+    if device != "meta" and torch.is_autocast_enabled(device):
         no_autocast = torch.autocast(device, enabled=False)
     # A trace cannot hold a change of these flags.
     return no_autocast if torch.compiler.is_compiling() else _with_exact_products(no_autocast)

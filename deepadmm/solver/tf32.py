@@ -20,13 +20,13 @@ class _Switch:
     """The flags belong to the process: the first thread in sets them, and the last out restores."""
 
     def __init__(self, apply: Callable[[ExitStack], None]) -> None:
-        self._apply, self._undo = apply, ExitStack()
+        self._set, self._undo = apply, ExitStack()
         self._lock, self._users = threading.Lock(), 0
 
     def __enter__(self) -> None:
         with self._lock:
             if not self._users:
-                self._apply(self._undo)
+                self._set(self._undo)
             self._users += 1
 
     def __exit__(self, *_: object) -> None:

@@ -97,6 +97,27 @@ def test_the_implicit_gradient_agrees_with_long_unrolling_and_finite_differences
     )
 
 
+@pytest.mark.filterwarnings("error::deepadmm.ConvergenceWarning")
+def test_the_implicit_gradient_warns_until_it_is_right():
+    net, signal = network("dense", batch=8, threshold=0.2, gradient="implicit", iterations=1000)
+    right = gradients(net, signal)
+    for net.iterations in (1, 10):
+        with pytest.warns(da.ConvergenceWarning, match="far from it"):
+            assert (gradients(net, signal)[2] - right[2]).norm() > 0.1 * right[2].norm()
+
+
+def test_the_implicit_gradient_warns_when_only_its_adjoint_is_unsettled():
+    """A zero signal is its own fixed point from the start."""
+    net, signal = network("dense", rho=10.0, gradient="implicit", shrinkage=Unshrunk())
+    with pytest.warns(da.ConvergenceWarning, match="adjoint"):
+        gradients(net, 0 * signal)
+
+
+class Unshrunk(torch.nn.Module):
+    def forward(self, target, step):
+        return target
+
+
 def saved_entries(gradient, iterations):
     net, signal = network(gradient=gradient, iterations=iterations)
     sizes = []
@@ -116,6 +137,7 @@ def test_the_implicit_graph_does_not_grow_with_depth():
     assert saved_entries("checkpoint", 60) < saved_entries("unrolled", 60) / 4
 
 
+@pytest.mark.filterwarnings("ignore::deepadmm.ConvergenceWarning")
 @pytest.mark.parametrize("gradient", ["unrolled", "implicit"])
 @pytest.mark.parametrize("complex", [False, True])
 @pytest.mark.parametrize("shape", [(6, 6), (6, 1, 3, 3)])

@@ -10,7 +10,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from deepadmm.solver.tensors import widened
+from deepadmm.solver.tensors import unexpanded, widened
+from deepadmm.solver.transforms import is_wrapped
 
 # Convolution kernels fill their vector registers with this many output channels at a time.
 _LANES = 16
@@ -88,11 +89,11 @@ class SpectralConvolution:
 
     def _forward(self, values: Tensor) -> Tensor:
         transform = torch.fft.rfftn if self.real else torch.fft.fftn
-        return transform(widened(values), self.size, self.axes)
+        return transform(unexpanded(widened(values)), self.size, self.axes)
 
     def _backward(self, spectrum: Tensor) -> Tensor:
         transform = torch.fft.irfftn if self.real else torch.fft.ifftn
-        return transform(spectrum, self.size, self.axes)
+        return unexpanded(transform(spectrum, self.size, self.axes))
 
 
 def fastest_convolution(
@@ -124,6 +125,8 @@ def _taps_per_run(channels: int, kernel: Sequence[int]) -> int | None:
 def _channels_last(weight: Tensor) -> Tensor:
     """1-D filters become 2-D ones of height 1, since ``conv1d`` has no channels-last form."""
     weight = weight.unsqueeze(2) if weight.ndim == 3 else weight
+    if not torch.compiler.is_compiling() and is_wrapped(weight):  # vmap knows no memory formats
+        return weight.resolve_conj()
     layout = torch.channels_last if weight.ndim == 4 else torch.channels_last_3d
     return weight.resolve_conj().clone(memory_format=layout)
 

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from deepadmm.dictionaries.filters.convolution import DirectConvolution
+from deepadmm.solver.transforms import runs_eagerly
 
 _LARGE_BYTES, _SLAB_BYTES = 32 * 2**20, 8 * 2**20
 # A slab is at least this many times as long as the overlap that it needs.
@@ -21,7 +22,7 @@ _LEAST_OVERLAPS = 8
 def is_large(code: Tensor) -> bool:
     if torch.is_grad_enabled() or torch.compiler.is_compiling() or code.device.type != "cpu":
         return False
-    return code.nbytes > _LARGE_BYTES
+    return code.nbytes > _LARGE_BYTES and runs_eagerly()
 
 
 def synthesise(convolution: DirectConvolution, code: Tensor) -> Tensor:
