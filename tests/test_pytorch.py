@@ -183,7 +183,7 @@ def test_compile_gives_the_eager_result_from_one_graph(kind, layers, backend):
         with torch.no_grad():
             torch.testing.assert_close(compiled(signal), net(signal))
     else:
-        mask = Mask(torch.rand(signal.shape) > 0.3)
+        mask = Mask(torch.rand(signal.shape[2:]) > 0.3)
         torch.testing.assert_close(gradients(compiled, signal, mask), gradients(net, signal, mask))
 
 

@@ -51,7 +51,7 @@ class Dictionary(nn.Module, ABC):
 
     def closed_form_holds(self) -> bool:
         """Whether D is the library's matrix or convolution of ``to_tensor()``, as it stands."""
-        methods = self._closed_form_of
+        methods = type(self)._closed_form_of
         return bool(methods) and runs(self, *methods) and not is_hooked(self)
 
     def scaled_operator(self, signal_shape: Sequence[int], norms: Tensor) -> Operator:

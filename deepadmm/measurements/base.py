@@ -60,7 +60,7 @@ class Measurement(nn.Module, ABC):
 
     def closed_form_holds(self) -> bool:
         """Whether this is one of the library's maps, with no hook and no method replaced."""
-        methods = self._closed_form_of
+        methods = type(self)._closed_form_of
         return bool(methods) and runs(self, *methods) and not is_hooked(self)
 
     def adjoint_like(self, data: Tensor, like: Tensor) -> Tensor:
@@ -104,8 +104,8 @@ class Measurement(nn.Module, ABC):
 
 def require_broadcast(name: str, values: Tensor, data: Tensor, *, own_axes: int = 0) -> None:
     """Axes line up from the end, and the last ``own_axes`` may have any size."""
-    pairs = zip(values.shape[::-1][own_axes:], data.shape[::-1][own_axes:], strict=False)
-    misfits = [ours for ours, theirs in pairs if ours != 1 and ours != theirs]
+    axes = range(-min(values.ndim, data.ndim), -own_axes)
+    misfits = [axis for axis in axes if values.shape[axis] not in (1, data.shape[axis])]
     like_batch = 1 < values.ndim == data.ndim - 1 and 1 < len(values) == len(data)
     remedy = f"For one {name} for each sample, pass {name}[:, None]"
     if misfits or values.ndim > data.ndim:
