@@ -1,0 +1,112 @@
+"""Each page's shell commands run in order, in one folder, on small files and for two steps."""
+
+import os
+import re
+import shlex
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from PIL import Image
+from skimage import data
+
+from deepadmm.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BRIEFLY = ["--trainer.max_steps=2", "--data.batch_size=2", "--trainer.limit_val_batches=1"]
+ENVIRONMENT = {
+    **os.environ,
+    "PYTHONPATH": str(ROOT),
+    "MASTER_ADDR": "127.0.0.1",
+    "GLOO_SOCKET_IFNAME": "lo",
+    "OMP_NUM_THREADS": "1",
+}
+
+
+def blocks(page, language):
+    text = page.read_text(encoding="utf-8")
+    return re.findall(rf"^```{language}\n(.*?)^```", text, re.M | re.S)
+
+
+def commands(page):
+    lines = "".join(blocks(page, "(?:sh|bash|shell)")).replace("\\\n", " ").splitlines()
+    return list(filter(None, (shlex.split(line, comments=True) for line in lines)))
+
+
+@pytest.fixture
+def users_files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    random, photograph = np.random.default_rng(0), Image.fromarray(data.camera()[100:148, 200:248])
+    for name in ("photo.png", "photo.jpg", "holes.png"):
+        photograph.save(name)
+    Image.fromarray(random.random((48, 48)) < 0.5).save("known.png")
+    for folder in ("scans", "my_photos", "my_test_photos", "train400", "bsd68", "classic5"):
+        Path(folder).mkdir()
+        for turn in (0, 90):
+            photograph.rotate(turn).save(f"{folder}/{turn}.png")
+    for name, shape in {"signals": (20, 8), "D": (8, 12), "images": (2, 1, 16, 16)}.items():
+        np.save(name, random.random(shape))
+    X = random.normal(size=(40, 1)) + random.normal(size=(40, 4))
+    y = X @ [1, -1, 0, 0] + 0.1 * random.normal(size=40)
+    table = pd.DataFrame(X, columns=list("abcd"))
+    table.assign(**{"yield": y}).to_csv("table.csv", index=False)
+    table.assign(alpha0=y, alpha7=y + X[:, 2]).to_csv("yeast.csv", index=False)
+    for rank in range(3):
+        np.savez(f"shard-{rank}", X=X[rank::3], y=y[rank::3])
+
+
+def in_processes(*lines):
+    """Each at once, as on a machine of its own with one device."""
+    if sys.platform != "linux":
+        pytest.skip("names the loopback interface")
+    texts = (re.sub(r"(devices=|per-node )\d+", r"\g<1>1", shlex.join(line)) for line in lines)
+    processes = [
+        subprocess.Popen([sys.executable, "-m", *shlex.split(text)], env=ENVIRONMENT)
+        for text in texts
+    ]
+    try:
+        assert [process.wait(240) for process in processes] == [0] * len(lines)
+    finally:
+        for process in processes:
+            process.terminate()
+            process.wait()
+
+
+def torchrun(words):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        start = ["torch.distributed.run", f"--master-port={free.getsockname()[1]}"]
+    lines = []
+    for node in range(int(words[words.index("--nnodes") + 1])):
+        values = {"$NODE": str(node), "$FIRST_MACHINE": "127.0.0.1"}
+        lines.append([*start, *(values.get(word, word) for word in words)])
+    in_processes(*lines)
+
+
+@pytest.mark.usefixtures("users_files", "no_figures")
+@pytest.mark.parametrize("page", list(filter(commands, PAGES)), ids=lambda page: page.name)
+def test_the_commands_run(page):
+    for script in blocks(page, "py"):
+        if named := re.match(r"# (\w+\.py)\n", script):
+            Path(named[1]).write_text(script, encoding="utf-8")
+    for program, *words in commands(page):
+        if "--config" in words:
+            words += BRIEFLY
+        if program == "torchrun":
+            torchrun(words)
+        elif program == "deepadmm" and "--trainer.strategy=ddp" in words:
+            in_processes([program, *words])
+        elif program == "deepadmm":
+            assert main(words) == 0, words
+        # The rest are too long for here, or have tests of their own. What they name must exist.
+        elif program == "make":
+            assert f"\n{words[0]}:" in (ROOT / "Makefile").read_text(encoding="utf-8")
+        elif program == "python" and words[0] == "-m":
+            assert (ROOT / f"{words[1].replace('.', '/')}.py").exists()
+        else:
+            assert program in ("bash", "pip", "python")
+            assert (ROOT / words[program == "pip"]).exists()
