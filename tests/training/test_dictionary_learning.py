@@ -67,7 +67,7 @@ def test_filters_that_start_below_the_threshold_are_found():
 @pytest.mark.parametrize("loss", ["mean", "mean_log"])
 def test_the_units_change_nothing_but_the_reported_loss(loss):
     results = []
-    for unit in (1.0, 2.0**-5, 2.0**-45, 2.0**45):
+    for unit in (1.0, 2.0**-5, 2.0**-50, 2.0**50):
         plant(32, unit)
         layer = f"{{atoms: {ATOMS}, threshold: {0.3 * unit:e}}}"
         words = [f"--model.loss={loss}", "--trainer.max_steps=60", "--force"]
