@@ -12,8 +12,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from importlib.metadata import version
 
-from deepadmm.cli.hardware import hardware_failure
-from deepadmm.cli.messages import report_error, report_warning
+from deepadmm.cli.messages import is_mendable, report_error, report_warning
 
 _COMMANDS = {
     "restore": "remove noise or JPEG artefacts from images, or fill in missing pixels",
@@ -41,8 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("deepadmm: interrupted", file=sys.stderr)
         return 130
     except Exception as error:
-        mendable = isinstance(error, (ValueError, OSError, FloatingPointError))
-        if not mendable and not hardware_failure(error, words[0]):
+        if not is_mendable(error):
             raise
         report_error(error, words[0])
         return 1

@@ -5,6 +5,12 @@ import sys
 from deepadmm.cli.hardware import hardware_failure
 
 
+def is_mendable(error: Exception) -> bool:
+    """Whether a user can mend it, so that one line serves better than a traceback."""
+    expected = isinstance(error, (ValueError, OSError, FloatingPointError))
+    return expected or hardware_failure(error, "") is not None
+
+
 def report_error(error: BaseException, command: str = "") -> None:
     """Print the cause, and the file where the system names one."""
     text = str(error)

@@ -4,7 +4,8 @@ import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from deepadmm.cli.messages import report_error
+from deepadmm.cli.hardware import hardware_failure
+from deepadmm.cli.messages import is_mendable, report_error
 from deepadmm.cli.options import (
     MODEL_HELP,
     add_device,
@@ -44,8 +45,12 @@ def run(arguments: Namespace) -> int:
     for source, target in pairs:
         try:
             print(f"{target}: {restorer.restore(source, target, force=arguments.force)}")
-        except (ValueError, OSError) as error:
-            report_error(error)
+        except Exception as error:
+            if not is_mendable(error):
+                raise
+            report_error(error, "restore")
+            if hardware_failure(error, "restore"):  # every other message names the file
+                print(f"deepadmm: {source} was not restored", file=sys.stderr)
             failures += 1
     if failures and len(pairs) > 1:
         print(f"deepadmm: {failures} of {len(pairs)} images were not restored", file=sys.stderr)

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from PIL import Image
 
 from deepadmm import cli
 from tests.runs import SIGNALS, train
@@ -39,6 +40,19 @@ def test_memory_is_named_when_the_trial_batch_runs_out_of_it(tmp_path, monkeypat
     monkeypatch.setattr("deepadmm.ADMMNet.encode", lambda *arguments: FAILURES["torch"]())
     assert train(tmp_path, *SIGNALS) == 1
     assert "out of memory. Lower data.batch_size" in capsys.readouterr().err
+
+
+def test_an_image_too_large_for_memory_does_not_stop_the_others(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    for name, side in (("large.png", 32), ("small.png", 16)):
+        Image.new("L", (side, side), 100).save(name)
+    monkeypatch.setattr(
+        "deepadmm.imaging.Denoiser.forward",
+        lambda self, images, sigma: FAILURES["torch"]() if images.shape[-1] > 16 else images,
+    )
+    assert cli.main(["restore", "large.png", "small.png", "-o", "out"]) == 1
+    assert "large.png was not restored" in capsys.readouterr().err
+    assert [path.name for path in (tmp_path / "out").iterdir()] == ["small.png"]
 
 
 def test_an_operation_that_mps_lacks_names_the_remedy(monkeypatch, capsys):
