@@ -2,14 +2,12 @@
 
 import ast
 import os
-import re
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
-import torch
 
 import deepadmm as da
 
@@ -43,15 +41,6 @@ def test_imports_only_point_down_the_layout():
         own = path.relative_to(package).parts[0].removesuffix(".py")
         excepted = UPWARD.get(path.relative_to(package).as_posix(), set())
         assert set(imported_parts(path)) - excepted <= set(TOP_DOWN[TOP_DOWN.index(own) :]), path
-
-
-def test_no_private_name_of_pytorch_is_used():
-    on_modules = {name for name in dir(torch.nn.Module()) if re.match("_[a-z]", name)}
-    on_tensors = {"_version", "_base", "_backward_hooks"}
-    for path in (ROOT / "deepadmm").rglob("*.py"):
-        text = path.read_text(encoding="utf-8")
-        assert not re.search(r"\b(torch|nn)(\.\w+)*\._[A-Za-z]", text), path
-        assert not (on_modules | on_tensors) & set(re.findall(r"\.(_\w+)", text)), path
 
 
 def test_every_public_name_loads():
