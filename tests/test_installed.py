@@ -21,10 +21,15 @@ pytestmark = pytest.mark.skipif(
 )
 
 
-def run(*words, cwd):
+def run(*words, cwd, **more):
     variables = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
     finished = subprocess.run(
-        list(map(str, words)), cwd=cwd, env=variables, capture_output=True, text=True, timeout=600
+        list(map(str, words)),
+        cwd=cwd,
+        env=variables | more,
+        capture_output=True,
+        text=True,
+        timeout=600,
     )
     assert finished.returncode == 0, finished.stderr
     return finished
@@ -53,7 +58,8 @@ def scripts(tmp_path):
 
 def test_train_py_trains_in_a_fresh_clone_and_its_run_restores_a_photograph(clone, scripts):
     python, offline = scripts / "python", ["--no-index", "--no-deps", "--no-build-isolation"]
-    run(python, "-m", "pip", "install", *offline, ".", cwd=clone)
+    run(python, "-m", "pip", "install", *offline, ".", cwd=clone, CC="false", CXX="false")
+    assert not list(scripts.parent.rglob("kernel-*.so"))  # with no compiler, it still installs
     where = run(python, "-c", "import deepadmm; print(deepadmm.__file__)", cwd=scripts)
     assert Path(where.stdout).is_relative_to(scripts.parent)
 

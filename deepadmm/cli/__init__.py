@@ -13,6 +13,7 @@ from importlib import import_module
 from importlib.metadata import version
 
 from deepadmm.cli.messages import is_mendable, report_error, report_warning
+from deepadmm.fast.native.library import describe_kernel
 
 _COMMANDS = {
     "restore": "remove noise or JPEG artefacts from images, or fill in missing pixels",
@@ -48,7 +49,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _dispatch(words: list[str]) -> int:
     parser = argparse.ArgumentParser(prog="deepadmm", description="Unrolled ADMM networks.")
-    parser.add_argument("--version", action="version", version=f"deepadmm {version('deepadmm')}")
+    about = _version() if "--version" in words else ""
+    parser.add_argument("--version", action="version", version=about)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary in _COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary)
@@ -64,3 +66,7 @@ def _dispatch(words: list[str]) -> int:
         except ImportError as error:
             raise ValueError(f"--import {name}: {error}. Is it on PYTHONPATH?") from None
     return int(module.run(arguments))
+
+
+def _version() -> str:
+    return f"deepadmm {version('deepadmm')} ({describe_kernel()})"

@@ -1,0 +1,114 @@
+// The C interface that library.py loads. It knows neither Python nor PyTorch.
+//
+// The caller has checked every shape. `wide` is 1 for double and 0 for float.
+#include <stdexcept>
+
+#include "filter_coder.h"
+#include "matrix_coder.h"
+#include "pair_coder.h"
+
+#define DEEPADMM_API extern "C" [[gnu::visibility("default")]] Index
+
+using namespace deepadmm;
+
+namespace {
+
+constexpr Index kOutOfMemory = -1;
+constexpr Index kFailed = -2;
+
+// No exception may cross into C.
+template <class Work>
+Index guarded(Work work) noexcept {
+  try {
+    work();
+    return 0;
+  } catch (const std::bad_alloc&) {
+    return kOutOfMemory;
+  } catch (const std::length_error&) {
+    return kOutOfMemory;
+  } catch (...) {
+    return kFailed;
+  }
+}
+
+// Calls work with a zero of the type that `wide` names.
+template <class Work>
+Index typed(Index wide, Work work) noexcept {
+  return guarded([&] { wide != 0 ? work(double{}) : work(float{}); });
+}
+
+}  // namespace
+
+// Of the source that this was built from, so that a stale build is never used.
+DEEPADMM_API fingerprint() { return DEEPADMM_FINGERPRINT; }
+
+// The widest vector, in bytes, that this processor has a build for.
+DEEPADMM_API widest_vector() {
+#ifdef __x86_64__
+  __builtin_cpu_init();
+  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512vl")) return 64;
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return 32;
+#endif
+  return 16;
+}
+
+DEEPADMM_API vector_bytes() { return kVectorBytes; }
+
+DEEPADMM_API make_filter_coder(Coder** coder, Index wide, const Options* options,
+                               const Geometry* geometry, const void* filters) {
+  return typed(wide, [&](auto zero) {
+    using T = decltype(zero);
+    *coder = new FilterCoder<T>(*geometry, static_cast<const T*>(filters), *options);
+  });
+}
+
+DEEPADMM_API make_matrix_coder(Coder** coder, Index wide, const Options* options, const void* atoms,
+                               const void* eigenvalues, Index count, Index size,
+                               const MatrixState* state) {
+  return typed(wide, [&](auto zero) {
+    using T = decltype(zero);
+    *coder = new MatrixCoder<T>(static_cast<const T*>(atoms), static_cast<const T*>(eigenvalues),
+                                count, size, *state, *options);
+  });
+}
+
+DEEPADMM_API make_pair_coder(Coder** coder, Index wide, const Options* options,
+                             const Geometry* geometry, const void* filters,
+                             const SecondLayer* second, const PairState* state) {
+  return typed(wide, [&](auto zero) {
+    using T = decltype(zero);
+    *coder = new PairCoder<T>(*geometry, static_cast<const T*>(filters), *second, *state, *options);
+  });
+}
+
+DEEPADMM_API free_coder(Coder* coder) {
+  delete coder;
+  return 0;
+}
+
+DEEPADMM_API run_steps(Coder* coder, const Steps* steps, const Index* samples, Index count) {
+  return guarded([&] { coder->run(*steps, {samples, count}); });
+}
+
+DEEPADMM_API find_overshoot(Coder* coder, const Overshoot* call, const Index* samples,
+                            Index count) {
+  return guarded([&] { coder->overshoot(*call, {samples, count}); });
+}
+
+DEEPADMM_API read_iterate(Coder* coder, const Iterate* iterate, const Index* samples, Index count) {
+  return guarded([&] { coder->read(*iterate, {samples, count}); });
+}
+
+DEEPADMM_API write_iterate(Coder* coder, const Iterate* iterate, const Index* samples,
+                           Index count) {
+  return guarded([&] { coder->write(*iterate, {samples, count}); });
+}
+
+DEEPADMM_API list_nonzeros(Coder* coder, Index wide, const void* norms, Index* places, void* values,
+                           Index* count) {
+  return typed(wide, [&](auto zero) {
+    using T = decltype(zero);
+    *count = dynamic_cast<FilterCoder<T>&>(*coder).nonzeros(static_cast<const T*>(norms), places,
+                                                            static_cast<T*>(values));
+  });
+}

@@ -1,0 +1,168 @@
+// A mixed-radix Fourier transform in place, of one sequence in each vector lane.
+//
+// The forward transform leaves its frequencies in digit-reversed order and the inverse takes them
+// so. A convolution never needs them sorted.
+#pragma once
+
+#include <cmath>
+
+#include "simd.h"
+
+namespace deepadmm {
+
+template <class V>
+struct Complex {
+  V re, im;
+
+  Complex operator+(const Complex& other) const { return {re + other.re, im + other.im}; }
+  Complex operator-(const Complex& other) const { return {re - other.re, im - other.im}; }
+  [[nodiscard]] Complex conjugate() const { return {re, -im}; }
+  [[nodiscard]] Complex times_i() const { return {-im, re}; }
+
+  template <class Real>
+  [[nodiscard]] Complex scaled(Real factor) const {
+    return {re * factor, im * factor};
+  }
+
+  template <class Other>
+  Complex operator*(const Complex<Other>& other) const {
+    return {re * other.re - im * other.im, re * other.im + im * other.re};
+  }
+};
+
+// exp(−2πi · turn / period)
+template <class T>
+Complex<T> root_of_unity(Index turn, Index period) {
+  constexpr double kFullTurn = 6.283185307179586476925;
+  const double angle =
+      -kFullTurn * static_cast<double>(turn % period) / static_cast<double>(period);
+  return {static_cast<T>(std::cos(angle)), static_cast<T>(std::sin(angle))};
+}
+
+template <class T>
+class Fft {
+ public:
+  using Value = Complex<Vector<T>>;
+
+  explicit Fft(Index size) : size_(size), roots_(size) {
+    for (Index turn = 0; turn < size; ++turn) roots_[turn] = root_of_unity<T>(turn, size);
+    for (; size % 4 == 0; size /= 4) radices_.push_back(4);
+    for (Index radix = 2; size > 1; ++radix) {
+      for (; size % radix == 0; size /= radix) radices_.push_back(radix);
+    }
+  }
+
+  [[nodiscard]] Index size() const { return size_; }
+
+  // How many values `spare` must hold.
+  [[nodiscard]] Index spare_size() const { return radices_.empty() ? 0 : radices_.back(); }
+
+  // Where the forward transform leaves a frequency.
+  [[nodiscard]] Index place_of(Index frequency) const {
+    Index place = 0;
+    Index span = size_;
+    for (const Index radix : radices_) {
+      span /= radix;
+      place += frequency % radix * span;
+      frequency /= radix;
+    }
+    return place;
+  }
+
+  // Neither direction divides by the size.
+  template <bool Inverse>
+  void transform(Value* values, Index stride, Value* spare) const {
+    Index span = Inverse ? 1 : size_;
+    for (Index level = 0; level < length(radices_); ++level) {
+      const Index radix = radices_[Inverse ? length(radices_) - 1 - level : level];
+      if (Inverse) span *= radix;
+      if (radix == 4)
+        pass<Inverse, 4>(values, stride, span, radix, spare);
+      else if (radix == 2)
+        pass<Inverse, 2>(values, stride, span, radix, spare);
+      else if (radix == 3)
+        pass<Inverse, 3>(values, stride, span, radix, spare);
+      else if (radix == 5)
+        pass<Inverse, 5>(values, stride, span, radix, spare);
+      else
+        pass<Inverse, 0>(values, stride, span, radix, spare);
+      if (!Inverse) span /= radix;
+    }
+  }
+
+ private:
+  // Splits, or joins, every run of `span` values. Radix is 0 when it is known only at run time.
+  template <bool Inverse, Index Radix>
+  void pass(Value* values, Index stride, Index span, Index any_radix, Value* spare) const {
+    const Index radix = Radix != 0 ? Radix : any_radix;
+    const Index part = span / radix;
+    const Index step = part * stride;
+    const Index turn = size_ / span;
+    Value registers[Radix != 0 ? Radix : 1];
+    Value* const x = Radix != 0 ? registers : spare;
+    for (Index start = 0; start < size_; start += span) {
+      for (Index j = 0; j < part; ++j) {
+        Value* const at = values + (start + j) * stride;
+        x[0] = at[0];
+        for (Index r = 1; r < radix; ++r) {
+          x[r] = Inverse ? at[r * step] * roots_[r * j * turn].conjugate() : at[r * step];
+        }
+        // The inverse of a short transform is the same with its outputs reversed.
+        butterfly<Radix>(x, radix, [&](Index r, const Value& value) {
+          if (r == 0)
+            at[0] = value;
+          else if (Inverse)
+            at[(radix - r) * step] = value;
+          else
+            at[r * step] = value * roots_[r * j * turn];
+        });
+      }
+    }
+  }
+
+  template <Index Radix, class Emit>
+  void butterfly(Value* x, Index radix, Emit emit) const {
+    if constexpr (Radix == 2) {
+      emit(0, x[0] + x[1]);
+      emit(1, x[0] - x[1]);
+    } else if constexpr (Radix == 4) {
+      const Value turned = (x[1] - x[3]).times_i();
+      emit(0, (x[0] + x[2]) + (x[1] + x[3]));
+      emit(1, (x[0] - x[2]) - turned);
+      emit(2, (x[0] + x[2]) - (x[1] + x[3]));
+      emit(3, (x[0] - x[2]) + turned);
+    } else {
+      odd_butterfly(x, Radix != 0 ? Radix : radix, emit);
+    }
+  }
+
+  // Terms r and radix − r share a cosine and a sine, which halves the work twice.
+  template <class Emit>
+  [[gnu::always_inline]] void odd_butterfly(Value* x, Index radix, Emit emit) const {
+    const Index unit = size_ / radix;
+    Value total = x[0];
+    for (Index r = 1; 2 * r < radix; ++r) {
+      const Value first = x[r];
+      x[r] = first + x[radix - r];
+      x[radix - r] = first - x[radix - r];
+      total = total + x[r];
+    }
+    emit(0, total);
+    for (Index k = 1; 2 * k < radix; ++k) {
+      Value even = x[0];
+      Value odd = {};
+      for (Index r = 1, turn = k; 2 * r < radix; ++r, turn += turn + k < radix ? k : k - radix) {
+        even = even + x[r].scaled(roots_[turn * unit].re);
+        odd = odd + x[radix - r].scaled(roots_[turn * unit].im);
+      }
+      emit(k, even + odd.times_i());
+      emit(radix - k, even - odd.times_i());
+    }
+  }
+
+  Index size_;
+  std::vector<Complex<T>> roots_;
+  std::vector<Index> radices_;
+};
+
+}  // namespace deepadmm

@@ -1,0 +1,114 @@
+// Filters on one tile's patch: all correlations, a few of them, or a few filters added on.
+#pragma once
+
+#include "panel.h"
+
+namespace deepadmm {
+
+// A code's place in its tile. Sorting by it sorts by position, and then by atom.
+struct Place {
+  std::uint16_t position, atom;
+};
+
+inline Place place_at(Index position, Index atom) {
+  return {static_cast<std::uint16_t>(position), static_cast<std::uint16_t>(atom)};
+}
+
+template <class T>
+class FilterBank {
+ public:
+  // `filters` is (atoms, *kernel, channels).
+  FilterBank(const Geometry& geometry, const T* filters)
+      : tiling_(geometry),
+        step_(geometry.stride[2] * geometry.channels),
+        panel_(filters, geometry.atoms, offsets(geometry, 1)),
+        pieces_(offsets(geometry, kPiece)),
+        rows_(geometry.atoms * length(pieces_) * kPiece) {
+    const Index row = geometry.kernel[2] * geometry.channels;
+    for (Index line = 0; line < geometry.atoms * geometry.kernel[0] * geometry.kernel[1]; ++line) {
+      std::copy_n(filters + line * row, row, rows_.data() + line * round_up(row, kPiece));
+    }
+  }
+
+  [[nodiscard]] const Tiling& tiling() const { return tiling_; }
+  [[nodiscard]] Index padded_atoms() const { return panel_.padded(); }
+
+  // Calls visit(position in the tile, position in the code, its correlations), in order.
+  // `products` has room for (kRun, padded_atoms).
+  template <class Visit>
+  void correlate(const T* patch, Index tile, T* products, Visit visit) const {
+    tiling_.each_line(tile, [&](Index position, Index in_code, Index count) {
+      for (Index done = 0; done < count; done += kRun) {
+        panel_.multiply(patch + tiling_.starts()[position + done], step_, products);
+        for (Index i = 0; i < std::min(kRun, count - done); ++i) {
+          visit(position + done + i, in_code + done + i, products + i * padded_atoms());
+        }
+      }
+    });
+  }
+
+  // The correlation at each entry's place.
+  template <class Entry>
+  void gather(const T* patch, const std::vector<Entry>& entries, std::vector<T>& found) const {
+    constexpr Index kTogether = 4;  // independent sums hide the latency of each
+    const Index count = length(entries);
+    found.resize(round_up(count, kTogether));
+    for (Index first = 0; first < count; first += kTogether) {
+      const T* signals[kTogether];
+      const T* filters[kTogether];
+      Piece sums[kTogether] = {};
+      for (Index i = 0; i < kTogether; ++i) {
+        const Place place = entries[std::min(first + i, count - 1)].place;
+        signals[i] = patch + tiling_.starts()[place.position];
+        filters[i] = filter(place.atom);
+      }
+      Index tap = 0;
+      for (const std::int32_t offset : pieces_) {
+        for (Index i = 0; i < kTogether; ++i) {
+          sums[i] += load_as<Piece>(signals[i] + offset) * load_as<Piece>(filters[i] + tap);
+        }
+        tap += kPiece;
+      }
+      for (Index i = 0; i < kTogether; ++i) found[first + i] = sum<T>(sums[i]);
+    }
+  }
+
+  void scatter(T* patch, Place place, T value) const {
+    T* const signal = patch + tiling_.starts()[place.position];
+    const T* taps = filter(place.atom);
+    for (const std::int32_t offset : pieces_) {
+      store(signal + offset, load_as<Piece>(signal + offset) + load_as<Piece>(taps) * value);
+      taps += kPiece;
+    }
+  }
+
+ private:
+  // A filter's rows are short, so they are cut into pieces narrower than the widest vector.
+  static constexpr int kPieceBytes = std::min(kVectorBytes, 32);
+  static constexpr Index kPiece = kPieceBytes / sizeof(T);
+  using Piece = typename VectorOf<T, kPieceBytes>::Type;
+
+  [[nodiscard]] const T* filter(Index atom) const {
+    return rows_.data() + atom * length(pieces_) * kPiece;
+  }
+
+  [[nodiscard]] std::vector<std::int32_t> offsets(const Geometry& geometry, Index every) const {
+    std::vector<std::int32_t> result;
+    for (Index depth = 0; depth < geometry.kernel[0]; ++depth) {
+      for (Index row = 0; row < geometry.kernel[1]; ++row) {
+        for (Index tap = 0; tap < geometry.kernel[2] * geometry.channels; tap += every) {
+          result.push_back(static_cast<std::int32_t>(tiling_.in_patch({depth, row, 0}) + tap));
+        }
+      }
+    }
+    return result;
+  }
+
+  Tiling tiling_;
+  Index step_;
+  Panel<T> panel_;
+  std::vector<std::int32_t> pieces_;
+  Buffer<T> rows_;
+};
+
+}  // namespace deepadmm

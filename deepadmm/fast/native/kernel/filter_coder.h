@@ -1,0 +1,241 @@
+// One convolutional layer on a working set. signal_side.h has the iteration.
+#pragma once
+
+#include <cmath>
+
+#include "signal_side.h"
+#include "working_set.h"
+
+namespace deepadmm {
+
+template <class T>
+class FilterCoder final : public Coder {
+ public:
+  // With `exact`, a code leaves the set only once its a has died away, so that steps which all
+  // scan are those of the dense iteration.
+  FilterCoder(const Geometry& geometry, const T* filters, const Options& options)
+      : team_(options.threads),
+        side_(geometry, filters, options.batch, team_),
+        shrinkage_(options.one_sided != 0),
+        is_exact_(options.exact != 0),
+        atoms_(geometry.atoms),
+        positions_(volume(geometry.code)),
+        sets_(options.batch * tiles()),
+        dense_energy_(sets_.size()),
+        rooms_(team_.size(), Room(side_.bank())) {}
+
+  void run(const Steps& steps, Samples samples) override {
+    side_.each_sample(samples, [&](Index sample, const Crew& crew) {
+      Limits limits;
+      set_limits(limits, steps.bounds, 1 / steps.penalty[sample], kNear);
+      std::vector<Sums> parts(tiles());
+      Sums sums = side_.run(steps, sample, crew, [&](Index step, bool measure) {
+        crew.each(tiles(), [&](Index tile, Index member) {
+          const Task task = {sample, tile, crew, rooms_[member]};
+          if (step == 0) carry(task, static_cast<T>(steps.carry[sample]));
+          find(task, limits, static_cast<T>(steps.alpha), steps.scans[step] != 0);
+          if (measure) parts[tile] = measure_step(task, limits, steps);
+          update(task, limits, static_cast<T>(steps.alpha));
+        });
+      });
+      for (Index tile = 0; tile < tiles(); ++tile) {
+        sums += parts[tile];
+        sums.held += static_cast<double>(set(sample, tile).size());
+      }
+      sums.penalty *= steps.penalty[sample];
+      steps.sums[sample] = sums;
+    });
+  }
+
+  void overshoot(const Overshoot& call, Samples samples) override {
+    Limits limits;
+    set_limits(limits, call.bounds, 1, call.share);
+    side_.each_sample(samples, [&](Index sample, const Crew& crew) {
+      std::vector<Excess<T>> parts(tiles());
+      crew.each(tiles(), [&](Index tile, Index member) {
+        Scanner<T>& scanner = rooms_[member].scanner;
+        T* const patch = side_.empty_patch(crew, tile);
+        Excess<T> excess;
+        scanner.fetch(static_cast<const T*>(call.point) + sample * side_.size(), tile);
+        scanner.correlate([&](Index position, Index /*in_code*/, const T* c) {
+          excess.add(c, limits, shrinkage_, [&](Index atom, T value) {
+            if (call.gradient != nullptr)
+              side_.bank().scatter(patch, place_at(position, atom), value);
+          });
+        });
+        parts[tile] = excess;
+      });
+      for (const auto& part : parts) part.report(call, sample);
+      if (call.gradient != nullptr)
+        side_.collect(crew, static_cast<T*>(call.gradient) + sample * side_.size());
+    });
+  }
+
+  // `iterate.dual` is q here, (batch, signal): only a u near a fixed point has the form −Dᵀq.
+  void read(const Iterate& iterate, Samples samples) override {
+    side_.each_sample(samples, [&](Index sample, const Crew& crew) {
+      const T* const code = static_cast<const T*>(iterate.code) + sample * positions_ * atoms_;
+      crew.each(tiles(), [&](Index tile, Index /*member*/) {
+        T* const patch = side_.empty_patch(crew, tile);
+        side_.tiling().each_line(tile, [&](Index position, Index start, Index count) {
+          for (Index i = 0; i < count * atoms_; ++i) {
+            if (code[start * atoms_ + i] == 0) continue;
+            const T z = code[start * atoms_ + i] * static_cast<const T*>(iterate.norms)[i % atoms_];
+            set(sample, tile).push_back({place_at(position + i / atoms_, i % atoms_), z, z});
+            side_.bank().scatter(patch, set(sample, tile).back().place, z);
+          }
+        });
+      });
+      auto& state = side_.state(sample);
+      side_.collect(crew, state.dz.data());
+      state.da = state.dz;
+      std::copy_n(static_cast<const T*>(iterate.dual) + sample * side_.size(), side_.size(),
+                  state.q.data());
+    });
+  }
+
+  // The arrays must hold zeros. The dual may be null.
+  void write(const Iterate& iterate, Samples samples) override {
+    side_.each_sample(samples, [&](Index sample, const Crew& crew) {
+      const Index first = sample * positions_;
+      T* const code = static_cast<T*>(iterate.code);
+      T* const dual = static_cast<T*>(iterate.dual);
+      crew.each(tiles(), [&](Index tile, Index member) {
+        if (dual != nullptr) {
+          rooms_[member].scanner.fetch(side_.state(sample).q.data(), tile);
+          rooms_[member].scanner.correlate([&](Index /*position*/, Index in_code, const T* c) {
+            std::transform(c, c + atoms_, dual + (first + in_code) * atoms_, std::negate<T>());
+          });
+        }
+        for (const Entry<T>& entry : set(sample, tile)) {
+          const Index at =
+              (first + side_.tiling().flat_in_code(tile, entry.place.position)) * atoms_ +
+              entry.place.atom;
+          code[at] = entry.z / static_cast<const T*>(iterate.norms)[entry.place.atom];
+          if (dual != nullptr) dual[at] += entry.z - entry.a;
+        }
+      });
+    });
+  }
+
+  // Counts the nonzero codes and, given room for them, lists them. A place is an index into
+  // (batch, atoms, positions).
+  Index nonzeros(const T* norms, Index* places, T* values) {
+    Index count = 0;
+    for (Index which = 0; which < length(sets_); ++which) {
+      for (const Entry<T>& entry : sets_[which]) {
+        if (entry.z != 0 && places != nullptr) {
+          places[count] = (which / tiles() * atoms_ + entry.place.atom) * positions_ +
+                          side_.tiling().flat_in_code(which % tiles(), entry.place.position);
+          values[count] = entry.z / norms[entry.place.atom];
+        }
+        count += static_cast<Index>(entry.z != 0);
+      }
+    }
+    return count;
+  }
+
+ private:
+  using Limits = Thresholds<T>;
+
+  struct alignas(kCacheLine) Room {  // of one thread
+    explicit Room(const FilterBank<T>& bank) : scanner(bank) {}
+    Scanner<T> scanner;
+    std::vector<T> found, changes;  // Dᵀq and Dᵀδ on a tile's set
+    std::vector<std::int32_t> nonzero;
+  };
+
+  struct Task {
+    Index sample, tile;
+    const Crew& crew;
+    Room& room;
+  };
+
+  [[nodiscard]] Index tiles() const { return side_.tiling().tiles(); }
+  WorkingSet<T>& set(Index sample, Index tile) { return sets_[sample * tiles() + tile]; }
+
+  void set_limits(Limits& limits, const void* bounds, double factor, double share) const {
+    limits.set(bounds, atoms_, side_.bank().padded_atoms(), factor, share);
+  }
+
+  void carry(const Task& task, T factor) {
+    if (factor == 1) return;
+    for (Entry<T>& entry : set(task.sample, task.tile))
+      entry.a = entry.z + factor * (entry.a - entry.z);
+    dense_energy_[task.sample * tiles() + task.tile] *= factor * factor;
+  }
+
+  // A code that is dropped while its a is alive stays in Da, and dies away there. The iterates are
+  // then those of the problem with that code held at zero.
+  void find(const Task& task, const Limits& limits, T alpha, bool scan) {
+    WorkingSet<T>& entries = set(task.sample, task.tile);
+    if (entries.empty() && !scan) return;
+    task.room.scanner.fetch(side_.state(task.sample).q.data(), task.tile);
+    if (!scan) return task.room.scanner.gather(entries, task.room.found);
+    const auto keep = [&](const Entry<T>& entry, T c) {
+      const T near = limits.near[entry.place.atom];
+      const bool is_alive = std::abs(entry.a) > std::numeric_limits<T>::epsilon() * near;
+      return entry.z != 0 ||
+             (is_exact_ ? is_alive : shrinkage_.pull((1 - alpha) * entry.a + c) > near);
+    };
+    dense_energy_[task.sample * tiles() + task.tile] =
+        task.room.scanner.scan(entries, task.room.found, limits.near.data(), shrinkage_, keep);
+  }
+
+  // With e = z − a, u is e − Dᵀq. So its norms are those of the dense part, corrected on the set.
+  Sums measure_step(const Task& task, const Limits& limits, const Steps& steps) {
+    const WorkingSet<T>& entries = set(task.sample, task.tile);
+    const auto alpha = static_cast<T>(steps.alpha);
+    task.room.scanner.fetch(side_.workspace(task.crew).change.data(), task.tile);
+    task.room.scanner.gather(entries, task.room.changes);
+    Sums sums;
+    sums.dual = dense_energy_[task.sample * tiles() + task.tile];
+    for (Index i = 0; i < length(entries); ++i) {
+      const Entry<T>& old = entries[i];
+      const T threshold = limits.exact[old.place.atom];
+      const T c = task.room.found[i];
+      const T a = old.a + alpha * (old.z - old.a);
+      const double z = shrinkage_(a + c, threshold);
+      const double moved = z - old.z;
+      const double sparse_push = moved - (a - old.a);
+      const double dense_push = alpha * task.room.changes[i];
+      sums.moved += moved * moved;
+      sums.pushed += sparse_push * (sparse_push - 2 * dense_push);
+      sums.cross += moved * (sparse_push - dense_push);
+      sums.size += z * z;
+      sums.dual += (z - a) * (z - a - 2 * c);
+      sums.penalty += threshold * std::abs(z);
+    }
+    return sums;
+  }
+
+  void update(const Task& task, const Limits& limits, T alpha) {
+    WorkingSet<T>& entries = set(task.sample, task.tile);
+    task.room.nonzero.resize(entries.size() + 1);
+    std::int32_t* const nonzero = task.room.nonzero.data();
+    const T* const found = task.room.found.data();
+    const Shrinkage<T> shrinkage = shrinkage_;
+    Index count = 0;
+    for (Index i = 0; i < length(entries); ++i) {
+      Entry<T>& entry = entries[i];
+      entry.a += alpha * (entry.z - entry.a);
+      entry.z = shrinkage(entry.a + found[i], limits.exact[entry.place.atom]);
+      nonzero[count] = static_cast<std::int32_t>(i);  // no branch, which could not be predicted
+      count += static_cast<Index>(entry.z != 0);
+    }
+    T* const patch = side_.empty_patch(task.crew, task.tile);
+    for (Index i = 0; i < count; ++i)
+      side_.bank().scatter(patch, entries[nonzero[i]].place, entries[nonzero[i]].z);
+  }
+
+  Team team_;
+  SignalSide<T> side_;
+  Shrinkage<T> shrinkage_;
+  bool is_exact_;
+  Index atoms_, positions_;
+  std::vector<WorkingSet<T>> sets_;   // (batch, tiles)
+  std::vector<double> dense_energy_;  // the same: ‖Dᵀq‖² at the last scan
+  std::vector<Room> rooms_;
+};
+
+}  // namespace deepadmm

@@ -1,0 +1,72 @@
+// The one dense product: every atom against a run of signals, tiled in registers.
+#pragma once
+
+#include "tiling.h"
+
+namespace deepadmm {
+
+template <class T>
+class Panel {
+ public:
+  // `atoms` is (count, taps), and tap j of a signal lies offsets[j] from its start.
+  Panel(const T* atoms, Index count, std::vector<std::int32_t> offsets)
+      : padded_(round_up(count, kLanes<T>)),
+        offsets_(std::move(offsets)),
+        values_(padded_ * offsets_.size()) {
+    const Index taps = length(offsets_);
+    for (Index atom = 0; atom < count; ++atom) {
+      const Index first = atom - atom % kWidth;
+      T* const column = values_.data() + first * taps + atom % kWidth;
+      const Index width = std::min(kWidth, padded_ - first);
+      for (Index tap = 0; tap < taps; ++tap) column[tap * width] = atoms[atom * taps + tap];
+    }
+  }
+
+  // The count of atoms, made up to whole vectors with zero ones.
+  [[nodiscard]] Index padded() const { return padded_; }
+
+  // `products` is (kRun, padded), for the signals that start `step` apart.
+  void multiply(const T* signals, Index step, T* products) const {
+    for (Index first = 0; first < padded_; first += kWidth) {
+      multiply_block<kWidth / kLanes<T>>(first, signals, step, products);
+    }
+  }
+
+ private:
+  // kRun × this many sums must stay in the registers.
+  static constexpr Index kWidth = (kVectorBytes == 64 ? 4 : 2) * kLanes<T>;
+
+  template <Index Vectors>
+  [[gnu::noinline]] void multiply_block(Index first, const T* signals, Index step,
+                                        T* products) const {
+    if constexpr (Vectors > 1) {
+      if (first + Vectors * kLanes<T> > padded_) {
+        return multiply_block<Vectors - 1>(first, signals, step, products);
+      }
+    }
+    Vector<T> sums[kRun][Vectors];
+#pragma GCC unroll 24
+    for (Index i = 0; i < kRun * Vectors; ++i) sums[i / Vectors][i % Vectors] = Vector<T>{};
+    const T* weights = values_.data() + first * length(offsets_);
+    for (const std::int32_t offset : offsets_) {
+#pragma GCC unroll 24
+      for (Index i = 0; i < kRun * Vectors; ++i) {
+        sums[i / Vectors][i % Vectors] +=
+            load(weights + i % Vectors * kLanes<T>) * signals[i / Vectors * step + offset];
+      }
+      weights += Vectors * kLanes<T>;
+    }
+    const Index pitch = padded_;
+#pragma GCC unroll 24
+    for (Index i = 0; i < kRun * Vectors; ++i) {
+      store(products + i / Vectors * pitch + first + i % Vectors * kLanes<T>,
+            sums[i / Vectors][i % Vectors]);
+    }
+  }
+
+  Index padded_;
+  std::vector<std::int32_t> offsets_;
+  Buffer<T> values_;
+};
+
+}  // namespace deepadmm

@@ -1,0 +1,78 @@
+// Thresholds, and what lies beyond them.
+#pragma once
+
+#include <limits>
+
+#include "coder.h"
+
+namespace deepadmm {
+
+// The soft threshold, or the one-sided one that keeps codes non-negative.
+template <class T>
+class Shrinkage {
+ public:
+  explicit Shrinkage(bool one_sided)
+      : downward_(one_sided ? 0 : -1),
+        floor_(one_sided ? -std::numeric_limits<T>::infinity() : 0) {}
+
+  // What a threshold is compared with.
+  template <class V>
+  [[nodiscard]] V pull(V value) const {
+    return larger(value, value * downward_);
+  }
+
+  template <class V>
+  V operator()(V value, V threshold) const {
+    return value - smaller(larger(value, floor_ - threshold), threshold);
+  }
+
+ private:
+  T downward_, floor_;
+};
+
+// One for each atom, made up to whole vectors with ones, which no zero atom's code can pass.
+template <class T>
+struct Thresholds {
+  Buffer<T> exact, near;
+
+  void set(const void* bounds, Index atoms, Index padded, double factor, double share) {
+    exact.assign(padded, T{1});
+    near.assign(padded, T{1});
+    for (Index atom = 0; atom < atoms; ++atom) {
+      exact[atom] = static_cast<const T*>(bounds)[atom] * static_cast<T>(factor);
+      near[atom] = exact[atom] * static_cast<T>(share);
+    }
+  }
+};
+
+// Sums up the correlations that lie beyond `near`.
+template <class T>
+class Excess {
+ public:
+  // Calls visit(atom, excess) for each of them.
+  template <class Visit>
+  void add(const T* c, const Thresholds<T>& limits, Shrinkage<T> shrinkage, Visit visit) {
+    for (Index first = 0; first < length(limits.near); first += kLanes<T>) {
+      const auto beyond =
+          greater_bits<T>(shrinkage.pull(load(c + first)), load(&limits.near[first]));
+      for_each_bit(beyond, [&](Index lane) {
+        const Index atom = first + lane;
+        const T value = shrinkage(c[atom], limits.near[atom]);
+        ratio_ = std::max(ratio_, shrinkage.pull(c[atom]) / limits.exact[atom]);
+        energy_ += double{value} * value;
+        visit(atom, value);
+      });
+    }
+  }
+
+  void report(const Overshoot& call, Index sample) const {
+    call.ratio[sample] = std::max(call.ratio[sample], double{ratio_});
+    call.energy[sample] += energy_;
+  }
+
+ private:
+  T ratio_ = 0;
+  double energy_ = 0;
+};
+
+}  // namespace deepadmm

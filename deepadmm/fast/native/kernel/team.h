@@ -1,0 +1,170 @@
+// Plain threads. How work is cut into tasks never depends on their number, so neither do results.
+#pragma once
+
+#include <atomic>
+#include <condition_variable>
+#include <exception>
+#include <mutex>
+#include <system_error>
+#include <thread>
+
+#include "simd.h"
+
+namespace deepadmm {
+
+// Decaying values pass through the subnormal range, where x86 arithmetic is many times slower.
+class FlushSubnormals {
+#ifdef __SSE2__
+ public:
+  FlushSubnormals() { _mm_setcsr(saved_ | kFlushResultsAndInputs); }
+  ~FlushSubnormals() { _mm_setcsr(saved_); }
+  FlushSubnormals(const FlushSubnormals&) = delete;
+  FlushSubnormals& operator=(const FlushSubnormals&) = delete;
+
+ private:
+  static constexpr unsigned kFlushResultsAndInputs = 0x8040;
+  unsigned saved_ = _mm_getcsr();
+#endif
+};
+
+// The caller is member 0. The others spin during a Shift, and sleep between shifts.
+class Team {
+ public:
+  explicit Team(Index size) : queues_(size) {
+    helpers_.reserve(size);
+    try {
+      for (Index member = 1; member < size; ++member) {
+        helpers_.emplace_back([this, member] { serve(member); });
+      }
+    } catch (const std::system_error&) {  // NOLINT(bugprone-empty-catch): the rest take its tasks
+    }
+  }
+
+  ~Team() {
+    announce(Mode::kLeaving);
+    for (auto& helper : helpers_) helper.join();
+  }
+
+  Team(const Team&) = delete;
+  Team& operator=(const Team&) = delete;
+
+  class Shift {
+   public:
+    explicit Shift(Team& team) : team_(team) { team_.announce(Mode::kWorking); }
+    ~Shift() { team_.announce(Mode::kResting); }
+    Shift(const Shift&) = delete;
+    Shift& operator=(const Shift&) = delete;
+
+   private:
+    Team& team_;
+    [[maybe_unused]] FlushSubnormals flush_;
+  };
+
+  [[nodiscard]] Index size() const { return length(queues_); }
+
+  // Calls work(task, member) for each of fewer than 2³² tasks. A member starts on the same share
+  // every time, which its cache still holds, and then helps the others.
+  template <class Work>
+  void each(Index tasks, const Work& work) {
+    work_ = &work;
+    call_ = [](const void* erased, Index task, Index member) {
+      (*static_cast<const Work*>(erased))(task, member);
+    };
+    unfinished_ = tasks;
+    for (Index member = 0; member < size(); ++member) {
+      const std::uint64_t next = tasks * member / size();
+      const std::uint64_t end = tasks * (member + 1) / size();
+      queues_[member].span = end << kHalfWord | next;
+    }
+    take_tasks(0);
+    for (int spins = 0; unfinished_ != 0;) wait_briefly(spins);
+    if (failure_) std::rethrow_exception(std::exchange(failure_, nullptr));
+  }
+
+ private:
+  enum class Mode : std::uint8_t { kResting, kWorking, kLeaving };
+  static constexpr int kHalfWord = 32;
+  static constexpr int kSpinsBeforeYielding = 4000;
+
+  struct alignas(kCacheLine) Queue {
+    std::atomic<std::uint64_t> span{0};  // its end and its next task, claimed in one exchange
+  };
+
+  void announce(Mode mode) {
+    const std::scoped_lock lock(mutex_);
+    mode_ = mode;
+    if (mode != Mode::kResting) changed_.notify_all();
+  }
+
+  void serve(Index member) {
+    [[maybe_unused]] const FlushSubnormals flush;
+    while (mode_ != Mode::kLeaving) {
+      for (int spins = 0; mode_ == Mode::kWorking;) {
+        if (take_tasks(member)) spins = 0;
+        wait_briefly(spins);
+      }
+      std::unique_lock lock(mutex_);
+      changed_.wait(lock, [this] { return mode_ != Mode::kResting; });
+    }
+  }
+
+  bool take_tasks(Index member) {
+    Index done = 0;
+    for (Index offset = 0; offset < size(); ++offset) {
+      auto& span = queues_[(member + offset) % size()].span;
+      std::uint64_t seen = span;
+      while (static_cast<std::uint32_t>(seen) < seen >> kHalfWord) {
+        if (!span.compare_exchange_weak(seen, seen + 1)) continue;
+        try {
+          call_(work_, static_cast<std::uint32_t>(seen), member);
+        } catch (...) {
+          const std::scoped_lock lock(mutex_);
+          failure_ = std::current_exception();
+        }
+        ++done;
+        seen = span;
+      }
+    }
+    if (done != 0) unfinished_ -= done;
+    return done != 0;
+  }
+
+  static void wait_briefly(int& spins) {
+    if (spins == kSpinsBeforeYielding) return std::this_thread::yield();
+    ++spins;
+#ifdef __SSE2__
+    _mm_pause();
+#endif
+  }
+
+  std::vector<Queue> queues_;
+  std::vector<std::thread> helpers_;
+  const void* work_ = nullptr;
+  void (*call_)(const void*, Index, Index) = nullptr;
+  std::atomic<Index> unfinished_{0};
+  std::atomic<Mode> mode_{Mode::kResting};
+  std::exception_ptr failure_;
+  std::mutex mutex_;
+  std::condition_variable changed_;
+};
+
+// Whoever works on one sample: the whole team, or one member while others have other samples.
+class Crew {
+ public:
+  explicit Crew(Team& team) : team_(&team) {}
+  explicit Crew(Index member) : leader_(member) {}
+
+  [[nodiscard]] Index leader() const { return leader_; }
+
+  template <class Work>
+  void each(Index tasks, const Work& work) const {
+    if (team_ != nullptr && tasks > 1) return team_->each(tasks, work);
+    for (Index task = 0; task < tasks; ++task) work(task, leader_);
+  }
+
+ private:
+  Team* team_ = nullptr;
+  Index leader_ = 0;
+};
+
+}  // namespace deepadmm

@@ -1,0 +1,171 @@
+// A code's positions in tiles, each with a patch: a small copy of the signal that its filters
+// reach.
+//
+// Within a patch nothing wraps around, everything is in the first-level cache, and 16 bits name a
+// position however large the code is. Signals are (depth, height, width, channels).
+#pragma once
+
+#include "simd.h"
+
+namespace deepadmm {
+
+using Extent = std::array<Index, 3>;
+
+constexpr Index volume(const Extent& extent) { return extent[0] * extent[1] * extent[2]; }
+
+// Correlations are computed for this many neighbouring positions at once.
+constexpr Index kRun = 6;
+
+struct Geometry {
+  Extent code;    // positions along each axis
+  Extent kernel;  // taps
+  Extent stride;
+  Extent origin;  // the tap that lies on a filter's position
+  Index channels;
+  Index atoms;
+};
+
+class Tiling {
+ public:
+  explicit Tiling(const Geometry& geometry) : geometry_(geometry) {
+    const Extent& code = geometry.code;
+    constexpr std::array<Extent, 3> kWanted = {{{1, 1, 2046}, {1, 32, 66}, {8, 12, 24}}};
+    const Extent& wanted = kWanted[code[0] > 1 ? 2 : static_cast<int>(code[1] > 1)];
+    for (int axis = 0; axis < 3; ++axis) {
+      const Index even = divide_up(code[axis], divide_up(code[axis], wanted[axis]));
+      tile_[axis] = round_up(even, axis == 2 ? kRun : 1);
+      tiles_[axis] = divide_up(code[axis], tile_[axis]);
+      patch_[axis] = reach(axis, tile_[axis]);
+      find_overlaps(axis);
+    }
+    for (Index position = 0; position < volume(tile_); ++position) {
+      const Extent at = split(position, tile_);
+      const Extent& stride = geometry.stride;
+      starts_.push_back(static_cast<std::int32_t>(
+          in_patch({at[0] * stride[0], at[1] * stride[1], at[2] * stride[2]})));
+    }
+  }
+
+  static Extent split(Index flat, const Extent& extent) {
+    return {flat / extent[2] / extent[1], flat / extent[2] % extent[1], flat % extent[2]};
+  }
+
+  [[nodiscard]] Index tiles() const { return volume(tiles_); }
+  [[nodiscard]] Index signal_size() const {
+    return volume(geometry_.code) * volume(geometry_.stride) * geometry_.channels;
+  }
+  // With room for a vector that starts on the last tap.
+  [[nodiscard]] Index patch_size() const {
+    return round_up(volume(patch_) * geometry_.channels + kCacheLine, kCacheLine);
+  }
+  [[nodiscard]] Index in_patch(const Extent& at) const {
+    return ((at[0] * patch_[1] + at[1]) * patch_[2] + at[2]) * geometry_.channels;
+  }
+  // Where in its patch the filter at each of a tile's positions starts.
+  [[nodiscard]] const std::int32_t* starts() const { return starts_.data(); }
+
+  [[nodiscard]] Extent in_code(Index tile, Index position) const {
+    Extent at = split(position, tile_);
+    const Extent which = split(tile, tiles_);
+    for (int axis = 0; axis < 3; ++axis) at[axis] += which[axis] * tile_[axis];
+    return at;
+  }
+  [[nodiscard]] Index flat_in_code(Index tile, Index position) const {
+    const Extent at = in_code(tile, position);
+    return (at[0] * geometry_.code[1] + at[1]) * geometry_.code[2] + at[2];
+  }
+
+  // Calls visit(position in the tile, position in the code, length) for each line of a tile.
+  template <class Visit>
+  void each_line(Index tile, Visit visit) const {
+    const Extent which = split(tile, tiles_);
+    for (Index depth = 0; depth < used(0, which[0]); ++depth) {
+      for (Index row = 0; row < used(1, which[1]); ++row) {
+        const Index position = (depth * tile_[1] + row) * tile_[2];
+        visit(position, flat_in_code(tile, position), used(2, which[2]));
+      }
+    }
+  }
+
+  template <class T>
+  void fetch(const T* signal, Index tile, T* patch) const {
+    each_shared_line(reads_, tile,
+                     [&](Index /*tile*/, Index in_patch, Index in_signal, Index count) {
+                       std::copy_n(signal + in_signal, count, patch + in_patch);
+                     });
+  }
+
+  // Sets a tile's own part of the signal to the sum of the patches that cover it. Stride 1 only.
+  template <class T>
+  void collect(const T* patches, Index tile, T* signal) const {
+    each_line(tile, [&](Index /*position*/, Index start, Index count) {
+      std::fill_n(signal + start * geometry_.channels, count * geometry_.channels, T{0});
+    });
+    const Index pitch = patch_size();
+    each_shared_line(covers_, tile, [&](Index other, Index in_patch, Index in_signal, Index count) {
+      const T* __restrict from = patches + other * pitch + in_patch;
+      T* __restrict to = signal + in_signal;
+      for (Index i = 0; i < count; ++i) to[i] += from[i];
+    });
+  }
+
+ private:
+  struct Overlap {  // along one axis
+    Index tile, in_patch, in_signal, count;
+  };
+  using Overlaps = std::array<std::vector<std::vector<Overlap>>, 3>;
+
+  [[nodiscard]] Index used(int axis, Index tile) const {
+    return std::min(tile_[axis], geometry_.code[axis] - tile * tile_[axis]);
+  }
+  [[nodiscard]] Index reach(int axis, Index positions) const {
+    return (positions - 1) * geometry_.stride[axis] + geometry_.kernel[axis];
+  }
+  [[nodiscard]] Index signal_length(int axis) const {
+    return geometry_.code[axis] * geometry_.stride[axis];
+  }
+
+  void find_overlaps(int axis) {
+    const Index size = signal_length(axis);
+    const Index owned = tile_[axis] * geometry_.stride[axis];
+    reads_[axis].resize(tiles_[axis]);
+    covers_[axis].resize(tiles_[axis]);
+    for (Index tile = 0; tile < tiles_[axis]; ++tile) {
+      const Index needed = reach(axis, used(axis, tile));
+      for (Index done = 0; done < needed;) {
+        const Index at = ((tile * owned + done - geometry_.origin[axis]) % size + size) % size;
+        const Index count = std::min({needed - done, size - at, owned - at % owned});
+        reads_[axis][tile].push_back({tile, done, at, count});
+        covers_[axis][at / owned].push_back({tile, done, at, count});
+        done += count;
+      }
+    }
+  }
+
+  template <class Visit>
+  void each_shared_line(const Overlaps& overlaps, Index tile, Visit visit) const {
+    const Extent which = split(tile, tiles_);
+    for (const Overlap& deep : overlaps[0][which[0]]) {
+      for (const Overlap& high : overlaps[1][which[1]]) {
+        for (const Overlap& wide : overlaps[2][which[2]]) {
+          const Index other = (deep.tile * tiles_[1] + high.tile) * tiles_[2] + wide.tile;
+          for (Index depth = 0; depth < deep.count; ++depth) {
+            for (Index row = 0; row < high.count; ++row) {
+              const Index line = (deep.in_signal + depth) * signal_length(1) + high.in_signal + row;
+              visit(other, in_patch({deep.in_patch + depth, high.in_patch + row, wide.in_patch}),
+                    (line * signal_length(2) + wide.in_signal) * geometry_.channels,
+                    wide.count * geometry_.channels);
+            }
+          }
+        }
+      }
+    }
+  }
+
+  Geometry geometry_;
+  Extent tile_{}, tiles_{}, patch_{};
+  Overlaps reads_, covers_;  // what a tile's patch holds, and which patches hold a tile's own part
+  std::vector<std::int32_t> starts_;
+};
+
+}  // namespace deepadmm

@@ -1,0 +1,90 @@
+// The few codes of a tile that an iteration touches, and the scan that chooses them.
+#pragma once
+
+#include "filter_bank.h"
+#include "shrinkage.h"
+
+namespace deepadmm {
+
+template <class T>
+struct Entry {
+  Place place;
+  T a, z;
+};
+
+template <class T>
+using WorkingSet = std::vector<Entry<T>>;  // in the order of its places
+
+// One thread's room for the work on a tile.
+template <class T>
+class Scanner {
+ public:
+  explicit Scanner(const FilterBank<T>& bank)
+      : bank_(&bank), patch_(bank.tiling().patch_size()), products_(kRun * bank.padded_atoms()) {}
+
+  // Every other method reads the signal of the last fetch.
+  void fetch(const T* signal, Index tile) {
+    bank_->tiling().fetch(signal, tile, patch_.data());
+    tile_ = tile;
+  }
+
+  template <class Visit>
+  void correlate(Visit visit) {
+    bank_->correlate(patch_.data(), tile_, products_.data(), visit);
+  }
+
+  void gather(const WorkingSet<T>& set, std::vector<T>& found) const {
+    bank_->gather(patch_.data(), set, found);
+  }
+
+  // The set becomes the codes whose correlation c pulls further than `near`, and those of its
+  // entries for which keep(entry, c) holds. `found` gets their c. Returns ‖c‖² over all codes.
+  template <class Keep>
+  double scan(WorkingSet<T>& set, std::vector<T>& found, const T* near, Shrinkage<T> shrinkage,
+              Keep keep) {
+    constexpr Index kWord = 64;
+    const Index padded = bank_->padded_atoms();
+    const Entry<T>* old = set.data();
+    const Entry<T>* const end = old + set.size();
+    Vector<T> energy = {};
+    next_.clear();
+    found.clear();
+    correlate([&](Index position, Index /*in_code*/, const T* c) {
+      for (Index first = 0; first < padded; first += kWord) {
+        std::uint64_t chosen = 0;
+        for (Index i = first; i < std::min(first + kWord, padded); i += kLanes<T>) {
+          energy += load(c + i) * load(c + i);
+          chosen |= greater_bits<T>(shrinkage.pull(load(c + i)), load(near + i)) << (i - first);
+        }
+        const Entry<T>* earlier[kWord];
+        std::uint64_t known = 0;
+        for (; old != end && old->place.position == position && old->place.atom < first + kWord;
+             ++old) {
+          const Index bit = old->place.atom - first;
+          earlier[bit] = old;
+          known |= std::uint64_t{1} << bit;
+          chosen |= static_cast<std::uint64_t>(keep(*old, c[old->place.atom])) << bit;
+        }
+        for_each_bit(chosen, [&](Index bit) {
+          const bool is_known = (known >> bit & 1U) != 0;
+          next_.push_back(is_known ? *earlier[bit]
+                                   : Entry<T>{place_at(position, first + bit), 0, 0});
+          found.push_back(c[first + bit]);
+        });
+      }
+    });
+    WorkingSet<T>(next_.begin(), next_.end()).swap(set);  // with no spare capacity
+    return sum<T>(energy);
+  }
+
+ private:
+  const FilterBank<T>* bank_;
+  Buffer<T> patch_, products_;
+  WorkingSet<T> next_;
+  Index tile_ = 0;
+};
+
+// A code that is zero joins the set once its correlation reaches this share of its threshold.
+constexpr double kNear = 0.9;
+
+}  // namespace deepadmm
