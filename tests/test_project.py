@@ -17,7 +17,6 @@ TOP_DOWN = [
     *("imaging", "network", "fast", "layers", "dictionaries", "measurements", "penalties"),
     *("solver", "_moved"),
 ]
-UPWARD = {"fast/fused.py": {"network"}}
 
 
 def python(*words, **keywords):
@@ -39,8 +38,7 @@ def test_imports_only_point_down_the_layout():
     package = ROOT / "deepadmm"
     for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
         own = path.relative_to(package).parts[0].removesuffix(".py")
-        excepted = UPWARD.get(path.relative_to(package).as_posix(), set())
-        assert set(imported_parts(path)) - excepted <= set(TOP_DOWN[TOP_DOWN.index(own) :]), path
+        assert set(imported_parts(path)) <= set(TOP_DOWN[TOP_DOWN.index(own) :]), path
 
 
 def test_every_public_name_loads():

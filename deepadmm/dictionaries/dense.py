@@ -71,12 +71,13 @@ class DenseDictionary(StoredDictionary):
         return (math.prod(signal_shape),)
 
     def _closed_operator(self, signal_shape: Sequence[int], norms: Tensor) -> Operator:
-        return _MatrixOperator(self.to_tensor() / norms, signal_shape)
+        return MatrixOperator(self.to_tensor() / norms, signal_shape)
 
 
-class _MatrixOperator(Operator):
+class MatrixOperator(Operator):
     def __init__(self, matrix: Tensor, signal_shape: Sequence[int]) -> None:
         self.matrix, self.signal_shape = matrix, tuple(signal_shape)
+        self.atom_size = len(matrix)
         self.overcomplete = matrix.shape[0] <= matrix.shape[1]
         self._gram = gram = Lazy(lambda: _smaller_gram(widened(matrix)))
         self._eigenbasis = Lazy(lambda: torch.linalg.eigh(gram()))
@@ -121,14 +122,14 @@ class _MatrixOperator(Operator):
         eigenvalues, basis = torch.linalg.eigh(_smaller_gram(matrix))
         rotated = basis.mH @ matrix
         basis = basis if columns is None else columns @ basis
-        return _RotatedOperator(rotated, self.signal_shape, basis, eigenvalues.relu())
+        return RotatedOperator(rotated, self.signal_shape, basis, eigenvalues.relu())
 
 
 def _smaller_gram(matrix: Tensor) -> Tensor:
     return matrix @ matrix.mH if matrix.shape[0] <= matrix.shape[1] else matrix.mH @ matrix
 
 
-class _RotatedOperator(_MatrixOperator):
+class RotatedOperator(MatrixOperator):
     """Signals in the eigenbasis of D̄D̄ᴴ, where the ridge system is diagonal for every ρ."""
 
     def __init__(

@@ -32,6 +32,8 @@ class Operator(ABC):
     """
 
     overcomplete = True
+    # The multiplications in one correlation, where that is known.
+    atom_size: int
 
     @abstractmethod
     def synthesise(self, code: Tensor) -> Tensor:

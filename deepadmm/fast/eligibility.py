@@ -28,6 +28,13 @@ def layers_can_be_skipped(stages: Iterable[ADMMIteration]) -> bool:
     return all(map(_is_untouched, {module for stage in stages for module in _modules(stage)}))
 
 
+def updates_can_be_rearranged(stage: ADMMIteration) -> bool:
+    """Whether nobody could tell if only the z-update modules were called."""
+    if not runs_eagerly() or any_global_hook():
+        return False
+    return all(m in stage.z_updates or _is_untouched(m) for m in _modules(stage))
+
+
 def _modules(stage: ADMMIteration) -> tuple[nn.Module, ...]:
     updates = (*stage.x_updates, *stage.z_updates, *stage.dual_updates)
     return stage, stage.signal_update, stage.signal_dual_update, *updates

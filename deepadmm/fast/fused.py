@@ -1,77 +1,20 @@
 """The iterations of a one-layer network on a single tensor, with few passes over memory.
 
-With ``w = h − u``, the part that shrinkage removes is ``c = clip(w)``, and then ``R⁻¹z = w − c``
-and ``u = −c``. The ridge solve starts from ``R⁻¹z + u``, and its correction δ gives the next
-``w = R⁻¹z + (α − 1)u + αδ``. These functions stand in for the layer modules, iterate for iterate.
+This is ``in_place.py``'s form of the step, with a backward pass that is as sparing. It stands in
+for the layer modules while they train, iterate for iterate.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, cast
 
 import torch
 from torch import Tensor
 
-from deepadmm.fast.eligibility import layers_can_be_skipped
-from deepadmm.layers import ADMMIteration, ADMMState, DualUpdate, ZUpdate
+from deepadmm.fast.inference import Schedule, dual_gain
+from deepadmm.layers import ADMMIteration, ADMMState, ZUpdate
 from deepadmm.layers.state import Factors, Observation
-from deepadmm.network.exact.residuals import LayerNorms, norm
-from deepadmm.solver.tensors import per_atom, per_sample
+from deepadmm.solver.tensors import per_atom
 from deepadmm.solver.transforms import is_wrapped
-
-Schedule = Iterable[tuple[ADMMIteration, Factors]]
-
-
-def can_stand_in(stages: Sequence[ADMMIteration], state: ADMMState) -> bool:
-    """Whether there is one real, convex layer, whose modules can be skipped."""
-    if len(state.codes) > 1 or state.signal.is_complex() or not layers_can_be_skipped(stages):
-        return False
-    return all(stage.z_updates[0].shrinkage != "firm" for stage in stages)
-
-
-def repeat(
-    stage: ADMMIteration, state: ADMMState, observation: Observation, factors: Factors, steps: int
-) -> tuple[ADMMState, LayerNorms, Tensor]:
-    """One iteration ``steps`` times, in place, for ``solve``: the state, its norms and ``Dz``.
-
-    Each sample is multiplied by its ρ throughout, so that one row of bounds serves them all.
-    """
-    (norms,), (ridge,), (code,), (dual,) = factors.norms, factors.ridges, state.codes, state.duals
-    alpha, operator, rho = float(stage.relaxation()), ridge.operator, factors.rho
-    bounds, code_rho = _bounds(stage, factors.mu * norms, code), per_sample(rho, code)
-    signal = operator.pack(state.signal)
-    signal_rho = per_sample(rho, signal)
-    signal, clipped = signal * signal_rho, dual * -code_rho
-    w, before = (code * norms).mul_(code_rho).add_(clipped), signal
-    for remaining in reversed(range(steps)):
-        w.add_(clipped, alpha=-2)
-        if remaining:
-            fit = ridge.correct_in_place(signal, w, alpha)
-            torch.clamp(w.add_(clipped, alpha=2 - alpha), *bounds, out=clipped)
-        else:  # the residuals need this step's δ
-            move, fit = ridge.correct(signal, w)
-            w.add_(move, alpha=alpha).add_(clipped, alpha=2 - alpha)
-        if observation.measurement is not None:
-            fit = operator.unpack(fit / signal_rho)
-            state = stage.update_signal(state, fit, observation, factors)
-            before, signal = signal, operator.pack(state.signal) * signal_rho
-
-    # With the last c and the new c′: the miss is δ − c′, and the gap lies between it and c − c′.
-    latest = w.clamp(*bounds)
-    miss = norm(move.sub_(latest))
-    gap, z = norm(clipped.sub_(latest).lerp_(move, alpha - 1)), w.sub_(latest).div_(code_rho)
-    drag = 0 * gap if signal is before else norm(operator.analyse(signal - before))
-    size, fit = norm(z), operator.unpack(operator.synthesise(z))
-    new_dual, new_code = latest.div_(-code_rho), z.div_(norms)
-    layer = LayerNorms(
-        gap / rho,
-        miss / rho,
-        size,
-        norm(new_dual),
-        drag / rho,
-        norm(torch.sub(new_code, code, out=clipped).mul_(norms)),
-        norm(torch.sub(new_dual, dual, out=clipped)),
-    )
-    return state._replace(codes=(new_code,), duals=(new_dual,)), layer, fit
 
 
 def unroll(schedule: Schedule, state: ADMMState, observation: Observation) -> ADMMState:
@@ -94,21 +37,6 @@ def unroll(schedule: Schedule, state: ADMMState, observation: Observation) -> AD
     return state._replace(codes=(code,), duals=(stage.dual_updates[0](-w, code * norms),))
 
 
-def infer(schedule: Schedule, state: ADMMState, observation: Observation) -> ADMMState:
-    """``unroll`` without gradients, on two buffers: w turns into the prior, then the next w."""
-    (code,), (dual,) = state.codes, state.duals
-    state, w, clipped = state._replace(duals=()), code - dual, -dual
-    for stage, factors, ratio, gain in _with_changes(schedule, state.rho):
-        alpha, ridge = stage.relaxation(), factors.ridges[0]
-        w.mul_(ratio).addcmul_(clipped, -gain - ratio)
-        fit = ridge.correct_in_place(ridge.operator.pack(state.signal), w, alpha)
-        bounds = _bounds(stage, factors.rho * factors.mu * factors.norms[0], code)
-        torch.clamp(w.addcmul_(clipped, (2 - alpha) * gain), *bounds, out=clipped)
-        state = _after_fit(stage, state, fit, observation, factors)
-    code = w.sub_(clipped).div_(factors.norms[0])
-    return state._replace(codes=(code,), duals=(clipped.mul_(-_dual_gain(stage)),))
-
-
 def _with_changes(
     schedule: Schedule, rho: Tensor
 ) -> Iterator[tuple[ADMMIteration, Factors, Tensor, Tensor]]:
@@ -116,12 +44,7 @@ def _with_changes(
     norms, gain = rho.new_ones(()), cast(Tensor | float, 1.0)
     for stage, factors in schedule:
         yield stage, factors, factors.norms[0] / norms, gain * rho / factors.rho
-        norms, gain, rho = factors.norms[0], _dual_gain(stage), factors.rho
-
-
-def _dual_gain(stage: ADMMIteration) -> Tensor | float:
-    gain = cast(DualUpdate, stage.dual_updates[0]).gain
-    return 1.0 if gain is None else cast(Tensor, gain())
+        norms, gain, rho = factors.norms[0], dual_gain(stage), factors.rho
 
 
 def _after_fit(

@@ -86,6 +86,10 @@ class Measurement(nn.Module, ABC):
     def prepare_signal_solve(self, mu: Tensor, rho: Tensor, like: Tensor) -> SignalSolve:
         """``(fit, data) ↦ argmin_z μ/2 ‖z − fit‖² + w/2 ‖Wz − data‖²``; w is the weight, or ρ."""
         weight = rho if self.weight is None else rho.new_full((), self.weight)
+        return self.weighted_signal_solve(mu, weight, like)
+
+    def weighted_signal_solve(self, mu: Tensor, weight: Tensor, like: Tensor) -> SignalSolve:
+        """The same for a given w: a scalar, or one for each sample."""
         inherited = runs(self, Measurement.normal_inverse)
         if inherited and self.closed_form_holds():
             return self._closed_solve(mu, weight, like)

@@ -55,12 +55,12 @@ class Jpeg(Measurement):
 
     def quantise(self, signal: Tensor) -> Tensor:
         """The s that an encoder would store for ``signal``."""
-        steps = self._steps(signal)
+        steps = self.steps_like(signal)
         return (self(signal) / steps).round() * steps
 
     def project(self, signal: Tensor, data: Tensor) -> Tensor:
         """The nearest signal whose coefficients quantise to ``data``."""
-        half_step = self._steps(data) / 2
+        half_step = self.steps_like(data) / 2
         inside = data + (self(signal) - data).clamp(-half_step, half_step)
         return self.adjoint_like(inside, inside)
 
@@ -90,7 +90,7 @@ class Jpeg(Measurement):
                 "so clipping its coefficients is no projection: override project too"
             )
 
-    def _steps(self, like: Tensor) -> Tensor:
+    def steps_like(self, like: Tensor) -> Tensor:
         return matched(self.table, like).tile(like.shape[-2] // BLOCK, like.shape[-1] // BLOCK)
 
 

@@ -133,45 +133,25 @@ class ADMMNet(HoldsStages):
         signal: Tensor = self.dictionaries[0](codes[0])
         return signal
 
-    @without_tf32()
     def solve(
         self,
         signal: Tensor,
         measurement: Measurement | None = None,
         *,
         tol: float = 1e-4,
-        max_iterations: int = 1000,
+        max_iterations: int = 5000,
         state: ADMMState | None = None,
         balance: bool = True,
     ) -> Solution:
-        """Iterate until each sample's relative residuals are at most ``tol``. No graph is built.
+        """Iterate until each sample is at its minimiser. No graph is built.
 
-        ``state`` resumes from an earlier result, and ``balance=False`` takes the network's own
-        steps at one ρ. With untied dictionaries, thresholds or μ, the problem is that of the last
-        iteration.
+        A sample has converged once its relative residuals are at most ``tol``, and its objective
+        is proven to be near the optimum: within 0.1% at the default. ``state`` resumes from an
+        earlier result, and ``balance=False`` takes the network's own steps at one ρ. With untied
+        dictionaries, thresholds or μ, the problem is that of the last iteration.
         """
-        with torch.no_grad():
-            observation = observe(signal, measurement, self.dictionaries[0].atoms())
-            observation = observation._replace(data=observation.data.detach())
-            stage = self.last_stage
-            rho_is_fixed = self._rho_is_given and "rho" not in self.learn
-            solution = solve(
-                stage,
-                observation,
-                initial_state(self.dictionaries, observation, stage.rho()),
-                resume=state,
-                choose_rho=not rho_is_fixed,
-                tol=tol,
-                max_iterations=max_iterations,
-                balance=balance,
-            )
-        changing = [name for name in self.untied if name in ("dictionary", "threshold", "mu")]
-        if changing and len(self.stages) > 1:
-            warnings.warn(
-                f"Each iteration has its own {' and '.join(changing)}, so solve minimises the last "
-                "iteration's problem. For the learned network's codes, call encode.",
-                stacklevel=2,
-            )
+        solution = solve_network(self, signal, measurement, tol, max_iterations, state, balance)
+        warn_if_untied(self)
         if not solution.converged.all():
             warnings.warn(solution.message, ConvergenceWarning, stacklevel=2)
         return solution
@@ -207,3 +187,43 @@ class ADMMNet(HoldsStages):
         forward_mode = not torch.compiler.is_compiling() and under_forward_mode()
         run = GRADIENTS[self.gradient] if torch.is_grad_enabled() or forward_mode else unrolled
         return run(self._stages, self.untied, state, observation, self.iterations)
+
+
+@without_tf32()
+@torch.no_grad()
+def solve_network(
+    network: ADMMNet,
+    signal: Tensor,
+    measurement: Measurement | None,
+    tol: float,
+    max_iterations: int,
+    resume: ADMMState | None = None,
+    balance: bool = True,
+    *,
+    sparse: bool = False,
+) -> Solution:
+    """``ADMMNet.solve`` with no warnings. With ``sparse``, no dense code need ever exist."""
+    observation = observe(signal, measurement, network.dictionaries[0].atoms())
+    observation = observation._replace(data=observation.data.detach())
+    stage = network.last_stage
+    return solve(
+        stage,
+        observation,
+        initial_state(network.dictionaries, observation, stage.rho(), allocate=False),
+        resume=resume,
+        choose_rho=not network._rho_is_given or "rho" in network.learn,
+        tol=tol,
+        max_iterations=max_iterations,
+        balance=balance,
+        sparse=sparse,
+    )
+
+
+def warn_if_untied(network: ADMMNet) -> None:
+    changing = [name for name in network.untied if name in ("dictionary", "threshold", "mu")]
+    if changing and len(network.stages) > 1:
+        warnings.warn(
+            f"Each iteration has its own {' and '.join(changing)}, so solve minimises the last "
+            "iteration's problem. For the learned network's codes, call encode.",
+            stacklevel=3,
+        )

@@ -9,6 +9,7 @@ from deepadmm.dictionaries import ConvDictionary, Dictionary
 from deepadmm.layers.state import ADMMState, Observation
 from deepadmm.measurements import Blur, Measurement
 from deepadmm.solver.checks import readable_now, require_finite
+from deepadmm.solver.tensors import zero_code
 
 
 def observe(data: Tensor, measurement: Measurement | None, atoms: Tensor) -> Observation:
@@ -36,9 +37,13 @@ def observe(data: Tensor, measurement: Measurement | None, atoms: Tensor) -> Obs
 
 
 def initial_state(
-    dictionaries: Sequence[Dictionary], observation: Observation, rho: Tensor
+    dictionaries: Sequence[Dictionary],
+    observation: Observation,
+    rho: Tensor,
+    *,
+    allocate: bool = True,
 ) -> ADMMState:
-    """``z₀ = Wᴴs``, and zero for everything else."""
+    """``z₀ = Wᴴs``, and zero for everything else. Unless allocated, the codes take no memory."""
     data, measurement = observation
     signal, signal_dual = data, None
     if measurement is not None:
@@ -61,8 +66,8 @@ def initial_state(
             raise ValueError(
                 f"dictionaries[{layer}] does not fit the code of the layer before it: its {error}"
             ) from None
-        # Atoms last in memory, as the convolutions want them; every later code inherits this.
-        codes.append(signal.new_zeros(signal.shape[0], *shape[1:], shape[0]).movedim(-1, 1))
+        whole = (signal.shape[0], *shape)
+        codes.append(zero_code(whole, signal) if allocate else signal.new_zeros(()).expand(whole))
     return ADMMState(signal, tuple(codes), signal_dual, tuple(codes), rho)
 
 

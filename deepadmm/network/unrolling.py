@@ -1,11 +1,15 @@
 """A fixed number of iterations."""
 
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import torch
+from torch import nn
 
 from deepadmm.fast import fused
-from deepadmm.layers import ADMMIteration
+from deepadmm.fast.choice import is_one_plain_layer
+from deepadmm.fast.inference import infer
+from deepadmm.layers import ADMMIteration, XUpdate
 from deepadmm.layers.state import ADMMState, Factors, Observation
 
 Advance = Callable[[ADMMState, range], ADMMState]
@@ -16,6 +20,8 @@ def stepper(
     untied: Sequence[str],
     state: ADMMState,
     observation: Observation,
+    *,
+    from_zero: bool = False,
 ) -> Advance:
     """A function that runs a range of iterations. Each distinct (D, ρ) is factorised once."""
     scaled = None if "dictionary" in untied else stages[0].scaled_dictionaries(state)
@@ -26,14 +32,16 @@ def stepper(
 
     shared = None if {"dictionary", "rho", "mu"} & set(untied) else factorise(stages[0])
 
-    fuse = fused.can_stand_in(stages, state)
+    fuse = is_one_plain_layer(stages, state.signal)
 
     def advance(current: ADMMState, iterations: range) -> ADMMState:
         chosen = (stages[index % len(stages)] for index in iterations)
         schedule = ((stage, shared or factorise(stage)) for stage in chosen)
         if fuse and iterations:
-            run = fused.unroll if torch.is_grad_enabled() else fused.infer
-            return run(schedule, current, observation)
+            if torch.is_grad_enabled():
+                return fused.unroll(schedule, current, observation)
+            is_planned = from_zero and "dictionary" not in untied
+            return infer(schedule, current, observation, len(iterations) if is_planned else None)
         for stage, factors in schedule:
             current = stage(current, observation, factors)
         return current
@@ -48,5 +56,22 @@ def unrolled(
     observation: Observation,
     iterations: int,
 ) -> ADMMState:
-    """Keep every iteration's graph."""
-    return stepper(stages, untied, state, observation)(state, range(iterations))
+    """From the zero ``state``, keeping every iteration's graph if there is one."""
+    wants_graph = torch.is_grad_enabled() and not _is_all_constant(stages, state, observation)
+    with torch.set_grad_enabled(wants_graph):
+        return stepper(stages, untied, state, observation, from_zero=True)(state, range(iterations))
+
+
+def _is_all_constant(
+    stages: Sequence[ADMMIteration], state: ADMMState, observation: Observation
+) -> bool:
+    """Whether no gradient could flow. A user's code might use tensors that cannot be seen here."""
+    data, measurement = observation
+    if data.requires_grad or not is_one_plain_layer(stages, state.signal):
+        return False
+    if measurement is not None and not measurement.closed_form_holds():
+        return False
+    if not all(cast(XUpdate, s.x_updates[0]).dictionary.closed_form_holds() for s in stages):
+        return False
+    modules = nn.ModuleList([*stages] if measurement is None else [*stages, measurement])
+    return not any(each.requires_grad for each in (*modules.parameters(), *modules.buffers()))

@@ -54,8 +54,15 @@ class Splitting(ABC, Generic[State]):
     def rescale(self, state: State, factor: Tensor) -> State:
         """Multiply ρ by ``factor`` (batch,), and divide the scaled duals by it."""
 
+    def confirm(self, state: State, passed: Tensor, is_last: bool) -> Tensor:
+        """Which of the samples whose residuals have ``passed`` may stop, (batch,)."""
+        return passed
+
     def rho_factor(self, state: State, residuals: Residuals) -> Tensor:
-        """The factor on ρ that would level the two relative residuals; 1 leaves ρ alone."""
+        """The factor on ρ that would level the two relative residuals; 1 leaves ρ alone.
+
+        A problem with several penalties gives (penalties, batch), and gets that in ``rescale``.
+        """
         tiny = torch.finfo(residuals.primal.dtype).tiny
         factor = ((residuals.primal + tiny) / (residuals.dual + tiny)).sqrt()
         return torch.where(factor.log().abs() > math.log(_BALANCE_BAND), factor, 1.0)
@@ -93,7 +100,7 @@ def iterate(
         tested_at.append(done)
         rows.append((problem.objective(state), *residuals, problem.rho(state)))
         worst = torch.maximum(*residuals)
-        converged = worst <= tol
+        converged = problem.confirm(state, worst <= tol, done == max_iterations)
         if done == max_iterations or bool((converged | worst.isnan()).all()):
             break
         if balance and done >= next_balance:

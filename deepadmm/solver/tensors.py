@@ -1,6 +1,6 @@
 """Small tensor helpers for batches: the batch is axis 0 and the atoms are axis 1."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import torch
@@ -24,6 +24,12 @@ def per_atom(values: Tensor, like: Tensor) -> Tensor:
     return values.reshape(-1, *[1] * (like.ndim - 2)) if values.ndim else values
 
 
+def zero_code(shape: Sequence[int], like: Tensor) -> Tensor:
+    """With its atoms last in memory, as the convolutions want them. Later codes inherit that."""
+    batch, atoms, *size = shape
+    return like.new_zeros(batch, *size, atoms).movedim(-1, 1)
+
+
 def sample_sum(values: Tensor) -> Tensor:
     """Sum over everything but the batch, (batch,)."""
     return values.sum(tuple(range(1, values.ndim)))
@@ -37,6 +43,33 @@ def squared_modulus(values: Tensor) -> Tensor:
 def squared_norm(values: Tensor) -> Tensor:
     """``‖v‖²`` of each sample, (batch,)."""
     return sample_sum(squared_modulus(values))
+
+
+def sample_norm(values: Tensor) -> Tensor:
+    """``‖v‖`` of each sample in one pass. In float32 only three digits are sure."""
+    norms: Tensor = torch.linalg.vector_norm(values, dim=tuple(range(1, values.ndim)))
+    return norms
+
+
+def root_mean_square(values: Tensor) -> Tensor:
+    """Of each sample, (batch,)."""
+    return sample_norm(values) / values.shape[1:].numel() ** 0.5
+
+
+def inner_product(first: Tensor, second: Tensor) -> Tensor:
+    """``Re ⟨a, b⟩`` of each sample, (batch,)."""
+    return sample_sum((first.conj() * second).real)
+
+
+def at_precision(values: Tensor, precision: torch.dtype) -> Tensor:
+    """In float32 or float64, still real or complex. Integers stay as they are."""
+    if values.is_complex():
+        return values.to(torch.promote_types(precision, torch.cfloat))
+    return values.to(precision) if values.is_floating_point() else values
+
+
+def doubled(values: Tensor) -> Tensor:
+    return at_precision(values, torch.float64)
 
 
 def widened(values: Tensor) -> Tensor:
@@ -82,14 +115,19 @@ def shifted_inverse(gram: Tensor, shift: Tensor) -> Tensor:
     return torch.linalg.inv_ex(gram + shift * identity_like(gram)).inverse
 
 
-def conjugate_gradients(apply: LinearMap, target: Tensor, max_steps: int = 200) -> Tensor:
+def conjugate_gradients(
+    apply: LinearMap, target: Tensor, max_steps: int = 200, *, within: Tensor | None = None
+) -> Tensor:
     """Solve the positive definite ``apply(x) = target`` for each sample, to rounding error.
+
+    ``within`` (batch,) stops it at that norm of the residual instead.
 
     This is the fallback for a user's operator that brings no factorisation of its own.
     """
     solution, residual, direction = torch.zeros_like(target), target, target
     energy = squared_norm(residual)
     enough = energy.detach() * (10 * torch.finfo(energy.dtype).eps) ** 2
+    enough = enough if within is None else within.square()
     for _ in range(max_steps):
         active = energy > enough
         if not any_at_all(active):

@@ -9,6 +9,8 @@ import yaml
 from tests.released import interface
 
 RELEASED = yaml.safe_load((Path(__file__).parent / "fixtures/interface.yaml").read_text("utf-8"))
+# Proving convergence takes more steps, so a solve that used to converge needs the room.
+RAISED = [("ADMMNet.solve", "max_iterations", "5000")]
 
 
 @pytest.mark.parametrize("name", RELEASED["names"])
@@ -23,7 +25,7 @@ def test_a_name_takes_its_released_arguments(name):
         new_place, new_kind, new_default = now.pop(argument)
         assert new_kind in (kind, "POSITIONAL_OR_KEYWORD"), argument
         assert kind == "KEYWORD_ONLY" or new_place == place, argument
-        assert default in (None, new_default), argument
+        assert default in (None, new_default) or (name, argument, new_default) in RAISED, argument
     required = [a for a, (_, kind, default) in now.items() if not default and "VAR_" not in kind]
     assert not required
 

@@ -29,7 +29,9 @@ class PolyphaseOperator(Operator):
         padding: list[int] = []
         for taps, step in zip(kernel, stride, strict=True):
             padding = [0, -taps % step, *padding]
+        self.whole_filters = filters
         self.filters = _split_phases(F.pad(filters, padding), stride)
+        self.atom_size = math.prod(self.filters.shape[1:])
         self.overcomplete = self.filters.shape[0] >= self.filters.shape[1]
         self.convolution = fastest_convolution(self.filters, self.code_size)
         self._gram = Lazy(partial(_smaller_gram, self.filters, self.code_size))

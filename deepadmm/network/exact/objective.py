@@ -1,6 +1,7 @@
 """The value that a network minimises."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -17,13 +18,27 @@ def objective(
 
     ``fits`` are the ``D_ℓ z_ℓ``. The value is NaN if a user's z-update has no ``penalty`` method.
     """
-    data, measurement = observation
-    mu, signals = stage.mu(), (state.signal, *state.codes)
-    total = mu.new_zeros(len(data))
-    for layer, (fit, update) in enumerate(zip(fits, stage.z_updates, strict=True)):
-        signal, penalty = signals[layer], getattr(update, "penalty", None)
-        total = total + mu[layer] / 2 * squared_norm(signal - fit.reshape(signal.shape))
-        total = total + (torch.nan if penalty is None else penalty(state.codes[layer]))
-    if measurement is not None and measurement.weight is not None:
-        total = total + measurement.weight / 2 * squared_norm(measurement(state.signal) - data)
+    total, signals = noise_term(observation, state.signal), (state.signal, *state.codes[:-1])
+    for layer, parts in enumerate(zip(signals, state.codes, fits, strict=True)):
+        total = total + layer_terms(stage, layer, *parts)
     return total
+
+
+def layer_terms(
+    stage: ADMMIteration, layer: int, signal: Tensor, code: Tensor, fit: Tensor
+) -> Tensor:
+    misfit: Tensor = stage.mu()[layer] / 2 * squared_norm(signal - fit.reshape(signal.shape))
+    return misfit + penalty_term(stage, layer, code)
+
+
+def penalty_term(stage: ADMMIteration, layer: int, code: Tensor) -> Tensor | float:
+    penalty = getattr(stage.z_updates[layer], "penalty", None)
+    return torch.nan if penalty is None else cast(Tensor, penalty(code))
+
+
+def noise_term(observation: Observation, signal: Tensor) -> Tensor:
+    """``μ₀/2 ‖Wz₀ − s‖²``, or zeros."""
+    data, measurement = observation
+    if measurement is None or measurement.weight is None:
+        return signal.real.new_zeros(signal.shape[0])
+    return measurement.weight / 2 * squared_norm(measurement(signal) - data)

@@ -1,20 +1,40 @@
 """Running a network's iteration to convergence on the shared loop."""
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
+from deepadmm.fast.eligibility import layers_can_be_skipped, updates_can_be_rearranged
 from deepadmm.layers import ADMMIteration, ADMMState
 from deepadmm.layers.state import Observation
+from deepadmm.network.exact import messages
+from deepadmm.network.exact.data_term import DataTerm, has_closed_form, is_stationary
+from deepadmm.network.exact.decoupled import Decoupled
+from deepadmm.network.exact.method import Method
+from deepadmm.network.exact.own_steps import OwnSteps
+from deepadmm.network.exact.precision import needs_float64
+from deepadmm.network.exact.problem import Problem
+from deepadmm.network.exact.rho import first_rho
 from deepadmm.network.exact.splitting import SparseCoding
-from deepadmm.solver import Run, iterate
-from deepadmm.solver.checks import require_finite
-from deepadmm.solver.tensors import full_precision
+from deepadmm.solver import History, Run, iterate
+from deepadmm.solver.checks import non_negative_number, require_finite
+from deepadmm.solver.loop import relative
+from deepadmm.solver.tensors import at_precision, doubled, full_precision, sample_norm, zero_code
+
+_UNKNOWN = torch.tensor(torch.inf, device="cpu")
 
 
 @dataclass(frozen=True)
 class Solution(Run[ADMMState]):
-    """What ``ADMMNet.solve`` returns. Pass ``state`` back to it to go on."""
+    """What ``ADMMNet.solve`` returns. Pass ``state`` back to it to go on.
+
+    ``gap``, (batch,), is a proven bound on ``objective`` less the optimum. It is infinite under a
+    user's own penalty, where none is known.
+    """
+
+    gap: Tensor = _UNKNOWN
 
     @property
     def codes(self) -> tuple[Tensor, ...]:
@@ -37,20 +57,121 @@ def solve(
     tol: float,
     max_iterations: int,
     balance: bool,
+    sparse: bool = False,
 ) -> Solution:
+    """``start`` is the zero state. With ``sparse``, the codes are sparse tensors, with no duals."""
     _require_convex(stage)
+    non_negative_number("tol", min(tol, 1.0))
     require_finite("signal", observation.data)
     for parameter in stage.parameters():
         require_finite("a dictionary or another parameter of the network", parameter)
+    precision = start.rho.dtype
+    resume = None if resume is None else _resumed(resume, start, observation)
     with full_precision(observation.data):
-        problem = SparseCoding(stage, observation, start, stiff=balance)
-        if resume is not None:
-            start = _resumed(resume, start, observation)
-        else:
-            rho = problem.policy.first if choose_rho else start.rho.expand(len(start.signal))
-            start = start._replace(rho=rho, signal=problem.guess if balance else start.signal)
-        run = iterate(problem, start, tol=tol, max_iterations=max_iterations, balance=balance)
-    return Solution(**vars(run))
+        if balance and needs_float64(stage, observation, start.signal):
+            stage, observation = (
+                copy.deepcopy(stage).double(),
+                observation._replace(data=doubled(observation.data)),
+            )
+            start, resume = _doubled(start, observation), resume and resume.map(doubled)
+        problem = Problem(stage, observation, start)
+        rho = first_rho(problem) if choose_rho else start.rho.expand(len(start.signal))
+        start = resume or start._replace(rho=rho, signal=problem.guess if balance else start.signal)
+        method, data_term = _method(
+            problem, start, precision, is_resumed=resume is not None, balance=balance
+        )
+        coding = SparseCoding(problem, data_term, tol, precision)
+        run = iterate(coding, method, tol=tol, max_iterations=max_iterations, balance=balance)
+        state = run.state.finish_sparse(start) if sparse else run.state.finish()
+        return _judged(run, state, coding, data_term, precision)
+
+
+def _method(
+    problem: Problem, start: ADMMState, precision: torch.dtype, *, is_resumed: bool, balance: bool
+) -> tuple[Method, DataTerm | None]:
+    """Penalties for each block, unless the caller or a user's module needs the network's steps."""
+    stage, measurement = problem.stage, problem.observation.measurement
+    if measurement is None and len(problem.layers) == 1:
+        decouple = layers_can_be_skipped([stage])
+    else:
+        is_closed = measurement is None or has_closed_form(measurement)
+        decouple = balance and is_closed and updates_can_be_rearranged(stage)
+    data_term = None if measurement is None else DataTerm(problem, precision, stiff=decouple)
+    if not decouple:
+        if not is_resumed:
+            zeros = tuple(zero_code(code.shape, code) for code in start.codes)
+            start = start._replace(codes=zeros, duals=zeros)
+        return OwnSteps(problem, start, data_term, stiff=balance), data_term
+    codes = (start.codes, start.duals) if is_resumed else None
+    return Decoupled(problem, start, codes, data_term, exact=not balance), data_term
+
+
+def _judged(
+    run: Run[Method],
+    state: ADMMState,
+    coding: SparseCoding,
+    data_term: DataTerm | None,
+    precision: torch.dtype,
+) -> Solution:
+    """The result at the caller's precision, and the real cause of any failure."""
+    problem, objective, converged, message = (
+        coding.problem,
+        run.objective,
+        run.converged,
+        run.message,
+    )
+    was_rounded = objective.dtype != precision
+    if was_rounded:
+        if state.duals:
+            state = state.map(lambda values: at_precision(values, precision))
+            objective = problem.objective(state.map(doubled), problem.observation)
+            converged = converged & coding.is_proven(objective)
+        else:  # sparse codes may be too large to score again
+            state = state._replace(codes=tuple(at_precision(c, precision) for c in state.codes))
+    gap = coding.gap(objective)
+
+    history = run.history
+    settled = torch.maximum(history.primal_residual[-1], history.dual_residual[-1]) <= coding.tol
+    if bool(settled.all()) and not bool(converged.all()):
+        fraction, only_rounding = (gap / objective).to(precision), bool(run.converged.all())
+        message = messages.unproven(
+            ~converged, fraction, coding.allowance, run.iterations, was_rounded=only_rounding
+        )
+    if data_term is not None and state.signal_dual is not None:
+        share = _unreachable(problem, state.signal.to(problem.guess.dtype), data_term)
+        impossible = share > max(coding.tol, data_term.resolution)
+        if bool(impossible.any()):
+            converged, gap = converged & ~impossible, gap.masked_fill(impossible, torch.inf)
+            message = messages.unreachable(problem.observation, state.signal, impossible, share)
+    if was_rounded:
+        history = History(*(at_precision(column, precision) for column in vars(history).values()))
+    rounded = replace(
+        run,
+        objective=objective.to(precision),
+        converged=converged,
+        history=history,
+        message=message,
+    )
+    return Solution(**{**vars(rounded), "state": state}, gap=gap.to(precision))
+
+
+def _unreachable(problem: Problem, signal: Tensor, data_term: DataTerm) -> Tensor:
+    """The fraction of each sample's data that no signal gives."""
+    if data_term.is_stiff:
+        return data_term.unreachable
+    share = relative(sample_norm(data_term.miss(signal)), sample_norm(data_term.data))
+    return share * is_stationary(problem.observation, signal, problem.gain)
+
+
+def _doubled(start: ADMMState, observation: Observation) -> ADMMState:
+    """Its codes are zeros that take no memory, and stay so."""
+    signal, dual = doubled(start.signal), start.signal_dual
+    if observation.measurement is not None:  # Wᴴs may have left float32's range
+        signal = observation.measurement.adjoint_like(observation.data, signal)
+    zeros = tuple(signal.new_zeros(()).expand_as(code) for code in start.codes)
+    return ADMMState(
+        signal, zeros, None if dual is None else doubled(dual), zeros, start.rho.double()
+    )
 
 
 def _require_convex(stage: ADMMIteration) -> None:
@@ -73,6 +194,6 @@ def _resumed(state: ADMMState, fresh: ADMMState, observation: Observation) -> AD
     if shapes != wanted:
         raise ValueError(f"state holds tensors of shapes {shapes}, and this problem needs {wanted}")
     pairs = zip(state.variables(), fresh.variables(), strict=True)
-    state = state.with_variables([old.to(new) for old, new in pairs])
+    state = state.with_variables([old.to(new, copy=True) for old, new in pairs])
     state = state._replace(rho=state.rho.to(fresh.rho).expand(len(fresh.signal)))
     return state if observation.measurement is not None else state._replace(signal=fresh.signal)

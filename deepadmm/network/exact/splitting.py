@@ -1,138 +1,152 @@
-"""The multi-layer problem as the shared loop sees it."""
+"""The multi-layer problem as the shared loop sees it, and when a sample may stop."""
+
+import math
 
 import torch
 from torch import Tensor
 
-from deepadmm.fast import fused
-from deepadmm.layers import ADMMIteration, ADMMState
-from deepadmm.layers.iteration import ScaledDictionaries
-from deepadmm.layers.state import Factors, Observation
-from deepadmm.network.exact import residuals
-from deepadmm.network.exact.objective import objective
-from deepadmm.network.exact.residuals import Progress, norm
-from deepadmm.network.exact.rho import RhoPolicy
+from deepadmm.fast.coder import chosen
+from deepadmm.network.exact.certificate import Certificate
+from deepadmm.network.exact.data_term import DataTerm
+from deepadmm.network.exact.method import Method
+from deepadmm.network.exact.problem import Problem
+from deepadmm.network.exact.residuals import residuals_of
+from deepadmm.network.exact.rho import penalty_factor
 from deepadmm.solver import Residuals, Splitting
-from deepadmm.solver.tensors import per_sample
+from deepadmm.solver.tensors import sample_norm
 
-# Gathering the unfinished samples pays once this fraction of the batch has finished.
-_WORTH_SKIPPING = 0.2
-# A constraint's own penalty, in units of μ₁/‖W‖². The ρ that suits the codes can be far too weak.
-_STIFFNESS = 30.0
+# After a proof fails, the iterations must grow by this factor before the next is tried.
+_PATIENCE = 1.12
+# At these iterations, samples whose residuals are this many times tol get an exact finish.
+_RESCUES = ((300, 5.0), (700, 0.0))
+# Sums are this many ε from exact.
+_ROUNDING = 16
+# A bound of this fraction of the objective does not set the optimum apart from zero.
+_NO_BOUND = 1e-6
 
 
-class SparseCoding(Splitting[ADMMState]):
-    """One repeated iteration, with a ρ for each sample.
+def allowance_for(tol: float) -> float:
+    """The largest gap of a converged sample, as a fraction of its objective: 0.1% by default.
 
-    ``scaled`` takes the factorised dictionaries of an earlier problem that had the same ones.
-    With ``stiff``, the constraint ``Wz₀ = s`` gets a fixed penalty of its own in place of ρ.
-    ``guess`` is the multiple of ``Wᴴs`` that fits s best, and so has the units of z₀.
+    The objective's error falls as the square of the residuals, but what can be proven does not.
+    """
+    return max(10 * tol, math.sqrt(tol) / 10)
+
+
+class SparseCoding(Splitting[Method]):
+    """A sample stops once its residuals pass, and a dual bound proves its objective.
+
+    ``precision`` is that of the result, which may be lower than that of the problem.
     """
 
     def __init__(
-        self,
-        stage: ADMMIteration,
-        observation: Observation,
-        start: ADMMState,
-        *,
-        scaled: ScaledDictionaries | None = None,
-        stiff: bool = True,
+        self, problem: Problem, data_term: DataTerm | None, tol: float, precision: torch.dtype
     ) -> None:
-        self.stage, self.observation = stage, observation
-        self.scaled = scaled or [
-            (norms, operator.for_any_rho()) for norms, operator in stage.scaled_dictionaries(start)
-        ]
-        self.fuse = fused.can_stand_in([stage], start)
-        self._factors: Factors | None = None
-        self._latest = start.rho.new_empty(0)  # the objective and Progress, (6, batch)
-
-        (norms, operator), mu = self.scaled[0], stage.mu()[0]
-        self.guess = start.signal
-        self.constraint_unit = self.constraint_rho = None
-        if observation.measurement is not None:
-            gain = (norm(observation.measurement(start.signal)) / norm(start.signal)).nan_to_num(
-                1.0
-            )
-            self.guess = start.signal / per_sample(gain.square(), start.signal)
-            if start.signal_dual is not None:
-                self.constraint_unit = mu.sqrt() / gain
-                self.constraint_rho = _STIFFNESS * mu / gain.square() if stiff else None
-        correlations = operator.analyse(operator.pack(self.guess))
-        self.floors = residuals.floors(self.guess, correlations, mu)
-        self.policy = RhoPolicy(stage, norms, correlations)
+        self.problem, self.tol, self.allowance = problem, tol, allowance_for(tol)
+        self.certificate = Certificate(problem, data_term) if problem.is_lasso else None
+        self.alpha, self.eps = float(problem.stage.relaxation()), torch.finfo(precision).eps
+        self.signal_size = problem.mu[0].sqrt() * sample_norm(problem.guess)
+        self.bound = torch.zeros_like(self.signal_size)
+        self._done, self._next_proof = 0, torch.zeros_like(self.bound)
+        self._rescues = list(_RESCUES)
+        self._is_complete = torch.zeros_like(self.bound, dtype=torch.bool)
+        self._may_be_zero = self._is_complete.clone()
+        self._latest = [self.bound] * 3  # the objective and the two residuals
 
     def advance(
-        self, state: ADMMState, steps: int, finished: Tensor | None
-    ) -> tuple[ADMMState, Residuals]:
-        data, measurement = self.observation
-        if (
-            finished is None
-            or measurement is not None  # it may hold a value for each sample
-            or finished.float().mean() < _WORTH_SKIPPING
-        ):
-            state, self._latest = self._advance(state, steps, self.observation, self.floors)
+        self, state: Method, steps: int, finished: Tensor | None
+    ) -> tuple[Method, Residuals]:
+        if finished is not None:
+            state = self._rescued(state, finished)
+        self._rows = rows = self._unfinished(state, finished)
+        self._reading = reading = state.advance(steps, rows)
+        residuals = residuals_of(reading, self.alpha, chosen(self.signal_size, rows))
+        if self.problem.is_joint:
+            residuals = Residuals(*(each.max().expand_as(each) for each in residuals))
+        if rows is None:
+            self._latest = [reading.objective, *residuals]
         else:
-            rows = (~finished).nonzero()[:, 0]
-            part, measured = self._advance(
-                state.map(lambda values: values[rows]),
-                steps,
-                Observation(data[rows], None),
-                self.floors[:, rows],
-            )
-            # These codes and duals came from an earlier step, so they are not the caller's.
-            for whole, new in zip(state.variables()[1:], part.variables()[1:], strict=True):
-                whole[rows] = new
-            self._latest = self._latest.index_copy(1, rows, measured)
-        return state, Residuals(self._progress.primal, self._progress.dual)
+            pairs = zip(self._latest, [reading.objective, *residuals], strict=True)
+            self._latest = [whole.index_copy(0, rows, part) for whole, part in pairs]
+        self._is_complete[slice(None) if rows is None else rows] = reading.complete
+        self._done += steps
+        return state, Residuals(*self._latest[1:])
 
-    def objective(self, state: ADMMState) -> Tensor:
+    def confirm(self, state: Method, passed: Tensor, is_last: bool) -> Tensor:
+        ready = passed & self._is_complete
+        if bool((passed & ~ready).any()):
+            state.look_everywhere()
+        if self.certificate is None:
+            return ready
+        objective = self.objective(state)
+        due = ready & ~self.is_proven(objective) & (is_last | (self._done >= self._next_proof))
+        self._raise_bound(state, due, self.allowance)
+        self._next_proof[due] = self._done * _PATIENCE
+        if is_last:
+            self._raise_bound(state, ~ready, 0.0)
+        return ready & self.is_proven(objective)
+
+    def gap(self, objective: Tensor) -> Tensor:
+        if self.certificate is None:
+            return torch.full_like(objective, torch.inf)
+        gap = (objective - self.bound).relu() + _ROUNDING * self.eps * objective
+        return gap.nan_to_num(torch.inf, torch.inf)
+
+    def is_proven(self, objective: Tensor) -> Tensor:
+        assert self.certificate is not None
+        proven = self.gap(objective) <= self.allowance * objective
+        # No fraction of an optimum of zero can be met, so the signal gives the scale.
+        negligible = (max(self.tol / 10, 4 * self.eps) * self.signal_size).square() / 2
+        return proven | (self._may_be_zero & (objective <= negligible))
+
+    def objective(self, state: Method) -> Tensor:
         return self._latest[0]
 
-    def rho(self, state: ADMMState) -> Tensor:
+    def rho(self, state: Method) -> Tensor:
         return state.rho
 
-    def rho_factor(self, state: ADMMState, residuals: Residuals) -> Tensor:
-        return self.policy.factor(state.rho, self._progress)
+    def rho_factor(self, state: Method, residuals: Residuals) -> Tensor:
+        factors = torch.stack([penalty_factor(block) for block in self._reading.blocks])
+        if self.problem.is_joint:
+            return factors.clamp(0.1, 10).log().mean(1, keepdim=True).exp().expand_as(factors)
+        if self._rows is None:
+            return factors
+        return factors.new_ones(len(factors), len(self.bound)).index_copy_(1, self._rows, factors)
 
-    def rescale(self, state: ADMMState, factor: Tensor) -> ADMMState:
-        return state.at_rho(state.rho * factor)
+    def rescale(self, state: Method, factor: Tensor) -> Method:
+        state.rescale(factor)
+        return state
 
-    @property
-    def _progress(self) -> Progress:
-        return Progress(*self._latest[1:])
+    def _rescued(self, method: Method, finished: Tensor) -> Method:
+        if not self._rescues or self._done < self._rescues[0][0] or not self.tol:
+            return method
+        _, slowness = self._rescues.pop(0)
+        slow = ~finished & (torch.maximum(*self._latest[1:]) >= slowness * self.tol)
+        return method.finished_exactly(slow.nonzero()[:, 0]) if slow.any() else method
 
-    def _advance(
-        self, state: ADMMState, steps: int, observation: Observation, floors: Tensor
-    ) -> tuple[ADMMState, Tensor]:
-        stage = self.stage
-        if self._factors is None or self._factors.rho is not state.rho:
-            self._factors = stage.factorise(
-                state, observation, self.scaled, state.rho, self.constraint_rho
-            )
-        factors, state = self._factors, self._in_constraint_units(state, 1)
-        if self.fuse:
-            state, layer, fit = fused.repeat(stage, state, observation, factors, steps)
-            layers, fits = [layer], [fit]
-        else:
-            tested = state
-            for _ in range(steps):
-                previous, state = state, stage(state, observation, factors)
-            alpha = float(stage.relaxation())
-            layers = residuals.layer_norms((tested, previous, state), observation, factors, alpha)
-            parts = zip(factors.ridges, state.codes, factors.norms, strict=True)
-            fits = [r.operator.unpack(r.operator.synthesise(z * norms)) for r, z, norms in parts]
-        progress = residuals.progress(layers, factors, floors, self._constraint_norms(state))
-        figures = torch.stack([objective(stage, state, observation, fits), *progress])
-        return self._in_constraint_units(state, -1), figures
+    def _unfinished(self, method: Method, finished: Tensor | None) -> Tensor | None:
+        if finished is None or not self.problem.is_lasso:  # a user's module may know each sample
+            return None
+        count = int(finished.sum())
+        return (
+            (~finished).nonzero()[:, 0]
+            if count and count >= method.worth_skipping * len(finished)
+            else None
+        )
 
-    def _constraint_norms(self, state: ADMMState) -> tuple[Tensor, Tensor]:
-        (data, measurement), unit = self.observation, self.constraint_unit
-        if measurement is None or unit is None:
-            return torch.zeros_like(state.rho), torch.zeros_like(state.rho)
-        return unit * norm(measurement(state.signal) - data), unit * norm(data)
-
-    def _in_constraint_units(self, state: ADMMState, direction: int) -> ADMMState:
-        """Between u₀ = γ₀/ρ, which a state always holds, and γ₀ over the constraint's penalty."""
-        if self.constraint_rho is None or state.signal_dual is None:
-            return state
-        ratio = per_sample(state.rho / self.constraint_rho, state.signal_dual) ** direction
-        return state._replace(signal_dual=state.signal_dual * ratio)
+    def _raise_bound(self, method: Method, wanted: Tensor, allowance: float) -> None:
+        assert self.certificate is not None
+        if not wanted.any():
+            return
+        whole = self.certificate.data_term is not None or bool(wanted.all())
+        rows = None if whole else wanted.nonzero()[:, 0]
+        enough = self.objective(method) * (1 - allowance + _ROUNDING * self.eps) * wanted
+        multipliers = method.multipliers()
+        found = self.certificate.lower_bound(
+            multipliers, chosen(enough, rows), allowance, rows, method.excess
+        )
+        found = found if rows is None else torch.zeros_like(self.bound).index_copy_(0, rows, found)
+        self.bound = torch.maximum(self.bound, found * wanted)
+        is_unbounded = wanted & (self.bound <= _NO_BOUND * self.objective(method))
+        if allowance and is_unbounded.any() and self.certificate.fits_for_free(multipliers):
+            self._may_be_zero |= is_unbounded

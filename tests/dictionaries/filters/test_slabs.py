@@ -15,6 +15,7 @@ from deepadmm.dictionaries.filters import slabs
     ],
 )
 def test_slabs_give_the_same_iterates_as_the_whole(kernel, stride, shape, monkeypatch):
+    monkeypatch.setenv("DEEPADMM_KERNEL", "off")
     net = da.ADMMNet([da.ConvDictionary(shape[1], 16, kernel, stride=stride).double()])
     signal, runs, real, windows = torch.randn(shape), [], slabs._window, []
     monkeypatch.setattr(slabs, "_window", lambda *span: windows.append(span) or real(*span))

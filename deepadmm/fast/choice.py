@@ -1,0 +1,126 @@
+"""The one place that chooses what stands in for the layer modules.
+
+| Work | Stand-in |
+|---|---|
+| one real layer, with gradients | ``fused.unroll`` |
+| one real layer, without | a native coder where that is faster, and otherwise ``InPlaceCoder`` |
+| two convolutional layers, in ``solve`` | the native ``PairCoder`` |
+
+Everything else, and any network with a replaced or hooked module, runs its modules.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from deepadmm.dictionaries.dense import RotatedOperator
+from deepadmm.dictionaries.filters.polyphase import PolyphaseOperator
+from deepadmm.dictionaries.operator import Operator
+from deepadmm.fast.coder import Coder, Codes, Layer, Pace
+from deepadmm.fast.eligibility import layers_can_be_skipped
+from deepadmm.fast.in_place import InPlaceCoder
+from deepadmm.fast.native.filters import FilterCoder
+from deepadmm.fast.native.library import Kernel, current_kernel
+from deepadmm.fast.native.matrix import MatrixCoder
+from deepadmm.fast.native.pair import PairCoder
+from deepadmm.layers import ADMMIteration, ADMMState, ZUpdate
+from deepadmm.solver.tensors import root_mean_square
+
+# An eigenbasis pays for itself in this many iterations of one sample, for each row of the matrix.
+_WORTH_ROTATING = 16
+# A scan of fewer multiplications costs less than keeping track of when to make one.
+_WORTH_A_WORKING_SET = 2**15
+
+
+def is_one_plain_layer(stages: Sequence[ADMMIteration], signal: Tensor) -> bool:
+    """Whether there is one real, convex layer, whose modules can be skipped."""
+    if len(stages[0].z_updates) > 1 or signal.is_complex() or not layers_can_be_skipped(stages):
+        return False
+    return all(stage.z_updates[0].shrinkage != "firm" for stage in stages)
+
+
+def layer_of(
+    stage: ADMMIteration, index: int, operator: Operator, norms: Tensor, shape: torch.Size
+) -> Layer:
+    """A user's z-update has no bounds that a stand-in could use, and gets NaN."""
+    update = stage.z_updates[index]
+    bounds = update.threshold() / norms if isinstance(update, ZUpdate) else torch.nan * norms
+    one_sided = getattr(update, "shrinkage", None) == "relu"
+    return Layer(operator, norms, bounds, stage.mu()[index], one_sided, shape)
+
+
+def fixed_coder(layer: Layer, state: ADMMState, pace: Pace, planned: int | None) -> Coder:
+    """For ``is_one_plain_layer``. ``planned`` counts iterations that start from zero, if any do."""
+    coder = None
+    if planned is not None and _kernel_for(state.signal):
+        prepared = layer
+        if (
+            MatrixCoder.suits(layer)
+            and planned * layer.shape[0] >= _WORTH_ROTATING * layer.operator.atom_size
+        ):
+            prepared = layer._replace(operator=layer.operator.for_any_rho())
+        coder = _native_coder(
+            [prepared], prepared.operator.pack(state.signal), pace, None, exact=True
+        )
+    return coder or InPlaceCoder(layer, state.signal, (state.codes, state.duals))
+
+
+def solving_coder(
+    stage: ADMMIteration,
+    layers: Sequence[Layer],
+    signal: Tensor,
+    pace: Pace,
+    start: Codes | None,
+    *,
+    exact: bool,
+    native: bool,
+) -> Coder | None:
+    """A coder for the packed ``signal``, from ``start`` or from zero.
+
+    With ``exact``, its iterates are the modules'. Without, only its fixed point is.
+    """
+    if signal.is_complex() or not layers_can_be_skipped([stage]):
+        return None
+    first = layers[0]
+    if isinstance(first.operator, PolyphaseOperator):
+        exact |= first.shape[1:].numel() * first.operator.atom_size < _WORTH_A_WORKING_SET
+    coder = _native_coder(layers, signal, pace, start, exact) if native else None
+    return coder or (InPlaceCoder(layers[0], signal, start) if len(layers) == 1 else None)
+
+
+def _native_coder(
+    layers: Sequence[Layer], signal: Tensor, pace: Pace, start: Codes | None, exact: bool
+) -> Coder | None:
+    kernel, layer = _kernel_for(signal), layers[0]
+    if kernel is None:
+        return None
+    if len(layers) > 1:
+        suits = len(layers) == 2 and start is None and not exact and PairCoder.suits(layers)
+        return PairCoder(kernel, layers, signal) if suits else None
+    coder: FilterCoder | MatrixCoder
+    if isinstance(layer.operator, RotatedOperator) and MatrixCoder.suits(layer):
+        coder = MatrixCoder(kernel, layer, signal)
+    elif (
+        FilterCoder.suits(layer, exact)
+        and (start is None or not exact)
+        and _starts_sparse(layer, signal, pace)
+    ):
+        coder = FilterCoder(kernel, layer, signal, exact)
+    else:
+        return None
+    if start is not None:
+        coder.resume(start, signal, pace.rho)
+    return coder
+
+
+def _kernel_for(signal: Tensor) -> Kernel | None:
+    is_plain = type(signal) is Tensor and signal.device.type == "cpu"
+    return current_kernel() if is_plain and not torch.is_autocast_enabled("cpu") else None
+
+
+def _starts_sparse(layer: Layer, signal: Tensor, pace: Pace) -> bool:
+    """Whether the thresholds are above the typical w of a first step on white noise."""
+    redundancy = layer.shape[1] / signal.shape[1]
+    typical = pace.alpha * root_mean_square(signal) / (pace.rho + redundancy)
+    return bool((typical * pace.penalty).mean() < pace.bounds.median())

@@ -1,0 +1,151 @@
+"""The one interface of whatever runs the layers' updates without gradients."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from deepadmm.dictionaries.operator import Operator, Ridge
+from deepadmm.solver.tensors import per_atom, sample_norm
+
+
+class Layer(NamedTuple):
+    """``μ/2 ‖s − D̄z‖² + Σ bounds · |z|``, where z is ``norms`` times a code of ``shape``.
+
+    ``norms`` and ``bounds`` are (atoms,). With ``one_sided``, z ≥ 0.
+    """
+
+    operator: Operator
+    norms: Tensor
+    bounds: Tensor
+    mu: Tensor
+    one_sided: bool
+    shape: torch.Size
+
+    def scaled(self, code: Tensor) -> Tensor:
+        """z, as a new tensor."""
+        return code * per_atom(self.norms, code)
+
+    def decode(self, code: Tensor) -> Tensor:
+        """``D code``."""
+        return self.operator.unpack(self.operator.synthesise(self.scaled(code)))
+
+
+class Pace(NamedTuple):
+    """How the first layer steps. ``rho``, ``penalty`` and ``carry`` are scalars or (batch,).
+
+    The ridge is ``rho``, and the thresholds are ``bounds / penalty``. Before the first step, u is
+    multiplied by ``carry``. An untied dictionary brings its own ``ridge`` and ``norms``.
+    """
+
+    rho: Tensor
+    penalty: Tensor
+    bounds: Tensor
+    alpha: Tensor
+    carry: Tensor
+    ridge: Ridge | None = None
+    norms: Tensor | None = None
+
+
+class Motion(NamedTuple):
+    """The last step of one block (z, u): ‖Δz‖², ‖Δu‖², ⟨Δz, Δu⟩, ‖z‖² and ‖u‖², each (batch,).
+
+    ``drag`` is the square of any other miss in the block's optimality condition.
+    """
+
+    moved: Tensor
+    pushed: Tensor
+    cross: Tensor
+    size: Tensor
+    dual: Tensor
+    drag: Tensor
+
+
+class Report(NamedTuple):
+    """What the last step gave: ``D̄x`` and, if it was measured, the rest.
+
+    ``misfit`` is ``‖s − D̄z‖²``, and ``cost`` all the objective's later terms. ``synthesis`` is D̄z.
+    The step was not ``complete`` if it looked only at a working set.
+    """
+
+    fit: Tensor
+    synthesis: Tensor | None = None
+    misfit: Tensor | None = None
+    cost: Tensor | None = None
+    motions: Sequence[Motion] = ()
+    complete: bool = True
+
+
+class Excess(NamedTuple):
+    """Of correlations c over ``share · bounds``: the largest c / bounds, ‖e‖², and D̄e."""
+
+    ratio: Tensor
+    energy: Tensor
+    gradient: Tensor | None
+
+
+Codes = tuple[tuple[Tensor, ...], tuple[Tensor, ...]]
+
+
+class Coder(ABC):
+    """The x-, z- and dual updates of a batch. It keeps z and u in whatever form suits it.
+
+    Signals are packed by the first layer's operator. ``rows`` names the samples to work on, and
+    results cover those alone; None is all of them.
+    """
+
+    # Leaving finished samples out pays once they are this share of the batch.
+    worth_skipping = 0.2
+    # Set once a plainer coder would do better from here on.
+    is_outgrown = False
+
+    def __init__(self, layers: Sequence[Layer]) -> None:
+        self.layers = layers
+
+    @abstractmethod
+    def advance(
+        self, signal: Tensor, pace: Pace, steps: int, *, measure: bool, rows: Tensor | None = None
+    ) -> Report:
+        """Take ``steps`` iterations towards ``signal``, which covers the whole batch."""
+
+    @abstractmethod
+    def unload(self) -> Codes:
+        """The layers' codes, and their duals at the last ρ, ``penalty / μ₁``. It ends the coder."""
+
+    def look_everywhere(self) -> None:  # noqa: B027
+        """Make the next measured step complete."""
+
+    def deeper_penalties(self) -> list[Tensor]:
+        """The penalty, (batch,), of each of ``Report.motions`` after the first."""
+        return []
+
+    def rescale_deeper(self, factors: Tensor) -> None:  # noqa: B027
+        """Multiply those penalties by (blocks, batch)."""
+
+    def deeper_multipliers(self) -> list[Tensor]:
+        """An estimate of ``μ_ℓ (z_{ℓ−1} − D_ℓ z_ℓ)`` at the optimum, from the second layer on."""
+        return []
+
+    def excess(
+        self, point: Tensor, share: float, rows: Tensor | None, repair: bool
+    ) -> Excess | None:
+        """That of ``D̄ᴴ point``, if this coder finds it faster than its operator would."""
+        return None
+
+    def sparse_codes(self) -> tuple[Tensor, ...]:
+        """In place of ``unload``: the codes as sparse tensors."""
+        return tuple(code.to_sparse() for code in self.unload()[0])
+
+
+def motion(z: Tensor, u: Tensor, moved: Tensor, pushed: Tensor) -> Motion:
+    """From dense tensors. It overwrites ``moved``."""
+    sizes = [sample_norm(values).square() for values in (moved, pushed, z, u)]
+    cross = (sample_norm(moved.add_(pushed)).square() - sizes[0] - sizes[1]) / 2
+    return Motion(sizes[0], sizes[1], cross, sizes[2], sizes[3], torch.zeros_like(cross))
+
+
+def chosen(values: Tensor, rows: Tensor | None) -> Tensor:
+    """Those rows of a batch. A scalar serves them all."""
+    return values if rows is None or not values.ndim else values[rows]

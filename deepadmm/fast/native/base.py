@@ -1,0 +1,162 @@
+"""What the native coders share: the kernel's object, and calls that are short enough to stop."""
+
+import ctypes
+import math
+import weakref
+from collections.abc import Iterator, Sequence
+from ctypes import Structure, c_void_p
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deepadmm.fast.coder import Coder, Excess, Layer, Motion, Pace, Report
+from deepadmm.fast.native import library
+from deepadmm.fast.native.arrays import Array, address, channels_first, channels_last, spread
+from deepadmm.fast.native.library import Kernel
+
+# Multiplications. Python sees Ctrl-C only between calls, and a thread must earn its start.
+_WORK_PER_CALL, _WORK_PER_THREAD = 2**34, 2**21
+_SUMS = (*Motion._fields, "misfit", "cost", "held")
+# Scans thin out as the working set settles.
+_SCAN_GROWTH, _LONGEST_WITHOUT_SCAN = 1.8, 100
+
+
+class NativeCoder(Coder):
+    """With ``exact``, every step scans, and the iterates are those of the layer modules."""
+
+    worth_skipping = 0.0
+    # The share of the codes beyond which touching them one by one is slower than PyTorch.
+    densest: float
+
+    def __init__(self, kernel: Kernel, layers: Sequence[Layer], like: Tensor, exact: bool) -> None:
+        super().__init__(layers)
+        self.kernel, self.batch, self.exact = kernel, len(like), exact
+        self.dtype = like.numpy(force=True).dtype
+        self.signal_shape = (self.batch, *like.shape[2:], like.shape[1])
+        self.work = layers[0].shape[1:].numel() * layers[0].operator.atom_size
+        threads = min(torch.get_num_threads(), math.ceil(self.batch * self.work / _WORK_PER_THREAD))
+        self.options = library.Options(self.batch, threads, layers[0].one_sided, exact)
+        self.norms = [spread(layer.norms, layer.shape[1], self.dtype) for layer in layers]
+        self.handle = c_void_p()
+        self._steps = self._next_scan = 0
+        self._must_scan = False
+        self._signal: tuple[Tensor, Array] | None = None
+
+    def advance(
+        self, signal: Tensor, pace: Pace, steps: int, *, measure: bool, rows: Tensor | None = None
+    ) -> Report:
+        if self._signal is None or self._signal[0] is not signal:
+            self._signal = signal, channels_last(signal)
+        bounds = spread(pace.bounds, self.layers[0].shape[1], self.dtype)
+        penalty, rho, carry = (
+            spread(values, self.batch, np.float64)
+            for values in (pace.penalty, pace.rho, pace.carry)
+        )
+        fit = np.empty(self.signal_shape, self.dtype)
+        synthesis = np.empty_like(fit) if measure else None
+        sums, scans = np.empty((self.batch, len(_SUMS))), self._scans(steps, measure)
+        together = max(_WORK_PER_CALL // (self.work * self.options.threads), 1)
+        for first in range(0, steps, together):
+            part = scans[first : first + together]
+            call = library.Steps(
+                self.signal_address(self._signal[1]),
+                address(bounds, self.layers[0].shape[1:2], self.dtype),
+                *(address(values, [self.batch], np.float64) for values in (penalty, rho, carry)),
+                address(part, [len(part)], np.bool_),
+                self.signal_address(fit),
+                self.signal_address(synthesis),
+                address(sums, [self.batch, len(_SUMS)], np.float64),
+                float(pace.alpha),
+                len(part),
+                measure and first + together >= steps,
+            )
+            self.for_samples("run_steps", call, rows, len(part))
+            carry = np.ones_like(carry)
+
+        picked = slice(None) if rows is None else rows.numpy()
+        *moves, misfit, cost, held = np.ascontiguousarray(sums[picked].T)
+        self.is_outgrown = bool(held.mean() > self.densest * self.layers[-1].shape[1:].numel())
+        if synthesis is None:
+            return Report(channels_first(fit[picked]))
+        # Two of these are differences, which rounding may take below zero.
+        moved, pushed, cross, size, dual, drag = moves
+        moves = [moved, pushed.clip(0), cross, size, dual.clip(0), drag]
+        misfit, cost, *moves = (
+            torch.from_numpy(v.astype(self.dtype)) for v in (misfit, cost, *moves)
+        )
+        signals = channels_first(fit[picked]), channels_first(synthesis[picked])
+        return Report(*signals, misfit, cost, [Motion(*moves)], bool(scans[-1]))
+
+    def look_everywhere(self) -> None:
+        self._must_scan = True
+
+    def excess(
+        self, point: Tensor, share: float, rows: Tensor | None, repair: bool
+    ) -> Excess | None:
+        if len(self.layers) > 1:
+            return None
+        picked = slice(None) if rows is None else rows.numpy()
+        points = channels_last(point)
+        if rows is not None:
+            points, given = np.empty(self.signal_shape, self.dtype), points
+            points[picked] = given
+        gradient = np.empty_like(points) if repair else None
+        bounds = spread(self.layers[0].bounds, self.layers[0].shape[1], self.dtype)
+        ratio, energy = np.full(self.batch, share), np.zeros(self.batch)
+        call = library.Overshoot(
+            self.signal_address(points),
+            address(bounds, self.layers[0].shape[1:2], self.dtype),
+            self.signal_address(gradient),
+            *(address(values, [self.batch], np.float64) for values in (ratio, energy)),
+            share,
+        )
+        self.for_samples("find_overshoot", call, rows)
+        figures = torch.from_numpy(ratio[picked]), torch.from_numpy(energy[picked])
+        return Excess(*figures, None if gradient is None else channels_first(gradient[picked]))
+
+    def make(self, name: str, *arguments: object) -> None:
+        wide = self.dtype == np.float64
+        self.kernel(name, ctypes.pointer(self.handle), bool(wide), self.options, *arguments)
+        weakref.finalize(self, self.kernel, "free_coder", self.handle)
+
+    def for_samples(self, name: str, call: Structure, rows: Tensor | None, passes: int = 1) -> None:
+        for samples in self._groups(rows, passes):
+            pointer = c_void_p(address(samples, [len(samples)], np.int64))
+            self.kernel(name, self.handle, call, pointer, len(samples))
+
+    def signal_address(self, signals: Array | None) -> int | None:
+        return address(signals, self.signal_shape, self.dtype)
+
+    def code_shape(self, layer: int = -1) -> tuple[int, ...]:
+        batch, atoms, *size = self.layers[layer].shape
+        return (batch, *size, atoms)
+
+    def written(self) -> tuple[Tensor, Tensor]:
+        """The last layer's code and dual."""
+        code, dual = (np.zeros(self.code_shape(), self.dtype) for _ in range(2))
+        pointers = [address(values, self.code_shape(), self.dtype) for values in (code, dual)]
+        norms = address(self.norms[-1], self.code_shape()[-1:], self.dtype)
+        self.for_samples("write_iterate", library.Iterate(*pointers, norms), None)
+        return channels_first(code), channels_first(dual)
+
+    def _groups(self, rows: Tensor | None, passes: int) -> Iterator[Array]:
+        samples = np.arange(self.batch, dtype=np.int64) if rows is None else rows.numpy().copy()
+        if len(samples) and not (
+            samples[0] >= 0 and samples[-1] < self.batch and (np.diff(samples) > 0).all()
+        ):
+            raise ValueError(f"rows must rise, and lie within the batch of {self.batch}")
+        together = max(_WORK_PER_CALL // (self.work * passes), 1) * self.options.threads
+        return (samples[first : first + together] for first in range(0, len(samples), together))
+
+    def _scans(self, steps: int, measure: bool) -> Array:
+        scans = np.ones(steps, np.bool_)
+        for step in range(0 if self.exact else steps):
+            is_asked = measure and self._must_scan and step == steps - 1
+            scans[step] = is_asked or self._steps >= self._next_scan
+            self._steps += 1
+            if scans[step]:
+                spacing = (_SCAN_GROWTH - 1) * self._steps
+                self._next_scan = self._steps + round(min(spacing, _LONGEST_WITHOUT_SCAN))
+        self._must_scan &= not measure
+        return scans

@@ -1,0 +1,98 @@
+"""One convolutional layer on a working set: ``kernel/filter_coder.h``."""
+
+import ctypes
+import math
+from collections.abc import Iterator, Sequence
+from ctypes import c_int64, c_void_p
+from typing import cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deepadmm.dictionaries.filters.polyphase import PolyphaseOperator
+from deepadmm.fast.coder import Codes, Layer
+from deepadmm.fast.native import library
+from deepadmm.fast.native.arrays import address, channels_last, geometry_of
+from deepadmm.fast.native.base import NativeCoder
+from deepadmm.fast.native.library import Kernel
+
+# The kernel names an atom in 16 bits, and a tap within its tile in 32.
+MOST_ATOMS, MOST_TAPS = 2**16 - 1, 2**13
+_MOST_CHANNELS = 16
+# Beyond this many taps, a scan at every step costs more than PyTorch's FFTs of the code maps.
+_MOST_TAPS_TO_SCAN = 1024
+
+
+class FilterCoder(NativeCoder):
+    densest = 0.25
+
+    def __init__(self, kernel: Kernel, layer: Layer, like: Tensor, exact: bool) -> None:
+        super().__init__(kernel, [layer], like, exact)
+        filters = channels_last(cast(PolyphaseOperator, layer.operator).filters)
+        geometry = geometry_of(filters, layer.shape[2:])
+        wanted = (layer.shape[1], *filters.shape[1:-1], like.shape[1])
+        self.signal_shape = (self.batch, *layer.shape[2:], geometry.channels)
+        self.make("make_filter_coder", geometry, c_void_p(address(filters, wanted, self.dtype)))
+
+    @staticmethod
+    def suits(layer: Layer, exact: bool) -> bool:
+        operator = layer.operator
+        if not isinstance(operator, PolyphaseOperator) or not operator.overcomplete:
+            return False
+        atoms, channels = operator.filters.shape[:2]
+        if atoms > MOST_ATOMS or channels > _MOST_CHANNELS:
+            return False
+        if operator.atom_size > (_MOST_TAPS_TO_SCAN if exact else MOST_TAPS):
+            return False
+        return _transform_cost(layer.shape[2:]) * channels <= max(atoms * operator.atom_size, 4096)
+
+    def resume(self, start: Codes, signal: Tensor, rho: Tensor) -> None:
+        """Only a u near a fixed point has the form −D̄ᵀq, so the rest of it is dropped."""
+        (code,), (dual,) = start
+        operator = self.layers[0].operator
+        prior = self.layers[0].scaled(code).add_(dual)
+        q = channels_last(operator.gram_inverse(rho)(signal - operator.synthesise(prior)))
+        codes = channels_last(code)
+        iterate = library.Iterate(
+            address(codes, self.code_shape(), self.dtype),
+            self.signal_address(q),
+            address(self.norms[0], self.code_shape()[-1:], self.dtype),
+        )
+        self.for_samples("read_iterate", iterate, None)
+
+    def unload(self) -> Codes:
+        code, dual = self.written()
+        return (code,), (dual,)
+
+    def sparse_codes(self) -> tuple[Tensor, ...]:
+        count, shape = c_int64(), self.layers[0].shape
+        norms = c_void_p(address(self.norms[0], shape[1:2], self.dtype))
+        start = self.handle, bool(self.dtype == np.float64), norms
+        self.kernel("list_nonzeros", *start, None, None, ctypes.pointer(count))
+        places, values = np.empty(count.value, np.int64), np.empty(count.value, self.dtype)
+        lists = [c_void_p(address(each, [count.value], each.dtype)) for each in (places, values)]
+        self.kernel("list_nonzeros", *start, *lists, ctypes.pointer(count))
+        order = places.argsort()
+        indices = torch.from_numpy(np.stack(np.unravel_index(places[order], shape)))
+        nonzeros = torch.from_numpy(values[order])
+        code = torch.sparse_coo_tensor(
+            indices, nonzeros, shape, is_coalesced=True, check_invariants=False
+        )
+        return (code,)
+
+
+def _transform_cost(size: Sequence[int]) -> float:
+    """Work for each entry. A large prime is slow, the more so if it leaves lanes idle."""
+    factors = [factor for length in size for factor in _prime_factors(length)]
+    idle_lanes = max(32 * max(factors, default=1) / math.prod(size), 1)
+    return 4 * sum(factors) * idle_lanes
+
+
+def _prime_factors(number: int) -> Iterator[int]:
+    for factor in range(2, math.isqrt(number) + 1):
+        while number % factor == 0:
+            number //= factor
+            yield factor
+    if number > 1:
+        yield number

@@ -1,0 +1,171 @@
+"""A coder for the layers and, under a measurement, a link between it and z₀."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from deepadmm.fast.choice import solving_coder
+from deepadmm.fast.coder import Coder, Codes, Excess, Pace, Report, chosen
+from deepadmm.layers import ADMMState
+from deepadmm.network.exact.certificate import Multipliers
+from deepadmm.network.exact.chain import Chain
+from deepadmm.network.exact.data_term import DataTerm
+from deepadmm.network.exact.finish import can_finish, finished
+from deepadmm.network.exact.link import Link
+from deepadmm.network.exact.method import Method
+from deepadmm.network.exact.problem import Problem
+from deepadmm.network.exact.residuals import Block, Reading
+from deepadmm.network.exact.rho import first_link_penalty
+from deepadmm.solver.tensors import at_precision, per_sample, squared_norm
+
+
+class Decoupled(Method):
+    """With no measurement and one layer, these are the network's own steps.
+
+    ``codes`` is None for a start from zero. With ``exact``, no working set may change an iterate.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        start: ADMMState,
+        codes: Codes | None,
+        data_term: DataTerm | None,
+        exact: bool,
+    ) -> None:
+        self.problem, self.data_term, self.layer = problem, data_term, problem.layers[0]
+        self.signal, self.rho, self.alpha = start.signal, start.rho, problem.stage.relaxation()
+        self.link: Link | None = None
+        self.is_exact = exact
+        if data_term is None:
+            self.target, self.unexplained = problem.packed_signal
+            self.fit = self.target
+        else:
+            fit = self.signal if codes is None else self.layer.decode(codes[0][0])
+            penalty = first_link_penalty(problem, self.rho)
+            self.link = Link.between(self.signal, fit, self.layer.mu, penalty)
+            self.target = self.layer.operator.pack(self.link.target())
+        self._set_pace(torch.ones_like(self.rho))
+        self.coder, self._last_pace = (
+            self._coder(codes, self.pace, exact=exact, native=True),
+            self.pace,
+        )
+
+    @property
+    def worth_skipping(self) -> float:
+        # A measurement may hold a value for each sample.
+        return self.coder.worth_skipping if self.link is None else math.inf
+
+    def advance(self, steps: int, rows: Tensor | None) -> Reading:
+        if self.coder.is_outgrown:
+            self.coder = self._coder(self.coder.unload(), self._last_pace, exact=True, native=False)
+        if self.link is not None:
+            return self._advance_linked(steps)
+        report = self._run(steps, True, rows)
+        assert report.misfit is not None
+        self.fit = report.fit if rows is None else self.fit.index_copy(0, rows, report.fit)
+        misfit = report.misfit + chosen(self.unexplained, rows)
+        return Reading(self._objective(report, misfit), self._blocks(report, rows), report.complete)
+
+    def rescale(self, factors: Tensor) -> None:
+        if self.link is not None:
+            self.link, factors = self.link.rescaled(factors[-1]), factors[:-1]
+        self.coder.rescale_deeper(factors[1:])
+        self.rho = self.rho * factors[0]
+        self._set_pace(factors[0].reciprocal())
+
+    def multipliers(self) -> Multipliers:
+        deeper = self.coder.deeper_multipliers()
+        if self.link is None or self.data_term is None:
+            return Multipliers([self.layer.mu * (self.target - self.fit), *deeper])
+        term, pull = self.data_term, self.link.weight(self.layer.mu)
+        anchor = term.widen(self.link.copy) - term.widen(self.link.dual)
+        signal = term.solver(pull)(anchor, term.data)
+        first = term.multiplier(signal, per_sample(term.widen(pull), signal) * (signal - anchor))
+        return Multipliers([first, *deeper], term.shortfall(signal, first))
+
+    def finish(self) -> ADMMState:
+        signal_dual, rho = None, self._last_pace.penalty / self.layer.mu
+        if self.data_term is not None and self.data_term.measurement.needs_signal_dual:
+            first = self.multipliers().point[0]
+            signal_dual = at_precision(-first / per_sample(rho, first), rho.dtype)
+        codes, duals = self.coder.unload()
+        return ADMMState(self.signal, codes, signal_dual, duals, rho)
+
+    def finish_sparse(self, start: ADMMState) -> ADMMState:
+        return start._replace(codes=self.coder.sparse_codes(), duals=())
+
+    def finished_exactly(self, rows: Tensor) -> Method:
+        if self.data_term is not None:  # a link can only be rebuilt well at the minimiser
+            rows = torch.arange(len(self.rho), device=rows.device)
+        if self.is_exact or not can_finish(self.problem, self.data_term, len(rows)):
+            return self
+        state = finished(self.problem, self.data_term, self.finish(), rows)
+        return Decoupled(self.problem, state, (state.codes, state.duals), self.data_term, False)
+
+    def look_everywhere(self) -> None:
+        self.coder.look_everywhere()
+
+    def excess(
+        self, point: Tensor, share: float, rows: Tensor | None, repair: bool
+    ) -> Excess | None:
+        return self.coder.excess(point, share, rows, repair)
+
+    def _coder(self, codes: Codes | None, pace: Pace, *, exact: bool, native: bool) -> Coder:
+        problem = self.problem
+        found = solving_coder(
+            problem.stage, problem.layers, self.target, pace, codes, exact=exact, native=native
+        )
+        return found or Chain(problem, codes, pace.penalty / self.layer.mu)
+
+    def _set_pace(self, carry: Tensor) -> None:
+        penalty = self.rho * self.layer.mu
+        ridge = self.rho if self.link is None else penalty / self.link.penalty
+        self.pace = Pace(ridge, penalty, self.layer.bounds, self.alpha, carry)
+
+    def _run(self, steps: int, measure: bool, rows: Tensor | None) -> Report:
+        report = self.coder.advance(self.target, self.pace, steps, measure=measure, rows=rows)
+        self._last_pace = self.pace = self.pace._replace(carry=self.rho.new_ones(()))
+        return report
+
+    def _advance_linked(self, steps: int) -> Reading:
+        link, term, mu, alpha = self.link, self.data_term, self.layer.mu, float(self.alpha)
+        assert link is not None
+        assert term is not None
+        like = self.signal if term.is_entrywise else term.like
+        solve = term.solver(link.weight(mu), like)
+        data = term.data.to(like.dtype) if term.is_entrywise else term.data
+        for step in range(steps):
+            self.target = self.layer.operator.pack(link.target())
+            report = self._run(1, step == steps - 1, None)
+            anchor = link.anchor(self._unpacked(report.fit), alpha)
+            self.signal = solve(anchor.to(like.dtype), data).to(anchor.dtype)
+            previous, link = link, link.settled(self.signal, anchor, mu)
+        self.link = link
+        assert report.synthesis is not None
+        misfit = squared_norm(self.signal - self._unpacked(report.synthesis))
+        objective = self._objective(report, misfit) + term.value(self.signal).to(misfit)
+        blocks = [*self._blocks(report, None), Block(link.motion_since(previous), link.penalty, mu)]
+        return Reading(objective, blocks, report.complete)
+
+    def _objective(self, report: Report, misfit: Tensor) -> Tensor:
+        assert report.cost is not None
+        return self.layer.mu / 2 * misfit + report.cost
+
+    def _blocks(self, report: Report, rows: Tensor | None) -> list[Block]:
+        """The first code, and then each deeper layer's link and code."""
+        penalties = [self.pace.penalty, *self.coder.deeper_penalties()]
+        layers, units = self.problem.layers, self.problem.units
+        return [
+            Block(
+                motion,
+                chosen(penalty, rows),
+                layers[(index + 1) // 2].mu,
+                1.0 if index % 2 else units[index // 2],
+            )
+            for index, (motion, penalty) in enumerate(zip(report.motions, penalties, strict=True))
+        ]
+
+    def _unpacked(self, packed: Tensor) -> Tensor:
+        return self.layer.operator.unpack(packed).reshape(self.signal.shape)

@@ -1,0 +1,120 @@
+"""The network's own iteration, through its modules, with one ρ for all of a sample's layers."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from deepadmm.fast.coder import Motion, chosen, motion
+from deepadmm.layers import ADMMState
+from deepadmm.layers.state import Factors, Observation
+from deepadmm.network.exact.certificate import Multipliers
+from deepadmm.network.exact.data_term import DataTerm
+from deepadmm.network.exact.method import Method
+from deepadmm.network.exact.problem import Problem
+from deepadmm.network.exact.residuals import Block, Reading
+from deepadmm.solver.loop import relative
+from deepadmm.solver.tensors import per_sample, sample_norm, squared_norm
+
+_WORTH_SKIPPING = 0.2
+# A constraint's own penalty, in units of μ₁/‖W‖². The ρ that suits the codes can be far too weak.
+_STIFFNESS = 30.0
+
+
+class OwnSteps(Method):
+    """With ``stiff``, the constraint ``Wz₀ = s`` gets a fixed penalty of its own in place of ρ."""
+
+    def __init__(
+        self, problem: Problem, start: ADMMState, data_term: DataTerm | None, stiff: bool
+    ) -> None:
+        self.problem, self.data_term = problem, data_term
+        self.state, self.rho = start, start.rho
+        self.constraint_rho = None
+        if stiff and start.signal_dual is not None:
+            self.constraint_rho = _STIFFNESS * problem.mu[0] / problem.gain.square()
+        self._factors: Factors | None = None
+
+    @property
+    def worth_skipping(self) -> float:
+        # A measurement may hold a value for each sample.
+        return _WORTH_SKIPPING if self.data_term is None else math.inf
+
+    def advance(self, steps: int, rows: Tensor | None) -> Reading:
+        problem, state = self.problem, self.state.map(lambda values: chosen(values, rows))
+        data, measurement = problem.observation
+        observation = Observation(chosen(data, rows), measurement)
+        factors, state = self._factorised(state), self._in_constraint_units(state, 1)
+        for _ in range(steps):
+            previous, state = state, problem.stage(state, observation, factors)
+        state = self._in_constraint_units(state, -1)
+        if rows is None:
+            self.state = state
+        else:
+            for whole, part in zip(self.state.variables()[1:], state.variables()[1:], strict=True):
+                whole[rows] = part
+
+        unmet = None
+        if measurement is not None and state.signal_dual is not None:
+            unmet = relative(sample_norm(measurement(state.signal) - data), sample_norm(data))
+        block = Block(
+            self._motion(previous, state),
+            state.rho * problem.mu[0],
+            problem.mu[0],
+            problem.units[0],
+        )
+        return Reading(problem.objective(state, observation), [block], unmet=unmet)
+
+    def rescale(self, factors: Tensor) -> None:
+        self.state = self.state.at_rho(self.state.rho * factors[0])
+        self.rho = self.state.rho
+
+    def multipliers(self) -> Multipliers:
+        state, point = self.state, []
+        ridges, signals = self._factorised(state).ridges, (state.signal, *state.codes)
+        for index, layer in enumerate(self.problem.layers):
+            prior = layer.scaled(state.codes[index]) + state.duals[index]
+            point.append(layer.mu * (signals[index] - ridges[index](signals[index], prior)[1]))
+        if self.data_term is None:
+            return Multipliers([self.problem.layers[0].operator.pack(point[0]), *point[1:]])
+        if state.signal_dual is None:
+            first = self.data_term.multiplier(state.signal, point[0])
+        else:
+            first = self.data_term.widen(
+                -per_sample(state.rho, state.signal_dual) * state.signal_dual
+            )
+        return Multipliers([first, *point[1:]], self.data_term.shortfall(state.signal, first))
+
+    def finish(self) -> ADMMState:
+        return self.state
+
+    def _factorised(self, state: ADMMState) -> Factors:
+        if self._factors is None or self._factors.rho is not state.rho:
+            scaled = [(layer.norms, layer.operator) for layer in self.problem.layers]
+            self._factors = self.problem.stage.factorise(
+                state, self.problem.observation, scaled, state.rho, self.constraint_rho
+            )
+        return self._factors
+
+    def _motion(self, previous: ADMMState, state: ADMMState) -> Motion:
+        """All the layers as one block, each weighted by its μ over the first's."""
+        parts = []
+        below = None if self.data_term is None else state.signal - previous.signal
+        for index, layer in enumerate(self.problem.layers):
+            code, dual = state.codes[index], state.duals[index]
+            change, weight = code - previous.codes[index], layer.mu / self.problem.mu[0]
+            own = motion(
+                layer.scaled(code), dual, layer.scaled(change), dual - previous.duals[index]
+            )
+            if below is not None:  # each x was solved for where the layer below used to be
+                pull = layer.operator.analyse(layer.operator.pack(below))
+                own = own._replace(drag=self.problem.mu[0].square() * squared_norm(pull))
+            parts.append(weight * torch.stack(own))
+            below = change
+        return Motion(*torch.stack(parts).sum(0))
+
+    def _in_constraint_units(self, state: ADMMState, direction: int) -> ADMMState:
+        """Between u₀ = γ₀/ρ, which a state always holds, and γ₀ over the constraint's penalty."""
+        if self.constraint_rho is None or state.signal_dual is None:
+            return state
+        ratio = per_sample(state.rho / self.constraint_rho, state.signal_dual) ** direction
+        return state._replace(signal_dual=state.signal_dual * ratio)

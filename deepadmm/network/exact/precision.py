@@ -1,0 +1,41 @@
+"""Which problems float32 cannot solve, or cannot prove that it has solved."""
+
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from deepadmm.fast.eligibility import layers_can_be_skipped
+from deepadmm.layers import ADMMIteration, XUpdate, ZUpdate
+from deepadmm.layers.state import Observation
+from deepadmm.network.exact.data_term import has_closed_form
+from deepadmm.network.exact.problem import first_guess
+from deepadmm.solver.tensors import root_mean_square
+
+# Of μ times the signal. A lower threshold, or none, is lost in the rounding of the fit.
+_LEAST_THRESHOLD = 1e-3
+# Beyond these sizes of a signal, the squares of its last steps leave float32's range.
+_SMALLEST, _LARGEST = 1e-9, 1e12
+
+
+def needs_float64(stage: ADMMIteration, observation: Observation, adjoint: Tensor) -> bool:
+    """``adjoint`` is ``Wᴴs``. A user's module is never asked for a precision that it may lack."""
+    measurement = observation.measurement
+    if stage.mu().dtype == torch.float64 or not layers_can_be_skipped([stage]):
+        return False
+    dictionaries = [cast(XUpdate, update).dictionary for update in stage.x_updates]
+    if not all(dictionary.closed_form_holds() for dictionary in dictionaries):
+        return False
+    if measurement is not None and not has_closed_form(measurement):
+        return False
+    sizes = root_mean_square(first_guess(observation, adjoint)[0])
+    is_tiny = sizes < _SMALLEST
+    if not bool(sizes.max() < _LARGEST) or (
+        bool(is_tiny.any()) and bool(observation.data[is_tiny].any())
+    ):
+        return True
+    for mu, dictionary, update in zip(stage.mu(), dictionaries, stage.z_updates, strict=True):
+        bounds = cast(ZUpdate, update).threshold() / dictionary.atom_norms()
+        if bounds.min() <= _LEAST_THRESHOLD * mu * sizes.max():
+            return True
+    return False
