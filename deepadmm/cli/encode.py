@@ -1,5 +1,6 @@
 """``deepadmm encode``."""
 
+import math
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
@@ -10,10 +11,16 @@ _DEFAULT_TOL = 1e-4
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
-        "signals", type=Path, metavar="SIGNALS", help="a .npy, .npz, .mat or CSV, samples first"
+        "signals",
+        type=Path,
+        metavar="SIGNALS",
+        help="a .npy, .npz, .mat or CSV, samples first; or one image",
     )
     parser.add_argument("--key", help="the signals' name in a file of several arrays")
     add_output(parser, "an array file; several layers need .npz or .mat")
+    parser.add_argument(
+        "--sparse", action="store_true", help="write only the nonzeros, as an .npz that SciPy loads"
+    )
     source = parser.add_mutually_exclusive_group(required=True)
     source.add_argument("--model", help="a saved network or denoiser")
     source.add_argument(
@@ -75,7 +82,8 @@ def run(arguments: Namespace) -> int:
         sigma=from_255ths(arguments.sigma),
         device=arguments.device,
         force=arguments.force,
+        sparse=arguments.sparse,
     )
-    for name, values in codes.items():
-        print(f"{arguments.output}: {name} {values.shape}, {(values != 0).mean():.1%} nonzero")
+    for name, (shape, nonzeros) in codes.items():
+        print(f"{arguments.output}: {name} {shape}, {nonzeros / math.prod(shape):.1%} nonzero")
     return 0

@@ -59,9 +59,11 @@ def read_array(path: PathLike, *, key: str | None = None) -> np.ndarray:
             return np.asarray(array, dtype=_working_type(array.dtype), order="C")
 
 
-def check_array_output(path: PathLike, count: int = 1) -> None:
+def check_array_output(path: PathLike, count: int = 1, *, sparse: bool = False) -> None:
     """Refuse, before any work, a suffix that cannot hold ``count`` arrays."""
     suffix = Path(path).suffix.lower()
+    if sparse and suffix != ".npz":
+        raise ValueError(f"{path}: sparse arrays are written as .npz")
     if suffix not in (".npy", ".npz", ".mat", ".csv"):
         raise ValueError(f"{path}: arrays are written as .npy, .npz, .mat or .csv")
     if count != 1 and suffix in (".npy", ".csv"):

@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from tqdm import tqdm
@@ -16,8 +15,11 @@ from deepadmm.imaging import Denoiser
 from deepadmm.imaging.models import network_of
 from deepadmm.io.arrays import check_array_output, read_array, write_arrays
 from deepadmm.io.atomic import check_output
+from deepadmm.io.images import FORMATS, read_image
 from deepadmm.io.models.saved import load
+from deepadmm.io.sparse import SparseArray, write_sparse_arrays
 from deepadmm.network import ADMMNet
+from deepadmm.network.admm_net import solve_network, warn_if_untied
 from deepadmm.solver import ConvergenceWarning
 from deepadmm.solver.checks import usable_device
 
@@ -49,6 +51,11 @@ class DictionaryFile(NamedTuple):
         return ADMMNet([dictionary], threshold=self.threshold, shrinkage=self.shrinkage, learn=[])
 
 
+class Written(NamedTuple):
+    shape: tuple[int, ...]
+    nonzeros: int
+
+
 def encode(
     source: Path,
     output: Path,
@@ -61,17 +68,29 @@ def encode(
     sigma: float | None,
     device: str,
     force: bool,
-) -> dict[str, np.ndarray]:
-    """Write the codes that a saved model or a dictionary gives, and return them."""
+    sparse: bool = False,
+) -> dict[str, Written]:
+    """Write the codes that a saved model or a dictionary gives, and describe each layer's."""
     coder_file = coder if isinstance(coder, str) else coder.path
     check_output(output, inputs=[source, coder_file], force=force)
-    signals = torch.from_numpy(read_array(source, key=key))
+    is_image = source.suffix.lower() in FORMATS
+    signals = torch.from_numpy(
+        read_image(source).pixels[None] if is_image else read_array(source, key=key)
+    )
     model = load(coder) if isinstance(coder, str) else coder.network(signals)
-    check_array_output(output, len(network_of(model).dictionaries))
+    check_array_output(output, len(network_of(model).dictionaries), sparse=sparse)
     model.to(usable_device("--device", device))
-    codes = _codes(model, signals, iterations, tol, max_iterations, sigma)
-    write_arrays(output, codes)
-    return codes
+    layers = _codes(model, signals, iterations, tol, max_iterations, sigma, sparse)
+    names = [f"codes_{n + 1}" for n in range(len(layers))] if layers[1:] else ["codes"]
+    if sparse:
+        parts = [SparseArray(z.shape, z.indices().numpy(), z.values().numpy()) for z in layers]
+        write_sparse_arrays(output, dict(zip(names, parts, strict=True)))
+    else:
+        write_arrays(
+            output, {n: z.contiguous().numpy() for n, z in zip(names, layers, strict=True)}
+        )
+    counts = [int((z.values() if sparse else z).count_nonzero()) for z in layers]
+    return {n: Written(tuple(z.shape), c) for n, z, c in zip(names, layers, counts, strict=True)}
 
 
 @torch.no_grad()
@@ -82,8 +101,9 @@ def _codes(
     tol: float | None,
     max_iterations: int,
     sigma: float | None,
-) -> dict[str, np.ndarray]:
-    """``codes`` for one layer, or ``codes_1``, ``codes_2``... solved to ``tol`` if it is given."""
+    sparse: bool,
+) -> list[Tensor]:
+    """Each layer's, on the CPU, and solved to ``tol`` if it is given."""
     network = model.network if isinstance(model, Denoiser) else model
     if not isinstance(network, ADMMNet):
         raise ValueError(f"encode takes a network or a denoiser, not a {type(model).__name__}")
@@ -95,13 +115,13 @@ def _codes(
         raise ValueError(f"signals must be (samples, ...), got shape {tuple(signals.shape)}")
     if iterations is not None:
         network.iterations = iterations
+    if tol is not None:
+        warn_if_untied(network)
     unconverged = 0
 
     def solved(batch: Tensor) -> Sequence[Tensor]:
         nonlocal unconverged
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)
-            solution = network.solve(batch, tol=tol or 0.0, max_iterations=max_iterations)
+        solution = solve_network(network, batch, None, tol or 0.0, max_iterations, sparse=sparse)
         unconverged += int((~solution.converged).sum())
         return solution.codes
 
@@ -111,7 +131,10 @@ def _codes(
     device = network.dictionaries[0].atoms().device
     batches = signals.split(max(_ENTRIES_PER_BATCH // signals[0].numel(), 1))
     progress = tqdm(batches, unit="batch", leave=False, disable=len(batches) == 1)
-    parts = [[code.cpu().numpy() for code in coded(batch.to(device))] for batch in progress]
+    parts = [
+        [(code.to_sparse() if sparse else code).cpu() for code in coded(batch.to(device))]
+        for batch in progress
+    ]
     if unconverged:
         warnings.warn(
             f"{unconverged} of {len(signals)} signals did not converge in {max_iterations} "
@@ -119,7 +142,5 @@ def _codes(
             ConvergenceWarning,
             stacklevel=1,
         )
-    layers = [np.ascontiguousarray(np.concatenate(layer)) for layer in zip(*parts, strict=True)]
-    if len(layers) == 1:
-        return {"codes": layers[0]}
-    return {f"codes_{number}": layer for number, layer in enumerate(layers, start=1)}
+    layers = [torch.cat(layer) if layer[1:] else layer[0] for layer in zip(*parts, strict=True)]
+    return [layer.coalesce() for layer in layers] if sparse else layers
