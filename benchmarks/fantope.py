@@ -1,4 +1,4 @@
-"""``FantopePCA`` beside CVXPY at p = 50, and alone at p = 1,000.
+"""``FantopePCA`` beside CVXPY at p = 50, and alone at p = 2,000.
 
 python -m benchmarks.fantope
 
@@ -55,9 +55,9 @@ def main() -> None:
         figures = np.mean([beside_cvxpy(alpha, seed) for seed in range(2)], axis=0).tolist()
         row(alpha, *figures, figures[2] / figures[1], figures[3] / figures[1])
 
-    header("alpha at p = 1,000, n = 200", "iterations", "seconds", "true of 20", "false")
-    for alpha in (0.6, 0.3):
-        X, start = planted(200, 1000, 0), time.perf_counter()
+    header("alpha at p = 2,000, n = 200", "iterations", "seconds", "true of 20", "false")
+    for alpha in (0.6, 0.3, 0.1, 0.05, 0.02):
+        X, start = planted(200, 2000, 1), time.perf_counter()
         model = FantopePCA(RANK, alpha=alpha).fit(X)
         found = model.support_[:20].sum(), model.support_[20:].sum()
         row(alpha, model.n_iter_, time.perf_counter() - start, *found)

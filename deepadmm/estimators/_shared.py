@@ -7,6 +7,7 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from sklearn import exceptions
 from torch import Tensor
+from tqdm import tqdm
 
 from deepadmm import solver
 from deepadmm.solver.checks import usable_device
@@ -27,3 +28,10 @@ def to_tensor(
 def to_numpy(tensor: Tensor) -> NDArray[Any]:
     """Fitted attributes are NumPy arrays, so that a model can be used without its device."""
     return tensor.numpy(force=True)
+
+
+def progress_bar(verbose: bool | str, **options: Any) -> tqdm:
+    """A bar that leaves no trace. With ``verbose="auto"`` it shows only on a terminal."""
+    if verbose not in ("auto", True, False):
+        raise ValueError(f"verbose must be 'auto', True or False, got {verbose!r}")
+    return tqdm(disable=None if verbose == "auto" else not verbose, leave=False, **options)

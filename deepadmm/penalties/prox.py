@@ -53,11 +53,16 @@ def fantope(value: Tensor, rank: float) -> Tensor:
     if not 0 < rank <= size:
         raise ValueError(f"rank must be above 0 and at most {size}, got {rank}")
     eigenvalues, eigenvectors = torch.linalg.eigh(value)
-    # Measured from a neighbour of θ, the eigenvalues that matter keep their digits at any scale.
-    eigenvalues = eigenvalues - eigenvalues[..., size - max(int(rank), 1), None]
-    weights = (eigenvalues - _fantope_shift(eigenvalues, rank)).clamp(0, 1)
+    weights = fantope_weights(eigenvalues, rank)
     projection: Tensor = (eigenvectors * weights.unsqueeze(-2)) @ eigenvectors.mH
     return projection
+
+
+def fantope_weights(eigenvalues: Tensor, rank: float) -> Tensor:
+    """``clip(e − θ, 0, 1)`` for rising eigenvalues e, (..., p). Those below θ may be left out."""
+    # Measured from a neighbour of θ, the eigenvalues that matter keep their digits at any scale.
+    eigenvalues = eigenvalues - eigenvalues[..., -max(int(rank), 1), None]
+    return (eigenvalues - _fantope_shift(eigenvalues, rank)).clamp(0, 1)
 
 
 def _fantope_shift(eigenvalues: Tensor, rank: float) -> Tensor:

@@ -2,6 +2,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from sklearn.decomposition import PCA
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LinearRegression
@@ -10,6 +11,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from deepadmm.estimators import FantopePCA
+from deepadmm.estimators.fantope import spectrum, splitting
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 
@@ -115,3 +117,46 @@ def test_it_warns_when_it_runs_out_of_iterations():
 def test_a_bad_argument_is_named(settings, message):
     with pytest.raises(ValueError, match=message):
         FantopePCA(**settings).fit(planted(12, 12)[0])
+
+
+@pytest.mark.parametrize(("signal", "alpha"), [(True, 0), (True, 0.1), (False, 0.05)])
+def test_leading_eigenvectors_give_the_answer_of_all_of_them(signal, alpha, monkeypatch):
+    X = planted(60, 168)[0][:, :160] if signal else planted(60, 168)[0][:, 8:]
+    real, sizes = torch.linalg.eigh, []
+    monkeypatch.setattr(torch.linalg, "eigh", lambda m: sizes.append(len(m)) or real(m))
+    monkeypatch.setattr(spectrum, "_LARGEST_SHARE", 0.3)
+    quick = FantopePCA(alpha=alpha, tol=1e-3).fit(X)
+    assert sizes.count(160) <= quick.n_iter_ / 10
+    monkeypatch.setattr(spectrum, "_LARGEST_SHARE", 0)
+    full = FantopePCA(alpha=alpha, tol=1e-3).fit(X)
+    assert quick.objective_ == pytest.approx(full.objective_, rel=1e-4)
+    np.testing.assert_allclose(quick.projection_, full.projection_, atol=2e-3)
+
+
+def test_an_eigenvector_that_the_block_cannot_see_is_found():
+    first = torch.linspace(200, 1, 200, dtype=torch.float64).diag()
+    tracker, second = spectrum.LeadingSpectrum(first, 2), first.clone()
+    second[150, 150] = 500
+    assert tracker.project(second, 1e-9)[1][150].abs().max() < 1e-6
+    assert not tracker.missed_nothing(second, 1e-6)
+    assert tracker.project(second, 1e-9)[1][150].abs().max() == pytest.approx(1)
+    tracker.project(second, 1e-9)
+    assert tracker.is_partial
+    assert tracker.missed_nothing(second, 1e-6)
+
+
+def test_progress_shows_on_request(capsys):
+    FantopePCA().fit(planted(30, 12)[0])
+    assert not capsys.readouterr().err
+    FantopePCA(verbose=True).fit(planted(30, 12)[0])
+    assert "12 variables: iteration" in capsys.readouterr().err
+
+
+def test_single_precision_reaches_the_answer_of_double(monkeypatch):
+    X = planted(60, 160)[0]
+    double = FantopePCA(alpha=0.2).fit(X)
+    monkeypatch.setattr(splitting, "_MANY", 100)
+    single = FantopePCA(alpha=0.2).fit(X)
+    assert single.objective_ == np.float32(single.objective_) != double.objective_
+    assert single.objective_ == pytest.approx(double.objective_, rel=1e-4)
+    np.testing.assert_allclose(single.components_, double.components_, atol=2e-3)

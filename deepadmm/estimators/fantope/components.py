@@ -5,6 +5,7 @@ from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from deepadmm.estimators._shared import to_numpy
+from deepadmm.estimators.fantope.spectrum import leading
 
 
 def components(projection: Tensor, covariance: Tensor, rank: int) -> Tensor:
@@ -15,13 +16,13 @@ def components(projection: Tensor, covariance: Tensor, rank: int) -> Tensor:
     """
     count, labels = connected_components(to_numpy(projection != 0), directed=False)
     blocks = [torch.as_tensor(labels == label, device=projection.device) for label in range(count)]
-    spectra = [torch.linalg.eigh(projection[block][:, block]) for block in blocks]
+    spectra = [leading(projection[block][:, block], rank) for block in blocks]
     owners = torch.cat([torch.full((len(w),), b) for b, (w, _) in enumerate(spectra)])
     chosen = owners[torch.cat([weights for weights, _ in spectra]).topk(rank).indices.cpu()]
 
     rows = []
     for index, taken in zip(*chosen.unique(return_counts=True), strict=True):
-        block, basis = blocks[index], spectra[index].eigenvectors[:, -int(taken) :]
+        block, basis = blocks[index], spectra[index][1][:, : int(taken)].flip(1)
         turn = torch.linalg.eigh(basis.T @ covariance[block][:, block] @ basis).eigenvectors
         rows.append(projection.new_zeros(int(taken), len(projection)))
         rows[-1][:, block] = (basis @ turn).T

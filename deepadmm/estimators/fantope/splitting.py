@@ -1,17 +1,21 @@
 """``max tr(SP) − α‖P‖₁`` over the Fantope, as the shared loop sees it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from deepadmm.penalties import prox
+from deepadmm.estimators.fantope.spectrum import LeadingSpectrum
 from deepadmm.solver import Residuals, Splitting
 from deepadmm.solver.loop import relative
 
 _RELAXATION = 1.7
 # The floor under the dual residual's scale, as a fraction of the last kept eigenvalue.
 _DUAL_FLOOR = 1e-2
+# A projection may be off by this share of the primal residual, so its error falls with the rest.
+_INEXACTNESS, _ROUNDING = 0.3, 1e-11
+_MANY, _MILD = 500, 10
 
 
 class FantopeState(NamedTuple):
@@ -24,32 +28,63 @@ class FantopeState(NamedTuple):
 
 
 class FantopeSplitting(Splitting[FantopeState]):
-    """``P = Π(Y − U + S/ρ)``, ``Y = soft(H + U, α/ρ)``, ``U += H − Y``; H is P, relaxed."""
+    """``P = Π(Y − U + S/ρ)``, ``Y = soft(H + U, α/ρ)``, ``U += H − Y``; H is P, relaxed.
 
-    def __init__(self, covariance: Tensor, rank: int, alpha: float) -> None:
-        self.covariance, self.rank, self.alpha = covariance, rank, alpha
-        eigenvalues, eigenvectors = torch.linalg.eigh(covariance)
+    ``on_test`` hears the steps taken and the larger residual.
+    """
+
+    def __init__(
+        self,
+        covariance: Tensor,
+        rank: int,
+        alpha: float,
+        *,
+        tol: float,
+        on_test: Callable[[int, float], None],
+    ) -> None:
+        self.alpha, self.tol, self.on_test = alpha, tol, on_test
+        self.spectrum, self.accuracy = LeadingSpectrum(covariance, rank), _INEXACTNESS
+        values, vectors = self.spectrum.values, self.spectrum.vectors[:, :rank]
         # Larger eigenvalues are clipped to 1 at any ρ, so the last kept one sets the units.
-        unit = max(float(eigenvalues[-rank]), alpha, 1e-12 * float(eigenvalues[-1])) or 1.0
+        unit = max(float(values[rank - 1]), alpha, 1e-12 * float(values[0])) or 1.0
+        # float32 halves the time. Its rounding must stay far below tol in both residuals: that
+        # takes eigenvalues of like size, and a dual, of norm about αp, that is not small beside ρ.
+        is_mild = float(values[0]) < _MILD * unit < _MILD * 2 * alpha * len(covariance)
+        if is_mild and len(covariance) >= _MANY and tol >= 1e-4 and 1e-12 < unit < 1e12:
+            covariance, vectors = covariance.float(), vectors.float()
+        self.covariance = covariance
         self.dual_floor = _DUAL_FLOOR * unit
-        projection = eigenvectors[:, -rank:] @ eigenvectors[:, -rank:].T
-        rho = covariance.new_full((1,), unit)
+        # Below the norm of the dual, ρ would let a wide problem's early iterates have a high rank.
+        first_rho = max(unit, alpha * len(covariance) * (len(covariance) >= _MANY))
+        projection, rho = vectors @ vectors.T, covariance.new_full((1,), first_rho)
         self.start = FantopeState(projection, projection, torch.zeros_like(projection), rho)
 
     def advance(
         self, state: FantopeState, steps: int, finished: Tensor | None
     ) -> tuple[FantopeState, Residuals]:
-        feasible, sparse, dual, rho = state
-        pull, threshold = self.covariance / rho, self.alpha / float(rho)
-        for _ in range(steps):
-            previous, feasible = sparse, prox.fantope(sparse - dual + pull, self.rank)
-            target = torch.lerp(sparse, feasible, _RELAXATION) + dual
-            sparse = prox.soft(target, threshold)
-            dual = target - sparse
+        rho, threshold = state.rho, self.alpha / float(state.rho)
+        # Passes over p × p entries are most of the cost, so the steps work in place on Y + U.
+        total, dual = state.sparse + state.dual, state.dual.clone()
+        pulled = torch.empty_like(total)
+        for step in range(steps):
+            if step == steps - 1:
+                previous = total - dual
+            torch.add(total, dual, alpha=-2, out=pulled).add_(self.covariance, alpha=1 / float(rho))
+            weights, vectors = self.spectrum.project(pulled, self.accuracy)
+            total.lerp_(dual, _RELAXATION).addmm_(vectors * weights, vectors.T, alpha=_RELAXATION)
+            torch.clamp(total, -threshold, threshold, out=dual)
+        feasible, sparse = (vectors * weights) @ vectors.T, total.sub_(dual)
+
+        gap, change = _norm(feasible - sparse), _norm(previous.sub_(sparse))
         residuals = Residuals(
-            relative((feasible - sparse).norm(), feasible.norm())[None],
-            relative(rho * (sparse - previous).norm(), rho * dual.norm(), self.dual_floor),
+            relative(gap, weights.norm())[None],
+            relative(rho * change, rho * _norm(dual), self.dual_floor),
         )
+        worst = float(torch.maximum(*residuals))
+        self.accuracy = max(_INEXACTNESS * float(gap), _ROUNDING, 0.1 * self.tol)
+        if worst <= self.tol and not self.spectrum.missed_nothing(pulled, max(self.tol, _ROUNDING)):
+            residuals = residuals._replace(primal=torch.ones_like(rho))
+        self.on_test(steps, worst)
         return FantopeState(feasible, sparse, dual, rho), residuals
 
     def objective(self, state: FantopeState) -> Tensor:
@@ -61,6 +96,11 @@ class FantopeSplitting(Splitting[FantopeState]):
 
     def rescale(self, state: FantopeState, factor: Tensor) -> FantopeState:
         return state._replace(dual=state.dual / factor, rho=state.rho * factor)
+
+
+def _norm(matrix: Tensor) -> Tensor:
+    """By rows, because one long sum in float32 loses digits."""
+    return matrix.norm(dim=1).norm()
 
 
 def candidates(covariance: Tensor, rank: int, alpha: float) -> Tensor:

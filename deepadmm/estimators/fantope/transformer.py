@@ -11,10 +11,10 @@ from sklearn.utils import check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
-from deepadmm.estimators._shared import ConvergenceWarning, to_numpy, to_tensor
+from deepadmm.estimators._shared import ConvergenceWarning, progress_bar, to_numpy, to_tensor
 from deepadmm.estimators.fantope.components import components, variances
-from deepadmm.estimators.fantope.splitting import FantopeSplitting, candidates
-from deepadmm.solver import iterate
+from deepadmm.estimators.fantope.splitting import FantopeSplitting, FantopeState, candidates
+from deepadmm.solver import Run, iterate
 from deepadmm.solver.checks import non_negative_number, positive_integer
 
 
@@ -27,6 +27,7 @@ class FantopePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         covariance: "precomputed" if ``fit`` is given S in place of the data.
         tol, max_iter: the limits on the relative residuals and the iterations.
         device: where PyTorch computes; None is the CPU.
+        verbose: show the iterations and the residual; "auto" does on a terminal, after a second.
 
     Attributes:
         projection_: P (p, p), with exact zeros.
@@ -38,6 +39,8 @@ class FantopePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         converged_, n_iter_: whether it converged, and the iterations that it took.
     """
 
+    verbose: bool | str = "auto"  # for a pickle from before it was a parameter
+
     def __init__(
         self,
         n_components: int = 2,
@@ -47,6 +50,7 @@ class FantopePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         tol: float = 1e-4,
         max_iter: int = 10_000,
         device: str | torch.device | None = None,
+        verbose: bool | str = "auto",
     ) -> None:
         self.n_components = n_components
         self.alpha = alpha
@@ -54,6 +58,7 @@ class FantopePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         self.tol = tol
         self.max_iter = max_iter
         self.device = device
+        self.verbose = verbose
 
     def fit(self, X: ArrayLike, y: None = None) -> Self:
         """Fit data (n, p), or a precomputed covariance (p, p)."""
@@ -65,18 +70,12 @@ class FantopePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
             raise ValueError(f"n_components={rank} must be at most n_features={len(covariance)}")
 
         kept = candidates(covariance, rank, alpha)
-        problem = FantopeSplitting(covariance[kept][:, kept], rank, alpha)
-        run = iterate(
-            problem,
-            problem.start,
-            tol=non_negative_number("tol", self.tol),
-            max_iterations=positive_integer("max_iter", self.max_iter),
-            limit_name="max_iter",
-        )
-        sparse = (run.state.sparse + run.state.sparse.T) / 2
+        among_kept = covariance[kept][:, kept]
+        run = self._solve(among_kept, rank, alpha)
+        sparse = (run.state.sparse + run.state.sparse.T).double() / 2
         projection, loadings = torch.zeros_like(covariance), mean.new_zeros(rank, len(mean))
         projection[kept[:, None], kept] = sparse
-        loadings[:, kept] = components(sparse, problem.covariance, rank)
+        loadings[:, kept] = components(sparse, among_kept, rank)
 
         self.projection_, self.components_, self.mean_ = map(to_numpy, (projection, loadings, mean))
         self.support_ = self.components_.any(0)
@@ -107,6 +106,24 @@ class FantopePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     @property
     def _n_features_out(self) -> int:
         return len(self.components_)
+
+    def _solve(self, covariance: Tensor, rank: int, alpha: float) -> Run[FantopeState]:
+        tol = non_negative_number("tol", self.tol)
+        limit = positive_integer("max_iter", self.max_iter)
+        with progress_bar(
+            self.verbose,
+            bar_format=f"{len(covariance)} variables: iteration {{n}} [{{elapsed}}{{postfix}}]",
+            delay=self.verbose == "auto",
+        ) as progress:
+
+            def show(steps: int, residual: float) -> None:
+                progress.set_postfix_str(f"residual {residual:.1e}, tol {tol:.1e}", refresh=False)
+                progress.update(steps)
+
+            problem = FantopeSplitting(covariance, rank, alpha, tol=tol, on_test=show)
+            return iterate(
+                problem, problem.start, tol=tol, max_iterations=limit, limit_name="max_iter"
+            )
 
     def _moments(self, values: Tensor) -> tuple[Tensor, Tensor]:
         if self.covariance is None:
