@@ -207,3 +207,33 @@ def test_a_pipeline_is_searched_in_a_region_without_the_median():
 def test_scikit_learn_conventions():
     cheap = RegionalQuantileRegressor([0.4, 0.6], criterion="bic", n_alphas=2, tol=0.03)
     check_estimator(cheap, on_skip=None)
+
+
+def test_a_region_without_the_median_predicts_its_middle():
+    X, Y, _ = planted()
+    model = RegionalQuantileRegressor(**FIXED | {"quantiles": [0.8, 0.9]}).fit(X, Y)
+    np.testing.assert_allclose(model.predict(X), model.predict(X, 0.85))
+    assert 0.5 < model.score(X, Y) < 1
+    with pytest.raises(ValueError, match="outside the fitted region"):
+        model.predict(X, 0.5)
+
+
+def test_sorting_orders_the_values_as_their_levels():
+    X, Y, _ = planted()
+    model = RegionalQuantileRegressor(**FIXED).fit(X, Y)
+    rising = np.sort(raw := model.predict(100 * X, [0.4, 0.5, 0.6]), axis=0)
+    assert (raw != rising).any()
+    np.testing.assert_allclose(
+        model.predict(100 * X, [0.6, 0.4, 0.5], sort=True), rising[[2, 0, 1]]
+    )
+
+
+def test_the_grid_extends_past_a_best_value_at_its_edge():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(80, 3))
+    X[:, 2] = X[:, 1] + 0.1 * X[:, 2]
+    y = X @ [3, 21, -20] + 0.02 * rng.normal(size=80)
+    settings = {"penalty": "plain", "alpha_rank": np.inf, "n_alphas": 4, "cv": 3}
+    model = RegionalQuantileRegressor(0.5, **settings).fit(X, y)
+    assert len(model.tuning_["alpha_group"]) > 4
+    np.testing.assert_allclose(model.coef_curves(0.5)[1:, 0], [3, 21, -20], atol=1)

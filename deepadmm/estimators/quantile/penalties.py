@@ -110,6 +110,11 @@ class PenalisedProblem:
             self.growth * self.first.singular_values, problem.group_norms(self.first)
         )
 
+    @property
+    def has_every_rank(self) -> bool:
+        """Whether the grid of λ_rank is one value for each factor, with nothing to try below."""
+        return isinstance(self.rule, Scad) and bool(self.sizes.rank.any())
+
     def weights(self, alphas: Alphas) -> Weights:
         """c_i and d_jg."""
         rank = self.growth * self.rule.weight(alphas.rank, self.sizes.rank)
@@ -127,7 +132,7 @@ class PenalisedProblem:
         pull, noise = problem.pull(intercepts_alone), noise_pull(problem)
         ranks = self._grid(pull.rank[:1], noise.rank, self.sizes.rank, points)
         kept = self.sizes.rank[self.sizes.rank > 0]
-        if isinstance(self.rule, Scad) and len(kept):
+        if self.has_every_rank:
             # σ(Z) dwarfs the loss's gradient, so SCAD's weights jump from prohibitive to zero as
             # alpha passes σ_i / 3.7. One alpha between each two jumps is all there is to try.
             between = (kept * torch.cat([kept[1:], kept[-1:] / 4])).sqrt() / _SCAD_KNEE

@@ -27,6 +27,13 @@ _AROUND_THE_MEDIAN = (0.4, 0.425, 0.45, 0.475, 0.5, 0.525, 0.55, 0.575, 0.6)
 _ROUNDING = 1e-12
 
 
+class _Unspecified(float):
+    """A default that can be told from the same number given on purpose."""
+
+
+_MEDIAN = _Unspecified(0.5)
+
+
 class RegionalQuantileRegressor(RegressorMixin, BaseEstimator):
     """``Q_τ(Y | X) = X L + [1, X] Σ_k φ_k(τ) Θ_k`` over a region of τ; L low-rank, Θ sparse.
 
@@ -43,7 +50,7 @@ class RegionalQuantileRegressor(RegressorMixin, BaseEstimator):
         alpha_rank, alpha_group: None is tuned; ``numpy.inf`` removes that part of the model.
         criterion: tune by cross-validated check loss ("cv") or an information criterion ("bic").
         cv: a number of shuffled folds, a splitter, or a list of (train, test) indices.
-        n_alphas: the length of each side of the grid.
+        n_alphas: the length of each side of the grid, which extends past a best value at its end.
         standardize: state the objective for centred X and Y with columns of unit spread, so that
             their units do not matter. "auto" does, unless the penalty is "plain".
         tol, max_iter: the limits on the relative residuals and the iterations of each solve.
@@ -141,11 +148,26 @@ class RegionalQuantileRegressor(RegressorMixin, BaseEstimator):
             )
         return np.tensordot(self._splines(levels), self.spline_coef_, axes=1)
 
-    def predict(self, X: ArrayLike, quantile: ArrayLike = 0.5) -> NDArray[np.float64]:
-        """The quantile of each response: (n, m), or (n,) if y was. Several levels come first."""
+    def predict(
+        self, X: ArrayLike, quantile: ArrayLike = _MEDIAN, *, sort: bool = False
+    ) -> NDArray[np.float64]:
+        """The quantile of each response: (n, m), or (n,) if y was. Several levels come first.
+
+        The default is the median, or the middle of a region that does not hold it. ``sort``
+        rearranges each row's values so that they rise with the levels asked for.
+        """
+        check_is_fitted(self)
+        low, high = self.quantiles_.min(), self.quantiles_.max()
+        if quantile is _MEDIAN and not low - _ROUNDING <= 0.5 <= high + _ROUNDING:
+            quantile = (low + high) / 2
         curves = self.coef_curves(quantile)
         rows = validate_data(self, X, reset=False, dtype=np.float64)
         predicted = rows @ (self.low_rank_coef_ + curves[..., 1:, :]) + curves[..., :1, :]
+        if sort:
+            levels = np.asarray(self.quantiles_ if quantile is None else quantile)
+            ranks = np.argsort(np.argsort(levels, axis=None))
+            rising = np.sort(predicted.reshape(levels.size, *predicted.shape[-2:]), axis=0)
+            predicted = rising[ranks].reshape(predicted.shape)
         return predicted[..., 0] if self._flat else predicted
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:

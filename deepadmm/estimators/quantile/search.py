@@ -18,10 +18,14 @@ _DIRECTIONS = [(0, 1), (1, 0), (0, -1), (-1, 0), (1, 1), (-1, -1)]
 _TIE, _CLEARLY = 2e-4, 0.01
 # With this many groups for each entry of Y, fits grow slow, and any step uphill is a setback.
 _CROWDED = 0.05
+_STEEPEST_STEP = 0.1
 
 
 class GridSearch:
-    """A search over falling ``ranks`` × ``groups``, from the corner where everything is zero."""
+    """A search over falling ``ranks`` × ``groups``, from the corner where everything is zero.
+
+    While the best point lies at the end of a side that ``extends``, the side gets another value.
+    """
 
     def __init__(
         self,
@@ -29,8 +33,10 @@ class GridSearch:
         groups: Sequence[float],
         criterion: Criterion,
         on_trial: Callable[[Trial], None],
+        extends: tuple[bool, bool],
     ) -> None:
-        self.ranks, self.groups, self.criterion, self.on_trial = ranks, groups, criterion, on_trial
+        self.ranks, self.groups, self.extends = list(ranks), list(groups), extends
+        self.criterion, self.on_trial = criterion, on_trial
         self._crowd = _CROWDED * criterion.problem.responses.numel()
         self.trials: dict[Point, Trial] = {}
         self.best = (0, 0)
@@ -42,6 +48,7 @@ class GridSearch:
         origin = None
         while origin != self.best:
             origin = self.best
+            self._extend()
             for direction in _DIRECTIONS:
                 self._walk(direction, setbacks=1)
         best = self.trials[self.best]
@@ -51,6 +58,12 @@ class GridSearch:
             if trial.score <= best.score + _TIE or indistinguishable(trial, best)
         ]
         return min(rivals, key=lambda trial: (trial.parameters, trial.score))
+
+    def _extend(self) -> None:
+        sides = self.ranks, self.groups
+        for side, place, extends in zip(sides, self.best, self.extends, strict=True):
+            if extends and 0 < place == len(side) - 1:
+                side.append(side[-1] * max(side[-1] / side[-2], _STEEPEST_STEP))
 
     def _walk(self, direction: Point, setbacks: int) -> None:
         fits, previous = self._best_fits, self.trials[self.best].score

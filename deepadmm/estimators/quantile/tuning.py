@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from tqdm import tqdm
 
+from deepadmm.estimators._shared import progress_bar
 from deepadmm.estimators.quantile.criteria import Criterion, CrossValidation, Fold, Trial
 from deepadmm.estimators.quantile.penalties import PenalisedProblem
 from deepadmm.estimators.quantile.problem import Problem
@@ -48,21 +48,22 @@ def tune(
         grid if fixed is None else [fixed]
         for grid, fixed in zip(whole.grids(points), whole.fixed, strict=True)
     )
-    with tqdm(
+    with progress_bar(
+        verbose,
         desc="tuning",
         total=len(ranks) * len(groups),
         # No time remaining: the search skips most of the grid, and cannot know how much.
         bar_format="{desc}: {bar:24} {n} of at most {total} models [{elapsed}{postfix}]",
-        disable=None if verbose == "auto" else not verbose,
-        leave=False,
     ) as progress:
 
         def show(trial: Trial) -> None:
             sizes = f"rank {trial.rank:.0f}, {trial.n_selected:.0f} effects"
             progress.set_postfix_str(sizes, refresh=False)
+            progress.total = max(progress.total or 0, progress.n + 1)
             progress.update()
 
-        search = GridSearch(ranks, groups, criterion, show)
+        extends = not whole.has_every_rank, True
+        search = GridSearch(ranks, groups, criterion, show, extends)
         return search.run(), list(search.trials.values())
 
 
