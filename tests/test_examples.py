@@ -13,6 +13,10 @@ SCRIPTS = sorted(path.stem for path in (ROOT / "examples").glob("*.py"))
 
 # The arguments of main, and what must hold of the numbers that it prints as "name: number".
 SMALL = {
+    "a_table_as_it_comes": (
+        {"levels": "0.1 0.9"},
+        lambda n: n["R² on the new rows"] > 0.45 and 70 < n["between the outer quantiles"] < 90,
+    ),
     "code_a_signal_exactly": (
         {"size": 24},
         lambda n: 0.95 < n["largest correlation over b"] < 1.05 and 0 < n["nonzero codes"] < 10,

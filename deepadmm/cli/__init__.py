@@ -25,6 +25,7 @@ _COMMANDS = {
     "lasso": "fit a lasso to a table",
     "pca": "find sparse principal components of a table",
     "quantile": "fit a regional quantile regression to a table",
+    "predict": "apply what lasso, pca or quantile fitted to another table",
 }
 
 

@@ -6,17 +6,19 @@ from deepadmm.cli.options import non_negative
 from deepadmm.cli.table_arguments import (
     add_iteration_limit,
     add_table_arguments,
-    output_paths,
-    read_regression,
+    mention_spreads,
+    table_request,
 )
 
-_PATH_LENGTH = 50
+_MOST_ALPHAS = 8
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_table_arguments(parser)
     parser.add_argument(
-        "--alpha", type=non_negative, help="as in scikit-learn (default: by cross-validation)"
+        "--alpha",
+        type=non_negative,
+        help="as in scikit-learn (default: each target's own, by cross-validation)",
     )
     parser.add_argument("--cv", type=int, default=5, metavar="FOLDS", help="default: 5")
     parser.add_argument("--positive", action="store_true", help="allow no negative coefficient")
@@ -29,31 +31,27 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> int:
-    table_path, plot_path = output_paths(arguments, "coefficients.csv", "coefficients.png")
-    X, Y = read_regression(arguments)
+    from deepadmm.jobs.tables.lasso import fit_lasso
 
-    from deepadmm.estimators import Lasso
-    from deepadmm.estimators.lasso.selection import held_out_error
-    from deepadmm.io.tables.frames import write_table
-    from deepadmm.reports import linear as report
-    from deepadmm.reports.figures import save_figure
-
-    units = report.column_units(X, arguments.standardize)
-    rows, targets, alpha = X.to_numpy() / units, Y.to_numpy(), arguments.alpha
-    model = Lasso(positive=arguments.positive, max_iter=arguments.max_iter)
-    if alpha is None:
-        alphas = model.path(rows, targets, alphas=_PATH_LENGTH).alphas
-        alpha = alphas[held_out_error(model, rows, targets, alphas, arguments.cv).argmin()]
-    model.set_params(alpha=alpha).fit(rows, targets)
-
-    coef = model.coef_.reshape(len(Y.columns), -1) / units
-    write_table(table_path, report.coefficient_table(coef, model.intercept_, X, Y), index=True)
-    effects = coef * report.column_units(X, True)
-    label = "change in the response for one standard deviation of the predictor"
-    save_figure(plot_path, report.bars_figure(effects, Y.columns, X.columns, label))
-    how = " (by cross-validation)" * (arguments.alpha is None)
-    print(
-        f"{(coef != 0).sum()} of {coef.size} coefficients are not zero at alpha {alpha:.4g}{how}."
+    coef, alphas, spreads = fit_lasso(
+        table_request(arguments),
+        arguments.output,
+        alpha=arguments.alpha,
+        folds=arguments.cv,
+        positive=arguments.positive,
+        standardize=arguments.standardize,
+        max_iter=arguments.max_iter,
+        force=arguments.force,
+        say=print,
     )
-    print(f"Wrote the table and plot to {arguments.output}")
+    if alphas.nunique() == 1:
+        at = f"{alphas.iloc[0]:.4g}"
+    elif len(alphas) <= _MOST_ALPHAS:
+        at = ", ".join(f"{alpha:.4g} for {name!r}" for name, alpha in alphas.items())
+    else:
+        at = f"{alphas.min():.4g} to {alphas.max():.4g}, one for each target"
+    how = " (by cross-validation)" * (arguments.alpha is None)
+    print(f"{(coef != 0).sum()} of {coef.size} coefficients are not zero at alpha {at}{how}.")
+    mention_spreads(spreads)
+    print(f"Wrote the table, the plot and the model to {arguments.output}")
     return 0

@@ -6,8 +6,8 @@ from deepadmm.cli.options import non_negative
 from deepadmm.cli.table_arguments import (
     add_iteration_limit,
     add_table_arguments,
-    output_paths,
-    read_columns,
+    mention_spreads,
+    table_request,
 )
 
 
@@ -25,35 +25,22 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> int:
-    names = "loadings.csv", "scores.csv", "loadings.png"
-    loadings_path, scores_path, plot_path = output_paths(arguments, *names)
-    table = read_columns(arguments)
+    from deepadmm.jobs.tables.pca import fit_pca
 
-    from pandas import DataFrame
-
-    from deepadmm.estimators import FantopePCA
-    from deepadmm.io.tables.frames import write_table
-    from deepadmm.reports import linear as report
-    from deepadmm.reports.figures import save_figure
-
-    model = FantopePCA(arguments.components, alpha=arguments.alpha, max_iter=arguments.max_iter)
-    scores = model.fit_transform(
-        table.to_numpy() / report.column_units(table, arguments.standardize)
+    model, spreads = fit_pca(
+        table_request(arguments),
+        arguments.output,
+        components=arguments.components,
+        alpha=arguments.alpha,
+        standardize=arguments.standardize,
+        max_iter=arguments.max_iter,
+        force=arguments.force,
+        say=print,
     )
-
-    headers = [f"PC{number + 1}" for number in range(arguments.components)]
-    loadings = DataFrame(model.components_.T, table.columns.rename("variable"), headers)
-    write_table(loadings_path, loadings, index=True)
-    has_ids = table.index.dtype.kind != "i"
-    write_table(scores_path, DataFrame(scores, table.index, headers), index=has_ids)
-    shares = model.explained_variance_ratio_
-    titles = [
-        f"{name}: {share:.1%} of the variance" for name, share in zip(headers, shares, strict=True)
-    ]
-    save_figure(plot_path, report.bars_figure(model.components_, titles, table.columns, "loading"))
     print(
-        f"{model.support_.sum()} of {len(table.columns)} columns have a loading, "
-        f"and explain {shares.sum():.1%} of the variance."
+        f"{model.support_.sum()} of {model.support_.size} columns have a loading, "
+        f"and explain {model.explained_variance_ratio_.sum():.1%} of the variance."
     )
-    print(f"Wrote the tables and plot to {arguments.output}")
+    mention_spreads(spreads)
+    print(f"Wrote the tables, the plot and the model to {arguments.output}")
     return 0

@@ -2,12 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
-from deepadmm.cli.table_arguments import (
-    add_iteration_limit,
-    add_table_arguments,
-    output_paths,
-    read_regression,
-)
+from deepadmm.cli.table_arguments import add_iteration_limit, add_table_arguments, table_request
 
 _SETTINGS = ("quantiles", "penalty", "alpha_rank", "alpha_group", "criterion", "cv", "max_iter")
 
@@ -40,27 +35,23 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> int:
-    effects_path, low_rank_path, curves_path, tuning_path = output_paths(
-        arguments, "effects.csv", "low_rank.csv", "curves.png", "tuning.png"
-    )
-    X, Y = read_regression(arguments)
-
-    from deepadmm.estimators import RegionalQuantileRegressor
-    from deepadmm.io.tables.frames import write_table
-    from deepadmm.reports import quantile as report
-    from deepadmm.reports.figures import save_figure
+    from deepadmm.jobs.tables.quantile import fit_quantiles
 
     given = {name: value for name in _SETTINGS if (value := getattr(arguments, name)) is not None}
-    model = RegionalQuantileRegressor(standardize=True, **given).fit(X, Y)
-
-    effects = report.effects_table(model, X, Y)
-    write_table(effects_path, effects)
-    write_table(low_rank_path, report.low_rank_table(model, X, Y), index=True)
-    save_figure(curves_path, report.curves_figure(effects, model.quantiles_))
-    save_figure(tuning_path, report.tuning_figure(model))
+    model, effects, crossings = fit_quantiles(
+        table_request(arguments), arguments.output, given, force=arguments.force, say=print
+    )
     print(
-        f"Rank {model.rank_}, and {len(effects)} of {model.support_.size} effects selected "
+        f"Rank {model.rank_}, and {model.support_.sum()} of {model.support_.size} effects selected "
         f"(alpha_rank {model.alpha_rank_:.4g}, alpha_group {model.alpha_group_:.4g})."
     )
-    print(f"Wrote the tables and plots to {arguments.output}")
+    if model.rank_:
+        print(f"With the shared factors, effects.csv has {len(effects)} total effects.")
+    if len(crossings):
+        print(
+            f"The fitted quantiles cross for {len(crossings)} of {model.residuals_[0].size} "
+            f"values, by up to {crossings.gap.max():.3g}. crossings.csv says where, "
+            "and 'deepadmm predict --sort' puts them in order."
+        )
+    print(f"Wrote the tables, the plots and the model to {arguments.output}")
     return 0

@@ -1,29 +1,52 @@
-"""The arguments that the commands on tables share: TABLE, its columns and the output folder."""
+"""The arguments and messages that the commands on tables share."""
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from deepadmm.cli.options import add_output
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
+    from pandas import Series
+
+    from deepadmm.jobs.tables.choosing import TableRequest
+
+_COLUMNS: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "COLUMN"}
+_UNLIKE_SPREADS = 100
 
 
 def add_table_arguments(parser: ArgumentParser, *, target: bool = True) -> None:
-    """Add TABLE, ``--id-column``, ``-o``, ``--force`` and, for a regression, ``--target``."""
-    parser.add_argument("table", type=Path, metavar="TABLE", help="a CSV or .xlsx file")
+    """Add TABLE, the choice of its columns, ``-o`` and ``--force``."""
+    add_table(parser, "drop the rows with a missing value (default), or fill the gaps")
     if target:
         parser.add_argument(
             "--target",
             required=True,
-            nargs="+",
-            action="extend",
-            metavar="COLUMN",
             help="the responses, by name or by a pattern like 'drug*'; the rest are predictors",
+            **_COLUMNS,
         )
+    for flag, summary in (
+        ("--columns", "use only these; one given by its exact name is never left out"),
+        ("--exclude", "leave these out"),
+        ("--categorical", "make indicators of these, even if they hold numbers"),
+    ):
+        parser.add_argument(flag, default=[], help=summary, **_COLUMNS)
+    add_output(parser, "the folder for the tables, the plots and model.json")
+
+
+def add_table(parser: ArgumentParser, missing_help: str) -> None:
+    """Add TABLE, and how to read its rows."""
+    parser.add_argument("table", type=Path, metavar="TABLE", help="a CSV or .xlsx file")
     parser.add_argument("--id-column", metavar="COLUMN", help="the column that names the rows")
-    add_output(parser, "the folder for the tables and plots")
+    parser.add_argument("--missing", choices=["drop", "fill"], help=missing_help)
+    parser.add_argument(
+        "--na",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="TEXT",
+        help="more ways in which the table marks a missing value, such as -999",
+    )
 
 
 def add_iteration_limit(parser: ArgumentParser, default: int) -> None:
@@ -38,35 +61,26 @@ def add_iteration_limit(parser: ArgumentParser, default: int) -> None:
     )
 
 
-def output_paths(arguments: Namespace, *names: str) -> list[Path]:
-    """The files called ``names`` in the output folder, once it is clear that all may be written."""
-    from deepadmm.io.atomic import check_output
+def table_request(arguments: Namespace) -> "TableRequest":
+    """What ``add_table_arguments`` asked about TABLE."""
+    from deepadmm.jobs.tables.choosing import TableRequest
 
-    folder: Path = arguments.output
-    for part in (folder, *folder.parents):
-        if part.exists() and not part.is_dir():
-            raise ValueError(f"--output must be a folder, but {part} is a file")
-    paths = [folder / name for name in names]
-    for path in paths:
-        check_output(path, inputs=[arguments.table], force=arguments.force)
-    return paths
-
-
-def read_columns(arguments: Namespace) -> "DataFrame":
-    """Every column of TABLE, with the ID column as the index."""
-    from deepadmm.io.tables.frames import read_table
-
-    return read_table(arguments.table, id_column=arguments.id_column)
+    return TableRequest(
+        arguments.table,
+        targets=getattr(arguments, "target", ()),
+        columns=arguments.columns,
+        exclude=arguments.exclude,
+        categorical=arguments.categorical,
+        id_column=arguments.id_column,
+        gaps=arguments.na,
+        fill=arguments.missing == "fill",
+    )
 
 
-def read_regression(arguments: Namespace) -> "tuple[DataFrame, DataFrame]":
-    """TABLE as (predictors, responses)."""
-    from deepadmm.io.tables.frames import select_columns
-
-    table = read_columns(arguments)
-    targets = select_columns(table, arguments.target)
-    if len(targets) == len(table.columns):
-        raise ValueError(
-            f"--target matches every column of {arguments.table}: no predictor is left"
+def mention_spreads(spreads: "Series") -> None:
+    """Point to ``--standardize`` where the columns' units have swayed the result."""
+    if spreads.max() > _UNLIKE_SPREADS * spreads.min():
+        print(
+            f"{spreads.idxmax()!r} has {spreads.max() / spreads.min():,.0f} times the spread of "
+            f"{spreads.idxmin()!r}, which favours it; --standardize treats all columns alike."
         )
-    return table.drop(columns=targets), table[targets]

@@ -17,6 +17,11 @@ def column_units(table: pd.DataFrame, standardize: bool) -> np.ndarray:
     return np.where(standardize & (np.ptp(values, axis=0) > 0), values.std(axis=0), 1.0)
 
 
+def spreads(table: pd.DataFrame) -> pd.Series:
+    """The standard deviations of the columns that vary."""
+    return table.std(ddof=0)[np.ptp(table.to_numpy(), axis=0) > 0]
+
+
 def coefficient_table(
     coef: np.ndarray, intercept: np.ndarray, X: pd.DataFrame, Y: pd.DataFrame
 ) -> pd.DataFrame:

@@ -1,11 +1,13 @@
 """A fitted regional quantile regression as tables and figures."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from deepadmm.reports.figures import label, panels
 
@@ -15,27 +17,53 @@ if TYPE_CHECKING:
 _MOST_PANELS, _MOST_CURVES = 24, 5
 # The colours stop this far above the best score, or the empty model would take the whole scale.
 _SCORE_RANGE = 0.1
+_ROUNDING = 1e-12
 _SUMMARY = ["response", "predictor", "effect", "standardized_effect"]
 
 
+def level_name(level: float) -> str:
+    """The name of a quantile's column."""
+    return f"q{level:.12g}"
+
+
 def effects_table(
-    model: "RegionalQuantileRegressor", X: pd.DataFrame, Y: pd.DataFrame
+    slopes: np.ndarray, levels: np.ndarray, X: pd.DataFrame, Y: pd.DataFrame
 ) -> pd.DataFrame:
-    """One row for each selected pair, by response and then by strength.
+    """A row for each pair whose ``slopes`` (levels, p, m) are not zero, by response and strength.
 
     ``effect`` is the mean of the curve, whose values at the levels follow. ``standardized_effect``
     is the same in standard deviations of the response for one of the predictor.
     """
-    levels = np.sort(model.quantiles_)
-    predictors, responses = np.nonzero(model.support_)
-    curves = model.coef_curves(levels)[:, 1 + predictors, responses]
+    varies = np.ptp(X.to_numpy(), axis=0)[:, None] * np.ptp(Y.to_numpy(), axis=0) > 0
+    predictors, responses = np.nonzero(slopes.any(axis=0) & varies)
+    curves = slopes[:, predictors, responses]
     effect = curves.mean(axis=0)
     standardized = effect * X.std().to_numpy()[predictors] / Y.std().to_numpy()[responses]
     summary = (Y.columns[responses], X.columns[predictors], effect, standardized)
     columns = dict(zip(_SUMMARY, summary, strict=True))
-    columns |= {f"q{level:.12g}": curve for level, curve in zip(levels, curves, strict=True)}
+    columns |= {level_name(level): curve for level, curve in zip(levels, curves, strict=True)}
     strength = np.abs(curves).mean(axis=0) * X.std().to_numpy()[predictors]
     return pd.DataFrame(columns).iloc[np.lexsort((-strength, responses))]
+
+
+def crossings_table(
+    predicted: np.ndarray, levels: ArrayLike, rows: pd.Index, responses: Sequence[str]
+) -> pd.DataFrame:
+    """Each row and response whose ``predicted`` (rising levels, n, m) fall somewhere.
+
+    The worst fall is from ``lower_level`` to ``upper_level``, by ``gap``.
+    """
+    falls = np.maximum.accumulate(predicted, axis=0) - predicted
+    row, response = np.nonzero(falls.max(axis=0) > _ROUNDING * np.abs(predicted).max(axis=0))
+    upper, places = falls[:, row, response].argmax(axis=0), np.arange(len(predicted))[:, None]
+    lower = np.where(places < upper, predicted[:, row, response], -np.inf).argmax(axis=0)
+    columns = {
+        "response": np.array(responses, dtype=object)[response],
+        "lower_level": np.asarray(levels)[lower],
+        "upper_level": np.asarray(levels)[upper],
+        "gap": falls[upper, row, response],
+    }
+    return pd.DataFrame(columns, rows[row])
 
 
 def low_rank_table(
@@ -48,14 +76,14 @@ def low_rank_table(
 def curves_figure(effects: pd.DataFrame, levels: np.ndarray) -> Figure:
     """A panel of the strongest curves for each response, from the rows of ``effects_table``."""
     if effects.empty:
-        return _notice("No sparse effect was selected.")
+        return _notice("No predictor has an effect.")
     peaks = effects.standardized_effect.abs().groupby(effects.response, sort=False).max()
     shown = peaks.index[peaks.index.isin(peaks.nlargest(_MOST_PANELS).index)]
     figure, grid = panels(len(shown), height=2.6)
     for axes, response in zip(grid, shown, strict=True):
         _draw_curves(axes, effects[effects.response == response], np.sort(levels))
     figure.supxlabel("quantile τ")
-    figure.supylabel("sparse effect")
+    figure.supylabel("total effect")
     if len(shown) < len(peaks):
         figure.suptitle(f"The {len(shown)} of {len(peaks)} responses with the strongest effects")
     return figure

@@ -46,3 +46,20 @@ def test_pca_writes_named_loadings_and_scores(frame, tmp_path, capsys):
     assert not capsys.readouterr().err
     assert main(["pca", "table.csv", "-o", "out"]) == 1
     assert "--force" in capsys.readouterr().err
+
+
+def test_each_target_gets_its_own_alpha(frame, capsys):
+    frame.assign(big=1e4 * frame.y).to_csv("table.csv", index=False)
+    assert main(["lasso", "table.csv", "--target", "y", "big", "-o", "out"]) == 0
+    written = pd.read_csv("out/coefficients.csv", index_col=0)
+    np.testing.assert_allclose(written.big, 1e4 * written.y)
+    assert written.y["dose"] == pytest.approx(10, abs=3)
+    assert "for 'big' (by cross-validation)" in capsys.readouterr().out
+
+
+def test_scores_say_which_rows_they_belong_to_once_some_are_dropped(frame):
+    for rows, columns in ((frame, ["PC1", "PC2"]), (frame.shift(), ["row", "PC1", "PC2"])):
+        rows.assign(site=["a", "b"] * 30).to_csv("table.csv", index=False)
+        assert main(["pca", "table.csv", "-o", "out", "--force"]) == 0
+        assert list(scores := pd.read_csv("out/scores.csv")) == columns
+    assert scores.row.tolist() == list(range(2, 61))

@@ -66,3 +66,26 @@ def test_a_mistake_gets_one_line(table, tmp_path, capsys, target, output, option
     (line,) = capsys.readouterr().err.splitlines()
     assert cause in line
     assert not (tmp_path / "out").exists()
+
+
+def test_effects_are_totals_whichever_part_holds_them(table, tmp_path):
+    shared = ["--quantiles", "0.4", "0.6", "--alpha-rank", "0", "--alpha-group", "inf"]
+    assert quantile(table, tmp_path, *shared) == 0
+    effects = pd.read_csv(tmp_path / "effects.csv").groupby("response").head(1)
+    np.testing.assert_allclose(effects[["q0.4", "q0.6"]], [[3e-3] * 2, [-2] * 2], rtol=0.1)
+    assert pd.read_csv(tmp_path / "sparse_effects.csv").empty
+    assert pd.read_csv(tmp_path / "crossings.csv").empty
+
+
+def test_the_report_says_where_quantiles_cross(table, tmp_path, capsys):
+    loose = ["--quantiles", "0.45", "0.5", "0.55", "--alpha-rank", "inf", "--alpha-group", "0"]
+    assert quantile(table, tmp_path, *loose) == 0
+    assert "predict --sort" in capsys.readouterr().out
+    assert main(["predict", str(table), f"--model={tmp_path}", f"-o={tmp_path}/fitted.csv"]) == 0
+    fitted = pd.read_csv(tmp_path / "fitted.csv", index_col=0)
+    crossings = pd.read_csv(tmp_path / "crossings.csv")
+    falls = np.diff(fitted.to_numpy().reshape(-1, 2, 3)).min(axis=2) < 0
+    assert len(crossings) == falls.sum() > 0
+    for row, response, lower, upper, gap in crossings.to_numpy():
+        values = fitted.loc[row]
+        assert values[f"{response} q{lower}"] - values[f"{response} q{upper}"] == pytest.approx(gap)

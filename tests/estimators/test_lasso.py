@@ -1,15 +1,16 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
 from sklearn import linear_model
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import deepadmm as da
-from deepadmm.estimators import Lasso
+from deepadmm.estimators import Lasso, LassoCV
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 EXACT = {"tol": 1e-13, "max_iter": 1_000_000}
@@ -30,7 +31,7 @@ def assert_same_fit(ours, theirs, X):
     np.testing.assert_allclose(ours.predict(X), theirs.predict(X), atol=1e-6)
 
 
-@parametrize_with_checks([Lasso(alpha=0.01)])
+@parametrize_with_checks([Lasso(alpha=0.01), LassoCV(alphas=8, cv=3)])
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
@@ -107,6 +108,7 @@ def test_it_warns_when_it_runs_out_of_iterations():
     ("settings", "weights", "message"),
     [
         ({"alpha": -1}, None, "alpha"),
+        ({"alpha": [1, 2]}, None, "alpha has 2 values"),
         ({"max_iter": 0}, None, "max_iter"),
         ({"device": "abacus"}, None, "device"),
         ({}, -np.ones(10), "sample_weight"),
@@ -115,3 +117,113 @@ def test_it_warns_when_it_runs_out_of_iterations():
 def test_a_bad_argument_is_named(settings, weights, message):
     with pytest.raises(ValueError, match=message):
         Lasso(**settings).fit(*regression(10, 3), weights)
+
+
+def violation(X, y, coef, intercept, alpha, positive=False):
+    """The largest breach of the optimality conditions, for columns and a target of unit spread."""
+    pull = (X - X.mean(0)).T @ (y - X @ coef - intercept) / len(y)
+    outside = ((pull if positive else np.abs(pull)) - alpha).clip(0)
+    breach = np.where(coef != 0, np.abs(pull - alpha * np.sign(coef)), outside)
+    return (breach / np.where(X.std(0) > 0, X.std(0), 1)).max() / y.std()
+
+
+AWKWARD = {
+    "wide": lambda rng: rng.normal(size=(20, 400)),
+    "wide and binary": lambda rng: 1.0 * (rng.random((12, 350)) < 0.2),
+    "every level of two factors": lambda rng: np.hstack(np.eye(5)[rng.integers(5, size=(2, 40))]),
+    "low rank": lambda rng: rng.normal(size=(50, 4)) @ rng.normal(size=(4, 30)),
+    "near copies": lambda rng: rng.normal(size=(50, 1)) + 1e-4 * rng.normal(size=(50, 20)),
+    "powers": lambda rng: np.vander(rng.random(60), 12),
+    "tall with many columns": lambda rng: rng.normal(size=(300, 250)),
+}
+
+
+@pytest.mark.parametrize("name", AWKWARD)
+@pytest.mark.parametrize("positive", [False, True])
+def test_paths_and_single_fits_are_optimal_on_awkward_designs(name, positive):
+    rng = np.random.default_rng(0)
+    X = AWKWARD[name](rng)
+    y = X[:, :3].sum(1) + 0.3 * rng.normal(size=len(X))
+    path = Lasso(positive=positive).path(X, y, alphas=15, eps=1e-5)
+    for alpha, coef, intercept in zip(path.alphas, path.coef, path.intercept, strict=True):
+        assert violation(X, y, coef, intercept, alpha, positive) < 1e-9
+    for alpha in (path.alphas[9], 0):
+        model = Lasso(alpha, positive=positive).fit(X, y)
+        assert violation(X, y, model.coef_, model.intercept_, alpha, positive) < 2e-6
+        assert not positive or model.coef_.min() >= 0
+
+
+@pytest.mark.parametrize("shape", [(80, 15), (30, 400)])
+@pytest.mark.parametrize("kind", [sparse.csr_matrix, sparse.csc_array, sparse.coo_array])
+@pytest.mark.parametrize("intercept", [True, False])
+def test_a_sparse_matrix_gives_the_dense_fit_and_is_left_alone(shape, kind, intercept):
+    rng, (X, y) = np.random.default_rng(1), regression(*shape)
+    X[:, 3:] *= rng.random(X[:, 3:].shape) < 0.3
+    X[:, 0], X[:, 1], X[:, 2] = 0.1, 0, X[:, 2] + 1e7 * intercept
+    weights, given = rng.integers(0, 4, len(X)), kind(X)
+    ours, dense = (Lasso(0.02, fit_intercept=intercept).fit(x, y, weights) for x in (given, X))
+    assert_same_fit(ours, dense, X)
+    np.testing.assert_allclose(ours.predict(given), dense.predict(X), atol=1e-6)
+    np.testing.assert_array_equal(given.toarray(), X)
+
+
+def test_a_sparse_matrix_is_never_made_dense():
+    rng = np.random.default_rng(0)
+    X = sparse.random_array((100_000, 200_000), density=2e-5, rng=rng, format="csc")  # 160 GB dense
+    planted = np.sort(X.sum(0).argsort()[-2:])
+    found = Lasso(1e-5).fit(X, X[:, planted] @ [30, -30]).coef_.nonzero()[0]
+    np.testing.assert_array_equal(found, planted)
+
+
+@pytest.mark.parametrize("shape", [(60, 15), (20, 40), (20, 320)])
+@pytest.mark.parametrize("positive", [False, True])
+def test_many_targets_start_from_admm_each_at_its_own_alpha(shape, positive):
+    (X, Y), alphas = regression(*shape, (40,)), np.geomspace(0.02, 2, 40)
+    together = Lasso(alphas, positive=positive).fit(X, Y)
+    alone = [Lasso(a, positive=positive).fit(X, y) for a, y in zip(alphas, Y.T, strict=True)]
+    np.testing.assert_allclose(together.coef_, [each.coef_ for each in alone], atol=1e-8)
+    assert together.n_iter_ < max(each.n_iter_ for each in alone) / 2
+
+
+@pytest.mark.parametrize("shape", [(80, 15), (30, 40)])
+@pytest.mark.parametrize("options", [{}, {"positive": True}, {"cv": KFold(3)}])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_cross_validation_matches_scikit_learns(shape, options, weighted):
+    X, y = regression(*shape)
+    y += 2 * np.random.default_rng(2).normal(size=len(y))
+    weights = np.random.default_rng(1).integers(1, 5, len(X)) if weighted else None
+    ours = LassoCV(alphas=12, **options).fit(X, y, weights)
+    theirs = linear_model.LassoCV(alphas=ours.alphas_, **options, **EXACT).fit(X, y, weights)
+    np.testing.assert_allclose(ours.mse_path_, theirs.mse_path_, rtol=1e-5)
+    assert ours.alpha_ == pytest.approx(theirs.alpha_)
+    assert_same_fit(ours, theirs, X)
+
+
+def test_a_grid_extends_past_a_best_value_at_its_edge_and_a_list_warns():
+    X, y = regression(80, 15)
+    short = LassoCV(alphas=4, eps=0.5).fit(X, y)
+    assert short.alphas_[3] > short.alpha_ > short.alphas_[-1]
+    np.testing.assert_allclose(np.diff(np.log(short.alphas_)), np.log(0.5) / 3)
+    with pytest.warns(UserWarning, match="smallest listed"):
+        assert LassoCV(alphas=short.alphas_[:4]).fit(X, y).alpha_ == short.alphas_[3]
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("units", [1e4, 1e9])
+def test_a_grid_crosses_the_level_stretch_between_columns_in_different_units(seed, units):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(100, 2))
+    y = X @ [1, 2] + 0.1 * rng.normal(size=100)
+    assert LassoCV(alphas=20).fit(X * [units, 1], y).coef_[1] == pytest.approx(2, abs=0.1)
+
+
+def test_each_target_is_tuned_as_if_alone():
+    X, Y = regression(60, 10, (4,))
+    Y = np.c_[Y[:, :2] * [1e4, 1e-4], X[:, 0], np.ones(60)]  # one exact, and one constant
+    together = LassoCV(alphas=15).fit(X, Y)
+    for target, y in enumerate(Y.T):
+        alone = LassoCV(alphas=15).fit(X, y)
+        assert together.alpha_[target] == pytest.approx(alone.alpha_)
+        np.testing.assert_allclose(together.coef_[target], alone.coef_, rtol=1e-6)
+        assert np.isnan(together.mse_path_[target, len(alone.alphas_) :]).all()
+    np.testing.assert_allclose(together.predict(X)[:, 2:], Y[:, 2:], atol=1e-6)

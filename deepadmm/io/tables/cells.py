@@ -78,7 +78,8 @@ def _find_delimiter(text: str) -> str:
             continue  # tabs that only align
         if 2 * sum(delimiter in line for line in body) > len(body):
             return delimiter
-    if 2 * sum(len(line.split()) > 1 and is_number(line.split()[-1]) for line in body) > len(body):
+    spaced = [words for line in body if len(words := line.split()) > 1]
+    if 2 * sum(any(map(is_number, words)) for words in spaced) > len(body):
         return " "
     return max(",;\t|", key=lambda delimiter: sum(delimiter in line for line in unquoted))
 

@@ -29,17 +29,24 @@ def read_table(path: PathLike, *, id_column: str | None = None) -> pd.DataFrame:
 
 def select_columns(frame: pd.DataFrame, patterns: Iterable[str]) -> list[str]:
     """The columns that exact names or globs pick, in the order asked for and each once."""
-    names = [str(name) for name in frame.columns]
+    listed = [patterns] if isinstance(patterns, str) else list(patterns)
+    if frame.index.name in listed and frame.index.name not in frame.columns:
+        raise ValueError(f"{frame.index.name!r} is the table's ID column, not a column of numbers")
+    return match_names([str(name) for name in frame.columns], listed)
+
+
+def match_names(names: list[str], patterns: Iterable[str], *, globs: bool = True) -> list[str]:
+    """The names that ``patterns`` pick. Without ``globs``, only those that they spell out."""
     chosen: list[str] = []
-    for typed in [patterns] if isinstance(patterns, str) else patterns:
+    for typed in patterns:
         pattern = unicodedata.normalize("NFC", typed)
         # An exact name wins, so that "dose [mg]" is not taken for a glob.
-        matches = [pattern] if pattern in names else [n for n in names if fnmatchcase(n, pattern)]
-        if not matches and pattern == frame.index.name:
-            raise ValueError(f"{typed!r} is the table's ID column, not a column of numbers")
-        if not matches:
+        if pattern in names:
+            chosen.append(pattern)
+        elif not (matches := [name for name in names if fnmatchcase(name, pattern)]):
             raise ValueError(f"no column matches {typed!r}; {suggest(pattern, names)}")
-        chosen += matches
+        elif globs:
+            chosen += matches
     return list(dict.fromkeys(chosen))
 
 

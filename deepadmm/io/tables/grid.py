@@ -11,6 +11,7 @@ from deepadmm.io.atomic import PathLike
 from deepadmm.io.errors import Refusal, reading, suggest
 from deepadmm.io.tables.cells import Row, read_sheet
 from deepadmm.io.tables.headers import split_header
+from deepadmm.io.tables.kinds import ID_NAME
 from deepadmm.io.tables.numerals import (
     Cell,
     find_decimal_mark,
@@ -21,7 +22,6 @@ from deepadmm.io.tables.numerals import (
     parse_row,
 )
 
-_ID_NAME = re.compile(r"(?i:(.*[ _.-])?id|unnamed: 0)|.*[a-z]I[Dd]")
 _QUANTITY = re.compile(r"[-+(<>~≈$€£¥ ]*\d[\d.,' ]*(\)|[%$€£¥]| [^\d]+)?")
 _SUMMARY = re.compile(r"(grand )?totals?:?|sum:?|mean:?|average:?", re.IGNORECASE)
 _ESCAPED_FORMULA = re.compile(r"^'(?=\s*[=+\-@])")
@@ -46,17 +46,16 @@ def read_grid(path: PathLike, *, named: bool, id_column: str | None = None) -> G
     sheet = read_sheet(path)
     with reading(path, "table"):
         header, body = split_header(sheet.rows, required=named)
-        names, body = _align(header, body)
+        names, body = align(header, body)
         id_name, ids = None, None
-        if (position := _find_id(names, body, id_column, header is not None)) is not None:
+        if (position := find_id(names, body, id_column, header is not None)) is not None:
+            check_no_summary(body, position)
             id_name = names.pop(position)
-            ids = [_label(row.cells.pop(position)) for row in body]
-            if _SUMMARY.fullmatch(ids[-1]):
-                raise Refusal(f"row {body[-1].number} ({ids[-1]!r}) is a summary; remove it")
+            ids = [as_label(row.cells.pop(position)) for row in body]
         if not names:
             raise Refusal("there is no column of numbers")
         if named:
-            _check_names(names)
+            check_names(names)
             _check_no_text_column(names, body)
         cells = ((row.number, cell) for row in body for cell in row.cells)
         decimal = find_decimal_mark(cells, sheet.delimiter)
@@ -64,11 +63,11 @@ def read_grid(path: PathLike, *, named: bool, id_column: str | None = None) -> G
     return Grid(values, names, id_name or None, ids)
 
 
-def _align(header: Row | None, body: list[Row]) -> tuple[list[str], list[Row]]:
+def align(header: Row | None, body: list[Row]) -> tuple[list[str], list[Row]]:
     """Give every row one cell for each name, and drop the columns that are wholly empty."""
     width = Counter(len(row.cells) for row in body).most_common(1)[0][0]
-    names = [_label(cell) for cell in header.cells] if header else [""] * width
-    if header and len(names) == width - 1 and not any(is_number(row.cells[0]) for row in body):
+    names = [as_label(cell) for cell in header.cells] if header else [""] * width
+    if header and len(names) == width - 1 and _begin_with_names(body, width):
         names.insert(0, "")  # R writes no name above its row names
     for row in body:
         if len(row.cells) > len(names):
@@ -86,13 +85,19 @@ def _align(header: Row | None, body: list[Row]) -> tuple[list[str], list[Row]]:
     return [names[i] for i in used], body
 
 
-def _find_id(names: list[str], body: list[Row], wanted: str | None, headed: bool) -> int | None:
+def _begin_with_names(body: list[Row], width: int) -> bool:
+    firsts = [row.cells[0] for row in body]
+    counted = width > 2 and len(body) > 3 and firsts == [str(i + 1) for i in range(len(body))]
+    return counted or not any(map(is_number, firsts))
+
+
+def find_id(names: list[str], body: list[Row], wanted: str | None, headed: bool) -> int | None:
     """The column asked for, else a first one named like an ID, else one of distinct labels."""
     if wanted is not None:
-        if _label(wanted) not in names:
+        if as_label(wanted) not in names:
             raise Refusal(f"there is no column {wanted!r}; {suggest(wanted, names)}")
-        return names.index(_label(wanted))
-    if _ID_NAME.fullmatch(names[0]):
+        return names.index(as_label(wanted))
+    if ID_NAME.fullmatch(names[0]):
         return 0
     for position in range(len(names)):
         column = (row.cells[position] for row in body)
@@ -104,7 +109,15 @@ def _find_id(names: list[str], body: list[Row], wanted: str | None, headed: bool
     return None
 
 
-def _check_names(names: list[str]) -> None:
+def check_no_summary(body: list[Row], position: int) -> None:
+    """Refuse a last row that the column at ``position`` calls a total, unlike any other row."""
+    *others, last = (str(row.cells[position]) for row in body)
+    if _SUMMARY.fullmatch(last) and last not in others:
+        raise Refusal(f"row {body[-1].number} ({last!r}) is a summary; remove it")
+
+
+def check_names(names: list[str]) -> None:
+    """Refuse a name that is empty or repeated."""
     if "" in names:
         raise Refusal(f"column {names.index('') + 1} of the numbers has no name in the header")
     name, count = Counter(names).most_common(1)[0]
@@ -140,7 +153,7 @@ def _numbers(row: Row, names: list[str], decimal: str, finite: bool) -> np.ndarr
     return values
 
 
-def _label(cell: Cell) -> str:
+def as_label(cell: Cell) -> str:
     """A name on one line, with composed accents, and without ``write_table``'s apostrophe."""
     text = " ".join(unicodedata.normalize("NFC", str(cell)).split())
     return _ESCAPED_FORMULA.sub("", text)

@@ -9,6 +9,8 @@ from deepadmm.io.errors import Refusal
 from deepadmm.io.tables.cells import Row
 from deepadmm.io.tables.numerals import Cell, is_missing, is_number, is_text, parse_row
 
+_NOTE = re.compile(r"(?i)(\w+ )?(notes?|sources?|legend|key|n\.?b\.?) ?:|[*†‡©]+ ?\w+ ")
+
 
 def split_header(rows: list[Row], *, required: bool) -> tuple[Row | None, list[Row]]:
     """The header, if there is one, and the rows of data."""
@@ -20,13 +22,17 @@ def split_header(rows: list[Row], *, required: bool) -> tuple[Row | None, list[R
     while start + 1 < len(rows) and _is_title(rows[start], rows[start + 1], width):
         start += 1
     first, rest = rows[start], rows[start + 1 :]
-    if not _is_header(first, rest[0].cells if rest else [], required):
+    if _is_observation(first, rest) or not _is_header(
+        first, rest[0].cells if rest else [], required
+    ):
         if required:
             raise Refusal(f"row {first.number} holds numbers; add a header that names the columns")
         return None, rows[start:]
+    if required and rest and not "".join(map(str, rest[0].cells)).strip("-–—"):
+        rest = rest[1:]  # a rule under the names, or a row of units that has none
     if not rest:
         raise Refusal("there are no rows of numbers under the header")
-    if len(_filled(rest[0])) > 1 and all(map(is_text, _filled(rest[0]))):
+    if _is_second_header(rest[0], rest[1:]):
         raise Refusal(
             f"rows {first.number} and {rest[0].number} both hold only text; "
             "keep one row of names, with numbers under it"
@@ -34,13 +40,50 @@ def split_header(rows: list[Row], *, required: bool) -> tuple[Row | None, list[R
     return first, rest
 
 
+def split_notes(body: list[Row]) -> tuple[list[Row], list[Row]]:
+    """The rows of data, and the lines of prose under them, which commas may have split."""
+    width = Counter(len(_filled(row)) for row in body).most_common(1)[0][0]
+    end = len(body)
+    for position in range(len(body) - 1, 0, -1):
+        row = body[position]
+        cells, apart = _filled(row), row.number > body[position - 1].number + 1
+        if not is_text(cells[0]):
+            break
+        words = len(str(cells[0]).split())
+        is_prose = words > (1 if apart else 2) and 2 * len(cells) <= width
+        numbers = sum(map(is_number, cells))
+        # A source may end in its year.
+        if (_NOTE.match(str(cells[0])) and numbers < 2) or (is_prose and not numbers):
+            end = position
+        elif numbers or len(cells) > 1:
+            break
+    return body[:end], body[end:]
+
+
+def _is_observation(row: Row, below: list[Row]) -> bool:
+    """Whether a row holds numbers, and labels that all come again in their columns."""
+    labels = [(place, cell) for place, cell in enumerate(row.cells) if is_text(cell)]
+    return bool(labels and any(map(is_number, row.cells))) and all(
+        any(other.cells[place : place + 1] == [cell] for other in below) for place, cell in labels
+    )
+
+
+def _is_second_header(row: Row, below: list[Row]) -> bool:
+    """Whether a row of text stands above numbers, as units do."""
+    if len(_filled(row)) < 2 or not all(map(is_text, _filled(row))):
+        return False
+    pairs = (pair for other in below[:1] for pair in zip(row.cells, other.cells, strict=False))
+    return any(is_text(cell) and is_number(under) for cell, under in pairs)
+
+
 def _without_notes(rows: list[Row]) -> list[Row]:
-    """Drop ``# comments``, and lines of prose that an empty row sets apart at the end."""
+    """Drop ``# comments``, code fences, and prose that an empty row sets apart at the end."""
 
     def is_line(row: Row) -> bool:
         return len(row.cells) == 1 and is_text(row.cells[0]) and " " in str(row.cells[0])
 
     rows = [row for row in rows if not (is_line(row) and str(row.cells[0]).startswith("# "))]
+    rows = [row for row in rows if len(row.cells) > 1 or not str(row.cells[0]).startswith("```")]
     end = len(rows)
     while end > 1 and is_line(rows[end - 1]):
         end -= 1
@@ -50,10 +93,12 @@ def _without_notes(rows: list[Row]) -> list[Row]:
 
 
 def _is_title(row: Row, following: Row, width: int) -> bool:
-    """A title starts with text, and stands above a fuller row of text or alone above numbers."""
+    """A title starts with text, and is too short for a header or is set apart from one."""
     cells, below = _filled(row), _filled(following)
     if not is_text(cells[0]):
         return False
+    if 2 * len(row.cells) <= width and width > 2 and is_text(below[0]):
+        return True
     if all(map(is_text, below)):
         return len(cells) < max(len(below), 2) or following.number > row.number + 1
     return len(cells) == 1 and width > 2

@@ -13,7 +13,14 @@ from deepadmm.io.errors import Refusal
 Cell = str | float
 
 _SIGNS = str.maketrans("−–－＋．，’\xa0\u202f\u2009", "---+.,'   ")
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "?", "."}
+_MISSING = re.compile(
+    r"|[-–—−]+|[.?…]+|[<(\[]?(n[./]?a\.?|-?nan|nat|null|none|nil|missing|blank|empty)[>)\]]?"
+    r"|#n/a|#na|#nv|#null!|\\n|no data|not (available|applicable|recorded|measured)"
+)
+_WITH_UNIT = re.compile(
+    r"(?P<sign>[-+−]?)(?P<before>[$€£¥]?) ?(?P<number>[-+−]?[\d.,'][\d.,' ]*?)"
+    r"(?P<after>\s?[%$€£¥]|\s?°[CF]?|\s[^\W\d][^\s\d]{0,7})?"
+)
 _TRUTH = {"true": 1.0, "false": 0.0}
 _GROUPING = {".": ", '", ",": ". '"}
 _SPELLINGS = {
@@ -44,12 +51,20 @@ def is_number(cell: Cell) -> bool:
 
 def is_missing(cell: Cell) -> bool:
     """Whether the cell is empty, or holds a usual sign for a missing value."""
-    return str(cell).lower() in _MISSING
+    return bool(_MISSING.fullmatch(str(cell).lower()))
 
 
 def is_text(cell: Cell) -> bool:
     """Whether the cell is neither a number nor missing."""
     return not is_number(cell) and not is_missing(cell)
+
+
+def split_unit(text: str) -> tuple[str, str]:
+    """``5 %`` or ``$5`` as its number and its unit. Other text has neither."""
+    parts = _WITH_UNIT.fullmatch(text)
+    if not parts or not is_number(number := parts["sign"] + parts["number"]):
+        return "", ""
+    return number, parts["before"] + (parts["after"] or "").strip()
 
 
 def parse_row(cells: Sequence[Cell], decimal: str) -> np.ndarray:

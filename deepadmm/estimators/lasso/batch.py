@@ -1,0 +1,39 @@
+"""A rough start for many targets at once, from a one-layer network whose dictionary is X."""
+
+import warnings
+
+import torch
+
+from deepadmm.dictionaries import DenseDictionary
+from deepadmm.estimators._shared import to_numpy, to_tensor
+from deepadmm.estimators.lasso.design import DenseDesign, Vector
+from deepadmm.estimators.lasso.problem import LassoProblem
+from deepadmm.network import ADMMNet
+from deepadmm.solver import ConvergenceWarning
+
+# With fewer targets than this or than the rank of X, finding each support from zero is quicker.
+_FEWEST_TARGETS = 32
+# Enough to find nearly every sign.
+_TOLERANCE, _MOST_ITERATIONS = 1e-3, 200
+
+
+def rough_codes(
+    problem: LassoProblem, alphas: Vector, device: str | torch.device | None
+) -> Vector | None:
+    """β times the columns' norms, (targets, p), at each target's alpha; None if it won't pay."""
+    design = problem.design
+    few = len(alphas) < max(_FEWEST_TARGETS, min(design.shape))
+    if few or not alphas.all() or not isinstance(design, DenseDesign):
+        return None
+    atoms = to_tensor(design.columns.T * (design.norms / design.lengths), device)
+    # In units of its own alpha, every target has a threshold of 1.
+    signals = to_tensor(problem.signals / alphas[:, None], device)
+    if len(atoms) > atoms.shape[1]:  # p rotated rows say all that the n rows do
+        rotation, atoms = torch.linalg.qr(atoms)
+        signals = signals @ rotation
+    shrinkage = "relu" if problem.positive else "soft"
+    dictionary = DenseDictionary.from_tensor(atoms)
+    network = ADMMNet([dictionary], threshold=1.0, shrinkage=shrinkage, learn=[])
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        solution = network.solve(signals, tol=_TOLERANCE, max_iterations=_MOST_ITERATIONS)
+    return to_numpy(solution.codes[0].nan_to_num(0, 0, 0)) * alphas[:, None] * design.norms

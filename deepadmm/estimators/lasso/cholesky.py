@@ -1,0 +1,52 @@
+"""A Cholesky factor that gains and loses variables in place."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from deepadmm.estimators.lasso.design import Vector
+
+_QR_BLOCK = 16
+
+
+class Cholesky:
+    """The upper triangular R with ``RᵀR = M``. It lies in the corner of a larger array."""
+
+    def __init__(self) -> None:
+        self.size, self._store = 0, np.zeros((0, 0))
+
+    def solve(self, right: Vector) -> Vector:
+        """``M⁻¹ right``."""
+        return self._substitute(self._substitute(right, transposed=True), transposed=False)
+
+    def append(self, border: Vector, ridge: float) -> None:
+        """Give M the columns ``border`` (size + new, new), with ``ridge`` added on the diagonal."""
+        old, size = self.size, len(border)
+        side = self._substitute(border[:old], transposed=True)
+        corner, failed = lapack.dpotrf(border[old:] - side.T @ side + ridge * np.eye(size - old))
+        if failed:
+            raise np.linalg.LinAlgError("the new columns depend on the others")
+        if size > len(self._store):
+            larger = np.zeros((size * 3 // 2, size * 3 // 2), order="F")
+            larger[:old, :old] = self._store[:old, :old]
+            self._store = larger
+        self._store[:old, old:size], self._store[old:size, old:size] = side, corner
+        self.size = size
+
+    def remove(self, leaving: np.ndarray) -> None:
+        """Take out the variables that a mask marks. Their rows of R are rotated into the rest."""
+        first = int(leaving.argmax())
+        later = first + np.flatnonzero(~leaving[first:])
+        self.size = size = first + len(later)
+        if len(later):
+            columns = self._store.T[later, : len(leaving)]
+            triangle, rows = columns.take(later, axis=1).T, columns[:, leaving].T
+            block = min(_QR_BLOCK, len(later))
+            self._store[:first, first:size] = columns[:, :first].T
+            rotated = lapack.dtpqrt(0, block, triangle, rows, overwrite_a=True)[0]
+            self._store[first:size, first:size] = rotated
+
+    def _substitute(self, right: Vector, *, transposed: bool) -> Vector:
+        if not self.size:
+            return right
+        solved: Vector = lapack.dtrtrs(self._store[:, : self.size], right, trans=transposed)[0]
+        return solved

@@ -1,0 +1,107 @@
+"""The predictors as the solver wants them: centred, weighted, and with columns of unit norm."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Vector = NDArray[np.float64]
+Indices = NDArray[np.intp]
+
+
+class Design(ABC):
+    """``A = diag(√w) (X − mean) diag(norms)⁻¹`` for X (n, p) and Σw = 1.
+
+    A column that does not ``vary`` is zero in A, and has a norm of 1.
+    """
+
+    def __init__(self, rows: int, mean: Vector, squares: Vector) -> None:
+        self.shape, self.mean, self.varies = (rows, len(mean)), mean, squares > 0
+        self.norms = np.sqrt(np.where(self.varies, squares, 1.0))
+
+    @abstractmethod
+    def times(self, columns: Indices, values: Vector) -> Vector:
+        """``A[:, columns] values``, (n,)."""
+
+    @abstractmethod
+    def correlate(self, signal: Vector) -> Vector:
+        """``Aᵀ signal``, (p,)."""
+
+    @abstractmethod
+    def gram(self, left: Indices | slice, right: Indices | slice) -> Vector:
+        """``A[:, left]ᵀ A[:, right]``."""
+
+
+class DenseDesign(Design):
+    """``columns`` (p, n) is Aᵀ but for the ``lengths`` of its rows, which saves a pass over X."""
+
+    def __init__(self, X: Vector, weights: Vector, intercept: bool) -> None:
+        values, mean = centred(X if X.flags.forc else X.copy(), weights, intercept)
+        heaviest = weights.max()
+        if weights.min() < heaviest:
+            values = values * np.sqrt(weights / heaviest)[:, None]
+        super().__init__(len(X), mean, heaviest * np.einsum("ij,ij->j", values, values))
+        self.lengths = self.norms / np.sqrt(heaviest)
+        # Wide data is read a few columns at a time, and tall data all at once.
+        self.columns = np.ascontiguousarray(values.T) if len(X) < len(mean) else values.T
+
+    def times(self, columns: Indices, values: Vector) -> Vector:
+        return values / self.lengths[columns] @ self.columns[columns]
+
+    def correlate(self, signal: Vector) -> Vector:
+        return self.columns @ signal / self.lengths
+
+    def gram(self, left: Indices | slice, right: Indices | slice) -> Vector:
+        products = self.columns[left] @ self.columns[right].T
+        products /= np.outer(self.lengths[left], self.lengths[right])
+        return products
+
+
+class SparseDesign(Design):
+    """The mean is taken out of each product, so that the matrix keeps its zeros."""
+
+    def __init__(self, X: Any, weights: Vector, intercept: bool) -> None:
+        columns = sparse.csr_array(X.T, copy=True)
+        columns.sum_duplicates()
+        counts = np.diff(columns.indptr)
+        owners, shares = np.repeat(np.arange(len(counts)), counts), weights[columns.indices]
+
+        def total(entries: NDArray[Any]) -> Vector:
+            return np.bincount(owners, entries, len(counts)).astype(np.float64)
+
+        # A column with no zeros may have a mean that dwarfs its spread. Measured from one of its
+        # own entries it keeps its digits, and a constant becomes exactly zero.
+        full = total(shares > 0) == np.count_nonzero(weights)
+        origin = columns[:, [weights.argmax()]].toarray()[:, 0] * full * intercept
+        columns.data -= origin[owners]
+        offset = total(shares * columns.data) * intercept
+        squares = total(shares * (columns.data - offset[owners]) ** 2)
+        squares += ~full * (1 - total(shares)).clip(0) * offset**2
+        super().__init__(len(weights), origin + offset, squares)
+
+        self._roots, self._offset = np.sqrt(weights), offset / self.norms
+        columns.data *= np.sqrt(shares) / self.norms[owners]
+        self._columns = columns
+
+    def times(self, columns: Indices, values: Vector) -> Vector:
+        return values @ self._columns[columns] - self._roots * (values @ self._offset[columns])
+
+    def correlate(self, signal: Vector) -> Vector:
+        return self._columns @ signal - self._offset * (self._roots @ signal)
+
+    def gram(self, left: Indices | slice, right: Indices | slice) -> Vector:
+        products = (self._columns[left] @ self._columns[right].T).toarray()
+        return products - np.outer(self._offset[left], self._offset[right])
+
+
+def centred(values: Vector, weights: Vector, centre: bool) -> tuple[Vector, Vector]:
+    """The rows less their mean, and the mean. A constant column becomes exactly zero."""
+    if not centre:
+        return values, np.zeros(values.shape[1])
+    mean, origin = weights @ values, values[weights.argmax()]
+    # Measured from one of its own entries, a nearly constant column keeps its digits.
+    flat = np.flatnonzero(np.abs(origin - mean) < 1e-6 * np.abs(mean))
+    mean[flat] = origin[flat] + weights @ (values[:, flat] - origin[flat])
+    return values - mean, mean

@@ -1,0 +1,132 @@
+"""What a table command fitted, as JSON: how columns become features, and an affine map of those."""
+
+import json
+import math
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from deepadmm.io.atomic import PathLike, atomic_write
+from deepadmm.io.errors import Refusal, reading
+from deepadmm.io.text import read_text
+
+FORMAT, FORMAT_VERSION = "deepadmm table model", 1
+TABLE_MODEL = "model.json"
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """A column that is one feature. ``fill`` is its median, and ``unit`` what its cells carry."""
+
+    name: str
+    fill: float
+    unit: str
+
+    @property
+    def features(self) -> list[str]:
+        return [self.name]
+
+
+@dataclass(frozen=True)
+class Categories:
+    """A column with an indicator for each level but the ``reference``. ``fill`` is the mode."""
+
+    name: str
+    fill: str
+    levels: list[str]
+    reference: str | None
+
+    @property
+    def features(self) -> list[str]:
+        return [f"{self.name}={level}" for level in self.levels if level != self.reference]
+
+
+Variable = Numbers | Categories
+
+
+@dataclass(frozen=True)
+class TableModel:
+    """``[1, features] @ weights``, where ``weights`` is (levels, 1 + features, outputs).
+
+    ``quantiles`` are the rising levels; without them, there is one. ``gaps`` are the user's words
+    for a missing value, and ``fills`` says whether such values were filled.
+    """
+
+    variables: list[Variable]
+    outputs: list[str]
+    weights: np.ndarray
+    quantiles: list[float] | None
+    id_column: str | None
+    gaps: list[str]
+    fills: bool
+
+
+def save_table_model(path: PathLike, model: TableModel) -> None:
+    """Write atomically. Numbers keep every digit."""
+    content = {"format": FORMAT, "format_version": FORMAT_VERSION} | asdict(model)
+    content["weights"] = model.weights.tolist()
+    lines = (f"{json.dumps(k)}: {json.dumps(v, allow_nan=False)}" for k, v in content.items())
+    with atomic_write(path) as temporary:
+        temporary.write_text("{\n " + ",\n ".join(lines) + "\n}\n", encoding="ascii")
+
+
+def table_model_file(path: PathLike) -> Path:
+    """The file itself, or the one in a command's output folder."""
+    return Path(path, TABLE_MODEL) if Path(path).is_dir() else Path(path)
+
+
+def load_table_model(path: PathLike) -> TableModel:
+    """Read a model, and check every field. The file is data alone."""
+    text = read_text(path)
+    with reading(path, "model"):
+        content = json.loads(text) if text.lstrip().startswith("{") else {}
+        if content.get("format") != FORMAT:
+            raise Refusal(f"this is not the {TABLE_MODEL} that lasso, pca or quantile writes")
+        if (version := _field(content, "format_version", int)) > FORMAT_VERSION:
+            raise Refusal(
+                f"it has format version {version}, and this deepadmm reads up to "
+                f"{FORMAT_VERSION}. Upgrade deepadmm."
+            )
+        quantiles = None if content["quantiles"] is None else _list(content, "quantiles", float)
+        model = TableModel(
+            [_variable(entry) for entry in _list(content, "variables", dict)],
+            _list(content, "outputs", str),
+            np.array(content["weights"], dtype=np.float64),
+            quantiles,
+            _field(content, "id_column", str | None),
+            _list(content, "gaps", str),
+            _field(content, "fills", bool),
+        )
+        features = sum(len(variable.features) for variable in model.variables)
+        shape = (1 if quantiles is None else len(quantiles), 1 + features, len(model.outputs))
+        if model.weights.shape != shape or not np.isfinite(model.weights).all():
+            raise ValueError(f"weights must be finite numbers of shape {shape}")
+        if quantiles and quantiles != sorted(set(quantiles)):
+            raise ValueError("quantiles must rise")
+    return model
+
+
+def _variable(entry: dict[str, Any]) -> Variable:
+    name = _field(entry, "name", str)
+    if "levels" not in entry:
+        if not math.isfinite(fill := _field(entry, "fill", int | float)):
+            raise ValueError(f"the fill of {name!r} is not finite")
+        return Numbers(name, fill, _field(entry, "unit", str))
+    levels, fill, reference = _list(entry, "levels", str), entry["fill"], entry["reference"]
+    if len(set(levels)) < len(levels) or fill not in levels or reference not in [None, *levels]:
+        raise ValueError(f"the levels of {name!r} must differ, and hold its fill and reference")
+    return Categories(name, fill, levels, reference)
+
+
+def _field(entry: dict[str, Any], key: str, kind: Any) -> Any:
+    if key not in entry or not isinstance(entry[key], kind):
+        raise ValueError(f"{key} is missing or of the wrong type")
+    return entry[key]
+
+
+def _list(entry: dict[str, Any], key: str, kind: type) -> list[Any]:
+    if not all(isinstance(item, kind) for item in _field(entry, key, list)):
+        raise ValueError(f"{key} holds a value of the wrong type")
+    return list(entry[key])

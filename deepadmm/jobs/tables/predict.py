@@ -1,0 +1,132 @@
+"""Applying a saved table model to the rows of another table."""
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from deepadmm.io.atomic import check_output
+from deepadmm.io.errors import listing, suggest
+from deepadmm.io.models.table_model import (
+    Categories,
+    Numbers,
+    TableModel,
+    Variable,
+    load_table_model,
+    table_model_file,
+)
+from deepadmm.io.tables.columns import BadCell, Column, Table, label_key
+from deepadmm.io.tables.frames import write_table
+from deepadmm.jobs.tables.choosing import Say, is_gap
+from deepadmm.jobs.tables.features import feature_matrix
+from deepadmm.jobs.tables.preparing import describe_gaps, open_table, row_index
+from deepadmm.reports.quantile import crossings_table, level_name
+
+
+def predict(
+    model_path: Path,
+    table_path: Path,
+    output: Path,
+    *,
+    id_column: str | None,
+    gaps: Sequence[str],
+    fill: bool | None,
+    sort: bool,
+    force: bool,
+    say: Say,
+) -> pd.DataFrame:
+    """Write one row for each of the table's, and return them. ``fill=None`` does as the fit did."""
+    model_path = table_model_file(model_path)
+    check_output(output, inputs=[model_path, table_path], force=force)
+    model = load_table_model(model_path)
+    if sort and model.quantiles is None:
+        raise ValueError(f"--sort orders quantiles, and {model_path} predicts none")
+    table = open_table(table_path, id_column, [*model.gaps, *gaps], say)
+    variables, weights = _in_use(model)
+    columns = {variable.name: _values(table, variable) for variable in variables}
+
+    values = np.repeat(weights[:, :1], len(table.rows), axis=1)
+    if variables:
+        values += feature_matrix(variables, columns).to_numpy() @ weights[:, 1:]
+    masks = {name: is_gap(column) for name, column in columns.items()}
+    if (incomplete := np.any(list(masks.values()), axis=0)).any():
+        where = f"{incomplete.sum()} of {len(incomplete)} rows ({describe_gaps(table, masks)})"
+        if model.fills if fill is None else fill:
+            say(f"Filled the gaps of {where} with the fitted table's medians and commonest levels.")
+        else:
+            values[:, incomplete] = np.nan
+            say(f"A missing value leaves no result for {where}; --missing fill gives one.")
+
+    index, names = row_index(table, _id_name(table, model, id_column)), model.outputs
+    if model.quantiles is not None:
+        names = [f"{name} {level_name(level)}" for name in names for level in model.quantiles]
+        places = pd.Index(table.rows)
+        crossed = crossings_table(values, model.quantiles, places, model.outputs).index.unique()
+        if len(crossed):
+            where = f"{len(crossed)} of {len(places)} rows, first in row {crossed[0]}"
+            say(f"Quantiles cross in {where}" + (": sorted." if sort else "; --sort orders them."))
+        values = np.sort(values, axis=0) if sort else values
+    result = pd.DataFrame(values.transpose(1, 2, 0).reshape(len(index), -1), index, names)
+    write_table(output, result, index=True)
+    return result
+
+
+def _in_use(model: TableModel) -> tuple[list[Variable], np.ndarray]:
+    """The variables that have any weight, and those weights: a table need not have the others."""
+    variables, rows, start = [], [0], 1
+    for variable in model.variables:
+        own = list(range(start, start + len(variable.features)))
+        start += len(own)
+        if model.weights[:, own].any():
+            variables.append(variable)
+            rows += own
+    return variables, model.weights[:, rows]
+
+
+def _id_name(table: Table, model: TableModel, given: str | None) -> str | None:
+    if given is None and model.id_column in table.columns:
+        return model.id_column
+    # In a table of a few rows, a column of categories passes for their names.
+    is_variable = any(variable.name == table.id_name for variable in model.variables)
+    return None if given is None and is_variable else table.id_name
+
+
+def _values(table: Table, variable: Variable) -> np.ndarray:
+    if variable.name not in table.columns:
+        hint = suggest(variable.name, table.columns)
+        raise ValueError(f"{table.path}: the model needs a column {variable.name!r}; {hint}")
+    column = table.columns[variable.name]
+    return (
+        _numbers(column, variable) if isinstance(variable, Numbers) else _labels(column, variable)
+    )
+
+
+def _numbers(column: Column, variable: Numbers) -> np.ndarray:
+    try:
+        values = column.numbers()
+    except BadCell as error:
+        raise ValueError(f"{error}. Correct it, or declare it missing with --na") from None
+    if column.unit != variable.unit and not is_gap(values).all():
+        first = int(is_gap(values).argmin())
+        raise ValueError(
+            f"{column.place(first)}: {column.cells[first]!r} is not written like the fitted "
+            f"values, which have {f'the unit {variable.unit}' if variable.unit else 'no unit'}"
+        )
+    return values
+
+
+def _labels(column: Column, variable: Categories) -> np.ndarray:
+    """The fitted level of each cell. One that the fit never saw counts as missing."""
+    known = {label_key(level): level for level in variable.levels}
+    labels = column.labels(known=variable.levels)
+    levels = [label and known.get(label_key(label)) for label in labels]
+    if unseen := [i for i, label in enumerate(labels) if label and not levels[i]]:
+        new = listing(dict.fromkeys(str(labels[i]) for i in unseen))
+        warnings.warn(
+            f"{column.place(unseen[0])}: the model never saw {new}, which counts as missing; "
+            f"it knows {listing(variable.levels)}",
+            stacklevel=2,
+        )
+    return np.array(levels, dtype=object)
