@@ -4,23 +4,33 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: install test lint docs gallery demo benchmark
+KERNEL := deepadmm/fast/native/kernel
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --quiet --numprocesses 2 --dist worksteal
+
+.PHONY: install test test-kernel lint docs gallery demo benchmark
 
 install: $(VENV)/.installed
 
-$(VENV)/.installed: pyproject.toml constraints.txt
+$(VENV)/.installed: pyproject.toml constraints.txt setup.py $(wildcard $(KERNEL)/*)
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
 	$(INSTALL) torch
 	$(INSTALL) --editable '.[test,lint,docs]'
 	touch $@
 
 test: install
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --quiet --numprocesses 2 --dist worksteal
+	$(PYTEST)
+
+# The network with no kernel, and the kernel under the sanitizers.
+test-kernel: install
+	DEEPADMM_KERNEL=off $(PYTEST) tests/network tests/measurements tests/jobs/test_encode.py
+	bash .ci/sanitize $(abspath $(BIN))/python
 
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(KERNEL)/*
+	$(BIN)/clang-tidy --quiet $(KERNEL)/binding.cpp -- -std=c++17 -Wall -Wextra -DDEEPADMM_FINGERPRINT=0
 
 docs: install
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/site

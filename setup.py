@@ -12,6 +12,7 @@ from setuptools.command.build_ext import build_ext
 
 NATIVE = Path("deepadmm/fast/native")
 builds = runpy.run_path(str(NATIVE / "builds.py"))
+extra_flags = os.environ.get("DEEPADMM_CXXFLAGS", "").split()  # these come last, and so prevail
 
 
 class BuildPlainLibraries(build_ext):
@@ -45,7 +46,15 @@ class WheelForAnyPython(bdist_wheel):
 
 
 def kernel(build: str) -> Extension:
-    flags = ["-std=c++17", "-O3", "-g0", "-ffp-contract=fast", "-fvisibility=hidden", "-pthread"]
+    flags = [
+        "-std=c++17",
+        "-O3",
+        "-g0",
+        "-fno-wrapv",
+        "-ffp-contract=fast",
+        "-fvisibility=hidden",
+        "-pthread",
+    ]
     if sys.platform == "darwin":  # for aligned allocation
         flags += ["-mmacosx-version-min=11.0"]
     return Extension(
@@ -54,14 +63,16 @@ def kernel(build: str) -> Extension:
         include_dirs=[str(NATIVE / "kernel")],
         depends=[str(header) for header in NATIVE.glob("kernel/*.*")],
         define_macros=[("DEEPADMM_FINGERPRINT", str(builds["fingerprint"]()))],
-        extra_compile_args=[*flags, *builds["BUILDS"][build].flags],
+        extra_compile_args=[*flags, *builds["BUILDS"][build].flags, *extra_flags],
         extra_link_args=["-pthread"],
         language="c++",
         optional=True,
     )
 
 
-is_x86 = platform.machine().lower() in ("x86_64", "amd64")
+# A Mac may build for another processor than its own.
+target = os.environ.get("ARCHFLAGS") or platform.machine().lower()
+is_x86 = ("x86_64" in target or "amd64" in target) and "arm64" not in target
 setup(
     ext_modules=[kernel(build) for build in builds["BUILDS"] if is_x86 or build == "portable"],
     cmdclass={"build_ext": BuildPlainLibraries, "bdist_wheel": WheelForAnyPython},

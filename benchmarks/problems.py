@@ -1,10 +1,11 @@
 """The sparse coding problems of the benchmarks. The image filters are those that SPORCO ships."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from skimage import color, data
 from sporco import signal as sporco_signal
 from sporco import util
@@ -17,34 +18,55 @@ PHOTOGRAPHS = (data.astronaut, data.chelsea, data.coffee)
 
 @dataclass
 class Problem:
-    """``min ½‖mask · (Dz − s)‖² + λ‖z‖₁``, in deepadmm's layout, to be solved within ``gap``."""
+    """``min ½‖mask · (Dz − s)‖² + λ‖z‖₁``, in deepadmm's layout, to be solved within ``gap``.
+
+    ``second`` adds a layer: its filters, its threshold and its μ.
+    """
 
     atoms: Tensor
     signals: Tensor
     threshold: float
     gap: float
     mask: Tensor | None = None
+    shrinkage: str = "soft"
+    stride: int = 1
+    second: tuple[Tensor, float, float] | None = None
 
     def dictionary(self) -> da.Dictionary:
-        kind = da.DenseDictionary if self.atoms.ndim == 2 else da.ConvDictionary
-        return kind.from_tensor(self.atoms)
+        if self.atoms.ndim == 2:
+            return da.DenseDictionary.from_tensor(self.atoms)
+        return da.ConvDictionary.from_tensor(self.atoms, stride=self.stride)
+
+    def layers(self) -> list[tuple[da.Dictionary, float, float]]:
+        """Each layer's dictionary, threshold and μ."""
+        layers = [(self.dictionary(), self.threshold, 1.0)]
+        if self.second is not None:
+            layers.append((da.ConvDictionary.from_tensor(self.second[0]), *self.second[1:]))
+        return layers
 
     def solve(self, rho: float | None = None, **settings: object) -> da.Solution:
         """All that a user would run, set-up included."""
-        network = da.ADMMNet([self.dictionary()], threshold=self.threshold, rho=rho, learn=[])
+        layers, b, mu = zip(*self.layers(), strict=True)
+        network = da.ADMMNet(
+            layers, threshold=b, mu=mu, rho=rho, shrinkage=self.shrinkage, learn=[]
+        )
         measurement = None if self.mask is None else da.measurements.Mask(self.mask)
         with warnings.catch_warnings(action="ignore", category=da.ConvergenceWarning):
             return network.solve(self.signals, measurement, **settings)
 
     @torch.no_grad()
-    def objective(self, codes: Tensor) -> float:
+    def objective(self, *codes: Tensor) -> float:
         """The one yardstick for every solver's codes."""
-        error = self.dictionary()(codes) - self.signals
-        error = error if self.mask is None else error * self.mask
-        return float(error.square().sum() / 2 + self.threshold * codes.abs().sum())
+        total, below = 0.0, self.signals
+        for (dictionary, threshold, mu), code in zip(self.layers(), codes, strict=True):
+            error = dictionary(code) - below
+            error = error * self.mask if self.mask is not None and below is self.signals else error
+            total += float(mu * error.square().sum() / 2 + threshold * code.abs().sum())
+            below = code
+        return total
 
     def target(self) -> float:
-        return self.objective(self.solve(tol=5e-5, max_iterations=600).codes[0]) * (1 + self.gap)
+        return self.objective(*self.solve(tol=5e-5).codes) * (1 + self.gap)
 
 
 def photograph(
@@ -61,22 +83,39 @@ def photograph(
     top, left = (random.integers(size - side) for size in image.shape[:2])
     _, detail = sporco_signal.tikhonov_filter(image[top : top + side, left : left + side], 10, 16)
     bank = util.convdicts()[filters][..., :64]
-    atoms = torch.from_numpy(bank.reshape(*bank.shape[:2], -1, 64)).permute(3, 2, 0, 1)
+    atoms = torch.from_numpy(bank.reshape(*bank.shape[:2], -1, bank.shape[-1])).permute(3, 2, 0, 1)
     signals = torch.from_numpy(detail).movedim(-1, 0)[None].float().contiguous()
     mask = None if keep is None else torch.from_numpy(random.random(signals.shape) < keep)
     return Problem(atoms.float(), signals, threshold, 1e-3, mask)
 
 
-def long_signal(seed: int, length: int = 2**15) -> Problem:
-    """32 Gabor filters of 64 taps, switched on at random, with noise."""
+def two_layers(seed: int) -> Problem:
+    """32 filters of 8×8 at stride 2, then 64 patches of their codes, drawn by energy."""
+    problem = replace(photograph(seed, "G:8x8x32", side=192, threshold=0.02), stride=2)
+    patches = F.unfold(problem.solve().codes[0], 3)[0].T
+    drawn = torch.multinomial(patches.square().sum(1), 64, generator=torch.manual_seed(seed))
+    return replace(problem, second=(F.normalize(patches[drawn]).reshape(64, 32, 3, 3), 0.03, 0.5))
+
+
+def long_signal(seed: int, length: int = 2**15, *, positive: bool = False) -> Problem:
+    """32 Gabor filters of 64 taps, switched on at random, with noise.
+
+    With ``positive`` the codes are, and both ends are silent: then it makes no difference whether
+    a solver's convolutions wrap around.
+    """
     random, taps = np.random.default_rng(seed), np.arange(64) - 31.5
     frequency, width, phase = random.uniform([0.1, 4, 0], [2.5, 14, 6.3], (32, 3)).T[..., None]
     filters = np.cos(frequency * taps + phase) * np.exp(-0.5 * (taps / width) ** 2)
     atoms = torch.from_numpy(filters / np.linalg.norm(filters, axis=1, keepdims=True))[:, None]
     codes = _sparse(random, (1, 32, length), 0.001)
-    clean = da.ConvDictionary.from_tensor(atoms)(codes).detach()
-    signals = clean + 0.02 * torch.from_numpy(random.standard_normal(clean.shape))
-    return Problem(atoms.float(), signals.float(), 0.05, 1e-3)
+    inside = torch.ones(length) if not positive else F.pad(torch.ones(length - 512), (256, 256))
+    clean = da.ConvDictionary.from_tensor(atoms)(
+        (codes.abs() if positive else codes) * inside
+    ).detach()
+    signals = clean + 0.02 * inside * torch.from_numpy(random.standard_normal(clean.shape))
+    return Problem(
+        atoms.float(), signals.float(), 0.05, 1e-3, shrinkage="relu" if positive else "soft"
+    )
 
 
 def dense(seed: int, size: int, atoms: int, count: int, threshold: float = 0.1) -> Problem:

@@ -86,6 +86,18 @@ class Excess(NamedTuple):
     gradient: Tensor | None
 
 
+class MaskedLink(NamedTuple):
+    """A signal ``v + d`` that follows the fit, entry by entry. None of these is packed.
+
+    With ``t = αD̄x + (1 − α)v − d``, the next are ``d = gain · (data − t)`` and ``v = t + d``.
+    """
+
+    signal: Tensor
+    copy: Tensor
+    data: Tensor
+    gain: Tensor
+
+
 Codes = tuple[tuple[Tensor, ...], tuple[Tensor, ...]]
 
 
@@ -113,6 +125,10 @@ class Coder(ABC):
     @abstractmethod
     def unload(self) -> Codes:
         """The layers' codes, and their duals at the last ρ, ``penalty / μ₁``. It ends the coder."""
+
+    def advance_masked(self, link: MaskedLink, pace: Pace, steps: int) -> MaskedLink | None:
+        """Take unmeasured steps that each update ``link`` too, if this coder can."""
+        return None
 
     def look_everywhere(self) -> None:  # noqa: B027
         """Make the next measured step complete."""

@@ -34,8 +34,8 @@ class Mask(Measurement):
 
     def _closed_solve(self, mu: Tensor, weight: Tensor, like: Tensor) -> SignalSolve:
         mask, weight = matched(self.mask, like), per_sample(weight, like)
-        share = weight / (mu + weight)
-        return lambda fit, data: torch.where(mask, fit + share * (data - fit), fit).to(like.dtype)
+        share = (weight / (mu + weight) * mask).to(like.dtype)
+        return lambda fit, data: torch.lerp(fit.to(like.dtype), data.to(like.dtype), share)
 
 
 def masked(mask: Tensor, values: Tensor) -> Tensor:

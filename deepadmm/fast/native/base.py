@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepadmm.fast.coder import Coder, Excess, Layer, Motion, Pace, Report
+from deepadmm.dictionaries.filters.polyphase import PolyphaseOperator
+from deepadmm.fast.coder import Coder, Excess, Layer, MaskedLink, Motion, Pace, Report
 from deepadmm.fast.native import library
 from deepadmm.fast.native.arrays import Array, address, channels_first, channels_last, spread
 from deepadmm.fast.native.library import Kernel
@@ -39,7 +40,7 @@ class NativeCoder(Coder):
         self.options = library.Options(self.batch, threads, layers[0].one_sided, exact)
         self.norms = [spread(layer.norms, layer.shape[1], self.dtype) for layer in layers]
         self.handle = c_void_p()
-        self._steps = self._next_scan = 0
+        self.steps_taken = self._next_scan = 0
         self._must_scan = False
         self._signal: tuple[Tensor, Array] | None = None
 
@@ -48,32 +49,10 @@ class NativeCoder(Coder):
     ) -> Report:
         if self._signal is None or self._signal[0] is not signal:
             self._signal = signal, channels_last(signal)
-        bounds = spread(pace.bounds, self.layers[0].shape[1], self.dtype)
-        penalty, rho, carry = (
-            spread(values, self.batch, np.float64)
-            for values in (pace.penalty, pace.rho, pace.carry)
-        )
         fit = np.empty(self.signal_shape, self.dtype)
         synthesis = np.empty_like(fit) if measure else None
-        sums, scans = np.empty((self.batch, len(_SUMS))), self._scans(steps, measure)
-        together = max(_WORK_PER_CALL // (self.work * self.options.threads), 1)
-        for first in range(0, steps, together):
-            part = scans[first : first + together]
-            call = library.Steps(
-                self.signal_address(self._signal[1]),
-                address(bounds, self.layers[0].shape[1:2], self.dtype),
-                *(address(values, [self.batch], np.float64) for values in (penalty, rho, carry)),
-                address(part, [len(part)], np.bool_),
-                self.signal_address(fit),
-                self.signal_address(synthesis),
-                address(sums, [self.batch, len(_SUMS)], np.float64),
-                float(pace.alpha),
-                len(part),
-                measure and first + together >= steps,
-            )
-            self.for_samples("run_steps", call, rows, len(part))
-            carry = np.ones_like(carry)
-
+        scans = self._scans(steps, measure)
+        sums = self._run(pace, scans, rows, [self._signal[1], fit, synthesis])
         picked = slice(None) if rows is None else rows.numpy()
         *moves, misfit, cost, held = np.ascontiguousarray(sums[picked].T)
         self.is_outgrown = bool(held.mean() > self.densest * self.layers[-1].shape[1:].numel())
@@ -87,6 +66,21 @@ class NativeCoder(Coder):
         )
         signals = channels_first(fit[picked]), channels_first(synthesis[picked])
         return Report(*signals, misfit, cost, [Motion(*moves)], bool(scans[-1]))
+
+    def advance_masked(self, link: MaskedLink, pace: Pace, steps: int) -> MaskedLink | None:
+        operator = self.layers[0].operator
+        if not isinstance(operator, PolyphaseOperator):  # whose packing only reorders entries
+            return None
+        arrays = [channels_last(operator.pack(part)).copy() for part in link]
+        self._run(
+            pace,
+            self._scans(steps, False),
+            None,
+            [arrays[0], np.empty_like(arrays[0]), None],
+            arrays,
+        )
+        signal, copy = (operator.unpack(channels_first(array)) for array in arrays[:2])
+        return link._replace(signal=signal, copy=copy)
 
     def look_everywhere(self) -> None:
         self._must_scan = True
@@ -140,6 +134,42 @@ class NativeCoder(Coder):
         self.for_samples("write_iterate", library.Iterate(*pointers, norms), None)
         return channels_first(code), channels_first(dual)
 
+    def _run(
+        self,
+        pace: Pace,
+        scans: Array,
+        rows: Tensor | None,
+        signals: list[Array | None],
+        link: Sequence[Array] = (),
+    ) -> Array:
+        """The sums. ``signals`` are the target, and room for D̄x and, to measure, for D̄z."""
+        signal, fit, synthesis = map(self.signal_address, signals)
+        bounds = spread(pace.bounds, self.layers[0].shape[1], self.dtype)
+        penalty, rho, carry = (
+            spread(values, self.batch, np.float64)
+            for values in (pace.penalty, pace.rho, pace.carry)
+        )
+        sums = np.empty((self.batch, len(_SUMS)))
+        together = max(_WORK_PER_CALL // (self.work * self.options.threads), 1)
+        for first in range(0, len(scans), together):
+            part = scans[first : first + together]
+            call = library.Steps(
+                signal,
+                address(bounds, self.layers[0].shape[1:2], self.dtype),
+                *(address(values, [self.batch], np.float64) for values in (penalty, rho, carry)),
+                address(part, [len(part)], np.bool_),
+                fit,
+                synthesis,
+                address(sums, [self.batch, len(_SUMS)], np.float64),
+                float(pace.alpha),
+                len(part),
+                synthesis is not None and first + together >= len(scans),
+                tuple(map(self.signal_address, link)),
+            )
+            self.for_samples("run_steps", call, rows, len(part))
+            carry = np.ones_like(carry)
+        return sums
+
     def _groups(self, rows: Tensor | None, passes: int) -> Iterator[Array]:
         samples = np.arange(self.batch, dtype=np.int64) if rows is None else rows.numpy().copy()
         if len(samples) and not (
@@ -153,10 +183,10 @@ class NativeCoder(Coder):
         scans = np.ones(steps, np.bool_)
         for step in range(0 if self.exact else steps):
             is_asked = measure and self._must_scan and step == steps - 1
-            scans[step] = is_asked or self._steps >= self._next_scan
-            self._steps += 1
+            scans[step] = is_asked or self.steps_taken >= self._next_scan
+            self.steps_taken += 1
             if scans[step]:
-                spacing = (_SCAN_GROWTH - 1) * self._steps
-                self._next_scan = self._steps + round(min(spacing, _LONGEST_WITHOUT_SCAN))
+                spacing = (_SCAN_GROWTH - 1) * self.steps_taken
+                self._next_scan = self.steps_taken + round(min(spacing, _LONGEST_WITHOUT_SCAN))
         self._must_scan &= not measure
         return scans

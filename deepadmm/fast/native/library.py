@@ -34,6 +34,7 @@ class Steps(Structure):
         *_fields(c_void_p, "signal bounds penalty rho carry scans fit synthesis sums"),
         ("alpha", c_double),
         *_fields(c_int64, "count measure"),
+        ("link", c_void_p * 4),
     )
 
 

@@ -63,7 +63,7 @@ class PairCoder(NativeCoder):
             ),
             library.State(*(address(values, shape, self.dtype) for values in self.state)),
         )
-        self._taken, self._next_review, self._last_change = 0, _FIRST_REVIEW, math.inf
+        self._next_review, self._last_change = _FIRST_REVIEW, math.inf
 
     @staticmethod
     def suits(layers: Sequence[Layer]) -> bool:
@@ -81,13 +81,13 @@ class PairCoder(NativeCoder):
         self, signal: Tensor, pace: Pace, steps: int, *, measure: bool, rows: Tensor | None = None
     ) -> Report:
         report = super().advance(signal, pace, steps, measure=measure, rows=rows)
-        self._taken, self._penalty = self._taken + steps, pace.penalty
-        if measure and self._taken >= self._next_review:
+        self._penalty = pace.penalty
+        if measure and self.steps_taken >= self._next_review:
             (last,) = report.motions
             change = float(((last.moved + last.drag) / last.size).nan_to_num(0.0, 0.0).max())
             self.is_outgrown |= not change * _LEAST_PROGRESS <= self._last_change
-            self._next_review, self._last_change = 2 * self._taken, change
-        self.is_outgrown |= self._taken >= _MOST_STEPS
+            self._next_review, self._last_change = 2 * self.steps_taken, change
+        self.is_outgrown |= self.steps_taken >= _MOST_STEPS
         return report
 
     def deeper_multipliers(self) -> list[Tensor]:

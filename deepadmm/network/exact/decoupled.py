@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from deepadmm.fast.choice import solving_coder
-from deepadmm.fast.coder import Coder, Codes, Excess, Pace, Report, chosen
+from deepadmm.fast.coder import Coder, Codes, Excess, MaskedLink, Pace, Report, chosen
 from deepadmm.layers import ADMMState
+from deepadmm.measurements.base import SignalSolve
 from deepadmm.network.exact.certificate import Multipliers
 from deepadmm.network.exact.chain import Chain
 from deepadmm.network.exact.data_term import DataTerm
@@ -126,7 +127,7 @@ class Decoupled(Method):
 
     def _run(self, steps: int, measure: bool, rows: Tensor | None) -> Report:
         report = self.coder.advance(self.target, self.pace, steps, measure=measure, rows=rows)
-        self._last_pace = self.pace = self.pace._replace(carry=self.rho.new_ones(()))
+        self._note_steps()
         return report
 
     def _advance_linked(self, steps: int) -> Reading:
@@ -136,6 +137,12 @@ class Decoupled(Method):
         like = self.signal if term.is_entrywise else term.like
         solve = term.solver(link.weight(mu), like)
         data = term.data.to(like.dtype) if term.is_entrywise else term.data
+        if (
+            term.is_entrywise
+            and steps > 1
+            and (moved := self._advance_masked(link, solve, data, steps - 1))
+        ):
+            link, steps = moved, 1
         for step in range(steps):
             self.target = self.layer.operator.pack(link.target())
             report = self._run(1, step == steps - 1, None)
@@ -148,6 +155,23 @@ class Decoupled(Method):
         objective = self._objective(report, misfit) + term.value(self.signal).to(misfit)
         blocks = [*self._blocks(report, None), Block(link.motion_since(previous), link.penalty, mu)]
         return Reading(objective, blocks, report.complete)
+
+    def _advance_masked(
+        self, link: Link, solve: SignalSolve, data: Tensor, steps: int
+    ) -> Link | None:
+        """The steps in one call, if the coder can follow a mask."""
+        share = solve(torch.zeros_like(data), torch.ones_like(data))
+        gain = share * per_sample(self.layer.mu / (self.layer.mu + link.penalty), share)
+        moved = self.coder.advance_masked(
+            MaskedLink(link.target(), link.copy, data, gain), self.pace, steps
+        )
+        if moved is None:
+            return None
+        self._note_steps()
+        return Link(moved.copy, moved.signal - moved.copy, link.penalty)
+
+    def _note_steps(self) -> None:
+        self._last_pace = self.pace = self.pace._replace(carry=self.rho.new_ones(()))
 
     def _objective(self, report: Report, misfit: Tensor) -> Tensor:
         assert report.cost is not None

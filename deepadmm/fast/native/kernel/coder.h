@@ -40,6 +40,15 @@ struct Samples {
   Index count;
 };
 
+// Under a mask, each step moves its own signal, v + d. With t = αDx + (1 − α)v − d, the next are
+// d = gain · (data − t) and v = t + d. All are (batch, signal), and all null without a mask.
+struct Link {
+  void* signal;
+  void* copy;  // v
+  const void* data;
+  const void* gain;
+};
+
 struct Steps {
   const void* signal;         // (batch, signal)
   const void* bounds;         // (atoms,): the thresholds are bounds / penalty
@@ -53,6 +62,7 @@ struct Steps {
   double alpha;
   Index count;
   Index measure;
+  Link link;  // filters only
 };
 
 // How far correlations Dᵀy lie beyond their bounds.

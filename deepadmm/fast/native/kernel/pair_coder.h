@@ -228,7 +228,7 @@ class PairCoder final : public Coder {
     });
   }
 
-  Sums measure_step(const Job& job, Index tile) const {
+  [[nodiscard]] Sums measure_step(const Job& job, Index tile) const {
     const Room& kept = rooms_[job.crew.leader()];
     std::array<Vector<T>, 6> totals = {};
     each_vector(tile, [&](Index /*position*/, Index at, Index atom) {

@@ -137,6 +137,8 @@ class SignalSide {
     T* const change = space.change.data();
     const auto alpha = static_cast<T>(steps.alpha);
     const auto rho = static_cast<T>(steps.rho[sample]);
+    const Link link = steps.link;
+    const Index first = sample * size();
     space.partial.assign(ridge_.groups(), 0);
     double* const partial = space.partial.data();
     ridge_.solve(change, rho, space.ridge, crew,
@@ -152,11 +154,28 @@ class SignalSide {
                      for (Index i = 0; i < count; ++i)
                        fit[at + i] = signal[at + i] - rho * (q[at + i] + delta[i]);
                    }
+                   if (link.signal != nullptr)
+                     follow(link, first + at, q + at, delta, count, rho, alpha);
                    for (Index i = 0; i < count; ++i) q[at + i] += alpha * delta[i];
                  });
     double energy = 0;
     for (const double part : space.partial) energy += part;
     return steps.alpha * steps.alpha * energy;
+  }
+
+  static void follow(const Link& link, Index at, const T* __restrict q, const T* __restrict delta,
+                     Index count, T rho, T alpha) {
+    T* __restrict signal = static_cast<T*>(link.signal) + at;
+    T* __restrict copy = static_cast<T*>(link.copy) + at;
+    const T* __restrict data = static_cast<const T*>(link.data) + at;
+    const T* __restrict gain = static_cast<const T*>(link.gain) + at;
+    for (Index i = 0; i < count; ++i) {
+      const T anchor =
+          copy[i] + (alpha - 1) * (signal[i] - copy[i]) - alpha * rho * (q[i] + delta[i]);
+      const T dual = gain[i] * (data[i] - anchor);
+      copy[i] = anchor + dual;
+      signal[i] = anchor + 2 * dual;
+    }
   }
 
   [[nodiscard]] double squared_distance(const T* a, const T* b) const {

@@ -153,7 +153,7 @@ void transpose(Square<T>& rows) {
   }
 }
 
-constexpr std::size_t kCacheLine = 64;
+constexpr Index kCacheLine = 64;
 
 template <class T>
 struct LineAllocator {

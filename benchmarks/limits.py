@@ -1,0 +1,43 @@
+"""The least time that this machine could take for a solve's dense products and FFTs."""
+
+import functools
+import math
+from unittest import mock
+
+import torch
+
+from benchmarks.measure import seconds
+from benchmarks.problems import Problem
+from deepadmm.fast.native.base import NativeCoder
+
+
+@functools.cache
+def multiplications_per_second() -> float:
+    """Of a 1×1 convolution that stays in the cache, which is PyTorch's fastest product."""
+    values = torch.randn(1, 512, 32, 32).to(memory_format=torch.channels_last)
+    weight = torch.randn(512, 512, 1, 1).to(memory_format=torch.channels_last)
+    return 512**2 * 32**2 / min(seconds(lambda: torch.conv2d(values, weight), 20) for _ in range(3))
+
+
+def least_seconds(problem: Problem, iterations: int) -> float:
+    """Every scan at the machine's best rate, and every FFT of the signal at PyTorch's."""
+    scans, schedule = [], NativeCoder._scans
+
+    def counted(*arguments):
+        scans.append(schedule(*arguments))
+        return scans[-1]
+
+    with mock.patch.object(NativeCoder, "_scans", counted):
+        codes = problem.solve(max_iterations=iterations).codes
+    works = [
+        code.numel() * each.atoms()[0].numel()
+        for code, (each, _, _) in zip(codes, problem.layers(), strict=True)
+    ]
+    # The gap takes one more pass over each layer, and so does writing out the filters' duals.
+    passes = sum(int(flags.sum()) for flags in scans) + 1 + (problem.atoms.ndim > 2)
+    products = passes * works[-1] + (iterations + 1) * sum(works[:-1])
+    if problem.atoms.ndim == 2:
+        return products / multiplications_per_second()
+    axes, signal = list(range(2, problem.signals.ndim)), problem.signals
+    transform = seconds(lambda: torch.fft.irfftn(torch.fft.rfftn(signal, dim=axes), dim=axes), 50)
+    return math.fsum([products / multiplications_per_second(), iterations * transform])
