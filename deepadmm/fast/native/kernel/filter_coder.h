@@ -224,10 +224,7 @@ class FilterCoder final : public Coder {
       count += static_cast<Index>(entry.z != 0);
     }
     T* const patch = side_.empty_patch(task.crew, task.tile);
-    // Neighbours overlap, and a load must wait for a store that it half covers. So hop about.
-    Index hop = count * 3 / 8;
-    while (std::gcd(hop, count) > 1) ++hop;
-    for (Index done = 0, i = 0; done < count; ++done, i += i + hop < count ? hop : hop - count) {
+    for (Index i = 0; i < count; ++i) {
       side_.bank().scatter(patch, entries[nonzero[i]].place, entries[nonzero[i]].z);
     }
   }
