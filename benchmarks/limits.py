@@ -34,10 +34,10 @@ def least_seconds(problem: Problem, iterations: int) -> float:
         for code, (each, _, _) in zip(codes, problem.layers(), strict=True)
     ]
     # The gap takes one more pass over each layer, and so does writing out the filters' duals.
-    passes = sum(int(flags.sum()) for flags in scans) + 1 + (problem.atoms.ndim > 2)
+    passes = sum(int(flags.sum()) for flags in scans) + 2
     products = passes * works[-1] + (iterations + 1) * sum(works[:-1])
-    if problem.atoms.ndim == 2:
-        return products / multiplications_per_second()
+    if problem.atoms.ndim == 2:  # in 16 bits, an iteration's product takes half the time
+        return (iterations / 2 + 1) * works[0] / multiplications_per_second()
     axes, signal = list(range(2, problem.signals.ndim)), problem.signals
     transform = seconds(lambda: torch.fft.irfftn(torch.fft.rfftn(signal, dim=axes), dim=axes), 50)
     return math.fsum([products / multiplications_per_second(), iterations * transform])

@@ -29,8 +29,8 @@ from deepadmm.solver.tensors import root_mean_square
 
 # An eigenbasis pays for itself in this many iterations of one sample, for each row of the matrix.
 _WORTH_ROTATING = 16
-# A scan of fewer multiplications costs less than keeping track of when to make one.
-_WORTH_A_WORKING_SET = 2**15
+# A sample of fewer multiplications gains nothing from a working set, or from rough steps.
+_WORTH_SHORTCUTS = 2**13
 
 
 def is_one_plain_layer(stages: Sequence[ADMMIteration], signal: Tensor) -> bool:
@@ -82,9 +82,9 @@ def solving_coder(
     """
     if signal.is_complex() or not layers_can_be_skipped([stage]):
         return None
-    first = layers[0]
-    if isinstance(first.operator, PolyphaseOperator):
-        exact |= first.shape[1:].numel() * first.operator.atom_size < _WORTH_A_WORKING_SET
+    operator = layers[0].operator
+    if isinstance(operator, (PolyphaseOperator, RotatedOperator)):
+        exact |= layers[0].shape[1:].numel() * operator.atom_size < _WORTH_SHORTCUTS
     coder = _native_coder(layers, signal, pace, start, exact) if native else None
     return coder or (InPlaceCoder(layers[0], signal, start) if len(layers) == 1 else None)
 
@@ -100,7 +100,7 @@ def _native_coder(
         return PairCoder(kernel, layers, signal) if suits else None
     coder: FilterCoder | MatrixCoder
     if isinstance(layer.operator, RotatedOperator) and MatrixCoder.suits(layer):
-        coder = MatrixCoder(kernel, layer, signal)
+        coder = MatrixCoder(kernel, layer, signal, exact)
     elif (
         FilterCoder.suits(layer, exact)
         and (start is None or not exact)

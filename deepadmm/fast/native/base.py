@@ -20,7 +20,7 @@ from deepadmm.fast.native.library import Kernel
 _WORK_PER_CALL, _WORK_PER_THREAD = 2**34, 2**21
 _SUMS = (*Motion._fields, "misfit", "cost", "held")
 # Scans thin out as the working set settles.
-_SCAN_GROWTH, _LONGEST_WITHOUT_SCAN = 1.8, 100
+_SCAN_GROWTH, _LONGEST_WITHOUT_SCAN = 2.2, 100
 
 
 class NativeCoder(Coder):

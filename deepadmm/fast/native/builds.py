@@ -14,7 +14,7 @@ class Build(NamedTuple):
 
 # Each is a library of its own, so that no linker can mix their instructions. Widest first.
 BUILDS = {
-    "avx512": Build(64, ("-mavx512f", "-mavx512vl", "-mfma", "-mpopcnt")),
+    "avx512": Build(64, ("-mavx512bw", "-mavx512vl", "-mfma", "-mpopcnt")),
     "avx2": Build(32, ("-mavx2", "-mfma", "-mpopcnt")),
     "portable": Build(16, ()),
 }

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from deepadmm.dictionaries.dense import MatrixOperator, RotatedOperator
-from deepadmm.fast.coder import Codes, Layer
+from deepadmm.fast.coder import Codes, Layer, Pace, Report
 from deepadmm.fast.native import library
-from deepadmm.fast.native.arrays import address, spread
+from deepadmm.fast.native.arrays import Array, address, spread
 from deepadmm.fast.native.base import NativeCoder
 from deepadmm.fast.native.library import Kernel
 
@@ -18,13 +18,18 @@ from deepadmm.fast.native.library import Kernel
 _MOST_BYTES = 8 * 2**20
 # One or two samples leave most of a register tile idle, which only a small matrix can afford.
 _LEAST_BATCH, _MOST_BYTES_ALONE = 3, 2**19
+# Steps are rough until one changes u by less than this fraction, far above their error of 2e-4.
+_ROUGH_ABOVE = 3e-3
 
 
 class MatrixCoder(NativeCoder):
+    """Unless it is ``exact``, its first steps round their dense product to 16 bits."""
+
     densest = 0.6
 
-    def __init__(self, kernel: Kernel, layer: Layer, like: Tensor) -> None:
-        super().__init__(kernel, [layer], like, exact=True)
+    def __init__(self, kernel: Kernel, layer: Layer, like: Tensor, exact: bool) -> None:
+        super().__init__(kernel, [layer], like, exact or like.dtype != torch.float32)
+        self._is_rough = not self.exact
         operator = cast(RotatedOperator, layer.operator)
         count, size = layer.shape[1], like.shape[1]
         atoms = np.ascontiguousarray(operator.matrix.numpy(force=True).T)
@@ -47,11 +52,28 @@ class MatrixCoder(NativeCoder):
 
     def resume(self, start: Codes, signal: Tensor, rho: Tensor) -> None:
         (code,), (dual,) = start
+        self._is_rough = False
         codes = [self.layers[0].scaled(code), dual]
         signals = map(self.layers[0].operator.synthesise, codes)
         for array, values in zip(self.state, [*codes, *signals], strict=True):
             array[:] = values.numpy(force=True)
 
+    def advance(
+        self, signal: Tensor, pace: Pace, steps: int, *, measure: bool, rows: Tensor | None = None
+    ) -> Report:
+        report = super().advance(signal, pace, steps, measure=measure, rows=rows)
+        if measure and self._is_rough:
+            (last,) = report.motions
+            self._is_rough = bool((last.pushed > _ROUGH_ABOVE**2 * last.dual).float().mean() > 0.5)
+        return report
+
+    def look_everywhere(self) -> None:
+        self._is_rough = False
+
     def unload(self) -> Codes:
         z, u = map(torch.from_numpy, self.state[:2])
         return (z.div_(self.layers[0].norms),), (u,)
+
+    def _scans(self, steps: int, measure: bool) -> Array:
+        self.steps_taken += steps
+        return np.full(steps, not self._is_rough or self.steps_taken == 1)

@@ -6,7 +6,6 @@ which ``‖Δu‖ ≈ ‖Δz‖``. Neither the data's units nor an offset in it 
 ``benchmarks/rho.py`` compares the result with every fixed ρ.
 """
 
-import math
 from typing import cast
 
 import torch
@@ -49,7 +48,7 @@ def penalty_factor(block: Block) -> Tensor:
     factor = (block.motion.pushed / block.motion.moved) ** (_DAMPING / 2)
     rho = block.penalty / (block.mu * block.unit)
     factor = factor.nan_to_num(1.0).clamp((_LEAST[rho.dtype] / rho).clamp_max(1), _MOST / rho)
-    return torch.where(factor.log().abs() > math.log(_WORTH_CHANGING), factor, 1.0)
+    return torch.where(factor.maximum(1 / factor) > _WORTH_CHANGING, factor, 1.0)
 
 
 def _redundancy(problem: Problem) -> float:

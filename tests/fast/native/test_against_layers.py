@@ -26,7 +26,7 @@ def always_native(monkeypatch):
     """The kernel must be right on problems that it would leave to PyTorch, too."""
     monkeypatch.setattr(base, "_WORK_PER_THREAD", 1)
     monkeypatch.setattr(choice, "_WORTH_ROTATING", 0)
-    monkeypatch.setattr(choice, "_WORTH_A_WORKING_SET", 0)
+    monkeypatch.setattr(choice, "_WORTH_SHORTCUTS", 0)
     monkeypatch.setattr(choice, "_starts_sparse", lambda *_: True)
     monkeypatch.setattr("deepadmm.fast.native.filters._transform_cost", lambda size: 0)
     for kind in (FilterCoder, MatrixCoder, PairCoder):

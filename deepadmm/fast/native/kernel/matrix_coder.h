@@ -3,12 +3,14 @@
 //     m = (s − Dz − Du) / (ρ + λ)      w′ = z + (α − 1)u + αDᵀm      z′ = shrink(w′)
 //
 // Dz is a sparse sum and Dw′ follows by the same recurrence, so Dᵀm is the only dense product.
-// A few samples at a time stay in the first-level cache for all their steps.
+// A few samples at a time stay in the first-level cache for all their steps. A step that is not
+// a scan may round that product to 16 bits.
 #pragma once
 
-#include <numeric>
+#include <optional>
+#include <type_traits>
 
-#include "panel.h"
+#include "rough_panel.h"
 #include "shrinkage.h"
 #include "team.h"
 
@@ -41,6 +43,11 @@ class MatrixCoder final : public Coder {
     for (Index atom = 0; atom < count; ++atom)
       std::copy_n(atoms + atom * size, size, &rows_[atom * wide_]);
     std::copy_n(eigenvalues, size, eigenvalues_.data());
+#ifdef __SSE2__
+    if constexpr (std::is_same_v<T, float>) {
+      if (options.exact == 0) rough_.emplace(rows_.data(), count, wide_);
+    }
+#endif
   }
 
   void run(const Steps& steps, Samples samples) override {
@@ -53,7 +60,7 @@ class MatrixCoder final : public Coder {
         for (Index i = 0; i < block.count; ++i) {
           solve_ridge(steps, block.which[i], is_last, room.slots[i], &room.signals[i * wide_]);
         }
-        panel_.multiply(room.signals.data(), wide_, room.products.data());
+        correlate(room, steps.scans[step] == 0);
         for (Index i = 0; i < block.count; ++i) {
           const T* const correction = &room.products[i * panel_.padded()];
           if (is_last)
@@ -105,12 +112,15 @@ class MatrixCoder final : public Coder {
     std::vector<Slot> slots;
     Buffer<T> signals, products;
     Buffer<std::int32_t> nonzero;
+    RoughPanel::Room rough;
   };
 
-  static std::vector<std::int32_t> consecutive(Index count) {
-    std::vector<std::int32_t> offsets(count);
-    std::iota(offsets.begin(), offsets.end(), 0);
-    return offsets;
+  void correlate(Room& room, bool is_rough) const {
+    if constexpr (std::is_same_v<T, float>) {
+      if (is_rough && rough_)
+        return rough_->multiply(room.signals.data(), room.products.data(), room.rough);
+    }
+    panel_.multiply(room.signals.data(), wide_, room.products.data());
   }
 
   template <class Work>
@@ -239,6 +249,7 @@ class MatrixCoder final : public Coder {
   Shrinkage<T> shrinkage_;
   Index atoms_, size_, wide_;
   Panel<T> panel_;
+  std::optional<RoughPanel> rough_;
   Buffer<T> rows_, eigenvalues_;
   MatrixState state_;
   std::vector<Room> rooms_;

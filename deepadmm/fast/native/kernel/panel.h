@@ -1,9 +1,37 @@
 // The one dense product: every atom against a run of signals, tiled in registers.
 #pragma once
 
+#include <numeric>
+
 #include "tiling.h"
 
 namespace deepadmm {
+
+template <class V, class T>
+V product(V weights, T value) {
+  return weights * value;
+}
+
+// An integer holds two 16-bit taps, and its product is the sum of theirs.
+inline Vector<std::int32_t> product(Vector<std::int32_t> weights, std::int32_t pair) {
+  const Vector<std::int32_t> pairs = Vector<std::int32_t>{} + pair;
+#if defined(__AVX512F__)
+  return Vector<std::int32_t>(_mm512_madd_epi16(__m512i(weights), __m512i(pairs)));
+#elif defined(__AVX2__)
+  return Vector<std::int32_t>(_mm256_madd_epi16(__m256i(weights), __m256i(pairs)));
+#elif defined(__SSE2__)
+  return Vector<std::int32_t>(_mm_madd_epi16(__m128i(weights), __m128i(pairs)));
+#else
+  const auto low = [](auto both) { return ((both & 0xFFFF) ^ 0x8000) - 0x8000; };
+  return low(weights) * low(pairs) + (weights >> 16) * (pairs >> 16);
+#endif
+}
+
+inline std::vector<std::int32_t> consecutive(Index count) {
+  std::vector<std::int32_t> offsets(count);
+  std::iota(offsets.begin(), offsets.end(), 0);
+  return offsets;
+}
 
 template <class T>
 class Panel {
@@ -52,7 +80,7 @@ class Panel {
 #pragma GCC unroll 24
       for (Index i = 0; i < kRun * Vectors; ++i) {
         sums[i / Vectors][i % Vectors] +=
-            load(weights + i % Vectors * kLanes<T>) * signals[i / Vectors * step + offset];
+            product(load(weights + i % Vectors * kLanes<T>), signals[i / Vectors * step + offset]);
       }
       weights += Vectors * kLanes<T>;
     }
