@@ -14,7 +14,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from deepadmm.dictionaries.dense import RotatedOperator
+from deepadmm.dictionaries.dense import MatrixOperator, RotatedOperator
 from deepadmm.dictionaries.filters.polyphase import PolyphaseOperator
 from deepadmm.dictionaries.operator import Operator
 from deepadmm.fast.coder import Coder, Codes, Layer, Pace
@@ -53,7 +53,8 @@ def layer_of(
 def fixed_coder(layer: Layer, state: ADMMState, pace: Pace, planned: int | None) -> Coder:
     """For ``is_one_plain_layer``. ``planned`` counts iterations that start from zero, if any do."""
     coder = None
-    if planned is not None and _kernel_for(state.signal):
+    # No NaN passes a threshold, so a working set would hide a dictionary that has diverged.
+    if planned is not None and _kernel_for(state.signal) and _is_finite(layer):
         prepared = layer
         if (
             MatrixCoder.suits(layer)
@@ -117,6 +118,14 @@ def _native_coder(
 def _kernel_for(signal: Tensor) -> Kernel | None:
     is_plain = type(signal) is Tensor and signal.device.type == "cpu"
     return current_kernel() if is_plain and not torch.is_autocast_enabled("cpu") else None
+
+
+def _is_finite(layer: Layer) -> bool:
+    operator = layer.operator
+    if not isinstance(operator, (PolyphaseOperator, MatrixOperator)):
+        return False
+    atoms = operator.matrix if isinstance(operator, MatrixOperator) else operator.filters
+    return bool((atoms.sum() + layer.bounds.sum()).isfinite())
 
 
 def _starts_sparse(layer: Layer, signal: Tensor, pace: Pace) -> bool:

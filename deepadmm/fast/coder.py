@@ -112,6 +112,8 @@ class Coder(ABC):
     worth_skipping = 0.2
     # Set once a plainer coder would do better from here on.
     is_outgrown = False
+    # Unless this is set, a coder may save itself the copy of ``Report.synthesis``.
+    reports_synthesis = False
 
     def __init__(self, layers: Sequence[Layer]) -> None:
         self.layers = layers

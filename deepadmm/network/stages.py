@@ -51,13 +51,14 @@ def build_stages(
     def spread(name: str, part: Part) -> list[Part]:
         """The part for each stage. The last stage holds the original."""
         if name not in learn:
-            part = _frozen_view(part)
+            is_callers = name == "dictionary" or any(part is kind for kind in kinds)
+            part = _frozen_view(part) if is_callers else part.requires_grad_(False)
         return [copy.deepcopy(part) if name in untied else part for _ in range(count - 1)] + [part]
 
-    x_updates = [spread("dictionary", XUpdate(d, scaling=scaling)) for d in dictionaries]
     z_updates = []
     layers = len(dictionaries)
     kinds, thresholds = _per_layer("shrinkage", shrinkage, layers), _thresholds(threshold, layers)
+    x_updates = [spread("dictionary", XUpdate(d, scaling=scaling)) for d in dictionaries]
     for dictionary, kind, values in zip(dictionaries, kinds, thresholds, strict=True):
         _check_layer(dictionary, kind, values)
         update = kind if isinstance(kind, nn.Module) else ZUpdate(tensor(values), shrinkage=kind)

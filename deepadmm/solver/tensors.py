@@ -51,11 +51,6 @@ def sample_norm(values: Tensor) -> Tensor:
     return norms
 
 
-def serial_sqrt(values: Tensor) -> Tensor:
-    """``sqrt`` wakes PyTorch's threads for 2,048 values, and they spin on the kernel's cores."""
-    return values.rsqrt().reciprocal_()
-
-
 def root_mean_square(values: Tensor) -> Tensor:
     """Of each sample, (batch,)."""
     return sample_norm(values) / values.shape[1:].numel() ** 0.5

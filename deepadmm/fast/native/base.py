@@ -15,6 +15,7 @@ from deepadmm.fast.coder import Coder, Excess, Layer, MaskedLink, Motion, Pace, 
 from deepadmm.fast.native import library
 from deepadmm.fast.native.arrays import Array, address, channels_first, channels_last, spread
 from deepadmm.fast.native.library import Kernel
+from deepadmm.fast.native.openmp import rest_idle_threads
 
 # Multiplications. Python sees Ctrl-C only between calls, and a thread must earn its start.
 _WORK_PER_CALL, _WORK_PER_THREAD = 2**34, 2**21
@@ -29,6 +30,8 @@ class NativeCoder(Coder):
     worth_skipping = 0.0
     # The share of the codes beyond which touching them one by one is slower than PyTorch.
     densest: float
+    # Whether the next call starts with a step at α = 1.
+    settles = False
 
     def __init__(self, kernel: Kernel, layers: Sequence[Layer], like: Tensor, exact: bool) -> None:
         super().__init__(layers)
@@ -41,7 +44,7 @@ class NativeCoder(Coder):
         self.norms = [spread(layer.norms, layer.shape[1], self.dtype) for layer in layers]
         self.handle = c_void_p()
         self.steps_taken = self._next_scan = 0
-        self._must_scan = False
+        self._must_scan = self._has_run = False
         self._signal: tuple[Tensor, Array] | None = None
 
     def advance(
@@ -50,13 +53,13 @@ class NativeCoder(Coder):
         if self._signal is None or self._signal[0] is not signal:
             self._signal = signal, channels_last(signal)
         fit = np.empty(self.signal_shape, self.dtype)
-        synthesis = np.empty_like(fit) if measure else None
+        synthesis = np.empty_like(fit) if measure and self.reports_synthesis else None
         scans = self._scans(steps, measure)
-        sums = self._run(pace, scans, rows, [self._signal[1], fit, synthesis])
+        sums = self._run(pace, scans, rows, [self._signal[1], fit, synthesis], measure=measure)
         picked = slice(None) if rows is None else rows.numpy()
         *moves, misfit, cost, held = np.ascontiguousarray(sums[picked].T)
         self.is_outgrown = bool(held.mean() > self.densest * self.layers[-1].shape[1:].numel())
-        if synthesis is None:
+        if not measure:
             return Report(channels_first(fit[picked]))
         # Two of these are differences, which rounding may take below zero.
         moved, pushed, cross, size, dual, drag = moves
@@ -64,21 +67,18 @@ class NativeCoder(Coder):
         misfit, cost, *moves = (
             torch.from_numpy(v.astype(self.dtype)) for v in (misfit, cost, *moves)
         )
-        signals = channels_first(fit[picked]), channels_first(synthesis[picked])
-        return Report(*signals, misfit, cost, [Motion(*moves)], bool(scans[-1]))
+        decoded = None if synthesis is None else channels_first(synthesis[picked])
+        return Report(
+            channels_first(fit[picked]), decoded, misfit, cost, [Motion(*moves)], bool(scans[-1])
+        )
 
     def advance_masked(self, link: MaskedLink, pace: Pace, steps: int) -> MaskedLink | None:
         operator = self.layers[0].operator
         if not isinstance(operator, PolyphaseOperator):  # whose packing only reorders entries
             return None
         arrays = [channels_last(operator.pack(part)).copy() for part in link]
-        self._run(
-            pace,
-            self._scans(steps, False),
-            None,
-            [arrays[0], np.empty_like(arrays[0]), None],
-            arrays,
-        )
+        signals = [arrays[0], np.empty_like(arrays[0]), None]
+        self._run(pace, self._scans(steps, False), None, signals, arrays)
         signal, copy = (operator.unpack(channels_first(array)) for array in arrays[:2])
         return link._replace(signal=signal, copy=copy)
 
@@ -115,6 +115,11 @@ class NativeCoder(Coder):
         weakref.finalize(self, self.kernel, "free_coder", self.handle)
 
     def for_samples(self, name: str, call: Structure, rows: Tensor | None, passes: int = 1) -> None:
+        # Between single steps PyTorch has work too, and its threads would only have to restart.
+        is_one_of_many = name == "run_steps" and passes == 1 and self._has_run
+        self._has_run = True
+        if self.options.threads > 1 and not is_one_of_many:
+            rest_idle_threads()
         for samples in self._groups(rows, passes):
             pointer = c_void_p(address(samples, [len(samples)], np.int64))
             self.kernel(name, self.handle, call, pointer, len(samples))
@@ -141,8 +146,9 @@ class NativeCoder(Coder):
         rows: Tensor | None,
         signals: list[Array | None],
         link: Sequence[Array] = (),
+        measure: bool = False,
     ) -> Array:
-        """The sums. ``signals`` are the target, and room for D̄x and, to measure, for D̄z."""
+        """The sums. ``signals`` are the target, and room for D̄x and perhaps for D̄z."""
         signal, fit, synthesis = map(self.signal_address, signals)
         bounds = spread(pace.bounds, self.layers[0].shape[1], self.dtype)
         penalty, rho, carry = (
@@ -163,7 +169,8 @@ class NativeCoder(Coder):
                 address(sums, [self.batch, len(_SUMS)], np.float64),
                 float(pace.alpha),
                 len(part),
-                synthesis is not None and first + together >= len(scans),
+                measure and first + together >= len(scans),
+                self.settles and not first,
                 tuple(map(self.signal_address, link)),
             )
             self.for_samples("run_steps", call, rows, len(part))

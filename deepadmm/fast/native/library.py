@@ -33,7 +33,7 @@ class Steps(Structure):
     _fields_ = (
         *_fields(c_void_p, "signal bounds penalty rho carry scans fit synthesis sums"),
         ("alpha", c_double),
-        *_fields(c_int64, "count measure"),
+        *_fields(c_int64, "count measure settle"),
         ("link", c_void_p * 4),
     )
 

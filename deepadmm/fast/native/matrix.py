@@ -20,10 +20,11 @@ _MOST_BYTES = 8 * 2**20
 _LEAST_BATCH, _MOST_BYTES_ALONE = 3, 2**19
 # Steps are rough until one changes u by less than this fraction, far above their error of 2e-4.
 _ROUGH_ABOVE = 3e-3
+_SETTLED = 4.0
 
 
 class MatrixCoder(NativeCoder):
-    """Unless it is ``exact``, its first steps round their dense product to 16 bits."""
+    """Unless it is ``exact``, its first steps round their products to 16 bits."""
 
     densest = 0.6
 
@@ -35,7 +36,7 @@ class MatrixCoder(NativeCoder):
         atoms = np.ascontiguousarray(operator.matrix.numpy(force=True).T)
         eigenvalues = spread(operator.eigenvalues, size, self.dtype)
         shapes = [self.code_shape()] * 2 + [self.signal_shape] * 2
-        self.state = [np.zeros(shape, self.dtype) for shape in shapes]  # z, u, D̄z and D̄u
+        self.state = [np.empty(shape, self.dtype) for shape in shapes]  # z, u, D̄z and D̄u
         self.make(
             "make_matrix_coder",
             c_void_p(address(atoms, [count, size], self.dtype)),
@@ -57,14 +58,17 @@ class MatrixCoder(NativeCoder):
         signals = map(self.layers[0].operator.synthesise, codes)
         for array, values in zip(self.state, [*codes, *signals], strict=True):
             array[:] = values.numpy(force=True)
+        self.for_samples("read_iterate", library.Iterate(), None)
 
     def advance(
         self, signal: Tensor, pace: Pace, steps: int, *, measure: bool, rows: Tensor | None = None
     ) -> Report:
         report = super().advance(signal, pace, steps, measure=measure, rows=rows)
-        if measure and self._is_rough:
+        if measure and not self.exact:
             (last,) = report.motions
-            self._is_rough = bool((last.pushed > _ROUGH_ABOVE**2 * last.dual).float().mean() > 0.5)
+            self._is_rough &= _mostly(last.pushed > _ROUGH_ABOVE**2 * last.dual)
+            # Once z has settled, what is left of u's error only shrinks by α − 1 in each step.
+            self.settles = _mostly(last.pushed > _SETTLED * last.moved)
         return report
 
     def look_everywhere(self) -> None:
@@ -75,5 +79,8 @@ class MatrixCoder(NativeCoder):
         return (z.div_(self.layers[0].norms),), (u,)
 
     def _scans(self, steps: int, measure: bool) -> Array:
-        self.steps_taken += steps
-        return np.full(steps, not self._is_rough or self.steps_taken == 1)
+        return np.full(steps, not self._is_rough)
+
+
+def _mostly(flags: Tensor) -> bool:
+    return 2 * int(flags.sum()) > len(flags)

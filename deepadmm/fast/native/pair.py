@@ -46,7 +46,7 @@ class PairCoder(NativeCoder):
         norms = np.pad(self.norms[0], (0, spare), constant_values=1)
         bounds = spread(second.bounds / second.mu, second.shape[1], self.dtype)
         size = [n * step for n, step in zip(second.shape[2:], deep_operator.stride, strict=True)]
-        self.state = [np.zeros((self.batch, *size, atoms + spare), self.dtype) for _ in range(4)]
+        self.state = [np.full((self.batch, *size, atoms + spare), 0, self.dtype) for _ in range(4)]
         shape = (self.batch, *first.shape[2:], atoms + spare)
         self.make(
             "make_pair_coder",

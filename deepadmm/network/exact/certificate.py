@@ -66,7 +66,7 @@ class Certificate:
         shortcut: Shortcut,
     ) -> Tensor:
         """For ``rows``. Repairs, which need an ``allowance``, stop once it is ``enough``."""
-        point = previous = [chosen(part, rows) for part in multipliers.point]
+        point = previous = multipliers.point
         share, repairs = 1 - _MARGIN * min(allowance, 1), _REPAIRS if allowance else 0
         slack = _ROUNDING * self.eps * self._size(point) if self.has_free_atoms else None
         best = torch.zeros_like(enough)

@@ -41,17 +41,14 @@ class Decoupled(Method):
         self.is_exact = exact
         if data_term is None:
             self.target, self.unexplained = problem.packed_signal
-            self.fit = self.target
         else:
             fit = self.signal if codes is None else self.layer.decode(codes[0][0])
             penalty = first_link_penalty(problem, self.rho)
             self.link = Link.between(self.signal, fit, self.layer.mu, penalty)
             self.target = self.layer.operator.pack(self.link.target())
         self._set_pace(torch.ones_like(self.rho))
-        self.coder, self._last_pace = (
-            self._coder(codes, self.pace, exact=exact, native=True),
-            self.pace,
-        )
+        self.coder = self._coder(codes, self.pace, exact=exact, native=True)
+        self._last_pace = self.pace
 
     @property
     def worth_skipping(self) -> float:
@@ -65,7 +62,7 @@ class Decoupled(Method):
             return self._advance_linked(steps)
         report = self._run(steps, True, rows)
         assert report.misfit is not None
-        self.fit = report.fit if rows is None else self.fit.index_copy(0, rows, report.fit)
+        self._fit, self._fit_rows = report.fit, rows
         misfit = report.misfit + chosen(self.unexplained, rows)
         return Reading(self._objective(report, misfit), self._blocks(report, rows), report.complete)
 
@@ -76,10 +73,16 @@ class Decoupled(Method):
         self.rho = self.rho * factors[0]
         self._set_pace(factors[0].reciprocal())
 
-    def multipliers(self) -> Multipliers:
-        deeper = self.coder.deeper_multipliers()
+    def multipliers(self, rows: Tensor | None) -> Multipliers:
+        deeper = [chosen(each, rows) for each in self.coder.deeper_multipliers()]
         if self.link is None or self.data_term is None:
-            return Multipliers([self.layer.mu * (self.target - self.fit), *deeper])
+            within = (
+                rows
+                if self._fit_rows is None or rows is None
+                else torch.searchsorted(self._fit_rows, rows)
+            )
+            miss = chosen(self.target, rows) - chosen(self._fit, within)
+            return Multipliers([miss.mul_(self.layer.mu), *deeper])
         term, pull = self.data_term, self.link.weight(self.layer.mu)
         anchor = term.widen(self.link.copy) - term.widen(self.link.dual)
         signal = term.solver(pull)(anchor, term.data)
@@ -89,7 +92,7 @@ class Decoupled(Method):
     def finish(self) -> ADMMState:
         signal_dual, rho = None, self._last_pace.penalty / self.layer.mu
         if self.data_term is not None and self.data_term.measurement.needs_signal_dual:
-            first = self.multipliers().point[0]
+            first = self.multipliers(None).point[0]
             signal_dual = at_precision(-first / per_sample(rho, first), rho.dtype)
         codes, duals = self.coder.unload()
         return ADMMState(self.signal, codes, signal_dual, duals, rho)
@@ -118,7 +121,9 @@ class Decoupled(Method):
         found = solving_coder(
             problem.stage, problem.layers, self.target, pace, codes, exact=exact, native=native
         )
-        return found or Chain(problem, codes, pace.penalty / self.layer.mu)
+        coder = found or Chain(problem, codes, pace.penalty / self.layer.mu)
+        coder.reports_synthesis = self.link is not None
+        return coder
 
     def _set_pace(self, carry: Tensor) -> None:
         penalty = self.rho * self.layer.mu
@@ -137,12 +142,9 @@ class Decoupled(Method):
         like = self.signal if term.is_entrywise else term.like
         solve = term.solver(link.weight(mu), like)
         data = term.data.to(like.dtype) if term.is_entrywise else term.data
-        if (
-            term.is_entrywise
-            and steps > 1
-            and (moved := self._advance_masked(link, solve, data, steps - 1))
-        ):
-            link, steps = moved, 1
+        if term.is_entrywise and steps > 1:
+            moved = self._advance_masked(link, solve, data, steps - 1)
+            link, steps = (link, steps) if moved is None else (moved, 1)
         for step in range(steps):
             self.target = self.layer.operator.pack(link.target())
             report = self._run(1, step == steps - 1, None)

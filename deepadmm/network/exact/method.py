@@ -30,8 +30,8 @@ class Method(ABC):
         """Multiply the penalties of the last reading's blocks by (blocks, batch)."""
 
     @abstractmethod
-    def multipliers(self) -> Multipliers:
-        """The best estimate of the dual optimum."""
+    def multipliers(self, rows: Tensor | None) -> Multipliers:
+        """The best estimate of the dual optimum, for some of the last reading's rows."""
 
     @abstractmethod
     def finish(self) -> ADMMState:

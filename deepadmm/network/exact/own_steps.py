@@ -68,13 +68,14 @@ class OwnSteps(Method):
         self.state = self.state.at_rho(self.state.rho * factors[0])
         self.rho = self.state.rho
 
-    def multipliers(self) -> Multipliers:
+    def multipliers(self, rows: Tensor | None) -> Multipliers:
         state, point = self.state, []
         ridges, signals = self._factorised(state).ridges, (state.signal, *state.codes)
         for index, layer in enumerate(self.problem.layers):
             prior = layer.scaled(state.codes[index]) + state.duals[index]
             point.append(layer.mu * (signals[index] - ridges[index](signals[index], prior)[1]))
         if self.data_term is None:
+            point = [chosen(each, rows) for each in point]
             return Multipliers([self.problem.layers[0].operator.pack(point[0]), *point[1:]])
         if state.signal_dual is None:
             first = self.data_term.multiplier(state.signal, point[0])

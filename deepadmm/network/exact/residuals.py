@@ -13,7 +13,6 @@ from torch import Tensor
 
 from deepadmm.fast.coder import Motion
 from deepadmm.solver.loop import Residuals, relative
-from deepadmm.solver.tensors import serial_sqrt
 
 # Floors under the scales let a problem stop whose code, or dual, is zero. The first is a fraction
 # of ‖z₀‖. The second, in units of √ε of the code, is low enough to hide no small threshold.
@@ -50,7 +49,7 @@ def residuals_of(reading: Reading, alpha: float, signal_size: Tensor) -> Residua
         miss = (moved + 2 * lag * cross + lag**2 * pushed) / alpha**2
         totals.append((mu * gap, mu * size, pull * miss + drag / mu, pull * dual, pull * size))
     gap, size, miss, dual, floor = (
-        serial_sqrt(sum(rest, first).relu()) for first, *rest in zip(*totals, strict=True)
+        sum(rest, first).relu().sqrt() for first, *rest in zip(*totals, strict=True)
     )
     primal = relative(gap, size, _PRIMAL_FLOOR * signal_size)
     floor = _DUAL_FLOOR * math.sqrt(torch.finfo(floor.dtype).eps) * floor

@@ -34,7 +34,7 @@ def first_rho(problem: Problem) -> Tensor:
     fraction = layer.bounds.median() / (layer.mu * unit.sqrt() * root_mean_square(problem.guess))
     fraction = fraction.nan_to_num(1.0).clamp(_LEAST_FRACTION, _MOST_FRACTION)
     rho = _FIRST_GAIN * _redundancy(problem) ** _REDUNDANCY_POWER * fraction**_FIRST_POWER
-    return unit * rho.clamp_min(_LEAST[rho.dtype])
+    return _coarse(unit * rho.clamp_min(_LEAST[rho.dtype]))
 
 
 def first_link_penalty(problem: Problem, rho: Tensor) -> Tensor:
@@ -48,7 +48,13 @@ def penalty_factor(block: Block) -> Tensor:
     factor = (block.motion.pushed / block.motion.moved) ** (_DAMPING / 2)
     rho = block.penalty / (block.mu * block.unit)
     factor = factor.nan_to_num(1.0).clamp((_LEAST[rho.dtype] / rho).clamp_max(1), _MOST / rho)
-    return torch.where(factor.maximum(1 / factor) > _WORTH_CHANGING, factor, 1.0)
+    return torch.where(factor.maximum(1 / factor) > _WORTH_CHANGING, _coarse(factor), 1.0)
+
+
+def _coarse(values: Tensor) -> Tensor:
+    """To six bits, so that the order of a parallel sum does not steer the iterates."""
+    mantissa, exponent = values.frexp()
+    return ((64 * mantissa + 0.5).int().to(values) / 64).ldexp(exponent)
 
 
 def _redundancy(problem: Problem) -> float:

@@ -1,7 +1,7 @@
 """Running a network's iteration to convergence on the shared loop."""
 
 import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -9,8 +9,7 @@ from torch import Tensor
 from deepadmm.fast.eligibility import layers_can_be_skipped, updates_can_be_rearranged
 from deepadmm.layers import ADMMIteration, ADMMState
 from deepadmm.layers.state import Observation
-from deepadmm.network.exact import messages
-from deepadmm.network.exact.data_term import DataTerm, has_closed_form, is_stationary
+from deepadmm.network.exact.data_term import DataTerm, has_closed_form
 from deepadmm.network.exact.decoupled import Decoupled
 from deepadmm.network.exact.method import Method
 from deepadmm.network.exact.own_steps import OwnSteps
@@ -18,11 +17,12 @@ from deepadmm.network.exact.precision import needs_float64
 from deepadmm.network.exact.problem import Problem
 from deepadmm.network.exact.rho import first_rho
 from deepadmm.network.exact.splitting import SparseCoding
-from deepadmm.solver import History, Run, iterate
+from deepadmm.network.exact.verdict import judged
+from deepadmm.solver import Run, iterate
 from deepadmm.solver.checks import non_negative_number, require_finite
-from deepadmm.solver.loop import relative
-from deepadmm.solver.tensors import at_precision, doubled, full_precision, sample_norm, zero_code
+from deepadmm.solver.tensors import doubled, full_precision, zero_code
 
+_LOOSEST = 1e30  # an infinite tol would make its allowance of a zero objective NaN
 _UNKNOWN = torch.tensor(torch.inf, device="cpu")
 
 
@@ -61,7 +61,7 @@ def solve(
 ) -> Solution:
     """``start`` is the zero state. With ``sparse``, the codes are sparse tensors, with no duals."""
     _require_convex(stage)
-    non_negative_number("tol", min(tol, 1.0))
+    tol = non_negative_number("tol", min(float(tol), _LOOSEST))
     require_finite("signal", observation.data)
     for parameter in stage.parameters():
         require_finite("a dictionary or another parameter of the network", parameter)
@@ -69,10 +69,8 @@ def solve(
     resume = None if resume is None else _resumed(resume, start, observation)
     with full_precision(observation.data):
         if balance and needs_float64(stage, observation, start.signal):
-            stage, observation = (
-                copy.deepcopy(stage).double(),
-                observation._replace(data=doubled(observation.data)),
-            )
+            stage = copy.deepcopy(stage).double()
+            observation = observation._replace(data=doubled(observation.data))
             start, resume = _doubled(start, observation), resume and resume.map(doubled)
         problem = Problem(stage, observation, start)
         rho = first_rho(problem) if choose_rho else start.rho.expand(len(start.signal))
@@ -83,7 +81,8 @@ def solve(
         coding = SparseCoding(problem, data_term, tol, precision)
         run = iterate(coding, method, tol=tol, max_iterations=max_iterations, balance=balance)
         state = run.state.finish_sparse(start) if sparse else run.state.finish()
-        return _judged(run, state, coding, data_term, precision)
+        result, gap = judged(Run(**{**vars(run), "state": state}), coding, data_term, precision)
+    return Solution(**vars(result), gap=gap)
 
 
 def _method(
@@ -104,63 +103,6 @@ def _method(
         return OwnSteps(problem, start, data_term, stiff=balance), data_term
     codes = (start.codes, start.duals) if is_resumed else None
     return Decoupled(problem, start, codes, data_term, exact=not balance), data_term
-
-
-def _judged(
-    run: Run[Method],
-    state: ADMMState,
-    coding: SparseCoding,
-    data_term: DataTerm | None,
-    precision: torch.dtype,
-) -> Solution:
-    """The result at the caller's precision, and the real cause of any failure."""
-    problem, objective, converged, message = (
-        coding.problem,
-        run.objective,
-        run.converged,
-        run.message,
-    )
-    was_rounded = objective.dtype != precision
-    if was_rounded:
-        if state.duals:
-            state = state.map(lambda values: at_precision(values, precision))
-            objective = problem.objective(state.map(doubled), problem.observation)
-            converged = converged & coding.is_proven(objective)
-        else:  # sparse codes may be too large to score again
-            state = state._replace(codes=tuple(at_precision(c, precision) for c in state.codes))
-    gap = coding.gap(objective)
-
-    history = run.history
-    settled = torch.maximum(history.primal_residual[-1], history.dual_residual[-1]) <= coding.tol
-    if bool(settled.all()) and not bool(converged.all()):
-        fraction, only_rounding = (gap / objective).to(precision), bool(run.converged.all())
-        message = messages.unproven(
-            ~converged, fraction, coding.allowance, run.iterations, was_rounded=only_rounding
-        )
-    if data_term is not None and state.signal_dual is not None:
-        share = _unreachable(problem, state.signal.to(problem.guess.dtype), data_term)
-        impossible = share > max(coding.tol, data_term.resolution)
-        if bool(impossible.any()):
-            converged, gap = converged & ~impossible, gap.masked_fill(impossible, torch.inf)
-            message = messages.unreachable(problem.observation, state.signal, impossible, share)
-    if was_rounded:
-        history = History(*(at_precision(column, precision) for column in vars(history).values()))
-    rounded = replace(
-        run,
-        objective=objective.to(precision),
-        converged=converged,
-        history=history,
-        message=message,
-    )
-    return Solution(**{**vars(rounded), "state": state}, gap=gap.to(precision))
-
-
-def _unreachable(problem: Problem, signal: Tensor, data_term: DataTerm) -> Tensor:
-    """The fraction of each sample's data that no signal gives."""
-    if data_term.is_stiff:
-        return data_term.unreachable
-    share = relative(sample_norm(data_term.miss(signal)), sample_norm(data_term.data))
-    return share * is_stationary(problem.observation, signal, problem.gain)
 
 
 def _doubled(start: ADMMState, observation: Observation) -> ADMMState:

@@ -141,7 +141,7 @@ class SparseCoding(Splitting[Method]):
         whole = self.certificate.data_term is not None or bool(wanted.all())
         rows = None if whole else wanted.nonzero()[:, 0]
         enough = self.objective(method) * (1 - allowance + _ROUNDING * self.eps) * wanted
-        multipliers = method.multipliers()
+        multipliers = method.multipliers(rows)
         found = self.certificate.lower_bound(
             multipliers, chosen(enough, rows), allowance, rows, method.excess
         )

@@ -218,3 +218,21 @@ def test_it_steps_aside_for_gradients_and_users_modules(build, calls):
     assert "run_steps" not in calls
     frozen(signal)
     assert "run_steps" in calls
+
+
+@pytest.mark.parametrize("hide", [False, True])
+def test_pytorchs_own_threads_do_not_steer_a_solve(hide, build):
+    net = da.ADMMNet([da.ConvDictionary(1, 8, (3, 3))], threshold=1.5)
+    signal, codes = torch.randn(1, 1, 200, 200), []
+    measurement = Mask(torch.rand(200, 200) < 0.7) if hide else None
+    for threads in (1, 3):
+        torch.set_num_threads(threads)
+        codes += net.solve(signal, measurement, max_iterations=35).codes
+    assert torch.equal(*codes)
+
+
+@torch.no_grad()
+def test_a_dictionary_that_has_diverged_shows(build):
+    net = da.ADMMNet([da.ConvDictionary(1, 16, (5, 5))], threshold=1.0)
+    net.dictionaries[0].weight[3] = torch.nan
+    assert net.encode(torch.randn(1, 1, 16, 16))[0].isnan().any()

@@ -62,7 +62,8 @@ struct Steps {
   double alpha;
   Index count;
   Index measure;
-  Link link;  // filters only
+  Index settle;  // a matrix only: the first of several steps has α = 1
+  Link link;     // filters only
 };
 
 // How far correlations Dᵀy lie beyond their bounds.

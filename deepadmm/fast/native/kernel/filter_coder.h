@@ -94,25 +94,23 @@ class FilterCoder final : public Coder {
     });
   }
 
-  // The arrays must hold zeros. The dual may be null.
+  // The arrays must hold zeros.
   void write(const Iterate& iterate, Samples samples) override {
     side_.each_sample(samples, [&](Index sample, const Crew& crew) {
       const Index first = sample * positions_;
       T* const code = static_cast<T*>(iterate.code);
       T* const dual = static_cast<T*>(iterate.dual);
       crew.each(tiles(), [&](Index tile, Index member) {
-        if (dual != nullptr) {
-          rooms_[member].scanner.fetch(side_.state(sample).q.data(), tile);
-          rooms_[member].scanner.correlate([&](Index /*position*/, Index in_code, const T* c) {
-            std::transform(c, c + atoms_, dual + (first + in_code) * atoms_, std::negate<T>());
-          });
-        }
+        rooms_[member].scanner.fetch(side_.state(sample).q.data(), tile);
+        rooms_[member].scanner.correlate([&](Index /*position*/, Index in_code, const T* c) {
+          std::transform(c, c + atoms_, dual + (first + in_code) * atoms_, std::negate<T>());
+        });
         for (const Entry<T>& entry : set(sample, tile)) {
           const Index at =
               (first + side_.tiling().flat_in_code(tile, entry.place.position)) * atoms_ +
               entry.place.atom;
           code[at] = entry.z / static_cast<const T*>(iterate.norms)[entry.place.atom];
-          if (dual != nullptr) dual[at] += entry.z - entry.a;
+          dual[at] += entry.z - entry.a;
         }
       });
     });

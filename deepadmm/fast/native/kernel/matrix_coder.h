@@ -4,7 +4,7 @@
 //
 // Dz is a sparse sum and Dw′ follows by the same recurrence, so Dᵀm is the only dense product.
 // A few samples at a time stay in the first-level cache for all their steps. A step that is not
-// a scan may round that product to 16 bits.
+// a scan may round its products to 16 bits.
 #pragma once
 
 #include <optional>
@@ -12,11 +12,13 @@
 
 #include "rough_panel.h"
 #include "shrinkage.h"
+#include "sparse_sum.h"
 #include "team.h"
 
 namespace deepadmm {
 
-// The caller's arrays, which hold the iterate between calls. They start as zeros.
+// The caller's arrays, which hold the iterate between calls. They start with no content: reading
+// a new page before writing it would fault twice.
 struct MatrixState {
   void* z;   // (batch, atoms)
   void* u;   // the same
@@ -30,43 +32,29 @@ class MatrixCoder final : public Coder {
   // `atoms` is (count, size).
   MatrixCoder(const T* atoms, const T* eigenvalues, Index count, Index size,
               const MatrixState& state, const Options& options)
-      : team_(options.threads),
-        shrinkage_(options.one_sided != 0),
-        atoms_(count),
-        size_(size),
-        wide_(round_up(size, kLanes<T>)),
-        panel_(atoms, count, consecutive(size)),
-        rows_(count * wide_),
-        eigenvalues_(wide_),
-        state_(state),
-        rooms_(team_.size(), Room(panel_.padded(), wide_)) {
-    for (Index atom = 0; atom < count; ++atom)
-      std::copy_n(atoms + atom * size, size, &rows_[atom * wide_]);
-    std::copy_n(eigenvalues, size, eigenvalues_.data());
-#ifdef __SSE2__
-    if constexpr (std::is_same_v<T, float>) {
-      if (options.exact == 0) rough_.emplace(rows_.data(), count, wide_);
-    }
-#endif
-  }
+      : MatrixCoder(widened(atoms, count, size), widened(eigenvalues, 1, size), count, size, state,
+                    options) {}
 
-  void run(const Steps& steps, Samples samples) override {
+  void run(const Steps& call, Samples samples) override {
     Thresholds<T> limits;
-    limits.set(steps.bounds, atoms_, panel_.padded(), 1, 1);
+    limits.set(call.bounds, atoms_, panel_.padded(), 1, 1);
     each_block(samples, [&](Samples block, Room& room) {
+      Steps steps = call;
       for (Index i = 0; i < block.count; ++i) take_up(steps, block.which[i], room.slots[i]);
       for (Index step = 0; step < steps.count; ++step) {
         const bool is_last = step + 1 == steps.count;
+        steps.alpha = step == 0 && !is_last && call.settle != 0 ? 1 : call.alpha;
         for (Index i = 0; i < block.count; ++i) {
           solve_ridge(steps, block.which[i], is_last, room.slots[i], &room.signals[i * wide_]);
         }
-        correlate(room, steps.scans[step] == 0);
+        const bool is_rough = steps.scans[step] == 0;
+        correlate(room, is_rough);
         for (Index i = 0; i < block.count; ++i) {
           const T* const correction = &room.products[i * panel_.padded()];
-          if (is_last)
-            update<true>(steps, block.which[i], limits, correction, room.slots[i], room);
-          else
-            update<false>(steps, block.which[i], limits, correction, room.slots[i], room);
+          const auto update = is_last ? &MatrixCoder::update<true> : &MatrixCoder::update<false>;
+          const Index count =
+              (this->*update)(steps, block.which[i], limits, correction, room.slots[i], room);
+          synthesise(room.slots[i], {room.nonzero.data(), count}, is_rough && !is_last);
         }
       }
       for (Index i = 0; i < block.count; ++i) put_down(steps, block.which[i], room.slots[i]);
@@ -91,13 +79,58 @@ class MatrixCoder final : public Coder {
         });
         excess.report(call, block.which[i]);
         if (call.gradient == nullptr) continue;
-        synthesise(values, room.nonzero.data(), count, room.slots[0].dz.data());
+        sum_.synthesise(values, {room.nonzero.data(), count}, room.slots[0].dz.data());
         std::copy_n(room.slots[0].dz.data(), size_, signal_of(call.gradient, block.which[i]));
       }
     });
   }
 
+  // The caller has filled the state itself.
+  void read(const Iterate& /*iterate*/, Samples samples) override {
+    for (Index i = 0; i < samples.count; ++i) has_begun_[samples.which[i]] = 1;
+  }
+
  private:
+  MatrixCoder(const Buffer<T>& atoms, Buffer<T> eigenvalues, Index count, Index size,
+              const MatrixState& state, const Options& options)
+      : team_(options.threads),
+        shrinkage_(options.one_sided != 0),
+        batch_(options.batch),
+        atoms_(count),
+        size_(size),
+        wide_(length(eigenvalues)),
+        panel_(atoms.data(), count, consecutive(size), wide_),
+        sum_(atoms.data(), count, wide_),
+        eigenvalues_(std::move(eigenvalues)),
+        state_(state),
+        has_begun_(options.batch),
+        rooms_(team_.size(), Room(panel_.padded(), wide_)) {
+    if constexpr (kCanBeRough) {
+      if (options.exact == 0) rough_.emplace(atoms.data(), count, wide_);
+    }
+  }
+
+#ifdef __SSE2__
+  static constexpr bool kCanBeRough = std::is_same_v<T, float>;
+#else
+  static constexpr bool kCanBeRough = false;
+#endif
+
+  struct Rough {
+    Rough(const float* atoms, Index count, Index wide)
+        : panel(atoms, count, wide), sum(atoms, count, wide) {}
+    RoughPanel panel;
+    SparseSum<float, std::int32_t> sum;
+  };
+
+  static Buffer<T> widened(const T* rows, Index count, Index size) {
+    const Index wide = round_up(size, 2 * kLanes<T>);
+    Buffer<T> result(count * wide);
+    for (Index row = 0; row < count; ++row)
+      std::copy_n(rows + row * size, size, &result[row * wide]);
+    return result;
+  }
+
   struct Slot {  // one sample, made up to whole vectors with zeros
     Buffer<T> z, u, signal, dz, du, gains;
   };
@@ -116,11 +149,23 @@ class MatrixCoder final : public Coder {
   };
 
   void correlate(Room& room, bool is_rough) const {
-    if constexpr (std::is_same_v<T, float>) {
+    if constexpr (kCanBeRough) {
       if (is_rough && rough_)
-        return rough_->multiply(room.signals.data(), room.products.data(), room.rough);
+        return rough_->panel.multiply(room.signals.data(), room.products.data(), room.rough);
     }
     panel_.multiply(room.signals.data(), wide_, room.products.data());
+  }
+
+  // Sets Dz, and adds it to the −Dw that Du holds.
+  void synthesise(Slot& slot, Nonzeros nonzeros, bool is_rough) const {
+    T* const dz = slot.dz.data();
+    T* const du = slot.du.data();
+    if constexpr (kCanBeRough) {
+      if (is_rough && rough_) rough_->sum.synthesise(slot.z.data(), nonzeros, dz);
+    }
+    if (!is_rough || !rough_) sum_.synthesise(slot.z.data(), nonzeros, dz);
+    for (Index i = 0, wide = wide_; i < wide; i += kLanes<T>)
+      store(du + i, load(du + i) + load(dz + i));
   }
 
   template <class Work>
@@ -138,21 +183,26 @@ class MatrixCoder final : public Coder {
   T* signal_of(void* batch, Index sample) const { return static_cast<T*>(batch) + sample * size_; }
   T* code_of(void* batch, Index sample) const { return static_cast<T*>(batch) + sample * atoms_; }
 
-  void take_up(const Steps& steps, Index sample, Slot& slot) const {
+  void take_up(const Steps& steps, Index sample, Slot& slot) {
     const auto carried = [factor = static_cast<T>(steps.carry[sample])](T value) {
       return factor * value;
     };
     const auto gain = [rho = static_cast<T>(steps.rho[sample])](T value) {
       return 1 / (rho + value);
     };
+    std::copy_n(signal_of(steps.signal, sample), size_, slot.signal.data());
+    std::transform(eigenvalues_.begin(), eigenvalues_.end(), slot.gains.data(), gain);
+    if (std::exchange(has_begun_[sample], 1) == 0) {
+      for (auto* values : {&slot.z, &slot.u, &slot.dz, &slot.du})
+        std::fill(values->begin(), values->end(), T{0});
+      return;
+    }
     std::copy_n(code_of(state_.z, sample), atoms_, slot.z.data());
     std::transform(code_of(state_.u, sample), code_of(state_.u, sample + 1), slot.u.data(),
                    carried);
-    std::copy_n(signal_of(steps.signal, sample), size_, slot.signal.data());
     std::copy_n(signal_of(state_.dz, sample), size_, slot.dz.data());
     std::transform(signal_of(state_.du, sample), signal_of(state_.du, sample + 1), slot.du.data(),
                    carried);
-    std::transform(eigenvalues_.begin(), eigenvalues_.end(), slot.gains.data(), gain);
   }
 
   void put_down(const Steps& steps, Index sample, const Slot& slot) const {
@@ -173,22 +223,27 @@ class MatrixCoder final : public Coder {
   // Gives αm, and leaves −Dw′ in place of Du.
   void solve_ridge(const Steps& steps, Index sample, bool is_last, Slot& slot, T* relaxed) const {
     const auto alpha = static_cast<T>(steps.alpha);
-    for (Index i = 0; i < wide_; i += kLanes<T>) {
-      const Vector<T> dz = load(&slot.dz[i]);
-      const Vector<T> du = load(&slot.du[i]);
-      const Vector<T> m = alpha * load(&slot.gains[i]) * (load(&slot.signal[i]) - dz - du);
+    const T* const gains = slot.gains.data();
+    const T* const signal = slot.signal.data();
+    const T* const eigenvalues = eigenvalues_.data();
+    const T* const dz = slot.dz.data();
+    T* const du = slot.du.data();
+    for (Index i = 0, wide = wide_; i < wide; i += kLanes<T>) {
+      const Vector<T> m =
+          alpha * load(gains + i) * (load(signal + i) - load(dz + i) - load(du + i));
+      store(du + i, (1 - alpha) * load(du + i) - load(dz + i) - load(eigenvalues + i) * m);
       store(relaxed + i, m);
-      store(&slot.du[i], (1 - alpha) * du - dz - load(&eigenvalues_[i]) * m);
     }
     if (!is_last) return;
     const auto share = static_cast<T>(steps.rho[sample] / steps.alpha);
-    std::transform(relaxed, relaxed + size_, slot.signal.data(), signal_of(steps.fit, sample),
-                   [share](T m, T signal) { return signal - share * m; });
+    std::transform(relaxed, relaxed + size_, signal, signal_of(steps.fit, sample),
+                   [share](T m, T target) { return target - share * m; });
   }
 
+  // Sets z and u, and lists the nonzeros, whose count it returns.
   template <bool Measure>
-  void update(const Steps& steps, Index sample, const Thresholds<T>& limits, const T* correction,
-              Slot& slot, Room& room) const {
+  Index update(const Steps& steps, Index sample, const Thresholds<T>& limits, const T* correction,
+               Slot& slot, Room& room) const {
     const auto lag = static_cast<T>(steps.alpha - 1);
     const auto scale = static_cast<T>(1 / steps.penalty[sample]);
     const Shrinkage<T> shrinkage = shrinkage_;
@@ -197,61 +252,46 @@ class MatrixCoder final : public Coder {
     T* const duals = slot.u.data();
     std::int32_t* const nonzero = room.nonzero.data();
     std::array<Vector<T>, 6> totals = {};
+    const Index upcoming = std::min(sample + kRun, batch_ - 1);  // most likely in the next block
     Index count = 0;
     for (Index i = 0, padded = panel_.padded(); i < padded; i += kLanes<T>) {
       const Vector<T> old_z = load(codes + i);
       const Vector<T> old_u = load(duals + i);
       const Vector<T> w = old_z + lag * old_u + load(correction + i);
-      const Vector<T> z = shrinkage(w, scale * load(bounds + i));
-      const Vector<T> u = z - w;
-      const Vector<T> size = larger(z, -z);
+      const Vector<T> removed = shrinkage.clip(w, scale * load(bounds + i));
+      const Vector<T> z = w - removed;
+      const Vector<T> u = -removed;
       store(codes + i, z);
       store(duals + i, u);
-      count += list_bits<T>(greater_bits<T>(size, Vector<T>{}), i, nonzero + count);
+      count += list_bits<T>(nonzero_bits<T>(z), i, nonzero + count);
       if (!Measure) continue;
+      __builtin_prefetch(code_of(state_.z, upcoming) + std::min(i, atoms_), 1, 2);
+      __builtin_prefetch(code_of(state_.u, upcoming) + std::min(i, atoms_), 1, 2);
       totals[0] += (z - old_z) * (z - old_z);
       totals[1] += (u - old_u) * (u - old_u);
       totals[2] += (z - old_z) * (u - old_u);
       totals[3] += z * z;
       totals[4] += u * u;
-      totals[5] += size * load(bounds + i);
+      totals[5] += larger(z, -z) * load(bounds + i);
     }
-    synthesise(codes, nonzero, count, slot.dz.data());
-    for (Index i = 0; i < wide_; i += kLanes<T>)
-      store(&slot.du[i], load(&slot.du[i]) + load(&slot.dz[i]));
-    if (!Measure) return;
+    if (!Measure) return count;
     Sums& sums = steps.sums[sample];
     sums = {sum<T>(totals[0]), sum<T>(totals[1]), sum<T>(totals[2]), sum<T>(totals[3]),
             sum<T>(totals[4])};
     sums.penalty = sum<T>(totals[5]);
     sums.held = static_cast<double>(count);
-  }
-
-  // The signal from `first` on, as many vectors at a time as fit.
-  template <Index Vectors = 8>
-  void synthesise(const T* code, const std::int32_t* nonzero, Index count, T* signal,
-                  Index first = 0) const {
-    for (; first + Vectors * kLanes<T> <= wide_; first += Vectors * kLanes<T>) {
-      Vector<T> sums[Vectors] = {};
-      for (Index i = 0; i < count; ++i) {
-        const T* const row = rows_.data() + nonzero[i] * wide_ + first;
-        const T value = code[nonzero[i]];
-#pragma GCC unroll 8
-        for (Index v = 0; v < Vectors; ++v) sums[v] += load(row + v * kLanes<T>) * value;
-      }
-#pragma GCC unroll 8
-      for (Index v = 0; v < Vectors; ++v) store(signal + first + v * kLanes<T>, sums[v]);
-    }
-    if constexpr (Vectors > 1) synthesise<Vectors / 2>(code, nonzero, count, signal, first);
+    return count;
   }
 
   Team team_;
   Shrinkage<T> shrinkage_;
-  Index atoms_, size_, wide_;
+  Index batch_, atoms_, size_, wide_;
   Panel<T> panel_;
-  std::optional<RoughPanel> rough_;
-  Buffer<T> rows_, eigenvalues_;
+  SparseSum<T> sum_;
+  std::optional<Rough> rough_;
+  Buffer<T> eigenvalues_;
   MatrixState state_;
+  std::vector<std::uint8_t> has_begun_;
   std::vector<Room> rooms_;
 };
 

@@ -36,8 +36,9 @@ inline std::vector<std::int32_t> consecutive(Index count) {
 template <class T>
 class Panel {
  public:
-  // `atoms` is (count, taps), and tap j of a signal lies offsets[j] from its start.
-  Panel(const T* atoms, Index count, std::vector<std::int32_t> offsets)
+  // Tap j of a signal lies offsets[j] from its start. `atoms` is (count, taps), unless its rows
+  // are `pitch` apart.
+  Panel(const T* atoms, Index count, std::vector<std::int32_t> offsets, Index pitch = 0)
       : padded_(round_up(count, kLanes<T>)),
         offsets_(std::move(offsets)),
         values_(padded_ * offsets_.size()) {
@@ -46,7 +47,8 @@ class Panel {
       const Index first = atom - atom % kWidth;
       T* const column = values_.data() + first * taps + atom % kWidth;
       const Index width = std::min(kWidth, padded_ - first);
-      for (Index tap = 0; tap < taps; ++tap) column[tap * width] = atoms[atom * taps + tap];
+      for (Index tap = 0; tap < taps; ++tap)
+        column[tap * width] = atoms[atom * std::max(pitch, taps) + tap];
     }
   }
 

@@ -21,9 +21,15 @@ class Shrinkage {
     return larger(value, value * downward_);
   }
 
+  // The part that shrinkage removes.
+  template <class V>
+  [[nodiscard]] V clip(V value, V threshold) const {
+    return smaller(larger(value, floor_ - threshold), threshold);
+  }
+
   template <class V>
   V operator()(V value, V threshold) const {
-    return value - smaller(larger(value, floor_ - threshold), threshold);
+    return value - clip(value, threshold);
   }
 
  private:

@@ -101,6 +101,15 @@ std::uint64_t greater_bits(Vector<T> a, Vector<T> b) {
 #endif
 }
 
+template <class T>
+std::uint64_t nonzero_bits(Vector<T> values) {
+#ifdef __AVX512F__
+  if constexpr (sizeof(T) == sizeof(float))
+    return _mm512_cmp_ps_mask(values, Vector<T>{}, _CMP_NEQ_UQ);
+#endif
+  return greater_bits<T>(larger(values, -values), Vector<T>{});
+}
+
 template <class Visit>
 void for_each_bit(std::uint64_t bits, Visit visit) {
   for (; bits != 0; bits &= bits - 1) visit(Index{__builtin_ctzll(bits)});
