@@ -20,7 +20,7 @@ def multiplications_per_second() -> float:
 
 
 def least_seconds(problem: Problem, iterations: int) -> float:
-    """Every scan at the machine's best rate, and every FFT of the signal at PyTorch's."""
+    """Every scan, and two real FFTs of 1.25 N log₂N multiply-adds a step, at the best rate."""
     scans, schedule = [], NativeCoder._scans
 
     def counted(*arguments):
@@ -38,6 +38,5 @@ def least_seconds(problem: Problem, iterations: int) -> float:
     products = passes * works[-1] + (iterations + 1) * sum(works[:-1])
     if problem.atoms.ndim == 2:  # in 16 bits, an iteration's product takes half the time
         return (iterations / 2 + 1) * works[0] / multiplications_per_second()
-    axes, signal = list(range(2, problem.signals.ndim)), problem.signals
-    transform = seconds(lambda: torch.fft.irfftn(torch.fft.rfftn(signal, dim=axes), dim=axes), 50)
-    return math.fsum([products / multiplications_per_second(), iterations * transform])
+    transforms = 2.5 * problem.signals.numel() * math.log2(problem.signals[0, 0].numel())
+    return (products + iterations * transforms) / multiplications_per_second()

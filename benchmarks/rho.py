@@ -1,8 +1,11 @@
 """Iterations to the target objective: ``solve``'s own ρ against the best fixed one.
 
+Then the iterations and seconds that a plain ``solve`` takes on problems that are hard for ADMM.
+
 python -m benchmarks.rho
 """
 
+import time
 import warnings
 from collections.abc import Iterator
 
@@ -10,7 +13,7 @@ import torch
 
 import deepadmm as da
 from benchmarks.measure import header, row
-from benchmarks.problems import dense, long_signal, photograph
+from benchmarks.problems import dense, long_signal, photograph, two_layers
 
 FIXED = [0.01 * 2**power for power in range(12)]
 
@@ -29,6 +32,23 @@ def cases() -> Iterator[tuple[str, list[da.Dictionary], list[float], torch.Tenso
     layers = [problem.dictionary(), da.DenseDictionary(128, 128), da.DenseDictionary(128, 96)]
     for depth in (2, 3):
         yield f"{depth} layers", layers[:depth], [0.05, 0.03, 0.02][:depth], problem.signals, 1e-4
+
+
+def hard_cases() -> Iterator[tuple[str, da.ADMMNet, torch.Tensor, object]]:
+    problem, seen = photograph(0, side=128, keep=0.5), da.measurements
+    for threshold in (0.005, 0.001):
+        network = da.ADMMNet([problem.dictionary()], threshold=threshold)
+        yield f"half the pixels, λ = {threshold}", network, problem.signals, seen.Mask(problem.mask)
+    taps = torch.exp(-(torch.arange(-4, 5) ** 2) / (2 * 1.5**2))
+    for weight in (1e2, 1e4, None):
+        blur = seen.Blur(torch.outer(taps, taps) / taps.sum() ** 2, weight=weight)
+        network = da.ADMMNet([problem.dictionary()], threshold=0.01)
+        yield f"Gaussian blur of 1.5, weight {weight}", network, blur(problem.signals), blur
+    problem = two_layers(0)
+    layers, thresholds, _ = zip(*problem.layers(), strict=True)
+    for mu in ([1, 100], [100, 1]):
+        network = da.ADMMNet(layers, threshold=thresholds, mu=mu)
+        yield f"two layers, μ = {mu}", network, problem.signals[..., :64, :64], None
 
 
 def first_within(run: da.Solution, target: float) -> int:
@@ -52,6 +72,11 @@ def main() -> None:
             rho: first_within(run(rho=rho, max_iterations=own[0] + 30), target) for rho in FIXED
         }
         row(name, *own, *min((count, rho) for rho, count in fixed.items()))
+
+    header("hard problem", "iterations", "seconds", "converged")
+    for name, network, data, measurement in hard_cases():
+        start, result = time.perf_counter(), network.solve(data, measurement)
+        row(name, result.iterations, time.perf_counter() - start, bool(result.converged))
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ Memory is the peak, less what the process held before the work began.
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 
 import torch
 
@@ -26,7 +27,9 @@ def solving(batch: int, side: int, iterations: int) -> tuple[float, float]:
     network = da.ADMMNet([da.ConvDictionary(1, 64, (8, 8))], threshold=0.05)
     signals = 0.1 * torch.randn(batch, 1, side, side)
     network.solve(signals[:1, :, :16, :16], max_iterations=3)
-    return cost(lambda: network.solve(signals, tol=0, max_iterations=iterations))
+    work = partial(network.solve, signals, tol=0, max_iterations=iterations)
+    memory = cost(work)[1]
+    return seconds(work), memory
 
 
 def differentiating(gradient: str, iterations: int) -> tuple[float, float]:

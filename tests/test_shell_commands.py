@@ -51,6 +51,7 @@ def users_files(tmp_path, monkeypatch):
             photograph.rotate(turn).save(f"{folder}/{turn}.png")
     for name, shape in {"signals": (20, 8), "D": (8, 12), "images": (2, 1, 16, 16)}.items():
         np.save(name, random.random(shape))
+    np.save("filters", random.normal(size=(4, 1, 3, 3)))
     X = random.normal(size=(40, 1)) + random.normal(size=(40, 4))
     y = X @ [1, -1, 0, 0] + 0.1 * random.normal(size=40)
     table = pd.DataFrame(X, columns=list("abcd"))

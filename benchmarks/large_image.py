@@ -1,0 +1,44 @@
+"""Time and peak memory of ``deepadmm encode --sparse`` on 12 megapixels, with 64 filters of 8×8.
+
+python -m benchmarks.large_image
+
+The image is a grey 4000×3000 mosaic of scikit-image's photographs, as it is and high-passed.
+"""
+
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from scipy import ndimage
+from skimage import color
+
+from benchmarks.measure import header, in_new_process, megabytes, row
+
+
+def encoded(words: list[str]) -> tuple[float, float]:
+    from deepadmm.cli import main
+
+    start = time.perf_counter()
+    assert not main(words)
+    return time.perf_counter() - start, megabytes()
+
+
+def main() -> None:
+    from benchmarks.problems import PHOTOGRAPHS, photograph  # not in the measured process
+
+    strips = [np.tile(color.rgb2gray(each()), (1, 9))[:, :4000] for each in PHOTOGRAPHS]
+    image = np.vstack(strips * 3)[:3000].astype(np.float32)
+    images = {"high-passed": image - ndimage.gaussian_filter(image, 3), "as it is": image}
+    header("image", "seconds", "peak MB")
+    with tempfile.TemporaryDirectory() as folder:
+        signal, filters, codes = (str(Path(folder, n)) for n in ("s.npy", "D.npy", "z.npz"))
+        np.save(filters, photograph(0).atoms.numpy())
+        words = ["encode", signal, "--dictionary", filters, "--threshold", "0.05", "--sparse"]
+        for name, pixels in images.items():
+            np.save(signal, pixels[None, None])
+            row(name, *in_new_process(encoded, [*words, "-o", codes, "--force"]))
+
+
+if __name__ == "__main__":
+    main()
