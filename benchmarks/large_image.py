@@ -2,7 +2,8 @@
 
 python -m benchmarks.large_image
 
-The image is a grey 4000×3000 mosaic of scikit-image's photographs, as it is and high-passed.
+The image is a grey 4000×3000 mosaic of scikit-image's photographs, high-passed. As it is, it has
+far more nonzeros and needs thousands of iterations, so that row stops after 40, for its memory.
 """
 
 import tempfile
@@ -29,15 +30,21 @@ def main() -> None:
 
     strips = [np.tile(color.rgb2gray(each()), (1, 9))[:, :4000] for each in PHOTOGRAPHS]
     image = np.vstack(strips * 3)[:3000].astype(np.float32)
-    images = {"high-passed": image - ndimage.gaussian_filter(image, 3), "as it is": image}
+    detail = image - ndimage.gaussian_filter(image, 3)
+    images = {"as it is, 40 iterations": (image, 40), "high-passed": (detail, 5000)}
     header("image", "seconds", "peak MB")
     with tempfile.TemporaryDirectory() as folder:
         signal, filters, codes = (str(Path(folder, n)) for n in ("s.npy", "D.npy", "z.npz"))
         np.save(filters, photograph(0).atoms.numpy())
         words = ["encode", signal, "--dictionary", filters, "--threshold", "0.05", "--sparse"]
-        for name, pixels in images.items():
+        for name, (pixels, limit) in images.items():
             np.save(signal, pixels[None, None])
-            row(name, *in_new_process(encoded, [*words, "-o", codes, "--force"]))
+            row(
+                name,
+                *in_new_process(
+                    encoded, [*words, f"--max-iterations={limit}", "-o", codes, "--force"]
+                ),
+            )
 
 
 if __name__ == "__main__":

@@ -112,9 +112,11 @@ class NativeCoder(Coder):
     def make(self, name: str, *arguments: object) -> None:
         wide = self.dtype == np.float64
         self.kernel(name, ctypes.pointer(self.handle), bool(wide), self.options, *arguments)
-        weakref.finalize(self, self.kernel, "free_coder", self.handle)
+        self.free = weakref.finalize(self, self.kernel, "free_coder", self.handle)
 
     def for_samples(self, name: str, call: Structure, rows: Tensor | None, passes: int = 1) -> None:
+        if not self.free.alive:
+            raise RuntimeError("this coder has ended")
         # Between single steps PyTorch has work too, and its threads would only have to restart.
         is_one_of_many = name == "run_steps" and passes == 1 and self._has_run
         self._has_run = True

@@ -73,11 +73,14 @@ class FilterCoder(NativeCoder):
         places, values = np.empty(count.value, np.int64), np.empty(count.value, self.dtype)
         lists = [c_void_p(address(each, [count.value], each.dtype)) for each in (places, values)]
         self.kernel("list_nonzeros", *start, *lists, ctypes.pointer(count))
+        self.free()  # the list is as large as the working set was
         order = places.argsort()
-        indices = torch.from_numpy(np.stack(np.unravel_index(places[order], shape)))
-        nonzeros = torch.from_numpy(values[order])
+        places, nonzeros = places[order], torch.from_numpy(values[order])
+        indices = np.empty((len(shape), len(places)), np.int64)
+        for axis in reversed(range(len(shape))):
+            np.divmod(places, shape[axis], out=(places, indices[axis]))
         code = torch.sparse_coo_tensor(
-            indices, nonzeros, shape, is_coalesced=True, check_invariants=False
+            torch.from_numpy(indices), nonzeros, shape, is_coalesced=True, check_invariants=False
         )
         return (code,)
 
