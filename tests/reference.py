@@ -41,7 +41,7 @@ def shrink(v, b, kind):
     return np.sign(v) * np.maximum(np.abs(v) - b, 0)
 
 
-def iterates(layers, s, *, b, mu, rho, alphas, kind="soft", W=None, scaling=True):
+def iterates(layers, s, *, b, mu, rho, alphas, kind="soft", W=None, scaling=True, start="zero"):
     """Yield (z_0, [z_1, ...]) after each iteration, for one sample."""
     D = [matrix for matrix, _ in layers]
     R = [1 / np.where(n > 0, n, 1) if scaling else np.ones_like(n) for _, n in layers]
@@ -49,6 +49,8 @@ def iterates(layers, s, *, b, mu, rho, alphas, kind="soft", W=None, scaling=True
     z0, u0 = (s, None) if W is None else (W.conj().T @ s, np.zeros_like(s))
     z = [np.zeros(d.shape[1], s.dtype) for d in D]
     u = [np.zeros(d.shape[1], s.dtype) for d in D]
+    for k in range(L if start == "forward" else 0):
+        z[k] = R[k] ** 2 * shrink(D[k].conj().T @ [z0, *z][k], b[k] / mu[k], kind) / 2
     for alpha in alphas:
         x = []
         for k, below in enumerate([z0, *z[:-1]]):

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
+import torch
 from torch import Tensor
 
 from deepadmm.solver.tensors import LinearMap, conjugate_gradients, per_sample
@@ -47,6 +48,14 @@ class Operator(ABC):
         """``code += D̄ᴴ signal``, in place and without gradients."""
         code.add_(self.analyse(signal))
 
+    def synthesise_whole(self, code: Tensor) -> Tensor:
+        """``D̄ code``, not packed."""
+        return self.unpack(self.synthesise(code))
+
+    def analyse_whole(self, signal: Tensor) -> Tensor:
+        """``D̄ᴴ signal``, from a signal that is not packed."""
+        return self.analyse(self.pack(signal))
+
     def pack(self, signal: Tensor) -> Tensor:
         return signal
 
@@ -75,6 +84,11 @@ class Ridge:
 
     def __call__(self, signal: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
         """The minimiser x for ``v = prior``, and ``D̄x``."""
+        if not self.operator.overcomplete and torch.is_grad_enabled():
+            # Two products in place of three. A solve needs the third, which corrects its rounding.
+            pulled = self.operator.analyse_whole(signal) + per_sample(self.rho, prior) * prior
+            minimiser = self._inverse(pulled)
+            return minimiser, self.operator.synthesise_whole(minimiser)
         correction, fit = self.correct(self.operator.pack(signal), prior)
         return prior + correction, self.operator.unpack(fit)
 

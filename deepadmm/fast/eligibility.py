@@ -9,7 +9,12 @@ from deepadmm.solver.modules import any_global_hook, is_hooked, runs
 from deepadmm.solver.transforms import runs_eagerly
 
 _METHODS = {
-    ADMMIteration: (ADMMIteration.forward, ADMMIteration.update_signal, ADMMIteration.factorise),
+    ADMMIteration: (
+        ADMMIteration.forward,
+        ADMMIteration.update_codes,
+        ADMMIteration.update_signal,
+        ADMMIteration.factorise,
+    ),
     XUpdate: (XUpdate.forward, XUpdate.scaled_dictionary),
     ZUpdate: (ZUpdate.forward, ZUpdate.penalty),
     SignalUpdate: (SignalUpdate.forward,),

@@ -43,30 +43,36 @@ class ADMMIteration(nn.Module):
         self.rho, self.mu, self.relaxation = rho, mu, relaxation
 
     def forward(self, state: ADMMState, observation: Observation, factors: Factors) -> ADMMState:
-        state = state.at_rho(factors.rho)
-        alpha, mu = self.relaxation(), factors.mu
+        state, fit = self.update_codes(state.at_rho(factors.rho), factors)
+        return self.update_signal(state, fit, observation, factors)
 
-        fits, relaxed = [], []
-        for layer, signal in enumerate((state.signal, *state.codes[:-1])):
+    def update_codes(
+        self, state: ADMMState, factors: Factors, first: int = 0
+    ) -> tuple[ADMMState, Tensor]:
+        """The new codes and duals of the layers from ``first`` inwards, and that layer's ``Dx``."""
+        alpha, mu, signals = self.relaxation(), factors.mu, (state.signal, *state.codes)
+        layers = range(first, len(state.codes))
+
+        fits, relaxed = {}, {}
+        for layer in layers:
             z = state.codes[layer] * factors.norms[layer]
-            x, fit = self.x_updates[layer](signal, z + state.duals[layer], factors.ridges[layer])
-            fits.append(fit)
-            relaxed.append(torch.lerp(z, x.to(z.dtype), alpha.to(z.dtype)))
+            prior, ridge = z + state.duals[layer], factors.ridges[layer]
+            x, fits[layer] = self.x_updates[layer](signals[layer], prior, ridge)
+            relaxed[layer] = torch.lerp(z, x.to(z.dtype), alpha.to(z.dtype))
 
-        codes, duals = [], []
-        for layer, (h, dual) in enumerate(zip(relaxed, state.duals, strict=True)):
-            norms = factors.norms[layer]
-            precision = per_sample(factors.rho, h) * mu[layer] * norms.square()
-            target = (h - dual) * norms.reciprocal()
-            if layer + 1 < len(fits):  # the next layer pulls this code towards its own fit
-                precision = precision + mu[layer + 1]
-                target = target + mu[layer + 1] / precision * (fits[layer + 1] - target)
-            code = self.z_updates[layer](target, precision.reciprocal())
-            codes.append(code)
-            duals.append(self.dual_updates[layer](dual, code * norms - h))
+        codes, duals = list(state.codes), list(state.duals)
+        for layer in layers:
+            h, norms = relaxed[layer], factors.norms[layer]
+            own = per_sample(factors.rho, h) * mu[layer] * norms.square()
+            precision = own + mu[layer + 1] if layer + 1 in fits else own
+            target = (h - duals[layer]) * (own / precision / norms)
+            if layer + 1 in fits:  # the next layer pulls this code towards its own fit
+                target = torch.addcmul(target, fits[layer + 1], mu[layer + 1] / precision)
+            codes[layer] = self.z_updates[layer](target, precision.reciprocal())
+            duals[layer] = self.dual_updates[layer](duals[layer], codes[layer] * norms - h)
 
-        state = self.update_signal(state, fits[0], observation, factors)
-        return ADMMState(state.signal, tuple(codes), state.signal_dual, tuple(duals), state.rho)
+        state = ADMMState(state.signal, tuple(codes), state.signal_dual, tuple(duals), state.rho)
+        return state, fits[first]
 
     def update_signal(
         self, state: ADMMState, fit: Tensor, observation: Observation, factors: Factors

@@ -30,6 +30,12 @@ class Positive(nn.Module):
         raw = self.raw if self.zeros is None else self.raw.masked_fill(self.zeros, _LOG_OF_ZERO)
         return raw.exp()
 
+    @torch.no_grad()
+    def assign(self, value: Tensor) -> None:
+        """Take this value in place, and its zeros for the ones that stay."""
+        self.raw.copy_(value.log().clamp_min(_LOG_OF_ZERO))
+        _mark_zeros(self)
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if not hasattr(self, "zeros"):  # pickled by the first release

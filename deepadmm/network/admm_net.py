@@ -1,8 +1,8 @@
 """The unrolled network."""
 
 import warnings
-from collections.abc import Sequence
-from typing import Any, cast
+from collections.abc import Callable, Sequence
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor, nn
@@ -10,11 +10,12 @@ from torch import Tensor, nn
 from deepadmm.dictionaries import Dictionary
 from deepadmm.layers import ADMMIteration, ADMMState, XUpdate, ZUpdate
 from deepadmm.measurements import Measurement
+from deepadmm.network.calibration import calibrate
 from deepadmm.network.checkpointing import checkpointed
 from deepadmm.network.exact.solving import Solution, solve
 from deepadmm.network.implicit import implicit, require_one_stage
 from deepadmm.network.stages import build_stages, parameter_names
-from deepadmm.network.start import initial_state, observe
+from deepadmm.network.start import STARTS, fed_forward, initial_state, observe
 from deepadmm.network.tying import HoldsStages, Stages
 from deepadmm.network.unrolling import unrolled
 from deepadmm.solver import ConvergenceWarning
@@ -22,7 +23,11 @@ from deepadmm.solver.checks import one_of, positive_integer
 from deepadmm.solver.tensors import without_tf32
 from deepadmm.solver.transforms import under_forward_mode
 
-GRADIENTS = {"unrolled": unrolled, "checkpoint": checkpointed, "implicit": implicit}
+GRADIENTS: dict[str, Callable[..., ADMMState]] = {
+    "unrolled": unrolled,
+    "checkpoint": checkpointed,
+    "implicit": implicit,
+}
 
 
 class ADMMNet(HoldsStages):
@@ -42,9 +47,13 @@ class ADMMNet(HoldsStages):
         untied: Which of those have their own value at each iteration.
         gradient: "unrolled", "checkpoint" or "implicit".
         scaling: Whether to iterate on atoms of unit norm. It changes the path, not the minimiser.
+        start: The fixed iterations start from "zero" codes, or from one feed-"forward" pass, which
+            reaches every layer at once.
 
     ``stages`` holds one ``ADMMIteration`` for each iteration, or just one if they are all alike.
     """
+
+    start = "zero"  # for the first release's pickles
 
     def __init__(
         self,
@@ -60,6 +69,7 @@ class ADMMNet(HoldsStages):
         untied: Sequence[str] = (),
         gradient: str = "unrolled",
         scaling: bool = True,
+        start: str = "zero",
     ) -> None:
         super().__init__()
         layers = [dictionaries] if isinstance(dictionaries, Dictionary) else list(dictionaries)
@@ -70,6 +80,7 @@ class ADMMNet(HoldsStages):
             )
         self.learn, self.untied = parameter_names("learn", learn), parameter_names("untied", untied)
         self.gradient = one_of("gradient", gradient, GRADIENTS)
+        self.start = one_of("start", start, STARTS)
         self._iterations = positive_integer("iterations", iterations)
         self._rho_is_given = rho is not None
         self.stages = Stages(
@@ -133,6 +144,23 @@ class ADMMNet(HoldsStages):
         signal: Tensor = self.dictionaries[0](codes[0])
         return signal
 
+    def calibrate(
+        self,
+        signal: Tensor,
+        measurement: Measurement | None = None,
+        *,
+        density: float | Sequence[float | None] = 0.1,
+    ) -> Self:
+        """Set each layer's thresholds so that ``encode(signal)`` has this share of nonzeros.
+
+        ``density`` is one value or one per layer, where None leaves a layer alone. A layer's
+        thresholds are scaled together, so their ratios over atoms and iterations stay.
+        """
+        data = observe(signal, measurement, self.dictionaries[0].atoms()).data
+        size = float(data.detach().abs().mean())
+        calibrate(self._stages, lambda: self.encode(signal, measurement), density, size)
+        return self
+
     def solve(
         self,
         signal: Tensor,
@@ -174,6 +202,8 @@ class ADMMNet(HoldsStages):
             "untied": list(self.untied),
             "gradient": self.gradient,
             "scaling": last.x_updates[0].scaling,
+            # Left out at its default, so that the first release opens such a file.
+            **({} if self.start == "zero" else {"start": self.start}),
         }
 
     @property
@@ -182,11 +212,25 @@ class ADMMNet(HoldsStages):
 
     def unrolled_state(self, signal: Tensor, measurement: Measurement | None) -> ADMMState:
         """The whole iterate after the fixed iterations."""
+        return self._unroll(signal, measurement, deepest_only=False)
+
+    def deepest_code(self, signal: Tensor, measurement: Measurement | None) -> Tensor:
+        """z_L as ``encode`` gives it, without the updates that come too late to reach it."""
+        return self._unroll(signal, measurement, deepest_only=True).codes[-1]
+
+    def _unroll(
+        self, signal: Tensor, measurement: Measurement | None, *, deepest_only: bool
+    ) -> ADMMState:
         observation = observe(signal, measurement, self.dictionaries[0].atoms())
         state = initial_state(self.dictionaries, observation, self._stages[0].rho())
+        from_zero = one_of("start", self.start, STARTS) == "zero"
+        state = state if from_zero else fed_forward(self._stages[0], state)
         forward_mode = not torch.compiler.is_compiling() and under_forward_mode()
         run = GRADIENTS[self.gradient] if torch.is_grad_enabled() or forward_mode else unrolled
-        return run(self._stages, self.untied, state, observation, self.iterations)
+        arguments = self._stages, self.untied, state, observation, self.iterations
+        if run is unrolled:
+            return unrolled(*arguments, from_zero=from_zero, deepest_only=deepest_only)
+        return run(*arguments)
 
 
 @without_tf32()

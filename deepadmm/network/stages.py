@@ -57,7 +57,7 @@ def build_stages(
 
     z_updates = []
     layers = len(dictionaries)
-    kinds, thresholds = _per_layer("shrinkage", shrinkage, layers), _thresholds(threshold, layers)
+    kinds, thresholds = per_layer("shrinkage", shrinkage, layers), _thresholds(threshold, layers)
     x_updates = [spread("dictionary", XUpdate(d, scaling=scaling)) for d in dictionaries]
     for dictionary, kind, values in zip(dictionaries, kinds, thresholds, strict=True):
         _check_layer(dictionary, kind, values)
@@ -66,7 +66,7 @@ def build_stages(
     gain = tensor(1.0) if "dual_gain" in learn else None
     dual_updates = [spread("dual_gain", DualUpdate(gain=gain)) for _ in dictionaries]
 
-    weights = [positive_number("mu", value) for value in _per_layer("mu", mu, layers)]
+    weights = [positive_number("mu", value) for value in per_layer("mu", mu, layers)]
     mus = spread("mu", Positive(tensor(weights)))
     first_rho = (
         typical_rho(dictionaries[0], scaling) if rho is None else positive_number("rho", rho)
@@ -109,7 +109,7 @@ def _as_list(value: Any) -> list[Any] | None:
     return list(value) if isinstance(value, (list, tuple)) else None
 
 
-def _per_layer(name: str, value: Any, layers: int) -> list[Any]:
+def per_layer(name: str, value: Any, layers: int) -> list[Any]:
     values = _as_list(value)
     if values is not None and len(values) != layers:
         raise ValueError(f"{name} must be one value or {layers}, one per layer; got {len(values)}")
@@ -121,7 +121,7 @@ def _thresholds(threshold: Any, layers: int) -> list[Tensor]:
     if layers == 1 and listed is not None and len(listed) > 1:
         threshold = [threshold]
     try:
-        values = _per_layer("threshold", threshold, layers)
+        values = per_layer("threshold", threshold, layers)
         return [
             torch.as_tensor(shareable(value), dtype=torch.float64, device="cpu") for value in values
         ]

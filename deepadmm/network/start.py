@@ -6,10 +6,14 @@ import torch
 from torch import Tensor
 
 from deepadmm.dictionaries import ConvDictionary, Dictionary
+from deepadmm.layers import ADMMIteration
 from deepadmm.layers.state import ADMMState, Observation
 from deepadmm.measurements import Blur, Measurement
 from deepadmm.solver.checks import readable_now, require_finite
-from deepadmm.solver.tensors import zero_code
+from deepadmm.solver.tensors import per_atom, zero_code
+
+STARTS = ("zero", "forward")
+_FORWARD_STEP = 0.5
 
 
 def observe(data: Tensor, measurement: Measurement | None, atoms: Tensor) -> Observation:
@@ -69,6 +73,20 @@ def initial_state(
         whole = (signal.shape[0], *shape)
         codes.append(zero_code(whole, signal) if allocate else signal.new_zeros(()).expand(whole))
     return ADMMState(signal, tuple(codes), signal_dual, tuple(codes), rho)
+
+
+def fed_forward(stage: ADMMIteration, state: ADMMState) -> ADMMState:
+    """``R⁻¹z_ℓ = shrink(D̄ᴴz_{ℓ−1}, Rb/μ) / 2``, from the signal inwards. The duals stay zero.
+
+    It is a proximal-gradient step from zero on each layer's own terms.
+    """
+    codes, mu = [state.signal], stage.mu()
+    for layer, (norms, operator) in enumerate(stage.scaled_dictionaries(state)):
+        correlations = operator.analyse_whole(codes[-1])
+        norms = per_atom(norms, correlations)
+        gain = _FORWARD_STEP / norms
+        codes.append(stage.z_updates[layer](correlations * gain, gain / (mu[layer] * norms)))
+    return ADMMState(state.signal, tuple(codes[1:]), state.signal_dual, state.duals, state.rho)
 
 
 def _require_channels_apart(blur: Blur, signal: Tensor) -> None:

@@ -8,6 +8,7 @@ from torch import nn
 
 from deepadmm.fast import fused
 from deepadmm.fast.choice import is_one_plain_layer
+from deepadmm.fast.eligibility import layers_can_be_skipped
 from deepadmm.fast.inference import infer
 from deepadmm.layers import ADMMIteration, XUpdate
 from deepadmm.layers.state import ADMMState, Factors, Observation
@@ -22,8 +23,12 @@ def stepper(
     observation: Observation,
     *,
     from_zero: bool = False,
+    deepest_only: bool = False,
 ) -> Advance:
-    """A function that runs a range of iterations. Each distinct (D, ρ) is factorised once."""
+    """A function that runs a range of iterations. Each distinct (D, ρ) is factorised once.
+
+    With ``deepest_only``, the last code is all that is right at the end of the range.
+    """
     scaled = None if "dictionary" in untied else stages[0].scaled_dictionaries(state)
 
     def factorise(stage: ADMMIteration) -> Factors:
@@ -33,6 +38,7 @@ def stepper(
     shared = None if {"dictionary", "rho", "mu"} & set(untied) else factorise(stages[0])
 
     fuse = is_one_plain_layer(stages, state.signal)
+    prune = deepest_only and layers_can_be_skipped(stages)
 
     def advance(current: ADMMState, iterations: range) -> ADMMState:
         chosen = (stages[index % len(stages)] for index in iterations)
@@ -42,8 +48,13 @@ def stepper(
                 return fused.unroll(schedule, current, observation)
             is_planned = from_zero and "dictionary" not in untied
             return infer(schedule, current, observation, len(iterations) if is_planned else None)
-        for stage, factors in schedule:
-            current = stage(current, observation, factors)
+        for done, (stage, factors) in enumerate(schedule):
+            # A change travels one layer in each iteration, so the last few need only the deep ones.
+            first = len(current.codes) - (len(iterations) - done)
+            if prune and first >= 0:
+                current, _ = stage.update_codes(current.at_rho(factors.rho), factors, first)
+            else:
+                current = stage(current, observation, factors)
         return current
 
     return advance
@@ -55,11 +66,12 @@ def unrolled(
     state: ADMMState,
     observation: Observation,
     iterations: int,
+    **shortcuts: bool,
 ) -> ADMMState:
-    """From the zero ``state``, keeping every iteration's graph if there is one."""
+    """Keeping every iteration's graph if there is one. The ``shortcuts`` are ``stepper``'s."""
     wants_graph = torch.is_grad_enabled() and not _is_all_constant(stages, state, observation)
     with torch.set_grad_enabled(wants_graph):
-        return stepper(stages, untied, state, observation, from_zero=True)(state, range(iterations))
+        return stepper(stages, untied, state, observation, **shortcuts)(state, range(iterations))
 
 
 def _is_all_constant(

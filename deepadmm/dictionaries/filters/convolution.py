@@ -14,7 +14,7 @@ from deepadmm.solver.tensors import unexpanded, widened
 from deepadmm.solver.transforms import is_wrapped
 
 # Convolution kernels fill their vector registers with this many output channels at a time.
-_LANES = 16
+LANES = 16
 # The FFTs of a code map cost about as much as this many multiply-adds for each entry.
 _FFT_COST = 300
 
@@ -24,7 +24,7 @@ class DirectConvolution:
 
     def __init__(self, filters: Tensor) -> None:
         self.channels, *self.kernel = filters.shape[1:]
-        self._analysis = _channels_last(filters.conj())
+        self._analysis = channels_last(filters.conj())
         self._run = _taps_per_run(self.channels, self.kernel)
         if self._run is None:
             synthesis = filters.transpose(0, 1).flip(list(range(2, filters.ndim)))
@@ -35,14 +35,14 @@ class DirectConvolution:
             synthesis = runs.flatten(1, -2).transpose(0, 1).flip(-1)
             synthesis = synthesis.unflatten(-1, (*[1] * (len(self.kernel) - 1), self._run))
         self._overhang = [taps - 1 for taps in synthesis.shape[2:]]
-        self._synthesis = _channels_last(synthesis)
+        self._synthesis = channels_last(synthesis)
 
     def analyse(self, signal: Tensor) -> Tensor:
         if self._run is not None and signal.requires_grad:
             return self._analyse_runs(signal, self._run)
         for axis, taps in enumerate(self.kernel, start=2):
             signal = torch.cat([signal, signal.narrow(axis, 0, taps - 1)], axis)
-        return _correlate(signal, self._analysis, [0] * len(self.kernel))
+        return correlate(signal, self._analysis, [0] * len(self.kernel))
 
     def _analyse_runs(self, signal: Tensor, run: int) -> Tensor:
         """``synthesise`` transposed step by step, so that the backward pass fills the lanes too."""
@@ -51,11 +51,11 @@ class DirectConvolution:
         for axis in range(-2, -1 - len(self.kernel), -1):
             signal = torch.stack([signal.roll(-tap, axis) for tap in range(self.kernel[axis])], 2)
         signal = torch.cat([signal, signal[..., : run - 1]], -1).flatten(1, -1 - len(self.kernel))
-        weight = _channels_last(self._synthesis.transpose(0, 1).flip(-1).conj())
-        return _correlate(signal, weight, [0] * len(self.kernel))
+        weight = channels_last(self._synthesis.transpose(0, 1).flip(-1).conj())
+        return correlate(signal, weight, [0] * len(self.kernel))
 
     def synthesise(self, code: Tensor) -> Tensor:
-        signal = _correlate(code, self._synthesis, self._overhang).to(code.dtype)
+        signal = correlate(code, self._synthesis, self._overhang).to(code.dtype)
         if self._run is not None:
             signal = signal.contiguous().unflatten(1, (self.channels, *self.kernel[:-1], -1))
             for axis in range(1 - len(self.kernel), 0):
@@ -101,7 +101,7 @@ def fastest_convolution(
 ) -> DirectConvolution | SpectralConvolution:
     """Pick by the work for each code entry; ``benchmarks/convolutions.py`` checks the choice."""
     count, channels, *kernel = filters.shape
-    idle_lanes = max(_LANES / count, 1)
+    idle_lanes = max(LANES / count, 1)
     direct_cost = channels * math.prod(kernel) * idle_lanes
     fits = all(taps <= length for taps, length in zip(kernel, size, strict=True))
     if fits and direct_cost <= _FFT_COST * (1 + channels) / 2:
@@ -111,18 +111,18 @@ def fastest_convolution(
 
 def _taps_per_run(channels: int, kernel: Sequence[int]) -> int | None:
     """The run length that wastes the fewest lanes, or None if the channels already fill them."""
-    if channels >= _LANES:
+    if channels >= LANES:
         return None
     best, least = 1, math.inf
     for taps in range(kernel[-1], 0, -1):
         outputs = channels * math.prod(kernel[:-1]) * math.ceil(kernel[-1] / taps)
-        cost = math.ceil(outputs / _LANES) * taps
+        cost = math.ceil(outputs / LANES) * taps
         if cost < least:
             best, least = taps, cost
     return best
 
 
-def _channels_last(weight: Tensor) -> Tensor:
+def channels_last(weight: Tensor) -> Tensor:
     """1-D filters become 2-D ones of height 1, since ``conv1d`` has no channels-last form."""
     weight = weight.unsqueeze(2) if weight.ndim == 3 else weight
     if not torch.compiler.is_compiling() and is_wrapped(weight):  # vmap knows no memory formats
@@ -131,10 +131,13 @@ def _channels_last(weight: Tensor) -> Tensor:
     return weight.resolve_conj().clone(memory_format=layout)
 
 
-def _correlate(values: Tensor, weight: Tensor, padding: list[int]) -> Tensor:
+def correlate(
+    values: Tensor, weight: Tensor, padding: list[int], stride: list[int] | None = None
+) -> Tensor:
+    stride = stride or [1] * len(padding)
     if values.ndim == 3:
-        return F.conv2d(values.unsqueeze(2), weight, padding=(0, padding[0])).squeeze(2)
-    return (F.conv2d if values.ndim == 4 else F.conv3d)(values, weight, padding=padding)
+        return F.conv2d(values.unsqueeze(2), weight, None, [1, *stride], [0, *padding]).squeeze(2)
+    return (F.conv2d if values.ndim == 4 else F.conv3d)(values, weight, None, stride, padding)
 
 
 def _add_shifted(parts: Sequence[Tensor], axis: int, step: int = 1) -> Tensor:

@@ -8,8 +8,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from deepadmm.dictionaries.filters import slabs
-from deepadmm.dictionaries.filters.convolution import DirectConvolution, fastest_convolution
+from deepadmm.dictionaries.filters.convolution import LANES, DirectConvolution, fastest_convolution
 from deepadmm.dictionaries.filters.gram import FrequencyGram
+from deepadmm.dictionaries.filters.wide import WideConvolution
 from deepadmm.dictionaries.operator import Lazy, Operator
 from deepadmm.solver.tensors import LinearMap
 
@@ -35,6 +36,9 @@ class PolyphaseOperator(Operator):
         self.overcomplete = self.filters.shape[0] >= self.filters.shape[1]
         self.convolution = fastest_convolution(self.filters, self.code_size)
         self._gram = Lazy(partial(_smaller_gram, self.filters, self.code_size))
+        self._wide = None
+        if isinstance(self.convolution, DirectConvolution) and filters.shape[1] >= LANES:
+            self._wide = WideConvolution(filters, self.filters, stride, self.origin)
 
     def synthesise(self, code: Tensor) -> Tensor:
         if isinstance(self.convolution, DirectConvolution) and slabs.is_large(code):
@@ -49,6 +53,12 @@ class PolyphaseOperator(Operator):
             slabs.add_analysis(self.convolution, code, signal)
         else:
             super().add_analysis(code, signal)
+
+    def synthesise_whole(self, code: Tensor) -> Tensor:
+        return self._wide.synthesise(code) if self._wide else super().synthesise_whole(code)
+
+    def analyse_whole(self, signal: Tensor) -> Tensor:
+        return self._wide.analyse(signal) if self._wide else super().analyse_whole(signal)
 
     def pack(self, signal: Tensor) -> Tensor:
         return _split_phases(signal.roll(self.origin, self.axes), self.stride)

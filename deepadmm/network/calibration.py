@@ -1,0 +1,174 @@
+"""Thresholds from the share of codes that they should leave nonzero."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from deepadmm.layers import ADMMIteration
+from deepadmm.layers.parameters import Positive
+from deepadmm.network.stages import per_layer
+from deepadmm.solver import ConvergenceWarning
+from deepadmm.solver.checks import positive_number
+
+# A share is sought to this relative error, and a miss of five times as much is reported.
+_TOLERANCE, _MOST_SWEEPS = 0.02, 12
+# A level is the logarithm of a layer's mean threshold. It stays this near to its first guess.
+_REACH = 25.0
+# From one layer to the next, codes shrink by about this factor.
+_FADING = 0.2
+_REMEDY = "Use start='forward', more iterations, or more nonzeros in the layers before it"
+
+
+def nonzero_shares(codes: Sequence[Tensor]) -> list[float]:
+    return [int(code.count_nonzero()) / code.numel() for code in codes]
+
+
+@torch.no_grad()
+def calibrate(
+    stages: Sequence[ADMMIteration],
+    encode: Callable[[], Sequence[Tensor]],
+    density: Any,
+    signal_size: float,
+) -> None:
+    """Scale each layer's thresholds until ``encode()`` has its ``density``. None skips a layer.
+
+    Layers pull on each other, so they are set in turn until all hold at once. After an error the
+    thresholds are as they were.
+    """
+    wanted = _densities(density, len(stages[0].z_updates))
+    if not signal_size:
+        raise ValueError("cannot calibrate on a signal that is all zero")
+    layers = {index: _Thresholds(stages, index, signal_size) for index in wanted}
+    try:
+        search = _Search(layers, wanted, encode)
+        for sweep in range(_MOST_SWEEPS):
+            moves = [search.settle(index, 0.2 if sweep else 1.0) for index in layers]
+            if not any(moves):
+                break
+        search.report()
+    except BaseException:
+        for layer in layers.values():
+            layer.restore()
+        raise
+
+
+def _densities(density: Any, layers: int) -> dict[int, float]:
+    given = enumerate(per_layer("density", density, layers))
+    wanted = {i: positive_number("density", value) for i, value in given if value is not None}
+    if any(value >= 1 for value in wanted.values()):
+        raise ValueError(f"density is a share, strictly between 0 and 1; got {density!r}")
+    return wanted
+
+
+class _Thresholds:
+    """One layer's, in every iteration. They keep their ratios, unless all of them are zero."""
+
+    def __init__(self, stages: Sequence[ADMMIteration], index: int, signal_size: float) -> None:
+        found = [getattr(stage.z_updates[index], "threshold", None) for stage in stages]
+        parts = [part for part in dict.fromkeys(found) if isinstance(part, Positive)]
+        if not parts:
+            raise ValueError(
+                f"layer {index + 1} has a z-update of your own, whose threshold cannot be set. "
+                "Give None as its density."
+            )
+        self._before = {part: (part.raw.clone(), part.zeros) for part in parts}
+        values = [part().double() for part in parts]
+        mean = torch.stack(values).mean()
+        ratios = [value / mean if mean else torch.ones_like(value) for value in values]
+        self._ratios = dict(zip(parts, ratios, strict=True))
+
+        last: Any = stages[-1]
+        norm = last.x_updates[index].dictionary.atom_norms().mean()
+        self.guess = math.log(signal_size * last.mu()[index].item() * norm.item())
+        self.level = self.guess = self.guess + (index + 1) * math.log(_FADING)
+
+    def move_to(self, level: float) -> None:
+        self.level = level
+        for part, ratios in self._ratios.items():
+            part.assign(ratios * math.exp(level))
+
+    def restore(self) -> None:
+        for part, (raw, zeros) in self._before.items():
+            part.raw.copy_(raw)
+            part.zeros = zeros
+
+
+class _Search:
+    """A root of each layer's excess of nonzeros, which falls as its level rises."""
+
+    def __init__(
+        self,
+        layers: dict[int, _Thresholds],
+        wanted: dict[int, float],
+        encode: Callable[[], Sequence[Tensor]],
+    ) -> None:
+        self.layers, self.wanted, self.encode = layers, wanted, encode
+        self._seen: dict[tuple[float, ...], list[tuple[float, int]]] = {}
+        for layer in layers.values():
+            layer.move_to(layer.guess)
+
+    def settle(self, index: int, stride: float) -> bool:
+        """Bracket the layer's level by doubling strides, and close in. Whether it moved."""
+        from scipy.optimize import brentq
+
+        layer = self.layers[index]
+
+        def excess(level: float) -> float:
+            layer.move_to(level)
+            return self._excess(index, _TOLERANCE)
+
+        first = near = layer.level
+        while here := excess(near):
+            far = near + math.copysign(stride, here)
+            far = min(max(far, layer.guess - _REACH), layer.guess + _REACH)
+            there = excess(far)
+            if here * there < 0:
+                near = brentq(excess, near, far, xtol=1e-4)
+                break
+            # Under a ReLU the share levels off, and a lower threshold would only be slow to learn.
+            has_levelled = -self.wanted[index] < here <= there < here * (1 - _TOLERANCE / 10)
+            if far == near or (has_levelled and stride > 1):
+                near = first if here == there == excess(first) else near
+                break
+            near, stride = far, 2 * stride
+        layer.move_to(near)
+        return near != first
+
+    def report(self) -> None:
+        for index, density in self.wanted.items():
+            share = self._measured()[index][0]
+            if not self._excess(index, 5 * _TOLERANCE):
+                continue
+            if not share:
+                raise ValueError(
+                    f"no threshold gives layer {index + 1} a nonzero code: the signal does not "
+                    f"reach it in time. {_REMEDY}."
+                )
+            warnings.warn(
+                f"layer {index + 1} came to a density of {share:.3g}, not {density:.3g}. A ReLU "
+                "keeps only about half of the codes, and a blank input gives none."
+                + f" {_REMEDY}."
+                * bool(index),
+                ConvergenceWarning,
+                stacklevel=5,
+            )
+
+    def _excess(self, index: int, tolerance: float) -> float:
+        """Zero within the tolerance, or within one entry."""
+        share, entries = self._measured()[index]
+        excess = share - self.wanted[index]
+        is_near = abs(excess) <= max(tolerance * self.wanted[index], 1 / entries)
+        return 0.0 if share and is_near else excess
+
+    def _measured(self) -> list[tuple[float, int]]:
+        """Each layer's share and its count of entries, at the present levels."""
+        levels = tuple(layer.level for layer in self.layers.values())
+        if levels not in self._seen:
+            codes = self.encode()
+            sizes = (code.numel() for code in codes)
+            self._seen[levels] = list(zip(nonzero_shares(codes), sizes, strict=True))
+        return self._seen[levels]

@@ -1,0 +1,60 @@
+"""A linear head on a network's deepest codes."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from deepadmm.measurements import Measurement
+from deepadmm.network.admm_net import ADMMNet
+from deepadmm.network.tying import HoldsStages
+
+
+class Classifier(HoldsStages):
+    """Logits (batch, classes) from ``z_L``, after batch normalisation of each atom.
+
+    ``classes`` names the logits, and ``signal_shape`` is one sample's. Complex codes count by
+    their modulus.
+    """
+
+    unit: Tensor
+
+    def __init__(
+        self, network: ADMMNet, signal_shape: Sequence[int], classes: Sequence[str]
+    ) -> None:
+        super().__init__()
+        self.network, self.signal_shape, self.classes = network, tuple(signal_shape), list(classes)
+        shape = self.signal_shape
+        for dictionary in network.dictionaries:
+            shape = dictionary.code_shape(shape)
+        like = network.dictionaries[0].atoms().real
+        # The codes' size, so that the normalisation's ε means the same in any units.
+        self.register_buffer("unit", like.new_ones(()))
+        self.normalise = nn.BatchNorm1d(shape[0]).to(like)
+        self.head = nn.Linear(math.prod(shape), len(self.classes)).to(like)
+
+    def forward(self, signal: Tensor, measurement: Measurement | None = None) -> Tensor:
+        if measurement is None and signal.shape[1:] != self.signal_shape:
+            raise ValueError(
+                f"this classifier takes samples of shape {self.signal_shape}, "
+                f"got {tuple(signal.shape[1:])}"
+            )
+        code = self._deepest(signal, measurement) / self.unit
+        logits: Tensor = self.head(self.normalise(code).flatten(1))
+        return logits
+
+    @torch.no_grad()
+    def measure_unit(self, signal: Tensor, measurement: Measurement | None) -> None:
+        size = self._deepest(signal, measurement).double().square().mean().sqrt()
+        self.unit.copy_(torch.where(size > 0, size, 1.0))
+
+    def config(self) -> dict[str, Any]:
+        return {"network": self.network, "signal_shape": self.signal_shape, "classes": self.classes}
+
+    def _deepest(self, signal: Tensor, measurement: Measurement | None) -> Tensor:
+        """(batch, atoms), or (batch, atoms, positions)."""
+        code = self.network.deepest_code(signal, measurement)
+        code = code.abs() if code.is_complex() else code
+        return code.flatten(2) if code.ndim > 2 else code
