@@ -1,6 +1,7 @@
 """``deepadmm ablate``."""
 
 import argparse
+import itertools
 import sys
 from pathlib import Path
 from typing import Any
@@ -22,10 +23,20 @@ def run(words: list[str]) -> int:
         "-o", "--output", type=Path, help="the sweep's folder (default: runs/SWEEP)"
     )
     parser.add_argument("--force", action="store_true", help="replace other results in that folder")
+    parser.add_argument(
+        "--jobs",
+        type=int,
+        default=1,
+        metavar="N",
+        help="runs side by side, each on a GPU or on its share of the cores (default: 1)",
+    )
     arguments, overrides = parser.parse_known_args(words)
+    if arguments.jobs < 1:
+        parser.error("--jobs must be 1 or more")
 
     from deepadmm.io.atomic import check_output
     from deepadmm.jobs import ablate
+    from deepadmm.jobs.side_by_side import side_by_side
     from deepadmm.reports.sweep import write_report
     from deepadmm.training.configs import find_config
     from deepadmm.training.folder import is_leader
@@ -37,16 +48,23 @@ def run(words: list[str]) -> int:
     for suffix in ("csv", "md", "png"):
         check_output(output / f"results.{suffix}", force=arguments.force or restarted)
 
-    outcomes: dict[Path, dict[str, Any]] = {}
-    for number, trial in enumerate(ablate.claimed(trials, output), start=1):
-        skipped = " (finished already)" * ablate.is_finished(trial, output)
+    numbers = itertools.count(1)
+
+    def announce(trial: ablate.Trial) -> None:
+        number, skipped = next(numbers), " (finished already)" * ablate.is_finished(trial, output)
         if is_leader():
             print(f"[{number}/{len(trials)}] {trial}, seed {trial.seed}{skipped}", file=sys.stderr)
-        try:
-            outcomes[trial.folder] = ablate.run_trial(trial, output)
-        except Exception as error:  # whatever one run does, the others still count
-            report_error(error, "ablate")
-            outcomes[trial.folder] = {"error": str(error)}
+
+    outcomes: dict[Path, dict[str, Any]] = {}
+    for trial, outcome in (
+        side_by_side(trials, output, arguments.jobs, announce)
+        if arguments.jobs > 1
+        else ablate.one_by_one(trials, output, announce)
+    ):
+        if isinstance(outcome, BaseException):
+            report_error(outcome, "ablate")
+            outcome = {"error": str(outcome)}
+        outcomes[trial.folder] = outcome
     if is_leader():
         table = write_report(output, [(trial, outcomes[trial.folder]) for trial in trials])
         print(f"{table}\nThe results are in {output}")

@@ -5,7 +5,7 @@ import itertools
 import json
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,6 +21,9 @@ from deepadmm.training.run import train
 
 _KEYS = ("base", "seeds", "overrides", "grid")
 _FINISHED = "finished.json"
+# The lines that later keys add to a resolved config at their defaults. A digest leaves them out,
+# so that a sweep still finds the runs that an earlier release finished.
+_LATER_DEFAULTS = ("      density: 0.1", "    start: zero", "  labels: null", "  labels_key: null")
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,7 @@ def plan(path: Path, overrides: Sequence[str] = ()) -> list[Trial]:
             raise ValueError(f"variant {Trial(labels, 0, [], path)}: {error}") from None
         # The config's digest is in the name, so a changed variant never reuses an old result.
         name = re.sub(r"[^\w.]+", "-", "-".join(labels.values())).strip("-.")[:60]
-        folder = Path(f"{name}-{hashlib.sha256(resolved.encode()).hexdigest()[:8]}")
+        folder = Path(f"{name}-{_digest(resolved)}")
         trials += [
             Trial(labels, seed, [*words, f"--seed_everything={seed}"], folder / f"seed-{seed}")
             for seed in dict.fromkeys(seeds)
@@ -76,6 +79,10 @@ def is_finished(trial: Trial, output: Path) -> bool:
     return (output / trial.folder / _FINISHED).exists()
 
 
+def is_one_of_several_ranks() -> bool:
+    return any(int(os.environ.get(name, 1)) > 1 for name in ("WORLD_SIZE", "SLURM_NTASKS"))
+
+
 def claimed(trials: Sequence[Trial], output: Path) -> Iterator[Trial]:
     """Each trial, locked until the next is asked for, so that several commands can share a sweep.
 
@@ -85,8 +92,7 @@ def claimed(trials: Sequence[Trial], output: Path) -> Iterator[Trial]:
         yield from trials
         return
     # The ranks of torchrun or SLURM each run the whole sweep, and must keep to one order.
-    in_order = any(int(os.environ.get(name, 1)) > 1 for name in ("WORLD_SIZE", "SLURM_NTASKS"))
-    queue = [(trial, in_order) for trial in trials]
+    queue = [(trial, is_one_of_several_ranks()) for trial in trials]
     for trial, wait in queue:
         path = output / trial.folder.with_name(f".{trial.folder.name}.lock")
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -100,21 +106,37 @@ def claimed(trials: Sequence[Trial], output: Path) -> Iterator[Trial]:
             yield trial
 
 
-def run_trial(trial: Trial, output: Path) -> dict[str, Any]:
+def one_by_one(
+    trials: Sequence[Trial], output: Path, on_start: Callable[[Trial], None]
+) -> Iterator[tuple[Trial, dict[str, Any] | BaseException]]:
+    """Each trial with its figures, or its error: whatever one run does, the others still count."""
+    for trial in claimed(trials, output):
+        on_start(trial)
+        try:
+            yield trial, run_trial(trial, output)
+        except Exception as error:
+            yield trial, error
+
+
+def run_trial(trial: Trial, output: Path, *, quiet: bool = False) -> dict[str, Any]:
     """The trial's figures. A finished run is not repeated, and an unfinished one is resumed."""
     folder = output / trial.folder
     if is_finished(trial, output):
         return dict(json.loads((folder / _FINISHED).read_text()))
     resume = (folder / CHECKPOINT).exists()
-    summary = train(
-        [] if resume else trial.words, folder, resume=resume, force=True, relaunch=False
-    )
+    words = ([] if resume else trial.words) + ["--trainer.enable_progress_bar=false"] * quiet
+    summary = train(words, folder, resume=resume, force=True, relaunch=False)
     scores = {name: value for name, value in summary.metrics.items() if name.startswith("val_")}
     figures = {**scores, "parameters": summary.parameters, "seconds": summary.metrics["seconds"]}
     if summary.leader:
         with atomic_write(folder / _FINISHED) as temporary:
             temporary.write_text(json.dumps(figures))
     return figures
+
+
+def _digest(config: str) -> str:
+    kept = (line for line in config.split("\n") if line not in _LATER_DEFAULTS)
+    return hashlib.sha256("\n".join(kept).encode()).hexdigest()[:8]
 
 
 def _choices(axis: str, values: Any) -> dict[str, list[str]]:

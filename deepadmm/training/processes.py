@@ -63,6 +63,21 @@ def on_each_device(trainer: Any, work: Callable[[], Result]) -> Result:
             process.join()
 
 
+def cause_of_exit(code: int) -> str:
+    killed = hasattr(signal, "SIGKILL") and code == -signal.SIGKILL
+    return "was killed, perhaps for lack of memory" if killed else f"ended with {code}"
+
+
+def portable(error: BaseException) -> BaseException:
+    """The error that is being handled, with its traceback, in a form that crosses processes."""
+    error.add_note(traceback.format_exc())
+    try:
+        copy: BaseException = pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(error.__notes__[-1])
+    return copy
+
+
 def _listen(processes: list[Any], messages: Any) -> Any:
     results: dict[int, Any] = {}
     while len(results) < len(processes):
@@ -78,9 +93,7 @@ def _listen(processes: list[Any], messages: Any) -> Any:
             continue
         for rank, code in enumerate(codes):
             if code is not None and rank not in results:
-                killed = hasattr(signal, "SIGKILL") and code == -signal.SIGKILL
-                cause = "was killed, perhaps for lack of memory" if killed else f"ended with {code}"
-                raise ChildProcessError(f"the process of device {rank} {cause}")
+                raise ChildProcessError(f"the process of device {rank} {cause_of_exit(code)}")
         time.sleep(_POLL_SECONDS)
     return results[0]
 
@@ -97,9 +110,5 @@ def _rank(rank: int, work: Callable[[], Any], variables: dict[str, str], message
         if dist.is_initialized():
             dist.destroy_process_group()
     except (Exception, KeyboardInterrupt) as error:
-        error.add_note(traceback.format_exc())
-        try:
-            result = pickle.loads(pickle.dumps(error))
-        except Exception:
-            result = RuntimeError(error.__notes__[-1])
+        result = portable(error)
     messages.put((rank, result))

@@ -1,3 +1,5 @@
+import multiprocessing
+import os
 from pathlib import Path
 
 import pandas as pd
@@ -72,3 +74,22 @@ def test_a_trial_that_another_command_holds_comes_last(tmp_path):
     taken = [next(command).seed for command in (first, second, second)]
     first.close()
     assert [*taken, *(trial.seed for trial in second)] == [0, 1, 2, 0]
+
+
+def test_jobs_give_the_same_runs_and_outlive_a_failure_and_a_death(tmp_path, capsys):
+    sweep = {"base": "sparse-recovery", "seeds": [1, 0, 2, 3], "grid": {"data.workers": [0]}}
+    (tmp_path / "sweep.yaml").write_text(yaml.safe_dump(sweep))
+    words = ["ablate", f"--config={tmp_path / 'sweep.yaml'}", *SIGNALS[1:]]
+    mishaps = "--trainer.callbacks+=tests.training.probes.Mishaps"
+    assert main([*words, mishaps, "--jobs", "2", "-o", str(tmp_path / "two")]) == 1
+    assert "seed 0: mind the gap" in capsys.readouterr().err
+    assert not multiprocessing.active_children()
+    processes = {path.read_text() for path in tmp_path.rglob("process")}
+    assert len(processes - {str(os.getpid())}) >= 2
+
+    assert main([*words, "-o", str(tmp_path / "one")]) == 0
+    one, two = (pd.read_csv(tmp_path / name / "results.csv") for name in ("one", "two"))
+    assert two["error"].dropna().tolist() == ["the run's process ended with 3", "out of luck"]
+    assert two["val_loss"][1::2].tolist() == pytest.approx(one["val_loss"][1::2].tolist())
+    assert main([*words, "--jobs=2", "-o", str(tmp_path / "one")]) == 0
+    assert capsys.readouterr().err.count("finished already") == 4

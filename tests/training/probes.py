@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import warnings
 from pathlib import Path
 
 import torch
@@ -82,3 +83,15 @@ class Dropping(torch.nn.Module):
 
     def forward(self, target, step):
         return torch.nn.functional.dropout(target, 0.2, self.training)
+
+
+class Mishaps(Callback):
+    """Under seed 1 the process dies, and under seed 2 the run fails. Each notes its process."""
+
+    def on_train_start(self, trainer, module):
+        Path(trainer.default_root_dir, "process").write_text(str(os.getpid()))
+        warnings.warn("mind the gap", stacklevel=1)
+        if trainer.datamodule.seed == 1:
+            os._exit(3)
+        if trainer.datamodule.seed == 2:
+            raise ValueError("out of luck")
