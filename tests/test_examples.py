@@ -17,6 +17,10 @@ SMALL = {
         {"levels": "0.1 0.9"},
         lambda n: n["R² on the new rows"] > 0.45 and 70 < n["between the outer quantiles"] < 90,
     ),
+    "classify_digits": (
+        {"steps": 40},
+        lambda n: n["accuracy on the new digits"] > 90 and 0 < n["nonzeros in the deep code"] < 70,
+    ),
     "code_a_signal_exactly": (
         {"size": 24},
         lambda n: 0.95 < n["largest correlation over b"] < 1.05 and 0 < n["nonzero codes"] < 10,

@@ -22,7 +22,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--sparse", action="store_true", help="write only the nonzeros, as an .npz that SciPy loads"
     )
     source = parser.add_mutually_exclusive_group(required=True)
-    source.add_argument("--model", help="a saved network or denoiser")
+    source.add_argument("--model", help="a saved network, denoiser or classifier")
     source.add_argument(
         "--dictionary", type=Path, help="(signal_size, atoms), or (filters, channels, *kernel)"
     )

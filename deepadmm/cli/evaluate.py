@@ -1,29 +1,55 @@
 """``deepadmm evaluate``."""
 
-from argparse import ArgumentParser, Namespace
+from argparse import Action, ArgumentParser, Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from deepadmm.cli.messages import report_error
 from deepadmm.cli.options import MODEL_HELP, add_device, add_import, add_output, non_negative
 
+if TYPE_CHECKING:
+    from deepadmm.jobs.evaluate import Evaluation
+
+
+class _Noted(Action):
+    """Also records the flag in ``given``: a classifier's data is only degraded on request."""
+
+    def __call__(self, _: Any, namespace: Namespace, value: Any, flag: Any = None) -> None:
+        setattr(namespace, self.dest, value)
+        namespace.given = {**namespace.given, self.dest: value}
+
 
 def add_arguments(parser: ArgumentParser) -> None:
+    parser.set_defaults(given={})
     parser.add_argument("model", metavar="MODEL", help=MODEL_HELP)
     parser.add_argument(
         "--data",
         required=True,
-        help="a folder of clean images, photographs (scikit-image's held-out ones), or synthetic",
+        help="a folder of clean images, photographs (scikit-image's held-out ones), or synthetic; "
+        "for a classifier, a folder for each class, or an array",
     )
     images = parser.add_argument_group("images")
-    images.add_argument("--sigma", type=non_negative, default=25.0, help="in 255ths (default: 25)")
+    images.add_argument(
+        "--sigma", type=non_negative, default=25.0, action=_Noted, help="in 255ths (default: 25)"
+    )
     images.add_argument("--quality", type=int, default=10, help="for a JPEG model (default: 10)")
-    images.add_argument("--keep", type=float, default=0.5, help="for an inpainter (default: 0.5)")
+    images.add_argument(
+        "--keep", type=float, default=0.5, action=_Noted, help="for an inpainter (default: 0.5)"
+    )
     images.add_argument("--rgb", action="store_true", help="do not convert the images to grey")
     synthetic = parser.add_argument_group("synthetic sparse signals")
     synthetic.add_argument("--density", type=float, default=0.1, help="(default: 0.1)")
     synthetic.add_argument("--snr", type=float, help="in dB (default: no noise)")
     synthetic.add_argument("--samples", type=int, default=10_000, help="(default: 10000)")
+    classes = parser.add_argument_group(
+        "classifiers",
+        "The data is clean without --sigma or --keep. An array's sigma is in its own units.",
+    )
+    classes.add_argument("--labels", type=Path, help="an array file with each sample's class")
+    classes.add_argument("--key", help="the signals' name in a file of several arrays")
+    classes.add_argument("--labels-key", help="the labels' name, in --labels or else in --data")
     parser.add_argument("--seed", type=int, default=0, help="of the noise and the signals")
-    add_output(parser, "a CSV file for the scores, one row for each image", required=False)
+    add_output(parser, "a CSV file for the scores, one row for each sample", required=False)
     add_device(parser)
     add_import(parser)
 
@@ -38,6 +64,10 @@ def run(arguments: Namespace) -> int:
         device=arguments.device,
         force=arguments.force,
     )
+    if evaluation.classifies:
+        return _accuracy(evaluation, arguments)
+    if arguments.labels or arguments.key or arguments.labels_key:
+        raise ValueError("--labels, --key and --labels-key apply only to a classifier")
     failures = 0
     if arguments.data == "synthetic":
         scores = evaluation.recovery(arguments.samples, arguments.density, arguments.snr)
@@ -60,3 +90,24 @@ def run(arguments: Namespace) -> int:
         )
     evaluation.write(scores)
     return 1 if failures else 0
+
+
+def _accuracy(evaluation: "Evaluation", arguments: Namespace) -> int:
+    errors: list[Exception] = []
+    answers = evaluation.classes(
+        Path(arguments.data),
+        arguments.labels,
+        key=arguments.key,
+        labels_key=arguments.labels_key,
+        sigma=arguments.given.get("sigma", 0.0),
+        keep=arguments.given.get("keep"),
+        on_error=errors.append,
+    )
+    for error in errors:
+        report_error(error)
+    if answers.empty:
+        return 1
+    correct = answers["correct"]
+    print(f"{len(correct)} samples: accuracy {correct.mean():.2%} ({(~correct).sum()} wrong)")
+    evaluation.write(answers)
+    return 1 if errors else 0

@@ -1,5 +1,6 @@
 """Where clean signals come from. A draw depends on its generator alone, so runs repeat."""
 
+import math
 import warnings
 from abc import ABC, abstractmethod
 from collections import OrderedDict
@@ -17,16 +18,19 @@ from deepadmm.imaging.padding import reflect
 from deepadmm.io.images.reading import read_image
 
 _VALIDATION_SIDE = 256
-_VALIDATION_BATCH = 1000
+VALIDATION_BATCH = 1000
 
 
 class Clean(NamedTuple):
     signals: Tensor
     codes: Tensor | None = None
+    labels: Tensor | None = None
 
 
 class Source(ABC):
     signal_shape: tuple[int, ...]
+    # What the labels stand for, if there are any.
+    classes: Sequence[str] = ()
 
     @abstractmethod
     def draw(self, count: int, random: np.random.Generator) -> Clean:
@@ -47,6 +51,11 @@ def split(count: int, held_out: int | None, most: int) -> tuple[np.ndarray, np.n
         )
     order = np.random.default_rng(0).permutation(count)
     return np.sort(order[held_out:]), np.sort(order[:held_out])
+
+
+def rows_per_batch(signal_shape: Sequence[int]) -> int:
+    """For a pass without gradients."""
+    return max(2**18 // math.prod(signal_shape), 1)
 
 
 class Images(Source):
@@ -74,7 +83,7 @@ class Images(Source):
     def draw(self, count: int, random: np.random.Generator) -> Clean:
         crops, side = [], self.signal_shape[-1]
         for _ in range(count):
-            image = self._any_image(random)
+            _, image = self._any_image(random)
             top, left = (random.integers(size - side + 1) for size in image.shape[1:])
             crop = image[:, top : top + side, left : left + side]
             crop = crop.rot90(int(random.integers(4)), (1, 2))
@@ -93,11 +102,11 @@ class Images(Source):
                 image = image.narrow(axis, (size - kept) // 2, kept)
             yield Clean(image[None].clone())
 
-    def _any_image(self, random: np.random.Generator) -> Tensor:
+    def _any_image(self, random: np.random.Generator) -> tuple[Path, Tensor]:
         while True:
-            image = self._image(self.training[random.integers(len(self.training))])
-            if image is not None:
-                return image
+            path = self.training[random.integers(len(self.training))]
+            if (image := self._image(path)) is not None:
+                return path, image
             if self._unreadable.issuperset(self.training):
                 raise ValueError("none of the training images can be read")
 
@@ -113,15 +122,17 @@ class Images(Source):
             self._unreadable.add(path)
             warnings.warn(f"Training goes on without this image. {error}", stacklevel=1)
             return None
-        channels, side, _ = self.signal_shape
+        channels = self.signal_shape[0]
         image = torch.from_numpy(stored.grey() if channels == 1 else stored.pixels)
-        if min(image.shape[1:]) < side:
-            image = reflect(image, 0, side)
-        image = self._cache[path] = image.expand(channels, -1, -1)
+        image = self._cache[path] = self._sized(image).expand(channels, -1, -1)
         self._cached_bytes += image.nbytes
         while self._cached_bytes > self.cache_bytes:
             self._cached_bytes -= self._cache.popitem(last=False)[1].nbytes
         return image
+
+    def _sized(self, image: Tensor) -> Tensor:
+        side = self.signal_shape[-1]
+        return reflect(image, 0, side) if min(image.shape[1:]) < side else image
 
 
 class Arrays(Source):
@@ -133,13 +144,13 @@ class Arrays(Source):
         if codes is not None and len(codes) != len(signals):
             raise ValueError(f"there are {len(signals)} signals but {len(codes)} codes")
         self.signals, self.codes, self.signal_shape = signals, codes, tuple(signals.shape[1:])
-        self.training, self.validation = split(len(signals), validation, _VALIDATION_BATCH)
+        self.training, self.validation = split(len(signals), validation, VALIDATION_BATCH)
 
     def draw(self, count: int, random: np.random.Generator) -> Clean:
         return self._rows(random.choice(self.training, count))
 
     def held_out(self, random: np.random.Generator) -> Iterator[Clean]:
-        rows = max(2**18 // self.signals[0].numel(), 1)
+        rows = rows_per_batch(self.signal_shape)
         for start in range(0, len(self.validation), rows):
             yield self._rows(self.validation[start : start + rows])
 
@@ -177,7 +188,7 @@ class Synthetic(Source):
             if not 0 < density <= 1:
                 raise ValueError(f"density must be in (0, 1], got {density}")
         self.dictionary = DenseDictionary.from_tensor(matrix).requires_grad_(False)
-        self.validation = validation or _VALIDATION_BATCH
+        self.validation = validation or VALIDATION_BATCH
         self.signal_shape = (len(matrix),)
 
     @classmethod
@@ -191,8 +202,8 @@ class Synthetic(Source):
         return self._signals(count, self.training_density, random)
 
     def held_out(self, random: np.random.Generator) -> Iterator[Clean]:
-        for start in range(0, self.validation, _VALIDATION_BATCH):
-            count = min(_VALIDATION_BATCH, self.validation - start)
+        for start in range(0, self.validation, VALIDATION_BATCH):
+            count = min(VALIDATION_BATCH, self.validation - start)
             yield self._signals(count, self.density, random)
 
     def _signals(self, count: int, density: float, random: np.random.Generator) -> Clean:

@@ -20,6 +20,7 @@ from deepadmm.measurements.base import require_broadcast
 from deepadmm.measurements.constants import matched
 from deepadmm.measurements.jpeg import BLOCK
 from deepadmm.network import ADMMNet
+from deepadmm.network.classifier import Classifier
 from deepadmm.network.tying import HoldsStages
 from deepadmm.solver.checks import floating_tensor, readable_now, require_finite
 
@@ -156,8 +157,8 @@ class Inpainter(ImageModel):
 
 
 def network_of(model: nn.Module) -> ADMMNet:
-    """An image model's network, or a network itself."""
-    network = model.network if isinstance(model, ImageModel) else model
+    """The network of an image model or a classifier, or a network itself."""
+    network = model.network if isinstance(model, (ImageModel, Classifier)) else model
     if not isinstance(network, ADMMNet):
         raise ValueError(f"a {type(model).__name__} is not an ADMM network")
     return network

@@ -20,6 +20,7 @@ from deepadmm.io.models.saved import load
 from deepadmm.io.sparse import SparseArray, write_sparse_arrays
 from deepadmm.network import ADMMNet
 from deepadmm.network.admm_net import solve_network, warn_if_untied
+from deepadmm.network.classifier import Classifier
 from deepadmm.solver import ConvergenceWarning
 from deepadmm.solver.checks import usable_device
 
@@ -104,6 +105,7 @@ def _codes(
     sparse: bool,
 ) -> list[Tensor]:
     """Each layer's, on the CPU, and solved to ``tol`` if it is given."""
+    model = model.network if isinstance(model, Classifier) else model
     network = model.network if isinstance(model, Denoiser) else model
     if not isinstance(network, ADMMNet):
         raise ValueError(f"encode takes a network or a denoiser, not a {type(model).__name__}")

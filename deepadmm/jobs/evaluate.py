@@ -24,7 +24,9 @@ from deepadmm.io.images.jpeg import read_jpeg
 from deepadmm.io.images.quantisation import standard_table
 from deepadmm.io.models.saved import load
 from deepadmm.io.tables.frames import write_table
+from deepadmm.jobs import classify
 from deepadmm.jobs.restore import remove_artefacts
+from deepadmm.network.classifier import Classifier
 from deepadmm.solver.checks import positive_integer, usable_device
 from deepadmm.solver.tensors import squared_norm
 
@@ -46,7 +48,7 @@ class Evaluation:
         if seed < 0:
             raise ValueError("--seed must be zero or positive")
         self.model = load(model).to(usable_device("--device", device))
-        self.output, self.seed = output, seed
+        self.output, self.seed, self.force = output, seed, force
 
     def images(
         self,
@@ -83,12 +85,46 @@ class Evaluation:
         source = Synthetic(matrix.float().cpu(), SyntheticConfig(density=density), samples)
         degrade = Degradation(DegradationConfig(snr=snr), source.signal_shape, False)
         error = energy = 0.0
-        for signals, codes in source.held_out(random):
+        for signals, codes, _ in source.held_out(random):
             assert codes is not None
             (found,) = network.encode(degrade(signals, random)["observed"].to(matrix.device))
             error += float(squared_norm(found.cpu() - codes).sum())
             energy += float(squared_norm(codes).sum())
         return pd.DataFrame({"nmse_db": [10 * np.log10(error / energy)]})
+
+    @property
+    def classifies(self) -> bool:
+        return isinstance(self.model, Classifier)
+
+    def classes(
+        self,
+        data: Path,
+        labels: Path | None,
+        *,
+        key: str | None,
+        labels_key: str | None,
+        sigma: float,
+        keep: float | None,
+        on_error: Callable[[Exception], None],
+    ) -> pd.DataFrame:
+        """A row for each sample of a folder for each class, or of an array with its labels."""
+        if not data.exists():
+            raise ValueError(f"--data {data} is no file or folder, and the model is a classifier")
+        if self.output is not None:
+            check_output(self.output, inputs=[data, labels or data], force=self.force)
+        if data.is_dir() and labels is None:
+            batches = classify.from_folders(self.model, data, on_error)
+        elif data.is_dir():
+            raise ValueError("--labels goes with an array: a folder's classes are its subfolders")
+        elif labels is None and labels_key is None:
+            raise ValueError("give the array's classes with --labels, or --labels-key")
+        else:
+            batches = classify.from_arrays(self.model, data, key, labels or data, labels_key)
+        config = DegradationConfig(sigma=sigma)
+        if keep is not None:
+            config = DegradationConfig("mask", sigma=sigma, keep=keep)
+        random = generator(self.seed)
+        return classify.answers(self.model, batches, config, random, images=data.is_dir())
 
     def write(self, scores: pd.DataFrame) -> None:
         if self.output is not None:

@@ -12,6 +12,7 @@ from deepadmm.imaging import Denoiser, Inpainter, JpegRestorer
 from deepadmm.imaging.models import network_of
 from deepadmm.io.atomic import atomic_write, check_output
 from deepadmm.io.models.saved import load
+from deepadmm.network.classifier import Classifier
 
 _DEFAULT_SIDE = 256
 
@@ -41,6 +42,8 @@ def export(
 def _example_inputs(model: nn.Module, shape: Sequence[int] | None) -> dict[str, Tensor]:
     dictionary = network_of(model).dictionaries[0]
     atoms = dictionary.atoms()
+    if shape is None and isinstance(model, Classifier):
+        shape = model.signal_shape
     if shape is None and isinstance(dictionary, ConvDictionary):
         if len(dictionary.kernel_size) != 2:
             raise ValueError("give --shape: one sample's channels and size")

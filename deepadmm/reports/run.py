@@ -33,7 +33,8 @@ def side_by_side(panels: dict[str, Tensor]) -> Figure:
     *_, last = arrays.values()
     figure = Figure(figsize=(4.5 * len(panels), 4.8 if last.ndim > 2 else 3), layout="constrained")
     low, high = (0, 1) if last.min() >= 0 and last.max() <= 1 else (last.min(), last.max())
-    for axes, (title, values) in zip(figure.subplots(1, len(panels)), arrays.items(), strict=True):
+    (row,) = figure.subplots(1, len(panels), squeeze=False)
+    for axes, (title, values) in zip(row, arrays.items(), strict=True):
         axes.set_title(plain(title))
         if values.ndim <= 2:
             axes.plot(np.atleast_2d(values).T[:1000, :4], linewidth=0.8)
@@ -82,14 +83,15 @@ def _mosaic(tiles: np.ndarray) -> np.ndarray:
 
 
 def _curves(rows: list[dict[str, float]]) -> Figure:
-    figure = Figure(figsize=(10, 3.5), layout="constrained")
-    losses, scores = figure.subplots(1, 2)
+    figure = Figure(figsize=(13, 3.5), layout="constrained")
+    losses, scores, shares = figure.subplots(1, 3)
     steps = [row["step"] for row in rows]
     for name in rows[-1]:
         if name not in ("step", "seconds"):
-            axes = losses if name.endswith("loss") else scores
+            axes = losses if name.endswith("loss") else shares if "nonzero" in name else scores
             axes.plot(steps, [row.get(name) for row in rows], marker=".", label=name)
-    for axes in (losses, scores):
+    for axes in (losses, scores, shares):
         axes.set_xlabel("step")
-        axes.legend()
+        if axes.lines:
+            axes.legend()
     return figure

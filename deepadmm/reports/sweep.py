@@ -34,7 +34,8 @@ def write_report(output: Path, outcomes: Sequence[tuple[Trial, dict[str, Any]]])
     runs, files = pd.DataFrame(rows), PatientFolder(output)
     files.write("results.csv", lambda path: write_table(path, pd.DataFrame(rows)))
 
-    metric = next((name for name in ("val_psnr", "val_nmse_db") if name in runs), "val_loss")
+    scores = "val_accuracy", "val_psnr", "val_nmse_db"
+    metric = next((name for name in scores if name in runs), "val_loss")
     runs = runs.reindex(columns=list(dict.fromkeys([*runs, metric, "parameters", "seconds"])))
     axes = [name for name in runs if name.startswith("grid.")]
     variants = runs.groupby(axes, sort=False).agg(
@@ -58,11 +59,16 @@ def write_report(output: Path, outcomes: Sequence[tuple[Trial, dict[str, Any]]])
 def _markdown(axes: list[str], metric: str, labels: list[list[str]], variants: pd.DataFrame) -> str:
     header = [*map(_literal, axes), metric, "parameters", "seconds", "runs"]
     lines = [header, ["---"] * len(header)]
+    style = ".2%" if metric == "val_accuracy" else ".2f"
     for label, row in zip(labels, variants.itertuples(), strict=True):
         figures = ["failed", "", ""]
         if row.finished:
-            spread = f" ± {row.deviation:.2f}" if row.finished > 1 else ""
-            figures = [f"{row.mean:.2f}{spread}", f"{row.parameters:,.0f}", f"{row.seconds:.1f}"]
+            spread = f" ± {row.deviation:{style}}" if row.finished > 1 else ""
+            figures = [
+                f"{row.mean:{style}}{spread}",
+                f"{row.parameters:,.0f}",
+                f"{row.seconds:.1f}",
+            ]
         lines.append([*map(_literal, label), *figures, f"{row.finished}/{row.seeds}"])
     return "".join(f"| {' | '.join(cells)} |\n" for cells in lines)
 

@@ -13,6 +13,7 @@ from torch.utils.data import DataLoader, Dataset
 
 from deepadmm.data import photographs, sources
 from deepadmm.data.degradations import Batch, Degradation, DegradationConfig
+from deepadmm.data.labelled import LabelledArrays, LabelledImages, read_labels
 from deepadmm.data.sources import Clean, Source, SyntheticConfig
 from deepadmm.imaging import local_mean
 from deepadmm.io.arrays import read_array
@@ -41,6 +42,9 @@ class Signals(LightningDataModule):
         workers: Processes that prepare batches; with 0 the training process does.
         synthetic: The source "synthetic".
         degradation: What happens to a signal before the model sees it.
+        labels: An array file with each signal's class as a whole number, for the objective
+            "classify". A folder of images has a subfolder for each class instead.
+        labels_key: The labels' name in that file or, without one, in the source.
     """
 
     def __init__(
@@ -58,6 +62,8 @@ class Signals(LightningDataModule):
         workers: int = 0,
         synthetic: SyntheticConfig | None = None,
         degradation: DegradationConfig | None = None,
+        labels: str | None = None,
+        labels_key: str | None = None,
     ) -> None:
         super().__init__()
         self.batch_size, self.workers = positive_integer("data.batch_size", batch_size), workers
@@ -87,9 +93,38 @@ class Signals(LightningDataModule):
         if high_pass and not self.images:
             raise ValueError("data.high_pass applies only to images")
         self.high_pass = high_pass
+        self._path, self._validation = source, validation
+        self._labels, self._labels_key = labels, labels_key
         self.degradation = Degradation(
             degradation or DegradationConfig(), self.source.signal_shape, self.images
         )
+
+    @property
+    def names_labels(self) -> bool:
+        return self._labels is not None or self._labels_key is not None
+
+    def label(self) -> None:
+        """Give the batches ``labels``: an array's from its file, and images' from their folders."""
+        source, path = self.source, Path(self._path)
+        if self.high_pass:
+            raise ValueError("data.high_pass does not apply to the objective 'classify'")
+        if isinstance(source, sources.Arrays) and self.names_labels:
+            names = read_labels(Path(self._labels or path), self._labels_key, len(source.signals))
+            self.source = LabelledArrays(source.signals, names, self._validation)
+        elif isinstance(source, sources.Images) and self._path != "photographs":
+            if self.names_labels:
+                raise ValueError("data.labels goes with an array: set it to null for a folder")
+            (channels, crop, _), cache = source.signal_shape, source.cache_bytes
+            self.source = LabelledImages(
+                path, self._validation, crop=crop, channels=channels, cache_bytes=cache
+            )
+        else:
+            raise ValueError(
+                "the objective 'classify' needs an array with data.labels, or as data.source a "
+                "folder that has a folder of images for each class"
+            )
+        config = self.degradation.config
+        self.degradation = Degradation(config, self.source.signal_shape, self.images)
 
     def batch(self, number: int, rank: int = 0) -> Batch:
         random = np.random.default_rng([_TRAINING_STREAM, self.seed, number, rank])
@@ -98,7 +133,7 @@ class Signals(LightningDataModule):
     def validation_batches(self) -> list[Batch]:
         random, batches = np.random.default_rng([_VALIDATION_STREAM, 0, 0, 0]), []
         for clean in self.source.held_out(random):
-            if self.images and not self.degradation.takes_any_size:
+            if self.images and clean.labels is None and not self.degradation.takes_any_size:
                 side = self.source.signal_shape[-1]
                 clean = Clean(clean.signals[..., :side, :side])
             batches.append(self._degraded(clean, random))
@@ -121,7 +156,8 @@ class Signals(LightningDataModule):
     def _degraded(self, clean: Clean, random: np.random.Generator) -> Batch:
         signals = clean.signals - local_mean(clean.signals) if self.high_pass else clean.signals
         batch = self.degradation(signals, random)
-        return batch if clean.codes is None else {**batch, "codes": clean.codes}
+        known = {"codes": clean.codes, "labels": clean.labels}
+        return batch | {name: values for name, values in known.items() if values is not None}
 
 
 class _Batches(Dataset[Batch]):

@@ -12,12 +12,14 @@ from deepadmm.data.degradations import Batch
 from deepadmm.imaging.models import network_of
 from deepadmm.io.models.descriptions import describe
 from deepadmm.io.models.saved import FORMAT_VERSION, load, require_known_format
+from deepadmm.network.classifier import Classifier
 from deepadmm.solver.checks import positive_number
 from deepadmm.solver.tensors import squared_norm
 from deepadmm.training.datamodule import Signals
 from deepadmm.training.networks import NetworkConfig, build_network
 from deepadmm.training.objectives import OBJECTIVES, Outcome, wrap
 from deepadmm.training.revival import least_threshold, revive
+from deepadmm.training.sparsity import first_samples, network_input
 from deepadmm.training.sphere import drop_radial_gradients, normalise_atoms
 
 _WARM_UP_FRACTION = 0.02
@@ -33,10 +35,11 @@ class Learner(LightningModule):
 
     Args:
         network: The network.
-        objective: "restore" the clean signal, match known "codes", or learn a "dictionary" from
-            signals alone by the network's own objective, with atoms held at unit norm.
+        objective: "restore" the clean signal, match known "codes", "classify" by a linear head on
+            the deepest codes, or learn a "dictionary" from signals alone by the network's own
+            objective, with atoms held at unit norm.
         loss: The "mean" of the samples' costs, the "mean_log", or the "log_mean". A cost is the
-            mean squared error, or the network's objective.
+            mean squared error, or the network's objective. Cross-entropies always take the mean.
         sigma_power: Each cost is divided by its noise level to this power, so that under a mean
             the noisiest samples do not rule.
         learning_rate: The peak rate of the dictionaries.
@@ -49,7 +52,7 @@ class Learner(LightningModule):
     def __init__(
         self,
         network: NetworkConfig | None = None,
-        objective: Literal["restore", "codes", "dictionary"] = "restore",
+        objective: Literal["restore", "codes", "dictionary", "classify"] = "restore",
         loss: Literal["mean", "mean_log", "log_mean"] = "mean_log",
         sigma_power: float = 0.0,
         learning_rate: float = 0.005,
@@ -58,7 +61,8 @@ class Learner(LightningModule):
     ) -> None:
         super().__init__()
         self.network_config, self.start_from = network or NetworkConfig(), start_from
-        self.objective, self.loss, self.sigma_power = objective, loss, sigma_power
+        self.objective, self.sigma_power = objective, sigma_power
+        self.loss = "mean" if objective == "classify" else loss
         self.learning_rate = positive_number("model.learning_rate", learning_rate)
         self.scalar_learning_rate = positive_number(
             "model.scalar_learning_rate",
@@ -69,23 +73,17 @@ class Learner(LightningModule):
 
     def build(self, data: Signals, *, fresh: bool = True) -> None:
         """Make the model for this data, and try it on one batch so that mistakes show at once."""
+        if self.objective == "classify":
+            data.label()
         self.degradation, self.images, self._batch = data.degradation, data.images, data.batch
         self.model = wrap(build_network(self.network_config, data.source), self.objective, data)
         describe(self.model)  # it must be possible to save
-        if self.start_from is not None and fresh:
-            source, target = load(self.start_from), self.model
-            if type(source) is not type(target):
-                source, target = network_of(source), network_of(target)
-            try:
-                target.load_state_dict(source.state_dict())
-            except RuntimeError:
-                raise ValueError(
-                    f"model.start_from: {self.start_from} is not the network of this config"
-                ) from None
+        is_whole = self.start_from is not None and fresh and self._load(self.start_from)
         try:
             with torch.no_grad():
-                batch = data.batch(0)
-                self._unit = self._unit_of_cost(batch, self.outcome(batch).truth)
+                if fresh and not is_whole:
+                    self._adapt_to_data()
+                self._try_on(data.batch(0))
         except RuntimeError as error:
             raise ValueError(f"the network fails on the first batch: {error}") from error
         if fresh and self._learns_atoms_alone:
@@ -137,6 +135,9 @@ class Learner(LightningModule):
 
     def validation_step(self, batch: Batch) -> None:
         cost, output, truth = self.outcome(batch)
+        if self.objective == "classify":
+            self._validated.append(torch.stack([cost, (output.argmax(1) == truth).to(cost)]))
+            return
         if self.images and self.objective == "restore" and truth.min() >= 0:
             output = output.real.clamp(0, 1)
         error = squared_norm(output - truth)
@@ -145,9 +146,13 @@ class Learner(LightningModule):
 
     def on_validation_epoch_end(self) -> None:
         """Every rank validates on the whole set, so there is nothing to gather."""
-        cost, error, energy, psnr = torch.cat(self._validated, 1)
+        cost, *scores = torch.cat(self._validated, 1)
         self._validated.clear()
         self.log("val_loss", self._reduce(cost))
+        if self.objective == "classify":
+            self.log("val_accuracy", scores[0].mean(), prog_bar=True)
+            return
+        error, energy, psnr = scores
         if self.images:
             self.log("val_psnr", psnr.mean(), prog_bar=True)
         else:
@@ -178,6 +183,39 @@ class Learner(LightningModule):
         require_known_format(checkpoint.get("deepadmm_format_version", FORMAT_VERSION))
         # A run ends by the method that it began with, whose moments Adam holds.
         self._tangent_gradients = checkpoint.get("deepadmm_tangent_gradients", False)
+
+    def _load(self, name: str) -> bool:
+        """Take a saved model's weights. False if only its network's apply."""
+        source, target = load(name), self.model
+        kinds = [(type(model), getattr(model, "classes", None)) for model in (source, target)]
+        if kinds[0] != kinds[1]:
+            source, target = network_of(source), network_of(target)
+        try:
+            target.load_state_dict(source.state_dict())
+        except RuntimeError:
+            raise ValueError(
+                f"model.start_from: {name} is not the network of this config"
+            ) from None
+        return target is self.model
+
+    def _adapt_to_data(self) -> None:
+        densities = self.network_config.densities()
+        calibrates = self.start_from is None and any(each is not None for each in densities)
+        if not calibrates and not isinstance(self.model, Classifier):
+            return
+        batch = first_samples(self._batch)
+        given = network_input(self.model, batch, self.degradation.measurement(batch))
+        if calibrates:
+            network_of(self.model).calibrate(*given, density=densities)
+        if isinstance(self.model, Classifier):
+            self.model.measure_unit(*given)
+
+    def _try_on(self, batch: Batch) -> None:
+        if self.objective == "classify":
+            self.eval().outcome(batch)  # or this would count in the running statistics
+            self.train()
+        else:
+            self._unit = self._unit_of_cost(batch, self.outcome(batch).truth)
 
     def _rate(self, step: int) -> float:
         steps = max(self.trainer.max_steps, 1)

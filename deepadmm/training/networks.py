@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Literal
 
 import torch
 from torch import Tensor, nn
@@ -22,19 +23,21 @@ class LayerConfig:
         atoms: The number of atoms, or filters.
         kernel_size: The filters' size, such as [8, 8]; null makes the layer dense.
         stride: The filters' stride.
-        threshold: The first value of b, for every atom.
+        threshold: The first value of b, for every atom; "auto" finds the one that gives density.
         per_atom: Whether each atom learns a threshold of its own.
         mu: The first value of μ.
         init: "random", "planted" (the synthetic source's matrix), or an array file.
+        density: The share of nonzero codes that the threshold "auto" starts with.
     """
 
     atoms: int = 64
     kernel_size: list[int] | None = None
     stride: int = 1
-    threshold: float = 0.1
+    threshold: float | Literal["auto"] = 0.1
     per_atom: bool = True
     mu: float = 1.0
     init: str = "random"
+    density: float = 0.1
 
 
 @dataclass
@@ -52,6 +55,7 @@ class NetworkConfig:
         gradient: unrolled, checkpoint or implicit.
         scaling: Whether to iterate on atoms of unit norm.
         complex: Whether random dictionaries are complex.
+        start: The codes start from zero, or from one feed-"forward" pass.
     """
 
     layers: list[LayerConfig] = field(default_factory=lambda: [LayerConfig()])
@@ -64,6 +68,11 @@ class NetworkConfig:
     gradient: str = "unrolled"
     scaling: bool = True
     complex: bool = False
+    start: str = "zero"
+
+    def densities(self) -> list[float | None]:
+        """For ``calibrate``: None where a layer's threshold is given."""
+        return [layer.density if layer.threshold == "auto" else None for layer in self.layers]
 
 
 def build_network(config: NetworkConfig, source: Source) -> ADMMNet:
@@ -89,11 +98,13 @@ def build_network(config: NetworkConfig, source: Source) -> ADMMNet:
         untied=config.untied,
         gradient=config.gradient,
         scaling=config.scaling,
+        start=config.start,
     )
 
 
 def _threshold(layer: LayerConfig) -> Tensor:
-    return torch.full((layer.atoms,) if layer.per_atom else (), layer.threshold)
+    value = 1.0 if layer.threshold == "auto" else layer.threshold  # until it is calibrated
+    return torch.full((layer.atoms,) if layer.per_atom else (), value)
 
 
 def _dictionary(

@@ -1,8 +1,9 @@
-"""Which model a config trains, and what the three objectives ask of it on a batch."""
+"""Which model a config trains, and what each objective asks of it on a batch."""
 
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from deepadmm.data.degradations import Batch
@@ -10,14 +11,17 @@ from deepadmm.imaging import Denoiser, Inpainter, JpegRestorer
 from deepadmm.imaging.models import network_of
 from deepadmm.measurements import Measurement
 from deepadmm.network import ADMMNet
+from deepadmm.network.classifier import Classifier
 from deepadmm.network.exact.objective import objective
 from deepadmm.network.start import observe
 from deepadmm.solver.tensors import squared_norm
 from deepadmm.training.datamodule import Signals
 
+_LABEL_SMOOTHING = 0.1
+
 
 class Outcome(NamedTuple):
-    """``cost`` (batch,) is what is minimised; ``output`` should be close to ``truth``."""
+    """``cost`` (batch,) is what is minimised; ``output`` should match ``truth``."""
 
     cost: Tensor
     output: Tensor
@@ -25,8 +29,14 @@ class Outcome(NamedTuple):
 
 
 def wrap(network: ADMMNet, objective_name: str, data: Signals) -> nn.Module:
-    """An image model where there is one for the degradation, and otherwise the network itself."""
+    """A classifier, an image model where there is one for the degradation, or the network."""
     config = data.degradation.config
+    if objective_name == "classify":
+        if data.batch_size < 2:
+            raise ValueError("a classifier normalises its batch: data.batch_size must be 2 or more")
+        return Classifier(network, data.source.signal_shape, data.source.classes)
+    if data.names_labels:
+        raise ValueError("data.labels applies only to model.objective 'classify'")
     if objective_name == "dictionary" and {"threshold", "mu"} & set(network.learn):
         raise ValueError(
             "the objective 'dictionary' drives threshold and mu to zero: take them out of learn"
@@ -61,7 +71,7 @@ def codes(model: nn.Module, batch: Batch, measurement: Measurement | None) -> Ou
     """The known codes, as the last layer's."""
     if "codes" not in batch:
         raise ValueError("the objective 'codes' needs data.codes, or data.source 'synthetic'")
-    output = network_of(model).encode(batch["observed"], measurement)[-1]
+    output = network_of(model).deepest_code(batch["observed"], measurement)
     if output.shape != batch["codes"].shape:
         raise ValueError(
             f"the network's codes have shape {tuple(output.shape[1:])}, "
@@ -83,8 +93,15 @@ def dictionary(model: nn.Module, batch: Batch, measurement: Measurement | None) 
     return Outcome(cost, fits[0].reshape(batch["clean"].shape), batch["clean"])
 
 
+def classify(model: nn.Module, batch: Batch, measurement: Measurement | None) -> Outcome:
+    """The cross-entropy of the logits, against smoothed labels."""
+    logits, labels = model(batch["observed"], measurement), batch["labels"]
+    cost = F.cross_entropy(logits, labels, reduction="none", label_smoothing=_LABEL_SMOOTHING)
+    return Outcome(cost, logits, labels)
+
+
 def _squared_error(output: Tensor, truth: Tensor) -> Outcome:
     return Outcome(squared_norm(output - truth) / truth[0].numel(), output, truth)
 
 
-OBJECTIVES = {"restore": restore, "codes": codes, "dictionary": dictionary}
+OBJECTIVES = {"restore": restore, "codes": codes, "dictionary": dictionary, "classify": classify}

@@ -21,6 +21,7 @@ _LAYERS = "model.network.layers"
 _KEYS: dict[str, Collection[str]] = {
     "data.source": ("photographs", "synthetic"),
     "data.codes": (),
+    "data.labels": (),
     "data.degradation.file": (),
     "model.start_from": PRETRAINED,
     _LAYERS: ("random", "planted"),

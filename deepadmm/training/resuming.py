@@ -21,6 +21,7 @@ _CHANGEABLE = (
     "model.scalar_learning_rate",
     "data.source",
     "data.codes",
+    "data.labels",
     "data.batch_size",
     "data.workers",
     "data.cache_megabytes",

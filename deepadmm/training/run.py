@@ -23,6 +23,7 @@ from deepadmm.training.guard import GradientGuard
 from deepadmm.training.processes import on_each_device, without_spawning
 from deepadmm.training.recorder import Recorder
 from deepadmm.training.resuming import Continuity, resumed, spent_timers
+from deepadmm.training.sparsity import SparsityWatch
 
 
 class Summary(NamedTuple):
@@ -70,7 +71,8 @@ class _Run:
     def __init__(self, cli: TrainingCLI, folder: Path) -> None:
         self.cli, self.files = cli, PatientFolder(folder)
         self.recorder = Recorder(self.files)
-        callbacks: list[Any] = [Continuity(cli.datamodule.seed), GradientGuard(), self.recorder]
+        callbacks: list[Any] = [SparsityWatch(), Continuity(cli.datamodule.seed)]
+        callbacks += [GradientGuard(), self.recorder]
         own = cli.config_init.trainer.callbacks or []
         own = own if isinstance(own, list) else [own]
         if cli.config.trainer.enable_progress_bar is not False and not any(
@@ -142,11 +144,17 @@ class _Run:
 
 @torch.no_grad()
 def _example(cli: TrainingCLI) -> dict[str, torch.Tensor]:
-    """The first validation sample, as the model is given it, restores it, and should."""
+    """The first validation sample, as the model is given it, restores it, and should.
+
+    For a classifier it is the first three, each under its answer.
+    """
     batch = cli.datamodule.validation_batches()[0]
     _, output, truth = cli.model.outcome(batch)
     measurement = cli.datamodule.degradation.measurement(batch)
     given = batch["observed"] if measurement is None else measurement.adjoint(batch["observed"])
+    if classes := cli.datamodule.source.classes:
+        firsts = enumerate(zip(given[:3], output.argmax(1), truth, strict=False), start=1)
+        return {f"{n}: {classes[a]} (truly {classes[b]})": sample for n, (sample, a, b) in firsts}
     return {"input": given[0], "output": output[0], "truth": truth[0]}
 
 

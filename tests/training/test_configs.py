@@ -1,5 +1,6 @@
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from deepadmm.jobs.ablate import plan
@@ -13,7 +14,7 @@ ALIASES = "a0: &a0 [0]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for 
 
 
 @pytest.mark.parametrize("path", SHIPPED, ids=lambda path: path.stem)
-def test_every_shipped_config_builds(path: Path):
+def test_every_shipped_config_builds(path: Path, tmp_path):
     config = read_config(path)
     if "grid" in config:
         assert len(plan(path)) >= 4
@@ -22,9 +23,15 @@ def test_every_shipped_config_builds(path: Path):
     words = [f"--config={base}", f"--config={path.stem}"]
     if base in ("denoise", "jpeg"):  # the models that ship are the networks of their configs
         words += ["--data.source=photographs", f"--model.start_from={base}"]
+    if side := {"digits": 8, "mnist": 28}.get(base):
+        file, signals = tmp_path / "data.npz", np.random.default_rng(0).random((20, 1, side, side))
+        np.savez(file, signals=signals, labels=np.arange(20) % 10)
+        words += [f"--data.{key}={file}" for key in ("source", "labels")]
+        words += ["--data={key: signals, labels_key: labels, validation: 4, batch_size: 8}"]
     with quiet_lightning():
         learner = TrainingCLI(words).model
-    assert 0 < sum(p.numel() for p in learner.parameters() if p.requires_grad) <= 150_000
+    most = 450_000 if base == "mnist" else 150_000
+    assert 0 < sum(p.numel() for p in learner.parameters() if p.requires_grad) <= most
 
 
 @pytest.mark.parametrize("given_as", ["argument", "file"])

@@ -7,6 +7,7 @@ from torch import nn
 from deepadmm.dictionaries import ConvDictionary, DenseDictionary
 from deepadmm.imaging import Denoiser, Inpainter, JpegRestorer
 from deepadmm.network import ADMMNet
+from deepadmm.network.classifier import Classifier
 from deepadmm.solver.checks import positive_integer
 
 Class = TypeVar("Class", bound=type[nn.Module])
@@ -21,7 +22,9 @@ _OWN = {
     cls.__name__: cls
     for cls in (ADMMNet, ConvDictionary, DenseDictionary, Denoiser, Inpainter, JpegRestorer)
 }
-_known: dict[str, type[nn.Module]] = dict(_OWN)
+# A later class of ours goes by a name that no class of a user's can have.
+_LATER: dict[type[nn.Module], str] = {Classifier: "deepadmm.Classifier"}
+_known: dict[str, type[nn.Module]] = {**_OWN, **{name: cls for cls, name in _LATER.items()}}
 
 
 def register(cls: Class) -> Class:
@@ -38,7 +41,7 @@ def register(cls: Class) -> Class:
 
 def describe(value: Any) -> Any:
     if isinstance(value, nn.Module):
-        name, config = type(value).__name__, getattr(value, "config", dict)
+        name, config = _LATER.get(type(value), type(value).__name__), getattr(value, "config", dict)
         if _known.get(name) is not type(value):
             raise ValueError(f"cannot save a {name}: register its class with deepadmm.register")
         return {"class": name, "arguments": describe(config())}
