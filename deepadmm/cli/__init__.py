@@ -17,6 +17,7 @@ from deepadmm.fast.native.library import describe_kernel
 
 _COMMANDS = {
     "restore": "remove noise or JPEG artefacts from images, or fill in missing pixels",
+    "learn": "learn a dictionary from signals or images",
     "train": "train a model from a config",
     "ablate": "run a grid of config overrides over several seeds",
     "evaluate": "measure a model on test data",

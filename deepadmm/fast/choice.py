@@ -90,6 +90,14 @@ def solving_coder(
     return coder or (InPlaceCoder(layers[0], signal, start) if len(layers) == 1 else None)
 
 
+def learning_coder(
+    layer: Layer, signal: Tensor, pace: Pace, start: Codes | None, *, native: bool
+) -> Coder:
+    """A coder for the packed ``signal``, for a few steps between two changes of the atoms."""
+    coder = _native_coder([layer], signal, pace, start, exact=False) if native else None
+    return coder or InPlaceCoder(layer, signal, start)
+
+
 def _native_coder(
     layers: Sequence[Layer], signal: Tensor, pace: Pace, start: Codes | None, exact: bool
 ) -> Coder | None:

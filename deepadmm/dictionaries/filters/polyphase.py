@@ -27,11 +27,7 @@ class PolyphaseOperator(Operator):
         self.stride, self.code_size = tuple(stride), tuple(code_size)
         self.origin = [(taps - 1) // 2 for taps in kernel]
         self.axes = list(range(2, filters.ndim))
-        padding: list[int] = []
-        for taps, step in zip(kernel, stride, strict=True):
-            padding = [0, -taps % step, *padding]
-        self.whole_filters = filters
-        self.filters = _split_phases(F.pad(filters, padding), stride)
+        self.whole_filters, self.filters = filters, self.pack_filters(filters)
         self.atom_size = math.prod(self.filters.shape[1:])
         self.overcomplete = self.filters.shape[0] >= self.filters.shape[1]
         self.convolution = fastest_convolution(self.filters, self.code_size)
@@ -65,6 +61,16 @@ class PolyphaseOperator(Operator):
 
     def unpack(self, signal: Tensor) -> Tensor:
         return _merge_phases(signal, self.stride).roll([-shift for shift in self.origin], self.axes)
+
+    def pack_filters(self, filters: Tensor) -> Tensor:
+        padding: list[int] = []
+        for taps, step in zip(filters.shape[2:], self.stride, strict=True):
+            padding = [0, -taps % step, *padding]
+        return _split_phases(F.pad(filters, padding), self.stride)
+
+    def unpack_filters(self, filters: Tensor) -> Tensor:
+        """The adjoint of ``pack_filters``, for filters of this operator's shape."""
+        return _merge_phases(filters, self.stride)[tuple(map(slice, self.whole_filters.shape))]
 
     def gram_inverse(self, rho: Tensor) -> LinearMap:
         return self._gram().inverse(rho)

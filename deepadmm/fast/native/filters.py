@@ -33,6 +33,7 @@ class FilterCoder(NativeCoder):
         geometry = geometry_of(filters, layer.shape[2:])
         wanted = (layer.shape[1], *filters.shape[1:-1], like.shape[1])
         self.signal_shape = (self.batch, *layer.shape[2:], geometry.channels)
+        self.geometry, self.filter_shape = geometry, wanted
         self.make("make_filter_coder", geometry, c_void_p(address(filters, wanted, self.dtype)))
 
     @staticmethod
@@ -60,6 +61,17 @@ class FilterCoder(NativeCoder):
             address(self.norms[0], self.code_shape()[-1:], self.dtype),
         )
         self.for_samples("read_iterate", iterate, None)
+
+    def replace_filters(self, layer: Layer) -> None:
+        """Go on from the same codes under new filters. The next step scans."""
+        filters = channels_last(cast(PolyphaseOperator, layer.operator).filters)
+        self.on_codes("replace_filters", address(filters, self.filter_shape, self.dtype))
+        self.layers, self._next_scan = [layer], self.steps_taken
+
+    def on_codes(self, name: str, *addresses: int | None) -> None:
+        """Call a function of ``kernel/fixed_codes.h``."""
+        wide = bool(self.dtype == np.float64)
+        self.kernel(name, self.handle, wide, self.geometry, *map(c_void_p, addresses))
 
     def unload(self) -> Codes:
         code, dual = self.written()

@@ -4,6 +4,7 @@
 #include <stdexcept>
 
 #include "filter_coder.h"
+#include "fixed_codes.h"
 #include "matrix_coder.h"
 #include "pair_coder.h"
 
@@ -35,6 +36,14 @@ Index guarded(Work work) noexcept {
 template <class Work>
 Index typed(Index wide, Work work) noexcept {
   return guarded([&] { wide != 0 ? work(double{}) : work(float{}); });
+}
+
+// Calls work with the codes of a filter coder.
+template <class Work>
+Index with_codes(Coder* coder, Index wide, const Geometry* geometry, Work work) noexcept {
+  return typed(wide, [&](auto zero) {
+    work(FixedCodes(dynamic_cast<FilterCoder<decltype(zero)>&>(*coder), *geometry));
+  });
 }
 
 }  // namespace
@@ -111,4 +120,24 @@ DEEPADMM_API list_nonzeros(Coder* coder, Index wide, const void* norms, Index* p
     *count = dynamic_cast<FilterCoder<T>&>(*coder).nonzeros(static_cast<const T*>(norms), places,
                                                             static_cast<T*>(values));
   });
+}
+
+DEEPADMM_API replace_filters(Coder* coder, Index wide, const Geometry* geometry,
+                             const void* filters) {
+  return with_codes(coder, wide, geometry, [&](auto codes) { codes.replace_filters(filters); });
+}
+
+DEEPADMM_API synthesise_codes(Coder* coder, Index wide, const Geometry* geometry,
+                              const void* filters, void* signals) {
+  return with_codes(coder, wide, geometry, [&](auto codes) { codes.synthesise(filters, signals); });
+}
+
+DEEPADMM_API correlate_codes(Coder* coder, Index wide, const Geometry* geometry,
+                             const void* signals, void* filters) {
+  return with_codes(coder, wide, geometry, [&](auto codes) { codes.correlate(signals, filters); });
+}
+
+DEEPADMM_API measure_codes(Coder* coder, Index wide, const Geometry* geometry, double* energies,
+                           double* sizes) {
+  return with_codes(coder, wide, geometry, [&](auto codes) { codes.measure(energies, sizes); });
 }

@@ -82,6 +82,18 @@ class FilterBank {
     }
   }
 
+  // The transpose of `scatter` in the filters. `sums` has `padded_size` entries: each row of each
+  // filter, and then some that mean nothing.
+  void accumulate(const T* patch, Place place, T value, T* sums) const {
+    const T* const signal = patch + tiling_.starts()[place.position];
+    T* taps = sums + place.atom * length(pieces_) * kPiece;
+    for (const std::int32_t offset : pieces_) {
+      store(taps, load_as<Piece>(taps) + load_as<Piece>(signal + offset) * value);
+      taps += kPiece;
+    }
+  }
+  [[nodiscard]] Index padded_size() const { return length(rows_); }
+
  private:
   // A filter's rows are short, so they are cut into pieces narrower than the widest vector.
   static constexpr int kPieceBytes = std::min(kVectorBytes, 32);

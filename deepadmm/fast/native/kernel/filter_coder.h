@@ -9,6 +9,9 @@
 namespace deepadmm {
 
 template <class T>
+class FixedCodes;
+
+template <class T>
 class FilterCoder final : public Coder {
  public:
   // With `exact`, a code leaves the set only once its a has died away, so that steps which all
@@ -134,6 +137,7 @@ class FilterCoder final : public Coder {
   }
 
  private:
+  friend class FixedCodes<T>;
   using Limits = Thresholds<T>;
 
   struct alignas(kCacheLine) Room {  // of one thread

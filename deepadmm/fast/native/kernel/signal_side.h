@@ -43,6 +43,13 @@ class SignalSide {
   State& state(Index sample) { return states_[sample]; }
   Workspace& workspace(const Crew& crew) { return workspaces_[crew.leader()]; }
 
+  // The geometry must be the same. Every Dz and Da is then out of date.
+  void replace_filters(const Geometry& geometry, const T* filters) {
+    bank_ = FilterBank<T>(geometry, filters);
+    ridge_ = Circulant<T>(geometry, filters, team_);
+    for (Workspace& space : workspaces_) space.ridge.factorised_at = 0;
+  }
+
   // Calls work(sample, crew). Small samples go side by side, and so stay in one core's cache.
   template <class Work>
   void each_sample(Samples samples, Work work) {

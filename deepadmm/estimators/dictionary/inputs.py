@@ -1,0 +1,81 @@
+"""What a caller passes as X, checked as scikit-learn checks it."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import validate_data
+from torch import Tensor
+
+from deepadmm.estimators.dictionary.signals import Array, Chunks
+
+_LAYOUTS = ("features", "channels, length", "channels, height, width", "channels, depth, height, width")
+
+
+def is_ragged(X: Any, axes: int) -> bool:
+    """Whether X is a list of signals, which filters allow to differ in size."""
+    return axes > 0 and isinstance(X, (list, tuple))
+
+
+def chunks_of(estimator: BaseEstimator, X: Any, mask: Any, axes: int, *, reset: bool) -> Chunks:
+    """A memory-mapped array stays on its disk."""
+
+    def checked(signals: Any, is_first: bool) -> Array:
+        signals = _plain(signals)
+        if axes:
+            _require_layout(np.shape(signals), axes)
+        elif getattr(signals, "ndim", 2) > 2:
+            raise ValueError(
+                f"signals of shape {signals.shape} need a kernel_size; with none, they must be "
+                "(samples, features)"
+            )
+        is_mapped = isinstance(signals, np.memmap)
+        array: Array = validate_data(
+            estimator,
+            signals[:1] if is_mapped else signals,
+            reset=reset and is_first,
+            dtype="numeric",
+            allow_nd=True,
+            ensure_all_finite="allow-nan",
+        )
+        return signals if is_mapped else array
+
+    if isinstance(X, Chunks):
+        for index, shape in enumerate(dict.fromkeys(shape[1:] for shape in X.shapes)):
+            checked(np.broadcast_to(np.float32(0), (1, *shape)), not index)
+        return X
+    if not is_ragged(X, axes):
+        array = checked(X, True)
+        return Chunks([array], None if mask is None else [_mask(mask, array.shape)])
+    if not X:
+        raise ValueError("the list of signals is empty")
+    arrays = [checked(np.asanyarray(_plain(each))[None], not n) for n, each in enumerate(X)]
+    if mask is None:
+        return Chunks(arrays)
+    if len(mask) != len(arrays):
+        raise ValueError(f"there are {len(arrays)} signals, and {len(mask)} masks")
+    return Chunks(arrays, [_mask(m, array.shape) for m, array in zip(mask, arrays, strict=True)])
+
+
+def _plain(values: Any) -> Any:
+    if isinstance(values, np.ma.MaskedArray):
+        return values.astype(np.result_type(values.dtype, np.float32)).filled(np.nan)
+    return values.numpy(force=True) if isinstance(values, Tensor) else values
+
+
+def _require_layout(shape: tuple[int, ...], axes: int) -> None:
+    if len(shape) != axes + 2 or 0 in shape:
+        raise ValueError(
+            f"this kernel_size needs signals of shape (samples, {_LAYOUTS[axes]}), or a list of "
+            f"({_LAYOUTS[axes]}); got samples of shape {shape[1:]}"
+        )
+
+
+def _mask(mask: Any, shape: tuple[int, ...]) -> Array:
+    mask = np.asanyarray(_plain(mask))
+    if mask.dtype != bool and not np.isin(mask, (0, 1)).all():
+        raise ValueError("mask must hold only 0 and 1, or be boolean")
+    try:
+        return np.broadcast_to(mask.astype(bool, copy=False), shape)
+    except ValueError:
+        raise ValueError(f"a mask of shape {mask.shape} does not fit signals of {shape}") from None

@@ -1,0 +1,141 @@
+"""Rounds of learning: a few ADMM iterations on the codes, then a few steps on the atoms."""
+
+import time
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deepadmm.dictionaries.seeding import first_atoms, pieces
+from deepadmm.estimators.dictionary.atoms import Atoms
+from deepadmm.estimators.dictionary.coding import Batch
+from deepadmm.estimators.dictionary.settings import LayerPlan, Plan
+from deepadmm.estimators.dictionary.signals import Array
+
+# Steps on the atoms, and the share of their last change that they are carried on by.
+_STEPS, _MOMENTUM = 6, 0.7
+_STREAM_STEPS, _STREAM_MOMENTUM = 2, 0.7
+# A stream's atoms resist a batch with the weight of this much of a batch, and of all seen before.
+_FIRST_INERTIA, _MEMORY = 0.3, 0.01
+# The average weighs round t by t to this power.
+_RECENCY = 8
+# Renewals come at doubling intervals, between these two.
+_FIRST_RENEWAL, _LONGEST_WITHOUT_RENEWAL = 4, 128
+# A stream must have offered each atom this many positions before it is called idle.
+_CHANCES_PER_ATOM = 16
+_ROUNDS_ALONE = 20
+# A threshold left to the data is this share of the norm of a typical piece.
+_THRESHOLD_SHARE, _PIECES_MEASURED = 0.15, 512
+
+
+class Learner:
+    """It computes in float32, in units of the first threshold, so the data's units do not matter.
+
+    Each layer starts from pieces of what it is to explain. Of several layers, each first learns
+    alone on ``signals``, unless the ``deadline`` of ``time.perf_counter`` has passed.
+    """
+
+    def __init__(
+        self, signals: Array, plan: Plan, seed: int, device: torch.device, deadline: float
+    ) -> None:
+        self.plan, self.device, self.random = plan, device, np.random.default_rng(seed)
+        self.rounds = self.seen = self.renewed_at = self._seen_at_renewal = 0
+        self._next_renewal = _FIRST_RENEWAL
+        self.unit = plan.layers[0].threshold or self._unit_of(signals)
+        self.layers: list[Atoms] = []
+        below = self._scaled(signals)
+        for layer in plan.layers:
+            below = below if layer.kernel else below.flatten(1)
+            self.layers.append(self._first(below.nan_to_num(0.0), layer))
+            if len(plan.layers) > 1:
+                below = self._learn_alone(self.layers[-1], below, deadline)
+
+    @property
+    def thresholds(self) -> list[float]:
+        """In the data's units."""
+        return [atoms.layer.threshold or atoms.threshold * self.unit for atoms in self.layers]
+
+    @property
+    def atoms(self) -> list[Tensor]:
+        return [atoms.average for atoms in self.layers]
+
+    def batch(self, signals: Array) -> Batch:
+        return Batch(self._scaled(signals), self.plan, [atoms.threshold for atoms in self.layers])
+
+    def revisit(self, batch: Batch, *, may_renew: bool) -> tuple[float, list[Tensor]]:
+        """A round on all the data. Returns the new atoms, after a bound on their objective."""
+        codes = batch.code([atoms.ahead for atoms in self.layers])
+        pairs = list(zip(self.layers, codes, strict=True))
+        residuals = [atoms.refit(code, _STEPS, 0.0, _MOMENTUM) for atoms, code in pairs]
+        self.rounds, self.seen = self.rounds + 1, self.seen + batch.positions
+        for atoms in self.layers:
+            atoms.average = atoms.values
+        result = batch.objective(codes, residuals), self.atoms
+        is_due = may_renew and self.rounds >= self._next_renewal
+        if is_due and self._renew([c.unpack(r) for c, r in zip(codes, residuals, strict=True)]):
+            batch.forget()
+        return result
+
+    def absorb(self, batch: Batch, usual_positions: int, *, may_renew: bool = True) -> None:
+        """A round on one batch of a stream."""
+        codes = batch.code([atoms.ahead for atoms in self.layers])
+        self.rounds, self.seen = self.rounds + 1, self.seen + batch.positions
+        inertia = _FIRST_INERTIA * usual_positions / self.seen + _MEMORY
+        residuals = []
+        for atoms, code in zip(self.layers, codes, strict=True):
+            residuals.append(atoms.refit(code, _STREAM_STEPS, inertia, _STREAM_MOMENTUM))
+            atoms.blend((_RECENCY + 1) / (_RECENCY + self.rounds))
+        chances = _CHANCES_PER_ATOM * max(layer.count for layer in self.plan.layers)
+        is_due = self.rounds >= self._next_renewal and self.seen - self._seen_at_renewal >= chances
+        if may_renew and is_due:
+            self._renew([c.unpack(r) for c, r in zip(codes, residuals, strict=True)])
+
+    def _renew(self, residuals: list[Tensor]) -> bool:
+        self._next_renewal = self.rounds + min(self.rounds, _LONGEST_WITHOUT_RENEWAL)
+        self._seen_at_renewal, pairs = self.seen, zip(self.layers, residuals, strict=True)
+        changes = [atoms.renew(residual, self._generator()) for atoms, residual in pairs]
+        if any(changes):
+            self.renewed_at = self.rounds
+        return any(changes)
+
+    def _first(self, signals: Tensor, layer: LayerPlan) -> Atoms:
+        threshold = 1.0
+        if self.layers:
+            given = layer.threshold and layer.threshold / self.unit
+            threshold = given or self._threshold_for(signals, layer) or 1.0
+        values = first_atoms(signals, layer.kernel, layer.count, self._generator())
+        return Atoms(values, layer, self.plan, threshold)
+
+    def _learn_alone(self, atoms: Atoms, signals: Tensor, deadline: float) -> Tensor:
+        """The layer's codes."""
+        if any(side % step for side, step in zip(signals.shape[2:], atoms.layer.stride, strict=True)):
+            raise ValueError(f"the signals' size must be a multiple of {self.plan.stride}, the stride")
+        batch = Batch(signals, self.plan._replace(layers=(atoms.layer,)), [atoms.threshold])
+        for _ in range(_ROUNDS_ALONE):
+            atoms.refit(batch.code([atoms.ahead])[0], _STEPS, 0.0, _MOMENTUM)
+            if time.perf_counter() > deadline:
+                break
+        atoms.average, atoms.energy = atoms.values, torch.zeros_like(atoms.energy)
+        atoms.usage, atoms.was_used = torch.zeros_like(atoms.usage), False
+        return batch.coder.code()
+
+    def _unit_of(self, signals: Array) -> float:
+        known = np.nan_to_num(signals)
+        peak = float(np.abs(known).max())
+        if not peak:
+            raise ValueError("the first signals are all zero or missing, so they cannot set alpha")
+        return peak * self._threshold_for(torch.from_numpy(known / peak), self.plan.layers[0])
+
+    def _threshold_for(self, signals: Tensor, layer: LayerPlan) -> float:
+        norms = pieces(signals, layer.kernel, _PIECES_MEASURED, self._generator()).flatten(1)
+        norms = norms.norm(dim=1)
+        return _THRESHOLD_SHARE * float(norms[norms > 0].median()) if norms.any() else 0.0
+
+    def _scaled(self, signals: Array) -> Tensor:
+        scaled = torch.from_numpy(signals / self.unit).to(self.device, torch.float32)
+        if scaled.nan_to_num(0.0).square().sum().isinf():
+            raise ValueError(f"alpha, {self.unit:.3g}, is as nothing beside these signals: raise it")
+        return scaled
+
+    def _generator(self) -> torch.Generator:
+        return torch.Generator().manual_seed(int(self.random.integers(2**62)))

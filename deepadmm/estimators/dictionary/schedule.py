@@ -1,0 +1,76 @@
+"""How long a fit goes on."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+from deepadmm.estimators.dictionary.learner import Learner
+from deepadmm.estimators.dictionary.signals import Array, Batches
+
+# Progress is judged over this last share of the rounds, and never over fewer than these.
+_LATELY, _LEAST_ROUNDS = 1 / 3, 10
+_ROUNDS_PER_SCORE, _BATCHES_SCORED = 25, 2
+
+
+class Limits(NamedTuple):
+    """``deadline`` is a reading of ``time.perf_counter``."""
+
+    rounds: int
+    tol: float
+    deadline: float
+
+
+class Ending(NamedTuple):
+    converged: bool
+    is_late: bool
+
+
+def learn(
+    learner: Learner,
+    batches: Batches,
+    whole: Array | None,
+    limits: Limits,
+    show: Callable[[float], None],
+) -> Ending:
+    """Rounds on ``whole``, or else on random batches. ``show`` gets the objective's share of ½‖s‖².
+
+    A stream's objective is followed on batches that are drawn once.
+    """
+    scored = [batches.draw(learner.random) for _ in range(_BATCHES_SCORED * (whole is None))]
+    watched = [learner.batch(signals) for signals in scored or [whole] if signals is not None]
+    energy = sum(batch.energy for batch in watched)
+    objectives: dict[int, float] = {}
+    least, best, converged, is_late = math.inf, learner.atoms, False, False
+    began = time.perf_counter()
+    while learner.rounds < limits.rounds and not (converged or is_late):
+        # A new atom needs time to settle.
+        is_early = time.perf_counter() - began < (limits.deadline - began) * (1 - _LATELY)
+        may_renew = is_early and learner.rounds < limits.rounds * (1 - _LATELY)
+        if whole is None:
+            batch = learner.batch(batches.draw(learner.random))
+            learner.absorb(batch, batches.wanted, may_renew=may_renew)
+            best = learner.atoms
+            if learner.rounds % _ROUNDS_PER_SCORE == 0:
+                least = objectives[learner.rounds] = sum(each.score(best) for each in watched)
+        else:
+            objective, atoms = learner.revisit(watched[0], may_renew=may_renew)
+            if objective <= least:
+                least, best = objective, atoms
+            objectives[learner.rounds] = least
+        show(min(least / energy, 1.0) if energy else 1.0)
+        converged = _has_settled(objectives, learner, energy, limits.tol)
+        is_late = time.perf_counter() > limits.deadline
+    for layer, values in zip(learner.layers, best, strict=True):
+        layer.values = layer.ahead = layer.average = values
+    return Ending(converged, is_late)
+
+
+def _has_settled(objectives: dict[int, float], learner: Learner, energy: float, tol: float) -> bool:
+    """Noise can be most of the objective, so the gain is also held against what is explained."""
+    now = learner.rounds
+    earlier = [n for n in objectives if n <= now - max(_LATELY * now, _LEAST_ROUNDS)]
+    if now not in objectives or not earlier or now - learner.renewed_at < _LEAST_ROUNDS:
+        return False
+    scale = min(objectives[now], max(energy - objectives[now], 0))
+    return bool(tol) and objectives[earlier[-1]] - objectives[now] <= tol * scale

@@ -1,0 +1,228 @@
+"""The scikit-learn estimator."""
+
+import math
+import time
+import warnings
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils import Tags, check_array, check_random_state
+from sklearn.utils.validation import check_is_fitted
+
+from deepadmm.dictionaries.seeding import unit_atoms
+from deepadmm.estimators._shared import ConvergenceWarning, progress_bar, to_numpy
+from deepadmm.estimators.dictionary.inputs import chunks_of, is_ragged
+from deepadmm.estimators.dictionary.learner import Learner
+from deepadmm.estimators.dictionary.schedule import Limits, learn
+from deepadmm.estimators.dictionary.settings import Plan, plan_layers
+from deepadmm.estimators.dictionary.signals import Array, Batches, Chunks
+from deepadmm.measurements import Mask
+from deepadmm.solver.checks import (
+    non_negative_number,
+    positive_integer,
+    positive_number,
+    usable_device,
+)
+
+_ENTRIES_PER_SOLVE = 2**19
+
+
+class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    """``min Σ_ℓ ½‖z_{ℓ−1} − D_ℓ z_ℓ‖² + α_ℓ‖z_ℓ‖₁`` over the codes and unit atoms, with z₀ = X.
+
+    X is (samples, features) if ``kernel_size`` is None. Otherwise it is (samples, channels, *size),
+    or a list of (channels, *size) whose sizes may differ. An entry is missing if it is NaN, or
+    where ``mask`` is false.
+
+    Args:
+        n_components: how many atoms; or a list, with a count for each layer.
+        alpha: the threshold b, in the units of X. None takes it from the data.
+        kernel_size: the filters' size, such as (64,) or (8, 8); None is a dense matrix.
+        stride: of the filters, along every axis. This and the two above may list each layer's.
+        positive_code, positive_dict: keep the codes, or the atoms, non-negative.
+        max_iter, max_time: the most rounds that ``fit`` takes, and the most seconds.
+        tol: ``fit`` ends once the last third of its rounds gained less than this share.
+        random_state: the seed of the first atoms, and of the batches.
+        device: where PyTorch computes; None is the CPU.
+        verbose: show the rounds and the objective; "auto" does on a terminal, after a second.
+
+    Attributes:
+        components_: the atoms, (atoms, features) or (atoms, channels, *kernel).
+        alpha_: the threshold. With several layers, both are lists.
+        network_: an ``ADMMNet`` of those atoms and thresholds.
+        converged_, n_iter_: whether ``tol`` was met, and the rounds so far.
+    """
+
+    def __init__(
+        self,
+        n_components: int | Sequence[int] = 32,
+        *,
+        alpha: float | Sequence[float | None] | None = None,
+        kernel_size: Sequence[int] | Sequence[Sequence[int] | None] | None = None,
+        stride: int | Sequence[int] = 1,
+        positive_code: bool = False,
+        positive_dict: bool = False,
+        max_iter: int = 2000,
+        max_time: float | None = None,
+        tol: float = 2e-3,
+        random_state: int | np.random.RandomState | None = None,
+        device: str | torch.device | None = None,
+        verbose: bool | str = "auto",
+    ) -> None:
+        self.n_components = n_components
+        self.alpha = alpha
+        self.kernel_size = kernel_size
+        self.stride = stride
+        self.positive_code = positive_code
+        self.positive_dict = positive_dict
+        self.max_iter = max_iter
+        self.max_time = max_time
+        self.tol = tol
+        self.random_state = random_state
+        self.device = device
+        self.verbose = verbose
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def fit(self, X: Any, y: None = None, mask: Any = None) -> Self:
+        """Learn afresh. Large data, which may be memory-mapped, is read in random batches."""
+        seconds = math.inf if self.max_time is None else positive_number("max_time", self.max_time)
+        rounds = positive_integer("max_iter", self.max_iter)
+        limits = Limits(rounds, non_negative_number("tol", self.tol), time.perf_counter() + seconds)
+        plan = self._plan()
+        batches = Batches(chunks_of(self, X, mask, plan.axes, reset=True), plan)
+        whole = batches.whole() if batches.can_be_whole else None
+        with progress_bar(
+            self.verbose,
+            bar_format="learning: round {n} [{elapsed}{postfix}]",
+            delay=self.verbose == "auto",
+        ) as progress:
+
+            def show(share: float) -> None:
+                progress.set_postfix_str(f"objective {share:.2%} of zero codes'", refresh=False)
+                progress.update()
+
+            learner = self._start(batches, whole, limits.deadline)
+            ending = learn(learner, batches, whole, limits, show)
+        if complaint := _idle_layer(learner):
+            raise ValueError(complaint)
+        self._publish(learner, batches.chunks, ending.converged)
+        if limits.tol and not (ending.converged or ending.is_late):
+            message = f"The atoms were still improving after max_iter={rounds} rounds."
+            warnings.warn(message, ConvergenceWarning, stacklevel=4)
+        return self
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def partial_fit(self, X: Any, y: None = None, mask: Any = None) -> Self:
+        """Go on learning, from about one pass over X. Nothing of X is kept."""
+        plan, learner = self._plan(), getattr(self, "_learner", None)
+        if learner is not None and plan != learner.plan:
+            raise ValueError("partial_fit cannot change the layers or alpha: call fit, or clone")
+        batches = Batches(chunks_of(self, X, mask, plan.axes, reset=learner is None), plan)
+        whole = batches.whole() if batches.can_be_whole and len(batches) <= 2 else None
+        if learner is None:
+            learner = self._start(batches, whole, math.inf)
+        else:
+            self._require_size(batches.chunks)
+        for _ in range(len(batches) if whole is None else 1):
+            signals = batches.draw(learner.random) if whole is None else whole
+            learner.absorb(learner.batch(signals), batches.wanted)
+        if complaint := _idle_layer(learner):
+            warnings.warn(complaint, ConvergenceWarning, stacklevel=4)
+        self._publish(learner, batches.chunks, converged=False)
+        return self
+
+    def transform(self, X: Any, mask: Any = None) -> Any:
+        """The last layer's exact codes: (samples, atoms, ...), or a list for a list of signals."""
+        check_is_fitted(self)
+        axes = self._learner.plan.axes
+        chunks = chunks_of(self, X, mask, axes, reset=False)
+        self._require_size(chunks)
+        codes = []
+        for chunk, (count, *shape) in enumerate(chunks.shapes):
+            rows = max(_ENTRIES_PER_SOLVE // math.prod(shape), 1)
+            parts = (chunks.read(chunk, slice(n, n + rows)) for n in range(0, count, rows))
+            codes.append(np.concatenate([self._solved(part) for part in parts]))
+        return [code[0] for code in codes] if is_ragged(X, axes) else codes[0]
+
+    def fit_transform(self, X: Any, y: None = None, mask: Any = None) -> Any:
+        """Learn from X, and return its codes."""
+        return self.fit(X, mask=mask).transform(X, mask)
+
+    @torch.no_grad()
+    def inverse_transform(self, X: Any) -> Any:
+        """The signals that the last layer's codes X stand for, with nothing missing."""
+        check_is_fitted(self)
+        plan, dictionaries = self._learner.plan, self.network_.dictionaries
+        if is_ragged(X, plan.axes):
+            return [self.inverse_transform(np.asarray(code)[None])[0] for code in X]
+        codes = check_array(X, dtype=[np.float64, np.float32], allow_nd=True, order="C")
+        shapes = [self._signal_shape]
+        for dictionary in dictionaries[:-1] if plan.fixes_size else ():
+            shapes.append(dictionary.code_shape(shapes[-1]))
+        values = torch.tensor(codes).to(dictionaries[0].atoms())
+        for index in reversed(range(len(dictionaries))):
+            values = dictionaries[index](values)
+            values = values.reshape(len(values), *shapes[index]) if plan.fixes_size else values
+        return to_numpy(values).astype(codes.dtype, copy=False)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "network_")
+
+    @property
+    def _n_features_out(self) -> int:
+        return len(self.network_.dictionaries[-1].atoms())
+
+    def _plan(self) -> Plan:
+        layers = plan_layers(self.n_components, self.alpha, self.kernel_size, self.stride)
+        return Plan(layers, bool(self.positive_code), bool(self.positive_dict))
+
+    def _start(self, batches: Batches, whole: Array | None, deadline: float) -> Learner:
+        seed = int(check_random_state(self.random_state).randint(2**31 - 1))
+        first = batches.draw(np.random.default_rng([seed, 1])) if whole is None else whole
+        return Learner(first, batches.plan, seed, usable_device("device", self.device), deadline)
+
+    def _publish(self, learner: Learner, chunks: Chunks, converged: bool) -> None:
+        dtype = torch.float32 if chunks.dtype == np.float32 else torch.float64
+        atoms = [unit_atoms(values.to(dtype)).contiguous() for values in learner.atoms]
+        components, thresholds = [to_numpy(values) for values in atoms], learner.thresholds
+        self.network_ = learner.plan.network(atoms, thresholds)
+        self.components_: Any = components if len(atoms) > 1 else components[0]
+        self.alpha_: Any = thresholds if len(atoms) > 1 else thresholds[0]
+        self.n_iter_, self.converged_ = learner.rounds, converged
+        self._learner, self._signal_shape = learner, chunks.shapes[0][1:]
+
+    def _require_size(self, chunks: Chunks) -> None:
+        for _, *shape in chunks.shapes if self._learner.plan.fixes_size else ():
+            if tuple(shape) != self._signal_shape:
+                raise ValueError(
+                    f"the dense layer was learned for signals of shape {self._signal_shape}, "
+                    f"and these are {tuple(shape)}"
+                )
+
+    def _solved(self, values: Array) -> Array:
+        signals = torch.from_numpy(values).to(self.network_.dictionaries[0].atoms())
+        known = ~signals.isnan()
+        solution = self.network_.solve(signals, None if known.all() else Mask(known))
+        return to_numpy(solution.codes[-1]).astype(values.dtype, copy=False)
+
+
+def _idle_layer(learner: Learner) -> str | None:
+    for number, (atoms, alpha) in enumerate(zip(learner.layers, learner.thresholds, strict=True), 1):
+        if not atoms.was_used:
+            where = f" in layer {number}" if len(learner.layers) > 1 else ""
+            return (
+                f"nothing was learned{where}: at a threshold of {alpha:.3g}, every code is zero. "
+                "The threshold is in the signals' units: lower it, or leave it to the data."
+            )
+    return None

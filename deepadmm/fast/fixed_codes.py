@@ -1,0 +1,96 @@
+"""With the codes held, ``Dz`` is a linear map of the atoms: what a step on the atoms needs."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from deepadmm.dictionaries.filters.polyphase import PolyphaseOperator
+
+
+class FixedCodes(ABC):
+    """``½‖mask · (signals − Dz)‖²`` as a function of the atoms, which are along axis 0.
+
+    ``energies`` and ``sizes`` are each atom's Σz² and Σ|z|. Signals are kept packed.
+    """
+
+    energies: Tensor
+    sizes: Tensor
+
+    def __init__(self, signals: Tensor, mask: Tensor | None) -> None:
+        self.signals, self.mask = self.pack(signals), None if mask is None else self.pack(mask)
+
+    @abstractmethod
+    def synthesise(self, atoms: Tensor) -> Tensor:
+        """``Dz``, packed."""
+
+    @abstractmethod
+    def correlate(self, signals: Tensor) -> Tensor:
+        """The adjoint of ``synthesise``."""
+
+    def pack(self, signals: Tensor) -> Tensor:
+        return signals
+
+    def unpack(self, signals: Tensor) -> Tensor:
+        return signals
+
+    def observed(self, signals: Tensor) -> Tensor:
+        return signals if self.mask is None else signals * self.mask
+
+    def residual(self, fit: Tensor) -> Tensor:
+        return self.observed(self.signals - fit)
+
+
+class MatrixCodes(FixedCodes):
+    def __init__(self, code: Tensor, signals: Tensor, mask: Tensor | None) -> None:
+        super().__init__(signals.flatten(1), mask)
+        self.code, self.energies, self.sizes = code, code.square().sum(0), code.abs().sum(0)
+
+    def synthesise(self, atoms: Tensor) -> Tensor:
+        return self.code @ atoms
+
+    def correlate(self, signals: Tensor) -> Tensor:
+        return self.code.T @ signals
+
+
+class FilterCodes(FixedCodes):
+    """By whole convolutions, on any device."""
+
+    def __init__(
+        self,
+        code: Tensor,
+        filters: Tensor,
+        stride: Sequence[int],
+        signals: Tensor,
+        mask: Tensor | None,
+    ) -> None:
+        with torch.enable_grad():
+            self._probe = filters.detach().requires_grad_()
+            self.operator = PolyphaseOperator(self._probe, stride, code.shape[2:])
+            self._fit = self.operator.convolution.synthesise(code)
+        super().__init__(signals, mask)
+        axes = [0, *range(2, code.ndim)]
+        self.code, self.energies, self.sizes = code, code.square().sum(axes), code.abs().sum(axes)
+
+    def synthesise(self, atoms: Tensor) -> Tensor:
+        operator = PolyphaseOperator(atoms, self.operator.stride, self.operator.code_size)
+        return operator.synthesise(self.code)
+
+    def correlate(self, signals: Tensor) -> Tensor:
+        return torch.autograd.grad(self._fit, self._probe, signals, retain_graph=True)[0]
+
+    def pack(self, signals: Tensor) -> Tensor:
+        return self.operator.pack(signals)
+
+    def unpack(self, signals: Tensor) -> Tensor:
+        return self.operator.unpack(signals)
+
+
+def fixed_codes(
+    code: Tensor, atoms: Tensor, stride: Sequence[int], signals: Tensor, mask: Tensor | None
+) -> FixedCodes:
+    """For a code that is stored whole."""
+    if atoms.ndim == 2:
+        return MatrixCodes(code, signals, mask)
+    return FilterCodes(code, atoms, stride, signals, mask)

@@ -1,0 +1,105 @@
+"""One layer's ADMM on a fixed batch, carried on while its atoms change."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from deepadmm.dictionaries.dense import MatrixOperator
+from deepadmm.dictionaries.filters.polyphase import PolyphaseOperator
+from deepadmm.dictionaries.operator import Operator
+from deepadmm.fast.choice import learning_coder
+from deepadmm.fast.coder import Coder, Codes, Layer, Pace
+from deepadmm.fast.fixed_codes import FixedCodes, fixed_codes
+from deepadmm.fast.native.filters import FilterCoder
+from deepadmm.fast.native.fixed_codes import WorkingSetCodes
+
+_RELAXATION = 1.8
+# ρ follows the redundancy and the threshold's size beside the signal, by these powers.
+_RHO_GAIN, _REDUNDANCY_POWER, _THRESHOLD_POWER = 1.2, 0.25, 0.7
+_LEAST_RHO, _MOST_RHO = 1e-3, 30.0
+_MASKED_RIDGE = 0.2
+
+
+class WarmCoder:
+    """``min ½‖mask · (signals − Dz)‖² + threshold ‖z‖₁`` for unit atoms along axis 0.
+
+    ``stride`` is empty for a matrix. ``signals`` are zero where ``mask`` is.
+    """
+
+    def __init__(
+        self,
+        signals: Tensor,
+        mask: Tensor | None,
+        stride: Sequence[int],
+        threshold: float,
+        one_sided: bool,
+    ) -> None:
+        self.signals, self.mask = signals if stride else signals.flatten(1), mask
+        self.stride, self.threshold, self.one_sided = stride, threshold, one_sided
+        self._kept: FilterCoder | None = None
+        self._start: Codes | None = None
+        self._pace: Pace | None = None
+        self._is_native = True
+        # Under a mask the coder fits copy + dual, which follows the fit where nothing is known.
+        self._copy, self._dual = self.signals, torch.zeros_like(self.signals)
+
+    def advance(self, atoms: Tensor, steps: int) -> FixedCodes:
+        """The codes after ``steps`` more iterations. They hold until the next call."""
+        layer = self._layer(atoms)
+        pace = self._pace = self._pace or self._first_pace(layer)
+        packed = layer.operator.pack(self.signals)
+        coder = self._coder(layer, packed, pace)
+        if self.mask is None:
+            coder.advance(packed, pace, steps, measure=False)
+        else:
+            self._advance_masked(coder, self.mask, pace, steps)
+        self._is_native &= not coder.is_outgrown
+        if isinstance(coder, FilterCoder) and self._is_native:
+            self._kept = coder
+            return WorkingSetCodes(coder, self.signals, self.mask)
+        self._kept, self._start = None, coder.unload()
+        return fixed_codes(self.code(), atoms, self.stride, self.signals, self.mask)
+
+    def code(self) -> Tensor:
+        """The last code, stored whole."""
+        codes = self._start if self._kept is None else self._kept.unload()
+        assert codes is not None
+        return codes[0][0]
+
+    def _coder(self, layer: Layer, packed: Tensor, pace: Pace) -> Coder:
+        if self._kept is None:
+            return learning_coder(layer, packed, pace, self._start, native=self._is_native)
+        self._kept.replace_filters(layer)
+        return self._kept
+
+    def _layer(self, atoms: Tensor) -> Layer:
+        size = [n // step for n, step in zip(self.signals.shape[2:], self.stride, strict=True)]
+        operator: Operator
+        if self.stride:
+            operator = PolyphaseOperator(atoms, self.stride, size)
+        else:
+            operator = MatrixOperator(atoms.T, self.signals.shape[1:])
+            # Only a square or wide matrix has an eigenbasis that keeps all of a signal.
+            operator = operator.for_any_rho() if operator.overcomplete else operator
+        ones, shape = atoms.new_ones(len(atoms)), torch.Size([len(self.signals), len(atoms), *size])
+        return Layer(operator, ones, self.threshold * ones, ones[0], self.one_sided, shape)
+
+    def _first_pace(self, layer: Layer) -> Pace:
+        known = self.signals.numel() if self.mask is None else max(float(self.mask.sum()), 1)
+        typical = max(float(self.signals.norm()) / math.sqrt(known), 1e-30)
+        redundancy = max(layer.shape.numel() / self.signals.numel(), 1)
+        rho = redundancy**_REDUNDANCY_POWER * (self.threshold / typical) ** _THRESHOLD_POWER
+        rho = min(max(_RHO_GAIN * rho, _LEAST_RHO), _MOST_RHO)
+        ridge = rho if self.mask is None else max(rho, _MASKED_RIDGE * redundancy)
+        return Pace(ridge * layer.mu, rho * layer.mu, layer.bounds, _RELAXATION * layer.mu, layer.mu)
+
+    def _advance_masked(self, coder: Coder, mask: Tensor, pace: Pace, steps: int) -> None:
+        """The recurrence of ``MaskedLink``, whose penalty is ``pace.penalty / pace.rho``."""
+        operator, gain = coder.layers[0].operator, mask / (1 + pace.penalty / pace.rho)
+        for _ in range(steps):
+            report = coder.advance(operator.pack(self._copy + self._dual), pace, 1, measure=False)
+            anchor = self._copy.lerp(operator.unpack(report.fit), _RELAXATION) - self._dual
+            self._dual = gain * (self.signals - anchor)
+            self._copy = anchor + self._dual
