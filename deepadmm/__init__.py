@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from deepadmm.io.models.saved import load, save
     from deepadmm.network import ADMMNet, Solution
     from deepadmm.penalties import prox
+    from deepadmm.reports.atoms import plot_atoms
     from deepadmm.solver import ConvergenceWarning
 
 __all__ = [
@@ -31,6 +32,7 @@ __all__ = [
     "layers",
     "load",
     "measurements",
+    "plot_atoms",
     "prox",
     "register",
     "save",
@@ -44,6 +46,7 @@ _HOMES = {
     "Dictionary": "dictionaries",
     "Solution": "network",
     "load": "io.models.saved",
+    "plot_atoms": "reports.atoms",
     "register": "io.models.descriptions",
     "save": "io.models.saved",
 }

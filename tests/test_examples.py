@@ -29,8 +29,9 @@ SMALL = {
         {"size": 48, "iterations": 40},
         lambda n: n["sparse"] > n["biharmonic"] - 3,
     ),
+    "find_waveforms": ({"lengths": (5000, 3000)}, lambda n: len(n) == 3 and min(n.values()) > 0.98),
     "learn_filters": (
-        {"steps": 10, "size": 16},
+        {"size": 48},
         lambda n: n["objective with learned filters"] < 0.9 * n["objective with random filters"],
     ),
     "sparse_regression": ({"alphas": 4}, lambda n: n["R² on the test rows"] > 0.35),

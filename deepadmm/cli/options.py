@@ -38,3 +38,15 @@ def non_negative(text: str) -> float:
     if not 0 <= float(text) < math.inf:
         raise ArgumentTypeError(f"must be zero or positive, got {text}")
     return float(text)
+
+
+def positive(text: str) -> float:
+    if not 0 < float(text) < math.inf:
+        raise ArgumentTypeError(f"must be positive, got {text}")
+    return float(text)
+
+
+def count(text: str) -> int:
+    if int(text) < 1:
+        raise ArgumentTypeError(f"must be at least 1, got {text}")
+    return int(text)

@@ -5,4 +5,11 @@ from deepadmm.estimators.fantope import FantopePCA
 from deepadmm.estimators.lasso import Lasso, LassoCV, LassoPath
 from deepadmm.estimators.quantile import RegionalQuantileRegressor
 
-__all__ = ["DictionaryLearning", "FantopePCA", "Lasso", "LassoCV", "LassoPath", "RegionalQuantileRegressor"]
+__all__ = [
+    "DictionaryLearning",
+    "FantopePCA",
+    "Lasso",
+    "LassoCV",
+    "LassoPath",
+    "RegionalQuantileRegressor",
+]

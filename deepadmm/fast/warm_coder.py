@@ -93,7 +93,9 @@ class WarmCoder:
         rho = redundancy**_REDUNDANCY_POWER * (self.threshold / typical) ** _THRESHOLD_POWER
         rho = min(max(_RHO_GAIN * rho, _LEAST_RHO), _MOST_RHO)
         ridge = rho if self.mask is None else max(rho, _MASKED_RIDGE * redundancy)
-        return Pace(ridge * layer.mu, rho * layer.mu, layer.bounds, _RELAXATION * layer.mu, layer.mu)
+        return Pace(
+            ridge * layer.mu, rho * layer.mu, layer.bounds, _RELAXATION * layer.mu, layer.mu
+        )
 
     def _advance_masked(self, coder: Coder, mask: Tensor, pace: Pace, steps: int) -> None:
         """The recurrence of ``MaskedLink``, whose penalty is ``pace.penalty / pace.rho``."""

@@ -59,6 +59,20 @@ def read_array(path: PathLike, *, key: str | None = None) -> np.ndarray:
             return np.asarray(array, dtype=_working_type(array.dtype), order="C")
 
 
+def map_array(path: PathLike, *, key: str | None = None) -> np.ndarray:
+    """Like ``read_array``, but an ``.npy`` of any size stays on the disk, in its stored type."""
+    with open(path, "rb") as file:
+        is_npy = file.read(len(npy.MAGIC_PREFIX)) == npy.MAGIC_PREFIX
+    if not is_npy:
+        return read_array(path, key=key)
+    with reading(path, "array file"):
+        array: np.ndarray = npy.open_memmap(Path(path), mode="r")
+        _working_type(array.dtype)
+        if array.size == 0:
+            raise Refusal(f"the array is empty: its shape is {array.shape}")
+        return array
+
+
 def check_array_output(path: PathLike, count: int = 1, *, sparse: bool = False) -> None:
     """Refuse, before any work, a suffix that cannot hold ``count`` arrays."""
     suffix = Path(path).suffix.lower()

@@ -5,6 +5,7 @@ import warnings
 from pathlib import Path
 
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
 from deepadmm.io.atomic import PathLike, atomic_write
@@ -13,11 +14,17 @@ _PANELS_ACROSS = 4
 _LONGEST_LABEL = 28
 
 
+def check_figure_name(path: PathLike) -> str:
+    """The format that the suffix names."""
+    kind = Path(path).suffix.lower().removeprefix(".")
+    if kind not in FigureCanvasBase.get_supported_filetypes():
+        raise ValueError(f"{path}: a figure is written as .png, .svg or .pdf")
+    return kind
+
+
 def save_figure(path: PathLike, figure: Figure) -> None:
     """Write ``figure`` atomically, in the format that the suffix names."""
-    kind = Path(path).suffix.lower().removeprefix(".")
-    if kind not in figure.canvas.get_supported_filetypes():
-        raise ValueError(f"{path}: a figure is written as .png, .svg or .pdf")
+    kind = check_figure_name(path)
     with atomic_write(path) as temporary, warnings.catch_warnings():
         # A label in a script that the font lacks is drawn as boxes, with a warning per letter.
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")

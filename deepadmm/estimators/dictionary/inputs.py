@@ -9,7 +9,12 @@ from torch import Tensor
 
 from deepadmm.estimators.dictionary.signals import Array, Chunks
 
-_LAYOUTS = ("features", "channels, length", "channels, height, width", "channels, depth, height, width")
+_LAYOUTS = (
+    "features",
+    "channels, length",
+    "channels, height, width",
+    "channels, depth, height, width",
+)
 
 
 def is_ragged(X: Any, axes: int) -> bool:
@@ -24,6 +29,9 @@ def chunks_of(estimator: BaseEstimator, X: Any, mask: Any, axes: int, *, reset: 
         signals = _plain(signals)
         if axes:
             _require_layout(np.shape(signals), axes)
+            channels = None if reset and is_first else estimator.n_features_in_
+            if channels not in (None, found := np.shape(signals)[1]):
+                raise ValueError(f"a signal has {found} channels, and the first had {channels}")
         elif getattr(signals, "ndim", 2) > 2:
             raise ValueError(
                 f"signals of shape {signals.shape} need a kernel_size; with none, they must be "
@@ -36,7 +44,7 @@ def chunks_of(estimator: BaseEstimator, X: Any, mask: Any, axes: int, *, reset: 
             reset=reset and is_first,
             dtype="numeric",
             allow_nd=True,
-            ensure_all_finite="allow-nan",
+            ensure_all_finite=False,  # Chunks checks what it reads, under the mask
         )
         return signals if is_mapped else array
 
@@ -46,7 +54,7 @@ def chunks_of(estimator: BaseEstimator, X: Any, mask: Any, axes: int, *, reset: 
         return X
     if not is_ragged(X, axes):
         array = checked(X, True)
-        return Chunks([array], None if mask is None else [_mask(mask, array.shape)])
+        return Chunks([array], None if mask is None else [boolean_mask(mask, array.shape)])
     if not X:
         raise ValueError("the list of signals is empty")
     arrays = [checked(np.asanyarray(_plain(each))[None], not n) for n, each in enumerate(X)]
@@ -54,7 +62,9 @@ def chunks_of(estimator: BaseEstimator, X: Any, mask: Any, axes: int, *, reset: 
         return Chunks(arrays)
     if len(mask) != len(arrays):
         raise ValueError(f"there are {len(arrays)} signals, and {len(mask)} masks")
-    return Chunks(arrays, [_mask(m, array.shape) for m, array in zip(mask, arrays, strict=True)])
+    return Chunks(
+        arrays, [boolean_mask(m, array.shape) for m, array in zip(mask, arrays, strict=True)]
+    )
 
 
 def _plain(values: Any) -> Any:
@@ -71,7 +81,7 @@ def _require_layout(shape: tuple[int, ...], axes: int) -> None:
         )
 
 
-def _mask(mask: Any, shape: tuple[int, ...]) -> Array:
+def boolean_mask(mask: Any, shape: tuple[int, ...]) -> Array:
     mask = np.asanyarray(_plain(mask))
     if mask.dtype != bool and not np.isin(mask, (0, 1)).all():
         raise ValueError("mask must hold only 0 and 1, or be boolean")

@@ -108,8 +108,6 @@ class Learner:
 
     def _learn_alone(self, atoms: Atoms, signals: Tensor, deadline: float) -> Tensor:
         """The layer's codes."""
-        if any(side % step for side, step in zip(signals.shape[2:], atoms.layer.stride, strict=True)):
-            raise ValueError(f"the signals' size must be a multiple of {self.plan.stride}, the stride")
         batch = Batch(signals, self.plan._replace(layers=(atoms.layer,)), [atoms.threshold])
         for _ in range(_ROUNDS_ALONE):
             atoms.refit(batch.code([atoms.ahead])[0], _STEPS, 0.0, _MOMENTUM)
@@ -134,7 +132,9 @@ class Learner:
     def _scaled(self, signals: Array) -> Tensor:
         scaled = torch.from_numpy(signals / self.unit).to(self.device, torch.float32)
         if scaled.nan_to_num(0.0).square().sum().isinf():
-            raise ValueError(f"alpha, {self.unit:.3g}, is as nothing beside these signals: raise it")
+            raise ValueError(
+                f"alpha, {self.unit:.3g}, is as nothing beside these signals: raise it"
+            )
         return scaled
 
     def _generator(self) -> torch.Generator:

@@ -74,7 +74,9 @@ def plan_layers(counts: Any, alpha: Any, kernel_size: Any, stride: Any) -> tuple
     if not counts:
         raise ValueError("n_components must list one or more layers")
     is_nested = _is_list(kernel_size) and not all(isinstance(k, Number) for k in kernel_size)
-    kernels = _each("kernel_size", kernel_size if is_nested else [kernel_size] * len(counts), counts)
+    kernels = _each(
+        "kernel_size", kernel_size if is_nested else [kernel_size] * len(counts), counts
+    )
     alphas, strides = _each("alpha", alpha, counts), _each("stride", stride, counts)
     layers: list[LayerPlan] = []
     for count, threshold, size, step in zip(counts, alphas, kernels, strides, strict=True):

@@ -56,12 +56,12 @@ class Batches:
             raise ValueError("a dense layer needs signals of one size, and these differ")
         smallest = [min(sides) for sides in zip(*self.sizes, strict=True)]
         kernel = plan.layers[0].kernel
-        if plan.axes > 1 or len(self.sizes) == 1:
-            if any(side < max(taps, plan.stride) for side, taps in zip(smallest, kernel, strict=True)):
-                raise ValueError(
-                    f"a signal of size {tuple(smallest)} is smaller than kernel_size {kernel} or "
-                    "the stride. Channels come before the size."
-                )
+        is_small = any(n < max(taps, plan.stride) for n, taps in zip(smallest, kernel, strict=True))
+        if is_small and (plan.axes > 1 or len(self.sizes) == 1):
+            raise ValueError(
+                f"a signal of size {tuple(smallest)} is smaller than kernel_size {kernel} or the "
+                "stride. Channels come before the size."
+            )
         self.window = self._window(smallest)
         most = max(layer.count for layer in plan.layers)
         self.wanted = max(_SAMPLES_PER_ATOM * most, _LEAST_SAMPLES)
@@ -125,12 +125,7 @@ class Batches:
         """Recordings of several lengths go end to end, with missing gaps that no filter spans."""
         stride = self.plan.stride
         if len({part.shape[2:] for part in parts}) == 1:
-            sides = parts[0].shape[2:]
-            if self.plan.fixes_size or not any(side % stride for side in sides):
-                return np.concatenate(parts)
-            if self.plan.axes > 1:
-                padding = [(0, 0), (0, 0), *((0, -side % stride) for side in sides)]
-                return np.pad(np.concatenate(parts), padding, constant_values=np.nan)
+            return padded(np.concatenate(parts), self.plan)
         recordings = [recording for part in parts for recording in part]
         rooms = np.array([recording.shape[1] + self.plan.reach[0] - 1 for recording in recordings])
         rooms += -rooms % stride
@@ -139,3 +134,9 @@ class Batches:
         for recording, start in zip(recordings, rooms.cumsum() - rooms, strict=True):
             joined[0, :, start : start + recording.shape[1]] = recording
         return joined
+
+
+def padded(signals: Array, plan: Plan) -> Array:
+    """Missing values make each size up to a multiple of the stride."""
+    padding = [(0, 0), (0, 0), *((0, -side % plan.stride) for side in signals.shape[2:])]
+    return np.pad(signals, padding, constant_values=np.nan) if np.any(padding) else signals

@@ -18,7 +18,7 @@ from deepadmm.estimators.dictionary.inputs import chunks_of, is_ragged
 from deepadmm.estimators.dictionary.learner import Learner
 from deepadmm.estimators.dictionary.schedule import Limits, learn
 from deepadmm.estimators.dictionary.settings import Plan, plan_layers
-from deepadmm.estimators.dictionary.signals import Array, Batches, Chunks
+from deepadmm.estimators.dictionary.signals import Array, Batches, Chunks, padded
 from deepadmm.measurements import Mask
 from deepadmm.solver.checks import (
     non_negative_number,
@@ -161,7 +161,7 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         if is_ragged(X, plan.axes):
             return [self.inverse_transform(np.asarray(code)[None])[0] for code in X]
         codes = check_array(X, dtype=[np.float64, np.float32], allow_nd=True, order="C")
-        shapes = [self._signal_shape]
+        shapes = [padded(np.empty((0, *self._signal_shape)), plan).shape[1:]]
         for dictionary in dictionaries[:-1] if plan.fixes_size else ():
             shapes.append(dictionary.code_shape(shapes[-1]))
         values = torch.tensor(codes).to(dictionaries[0].atoms())
@@ -211,6 +211,7 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
                 )
 
     def _solved(self, values: Array) -> Array:
+        values = padded(values, self._learner.plan)
         signals = torch.from_numpy(values).to(self.network_.dictionaries[0].atoms())
         known = ~signals.isnan()
         solution = self.network_.solve(signals, None if known.all() else Mask(known))
@@ -218,7 +219,9 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
 
 
 def _idle_layer(learner: Learner) -> str | None:
-    for number, (atoms, alpha) in enumerate(zip(learner.layers, learner.thresholds, strict=True), 1):
+    for number, (atoms, alpha) in enumerate(
+        zip(learner.layers, learner.thresholds, strict=True), 1
+    ):
         if not atoms.was_used:
             where = f" in layer {number}" if len(learner.layers) > 1 else ""
             return (

@@ -1,0 +1,105 @@
+"""``deepadmm learn``."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import Any
+
+from deepadmm.cli.options import add_device, add_output, count, positive
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "signals",
+        type=Path,
+        metavar="SIGNALS",
+        help="a .npy, .npz, .mat or CSV, samples first; an image; or a folder of either",
+    )
+    add_output(parser, "the model, a .safetensors file")
+    parser.add_argument(
+        "--figure", type=Path, help="of the atoms (default: the model's name, .png)"
+    )
+    layers = parser.add_argument_group("layers", "List a value for each to learn several.")
+    layers.add_argument("--atoms", type=count, nargs="+", required=True, metavar="N")
+    layers.add_argument(
+        "--threshold",
+        type=positive,
+        nargs="+",
+        metavar="B",
+        help="in the signals' units (default: from the data)",
+    )
+    layers.add_argument(
+        "--kernel",
+        type=count,
+        nargs="+",
+        action="append",
+        default=[],
+        metavar="TAPS",
+        help="the filters' size, such as 8 8; repeat it for each layer, and the rest are dense",
+    )
+    layers.add_argument("--stride", type=count, nargs="+", default=[1], help="(default: 1)")
+    layers.add_argument("--positive-code", action="store_true", help="keep codes non-negative")
+    layers.add_argument("--positive-dict", action="store_true", help="keep atoms non-negative")
+    data = parser.add_argument_group("signals")
+    data.add_argument("--key", help="the signals' name in a file of several arrays")
+    data.add_argument(
+        "--mask", type=Path, help="an array that is 0 where they are missing, as NaN is"
+    )
+    data.add_argument("--grey", action="store_true", help="turn images grey")
+    data.add_argument(
+        "--high-pass",
+        action="store_true",
+        help="take away images' local mean; best for photographs",
+    )
+    parser.add_argument("--max-time", type=positive, metavar="SECONDS", help="(default: no limit)")
+    parser.add_argument("--max-iterations", type=count, default=2000, help="(default: 2000 rounds)")
+    parser.add_argument("--seed", type=int, default=0, help="(default: 0)")
+    add_device(parser)
+
+
+def run(arguments: Namespace) -> int:
+    depth, kernels = len(arguments.atoms), arguments.kernel
+    if len(kernels) > depth:
+        raise ValueError(
+            f"--kernel is given {len(kernels)} times, and --atoms lists {depth} layers"
+        )
+    thresholds, strides = (_per_layer(arguments, name, depth) for name in ("threshold", "stride"))
+
+    from deepadmm.data.stream import SignalFiles
+    from deepadmm.estimators import DictionaryLearning
+    from deepadmm.jobs.learn import learn
+
+    files = SignalFiles(
+        arguments.signals,
+        len(kernels[0]) if kernels else 0,
+        key=arguments.key,
+        grey=arguments.grey,
+        high_pass=arguments.high_pass,
+    )
+    estimator = DictionaryLearning(
+        arguments.atoms,
+        alpha=thresholds,
+        kernel_size=[*kernels, *[None] * (depth - len(kernels))],
+        stride=strides,
+        positive_code=arguments.positive_code,
+        positive_dict=arguments.positive_dict,
+        max_iter=arguments.max_iterations,
+        max_time=arguments.max_time,
+        random_state=arguments.seed,
+        device=arguments.device,
+    )
+    figure = arguments.figure or arguments.output.with_suffix(".png")
+    learn(files, estimator, arguments.output, figure, mask=arguments.mask, force=arguments.force)
+    alphas = estimator.alpha_ if depth > 1 else [estimator.alpha_]
+    for dictionary, alpha in zip(estimator.network_.dictionaries, alphas, strict=True):
+        atoms, *shape = dictionary.atoms().shape
+        print(f"{arguments.output}: {atoms} atoms of shape {tuple(shape)}, threshold {alpha:.4g}")
+    ending = "settled" if estimator.converged_ else "stopped"
+    print(f"{figure}: the atoms, which {ending} after {estimator.n_iter_} rounds")
+    return 0
+
+
+def _per_layer(arguments: Namespace, name: str, depth: int) -> Any:
+    values = getattr(arguments, name) or [None]
+    if len(values) not in (1, depth):
+        raise ValueError(f"--{name} lists {len(values)} layers, and --atoms {depth}")
+    return values if len(values) > 1 else values[0]

@@ -1,0 +1,89 @@
+"""A file or a folder of signals, read only as each part is asked for."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from deepadmm.imaging import local_mean
+from deepadmm.io.arrays import map_array
+from deepadmm.io.images import FORMATS, read_image
+
+_ARRAY_SUFFIXES = (".npy", ".npz", ".mat", ".csv", ".tsv")
+_CACHE_BYTES = 2**29
+
+
+class SignalFiles(Sequence[np.ndarray]):
+    """One array for each file, (samples, ...), whose signals have ``axes`` after their channels.
+
+    An image is one sample. So is a folder's array that lacks the axis of samples.
+    """
+
+    def __init__(
+        self, source: Path, axes: int, *, key: str | None, grey: bool, high_pass: bool
+    ) -> None:
+        self.axes, self.key, self.grey, self.high_pass = axes, key, grey, high_pass
+        self.is_folder = source.is_dir()
+        self.paths = _signal_files(source) if self.is_folder else [source]
+        if (grey or high_pass) and not all(map(_is_image, self.paths)):
+            raise ValueError(f"--{'grey' if grey else 'high-pass'} applies only to images")
+        self._cache: dict[int, np.ndarray] = {}
+        self._cached_bytes = 0
+        self._first: tuple[Path, int] | None = None
+
+    def __len__(self) -> int:
+        return len(self.paths)
+
+    def __getitem__(self, index: Any) -> Any:
+        if index in self._cache:
+            return self._cache[index]
+        array = self._read(self.paths[index])
+        # A mapped array holds its file open, and costs nothing to map again.
+        has_room = not self._cache or self._cached_bytes + array.nbytes <= _CACHE_BYTES
+        if has_room and not isinstance(array, np.memmap):
+            self._cache[index], self._cached_bytes = array, self._cached_bytes + array.nbytes
+        return array
+
+    def _read(self, path: Path) -> np.ndarray:
+        array = self._image(path) if _is_image(path) else map_array(path, key=self.key)
+        if self.is_folder and array.ndim == self.axes + 1:
+            array = array[None]
+        if array.ndim != self.axes + 2:
+            raise ValueError(
+                f"{path} has shape {array.shape}. Signals are (samples, features) with no --kernel, "
+                "and (samples, channels, *size) with a --kernel for each axis of the size"
+            )
+        if array.dtype.kind == "c":
+            raise ValueError(f"{path} is complex; deepadmm train learns complex dictionaries")
+        first, width = self._first = self._first or (path, array.shape[1])
+        if array.shape[1] != width:
+            what = "channels" if self.axes else "features"
+            remedy = "; pass --grey" if _is_image(path) else ""
+            raise ValueError(f"{path} has {array.shape[1]} {what}, and {first} {width}{remedy}")
+        return array
+
+    def _image(self, path: Path) -> np.ndarray:
+        if self.axes != 2:
+            raise ValueError(f"{path} is an image, which needs two sizes, as in --kernel 8 8")
+        image = read_image(path, allow_nan=not self.high_pass)
+        pixels = torch.from_numpy(image.grey() if self.grey else image.pixels)[None]
+        return (pixels - local_mean(pixels) if self.high_pass else pixels).numpy()
+
+
+def _is_image(path: Path) -> bool:
+    return path.suffix.lower() in FORMATS
+
+
+def _signal_files(folder: Path) -> list[Path]:
+    paths = [
+        path
+        for path in sorted(folder.rglob("*"))
+        if (_is_image(path) or path.suffix.lower() in _ARRAY_SUFFIXES)
+        and not any(part.startswith(".") for part in path.relative_to(folder).parts)
+        and not path.is_dir()
+    ]
+    if not paths:
+        raise ValueError(f"{folder} holds no images, and no {', '.join(_ARRAY_SUFFIXES)} files")
+    return paths
