@@ -1,9 +1,9 @@
 """Dictionary learning: deepadmm beside SPORCO, scikit-learn and SPAMS, each on one thread.
 
-python -m benchmarks.learning [--only filters patches] [--seeds 3] [--keep FOLDER]
+python -m benchmarks.learning [--only filters patches] [--seeds 3] [--peer-seeds 1]
 
-``score`` judges every dictionary. With ``--keep``, the peers' atoms and times are stored in that
-folder, and read from it by later runs.
+``score`` judges every dictionary. With ``--keep FOLDER``, the peers' atoms and times are stored
+there, and read from it by later runs.
 """
 
 import argparse
@@ -176,13 +176,13 @@ def timed_runs(work: Work, seed: int, least: float) -> list[tuple[float, float, 
     return runs
 
 
-def compare(name: str, seeds: range, keep: Path | None) -> None:
+def compare(name: str, seeds: range, peer_seeds: range, keep: Path | None) -> None:
     work = WORKS[name](list(map(grey, TRAINING)), list(map(grey, HELD_OUT)))
     ours(work, 0, max_time=0.1)  # to load the code
     results = {
         label: [
             judged(work, *kept(peer, work, seed, keep and keep / f"{label} {seed}.npz"))
-            for seed in seeds
+            for seed in peer_seeds
         ]
         for label, peer in PEERS[name].items()
     }
@@ -204,12 +204,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=WORKS, default=list(WORKS))
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--peer-seeds", type=int, default=1)
     parser.add_argument("--keep", type=Path, help="a folder for the peers' results")
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     print(describe_kernel())
     for name in arguments.only:
-        compare(name, range(arguments.seeds), arguments.keep)
+        compare(name, range(arguments.seeds), range(arguments.peer_seeds), arguments.keep)
 
 
 if __name__ == "__main__":

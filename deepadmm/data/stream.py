@@ -52,8 +52,8 @@ class SignalFiles(Sequence[np.ndarray]):
             array = array[None]
         if array.ndim != self.axes + 2:
             raise ValueError(
-                f"{path} has shape {array.shape}. Signals are (samples, features) with no --kernel, "
-                "and (samples, channels, *size) with a --kernel for each axis of the size"
+                f"{path} has shape {array.shape}. Signals are (samples, features) with no "
+                "--kernel, and (samples, channels, *size) with a --kernel for each axis of the size"
             )
         if array.dtype.kind == "c":
             raise ValueError(f"{path} is complex; deepadmm train learns complex dictionaries")
