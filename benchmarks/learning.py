@@ -2,7 +2,7 @@
 
 python -m benchmarks.learning [--only filters patches] [--seeds 3] [--peer-seeds 1]
 
-``score`` judges every dictionary. With ``--keep FOLDER``, the peers' atoms and times are stored
+Times are the processor's. ``score`` judges every dictionary. With ``--keep FOLDER``, the peers' atoms and times are stored
 there, and read from it by later runs.
 """
 
@@ -90,11 +90,11 @@ def score(atoms: np.ndarray, signals: np.ndarray, threshold: float) -> float:
 
 
 def ours(work: Work, seed: int, **limits: float) -> tuple[np.ndarray, float]:
-    start = time.perf_counter()
+    start = time.process_time()
     learner = da.estimators.DictionaryLearning(
         work.atoms, alpha=work.threshold, kernel_size=work.kernel, random_state=seed, **limits
     )
-    return learner.fit(work.training).components_, time.perf_counter() - start
+    return learner.fit(work.training).components_, time.process_time() - start
 
 
 def by_sporco(work: Work, seed: int, zero_mean: bool) -> tuple[np.ndarray, float]:
@@ -109,27 +109,27 @@ def by_sporco(work: Work, seed: int, zero_mean: bool) -> tuple[np.ndarray, float
     options = ConvBPDNDictLearn.Options(settings, dmethod="cns")
     signals = np.ascontiguousarray(work.training[:, 0].transpose(1, 2, 0))
     solver = ConvBPDNDictLearn(first, signals, work.threshold, options, dmethod="cns")
-    start = time.perf_counter()
+    start = time.process_time()
     filters = solver.solve()
-    return filters.squeeze().transpose(2, 0, 1)[:, None], time.perf_counter() - start
+    return filters.squeeze().transpose(2, 0, 1)[:, None], time.process_time() - start
 
 
 def by_scikit_learn(work: Work, seed: int, method: str) -> tuple[np.ndarray, float]:
     learner = MiniBatchDictionaryLearning(
         work.atoms, alpha=work.threshold, fit_algorithm=method, random_state=seed
     )
-    start = time.perf_counter()
+    start = time.process_time()
     with warnings.catch_warnings(action="ignore"):
-        return learner.fit(work.training).components_, time.perf_counter() - start
+        return learner.fit(work.training).components_, time.process_time() - start
 
 
 def by_spams(work: Work, seed: int, batches: int) -> tuple[np.ndarray, float]:
     """It has no seed, so the order of the signals stands in for one."""
     signals = np.random.default_rng(seed).permutation(work.training).T
     settings = {"K": work.atoms, "lambda1": work.threshold, "iter": batches, "batchsize": 512}
-    start = time.perf_counter()
+    start = time.process_time()
     atoms = spams.trainDL(signals, numThreads=1, verbose=False, **settings)
-    return atoms.T, time.perf_counter() - start
+    return atoms.T, time.process_time() - start
 
 
 WORKS = {"filters": filter_work, "patches": patch_work}
@@ -167,10 +167,10 @@ def judged(work: Work, atoms: np.ndarray, seconds: float) -> tuple[float, float,
 
 
 def timed_runs(work: Work, seed: int, least: float) -> list[tuple[float, float, float]]:
-    """Fits under ever longer ``max_time``, until one has reached the objective ``least``."""
+    """Fits under an ever higher ``max_iter``, until one has reached the objective ``least``."""
     runs = []
-    for limit in (0.04 if work.kernel else 0.25) * 1.3 ** np.arange(14):
-        runs.append(judged(work, *ours(work, seed, max_time=limit)))
+    for limit in np.round((10 if work.kernel else 50) * 1.4 ** np.arange(9)):
+        runs.append(judged(work, *ours(work, seed, max_iter=int(limit), tol=0)))
         if runs[-1][1] <= least:
             break
     return runs
