@@ -11,7 +11,6 @@ import statistics
 import time
 import warnings
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -97,14 +96,14 @@ def ours(work: Work, seed: int, **limits: float) -> tuple[np.ndarray, float]:
     return learner.fit(work.training).components_, time.process_time() - start
 
 
-def by_sporco(work: Work, seed: int, zero_mean: bool) -> tuple[np.ndarray, float]:
+def by_sporco(work: Work, seed: int) -> tuple[np.ndarray, float]:
     """The consensus method with its example's settings. Its set-up is off the clock."""
     sporco.fft.pyfftw_threads = 1
     first = np.random.default_rng(seed).standard_normal((*work.kernel, work.atoms), np.float32)
     settings = {
         "MaxMainIter": 150,
         "CBPDN": {"rho": 50 * work.threshold + 0.5},
-        "CCMOD": {"rho": 10.0, "ZeroMean": zero_mean},
+        "CCMOD": {"rho": 10.0, "ZeroMean": True},
     }
     options = ConvBPDNDictLearn.Options(settings, dmethod="cns")
     signals = np.ascontiguousarray(work.training[:, 0].transpose(1, 2, 0))
@@ -114,35 +113,26 @@ def by_sporco(work: Work, seed: int, zero_mean: bool) -> tuple[np.ndarray, float
     return filters.squeeze().transpose(2, 0, 1)[:, None], time.process_time() - start
 
 
-def by_scikit_learn(work: Work, seed: int, method: str) -> tuple[np.ndarray, float]:
-    learner = MiniBatchDictionaryLearning(
-        work.atoms, alpha=work.threshold, fit_algorithm=method, random_state=seed
-    )
+def by_scikit_learn(work: Work, seed: int) -> tuple[np.ndarray, float]:
+    learner = MiniBatchDictionaryLearning(work.atoms, alpha=work.threshold, random_state=seed)
     start = time.process_time()
     with warnings.catch_warnings(action="ignore"):
         return learner.fit(work.training).components_, time.process_time() - start
 
 
-def by_spams(work: Work, seed: int, batches: int) -> tuple[np.ndarray, float]:
+def by_spams(work: Work, seed: int) -> tuple[np.ndarray, float]:
     """It has no seed, so the order of the signals stands in for one."""
     signals = np.random.default_rng(seed).permutation(work.training).T
-    settings = {"K": work.atoms, "lambda1": work.threshold, "iter": batches, "batchsize": 512}
+    settings = {"K": work.atoms, "lambda1": work.threshold, "iter": 1000, "batchsize": 512}
     start = time.process_time()
     atoms = spams.trainDL(signals, numThreads=1, verbose=False, **settings)
     return atoms.T, time.process_time() - start
 
 
 WORKS = {"filters": filter_work, "patches": patch_work}
-PEERS = {
-    "filters": {
-        "SPORCO": partial(by_sporco, zero_mean=True),
-        "SPORCO, any mean": partial(by_sporco, zero_mean=False),
-    },
-    "patches": {
-        "scikit-learn": partial(by_scikit_learn, method="lars"),
-        "scikit-learn, cd": partial(by_scikit_learn, method="cd"),
-        "SPAMS": partial(by_spams, batches=1000),
-    },
+PEERS: dict[str, dict[str, Callable]] = {
+    "filters": {"SPORCO": by_sporco},
+    "patches": {"SPAMS": by_spams, "scikit-learn": by_scikit_learn},
 }
 
 
