@@ -87,8 +87,6 @@ class Learner(LightningModule):
         except RuntimeError as error:
             raise ValueError(f"the network fails on the first batch: {error}") from error
         if fresh and self._learns_atoms_alone:
-            if self.start_from is None:
-                self._start_from_data()
             limit, threshold = self._revive(0)[0], least_threshold(network_of(self.model), 0)
             if limit <= threshold:
                 raise ValueError(
@@ -248,14 +246,6 @@ class Learner(LightningModule):
     @property
     def _learns_atoms_alone(self) -> bool:
         return self.objective == "dictionary" and "dictionary" in self.network_config.learn
-
-    def _start_from_data(self) -> None:
-        layers = self.network_config.layers
-        unset = [index for index, layer in enumerate(layers) if layer.init == "random"]
-        rows = max(layer.atoms if layer.kernel_size is None else 1 for layer in layers)
-        count = min(math.ceil(rows / len(self._batch(0)["observed"])), _MOST_REVIVAL_BATCHES)
-        batches = [self._batch(number) for number in range(count)]
-        start_from_data(network_of(self.model), unset, batches, self.degradation)
 
     def _revive(self, step: int) -> list[float]:
         like = next(self.parameters())

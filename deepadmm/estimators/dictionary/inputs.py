@@ -69,7 +69,7 @@ def chunks_of(estimator: BaseEstimator, X: Any, mask: Any, axes: int, *, reset: 
 
 def _plain(values: Any) -> Any:
     if isinstance(values, np.ma.MaskedArray):
-        return values.astype(np.result_type(values.dtype, np.float32)).filled(np.nan)
+        return np.ma.filled(values.astype(np.result_type(values.dtype, np.float32)), np.nan)
     return values.numpy(force=True) if isinstance(values, Tensor) else values
 
 

@@ -85,7 +85,7 @@ class Learner:
         for atoms, code in zip(self.layers, codes, strict=True):
             residuals.append(atoms.refit(code, _STREAM_STEPS, inertia, _STREAM_MOMENTUM))
             atoms.blend((_RECENCY + 1) / (_RECENCY + self.rounds))
-        chances = _CHANCES_PER_ATOM * max(layer.count for layer in self.plan.layers)
+        chances = _CHANCES_PER_ATOM * max(layer.atoms for layer in self.plan.layers)
         is_due = self.rounds >= self._next_renewal and self.seen - self._seen_at_renewal >= chances
         if may_renew and is_due:
             self._renew([c.unpack(r) for c, r in zip(codes, residuals, strict=True)])
@@ -103,7 +103,7 @@ class Learner:
         if self.layers:
             given = layer.threshold and layer.threshold / self.unit
             threshold = given or self._threshold_for(signals, layer) or 1.0
-        values = first_atoms(signals, layer.kernel, layer.count, self._generator())
+        values = first_atoms(signals, layer.kernel, layer.atoms, self._generator())
         return Atoms(values, layer, self.plan, threshold)
 
     def _learn_alone(self, atoms: Atoms, signals: Tensor, deadline: float) -> Tensor:

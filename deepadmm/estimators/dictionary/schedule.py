@@ -37,8 +37,8 @@ def learn(
 
     A stream's objective is followed on batches that are drawn once.
     """
-    scored = [batches.draw(learner.random) for _ in range(_BATCHES_SCORED * (whole is None))]
-    watched = [learner.batch(signals) for signals in scored or [whole] if signals is not None]
+    drawn = (batches.draw(learner.random) for _ in range(_BATCHES_SCORED))
+    watched = [learner.batch(signals) for signals in (drawn if whole is None else [whole])]
     energy = sum(batch.energy for batch in watched)
     objectives: dict[int, float] = {}
     least, best, converged, is_late = math.inf, learner.atoms, False, False

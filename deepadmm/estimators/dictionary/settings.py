@@ -18,7 +18,7 @@ _NETWORK_ITERATIONS = 30
 class LayerPlan(NamedTuple):
     """A matrix has an empty ``kernel`` and ``stride``. The data sets a ``threshold`` of None."""
 
-    count: int
+    atoms: int
     threshold: float | None
     kernel: tuple[int, ...]
     stride: tuple[int, ...]

@@ -63,12 +63,12 @@ class Batches:
                 "stride. Channels come before the size."
             )
         self.window = self._window(smallest)
-        most = max(layer.count for layer in plan.layers)
+        most = max(layer.atoms for layer in plan.layers)
         self.wanted = max(_SAMPLES_PER_ATOM * most, _LEAST_SAMPLES)
         if plan.axes:
-            self.wanted = min(_MOST_POSITIONS, _MOST_CODES // plan.layers[0].count + 1)
+            self.wanted = min(_MOST_POSITIONS, _MOST_CODES // plan.layers[0].atoms + 1)
             if plan.fixes_size:
-                self.wanted = max(self.wanted, plan.layers[-1].count * math.prod(smallest))
+                self.wanted = max(self.wanted, plan.layers[-1].atoms * math.prod(smallest))
 
     def __len__(self) -> int:
         """How many draws hold as much as the data does."""
