@@ -2,8 +2,8 @@
 
 python -m benchmarks.learning [--only filters patches] [--seeds 3] [--peer-seeds 1]
 
-Times are the processor's. ``score`` judges every dictionary. With ``--keep FOLDER``, the peers' atoms and times are stored
-there, and read from it by later runs.
+Times are the processor's. ``score`` judges every dictionary. With ``--keep FOLDER``, the peers'
+atoms and times are stored there, and read from it by later runs.
 """
 
 import argparse
