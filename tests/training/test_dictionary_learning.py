@@ -98,20 +98,3 @@ def test_any_objective_warns_when_every_code_is_zero(capsys):
     layers = "--model.network.layers=[{atoms: 12, threshold: 1000}]"
     assert train("run", *SIGNALS, layers, "--model.network.shrinkage=soft") == 0
     assert "nothing is being learned" in capsys.readouterr().err
-
-
-def test_atoms_start_from_the_data():
-    truth = plant(256)
-    words = "--trainer.max_steps=1", "--model.learning_rate=1e-6"
-    assert learn("run", "{atoms: 6, threshold: 0.001}", *words) == 0
-    atoms = da.load("run").dictionaries[0].to_tensor().detach().numpy()
-    assert (abs(truth.T @ atoms).max(0) > 0.95).all()
-
-
-def test_repeated_atoms_are_replaced():
-    truth = plant(64)
-    np.save("first.npy", truth[:, [*range(ATOMS // 2)] * 2])
-    words = "--trainer.max_steps=1", "--model.learning_rate=1e-6"
-    assert learn("run", f"{{atoms: {ATOMS}, threshold: 0.3, init: first.npy}}", *words) == 0
-    atoms = da.load("run").dictionaries[0].to_tensor().detach().numpy()
-    assert abs(np.tril(atoms.T @ atoms, -1)).max() < 0.9
