@@ -57,6 +57,8 @@ def users_files(tmp_path, monkeypatch):
     table = pd.DataFrame(X, columns=list("abcd"))
     table.assign(**{"yield": y}).to_csv("table.csv", index=False)
     table.assign(alpha0=y, alpha7=y + X[:, 2]).to_csv("yeast.csv", index=False)
+    for name in ("penguins.csv", "new.csv"):
+        table.assign(species=["Adelie", "Gentoo"] * 20, body_mass_g=y).to_csv(name, index=False)
     for rank in range(3):
         np.savez(f"shard-{rank}", X=X[rank::3], y=y[rank::3])
 

@@ -65,7 +65,7 @@ def solve(
     problem = ConsensusSplitting(loss, penalty, ranks, blocks=blocks, scale=scale)
     run = iterate(problem, problem.start(rho), tol=tol, max_iterations=max_iterations)
     if not run.converged:
-        warnings.warn(run.message, ConvergenceWarning, stacklevel=3)
+        warnings.warn(run.message, ConvergenceWarning, stacklevel=4)
     x, converged = run.state.x / scale, bool(run.converged)
     return Solution(x, float(run.objective), converged, run.iterations, run.history, run.message)
 

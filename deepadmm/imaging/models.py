@@ -175,8 +175,8 @@ def _checked_sigma(sigma: float | Tensor | None, images: Tensor) -> Tensor:
         if sigma >= 2 and readable_now(images) and sigma > images.max():
             raise ValueError(f"sigma is in the images' units: for [0, 1], pass {sigma:g} / 255")
         return images.new_full((1, 1, 1, 1), sigma)
-    along_another_axis = sigma.ndim == images.ndim and len(sigma) != sigma.numel()
-    if sigma.numel() not in (1, images.shape[0]) or along_another_axis:
+    along_another_axis = sigma.ndim == images.ndim and sigma.shape[0] != sigma.numel()
+    if (sigma.numel() != images.shape[0] and sigma.numel() != 1) or along_another_axis:
         raise ValueError(f"sigma must be a number or one for each image, got {tuple(sigma.shape)}")
     if readable_now(sigma) and not ((sigma >= 0) & sigma.isfinite()).all():
         raise ValueError("sigma must be finite, and zero or positive")
