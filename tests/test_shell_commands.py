@@ -59,6 +59,13 @@ def users_files(tmp_path, monkeypatch):
     table.assign(alpha0=y, alpha7=y + X[:, 2]).to_csv("yeast.csv", index=False)
     for name in ("penguins.csv", "new.csv"):
         table.assign(species=["Adelie", "Gentoo"] * 20, body_mass_g=y).to_csv(name, index=False)
+    for prefix in ("", "new_"):
+        np.save(f"{prefix}x", random.random((20, 1, 8, 8)))
+        np.save(f"{prefix}y", np.arange(20) % 2)
+    for folder in ("train/cat", "train/dog", "test/cat", "test/dog"):
+        Path("pets", folder).mkdir(parents=True)
+        for turn in range(0, 360, 60):
+            photograph.rotate(turn).save(f"pets/{folder}/{turn}.png")
     for rank in range(3):
         np.savez(f"shard-{rank}", X=X[rank::3], y=y[rank::3])
 

@@ -27,7 +27,8 @@ def side_by_side(
         raise ValueError("--jobs starts processes of its own: run it without torchrun or srun")
     threads, gpus = max(torch.get_num_threads() // jobs, 1), _visible_gpus()
     workers = [_Worker(threads, gpus[slot % len(gpus)] if gpus else None) for slot in range(jobs)]
-    waiting, idle, busy = deque(trials), deque(workers), {}
+    waiting, idle = deque(trials), deque(workers)
+    busy: dict[Any, tuple[_Worker, Trial]] = {}
     try:
         while waiting or busy:
             if waiting and is_finished(waiting[0], output):
@@ -102,7 +103,8 @@ def _serve(pipe: Any, threads: int, gpu: str | None) -> None:
     torch.set_num_threads(threads)
     with suppress(EOFError, BrokenPipeError):
         while True:
-            pipe.send(_outcome(*pipe.recv(), tell=pipe.send))
+            trial, output = pipe.recv()
+            pipe.send(_outcome(trial, output, pipe.send))
 
 
 def _outcome(trial: Trial, output: Path, tell: Callable[[str], None]) -> Outcome:

@@ -124,20 +124,22 @@ DEEPADMM_API list_nonzeros(Coder* coder, Index wide, const void* norms, Index* p
 
 DEEPADMM_API replace_filters(Coder* coder, Index wide, const Geometry* geometry,
                              const void* filters) {
-  return with_codes(coder, wide, geometry, [&](auto codes) { codes.replace_filters(filters); });
+  return with_codes(coder, wide, geometry, [&](auto&& codes) { codes.replace_filters(filters); });
 }
 
 DEEPADMM_API synthesise_codes(Coder* coder, Index wide, const Geometry* geometry,
                               const void* filters, void* signals) {
-  return with_codes(coder, wide, geometry, [&](auto codes) { codes.synthesise(filters, signals); });
+  return with_codes(coder, wide, geometry,
+                    [&](auto&& codes) { codes.synthesise(filters, signals); });
 }
 
 DEEPADMM_API correlate_codes(Coder* coder, Index wide, const Geometry* geometry,
                              const void* signals, void* filters) {
-  return with_codes(coder, wide, geometry, [&](auto codes) { codes.correlate(signals, filters); });
+  return with_codes(coder, wide, geometry,
+                    [&](auto&& codes) { codes.correlate(signals, filters); });
 }
 
 DEEPADMM_API measure_codes(Coder* coder, Index wide, const Geometry* geometry, double* energies,
                            double* sizes) {
-  return with_codes(coder, wide, geometry, [&](auto codes) { codes.measure(energies, sizes); });
+  return with_codes(coder, wide, geometry, [&](auto&& codes) { codes.measure(energies, sizes); });
 }
