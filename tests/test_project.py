@@ -71,7 +71,7 @@ def test_heavy_libraries_load_only_when_needed(code, unwanted):
 def test_the_wheel_holds_every_file_and_trains_outside_the_checkout(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(
-        ROOT / "deepadmm", source / "deepadmm", ignore=shutil.ignore_patterns("__pycache__")
+        ROOT / "deepadmm", source / "deepadmm", ignore=shutil.ignore_patterns("__pycache__", "*.so")
     )
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
