@@ -109,7 +109,7 @@ class Measurement(nn.Module, ABC):
 def require_broadcast(name: str, values: Tensor, data: Tensor, *, own_axes: int = 0) -> None:
     """Axes line up from the end, and the last ``own_axes`` may have any size."""
     axes = range(-min(values.ndim, data.ndim), -own_axes)
-    # Not "in": PyTorch 2.6 traces that as false for a dynamic size.
+    # Not "in", which torch.compile traces as false for a dynamic size.
     misfits = [i for i in axes if values.shape[i] != data.shape[i] and values.shape[i] != 1]
     like_batch = 1 < values.ndim == data.ndim - 1 and 1 < len(values) == len(data)
     remedy = f"For one {name} for each sample, pass {name}[:, None]"
