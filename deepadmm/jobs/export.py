@@ -25,9 +25,12 @@ def export(
     model = load(name).requires_grad_(False)
     inputs = _example_inputs(model, shape)
     model(*inputs.values())  # a wrong shape gets its own message, before the tracer's
+    has_filters = any(isinstance(each, ConvDictionary) for each in model.modules())
+    if has_filters and torch.__version__ < "2.7":
+        raise ValueError("PyTorch 2.6 cannot export the FFTs that filters need: upgrade PyTorch")
     batch = torch.export.Dim.DYNAMIC
     program = torch.export.export(
-        model, tuple(inputs.values()), dynamic_shapes=[{0: batch} for _ in inputs]
+        model, tuple(inputs.values()), dynamic_shapes=[{0: batch} for _ in inputs], strict=False
     )
     program.example_inputs = None
     for node in program.graph.nodes:  # source paths of this computer have no place in the file

@@ -95,6 +95,7 @@ def test_evaluate_measures_recovery_on_fresh_signals(deepadmm):
     assert deepadmm("evaluate model --data synthetic")[1] == "10000 samples: NMSE -2.9 dB\n"
 
 
+@pytest.mark.skipif(torch.__version__ < "2.7", reason="PyTorch 2.6 cannot export an FFT")
 def test_exported_programs_run_in_a_process_without_deepadmm(deepadmm):
     images, (dense, signals) = torch.rand(3, 1, 13, 16), network("dense", 2, batch=3, iterations=2)
     examples = {
