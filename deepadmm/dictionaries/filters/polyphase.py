@@ -4,15 +4,18 @@ import math
 from collections.abc import Sequence
 from functools import partial
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from deepadmm.dictionaries.filters import slabs
 from deepadmm.dictionaries.filters.convolution import LANES, DirectConvolution, fastest_convolution
 from deepadmm.dictionaries.filters.gram import FrequencyGram
+from deepadmm.dictionaries.filters.small_grid import SmallGridConvolution, saves_work
 from deepadmm.dictionaries.filters.wide import WideConvolution
 from deepadmm.dictionaries.operator import Lazy, Operator
 from deepadmm.solver.tensors import LinearMap
+from deepadmm.solver.transforms import runs_eagerly
 
 
 class PolyphaseOperator(Operator):
@@ -35,6 +38,9 @@ class PolyphaseOperator(Operator):
         self._wide = None
         if isinstance(self.convolution, DirectConvolution) and filters.shape[1] >= LANES:
             self._wide = WideConvolution(filters, self.filters, stride, self.origin)
+        self._small_grid = Lazy(
+            partial(SmallGridConvolution, filters, stride, self.origin, code_size)
+        )
 
     def synthesise(self, code: Tensor) -> Tensor:
         if isinstance(self.convolution, DirectConvolution) and slabs.is_large(code):
@@ -51,10 +57,12 @@ class PolyphaseOperator(Operator):
             super().add_analysis(code, signal)
 
     def synthesise_whole(self, code: Tensor) -> Tensor:
-        return self._wide.synthesise(code) if self._wide else super().synthesise_whole(code)
+        wide = self._small_grid() if self._suits_small_grid() else self._wide
+        return wide.synthesise(code) if wide else super().synthesise_whole(code)
 
     def analyse_whole(self, signal: Tensor) -> Tensor:
-        return self._wide.analyse(signal) if self._wide else super().analyse_whole(signal)
+        wide = self._small_grid() if self._suits_small_grid() else self._wide
+        return wide.analyse(signal) if wide else super().analyse_whole(signal)
 
     def pack(self, signal: Tensor) -> Tensor:
         return _split_phases(signal.roll(self.origin, self.axes), self.stride)
@@ -73,7 +81,16 @@ class PolyphaseOperator(Operator):
         return _merge_phases(filters, self.stride)[tuple(map(slice, self.whole_filters.shape))]
 
     def gram_inverse(self, rho: Tensor) -> LinearMap:
+        if self._suits_small_grid() and not rho.ndim:
+            return self._small_grid().code_gram_inverse(rho)
         return self._gram().inverse(rho)
+
+    def _suits_small_grid(self) -> bool:
+        """Only a ridge with gradients, on the code's side, works on whole signals throughout."""
+        if self._wide is None or self.overcomplete or self.filters.is_complex():
+            return False
+        is_training = torch.is_grad_enabled() and runs_eagerly()
+        return is_training and saves_work(self.filters, self.code_size)
 
 
 def _smaller_gram(filters: Tensor, size: Sequence[int]) -> FrequencyGram:
