@@ -3,8 +3,9 @@
 from deepadmm.measurements.base import Measurement
 from deepadmm.measurements.blur import Blur
 from deepadmm.measurements.fourier import Fourier
+from deepadmm.measurements.identity import Identity
 from deepadmm.measurements.jpeg import Jpeg
 from deepadmm.measurements.mask import Mask
 from deepadmm.measurements.matrix import Matrix
 
-__all__ = ["Blur", "Fourier", "Jpeg", "Mask", "Matrix", "Measurement"]
+__all__ = ["Blur", "Fourier", "Identity", "Jpeg", "Mask", "Matrix", "Measurement"]

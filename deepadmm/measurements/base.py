@@ -1,24 +1,47 @@
 """What a network needs from a measurement."""
 
 import copy
+import math
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
 from deepadmm.measurements.constants import matched
+from deepadmm.measurements.losses import LOSSES, Ball, Equality, Loss
 from deepadmm.measurements.refinement import NormalEquations, SignalSolve
-from deepadmm.solver.checks import positive_number
+from deepadmm.solver.checks import one_of, per_sample_numbers, readable_now
 from deepadmm.solver.modules import is_hooked, is_newer, runs
 from deepadmm.solver.tensors import LinearMap
 from deepadmm.solver.transforms import transposed
 
+# A number, or one for each sample.
+Amount = float | Tensor | None
+
+
+class Sampled(NamedTuple):
+    """``W = PA``, where P keeps some entries and only A has a closed form.
+
+    ``whole`` is A, ``sample`` is P and ``spread`` is Pᵀ. ``solve(mu, weight)`` is A's update of z₀.
+    """
+
+    whole: LinearMap
+    solve: Callable[[Tensor, Tensor], SignalSolve]
+    sample: LinearMap
+    spread: LinearMap
+
 
 class Measurement(nn.Module, ABC):
-    """A linear map W with ``W z₀ = s``, or the term ``weight/2 ‖W z₀ − s‖²`` for noisy data.
+    """A linear map W, and a data term on ``y = Wz₀``. With no arguments, that is ``y = s``.
+
+    Args:
+        weight: μ₀, for noisy data: a number, or (batch,).
+        loss: With a weight, "l2" is ``μ₀/2 ‖y − s‖²``, "l1" is ``μ₀ ‖y − s‖₁`` and "poisson" is
+            ``μ₀ Σ (y − s log y)``.
+        radius: ε in ``‖y − s‖₂ ≤ ε``, in place of a weight: a number, or (batch,).
 
     A subclass gives ``forward`` and ``adjoint``, and is then solved by conjugate gradients unless
     it also overrides ``normal_inverse``. W is what calling the module does, hooks included.
@@ -27,9 +50,33 @@ class Measurement(nn.Module, ABC):
     # The methods that a closed form was derived from.
     _closed_form_of: ClassVar[tuple[Callable[..., Any], ...]] = ()
 
-    def __init__(self, *, weight: float | None = None) -> None:
+    weight: Amount
+    # Not "loss" and "radius", which a subclass may have for something else.
+    data_loss = "l2"
+
+    def __init__(self, *, weight: Amount = None, loss: str = "l2", radius: Amount = None) -> None:
         super().__init__()
-        self.weight = None if weight is None else positive_number("weight", weight)
+        self.data_loss = one_of("loss", loss, LOSSES)
+        if radius is not None and (weight is not None or loss != "l2"):
+            other = "a weight" if loss == "l2" else f"loss={loss!r}"
+            raise ValueError(f"radius is a constraint on the ℓ2 error, and cannot go with {other}")
+        if weight is None and loss != "l2":
+            raise ValueError(f"loss={loss!r} needs a weight: without one, Wz₀ = s holds exactly")
+        self._keep("weight", weight, zero=False)
+        self._keep("data_radius", radius, zero=True)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "data_radius"):  # pickled by the first release
+            self.data_radius: Amount = None
+
+    def _keep(self, name: str, value: Amount, zero: bool) -> None:
+        if value is not None:
+            value = per_sample_numbers(name.removeprefix("data_"), value, zero=zero)
+        if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
+            self.register_buffer(name, value)
+        else:
+            setattr(self, name, value)
 
     @abstractmethod
     def forward(self, signal: Tensor) -> Tensor:
@@ -48,15 +95,61 @@ class Measurement(nn.Module, ABC):
 
         ``mu`` is a scalar. ``weight`` is a scalar or has one value for each sample.
         """
-        if not self.closed_form_holds():
+        if self.is_sampled or not self.closed_form_holds():
             return self._equations(mu, weight, like).invert
         solve = self._closed_solve(mu, weight, like)
         return lambda signal: solve(signal / mu, torch.zeros_like(self(signal)))
 
     @property
     def needs_signal_dual(self) -> bool:
-        """Whether ``W z₀ = s`` is a constraint, which the dual u₀ enforces."""
-        return self.weight is None
+        """Whether ``y = Wz₀`` is split off, with the dual u₀. Only a squared loss needs none."""
+        return self.weight is None or self.data_loss != "l2" or self.is_sampled
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether the update of z₀ goes through ``sampled_form``."""
+        return False
+
+    @property
+    def is_iterative(self) -> bool:
+        """Whether ``solve`` should use ``rough_signal_solve``."""
+        return False
+
+    def sampled_form(self, like: Tensor) -> Sampled:
+        """For signals like ``like``, if ``is_sampled``."""
+        raise NotImplementedError
+
+    def rough_signal_solve(
+        self, mu: Tensor, weight: Tensor, like: Tensor, start: Tensor
+    ) -> SignalSolve:
+        """``weighted_signal_solve`` in a few steps: from ``start``, then from its last answer."""
+        raise NotImplementedError
+
+    def starting_signal(self, data: Tensor, like: Tensor) -> Tensor:
+        """The z₀ that the fixed iterations start from, with the dtype of ``like``."""
+        return self.adjoint_like(data, like)
+
+    def loss_on(self, data: Tensor) -> Loss:
+        """The data term, for this data."""
+        if self.data_radius is not None:
+            return Ball(data, _as_tensor(self.data_radius, data))
+        if self.weight is None:
+            return Equality(data, _as_tensor(0.0, data))
+        return LOSSES[self.data_loss](data, _as_tensor(self.weight, data))
+
+    def check_data_term(self, data: Tensor, *, wait: bool = False) -> None:
+        """Raise if it has no meaning for ``data``. With ``wait``, even a GPU's values are read."""
+        for name, amount in (("weight", self.weight), ("radius", self.data_radius)):
+            if isinstance(amount, Tensor) and amount.ndim and amount.shape[0] != data.shape[0]:
+                raise ValueError(
+                    f"{name} has {amount.shape[0]} values, and there are {data.shape[0]} samples"
+                )
+        if self.data_loss == "poisson" and data.is_complex():
+            raise ValueError("loss='poisson' needs real counts, and this data is complex")
+        if self.data_loss == "poisson" and (wait or readable_now(data)) and (data < 0).any():
+            raise ValueError(
+                f"loss='poisson' needs counts, and the signal has a negative one: {data.min():.3g}"
+            )
 
     def closed_form_holds(self) -> bool:
         """Whether this is one of the library's maps, with no hook and no method replaced."""
@@ -84,19 +177,27 @@ class Measurement(nn.Module, ABC):
         return copy.deepcopy(self, {**placed, **{id(p): p for p in self.parameters()}})
 
     def prepare_signal_solve(self, mu: Tensor, rho: Tensor, like: Tensor) -> SignalSolve:
-        """``(fit, data) ↦ argmin_z μ/2 ‖z − fit‖² + w/2 ‖Wz − data‖²``; w is the weight, or ρ."""
-        weight = rho if self.weight is None else rho.new_full((), self.weight)
-        return self.weighted_signal_solve(mu, weight, like)
+        """``(fit, data) ↦ argmin_z μ/2 ‖z − fit‖² + w/2 ‖Wz − data‖²``.
+
+        w is the weight of a squared loss, and otherwise ρ. If ``is_sampled``, A stands for W.
+        """
+        if self.is_sampled:
+            return self.sampled_form(like).solve(mu, rho)
+        is_split = self.weight is None or self.data_loss != "l2"
+        return self.weighted_signal_solve(
+            mu, rho if is_split else _as_tensor(self.weight, rho), like
+        )
 
     def weighted_signal_solve(self, mu: Tensor, weight: Tensor, like: Tensor) -> SignalSolve:
         """The same for a given w: a scalar, or one for each sample."""
         inherited = runs(self, Measurement.normal_inverse)
-        if inherited and self.closed_form_holds():
+        if inherited and self.closed_form_holds() and not self.is_sampled:
             return self._closed_solve(mu, weight, like)
         equations = self._equations(mu, weight, like)
         if inherited or is_newer(self, "forward", than="normal_inverse"):
             return equations.by_corrections(equations.invert)
-        return equations.by_inverse(self.normal_inverse(mu, weight, like), like, self.weight or 1)
+        nominal = math.inf if isinstance(self.weight, Tensor) else self.weight or 1
+        return equations.by_inverse(self.normal_inverse(mu, weight, like), like, nominal)
 
     def _equations(self, mu: Tensor, weight: Tensor, like: Tensor) -> NormalEquations:
         return NormalEquations(self, lambda data: self.adjoint_like(data, like), mu, weight)
@@ -104,6 +205,11 @@ class Measurement(nn.Module, ABC):
     def _closed_solve(self, mu: Tensor, weight: Tensor, like: Tensor) -> SignalSolve:
         """``prepare_signal_solve`` for the map of ``_closed_form_of``."""
         raise NotImplementedError
+
+
+def _as_tensor(amount: Any, like: Tensor) -> Tensor:
+    real = like.real
+    return amount.to(real) if isinstance(amount, Tensor) else real.new_full((), amount)
 
 
 def require_broadcast(name: str, values: Tensor, data: Tensor, *, own_axes: int = 0) -> None:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from deepadmm.measurements.base import Measurement, SignalSolve, require_broadcast
+from deepadmm.measurements.base import Amount, Measurement, SignalSolve, require_broadcast
 from deepadmm.measurements.constants import matched
 from deepadmm.solver.checks import readable_now, shareable
 from deepadmm.solver.tensors import per_sample
@@ -17,8 +17,10 @@ class Mask(Measurement):
 
     mask: Tensor
 
-    def __init__(self, mask: Tensor, *, weight: float | None = None) -> None:
-        super().__init__(weight=weight)
+    def __init__(
+        self, mask: Tensor, *, weight: Amount = None, loss: str = "l2", radius: Amount = None
+    ) -> None:
+        super().__init__(weight=weight, loss=loss, radius=radius)
         self.register_buffer("mask", boolean_mask(mask))
 
     def forward(self, signal: Tensor) -> Tensor:

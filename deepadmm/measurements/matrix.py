@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from deepadmm.measurements.base import Measurement, SignalSolve
+from deepadmm.measurements.base import Amount, Measurement, SignalSolve
 from deepadmm.measurements.constants import matched, remembered
 from deepadmm.solver.checks import floating_tensor, is_constant
 from deepadmm.solver.tensors import LinearMap, full_precision, shifted_inverse
@@ -24,10 +24,12 @@ class Matrix(Measurement):
         self,
         matrix: Tensor,
         *,
-        weight: float | None = None,
+        weight: Amount = None,
+        loss: str = "l2",
+        radius: Amount = None,
         signal_shape: Sequence[int] | None = None,
     ) -> None:
-        super().__init__(weight=weight)
+        super().__init__(weight=weight, loss=loss, radius=radius)
         matrix = floating_tensor("matrix", matrix)
         if matrix.ndim != 2:
             raise ValueError(

@@ -33,6 +33,26 @@ def non_negative_number(name: str, value: Any) -> float:
     return float(value)
 
 
+def per_sample_numbers(name: str, value: Any, *, zero: bool = False) -> float | Tensor:
+    """Positive, or with ``zero`` not negative. One value that needs no gradient is a number."""
+    check = non_negative_number if zero else positive_number
+    if not isinstance(value, (Tensor, np.ndarray, list, tuple)):
+        return check(name, value)
+    values = floating_tensor(name, value if isinstance(value, Tensor) else np.asarray(value, float))
+    if values.is_complex() or not values.numel() or values.shape[1:].numel() != 1:
+        raise ValueError(
+            f"{name} must be a number or have one real value for each sample, "
+            f"got {values.dtype} of shape {tuple(values.shape)}"
+        )
+    if values.numel() == 1 and not values.requires_grad and runs_eagerly():
+        return check(name, values.item())
+    if readable_now(values):
+        check(name, values.min().item())
+    if values.numel() == 1:
+        return values.reshape(()) if values.ndim else values
+    return values.flatten()
+
+
 def usable_device(name: str, value: Any) -> torch.device:
     """The device, once a tensor has been made on it. None is the CPU."""
     try:

@@ -1,0 +1,23 @@
+"""The signal itself, under a data term."""
+
+import torch
+from torch import Tensor
+
+from deepadmm.measurements.base import Measurement, SignalSolve
+from deepadmm.solver.tensors import per_sample
+
+
+class Identity(Measurement):
+    """W = I. It gives a noisy signal its data term: ``Identity(weight=1, loss="l1")``."""
+
+    def forward(self, signal: Tensor) -> Tensor:
+        return signal
+
+    def adjoint(self, data: Tensor) -> Tensor:
+        return data
+
+    _closed_form_of = (forward,)
+
+    def _closed_solve(self, mu: Tensor, weight: Tensor, like: Tensor) -> SignalSolve:
+        share = per_sample(weight / (mu + weight), like).to(like.dtype)
+        return lambda fit, data: torch.lerp(fit.to(like.dtype), data.to(like.dtype), share)
