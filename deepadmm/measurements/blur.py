@@ -5,40 +5,84 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from deepadmm.measurements.base import Measurement, SignalSolve
-from deepadmm.measurements.constants import matched
-from deepadmm.solver.checks import floating_tensor
+from deepadmm.measurements.base import Amount, Measurement, Sampled, SignalSolve
+from deepadmm.measurements.constants import as_signal
+from deepadmm.measurements.kernels import (
+    at_unit_gain,
+    checked_kernel,
+    on_grid,
+    require_fit,
+)
+from deepadmm.solver.checks import one_of
 from deepadmm.solver.tensors import per_sample, squared_modulus, unexpanded, widened
+
+BORDERS = ("circular", "valid")
 
 
 class Blur(Measurement):
     """``s = kernel ∗ z₀`` on every channel, over the last ``kernel.ndim`` axes.
 
-    A kernel of shape (channels, *taps), with an axis more than the signal has after its channels,
-    gives each channel its own. The convolution is circular, with tap ``(k − 1) // 2`` at the
-    origin.
+    Args:
+        kernel: Real taps. With an axis more than the signal has after its channels, it is
+            (channels, *taps). With as many axes as the signal, it is
+            (batch or 1, channels or 1, *taps).
+        border: "circular" wraps around, with tap ``(k − 1) // 2`` at the origin. "valid" keeps
+            only the entries that need no wrapping, as ``scipy.signal.convolve`` does: s is
+            smaller than z₀ by ``k − 1``, and ``s[0]`` is centred on ``z₀[k // 2]``.
     """
 
     kernel: Tensor
+    border = "circular"  # for the first release's pickles
 
-    def __init__(self, kernel: Tensor, *, weight: float | None = None) -> None:
-        super().__init__(weight=weight)
-        kernel = floating_tensor("kernel", kernel)
-        if not 1 <= kernel.ndim <= 4 or kernel.is_complex():
-            raise ValueError(
-                f"kernel must be real with 1 to 4 axes, got {kernel.dtype} {tuple(kernel.shape)}"
-            )
-        self.register_buffer("kernel", kernel)
+    def __init__(
+        self,
+        kernel: Tensor,
+        border: str = "circular",
+        *,
+        weight: Amount = None,
+        loss: str = "l2",
+        radius: Amount = None,
+    ) -> None:
+        super().__init__(weight=weight, loss=loss, radius=radius)
+        self.border = one_of("border", border, BORDERS)
+        self.register_buffer("kernel", checked_kernel(kernel))
 
     def forward(self, signal: Tensor) -> Tensor:
-        return self._filter(signal, self._response(signal))
+        whole = self._filter(signal, self._response(signal))
+        return self._cropped(whole) if self.border == "valid" else whole
 
     def adjoint(self, data: Tensor) -> Tensor:
-        return self._filter(data, self._response(data).conj())
+        whole = self._padded(data) if self.border == "valid" else data
+        return self._filter(whole, self._response(whole).conj())
 
     _closed_form_of = (forward,)
 
+    @property
+    def is_sampled(self) -> bool:
+        return self.border == "valid" and self.closed_form_holds()
+
+    def sampled_form(self, like: Tensor) -> Sampled:
+        """A is the circular blur, and P crops away what wrapped around."""
+        response = self._response(like)
+        return Sampled(
+            lambda signal: self._filter(signal, response),
+            lambda mu, weight: self._closed_solve(mu, weight, like),
+            self._cropped,
+            self._padded,
+        )
+
+    def starting_signal(self, data: Tensor, like: Tensor) -> Tensor:
+        """For "valid", s with its edges repeated: ``Wᴴs`` would fade to black there."""
+        if not self.is_sampled:
+            return super().starting_signal(data, like)
+        margins = self._margins(data)
+        for axis, (before, after) in margins.items():
+            index = torch.arange(-before, data.shape[axis] + after, device=data.device)
+            data = data.index_select(axis, index.clamp(0, data.shape[axis] - 1))
+        return as_signal(at_unit_gain(data, self.kernel, list(margins)), like)
+
     def _closed_solve(self, mu: Tensor, weight: Tensor, like: Tensor) -> SignalSolve:
+        """For the circular blur."""
         response, shift = self._response(like), mu / per_sample(weight, like)
         scale = 1 / (shift + squared_modulus(response))
         kept, gains = shift * scale, response.conj() * scale
@@ -51,28 +95,39 @@ class Blur(Measurement):
 
     def convolved_axes(self, signal: Tensor) -> list[int]:
         """The axes of ``signal`` that the kernel slides along, counted from the end."""
-        taps, size = self.kernel.shape, signal.shape[1:]
-        count = len(taps)
-        if count == len(size) > 2 or (count == len(size) == 2 and self._has_rows_for(size)):
-            count -= 1
-        fits = count <= min(len(size), 3) and (count == len(taps) or taps[0] in (1, size[0]))
-        if not fits or any(k > n for k, n in zip(taps[-count:], size[-count:], strict=True)):
-            raise ValueError(
-                f"kernel of shape {tuple(taps)} does not fit a signal of shape "
-                f"{tuple(signal.shape)}, which is read as (batch, channels, *size)"
-            )
+        count = self._axis_count(signal)
+        require_fit(self.kernel, signal, count)
         return list(range(-count, 0))
+
+    def _axis_count(self, signal: Tensor) -> int:
+        is_plane = signal.ndim == 3 and self.kernel.ndim == 2 and self.border == "circular"
+        if is_plane and not self._has_rows_for(signal.shape[1:]):
+            return 2
+        return min(self.kernel.ndim, max(signal.ndim - 2, 1))
 
     def _has_rows_for(self, size: Sequence[int]) -> bool:
         """Three axes are also (batch, H, W), where a kernel is smaller or has the image's size."""
         return self.kernel.shape[0] == size[0] and self.kernel.shape[1] < size[1]
 
+    def _margins(self, values: Tensor) -> dict[int, tuple[int, int]]:
+        """For each convolved axis, how many entries "valid" drops at its start and its end."""
+        count, taps = self._axis_count(values), self.kernel.shape
+        require_fit(self.kernel, values, count, any_size=True)
+        return {axis: (taps[axis] // 2, (taps[axis] - 1) // 2) for axis in range(-count, 0)}
+
+    def _cropped(self, whole: Tensor) -> Tensor:
+        for axis, (before, after) in self._margins(whole).items():
+            whole = whole.narrow(axis, before, whole.shape[axis] - before - after)
+        return whole
+
+    def _padded(self, data: Tensor) -> Tensor:
+        margins = list(self._margins(data).values())
+        return torch.nn.functional.pad(data, [side for pair in margins[::-1] for side in pair])
+
     def _response(self, like: Tensor) -> Tensor:
-        axes, taps = self.convolved_axes(like), self.kernel.shape
-        padding = [side for axis in axes[::-1] for side in (0, like.shape[axis] - taps[axis])]
-        padded = torch.nn.functional.pad(matched(self.kernel, like), padding)
-        centred = padded.roll([-((taps[axis] - 1) // 2) for axis in axes], axes)
-        return (torch.fft.fftn if like.is_complex() else torch.fft.rfftn)(centred, dim=axes)
+        axes = self.convolved_axes(like)
+        transform = torch.fft.fftn if like.is_complex() else torch.fft.rfftn
+        return transform(on_grid(self.kernel, like, axes), dim=axes)
 
     def _filter(self, signal: Tensor, gains: Tensor) -> Tensor:
         return self._signal(self._spectrum(signal) * gains, signal)

@@ -43,3 +43,8 @@ def matched(values: Tensor, like: Tensor) -> Tensor:
     if type(like) is not Tensor:  # a fake tensor's company must not outlive its trace
         return values.to(device, dtype)
     return remembered(values, (device, dtype), lambda source: source.to(device, dtype))
+
+
+def as_signal(values: Tensor, like: Tensor) -> Tensor:
+    """With the dtype of ``like``: a real signal sees the real part."""
+    return (values if like.is_complex() else values.real).to(like.dtype)

@@ -1,69 +1,167 @@
-"""Samples of the Fourier transform."""
+"""Samples of the Fourier transform, of the signal or of what each coil sees of it."""
 
 import warnings
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from deepadmm.measurements.base import Measurement, SignalSolve
-from deepadmm.measurements.constants import matched
+from deepadmm.measurements.base import Amount, Measurement, Sampled, SignalSolve
+from deepadmm.measurements.constants import as_signal, matched
 from deepadmm.measurements.mask import boolean_mask, masked
-from deepadmm.solver.checks import positive_integer
-from deepadmm.solver.tensors import per_sample, unexpanded, widened
+from deepadmm.solver.checks import floating_tensor, positive_integer
+from deepadmm.solver.tensors import per_sample, squared_modulus, unexpanded, widened
 
 # A mask with so few rows is no image: they are channels, or samples.
 _MOST_COLOURS = 3
+# Where the coils have less than this share of their greatest energy, the start stays dark.
+_FAINTEST = 1e-2
 
 
 class Fourier(Measurement):
-    """``s = mask ⊙ fftn(z₀, norm="ortho")``, with frequency zero first, as ``torch.fft`` has it.
+    """``s = mask ⊙ fftn(coils ⊙ z₀, norm="ortho")``. z₀ is real unless the dictionary is complex.
 
-    The transform runs over the last ``ndim`` axes: by default those after the channels, or the
-    last one of (batch, size). ``mask`` broadcasts to s, whose other entries are ignored. z₀ is real
-    unless the dictionary is complex.
+    Args:
+        mask: It broadcasts to s, whose other entries are ignored.
+        coils: Real or complex sensitivities, as (coils, *size) or (batch, coils, *size). z₀ is
+            then (batch, 1, *size), and s is (batch, coils, *size).
+        centred: If false, frequency zero comes first, as ``torch.fft`` has it. If true, the
+            transform is ``fftshift(fftn(ifftshift(·)))``, as in fastMRI: frequency zero and the
+            image's origin are both at ``n // 2``.
+        ndim: How many of the last axes are transformed: by default those after the channels, or
+            the last one of (batch, size).
     """
 
     mask: Tensor
+    coils: Tensor | None
     ndim: int | None = None
+    centred = False  # for the first release's pickles
 
     def __init__(
-        self, mask: Tensor, *, weight: float | None = None, ndim: int | None = None
+        self,
+        mask: Tensor,
+        coils: Tensor | None = None,
+        centred: bool = False,
+        *,
+        weight: Amount = None,
+        loss: str = "l2",
+        radius: Amount = None,
+        ndim: int | None = None,
     ) -> None:
-        super().__init__(weight=weight)
+        super().__init__(weight=weight, loss=loss, radius=radius)
+        if loss == "poisson":
+            raise ValueError("loss='poisson' needs real counts, and Fourier's data is complex")
+        if centred not in (True, False):
+            raise ValueError(f"centred must be True or False, got {centred!r}")
         self.register_buffer("mask", boolean_mask(mask))
+        self.register_buffer("coils", None if coils is None else floating_tensor("coils", coils))
+        self.centred = bool(centred)
         self.ndim = None if ndim is None else positive_integer("ndim", ndim)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "coils"):  # pickled by the first release
+            self.register_buffer("coils", None)
+
     def forward(self, signal: Tensor) -> Tensor:
-        signal = unexpanded(widened(signal))
-        return self.observed(torch.fft.fftn(signal, dim=self._axes(signal), norm="ortho"))
+        return self.observed(self._whole(signal))
 
     def adjoint(self, data: Tensor) -> Tensor:
-        return unexpanded(torch.fft.ifftn(self.observed(data), dim=self._axes(data), norm="ortho"))
+        return self._whole_adjoint(self.observed(data))
 
     def observed(self, data: Tensor) -> Tensor:
+        if self.coils is not None:
+            self._require_coils_fit(self.coils, data, is_data=True)
         return masked(self.mask, data)
 
     _closed_form_of = (forward, observed)
 
+    @property
+    def is_sampled(self) -> bool:
+        return self.coils is not None and self.closed_form_holds()
+
+    def sampled_form(self, like: Tensor) -> Sampled:
+        """A is the transform of every coil's image, so ``AᴴA = Σ|coils|²``. P is the mask."""
+        energy = self._coil_energy(like)
+
+        def solver(mu: Tensor, weight: Tensor) -> SignalSolve:
+            shift = mu / per_sample(weight, like)
+            scale = 1 / (shift + energy)
+            return lambda fit, target: (
+                scale * (shift * fit + as_signal(self._whole_adjoint(target), widened(like)))
+            )
+
+        return Sampled(self._whole, solver, self.observed, self.observed)
+
+    def starting_signal(self, data: Tensor, like: Tensor) -> Tensor:
+        """``Wᴴs / Σ|coils|²``, which has the image's scale whatever the coils' is."""
+        signal = super().starting_signal(data, like)
+        if not self.is_sampled:
+            return signal
+        energy = self._coil_energy(signal)
+        least = _FAINTEST * energy.amax(list(range(2 - signal.ndim, 0)), keepdim=True)
+        return signal / energy.maximum(least).clamp_min(torch.finfo(energy.dtype).tiny)
+
     def _closed_solve(self, mu: Tensor, weight: Tensor, like: Tensor) -> SignalSolve:
+        """Without coils."""
         axes, mask, weight = self._axes(like), matched(self.mask, like), per_sample(weight, like)
         seen = mask.to(mu.dtype).expand(like.shape)
         if not like.is_complex():  # a real signal ties each frequency to its negative
-            seen = (seen + seen.flip(axes).roll([1] * len(axes), axes)) / 2
+            steps = [1 - like.shape[axis] % 2 if self.centred else 1 for axis in axes]
+            seen = (seen + seen.flip(axes).roll(steps, axes)) / 2
         gains = weight / (mu + weight * torch.where(mask, seen, 1.0))
 
         def solve(fit: Tensor, data: Tensor) -> Tensor:
-            miss = data - torch.fft.fftn(widened(fit), dim=axes, norm="ortho")
-            move = torch.fft.ifftn(torch.where(mask, miss, 0) * gains, dim=axes, norm="ortho")
-            return fit + (unexpanded(move) if like.is_complex() else move.real)
+            miss = torch.where(mask, data - self._transform(fit, axes), 0)
+            move = self._transform(miss * gains, axes, inverse=True)
+            return fit + (move if like.is_complex() else move.real)
 
         return solve
+
+    def _whole(self, signal: Tensor) -> Tensor:
+        if self.coils is not None:
+            self._require_coils_fit(self.coils, signal, is_data=False)
+            signal = widened(signal) * matched(self.coils, signal)
+        return self._transform(signal, self._axes(signal))
+
+    def _whole_adjoint(self, spectra: Tensor) -> Tensor:
+        images = self._transform(spectra, self._axes(spectra), inverse=True)
+        if self.coils is None:
+            return images
+        return (matched(self.coils, images).conj() * images).sum(1, keepdim=True)
+
+    def _transform(self, values: Tensor, axes: list[int], *, inverse: bool = False) -> Tensor:
+        transform, values = torch.fft.ifftn if inverse else torch.fft.fftn, widened(values)
+        values = torch.fft.ifftshift(values, axes) if self.centred else unexpanded(values)
+        values = transform(values, dim=axes, norm="ortho")
+        return torch.fft.fftshift(values, axes) if self.centred else unexpanded(values)
+
+    def _coil_energy(self, like: Tensor) -> Tensor:
+        assert self.coils is not None
+        self._require_coils_fit(self.coils, like, is_data=False)
+        return squared_modulus(matched(self.coils, like)).sum(1 - like.ndim, keepdim=True)
+
+    def _require_coils_fit(self, coils: Tensor, values: Tensor, *, is_data: bool) -> None:
+        own, shape, count = coils.shape, values.shape, self.ndim or values.ndim - 2
+        fits = 0 < count <= values.ndim - 2 and 0 <= values.ndim - coils.ndim <= 1
+        if fits:
+            # Along an axis that is not transformed, such as time, the coils may stay the same.
+            free = [i for i in range(-coils.ndim, -count) if i != 1 - values.ndim]
+            fits = own[-count:] == shape[-count:]
+            fits = fits and all(own[i] == shape[i] or own[i] == 1 for i in free)
+            fits = fits and shape[1] == (own[1 - values.ndim] if is_data else 1)
+        if not fits:
+            raise ValueError(
+                f"coils of shape {tuple(own)} do not fit {'data' if is_data else 'a signal'} of "
+                f"shape {tuple(shape)}. Coils are (coils, *size) or (batch, coils, *size), the "
+                "signal is (batch, 1, *size), and the data is (batch, coils, *size)."
+            )
 
     def _axes(self, signal: Tensor) -> list[int]:
         count = self.ndim or max(signal.ndim - 2, 1)
         if count > signal.ndim:
             raise ValueError(f"ndim is {count}, and the signal has shape {tuple(signal.shape)}")
-        if self.ndim is None and count == 1 and self.mask.ndim > 1:
+        if self.ndim is None and self.coils is None and count == 1 and self.mask.ndim > 1:
             self._refuse_an_image(signal)
         return list(range(-count, 0))
 

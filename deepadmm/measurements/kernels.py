@@ -1,0 +1,56 @@
+"""What a blur and a downsampling share: a kernel's axes, its frequency response and its gain."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from deepadmm.measurements.constants import matched
+from deepadmm.solver.checks import floating_tensor
+
+MOST_AXES = 3
+
+
+def checked_kernel(kernel: Tensor) -> Tensor:
+    kernel = floating_tensor("kernel", kernel)
+    if not 1 <= kernel.ndim <= MOST_AXES + 2 or kernel.is_complex() or not kernel.numel():
+        raise ValueError(
+            f"kernel must be real with 1 to {MOST_AXES + 2} axes, none of them empty; "
+            f"got {kernel.dtype} {tuple(kernel.shape)}"
+        )
+    return kernel
+
+
+def require_fit(kernel: Tensor, signal: Tensor, count: int, *, any_size: bool = False) -> None:
+    """The last ``count`` axes are taps, and those before them broadcast to the signal's."""
+    taps, shape, cause = kernel.shape, signal.shape, ""
+    if count > MOST_AXES or count >= signal.ndim or kernel.ndim > signal.ndim:
+        cause = "it has too many axes"
+    # Not "in", which torch.compile traces as false for a dynamic size.
+    elif any(taps[i] != shape[i] and taps[i] != 1 for i in range(-kernel.ndim, -count)):
+        cause = "its first axes must be (channels or 1) or (batch or 1, channels or 1)"
+        if kernel.ndim == signal.ndim - 1 and taps[0] == shape[0]:
+            cause += ". For one kernel for each sample, pass kernel[:, None]"
+    elif not any_size and any(taps[i] > shape[i] for i in range(-count, 0)):
+        cause = "it is larger than the signal"
+    if cause:
+        raise ValueError(
+            f"kernel of shape {tuple(taps)} does not fit a signal of shape {tuple(shape)}, "
+            f"which is read as (batch, channels, *size): {cause}"
+        )
+
+
+def on_grid(kernel: Tensor, like: Tensor, axes: Sequence[int]) -> Tensor:
+    """The kernel at the size of ``like``, wrapped so that tap ``(k − 1) // 2`` comes first."""
+    taps = kernel.shape
+    padding = [side for axis in axes[::-1] for side in (0, like.shape[axis] - taps[axis])]
+    padded = torch.nn.functional.pad(matched(kernel, like), padding)
+    return padded.roll([-((taps[axis] - 1) // 2) for axis in axes], axes)
+
+
+def at_unit_gain(values: Tensor, kernel: Tensor, axes: Sequence[int]) -> Tensor:
+    """``values`` over the kernel's sum. A kernel that sums to about zero gives about zero."""
+    kernel = matched(kernel, values)
+    total, bound = kernel.sum(axes, keepdim=True), kernel.abs().sum(axes, keepdim=True)
+    energy = torch.maximum(total.square(), bound.square() / 16)
+    return values * (total / energy.clamp_min(torch.finfo(energy.dtype).tiny))
