@@ -7,7 +7,12 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 KERNEL := deepadmm/fast/native/kernel
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --quiet --numprocesses 2 --dist worksteal
 
-.PHONY: install test test-kernel lint docs gallery demo benchmark
+# DeepInverse has a folder of its own. Beside a CPU build of PyTorch, the torchvision that it needs
+# fails to import without .ci/deepinv, and merely being installed would make Lightning fail too.
+DEEPINV := $(abspath $(VENV))/deepinv
+WITH_DEEPINV := PYTHONPATH=$(DEEPINV):$(abspath .ci/deepinv)
+
+.PHONY: install test test-kernel test-deepinv lint docs gallery demo benchmark
 
 install: $(VENV)/.installed
 
@@ -25,6 +30,16 @@ test-kernel: install
 	DEEPADMM_KERNEL=off $(PYTEST) tests/network tests/measurements tests/jobs/test_encode.py
 	bash .ci/sanitize $(abspath $(BIN))/python
 
+$(DEEPINV)/.installed: $(VENV)/.installed
+	rm -rf $(DEEPINV)
+	$(INSTALL) --target $(DEEPINV) --no-deps deepinv einops h5py natsort torchvision
+	touch $@
+
+# The tests that are skipped without DeepInverse. The import makes sure that they are not.
+test-deepinv: $(DEEPINV)/.installed
+	$(WITH_DEEPINV) $(BIN)/python -c "import deepinv"
+	$(WITH_DEEPINV) $(PYTEST) -k "test_physics or deepinverse"
+
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -35,8 +50,8 @@ lint: install
 docs: install
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/site
 
-gallery: install
-	cd docs/gallery && for script in ../../examples/*.py; do $(abspath $(BIN))/python $$script || exit; done
+gallery: $(DEEPINV)/.installed
+	cd docs/gallery && for script in ../../examples/*.py; do $(WITH_DEEPINV) $(abspath $(BIN))/python $$script || exit; done
 
 demo: install
 	$(BIN)/deepadmm train --config denoise-quick --output runs/demo --force
