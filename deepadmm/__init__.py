@@ -12,6 +12,7 @@ from deepadmm._moved import MovedModules
 if TYPE_CHECKING:
     from deepadmm import consensus, estimators, imaging, layers, measurements
     from deepadmm.dictionaries import ConvDictionary, DenseDictionary, Dictionary
+    from deepadmm.imaging.deepinverse import as_deepinv
     from deepadmm.io.models.descriptions import register
     from deepadmm.io.models.saved import load, save
     from deepadmm.network import ADMMNet, Solution
@@ -26,6 +27,7 @@ __all__ = [
     "DenseDictionary",
     "Dictionary",
     "Solution",
+    "as_deepinv",
     "consensus",
     "estimators",
     "imaging",
@@ -45,6 +47,7 @@ _HOMES = {
     "DenseDictionary": "dictionaries",
     "Dictionary": "dictionaries",
     "Solution": "network",
+    "as_deepinv": "imaging.deepinverse",
     "load": "io.models.saved",
     "plot_atoms": "reports.atoms",
     "register": "io.models.descriptions",

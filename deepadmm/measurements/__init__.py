@@ -8,5 +8,16 @@ from deepadmm.measurements.identity import Identity
 from deepadmm.measurements.jpeg import Jpeg
 from deepadmm.measurements.mask import Mask
 from deepadmm.measurements.matrix import Matrix
+from deepadmm.measurements.physics import Physics
 
-__all__ = ["Blur", "Downsample", "Fourier", "Identity", "Jpeg", "Mask", "Matrix", "Measurement"]
+__all__ = [
+    "Blur",
+    "Downsample",
+    "Fourier",
+    "Identity",
+    "Jpeg",
+    "Mask",
+    "Matrix",
+    "Measurement",
+    "Physics",
+]

@@ -1,7 +1,5 @@
 """What a blur and a downsampling share: a kernel's axes, its frequency response and its gain."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
@@ -40,7 +38,7 @@ def require_fit(kernel: Tensor, signal: Tensor, count: int, *, any_size: bool = 
         )
 
 
-def on_grid(kernel: Tensor, like: Tensor, axes: Sequence[int]) -> Tensor:
+def on_grid(kernel: Tensor, like: Tensor, axes: list[int]) -> Tensor:
     """The kernel at the size of ``like``, wrapped so that tap ``(k − 1) // 2`` comes first."""
     taps = kernel.shape
     padding = [side for axis in axes[::-1] for side in (0, like.shape[axis] - taps[axis])]
@@ -48,7 +46,7 @@ def on_grid(kernel: Tensor, like: Tensor, axes: Sequence[int]) -> Tensor:
     return padded.roll([-((taps[axis] - 1) // 2) for axis in axes], axes)
 
 
-def at_unit_gain(values: Tensor, kernel: Tensor, axes: Sequence[int]) -> Tensor:
+def at_unit_gain(values: Tensor, kernel: Tensor, axes: list[int]) -> Tensor:
     """``values`` over the kernel's sum. A kernel that sums to about zero gives about zero."""
     kernel = matched(kernel, values)
     total, bound = kernel.sum(axes, keepdim=True), kernel.abs().sum(axes, keepdim=True)

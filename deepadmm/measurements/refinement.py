@@ -39,12 +39,14 @@ class NormalEquations:
     def invert(self, signal: Tensor) -> Tensor:
         return conjugate_gradients(self.apply, signal)
 
+    def residual(self, signal: Tensor, fit: Tensor, data: Tensor) -> Tensor:
+        return self.mu * (fit - signal) + self._pull(data - self.measure(signal))
+
     def by_corrections(self, inverse: LinearMap, passes: int = 1) -> SignalSolve:
         def solve(fit: Tensor, data: Tensor) -> Tensor:
             signal = fit + inverse(self._pull(data - self.measure(fit)))
             for _ in range(passes - 1):
-                miss = self.mu * (fit - signal) + self._pull(data - self.measure(signal))
-                signal = signal + inverse(miss)
+                signal = signal + inverse(self.residual(signal, fit, data))
             return signal
 
         return solve

@@ -1,0 +1,39 @@
+"""What ``as_deepinv`` returns. Importing this needs DeepInverse."""
+
+from typing import Any
+
+from deepinv import models
+from torch import Tensor
+
+from deepadmm.imaging.models import Denoiser
+from deepadmm.measurements import Measurement, Physics
+from deepadmm.network import ADMMNet
+
+
+class ADMMDenoiser(models.Denoiser):
+    def __init__(self, denoiser: Denoiser) -> None:
+        super().__init__()
+        self.denoiser = denoiser
+
+    def forward(self, x: Tensor, sigma: float | Tensor | None = None, **_: Any) -> Tensor:
+        denoised: Tensor = self.denoiser(x, sigma)
+        return denoised.to(x.dtype)
+
+
+class ADMMReconstructor(models.Reconstructor):
+    """``term`` holds the data term. ``limits`` are for ``solve``, or None for fixed iterations."""
+
+    def __init__(self, network: ADMMNet, term: Measurement, limits: dict[str, Any] | None) -> None:
+        super().__init__()
+        self.network, self.term, self.limits = network, term, limits
+
+    def forward(self, y: Tensor, physics: Any, **_: Any) -> Tensor:
+        term = self.term
+        measurement = Physics(
+            physics, weight=term.weight, loss=term.data_loss, radius=term.data_radius
+        )
+        data = measurement.observed(y)
+        if self.limits is not None:
+            return self.network.solve(data, measurement, **self.limits).signal
+        signal: Tensor = self.network(data, measurement)
+        return signal

@@ -1,0 +1,82 @@
+"""Any linear operator of DeepInverse."""
+
+import math
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from deepadmm.measurements.base import Amount, Measurement, SignalSolve
+from deepadmm.measurements.foreign import ForeignMap
+from deepadmm.measurements.warm_start import accurate_solve, rough_solve
+from deepadmm.solver.tensors import conjugate_gradients, sample_norm
+from deepadmm.solver.transforms import runs_eagerly
+
+# Least squares by so few steps has the signal's scale, and has not yet amplified the noise.
+_STARTING_STEPS, _STARTING_SHARE = 8, 1e-3
+
+
+class Physics(Measurement):
+    """``s = physics.A(z₀)``, for a ``deepinv.physics.LinearPhysics``.
+
+    Its noise and sensor models are never applied. z₀ has the shape that ``A_adjoint`` gives, and
+    is updated by conjugate gradients. Where ``A_adjoint`` is not the exact adjoint, autograd's is
+    used. If the physics measures a ``TensorList`` y, then s is ``observed(y)``.
+    """
+
+    def __init__(
+        self, physics: Any, *, weight: Amount = None, loss: str = "l2", radius: Amount = None
+    ) -> None:
+        super().__init__(weight=weight, loss=loss, radius=radius)
+        _require_linear_physics(physics)
+        self.physics, self._map = physics, ForeignMap(physics)
+
+    def forward(self, signal: Tensor) -> Tensor:
+        return self._current().forward(signal)
+
+    def adjoint(self, data: Tensor) -> Tensor:
+        return self._current().adjoint(data)
+
+    def observed(self, data: Tensor | Sequence[Tensor]) -> Tensor:
+        """A tensor as it is, and the parts of a ``TensorList`` side by side, (batch, entries)."""
+        return self._current().joined(data)
+
+    @property
+    def is_iterative(self) -> bool:
+        return True
+
+    def starting_signal(self, data: Tensor, like: Tensor) -> Tensor:
+        """A few steps towards least squares, since ``Wᴴs`` may have any scale."""
+        back = self.adjoint_like(data, like)
+        within = _STARTING_SHARE * sample_norm(back.detach())
+        return conjugate_gradients(
+            lambda z: self.adjoint_like(self(z), like), back, _STARTING_STEPS, within=within
+        )
+
+    def rough_signal_solve(
+        self, mu: Tensor, weight: Tensor, like: Tensor, start: Tensor
+    ) -> SignalSolve:
+        return rough_solve(self._equations(mu, weight, like), start)
+
+    def weighted_signal_solve(self, mu: Tensor, weight: Tensor, like: Tensor) -> SignalSolve:
+        if not runs_eagerly():
+            return super().weighted_signal_solve(mu, weight, like)
+        tol = math.sqrt(torch.finfo(like.dtype).eps) / 3
+        return accurate_solve(self._equations(mu, weight, like), tol, self._current().unchanged())
+
+    def _current(self) -> ForeignMap:
+        if self._map.physics is not self.physics:
+            _require_linear_physics(self.physics)
+            self._map = ForeignMap(self.physics)
+        return self._map
+
+
+def _require_linear_physics(physics: Any) -> None:
+    # Whoever has a physics has imported DeepInverse.
+    kinds, name = sys.modules.get("deepinv.physics"), type(physics).__name__
+    if kinds is None or not isinstance(physics, kinds.Physics):
+        raise ValueError(f"physics must be a deepinv.physics.LinearPhysics, got a {name}")
+    if not isinstance(physics, kinds.LinearPhysics):
+        raise ValueError(f"physics must be linear, and {name} is no deepinv.physics.LinearPhysics")
