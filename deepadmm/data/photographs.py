@@ -1,4 +1,4 @@
-"""The photographs that ship inside scikit-image, so that nothing is downloaded."""
+"""Photographs that ship inside scikit-image and other dependencies, so nothing is downloaded."""
 
 from importlib.resources import files
 from pathlib import Path
@@ -16,8 +16,23 @@ TRAINING = (
 )
 VALIDATION = ("coins.png",)
 TEST = ("camera.png", "chelsea.png", "rocket.jpg")
+# Each source's name, with the photographs that it validates on. They all train on the same ones.
+SOURCES = {
+    "photographs": VALIDATION,
+    "photographs-extended": (
+        *VALIDATION,
+        *("page.png", "text.png", "china.jpg", "flower.jpg", "grace_hopper.jpg"),
+    ),
+}
+
+_IN_SKIMAGE = "skimage", "data"
+_ELSEWHERE = {
+    "china.jpg": ("sklearn", "datasets/images"),
+    "flower.jpg": ("sklearn", "datasets/images"),
+    "grace_hopper.jpg": ("matplotlib", "mpl-data/sample_data"),
+}
 
 
 def photographs(names: tuple[str, ...]) -> list[Path]:
-    folder = Path(str(files("skimage"))) / "data"
-    return [folder / name for name in names]
+    places = {name: _ELSEWHERE.get(name, _IN_SKIMAGE) for name in names}
+    return [Path(str(files(package)), folder, name) for name, (package, folder) in places.items()]

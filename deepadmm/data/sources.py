@@ -19,6 +19,7 @@ from deepadmm.io.images.reading import read_image
 
 _VALIDATION_SIDE = 256
 VALIDATION_BATCH = 1000
+_PARTS_PER_ATOM = 3
 
 
 class Clean(NamedTuple):
@@ -169,6 +170,7 @@ class SyntheticConfig:
         training_density: The same while training, if it differs. A little more than density
             makes common the rare, hard signals that dominate the error.
         seed: The seed of D, which does not change with the run's seed.
+        parts: Plants two layers: D has this many Gaussian parts, and each atom mixes three of them.
     """
 
     signal_size: int = 32
@@ -176,6 +178,7 @@ class SyntheticConfig:
     density: float = 0.1
     training_density: float | None = None
     seed: int = 0
+    parts: int | None = None
 
 
 class Synthetic(Source):
@@ -193,8 +196,12 @@ class Synthetic(Source):
 
     @classmethod
     def planted(cls, config: SyntheticConfig, validation: int | None) -> "Synthetic":
-        shape = config.signal_size, config.atoms
-        matrix = np.random.default_rng(config.seed).standard_normal(shape)
+        random = np.random.default_rng(config.seed)
+        if config.parts is None:
+            matrix = random.standard_normal((config.signal_size, config.atoms))
+        else:
+            mixtures = _mixtures(config.parts, config.atoms, random)
+            matrix = random.standard_normal((config.signal_size, config.parts)) @ mixtures
         matrix /= np.linalg.norm(matrix, axis=0)
         return cls(torch.from_numpy(matrix).float(), config, validation)
 
@@ -211,3 +218,11 @@ class Synthetic(Source):
         values = random.standard_normal(shape, np.float32)
         codes = torch.from_numpy(values * (random.random(shape, np.float32) < density))
         return Clean(self.dictionary(codes), codes)
+
+
+def _mixtures(parts: int, atoms: int, random: np.random.Generator) -> np.ndarray:
+    """(parts, atoms), with a few entries of ±1 in each column."""
+    if parts < _PARTS_PER_ATOM:
+        raise ValueError(f"synthetic.parts must be {_PARTS_PER_ATOM} or more, got {parts}")
+    chosen = random.random((parts, atoms)).argsort(0) < _PARTS_PER_ATOM
+    return np.where(chosen, random.choice([-1.0, 1.0], chosen.shape), 0.0)

@@ -5,6 +5,8 @@ import itertools
 import json
 import os
 import re
+import shutil
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
@@ -23,7 +25,14 @@ _KEYS = ("base", "seeds", "overrides", "grid")
 _FINISHED = "finished.json"
 # The lines that later keys add to a resolved config at their defaults. A digest leaves them out,
 # so that a sweep still finds the runs that an earlier release finished.
-_LATER_DEFAULTS = ("      density: 0.1", "    start: zero", "  labels: null", "  labels_key: null")
+_LATER_DEFAULTS = (
+    "      density: 0.1",
+    "    start: zero",
+    "  labels: null",
+    "  labels_key: null",
+    "      norm_spread: 1.0",
+    "    parts: null",
+)
 
 
 @dataclass(frozen=True)
@@ -79,6 +88,26 @@ def is_finished(trial: Trial, output: Path) -> bool:
     return (output / trial.folder / _FINISHED).exists()
 
 
+def reuse(trials: Sequence[Trial], output: Path, elsewhere: Path) -> None:
+    """Copy in the finished runs under ``elsewhere`` that have a trial's config and seed."""
+    if not elsewhere.is_dir():
+        raise ValueError(f"--reuse: {elsewhere} is not a folder")
+    finished = {_identity(path.parent): path.parent for path in sorted(elsewhere.rglob(_FINISHED))}
+    for trial in claimed([t for t in trials if _identity(t.folder) in finished], output):
+        source, target = finished[_identity(trial.folder)], output / trial.folder
+        if not is_finished(trial, output):
+            # The mark comes last, so that a copy that is cut short does not count.
+            unmarked = shutil.ignore_patterns(_FINISHED)
+            shutil.copytree(source, target, ignore=unmarked, dirs_exist_ok=True)
+            with atomic_write(target / _FINISHED) as temporary:
+                shutil.copyfile(source / _FINISHED, temporary)
+
+
+def _identity(run: Path) -> tuple[str, str]:
+    """The config's digest and the seed, from a run's folder. Labels differ between sweeps."""
+    return run.parent.name.rpartition("-")[2], run.name
+
+
 def is_one_of_several_ranks() -> bool:
     return any(int(os.environ.get(name, 1)) > 1 for name in ("WORLD_SIZE", "SLURM_NTASKS"))
 
@@ -125,9 +154,12 @@ def run_trial(trial: Trial, output: Path, *, quiet: bool = False) -> dict[str, A
         return dict(json.loads((folder / _FINISHED).read_text()))
     resume = (folder / CHECKPOINT).exists()
     words = ([] if resume else trial.words) + ["--trainer.enable_progress_bar=false"] * quiet
+    began = time.process_time()
     summary = train(words, folder, resume=resume, force=True, relaunch=False)
     scores = {name: value for name, value in summary.metrics.items() if name.startswith("val_")}
     figures = {**scores, "parameters": summary.parameters, "seconds": summary.metrics["seconds"]}
+    if not resume:  # the earlier part's is not known
+        figures["processor_seconds"] = round(time.process_time() - began, 2)
     if summary.leader:
         with atomic_write(folder / _FINISHED) as temporary:
             temporary.write_text(json.dumps(figures))

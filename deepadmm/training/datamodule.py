@@ -28,8 +28,9 @@ class Signals(LightningDataModule):
     """Clean signals, and how they are degraded.
 
     Args:
-        source: "photographs" (those inside scikit-image), "synthetic", a folder of images, or an
-            array file with one signal on each index of its first axis.
+        source: "photographs" (those inside scikit-image), "photographs-extended" (which validates
+            on six, not one), "synthetic", a folder of images, or an array file with one signal on
+            each index of its first axis.
         key: The signals' name in a .npz or .mat file that holds several arrays.
         codes: An array file with the signals' codes, for the objective "codes".
         codes_key: The codes' name in that file.
@@ -73,7 +74,7 @@ class Signals(LightningDataModule):
             raise ValueError("data.source is empty")
         if source == "synthetic":
             self.source = sources.Synthetic.planted(synthetic or SyntheticConfig(), validation)
-        elif source != "photographs" and not Path(source).is_dir():
+        elif source not in photographs.SOURCES and not Path(source).is_dir():
             if not Path(source).exists():
                 raise ValueError(
                     f"data.source {source!r} is no file or folder, nor photographs or synthetic"
@@ -111,7 +112,7 @@ class Signals(LightningDataModule):
         if isinstance(source, sources.Arrays) and self.names_labels:
             names = read_labels(Path(self._labels or path), self._labels_key, len(source.signals))
             self.source = LabelledArrays(source.signals, names, self._validation)
-        elif isinstance(source, sources.Images) and self._path != "photographs":
+        elif isinstance(source, sources.Images) and self._path not in photographs.SOURCES:
             if self.names_labels:
                 raise ValueError("data.labels goes with an array: set it to null for a folder")
             (channels, crop, _), cache = source.signal_shape, source.cache_bytes
@@ -187,8 +188,8 @@ def _tensor(path: str, key: str | None) -> Tensor:
 
 
 def _image_files(source: str, validation: int | None) -> tuple[list[Path], list[Path]]:
-    if source == "photographs":
-        names = photographs.TRAINING, photographs.VALIDATION
+    if source in photographs.SOURCES:
+        names = photographs.TRAINING, photographs.SOURCES[source]
         return photographs.photographs(names[0]), photographs.photographs(names[1])
     paths = list_images(Path(source), recursive=True)
     if len(paths) < 2:

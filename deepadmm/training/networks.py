@@ -13,6 +13,7 @@ from deepadmm.dictionaries import ConvDictionary, DenseDictionary, Dictionary
 from deepadmm.io.arrays import read_array
 from deepadmm.io.models.descriptions import check_depth
 from deepadmm.network import ADMMNet
+from deepadmm.solver.checks import positive_number
 
 
 @dataclass
@@ -28,6 +29,8 @@ class LayerConfig:
         mu: The first value of μ.
         init: "random", "planted" (the synthetic source's matrix), or an array file.
         density: The share of nonzero codes that the threshold "auto" starts with.
+        norm_spread: Scales the first atoms badly, over this ratio of the largest factor to the
+            smallest. Thresholds per atom follow, so one layer poses the same problem as before.
     """
 
     atoms: int = 64
@@ -38,6 +41,7 @@ class LayerConfig:
     mu: float = 1.0
     init: str = "random"
     density: float = 0.1
+    norm_spread: float = 1.0
 
 
 @dataclass
@@ -86,6 +90,8 @@ def build_network(config: NetworkConfig, source: Source) -> ADMMNet:
             raise ValueError(
                 f"init {layer.init!r} has {shape[0]} atoms, but atoms is {layer.atoms}"
             )
+        atoms = dictionaries[-1].atoms().detach()
+        atoms.movedim(0, -1).mul_(_norm_factors(layer))
     return ADMMNet(
         dictionaries,
         iterations=config.iterations,
@@ -104,7 +110,13 @@ def build_network(config: NetworkConfig, source: Source) -> ADMMNet:
 
 def _threshold(layer: LayerConfig) -> Tensor:
     value = 1.0 if layer.threshold == "auto" else layer.threshold  # until it is calibrated
-    return torch.full((layer.atoms,) if layer.per_atom else (), value)
+    return value * _norm_factors(layer) if layer.per_atom else torch.tensor(float(value))
+
+
+def _norm_factors(layer: LayerConfig) -> Tensor:
+    """(atoms,), even in their logarithm and centred on 1."""
+    spread = positive_number("norm_spread", layer.norm_spread)
+    return torch.pow(spread, torch.linspace(-0.5, 0.5, layer.atoms))
 
 
 def _dictionary(

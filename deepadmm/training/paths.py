@@ -11,6 +11,7 @@ from typing import Any
 
 import yaml
 
+from deepadmm.data import photographs
 from deepadmm.io.models.saved import PRETRAINED
 from deepadmm.io.text import read_text
 from deepadmm.training.configs import read_config
@@ -19,7 +20,7 @@ _HEADING = "# Relative paths start from "
 _LAYERS = "model.network.layers"
 # Each key that may hold a path, with the words that it takes for something else.
 _KEYS: dict[str, Collection[str]] = {
-    "data.source": ("photographs", "synthetic"),
+    "data.source": (*photographs.SOURCES, "synthetic"),
     "data.codes": (),
     "data.labels": (),
     "data.degradation.file": (),
