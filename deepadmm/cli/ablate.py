@@ -30,6 +30,12 @@ def run(words: list[str]) -> int:
         metavar="N",
         help="runs side by side, each on a GPU or on its share of the cores (default: 1)",
     )
+    parser.add_argument(
+        "--reuse",
+        type=Path,
+        metavar="FOLDER",
+        help="copy the finished runs in it that have the same config and seed, such as a baseline",
+    )
     arguments, overrides = parser.parse_known_args(words)
     if arguments.jobs < 1:
         parser.error("--jobs must be 1 or more")
@@ -47,6 +53,8 @@ def run(words: list[str]) -> int:
     restarted = any((output / trial.folder).exists() for trial in trials)
     for suffix in ("csv", "md", "png"):
         check_output(output / f"results.{suffix}", force=arguments.force or restarted)
+    if arguments.reuse:
+        ablate.reuse(trials, output, arguments.reuse)
 
     numbers = itertools.count(1)
 

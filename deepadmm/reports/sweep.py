@@ -12,6 +12,15 @@ from deepadmm.io.patient import PatientFolder
 from deepadmm.io.tables.frames import write_table
 from deepadmm.reports.figures import plain, save_figure
 
+_METRICS = "metrics.csv"
+# A sweep is judged by the first of these that its runs have.
+_SCORES = {
+    "val_accuracy": "accuracy",
+    "val_psnr": "PSNR, dB",
+    "val_nmse_db": "NMSE, dB",
+    "val_loss": "loss",
+}
+
 
 class Trial(Protocol):
     """What the report shows of one run in the grid."""
@@ -34,9 +43,9 @@ def write_report(output: Path, outcomes: Sequence[tuple[Trial, dict[str, Any]]])
     runs, files = pd.DataFrame(rows), PatientFolder(output)
     files.write("results.csv", lambda path: write_table(path, pd.DataFrame(rows)))
 
-    scores = "val_accuracy", "val_psnr", "val_nmse_db"
-    metric = next((name for name in scores if name in runs), "val_loss")
-    runs = runs.reindex(columns=list(dict.fromkeys([*runs, metric, "parameters", "seconds"])))
+    metric = next((name for name in _SCORES if name in runs), "val_loss")
+    needed = metric, "parameters", "seconds", "processor_seconds"
+    runs = runs.reindex(columns=list(dict.fromkeys([*runs, *needed])))
     axes = [name for name in runs if name.startswith("grid.")]
     variants = runs.groupby(axes, sort=False).agg(
         mean=(metric, "mean"),
@@ -45,19 +54,20 @@ def write_report(output: Path, outcomes: Sequence[tuple[Trial, dict[str, Any]]])
         seeds=("seed", "count"),
         parameters=("parameters", "max"),
         seconds=("seconds", "mean"),
+        processor=("processor_seconds", "mean"),
     )
     labels = variants.index.to_frame().to_numpy().tolist()
     names = [axis.removeprefix("grid.") for axis in axes]
     table = _markdown(names, metric, labels, variants)
     files.write_bytes("results.md", table.encode())
-    plot = _plot(names, metric, labels, variants)
+    plot = _plot(output, names, metric, runs)
     files.write("results.png", lambda path: save_figure(path, plot))
     files.finish()
     return table
 
 
 def _markdown(axes: list[str], metric: str, labels: list[list[str]], variants: pd.DataFrame) -> str:
-    header = [*map(_literal, axes), metric, "parameters", "seconds", "runs"]
+    header = [*map(_literal, axes), metric, "parameters", "seconds", "runs", "processor seconds"]
     lines = [header, ["---"] * len(header)]
     style = ".2%" if metric == "val_accuracy" else ".2f"
     for label, row in zip(labels, variants.itertuples(), strict=True):
@@ -69,7 +79,8 @@ def _markdown(axes: list[str], metric: str, labels: list[list[str]], variants: p
                 f"{row.parameters:,.0f}",
                 f"{row.seconds:.1f}",
             ]
-        lines.append([*map(_literal, label), *figures, f"{row.finished}/{row.seeds}"])
+        processor = "" if pd.isna(row.processor) else f"{row.processor:.1f}"
+        lines.append([*map(_literal, label), *figures, f"{row.finished}/{row.seeds}", processor])
     return "".join(f"| {' | '.join(cells)} |\n" for cells in lines)
 
 
@@ -77,12 +88,38 @@ def _literal(text: str) -> str:
     return re.sub(r"([\\`*_\[\]<>|$&~])", r"\\\1", " ".join(text.split()))
 
 
-def _plot(axes: list[str], metric: str, labels: list[list[str]], variants: pd.DataFrame) -> Figure:
-    figure = Figure(figsize=(8, 1.5 + 0.35 * len(labels)), layout="constrained")
-    plot, positions = figure.subplots(), range(len(labels))
-    plot.errorbar(variants["mean"], positions, xerr=variants["deviation"].fillna(0), fmt="o")
-    plot.set_yticks(positions, [plain(", ".join(label)[:60]) for label in labels])
-    plot.set(title=plain(", ".join(axes)), xlabel=f"{metric}, mean ± deviation over seeds")
-    plot.set_ylim(len(labels) - 0.5, -0.5)
-    plot.grid(axis="x", alpha=0.3)
+def _curve(run: Path, metric: str) -> "pd.Series[float]":
+    """The score by step. It is empty if the user has since removed the run's metrics."""
+    try:
+        return pd.read_csv(run / _METRICS, index_col="step")[metric]
+    except (OSError, ValueError, KeyError):
+        return pd.Series(dtype=float)
+
+
+def _plot(output: Path, axes: list[str], metric: str, runs: pd.DataFrame) -> Figure:
+    """Each variant's last scores, beside the curves that show whether they had settled."""
+    variants = runs.groupby([f"grid.{axis}" for axis in axes], sort=False)
+    figure = Figure(figsize=(9, max(1.2 + 0.3 * len(variants), 2.8)), layout="constrained")
+    ends, curves = figure.subplots(1, 2, width_ratios=[5, 4])
+    names = []
+    for row, (label, seeds) in enumerate(variants):
+        names.append(plain(", ".join(label)[:60]))
+        finished, colour = seeds.dropna(subset=metric), f"C{row}"
+        if finished.empty:
+            continue
+        scores = finished[metric]
+        ends.errorbar(scores.mean(), row, xerr=scores.std(), fmt="|", ms=14, mew=2, color=colour)
+        ends.plot(scores, [row] * len(scores), "o", ms=5, alpha=0.45, color=colour)
+        paths = pd.concat([_curve(output / run, metric) for run in finished["folder"]], axis=1)
+        paths = paths.sort_index()
+        curves.plot(paths.mean(axis=1), ".-", color=colour)
+        curves.fill_between(
+            paths.index, paths.min(axis=1), paths.max(axis=1), color=colour, alpha=0.15, lw=0
+        )
+    ends.set_yticks(range(len(names)), names)
+    ends.set(title=plain(", ".join(axes)), ylim=(len(names) - 0.5, -0.5))
+    ends.set_xlabel(f"{_SCORES[metric]}: each seed, and mean ± deviation")
+    curves.set(title="during training", xlabel="step", ylabel=_SCORES[metric])
+    ends.grid(axis="x", alpha=0.3)
+    curves.grid(alpha=0.3)
     return figure

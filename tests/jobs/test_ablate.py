@@ -19,7 +19,7 @@ GRID = {
 }
 
 
-def ablate(folder, grid):
+def ablate(folder, grid, *words):
     sweep = {"base": "sparse-recovery", "seeds": [0, 1], "grid": grid}
     (folder / "sweep.yaml").write_text(yaml.safe_dump(sweep, sort_keys=False))
     return main(
@@ -28,6 +28,7 @@ def ablate(folder, grid):
             f"--config={folder / 'sweep.yaml'}",
             f"--output={folder / 'out'}",
             *(word for word in SIGNALS[1:] if "iterations" not in word),
+            *words,
         ]
     )
 
@@ -55,6 +56,31 @@ def test_a_sweep_goes_past_a_failure_and_repeats_only_that_run(tmp_path, monkeyp
     assert f"| 4 | learned | {scores.mean():.2f} ± {scores.std():.2f} | 108 |" in table
     assert r"=classical\|\$" in table
     assert (tmp_path / "out/results.png").stat().st_size > 0
+
+
+def test_another_sweeps_runs_are_reused_if_config_and_seed_agree(tmp_path, monkeypatch, capsys):
+    first, second = tmp_path / "first", tmp_path / "second"
+    first.mkdir()
+    second.mkdir()
+    assert ablate(first, {"model.network.iterations": [2]}) == 0
+    real, started = job.train, []
+
+    def noted(words, folder, **keywords):
+        started.append(folder.parent.name.split("-")[0])
+        return real(words, folder, **keywords)
+
+    monkeypatch.setattr(job, "train", noted)
+    grid = {"kind": {"same": {"model.network.iterations": 2}, "other": {}}}
+    assert ablate(second, grid, f"--reuse={tmp_path / 'nowhere'}") == 1
+    assert "nowhere is not a folder" in capsys.readouterr().err
+    assert ablate(second, grid, f"--reuse={tmp_path}") == 0
+    assert started == ["other", "other"]
+    old, new = (pd.read_csv(folder / "out/results.csv") for folder in (first, second))
+    figures = ["seed", "val_loss", "processor_seconds"]
+    assert new[figures][:2].equals(old[figures])
+    assert (new["processor_seconds"] > 0).all()
+    assert (second / "out" / new["folder"][0] / "model.safetensors").exists()
+    assert ablate(second, grid, f"--reuse={second}") == 0  # nothing is copied onto itself
 
 
 def test_every_variant_is_checked_before_any_runs(tmp_path, capsys):
