@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     from deepadmm.io.models.saved import load, save
     from deepadmm.network import ADMMNet, Solution
     from deepadmm.penalties import prox
-    from deepadmm.reports.atoms import plot_atoms
     from deepadmm.solver import ConvergenceWarning
 
 __all__ = [
@@ -34,7 +33,6 @@ __all__ = [
     "layers",
     "load",
     "measurements",
-    "plot_atoms",
     "prox",
     "register",
     "save",
@@ -49,7 +47,6 @@ _HOMES = {
     "Solution": "network",
     "as_deepinv": "imaging.deepinverse",
     "load": "io.models.saved",
-    "plot_atoms": "reports.atoms",
     "register": "io.models.descriptions",
     "save": "io.models.saved",
 }

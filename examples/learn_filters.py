@@ -29,7 +29,7 @@ def main(size=256):
     untrained = da.ADMMNet([da.ConvDictionary(1, 36, (8, 8))], threshold=THRESHOLD)
     for name, network in {"random": untrained, "learned": learner.network_}.items():
         print(f"objective with {name} filters: {network.solve(held_out).objective.item():.1f}")
-    return da.plot_atoms(learner)
+    return learner.plot()
 
 
 if __name__ == "__main__":

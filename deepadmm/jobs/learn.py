@@ -9,7 +9,6 @@ from deepadmm.estimators.dictionary.signals import Chunks
 from deepadmm.io.arrays import map_array
 from deepadmm.io.atomic import check_output
 from deepadmm.io.models.saved import save
-from deepadmm.reports.atoms import plot_atoms
 from deepadmm.reports.figures import check_figure_name, save_figure
 
 
@@ -37,4 +36,4 @@ def learn(
         chunks.masks = [fitted[shape] for shape in chunks.shapes]
     estimator.fit(chunks)
     save(estimator.network_, output)
-    save_figure(figure, plot_atoms(estimator))
+    save_figure(figure, estimator.plot())

@@ -206,7 +206,7 @@ def test_the_network_is_saved_drawn_and_fine_tuned(tmp_path):
     np.testing.assert_array_equal(network.solve(batch).codes[0], fit.transform(X))
     (fit.network_(batch) - batch).square().sum().backward()
     assert fit.network_.dictionaries[0].weight.grad.any()
-    assert len(da.plot_atoms(fit).axes[0].collections[0].get_segments()) == 3 * 2
+    assert len(fit.plot().axes[0].collections[0].get_segments()) == 3 * 2
 
 
 def test_limits_and_progress(monkeypatch, capsys):

@@ -4,7 +4,7 @@ import math
 import time
 import warnings
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
@@ -26,6 +26,9 @@ from deepadmm.solver.checks import (
     positive_number,
     usable_device,
 )
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _ENTRIES_PER_SOLVE = 2**19
 
@@ -169,6 +172,16 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
             values = dictionaries[index](values)
             values = values.reshape(len(values), *shapes[index]) if plan.fixes_size else values
         return to_numpy(values).astype(codes.dtype, copy=False)
+
+    def plot(self, shape: Sequence[int] | None = None) -> "Figure":
+        """A figure of each layer's first 256 atoms, each scaled to its own peak.
+
+        ``shape``, such as (8, 8) or (3, 8, 8), draws a dense first layer's atoms as patches.
+        """
+        from deepadmm.dictionaries.drawing import atoms_figure  # Matplotlib is slow to load
+
+        check_is_fitted(self)
+        return atoms_figure(self.network_.dictionaries, shape)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,24 +9,13 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from deepadmm.dictionaries import Dictionary
+from deepadmm.dictionaries.base import Dictionary
 
 _MOST_ATOMS, _MOST_WAVEFORMS, _MOST_TRACES = 256, 64, 8
 
 
-def plot_atoms(model: Any, shape: Sequence[int] | None = None) -> Figure:
-    """A figure of each layer's first 256 atoms, each scaled to its own peak.
-
-    ``model`` is a fitted ``DictionaryLearning``, an ``ADMMNet`` or an image model. ``shape``, such
-    as (8, 8) or (3, 8, 8), draws a dense first layer's atoms as the patches that they are.
-    """
-    network = getattr(model, "network_", getattr(model, "network", model))
-    if not hasattr(network, "dictionaries"):
-        raise ValueError(f"this {type(model).__name__} has no atoms: pass a network, or fit it")
-    return atoms_figure(network.dictionaries, shape)
-
-
 def atoms_figure(dictionaries: Sequence[Dictionary], shape: Sequence[int] | None = None) -> Figure:
+    """Each layer's first atoms, each scaled to its own peak. ``shape`` folds the first layer's."""
     figure = Figure(figsize=(6 * len(dictionaries), 6), layout="constrained")
     for layer, dictionary in enumerate(dictionaries, start=1):
         axes = figure.add_subplot(1, len(dictionaries), layer)
