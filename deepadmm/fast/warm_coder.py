@@ -20,6 +20,9 @@ _RELAXATION = 1.8
 _RHO_GAIN, _REDUNDANCY_POWER, _THRESHOLD_POWER = 1.2, 0.25, 0.7
 _LEAST_RHO, _MOST_RHO = 1e-3, 30.0
 _MASKED_RIDGE = 0.2
+# From zero, a signal is shared among all the atoms that could explain it, and at the usual ρ takes
+# long to lift any over its threshold. So beyond this redundancy, a hurry raises ρ in proportion.
+_CROWDED = 8
 
 
 class WarmCoder:
@@ -41,20 +44,29 @@ class WarmCoder:
         self._kept: FilterCoder | None = None
         self._start: Codes | None = None
         self._pace: Pace | None = None
-        self._is_native = True
+        self._is_native, self._boost = True, 1.0
         # Under a mask the coder fits copy + dual, which follows the fit where nothing is known.
         self._copy, self._dual = self.signals, torch.zeros_like(self.signals)
 
-    def advance(self, atoms: Tensor, steps: int) -> FixedCodes:
-        """The codes after ``steps`` more iterations. They hold until the next call."""
+    def advance(self, atoms: Tensor, steps: int, *, hurry: bool = False) -> FixedCodes:
+        """The codes after ``steps`` more iterations. They hold until the next call.
+
+        ``hurry`` is for four or more steps from zero, which have to come close by themselves.
+        """
         layer = self._layer(atoms)
-        pace = self._pace = self._pace or self._first_pace(layer)
+        self._pace = self._pace or self._first_pace(layer)
+        legs, boost = [(1.0, steps)], self._redundancy(layer) / _CROWDED
+        if hurry and boost > 1:
+            first = math.ceil(steps / 4)
+            legs = [(boost, first), (math.sqrt(boost), steps - first)]
         packed = layer.operator.pack(self.signals)
-        coder = self._coder(layer, packed, pace)
-        if self.mask is None:
-            coder.advance(packed, pace, steps, measure=False)
-        else:
-            self._advance_masked(coder, self.mask, pace, steps)
+        coder = self._coder(layer, packed, self._pace)
+        for boost, count in legs:
+            pace = self._boosted(self._pace, boost)
+            if self.mask is None:
+                coder.advance(packed, pace, count, measure=False)
+            else:
+                self._advance_masked(coder, self.mask, pace, count)
         self._is_native &= not coder.is_outgrown
         if isinstance(coder, FilterCoder) and self._is_native:
             self._kept = coder
@@ -86,10 +98,18 @@ class WarmCoder:
         ones, shape = atoms.new_ones(len(atoms)), torch.Size([len(self.signals), len(atoms), *size])
         return Layer(operator, ones, self.threshold * ones, ones[0], self.one_sided, shape)
 
+    def _redundancy(self, layer: Layer) -> float:
+        return max(layer.shape.numel() / self.signals.numel(), 1)
+
+    def _boosted(self, pace: Pace, boost: float) -> Pace:
+        """At ``boost`` times its ρ, with u carried over from the last."""
+        carry, self._boost = pace.carry * self._boost / boost, boost
+        return pace._replace(rho=boost * pace.rho, penalty=boost * pace.penalty, carry=carry)
+
     def _first_pace(self, layer: Layer) -> Pace:
         known = self.signals.numel() if self.mask is None else max(float(self.mask.sum()), 1)
         typical = max(float(self.signals.norm()) / math.sqrt(known), 1e-30)
-        redundancy = max(layer.shape.numel() / self.signals.numel(), 1)
+        redundancy = self._redundancy(layer)
         rho = redundancy**_REDUNDANCY_POWER * (self.threshold / typical) ** _THRESHOLD_POWER
         rho = min(max(_RHO_GAIN * rho, _LEAST_RHO), _MOST_RHO)
         ridge = rho if self.mask is None else max(rho, _MASKED_RIDGE * redundancy)
@@ -104,4 +124,4 @@ class WarmCoder:
             report = coder.advance(operator.pack(self._copy + self._dual), pace, 1, measure=False)
             anchor = self._copy.lerp(operator.unpack(report.fit), _RELAXATION) - self._dual
             self._dual = gain * (self.signals - anchor)
-            self._copy = anchor + self._dual
+            self._copy, pace = anchor + self._dual, pace._replace(carry=torch.ones_like(pace.carry))

@@ -1,6 +1,7 @@
 """The Lightning module."""
 
 import math
+from collections.abc import Iterator
 from typing import Any, Literal
 
 import torch
@@ -18,7 +19,7 @@ from deepadmm.solver.tensors import squared_norm
 from deepadmm.training.datamodule import Signals
 from deepadmm.training.networks import NetworkConfig, build_network
 from deepadmm.training.objectives import OBJECTIVES, Outcome, wrap
-from deepadmm.training.revival import least_threshold, revive
+from deepadmm.training.revival import least_threshold, revive, start_from_data
 from deepadmm.training.sparsity import first_samples, network_input
 from deepadmm.training.sphere import drop_radial_gradients, normalise_atoms
 
@@ -201,6 +202,8 @@ class Learner(LightningModule):
     def _adapt_to_data(self) -> None:
         densities = self.network_config.densities()
         calibrates = self.start_from is None and any(each is not None for each in densities)
+        if self.start_from is None and self._learns_atoms_alone:
+            self._start_from_data(densities)
         if not calibrates and not isinstance(self.model, Classifier):
             return
         batch = first_samples(self._batch)
@@ -209,6 +212,20 @@ class Learner(LightningModule):
             network_of(self.model).calibrate(*given, density=densities)
         if isinstance(self.model, Classifier):
             self.model.measure_unit(*given)
+
+    def _start_from_data(self, densities: list[float | None]) -> None:
+        """A deeper layer starts from codes, so the layers before it are made ready first."""
+        network = network_of(self.model)
+        for index, layer in enumerate(self.network_config.layers):
+            if layer.init != "random":
+                continue
+            if any(densities[:index]):
+                batch, later = first_samples(self._batch), [None] * (len(densities) - index)
+                given = batch["observed"], self.degradation.measurement(batch)
+                network.calibrate(*given, density=[*densities[:index], *later])
+            if index:
+                revive(network, index, self._batches(0), self.degradation)
+            start_from_data(network, index, self._batches(0), self.degradation)
 
     def _try_on(self, batch: Batch) -> None:
         if self.objective == "classify":
@@ -248,12 +265,13 @@ class Learner(LightningModule):
         return self.objective == "dictionary" and "dictionary" in self.network_config.learn
 
     def _revive(self, step: int) -> list[float]:
+        network = network_of(self.model)
+        return revive(network, len(network.dictionaries), self._batches(step), self.degradation)
+
+    def _batches(self, first: int) -> Iterator[Batch]:
         like = next(self.parameters())
-        batches = (
-            {name: _moved(values, like) for name, values in self._batch(number).items()}
-            for number in range(step, step + _MOST_REVIVAL_BATCHES)
-        )
-        return revive(network_of(self.model), batches, self.degradation)
+        for number in range(first, first + _MOST_REVIVAL_BATCHES):
+            yield {name: _moved(values, like) for name, values in self._batch(number).items()}
 
 
 def _moved(values: Tensor, like: Tensor) -> Tensor:

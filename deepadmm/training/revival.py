@@ -1,54 +1,69 @@
-"""Atoms that no code uses get no gradient, so they restart from what the others fail to explain."""
+"""Atoms start from the data. Idle and repeated ones restart from what is left unexplained."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from deepadmm.data.degradations import Batch, Degradation
-from deepadmm.dictionaries.base import StoredDictionary
-from deepadmm.dictionaries.seeding import greedy_atoms
+from deepadmm.dictionaries.seeding import (
+    CANDIDATES_PER_ATOM,
+    first_atoms,
+    idle,
+    pieces,
+    replacements,
+)
+from deepadmm.layers import ADMMState
 from deepadmm.network import ADMMNet
-from deepadmm.solver.tensors import squared_norm
+from deepadmm.solver.tensors import squared_modulus, squared_norm
 
-# An atom is unused once this many samples or positions for each atom have passed it by.
-_CHANCES_PER_ATOM = 200
-_CANDIDATES_PER_ATOM = 32
+# Samples or positions for each atom: to compare the atoms' use, and to call one idle.
+_LEAST_CHANCES, _MOST_CHANCES = 8, 200
+# The first atoms are drawn from signals that hold this many times their entries.
+_CHOICE = 4
 
 
 @torch.no_grad()
-def revive(network: ADMMNet, batches: Iterable[Batch], degradation: Degradation) -> list[float]:
-    """Replace unused atoms, reading only as many ``batches`` as it takes to tell.
+def start_from_data(
+    network: ADMMNet, layer: int, batches: Iterable[Batch], degradation: Degradation
+) -> None:
+    """Make a layer's atoms pieces of the signals, or of the codes below it.
+
+    Nothing in training would move a waveform that hangs over the end of its filter, so the pieces
+    are framed. Some will be alike, which ``revive`` mends.
+    """
+    atoms, parts = network.dictionaries[layer].atoms(), []
+    for state in _states(network, batches, degradation):
+        parts.append((state.signal, *state.codes)[layer])
+        if sum(part.numel() for part in parts) >= _CHOICE * atoms.numel():
+            break
+    signals = torch.cat(parts)
+    random = torch.Generator().manual_seed(int(torch.randint(2**62, ())))
+    drawn = pieces(signals / _peak(signals), atoms.shape[2:], len(atoms), random, framed=True)
+    _assign(network, layer, slice(None), first_atoms(drawn, len(atoms), random))
+
+
+@torch.no_grad()
+def revive(
+    network: ADMMNet, depth: int, batches: Iterable[Batch], degradation: Degradation
+) -> list[float]:
+    """Replace wasted atoms in the first ``depth`` layers, from as few ``batches`` as can tell.
 
     Returns, for each layer, the threshold above which no atom could serve any of those signals:
     infinity if some atom is in use.
     """
-    layers = [_Usage(dictionary) for dictionary in network.dictionaries]
-    for batch in batches:
-        state = network.unrolled_state(batch["observed"], degradation.measurement(batch))
-        for layer, signal, code in zip(
-            layers, (state.signal, *state.codes), state.codes, strict=False
-        ):
+    layers = [_Usage(network, index) for index in range(depth)]
+    for state in _states(network, batches, degradation):
+        signals = state.signal, *state.codes
+        for layer, signal, code in zip(layers, signals, state.codes, strict=False):
             layer.observe(signal, code)
         if all(layer.is_settled for layer in layers):
             break
-
-    stages: list[Any] = list(network.stages)
-    limits = []
     for index, layer in enumerate(layers):
-        unused = (~layer.used).nonzero()[:, 0]
-        limits.append(math.inf)
-        if not len(unused):
-            continue
-        candidates = torch.cat(layer.candidates) * stages[-1].mu()[index]
-        if not layer.used.any():
-            limits[-1] = float(squared_norm(candidates).max().sqrt())
-        atoms = greedy_atoms(candidates, len(unused), least_threshold(network, index))
-        for dictionary in {stage.x_updates[index].dictionary for stage in stages}:
-            dictionary.atoms()[unused[: len(atoms)]] = atoms
-    return limits
+        _assign(network, index, *layer.replacements())
+    return [layer.limit for layer in layers]
 
 
 def least_threshold(network: ADMMNet, layer: int) -> float:
@@ -59,37 +74,64 @@ def least_threshold(network: ADMMNet, layer: int) -> float:
 
 
 class _Usage:
-    """Which of a layer's atoms are used, and pieces of its residual in the shape of an atom."""
+    """A layer's code energies, and its largest pieces of residual, in a ``unit`` of their own."""
 
-    def __init__(self, dictionary: Any) -> None:
-        self.dictionary: StoredDictionary = dictionary
-        atoms = dictionary.atoms()
-        self.used = torch.zeros(len(atoms), dtype=torch.bool, device=atoms.device)
-        self.candidates: list[Tensor] = []
-        self._chances, self._random = 0, torch.Generator().manual_seed(0)
+    def __init__(self, network: ADMMNet, layer: int) -> None:
+        stage: Any = network.stages[-1]
+        self.dictionary: Any = network.dictionaries[layer]
+        self.mu, self.threshold = float(stage.mu()[layer]), least_threshold(network, layer)
+        self.one_sided = getattr(stage.z_updates[layer], "shrinkage", None) == "relu"
+        self.energies = torch.zeros_like(self.dictionary.atom_norms())
+        self.candidates = self.dictionary.atoms()[:0]
+        self.unit, self._chances, self._random = 1.0, 0, torch.Generator().manual_seed(0)
 
     @property
     def is_settled(self) -> bool:
-        return bool(self.used.all()) or self._chances >= _CHANCES_PER_ATOM * len(self.used)
+        wanted = _MOST_CHANCES if idle(self.energies).any() else _LEAST_CHANCES
+        return self._chances >= wanted * len(self.energies)
+
+    @property
+    def limit(self) -> float:
+        if self.energies.any():
+            return math.inf
+        largest = max(squared_norm(self.candidates).tolist(), default=0.0)
+        return self.mu * self.unit * math.sqrt(largest)
 
     def observe(self, signal: Tensor, code: Tensor) -> None:
-        self.used |= (code != 0).transpose(0, 1).flatten(1).any(1)
+        if not (self.energies.any() or len(self.candidates)):
+            self.unit = _peak(signal)
+        energies = squared_modulus(code / self.unit).transpose(0, 1).flatten(1).sum(1)
+        self.energies += energies * self.dictionary.atom_norms().square()
         self._chances += code[:, 0].numel()
-        wanted = _CANDIDATES_PER_ATOM * len(self.used)
-        if not self.used.all():
-            fit = self.dictionary(code)
-            pieces = self._pieces(signal.reshape(fit.shape) - fit, wanted)
-            pool = torch.cat([*self.candidates, pieces])
-            self.candidates = [pool[squared_norm(pool).topk(min(wanted, len(pool))).indices]]
+        fit, wanted = self.dictionary(code), CANDIDATES_PER_ATOM * len(self.energies)
+        residual = (signal.reshape(fit.shape) - fit) / self.unit
+        drawn = pieces(residual, self.candidates.shape[2:], wanted, self._random, framed=True)
+        pool = torch.cat([self.candidates, drawn])
+        self.candidates = pool[squared_norm(pool).topk(min(wanted, len(pool))).indices]
 
-    def _pieces(self, residual: Tensor, count: int) -> Tensor:
-        """Whole samples for a matrix, and for filters ``count`` patches from random places."""
-        kernel = self.dictionary.atoms().shape[2:]
-        if not kernel:
-            return residual
-        places = [torch.randint(len(residual), (count, *[1] * len(kernel)), generator=self._random)]
-        for axis, (taps, size) in enumerate(zip(kernel, residual.shape[2:], strict=True)):
-            span = torch.randint(size, (count, 1), generator=self._random) + torch.arange(taps)
-            shape = [taps if other == axis else 1 for other in range(len(kernel))]
-            places.append(span.reshape(count, *shape) % size)
-        return residual.movedim(1, -1)[tuple(places)].movedim(-1, 1)
+    def replacements(self) -> tuple[Tensor, Tensor]:
+        return replacements(
+            self.dictionary.atoms(),
+            self.energies,
+            self.candidates,
+            self.threshold / (self.mu * self.unit),
+            getattr(self.dictionary, "stride", ()),
+            one_sided=self.one_sided,
+        )
+
+
+def _states(
+    network: ADMMNet, batches: Iterable[Batch], degradation: Degradation
+) -> Iterator[ADMMState]:
+    for batch in batches:
+        yield network.unrolled_state(batch["observed"], degradation.measurement(batch))
+
+
+def _assign(network: ADMMNet, layer: int, which: Tensor | slice, atoms: Tensor) -> None:
+    stages: list[Any] = list(network.stages)
+    for dictionary in {stage.x_updates[layer].dictionary for stage in stages}:
+        dictionary.atoms()[which] = atoms.to(dictionary.atoms())
+
+
+def _peak(signals: Tensor) -> float:
+    return float(signals.abs().max()) or 1.0

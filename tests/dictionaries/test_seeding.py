@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from deepadmm.dictionaries.seeding import duplicates, first_atoms, pieces, unit_atoms
+from deepadmm.dictionaries.seeding import first_atoms, pieces, replacements, resemblance, unit_atoms
 
 
 def seeded():
@@ -15,9 +15,30 @@ def test_a_piece_is_centred_on_the_energy_and_wraps_around():
     assert torch.equal(piece, signals[1].roll((1, 3), (1, 2))[:, :3, :5])
 
 
+@pytest.mark.parametrize("kernel", [(6,), (4, 5)])
+def test_a_framed_piece_is_a_whole_waveform_and_comes_once(kernel):
+    waveform, signals = 1 + torch.rand(2, *kernel), torch.zeros(3, 2, *[16] * len(kernel))
+    signals[(1, slice(None), *map(slice, kernel))] = waveform
+    (piece,) = pieces(signals.roll(-2, 2), kernel, 9, seeded(), framed=True)
+    assert torch.equal(piece, waveform)
+
+
+@pytest.mark.parametrize(
+    ("energy", "copies", "sign", "is_replaced"),
+    [(10.0, 9, 1, True), (30.0, 9, 1, False), (1.0, 1, 1, False), (10.0, 9, -1, False)],
+)
+def test_a_similar_atom_goes_only_for_a_greater_gain(energy, copies, sign, is_replaced):
+    """It is worth 0.0975 of its energy, and each further copy of the residual gains 0.125."""
+    atoms = torch.tensor([[1.0, 0, 0], [0.95, 0.0975**0.5, 0]])
+    residuals = torch.tensor([[0, 0, 1.01]] + [[0, 0, sign]] * (copies - 1))
+    energies = torch.tensor([40.0, energy])
+    wasted, fresh = replacements(atoms, energies, residuals, 0.5, (), one_sided=True)
+    assert (wasted.tolist(), fresh.tolist()) == (([1], [[0, 0, 1]]) if is_replaced else ([], []))
+
+
 def test_first_atoms_are_the_samples_and_then_random():
     signals = torch.randn(3, 50)
-    atoms = first_atoms(signals, (), 5, seeded())
+    atoms = first_atoms(pieces(signals, (), 5, seeded()), 5, seeded())
     torch.testing.assert_close(atoms.norm(dim=1), torch.ones(5))
     likeness = (atoms @ unit_atoms(signals).T).abs()
     assert (likeness[:3].amax(0) > 0.999).all()
@@ -37,5 +58,5 @@ def test_a_repeat_is_what_a_code_can_undo(shift, sign, stride, one_sided, is_rep
     atoms = torch.randn(3, 2, 15)
     atoms[0, :, 10:] = 0
     atoms[2] = 3 * sign * atoms[0].roll(shift, 1)
-    found = duplicates(atoms, torch.tensor([1.0, 0.5, 2.0]), (stride,), one_sided=one_sided)
-    assert found.tolist() == [is_repeat, False, False]
+    found = resemblance(atoms, torch.tensor([1.0, 0.5, 2.0]), (stride,), one_sided=one_sided)
+    assert (found > 0.99).tolist() == [is_repeat, False, False]

@@ -98,3 +98,34 @@ def test_any_objective_warns_when_every_code_is_zero(capsys):
     layers = "--model.network.layers=[{atoms: 12, threshold: 1000}]"
     assert train("run", *SIGNALS, layers, "--model.network.shrinkage=soft") == 0
     assert "nothing is being learned" in capsys.readouterr().err
+
+
+def barely_trained(layers, *words):
+    assert learn("run", layers, "--trainer.max_steps=1", "--model.learning_rate=1e-6", *words) == 0
+    return [each.atoms().detach().numpy() for each in da.load("run").dictionaries]
+
+
+def test_atoms_start_from_the_data_and_no_two_from_the_same_source():
+    truth = plant(256)
+    (atoms,) = barely_trained(f"{{atoms: {ATOMS}, threshold: 0.05}}")
+    assert (abs(atoms @ truth).max(0) > 0.9).all()
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_a_second_layer_starts_from_the_codes_of_a_calibrated_first(unit):
+    plant(256, unit)
+    layers = f"{{atoms: {ATOMS}, threshold: auto, density: 0.06}}, {{atoms: 6, threshold: auto}}"
+    _, second = barely_trained(layers)
+    assert (abs(second).max(1) > 0.9).all()
+
+
+@pytest.mark.parametrize("noise", [0, 0.03])
+def test_repeated_atoms_are_replaced_but_for_one_of_each(noise):
+    truth = plant(64)
+    first = truth[:, [*range(ATOMS // 2)] * 2]
+    first[:, ATOMS // 2 :] += noise * np.random.default_rng(1).normal(size=(64, ATOMS // 2))
+    np.save("first.npy", first)
+    (atoms,) = barely_trained(f"{{atoms: {ATOMS}, threshold: 0.3, init: first.npy}}")
+    assert (abs(atoms @ truth).max(0) > 0.9).all()
+    is_kept = (atoms * first.T).sum(1) > 0.9999 * np.linalg.norm(first, axis=0)
+    assert (is_kept.reshape(2, -1).sum(0) == 1).all()

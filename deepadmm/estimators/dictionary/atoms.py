@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from deepadmm.dictionaries.seeding import duplicates, greedy_atoms, pieces, unit_atoms
+from deepadmm.dictionaries.seeding import CANDIDATES_PER_ATOM, pieces, replacements, unit_atoms
 from deepadmm.estimators.dictionary.settings import LayerPlan, Plan
 from deepadmm.fast.fixed_codes import FixedCodes
 from deepadmm.solver.tensors import per_sample
@@ -12,9 +12,6 @@ from deepadmm.solver.tensors import per_sample
 _OPTIMISM, _CAUTION, _LEAST_CURVATURE = 0.8, 1.2, 0.5
 # A squared move, beside unit atoms, that is all rounding.
 _NO_MOVE = 1e-10
-_CANDIDATES_PER_ATOM = 32
-# Of the median atom's code energy.
-_IDLE = 0.002
 # A filter is centred if it is off by this share of its length, and that loses little energy.
 _OFF_CENTRE, _LOST_ENERGY = 0.08, 0.02
 
@@ -64,20 +61,26 @@ class Atoms:
         """Move the running average of the atoms towards the latest."""
         self.average = self._allowed(self.average.lerp(self.values, weight), self.values)
 
-    def renew(self, residual: Tensor, random: torch.Generator) -> bool:
-        """Restart idle and repeated atoms from the residual, and centre filters. True if any."""
-        layer, usage, atoms = self.layer, self.usage, self.values.clone()
-        wasted = duplicates(atoms, usage, layer.stride, one_sided=self.plan.positive_code)
-        wasted = (wasted | (usage <= _IDLE * usage.quantile(0.5))).nonzero()[:, 0]
+    def renew(self, residual: Tensor, share: float, random: torch.Generator) -> bool:
+        """Restart wasted atoms from the residual, and centre filters. True if any has changed.
+
+        The residual covers this ``share`` of the signals since the last renewal.
+        """
+        layer, usage, atoms = self.layer, share * self.usage, self.values.clone()
+        candidates = pieces(residual, layer.kernel, CANDIDATES_PER_ATOM * len(atoms), random)
+        candidates = candidates.relu() if self.plan.positive_dict else candidates
+        wasted, fresh = replacements(
+            atoms,
+            usage,
+            candidates,
+            self.threshold,
+            layer.stride,
+            one_sided=self.plan.positive_code,
+        )
         if layer.kernel:
             atoms = _centred(atoms, layer.stride)
-        if len(wasted):
-            candidates = pieces(residual, layer.kernel, _CANDIDATES_PER_ATOM * len(atoms), random)
-            candidates = candidates.relu() if self.plan.positive_dict else candidates
-            fresh = greedy_atoms(candidates, len(wasted), self.threshold)
-            wasted = wasted[: len(fresh)]
-            atoms[wasted] = self._allowed(fresh, atoms[wasted])
-            self.energy = self.energy.index_fill(0, wasted, 0)
+        atoms[wasted] = self._allowed(fresh, atoms[wasted])
+        self.energy = self.energy.index_fill(0, wasted, 0)
         changed = per_sample((atoms != self.values).flatten(1).any(1), atoms)
         self.values, self.usage = atoms, torch.zeros_like(usage)
         self.ahead, self.average = (atoms.where(changed, old) for old in (self.ahead, self.average))

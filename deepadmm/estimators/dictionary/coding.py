@@ -14,6 +14,8 @@ from deepadmm.network.admm_net import solve_network
 
 # ADMM iterations in a round: from zero, and from the last round's codes.
 _COLD, _WARM = 12, 2
+# A stream's codes get no second round, and what is left of their error would bias the atoms.
+_ONLY_ONCE = 20
 # Missing entries and further layers each need this many times more.
 _HARDER = 2
 _LAYERED_TOL = 1e-3
@@ -38,13 +40,13 @@ class Batch:
         self._state: ADMMState | None = None
         self._is_warm = False
 
-    def code(self, atoms: Sequence[Tensor], effort: int = 1) -> list[FixedCodes]:
+    def code(self, atoms: Sequence[Tensor], *, only_once: bool = False) -> list[FixedCodes]:
         """Each layer's codes after a few more iterations."""
-        steps = effort * (_WARM if self._is_warm else _COLD)
+        steps = _ONLY_ONCE if only_once else _WARM if self._is_warm else _COLD
         steps *= _HARDER if self.mask is not None or len(atoms) > 1 else 1
         self._is_warm = True
         if len(atoms) == 1:
-            return [self.coder.advance(atoms[0], steps)]
+            return [self.coder.advance(atoms[0], steps, hurry=only_once)]
         network = self.plan.network(atoms, self.thresholds)
         mask = None if self.mask is None else Mask(self.mask.bool())
         solution = solve_network(network, self.signals, mask, _LAYERED_TOL, steps, self._state)
@@ -64,6 +66,6 @@ class Batch:
     def score(self, atoms: Sequence[Tensor]) -> float:
         """The objective of these atoms, at codes found afresh."""
         self.forget()
-        codes = self.code(atoms, effort=2)
+        codes = self.code(atoms, only_once=True)
         pairs = zip(codes, atoms, strict=True)
         return self.objective(codes, [code.residual(code.synthesise(d)) for code, d in pairs])

@@ -11,14 +11,17 @@ from deepadmm.estimators.dictionary.atoms import Atoms
 from deepadmm.estimators.dictionary.coding import Batch
 from deepadmm.estimators.dictionary.settings import LayerPlan, Plan
 from deepadmm.estimators.dictionary.signals import Array
+from deepadmm.fast.fixed_codes import FixedCodes
 
 # Steps on the atoms, and the share of their last change that they are carried on by.
 _STEPS, _MOMENTUM = 6, 0.7
-_STREAM_STEPS, _STREAM_MOMENTUM = 2, 0.7
+_STREAM_MOMENTUM = 0.5
 # A stream's atoms resist a batch with the weight of this much of a batch, and of all seen before.
-_FIRST_INERTIA, _MEMORY = 0.3, 0.01
+_FIRST_INERTIA, _LEAST_MEMORY = 0.3, 0.01
+# A batch's noise grows with the atoms' entries for each of its own, and so must that memory.
+_MEMORY_PER_NOISE = 0.4
 # The average weighs round t by t to this power.
-_RECENCY = 8
+_RECENCY = 4
 # Renewals come at doubling intervals, between these two.
 _FIRST_RENEWAL, _LONGEST_WITHOUT_RENEWAL = 4, 128
 # A stream must have offered each atom this many positions before it is called idle.
@@ -72,28 +75,35 @@ class Learner:
             atoms.average = atoms.values
         result = batch.objective(codes, residuals), self.atoms
         is_due = may_renew and self.rounds >= self._next_renewal
-        if is_due and self._renew([c.unpack(r) for c, r in zip(codes, residuals, strict=True)]):
+        if is_due and self._renew(batch, codes, residuals):
             batch.forget()
         return result
 
     def absorb(self, batch: Batch, usual_positions: int, *, may_renew: bool = True) -> None:
         """A round on one batch of a stream."""
-        codes = batch.code([atoms.ahead for atoms in self.layers])
+        codes = batch.code([atoms.ahead for atoms in self.layers], only_once=True)
         self.rounds, self.seen = self.rounds + 1, self.seen + batch.positions
-        inertia = _FIRST_INERTIA * usual_positions / self.seen + _MEMORY
         residuals = []
         for atoms, code in zip(self.layers, codes, strict=True):
-            residuals.append(atoms.refit(code, _STREAM_STEPS, inertia, _STREAM_MOMENTUM))
+            noise = atoms.values.numel() / code.signals.numel() * batch.positions / usual_positions
+            memory = max(_MEMORY_PER_NOISE * noise, _LEAST_MEMORY)
+            inertia = _FIRST_INERTIA * usual_positions / self.seen + memory
+            steps = 2 if inertia < 1 else 1  # inertia makes the problem well conditioned
+            residuals.append(atoms.refit(code, steps, inertia, _STREAM_MOMENTUM))
             atoms.blend((_RECENCY + 1) / (_RECENCY + self.rounds))
         chances = _CHANCES_PER_ATOM * max(layer.atoms for layer in self.plan.layers)
         is_due = self.rounds >= self._next_renewal and self.seen - self._seen_at_renewal >= chances
         if may_renew and is_due:
-            self._renew([c.unpack(r) for c, r in zip(codes, residuals, strict=True)])
+            self._renew(batch, codes, residuals)
 
-    def _renew(self, residuals: list[Tensor]) -> bool:
+    def _renew(self, batch: Batch, codes: list[FixedCodes], residuals: list[Tensor]) -> bool:
         self._next_renewal = self.rounds + min(self.rounds, _LONGEST_WITHOUT_RENEWAL)
-        self._seen_at_renewal, pairs = self.seen, zip(self.layers, residuals, strict=True)
-        changes = [atoms.renew(residual, self._generator()) for atoms, residual in pairs]
+        share = batch.positions / (self.seen - self._seen_at_renewal)
+        self._seen_at_renewal = self.seen
+        changes = [
+            atoms.renew(code.unpack(residual), share, self._generator())
+            for atoms, code, residual in zip(self.layers, codes, residuals, strict=True)
+        ]
         if any(changes):
             self.renewed_at = self.rounds
         return any(changes)
@@ -103,7 +113,10 @@ class Learner:
         if self.layers:
             given = layer.threshold and layer.threshold / self.unit
             threshold = given or self._threshold_for(signals, layer) or 1.0
-        values = first_atoms(signals, layer.kernel, layer.atoms, self._generator())
+        random = self._generator()
+        values = first_atoms(
+            pieces(signals, layer.kernel, layer.atoms, random), layer.atoms, random
+        )
         return Atoms(values, layer, self.plan, threshold)
 
     def _learn_alone(self, atoms: Atoms, signals: Tensor, deadline: float) -> Tensor:

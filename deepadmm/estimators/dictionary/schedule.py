@@ -10,6 +10,8 @@ from deepadmm.estimators.dictionary.signals import Array, Batches
 
 # Progress is judged over this last share of the rounds, and never over fewer than these.
 _LATELY, _LEAST_ROUNDS = 1 / 3, 10
+# A new atom needs time to settle, so none comes after this share of the rounds, or of the time.
+_RENEWING = 2 / 3
 _ROUNDS_PER_SCORE, _BATCHES_SCORED = 25, 2
 
 
@@ -44,9 +46,8 @@ def learn(
     least, best, converged, is_late = math.inf, learner.atoms, False, False
     began = time.perf_counter()
     while learner.rounds < limits.rounds and not (converged or is_late):
-        # A new atom needs time to settle.
-        is_early = time.perf_counter() - began < (limits.deadline - began) * (1 - _LATELY)
-        may_renew = is_early and learner.rounds < limits.rounds * (1 - _LATELY)
+        is_early = time.perf_counter() - began < (limits.deadline - began) * _RENEWING
+        may_renew = is_early and learner.rounds < limits.rounds * _RENEWING
         if whole is None:
             batch = learner.batch(batches.draw(learner.random))
             learner.absorb(batch, batches.wanted, may_renew=may_renew)
