@@ -159,7 +159,7 @@ def judged(work: Work, atoms: np.ndarray, seconds: float) -> tuple[float, float,
 def timed_runs(work: Work, seed: int, least: float) -> list[tuple[float, float, float]]:
     """Fits under an ever higher ``max_iter``, until one has reached the objective ``least``."""
     runs = []
-    for limit in np.round((10 if work.kernel else 50) * 1.4 ** np.arange(9)):
+    for limit in np.round((3 if work.kernel else 50) * 1.3 ** np.arange(12)):
         runs.append(judged(work, *ours(work, seed, max_iter=int(limit), tol=0)))
         if runs[-1][1] <= least:
             break

@@ -55,7 +55,7 @@ class WarmCoder:
         """
         layer = self._layer(atoms)
         self._pace = self._pace or self._first_pace(layer)
-        legs, boost = [(1.0, steps)], self._redundancy(layer) / _CROWDED
+        legs, boost = [(1.0, steps)], self._redundancy(len(atoms)) / _CROWDED
         if hurry and boost > 1:
             first = math.ceil(steps / 4)
             legs = [(boost, first), (math.sqrt(boost), steps - first)]
@@ -80,6 +80,14 @@ class WarmCoder:
         assert codes is not None
         return codes[0][0]
 
+    def rho(self, atoms: int) -> float:
+        """The ρ that suits these signals, under so many unit atoms."""
+        known = self.signals.numel() if self.mask is None else max(float(self.mask.sum()), 1)
+        typical = max(float(self.signals.norm()) / math.sqrt(known), 1e-30)
+        rho = _RHO_GAIN * self._redundancy(atoms) ** _REDUNDANCY_POWER
+        rho *= (self.threshold / typical) ** _THRESHOLD_POWER
+        return float(min(max(rho, _LEAST_RHO), _MOST_RHO))
+
     def _coder(self, layer: Layer, packed: Tensor, pace: Pace) -> Coder:
         if self._kept is None:
             return learning_coder(layer, packed, pace, self._start, native=self._is_native)
@@ -98,8 +106,8 @@ class WarmCoder:
         ones, shape = atoms.new_ones(len(atoms)), torch.Size([len(self.signals), len(atoms), *size])
         return Layer(operator, ones, self.threshold * ones, ones[0], self.one_sided, shape)
 
-    def _redundancy(self, layer: Layer) -> float:
-        return max(layer.shape.numel() / self.signals.numel(), 1)
+    def _redundancy(self, atoms: int) -> float:
+        return max(atoms / (self.signals.shape[1] * math.prod(self.stride)), 1)
 
     def _boosted(self, pace: Pace, boost: float) -> Pace:
         """At ``boost`` times its ρ, with u carried over from the last."""
@@ -107,11 +115,7 @@ class WarmCoder:
         return pace._replace(rho=boost * pace.rho, penalty=boost * pace.penalty, carry=carry)
 
     def _first_pace(self, layer: Layer) -> Pace:
-        known = self.signals.numel() if self.mask is None else max(float(self.mask.sum()), 1)
-        typical = max(float(self.signals.norm()) / math.sqrt(known), 1e-30)
-        redundancy = self._redundancy(layer)
-        rho = redundancy**_REDUNDANCY_POWER * (self.threshold / typical) ** _THRESHOLD_POWER
-        rho = min(max(_RHO_GAIN * rho, _LEAST_RHO), _MOST_RHO)
+        rho, redundancy = self.rho(layer.shape[1]), self._redundancy(layer.shape[1])
         ridge = rho if self.mask is None else max(rho, _MASKED_RIDGE * redundancy)
         return Pace(
             ridge * layer.mu, rho * layer.mu, layer.bounds, _RELAXATION * layer.mu, layer.mu

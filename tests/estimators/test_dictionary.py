@@ -8,9 +8,12 @@ import numpy as np
 import pytest
 import torch
 from scipy.signal import correlate
+from skimage import data
 from sklearn.decomposition import sparse_encode
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.feature_extraction.image import extract_patches_2d
 from sklearn.utils.estimator_checks import parametrize_with_checks
+from tqdm import tqdm
 
 import deepadmm as da
 from deepadmm.dictionaries.seeding import unit_atoms
@@ -154,6 +157,48 @@ def test_a_stream_goes_through_partial_fit_and_a_pickle(rows):
     assert worst_match(truth, fit.components_) > 0.98
 
 
+def detail(pixels):
+    image = torch.from_numpy(pixels / 255).float()[None, None]
+    return (image - da.imaging.local_mean(image)).numpy()
+
+
+def test_a_noisy_stream_does_as_well_on_new_patches_as_learning_them_whole():
+    X = extract_patches_2d(data.camera() / 255, (5, 5), max_patches=9000, random_state=0)
+    X = X.reshape(-1, 25).astype(np.float32)
+    X = unit_atoms(torch.from_numpy(X - X.mean(1, keepdims=True))).numpy()
+    whole, stream = (learning(128).fit(X[:count]) for count in (4000, 8000))
+    assert stream.converged_
+    assert objective(stream.network_, X[8000:]) < objective(whole.network_, X[8000:])
+
+
+def test_streamed_filters_of_a_photograph_are_as_good_as_those_learned_whole(monkeypatch):
+    X, settings = detail(data.camera()[60:252, 150:342]), {"kernel_size": (8, 8), "tol": 0}
+    whole = learning(32, max_iter=20, **settings).fit(X)
+    monkeypatch.setattr(signals, "_MOST_POSITIONS", 96**2)
+    monkeypatch.setattr(signals, "_BATCHES_TAKEN_WHOLE", 0)
+    stream = learning(32, max_iter=60, **settings).fit(X)
+    assert objective(stream.network_, X) < 1.03 * objective(whole.network_, X)
+
+
+def test_a_stream_that_is_mostly_silent_starts_from_its_one_event():
+    X, event = np.zeros((1, 1, 2**20), np.float32), torch.randn(1, 1, 8)
+    X[..., 700_000:700_008] = event
+    fit = learning(1, alpha=None, kernel_size=(16,), max_iter=60, tol=0).fit(X)
+    assert worst_match(unit_atoms(event).numpy(), fit.components_) > 0.99
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_the_networks_own_iterations_come_close_to_the_solve(unit):
+    X = unit * detail(data.camera()[100:148, 200:248])
+    fit = learning(16, alpha=None, kernel_size=(6, 6), max_iter=10, tol=0).fit(X)
+    network, batch = fit.network_.requires_grad_(False), torch.from_numpy(X)
+    (code,) = network.encode(batch)
+    cost = (
+        batch - network.dictionaries[0](code)
+    ).square().sum() / 2 + fit.alpha_ * code.abs().sum()
+    assert cost < 1.05 * objective(network, X)
+
+
 def test_a_mapped_array_is_read_a_batch_at_a_time(tmp_path, monkeypatch):
     monkeypatch.setattr(signals, "_MOST_POSITIONS", 2**13)
     truth, X = planted_filters((2, 1, 2**19), (12,), events=8000)
@@ -221,6 +266,13 @@ def test_limits_and_progress(monkeypatch, capsys):
     assert not fit.converged_
 
 
+def test_a_stream_shows_its_objective_from_the_first_round(monkeypatch):
+    shown = []
+    monkeypatch.setattr(tqdm, "set_postfix_str", lambda _, text, **__: shown.append(text))
+    learning(12, max_iter=2, tol=0).fit(planted_matrix(5000)[1])
+    assert [0 < float(text.split()[1][:-1]) < 90 for text in shown] == [True, True]
+
+
 @pytest.mark.parametrize(
     ("settings", "X", "cause"),
     [
@@ -230,6 +282,7 @@ def test_limits_and_progress(monkeypatch, capsys):
         ({"alpha": 0}, np.ones((5, 4)), "alpha must be a positive"),
         ({"alpha": [1, 2]}, np.ones((5, 4)), "alpha lists 2 layers"),
         ({}, np.full((5, 4), np.inf), "infinity"),
+        ({}, "recordings/", "X is a path"),
         ({}, np.ones((5, 1, 9)), "need a kernel_size"),
         ({"stride": 2}, np.ones((5, 4)), "needs a kernel_size"),
         ({"kernel_size": 3}, np.ones((5, 1, 9)), "1 to 3 sizes"),

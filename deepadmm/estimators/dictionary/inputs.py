@@ -1,5 +1,6 @@
 """What a caller passes as X, checked as scikit-learn checks it."""
 
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -48,6 +49,11 @@ def chunks_of(estimator: BaseEstimator, X: Any, mask: Any, axes: int, *, reset: 
         )
         return signals if is_mapped else array
 
+    if isinstance(X, (str, PathLike)):
+        raise ValueError(
+            f"X is a path, {X}. Pass np.load(path, mmap_mode='r'), or each file's signals to "
+            "partial_fit; the command deepadmm learn reads a whole folder"
+        )
     if isinstance(X, Chunks):
         for index, shape in enumerate(dict.fromkeys(shape[1:] for shape in X.shapes)):
             checked(np.broadcast_to(np.float32(0), (1, *shape)), not index)

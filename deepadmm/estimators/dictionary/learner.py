@@ -52,6 +52,7 @@ class Learner:
             self.layers.append(self._first(below.nan_to_num(0.0), layer))
             if len(plan.layers) > 1:
                 below = self._learn_alone(self.layers[-1], below, deadline)
+        self.rho = self.batch(signals).coder.rho(plan.layers[0].atoms)
 
     @property
     def thresholds(self) -> list[float]:
@@ -79,8 +80,8 @@ class Learner:
             batch.forget()
         return result
 
-    def absorb(self, batch: Batch, usual_positions: int, *, may_renew: bool = True) -> None:
-        """A round on one batch of a stream."""
+    def absorb(self, batch: Batch, usual_positions: int, *, may_renew: bool = True) -> float:
+        """A round on one batch of a stream. Returns a bound on that batch's objective."""
         codes = batch.code([atoms.ahead for atoms in self.layers], only_once=True)
         self.rounds, self.seen = self.rounds + 1, self.seen + batch.positions
         residuals = []
@@ -95,6 +96,7 @@ class Learner:
         is_due = self.rounds >= self._next_renewal and self.seen - self._seen_at_renewal >= chances
         if may_renew and is_due:
             self._renew(batch, codes, residuals)
+        return batch.objective(codes, residuals)
 
     def _renew(self, batch: Batch, codes: list[FixedCodes], residuals: list[Tensor]) -> bool:
         self._next_renewal = self.rounds + min(self.rounds, _LONGEST_WITHOUT_RENEWAL)

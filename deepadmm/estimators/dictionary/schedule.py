@@ -39,7 +39,7 @@ def learn(
 
     A stream's objective is followed on batches that are drawn once.
     """
-    drawn = (batches.draw(learner.random) for _ in range(_BATCHES_SCORED))
+    drawn = (batches.draw_nonzero(learner.random) for _ in range(_BATCHES_SCORED))
     watched = [learner.batch(signals) for signals in (drawn if whole is None else [whole])]
     energy = sum(batch.energy for batch in watched)
     objectives: dict[int, float] = {}
@@ -50,10 +50,12 @@ def learn(
         may_renew = is_early and learner.rounds < limits.rounds * _RENEWING
         if whole is None:
             batch = learner.batch(batches.draw(learner.random))
-            learner.absorb(batch, batches.wanted, may_renew=may_renew)
+            objective = learner.absorb(batch, batches.wanted, may_renew=may_renew)
             best = learner.atoms
             if learner.rounds % _ROUNDS_PER_SCORE == 0:
                 least = objectives[learner.rounds] = sum(each.score(best) for each in watched)
+            elif not objectives and batch.energy:  # until the first score, the batch stands in
+                least = energy * objective / batch.energy
         else:
             objective, atoms = learner.revisit(watched[0], may_renew=may_renew)
             if objective <= least:

@@ -53,7 +53,10 @@ class Plan(NamedTuple):
             reach = [(span - 1) * step + taps for span, step, taps in axes]
         return reach
 
-    def network(self, atoms: Sequence[Tensor], thresholds: Sequence[float]) -> ADMMNet:
+    def network(
+        self, atoms: Sequence[Tensor], thresholds: Sequence[float], rho: float | None = None
+    ) -> ADMMNet:
+        """``rho`` serves its fixed iterations. Since it is learnable, ``solve`` finds its own."""
         dictionaries = [
             ConvDictionary.from_tensor(values, stride=layer.stride)
             if layer.kernel
@@ -65,6 +68,8 @@ class Plan(NamedTuple):
             threshold=list(thresholds),
             shrinkage="relu" if self.positive_code else "soft",
             iterations=_NETWORK_ITERATIONS,
+            rho=rho,
+            learn=("dictionary", "threshold", "rho"),
         )
 
 

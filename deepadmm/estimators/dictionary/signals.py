@@ -19,6 +19,7 @@ _BATCHES_TAKEN_WHOLE = 8
 # A window's side, by the number of axes. It is longer for long filters.
 _WINDOW, _WINDOW_IN_FILTERS = {1: 2**13, 2: 96, 3: 32}, 4
 _CHUNKS_PER_BATCH = 8
+_PASSES_SEARCHED, _MOST_DRAWS_SEARCHED = 8, 1000
 
 
 class Chunks:
@@ -98,6 +99,13 @@ class Batches:
             parts += new
             held += sum(part[:, 0].size for part in new)
         return self._joined(parts)
+
+    def draw_nonzero(self, random: np.random.Generator) -> Array:
+        """A batch that is not all zero or missing, if a few passes' worth of draws hold one."""
+        for _ in range(min(_PASSES_SEARCHED * len(self), _MOST_DRAWS_SEARCHED)):
+            if np.nan_to_num(batch := self.draw(random)).any():
+                break
+        return batch
 
     def _cut(self, chunk: int, sides: list[int], random: np.random.Generator) -> Array:
         count, _, *size = self.chunks.shapes[chunk]

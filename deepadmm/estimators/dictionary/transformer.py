@@ -202,14 +202,14 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
 
     def _start(self, batches: Batches, whole: Array | None, deadline: float) -> Learner:
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
-        first = batches.draw(np.random.default_rng([seed, 1])) if whole is None else whole
+        first = batches.draw_nonzero(np.random.default_rng([seed, 1])) if whole is None else whole
         return Learner(first, batches.plan, seed, usable_device("device", self.device), deadline)
 
     def _publish(self, learner: Learner, chunks: Chunks, converged: bool) -> None:
         dtype = torch.float32 if chunks.dtype == np.float32 else torch.float64
         atoms = [unit_atoms(values.to(dtype)).contiguous() for values in learner.atoms]
         components, thresholds = [to_numpy(values) for values in atoms], learner.thresholds
-        self.network_ = learner.plan.network(atoms, thresholds)
+        self.network_ = learner.plan.network(atoms, thresholds, learner.rho)
         self.components_: Any = components if len(atoms) > 1 else components[0]
         self.alpha_: Any = thresholds if len(atoms) > 1 else thresholds[0]
         self.n_iter_, self.converged_ = learner.rounds, converged
