@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from deepadmm._moved import MovedModules
 
 if TYPE_CHECKING:
-    from deepadmm import consensus, estimators, imaging, layers, measurements
+    from deepadmm import consensus, estimators, imaging, layers, measurements, penalties
     from deepadmm.dictionaries import ConvDictionary, DenseDictionary, Dictionary
     from deepadmm.imaging.deepinverse import as_deepinv
     from deepadmm.io.models.descriptions import register
@@ -33,6 +33,7 @@ __all__ = [
     "layers",
     "load",
     "measurements",
+    "penalties",
     "prox",
     "register",
     "save",

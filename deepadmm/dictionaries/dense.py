@@ -10,8 +10,15 @@ from torch import Tensor
 
 from deepadmm.dictionaries.base import StoredDictionary, random_atoms
 from deepadmm.dictionaries.operator import Lazy, Operator
+from deepadmm.dictionaries.smooth import half_high_pass, high_pass
 from deepadmm.solver.checks import floating_tensor, is_constant, positive_integer
-from deepadmm.solver.tensors import LinearMap, full_precision, shifted_inverse, widened
+from deepadmm.solver.tensors import (
+    LinearMap,
+    full_precision,
+    identity_like,
+    shifted_inverse,
+    widened,
+)
 
 
 class DenseDictionary(StoredDictionary):
@@ -82,6 +89,7 @@ class MatrixOperator(Operator):
         self._gram = gram = Lazy(lambda: _smaller_gram(widened(matrix)))
         self._eigenbasis = Lazy(lambda: torch.linalg.eigh(gram()))
         self._systems = 0
+        self._smooth_bases: dict[float, tuple[Tensor, Tensor]] = {}
 
     def synthesise(self, code: Tensor) -> Tensor:
         return code @ self.matrix.T
@@ -112,6 +120,45 @@ class MatrixOperator(Operator):
         def apply(values: Tensor) -> Tensor:
             with full_precision(values):
                 return reduce(torch.matmul, factors, widened(values)).to(self.matrix.dtype)
+
+        return apply
+
+    def smooth_inverse(self, rho: Tensor, gamma: Tensor) -> LinearMap:
+        """Only ``solve`` gives a ρ for each sample, and it keeps to a few values of γ."""
+        with full_precision(self.matrix):
+            if rho.ndim or gamma.ndim:
+                return self._smooth_inverse_by_sample(*torch.broadcast_tensors(rho, gamma))
+            matrix = widened(self.matrix)
+            passed = self.pack(high_pass(self.unpack(identity_like(matrix.T)), gamma))
+            if self.overcomplete:
+                inverse = (shifted_inverse(passed @ matrix @ matrix.mH, rho) @ passed).T
+            else:
+                inverse = shifted_inverse(matrix.mH @ passed @ matrix, rho).T
+
+        def apply(values: Tensor) -> Tensor:
+            with full_precision(values):
+                return (widened(values) @ inverse).to(self.matrix.dtype)
+
+        return apply
+
+    def _smooth_inverse_by_sample(self, rho: Tensor, gamma: Tensor) -> LinearMap:
+        """From the eigenvectors of the smaller Gram matrix of ``√H D̄``."""
+        parts = []
+        for value in gamma.unique():
+            if float(value) not in self._smooth_bases:
+                root = self.pack(half_high_pass(self.unpack(identity_like(self.matrix.T)), value))
+                energies, basis = torch.linalg.eigh(_smaller_gram(root @ self.matrix))
+                basis = root @ basis if self.overcomplete else basis
+                self._smooth_bases[float(value)] = energies.relu(), basis
+            energies, basis = self._smooth_bases[float(value)]
+            rows = (gamma == value).nonzero()[:, 0]
+            parts.append((rows, basis, (rho[rows, None] + energies).reciprocal()))
+
+        def apply(values: Tensor) -> Tensor:
+            result = torch.empty_like(values)
+            for rows, basis, diagonal in parts:
+                result[rows] = (values[rows] @ basis.conj() * diagonal) @ basis.T
+            return result
 
         return apply
 

@@ -7,6 +7,7 @@ from typing import Generic, TypeVar
 import torch
 from torch import Tensor
 
+from deepadmm.dictionaries.smooth import half_high_pass, high_pass
 from deepadmm.solver.tensors import LinearMap, conjugate_gradients, per_sample
 
 Value = TypeVar("Value")
@@ -70,21 +71,42 @@ class Operator(ABC):
 
         return lambda signal: conjugate_gradients(shifted_gram, signal)
 
+    def smooth_inverse(self, rho: Tensor, gamma: Tensor) -> LinearMap:
+        """``(ρI + HD̄D̄ᴴ)⁻¹H`` if overcomplete, otherwise ``(ρI + D̄ᴴHD̄)⁻¹``.
+
+        H is that of a smooth part with this γ.
+        """
+
+        def root(signal: Tensor) -> Tensor:
+            return self.pack(half_high_pass(self.unpack(signal), gamma))
+
+        def shifted_gram(signal: Tensor) -> Tensor:
+            gram = root(self.synthesise(self.analyse(root(signal))))
+            return per_sample(rho, signal) * signal + gram
+
+        return lambda signal: root(conjugate_gradients(shifted_gram, root(signal)))
+
     def for_any_rho(self) -> "Operator":
         """The same map in a form that takes one ρ for each sample. It need not differentiate."""
         return self
 
 
 class Ridge:
-    """``argmin_x ½‖s − D̄x‖² + ρ/2 ‖x − v‖²``, factorised once."""
+    """``argmin_x ½‖s − D̄x‖² + ρ/2 ‖x − v‖²``, factorised once.
 
-    def __init__(self, operator: Operator, rho: Tensor) -> None:
-        self.operator, self.rho = operator, rho
-        self._inverse = operator.gram_inverse(rho)
+    With ``smooth``, the γ of a smooth part c, the first term is ``½‖s − D̄x − c‖² + γ/2 ‖∇c‖²``,
+    and every fit ``D̄x`` below is ``D̄x + c``.
+    """
+
+    def __init__(self, operator: Operator, rho: Tensor, smooth: Tensor | None = None) -> None:
+        self.operator, self.rho, self.smooth = operator, rho, smooth
+        self._inverse = (
+            operator.gram_inverse(rho) if smooth is None else operator.smooth_inverse(rho, smooth)
+        )
 
     def __call__(self, signal: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
         """The minimiser x for ``v = prior``, and ``D̄x``."""
-        if not self.operator.overcomplete and torch.is_grad_enabled():
+        if not self.operator.overcomplete and self.smooth is None and torch.is_grad_enabled():
             # Two products in place of three. A solve needs the third, which corrects its rounding.
             pulled = self.operator.analyse_whole(signal) + per_sample(self.rho, prior) * prior
             minimiser = self._inverse(pulled)
@@ -102,8 +124,9 @@ class Ridge:
             multiplier = self._inverse(signal - explained)
             correction = operator.analyse(multiplier if gain is None else gain * multiplier)
             return correction, signal - per_sample(self.rho, signal) * multiplier
-        correction = self._inverse(operator.analyse(signal - explained))
+        correction = self._inverse(operator.analyse(self._detail(signal - explained)))
         fit = explained + operator.synthesise(correction)
+        fit = fit if self.smooth is None else signal - self._detail(signal - fit)
         return correction if gain is None else gain * correction, fit
 
     def correct_in_place(self, signal: Tensor, prior: Tensor, gain: Tensor | float) -> Tensor:
@@ -115,3 +138,8 @@ class Ridge:
         multiplier = self._inverse(signal - self.operator.synthesise(prior))
         self.operator.add_analysis(prior, gain * multiplier)
         return signal.addcmul(per_sample(self.rho, signal), multiplier, value=-1)
+
+    def _detail(self, signal: Tensor) -> Tensor:
+        if self.smooth is None:
+            return signal
+        return self.operator.pack(high_pass(self.operator.unpack(signal), self.smooth))

@@ -25,6 +25,7 @@ from deepadmm.fast.native.library import Kernel, current_kernel
 from deepadmm.fast.native.matrix import MatrixCoder
 from deepadmm.fast.native.pair import PairCoder
 from deepadmm.layers import ADMMIteration, ADMMState, ZUpdate
+from deepadmm.layers.z_update import penalty_of
 from deepadmm.solver.tensors import root_mean_square
 
 # An eigenbasis pays for itself in this many iterations of one sample, for each row of the matrix.
@@ -34,20 +35,37 @@ _WORTH_SHORTCUTS = 2**13
 
 
 def is_one_plain_layer(stages: Sequence[ADMMIteration], signal: Tensor) -> bool:
-    """Whether there is one real, convex layer, whose modules can be skipped."""
+    """Whether there is one real layer under the ℓ1 norm, whose modules can be skipped."""
     if len(stages[0].z_updates) > 1 or signal.is_complex() or not layers_can_be_skipped(stages):
         return False
-    return all(stage.z_updates[0].shrinkage != "firm" for stage in stages)
+    return all(stage.z_updates[0].shrinkage in ("soft", "relu") for stage in stages)
 
 
 def layer_of(
-    stage: ADMMIteration, index: int, operator: Operator, norms: Tensor, shape: torch.Size
+    stage: ADMMIteration,
+    index: int,
+    operator: Operator,
+    norms: Tensor,
+    shape: torch.Size,
+    weights: Tensor | None = None,
 ) -> Layer:
     """A user's z-update has no bounds that a stand-in could use, and gets NaN."""
     update = stage.z_updates[index]
     bounds = update.threshold() / norms if isinstance(update, ZUpdate) else torch.nan * norms
     one_sided = getattr(update, "shrinkage", None) == "relu"
-    return Layer(operator, norms, bounds, stage.mu()[index], one_sided, shape)
+    layer = Layer(operator, norms, bounds, stage.mu()[index], one_sided, shape, weights=weights)
+    layer = layer if index else layer._replace(smooth=stage.gamma())
+    penalty = penalty_of(update)
+    if penalty is None:
+        return layer
+    return layer._replace(
+        bounds=penalty.groups.pooled(bounds),
+        one_sided=penalty.nonnegative,
+        l1=penalty.l1 / norms if penalty.l1 else None,
+        l2=penalty.l2 / norms.square() if penalty.l2 else None,
+        group=penalty.groups.size,
+        joint=penalty.groups.joint,
+    )
 
 
 def fixed_coder(layer: Layer, state: ADMMState, pace: Pace, planned: int | None) -> Coder:
@@ -58,6 +76,7 @@ def fixed_coder(layer: Layer, state: ADMMState, pace: Pace, planned: int | None)
         prepared = layer
         if (
             MatrixCoder.suits(layer)
+            and layer.smooth is None
             and planned * layer.shape[0] >= _WORTH_ROTATING * layer.operator.atom_size
         ):
             prepared = layer._replace(operator=layer.operator.for_any_rho())
@@ -87,7 +106,9 @@ def solving_coder(
     if isinstance(operator, (PolyphaseOperator, RotatedOperator)):
         exact |= layers[0].shape[1:].numel() * operator.atom_size < _WORTH_SHORTCUTS
     coder = _native_coder(layers, signal, pace, start, exact) if native else None
-    return coder or (InPlaceCoder(layers[0], signal, start) if len(layers) == 1 else None)
+    if coder is None and len(layers) == 1 and layers[0].has_plain_penalty:
+        return InPlaceCoder(layers[0], signal, start)
+    return coder
 
 
 def learning_coder(
@@ -102,7 +123,7 @@ def _native_coder(
     layers: Sequence[Layer], signal: Tensor, pace: Pace, start: Codes | None, exact: bool
 ) -> Coder | None:
     kernel, layer = _kernel_for(signal), layers[0]
-    if kernel is None:
+    if kernel is None or not all(each.is_plain for each in layers):
         return None
     if len(layers) > 1:
         suits = len(layers) == 2 and start is None and not exact and PairCoder.suits(layers)

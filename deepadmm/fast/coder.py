@@ -8,13 +8,16 @@ import torch
 from torch import Tensor
 
 from deepadmm.dictionaries.operator import Operator, Ridge
+from deepadmm.penalties.groups import Groups
 from deepadmm.solver.tensors import per_atom, sample_norm
 
 
 class Layer(NamedTuple):
     """``μ/2 ‖s − D̄z‖² + Σ bounds · |z|``, where z is ``norms`` times a code of ``shape``.
 
-    ``norms`` and ``bounds`` are (atoms,). With ``one_sided``, z ≥ 0.
+    ``norms`` and ``bounds`` are (atoms,). With ``one_sided``, z ≥ 0. Unless the layer ``is_plain``,
+    the penalty is ``Σ_g bounds · weights · ‖z_g‖₂ + Σ l1 · |z| + Σ l2/2 · z²``, with l1 and l2 of
+    (atoms,), and the first term may have a smooth part whose γ is ``smooth``.
     """
 
     operator: Operator
@@ -23,6 +26,35 @@ class Layer(NamedTuple):
     mu: Tensor
     one_sided: bool
     shape: torch.Size
+    l1: Tensor | None = None
+    l2: Tensor | None = None
+    group: int = 1
+    joint: bool = False
+    weights: Tensor | None = None
+    smooth: Tensor | None = None
+
+    @property
+    def groups(self) -> Groups:
+        return Groups(self.group, self.joint)
+
+    @property
+    def has_plain_penalty(self) -> bool:
+        """Whether it is ``Σ bounds · |z|``."""
+        extras = self.l1, self.l2, self.weights
+        return self.groups.are_single and all(extra is None for extra in extras)
+
+    @property
+    def is_plain(self) -> bool:
+        return self.has_plain_penalty and self.smooth is None
+
+    def limits(self) -> Tensor:
+        """The correlation, or group's norm of them, beyond which a code leaves zero, or near it.
+
+        It broadcasts against the code.
+        """
+        shape = (-1, *[1] * (len(self.shape) - 2))
+        limits = self.bounds.reshape(shape) * (1 if self.weights is None else self.weights)
+        return limits if self.l1 is None else limits + self.l1.reshape(shape)
 
     def scaled(self, code: Tensor) -> Tensor:
         """z, as a new tensor."""
@@ -38,6 +70,7 @@ class Pace(NamedTuple):
 
     The ridge is ``rho``, and the thresholds are ``bounds / penalty``. Before the first step, u is
     multiplied by ``carry``. An untied dictionary brings its own ``ridge`` and ``norms``.
+    ``smooth`` is the γ of the ridge's smooth part: a scalar or (batch,). It changes with ``rho``.
     """
 
     rho: Tensor
@@ -47,6 +80,11 @@ class Pace(NamedTuple):
     carry: Tensor
     ridge: Ridge | None = None
     norms: Tensor | None = None
+    smooth: Tensor | None = None
+
+    def ridge_of(self, operator: Operator, rows: Tensor | None = None) -> Ridge:
+        smooth = None if self.smooth is None else chosen(self.smooth, rows)
+        return Ridge(operator, chosen(self.rho, rows), smooth)
 
 
 class Motion(NamedTuple):
@@ -64,7 +102,7 @@ class Motion(NamedTuple):
 
 
 class Report(NamedTuple):
-    """What the last step gave: ``D̄x`` and, if it was measured, the rest.
+    """What the last step gave: ``D̄x`` with any smooth part and, if it was measured, the rest.
 
     ``misfit`` is ``‖s − D̄z‖²``, and ``cost`` all the objective's later terms. ``synthesis`` is D̄z.
     The step was not ``complete`` if it looked only at a working set.

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from torch import nn
 
 from deepadmm.layers import ADMMIteration, DualUpdate, SignalUpdate, XUpdate, ZUpdate
+from deepadmm.layers.z_update import has_known_penalty, hooks_its_penalty
 from deepadmm.solver.modules import any_global_hook, is_hooked, runs
 from deepadmm.solver.transforms import runs_eagerly
 
@@ -14,6 +15,7 @@ _METHODS = {
         ADMMIteration.update_codes,
         ADMMIteration.update_signal,
         ADMMIteration.factorise,
+        ADMMIteration.scaled_dictionary,
     ),
     XUpdate: (XUpdate.forward, XUpdate.scaled_dictionary),
     ZUpdate: (ZUpdate.forward, ZUpdate.penalty),
@@ -46,5 +48,7 @@ def _modules(stage: ADMMIteration) -> tuple[nn.Module, ...]:
 
 
 def _is_untouched(module: nn.Module) -> bool:
+    if isinstance(module, ZUpdate) and (hooks_its_penalty(module) or not has_known_penalty(module)):
+        return False
     methods = _METHODS.get(type(module))
     return methods is not None and runs(module, *methods) and not is_hooked(module)

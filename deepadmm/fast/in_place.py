@@ -92,7 +92,6 @@ class InPlaceCoder(Coder):
     def _ridge_for(self, pace: Pace, rows: Tensor | None) -> Ridge:
         if pace.ridge is not None:
             return pace.ridge
-        rho = chosen(pace.rho, rows)
-        if self._ridge is None or self._ridge.rho is not rho:
-            self._ridge = Ridge(self.layers[0].operator, rho)
+        if self._ridge is None or rows is not None or self._ridge.rho is not pace.rho:
+            self._ridge = pace.ridge_of(self.layers[0].operator, rows)
         return self._ridge

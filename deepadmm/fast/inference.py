@@ -30,7 +30,7 @@ def infer(
         layer = layer_of(stage, 0, ridge.operator, norms, state.codes[0].shape)
         carry = gain * state.rho / factors.rho
         bounds, one = layer.bounds / (factors.rho * layer.mu), torch.ones_like(layer.mu)
-        pace = Pace(factors.rho, one, bounds, stage.relaxation(), carry, ridge, norms)
+        pace = Pace(factors.rho, one, bounds, stage.relaxation(), carry, ridge, norms, ridge.smooth)
         if coder is None:
             coder = fixed_coder(layer, state, pace, planned)
         elif coder.is_outgrown:

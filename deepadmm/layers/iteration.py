@@ -1,7 +1,7 @@
 """One ADMM iteration over all layers."""
 
 from collections.abc import Sequence
-from typing import cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -10,8 +10,10 @@ from deepadmm.dictionaries.operator import Operator, Ridge
 from deepadmm.layers.dual_update import DualUpdate
 from deepadmm.layers.parameters import Positive, Relaxation
 from deepadmm.layers.signal_update import SignalUpdate
-from deepadmm.layers.state import ADMMState, Factors, Observation
+from deepadmm.layers.state import ADMMState, Factors, Observation, weights_of
 from deepadmm.layers.x_update import XUpdate
+from deepadmm.layers.z_update import groups_of
+from deepadmm.measurements.split import Split
 from deepadmm.solver.tensors import per_atom, per_sample
 
 ScaledDictionaries = Sequence[tuple[Tensor, Operator]]
@@ -21,7 +23,7 @@ class ADMMIteration(nn.Module):
     """Every x-update, then the relaxation ``h = R⁻¹(αx + (1 − α)z)``, every z-update and dual step.
 
     The three lists hold one module for each layer, from the signal inwards. Calling ``rho``,
-    ``mu`` or ``relaxation`` gives its value.
+    ``mu``, ``relaxation`` or ``smooth`` gives its value; without a smooth part, the last is None.
     """
 
     def __init__(
@@ -33,6 +35,7 @@ class ADMMIteration(nn.Module):
         rho: Positive,
         mu: Positive,
         relaxation: Relaxation,
+        smooth: Positive | None = None,
     ) -> None:
         super().__init__()
         self.x_updates = nn.ModuleList(x_updates)
@@ -41,6 +44,16 @@ class ADMMIteration(nn.Module):
         self.signal_update = SignalUpdate()
         self.signal_dual_update = DualUpdate()
         self.rho, self.mu, self.relaxation = rho, mu, relaxation
+        self.smooth = smooth
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "smooth"):  # pickled by the first release
+            self.smooth = None
+
+    def gamma(self) -> Tensor | None:
+        """γ, if there is a smooth part."""
+        return None if self.smooth is None else cast(Tensor, self.smooth())
 
     def forward(self, state: ADMMState, observation: Observation, factors: Factors) -> ADMMState:
         state, fit = self.update_codes(state.at_rho(factors.rho), factors)
@@ -68,7 +81,8 @@ class ADMMIteration(nn.Module):
             target = (h - duals[layer]) * (own / precision / norms)
             if layer + 1 in fits:  # the next layer pulls this code towards its own fit
                 target = torch.addcmul(target, fits[layer + 1], mu[layer + 1] / precision)
-            codes[layer] = self.z_updates[layer](target, precision.reciprocal())
+            weights = weights_of(factors.weights, layer)
+            codes[layer] = self.z_updates[layer](target, precision.reciprocal(), *weights)
             duals[layer] = self.dual_updates[layer](duals[layer], codes[layer] * norms - h)
 
         state = ADMMState(state.signal, tuple(codes), state.signal_dual, tuple(duals), state.rho)
@@ -77,22 +91,31 @@ class ADMMIteration(nn.Module):
     def update_signal(
         self, state: ADMMState, fit: Tensor, observation: Observation, factors: Factors
     ) -> ADMMState:
-        data, measurement = observation
-        if measurement is None:
+        data = observation.data
+        if observation.measurement is None:
             return state.with_signal(data, None)
-        if state.signal_dual is None:
+        if state.signal_dual is None or factors.split is None:
             return state.with_signal(self.signal_update(fit, data, factors.signal_solve), None)
-        h = (self.relaxation() - 1) * (measurement(state.signal) - data)
-        signal = self.signal_update(fit, data - h - state.signal_dual, factors.signal_solve)
-        dual = self.signal_dual_update(state.signal_dual, h + measurement(signal) - data)
+        split, step = factors.split
+        measured = split.whole(state.signal)
+        y = split.prox(measured + state.signal_dual, step)  # s itself, under a constraint
+        h = (self.relaxation() - 1) * (measured - y)
+        signal = self.signal_update(fit, y - h - state.signal_dual, factors.signal_solve)
+        dual = self.signal_dual_update(state.signal_dual, h + split.whole(signal) - y)
         return state.with_signal(signal, dual)
 
     def scaled_dictionaries(self, state: ADMMState) -> ScaledDictionaries:
         signals = (state.signal, *state.codes[:-1])
-        return [
-            cast(XUpdate, update).scaled_dictionary(signal.shape[1:])
-            for update, signal in zip(self.x_updates, signals, strict=True)
-        ]
+        return [self.scaled_dictionary(k, signal.shape[1:]) for k, signal in enumerate(signals)]
+
+    def scaled_dictionary(self, layer: int, signal_shape: Sequence[int]) -> tuple[Tensor, Operator]:
+        """The diagonal of R⁻¹, and D̄. Atoms that shrink together must share one step, and so R."""
+        update, groups = cast(XUpdate, self.x_updates[layer]), groups_of(self.z_updates[layer])
+        norms, operator = update.scaled_dictionary(signal_shape)
+        if groups.size == 1:
+            return norms, operator
+        norms = groups.pooled(norms.square()).sqrt()
+        return norms, update.dictionary.scaled_operator(signal_shape, norms)
 
     def factorise(
         self,
@@ -104,12 +127,18 @@ class ADMMIteration(nn.Module):
     ) -> Factors:
         mu, measurement = self.mu(), observation.measurement
         rho_0 = rho if constraint_rho is None else constraint_rho
+        solve, split = None, None
+        if measurement is not None:
+            solve = measurement.prepare_signal_solve(mu[0], rho_0, state.signal)
+        if measurement is not None and state.signal_dual is not None:
+            split = Split(measurement, observation.data, state.signal), rho_0.reciprocal()
+        first, *deeper = (operator for _, operator in scaled)
         return Factors(
             rho,
             mu,
             tuple(per_atom(n, code) for (n, _), code in zip(scaled, state.codes, strict=True)),
-            tuple(Ridge(operator, rho) for _, operator in scaled),
-            None
-            if measurement is None
-            else measurement.prepare_signal_solve(mu[0], rho_0, state.signal),
+            (Ridge(first, rho, self.gamma()), *(Ridge(operator, rho) for operator in deeper)),
+            solve,
+            split,
+            observation.weights,
         )

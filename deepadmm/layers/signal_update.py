@@ -9,7 +9,8 @@ class SignalUpdate(nn.Module):
     """``z₀ = (μ₁I + ρWᴴW)⁻¹ (μ₁ D₁x₁ + ρWᴴ (s − h₀ − u₀))``.
 
     With a noise weight μ₀ it is ``(μ₁I + μ₀WᴴW)⁻¹ (μ₁ D₁x₁ + μ₀Wᴴs)``, and under JPEG it is the
-    projection of D₁x₁ onto the quantisation cell.
+    projection of D₁x₁ onto the quantisation cell. Under any other data term, its y stands for s.
+    A smooth part is added to D₁x₁.
     """
 
     def forward(self, fit: Tensor, target: Tensor, solve: SignalSolve) -> Tensor:

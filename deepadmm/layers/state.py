@@ -7,13 +7,14 @@ from torch import Tensor
 
 from deepadmm.dictionaries.operator import Ridge
 from deepadmm.measurements.base import Measurement, SignalSolve
+from deepadmm.measurements.split import Split
 from deepadmm.solver.tensors import per_sample
 
 
 class ADMMState(NamedTuple):
     """The iterate: z₀, (z_1, ..., z_L), their scaled duals, and the ρ that the duals are scaled by.
 
-    ``signal_dual`` is None unless a measurement is a constraint. ``rho`` is a scalar or (batch,).
+    ``signal_dual`` is None unless ``Wz₀`` is split off. ``rho`` is a scalar or (batch,).
     """
 
     signal: Tensor
@@ -57,10 +58,19 @@ class ADMMState(NamedTuple):
 
 
 class Observation(NamedTuple):
-    """The data s, and the measurement that it came through."""
+    """The data s, the measurement that it came through, and any weights on its thresholds.
+
+    ``weights`` is empty, or has for each layer None or a tensor with as many axes as its code.
+    """
 
     data: Tensor
     measurement: Measurement | None
+    weights: tuple[Tensor | None, ...] = ()
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Observation":
+        """Apply ``function`` to the data and the weights."""
+        weights = tuple(None if each is None else function(each) for each in self.weights)
+        return Observation(function(self.data), self.measurement, weights)
 
 
 class Factors(NamedTuple):
@@ -74,3 +84,12 @@ class Factors(NamedTuple):
     norms: tuple[Tensor, ...]
     ridges: tuple[Ridge, ...]
     signal_solve: SignalSolve | None
+    # If there is a signal_dual: the y-update, and its step 1/ρ.
+    split: tuple[Split, Tensor] | None = None
+    weights: tuple[Tensor | None, ...] = ()
+
+
+def weights_of(weights: Sequence[Tensor | None], layer: int) -> tuple[Tensor, ...]:
+    """A layer's weights, as the last arguments of its z-update. A user's own never gets any."""
+    own = weights[layer] if weights else None
+    return () if own is None else (own,)

@@ -131,7 +131,7 @@ class Measurement(nn.Module, ABC):
 
     def loss_on(self, data: Tensor) -> Loss:
         """The data term, for this data."""
-        if self.data_radius is not None:
+        if isinstance(self.data_radius, Tensor) or self.data_radius:
             return Ball(data, _as_tensor(self.data_radius, data))
         if self.weight is None:
             return Equality(data, _as_tensor(0.0, data))

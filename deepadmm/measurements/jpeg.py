@@ -7,6 +7,7 @@ from torch import Tensor
 
 from deepadmm.measurements.base import Measurement, SignalSolve, require_broadcast
 from deepadmm.measurements.constants import matched
+from deepadmm.measurements.losses import Cell, Loss
 from deepadmm.measurements.refinement import probe_like
 from deepadmm.solver.checks import floating_tensor, readable_now
 from deepadmm.solver.modules import runs
@@ -60,9 +61,11 @@ class Jpeg(Measurement):
 
     def project(self, signal: Tensor, data: Tensor) -> Tensor:
         """The nearest signal whose coefficients quantise to ``data``."""
-        half_step = self.steps_like(data) / 2
-        inside = data + (self(signal) - data).clamp(-half_step, half_step)
+        inside = self.loss_on(data).prox(self(signal), data.new_ones(()))
         return self.adjoint_like(inside, inside)
+
+    def loss_on(self, data: Tensor) -> Loss:
+        return Cell(data, self.steps_like(data) / 2)
 
     _closed_form_of = (forward, observed)
 

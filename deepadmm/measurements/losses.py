@@ -90,6 +90,17 @@ class Ball(Loss):
         return self._linear(inner_product(multiplier, self.data) - reach)
 
 
+class Cell(Loss):
+    """``|y − s| ≤ size``, where ``size`` has a value for each entry."""
+
+    def prox(self, y: Tensor, step: Tensor) -> Tensor:
+        return self.data + (y - self.data).clamp(-self.size, self.size)
+
+    def dual(self, multiplier: Tensor) -> DualValue:
+        reach = sample_sum(multiplier.abs() * self.size)
+        return self._linear(inner_product(multiplier, self.data) - reach)
+
+
 class Squared(Loss):
     """``μ₀/2 ‖y − s‖²``."""
 

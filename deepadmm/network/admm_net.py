@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from deepadmm.dictionaries import Dictionary
+from deepadmm.dictionaries.smooth import high_pass
 from deepadmm.layers import ADMMIteration, ADMMState, XUpdate, ZUpdate
 from deepadmm.measurements import Measurement
 from deepadmm.network.calibration import calibrate
@@ -18,6 +19,7 @@ from deepadmm.network.stages import build_stages, parameter_names
 from deepadmm.network.start import STARTS, fed_forward, initial_state, observe
 from deepadmm.network.tying import HoldsStages, Stages
 from deepadmm.network.unrolling import unrolled
+from deepadmm.network.weights import Weights, with_weights
 from deepadmm.solver import ConvergenceWarning
 from deepadmm.solver.checks import one_of, positive_integer
 from deepadmm.solver.tensors import without_tf32
@@ -41,15 +43,20 @@ class ADMMNet(HoldsStages):
         rho: The penalty ρ. If None, ``forward`` takes it from the first dictionary, and ``solve``
             chooses it for each sample.
         relaxation: α in (0, 2), as one value or one per iteration.
-        shrinkage: "soft", "relu", "firm" or your own z-update module; one, or one per layer.
-        learn: Any of "dictionary", "threshold", "rho", "relaxation", "mu" and "dual_gain".
-            Your own z-update counts as "threshold". An empty list is classical ADMM.
+        shrinkage: "soft", "relu", "firm", one of ``penalties`` or your own z-update module; one,
+            or one per layer.
+        learn: Any of "dictionary", "threshold", "rho", "relaxation", "mu", "dual_gain" and
+            "smooth". Your own z-update counts as "threshold". An empty list is classical ADMM.
         untied: Which of those have their own value at each iteration.
         gradient: "unrolled", "checkpoint" or "implicit".
         scaling: Whether to iterate on atoms of unit norm. It changes the path, not the minimiser.
         start: The fixed iterations start from "zero" codes, or from one feed-"forward" pass, which
             reaches every layer at once.
+        smooth: γ. The first term becomes ``μ₁/2 (‖z₀ − D₁z₁ − c‖² + γ‖∇c‖²)``, so that a free
+            smooth part c takes the brightness and the atoms only the detail.
 
+    ``forward``, ``encode`` and ``solve`` take ``weights``, which multiply b and broadcast to the
+    code: one tensor, or a list with a tensor or None for each layer.
     ``stages`` holds one ``ADMMIteration`` for each iteration, or just one if they are all alike.
     """
 
@@ -70,6 +77,7 @@ class ADMMNet(HoldsStages):
         gradient: str = "unrolled",
         scaling: bool = True,
         start: str = "zero",
+        smooth: float | None = None,
     ) -> None:
         super().__init__()
         layers = [dictionaries] if isinstance(dictionaries, Dictionary) else list(dictionaries)
@@ -93,6 +101,7 @@ class ADMMNet(HoldsStages):
                 relaxation=relaxation,
                 shrinkage=shrinkage,
                 scaling=scaling,
+                smooth=smooth,
                 learn=self.learn,
                 untied=self.untied,
             )
@@ -126,19 +135,24 @@ class ADMMNet(HoldsStages):
         """The iteration whose problem ``solve`` minimises."""
         return self._stages[-1]
 
-    def forward(self, signal: Tensor, measurement: Measurement | None = None) -> Tensor:
-        """The restored signal: z₀ under a measurement, and otherwise ``D_1 z_1``."""
-        state = self.unrolled_state(signal, measurement)
+    def forward(
+        self, signal: Tensor, measurement: Measurement | None = None, *, weights: Weights = None
+    ) -> Tensor:
+        """The restored signal: z₀ under a measurement, and otherwise ``D_1 z_1 + c``."""
+        state = self.unrolled_state(signal, measurement, weights)
         if measurement is not None:
             return state.signal
-        return self.decode(state.codes).reshape(state.signal.shape)
+        fit, gamma = self.decode(state.codes).reshape(state.signal.shape), self.last_stage.gamma()
+        return fit if gamma is None else state.signal - high_pass(state.signal - fit, gamma)
 
-    def encode(self, signal: Tensor, measurement: Measurement | None = None) -> tuple[Tensor, ...]:
+    def encode(
+        self, signal: Tensor, measurement: Measurement | None = None, *, weights: Weights = None
+    ) -> tuple[Tensor, ...]:
         """The codes (z_1, ..., z_L), each (batch, atoms, ...)."""
-        return self.unrolled_state(signal, measurement).codes
+        return self.unrolled_state(signal, measurement, weights).codes
 
     def decode(self, codes: Sequence[Tensor]) -> Tensor:
-        """``D_1 z_1``, from the codes that ``encode`` or ``solve`` gives."""
+        """``D_1 z_1``, from the codes that ``encode`` or ``solve`` gives. It has no smooth part."""
         if isinstance(codes, Tensor) or len(codes) != len(self.dictionaries):
             raise ValueError(f"codes must be a tuple of {len(self.dictionaries)}, one per layer")
         signal: Tensor = self.dictionaries[0](codes[0])
@@ -170,6 +184,7 @@ class ADMMNet(HoldsStages):
         max_iterations: int = 5000,
         state: ADMMState | None = None,
         balance: bool = True,
+        weights: Weights = None,
     ) -> Solution:
         """Iterate until each sample is at its minimiser. No graph is built.
 
@@ -178,7 +193,9 @@ class ADMMNet(HoldsStages):
         earlier result, and ``balance=False`` takes the network's own steps at one ρ. With untied
         dictionaries, thresholds or μ, the problem is that of the last iteration.
         """
-        solution = solve_network(self, signal, measurement, tol, max_iterations, state, balance)
+        solution = solve_network(
+            self, signal, measurement, tol, max_iterations, state, balance, weights=weights
+        )
         warn_if_untied(self)
         if not solution.converged.all():
             warnings.warn(solution.message, ConvergenceWarning, stacklevel=2)
@@ -202,29 +219,33 @@ class ADMMNet(HoldsStages):
             "untied": list(self.untied),
             "gradient": self.gradient,
             "scaling": last.x_updates[0].scaling,
-            # Left out at its default, so that the first release opens such a file.
+            # Left out at their defaults, so that the first release opens such a file.
             **({} if self.start == "zero" else {"start": self.start}),
+            **({} if last.smooth is None else {"smooth": last.smooth().item()}),
         }
 
     @property
     def _stages(self) -> Sequence[ADMMIteration]:
         return cast("Sequence[ADMMIteration]", self.stages)
 
-    def unrolled_state(self, signal: Tensor, measurement: Measurement | None) -> ADMMState:
+    def unrolled_state(
+        self, signal: Tensor, measurement: Measurement | None, weights: Weights = None
+    ) -> ADMMState:
         """The whole iterate after the fixed iterations."""
-        return self._unroll(signal, measurement, deepest_only=False)
+        return self._unroll(signal, measurement, weights, deepest_only=False)
 
     def deepest_code(self, signal: Tensor, measurement: Measurement | None) -> Tensor:
         """z_L as ``encode`` gives it, without the updates that come too late to reach it."""
-        return self._unroll(signal, measurement, deepest_only=True).codes[-1]
+        return self._unroll(signal, measurement, None, deepest_only=True).codes[-1]
 
     def _unroll(
-        self, signal: Tensor, measurement: Measurement | None, *, deepest_only: bool
+        self, signal: Tensor, measurement: Measurement | None, weights: Weights, deepest_only: bool
     ) -> ADMMState:
         observation = observe(signal, measurement, self.dictionaries[0].atoms())
         state = initial_state(self.dictionaries, observation, self._stages[0].rho())
+        observation = with_weights(observation, weights, self.last_stage, state)
         from_zero = one_of("start", self.start, STARTS) == "zero"
-        state = state if from_zero else fed_forward(self._stages[0], state)
+        state = state if from_zero else fed_forward(self._stages[0], state, observation)
         forward_mode = not torch.compiler.is_compiling() and under_forward_mode()
         run = GRADIENTS[self.gradient] if torch.is_grad_enabled() or forward_mode else unrolled
         arguments = self._stages, self.untied, state, observation, self.iterations
@@ -245,15 +266,17 @@ def solve_network(
     balance: bool = True,
     *,
     sparse: bool = False,
+    weights: Weights = None,
 ) -> Solution:
     """``ADMMNet.solve`` with no warnings. With ``sparse``, no dense code need ever exist."""
     observation = observe(signal, measurement, network.dictionaries[0].atoms())
-    observation = observation._replace(data=observation.data.detach())
     stage = network.last_stage
+    observation = observation.map(Tensor.detach)
+    start = initial_state(network.dictionaries, observation, stage.rho(), for_solving=True)
     return solve(
         stage,
-        observation,
-        initial_state(network.dictionaries, observation, stage.rho(), allocate=False),
+        with_weights(observation, weights, stage, start).map(Tensor.detach),
+        start,
         resume=resume,
         choose_rho=not network._rho_is_given or "rho" in network.learn,
         tol=tol,
@@ -264,7 +287,7 @@ def solve_network(
 
 
 def warn_if_untied(network: ADMMNet) -> None:
-    changing = [name for name in network.untied if name in ("dictionary", "threshold", "mu")]
+    changing = [n for n in network.untied if n in ("dictionary", "threshold", "mu", "smooth")]
     if changing and len(network.stages) > 1:
         warnings.warn(
             f"Each iteration has its own {' and '.join(changing)}, so solve minimises the last "

@@ -31,7 +31,7 @@ def checkpointed(
     compiling = torch.compiler.is_compiling()
     if not compiling and (under_transform() or under_forward_mode()):
         return unrolled(stages, untied, state, observation, iterations)  # the same derivatives
-    runner, data = _Runner(stages, untied, observation.measurement), observation.data
+    runner, data = _Runner(stages, untied, observation), observation.data
     if compiling:
         for segment in _split(range(iterations), math.isqrt(iterations)):
             state = checkpoint(runner, state, data, segment, use_reentrant=False)
@@ -58,12 +58,16 @@ def _split(iterations: range, length: int) -> list[range]:
 class _Runner(nn.Module):
     """Some iterations as one module. Each call factorises anew, so a repeat is the same graph."""
 
-    def __init__(self, stages: Any, untied: Sequence[str], measurement: Any) -> None:
+    def __init__(self, stages: Any, untied: Sequence[str], observation: Observation) -> None:
         super().__init__()
-        self.stages, self.untied, self.measurement = stages, untied, measurement
+        self.stages, self.untied, self.measurement = stages, untied, observation.measurement
+        self.weighted_layers = len(observation.weights)
+        for layer, weights in enumerate(observation.weights):
+            self.register_buffer(f"weights_{layer}", weights)
 
     def forward(self, state: ADMMState, data: Tensor, segment: range) -> ADMMState:
-        observation = Observation(data, self.measurement)
+        weights = tuple(getattr(self, f"weights_{k}") for k in range(self.weighted_layers))
+        observation = Observation(data, self.measurement, weights)
         return stepper(self.stages, self.untied, state, observation)(state, segment)
 
     def is_self_contained(self) -> bool:

@@ -10,10 +10,11 @@ from torch import Tensor, nn
 from deepadmm.dictionaries import Dictionary
 from deepadmm.layers import ADMMIteration, DualUpdate, XUpdate, ZUpdate
 from deepadmm.layers.parameters import Positive, Relaxation
+from deepadmm.penalties.norms import Penalty
 from deepadmm.solver.checks import one_of, positive_number, shareable
 from deepadmm.solver.tensors import squared_norm
 
-LEARNABLE = ("dictionary", "threshold", "rho", "relaxation", "mu", "dual_gain")
+LEARNABLE = ("dictionary", "threshold", "rho", "relaxation", "mu", "dual_gain", "smooth")
 # A fraction of the mean eigenvalue of D̄D̄ᴴ that suits codes with a few per cent of nonzeros.
 _RHO_PER_EIGENVALUE = 0.05
 
@@ -35,6 +36,7 @@ def build_stages(
     relaxation: Any,
     shrinkage: Any,
     scaling: bool,
+    smooth: float | None,
     learn: Sequence[str],
     untied: Sequence[str],
 ) -> list[ADMMIteration]:
@@ -61,7 +63,8 @@ def build_stages(
     x_updates = [spread("dictionary", XUpdate(d, scaling=scaling)) for d in dictionaries]
     for dictionary, kind, values in zip(dictionaries, kinds, thresholds, strict=True):
         _check_layer(dictionary, kind, values)
-        update = kind if isinstance(kind, nn.Module) else ZUpdate(tensor(values), shrinkage=kind)
+        is_own = isinstance(kind, nn.Module) and not isinstance(kind, Penalty)
+        update = kind if is_own else ZUpdate(tensor(values), shrinkage=kind)
         z_updates.append(spread("threshold", update))
     gain = tensor(1.0) if "dual_gain" in learn else None
     dual_updates = [spread("dual_gain", DualUpdate(gain=gain)) for _ in dictionaries]
@@ -76,6 +79,12 @@ def build_stages(
     if len(alphas) > 1:
         relaxations = [Relaxation(tensor(a)).requires_grad_("relaxation" in learn) for a in alphas]
 
+    gammas: Sequence[Positive | None] = [None] * count
+    if smooth is not None:
+        gammas = spread("smooth", Positive(tensor(positive_number("smooth", smooth))))
+    elif "smooth" in (*learn, *untied):
+        raise ValueError("learn or untied names 'smooth', and there is no smooth part: give its γ")
+
     return [
         ADMMIteration(
             [layer[k] for layer in x_updates],
@@ -84,6 +93,7 @@ def build_stages(
             rho=rhos[k],
             mu=mus[k],
             relaxation=relaxations[k],
+            smooth=gammas[k],
         )
         for k in range(count)
     ]
@@ -140,6 +150,18 @@ def _check_layer(dictionary: Dictionary, shrinkage: Any, threshold: Tensor) -> N
         raise ValueError("threshold must be finite, and zero or positive")
     if shrinkage == "relu" and atoms.is_complex():
         raise ValueError("shrinkage 'relu' needs real dictionaries: complex codes have no sign")
+    if isinstance(shrinkage, Penalty):
+        _check_penalty(shrinkage, atoms, threshold)
+
+
+def _check_penalty(penalty: Penalty, atoms: Tensor, threshold: Tensor) -> None:
+    size = penalty.groups.size
+    if penalty.nonnegative and atoms.is_complex():
+        raise ValueError("nonnegative=True needs real dictionaries: complex codes have no sign")
+    if len(atoms) % size:
+        raise ValueError(f"Group(size={size}) does not divide the layer's {len(atoms)} atoms")
+    if not torch.allclose(penalty.groups.pooled(threshold), threshold, rtol=1e-5, atol=0):
+        raise ValueError(f"a Group has one threshold: give each run of {size} atoms equal values")
 
 
 def _relaxations(relaxation: Any, iterations: int) -> list[float]:

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from deepadmm.dictionaries import ConvDictionary, Dictionary
+from deepadmm.dictionaries.smooth import high_pass
 from deepadmm.layers import ADMMIteration
-from deepadmm.layers.state import ADMMState, Observation
+from deepadmm.layers.state import ADMMState, Observation, weights_of
 from deepadmm.measurements import Blur, Measurement
 from deepadmm.solver.checks import readable_now, require_finite
 from deepadmm.solver.tensors import per_atom, zero_code
@@ -37,6 +38,8 @@ def observe(data: Tensor, measurement: Measurement | None, atoms: Tensor) -> Obs
         data = measurement.observed(data)
     if readable_now(data):
         require_finite("signal", data)
+    if measurement is not None:
+        measurement.check_data_term(data)
     return Observation(data, measurement)
 
 
@@ -45,20 +48,26 @@ def initial_state(
     observation: Observation,
     rho: Tensor,
     *,
-    allocate: bool = True,
+    for_solving: bool = False,
 ) -> ADMMState:
-    """``z₀ = Wᴴs``, and zero for everything else. Unless allocated, the codes take no memory."""
-    data, measurement = observation
+    """``z₀ = Wᴴs``, and zero for everything else.
+
+    With ``for_solving``, the codes take no memory. Without, a measurement may know a better z₀.
+    """
+    data, measurement, _ = observation
     signal, signal_dual = data, None
     if measurement is not None:
-        signal = measurement.adjoint_like(data, dictionaries[0].atoms())
+        first = measurement.adjoint_like if for_solving else measurement.starting_signal
+        signal = first(data, dictionaries[0].atoms())
         measured = measurement(signal.detach())
         if data.is_complex() and not measured.is_complex():
             raise ValueError("signal is complex, but the dictionary and the measurement are real")
         if isinstance(measurement, Blur) and isinstance(dictionaries[0], ConvDictionary):
             _require_channels_apart(measurement, signal)
         if measurement.needs_signal_dual:
-            signal_dual = torch.zeros_like(measured)
+            is_sampled = measurement.is_sampled
+            whole = measurement.sampled_form(signal).spread(measured) if is_sampled else measured
+            signal_dual = torch.zeros_like(whole)
 
     codes, shape = [], tuple(signal.shape[1:])
     for layer, dictionary in enumerate(dictionaries):
@@ -70,22 +79,24 @@ def initial_state(
             raise ValueError(
                 f"dictionaries[{layer}] does not fit the code of the layer before it: its {error}"
             ) from None
-        whole = (signal.shape[0], *shape)
-        codes.append(zero_code(whole, signal) if allocate else signal.new_zeros(()).expand(whole))
+        full = (signal.shape[0], *shape)
+        codes.append(signal.new_zeros(()).expand(full) if for_solving else zero_code(full, signal))
     return ADMMState(signal, tuple(codes), signal_dual, tuple(codes), rho)
 
 
-def fed_forward(stage: ADMMIteration, state: ADMMState) -> ADMMState:
+def fed_forward(stage: ADMMIteration, state: ADMMState, observation: Observation) -> ADMMState:
     """``R⁻¹z_ℓ = shrink(D̄ᴴz_{ℓ−1}, Rb/μ) / 2``, from the signal inwards. The duals stay zero.
 
     It is a proximal-gradient step from zero on each layer's own terms.
     """
-    codes, mu = [state.signal], stage.mu()
+    mu, gamma = stage.mu(), stage.gamma()
+    codes = [state.signal if gamma is None else high_pass(state.signal, gamma)]
     for layer, (norms, operator) in enumerate(stage.scaled_dictionaries(state)):
         correlations = operator.analyse_whole(codes[-1])
         norms = per_atom(norms, correlations)
         gain = _FORWARD_STEP / norms
-        codes.append(stage.z_updates[layer](correlations * gain, gain / (mu[layer] * norms)))
+        step, weights = gain / (mu[layer] * norms), weights_of(observation.weights, layer)
+        codes.append(stage.z_updates[layer](correlations * gain, step, *weights))
     return ADMMState(state.signal, tuple(codes[1:]), state.signal_dual, state.duals, state.rho)
 
 

@@ -35,9 +35,9 @@ def stepper(
         rho = stage.rho() if "rho" in untied else state.rho
         return stage.factorise(state, observation, scaled or stage.scaled_dictionaries(state), rho)
 
-    shared = None if {"dictionary", "rho", "mu"} & set(untied) else factorise(stages[0])
+    shared = None if {"dictionary", "rho", "mu", "smooth"} & set(untied) else factorise(stages[0])
 
-    fuse = is_one_plain_layer(stages, state.signal)
+    fuse = not observation.weights and is_one_plain_layer(stages, state.signal)
     prune = deepest_only and layers_can_be_skipped(stages)
 
     def advance(current: ADMMState, iterations: range) -> ADMMState:
@@ -78,8 +78,8 @@ def _is_all_constant(
     stages: Sequence[ADMMIteration], state: ADMMState, observation: Observation
 ) -> bool:
     """Whether no gradient could flow. A user's code might use tensors that cannot be seen here."""
-    data, measurement = observation
-    if data.requires_grad or not is_one_plain_layer(stages, state.signal):
+    data, measurement, weights = observation
+    if data.requires_grad or weights or not is_one_plain_layer(stages, state.signal):
         return False
     if measurement is not None and not measurement.closed_form_holds():
         return False

@@ -17,12 +17,15 @@ class FrequencyGram:
     """``DDᴴ`` for filters (filters, channels, *kernel) on circular signals of ``size``.
 
     It is built from the filters' autocorrelations, so its cost does not grow with their number.
-    Along an axis with a single tap it is constant, and that axis is not transformed.
+    Along an axis with a single tap it is constant, and that axis is not transformed unless
+    ``every_axis`` is set.
     """
 
-    def __init__(self, filters: Tensor, size: Sequence[int]) -> None:
+    def __init__(self, filters: Tensor, size: Sequence[int], *, every_axis: bool = False) -> None:
         self.real = not filters.is_complex()
-        self.axes = [axis for axis in range(2, filters.ndim) if filters.shape[axis] > 1]
+        self.axes = [
+            axis for axis in range(2, filters.ndim) if every_axis or filters.shape[axis] > 1
+        ]
         self.size = [size[axis - 2] for axis in self.axes]
         with full_precision(filters):
             gram = _autocorrelation(widened(filters))
@@ -33,24 +36,40 @@ class FrequencyGram:
 
     def inverse(self, rho: Tensor) -> LinearMap:
         """``(ρI + DDᴴ)⁻¹`` on (batch, channels, *size), for a scalar ρ or one for each sample."""
+        return self.shifted_inverse(rho.reshape(-1, *[1] * (self.matrices.ndim - 2)))
+
+    def shifted_inverse(self, shift: Tensor) -> LinearMap:
+        """The same for a ρ that broadcasts to (batch, *frequencies)."""
         channels = len(self.matrices)
         if channels == 1:
-            multiply = _scalar_inverse(self.matrices, rho)
+            multiply = _scalar_inverse(self.matrices, shift)
         elif channels <= _FEW_CHANNELS and self.matrices[0, 0].numel() >= _MANY_FREQUENCIES:
-            multiply = _planar_inverse(self.matrices, rho)
+            multiply = _planar_inverse(self.matrices, shift)
         else:
-            multiply = _batched_inverse(self.matrices, rho)
-        forward = torch.fft.rfftn if self.real else torch.fft.fftn
-        backward = torch.fft.irfftn if self.real else torch.fft.ifftn
+            multiply = _product(shifted_inverse(self.stacked(), shift[..., None, None]))
+        return _in_space(multiply, self.size, self.axes, self.real)
 
-        def apply(signal: Tensor) -> Tensor:
-            with full_precision(signal):
-                if not self.axes:
-                    return multiply(widened(signal))
-                spectrum = forward(widened(signal), self.size, self.axes)
-                return backward(multiply(spectrum), self.size, self.axes)
+    def stacked(self) -> Tensor:
+        """(*frequencies, channels, channels)."""
+        return self.matrices.movedim((0, 1), (-2, -1))
 
-        return apply
+
+def at_each_frequency(matrices: Tensor, size: Sequence[int], real: bool) -> LinearMap:
+    """The convolution whose spectrum is (batch or 1, *frequencies, channels, channels)."""
+    return _in_space(_product(matrices), size, list(range(2, 2 + len(size))), real)
+
+
+def _in_space(multiply: LinearMap, size: Sequence[int], axes: list[int], real: bool) -> LinearMap:
+    forward = torch.fft.rfftn if real else torch.fft.fftn
+    backward = torch.fft.irfftn if real else torch.fft.ifftn
+
+    def apply(signal: Tensor) -> Tensor:
+        with full_precision(signal):
+            if not axes:
+                return multiply(widened(signal))
+            return backward(multiply(forward(widened(signal), size, axes)), size, axes)
+
+    return apply
 
 
 def _autocorrelation(filters: Tensor) -> Tensor:
@@ -81,14 +100,14 @@ def _transform_lags(values: Tensor, axis: int, length: int, kept: int) -> Tensor
     return (values.movedim(axis, -1).to(waves.dtype) @ waves).movedim(-1, axis)
 
 
-def _scalar_inverse(matrices: Tensor, rho: Tensor) -> LinearMap:
-    gains = (matrices.real.relu() + rho.reshape(-1, *[1] * (matrices.ndim - 1))).reciprocal()
+def _scalar_inverse(matrices: Tensor, shift: Tensor) -> LinearMap:
+    gains = (matrices.real.relu() + shift[:, None]).reciprocal()
     return lambda spectrum: spectrum * gains
 
 
-def _planar_inverse(matrices: Tensor, rho: Tensor) -> LinearMap:
+def _planar_inverse(matrices: Tensor, shift: Tensor) -> LinearMap:
     """``L diag(d) Lᴴ`` at all frequencies together. Positive definite matrices need no pivoting."""
-    channels, shift = len(matrices), rho.reshape(-1, *[1] * (matrices.ndim - 2))
+    channels = len(matrices)
     rest = [list(row.unbind())[: i + 1] for i, row in enumerate(matrices.unbind())]
     gains, lower = [], {}
     for j in range(channels):
@@ -111,7 +130,5 @@ def _planar_inverse(matrices: Tensor, rho: Tensor) -> LinearMap:
     return multiply
 
 
-def _batched_inverse(matrices: Tensor, rho: Tensor) -> LinearMap:
-    shift = rho.reshape(-1, *[1] * matrices.ndim)
-    inverse = shifted_inverse(matrices.movedim((0, 1), (-2, -1)), shift)
-    return lambda spectrum: torch.einsum("b...cd,bd...->bc...", inverse, spectrum)
+def _product(matrices: Tensor) -> LinearMap:
+    return lambda spectrum: torch.einsum("b...cd,bd...->bc...", matrices, spectrum)

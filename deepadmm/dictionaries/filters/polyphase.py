@@ -12,6 +12,7 @@ from deepadmm.dictionaries.filters import slabs
 from deepadmm.dictionaries.filters.convolution import LANES, DirectConvolution, fastest_convolution
 from deepadmm.dictionaries.filters.gram import FrequencyGram
 from deepadmm.dictionaries.filters.small_grid import SmallGridConvolution, saves_work
+from deepadmm.dictionaries.filters.smooth import SmoothSystem
 from deepadmm.dictionaries.filters.wide import WideConvolution
 from deepadmm.dictionaries.operator import Lazy, Operator
 from deepadmm.solver.tensors import LinearMap
@@ -35,6 +36,8 @@ class PolyphaseOperator(Operator):
         self.overcomplete = self.filters.shape[0] >= self.filters.shape[1]
         self.convolution = fastest_convolution(self.filters, self.code_size)
         self._gram = Lazy(partial(_smaller_gram, self.filters, self.code_size))
+        split = partial(_split_phases, stride=self.stride)
+        self._smooth = SmoothSystem(self.filters, self.stride, self.code_size, split)
         self._wide = None
         if isinstance(self.convolution, DirectConvolution) and filters.shape[1] >= LANES:
             self._wide = WideConvolution(filters, self.filters, stride, self.origin)
@@ -84,6 +87,11 @@ class PolyphaseOperator(Operator):
         if self._suits_small_grid() and not rho.ndim:
             return self._small_grid().code_gram_inverse(rho)
         return self._gram().inverse(rho)
+
+    def smooth_inverse(self, rho: Tensor, gamma: Tensor) -> LinearMap:
+        if self.overcomplete:
+            return self._smooth.on_signals(rho, gamma)
+        return self._smooth.on_codes(rho, gamma, self.synthesise)
 
     def _suits_small_grid(self) -> bool:
         """Only a ridge with gradients, on the code's side, works on whole signals throughout."""

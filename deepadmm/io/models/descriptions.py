@@ -8,6 +8,7 @@ from deepadmm.dictionaries import ConvDictionary, DenseDictionary
 from deepadmm.imaging import Denoiser, Inpainter, JpegRestorer
 from deepadmm.network import ADMMNet
 from deepadmm.network.classifier import Classifier
+from deepadmm.penalties import ElasticNet, Group, Joint
 from deepadmm.solver.checks import positive_integer
 
 Class = TypeVar("Class", bound=type[nn.Module])
@@ -23,7 +24,9 @@ _OWN = {
     for cls in (ADMMNet, ConvDictionary, DenseDictionary, Denoiser, Inpainter, JpegRestorer)
 }
 # A later class of ours goes by a name that no class of a user's can have.
-_LATER: dict[type[nn.Module], str] = {Classifier: "deepadmm.Classifier"}
+_LATER: dict[type[nn.Module], str] = {
+    cls: f"deepadmm.{cls.__name__}" for cls in (Classifier, ElasticNet, Group, Joint)
+}
 _known: dict[str, type[nn.Module]] = {**_OWN, **{name: cls for cls, name in _LATER.items()}}
 
 

@@ -3,6 +3,8 @@
     maximise    ⟨λ, s⟩ − ‖λ‖²/2μ₀ − Σ_ℓ ‖y_ℓ‖²/2μ_ℓ        with y₁ = Wᴴλ and y_{L+1} = 0
     subject to  |D_ℓᴴ y_ℓ − y_{ℓ+1}| ≤ b_ℓ
 
+Other data terms and penalties bring their conjugates. A smooth part makes ‖y₁‖² into ⟨y₁, H⁻¹y₁⟩.
+
 ADMM's multipliers nearly meet the constraints, and scaling them down makes them do so. That is
 wasteful when a few correlations stand out, so a few projected steps first pull those in. No scaling
 helps an atom whose threshold is zero: its correlation is projected away.
@@ -14,8 +16,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from deepadmm.fast.coder import Excess, Layer, chosen
+from deepadmm.dictionaries.smooth import dual_misfit
+from deepadmm.fast.coder import Excess, chosen
 from deepadmm.measurements.refinement import probe_like
+from deepadmm.network.exact.centring import centred, centred_multiplier
+from deepadmm.network.exact.conjugate import curvature, entry_pull, is_curved, pull_and_direction
 from deepadmm.network.exact.data_term import DataTerm
 from deepadmm.network.exact.problem import Problem
 from deepadmm.solver.tensors import (
@@ -23,6 +28,7 @@ from deepadmm.solver.tensors import (
     inner_product,
     per_atom,
     per_sample,
+    root_mean_square,
     sample_norm,
     squared_norm,
 )
@@ -48,14 +54,32 @@ class Multipliers(NamedTuple):
     shortfall: Tensor | float = 0.0
 
 
+class _Overshoot(NamedTuple):
+    """The largest pull over its limit, the curved layers' terms, and what a repair needs."""
+
+    ratio: Tensor
+    curvature: Tensor | float
+    energy: Tensor
+    gradient: Point
+
+
 class Certificate:
     def __init__(self, problem: Problem, data_term: DataTerm | None) -> None:
         self.layers, self.data_term, self.guess = problem.layers, data_term, problem.guess
-        self.has_free_atoms = any(bool((layer.bounds == 0).any()) for layer in self.layers)
+        self.problem, size = problem, root_mean_square(self.guess).max()
+        self.curved = [is_curved(layer, size) for layer in self.layers]
+        self.free = [
+            (layer.limits() == 0) & (not curved)
+            for layer, curved in zip(self.layers, self.curved, strict=True)
+        ]
+        self.has_free_atoms = any(bool(free.any()) for free in self.free)
+        # Their conjugates are only bounded at multiples of the point that are at most 1.
+        self.only_shrinks = any(self.curved) or any(each.l1 is not None for each in self.layers)
         self.atom_norm = torch.stack(problem.units).max().sqrt()
         self.eps = torch.finfo(problem.mu.dtype).eps
         if data_term is None:
-            self.signal, self.unexplained = problem.packed_signal
+            signal, self.unexplained = problem.packed_signal
+            self.signal = self._centred(signal)
 
     def lower_bound(
         self,
@@ -70,22 +94,27 @@ class Certificate:
         share, repairs = 1 - _MARGIN * min(allowance, 1), _REPAIRS if allowance else 0
         slack = _ROUNDING * self.eps * self._size(point) if self.has_free_atoms else None
         best = torch.zeros_like(enough)
+        repairs, pooled = 0 if all(self.curved) else repairs, self.problem.pooled
         for step in range(repairs + 1):
+            first = point[0] if self.data_term is None else self.data_term.loss.admissible(point[0])
+            point = [self._centred(first), *point[1:]]
             if slack is not None:
                 point = self._without_free_correlations(point, slack)
             excess = None
-            if slack is None:
+            if slack is None and not any(self.curved):
                 excess = shortcut(self._first(point), share, rows, step < repairs)
             if excess is None:
-                ratio, energy, gradient = self._excess(point, share, slack, step < repairs)
+                over = self._overshoot(point, share, slack, step < repairs)
             else:
-                ratio, energy = excess.ratio, excess.energy
                 gradient = [] if excess.gradient is None else self._from_first(excess.gradient)
-            value = self._value(point, ratio, rows, slack) - multipliers.shortfall
-            best = torch.fmax(best, value.to(best))
+                over = _Overshoot(excess.ratio, 0.0, excess.energy, gradient)
+            value = self._value(point, over, rows, slack) - multipliers.shortfall
+            best = torch.fmax(best, pooled(value).to(best))
             if step == repairs or bool((best >= enough).all()):
                 break
-            length = (_STEP * energy / sum(map(squared_norm, gradient))).nan_to_num(0.0, 0.0)
+            gradient = over.gradient
+            steepness = pooled(sum(map(squared_norm, gradient[1:]), squared_norm(gradient[0])))
+            length = (_STEP * pooled(over.energy) / steepness).nan_to_num(0.0, 0.0)
             landed = [
                 y - per_sample(length.to(y.real.dtype), y) * g
                 for y, g in zip(point, gradient, strict=True)
@@ -97,10 +126,13 @@ class Certificate:
         return best
 
     def fits_for_free(self, multipliers: Multipliers) -> bool:
-        """Whether no code costs anything, or the atoms that cost nothing can give any signal."""
+        """Whether the optimum may be zero, though the signal is not."""
+        has_room = self.data_term is not None and self.data_term.measurement.data_radius is not None
+        if has_room or self.problem.gamma is not None:
+            return True
         if not self.has_free_atoms:
             return False
-        if not any(layer.bounds.any() for layer in self.layers):
+        if all(free.all() for free in self.free):
             return True
         point = [probe_like(part) for part in multipliers.point]
         size = self._size(point)
@@ -108,39 +140,51 @@ class Certificate:
         return bool((left <= self.eps**0.5 * size).all())
 
     def _value(
-        self, point: Point, ratio: Tensor, rows: Tensor | None, slack: Tensor | None
+        self, point: Point, over: _Overshoot, rows: Tensor | None, slack: Tensor | None
     ) -> Tensor:
         """The dual objective at the best multiple of ``point`` that is feasible."""
+        gamma, pooled = self.problem.gamma, self.problem.pooled
+        most = over.ratio.reciprocal().clamp_max(1 if self.only_shrinks else torch.inf)
         if self.data_term is None:
             first, constant = point[0], self.layers[0].mu / 2 * chosen(self.unexplained, rows)
-            linear, quadratic = (
-                inner_product(first, chosen(self.signal, rows)),
-                torch.zeros_like(constant),
-            )
+            linear, quadratic = inner_product(first, chosen(self.signal, rows)), 0 * constant
+            first = first if gamma is None else self.layers[0].operator.unpack(first)
         else:
-            first, constant = self.data_term.back(point[0]), torch.zeros_like(ratio)
-            linear, quadratic = self.data_term.conjugate(point[0])
-        for layer, y in zip(self.layers, [first, *point[1:]], strict=True):
+            first, constant = self.data_term.back(point[0]), torch.zeros_like(most)
+            linear, quadratic, limit = self.data_term.loss.dual(point[0])
+            most = most.minimum(limit)
+        quadratic = quadratic + over.curvature + dual_misfit(first, gamma) / self.layers[0].mu
+        for layer, y in zip(self.layers[1:], point[1:], strict=True):
             quadratic = quadratic + squared_norm(y) / layer.mu
         if slack is not None:
             linear = linear - slack * sample_norm(chosen(self.guess, rows))
-        theta = torch.minimum((linear / quadratic).nan_to_num(0.0).relu(), ratio.reciprocal())
+        theta = (pooled(linear) / pooled(quadratic)).nan_to_num(0.0).relu()
+        theta = theta.minimum(most.min() if self.problem.is_joint else most)
         return constant + theta * (linear - theta * quadratic / 2)
 
-    def _excess(
+    def _overshoot(
         self, point: Point, share: float, slack: Tensor | None, repair: bool
-    ) -> tuple[Tensor, Tensor, Point]:
-        ratios, excesses = [], []
-        for layer, c in zip(self.layers, self._correlations(point), strict=True):
-            pull, bounds = _pull(layer, c), per_atom(layer.bounds, c)
+    ) -> _Overshoot:
+        correlations, excesses = self._correlations(point), []
+        bent = correlations[0].real.new_zeros(len(point[0]))
+        ratio = bent + share
+        for layer, c, curved in zip(self.layers, correlations, self.curved, strict=True):
+            if curved:
+                bent = bent + curvature(layer, c)
+                excesses.append(c.zero_())
+                continue
+            (pull, direction), limits = pull_and_direction(layer, c), layer.limits()
             if slack is not None:
-                pull = (pull - per_sample(slack, pull)).relu_()
-            ratios.append((pull / bounds).nan_to_num_(0.0, torch.inf).amax(tuple(range(1, c.ndim))))
+                room = slack.norm() if layer.joint else per_sample(slack, pull)
+                pull = (pull - room * layer.group**0.5).relu_()
+            ratios = (pull / limits).nan_to_num_(0.0, torch.inf)
+            ratio = ratio.maximum(ratios.amax(tuple(range(1, c.ndim))))
             if repair:
-                excesses.append(pull.sub_(share * bounds).relu_() * c.sgn_())
-        ratio = torch.stack(ratios).amax(0).clamp_min(share)
+                excesses.append(direction.mul_(pull.sub_(share * limits).relu_()))
+        if not repair:
+            return _Overshoot(ratio, bent, torch.zeros_like(ratio), [])
         energy = sum(map(squared_norm, excesses), torch.zeros_like(ratio))
-        return ratio, energy, self._pulled_back(excesses) if repair else []
+        return _Overshoot(ratio, bent, energy, self._pulled_back(excesses))
 
     def _without_free_correlations(self, point: Point, slack: Tensor) -> Point:
         """The nearest point at which no atom with a zero threshold pulls."""
@@ -149,8 +193,8 @@ class Certificate:
             correlations, earlier, held = self._correlations(point), held, []
             is_feasible = True
             for index, (layer, c) in enumerate(zip(self.layers, correlations, strict=True)):
-                free = per_atom(layer.bounds == 0, c)
-                pulls = free & (_pull(layer, c) > per_sample(slack, c))
+                free = self.free[index]
+                pulls = free & (entry_pull(layer, c) > per_sample(slack, c))
                 is_feasible &= not bool(pulls.any())
                 now = pulls if layer.one_sided else free
                 held.append(now | earlier[index] if earlier else now)
@@ -208,16 +252,18 @@ class Certificate:
 
     def _from_first(self, packed: Tensor) -> Point:
         if self.data_term is None:
-            return [packed]
-        signal = self.data_term.widen(self.layers[0].operator.unpack(packed))
-        return [self.data_term.measurement(signal)]
+            return [self._centred(packed)]
+        return [self._centred(self.data_term.measure(self.layers[0].operator.unpack(packed)))]
+
+    def _centred(self, first: Tensor) -> Tensor:
+        """The nearest λ that a smooth part allows."""
+        if self.problem.gamma is None:
+            return first
+        if self.data_term is not None:
+            return centred_multiplier(first, self.data_term)
+        return self.layers[0].operator.pack(centred(self.layers[0].operator.unpack(first)))
 
     def _size(self, point: Point) -> Tensor:
         """Of the largest correlation that the point could have with an atom."""
         size = sum(map(squared_norm, point[1:]), squared_norm(self._first(point))).sqrt()
         return size * self.atom_norm
-
-
-def _pull(layer: Layer, correlations: Tensor) -> Tensor:
-    """What a threshold is compared with."""
-    return correlations.relu() if layer.one_sided else correlations.abs()

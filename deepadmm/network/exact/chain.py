@@ -7,6 +7,7 @@ from torch import Tensor
 
 from deepadmm.dictionaries.operator import Ridge
 from deepadmm.fast.coder import Coder, Codes, Pace, Report, chosen, motion
+from deepadmm.layers.state import weights_of
 from deepadmm.network.exact.link import Link
 from deepadmm.network.exact.objective import layer_terms, penalty_term
 from deepadmm.network.exact.problem import Problem
@@ -26,7 +27,7 @@ class Chain(Coder):
 
     def __init__(self, problem: Problem, start: Codes | None, rho: Tensor) -> None:
         super().__init__(problem.layers)
-        self.stage = problem.stage
+        self.stage, self.observation = problem.stage, problem.observation
         self.splits: list[_Split] = []
         self.links: list[Link] = []
         for index, layer in enumerate(self.layers):
@@ -52,7 +53,9 @@ class Chain(Coder):
         deeper = (
             split.penalty / link.penalty for split, link in zip(splits[1:], links, strict=True)
         )
-        ridges = [self._ridge(*each) for each in enumerate([chosen(pace.rho, rows), *deeper])]
+        smooth = None if pace.smooth is None else chosen(pace.smooth, rows)
+        ridges = [self._ridge(0, chosen(pace.rho, rows), smooth)]
+        ridges += [self._ridge(index, rho) for index, rho in enumerate(deeper, 1)]
         signal = chosen(signal, rows)
         for _ in range(steps):
             earlier_splits, earlier_links = splits, links
@@ -65,18 +68,15 @@ class Chain(Coder):
         if not measure:
             return Report(fit)
 
-        motions, cost = (
-            [],
-            torch.zeros_like(splits[0].penalty) + penalty_term(self.stage, 0, splits[0].code),
-        )
+        motions, cost = [], torch.zeros_like(splits[0].penalty)
+        cost += penalty_term(self.stage, 0, splits[0].code, self.observation)
         for index, (layer, now, then) in enumerate(
             zip(self.layers, splits, earlier_splits, strict=True)
         ):
             if index:
                 motions.append(links[index - 1].motion_since(earlier_links[index - 1]))
-                cost = cost + layer_terms(
-                    self.stage, index, splits[index - 1].code, now.code, layer.decode(now.code)
-                )
+                parts = splits[index - 1].code, now.code, layer.decode(now.code)
+                cost = cost + layer_terms(self.stage, index, *parts, self.observation)
             moved = layer.scaled(now.code - then.code)
             motions.append(motion(layer.scaled(now.code), now.dual, moved, now.dual - then.dual))
         synthesis = self.layers[0].operator.synthesise(self.layers[0].scaled(splits[0].code))
@@ -105,9 +105,10 @@ class Chain(Coder):
     def deeper_multipliers(self) -> list[Tensor]:
         return [link.force() for link in self.links]
 
-    def _ridge(self, index: int, rho: Tensor) -> Ridge:
-        if index not in self._ridges or not self._ridges[index].rho.equal(rho):
-            self._ridges[index] = Ridge(self.layers[index].operator, rho)
+    def _ridge(self, index: int, rho: Tensor, smooth: Tensor | None = None) -> Ridge:
+        known = self._ridges.get(index)
+        if known is None or known.smooth is not smooth or not known.rho.equal(rho):
+            self._ridges[index] = Ridge(self.layers[index].operator, rho, smooth)
         return self._ridges[index]
 
     def _step(
@@ -144,7 +145,8 @@ class Chain(Coder):
                 weight = per_sample(link.weight(above.mu), w)
                 precision = precision + weight
                 target = target.addcmul_(anchor - target, weight / precision)
-            code = self.stage.z_updates[index](target, precision.reciprocal())
+            weights = weights_of(self.observation.weights, index)
+            code = self.stage.z_updates[index](target, precision.reciprocal(), *weights)
             new_splits.append(_Split(code, layer.scaled(code).sub_(w), penalty))
             if index < len(links):
                 new_links.append(link.settled(code, anchor, above.mu))

@@ -4,18 +4,12 @@ import torch
 from torch import Tensor
 
 from deepadmm.layers.state import Observation
-from deepadmm.measurements import Jpeg, Mask, Measurement
+from deepadmm.measurements import Identity, Jpeg, Mask, Measurement
 from deepadmm.measurements.base import SignalSolve
+from deepadmm.measurements.losses import Equality, Squared
 from deepadmm.network.exact.problem import Problem
 from deepadmm.solver.loop import relative
-from deepadmm.solver.tensors import (
-    doubled,
-    inner_product,
-    per_sample,
-    sample_norm,
-    sample_sum,
-    squared_norm,
-)
+from deepadmm.solver.tensors import doubled, per_sample, sample_norm, squared_norm
 
 # A direction that W shrinks by more than this holds only the data's rounding error.
 _RESOLUTION = {torch.float32: 1e-5, torch.float64: 1e-7}
@@ -23,100 +17,100 @@ _REFINEMENTS = 3
 
 
 class DataTerm:
-    """``weight/2 ‖Wz₀ − s‖²``, a constraint, or a JPEG's quantisation cell.
+    """``f(Wz₀)``. A measurement with a closed form is worked in float64.
 
-    A measurement with a closed form is worked in float64. With ``stiff``, its constraint becomes
-    the heaviest weight that the data's precision supports, on the part of s that W can produce.
-    ``unreachable`` is then the rest, as a fraction of ‖s‖.
+    Attributes:
+        is_entrywise: Whether W only keeps entries, so that nothing is lost in float32.
+        is_projection: Whether W has orthonormal rows, and z₀ is found by the prox of f.
+        is_split: Whether z₀ has no closed form, so that ``Wz₀`` needs a variable of its own.
+        is_stiff: Whether a constraint has become the heaviest weight that the data's precision
+            supports, on the part of s that W can produce. That needs ``decoupled`` penalties.
+        unreachable: The rest of s in that case, as a fraction of ‖s‖.
     """
 
-    def __init__(self, problem: Problem, precision: torch.dtype, stiff: bool) -> None:
-        data, measurement = problem.observation
+    def __init__(self, problem: Problem, precision: torch.dtype, decoupled: bool) -> None:
+        data, measurement, _ = problem.observation
         assert measurement is not None
         self.measurement, self.mu, self.gain = measurement, problem.mu[0], problem.gain
         self.widen = doubled if has_closed_form(measurement) else (lambda values: values)
         self.data, self.like = self.widen(data), self.widen(problem.guess)
-        self.is_cell = isinstance(measurement, Jpeg)
-        self.is_stiff = stiff and measurement.needs_signal_dual
+        self.loss = measurement.loss_on(self.data)
+
+        is_quadratic = isinstance(self.loss, (Equality, Squared))
+        is_direct = is_quadratic and not (measurement.is_sampled or measurement.is_iterative)
+        self.is_entrywise = isinstance(measurement, (Identity, Mask))
+        self.is_projection = isinstance(measurement, Jpeg) or (self.is_entrywise and not is_direct)
+        self.is_split = not (is_direct or self.is_projection)
+        self.is_stiff = decoupled and is_direct and isinstance(self.loss, Equality)
+
         self.resolution = _RESOLUTION[precision]
         self.unreachable = torch.zeros_like(self.gain)
-        self.weight: Tensor | None = None
-        if measurement.weight is not None:
-            self.weight = self.like.real.new_full([len(data)], measurement.weight)
         if self.is_stiff:
             solve, reachable = self.solver(self.mu.expand(len(data))), torch.zeros_like(self.data)
             for _ in range(2):  # the first pass falls short by a little, as any weight does
                 reachable += measurement(solve(0 * self.like, self.data - reachable))
             self.unreachable = relative(sample_norm(self.data - reachable), sample_norm(self.data))
-            self.data = reachable
+            self.data, self.loss = reachable, Squared(reachable, self.loss.size)
 
     def solver(self, pull: Tensor, like: Tensor | None = None) -> SignalSolve:
-        """``(fit, data) ↦ argmin_z pull/2 ‖z − fit‖² + the term``, with a pull for each sample."""
+        """``(fit, data) ↦ argmin_z pull/2 ‖z − fit‖² + f(Wz)``, with a pull for each sample."""
         like, pull = self.like if like is None else like, self.widen(pull)
         if isinstance(self.measurement, Jpeg):
             return self.measurement.project
+        if self.is_projection:
+            return self._entrywise_prox(pull.reciprocal().to(like.real.dtype))
         if self.is_stiff:
             stiffest = torch.minimum(
                 self.mu / self.resolution**2, pull / _RESOLUTION[torch.float64] ** 2
             )
-            self.weight = stiffest / self.widen(self.gain).square()
-        assert self.weight is not None
-        ratio = (self.weight / pull).to(like.real.dtype)
+            self.loss = Squared(self.data, stiffest / self.widen(self.gain).square())
+        ratio = (self.loss.size / pull).to(like.real.dtype)
         return self.measurement.weighted_signal_solve(ratio.new_ones(()), ratio, like)
-
-    @property
-    def is_entrywise(self) -> bool:
-        """Whether its solve loses nothing in float32."""
-        return isinstance(self.measurement, Mask)
 
     def value(self, signal: Tensor) -> Tensor:
         """Its share of the objective, (batch,). A constraint has none."""
         if self.measurement.weight is None:
             return torch.zeros_like(self.gain)
-        return self.measurement.weight / 2 * squared_norm(self.miss(signal))
+        return self.loss.value(self.measure(signal))
 
-    def miss(self, signal: Tensor) -> Tensor:
-        miss: Tensor = self.data - self.measurement(self.widen(signal))
-        return miss
+    def measure(self, signal: Tensor) -> Tensor:
+        measured: Tensor = self.measurement(self.widen(signal))
+        return measured
+
+    def unmet(self, signal: Tensor) -> Tensor:
+        """How far ``Wz₀`` is from where f is finite, as a fraction of ‖s‖, (batch,)."""
+        distance = self.loss.distance(self.measure(signal))
+        return relative(distance, sample_norm(self.data) + self.gain * sample_norm(signal) / 1e3)
 
     def multiplier(self, signal: Tensor, force: Tensor) -> Tensor:
         """λ at z₀ = ``signal``. At the optimum, ``Wᴴλ`` is the ``force`` μ₁(z₀ − D₁z₁)."""
         force = self.widen(force)
-        if self.is_cell:
-            projected: Tensor = self.measurement(force)
-            return projected
-        assert self.weight is not None
-        weight = per_sample(self.weight, self.data)
-        multiplier = weight * self.miss(signal)
+        if self.is_projection:
+            return self.measure(force)
+        weights = self.loss.size.expand(len(signal))
+        weight = per_sample(weights, self.data)
+        multiplier = weight * (self.data - self.measure(signal))
         # A heavy weight magnifies the rounding in that miss, and the force has none of it.
-        inverse = self.measurement.normal_inverse(self.widen(self.mu), self.weight, self.like)
+        inverse = self.measurement.normal_inverse(self.widen(self.mu), weights, self.like)
         for _ in range(_REFINEMENTS):
-            multiplier = multiplier + weight * self.measurement(
-                inverse(force - self.back(multiplier))
-            )
+            multiplier = multiplier + weight * self.measure(inverse(force - self.back(multiplier)))
         return multiplier
 
     def back(self, multiplier: Tensor) -> Tensor:
         return self.measurement.adjoint_like(multiplier, self.like)
 
-    def conjugate(self, multiplier: Tensor) -> tuple[Tensor, Tensor]:
-        """(a, b) such that the term adds ``θa − θ²b/2`` to the dual value at θλ, for θ ≥ 0."""
-        linear = inner_product(multiplier, self.data)
-        if isinstance(self.measurement, Jpeg):
-            linear = (
-                linear - sample_sum(multiplier.abs() * self.measurement.steps_like(self.data)) / 2
-            )
-        if self.weight is None:
-            return linear, torch.zeros_like(linear)
-        return linear, squared_norm(multiplier) / self.weight
-
     def shortfall(self, signal: Tensor, multiplier: Tensor) -> Tensor:
         """How much lower the objective may be for missing a constraint, (batch,)."""
-        if not self.measurement.needs_signal_dual:
-            return torch.zeros_like(self.gain)
-        if self.weight is not None:
-            return self.weight / 2 * squared_norm(self.miss(signal))
-        return sample_norm(multiplier) * sample_norm(self.miss(signal))
+        if self.is_stiff:
+            return self.loss.size / 2 * squared_norm(self.data - self.measure(signal))
+        return sample_norm(multiplier) * self.loss.distance(self.measure(signal))
+
+    def _entrywise_prox(self, step: Tensor) -> SignalSolve:
+        def solve(fit: Tensor, data: Tensor) -> Tensor:
+            seen: Tensor = self.measurement(fit)
+            return self.measurement.loss_on(data).prox(seen, step) + (fit - seen)
+
+        return solve
 
 
 def has_closed_form(measurement: Measurement) -> bool:
@@ -126,7 +120,7 @@ def has_closed_form(measurement: Measurement) -> bool:
 
 def is_stationary(observation: Observation, signal: Tensor, gain: Tensor) -> Tensor:
     """Whether no change of z₀ would bring ``Wz₀`` nearer to s, (batch,)."""
-    data, measurement = observation
+    data, measurement, _ = observation
     assert measurement is not None
     miss = data - measurement(signal)
     return sample_norm(measurement.adjoint_like(miss, signal)) < 1e-2 * gain * sample_norm(miss)

@@ -26,10 +26,13 @@ _LEAST_CURVATURE = 1e-14
 
 def can_finish(problem: Problem, data_term: DataTerm | None, count: int) -> bool:
     """Whether ``count`` samples are few and small enough."""
-    if not problem.is_lasso or problem.guess.is_complex():
+    is_lasso = problem.is_known and all(layer.is_plain for layer in problem.layers)
+    if not is_lasso or problem.guess.is_complex():
+        return False
+    if data_term is not None and (data_term.is_projection or data_term.is_split):
         return False
     heights, widths = _sizes(problem)
-    if data_term is not None and (data_term.is_cell or count * heights[0] ** 2 > 4 * _MOST_ENTRIES):
+    if data_term is not None and count * heights[0] ** 2 > 4 * _MOST_ENTRIES:
         return False
     work = sum(heights) ** 2 * sum(widths)
     return work <= _MOST_WORK and count * work <= _MOST_WORK_IN_ALL

@@ -34,6 +34,10 @@ class Method(ABC):
         """The best estimate of the dual optimum, for some of the last reading's rows."""
 
     @abstractmethod
+    def first_fit(self) -> Tensor:
+        """``D₁z₁``, if there is a smooth part."""
+
+    @abstractmethod
     def finish(self) -> ADMMState:
         """The iterate. Nothing may follow this."""
 

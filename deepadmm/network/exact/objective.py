@@ -6,39 +6,49 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from deepadmm.dictionaries.smooth import misfit
 from deepadmm.layers import ADMMIteration, ADMMState
-from deepadmm.layers.state import Observation
-from deepadmm.solver.tensors import squared_norm
+from deepadmm.layers.state import Observation, weights_of
 
 
 def objective(
     stage: ADMMIteration, state: ADMMState, observation: Observation, fits: Sequence[Tensor]
 ) -> Tensor:
-    """``Σ_ℓ μ_ℓ/2 ‖z_{ℓ−1} − fit_ℓ‖² + penalty(z_ℓ)`` and any noise term, (batch,).
+    """``Σ_ℓ μ_ℓ/2 ‖z_{ℓ−1} − fit_ℓ‖² + penalty(z_ℓ)`` and any data term, (batch,).
 
     ``fits`` are the ``D_ℓ z_ℓ``. The value is NaN if a user's z-update has no ``penalty`` method.
+    A smooth part takes its best value, and a data term is counted from its least.
     """
     total, signals = noise_term(observation, state.signal), (state.signal, *state.codes[:-1])
     for layer, parts in enumerate(zip(signals, state.codes, fits, strict=True)):
-        total = total + layer_terms(stage, layer, *parts)
+        total = total + layer_terms(stage, layer, *parts, observation)
     return total
 
 
 def layer_terms(
-    stage: ADMMIteration, layer: int, signal: Tensor, code: Tensor, fit: Tensor
+    stage: ADMMIteration,
+    layer: int,
+    signal: Tensor,
+    code: Tensor,
+    fit: Tensor,
+    observation: Observation,
 ) -> Tensor:
-    misfit: Tensor = stage.mu()[layer] / 2 * squared_norm(signal - fit.reshape(signal.shape))
-    return misfit + penalty_term(stage, layer, code)
+    energy = misfit(signal - fit.reshape(signal.shape), None if layer else stage.gamma())
+    total: Tensor = stage.mu()[layer] / 2 * energy + penalty_term(stage, layer, code, observation)
+    return total
 
 
-def penalty_term(stage: ADMMIteration, layer: int, code: Tensor) -> Tensor | float:
+def penalty_term(
+    stage: ADMMIteration, layer: int, code: Tensor, observation: Observation
+) -> Tensor | float:
     penalty = getattr(stage.z_updates[layer], "penalty", None)
-    return torch.nan if penalty is None else cast(Tensor, penalty(code))
+    weights = weights_of(observation.weights, layer)
+    return torch.nan if penalty is None else cast(Tensor, penalty(code, *weights))
 
 
 def noise_term(observation: Observation, signal: Tensor) -> Tensor:
-    """``μ₀/2 ‖Wz₀ − s‖²``, or zeros."""
-    data, measurement = observation
+    """``f(Wz₀)`` less its least value, or zeros for a constraint."""
+    data, measurement, _ = observation
     if measurement is None or measurement.weight is None:
         return signal.real.new_zeros(signal.shape[0])
-    return measurement.weight / 2 * squared_norm(measurement(signal) - data)
+    return measurement.loss_on(data).value(measurement(signal))

@@ -7,14 +7,13 @@ from torch import Tensor
 
 from deepadmm.fast.coder import Motion, chosen, motion
 from deepadmm.layers import ADMMState
-from deepadmm.layers.state import Factors, Observation
+from deepadmm.layers.state import Factors
 from deepadmm.network.exact.certificate import Multipliers
 from deepadmm.network.exact.data_term import DataTerm
 from deepadmm.network.exact.method import Method
 from deepadmm.network.exact.problem import Problem
 from deepadmm.network.exact.residuals import Block, Reading
-from deepadmm.solver.loop import relative
-from deepadmm.solver.tensors import per_sample, sample_norm, squared_norm
+from deepadmm.solver.tensors import per_sample, squared_norm
 
 _WORTH_SKIPPING = 0.2
 # A constraint's own penalty, in units of μ₁/‖W‖². The ρ that suits the codes can be far too weak.
@@ -22,7 +21,7 @@ _STIFFNESS = 30.0
 
 
 class OwnSteps(Method):
-    """With ``stiff``, the constraint ``Wz₀ = s`` gets a fixed penalty of its own in place of ρ."""
+    """With ``stiff``, the constraint ``Wz₀ = y`` gets a fixed penalty of its own in place of ρ."""
 
     def __init__(
         self, problem: Problem, start: ADMMState, data_term: DataTerm | None, stiff: bool
@@ -41,8 +40,7 @@ class OwnSteps(Method):
 
     def advance(self, steps: int, rows: Tensor | None) -> Reading:
         problem, state = self.problem, self.state.map(lambda values: chosen(values, rows))
-        data, measurement = problem.observation
-        observation = Observation(chosen(data, rows), measurement)
+        observation = problem.observation.map(lambda values: chosen(values, rows))
         factors, state = self._factorised(state), self._in_constraint_units(state, 1)
         for _ in range(steps):
             previous, state = state, problem.stage(state, observation, factors)
@@ -54,8 +52,8 @@ class OwnSteps(Method):
                 whole[rows] = part
 
         unmet = None
-        if measurement is not None and state.signal_dual is not None:
-            unmet = relative(sample_norm(measurement(state.signal) - data), sample_norm(data))
+        if self.data_term is not None and state.signal_dual is not None:
+            unmet = self.data_term.unmet(state.signal).to(state.rho)
         block = Block(
             self._motion(previous, state),
             state.rho * problem.mu[0],
@@ -70,20 +68,24 @@ class OwnSteps(Method):
 
     def multipliers(self, rows: Tensor | None) -> Multipliers:
         state, point = self.state, []
-        ridges, signals = self._factorised(state).ridges, (state.signal, *state.codes)
+        factors, signals = self._factorised(state), (state.signal, *state.codes)
         for index, layer in enumerate(self.problem.layers):
             prior = layer.scaled(state.codes[index]) + state.duals[index]
-            point.append(layer.mu * (signals[index] - ridges[index](signals[index], prior)[1]))
+            _, fit = factors.ridges[index](signals[index], prior)
+            point.append(layer.mu * (signals[index] - fit))
         if self.data_term is None:
             point = [chosen(each, rows) for each in point]
             return Multipliers([self.problem.layers[0].operator.pack(point[0]), *point[1:]])
         if state.signal_dual is None:
             first = self.data_term.multiplier(state.signal, point[0])
         else:
-            first = self.data_term.widen(
-                -per_sample(state.rho, state.signal_dual) * state.signal_dual
-            )
+            assert factors.split is not None
+            force = -per_sample(state.rho, state.signal_dual) * state.signal_dual
+            first = self.data_term.widen(factors.split[0].sample(force))
         return Multipliers([first, *point[1:]], self.data_term.shortfall(state.signal, first))
+
+    def first_fit(self) -> Tensor:
+        return self.problem.layers[0].decode(self.state.codes[0]).reshape(self.state.signal.shape)
 
     def finish(self) -> ADMMState:
         return self.state

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from deepadmm.fast.eligibility import layers_can_be_skipped
 from deepadmm.layers import ADMMIteration, XUpdate, ZUpdate
-from deepadmm.layers.state import Observation
+from deepadmm.layers.state import Observation, weights_of
+from deepadmm.layers.z_update import penalty_of
 from deepadmm.network.exact.data_term import has_closed_form
 from deepadmm.network.exact.problem import first_guess
 from deepadmm.solver.tensors import root_mean_square
@@ -34,8 +35,11 @@ def needs_float64(stage: ADMMIteration, observation: Observation, adjoint: Tenso
         bool(is_tiny.any()) and bool(observation.data[is_tiny].any())
     ):
         return True
-    for mu, dictionary, update in zip(stage.mu(), dictionaries, stage.z_updates, strict=True):
-        bounds = cast(ZUpdate, update).threshold() / dictionary.atom_norms()
-        if bounds.min() <= _LEAST_THRESHOLD * mu * sizes.max():
+    for index, (update, dictionary) in enumerate(zip(stage.z_updates, dictionaries, strict=True)):
+        threshold, penalty = cast(ZUpdate, update).threshold(), penalty_of(update)
+        for weights in weights_of(observation.weights, index):
+            threshold = threshold * weights.min()
+        bounds = (threshold + (0 if penalty is None else penalty.l1)) / dictionary.atom_norms()
+        if bounds.min() <= _LEAST_THRESHOLD * stage.mu()[index] * sizes.max():
             return True
     return False

@@ -6,13 +6,14 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from deepadmm.dictionaries.smooth import high_pass
 from deepadmm.fast.choice import layer_of
 from deepadmm.fast.coder import Layer
-from deepadmm.layers import ADMMIteration, ADMMState, XUpdate, ZUpdate
-from deepadmm.layers.state import Observation
+from deepadmm.layers import ADMMIteration, ADMMState, XUpdate
+from deepadmm.layers.state import Observation, weights_of
+from deepadmm.layers.z_update import groups_of, has_known_penalty
 from deepadmm.network.exact.coupling import Coupling, coupling_of
 from deepadmm.network.exact.objective import objective
-from deepadmm.solver.modules import runs
 from deepadmm.solver.tensors import per_sample, sample_norm, squared_norm
 
 
@@ -23,29 +24,49 @@ class Problem:
         guess: The multiple of ``Wᴴs`` that fits s best, and so has the units of z₀.
         gain: How much W stretches ``Wᴴs``, (batch,).
         units: Each layer's mean squared norm of a scaled atom.
-        is_lasso: Whether every penalty is the library's ℓ1 norm, whose dual is known.
-        is_joint: Whether a user's penalty makes the whole batch one problem.
+        is_known: Whether every penalty is the library's, whose dual is known.
+        is_joint: Whether a penalty makes the whole batch one problem.
+        gamma: γ, if there is a smooth part.
     """
 
     def __init__(self, stage: ADMMIteration, observation: Observation, start: ADMMState) -> None:
         self.stage, self.observation, self.mu = stage, observation, stage.mu()
         self.guess, self.gain = first_guess(observation, start.signal)
-        self.is_lasso, self.is_joint = all(map(is_l1, stage.z_updates)), False
+        self.is_known, self.is_joint = all(map(has_known_penalty, stage.z_updates)), False
+        self.gamma = stage.gamma()
         self.layers: list[Layer] = []
         self.units: list[Tensor] = []
         below = start.signal
         for index, (code, update) in enumerate(zip(start.codes, stage.z_updates, strict=True)):
             x_update = cast(XUpdate, stage.x_updates[index])
-            norms, operator = x_update.scaled_dictionary(below.shape[1:])
-            coupling = Coupling() if is_l1(update) else coupling_of(update, code, self.guess)
+            norms, operator = stage.scaled_dictionary(index, below.shape[1:])
+            coupling = Coupling(samples=groups_of(update).joint)
+            if not has_known_penalty(update):
+                coupling = coupling_of(update, code, self.guess)
             if coupling.atoms:  # its proximal operator is right only if they share one step
                 norms = norms.square().mean().sqrt().expand_as(norms)
                 operator = x_update.dictionary.scaled_operator(below.shape[1:], norms)
             self.is_joint |= coupling.samples
             energy = (squared_norm(x_update.dictionary.atoms()) / norms.square()).mean()
             self.units.append(torch.where(energy > 0, energy, 1.0))
-            self.layers.append(layer_of(stage, index, operator.for_any_rho(), norms, code.shape))
+            if index or self.gamma is None:  # a smooth part has a basis of its own
+                operator = operator.for_any_rho()
+            weights = weights_of(observation.weights, index)
+            self.layers.append(layer_of(stage, index, operator, norms, code.shape, *weights))
             below = code
+
+    @property
+    def has_alike_samples(self) -> bool:
+        """Whether the layers treat each sample alike, so that any may be left out."""
+        return self.is_known and not self.is_joint and not self.observation.weights
+
+    def pooled(self, values: Tensor) -> Tensor:
+        """(batch,) as it is, or its sum for each sample if they are one problem."""
+        return values.sum().expand_as(values) if self.is_joint else values
+
+    def detail(self, signal: Tensor) -> Tensor:
+        """What the smooth part, if there is one, leaves of ``signal``."""
+        return signal if self.gamma is None else high_pass(signal, self.gamma)
 
     @cached_property
     def packed_signal(self) -> tuple[Tensor, Tensor]:
@@ -67,7 +88,3 @@ def first_guess(observation: Observation, adjoint: Tensor) -> tuple[Tensor, Tens
         return adjoint, adjoint.real.new_ones(len(adjoint))
     gain = (sample_norm(observation.measurement(adjoint)) / sample_norm(adjoint)).nan_to_num(1.0)
     return adjoint / per_sample(gain.square(), adjoint), gain
-
-
-def is_l1(update: torch.nn.Module) -> bool:
-    return isinstance(update, ZUpdate) and runs(update, ZUpdate.forward, ZUpdate.penalty)

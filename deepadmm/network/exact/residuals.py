@@ -52,6 +52,7 @@ def residuals_of(reading: Reading, alpha: float, signal_size: Tensor) -> Residua
         sum(rest, first).relu().sqrt() for first, *rest in zip(*totals, strict=True)
     )
     primal = relative(gap, size, _PRIMAL_FLOOR * signal_size)
-    floor = _DUAL_FLOOR * math.sqrt(torch.finfo(floor.dtype).eps) * floor
+    eps = torch.finfo(floor.dtype).eps
+    floor = _DUAL_FLOOR * (math.sqrt(eps) * floor + eps * signal_size)
     unmet = reading.unmet
     return Residuals(primal if unmet is None else primal.hypot(unmet), relative(miss, dual, floor))

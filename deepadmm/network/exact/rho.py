@@ -29,9 +29,11 @@ _MOST = 1e6
 def first_rho(problem: Problem) -> Tensor:
     """(batch,), from how large the thresholds are beside the signal."""
     stage, layer, unit = problem.stage, problem.layers[0], problem.units[0]
-    if not problem.is_lasso:
+    if not problem.is_known:
         return stage.rho().expand(len(problem.guess))
-    fraction = layer.bounds.median() / (layer.mu * unit.sqrt() * root_mean_square(problem.guess))
+    size = root_mean_square(problem.detail(problem.guess))
+    size = (problem.pooled(size.square())).sqrt() * layer.group**0.5  # that of a whole group
+    fraction = layer.limits().median() / (layer.mu * unit.sqrt() * size)
     fraction = fraction.nan_to_num(1.0).clamp(_LEAST_FRACTION, _MOST_FRACTION)
     rho = _FIRST_GAIN * _redundancy(problem) ** _REDUNDANCY_POWER * fraction**_FIRST_POWER
     return _coarse(unit * rho.clamp_min(_LEAST[rho.dtype]))
@@ -40,7 +42,12 @@ def first_rho(problem: Problem) -> Tensor:
 def first_link_penalty(problem: Problem, rho: Tensor) -> Tensor:
     """σ under a measurement, (batch,). It sets the ridge, ρμ/σ, by the size of D̄D̄ᴴ."""
     ridge = _LINKED_RIDGE * _redundancy(problem) * problem.units[0]
-    return problem.mu[0] * (rho / ridge).clamp_max(1)
+    return problem.mu[0] * link_factor(problem, (rho / ridge).clamp_max(1))
+
+
+def link_factor(problem: Problem, factor: Tensor) -> Tensor:
+    """Each σ gives a smooth part another γ to factorise for, so it keeps to powers of two."""
+    return factor if problem.gamma is None else factor.log2().round().exp2()
 
 
 def penalty_factor(block: Block) -> Tensor:

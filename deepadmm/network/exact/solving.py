@@ -1,7 +1,7 @@
 """Running a network's iteration to convergence on the shared loop."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -20,10 +20,10 @@ from deepadmm.network.exact.splitting import SparseCoding
 from deepadmm.network.exact.verdict import judged
 from deepadmm.solver import Run, iterate
 from deepadmm.solver.checks import non_negative_number, require_finite
-from deepadmm.solver.tensors import doubled, full_precision, zero_code
+from deepadmm.solver.tensors import at_precision, doubled, full_precision, zero_code
 
 _LOOSEST = 1e30  # an infinite tol would make its allowance of a zero objective NaN
-_UNKNOWN = torch.tensor(torch.inf, device="cpu")
+_UNKNOWN, _NOTHING = torch.tensor(torch.inf, device="cpu"), torch.zeros((), device="cpu")
 
 
 @dataclass(frozen=True)
@@ -31,10 +31,12 @@ class Solution(Run[ADMMState]):
     """What ``ADMMNet.solve`` returns. Pass ``state`` back to it to go on.
 
     ``gap``, (batch,), is a proven bound on ``objective`` less the optimum. It is infinite under a
-    user's own penalty, where none is known.
+    user's own penalty, where none is known. Under ``Joint``, it bounds the sum over the batch.
+    ``smooth`` is the smooth part c, shaped like ``signal``; it is zero if the network has none.
     """
 
     gap: Tensor = _UNKNOWN
+    smooth: Tensor = _NOTHING
 
     @property
     def codes(self) -> tuple[Tensor, ...]:
@@ -43,7 +45,7 @@ class Solution(Run[ADMMState]):
 
     @property
     def signal(self) -> Tensor:
-        """z₀. Without a measurement that is the input, and ``net.decode(codes)`` is its fit."""
+        """z₀. Without a measurement that is the input. Its fit is ``decode(codes) + smooth``."""
         return self.state.signal
 
 
@@ -63,6 +65,8 @@ def solve(
     _require_convex(stage)
     tol = non_negative_number("tol", min(float(tol), _LOOSEST))
     require_finite("signal", observation.data)
+    if observation.measurement is not None:
+        observation.measurement.check_data_term(observation.data, wait=True)
     for parameter in stage.parameters():
         require_finite("a dictionary or another parameter of the network", parameter)
     precision = start.rho.dtype
@@ -70,7 +74,7 @@ def solve(
     with full_precision(observation.data):
         if balance and needs_float64(stage, observation, start.signal):
             stage = copy.deepcopy(stage).double()
-            observation = observation._replace(data=doubled(observation.data))
+            observation = observation.map(doubled)
             start, resume = _doubled(start, observation), resume and resume.map(doubled)
         problem = Problem(stage, observation, start)
         rho = first_rho(problem) if choose_rho else start.rho.expand(len(start.signal))
@@ -80,9 +84,27 @@ def solve(
         )
         coding = SparseCoding(problem, data_term, tol, precision)
         run = iterate(coding, method, tol=tol, max_iterations=max_iterations, balance=balance)
+        fit = None if problem.gamma is None else run.state.first_fit()
         state = run.state.finish_sparse(start) if sparse else run.state.finish()
         result, gap = judged(Run(**{**vars(run), "state": state}), coding, data_term, precision)
-    return Solution(**vars(result), gap=gap)
+        smooth = result.state.signal.new_zeros(()).expand_as(state.signal)
+        if fit is not None:
+            rest = state.signal - fit
+            smooth = at_precision(rest - problem.detail(rest), precision)
+    solution = Solution(**vars(result), gap=gap, smooth=smooth)
+    return solution if data_term is None else _raised(solution, data_term.loss.least_value())
+
+
+def _raised(solution: Solution, least: Tensor) -> Solution:
+    """A data term is counted from its least value while solving, so that a fraction of it has
+    a meaning."""
+    least, history = least.to(solution.objective), solution.history
+    return replace(
+        solution,
+        objective=solution.objective + least,
+        history=replace(history, objective=history.objective + least),
+        gap=solution.gap + torch.finfo(least.dtype).eps * least.abs(),
+    )
 
 
 def _method(
@@ -93,9 +115,9 @@ def _method(
     if measurement is None and len(problem.layers) == 1:
         decouple = layers_can_be_skipped([stage])
     else:
-        is_closed = measurement is None or has_closed_form(measurement)
+        is_closed = measurement is None or has_closed_form(measurement) or measurement.is_iterative
         decouple = balance and is_closed and updates_can_be_rearranged(stage)
-    data_term = None if measurement is None else DataTerm(problem, precision, stiff=decouple)
+    data_term = None if measurement is None else DataTerm(problem, precision, decouple)
     if not decouple:
         if not is_resumed:
             zeros = tuple(zero_code(code.shape, code) for code in start.codes)

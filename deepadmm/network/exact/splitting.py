@@ -43,7 +43,7 @@ class SparseCoding(Splitting[Method]):
         self, problem: Problem, data_term: DataTerm | None, tol: float, precision: torch.dtype
     ) -> None:
         self.problem, self.tol, self.allowance = problem, tol, allowance_for(tol)
-        self.certificate = Certificate(problem, data_term) if problem.is_lasso else None
+        self.certificate = Certificate(problem, data_term) if problem.is_known else None
         self.alpha, self.eps = float(problem.stage.relaxation()), torch.finfo(precision).eps
         self.signal_size = problem.mu[0].sqrt() * sample_norm(problem.guess)
         self.bound = torch.zeros_like(self.signal_size)
@@ -89,15 +89,17 @@ class SparseCoding(Splitting[Method]):
     def gap(self, objective: Tensor) -> Tensor:
         if self.certificate is None:
             return torch.full_like(objective, torch.inf)
+        objective = self.problem.pooled(objective)
         gap = (objective - self.bound).relu() + _ROUNDING * self.eps * objective
         return gap.nan_to_num(torch.inf, torch.inf)
 
     def is_proven(self, objective: Tensor) -> Tensor:
         assert self.certificate is not None
-        proven = self.gap(objective) <= self.allowance * objective
+        gap, objective = self.gap(objective), self.problem.pooled(objective)
+        proven = gap <= self.allowance * objective
         # No fraction of an optimum of zero can be met, so the signal gives the scale.
         negligible = (max(self.tol / 10, 4 * self.eps) * self.signal_size).square() / 2
-        return proven | (self._may_be_zero & (objective <= negligible))
+        return proven | (self._may_be_zero & (objective <= self.problem.pooled(negligible)))
 
     def objective(self, state: Method) -> Tensor:
         return self._latest[0]
@@ -125,7 +127,7 @@ class SparseCoding(Splitting[Method]):
         return method.finished_exactly(slow.nonzero()[:, 0]) if slow.any() else method
 
     def _unfinished(self, method: Method, finished: Tensor | None) -> Tensor | None:
-        if finished is None or not self.problem.is_lasso:  # a user's module may know each sample
+        if finished is None or not self.problem.has_alike_samples:
             return None
         count = int(finished.sum())
         return (
@@ -138,15 +140,16 @@ class SparseCoding(Splitting[Method]):
         assert self.certificate is not None
         if not wanted.any():
             return
-        whole = self.certificate.data_term is not None or bool(wanted.all())
-        rows = None if whole else wanted.nonzero()[:, 0]
-        enough = self.objective(method) * (1 - allowance + _ROUNDING * self.eps) * wanted
+        is_separable = self.certificate.data_term is None and self.problem.has_alike_samples
+        rows = wanted.nonzero()[:, 0] if is_separable and not wanted.all() else None
+        objective = self.problem.pooled(self.objective(method))
+        enough = objective * (1 - allowance + _ROUNDING * self.eps) * wanted
         multipliers = method.multipliers(rows)
         found = self.certificate.lower_bound(
             multipliers, chosen(enough, rows), allowance, rows, method.excess
         )
         found = found if rows is None else torch.zeros_like(self.bound).index_copy_(0, rows, found)
         self.bound = torch.maximum(self.bound, found * wanted)
-        is_unbounded = wanted & (self.bound <= _NO_BOUND * self.objective(method))
+        is_unbounded = wanted & (self.bound <= _NO_BOUND * objective)
         if allowance and is_unbounded.any() and self.certificate.fits_for_free(multipliers):
             self._may_be_zero |= is_unbounded

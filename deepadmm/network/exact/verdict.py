@@ -9,8 +9,7 @@ from deepadmm.layers import ADMMState
 from deepadmm.network.exact.data_term import DataTerm, is_stationary
 from deepadmm.network.exact.splitting import SparseCoding
 from deepadmm.solver import History, Run
-from deepadmm.solver.loop import relative
-from deepadmm.solver.tensors import at_precision, doubled, sample_norm
+from deepadmm.solver.tensors import at_precision, doubled
 
 
 def judged(
@@ -24,7 +23,11 @@ def judged(
     gap = coding.gap(run.objective)
     if bool((worst <= coding.tol).all()) and not bool(run.converged.all()):
         run = replace(run, message=_unproven(run, gap, coding.allowance, was_solved))
-    if data_term is not None and run.state.signal_dual is not None:
+    if (
+        run.state.signal_dual is not None
+        and data_term is not None
+        and data_term.measurement.weight is None
+    ):
         share = _unreachable(run.state.signal, coding, data_term)
         impossible = share > max(coding.tol, data_term.resolution)
         if bool(impossible.any()):
@@ -51,11 +54,16 @@ def _unreachable(signal: Tensor, coding: SparseCoding, data_term: DataTerm) -> T
     if data_term.is_stiff:
         return data_term.unreachable
     problem = coding.problem
-    share = relative(sample_norm(data_term.miss(signal)), sample_norm(data_term.data))
+    share = data_term.unmet(signal)
     return share * is_stationary(problem.observation, signal.to(problem.guess), problem.gain)
 
 
 def _impossible(failed: Tensor, share: Tensor, data_term: DataTerm) -> str:
+    if data_term.measurement.data_radius is not None:
+        return (
+            f"{_subject(failed)} cannot meet the constraint ‖Wz₀ − s‖ ≤ radius: all signals miss "
+            f"it by {float(share[failed].max()):.1e} of the data's norm. Raise the radius."
+        )
     remedy = "If that is noise, give the measurement a weight"
     if data_term.data.is_complex() and not data_term.like.is_complex():
         remedy = (
