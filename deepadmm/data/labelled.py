@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -66,6 +67,13 @@ class LabelledArrays(Arrays):
         numbers = {name: number for number, name in enumerate(self.classes)}
         self.labels = torch.tensor([numbers[name] for name in names])
 
+    def in_passes(self, start: int, count: int, stream: tuple[int, ...]) -> Clean:
+        """A span of endless passes over the training rows, which ``stream`` shuffles anew."""
+        size = len(self.training)
+        passes, places = np.divmod(np.arange(start, start + count), size)
+        parts = [_order(size, (*stream, n))[places[passes == n]] for n in np.unique(passes)]
+        return self._rows(self.training[np.concatenate(parts)])
+
     def _rows(self, rows: np.ndarray) -> Clean:
         return Clean(self.signals[rows], labels=self.labels[rows])
 
@@ -102,6 +110,11 @@ class LabelledImages(Images):
 
     def _sized(self, image: Tensor) -> Tensor:
         return fitted(image, self.signal_shape)
+
+
+@lru_cache(maxsize=2)
+def _order(size: int, seed: tuple[int, ...]) -> np.ndarray:
+    return np.random.default_rng(seed).permutation(size)
 
 
 def _at_least_two(classes: list[str]) -> list[str]:

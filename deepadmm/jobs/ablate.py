@@ -32,6 +32,8 @@ _LATER_DEFAULTS = (
     "  labels_key: null",
     "      norm_spread: 1.0",
     "    parts: null",
+    "  weight_decay: 0.0",
+    "  dropout: 0.0",
 )
 
 

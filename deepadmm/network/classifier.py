@@ -16,15 +16,21 @@ class Classifier(HoldsStages):
     """Logits (batch, classes) from ``z_L``, after batch normalisation of each atom.
 
     ``classes`` names the logits, and ``signal_shape`` is one sample's. Complex codes count by
-    their modulus.
+    their modulus. In training, the share ``dropout`` of the codes is hidden from the head.
     """
 
     unit: Tensor
 
     def __init__(
-        self, network: ADMMNet, signal_shape: Sequence[int], classes: Sequence[str]
+        self,
+        network: ADMMNet,
+        signal_shape: Sequence[int],
+        classes: Sequence[str],
+        dropout: float = 0.0,
     ) -> None:
         super().__init__()
+        if not 0 <= dropout < 1:
+            raise ValueError(f"dropout must be at least 0 and below 1, got {dropout}")
         self.network, self.signal_shape, self.classes = network, tuple(signal_shape), list(classes)
         shape = self.signal_shape
         for dictionary in network.dictionaries:
@@ -33,6 +39,7 @@ class Classifier(HoldsStages):
         # The codes' size, so that the normalisation's ε means the same in any units.
         self.register_buffer("unit", like.new_ones(()))
         self.normalise = nn.BatchNorm1d(shape[0]).to(like)
+        self.dropout = nn.Dropout(dropout)
         self.head = nn.Linear(math.prod(shape), len(self.classes)).to(like)
 
     def forward(self, signal: Tensor, measurement: Measurement | None = None) -> Tensor:
@@ -42,7 +49,7 @@ class Classifier(HoldsStages):
                 f"got {tuple(signal.shape[1:])}"
             )
         code = self._deepest(signal, measurement) / self.unit
-        logits: Tensor = self.head(self.normalise(code).flatten(1))
+        logits: Tensor = self.head(self.dropout(self.normalise(code).flatten(1)))
         return logits
 
     @torch.no_grad()
@@ -51,7 +58,12 @@ class Classifier(HoldsStages):
         self.unit.copy_(torch.where(size > 0, size, 1.0))
 
     def config(self) -> dict[str, Any]:
-        return {"network": self.network, "signal_shape": self.signal_shape, "classes": self.classes}
+        return {
+            "network": self.network,
+            "signal_shape": self.signal_shape,
+            "classes": self.classes,
+            "dropout": self.dropout.p,
+        }
 
     def _deepest(self, signal: Tensor, measurement: Measurement | None) -> Tensor:
         """(batch, atoms), or (batch, atoms, positions)."""

@@ -21,7 +21,7 @@ from deepadmm.io.images.reading import list_images
 from deepadmm.solver.checks import positive_integer, require_finite
 
 _MOST_VALIDATION_IMAGES = 16
-_TRAINING_STREAM, _VALIDATION_STREAM = 1, 2
+_TRAINING_STREAM, _VALIDATION_STREAM, _ORDER_STREAM = 1, 2, 4
 
 
 class Signals(LightningDataModule):
@@ -129,6 +129,9 @@ class Signals(LightningDataModule):
 
     def batch(self, number: int, rank: int = 0) -> Batch:
         random = np.random.default_rng([_TRAINING_STREAM, self.seed, number, rank])
+        if isinstance(self.source, LabelledArrays):  # few passes must not leave labels unseen
+            stream, size = (_ORDER_STREAM, self.seed, rank), self.batch_size
+            return self._degraded(self.source.in_passes(number * size, size, stream), random)
         return self._degraded(self.source.draw(self.batch_size, random), random)
 
     def validation_batches(self) -> list[Batch]:

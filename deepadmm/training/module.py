@@ -14,7 +14,7 @@ from deepadmm.imaging.models import network_of
 from deepadmm.io.models.descriptions import describe
 from deepadmm.io.models.saved import FORMAT_VERSION, load, require_known_format
 from deepadmm.network.classifier import Classifier
-from deepadmm.solver.checks import positive_number
+from deepadmm.solver.checks import non_negative_number, positive_number
 from deepadmm.solver.tensors import squared_norm
 from deepadmm.training.datamodule import Signals
 from deepadmm.training.networks import NetworkConfig, build_network
@@ -46,6 +46,8 @@ class Learner(LightningModule):
         learning_rate: The peak rate of the dictionaries.
         scalar_learning_rate: The peak rate of everything else; null is the same.
         start_from: A saved model with the same network, whose weights training starts from.
+        weight_decay: Each step shrinks the dictionaries and a head by this times their rate.
+        dropout: The share of a classifier's codes that are hidden from its head in training.
     """
 
     model: nn.Module
@@ -59,6 +61,8 @@ class Learner(LightningModule):
         learning_rate: float = 0.005,
         scalar_learning_rate: float | None = None,
         start_from: str | None = None,
+        weight_decay: float = 0.0,
+        dropout: float = 0.0,
     ) -> None:
         super().__init__()
         self.network_config, self.start_from = network or NetworkConfig(), start_from
@@ -69,6 +73,10 @@ class Learner(LightningModule):
             "model.scalar_learning_rate",
             learning_rate if scalar_learning_rate is None else scalar_learning_rate,
         )
+        if dropout and objective != "classify":
+            raise ValueError("model.dropout applies only to model.objective 'classify'")
+        self.dropout = dropout
+        self.weight_decay = non_negative_number("model.weight_decay", weight_decay)
         self._validated: list[Tensor] = []
         self._unit, self._tangent_gradients = 1.0, True
 
@@ -77,7 +85,8 @@ class Learner(LightningModule):
         if self.objective == "classify":
             data.label()
         self.degradation, self.images, self._batch = data.degradation, data.images, data.batch
-        self.model = wrap(build_network(self.network_config, data.source), self.objective, data)
+        network = build_network(self.network_config, data.source)
+        self.model = wrap(network, self.objective, data, self.dropout)
         describe(self.model)  # it must be possible to save
         is_whole = self.start_from is not None and fresh and self._load(self.start_from)
         try:
@@ -165,7 +174,8 @@ class Learner(LightningModule):
             {"params": [p for p in learned if p.ndim > 1], "lr": self.learning_rate},
             {"params": [p for p in learned if p.ndim <= 1], "lr": self.scalar_learning_rate},
         ]
-        optimizer = torch.optim.Adam(groups)
+        groups[1]["weight_decay"] = 0.0  # most of these are logarithms
+        optimizer = torch.optim.AdamW(groups, weight_decay=self.weight_decay)
         # A bound method would be saved in the checkpoint, and a lambda is not.
         self._schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self._rate(step))
         return [optimizer], [{"scheduler": self._schedule, "interval": "step"}]

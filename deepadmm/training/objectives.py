@@ -28,13 +28,13 @@ class Outcome(NamedTuple):
     truth: Tensor
 
 
-def wrap(network: ADMMNet, objective_name: str, data: Signals) -> nn.Module:
+def wrap(network: ADMMNet, objective_name: str, data: Signals, dropout: float = 0.0) -> nn.Module:
     """A classifier, an image model where there is one for the degradation, or the network."""
     config = data.degradation.config
     if objective_name == "classify":
         if data.batch_size < 2:
             raise ValueError("a classifier normalises its batch: data.batch_size must be 2 or more")
-        return Classifier(network, data.source.signal_shape, data.source.classes)
+        return Classifier(network, data.source.signal_shape, data.source.classes, dropout)
     if data.names_labels:
         raise ValueError("data.labels applies only to model.objective 'classify'")
     if objective_name == "dictionary" and {"threshold", "mu"} & set(network.learn):

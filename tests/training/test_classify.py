@@ -11,6 +11,7 @@ from sklearn.datasets import load_digits
 
 import deepadmm as da
 from deepadmm.cli import main
+from deepadmm.training.arguments import TrainingCLI, quiet_lightning
 from tests.runs import STOP, assert_same_weights, resume, train
 
 QUICK = ["--config=digits", "--model.network.iterations=1", "--trainer.max_steps=40"]
@@ -113,6 +114,7 @@ def test_any_units_learn_under_a_mask(unit):
 @pytest.mark.usefixtures("no_figures")
 def test_a_run_resumes_exactly_and_starts_another(monkeypatch):
     words = [*QUICK, "--trainer.max_steps=6", "--trainer.val_check_interval=2"]
+    words += ["--model.dropout=0.5", "--model.weight_decay=0.1"]
     assert train("whole", *words) == 0
     monkeypatch.setenv("STOP_WITH", "SIGINT")
     assert train("cut", *words, STOP) == 130
@@ -137,6 +139,9 @@ def test_a_run_resumes_exactly_and_starts_another(monkeypatch):
         (LABELS[:900] / 3, [], "whole numbers"),
         (np.zeros(900), [], "at least two classes"),
         (None, ["--data.labels=null"], "needs an array with data.labels"),
+        (None, ["--model.dropout=1"], "below 1"),
+        (None, ["--model.dropout=0.1", "--model.objective=codes"], "dropout applies only"),
+        (None, ["--model.weight_decay=-1"], "model.weight_decay"),
         (None, ["--data.batch_size=1"], "2 or more"),
         (None, ["--model.objective=restore"], "only to model.objective 'classify'"),
         (None, ["--model.network.start=zero"], "start='forward'"),
@@ -151,6 +156,40 @@ def test_a_mistake_is_named_before_any_work(labels, words, message, capsys):
     assert train("run", *QUICK, *words) == 1
     assert message in capsys.readouterr().err
     assert not Path("run").exists()
+
+
+def built(*words):
+    with quiet_lightning():
+        return TrainingCLI([*QUICK, *words])
+
+
+@pytest.mark.parametrize("batch_size", [4, 25])
+def test_each_pass_takes_every_training_row_once(batch_size):
+    np.save("labels.npy", np.arange(900))
+    data = built("--data.validation=890", f"--data.batch_size={batch_size}").datamodule
+    drawn = torch.cat([data.batch(number)["labels"] for number in range(10)]).reshape(-1, 10)
+    assert (drawn.sort().values.numpy() == data.source.training).all()
+    assert len(drawn.unique(dim=0)) == len(drawn)
+    assert not data.batch(0, rank=1)["labels"].equal(data.batch(0)["labels"])
+
+
+def test_dropout_hides_codes_in_training_alone():
+    model, seen = built("--model.dropout=0.25").model.model, []
+    model.head.register_forward_pre_hook(lambda _, given: seen.append(given[0]))
+    model.normalise.bias.data.fill_(0.1)  # or a dead atom would read zero too
+    for training in (True, False):
+        model.train(training)(torch.from_numpy(IMAGES[:100]))
+    assert [(each == 0).float().mean() for each in seen] == pytest.approx([0.25, 0], abs=0.02)
+
+
+@pytest.mark.usefixtures("no_figures")
+def test_weight_decay_shrinks_the_matrices_alone():
+    one_step = [*QUICK, "--trainer.max_steps=1"]
+    assert train("plain", *one_step) == train("decayed", *one_step, "--model.weight_decay=2") == 0
+    plain, decayed = (da.load(name).state_dict() for name in ("plain", "decayed"))
+    for name, first in built().model.model.named_parameters():
+        lost = 0.01 * 2 * first.detach() * (first.ndim > 1)
+        torch.testing.assert_close(plain[name] - decayed[name], lost)
 
 
 def test_a_class_of_yours_may_be_called_classifier(tmp_path):
