@@ -1,6 +1,7 @@
 """The network of the config ``mnist``, and the feed-forward network of its shape.
 
-    python -m benchmarks.mnist FOLDER [--tasks clean few] [--seeds 0 1 2] [--test] [--key=value]
+    python -m benchmarks.mnist FOLDER [--tasks clean few] [--seeds 0 1 2] [--key=value]
+    python -m benchmarks.mnist FOLDER --models DIR --test   # DIR keeps weights, to train only once
     python -m benchmarks.mnist FOLDER --steps       # the cost of a training step
     python -m benchmarks.mnist FOLDER --write mnist.npz     # the file that the config reads
 
@@ -11,6 +12,7 @@ add --test only for final figures. Any other argument overrides the config.
 
 import argparse
 import gzip
+import hashlib
 import statistics
 import time
 from collections import defaultdict
@@ -25,6 +27,7 @@ from benchmarks.measure import header, row
 from deepadmm.data.degradations import DegradationConfig
 from deepadmm.jobs.classify import answers
 from deepadmm.training.arguments import TrainingCLI, quiet_lightning
+from deepadmm.training.resuming import Continuity
 
 SIGMA, KEEP, FEW = 0.5, 0.5, 1000
 DIGITS = {
@@ -32,19 +35,29 @@ DIGITS = {
     "noisy": DegradationConfig(sigma=SIGMA),
     "half missing": DegradationConfig("mask", keep=KEEP),
 }
+_SHORT = [
+    "--trainer.max_steps=400",
+    "--model.network.learn=[dictionary, threshold, rho, relaxation, mu]",
+    "--model.network.untied=[threshold]",
+    "--model.network.iterations=3",
+]
 # What each task changes in the config, and the digits that it is scored on.
 TASKS = {
     "clean": ([], list(DIGITS)),
-    "noise": ([f"--data.degradation={{sigma: {SIGMA}}}"], ["noisy"]),
+    "noise": ([*_SHORT, f"--data.degradation={{sigma: {SIGMA}}}"], ["noisy"]),
     # The filled-in pixels take four iterations to reach the third layer.
     "missing": (
-        [f"--data.degradation={{measurement: mask, keep: {KEEP}}}", "--model.network.iterations=4"],
+        [
+            *_SHORT,
+            f"--data.degradation={{measurement: mask, keep: {KEEP}}}",
+            "--model.network.iterations=4",
+        ],
         ["half missing"],
     ),
-    "few": ([f"--data.validation={60_000 - FEW}", "--trainer.max_steps=300"], ["clean"]),
+    "few": ([*_SHORT, f"--data.validation={60_000 - FEW}", "--trainer.max_steps=160"], ["clean"]),
 }
 NETWORKS = ("feed-forward", "admm")
-_VALIDATION, _BATCH = 10_000, 250
+_VALIDATION, _BATCH = 5000, 250
 
 
 class FeedForward(nn.Sequential):
@@ -99,6 +112,26 @@ def accuracy(model, signals, labels, config: DegradationConfig) -> float:
     return 100 * table["correct"].mean()
 
 
+def trained(
+    network: str, data: list[str], words: list[str], models: Path
+) -> tuple[TrainingCLI, float]:
+    """With the processor seconds of training. A run that ``models`` holds is not repeated."""
+    cli = prepared(network, [*data, *words])
+    settings = cli.config.clone()
+    for key in ("config", "data.source", "data.labels"):
+        settings.pop(key)
+    path = (
+        models / f"{network}-{hashlib.sha256(str(settings.as_dict()).encode()).hexdigest()[:12]}.pt"
+    )
+    if not path.exists():
+        start, callbacks = time.process_time(), [Continuity(cli.datamodule.seed)]
+        cli.build_trainer(callbacks=callbacks, limit_val_batches=0).fit(cli.model, cli.datamodule)
+        torch.save((cli.model.state_dict(), time.process_time() - start), path)
+    weights, seconds = torch.load(path, weights_only=True)
+    cli.model.load_state_dict(weights)
+    return cli, seconds
+
+
 def compare(arguments, data: list[str], overrides: list[str]) -> None:
     part, scores = "test" if arguments.test else "validation", defaultdict(list)
     header("task", "network", "seed", "seconds", f"{part} digits", "accuracy, %")
@@ -106,11 +139,8 @@ def compare(arguments, data: list[str], overrides: list[str]) -> None:
         changes, scored_on = TASKS[task]
         for seed in arguments.seeds:
             for network in arguments.networks:
-                cli = prepared(network, [*data, *changes, *overrides, f"--seed_everything={seed}"])
-                start = time.process_time()
-                trainer = cli.build_trainer(callbacks=[], limit_val_batches=0)
-                trainer.fit(cli.model, cli.datamodule)
-                seconds = time.process_time() - start
+                words = [*changes, *overrides, f"--seed_everything={seed}"]
+                cli, seconds = trained(network, data, words, arguments.models)
                 if arguments.test:
                     digits = map(torch.from_numpy, read_digits(arguments.folder, "t10k").values())
                 else:
@@ -128,7 +158,7 @@ def compare(arguments, data: list[str], overrides: list[str]) -> None:
         row(*key, f"{statistics.mean(values):.2f}{spread}", len(values))
 
 
-def time_steps(words: list[str], repeats: int = 7) -> None:
+def time_steps(words: list[str], repeats: int = 25) -> None:
     """Forward, backward and Adam. The variants take turns, so that all meet the same machine."""
     three = "--model.network.iterations=3"
     variants = {
@@ -163,6 +193,7 @@ def main() -> None:
     parser.add_argument("--networks", nargs="+", choices=NETWORKS, default=NETWORKS)
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     parser.add_argument("--test", action="store_true")
+    parser.add_argument("--models", type=Path)
     parser.add_argument("--steps", action="store_true")
     parser.add_argument("--write", type=Path)
     arguments, overrides = parser.parse_known_args()
@@ -175,6 +206,8 @@ def main() -> None:
         if arguments.steps:
             time_steps([*data, *overrides])
         elif not arguments.write:
+            arguments.models = arguments.models or Path(scratch)
+            arguments.models.mkdir(parents=True, exist_ok=True)
             compare(arguments, data, overrides)
 
 
