@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from deepadmm.dictionaries import Dictionary
 from deepadmm.dictionaries.smooth import high_pass
 from deepadmm.layers import ADMMIteration, ADMMState, XUpdate, ZUpdate
+from deepadmm.layers.z_update import groups_of
 from deepadmm.measurements import Measurement
 from deepadmm.network.calibration import calibrate
 from deepadmm.network.checkpointing import checkpointed
@@ -164,6 +165,7 @@ class ADMMNet(HoldsStages):
         measurement: Measurement | None = None,
         *,
         density: float | Sequence[float | None] = 0.1,
+        weights: Weights = None,
     ) -> Self:
         """Set each layer's thresholds so that ``encode(signal)`` has this share of nonzeros.
 
@@ -172,7 +174,9 @@ class ADMMNet(HoldsStages):
         """
         data = observe(signal, measurement, self.dictionaries[0].atoms()).data
         size = float(data.detach().abs().mean())
-        calibrate(self._stages, lambda: self.encode(signal, measurement), density, size)
+        calibrate(
+            self._stages, lambda: self.encode(signal, measurement, weights=weights), density, size
+        )
         return self
 
     def solve(
@@ -210,7 +214,10 @@ class ADMMNet(HoldsStages):
         return {
             "dictionaries": list(self.dictionaries),
             "iterations": self.iterations,
-            "threshold": [0.0 if own is None else own.threshold().tolist() for own in updates],
+            "threshold": [
+                0.0 if own is None else groups_of(own).pooled(own.threshold()).tolist()
+                for own in updates
+            ],
             "mu": last.mu().tolist(),
             "rho": last.rho().item() if self._rho_is_given else None,
             "relaxation": relaxations if scheduled else relaxations[0],
@@ -234,9 +241,11 @@ class ADMMNet(HoldsStages):
         """The whole iterate after the fixed iterations."""
         return self._unroll(signal, measurement, weights, deepest_only=False)
 
-    def deepest_code(self, signal: Tensor, measurement: Measurement | None) -> Tensor:
+    def deepest_code(
+        self, signal: Tensor, measurement: Measurement | None, weights: Weights = None
+    ) -> Tensor:
         """z_L as ``encode`` gives it, without the updates that come too late to reach it."""
-        return self._unroll(signal, measurement, None, deepest_only=True).codes[-1]
+        return self._unroll(signal, measurement, weights, deepest_only=True).codes[-1]
 
     def _unroll(
         self, signal: Tensor, measurement: Measurement | None, weights: Weights, deepest_only: bool
