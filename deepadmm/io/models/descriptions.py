@@ -6,6 +6,7 @@ from torch import nn
 
 from deepadmm.dictionaries import ConvDictionary, DenseDictionary
 from deepadmm.imaging import Denoiser, Inpainter, JpegRestorer
+from deepadmm.io.models.measurements import is_own_measurement
 from deepadmm.network import ADMMNet
 from deepadmm.network.classifier import Classifier
 from deepadmm.penalties import ElasticNet, Group, Joint
@@ -45,6 +46,8 @@ def register(cls: Class) -> Class:
 def describe(value: Any) -> Any:
     if isinstance(value, nn.Module):
         name, config = _LATER.get(type(value), type(value).__name__), getattr(value, "config", dict)
+        if _known.get(name) is not type(value) and is_own_measurement(value):
+            raise ValueError(f"cannot save a {name} inside a model: save it to a file of its own")
         if _known.get(name) is not type(value):
             raise ValueError(f"cannot save a {name}: register its class with deepadmm.register")
         return {"class": name, "arguments": describe(config())}

@@ -14,6 +14,12 @@ from torch import Tensor, nn
 
 from deepadmm.io.atomic import atomic_write
 from deepadmm.io.models.descriptions import TOO_DEEP, build, check_size, describe
+from deepadmm.io.models.measurements import (
+    from_parts,
+    is_own_measurement,
+    names_measurement,
+    parts_of,
+)
 
 FORMAT_VERSION = 1
 MAX_MODEL_BYTES = 8 * 2**30
@@ -25,9 +31,20 @@ _PRETRAINED_FOLDER = Path(__file__).parents[2] / "pretrained"
 
 
 def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
-    """Write ``model`` atomically, replacing any file at ``path``."""
-    description = json.dumps({"format_version": FORMAT_VERSION, "model": describe(model)})
-    skeleton = _skeleton(json.loads(description)["model"], tensors=None)
+    """Write a model or a measurement atomically, replacing any file at ``path``."""
+    description, tensors = parts_of(model) if is_own_measurement(model) else _model_parts(model)
+    metadata = {"deepadmm": json.dumps({"format_version": FORMAT_VERSION, "model": description})}
+    copies = {
+        name: tensor.detach().cpu().clone(memory_format=torch.contiguous_format)
+        for name, tensor in tensors.items()
+    }
+    with atomic_write(path) as temporary:
+        temporary.write_bytes(safetensors.torch.save(copies, metadata))
+
+
+def _model_parts(model: nn.Module) -> tuple[Any, dict[str, Tensor]]:
+    description = json.loads(json.dumps(describe(model)))
+    skeleton = _skeleton(description, tensors=None)
     stored_as, tensors = _storage_names(skeleton), model.state_dict(keep_vars=True)
     if _outline(model) != _outline(skeleton) or any(
         tensors[name] is not tensors[first] for name, first in stored_as.items()
@@ -36,16 +53,11 @@ def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
             "cannot save a model whose modules were replaced after it was built, since the file "
             "could not rebuild it. Pass your own z-update to ADMMNet as shrinkage."
         )
-    unique = {
-        name: tensors[name].detach().cpu().clone(memory_format=torch.contiguous_format)
-        for name in stored_as.values()
-    }
-    with atomic_write(path) as temporary:
-        temporary.write_bytes(safetensors.torch.save(unique, {"deepadmm": description}))
+    return description, {name: tensors[name] for name in stored_as.values()}
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """The model in a file or a run's folder, or "denoise" or "jpeg"; on the CPU, in eval mode."""
+    """What a file or a run's folder holds, or "denoise" or "jpeg"; on the CPU, in eval mode."""
     file = _PRETRAINED_FOLDER / f"{path}.safetensors" if path in PRETRAINED else Path(path)
     file = file / MODEL if file.is_dir() else file
     if not file.is_file():
@@ -84,6 +96,9 @@ def _read(file: Path) -> nn.Module:
         # A model is only allocated once the file is known to hold every one of its tensors. The
         # meta device takes a second to start, which the files that ship need not pay.
         shapes = {name: stored.get_slice(name).get_shape() for name in stored.keys()}  # noqa: SIM118
+        if names_measurement(description["model"]):
+            tensors = {name: stored.get_tensor(name).clone() for name in shapes}
+            return from_parts(description["model"], tensors)
         trusted = file.parent == _PRETRAINED_FOLDER
         if not trusted and shapes != _shapes(_skeleton(description["model"], len(shapes))):
             raise ValueError("its tensors do not match the model that it describes")
