@@ -4,6 +4,7 @@
 |---|---|
 | one real layer, with gradients | ``fused.unroll`` |
 | one real layer, without | a native coder where that is faster, and otherwise ``InPlaceCoder`` |
+| one real layer with another penalty or weights, in ``solve`` | a native coder, if one suits it |
 | two convolutional layers, in ``solve`` | the native ``PairCoder`` |
 
 Everything else, and any network with a replaced or hooked module, runs its modules.
@@ -17,6 +18,7 @@ from torch import Tensor
 from deepadmm.dictionaries.dense import MatrixOperator, RotatedOperator
 from deepadmm.dictionaries.filters.polyphase import PolyphaseOperator
 from deepadmm.dictionaries.operator import Operator
+from deepadmm.dictionaries.smooth import high_pass
 from deepadmm.fast.coder import Coder, Codes, Layer, Pace
 from deepadmm.fast.eligibility import layers_can_be_skipped
 from deepadmm.fast.in_place import InPlaceCoder
@@ -76,7 +78,6 @@ def fixed_coder(layer: Layer, state: ADMMState, pace: Pace, planned: int | None)
         prepared = layer
         if (
             MatrixCoder.suits(layer)
-            and layer.smooth is None
             and planned * layer.shape[0] >= _WORTH_ROTATING * layer.operator.atom_size
         ):
             prepared = layer._replace(operator=layer.operator.for_any_rho())
@@ -123,7 +124,7 @@ def _native_coder(
     layers: Sequence[Layer], signal: Tensor, pace: Pace, start: Codes | None, exact: bool
 ) -> Coder | None:
     kernel, layer = _kernel_for(signal), layers[0]
-    if kernel is None or not all(each.is_plain for each in layers):
+    if kernel is None:
         return None
     if len(layers) > 1:
         suits = len(layers) == 2 and start is None and not exact and PairCoder.suits(layers)
@@ -140,7 +141,7 @@ def _native_coder(
     else:
         return None
     if start is not None:
-        coder.resume(start, signal, pace.rho)
+        coder.resume(start, signal, pace)
     return coder
 
 
@@ -154,11 +155,16 @@ def _is_finite(layer: Layer) -> bool:
     if not isinstance(operator, (PolyphaseOperator, MatrixOperator)):
         return False
     atoms = operator.matrix if isinstance(operator, MatrixOperator) else operator.filters
-    return bool((atoms.sum() + layer.bounds.sum()).isfinite())
+    smooth = 0 if layer.smooth is None else layer.smooth
+    return bool((atoms.sum() + layer.bounds.sum() + smooth).isfinite())
 
 
 def _starts_sparse(layer: Layer, signal: Tensor, pace: Pace) -> bool:
-    """Whether the thresholds are above the typical w of a first step on white noise."""
-    redundancy = layer.shape[1] / signal.shape[1]
-    typical = pace.alpha * root_mean_square(signal) / (pace.rho + redundancy)
-    return bool((typical * pace.penalty).mean() < pace.bounds.median())
+    """Whether the limits are above a typical group of w, after a first step on white noise."""
+    if pace.smooth is not None:
+        signal = high_pass(layer.operator.unpack(signal), pace.smooth)
+    redundancy = layer.shape[1:].numel() / signal.shape[1:].numel()
+    members = layer.group * (len(signal) if layer.joint else 1)
+    typical = pace.alpha * root_mean_square(signal) * members**0.5 / (pace.rho + redundancy)
+    limits = layer._replace(bounds=pace.bounds).limits()
+    return bool((typical * pace.penalty).mean() < limits.median())

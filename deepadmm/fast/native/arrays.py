@@ -1,5 +1,6 @@
 """Memory on its way to the kernel. No pointer leaves here before its shape has been checked."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -45,14 +46,17 @@ def geometry_of(
     code_size: Sequence[int],
     stride: Sequence[int] = (),
     origin: Sequence[int] = (),
+    phases: Sequence[int] = (),
 ) -> Geometry:
     """For ``filters`` of shape (atoms, *kernel, channels). Missing axes come first."""
     atoms, *kernel, channels = filters.shape
     if not 1 <= len(kernel) == len(code_size) <= 3 or min(*filters.shape, *code_size) < 1:
         raise ValueError(f"filters of shape {filters.shape} do not fit a code of size {code_size}")
+    if channels % math.prod(phases):
+        raise ValueError(f"{channels} channels cannot hold the phases of a stride of {phases}")
 
     def full(values: Sequence[int], fill: int) -> tuple[int, ...]:
         return (*[fill] * (3 - len(values)), *values)
 
-    extents = full(code_size, 1), full(kernel, 1), full(stride, 1), full(origin, 0)
+    extents = full(code_size, 1), full(kernel, 1), full(stride, 1), full(origin, 0), full(phases, 1)
     return Geometry(*extents, channels, atoms)

@@ -40,7 +40,8 @@ class NativeCoder(Coder):
         self.signal_shape = (self.batch, *like.shape[2:], like.shape[1])
         self.work = layers[0].shape[1:].numel() * layers[0].operator.atom_size
         threads = min(torch.get_num_threads(), math.ceil(self.batch * self.work / _WORK_PER_THREAD))
-        self.options = library.Options(self.batch, threads, layers[0].one_sided, exact)
+        flags = layers[0].one_sided, exact, layers[0].smooth is not None, layers[0].joint
+        self.options = library.Options(self.batch, threads, *flags)
         self.norms = [spread(layer.norms, layer.shape[1], self.dtype) for layer in layers]
         self.handle = c_void_p()
         self.steps_taken = self._next_scan = 0
@@ -153,18 +154,24 @@ class NativeCoder(Coder):
         """The sums. ``signals`` are the target, and room for D̄x and perhaps for D̄z."""
         signal, fit, synthesis = map(self.signal_address, signals)
         bounds = spread(pace.bounds, self.layers[0].shape[1], self.dtype)
-        penalty, rho, carry = (
-            spread(values, self.batch, np.float64)
-            for values in (pace.penalty, pace.rho, pace.carry)
+        if (pace.smooth is not None) != bool(self.options.smooth):
+            raise ValueError("the layer and the pace must both have a smooth part, or neither")
+        penalty, rho, smooth, carry = (
+            None if values is None else spread(values, self.batch, np.float64)
+            for values in (pace.penalty, pace.rho, pace.smooth, pace.carry)
         )
         sums = np.empty((self.batch, len(_SUMS)))
-        together = max(_WORK_PER_CALL // (self.work * self.options.threads), 1)
+        abreast = self.batch if self.options.joint else self.options.threads
+        together = max(_WORK_PER_CALL // (self.work * abreast), 1)
         for first in range(0, len(scans), together):
             part = scans[first : first + together]
             call = library.Steps(
                 signal,
                 address(bounds, self.layers[0].shape[1:2], self.dtype),
-                *(address(values, [self.batch], np.float64) for values in (penalty, rho, carry)),
+                *(
+                    address(values, [self.batch], np.float64)
+                    for values in (penalty, rho, smooth, carry)
+                ),
                 address(part, [len(part)], np.bool_),
                 fit,
                 synthesis,
@@ -176,7 +183,7 @@ class NativeCoder(Coder):
                 tuple(map(self.signal_address, link)),
             )
             self.for_samples("run_steps", call, rows, len(part))
-            carry = np.ones_like(carry)
+            carry = np.ones(self.batch)
         return sums
 
     def _groups(self, rows: Tensor | None, passes: int) -> Iterator[Array]:
@@ -186,6 +193,10 @@ class NativeCoder(Coder):
         ):
             raise ValueError(f"rows must rise, and lie within the batch of {self.batch}")
         together = max(_WORK_PER_CALL // (self.work * passes), 1) * self.options.threads
+        if self.options.joint:
+            if len(samples) != self.batch:
+                raise ValueError("the samples of a joint batch cannot be left out")
+            together = self.batch
         return (samples[first : first + together] for first in range(0, len(samples), together))
 
     def _scans(self, steps: int, measure: bool) -> Array:

@@ -1,4 +1,4 @@
-"""One convolutional layer on a working set: ``kernel/filter_coder.h``."""
+"""One convolutional layer on a working set: ``kernel/filter_coder.h`` and ``group_coder.h``."""
 
 import ctypes
 import math
@@ -11,11 +11,12 @@ import torch
 from torch import Tensor
 
 from deepadmm.dictionaries.filters.polyphase import PolyphaseOperator
-from deepadmm.fast.coder import Codes, Layer
+from deepadmm.fast.coder import Codes, Layer, Pace
 from deepadmm.fast.native import library
 from deepadmm.fast.native.arrays import address, channels_last, geometry_of
 from deepadmm.fast.native.base import NativeCoder
 from deepadmm.fast.native.library import Kernel
+from deepadmm.fast.native.terms import PenaltyTerms
 
 # The kernel names an atom in 16 bits, and a tap within its tile in 32.
 MOST_ATOMS, MOST_TAPS = 2**16 - 1, 2**13
@@ -29,12 +30,18 @@ class FilterCoder(NativeCoder):
 
     def __init__(self, kernel: Kernel, layer: Layer, like: Tensor, exact: bool) -> None:
         super().__init__(kernel, [layer], like, exact)
-        filters = channels_last(cast(PolyphaseOperator, layer.operator).filters)
-        geometry = geometry_of(filters, layer.shape[2:])
+        operator = cast(PolyphaseOperator, layer.operator)
+        filters = channels_last(operator.filters)
+        geometry = geometry_of(filters, layer.shape[2:], phases=operator.stride)
         wanted = (layer.shape[1], *filters.shape[1:-1], like.shape[1])
         self.signal_shape = (self.batch, *layer.shape[2:], geometry.channels)
         self.geometry, self.filter_shape = geometry, wanted
-        self.make("make_filter_coder", geometry, c_void_p(address(filters, wanted, self.dtype)))
+        bank = geometry, c_void_p(address(filters, wanted, self.dtype))
+        if layer.has_plain_penalty:
+            self.make("make_filter_coder", *bank)
+        else:
+            self.terms = PenaltyTerms(layer, self.dtype)
+            self.make("make_group_coder", *bank, self.terms.structure)
 
     @staticmethod
     def suits(layer: Layer, exact: bool) -> bool:
@@ -48,12 +55,16 @@ class FilterCoder(NativeCoder):
             return False
         return _transform_cost(layer.shape[2:]) * channels <= max(atoms * operator.atom_size, 4096)
 
-    def resume(self, start: Codes, signal: Tensor, rho: Tensor) -> None:
+    def resume(self, start: Codes, signal: Tensor, pace: Pace) -> None:
         """Only a u near a fixed point has the form −D̄ᵀq, so the rest of it is dropped."""
         (code,), (dual,) = start
         operator = self.layers[0].operator
         prior = self.layers[0].scaled(code).add_(dual)
-        q = channels_last(operator.gram_inverse(rho)(signal - operator.synthesise(prior)))
+        if pace.smooth is None:
+            inverse = operator.gram_inverse(pace.rho)
+        else:
+            inverse = operator.smooth_inverse(pace.rho, pace.smooth)
+        q = channels_last(inverse(signal - operator.synthesise(prior)))
         codes = channels_last(code)
         iterate = library.Iterate(
             address(codes, self.code_shape(), self.dtype),

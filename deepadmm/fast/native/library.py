@@ -19,22 +19,29 @@ def _fields(kind: object, names: str) -> list[tuple[str, type]]:
 
 
 class Options(Structure):
-    _fields_ = _fields(c_int64, "batch threads one_sided exact")
+    _fields_ = _fields(c_int64, "batch threads one_sided exact smooth joint")
 
 
 class Geometry(Structure):
     _fields_ = (
-        *_fields(c_int64 * 3, "code kernel stride origin"),
+        *_fields(c_int64 * 3, "code kernel stride origin phases"),
         *_fields(c_int64, "channels atoms"),
     )
 
 
 class Steps(Structure):
     _fields_ = (
-        *_fields(c_void_p, "signal bounds penalty rho carry scans fit synthesis sums"),
+        *_fields(c_void_p, "signal bounds penalty rho smooth carry scans fit synthesis sums"),
         ("alpha", c_double),
         *_fields(c_int64, "count measure settle"),
         ("link", c_void_p * 4),
+    )
+
+
+class Terms(Structure):
+    _fields_ = (
+        *_fields(c_void_p, "l1 l2 weights"),
+        *_fields(c_int64, "sample_stride position_stride atom_stride group"),
     )
 
 

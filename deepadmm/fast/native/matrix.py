@@ -35,12 +35,14 @@ class MatrixCoder(NativeCoder):
         count, size = layer.shape[1], like.shape[1]
         atoms = np.ascontiguousarray(operator.matrix.numpy(force=True).T)
         eigenvalues = spread(operator.eigenvalues, size, self.dtype)
+        l2 = None if layer.l2 is None else spread(layer.l2, count, self.dtype)
         shapes = [self.code_shape()] * 2 + [self.signal_shape] * 2
         self.state = [np.empty(shape, self.dtype) for shape in shapes]  # z, u, D̄z and D̄u
         self.make(
             "make_matrix_coder",
             c_void_p(address(atoms, [count, size], self.dtype)),
             c_void_p(address(eigenvalues, [size], self.dtype)),
+            c_void_p(address(l2, [count], self.dtype)),
             count,
             size,
             library.State(*map(address, self.state, shapes, [self.dtype] * 4)),
@@ -48,10 +50,12 @@ class MatrixCoder(NativeCoder):
 
     @staticmethod
     def suits(layer: Layer) -> bool:
+        if not layer._replace(l2=None).is_plain:
+            return False
         most = _MOST_BYTES if layer.shape[0] >= _LEAST_BATCH else _MOST_BYTES_ALONE
         return isinstance(layer.operator, MatrixOperator) and layer.operator.matrix.nbytes <= most
 
-    def resume(self, start: Codes, signal: Tensor, rho: Tensor) -> None:
+    def resume(self, start: Codes, signal: Tensor, pace: Pace) -> None:
         (code,), (dual,) = start
         self._is_rough = False
         codes = [self.layers[0].scaled(code), dual]

@@ -69,6 +69,8 @@ class PairCoder(NativeCoder):
     def suits(layers: Sequence[Layer]) -> bool:
         first, second = layers
         operator = second.operator
+        if not first.is_plain or not second.is_plain:
+            return False
         if not FilterCoder.suits(first, exact=True) or not isinstance(operator, PolyphaseOperator):
             return False
         taps = operator.whole_filters.shape[2:]

@@ -2,8 +2,12 @@ import os
 
 import pytest
 
-from deepadmm.fast.native import library
+from deepadmm.fast import choice
+from deepadmm.fast.native import base, library
 from deepadmm.fast.native.builds import BUILDS
+from deepadmm.fast.native.filters import FilterCoder
+from deepadmm.fast.native.matrix import MatrixCoder
+from deepadmm.fast.native.pair import PairCoder
 
 
 @pytest.fixture(params=BUILDS)
@@ -14,6 +18,18 @@ def build(request, monkeypatch):
         pytest.skip(f"no {request.param} kernel here")
     monkeypatch.setenv(library.SWITCH, request.param)
     return library.current_kernel()
+
+
+@pytest.fixture
+def always_native(monkeypatch):
+    """The kernel must be right on problems that it would leave to PyTorch, too."""
+    monkeypatch.setattr(base, "_WORK_PER_THREAD", 1)
+    monkeypatch.setattr(choice, "_WORTH_ROTATING", 0)
+    monkeypatch.setattr(choice, "_WORTH_SHORTCUTS", 0)
+    monkeypatch.setattr(choice, "_starts_sparse", lambda *_: True)
+    monkeypatch.setattr("deepadmm.fast.native.filters._transform_cost", lambda size: 0)
+    for kind in (FilterCoder, MatrixCoder, PairCoder):
+        monkeypatch.setattr(kind, "densest", 1.0)
 
 
 @pytest.fixture

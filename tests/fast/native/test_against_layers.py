@@ -8,29 +8,13 @@ import pytest
 import torch
 
 import deepadmm as da
-from deepadmm.fast import choice
 from deepadmm.fast.native import base
-from deepadmm.fast.native.filters import FilterCoder
-from deepadmm.fast.native.matrix import MatrixCoder
-from deepadmm.fast.native.pair import PairCoder
 from deepadmm.measurements import Mask
 from tests.problems import perturbed
 
 pytestmark = pytest.mark.filterwarnings("ignore::deepadmm.ConvergenceWarning")
 # Sizes of a code: single points, primes, several tiles, and smaller than the kernel.
 SIZES = [(1,), (37,), (2310,), (1, 19), (13, 1), (2, 3), (7, 11), (35, 70), (3, 1, 8), (9, 14, 25)]
-
-
-@pytest.fixture
-def always_native(monkeypatch):
-    """The kernel must be right on problems that it would leave to PyTorch, too."""
-    monkeypatch.setattr(base, "_WORK_PER_THREAD", 1)
-    monkeypatch.setattr(choice, "_WORTH_ROTATING", 0)
-    monkeypatch.setattr(choice, "_WORTH_SHORTCUTS", 0)
-    monkeypatch.setattr(choice, "_starts_sparse", lambda *_: True)
-    monkeypatch.setattr("deepadmm.fast.native.filters._transform_cost", lambda size: 0)
-    for kind in (FilterCoder, MatrixCoder, PairCoder):
-        monkeypatch.setattr(kind, "densest", 1.0)
 
 
 def random_problem(seed, **arguments):

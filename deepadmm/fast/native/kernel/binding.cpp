@@ -5,6 +5,7 @@
 
 #include "filter_coder.h"
 #include "fixed_codes.h"
+#include "group_coder.h"
 #include "matrix_coder.h"
 #include "pair_coder.h"
 
@@ -71,13 +72,22 @@ DEEPADMM_API make_filter_coder(Coder** coder, Index wide, const Options* options
   });
 }
 
+DEEPADMM_API make_group_coder(Coder** coder, Index wide, const Options* options,
+                              const Geometry* geometry, const void* filters, const Terms* terms) {
+  return typed(wide, [&](auto zero) {
+    using T = decltype(zero);
+    *coder = new GroupCoder<T>(*geometry, static_cast<const T*>(filters), *terms, *options);
+  });
+}
+
+// `l2` may be null.
 DEEPADMM_API make_matrix_coder(Coder** coder, Index wide, const Options* options, const void* atoms,
-                               const void* eigenvalues, Index count, Index size,
+                               const void* eigenvalues, const void* l2, Index count, Index size,
                                const MatrixState* state) {
   return typed(wide, [&](auto zero) {
     using T = decltype(zero);
     *coder = new MatrixCoder<T>(static_cast<const T*>(atoms), static_cast<const T*>(eigenvalues),
-                                count, size, *state, *options);
+                                static_cast<const T*>(l2), count, size, *state, *options);
   });
 }
 

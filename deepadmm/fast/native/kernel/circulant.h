@@ -1,7 +1,14 @@
 // (ρI + DDᵀ)⁻¹ for filters of stride 1: one small Hermitian system at each frequency.
+//
+// A smooth part c = Sq adds S = ρ (γ∇ᵀ∇)⁻¹ to the diagonal. However large that is, a Cholesky
+// factor loses nothing by it. The right-hand side then loses c, which takes the spectrum of q.
 #pragma once
 
-#include "real_transform.h"
+#include <limits>
+#include <numeric>
+#include <optional>
+
+#include "laplacian.h"
 #include "team.h"
 
 namespace deepadmm {
@@ -14,58 +21,62 @@ class Circulant {
   // What one crew needs while it solves.
   struct Workspace {
     Buffer<Value> spectrum, factors;
-    T factorised_at = 0;
+    std::vector<double> energies;
+    std::array<T, 2> factorised_at = {};  // ρ and γ
   };
 
-  Circulant(const Geometry& geometry, const T* filters, Team& team)
+  struct Call {
+    T rho, smooth, alpha;
+    Value* q;  // with a smooth part: from `transform`, and moved here by α times the solution
+    bool measure;
+  };
+
+  Circulant(const Geometry& geometry, const T* filters, bool is_smooth, Team& team)
       : transform_(geometry.code, geometry.channels),
         channels_(geometry.channels),
-        spares_(team.size(), Buffer<Value>(transform_.spare_size())),
+        unit_(1 / std::sqrt(static_cast<T>(volume(geometry.code)))),
+        spares_(team.size(), Buffer<Value>(std::max(transform_.spare_size(), channels_))),
         gram_(channels_) {
+    if (is_smooth) laplacian_.emplace(geometry, transform_);
     const Crew crew(team);
     const Buffer<T> by_tap = atoms_last(geometry, filters);
-    for (Index channel = 0; channel < channels_; ++channel) {
-      auto& column = gram_[channel];
-      forward_columns(response(geometry, by_tap, channel).data(), column, crew);
-      crew.each(transform_.blocks(), [&](Index block, Index member) {
-        transform_.template transform_block<false>(column.data(), block, spares_[member].data());
-      });
-    }
+    for (Index channel = 0; channel < channels_; ++channel)
+      transform(response(geometry, by_tap, channel).data(), gram_[channel], crew);
+    if (laplacian_ && laplacian_->is_strided()) rotate_rows(*laplacian_);
   }
 
-  [[nodiscard]] Index groups() const { return transform_.groups(); }
-
-  // Calls emit(group, offset, values, count) with every part of the solution.
-  template <class Emit>
-  void solve(const T* signal, T rho, Workspace& space, const Crew& crew, Emit emit) {
-    forward_columns(signal, space.spectrum, crew);
-    const Index per_block = transform_.frequencies_in_block() * triangle(channels_);
-    const bool is_stale = space.factorised_at != rho;
-    if (channels_ > 1) space.factors.resize(transform_.blocks() * per_block);
+  void transform(const T* signal, Buffer<Value>& spectrum, const Crew& crew) {
+    forward_columns(signal, spectrum, crew);
     crew.each(transform_.blocks(), [&](Index block, Index member) {
-      transform_.template transform_block<false>(space.spectrum.data(), block,
-                                                 spares_[member].data());
-      for (Index frequency = 0; frequency < transform_.frequencies_in_block(); ++frequency) {
-        const Index at = block * transform_.block_size() + frequency * channels_;
-        Value* const x = space.spectrum.data() + at;
-        if (channels_ == 1) {
-          *x = x->scaled(1 / (larger(gram_[0][at].re, Vector<T>{}) + rho));
-        } else {
-          Value* const factors =
-              &space.factors[block * per_block + frequency * triangle(channels_)];
-          if (is_stale) factorise(at, rho, factors);
-          substitute(factors, x);
-        }
+      transform_block<false>(spectrum.data(), block, spares_[member].data());
+    });
+  }
+
+  // Calls emit(offset, values, count) with every part of the solution δ. If it is to measure, it
+  // returns ‖Dᵀδ‖².
+  template <class Emit>
+  double solve(const T* signal, const Call& call, Workspace& space, const Crew& crew, Emit emit) {
+    forward_columns(signal, space.spectrum, crew);
+    const Index frequencies = transform_.blocks() * transform_.frequencies_in_block();
+    if (channels_ > 1) space.factors.resize(frequencies * triangle(channels_));
+    space.energies.assign(transform_.blocks(), 0);
+    crew.each(transform_.blocks(), [&](Index block, Index member) {
+      transform_block<false>(space.spectrum.data(), block, spares_[member].data());
+      if (laplacian_) {
+        solve_smooth(*laplacian_, block, call, space);
+      } else {
+        const auto rho = [all = Vector<T>{} + call.rho](Index /*channel*/) { return all; };
+        each_system(block,
+                    [&](Index frequency, Index at) { solve_one(frequency, at, rho, call, space); });
       }
-      transform_.template transform_block<true>(space.spectrum.data(), block,
-                                                spares_[member].data());
+      if (call.measure) space.energies[block] = energy(block, space.spectrum.data());
+      transform_block<true>(space.spectrum.data(), block, spares_[member].data());
     });
-    space.factorised_at = rho;
-    crew.each(groups(), [&](Index group, Index member) {
-      transform_.inverse_columns(
-          space.spectrum.data(), group, spares_[member].data(),
-          [&](Index at, const T* values, Index count) { emit(group, at, values, count); });
+    space.factorised_at = {call.rho, call.smooth};
+    crew.each(transform_.groups(), [&](Index group, Index member) {
+      transform_.inverse_columns(space.spectrum.data(), group, spares_[member].data(), emit);
     });
+    return std::accumulate(space.energies.begin(), space.energies.end(), 0.0);
   }
 
  private:
@@ -114,13 +125,97 @@ class Circulant {
 
   void forward_columns(const T* signal, Buffer<Value>& spectrum, const Crew& crew) {
     spectrum.resize(transform_.blocks() * transform_.block_size());
-    crew.each(groups(), [&](Index group, Index member) {
+    crew.each(transform_.groups(), [&](Index group, Index member) {
       transform_.forward_columns(signal, group, spectrum.data(), spares_[member].data());
     });
   }
 
-  // L diag(d) Lᴴ by rows, with 1/d and d on the diagonal. No pivot is truly below ρ.
-  void factorise(Index at, T rho, Value* factors) const {
+  // Calls visit(frequency, where its channels start in a spectrum) for each of a block.
+  template <class Visit>
+  void each_system(Index block, Visit visit) const {
+    const Index count = transform_.frequencies_in_block();
+    const Index start = block * transform_.block_size();
+    for (Index i = 0, channels = channels_; i < count; ++i)
+      visit(block * count + i, start + i * channels);
+  }
+
+  // Under a smooth part, spectra are kept where ∇ᵀ∇ is diagonal.
+  template <bool Inverse>
+  void transform_block(Value* spectrum, Index block, Value* spare) const {
+    if (!Inverse) transform_.template transform_block<false>(spectrum, block, spare);
+    if (laplacian_ && laplacian_->is_strided()) {
+      each_system(block, [&, &laplacian = *laplacian_](Index frequency, Index at) {
+        laplacian.template rotate<Inverse>(frequency, spectrum + at, spare);
+      });
+    }
+    if (Inverse) transform_.template transform_block<true>(spectrum, block, spare);
+  }
+
+  // From UG to UGUᴴ, for the rotation U.
+  void rotate_rows(const Laplacian<T>& laplacian) {
+    Buffer<Value> row(channels_);
+    for (Index block = 0; block < transform_.blocks(); ++block) {
+      each_system(block, [&](Index frequency, Index at) {
+        for (Index i = at; i < at + channels_; ++i) {
+          for (Index j = 0; j < channels_; ++j) row[j] = gram_[j][i].conjugate();
+          laplacian.template rotate<false>(frequency, row.data(), spares_[0].data());
+          for (Index j = 0; j < channels_; ++j) gram_[j][i] = row[j].conjugate();
+        }
+      });
+    }
+  }
+
+  void solve_smooth(const Laplacian<T>& laplacian, Index block, const Call& call,
+                    Workspace& space) const {
+    // The mean is free, and its S infinite. This one is as good to any precision.
+    const Vector<T> least = Vector<T>{} + square(std::numeric_limits<T>::epsilon());
+    each_system(block, [&](Index frequency, Index at) {
+      const auto give = [&](Index channel) {
+        return call.rho / larger(call.smooth * laplacian.eigenvalue(frequency, channel), least);
+      };
+      Value* const x = space.spectrum.data() + at;
+      Value* const q = call.q + at;
+      for (Index i = 0; i < channels_; ++i) x[i] = x[i] - q[i].scaled(give(i));
+      solve_one(
+          frequency, at, [&](Index channel) { return call.rho + give(channel); }, call, space);
+      for (Index i = 0; i < channels_; ++i) q[i] = q[i] + x[i].scaled(call.alpha);
+    });
+  }
+
+  // With shift(channel) added to the diagonal.
+  template <class Shift>
+  [[gnu::always_inline]] void solve_one(Index frequency, Index at, Shift shift, const Call& call,
+                                        Workspace& space) const {
+    Value* const x = space.spectrum.data() + at;
+    if (channels_ == 1) {
+      *x = x->scaled(1 / (larger(gram_[0][at].re, Vector<T>{}) + shift(0)));
+      return;
+    }
+    Value* const factors = &space.factors[frequency * triangle(channels_)];
+    if (space.factorised_at != std::array{call.rho, call.smooth}) factorise(at, shift, factors);
+    substitute(factors, x);
+  }
+
+  // A block's share of δᵀDDᵀδ, by Parseval's theorem.
+  [[nodiscard]] double energy(Index block, const Value* spectrum) const {
+    const Vector<T> counts = transform_.multiplicities(block);
+    double total = 0;
+    each_system(block, [&](Index /*frequency*/, Index at) {
+      Vector<T> own = {};
+      for (Index i = 0; i < channels_; ++i) {
+        Value product = {};
+        for (Index j = 0; j < channels_; ++j)
+          product = product + gram_[j][at + i] * spectrum[at + j];
+        own += (product.scaled(unit_) * spectrum[at + i].scaled(unit_).conjugate()).re;
+      }
+      total += sum<T>(counts * own);
+    });
+    return total;
+  }
+
+  // L diag(d) Lᴴ by rows, with 1/d and d on the diagonal. No pivot is truly below its shift.
+  template <class Shift>
+  void factorise(Index at, Shift shift, Value* factors) const {
     for (Index i = 0; i < channels_; ++i) {
       Value* const row = factors + triangle(i);
       for (Index j = 0; j <= i; ++j) {
@@ -132,7 +227,7 @@ class Circulant {
         if (j < i) {
           row[j] = entry.scaled(above[j].re);
         } else {
-          const Vector<T> pivot = larger(entry.re, Vector<T>{}) + rho;
+          const Vector<T> pivot = larger(entry.re, Vector<T>{}) + shift(i);
           row[j] = {1 / pivot, pivot};
         }
       }
@@ -155,7 +250,9 @@ class Circulant {
   }
 
   RealTransform<T> transform_;
+  std::optional<Laplacian<T>> laplacian_;
   Index channels_;
+  T unit_;                             // makes the transform unitary
   std::vector<Buffer<Value>> spares_;  // one for each member of the team
   std::vector<Buffer<Value>> gram_;    // a spectrum for each column of DDᵀ
 };

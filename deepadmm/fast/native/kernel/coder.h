@@ -1,7 +1,8 @@
 // What the binding asks of each kind of dictionary. library.py mirrors the structures.
 //
 // A coder runs ADMM on min ½‖s − Dz‖² + Σ bound·|z| for a batch, and keeps z and the scaled dual u
-// between calls. Pointers without a type hold float or double, as the coder was made.
+// between calls. penalty.h has the other penalties. Pointers without a type hold float or double,
+// as the coder was made.
 #pragma once
 
 #include <stdexcept>
@@ -19,7 +20,7 @@ struct Sums {
   double dual = 0;     // ‖u‖²
   double drag = 0;     // the squared pull of a second layer's last moves
   double misfit = 0;   // ‖s − Dz‖²
-  double penalty = 0;  // Σ bound·|z|, and a second layer's terms
+  double penalty = 0;  // the penalty on z, and a second layer's terms
   double held = 0;     // how many codes a step touches
 
   void operator+=(const Sums& other) {
@@ -54,9 +55,10 @@ struct Steps {
   const void* bounds;         // (atoms,): the thresholds are bounds / penalty
   const double* penalty;      // (batch,)
   const double* rho;          // (batch,): the ridge
+  const double* smooth;       // (batch,): γ, for a coder that was made with a smooth part
   const double* carry;        // (batch,): u is multiplied by this first
   const std::uint8_t* scans;  // (count,): the steps that look beyond the working set
-  void* fit;                  // (batch, signal): the last Dx
+  void* fit;                  // (batch, signal): the last Dx, and any smooth part
   void* synthesis;            // (batch, signal): the last Dz; may be null
   Sums* sums;                 // (batch,); only `held` is set unless `measure` is
   double alpha;
@@ -85,6 +87,8 @@ struct Iterate {
 
 struct Options {
   Index batch, threads, one_sided, exact;
+  Index smooth;  // filters only: the fit is Dz + c, at a cost of γ/2 ‖∇c‖²
+  Index joint;   // filters only: the whole batch is one bundle, which steps together
 };
 
 class Coder {

@@ -8,6 +8,11 @@ namespace deepadmm {
 // A code's place in its tile. Sorting by it sorts by position, and then by atom.
 struct Place {
   std::uint16_t position, atom;
+
+  bool operator==(Place other) const { return position == other.position && atom == other.atom; }
+  bool operator<(Place other) const {
+    return position != other.position ? position < other.position : atom < other.atom;
+  }
 };
 
 inline Place place_at(Index position, Index atom) {
@@ -34,12 +39,16 @@ class FilterBank {
   [[nodiscard]] Index padded_atoms() const { return panel_.padded(); }
 
   // Calls visit(position in the tile, position in the code, its correlations), in order.
-  // `products` has room for (kRun, padded_atoms).
+  // `products` has room for (patches, kRun, padded_atoms), where those of any later patches follow.
   template <class Visit>
-  void correlate(const T* patch, Index tile, T* products, Visit visit) const {
+  void correlate(const T* patch, Index tile, T* products, Visit visit, Index patches = 1) const {
     tiling_.each_line(tile, [&](Index position, Index in_code, Index count) {
       for (Index done = 0; done < count; done += kRun) {
-        panel_.multiply(patch + tiling_.starts()[position + done], step_, products);
+        const T* const start = patch + tiling_.starts()[position + done];
+        for (Index i = 0; i < patches; ++i) {
+          panel_.multiply(start + i * tiling_.patch_size(), step_,
+                          products + i * kRun * padded_atoms());
+        }
         for (Index i = 0; i < std::min(kRun, count - done); ++i) {
           visit(position + done + i, in_code + done + i, products + i * padded_atoms());
         }

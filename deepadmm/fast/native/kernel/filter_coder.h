@@ -12,16 +12,16 @@ template <class T>
 class FixedCodes;
 
 template <class T>
-class FilterCoder final : public Coder {
+class FilterCoder : public Coder {
  public:
   // With `exact`, a code leaves the set only once its a has died away, so that steps which all
   // scan are those of the dense iteration.
   FilterCoder(const Geometry& geometry, const T* filters, const Options& options)
       : team_(options.threads),
-        side_(geometry, filters, options.batch, team_),
+        side_(geometry, filters, options, team_),
         shrinkage_(options.one_sided != 0),
-        is_exact_(options.exact != 0),
         atoms_(geometry.atoms),
+        is_exact_(options.exact != 0),
         positions_(volume(geometry.code)),
         sets_(options.batch * tiles()),
         dense_energy_(sets_.size()),
@@ -32,21 +32,16 @@ class FilterCoder final : public Coder {
       Limits limits;
       set_limits(limits, steps.bounds, 1 / steps.penalty[sample], kNear);
       std::vector<Sums> parts(tiles());
-      Sums sums = side_.run(steps, sample, crew, [&](Index step, bool measure) {
+      side_.run(steps, {&sample, 1}, crew, [&](Index step, bool measure) {
         crew.each(tiles(), [&](Index tile, Index member) {
           const Task task = {sample, tile, crew, rooms_[member]};
-          if (step == 0) carry(task, static_cast<T>(steps.carry[sample]));
+          if (step == 0) carry(sample, tile, static_cast<T>(steps.carry[sample]));
           find(task, limits, static_cast<T>(steps.alpha), steps.scans[step] != 0);
           if (measure) parts[tile] = measure_step(task, limits, steps);
           update(task, limits, static_cast<T>(steps.alpha));
         });
       });
-      for (Index tile = 0; tile < tiles(); ++tile) {
-        sums += parts[tile];
-        sums.held += static_cast<double>(set(sample, tile).size());
-      }
-      sums.penalty *= steps.penalty[sample];
-      steps.sums[sample] = sums;
+      report(steps, sample, parts.data());
     });
   }
 
@@ -136,6 +131,33 @@ class FilterCoder final : public Coder {
     return count;
   }
 
+ protected:
+  [[nodiscard]] Index tiles() const { return side_.tiling().tiles(); }
+  WorkingSet<T>& set(Index sample, Index tile) { return sets_[sample * tiles() + tile]; }
+  // ‖Dᵀq‖² at the last scan.
+  double& dense_energy(Index sample, Index tile) { return dense_energy_[sample * tiles() + tile]; }
+
+  void carry(Index sample, Index tile, T factor) {
+    if (factor == 1) return;
+    for (Entry<T>& entry : set(sample, tile)) entry.a = entry.z + factor * (entry.a - entry.z);
+    dense_energy(sample, tile) *= factor * factor;
+  }
+
+  // Adds the tiles' sums to those of the signal side. Their penalties are over ADMM's own.
+  void report(const Steps& steps, Index sample, const Sums* parts) {
+    Sums& sums = steps.sums[sample];
+    for (Index tile = 0; tile < tiles(); ++tile) {
+      sums += parts[tile];
+      sums.held += static_cast<double>(set(sample, tile).size());
+    }
+    sums.penalty *= steps.penalty[sample];
+  }
+
+  Team team_;
+  SignalSide<T> side_;
+  Shrinkage<T> shrinkage_;
+  Index atoms_;
+
  private:
   friend class FixedCodes<T>;
   using Limits = Thresholds<T>;
@@ -153,18 +175,8 @@ class FilterCoder final : public Coder {
     Room& room;
   };
 
-  [[nodiscard]] Index tiles() const { return side_.tiling().tiles(); }
-  WorkingSet<T>& set(Index sample, Index tile) { return sets_[sample * tiles() + tile]; }
-
   void set_limits(Limits& limits, const void* bounds, double factor, double share) const {
     limits.set(bounds, atoms_, side_.bank().padded_atoms(), factor, share);
-  }
-
-  void carry(const Task& task, T factor) {
-    if (factor == 1) return;
-    for (Entry<T>& entry : set(task.sample, task.tile))
-      entry.a = entry.z + factor * (entry.a - entry.z);
-    dense_energy_[task.sample * tiles() + task.tile] *= factor * factor;
   }
 
   // A code that is dropped while its a is alive stays in Da, and dies away there. The iterates are
@@ -180,64 +192,42 @@ class FilterCoder final : public Coder {
       return entry.z != 0 ||
              (is_exact_ ? is_alive : shrinkage_.pull((1 - alpha) * entry.a + c) > near);
     };
-    dense_energy_[task.sample * tiles() + task.tile] =
+    dense_energy(task.sample, task.tile) =
         task.room.scanner.scan(entries, task.room.found, limits.near.data(), shrinkage_, keep);
   }
 
-  // With e = z − a, u is e − Dᵀq. So its norms are those of the dense part, corrected on the set.
   Sums measure_step(const Task& task, const Limits& limits, const Steps& steps) {
     const WorkingSet<T>& entries = set(task.sample, task.tile);
     const auto alpha = static_cast<T>(steps.alpha);
     task.room.scanner.fetch(side_.workspace(task.crew).change.data(), task.tile);
     task.room.scanner.gather(entries, task.room.changes);
     Sums sums;
-    sums.dual = dense_energy_[task.sample * tiles() + task.tile];
+    sums.dual = dense_energy(task.sample, task.tile);
     for (Index i = 0; i < length(entries); ++i) {
       const Entry<T>& old = entries[i];
       const T threshold = limits.exact[old.place.atom];
       const T c = task.room.found[i];
-      const T a = old.a + alpha * (old.z - old.a);
-      const double z = shrinkage_(a + c, threshold);
-      const double moved = z - old.z;
-      const double sparse_push = moved - (a - old.a);
-      const double dense_push = alpha * task.room.changes[i];
-      sums.moved += moved * moved;
-      sums.pushed += sparse_push * (sparse_push - 2 * dense_push);
-      sums.cross += moved * (sparse_push - dense_push);
-      sums.size += z * z;
-      sums.dual += (z - a) * (z - a - 2 * c);
+      const double z = shrinkage_(old.next_a(alpha) + c, threshold);
+      add_move(sums, old, z, alpha, c, task.room.changes[i]);
       sums.penalty += threshold * std::abs(z);
     }
     return sums;
   }
 
   void update(const Task& task, const Limits& limits, T alpha) {
-    WorkingSet<T>& entries = set(task.sample, task.tile);
-    task.room.nonzero.resize(entries.size() + 1);
-    std::int32_t* const nonzero = task.room.nonzero.data();
     const T* const found = task.room.found.data();
-    const Shrinkage<T> shrinkage = shrinkage_;
-    Index count = 0;
-    for (Index i = 0; i < length(entries); ++i) {
-      Entry<T>& entry = entries[i];
-      entry.a += alpha * (entry.z - entry.a);
-      entry.z = shrinkage(entry.a + found[i], limits.exact[entry.place.atom]);
-      nonzero[count] = static_cast<std::int32_t>(i);  // no branch, which could not be predicted
-      count += static_cast<Index>(entry.z != 0);
-    }
-    T* const patch = side_.empty_patch(task.crew, task.tile);
-    for (Index i = 0; i < count; ++i) {
-      side_.bank().scatter(patch, entries[nonzero[i]].place, entries[nonzero[i]].z);
-    }
+    const T* const thresholds = limits.exact.data();
+    step_entries(set(task.sample, task.tile), alpha, side_.bank(),
+                 side_.empty_patch(task.crew, task.tile), task.room.nonzero,
+                 [=, shrinkage = shrinkage_](Index i, const Entry<T>& entry) {
+                   return shrinkage(entry.a + found[i], thresholds[entry.place.atom]);
+                 });
   }
 
-  Team team_;
-  SignalSide<T> side_;
-  Shrinkage<T> shrinkage_;
   bool is_exact_;
-  Index atoms_, positions_;
+  Index positions_;
   std::vector<WorkingSet<T>> sets_;   // (batch, tiles)
-  std::vector<double> dense_energy_;  // the same: ‖Dᵀq‖² at the last scan
+  std::vector<double> dense_energy_;  // the same
   std::vector<Room> rooms_;
 };
 

@@ -29,11 +29,13 @@ struct MatrixState {
 template <class T>
 class MatrixCoder final : public Coder {
  public:
-  // `atoms` is (count, size).
-  MatrixCoder(const T* atoms, const T* eigenvalues, Index count, Index size,
+  // `atoms` is (count, size). `l2` is null, or (count,) and adds Σ l2/2 · z² to the penalty.
+  MatrixCoder(const T* atoms, const T* eigenvalues, const T* l2, Index count, Index size,
               const MatrixState& state, const Options& options)
       : MatrixCoder(widened(atoms, count, size), widened(eigenvalues, 1, size), count, size, state,
-                    options) {}
+                    options) {
+    if (l2 != nullptr) l2_ = widened(l2, 1, count);
+  }
 
   void run(const Steps& call, Samples samples) override {
     Thresholds<T> limits;
@@ -248,6 +250,7 @@ class MatrixCoder final : public Coder {
     const auto scale = static_cast<T>(1 / steps.penalty[sample]);
     const Shrinkage<T> shrinkage = shrinkage_;
     const T* const bounds = limits.exact.data();
+    const T* const l2 = l2_.empty() ? nullptr : l2_.data();
     T* const codes = slot.z.data();
     T* const duals = slot.u.data();
     std::int32_t* const nonzero = room.nonzero.data();
@@ -258,8 +261,12 @@ class MatrixCoder final : public Coder {
       const Vector<T> old_z = load(codes + i);
       const Vector<T> old_u = load(duals + i);
       const Vector<T> w = old_z + lag * old_u + load(correction + i);
-      const Vector<T> removed = shrinkage.clip(w, scale * load(bounds + i));
-      const Vector<T> z = w - removed;
+      Vector<T> removed = shrinkage.clip(w, scale * load(bounds + i));
+      Vector<T> z = w - removed;
+      if (l2 != nullptr) {
+        z /= 1 + scale * load(l2 + i);
+        removed += scale * load(l2 + i) * z;
+      }
       const Vector<T> u = -removed;
       store(codes + i, z);
       store(duals + i, u);
@@ -273,6 +280,7 @@ class MatrixCoder final : public Coder {
       totals[3] += z * z;
       totals[4] += u * u;
       totals[5] += larger(z, -z) * load(bounds + i);
+      if (l2 != nullptr) totals[5] += load(l2 + i) / 2 * z * z;
     }
     if (!Measure) return count;
     Sums& sums = steps.sums[sample];
@@ -289,7 +297,7 @@ class MatrixCoder final : public Coder {
   Panel<T> panel_;
   SparseSum<T> sum_;
   std::optional<Rough> rough_;
-  Buffer<T> eigenvalues_;
+  Buffer<T> eigenvalues_, l2_;
   MatrixState state_;
   std::vector<std::uint8_t> has_begun_;
   std::vector<Room> rooms_;

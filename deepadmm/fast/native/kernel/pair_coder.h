@@ -39,7 +39,7 @@ class PairCoder final : public Coder {
   PairCoder(const Geometry& geometry, const T* filters, const SecondLayer& second,
             const PairState& state, const Options& options)
       : team_(options.threads),
-        side_(geometry, filters, options.batch, team_),
+        side_(geometry, filters, options, team_),
         deep_(second.geometry, static_cast<const T*>(second.filters), second.bounds,
               second.one_sided != 0, options.batch, team_.size()),
         shrinkage_(options.one_sided != 0),
@@ -56,10 +56,10 @@ class PairCoder final : public Coder {
     side_.each_sample(samples, [&](Index sample, const Crew& crew) {
       const Blend blend = blend_for(steps, sample);
       Sums last;
-      Sums sums = side_.run(steps, sample, crew, [&](Index step, bool measure) {
+      side_.run(steps, {&sample, 1}, crew, [&](Index step, bool measure) {
         last = update_codes(steps, {sample, crew, blend}, step, measure);
       });
-      last.misfit = sums.misfit;
+      last.misfit = steps.sums[sample].misfit;
       steps.sums[sample] = last;
     });
   }

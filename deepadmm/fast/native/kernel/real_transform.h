@@ -17,9 +17,7 @@ class RealTransform {
   using Value = typename Fft<T>::Value;
   static constexpr Index kGroup = 2 * kLanes<T>;  // real columns, as real and imaginary parts
 
-  RealTransform(const Extent& size, Index channels)
-      : RealTransform(folded(size), channels,
-                      *std::max_element(size.begin(), size.end()) == volume(size)) {}
+  RealTransform(const Extent& size, Index channels) : RealTransform(size, folded(size), channels) {}
 
   [[nodiscard]] Index groups() const { return divide_up(columns_, kGroup); }
   [[nodiscard]] Index blocks() const { return divide_up(kept_, kLanes<T>); }
@@ -28,6 +26,32 @@ class RealTransform {
   [[nodiscard]] Index spare_size() const {
     return first_.size() +
            std::max({first_.spare_size(), middle_.spare_size(), last_.spare_size()});
+  }
+
+  // Calls visit(frequency, lane, its turns along each axis of the signal), counting frequencies
+  // through all the blocks.
+  template <class Visit>
+  void each_frequency(Visit visit) const {
+    for (Index middle = 0; middle < middle_.size(); ++middle) {
+      for (Index last = 0; last < last_.size(); ++last) {
+        const Index place = middle_.place_of(middle) * last_.size() + last_.place_of(last);
+        for (Index k = 0; k < kept_; ++k) {
+          Extent turns = size_[0] > 1 ? Extent{k, middle, last} : Extent{0, k, last};
+          for (int axis = 0; axis < 3 && is_line(size_); ++axis)
+            turns[axis] = size_[axis] > 1 ? k + last * first_.size() : 0;
+          visit(k / kLanes<T> * frequencies_in_block() + place, k % kLanes<T>, turns);
+        }
+      }
+    }
+  }
+
+  // How many frequencies each lane of a block stands for: itself, and its negative if that is not
+  // kept.
+  [[nodiscard]] Vector<T> multiplicities(Index block) const {
+    Vector<T> counts = {};
+    for (Index lane = 0, k = block * kLanes<T>; lane < kLanes<T> && k < kept_; ++lane, ++k)
+      counts[lane] = places_[k] == mirrors_[k] ? 1 : 2;
+    return counts;
   }
 
   void forward_columns(const T* signal, Index group, Value* spectrum, Value* spare) const {
@@ -112,8 +136,9 @@ class RealTransform {
   }
 
  private:
-  RealTransform(const Extent& shape, Index channels, bool is_folded)
-      : first_(shape[0]),
+  RealTransform(const Extent& size, const Extent& shape, Index channels)
+      : size_(size),
+        first_(shape[0]),
         middle_(shape[1]),
         last_(shape[2]),
         channels_(channels),
@@ -123,7 +148,7 @@ class RealTransform {
       places_.push_back(first_.place_of(k));
       mirrors_.push_back(first_.place_of((shape[0] - k) % shape[0]));
     }
-    if (!is_folded) return;
+    if (!is_line(size)) return;
     twiddles_.resize(blocks() * shape[2]);
     for (Index k = 0; k < kept_; ++k) {
       const auto step = root_of_unity<double>(k, volume(shape));
@@ -139,12 +164,14 @@ class RealTransform {
     }
   }
 
+  static bool is_line(const Extent& size) {
+    return *std::max_element(size.begin(), size.end()) == volume(size);
+  }
+
   // The same memory, with rows and columns that are both long if they can be.
   static Extent folded(const Extent& size) {
+    if (!is_line(size)) return size[0] > 1 ? size : Extent{size[1], 1, size[2]};
     const Index total = volume(size);
-    if (*std::max_element(size.begin(), size.end()) != total) {
-      return size[0] > 1 ? size : Extent{size[1], 1, size[2]};
-    }
     Index columns = 1;
     for (Index divisor = 2; divisor * divisor <= total; ++divisor) {
       if (total % divisor == 0) columns = divisor;
@@ -162,6 +189,7 @@ class RealTransform {
     }
   }
 
+  Extent size_;
   Fft<T> first_, middle_, last_;
   Index channels_, columns_, kept_;
   std::vector<Index> places_, mirrors_;  // of each kept frequency, and of its negative

@@ -36,6 +36,9 @@ class Shrinkage {
   T downward_, floor_;
 };
 
+// A code that is zero joins a working set once its correlation reaches this share of its threshold.
+constexpr double kNear = 0.9;
+
 // One for each atom, made up to whole vectors with ones, which no zero atom's code can pass.
 template <class T>
 struct Thresholds {
@@ -64,11 +67,15 @@ class Excess {
       for_each_bit(beyond, [&](Index lane) {
         const Index atom = first + lane;
         const T value = shrinkage(c[atom], limits.near[atom]);
-        ratio_ = std::max(ratio_, shrinkage.pull(c[atom]) / limits.exact[atom]);
-        energy_ += double{value} * value;
+        add(shrinkage.pull(c[atom]) / limits.exact[atom], value);
         visit(atom, value);
       });
     }
+  }
+
+  void add(T ratio, T excess) {
+    ratio_ = std::max(ratio_, ratio);
+    energy_ += double{excess} * excess;
   }
 
   void report(const Overshoot& call, Index sample) const {

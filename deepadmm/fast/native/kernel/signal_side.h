@@ -5,6 +5,10 @@
 //     δ = (ρ + DDᵀ)⁻¹ (s − 2Dz + Da − ρq)      q += αδ      a += α(z − a)      z = shrink(a + Dᵀq)
 //
 // and Da follows from Dz by the recurrence of a. The coder does the last two of these steps.
+// circulant.h says what a smooth part adds to δ.
+//
+// A bundle is the samples that step together: one, or under a joint penalty the whole batch.
+// A sample's place in it is its seat.
 #pragma once
 
 #include <numeric>
@@ -20,34 +24,39 @@ class SignalSide {
  public:
   struct State {  // of one sample
     Buffer<T> q, dz, da;
+    Buffer<typename Circulant<T>::Value> spectrum;  // of q under a smooth part, or empty
   };
 
-  struct Workspace {    // of one crew
+  struct Workspace {    // of one crew and seat
     Buffer<T> change;   // δ, or before the solve its right-hand side
     Buffer<T> patches;  // each tile's share of a synthesis
-    std::vector<double> partial;
-    typename Circulant<T>::Workspace ridge;
   };
 
-  SignalSide(const Geometry& geometry, const T* filters, Index batch, Team& team)
+  SignalSide(const Geometry& geometry, const T* filters, const Options& options, Team& team)
       : bank_(geometry, filters),
-        ridge_(geometry, filters, team),
+        ridge_(geometry, filters, options.smooth != 0, team),
         team_(team),
         channels_(geometry.channels),
-        states_(batch),
-        workspaces_(team.size()) {}
+        seats_(options.joint != 0 ? options.batch : 1),
+        is_smooth_(options.smooth != 0),
+        states_(options.batch),
+        workspaces_(std::max(team.size(), seats_)),
+        ridge_spaces_(team.size()) {}
 
   [[nodiscard]] const FilterBank<T>& bank() const { return bank_; }
   [[nodiscard]] const Tiling& tiling() const { return bank_.tiling(); }
   [[nodiscard]] Index size() const { return tiling().signal_size(); }
+  [[nodiscard]] Index seats() const { return seats_; }
   State& state(Index sample) { return states_[sample]; }
-  Workspace& workspace(const Crew& crew) { return workspaces_[crew.leader()]; }
+  Workspace& workspace(const Crew& crew, Index seat = 0) {
+    return workspaces_[crew.leader() + seat];
+  }
 
   // The geometry must be the same. Every Dz and Da is then out of date.
   void replace_filters(const Geometry& geometry, const T* filters) {
     bank_ = FilterBank<T>(geometry, filters);
-    ridge_ = Circulant<T>(geometry, filters, team_);
-    for (Workspace& space : workspaces_) space.ridge.factorised_at = 0;
+    ridge_ = Circulant<T>(geometry, filters, is_smooth_, team_);
+    for (auto& space : ridge_spaces_) space.factorised_at = {};
   }
 
   // Calls work(sample, crew). Small samples go side by side, and so stay in one core's cache.
@@ -55,10 +64,7 @@ class SignalSide {
   void each_sample(Samples samples, Work work) {
     const Team::Shift shift(team_);
     const auto prepared = [&](Index which, const Crew& crew) {
-      State& own = state(samples.which[which]);
-      for (auto* values : {&own.q, &own.dz, &own.da, &workspace(crew).change})
-        values->resize(size());
-      workspace(crew).patches.resize(tiling().tiles() * tiling().patch_size());
+      allocate(state(samples.which[which]), workspace(crew));
       work(samples.which[which], crew);
     };
     constexpr Index kTilesWorthSharing = 8;
@@ -72,47 +78,79 @@ class SignalSide {
     }
   }
 
+  // Calls work(bundle, crew).
+  template <class Work>
+  void each_bundle(Samples samples, Work work) {
+    if (seats_ == 1) {
+      return each_sample(samples,
+                         [&](Index sample, const Crew& crew) { work(Samples{&sample, 1}, crew); });
+    }
+    if (samples.count != seats_) throw std::logic_error("a joint batch cannot be split");
+    const Team::Shift shift(team_);
+    const Crew crew(team_);
+    for (Index seat = 0; seat < seats_; ++seat)
+      allocate(state(samples.which[seat]), workspace(crew, seat));
+    work(samples, crew);
+  }
+
   // A tile's share of the next synthesis, cleared.
-  T* empty_patch(const Crew& crew, Index tile) {
-    T* const patch = workspace(crew).patches.data() + tile * tiling().patch_size();
+  T* empty_patch(const Crew& crew, Index tile, Index seat = 0) {
+    T* const patch = workspace(crew, seat).patches.data() + tile * tiling().patch_size();
     std::fill_n(patch, tiling().patch_size(), T{0});
     return patch;
   }
 
-  void collect(const Crew& crew, T* signal) {
+  void collect(const Crew& crew, T* signal, Index seat = 0) {
     crew.each(tiling().tiles(), [&](Index tile, Index /*member*/) {
-      tiling().collect(workspace(crew).patches.data(), tile, signal);
+      tiling().collect(workspace(crew, seat).patches.data(), tile, signal);
     });
   }
 
-  // Runs the steps. update_code(step, measure) must leave Dz in the patches. The result has the
-  // misfit, and as `pushed` the ‖αDᵀδ‖² that would be ‖Δu‖² if every code were zero.
+  // Runs the steps. update_code(step, measure) must leave each Dz in its patches. `steps.sums` gets
+  // the misfit, and as `pushed` the ‖αDᵀδ‖² that would be ‖Δu‖² if every code were zero.
   template <class UpdateCode>
-  Sums run(const Steps& steps, Index sample, const Crew& crew, UpdateCode update_code) {
-    const T* const signal = static_cast<const T*>(steps.signal) + sample * size();
-    State& own = state(sample);
-    Sums sums;
-    if (steps.carry[sample] != 1) carry(own, static_cast<T>(steps.carry[sample]));
+  void run(const Steps& steps, Samples bundle, const Crew& crew, UpdateCode update_code) {
     for (Index step = 0; step < steps.count; ++step) {
-      const bool is_last = step + 1 == steps.count;
-      const bool measure = is_last && steps.measure != 0;
-      crew.each(tiling().tiles(), [&](Index tile, Index /*member*/) {
-        if (step > 0) tiling().collect(workspace(crew).patches.data(), tile, own.dz.data());
-        prepare(steps, sample, tile, workspace(crew).change.data());
-      });
-      sums.pushed = correct(steps, sample, crew, is_last, measure);
+      const bool measure = step + 1 == steps.count && steps.measure != 0;
+      for (Index seat = 0; seat < bundle.count; ++seat) {
+        const Index sample = bundle.which[seat];
+        State& own = state(sample);
+        Workspace& space = workspace(crew, seat);
+        if (step == 0) carry(own, static_cast<T>(steps.carry[sample]));
+        crew.each(tiling().tiles(), [&](Index tile, Index /*member*/) {
+          if (step > 0) tiling().collect(space.patches.data(), tile, own.dz.data());
+          prepare(steps, sample, tile, space.change.data());
+        });
+        // Beside a scan, one more transform costs little, and ends the drift between the two
+        // copies.
+        if (is_smooth_ && (own.spectrum.empty() || steps.scans[step] != 0))
+          ridge_.transform(own.q.data(), own.spectrum, crew);
+        steps.sums[sample] = {};
+        steps.sums[sample].pushed =
+            correct(steps, sample, crew, space.change.data(), step, measure);
+      }
       update_code(step, measure);
     }
-    collect(crew, own.dz.data());
-    if (steps.measure != 0) sums.misfit = squared_distance(signal, own.dz.data());
-    if (steps.synthesis != nullptr) {
-      std::copy_n(own.dz.data(), size(), static_cast<T*>(steps.synthesis) + sample * size());
+    for (Index seat = 0; seat < bundle.count; ++seat) {
+      const Index sample = bundle.which[seat];
+      const T* const signal = static_cast<const T*>(steps.signal) + sample * size();
+      T* const dz = state(sample).dz.data();
+      collect(crew, dz, seat);
+      if (steps.measure != 0) steps.sums[sample].misfit = squared_distance(signal, dz);
+      if (steps.synthesis != nullptr)
+        std::copy_n(dz, size(), static_cast<T*>(steps.synthesis) + sample * size());
     }
-    return sums;
   }
 
  private:
+  void allocate(State& own, Workspace& space) const {
+    for (auto* values : {&own.q, &own.dz, &own.da, &space.change}) values->resize(size());
+    space.patches.resize(tiling().tiles() * tiling().patch_size());
+  }
+
   static void carry(State& own, T factor) {
+    if (factor == 1) return;
+    own.spectrum.clear();
     for (Index i = 0; i < length(own.q); ++i) {
       own.q[i] *= factor;
       own.da[i] = own.dz[i] + factor * (own.da[i] - own.dz[i]);
@@ -136,38 +174,30 @@ class SignalSide {
                        });
   }
 
-  double correct(const Steps& steps, Index sample, const Crew& crew, bool is_last, bool measure) {
-    Workspace& space = workspace(crew);
+  double correct(const Steps& steps, Index sample, const Crew& crew, T* change, Index step,
+                 bool measure) {
     const T* const signal = static_cast<const T*>(steps.signal) + sample * size();
     T* const fit = static_cast<T*>(steps.fit) + sample * size();
     T* const q = state(sample).q.data();
-    T* const change = space.change.data();
     const auto alpha = static_cast<T>(steps.alpha);
     const auto rho = static_cast<T>(steps.rho[sample]);
+    const auto smooth = static_cast<T>(is_smooth_ ? steps.smooth[sample] : 0);
+    const bool is_last = step + 1 == steps.count;
     const Link link = steps.link;
     const Index first = sample * size();
-    space.partial.assign(ridge_.groups(), 0);
-    double* const partial = space.partial.data();
-    ridge_.solve(change, rho, space.ridge, crew,
-                 [=](Index group, Index at, const T* delta, Index count) {
-                   if (measure) {  // DDᵀδ is the right-hand side less ρδ
-                     double energy = 0;
-                     for (Index i = 0; i < count; ++i)
-                       energy += double{delta[i]} * (change[at + i] - rho * delta[i]);
-                     partial[group] += energy;
-                     std::copy_n(delta, count, change + at);
-                   }
-                   if (is_last) {
-                     for (Index i = 0; i < count; ++i)
-                       fit[at + i] = signal[at + i] - rho * (q[at + i] + delta[i]);
-                   }
-                   if (link.signal != nullptr)
-                     follow(link, first + at, q + at, delta, count, rho, alpha);
-                   for (Index i = 0; i < count; ++i) q[at + i] += alpha * delta[i];
-                 });
-    double energy = 0;
-    for (const double part : space.partial) energy += part;
-    return steps.alpha * steps.alpha * energy;
+    const auto apply = [=](Index at, const T* delta, Index count) {
+      if (measure) std::copy_n(delta, count, change + at);
+      if (is_last) {
+        for (Index i = 0; i < count; ++i)
+          fit[at + i] = signal[at + i] - rho * (q[at + i] + delta[i]);
+      }
+      if (link.signal != nullptr) follow(link, first + at, q + at, delta, count, rho, alpha);
+      for (Index i = 0; i < count; ++i) q[at + i] += alpha * delta[i];
+    };
+    const typename Circulant<T>::Call call = {rho, smooth, alpha, state(sample).spectrum.data(),
+                                              measure};
+    return square(steps.alpha) *
+           ridge_.solve(change, call, ridge_spaces_[crew.leader()], crew, apply);
   }
 
   static void follow(const Link& link, Index at, const T* __restrict q, const T* __restrict delta,
@@ -199,9 +229,11 @@ class SignalSide {
   FilterBank<T> bank_;
   Circulant<T> ridge_;
   Team& team_;
-  Index channels_;
+  Index channels_, seats_;
+  bool is_smooth_;
   std::vector<State> states_;
   std::vector<Workspace> workspaces_;
+  std::vector<typename Circulant<T>::Workspace> ridge_spaces_;  // one for each crew
 };
 
 }  // namespace deepadmm

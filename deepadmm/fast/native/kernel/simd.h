@@ -68,6 +68,11 @@ V smaller(V a, V b) {
   return a < b ? a : b;
 }
 
+template <class V>
+V square(V value) {
+  return value * value;
+}
+
 template <class T, class V>
 T sum(V vector) {
   if constexpr (sizeof(V) == 2 * sizeof(T)) {

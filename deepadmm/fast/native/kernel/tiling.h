@@ -21,6 +21,7 @@ struct Geometry {
   Extent kernel;  // taps
   Extent stride;
   Extent origin;  // the tap that lies on a filter's position
+  Extent phases;  // of a stride that has been packed into the channels, where they come last
   Index channels;
   Index atoms;
 };
@@ -43,6 +44,7 @@ class Tiling {
       const Extent& stride = geometry.stride;
       starts_.push_back(static_cast<std::int32_t>(
           in_patch({at[0] * stride[0], at[1] * stride[1], at[2] * stride[2]})));
+      beyond_corner_.push_back(flat_in_code(0, position));
     }
   }
 
@@ -74,6 +76,8 @@ class Tiling {
     const Extent at = in_code(tile, position);
     return (at[0] * geometry_.code[1] + at[1]) * geometry_.code[2] + at[2];
   }
+  // The same for every tile: `flat_in_code` less that of the tile's first position.
+  [[nodiscard]] Index beyond_corner(Index position) const { return beyond_corner_[position]; }
 
   // Calls visit(position in the tile, position in the code, length) for each line of a tile.
   template <class Visit>
@@ -166,6 +170,7 @@ class Tiling {
   Extent tile_{}, tiles_{}, patch_{};
   Overlaps reads_, covers_;  // what a tile's patch holds, and which patches hold a tile's own part
   std::vector<std::int32_t> starts_;
+  std::vector<Index> beyond_corner_;
 };
 
 }  // namespace deepadmm

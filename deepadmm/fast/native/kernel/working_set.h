@@ -1,4 +1,4 @@
-// The few codes of a tile that an iteration touches, and the scan that chooses them.
+// The few codes of a tile that an iteration touches, the scan that chooses them, and their step.
 #pragma once
 
 #include "filter_bank.h"
@@ -10,6 +10,8 @@ template <class T>
 struct Entry {
   Place place;
   T a, z;
+
+  [[nodiscard]] T next_a(T alpha) const { return a + alpha * (z - a); }
 };
 
 template <class T>
@@ -84,7 +86,37 @@ class Scanner {
   Index tile_ = 0;
 };
 
-// A code that is zero joins the set once its correlation reaches this share of its threshold.
-constexpr double kNear = 0.9;
+// Adds an entry's step to z to the sums, given its Dᵀq and Dᵀδ. With e = z − a, u is e − Dᵀq. So
+// its norms are those of the dense part, which the sums must hold too, corrected on the set.
+template <class T>
+void add_move(Sums& sums, const Entry<T>& old, double z, T alpha, T c, T change) {
+  const T a = old.next_a(alpha);
+  const double moved = z - old.z;
+  const double sparse_push = moved - (a - old.a);
+  const double dense_push = alpha * change;
+  sums.moved += moved * moved;
+  sums.pushed += sparse_push * (sparse_push - 2 * dense_push);
+  sums.cross += moved * (sparse_push - dense_push);
+  sums.size += z * z;
+  sums.dual += (z - a) * (z - a - 2 * c);
+}
+
+// Moves each a, sets z = prox(index, entry), and adds Dz to the patch. `listed` is room.
+template <class T, class Prox>
+void step_entries(WorkingSet<T>& entries, T alpha, const FilterBank<T>& bank, T* patch,
+                  std::vector<std::int32_t>& listed, Prox prox) {
+  listed.resize(entries.size() + 1);
+  std::int32_t* const nonzero = listed.data();
+  Index count = 0;
+  for (Index i = 0; i < length(entries); ++i) {
+    Entry<T>& entry = entries[i];
+    entry.a = entry.next_a(alpha);
+    entry.z = prox(i, entry);
+    nonzero[count] = static_cast<std::int32_t>(i);  // no branch, which could not be predicted
+    count += static_cast<Index>(entry.z != 0);
+  }
+  for (Index i = 0; i < count; ++i)
+    bank.scatter(patch, entries[nonzero[i]].place, entries[nonzero[i]].z);
+}
 
 }  // namespace deepadmm
