@@ -156,11 +156,12 @@ def judged(work: Work, atoms: np.ndarray, seconds: float) -> tuple[float, float,
     return seconds, *(score(atoms, each, work.threshold) for each in (work.training, work.held_out))
 
 
-def timed_runs(work: Work, seed: int, least: float) -> list[tuple[float, float, float]]:
-    """Fits under an ever higher ``max_iter``, until one has reached the objective ``least``."""
+def timed_runs(work: Work, seed: int, least: float) -> list[tuple[float, float]]:
+    """Seconds and objective under an ever higher ``max_iter``, until that is at most ``least``."""
     runs = []
-    for limit in np.round((3 if work.kernel else 50) * 1.3 ** np.arange(12)):
-        runs.append(judged(work, *ours(work, seed, max_iter=int(limit), tol=0)))
+    for limit in np.round((3 if work.kernel else 50) * 1.4 ** np.arange(10)):
+        atoms, seconds = ours(work, seed, max_iter=int(limit), tol=0)
+        runs.append((seconds, score(atoms, work.training, work.threshold)))
         if runs[-1][1] <= least:
             break
     return runs
@@ -188,6 +189,8 @@ def compare(name: str, seeds: range, peer_seeds: range, keep: Path | None) -> No
             mean = statistics.mean(times)
             race = [f"{mean:.2g} ({min(times):.2g} to {max(times):.2g})", f"{seconds / mean:.0f}×"]
         row(label, seconds, f"{training:,.2f}", f"{held_out:,.2f}", *race)
+    slowest, *worst = np.max(results["deepadmm"], 0).tolist()
+    row("deepadmm, worst of the seeds", slowest, *(f"{each:,.2f}" for each in worst), "", "")
 
 
 def main() -> None:

@@ -20,9 +20,9 @@ _RELAXATION = 1.8
 _RHO_GAIN, _REDUNDANCY_POWER, _THRESHOLD_POWER = 1.2, 0.25, 0.7
 _LEAST_RHO, _MOST_RHO = 1e-3, 30.0
 _MASKED_RIDGE = 0.2
-# From zero, a signal is shared among all the atoms that could explain it, and at the usual ρ takes
-# long to lift any over its threshold. So beyond this redundancy, a hurry raises ρ in proportion.
-_CROWDED = 8
+# A hurry's first steps multiply ρ by this share of the redundancy, up to a limit. The rest keep a
+# lesser boost, where the redundancy is beyond the last.
+_OPENING_STEPS, _OPENING_SHARE, _MOST_BOOST, _CROWDED = 2, 0.5, 6.0, 8
 
 
 class WarmCoder:
@@ -51,14 +51,11 @@ class WarmCoder:
     def advance(self, atoms: Tensor, steps: int, *, hurry: bool = False) -> FixedCodes:
         """The codes after ``steps`` more iterations. They hold until the next call.
 
-        ``hurry`` is for four or more steps from zero, which have to come close by themselves.
+        ``hurry`` is for three or more steps from zero, which have to come close by themselves.
         """
         layer = self._layer(atoms)
         self._pace = self._pace or self._first_pace(layer)
-        legs, boost = [(1.0, steps)], self._redundancy(len(atoms)) / _CROWDED
-        if hurry and boost > 1:
-            first = math.ceil(steps / 4)
-            legs = [(boost, first), (math.sqrt(boost), steps - first)]
+        legs = self._hurried(len(atoms), steps) if hurry else [(1.0, steps)]
         packed = layer.operator.pack(self.signals)
         coder = self._coder(layer, packed, self._pace)
         for boost, count in legs:
@@ -108,6 +105,17 @@ class WarmCoder:
 
     def _redundancy(self, atoms: int) -> float:
         return max(atoms / (self.signals.shape[1] * math.prod(self.stride)), 1)
+
+    def _hurried(self, atoms: int, steps: int) -> list[tuple[float, int]]:
+        """Boosts of ρ, each with its steps.
+
+        From zero, a signal is shared among all the atoms that could explain it, and at the usual ρ
+        takes long to lift any over its threshold.
+        """
+        redundancy = self._redundancy(atoms)
+        opening, rest = _OPENING_SHARE * redundancy, math.sqrt(redundancy / _CROWDED)
+        legs = (opening, _OPENING_STEPS), (rest, steps - _OPENING_STEPS)
+        return [(min(max(boost, 1.0), _MOST_BOOST), count) for boost, count in legs]
 
     def _boosted(self, pace: Pace, boost: float) -> Pace:
         """At ``boost`` times its ρ, with u carried over from the last."""

@@ -19,6 +19,8 @@ import deepadmm as da
 from deepadmm.dictionaries.seeding import unit_atoms
 from deepadmm.estimators import DictionaryLearning
 from deepadmm.estimators.dictionary import learner, signals
+from deepadmm.estimators.dictionary.coding import Batch, StreamCoder
+from deepadmm.estimators.dictionary.settings import Plan, plan_layers
 
 pytestmark = pytest.mark.filterwarnings("error::deepadmm.ConvergenceWarning")
 
@@ -178,6 +180,18 @@ def test_streamed_filters_of_a_photograph_are_as_good_as_those_learned_whole(mon
     monkeypatch.setattr(signals, "_BATCHES_TAKEN_WHOLE", 0)
     stream = learning(32, max_iter=60, **settings).fit(X)
     assert objective(stream.network_, X) < 1.03 * objective(whole.network_, X)
+
+
+def test_a_stream_codes_harder_where_the_atoms_are_crowded():
+    torch.manual_seed(0)
+    X, atoms = unit_atoms(torch.randn(64, 12).cumsum(1)), unit_atoms(torch.randn(400, 12).cumsum(1))
+    plan = Plan(plan_layers(400, 0.3, None, 1), False, False)
+    coder, costs = StreamCoder(), []
+    for _ in range(5):
+        batch = Batch(X, plan, [0.3])
+        costs.append(batch.cost(coder.code(batch, [atoms]), [atoms]))
+    least = objective(plan.network([atoms], [0.3]), X.numpy())
+    assert costs[-1] < 1.01 * least < costs[0]
 
 
 def test_a_stream_that_is_mostly_silent_starts_from_its_one_event():

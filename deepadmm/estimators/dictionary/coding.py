@@ -14,8 +14,10 @@ from deepadmm.network.admm_net import solve_network
 
 # ADMM iterations in a round: from zero, and from the last round's codes.
 _COLD, _WARM = 12, 2
-# A stream's codes get no second round, and what is left of their error would bias the atoms.
-_ONLY_ONCE = 20
+_SCORING = 24
+# A stream's iterations, and what half as many again may gain before the next, or the last, is used.
+_EFFORTS, _TOO_ROUGH, _TOO_FINE = (12, 18, 27, 40), 2e-3, 2e-4
+_BATCHES_PER_CHECK = 8
 # Missing entries and further layers each need this many times more.
 _HARDER = 2
 _LAYERED_TOL = 1e-3
@@ -40,13 +42,14 @@ class Batch:
         self._state: ADMMState | None = None
         self._is_warm = False
 
-    def code(self, atoms: Sequence[Tensor], *, only_once: bool = False) -> list[FixedCodes]:
-        """Each layer's codes after a few more iterations."""
-        steps = _ONLY_ONCE if only_once else _WARM if self._is_warm else _COLD
+    def code(self, atoms: Sequence[Tensor], steps: int | None = None) -> list[FixedCodes]:
+        """Each layer's codes after more iterations: by default, the few that a round needs."""
+        hurry = steps is not None and not self._is_warm
+        steps = steps or (_WARM if self._is_warm else _COLD)
         steps *= _HARDER if self.mask is not None or len(atoms) > 1 else 1
         self._is_warm = True
         if len(atoms) == 1:
-            return [self.coder.advance(atoms[0], steps, hurry=only_once)]
+            return [self.coder.advance(atoms[0], steps, hurry=hurry)]
         network = self.plan.network(atoms, self.thresholds)
         mask = None if self.mask is None else Mask(self.mask.bool())
         solution = solve_network(network, self.signals, mask, _LAYERED_TOL, steps, self._state)
@@ -66,6 +69,38 @@ class Batch:
     def score(self, atoms: Sequence[Tensor]) -> float:
         """The objective of these atoms, at codes found afresh."""
         self.forget()
-        codes = self.code(atoms, only_once=True)
+        return self.cost(self.code(atoms, _SCORING), atoms)
+
+    def cost(self, codes: Sequence[FixedCodes], atoms: Sequence[Tensor]) -> float:
         pairs = zip(codes, atoms, strict=True)
         return self.objective(codes, [code.residual(code.synthesise(d)) for code, d in pairs])
+
+
+class StreamCoder:
+    """Codes each batch once, with as many iterations as these signals prove to need.
+
+    Rough codes draw atoms together, which makes the next codes rougher still.
+    """
+
+    def __init__(self) -> None:
+        self._level = self._until_check = 0
+
+    def code(self, batch: Batch, atoms: Sequence[Tensor]) -> list[FixedCodes]:
+        steps = _EFFORTS[self._level]
+        codes = batch.code(atoms, steps)
+        self._until_check -= 1
+        if self._until_check > 0:
+            return codes
+        rough = batch.cost(codes, atoms)
+        codes = batch.code(atoms, steps // 2)
+        fine = batch.cost(codes, atoms)
+        gain, scale = rough - fine, at_stake(fine, batch.energy)
+        level = self._level + (gain > _TOO_ROUGH * scale) - (gain < _TOO_FINE * scale)
+        level = min(max(level, 0), len(_EFFORTS) - 1)
+        self._level, self._until_check = level, 1 if level > self._level else _BATCHES_PER_CHECK
+        return codes
+
+
+def at_stake(objective: float, energy: float) -> float:
+    """What a gain is held against. Noise can be most of the objective, and then it is less."""
+    return min(objective, max(energy - objective, 0))

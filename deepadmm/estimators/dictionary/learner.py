@@ -8,7 +8,7 @@ from torch import Tensor
 
 from deepadmm.dictionaries.seeding import first_atoms, pieces
 from deepadmm.estimators.dictionary.atoms import Atoms
-from deepadmm.estimators.dictionary.coding import Batch
+from deepadmm.estimators.dictionary.coding import Batch, StreamCoder
 from deepadmm.estimators.dictionary.settings import LayerPlan, Plan
 from deepadmm.estimators.dictionary.signals import Array
 from deepadmm.fast.fixed_codes import FixedCodes
@@ -43,7 +43,7 @@ class Learner:
     ) -> None:
         self.plan, self.device, self.random = plan, device, np.random.default_rng(seed)
         self.rounds = self.seen = self.renewed_at = self._seen_at_renewal = 0
-        self._next_renewal = _FIRST_RENEWAL
+        self._next_renewal, self._stream = _FIRST_RENEWAL, StreamCoder()
         self.unit = plan.layers[0].threshold or self._unit_of(signals)
         self.layers: list[Atoms] = []
         below = self._scaled(signals)
@@ -82,7 +82,7 @@ class Learner:
 
     def absorb(self, batch: Batch, usual_positions: int, *, may_renew: bool = True) -> float:
         """A round on one batch of a stream. Returns a bound on that batch's objective."""
-        codes = batch.code([atoms.ahead for atoms in self.layers], only_once=True)
+        codes = self._stream.code(batch, [atoms.ahead for atoms in self.layers])
         self.rounds, self.seen = self.rounds + 1, self.seen + batch.positions
         residuals = []
         for atoms, code in zip(self.layers, codes, strict=True):

@@ -2,9 +2,11 @@
 
 import math
 import time
+from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
+from deepadmm.estimators.dictionary.coding import at_stake
 from deepadmm.estimators.dictionary.learner import Learner
 from deepadmm.estimators.dictionary.signals import Array, Batches
 
@@ -12,7 +14,9 @@ from deepadmm.estimators.dictionary.signals import Array, Batches
 _LATELY, _LEAST_ROUNDS = 1 / 3, 10
 # A new atom needs time to settle, so none comes after this share of the rounds, or of the time.
 _RENEWING = 2 / 3
-_ROUNDS_PER_SCORE, _BATCHES_SCORED = 25, 2
+# With fewer batches, the noise of a score would end some streams early.
+_ROUNDS_PER_SCORE, _BATCHES_SCORED = 50, 4
+_BATCHES_SHOWN = 16
 
 
 class Limits(NamedTuple):
@@ -37,13 +41,14 @@ def learn(
 ) -> Ending:
     """Rounds on ``whole``, or else on random batches. ``show`` gets the objective's share of ½‖s‖².
 
-    A stream's objective is followed on batches that are drawn once.
+    A stream is judged on batches that are drawn once, and shown by its latest.
     """
     drawn = (batches.draw_nonzero(learner.random) for _ in range(_BATCHES_SCORED))
     watched = [learner.batch(signals) for signals in (drawn if whole is None else [whole])]
     energy = sum(batch.energy for batch in watched)
     objectives: dict[int, float] = {}
     least, best, converged, is_late = math.inf, learner.atoms, False, False
+    latest: deque[tuple[float, float]] = deque(maxlen=_BATCHES_SHOWN)
     began = time.perf_counter()
     while learner.rounds < limits.rounds and not (converged or is_late):
         is_early = time.perf_counter() - began < (limits.deadline - began) * _RENEWING
@@ -52,16 +57,16 @@ def learn(
             batch = learner.batch(batches.draw(learner.random))
             objective = learner.absorb(batch, batches.wanted, may_renew=may_renew)
             best = learner.atoms
-            if learner.rounds % _ROUNDS_PER_SCORE == 0:
-                least = objectives[learner.rounds] = sum(each.score(best) for each in watched)
-            elif not objectives and batch.energy:  # until the first score, the batch stands in
-                least = energy * objective / batch.energy
+            if learner.rounds % _ROUNDS_PER_SCORE == 0 and limits.tol:
+                objectives[learner.rounds] = sum(each.score(best) for each in watched)
+            latest.append((objective, batch.energy))
+            show(_share(*map(sum, zip(*latest, strict=True))))
         else:
             objective, atoms = learner.revisit(watched[0], may_renew=may_renew)
             if objective <= least:
                 least, best = objective, atoms
             objectives[learner.rounds] = least
-        show(min(least / energy, 1.0) if energy else 1.0)
+            show(_share(least, energy))
         converged = _has_settled(objectives, learner, energy, limits.tol)
         is_late = time.perf_counter() > limits.deadline
     for layer, values in zip(learner.layers, best, strict=True):
@@ -69,11 +74,14 @@ def learn(
     return Ending(converged, is_late)
 
 
+def _share(objective: float, energy: float) -> float:
+    return min(objective / energy, 1.0) if energy else 1.0
+
+
 def _has_settled(objectives: dict[int, float], learner: Learner, energy: float, tol: float) -> bool:
-    """Noise can be most of the objective, so the gain is also held against what is explained."""
     now = learner.rounds
     earlier = [n for n in objectives if n <= now - max(_LATELY * now, _LEAST_ROUNDS)]
     if now not in objectives or not earlier or now - learner.renewed_at < _LEAST_ROUNDS:
         return False
-    scale = min(objectives[now], max(energy - objectives[now], 0))
+    scale = at_stake(objectives[now], energy)
     return bool(tol) and objectives[earlier[-1]] - objectives[now] <= tol * scale
