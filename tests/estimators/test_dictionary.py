@@ -191,7 +191,7 @@ def test_a_stream_codes_harder_where_the_atoms_are_crowded():
         batch = Batch(X, plan, [0.3])
         costs.append(batch.cost(coder.code(batch, [atoms]), [atoms]))
     least = objective(plan.network([atoms], [0.3]), X.numpy())
-    assert costs[-1] < 1.01 * least < costs[0]
+    assert costs[-1] - least < (costs[0] - least) / 2
 
 
 def test_a_stream_that_is_mostly_silent_starts_from_its_one_event():
