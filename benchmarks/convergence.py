@@ -44,6 +44,7 @@ def under_each_term(name: str, make: Any, image: Tensor) -> Iterator[Case]:
     seen = make().observed(torch.ones_like(clean)).abs().sum()
     yield Case(f"{name}, exact", clean, make())
     yield Case(f"{name}, squared", noisy(clean), make(weight=10.0))
+    yield Case(f"{name}, heavy", clean + (noisy(clean) - clean) / 20, make(weight=1e4))
     yield Case(f"{name}, ball", noisy(clean), make(radius=SIGMA * seen.sqrt()))
     spikes = (torch.rand(clean.shape) < 0.1) * torch.randn_like(clean) / 2
     yield Case(f"{name}, ℓ1", clean + spikes, make(weight=0.1, loss="l1"))

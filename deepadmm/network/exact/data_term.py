@@ -14,6 +14,8 @@ from deepadmm.solver.tensors import doubled, per_sample, sample_norm, squared_no
 # A direction that W shrinks by more than this holds only the data's rounding error.
 _RESOLUTION = {torch.float32: 1e-5, torch.float64: 1e-7}
 _REFINEMENTS = 3
+# Of tol. A split constraint cannot reach what W nearly loses, so a miss this small counts as none.
+_MET = 0.1
 
 
 class DataTerm:
@@ -26,9 +28,12 @@ class DataTerm:
         is_stiff: Whether a constraint has become the heaviest weight that the data's precision
             supports, on the part of s that W can produce. That needs ``decoupled`` penalties.
         unreachable: The rest of s in that case, as a fraction of ‖s‖.
+        leeway: The fraction of ‖s‖ by which the constraint may be missed for free.
     """
 
-    def __init__(self, problem: Problem, precision: torch.dtype, decoupled: bool) -> None:
+    def __init__(
+        self, problem: Problem, precision: torch.dtype, tol: float, decoupled: bool
+    ) -> None:
         data, measurement, _ = problem.observation
         assert measurement is not None
         self.measurement, self.mu, self.gain = measurement, problem.mu[0], problem.gain
@@ -44,6 +49,7 @@ class DataTerm:
         self.is_stiff = decoupled and is_direct and isinstance(self.loss, Equality)
 
         self.resolution = _RESOLUTION[precision]
+        self.leeway = _MET * tol if self.is_split and isinstance(self.loss, Equality) else 0.0
         self.unreachable = torch.zeros_like(self.gain)
         if self.is_stiff:
             solve, reachable = self.solver(self.mu.expand(len(data))), torch.zeros_like(self.data)
@@ -103,7 +109,8 @@ class DataTerm:
         """How much lower the objective may be for missing a constraint, (batch,)."""
         if self.is_stiff:
             return self.loss.size / 2 * squared_norm(self.data - self.measure(signal))
-        return sample_norm(multiplier) * self.loss.distance(self.measure(signal))
+        miss = self.loss.distance(self.measure(signal)) - self.leeway * sample_norm(self.data)
+        return sample_norm(multiplier) * miss.relu()
 
     def _entrywise_prox(self, step: Tensor) -> SignalSolve:
         def solve(fit: Tensor, data: Tensor) -> Tensor:

@@ -76,8 +76,9 @@ class Decoupled(Method):
         return Reading(self._objective(report, energy), self._blocks(report, rows), report.complete)
 
     def rescale(self, factors: Tensor) -> None:
-        if self.split is not None:
-            self.split.rescale(factors[-1])
+        if self.split is not None and self.data_term is not None:
+            is_met = self._unmet < self.data_term.leeway
+            self.split.rescale(torch.where(is_met, factors[-1].clamp_max(1), factors[-1]))
             factors = factors[:-1]
         if self.link is not None:
             self.link = self.link.rescaled(link_factor(self.problem, factors[-1]))
@@ -177,8 +178,8 @@ class Decoupled(Method):
         blocks = [*self._blocks(report, None), Block(link.motion_since(previous), link.penalty, mu)]
         if self.split is None:
             return Reading(objective, blocks, report.complete)
-        unmet = term.unmet(self.signal).to(objective)
-        return Reading(objective, [*blocks, self.split.block()], report.complete, unmet)
+        self._unmet = term.unmet(self.signal).to(objective)
+        return Reading(objective, [*blocks, self.split.block()], report.complete, self._unmet)
 
     def _signal_update(self, term: DataTerm, pull: Tensor, alpha: float) -> LinearMap:
         """From where the link pulls z₀ to z₀."""

@@ -80,7 +80,7 @@ def solve(
         rho = first_rho(problem) if choose_rho else start.rho.expand(len(start.signal))
         start = resume or start._replace(rho=rho, signal=problem.guess if balance else start.signal)
         method, data_term = _method(
-            problem, start, precision, is_resumed=resume is not None, balance=balance
+            problem, start, precision, tol, is_resumed=resume is not None, balance=balance
         )
         coding = SparseCoding(problem, data_term, tol, precision)
         run = iterate(coding, method, tol=tol, max_iterations=max_iterations, balance=balance)
@@ -108,7 +108,13 @@ def _raised(solution: Solution, least: Tensor) -> Solution:
 
 
 def _method(
-    problem: Problem, start: ADMMState, precision: torch.dtype, *, is_resumed: bool, balance: bool
+    problem: Problem,
+    start: ADMMState,
+    precision: torch.dtype,
+    tol: float,
+    *,
+    is_resumed: bool,
+    balance: bool,
 ) -> tuple[Method, DataTerm | None]:
     """Penalties for each block, unless the caller or a user's module needs the network's steps."""
     stage, measurement = problem.stage, problem.observation.measurement
@@ -117,7 +123,7 @@ def _method(
     else:
         is_closed = measurement is None or has_closed_form(measurement) or measurement.is_iterative
         decouple = balance and is_closed and updates_can_be_rearranged(stage)
-    data_term = None if measurement is None else DataTerm(problem, precision, decouple)
+    data_term = None if measurement is None else DataTerm(problem, precision, tol, decouple)
     if not decouple:
         if not is_resumed:
             zeros = tuple(zero_code(code.shape, code) for code in start.codes)
