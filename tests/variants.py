@@ -48,6 +48,13 @@ MEASUREMENTS = {
     "identity": lambda **term: M.Identity(**term),
     "mask": lambda **term: M.Mask(torch.rand(BATCH, *SHAPE) < 0.7, **term),
     "matrix": lambda **term: M.Matrix(40 * _positive(15, 24) ** 1.5, signal_shape=SHAPE, **term),
+    "blur": lambda **term: M.Blur(_positive(BATCH, 1, 2, 3) + torch.eye(2, 3), **term),
+    "valid": lambda **term: M.Blur(_positive(2, 3) + torch.eye(2, 3), border="valid", **term),
+    "downsample": lambda **term: M.Downsample(2, _positive(3, 4), **term),
+    "fourier": lambda **term: M.Fourier(torch.rand(4, 6) < 0.4, centred=True, **term),
+    "coils": lambda **term: M.Fourier(
+        torch.rand(4, 6) < 0.25, coils=torch.randn(2, 4, 6, dtype=torch.cdouble), **term
+    ),
 }
 
 

@@ -91,5 +91,5 @@ class Factors(NamedTuple):
 
 def weights_of(weights: Sequence[Tensor | None], layer: int) -> tuple[Tensor, ...]:
     """A layer's weights, as the last arguments of its z-update. A user's own never gets any."""
-    own = weights[layer] if weights else None
+    own = weights[layer] if len(weights) > 0 else None
     return () if own is None else (own,)

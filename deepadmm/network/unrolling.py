@@ -37,7 +37,7 @@ def stepper(
 
     shared = None if {"dictionary", "rho", "mu", "smooth"} & set(untied) else factorise(stages[0])
 
-    fuse = not observation.weights and is_one_plain_layer(stages, state.signal)
+    fuse = len(observation.weights) == 0 and is_one_plain_layer(stages, state.signal)
     prune = deepest_only and layers_can_be_skipped(stages)
 
     def advance(current: ADMMState, iterations: range) -> ADMMState:
@@ -79,7 +79,7 @@ def _is_all_constant(
 ) -> bool:
     """Whether no gradient could flow. A user's code might use tensors that cannot be seen here."""
     data, measurement, weights = observation
-    if data.requires_grad or weights or not is_one_plain_layer(stages, state.signal):
+    if data.requires_grad or len(weights) > 0 or not is_one_plain_layer(stages, state.signal):
         return False
     if measurement is not None and not measurement.closed_form_holds():
         return False

@@ -41,7 +41,10 @@ def _fitted(values: Any, code: Tensor, update: nn.Module) -> Tensor:
         raise ValueError(
             "weights multiply the threshold, which a z-update of your own does not use"
         )
-    weights = floating_tensor("weights", values)
+    try:
+        weights = floating_tensor("weights", values)
+    except TypeError:
+        raise ValueError(f"weights must be a tensor, got {type(values).__name__}") from None
     sizes = zip(weights.shape[::-1], code.shape[::-1], strict=False)
     if weights.ndim > code.ndim or any(own != 1 and own != size for own, size in sizes):
         raise ValueError(

@@ -1,6 +1,7 @@
 """The network's own iteration, through its modules, with one ρ for all of a sample's layers."""
 
 import math
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -21,7 +22,10 @@ _STIFFNESS = 30.0
 
 
 class OwnSteps(Method):
-    """With ``stiff``, the constraint ``Wz₀ = y`` gets a fixed penalty of its own in place of ρ."""
+    """With ``stiff``, the constraint ``Wz₀ = y`` gets a penalty of its own in place of ρ.
+
+    That is fixed if y is s, and is balanced like any other if y moves.
+    """
 
     def __init__(
         self, problem: Problem, start: ADMMState, data_term: DataTerm | None, stiff: bool
@@ -29,8 +33,11 @@ class OwnSteps(Method):
         self.problem, self.data_term = problem, data_term
         self.state, self.rho = start, start.rho
         self.constraint_rho = None
-        if stiff and start.signal_dual is not None:
-            self.constraint_rho = _STIFFNESS * problem.mu[0] / problem.gain.square()
+        self.has_y = False
+        if stiff and data_term is not None and start.signal_dual is not None:
+            self.has_y = data_term.is_split or data_term.is_projection
+            self.data_mu = problem.mu[0] / problem.gain.square()
+            self.constraint_rho = self.data_mu * (1.0 if self.has_y else _STIFFNESS)
         self._factors: Factors | None = None
 
     @property
@@ -44,6 +51,7 @@ class OwnSteps(Method):
         factors, state = self._factorised(state), self._in_constraint_units(state, 1)
         for _ in range(steps):
             previous, state = state, problem.stage(state, observation, factors)
+        blocks = self._y_block(previous, state, factors)
         state = self._in_constraint_units(state, -1)
         if rows is None:
             self.state = state
@@ -60,11 +68,13 @@ class OwnSteps(Method):
             problem.mu[0],
             problem.units[0],
         )
-        return Reading(problem.objective(state, observation), [block], unmet=unmet)
+        return Reading(problem.objective(state, observation), [block, *blocks], unmet=unmet)
 
     def rescale(self, factors: Tensor) -> None:
         self.state = self.state.at_rho(self.state.rho * factors[0])
         self.rho = self.state.rho
+        if self.has_y and self.constraint_rho is not None:
+            self.constraint_rho = self.constraint_rho * factors[1]
 
     def multipliers(self, rows: Tensor | None) -> Multipliers:
         state, point = self.state, []
@@ -114,6 +124,14 @@ class OwnSteps(Method):
             parts.append(weight * torch.stack(own))
             below = change
         return Motion(*torch.stack(parts).sum(0))
+
+    def _y_block(self, previous: ADMMState, state: ADMMState, factors: Factors) -> list[Block]:
+        if not self.has_y or factors.split is None or self.constraint_rho is None:
+            return []
+        before, after = (factors.split[0].whole(each.signal) for each in (previous, state))
+        old, new = (cast(Tensor, each.signal_dual) for each in (previous, state))
+        moved = motion(after, new, after - before, new - old)
+        return [Block(moved, self.constraint_rho, self.data_mu)]
 
     def _in_constraint_units(self, state: ADMMState, direction: int) -> ADMMState:
         """Between u₀ = γ₀/ρ, which a state always holds, and γ₀ over the constraint's penalty."""
