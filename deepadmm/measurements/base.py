@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from deepadmm.measurements.constants import matched
 from deepadmm.measurements.losses import LOSSES, Ball, Equality, Loss
 from deepadmm.measurements.refinement import NormalEquations, SignalSolve
+from deepadmm.measurements.warm_start import rough_solve
 from deepadmm.solver.checks import one_of, per_sample_numbers, readable_now
 from deepadmm.solver.modules import is_hooked, is_newer, runs
 from deepadmm.solver.tensors import LinearMap
@@ -123,7 +124,7 @@ class Measurement(nn.Module, ABC):
         self, mu: Tensor, weight: Tensor, like: Tensor, start: Tensor
     ) -> SignalSolve:
         """``weighted_signal_solve`` in a few steps: from ``start``, then from its last answer."""
-        raise NotImplementedError
+        return rough_solve(self._equations(mu, weight, like), start)
 
     def starting_signal(self, data: Tensor, like: Tensor) -> Tensor:
         """The z₀ that the fixed iterations start from, with the dtype of ``like``."""

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from deepadmm.measurements.base import Amount, Measurement, SignalSolve
 from deepadmm.measurements.foreign import ForeignMap
-from deepadmm.measurements.warm_start import accurate_solve, rough_solve
+from deepadmm.measurements.warm_start import accurate_solve
 from deepadmm.solver.tensors import conjugate_gradients, sample_norm
 from deepadmm.solver.transforms import runs_eagerly
 
@@ -54,11 +54,6 @@ class Physics(Measurement):
         return conjugate_gradients(
             lambda z: self.adjoint_like(self(z), like), back, _STARTING_STEPS, within=within
         )
-
-    def rough_signal_solve(
-        self, mu: Tensor, weight: Tensor, like: Tensor, start: Tensor
-    ) -> SignalSolve:
-        return rough_solve(self._equations(mu, weight, like), start)
 
     def weighted_signal_solve(self, mu: Tensor, weight: Tensor, like: Tensor) -> SignalSolve:
         if not runs_eagerly():

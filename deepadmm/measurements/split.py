@@ -1,5 +1,7 @@
 """Any data term, by giving ``y = Wz₀`` a variable of its own."""
 
+import copy
+
 from torch import Tensor
 
 from deepadmm.measurements.base import Measurement
@@ -11,6 +13,12 @@ class Split:
     def __init__(self, measurement: Measurement, data: Tensor, like: Tensor) -> None:
         self.measurement, self.loss = measurement, measurement.loss_on(data)
         self.sampled = measurement.sampled_form(like) if measurement.is_sampled else None
+
+    def unsampled(self) -> "Split":
+        """The same term, with W for A."""
+        plain = copy.copy(self)
+        plain.sampled = None
+        return plain
 
     def whole(self, signal: Tensor) -> Tensor:
         """``A signal``."""

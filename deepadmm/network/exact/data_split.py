@@ -21,33 +21,47 @@ from deepadmm.network.exact.problem import Problem
 from deepadmm.network.exact.residuals import Block
 from deepadmm.solver.tensors import per_sample
 
+# In units of μ₁/‖W‖². Under a much higher τ, rough updates of z₀ do not settle.
+_MOST_ROUGH_PENALTY = 10.0
+
 
 class DataSplit:
-    def __init__(self, problem: Problem, start: ADMMState, penalty: Tensor) -> None:
+    """``start`` has its dual only if it ``is_resumed``. ``penalty`` is τ, (batch,)."""
+
+    def __init__(
+        self, problem: Problem, start: ADMMState, penalty: Tensor, is_resumed: bool
+    ) -> None:
         data, measurement, _ = problem.observation
         assert measurement is not None
-        self.split, self.signal = Split(measurement, data, start.signal), start.signal
+        self.split = self._given = Split(measurement, data, start.signal)
+        self.signal, self.measured = start.signal, self.split.whole(start.signal)
         self.penalty, self.mu = penalty, problem.mu[0] / problem.gain.square()
-        self.measured = self.split.whole(start.signal)
-        if start.signal_dual is None:  # a squared loss, whose gradient gives it
+        self.is_rough, self.dual = measurement.is_iterative, torch.zeros_like(self.measured)
+        if is_resumed and start.signal_dual is not None:
+            self.dual = start.signal_dual * per_sample(start.rho / penalty, self.dual)
+        elif is_resumed:  # a squared loss, whose gradient gives it
             self.dual = (self.measured - data) * per_sample(self.split.loss.size / penalty, data)
-        else:
-            self.dual = start.signal_dual * per_sample(start.rho / penalty, self.measured)
         self._before = self.measured, self.dual
 
     def solver(self, pull: Tensor) -> SignalSolve:
-        measurement, sampled, ratio = (
-            self.split.measurement,
-            self.split.sampled,
-            self.penalty / pull,
-        )
-        if sampled is not None:
-            return sampled.solve(ratio.new_ones(()), ratio)
-        if measurement.is_iterative:
-            return measurement.rough_signal_solve(
-                ratio.new_ones(()), ratio, self.signal, self.signal
-            )
-        return measurement.weighted_signal_solve(ratio.new_ones(()), ratio, self.signal)
+        measurement, ratio = self.split.measurement, self.penalty / pull
+        one = ratio.new_ones(())
+        if self.is_rough:
+            return measurement.rough_signal_solve(one, ratio, self.signal, self.signal)
+        if self.split.sampled is not None:
+            return self.split.sampled.solve(one, ratio)
+        return measurement.weighted_signal_solve(one, ratio, self.signal)
+
+    def drop_free_entries(self) -> None:
+        """Go on with W for A, by conjugate gradients.
+
+        The entries that P drops hold z₀ back with the whole of τ. If they are many, and the
+        problem is nearly a linear programme, y and u circle their limit for thousands of steps.
+        """
+        if self.split.sampled is not None:
+            self.measured, self.dual = map(self.split.sample, (self.measured, self.dual))
+            self.split, self.is_rough = self.split.unsampled(), True
+            self.rescale((_MOST_ROUGH_PENALTY * self.mu / self.penalty).clamp_max(1))
 
     def step(self, solve: SignalSolve, anchor: Tensor, alpha: float) -> Tensor:
         """The next z₀."""
@@ -67,6 +81,10 @@ class DataSplit:
     def rescale(self, factor: Tensor) -> None:
         self.penalty, self.dual = self.penalty * factor, self.dual / per_sample(factor, self.dual)
 
-    def force(self) -> Tensor:
-        """The multiplier of ``y = Az₀``. At the optimum it is ``Pᵀλ``."""
-        return self.dual * per_sample(-self.penalty, self.dual)
+    def multiplier(self) -> Tensor:
+        """λ, shaped like s."""
+        return self.split.sample(self.dual) * per_sample(-self.penalty, self.dual)
+
+    def whole_multiplier(self) -> Tensor:
+        """``Pᵀλ``."""
+        return self._given.spread(self.multiplier())

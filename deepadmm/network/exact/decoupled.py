@@ -52,7 +52,9 @@ class Decoupled(Method):
             self.link = Link.between(self.signal, fit, self.layer.mu, penalty)
             self.target = self.layer.operator.pack(self.link.target())
             if data_term.is_split:
-                self.split = DataSplit(problem, start, penalty / problem.gain.square())
+                self.split = DataSplit(
+                    problem, start, penalty / problem.gain.square(), codes is not None
+                )
         self._set_pace(torch.ones_like(self.rho))
         self.coder = self._coder(codes, self.pace, exact=exact, native=True)
         self._last_pace = self.pace
@@ -99,7 +101,7 @@ class Decoupled(Method):
             return Multipliers([miss.mul_(self.layer.mu), *deeper])
         term, pull = self.data_term, self.link.weight(self.layer.mu)
         if self.split is not None:
-            first = term.widen(self.split.split.sample(self.split.force()))
+            first = term.widen(self.split.multiplier())
             return Multipliers([first, *deeper], term.shortfall(self.signal, first))
         anchor = term.widen(self.link.copy) - term.widen(self.link.dual)
         signal = term.solver(pull)(anchor, term.data)
@@ -112,7 +114,11 @@ class Decoupled(Method):
     def finish(self) -> ADMMState:
         signal_dual, rho = None, self._last_pace.penalty / self.layer.mu
         if self.data_term is not None and self.data_term.measurement.needs_signal_dual:
-            first = self.multipliers(None).point[0] if self.split is None else self.split.force()
+            first = (
+                self.multipliers(None).point[0]
+                if self.split is None
+                else self.split.whole_multiplier()
+            )
             signal_dual = at_precision(-first / per_sample(rho, first), rho.dtype)
         codes, duals = self.coder.unload()
         return ADMMState(self.signal, codes, signal_dual, duals, rho)
@@ -120,7 +126,9 @@ class Decoupled(Method):
     def finish_sparse(self, start: ADMMState) -> ADMMState:
         return start._replace(codes=self.coder.sparse_codes(), duals=())
 
-    def finished_exactly(self, rows: Tensor) -> Method:
+    def rescued(self, rows: Tensor) -> Method:
+        if self.split is not None:
+            self.split.drop_free_entries()
         if self.data_term is not None:  # a link can only be rebuilt well at the minimiser
             rows = torch.arange(len(self.rho), device=rows.device)
         if self.is_exact or not can_finish(self.problem, self.data_term, len(rows)):

@@ -45,8 +45,8 @@ class Method(ABC):
         """In place of ``finish``: ``start`` with the codes as sparse tensors, and no duals."""
         return start._replace(codes=tuple(c.to_sparse() for c in self.finish().codes), duals=())
 
-    def finished_exactly(self, rows: Tensor) -> "Method":
-        """A method that goes on from the minimiser of those rows, if it can be had."""
+    def rescued(self, rows: Tensor) -> "Method":
+        """A method that does better on these slow rows, or goes on from their minimiser."""
         return self
 
     def look_everywhere(self) -> None:  # noqa: B027

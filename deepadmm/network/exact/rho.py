@@ -6,6 +6,7 @@ which ``‖Δu‖ ≈ ‖Δz‖``. Neither the data's units nor an offset in it 
 ``benchmarks/rho.py`` compares the result with every fixed ρ.
 """
 
+from collections.abc import Sequence
 from typing import cast
 
 import torch
@@ -24,6 +25,8 @@ _WORTH_CHANGING = 1.15
 # Below this, over μ, the rounding of a Gram matrix outweighs the ridge.
 _LEAST = {torch.float32: 1e-4, torch.float64: 1e-10}
 _MOST = 1e6
+_MOST_ROUNDING = 1e-5
+_FALLS_FREELY_UNTIL = 40
 
 
 def first_rho(problem: Problem) -> Tensor:
@@ -50,11 +53,28 @@ def link_factor(problem: Problem, factor: Tensor) -> Tensor:
     return factor if problem.gamma is None else factor.log2().round().exp2()
 
 
-def penalty_factor(block: Block) -> Tensor:
-    """What to multiply the block's penalty by, (batch,)."""
+def penalty_factors(blocks: Sequence[Block], signal_size: Tensor, fall: float) -> Tensor:
+    """What to multiply each penalty by, (blocks, batch). One below 1 gets the power ``fall``."""
+    scale = sum(block.mu * block.motion.size for block in blocks) + (1e-2 * signal_size).square()
+    return torch.stack([_penalty_factor(block, scale, fall) for block in blocks])
+
+
+def fall_after(iterations: int) -> float:
+    """For a split data term, whose y and dual circle their limit with the codes in tow.
+
+    That looks as if the penalties were too high, but lowering them takes away the damping.
+    """
+    return min(_FALLS_FREELY_UNTIL / iterations, 1.0)
+
+
+def _penalty_factor(block: Block, scale: Tensor, fall: float) -> Tensor:
     factor = (block.motion.pushed / block.motion.moved) ** (_DAMPING / 2)
+    factor = torch.where(factor < 1, factor**fall, factor)
+    # A scaled dual grows as its penalty falls, until its rounding is all that the residuals show.
+    dual = (block.mu * block.motion.dual / scale).sqrt() * torch.finfo(factor.dtype).eps
+    factor = factor.nan_to_num(1.0).maximum((dual / _MOST_ROUNDING).nan_to_num(0.0).clamp_max(1))
     rho = block.penalty / (block.mu * block.unit)
-    factor = factor.nan_to_num(1.0).clamp((_LEAST[rho.dtype] / rho).clamp_max(1), _MOST / rho)
+    factor = factor.clamp((_LEAST[rho.dtype] / rho).clamp_max(1), _MOST / rho)
     return torch.where(factor.maximum(1 / factor) > _WORTH_CHANGING, _coarse(factor), 1.0)
 
 

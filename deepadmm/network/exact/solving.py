@@ -96,8 +96,7 @@ def solve(
 
 
 def _raised(solution: Solution, least: Tensor) -> Solution:
-    """A data term is counted from its least value while solving, so that a fraction of it has
-    a meaning."""
+    """While solving, a data term counts from its least value: only then is a fraction fair."""
     least, history = least.to(solution.objective), solution.history
     return replace(
         solution,

@@ -11,13 +11,13 @@ from deepadmm.network.exact.data_term import DataTerm
 from deepadmm.network.exact.method import Method
 from deepadmm.network.exact.problem import Problem
 from deepadmm.network.exact.residuals import residuals_of
-from deepadmm.network.exact.rho import penalty_factor
+from deepadmm.network.exact.rho import fall_after, penalty_factors
 from deepadmm.solver import Residuals, Splitting
 from deepadmm.solver.tensors import sample_norm
 
 # After a proof fails, the iterations must grow by this factor before the next is tried.
 _PATIENCE = 1.12
-# At these iterations, samples whose residuals are this many times tol get an exact finish.
+# At these iterations, samples whose residuals are this many times tol get a rescue.
 _RESCUES = ((300, 5.0), (700, 0.0))
 # Sums are this many ε from exact.
 _ROUNDING = 16
@@ -48,6 +48,7 @@ class SparseCoding(Splitting[Method]):
         self.signal_size = problem.mu[0].sqrt() * sample_norm(problem.guess)
         self.bound = torch.zeros_like(self.signal_size)
         self._done, self._next_proof = 0, torch.zeros_like(self.bound)
+        self._is_split = data_term is not None and data_term.is_split
         self._rescues = list(_RESCUES)
         self._is_complete = torch.zeros_like(self.bound, dtype=torch.bool)
         self._may_be_zero = self._is_complete.clone()
@@ -108,7 +109,8 @@ class SparseCoding(Splitting[Method]):
         return state.rho
 
     def rho_factor(self, state: Method, residuals: Residuals) -> Tensor:
-        factors = torch.stack([penalty_factor(block) for block in self._reading.blocks])
+        fall = fall_after(self._done) if self._is_split else 1.0
+        factors = penalty_factors(self._reading.blocks, chosen(self.signal_size, self._rows), fall)
         if self.problem.is_joint:
             return factors.clamp(0.1, 10).log().mean(1, keepdim=True).exp().expand_as(factors)
         if self._rows is None:
@@ -124,7 +126,7 @@ class SparseCoding(Splitting[Method]):
             return method
         _, slowness = self._rescues.pop(0)
         slow = ~finished & (torch.maximum(*self._latest[1:]) >= slowness * self.tol)
-        return method.finished_exactly(slow.nonzero()[:, 0]) if slow.any() else method
+        return method.rescued(slow.nonzero()[:, 0]) if slow.any() else method
 
     def _unfinished(self, method: Method, finished: Tensor | None) -> Tensor | None:
         if finished is None or not self.problem.has_alike_samples:
