@@ -15,7 +15,9 @@ from torch import Tensor
 
 from deepadmm.dictionaries import DenseDictionary
 from deepadmm.imaging.padding import reflect
+from deepadmm.io.arrays import read_array
 from deepadmm.io.images.reading import read_image
+from deepadmm.solver.checks import require_finite
 
 _VALIDATION_SIDE = 256
 VALIDATION_BATCH = 1000
@@ -26,6 +28,15 @@ class Clean(NamedTuple):
     signals: Tensor
     codes: Tensor | None = None
     labels: Tensor | None = None
+    # Where the signals lie in their array, if they have one.
+    rows: Tensor | None = None
+
+
+def read_tensor(path: str, key: str | None = None) -> Tensor:
+    """A file's finite array, in single precision."""
+    values = torch.from_numpy(read_array(Path(path), key=key))
+    require_finite(path, values)
+    return values.to(torch.cfloat if values.is_complex() else torch.float32)
 
 
 class Source(ABC):
@@ -57,6 +68,11 @@ def split(count: int, held_out: int | None, most: int) -> tuple[np.ndarray, np.n
 def rows_per_batch(signal_shape: Sequence[int]) -> int:
     """For a pass without gradients."""
     return max(2**18 // math.prod(signal_shape), 1)
+
+
+def tiles(images: Tensor, side: int) -> Tensor:
+    """(count, channels, side, side): each image's whole squares, row by row."""
+    return images.unfold(2, side, side).unfold(3, side, side).movedim(1, 3).flatten(0, 2)
 
 
 class Images(Source):
@@ -156,7 +172,8 @@ class Arrays(Source):
             yield self._rows(self.validation[start : start + rows])
 
     def _rows(self, rows: np.ndarray) -> Clean:
-        return Clean(self.signals[rows], None if self.codes is None else self.codes[rows])
+        codes = None if self.codes is None else self.codes[rows]
+        return Clean(self.signals[rows], codes, rows=torch.from_numpy(rows))
 
 
 @dataclass

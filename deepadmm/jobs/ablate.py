@@ -34,6 +34,10 @@ _LATER_DEFAULTS = (
     "    parts: null",
     "  weight_decay: 0.0",
     "  dropout: 0.0",
+    "  weights: null",
+    *(f"    {key}: null" for key in ("smooth", "coils", "physics", "radius", "photons")),
+    *(f"    {key}: false" for key in ("centred", "relative")),
+    *(f"    {line}" for line in ("border: circular", "scale: 2", "loss: l2", "impulse: 0.0")),
 )
 
 

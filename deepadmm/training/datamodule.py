@@ -6,19 +6,19 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-import torch
 from lightning.pytorch import LightningDataModule, Trainer
-from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from deepadmm.data import photographs, sources
 from deepadmm.data.degradations import Batch, Degradation, DegradationConfig
 from deepadmm.data.labelled import LabelledArrays, LabelledImages, read_labels
-from deepadmm.data.sources import Clean, Source, SyntheticConfig
+from deepadmm.data.sources import Clean, Source, SyntheticConfig, read_tensor
+from deepadmm.data.weights import ThresholdWeights
 from deepadmm.imaging import local_mean
-from deepadmm.io.arrays import read_array
 from deepadmm.io.images.reading import list_images
-from deepadmm.solver.checks import positive_integer, require_finite
+from deepadmm.network import ADMMNet
+from deepadmm.solver.checks import positive_integer
+from deepadmm.training.networks import codes_jointly, has_dense_layer
 
 _MOST_VALIDATION_IMAGES = 16
 _TRAINING_STREAM, _VALIDATION_STREAM, _ORDER_STREAM = 1, 2, 4
@@ -46,6 +46,8 @@ class Signals(LightningDataModule):
         labels: An array file with each signal's class as a whole number, for the objective
             "classify". A folder of images has a subfolder for each class instead.
         labels_key: The labels' name in that file or, without one, in the source.
+        weights: An array file that multiplies the thresholds, or a file or null for each layer.
+            It broadcasts to the code, and may have a row for each signal of an array.
     """
 
     def __init__(
@@ -65,6 +67,7 @@ class Signals(LightningDataModule):
         degradation: DegradationConfig | None = None,
         labels: str | None = None,
         labels_key: str | None = None,
+        weights: str | list[str | None] | None = None,
     ) -> None:
         super().__init__()
         self.batch_size, self.workers = positive_integer("data.batch_size", batch_size), workers
@@ -79,8 +82,8 @@ class Signals(LightningDataModule):
                 raise ValueError(
                     f"data.source {source!r} is no file or folder, nor photographs or synthetic"
                 )
-            known = None if codes is None else _tensor(codes, codes_key)
-            self.source = sources.Arrays(_tensor(source, key), known, validation)
+            known = None if codes is None else read_tensor(codes, codes_key)
+            self.source = sources.Arrays(read_tensor(source, key), known, validation)
         elif channels not in (1, 3):
             raise ValueError(f"data.channels must be 1 or 3, got {channels}")
         else:
@@ -95,7 +98,9 @@ class Signals(LightningDataModule):
             raise ValueError("data.high_pass applies only to images")
         self.high_pass = high_pass
         self._path, self._validation = source, validation
-        self._labels, self._labels_key = labels, labels_key
+        self._labels, self._labels_key, self._weight_files = labels, labels_key, weights
+        self.weights: ThresholdWeights | None = None
+        self._is_joint, self._takes_any_size = False, True
         self.degradation = Degradation(
             degradation or DegradationConfig(), self.source.signal_shape, self.images
         )
@@ -127,6 +132,13 @@ class Signals(LightningDataModule):
         config = self.degradation.config
         self.degradation = Degradation(config, self.source.signal_shape, self.images)
 
+    def serve(self, network: ADMMNet) -> None:
+        """Give the batches this network's weights, and validate at sizes that it takes."""
+        samples = len(self.source.signals) if isinstance(self.source, sources.Arrays) else 1
+        self.weights = ThresholdWeights(self._weight_files, network, samples)
+        self._is_joint = codes_jointly(network)
+        self._takes_any_size = self.weights.take_any_size and not has_dense_layer(network)
+
     def batch(self, number: int, rank: int = 0) -> Batch:
         random = np.random.default_rng([_TRAINING_STREAM, self.seed, number, rank])
         if isinstance(self.source, LabelledArrays):  # few passes must not leave labels unseen
@@ -137,10 +149,7 @@ class Signals(LightningDataModule):
     def validation_batches(self) -> list[Batch]:
         random, batches = np.random.default_rng([_VALIDATION_STREAM, 0, 0, 0]), []
         for clean in self.source.held_out(random):
-            if self.images and clean.labels is None and not self.degradation.takes_any_size:
-                side = self.source.signal_shape[-1]
-                clean = Clean(clean.signals[..., :side, :side])
-            batches.append(self._degraded(clean, random))
+            batches += [self._degraded(part, random) for part in self._for_validation(clean)]
         if not batches:
             raise ValueError("none of the validation images can be read")
         return batches
@@ -157,10 +166,26 @@ class Signals(LightningDataModule):
     def val_dataloader(self) -> list[Batch] | DataLoader[Batch]:
         return DataLoader(self.validation_batches(), batch_size=None)  # type: ignore[arg-type]
 
+    def _for_validation(self, clean: Clean) -> list[Clean]:
+        """Under Joint, the batch's size is part of the problem, so it is that of training."""
+        size, side = self.batch_size, self.source.signal_shape[-1]
+        if self.images and clean.labels is None:
+            if self._is_joint:
+                return [Clean(sources.tiles(clean.signals, side)[:size])]
+            is_whole = self._takes_any_size and self.degradation.takes_any_size
+            return [clean if is_whole else Clean(clean.signals[..., :side, :side])]
+        if not self._is_joint:
+            return [clean]
+        return [
+            Clean(*(None if part is None else part[start : start + size] for part in clean))
+            for start in range(0, max(len(clean.signals) - size, 0) + 1, size)
+        ]
+
     def _degraded(self, clean: Clean, random: np.random.Generator) -> Batch:
         signals = clean.signals - local_mean(clean.signals) if self.high_pass else clean.signals
         batch = self.degradation(signals, random)
         known = {"codes": clean.codes, "labels": clean.labels}
+        batch |= self.weights.of(clean) if self.weights else {}
         return batch | {name: values for name, values in known.items() if values is not None}
 
 
@@ -182,12 +207,6 @@ class _BatchNumbers:
 
     def __iter__(self) -> Iterator[int]:
         yield from itertools.count(self.trainer.global_step * self.trainer.accumulate_grad_batches)
-
-
-def _tensor(path: str, key: str | None) -> Tensor:
-    values = torch.from_numpy(read_array(Path(path), key=key))
-    require_finite(path, values)
-    return values.to(torch.cfloat if values.is_complex() else torch.float32)
 
 
 def _image_files(source: str, validation: int | None) -> tuple[list[Path], list[Path]]:

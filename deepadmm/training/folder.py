@@ -10,13 +10,14 @@ from lightning.pytorch.utilities import rank_zero_only
 
 from deepadmm.io.arrays import write_arrays
 from deepadmm.io.atomic import atomic_write
+from deepadmm.io.models.saved import save
 from deepadmm.io.patient import PatientFolder, is_locked
 from deepadmm.reports.run import FIGURES
 from deepadmm.training.arguments import TrainingCLI
-from deepadmm.training.paths import recorded_from
+from deepadmm.training.paths import CONFIG, recorded_from
 
-CONFIG, METRICS, CHECKPOINT = "config.yaml", "metrics.csv", "checkpoints/last.ckpt"
-_MEASUREMENT = "measurement.npy"
+METRICS, CHECKPOINT = "metrics.csv", "checkpoints/last.ckpt"
+_MEASUREMENT, _SAVED_MEASUREMENT = "measurement.npy", "measurement.safetensors"
 
 
 def is_leader() -> bool:
@@ -63,6 +64,9 @@ def open_folder(cli: TrainingCLI, files: PatientFolder, *, fresh: bool, force: b
     if fixed is not None and (fresh or not (folder / _MEASUREMENT).exists()):
         arrays = {"measurement": np.asarray(fixed)}
         files.write(_MEASUREMENT, lambda path: write_arrays(path, arrays))
+    shared = cli.datamodule.degradation.shared_measurement()
+    if shared is not None and (fresh or not (folder / _SAVED_MEASUREMENT).exists()):
+        files.write(_SAVED_MEASUREMENT, lambda path: save(shared, path))
 
 
 def _replace_run(folder: Path, config: bytes) -> None:
@@ -78,6 +82,6 @@ def _replace_run(folder: Path, config: bytes) -> None:
                 "Close any program that has it open, or choose another folder with -o."
             ) from None
         raise
-    for stale in (METRICS, _MEASUREMENT, *FIGURES):
+    for stale in (METRICS, _MEASUREMENT, _SAVED_MEASUREMENT, *FIGURES):
         with suppress(OSError):  # it is reported when its turn comes to be written
             (folder / stale).unlink()

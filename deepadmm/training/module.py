@@ -10,6 +10,7 @@ from lightning.pytorch.strategies import ParallelStrategy
 from torch import Tensor, nn
 
 from deepadmm.data.degradations import Batch
+from deepadmm.data.weights import weights_in
 from deepadmm.imaging.models import network_of
 from deepadmm.io.models.descriptions import describe
 from deepadmm.io.models.saved import FORMAT_VERSION, load, require_known_format
@@ -17,7 +18,7 @@ from deepadmm.network.classifier import Classifier
 from deepadmm.solver.checks import non_negative_number, positive_number
 from deepadmm.solver.tensors import squared_norm
 from deepadmm.training.datamodule import Signals
-from deepadmm.training.networks import NetworkConfig, build_network
+from deepadmm.training.networks import NetworkConfig, build_network, codes_jointly
 from deepadmm.training.objectives import OBJECTIVES, Outcome, wrap
 from deepadmm.training.revival import least_threshold, revive, start_from_data
 from deepadmm.training.sparsity import first_samples, network_input
@@ -86,6 +87,7 @@ class Learner(LightningModule):
             data.label()
         self.degradation, self.images, self._batch = data.degradation, data.images, data.batch
         network = build_network(self.network_config, data.source)
+        data.serve(network)
         self.model = wrap(network, self.objective, data, self.dropout)
         describe(self.model)  # it must be possible to save
         is_whole = self.start_from is not None and fresh and self._load(self.start_from)
@@ -97,7 +99,7 @@ class Learner(LightningModule):
         except RuntimeError as error:
             raise ValueError(f"the network fails on the first batch: {error}") from error
         if fresh and self._learns_atoms_alone:
-            limit, threshold = self._revive(0)[0], least_threshold(network_of(self.model), 0)
+            limit, threshold = self._revive(0)[0], least_threshold(network, 0, data.batch(0))
             if limit <= threshold:
                 raise ValueError(
                     f"nothing can be learned: the first layer's threshold is {threshold:.3g}, and "
@@ -216,10 +218,10 @@ class Learner(LightningModule):
             self._start_from_data(densities)
         if not calibrates and not isinstance(self.model, Classifier):
             return
-        batch = first_samples(self._batch)
+        batch, network = self._first_samples(), network_of(self.model)
         given = network_input(self.model, batch, self.degradation.measurement(batch))
         if calibrates:
-            network_of(self.model).calibrate(*given, density=densities)
+            network.calibrate(*given, density=densities, weights=weights_in(batch, network))
         if isinstance(self.model, Classifier):
             self.model.measure_unit(*given)
 
@@ -230,12 +232,18 @@ class Learner(LightningModule):
             if layer.init != "random":
                 continue
             if any(densities[:index]):
-                batch, later = first_samples(self._batch), [None] * (len(densities) - index)
+                batch, later = self._first_samples(), [None] * (len(densities) - index)
                 given = batch["observed"], self.degradation.measurement(batch)
-                network.calibrate(*given, density=[*densities[:index], *later])
+                shares, weights = [*densities[:index], *later], weights_in(batch, network)
+                network.calibrate(*given, density=shares, weights=weights)
             if index:
                 revive(network, index, self._batches(0), self.degradation)
             start_from_data(network, index, self._batches(0), self.degradation)
+
+    def _first_samples(self) -> Batch:
+        """Under Joint, a larger batch would need other thresholds."""
+        is_joint = codes_jointly(network_of(self.model))
+        return self._batch(0) if is_joint else first_samples(self._batch)
 
     def _try_on(self, batch: Batch) -> None:
         if self.objective == "classify":

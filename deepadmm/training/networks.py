@@ -12,7 +12,11 @@ from deepadmm.data.sources import Source, Synthetic
 from deepadmm.dictionaries import ConvDictionary, DenseDictionary, Dictionary
 from deepadmm.io.arrays import read_array
 from deepadmm.io.models.descriptions import check_depth
+from deepadmm.io.penalties import read_shrinkage
+from deepadmm.layers.z_update import groups_of
 from deepadmm.network import ADMMNet
+from deepadmm.network.stages import per_layer
+from deepadmm.penalties.norms import Penalty
 from deepadmm.solver.checks import positive_number
 
 
@@ -53,26 +57,29 @@ class NetworkConfig:
         iterations: The number of iterations.
         rho: The first value of ρ; null takes it from the first dictionary.
         relaxation: α, as one value or one per iteration.
-        shrinkage: soft, relu, firm, or the class_path of your own z-update.
-        learn: Any of dictionary, threshold, rho, relaxation, mu and dual_gain.
+        shrinkage: soft, relu, firm, a penalty such as "Group(4, l1=0.01)", or the class_path of a
+            penalty or your own z-update. A list has one for each layer.
+        learn: Any of dictionary, threshold, rho, relaxation, mu, dual_gain and smooth.
         untied: Which of them have their own value at each iteration.
         gradient: unrolled, checkpoint or implicit.
         scaling: Whether to iterate on atoms of unit norm.
         complex: Whether random dictionaries are complex.
         start: The codes start from zero, or from one feed-"forward" pass.
+        smooth: The first value of γ, for a smooth part that takes the brightness; null is none.
     """
 
     layers: list[LayerConfig] = field(default_factory=lambda: [LayerConfig()])
     iterations: int = 10
     rho: float | None = None
     relaxation: float | list[float] = 1.8
-    shrinkage: str | nn.Module = "soft"
+    shrinkage: str | nn.Module | list[str | nn.Module] = "soft"
     learn: list[str] = field(default_factory=lambda: ["dictionary", "threshold"])
     untied: list[str] = field(default_factory=list)
     gradient: str = "unrolled"
     scaling: bool = True
     complex: bool = False
     start: str = "zero"
+    smooth: float | None = None
 
     def densities(self) -> list[float | None]:
         """For ``calibrate``: None where a layer's threshold is given."""
@@ -83,7 +90,10 @@ def build_network(config: NetworkConfig, source: Source) -> ADMMNet:
     staged = bool(config.untied) or isinstance(config.relaxation, list)
     check_depth(len(config.layers), config.iterations, staged=staged)
     dictionaries, shape = [], source.signal_shape
-    for layer in config.layers:
+    given = per_layer("model.network.shrinkage", config.shrinkage, len(config.layers))
+    kinds = [read_shrinkage(kind) if isinstance(kind, str) else kind for kind in given]
+    factors = [_norm_factors(*pair) for pair in zip(config.layers, kinds, strict=True)]
+    for layer, own_factors in zip(config.layers, factors, strict=True):
         dictionaries.append(_dictionary(layer, shape, source, config.complex))
         shape = dictionaries[-1].code_shape(shape)
         if shape[0] != layer.atoms:
@@ -91,32 +101,44 @@ def build_network(config: NetworkConfig, source: Source) -> ADMMNet:
                 f"init {layer.init!r} has {shape[0]} atoms, but atoms is {layer.atoms}"
             )
         atoms = dictionaries[-1].atoms().detach()
-        atoms.movedim(0, -1).mul_(_norm_factors(layer))
+        atoms.movedim(0, -1).mul_(own_factors)
     return ADMMNet(
         dictionaries,
         iterations=config.iterations,
-        threshold=[_threshold(layer) for layer in config.layers],
+        threshold=[_threshold(*pair) for pair in zip(config.layers, factors, strict=True)],
         mu=[layer.mu for layer in config.layers],
         rho=config.rho,
         relaxation=config.relaxation,
-        shrinkage=config.shrinkage,
+        shrinkage=kinds,
         learn=config.learn,
         untied=config.untied,
         gradient=config.gradient,
         scaling=config.scaling,
         start=config.start,
+        smooth=config.smooth,
     )
 
 
-def _threshold(layer: LayerConfig) -> Tensor:
+def codes_jointly(network: ADMMNet) -> bool:
+    """Whether a batch is one problem."""
+    return any(groups_of(update).joint for update in network.last_stage.z_updates)
+
+
+def has_dense_layer(network: ADMMNet) -> bool:
+    return any(dictionary.atoms().ndim == 2 for dictionary in network.dictionaries)
+
+
+def _threshold(layer: LayerConfig, factors: Tensor) -> Tensor:
     value = 1.0 if layer.threshold == "auto" else layer.threshold  # until it is calibrated
-    return value * _norm_factors(layer) if layer.per_atom else torch.tensor(float(value))
+    return value * factors if layer.per_atom else torch.tensor(float(value))
 
 
-def _norm_factors(layer: LayerConfig) -> Tensor:
-    """(atoms,), even in their logarithm and centred on 1."""
+def _norm_factors(layer: LayerConfig, shrinkage: object) -> Tensor:
+    """(atoms,), even in their logarithm and centred on 1. A group's atoms share theirs."""
     spread = positive_number("norm_spread", layer.norm_spread)
-    return torch.pow(spread, torch.linspace(-0.5, 0.5, layer.atoms))
+    size = shrinkage.groups.size if isinstance(shrinkage, Penalty) else 1
+    exponents = torch.linspace(-0.5, 0.5, -(-layer.atoms // size)).repeat_interleave(size)
+    return torch.pow(spread, exponents[: layer.atoms])
 
 
 def _dictionary(

@@ -7,6 +7,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from deepadmm.data.degradations import Batch
+from deepadmm.data.weights import weights_in
+from deepadmm.dictionaries.smooth import high_pass
 from deepadmm.imaging import Denoiser, Inpainter, JpegRestorer
 from deepadmm.imaging.models import network_of
 from deepadmm.measurements import Measurement
@@ -14,8 +16,10 @@ from deepadmm.network import ADMMNet
 from deepadmm.network.classifier import Classifier
 from deepadmm.network.exact.objective import objective
 from deepadmm.network.start import observe
+from deepadmm.network.weights import with_weights
 from deepadmm.solver.tensors import squared_norm
 from deepadmm.training.datamodule import Signals
+from deepadmm.training.networks import codes_jointly, has_dense_layer
 
 _LABEL_SMOOTHING = 0.1
 
@@ -34,21 +38,31 @@ def wrap(network: ADMMNet, objective_name: str, data: Signals, dropout: float = 
     if objective_name == "classify":
         if data.batch_size < 2:
             raise ValueError("a classifier normalises its batch: data.batch_size must be 2 or more")
+        if codes_jointly(network):
+            raise ValueError(
+                "the objective 'classify' does not go with Joint: a sample's class would depend "
+                "on the rest of its batch"
+            )
+        if data.weights:
+            raise ValueError("the objective 'classify' does not go with data.weights")
         return Classifier(network, data.source.signal_shape, data.source.classes, dropout)
     if data.names_labels:
         raise ValueError("data.labels applies only to model.objective 'classify'")
-    if objective_name == "dictionary" and {"threshold", "mu"} & set(network.learn):
+    if objective_name == "dictionary" and {"threshold", "mu", "smooth"} & set(network.learn):
         raise ValueError(
-            "the objective 'dictionary' drives threshold and mu to zero: take them out of learn"
+            "the objective 'dictionary' drives threshold, mu and smooth to zero: "
+            "take them out of learn"
         )
-    dense = any(dictionary.atoms().ndim == 2 for dictionary in network.dictionaries)
-    if objective_name != "restore" or not data.images or data.high_pass or dense:
+    if objective_name != "restore" or not data.images or data.high_pass:
+        return network
+    if has_dense_layer(network) or data.weights or config.has_other_noise:
         return network
     if config.measurement is None:
         return Denoiser(network)
     if config.measurement == "jpeg":
         return JpegRestorer(network)
-    if config.measurement == "mask" and config.weight is None and config.file is None:
+    is_exact = config.weight is None and config.radius is None
+    if config.measurement == "mask" and is_exact and config.file is None:
         return Inpainter(network)
     return network
 
@@ -63,7 +77,7 @@ def restore(model: nn.Module, batch: Batch, measurement: Measurement | None) -> 
     elif isinstance(model, Inpainter):
         output = model(observed, batch["mask"], pad=pad)
     else:
-        output = model(observed, measurement)
+        output = model(observed, measurement, weights=weights_in(batch, network_of(model)))
     return _squared_error(output, batch["clean"])
 
 
@@ -71,7 +85,8 @@ def codes(model: nn.Module, batch: Batch, measurement: Measurement | None) -> Ou
     """The known codes, as the last layer's."""
     if "codes" not in batch:
         raise ValueError("the objective 'codes' needs data.codes, or data.source 'synthetic'")
-    output = network_of(model).deepest_code(batch["observed"], measurement)
+    network = network_of(model)
+    output = network.deepest_code(batch["observed"], measurement, weights_in(batch, network))
     if output.shape != batch["codes"].shape:
         raise ValueError(
             f"the network's codes have shape {tuple(output.shape[1:])}, "
@@ -83,14 +98,17 @@ def codes(model: nn.Module, batch: Batch, measurement: Measurement | None) -> Ou
 def dictionary(model: nn.Module, batch: Batch, measurement: Measurement | None) -> Outcome:
     """The network's own objective, at its own codes."""
     network = network_of(model)
+    stage, weights = network.last_stage, weights_in(batch, network)
     # At the optimum the codes' dependence on D adds nothing to the gradient (Danskin's theorem).
     learns_path = bool(network.untied) or set(network.learn) != {"dictionary"}
     with torch.set_grad_enabled(torch.is_grad_enabled() and learns_path):
-        state = network.unrolled_state(batch["observed"], measurement)
+        state = network.unrolled_state(batch["observed"], measurement, weights)
     fits = [layer(code) for layer, code in zip(network.dictionaries, state.codes, strict=True)]
     observation = observe(batch["observed"], measurement, network.dictionaries[0].atoms())
-    cost = objective(network.last_stage, state, observation, fits)
-    return Outcome(cost, fits[0].reshape(batch["clean"].shape), batch["clean"])
+    cost = objective(stage, state, with_weights(observation, weights, stage, state), fits)
+    fit, gamma = fits[0].reshape(batch["clean"].shape), stage.gamma()
+    fit = fit if gamma is None else state.signal - high_pass(state.signal - fit, gamma)
+    return Outcome(cost, fit, batch["clean"])
 
 
 def classify(model: nn.Module, batch: Batch, measurement: Measurement | None) -> Outcome:

@@ -12,18 +12,23 @@ from typing import Any
 import yaml
 
 from deepadmm.data import photographs
+from deepadmm.data.physics import names_a_file
 from deepadmm.io.models.saved import PRETRAINED
 from deepadmm.io.text import read_text
 from deepadmm.training.configs import read_config
 
+CONFIG = "config.yaml"
 _HEADING = "# Relative paths start from "
-_LAYERS = "model.network.layers"
+_LAYERS, _PHYSICS = "model.network.layers", "data.degradation.physics"
 # Each key that may hold a path, with the words that it takes for something else.
 _KEYS: dict[str, Collection[str]] = {
     "data.source": (*photographs.SOURCES, "synthetic"),
     "data.codes": (),
     "data.labels": (),
+    "data.weights": (),
     "data.degradation.file": (),
+    "data.degradation.coils": (),
+    _PHYSICS: (),
     "model.start_from": PRETRAINED,
     _LAYERS: ("random", "planted"),
 }
@@ -56,22 +61,40 @@ def find_home(file: Path) -> tuple[Path, list[str]]:
     )
     if home == Path.cwd():
         return home, []
-    overrides = {}
-    for key, section, name in paths:
-        overrides[key] = section[name] = str(home / section[name])
-    if _LAYERS in overrides:
-        overrides[_LAYERS] = json.dumps(config["model"]["network"]["layers"], ensure_ascii=False)
-    return home, [f"--{key}={value}" for key, value in overrides.items()]
+    for _, section, name in paths:
+        section[name] = str(home / section[name])
+    values = {key: _at(config, key) for key, _, _ in paths}
+    return home, [
+        f"--{key}={value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)}"
+        for key, value in values.items()
+    ]
 
 
-def _paths(config: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any], str]]:
-    """Each path's key, with the mapping that holds it and its name there."""
+def read_from_here(file: Path) -> dict[str, Any]:
+    """A run's config as plain values, with paths that work from the working directory."""
+    config, (home, _) = read_config(file), find_home(file)
+    for _, section, name in _paths(config):
+        section[name] = str(home / section[name])
+    return config
+
+
+def _paths(config: dict[str, Any]) -> Iterator[tuple[str, Any, Any]]:
+    """Each path's key, with the mapping or list that holds it and its name or place there."""
     for key, words in _KEYS.items():
-        *parents, name = (f"{key}.init" if key == _LAYERS else key).split(".")
-        found: Any = config
-        for parent in parents:
-            found = found.get(parent) if isinstance(found, dict) else None
-        for section in found if isinstance(found, list) else [found]:
-            value = section.get(name) if isinstance(section, dict) else None
-            if isinstance(value, str) and value not in words:
+        (parent, _, last), value = key.rpartition("."), _at(config, key)
+        places: list[tuple[Any, Any]] = [] if value is None else [(_at(config, parent), last)]
+        if key == _LAYERS and isinstance(value, list):
+            places = [(layer, "init") for layer in value if _at(layer, "init")]
+        elif isinstance(value, list):
+            places = [(value, index) for index in range(len(value))]
+        elif key == _PHYSICS and isinstance(arguments := _at(value, "init_args"), dict):
+            places = [(arguments, name) for name in arguments if names_a_file(arguments[name])]
+        for section, name in places:
+            if isinstance(section[name], str) and section[name] not in words:
                 yield key, section, name
+
+
+def _at(config: Any, key: str) -> Any:
+    for name in key.split("."):
+        config = config.get(name) if isinstance(config, dict) else None
+    return config

@@ -13,8 +13,8 @@ from lightning.pytorch.callbacks import Timer
 
 from deepadmm.io.models.saved import require_known_format
 from deepadmm.training.arguments import TrainingCLI
-from deepadmm.training.folder import CHECKPOINT, CONFIG
-from deepadmm.training.paths import find_home
+from deepadmm.training.folder import CHECKPOINT
+from deepadmm.training.paths import CONFIG, find_home
 
 _CHANGEABLE = (
     "model.learning_rate",
@@ -22,6 +22,7 @@ _CHANGEABLE = (
     "data.source",
     "data.codes",
     "data.labels",
+    "data.weights",
     "data.batch_size",
     "data.workers",
     "data.cache_megabytes",

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from deepadmm.data.degradations import Batch, Degradation
+from deepadmm.data.weights import weights_in
 from deepadmm.dictionaries.seeding import (
     CANDIDATES_PER_ATOM,
     first_atoms,
@@ -15,7 +16,9 @@ from deepadmm.dictionaries.seeding import (
     pieces,
     replacements,
 )
+from deepadmm.dictionaries.smooth import high_pass
 from deepadmm.layers import ADMMState
+from deepadmm.layers.z_update import penalty_of
 from deepadmm.network import ADMMNet
 from deepadmm.solver.tensors import squared_modulus, squared_norm
 
@@ -35,8 +38,8 @@ def start_from_data(
     are framed. Some will be alike, which ``revive`` mends.
     """
     atoms, parts = network.dictionaries[layer].atoms(), []
-    for state in _states(network, batches, degradation):
-        parts.append((state.signal, *state.codes)[layer])
+    for _, state in _states(network, batches, degradation):
+        parts.append(_detail(network, layer, (state.signal, *state.codes)[layer]))
         if sum(part.numel() for part in parts) >= _CHOICE * atoms.numel():
             break
     signals = torch.cat(parts)
@@ -55,10 +58,10 @@ def revive(
     infinity if some atom is in use.
     """
     layers = [_Usage(network, index) for index in range(depth)]
-    for state in _states(network, batches, degradation):
+    for batch, state in _states(network, batches, degradation):
         signals = state.signal, *state.codes
         for layer, signal, code in zip(layers, signals, state.codes, strict=False):
-            layer.observe(signal, code)
+            layer.observe(signal, code, batch)
         if all(layer.is_settled for layer in layers):
             break
     for index, layer in enumerate(layers):
@@ -66,11 +69,17 @@ def revive(
     return [layer.limit for layer in layers]
 
 
-def least_threshold(network: ADMMNet, layer: int) -> float:
-    """Zero for a z-update that does not tell."""
-    stage: Any = network.stages[-1]
-    threshold = getattr(stage.z_updates[layer], "threshold", 0.0)
-    return float(torch.as_tensor(threshold() if callable(threshold) else threshold).detach().min())
+def least_threshold(network: ADMMNet, layer: int, batch: Batch) -> float:
+    """The correlation below which no code is nonzero. Zero for a z-update that does not tell."""
+    update, weights = network.last_stage.z_updates[layer], weights_in(batch, network)
+    threshold = getattr(update, "threshold", 0.0)
+    least = float(torch.as_tensor(threshold() if callable(threshold) else threshold).detach().min())
+    if weights is not None and (own := weights[layer]) is not None:
+        least *= float(own.min())
+    if (penalty := penalty_of(update)) is None:
+        return least
+    members = penalty.groups.size * (len(batch["clean"]) if penalty.groups.joint else 1)
+    return least / math.sqrt(members) + penalty.l1
 
 
 class _Usage:
@@ -79,8 +88,10 @@ class _Usage:
     def __init__(self, network: ADMMNet, layer: int) -> None:
         stage: Any = network.stages[-1]
         self.dictionary: Any = network.dictionaries[layer]
-        self.mu, self.threshold = float(stage.mu()[layer]), least_threshold(network, layer)
-        self.one_sided = getattr(stage.z_updates[layer], "shrinkage", None) == "relu"
+        self.network, self.layer = network, layer
+        self.mu, self.threshold = float(stage.mu()[layer]), math.inf
+        shrinkage = getattr(stage.z_updates[layer], "shrinkage", None)
+        self.one_sided = shrinkage == "relu" or getattr(shrinkage, "nonnegative", False)
         self.energies = torch.zeros_like(self.dictionary.atom_norms())
         self.candidates = self.dictionary.atoms()[:0]
         self.unit, self._chances, self._random = 1.0, 0, torch.Generator().manual_seed(0)
@@ -97,14 +108,16 @@ class _Usage:
         largest = max(squared_norm(self.candidates).tolist(), default=0.0)
         return self.mu * self.unit * math.sqrt(largest)
 
-    def observe(self, signal: Tensor, code: Tensor) -> None:
+    def observe(self, signal: Tensor, code: Tensor, batch: Batch) -> None:
+        self.threshold = min(self.threshold, least_threshold(self.network, self.layer, batch))
         if not (self.energies.any() or len(self.candidates)):
             self.unit = _peak(signal)
         energies = squared_modulus(code / self.unit).transpose(0, 1).flatten(1).sum(1)
         self.energies += energies * self.dictionary.atom_norms().square()
         self._chances += code[:, 0].numel()
         fit, wanted = self.dictionary(code), CANDIDATES_PER_ATOM * len(self.energies)
-        residual = (signal.reshape(fit.shape) - fit) / self.unit
+        residual = _detail(self.network, self.layer, signal - fit.reshape(signal.shape))
+        residual = residual.reshape(fit.shape) / self.unit
         drawn = pieces(residual, self.candidates.shape[2:], wanted, self._random, framed=True)
         pool = torch.cat([self.candidates, drawn])
         self.candidates = pool[squared_norm(pool).topk(min(wanted, len(pool))).indices]
@@ -122,9 +135,16 @@ class _Usage:
 
 def _states(
     network: ADMMNet, batches: Iterable[Batch], degradation: Degradation
-) -> Iterator[ADMMState]:
+) -> Iterator[tuple[Batch, ADMMState]]:
     for batch in batches:
-        yield network.unrolled_state(batch["observed"], degradation.measurement(batch))
+        given = batch["observed"], degradation.measurement(batch), weights_in(batch, network)
+        yield batch, network.unrolled_state(*given)
+
+
+def _detail(network: ADMMNet, layer: int, signals: Tensor) -> Tensor:
+    """What a smooth part leaves to the layer's atoms."""
+    gamma = None if layer else network.last_stage.gamma()
+    return signals if gamma is None else high_pass(signals, gamma)
 
 
 def _assign(network: ADMMNet, layer: int, which: Tensor | slice, atoms: Tensor) -> None:

@@ -151,7 +151,8 @@ def _example(cli: TrainingCLI) -> dict[str, torch.Tensor]:
     batch = cli.datamodule.validation_batches()[0]
     _, output, truth = cli.model.outcome(batch)
     measurement = cli.datamodule.degradation.measurement(batch)
-    given = batch["observed"] if measurement is None else measurement.adjoint(batch["observed"])
+    given = batch["observed"]
+    given = given if measurement is None else measurement.starting_signal(given, batch["clean"])
     if classes := cli.datamodule.source.classes:
         firsts = enumerate(zip(given[:3], output.argmax(1), truth, strict=False), start=1)
         return {f"{n}: {classes[a]} (truly {classes[b]})": sample for n, (sample, a, b) in firsts}

@@ -9,6 +9,7 @@ from lightning.pytorch import Callback, Trainer
 from torch import Tensor, nn
 
 from deepadmm.data.degradations import Batch
+from deepadmm.data.weights import weights_in
 from deepadmm.imaging.models import ImageModel, network_of
 from deepadmm.measurements import Measurement
 from deepadmm.network import ADMMNet
@@ -71,7 +72,9 @@ class SparsityWatch(Callback):
         model.eval()
         try:
             given = network_input(model, batch, learner.degradation.measurement(batch))
-            self._shares = nonzero_shares(network.encode(*given))
+            self._shares = nonzero_shares(
+                network.encode(*given, weights=weights_in(batch, network))
+            )
         finally:
             for module, mode in modes.items():
                 module.training = mode
