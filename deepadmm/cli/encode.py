@@ -4,9 +4,19 @@ import math
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from deepadmm.cli.options import add_device, add_import, add_output, from_255ths, non_negative
+from deepadmm.cli.measuring import add_measurement, add_weights, measurement_files
+from deepadmm.cli.options import (
+    add_device,
+    add_import,
+    add_output,
+    count,
+    from_255ths,
+    non_negative,
+    positive,
+)
 
 _DEFAULT_TOL = 1e-4
+_OF_A_DICTIONARY = "threshold", "stride", "shrinkage", "smooth"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -17,7 +27,9 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="a .npy, .npz, .mat or CSV, samples first; or one image",
     )
     parser.add_argument("--key", help="the signals' name in a file of several arrays")
-    add_output(parser, "an array file; several layers need .npz or .mat")
+    add_output(
+        parser, "an array file; several layers, a smooth part or a measurement need .npz or .mat"
+    )
     parser.add_argument(
         "--sparse", action="store_true", help="write only the nonzeros, as an .npz that SciPy loads"
     )
@@ -29,7 +41,15 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--dictionary-key", help="its name in a file of several arrays")
     parser.add_argument("--threshold", type=non_negative, help="b, with --dictionary")
     parser.add_argument("--stride", type=int, help="with --dictionary (default: 1)")
-    parser.add_argument("--shrinkage", help="soft, relu or firm, with --dictionary (default: soft)")
+    parser.add_argument(
+        "--shrinkage",
+        help="soft, relu, firm, 'ElasticNet(l2=0.5)', 'Group(4, l1=0.01)' or Joint, "
+        "with --dictionary (default: soft)",
+    )
+    parser.add_argument(
+        "--smooth", type=positive, metavar="GAMMA", help="add a smooth part, with --dictionary"
+    )
+    add_weights(parser)
     parser.add_argument(
         "--sigma",
         type=non_negative,
@@ -45,6 +65,10 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--max-iterations", type=int, default=5000, help="when solving (default: 5000)"
     )
+    parser.add_argument(
+        "--shape", type=count, nargs="+", metavar="SIZE", help="one signal's, with --matrix"
+    )
+    add_measurement(parser)
     add_device(parser)
     add_import(parser)
 
@@ -52,12 +76,14 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> int:
     if arguments.dictionary and arguments.threshold is None:
         raise ValueError("--dictionary needs --threshold")
-    for name in ("sigma",) if arguments.dictionary else ("threshold", "stride", "shrinkage"):
+    for name in ("sigma",) if arguments.dictionary else _OF_A_DICTIONARY:
         if getattr(arguments, name) is not None:
             raise ValueError(f"--{name} goes with --{'model' if name == 'sigma' else 'dictionary'}")
 
     if arguments.shrinkage == "firm" and arguments.iterations is None:
         raise ValueError("--shrinkage firm is not convex, so it needs --iterations")
+    if arguments.shape and not arguments.matrix:
+        raise ValueError("--shape goes with --matrix")
 
     from deepadmm.jobs.encode import DictionaryFile, encode
 
@@ -69,6 +95,7 @@ def run(arguments: Namespace) -> int:
             threshold=arguments.threshold,
             stride=1 if arguments.stride is None else arguments.stride,
             shrinkage=arguments.shrinkage or "soft",
+            smooth=arguments.smooth,
         )
         tol = _DEFAULT_TOL if tol is None and arguments.iterations is None else tol
     codes = encode(
@@ -83,7 +110,11 @@ def run(arguments: Namespace) -> int:
         device=arguments.device,
         force=arguments.force,
         sparse=arguments.sparse,
+        measured=measurement_files(arguments),
+        shape=arguments.shape,
+        weights=arguments.weights,
     )
     for name, (shape, nonzeros) in codes.items():
-        print(f"{arguments.output}: {name} {shape}, {nonzeros / math.prod(shape):.1%} nonzero")
+        share = "" if nonzeros is None else f", {nonzeros / math.prod(shape):.1%} nonzero"
+        print(f"{arguments.output}: {name} {shape}{share}")
     return 0

@@ -28,7 +28,10 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="a folder of clean images, photographs (scikit-image's held-out ones), or synthetic; "
         "for a classifier, a folder for each class, or an array",
     )
-    images = parser.add_argument_group("images")
+    images = parser.add_argument_group(
+        "images",
+        "A run's bare network gets the degradation of its config, but for --sigma or --keep.",
+    )
     images.add_argument(
         "--sigma", type=non_negative, default=25.0, action=_Noted, help="in 255ths (default: 25)"
     )
@@ -80,6 +83,7 @@ def run(arguments: Namespace) -> int:
             keep=arguments.keep,
             rgb=arguments.rgb,
             on_error=report_error,
+            changes=arguments.given,
         )
         if scores.empty:
             return 1

@@ -2,6 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
+from deepadmm.cli.measuring import add_measurement, add_weights, measurement_files
 from deepadmm.cli.options import MODEL_HELP, add_import, add_output
 
 
@@ -14,14 +15,23 @@ def add_arguments(parser: ArgumentParser) -> None:
         type=int,
         nargs="+",
         metavar="SIZE",
-        help="one sample's shape, such as 3 480 640 (default for images: 256×256)",
+        help="one whole signal's shape, such as 3 480 640 (default for images: 256×256)",
     )
+    add_weights(parser)
+    add_measurement(parser)
 
 
 def run(arguments: Namespace) -> int:
     from deepadmm.jobs.export import export
 
-    inputs = export(arguments.model, arguments.output, arguments.shape, force=arguments.force)
+    inputs = export(
+        arguments.model,
+        arguments.output,
+        arguments.shape,
+        force=arguments.force,
+        measured=measurement_files(arguments),
+        weights=arguments.weights,
+    )
     shapes = {name: ", ".join(["batch", *map(str, x.shape[1:])]) for name, x in inputs.items()}
     print(f"{arguments.output} takes", " and ".join(f"{k} ({v})" for k, v in shapes.items()))
     return 0

@@ -26,9 +26,14 @@ class SparseArray(NamedTuple):
         return sparse.csr_array((self.values, (self.indices[0], columns)), shape)
 
 
-def write_sparse_arrays(path: Path, arrays: Mapping[str, SparseArray]) -> None:
-    """A row for each sample, with the arrays side by side. ``NAME_shape`` is each one's shape."""
+def write_sparse_arrays(
+    path: Path, arrays: Mapping[str, SparseArray], dense: Mapping[str, np.ndarray] | None = None
+) -> None:
+    """A row for each sample, with the arrays side by side. ``NAME_shape`` is each one's shape.
+
+    The ``dense`` arrays lie beside the matrix, for ``np.load``.
+    """
     matrix = sparse.hstack([array.flattened() for array in arrays.values()], format="csr")
     members = {name: np.asarray(getattr(matrix, name)) for name in _MEMBERS}
     shapes = {f"{name}_shape": np.array(array.shape) for name, array in arrays.items()}
-    write_arrays(path, {**members, **shapes})
+    write_arrays(path, {**members, **shapes, **(dense or {})})

@@ -1,27 +1,25 @@
-"""From a file of signals to a file of their codes, a batch at a time."""
+"""From a file of signals to a file of their codes."""
 
-import functools
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from tqdm import tqdm
 
 from deepadmm.dictionaries import ConvDictionary, DenseDictionary
 from deepadmm.imaging import Denoiser
-from deepadmm.imaging.models import network_of
 from deepadmm.io.arrays import check_array_output, read_array, write_arrays
 from deepadmm.io.atomic import check_output
 from deepadmm.io.images import FORMATS, read_image
 from deepadmm.io.models.saved import load
+from deepadmm.io.penalties import read_shrinkage
 from deepadmm.io.sparse import SparseArray, write_sparse_arrays
+from deepadmm.jobs.coding import Coder, Given
+from deepadmm.jobs.measuring import MeasurementFiles, read_weights
+from deepadmm.measurements import Fourier, Mask, Matrix, Measurement
 from deepadmm.network import ADMMNet
-from deepadmm.network.admm_net import solve_network, warn_if_untied
 from deepadmm.network.classifier import Classifier
-from deepadmm.solver import ConvergenceWarning
 from deepadmm.solver.checks import usable_device
 
 _ENTRIES_PER_BATCH = 2**17
@@ -35,11 +33,12 @@ class DictionaryFile(NamedTuple):
     threshold: float
     stride: int
     shrinkage: str
+    smooth: float | None = None
 
-    def network(self, signals: Tensor) -> ADMMNet:
-        """Classical ADMM, in a type that holds both the dictionary and the signals."""
+    def network(self, dtype: torch.dtype) -> ADMMNet:
+        """Classical ADMM, in a type that holds both the dictionary and ``dtype``."""
         values = torch.from_numpy(read_array(self.path, key=self.key))
-        values = values.to(torch.promote_types(values.dtype, signals.dtype))
+        values = values.to(torch.promote_types(values.dtype, dtype))
         if values.ndim <= 2 and self.stride != 1:
             raise ValueError(
                 "the dictionary is a matrix, and a stride needs (filters, channels, *kernel)"
@@ -49,12 +48,21 @@ class DictionaryFile(NamedTuple):
             if values.ndim <= 2
             else ConvDictionary.from_tensor(values, stride=self.stride)
         )
-        return ADMMNet([dictionary], threshold=self.threshold, shrinkage=self.shrinkage, learn=[])
+        shrinkage = read_shrinkage(self.shrinkage)
+        return ADMMNet(
+            [dictionary],
+            threshold=self.threshold,
+            shrinkage=shrinkage,
+            smooth=self.smooth,
+            learn=[],
+        )
 
 
 class Written(NamedTuple):
+    """``nonzeros`` is None for an array that is no code."""
+
     shape: tuple[int, ...]
-    nonzeros: int
+    nonzeros: int | None
 
 
 def encode(
@@ -70,79 +78,83 @@ def encode(
     device: str,
     force: bool,
     sparse: bool = False,
+    measured: MeasurementFiles | None = None,
+    shape: Sequence[int] | None = None,
+    weights: Sequence[Path | None] = (),
 ) -> dict[str, Written]:
-    """Write the codes that a saved model or a dictionary gives, and describe each layer's."""
-    coder_file = coder if isinstance(coder, str) else coder.path
-    check_output(output, inputs=[source, coder_file], force=force)
-    is_image = source.suffix.lower() in FORMATS
-    signals = torch.from_numpy(
-        read_image(source).pixels[None] if is_image else read_array(source, key=key)
-    )
-    model = load(coder) if isinstance(coder, str) else coder.network(signals)
-    check_array_output(output, len(network_of(model).dictionaries), sparse=sparse)
-    model.to(usable_device("--device", device))
-    layers = _codes(model, signals, iterations, tol, max_iterations, sigma, sparse)
-    names = [f"codes_{n + 1}" for n in range(len(layers))] if layers[1:] else ["codes"]
-    if sparse:
-        parts = [SparseArray(z.shape, z.indices().numpy(), z.values().numpy()) for z in layers]
-        write_sparse_arrays(output, dict(zip(names, parts, strict=True)))
-    else:
-        write_arrays(
-            output, {n: z.contiguous().numpy() for n, z in zip(names, layers, strict=True)}
+    """Write each layer's codes, any smooth part, and under a measurement the restored signal."""
+    measured = measured or MeasurementFiles()
+    inputs = [source, coder if isinstance(coder, str) else coder.path, *measured.paths]
+    check_output(output, inputs=[*inputs, *filter(None, weights)], force=force)
+    measurement = measured.read(shape)
+    signals = _signals(source, key, measurement)
+    model = load(coder) if isinstance(coder, str) else coder.network(_type(signals, measurement))
+    model = _checked(model, tol, sigma, [*measured.flags, *["weights"] * bool(weights)])
+    job = Coder(model.to(usable_device("--device", device)), tol, max_iterations, sigma, sparse)
+    if measured.matrix and not shape and isinstance(job.network.dictionaries[0], ConvDictionary):
+        raise ValueError("--matrix with filters needs --shape: one signal's channels and size")
+    codes, others = job.names(measurement is not None)
+    if others and output.suffix.lower() in (".npy", ".csv"):
+        raise ValueError(
+            f"{output} holds one array, and the codes come with {' and '.join(others)}: "
+            "use .npz or .mat"
         )
-    counts = [int((z.values() if sparse else z).count_nonzero()) for z in layers]
-    return {n: Written(tuple(z.shape), c) for n, z, c in zip(names, layers, counts, strict=True)}
+    check_array_output(output, len(codes), sparse=sparse)
+    if iterations is not None:
+        job.network.iterations = iterations
+    given = Given(signals, measurement, read_weights(weights, job.network))
+    arrays = dict(zip(codes + others, job.arrays(given, _ENTRIES_PER_BATCH), strict=True))
+    _write(output, arrays)
+    return {
+        name: Written(tuple(values.shape), _nonzeros(values) if name in codes else None)
+        for name, values in arrays.items()
+    }
 
 
-@torch.no_grad()
-def _codes(
-    model: nn.Module,
-    signals: Tensor,
-    iterations: int | None,
-    tol: float | None,
-    max_iterations: int,
-    sigma: float | None,
-    sparse: bool,
-) -> list[Tensor]:
-    """Each layer's, on the CPU, and solved to ``tol`` if it is given."""
-    model = model.network if isinstance(model, Classifier) else model
-    network = model.network if isinstance(model, Denoiser) else model
-    if not isinstance(network, ADMMNet):
-        raise ValueError(f"encode takes a network or a denoiser, not a {type(model).__name__}")
-    if network is not model and tol is not None:
-        raise ValueError("--tol does not apply to a denoiser, which runs its own iterations")
-    if network is model and sigma is not None:
-        raise ValueError("--sigma applies only to a denoiser")
+def _signals(source: Path, key: str | None, measurement: Measurement | None) -> Tensor:
+    if source.suffix.lower() in FORMATS:
+        image = read_image(source, allow_nan=isinstance(measurement, Mask))
+        return torch.from_numpy(image.pixels[None])
+    signals = torch.from_numpy(read_array(source, key=key))
     if signals.ndim < 2:
         raise ValueError(f"signals must be (samples, ...), got shape {tuple(signals.shape)}")
-    if iterations is not None:
-        network.iterations = iterations
-    if tol is not None:
-        warn_if_untied(network)
-    unconverged = 0
+    return signals
 
-    def solved(batch: Tensor) -> Sequence[Tensor]:
-        nonlocal unconverged
-        solution = solve_network(network, batch, None, tol or 0.0, max_iterations, sparse=sparse)
-        unconverged += int((~solution.converged).sum())
-        return solution.codes
 
-    coded: Callable[[Tensor], Sequence[Tensor]] = network.encode if tol is None else solved
-    if isinstance(model, Denoiser):
-        coded = functools.partial(model.encode, sigma=sigma)
-    device = network.dictionaries[0].atoms().device
-    batches = signals.split(max(_ENTRIES_PER_BATCH // signals[0].numel(), 1))
-    progress = tqdm(batches, unit="batch", leave=False, disable=len(batches) == 1)
-    parts = [
-        [(code.to_sparse() if sparse else code).cpu() for code in coded(batch.to(device))]
-        for batch in progress
-    ]
-    if unconverged:
-        warnings.warn(
-            f"{unconverged} of {len(signals)} signals did not converge in {max_iterations} "
-            "iterations. Raise --max-iterations or --tol.",
-            ConvergenceWarning,
-            stacklevel=1,
-        )
-    layers = [torch.cat(layer) if layer[1:] else layer[0] for layer in zip(*parts, strict=True)]
-    return [layer.coalesce() for layer in layers] if sparse else layers
+def _type(data: Tensor, measurement: Measurement | None) -> torch.dtype:
+    """Where the measurement makes the data complex, a real dictionary asks for a real signal."""
+    is_complex_matrix = isinstance(measurement, Matrix) and measurement.matrix.is_complex()
+    return data.real.dtype if is_complex_matrix or isinstance(measurement, Fourier) else data.dtype
+
+
+def _checked(
+    model: nn.Module, tol: float | None, sigma: float | None, flags: Sequence[str]
+) -> ADMMNet | Denoiser:
+    """``flags`` are those given that only a network takes."""
+    model = model.network if isinstance(model, Classifier) else model
+    if not isinstance(model, (ADMMNet, Denoiser)):
+        raise ValueError(f"encode takes a network or a denoiser, not a {type(model).__name__}")
+    if isinstance(model, ADMMNet) and sigma is not None:
+        raise ValueError("--sigma applies only to a denoiser")
+    if isinstance(model, Denoiser) and tol is not None:
+        raise ValueError("--tol does not apply to a denoiser, which runs its own iterations")
+    if isinstance(model, Denoiser) and flags:
+        raise ValueError(f"--{flags[0]} does not apply to a denoiser, which takes only --sigma")
+    return model
+
+
+def _write(output: Path, arrays: dict[str, Tensor]) -> None:
+    dense = {name: x.contiguous().numpy() for name, x in arrays.items() if not x.is_sparse}
+    sparse = {
+        name: SparseArray(z.shape, z.indices().numpy(), z.values().numpy())
+        for name, z in arrays.items()
+        if z.is_sparse
+    }
+    if sparse:
+        write_sparse_arrays(output, sparse, dense)
+    else:
+        write_arrays(output, dense)
+
+
+def _nonzeros(code: Tensor) -> int:
+    return int((code.values() if code.is_sparse else code).count_nonzero())

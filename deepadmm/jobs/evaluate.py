@@ -1,7 +1,8 @@
 """A model's scores on test data."""
 
 import tempfile
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,7 @@ from tqdm import tqdm
 
 from deepadmm.data import photographs
 from deepadmm.data.degradations import Degradation, DegradationConfig
-from deepadmm.data.sources import Synthetic, SyntheticConfig
+from deepadmm.data.sources import VALIDATION_BATCH, Synthetic, SyntheticConfig
 from deepadmm.dictionaries import DenseDictionary
 from deepadmm.imaging import Denoiser, Inpainter, JpegRestorer, tiled
 from deepadmm.imaging.models import network_of
@@ -25,10 +26,14 @@ from deepadmm.io.images.quantisation import standard_table
 from deepadmm.io.models.saved import load
 from deepadmm.io.tables.frames import write_table
 from deepadmm.jobs import classify
+from deepadmm.jobs.as_trained import AsTrained
 from deepadmm.jobs.restore import remove_artefacts
+from deepadmm.jobs.trained import Trained
+from deepadmm.network import ADMMNet
 from deepadmm.network.classifier import Classifier
 from deepadmm.solver.checks import positive_integer, usable_device
 from deepadmm.solver.tensors import squared_norm
+from deepadmm.training.networks import codes_jointly
 
 # Training and validation draw from streams 1 and 2.
 _TEST_STREAM = 3
@@ -49,6 +54,8 @@ class Evaluation:
             raise ValueError("--seed must be zero or positive")
         self.model = load(model).to(usable_device("--device", device))
         self.output, self.seed, self.force = output, seed, force
+        self._network = network_of(self.model)
+        self._run = Trained.of(model) if isinstance(self.model, ADMMNet) else None
 
     def images(
         self,
@@ -59,19 +66,36 @@ class Evaluation:
         keep: float,
         rgb: bool,
         on_error: Callable[[Exception], None],
+        changes: Mapping[str, float] | None = None,
     ) -> tuple[pd.DataFrame, int]:
-        """A row of scores for each image, and how many could not be read."""
+        """A row of scores for each image, and how many could not be read.
+
+        A run's bare network gets the degradation of its config, but for ``changes``.
+        """
         standard_table(quality)  # Pillow would take a quality out of range without a word
         config = DegradationConfig(sigma=sigma, keep=keep, quality=quality)
+        bare = self._run and AsTrained(self._network, self._run, changes or {})
+        if not bare:
+            self._warn_if_joint("each image alone")
+        elif rgb and bare.channels == 1:
+            raise ValueError("--rgb does not apply: this network learned from grey images")
         paths, rows = images_in(data), []
         for index, path in enumerate(tqdm(paths, unit="image", leave=False, disable=None)):
             try:
-                clean = read_clean(path, rgb)
+                clean = read_clean(path, bare.channels == 3 if bare else rgb)
+                if bare and min(clean.shape[2:]) < bare.side:
+                    raise ValueError(f"{path} is smaller than training's crop of {bare.side}")
             except (ValueError, OSError) as error:
                 on_error(error)
                 continue
-            pair = degrade_and_restore(self.model, clean, config, generator(self.seed, index))
-            rows.append({"image": path.name, **image_scores(clean, *pair)})
+            random = generator(self.seed, index)
+            if bare:
+                scores = image_scores(*bare(clean, random))
+            else:
+                scores = image_scores(
+                    clean, *degrade_and_restore(self.model, clean, config, random)
+                )
+            rows.append({"image": path.name, **scores})
         return pd.DataFrame(rows), len(paths) - len(rows)
 
     @torch.no_grad()
@@ -81,11 +105,18 @@ class Evaluation:
         dictionary, *deeper = network.dictionaries
         if deeper or not isinstance(dictionary, DenseDictionary) or dictionary.complex:
             raise ValueError("--data synthetic needs a network with one real, dense layer")
+        self._warn_if_joint(f"up to {VALIDATION_BATCH} unrelated samples together")
+        if self._run and (keys := self._run.call_arguments):
+            warnings.warn(
+                "--data synthetic gives the network whole signals and no weights, and it was "
+                f"trained with {' and '.join(keys.values())}. For that score, see metrics.csv.",
+                stacklevel=1,
+            )
         matrix, random = dictionary.to_tensor(), generator(self.seed)
         source = Synthetic(matrix.float().cpu(), SyntheticConfig(density=density), samples)
         degrade = Degradation(DegradationConfig(snr=snr), source.signal_shape, False)
         error = energy = 0.0
-        for signals, codes, _ in source.held_out(random):
+        for signals, codes, *_ in source.held_out(random):
             assert codes is not None
             (found,) = network.encode(degrade(signals, random)["observed"].to(matrix.device))
             error += float(squared_norm(found.cpu() - codes).sum())
@@ -125,6 +156,13 @@ class Evaluation:
             config = DegradationConfig("mask", sigma=sigma, keep=keep)
         random = generator(self.seed)
         return classify.answers(self.model, batches, config, random, images=data.is_dir())
+
+    def _warn_if_joint(self, batch: str) -> None:
+        if codes_jointly(self._network):
+            warnings.warn(
+                f"under Joint a result depends on its batch, and evaluate codes {batch}",
+                stacklevel=1,
+            )
 
     def write(self, scores: pd.DataFrame) -> None:
         if self.output is not None:
@@ -173,7 +211,10 @@ def degrade_and_restore(
     if isinstance(model, Inpainter):
         batch = Degradation(DegradationConfig("mask", keep=config.keep), (), True)(clean, random)
         return batch["observed"], tiled(model, batch["observed"], batch["mask"], device=device)
-    raise ValueError(f"a bare {type(model).__name__} is not an image model: try --data synthetic")
+    raise ValueError(
+        f"a bare {type(model).__name__} is not an image model: give the folder of its run, "
+        "whose config says how to degrade images, or try --data synthetic"
+    )
 
 
 def image_scores(clean: Tensor, given: Tensor, restored: Tensor) -> dict[str, float]:

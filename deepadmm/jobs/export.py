@@ -1,6 +1,7 @@
 """A model as a ``torch.export`` program, which runs without deepadmm."""
 
 import io
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -12,18 +13,39 @@ from deepadmm.imaging import Denoiser, Inpainter, JpegRestorer
 from deepadmm.imaging.models import network_of
 from deepadmm.io.atomic import atomic_write, check_output
 from deepadmm.io.models.saved import load
+from deepadmm.jobs.coding import Given
+from deepadmm.jobs.measuring import MeasurementFiles, read_weights
+from deepadmm.jobs.trained import Trained
+from deepadmm.measurements import Measurement
+from deepadmm.network import ADMMNet
 from deepadmm.network.classifier import Classifier
 
 _DEFAULT_SIDE = 256
 
 
 def export(
-    name: str, path: Path, shape: Sequence[int] | None, *, force: bool = False
+    name: str,
+    path: Path,
+    shape: Sequence[int] | None,
+    *,
+    force: bool = False,
+    measured: MeasurementFiles | None = None,
+    weights: Sequence[Path | None] = (),
 ) -> dict[str, Tensor]:
-    """Write the program for any batch of samples of ``shape``, and return its example inputs."""
-    check_output(path, inputs=[name], force=force)
+    """Write the program for any batch of samples of ``shape``, and return its example inputs.
+
+    A measurement and weights become part of the program, which then takes the measured data.
+    """
+    measured = measured or MeasurementFiles()
+    check_output(path, inputs=[name, *measured.paths, *filter(None, weights)], force=force)
     model = load(name).requires_grad_(False)
     inputs = _example_inputs(model, shape)
+    given = {"measurement": measured.flags, "weights": ["weights"] * bool(weights)}
+    _check_arguments(name, model, given)
+    if measured.flags or weights:
+        signal, network = inputs["signal"], network_of(model)
+        model = _Fixed(model, measured.read(signal.shape[1:]), read_weights(weights, network))
+        inputs = {"signal": model.to_data(signal)}
     model(*inputs.values())  # a wrong shape gets its own message, before the tracer's
     has_filters = any(isinstance(each, ConvDictionary) for each in model.modules())
     if has_filters and torch.__version__ < "2.7":
@@ -40,6 +62,57 @@ def export(
     with atomic_write(path) as temporary:
         temporary.write_bytes(archive.getbuffer())
     return inputs
+
+
+class _Fixed(nn.Module):
+    """A network or a classifier under one measurement, and one set of weights."""
+
+    def __init__(
+        self, model: nn.Module, measurement: Measurement | None, weights: Sequence[Tensor | None]
+    ) -> None:
+        super().__init__()
+        self.model, self.measurement = model, measurement
+        self._names = [f"weights_{layer + 1}" for layer in range(len(weights))]
+        for name, values in zip(self._names, weights, strict=True):
+            self.register_buffer(name, values)
+        self.requires_grad_(False)
+
+    def forward(self, signal: Tensor) -> Tensor:
+        weights = {"weights": self._weights()} if isinstance(self.model, ADMMNet) else {}
+        output: Tensor = self.model(signal, self.measurement, **weights)
+        return output
+
+    def to_data(self, signal: Tensor) -> Tensor:
+        try:
+            first = Given(signal[:1], self.measurement, self._weights())
+            first.part(slice(1), network_of(self.model))
+        except ValueError as error:
+            raise ValueError(
+                f"a program takes any batch, so its samples must share everything; but {error}"
+            ) from None
+        return signal if self.measurement is None else self.measurement(signal).contiguous()
+
+    def _weights(self) -> list[Tensor | None]:
+        return [getattr(self, name) for name in self._names]
+
+
+def _check_arguments(name: str, model: nn.Module, given: dict[str, list[str]]) -> None:
+    """``given`` has the flags that make each argument of the model's call."""
+    takes = {ADMMNet: ("measurement", "weights"), Classifier: ("measurement",)}
+    taken = next((names for kind, names in takes.items() if isinstance(model, kind)), ())
+    for argument, flags in given.items():
+        if flags and argument not in taken:
+            raise ValueError(f"--{flags[0]} does not apply to a {type(model).__name__}")
+    run = Trained.of(name) if taken else None
+    for argument, key in run.call_arguments.items() if run else ():
+        if not given[argument]:
+            remedy = f"To build that in, give --{argument} FILE"
+            if key.endswith("physics"):
+                remedy = "A physics is DeepInverse's code, and cannot be built in"
+            warnings.warn(
+                f"{name} was trained with {key}, which the program will not have. {remedy}.",
+                stacklevel=1,
+            )
 
 
 def _example_inputs(model: nn.Module, shape: Sequence[int] | None) -> dict[str, Tensor]:

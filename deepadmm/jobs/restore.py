@@ -18,6 +18,7 @@ from deepadmm.io.atomic import check_output
 from deepadmm.io.images import FORMATS, check_writable, list_images, read_image, write_image
 from deepadmm.io.images.jpeg import JpegFile, is_jpeg, read_jpeg
 from deepadmm.io.models.saved import load
+from deepadmm.jobs.measuring import read_image_mask
 from deepadmm.measurements import Jpeg
 from deepadmm.measurements.jpeg import LEVEL_SHIFT
 from deepadmm.solver.checks import usable_device
@@ -65,7 +66,7 @@ class Restorer:
         self.sigma, self.device = sigma, usable_device("--device", device)
         self._load = functools.cache(lambda name: load(name).to(self.device))
         self.name = model or ("denoise" if sigma is not None else None)
-        self.mask = None if mask is None else _read_mask(mask)
+        self.mask = None if mask is None else read_image_mask(mask)
         chosen = None if self.name is None else self._load(self.name)
         if not isinstance(chosen, (Denoiser, JpegRestorer, Inpainter, type(None))):
             raise ValueError(
@@ -122,13 +123,6 @@ class Restorer:
             raise ValueError(problem)
         warnings.warn(f"{problem}: denoising it instead", stacklevel=1)
         return self._load("denoise"), None
-
-
-def _read_mask(path: Path) -> Tensor:
-    known = torch.from_numpy(read_image(path).grey() > 0.5)[None]
-    if not known.any():
-        raise ValueError(f"{path} marks no pixel as known: those must be white, not 1 of 255")
-    return known
 
 
 def _require_same_size(mask: Tensor, pixels: Tensor) -> None:

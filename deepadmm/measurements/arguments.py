@@ -60,7 +60,6 @@ def rows_of(name: str, values: Tensor, axes: int, count: int, rows: slice) -> Te
         return values
     if len(values) != count:
         raise ValueError(
-            f"{name} of shape {tuple(values.shape)} is for {len(values)} samples, "
-            f"and there are {count}"
+            f"{name} of shape {tuple(values.shape)} is for {len(values)} samples, not {count}"
         )
     return values[rows]
