@@ -1,4 +1,4 @@
-"""Code a signal exactly: minimise ½‖s − Dz‖² + b‖z‖₁ for a photograph and cosine filters."""
+"""Code a signal exactly: minimise ½‖s − Dz − c‖² + γ/2 ‖∇c‖² + b‖z‖₁ with cosine filters."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -12,33 +12,34 @@ THRESHOLD = 0.05
 
 
 def main(size=128):
-    image = torch.from_numpy(data.camera()[60:, 180:][:size, :size] / 255).float()[None, None]
-    signal = image - da.imaging.local_mean(image)  # small filters code detail, not brightness
+    signal = torch.from_numpy(data.camera()[60:, 180:][:size, :size] / 255).float()[None, None]
 
     cosines = dct(np.eye(6, dtype=np.float32), axis=0, norm="ortho")
     filters = np.einsum("ah,bw->abhw", cosines, cosines).reshape(36, 1, 6, 6)
     dictionary = da.ConvDictionary.from_tensor(filters)
-    net = da.ADMMNet([dictionary], threshold=THRESHOLD, learn=[])
+    # Small filters code detail, so a smooth part c takes the brightness.
+    net = da.ADMMNet([dictionary], threshold=THRESHOLD, smooth=1.0, learn=[])
 
     result = net.solve(signal)
     (code,) = result.codes
     fit = net.decode(result.codes)
 
     # At the minimum, no filter correlates with what is left over by more than b.
-    correlation = dictionary.adjoint(signal - fit).abs().max()
+    correlation = dictionary.adjoint(signal - fit - result.smooth).abs().max()
     print(f"largest correlation over b: {correlation / THRESHOLD:.3f}")
     print(f"nonzero codes: {100 * (code != 0).float().mean():.2f}%")
 
-    figure, axes = plt.subplots(1, 4, figsize=(12, 3.2), layout="constrained")
-    for panel, title, values in zip(axes, ("signal s", "fit Dz"), (signal, fit), strict=False):
-        panel.imshow(values[0, 0], cmap="gray", vmin=-0.5, vmax=0.5)
+    figure, axes = plt.subplots(1, 5, figsize=(14, 3), layout="constrained")
+    parts = {"signal s": signal, "smooth part c": result.smooth, "detail Dz": fit + 0.5}
+    for panel, (title, values) in zip(axes, parts.items(), strict=False):
+        panel.imshow(values[0, 0], cmap="gray", vmin=0, vmax=1)
         panel.set(title=title, xticks=[], yticks=[])
-    axes[2].imshow(code[0].abs().sum(0), cmap="gray_r", vmin=0, vmax=0.5)
-    axes[2].set(title="|z|, summed over the filters", xticks=[], yticks=[])
-    axes[3].semilogy(result.history.iteration, result.history.primal_residual, label="primal")
-    axes[3].semilogy(result.history.iteration, result.history.dual_residual, label="dual")
-    axes[3].set(title="relative residuals", xlabel="iteration")
-    axes[3].legend()
+    axes[3].imshow(code[0].abs().sum(0), cmap="gray_r", vmin=0, vmax=0.5)
+    axes[3].set(title="|z|, summed over the filters", xticks=[], yticks=[])
+    axes[4].semilogy(result.history.iteration, result.history.primal_residual, label="primal")
+    axes[4].semilogy(result.history.iteration, result.history.dual_residual, label="dual")
+    axes[4].set(title="relative residuals", xlabel="iteration")
+    axes[4].legend()
     return figure
 
 

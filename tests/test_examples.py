@@ -25,6 +25,10 @@ SMALL = {
         {"size": 24},
         lambda n: 0.95 < n["largest correlation over b"] < 1.05 and 0 < n["nonzero codes"] < 10,
     ),
+    "deconvolve_photon_counts": (
+        {"size": 48},
+        lambda n: n["sparse"] > max(n["counts"] + 3, n["best Richardson–Lucy"] - 0.5),
+    ),
     "fill_in_missing_pixels": (
         {"size": 48, "iterations": 40},
         lambda n: n["sparse"] > n["biharmonic"] - 3,
@@ -33,6 +37,10 @@ SMALL = {
     "learn_filters": (
         {"size": 48},
         lambda n: n["objective with learned filters"] < 0.9 * n["objective with random filters"],
+    ),
+    "remove_salt_and_pepper": (
+        {"size": 48},
+        lambda n: n["noisy"] + 12 < n["ℓ1 loss"] < n["black and white masked"] - 3,
     ),
     "sparse_regression": ({"alphas": 4}, lambda n: n["R² on the test rows"] > 0.35),
     "train_in_your_own_loop": ({"steps": 15, "size": 48}, lambda n: n["restored"] > n["noisy"] + 4),
