@@ -1,5 +1,6 @@
 """The keys of ``data.degradation``, and which of them go together."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -91,6 +92,12 @@ class DegradationConfig:
             raise ValueError("degradation.blur_width does not go with downsample: give a file")
         if kind == "physics" and self.physics is None:
             raise ValueError("measurement physics needs degradation.physics, with its class_path")
+        if kind not in _LINEAR and self.weight is not None:  # the first release took this
+            warnings.warn(
+                f"degradation.weight does nothing with measurement {kind or 'null'}. "
+                "For a data term on the signal itself, use identity.",
+                stacklevel=1,
+            )
         self._check_term()
 
     def _check_values(self) -> None:

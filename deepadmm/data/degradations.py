@@ -83,7 +83,7 @@ class Degradation:
             return None
         if kind == "jpeg":
             return Jpeg(batch["table"] / 255)
-        parts = self._term() | self._on(batch["clean"].device) | batch
+        parts: dict[str, Any] = {**self._term(), **self._on(batch["clean"].device), **batch}
         term = {name: parts[name] for name in self._term()}
         if kind == "identity":
             return Identity(**term)

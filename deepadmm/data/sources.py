@@ -31,6 +31,10 @@ class Clean(NamedTuple):
     # Where the signals lie in their array, if they have one.
     rows: Tensor | None = None
 
+    def part(self, samples: slice) -> "Clean":
+        known = (None if each is None else each[samples] for each in self[1:])
+        return Clean(self.signals[samples], *known)
+
 
 def read_tensor(path: str, key: str | None = None) -> Tensor:
     """A file's finite array, in single precision."""

@@ -14,18 +14,19 @@ from deepadmm.measurements.mask import Mask
 from deepadmm.measurements.matrix import Matrix
 
 _TERM = {"weight": "weight", "loss": "data_loss", "radius": "data_radius"}
+_OWN: dict[type[Measurement], tuple[str, ...]] = {
+    Blur: ("kernel", "border"),
+    Downsample: ("factor", "kernel"),
+    Fourier: ("mask", "coils", "centred", "ndim"),
+    Identity: (),
+    Jpeg: ("table",),
+    Mask: ("mask",),
+    Matrix: ("matrix", "signal_shape"),
+}
 # For each class, the attribute that holds each argument.
 ATTRIBUTES: dict[type[Measurement], dict[str, str]] = {
     kind: {name: name for name in names} | ({} if kind is Jpeg else _TERM)
-    for kind, names in {
-        Blur: ("kernel", "border"),
-        Downsample: ("factor", "kernel"),
-        Fourier: ("mask", "coils", "centred", "ndim"),
-        Identity: (),
-        Jpeg: ("table",),
-        Mask: ("mask",),
-        Matrix: ("matrix", "signal_shape"),
-    }.items()
+    for kind, names in _OWN.items()
 }
 
 
@@ -46,7 +47,7 @@ def for_samples(measurement: Measurement, data: Tensor, rows: slice) -> Measurem
     axes = {"weight": 1, "radius": 1} | dict.fromkeys(
         ("mask", "kernel", "coils", "table"), data.ndim
     )
-    parted = {
+    parted: dict[str, Any] = {
         name: rows_of(name, values, axes[name], len(data), rows)
         for name, values in arguments.items()
         if name in axes and isinstance(values, Tensor)

@@ -177,7 +177,7 @@ class Signals(LightningDataModule):
         if not self._is_joint:
             return [clean]
         return [
-            Clean(*(None if part is None else part[start : start + size] for part in clean))
+            clean.part(slice(start, start + size))
             for start in range(0, max(len(clean.signals) - size, 0) + 1, size)
         ]
 

@@ -122,3 +122,8 @@ def test_a_relative_term_follows_each_samples_real_noise(kind, noise):
 def test_a_combination_with_no_meaning_is_named(keys, cause):
     with pytest.raises(ValueError, match=cause):
         degraded(**keys)
+
+
+def test_a_weight_with_no_measurement_still_runs_but_warns():
+    with pytest.warns(UserWarning, match="weight does nothing with measurement null"):
+        assert degraded(weight=2.0)[1] is None
