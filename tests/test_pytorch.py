@@ -11,6 +11,7 @@ from deepadmm.imaging import Denoiser, Inpainter, JpegRestorer
 from deepadmm.measurements import Blur, Fourier, Jpeg, Mask, Matrix
 from tests.problems import EVERYTHING, gradients, image_network, network, perturbed
 from tests.spying import Spy
+from tests.variants import MIXED
 
 MEASUREMENTS = {
     "none": lambda: None,
@@ -140,6 +141,18 @@ def test_fixed_iterations_stay_on_the_device_and_never_wait(name, layers):
     net, data, measurement = measured_problem(name, layers)
     net, data, measurement = net.to("meta"), data.to("meta"), measurement and measurement.to("meta")
     assert_stays_on_meta(lambda: net(data, measurement))
+
+
+@pytest.mark.parametrize("variant", MIXED, ids=str)
+def test_every_penalty_and_data_term_stays_on_the_device(variant):
+    net, (data, measurement), keywords = variant.build(iterations=2)
+    expected = net.solve(data, measurement, **keywords).objective
+    with torch.device("meta"):
+        torch.testing.assert_close(net.solve(data, measurement, **keywords).objective, expected)
+
+    net, data, measurement = net.to("meta"), data.to("meta"), measurement and measurement.to("meta")
+    weights = keywords["weights"] and [each.to("meta") for each in keywords["weights"]]
+    assert_stays_on_meta(lambda: net(data, measurement, weights=weights).abs())
 
 
 @pytest.mark.parametrize("kind", [Denoiser, JpegRestorer, Inpainter])

@@ -144,6 +144,19 @@ class Variant:
         return weights
 
 
+# A few that between them have everything.
+MIXED = [
+    Variant("filters", "elastic", True, 2.0),
+    Variant("strided", "group", False, 2.0, "valid", "poisson"),
+    Variant("few strided", "soft", False, 2.0, "downsample", "ball"),
+    Variant("dense", "sparse joint", True, 2.0, "mask", "l1"),
+    Variant("tall", "relu", False, 2.0, "blur", "l2"),
+    Variant("two", "sparse group", True, 2.0, "identity", "poisson"),
+    Variant("strided", "joint", False, 2.0, "coils", "l1", complex=True),
+    Variant("filters", "soft", False, 2.0, "fourier", "ball"),
+]
+
+
 class Program:
     """The whole batch's objective, from dense matrices."""
 

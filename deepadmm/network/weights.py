@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from deepadmm.layers import ADMMIteration
 from deepadmm.layers.state import ADMMState, Observation
 from deepadmm.layers.z_update import groups_of, has_known_penalty
-from deepadmm.solver.checks import floating_tensor, readable_now
+from deepadmm.solver.checks import floating_tensor, readable_now, require_finite
 
 Weights = Tensor | Sequence[Tensor | None] | None
 
@@ -42,7 +42,7 @@ def _fitted(values: Any, code: Tensor, update: nn.Module) -> Tensor:
             "weights multiply the threshold, which a z-update of your own does not use"
         )
     try:
-        weights = floating_tensor("weights", values)
+        weights = values if isinstance(values, Tensor) else floating_tensor("weights", values)
     except TypeError:
         raise ValueError(f"weights must be a tensor, got {type(values).__name__}") from None
     sizes = zip(weights.shape[::-1], code.shape[::-1], strict=False)
@@ -61,6 +61,7 @@ def _fitted(values: Any, code: Tensor, update: nn.Module) -> Tensor:
 
 def _check_values(weights: Tensor, update: nn.Module) -> None:
     groups = groups_of(update)
+    require_finite("weights", weights)
     if (weights < 0).any():
         raise ValueError(f"weights must be zero or positive, and one is {weights.min():.3g}")
     if groups.joint and not torch.equal(weights, weights[:1].expand_as(weights)):

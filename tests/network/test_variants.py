@@ -7,20 +7,11 @@ import torch
 import deepadmm as da
 from deepadmm import measurements as M
 from deepadmm import penalties as P
+from deepadmm.measurements.arguments import for_samples
 from tests import reference
 from tests.problems import network
-from tests.variants import BATCH, KINDS, SHAPE, Program, Variant, gradient
+from tests.variants import BATCH, KINDS, MIXED, SHAPE, Program, Variant, gradient
 
-MIXED = [
-    Variant("filters", "elastic", True, 2.0),
-    Variant("strided", "group", False, 2.0, "valid", "poisson"),
-    Variant("few strided", "soft", False, 2.0, "downsample", "ball"),
-    Variant("dense", "sparse joint", True, 2.0, "mask", "l1"),
-    Variant("tall", "relu", False, 2.0, "blur", "l2"),
-    Variant("two", "sparse group", True, 2.0, "identity", "poisson"),
-    Variant("strided", "joint", False, 2.0, "coils", "l1", complex=True),
-    Variant("filters", "soft", False, 2.0, "fourier", "ball"),
-]
 mixed = pytest.mark.parametrize("variant", MIXED, ids=str)
 
 
@@ -166,6 +157,27 @@ def test_half_precision_input_is_computed_in_float32(variant, dtype):
     with torch.autocast("cpu", torch.bfloat16):
         rough = net(single, measurement, weights=weights)
     assert (rough - found).norm() < 0.05 * found.norm()
+
+
+@pytest.mark.filterwarnings("error::deepadmm.ConvergenceWarning")
+@pytest.mark.parametrize("unit", [1e-7, 1e7])
+@pytest.mark.parametrize("term", ["l1", "poisson", "ball"])
+@pytest.mark.parametrize("name", ["mask", "valid"])
+def test_solve_works_in_any_units(name, term, unit):
+    net, (data, measurement), _ = Variant("strided", "group", False, 2.0, name, term).build()
+    expected = net.solve(data, measurement)
+    net.last_stage.z_updates[0].threshold.assign(unit * net.last_stage.z_updates[0].threshold())
+    (measurement.data_radius if term == "ball" else measurement.weight).mul_(unit)
+    result = net.float().solve(unit * data, measurement)
+    assert (result.signal / unit - expected.signal).norm() < 2e-2 * expected.signal.norm()
+
+
+@pytest.mark.parametrize("variant", [v for v in MIXED if "joint" not in v.penalty], ids=str)
+def test_a_sample_does_not_depend_on_its_batch(variant):
+    net, (data, measurement), keywords = variant.build()
+    alone = data[1:], measurement and for_samples(measurement, data, slice(1, 2))
+    weights = keywords["weights"] and [each[1:] for each in keywords["weights"]]
+    torch.testing.assert_close(net(*alone, weights=weights), net(data, measurement, **keywords)[1:])
 
 
 def test_the_output_holds_the_smooth_part_and_the_codes_ignore_brightness():
