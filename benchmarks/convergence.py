@@ -92,7 +92,7 @@ def main() -> None:
     arguments = parser.parse_args()
     filters = torch.from_numpy(util.convdicts()["G:8x8x32"]).permute(2, 0, 1)[:, None].float()
 
-    header("problem", "iterations", "processor seconds", "gap", "converged")
+    header("problem", "iterations", "processor seconds", "converged")
     for case in cases(arguments.side):
         if not any(word in case.name for word in arguments.only):
             continue
@@ -106,14 +106,8 @@ def main() -> None:
                 weights=case.weights,
                 max_iterations=arguments.max_iterations,
             )
-        seconds, gap = time.process_time() - start, result.gap[0] / result.objective.sum().abs()
-        row(
-            case.name,
-            result.iterations,
-            f"{seconds:.1f}",
-            f"{gap:.0e}",
-            result.converged.all().item(),
-        )
+        seconds = time.process_time() - start
+        row(case.name, result.iterations, f"{seconds:.1f}", bool(result.converged.all()))
 
 
 if __name__ == "__main__":

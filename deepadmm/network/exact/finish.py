@@ -29,7 +29,7 @@ def can_finish(problem: Problem, data_term: DataTerm | None, count: int) -> bool
     is_lasso = problem.is_known and all(layer.is_plain for layer in problem.layers)
     if not is_lasso or problem.guess.is_complex():
         return False
-    if data_term is not None and (data_term.is_projection or data_term.is_split):
+    if data_term is not None and data_term.is_projection:
         return False
     heights, widths = _sizes(problem)
     if data_term is not None and count * heights[0] ** 2 > 4 * _MOST_ENTRIES:

@@ -10,7 +10,8 @@ from deepadmm.fast.eligibility import layers_can_be_skipped, updates_can_be_rear
 from deepadmm.layers import ADMMIteration, ADMMState
 from deepadmm.layers.state import Observation
 from deepadmm.network.exact.data_term import DataTerm, has_closed_form
-from deepadmm.network.exact.decoupled import Decoupled
+from deepadmm.network.exact.decoupled import Unmeasured
+from deepadmm.network.exact.measured import Measured, MeasuredBySplit
 from deepadmm.network.exact.method import Method
 from deepadmm.network.exact.own_steps import OwnSteps
 from deepadmm.network.exact.precision import needs_float64
@@ -129,7 +130,10 @@ def _method(
             start = start._replace(codes=zeros, duals=zeros)
         return OwnSteps(problem, start, data_term, stiff=balance), data_term
     codes = (start.codes, start.duals) if is_resumed else None
-    return Decoupled(problem, start, codes, data_term, exact=not balance), data_term
+    if data_term is None:
+        return Unmeasured(problem, start, codes, exact=not balance), None
+    method = MeasuredBySplit if data_term.is_split else Measured
+    return method(problem, start, codes, data_term), data_term
 
 
 def _doubled(start: ADMMState, observation: Observation) -> ADMMState:
