@@ -63,10 +63,9 @@ def test_the_networks_own_steps_lead_to_the_optimum(variant):
     assert result.converged.all()
     assert float(result.objective.sum()) == pytest.approx(optimum, rel=5e-4)
 
-    if variant.measurement not in ("valid", "downsample", "coils"):  # which start elsewhere
-        with pytest.warns(da.ConvergenceWarning):
-            early = net.solve(*observed, **keywords, max_iterations=15, balance=False)
-        torch.testing.assert_close(net.encode(*observed, **keywords), early.codes)
+    with pytest.warns(da.ConvergenceWarning):
+        early = net.solve(*observed, **keywords, max_iterations=15, balance=False)
+    torch.testing.assert_close(net.encode(*observed, **keywords), early.codes)
 
 
 @pytest.mark.filterwarnings("error::deepadmm.ConvergenceWarning")

@@ -79,7 +79,7 @@ def solve(
             start, resume = _doubled(start, observation), resume and resume.map(doubled)
         problem = Problem(stage, observation, start)
         rho = first_rho(problem) if choose_rho else start.rho.expand(len(start.signal))
-        start = resume or start._replace(rho=rho, signal=problem.guess if balance else start.signal)
+        start = resume or start._replace(rho=rho, signal=_first_signal(problem, balance))
         method, data_term = _method(
             problem, start, precision, tol, is_resumed=resume is not None, balance=balance
         )
@@ -105,6 +105,16 @@ def _raised(solution: Solution, least: Tensor) -> Solution:
         history=replace(history, objective=history.objective + least),
         gap=solution.gap + torch.finfo(least.dtype).eps * least.abs(),
     )
+
+
+def _first_signal(problem: Problem, balance: bool) -> Tensor:
+    """A closed form corrects any z₀ in one step, so its scale is all that matters."""
+    data, measurement, _ = problem.observation
+    if measurement is None or (
+        balance and not (measurement.is_sampled or measurement.is_iterative)
+    ):
+        return problem.guess
+    return measurement.starting_signal(data, problem.guess)
 
 
 def _method(
