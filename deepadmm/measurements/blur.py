@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from deepadmm.measurements.base import Amount, Measurement, Sampled, SignalSolve
+from deepadmm.measurements.border import Border
 from deepadmm.measurements.constants import as_signal
 from deepadmm.measurements.kernels import (
     at_unit_gain,
@@ -14,7 +15,7 @@ from deepadmm.measurements.kernels import (
     require_fit,
 )
 from deepadmm.solver.checks import one_of
-from deepadmm.solver.tensors import per_sample, squared_modulus, unexpanded, widened
+from deepadmm.solver.tensors import doubled, per_sample, squared_modulus, unexpanded, widened
 
 BORDERS = ("circular", "valid")
 
@@ -70,6 +71,31 @@ class Blur(Measurement):
             self._cropped,
             self._padded,
         )
+
+    @property
+    def is_iterative(self) -> bool:
+        return self.is_sampled
+
+    def rough_signal_solve(
+        self, mu: Tensor, weight: Tensor, like: Tensor, start: Tensor
+    ) -> SignalSolve:
+        """In float64. Whatever the steps leave undone, the entries of s get their exact weight."""
+        if not self.is_sampled:
+            return super().rough_signal_solve(mu, weight, like, start)
+        wide, mu, weight = doubled(like), mu.double(), weight.double()
+        circular, shift = self.sampled_form(wide), mu / per_sample(weight, like)
+        axes = self.convolved_axes(like)
+        energy = squared_modulus(torch.fft.fftn(on_grid(self.kernel, wide, axes), dim=axes))
+        border = Border(shift / (shift + energy), self._margins(like), like)
+        closed, whole = circular.solve(mu, weight), circular.whole(doubled(start))
+
+        def solve(fit: Tensor, data: Tensor) -> Tensor:
+            nonlocal whole
+            self._cropped(whole).copy_(data)
+            whole = whole + border.correction(whole - circular.whole(doubled(fit)))
+            return closed(doubled(fit), whole).to(like.dtype)
+
+        return solve
 
     def starting_signal(self, data: Tensor, like: Tensor) -> Tensor:
         """For "valid", s with its edges repeated: ``Wᴴs`` would fade to black there."""

@@ -116,16 +116,28 @@ def shifted_inverse(gram: Tensor, shift: Tensor) -> Tensor:
 
 
 def conjugate_gradients(
-    apply: LinearMap, target: Tensor, max_steps: int = 200, *, within: Tensor | None = None
+    apply: LinearMap,
+    target: Tensor,
+    max_steps: int = 200,
+    *,
+    within: Tensor | None = None,
+    precondition: LinearMap | None = None,
 ) -> Tensor:
     """Solve the positive definite ``apply(x) = target`` for each sample, to rounding error.
 
-    ``within`` (batch,) stops it at that norm of the residual instead.
+    ``within`` (batch,) stops it at that norm of the residual instead. ``precondition`` is a
+    positive definite guess at the inverse.
 
     This is the fallback for a user's operator that brings no factorisation of its own.
     """
-    solution, residual, direction = torch.zeros_like(target), target, target
-    energy = squared_norm(residual)
+
+    def steered(residual: Tensor, energy: Tensor) -> tuple[Tensor, Tensor]:
+        if precondition is None:
+            return residual, energy
+        return (guess := precondition(residual)), inner_product(residual, guess)
+
+    solution, residual, energy = torch.zeros_like(target), target, squared_norm(target)
+    direction, slope = steered(residual, energy)
     enough = energy.detach() * (10 * torch.finfo(energy.dtype).eps) ** 2
     enough = enough if within is None else within.square()
     for _ in range(max_steps):
@@ -134,9 +146,10 @@ def conjugate_gradients(
             break
         image = apply(direction)
         curvature = sample_sum((direction.conj() * image).real)
-        step = per_sample(active * energy / torch.where(active, curvature, 1.0), target)
+        step = per_sample(active * slope / torch.where(active, curvature, 1.0), target)
         solution, residual = solution + step * direction, residual - step * image
-        previous, energy = energy, squared_norm(residual)
-        carried = active * energy / torch.where(active, previous, 1.0)
-        direction = residual + per_sample(carried, target) * direction
+        previous, energy = slope, squared_norm(residual)
+        guess, slope = steered(residual, energy)
+        carried = active * slope / torch.where(active, previous, 1.0)
+        direction = guess + per_sample(carried, target) * direction
     return solution

@@ -13,11 +13,11 @@ y is updated beside the x, so this is still two-block ADMM.
 import torch
 from torch import Tensor
 
-from deepadmm.fast.coder import motion
+from deepadmm.fast.coder import Motion, motion
 from deepadmm.layers import ADMMState
 from deepadmm.measurements.base import SignalSolve
 from deepadmm.measurements.split import Split
-from deepadmm.network.exact.problem import Problem
+from deepadmm.network.exact.data_term import DataTerm
 from deepadmm.network.exact.residuals import Block
 from deepadmm.solver.tensors import per_sample
 
@@ -26,21 +26,24 @@ _MOST_ROUGH_PENALTY = 10.0
 
 
 class DataSplit:
-    """``start`` has its dual only if it ``is_resumed``. ``penalty`` is τ, (batch,)."""
+    """``start`` has its dual only if it ``is_resumed``. ``penalty`` is τ, (batch,).
 
-    def __init__(
-        self, problem: Problem, start: ADMMState, penalty: Tensor, is_resumed: bool
-    ) -> None:
-        data, measurement, _ = problem.observation
-        assert measurement is not None
-        self.split = self._given = Split(measurement, data, start.signal)
-        self.signal, self.measured = start.signal, self.split.whole(start.signal)
-        self.penalty, self.mu = penalty, problem.mu[0] / problem.gain.square()
+    It keeps the data term's precision, since λ is τ times a small difference.
+    """
+
+    def __init__(self, term: DataTerm, start: ADMMState, penalty: Tensor, is_resumed: bool) -> None:
+        data, measurement, penalty = term.data, term.measurement, term.widen(penalty)
+        self.signal = term.widen(start.signal)
+        self.split = self._given = Split(measurement, data, self.signal)
+        self.measured = self.split.whole(self.signal)
+        self.penalty, self.mu = penalty, term.mu / term.gain.square()
         self.is_rough, self.dual = measurement.is_iterative, torch.zeros_like(self.measured)
         if is_resumed and start.signal_dual is not None:
             self.dual = start.signal_dual * per_sample(start.rho / penalty, self.dual)
         elif is_resumed:  # a squared loss, whose gradient gives it
             self.dual = (self.measured - data) * per_sample(self.split.loss.size / penalty, data)
+        if self.is_rough:
+            self.drop_free_entries()
         self._before = self.measured, self.dual
 
     def solver(self, pull: Tensor) -> SignalSolve:
@@ -68,15 +71,17 @@ class DataSplit:
         self._before = self.measured, self.dual
         y = self.split.prox(self.measured + self.dual, self.penalty.reciprocal())
         target = torch.lerp(self.measured, y.to(self.measured.dtype), alpha).sub_(self.dual)
-        self.signal = solve(anchor, target)
+        self.signal = solve(anchor.to(self.signal.dtype), target)
         self.measured = self.split.whole(self.signal)
         self.dual = self.measured - target
-        return self.signal
+        return self.signal.to(anchor.dtype)
 
     def block(self) -> Block:
         measured, dual = self._before
         moved = motion(self.measured, self.dual, self.measured - measured, self.dual - dual)
-        return Block(moved, self.penalty, self.mu)
+        return Block(
+            Motion(*(each.to(self.mu) for each in moved)), self.penalty.to(self.mu), self.mu
+        )
 
     def rescale(self, factor: Tensor) -> None:
         self.penalty, self.dual = self.penalty * factor, self.dual / per_sample(factor, self.dual)

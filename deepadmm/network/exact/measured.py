@@ -133,7 +133,7 @@ class MeasuredBySplit(Measured):
     ) -> None:
         super().__init__(problem, start, codes, term)
         penalty = self.link.penalty / problem.gain.square()
-        self.split = DataSplit(problem, start, penalty, is_resumed=codes is not None)
+        self.split = DataSplit(term, start, penalty, is_resumed=codes is not None)
 
     def rescale(self, factors: Tensor) -> None:
         is_met = self.term.unmet(self.signal) < self.term.leeway
@@ -153,7 +153,7 @@ class MeasuredBySplit(Measured):
         return partial(self.split.step, self.split.solver(pull), alpha=float(self.alpha))
 
     def _data_multiplier(self) -> tuple[Tensor, Tensor]:
-        return self.signal, self.term.widen(self.split.multiplier())
+        return self.split.signal, self.split.multiplier()
 
     def _signal_force(self) -> Tensor:
         return self.split.whole_multiplier()

@@ -1,0 +1,65 @@
+"""A blur with no wrap-around is a circular blur A whose data is unknown on a border.
+
+For any border, the circular update of z₀ leaves the miss ``e = M(data − A·fit)``, where
+``M = κ(AAᴴ + κ)⁻¹`` and κ = μ/w. The right border is the one that e vanishes on. Along each axis it
+is a band, on which M is a small matrix at each frequency of the other axes. Those inverses
+precondition conjugate gradients, which then have only the corners left to settle.
+"""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from deepadmm.solver.tensors import LinearMap, conjugate_gradients, sample_norm
+
+# The steps stop once the miss on the border has fallen to this share, or after this many.
+_SHARE, _MOST_STEPS = 0.2, 20
+
+
+class Border:
+    """``kept`` is M's response on the grid of ``fftn``. ``margins`` are (start, end) by axis."""
+
+    def __init__(self, kept: Tensor, margins: Mapping[int, tuple[int, int]], like: Tensor) -> None:
+        self.axes, self.size = list(margins), like.shape[-len(margins) :]
+        self.is_complex = like.is_complex()
+        self.kept = kept if self.is_complex else kept[..., : self.size[-1] // 2 + 1]
+        self.inside = torch.ones(self.size, dtype=torch.bool, device=like.device)
+        self.bands: list[LinearMap] = []
+        for axis, (before, after) in margins.items():
+            if before + after:
+                index = torch.arange(-after, before, device=like.device) % like.shape[axis]
+                self.inside.index_fill_(axis, index, False)
+                self.bands.append(self._band_inverse(kept, axis, index))
+
+    def correction(self, miss: Tensor) -> Tensor:
+        """What to add to the data, given ``data − A·fit``. It is zero inside the border."""
+        target = -self._on_border(miss)
+        return conjugate_gradients(
+            self._on_border,
+            target,
+            _MOST_STEPS,
+            within=_SHARE * sample_norm(target),
+            precondition=lambda values: sum((band(values) for band in self.bands), 0 * values),
+        )
+
+    def _on_border(self, values: Tensor) -> Tensor:
+        forward = torch.fft.fftn if self.is_complex else torch.fft.rfftn
+        backward = torch.fft.ifftn if self.is_complex else torch.fft.irfftn
+        missed: Tensor = backward(forward(values, dim=self.axes) * self.kept, self.size, self.axes)
+        return missed.masked_fill_(self.inside, 0)
+
+    def _band_inverse(self, kept: Tensor, axis: int, index: Tensor) -> LinearMap:
+        others = [each for each in self.axes if each != axis]
+        lags = torch.fft.ifft(kept, dim=axis).movedim(axis, -1)
+        inverse = torch.linalg.inv(lags[..., (index[:, None] - index) % lags.shape[-1]])
+
+        def apply(values: Tensor) -> Tensor:
+            band = values.index_select(axis, index).to(inverse.dtype)
+            band = torch.fft.fftn(band, dim=others) if others else band
+            band = (inverse @ band.movedim(axis, -1)[..., None])[..., 0].movedim(-1, axis)
+            band = torch.fft.ifftn(band, dim=others) if others else band
+            band = band if self.is_complex else band.real
+            return torch.zeros_like(values).index_copy_(axis, index, band)
+
+        return apply
