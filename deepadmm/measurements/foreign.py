@@ -55,14 +55,22 @@ class ForeignMap:
         self._parts = [(part.shape[1:], part.is_complex()) for part in data]
         return torch.cat([part.flatten(1) for part in data], 1)
 
+    def tensors(self) -> list[Tensor]:
+        return list(_tensors_of(self.physics))
+
+    def still_has(self, tensors: list[Tensor]) -> bool:
+        """Whether no ``update`` has replaced any of these, which ``tensors`` gave."""
+        now = self.tensors()
+        pairs = zip(tensors, now, strict=False)
+        same = (a is b or (a.device == b.device and a.equal(b)) for a, b in pairs)
+        return len(now) == len(tensors) and all(same)
+
     def unchanged(self) -> Callable[[], None]:
         """A check for the backward pass, which calls the physics again."""
-        before = list(_tensors_of(self.physics))
+        before = self.tensors()
 
         def check() -> None:
-            now = list(_tensors_of(self.physics))
-            same = (a is b or a.equal(b) for a, b in zip(before, now, strict=True))
-            if len(now) != len(before) or not all(same):
+            if not self.still_has(before):
                 raise RuntimeError(
                     f"{self.name} was updated between the forward and the backward pass. "
                     "Call backward() first, or give each pass its own physics.clone()."
@@ -124,7 +132,7 @@ class ForeignMap:
         self, side: str, values: Tensor, examine: Callable[[Tensor], Findings]
     ) -> Findings:
         # A new kernel may change the signal's size, and a new dtype what the physics takes.
-        state = [(t.shape, t.dtype, t.device, t.requires_grad) for t in _tensors_of(self.physics)]
+        state = [(t.shape, t.dtype, t.device, t.requires_grad) for t in self.tensors()]
         key = (side, values.shape, values.dtype, values.device, *state)
         if key not in self._known:
             with torch.inference_mode(False), torch.enable_grad(), without_tf32():

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from deepadmm.measurements.base import Amount, Measurement, SignalSolve
+from deepadmm.measurements.circulant import helpful_spectrum
 from deepadmm.measurements.foreign import ForeignMap
-from deepadmm.measurements.warm_start import accurate_solve
-from deepadmm.solver.tensors import conjugate_gradients, sample_norm
+from deepadmm.measurements.warm_start import accurate_solve, rough_solve
+from deepadmm.solver.tensors import LinearMap, conjugate_gradients, sample_norm
 from deepadmm.solver.transforms import runs_eagerly
 
 # Least squares by so few steps has the signal's scale, and has not yet amplified the noise.
@@ -32,6 +33,7 @@ class Physics(Measurement):
         super().__init__(weight=weight, loss=loss, radius=radius)
         _require_linear_physics(physics)
         self.physics, self._map = physics, ForeignMap(physics)
+        self._kept: tuple[object, list[Tensor], Tensor | None] | None = None
 
     def forward(self, signal: Tensor) -> Tensor:
         return self._current().forward(signal)
@@ -51,20 +53,34 @@ class Physics(Measurement):
         """A few steps towards least squares, since ``Wᴴs`` may have any scale."""
         back = self.adjoint_like(data, like)
         within = _STARTING_SHARE * sample_norm(back.detach())
-        return conjugate_gradients(
-            lambda z: self.adjoint_like(self(z), like), back, _STARTING_STEPS, within=within
-        )
+        return conjugate_gradients(self._gram(like), back, _STARTING_STEPS, within=within)
+
+    def rough_signal_solve(
+        self, mu: Tensor, weight: Tensor, like: Tensor, start: Tensor
+    ) -> SignalSolve:
+        return rough_solve(self._equations(mu, weight, like), start, self._spectrum(like))
 
     def weighted_signal_solve(self, mu: Tensor, weight: Tensor, like: Tensor) -> SignalSolve:
         if not runs_eagerly():
             return super().weighted_signal_solve(mu, weight, like)
         tol = math.sqrt(torch.finfo(like.dtype).eps) / 3
-        return accurate_solve(self._equations(mu, weight, like), tol, self._current().unchanged())
+        equations, unchanged = self._equations(mu, weight, like), self._current().unchanged()
+        return accurate_solve(equations, self._spectrum(like), tol, unchanged)
+
+    def _spectrum(self, like: Tensor) -> Tensor | None:
+        """It only saves steps, so one that training has left behind does no harm."""
+        key, foreign = (like.shape, like.dtype, like.device), self._current()
+        if self._kept is None or self._kept[0] != key or not foreign.still_has(self._kept[1]):
+            self._kept = key, foreign.tensors(), helpful_spectrum(self._gram(like), like)
+        return self._kept[2]
+
+    def _gram(self, like: Tensor) -> LinearMap:
+        return lambda signal: self.adjoint_like(self(signal), like)
 
     def _current(self) -> ForeignMap:
         if self._map.physics is not self.physics:
             _require_linear_physics(self.physics)
-            self._map = ForeignMap(self.physics)
+            self._map, self._kept = ForeignMap(self.physics), None
         return self._map
 
 

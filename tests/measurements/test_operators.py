@@ -10,6 +10,7 @@ from skimage.transform import downscale_local_mean
 
 from deepadmm.measurements import Blur, Downsample, Fourier
 from tests.measurements.dense import matrix_of, minimiser
+from tests.problems import network
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -180,6 +181,22 @@ def test_the_start_has_the_brightness_of_the_signal_up_to_its_edges(make):
 def test_the_start_stays_small_where_the_map_sees_nothing(make):
     measurement, signal = make(), torch.rand(1, 1, 4, 6)
     assert measurement.starting_signal(measurement(signal), signal).abs().max() <= 1
+
+
+@pytest.mark.parametrize("gradient", ["unrolled", "checkpoint"])
+@pytest.mark.parametrize("kind", ["valid", "downsample", "coils"])
+def test_a_kernel_or_the_coils_can_be_learned(kind, gradient):
+    net, signal = network(iterations=3, gradient=gradient)
+    mask = torch.rand(4, 6) > 0.4
+    make, values = {
+        "valid": (lambda k: Blur(k, "valid", weight=2.0), torch.rand(2, 1, 2, 3).double()),
+        "downsample": (lambda k: Downsample(2, k), torch.rand(2, 4).double()),
+        "coils": (lambda c: Fourier(mask, c, True, weight=2.0), torch.randn(2, 4, 6).cdouble()),
+    }[kind]
+    data = make(values)(signal)
+    assert torch.autograd.gradcheck(
+        lambda own: net(data, make(own)), values.requires_grad_(), fast_mode=True
+    )
 
 
 def test_a_fourier_from_before_coils_opens():

@@ -8,6 +8,7 @@ import torch
 
 import deepadmm as da
 from deepadmm.measurements import Fourier, Matrix, Physics
+from tests import reference
 from tests.measurements.dense import matrix_of, minimiser
 from tests.problems import EVERYTHING, gradients, uneven
 
@@ -173,6 +174,54 @@ def test_inference_mode_a_copy_and_torch_func_agree_with_autograd(kind):
     torch.testing.assert_close(first, output, atol=1e-4, rtol=0)
     transformed = torch.func.grad(lambda s: net(s, measurement).sin().sum())(data)
     torch.testing.assert_close(transformed, by_data, atol=2e-3, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("make", "most"),
+    [
+        (lambda: P.BlurFFT((1, 24, 24), torch.rand(1, 1, 5, 5) / 12), 0.5),
+        (lambda: P.Inpainting((1, 24, 24), 0.5), 1),
+    ],
+)
+def test_a_preconditioner_is_used_where_it_saves_steps(make, most, monkeypatch):
+    physics, fit, counts, calls = make(), torch.randn(1, 1, 24, 24), [], []
+    measure, data = physics.A, physics.A(torch.randn_like(fit))
+    physics.A = lambda x: calls.append(1) or measure(x)
+    for _ in range(2):
+        solve = Physics(physics).weighted_signal_solve(torch.tensor(1.0), torch.tensor(300.0), fit)
+        calls.clear()
+        solve(fit, data)
+        counts.append(len(calls))
+        monkeypatch.setattr("deepadmm.measurements.physics.helpful_spectrum", lambda *_: None)
+    assert counts[0] <= most * counts[1]
+
+
+@pytest.mark.parametrize(("angles", "weight"), [([0.0, 90.0], None), (3, 3.0)])
+def test_solve_reaches_the_optimum_of_cvxpy(angles, weight):
+    physics = P.Tomography(angles, 6, normalize=False, dtype=torch.float64)
+    W = matrix_of(lambda z: physics.A(torch.from_numpy(z)), (1, *SHAPE))
+    net, data = network(threshold=0.2), physics.A(torch.randn(2, *SHAPE).double())
+    result = net.solve(data, Physics(physics, weight=weight), tol=1e-6)
+    layers = reference.dense_layers(net.dictionaries, SHAPE)
+    best = [
+        reference.optimum(layers, s.flatten().numpy(), b=[0.2], mu=[1], W=W, weight=weight)
+        for s in data
+    ]
+    assert result.converged.all()
+    assert result.objective.tolist() == pytest.approx(best, rel=2e-6)
+
+
+@pytest.mark.parametrize(
+    "term", [{"weight": 0.5, "loss": "l1"}, {"weight": 2.0, "loss": "poisson"}, {"radius": 1.0}]
+)
+def test_other_data_terms_reach_the_optimum_of_the_closed_form(term):
+    physics, _, W = with_matrix("tomography", batch=1)
+    net, data = network(threshold=0.2).float(), torch.poisson(physics.A(torch.rand(1, *SHAPE)))
+    data = physics.A(torch.rand(1, *SHAPE)) if "radius" in term else data
+    found = net.solve(data, Physics(physics, **term))
+    expected = net.solve(data.flatten(1), Matrix(torch.from_numpy(W), signal_shape=SHAPE, **term))
+    assert found.converged.all()
+    assert found.objective.item() == pytest.approx(expected.objective.item(), rel=2e-3)
 
 
 def test_the_start_has_the_scale_of_the_image():
