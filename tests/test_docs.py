@@ -16,6 +16,8 @@ def examples(page):
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path, monkeypatch):
+    if page.stem == "deepinverse":
+        pytest.importorskip("deepinv")
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "example"}
     for example in examples(page):

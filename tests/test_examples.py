@@ -38,11 +38,16 @@ SMALL = {
         {"size": 48},
         lambda n: n["objective with learned filters"] < 0.9 * n["objective with random filters"],
     ),
+    "multi_coil_mri": ({"size": 48}, lambda n: n["sparse"] > n["zero-filled"] + 6),
     "remove_salt_and_pepper": (
         {"size": 48},
         lambda n: n["noisy"] + 12 < n["ℓ1 loss"] < n["black and white masked"] - 3,
     ),
     "sparse_regression": ({"alphas": 4}, lambda n: n["R² on the test rows"] > 0.35),
+    "tomography_with_deepinverse": (
+        {"size": 32, "angles": 10},
+        lambda n: n["sparse"] > n["filtered back-projection"] + 4,
+    ),
     "train_in_your_own_loop": ({"steps": 15, "size": 48}, lambda n: n["restored"] > n["noisy"] + 4),
     "train_with_lightning": (
         {"epochs": 2},
@@ -58,6 +63,8 @@ SMALL = {
 @pytest.mark.filterwarnings("error::deepadmm.ConvergenceWarning")
 @pytest.mark.parametrize("name", SCRIPTS)
 def test_an_example_solves_its_problem(name, tmp_path, monkeypatch, capsys):
+    if "deepinverse" in name:
+        pytest.importorskip("deepinv")
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("agg")
     arguments, holds = SMALL[name]
