@@ -61,7 +61,12 @@ class SparseCoding(Splitting[Method]):
             state = self._rescued(state, finished)
         self._rows = rows = self._unfinished(state, finished)
         self._reading = reading = state.advance(steps, rows)
-        residuals = residuals_of(reading, self.alpha, chosen(self.signal_size, rows))
+        size = chosen(self.signal_size, rows)
+        residuals = residuals_of(reading, self.alpha, size)
+        if self.certificate is not None:
+            # Nothing lies below an objective of zero, where the dual is rounding error alone.
+            is_zero = reading.objective <= (4 * torch.finfo(size.dtype).eps * size).square() / 2
+            residuals = Residuals(residuals.primal, residuals.dual.masked_fill(is_zero, 0))
         if self.problem.is_joint:
             residuals = Residuals(*(each.max().expand_as(each) for each in residuals))
         if rows is None:
