@@ -60,3 +60,4 @@ demo: install
 benchmark: install
 	$(INSTALL) --editable '.[benchmarks]'
 	$(BIN)/python -m benchmarks.peers
+	$(BIN)/python -m benchmarks.variants

@@ -1,5 +1,6 @@
 """What the benchmarks share: timing, peak memory and tables."""
 
+import math
 import multiprocessing
 import re
 import statistics
@@ -9,14 +10,25 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 
-def seconds(work: Callable[[], object], repeats: int = 3) -> float:
+def seconds(
+    work: Callable[[], object], repeats: int = 3, clock: Callable[[], float] = time.perf_counter
+) -> float:
     """The median, after one run to warm up."""
     times = []
     for _ in range(repeats + 1):
-        start = time.perf_counter()
+        start = clock()
         work()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return statistics.median(times[1:])
+
+
+def fastest(time_with: Callable[..., tuple[float, int]], settings: list, patience: float) -> tuple:
+    """Its seconds, iterations and setting. Each setting is given up once it is the slower."""
+    best = (math.inf, 0, settings[0])
+    for setting in settings:
+        found = (*time_with(setting, min(patience, best[0])), setting)
+        best = found if found[0] < best[0] else best
+    return best
 
 
 def megabytes(field: str = "VmHWM") -> float:

@@ -22,7 +22,7 @@ import torch
 
 from benchmarks import rivals
 from benchmarks.limits import least_seconds, multiplications_per_second
-from benchmarks.measure import header, in_new_process, row, seconds
+from benchmarks.measure import fastest, header, in_new_process, row, seconds
 from benchmarks.problems import Problem, dense, long_signal, photograph, two_layers
 from deepadmm.fast.native.library import describe_kernel
 
@@ -54,15 +54,6 @@ def ours(problem: Problem, target: float) -> tuple[int, float, float, float]:
     limit = bisect.bisect_left(range(reached + 11), True, max(reached - 10, 1), key=meets)
     timed = seconds(lambda: problem.solve(max_iterations=limit), 5)
     return limit, timed, least_seconds(problem, limit), seconds(problem.solve)
-
-
-def fastest(time_with: Callable[..., tuple[float, int]], settings: list, patience: float) -> tuple:
-    """Its seconds, iterations and setting. Each setting is given up once it is the slower."""
-    best = (math.inf, 0, settings[0])
-    for setting in settings:
-        found = (*time_with(setting, min(patience, best[0])), setting)
-        best = found if found[0] < best[0] else best
-    return best
 
 
 def convolutional_row(name: str, make: Callable[[int], Problem], seeds: int) -> None:

@@ -69,6 +69,14 @@ class Problem:
         return self.objective(*self.solve(tol=5e-5).codes) * (1 + self.gap)
 
 
+def crop(random: np.random.Generator, which: int, side: int, *, colour: bool) -> np.ndarray:
+    """Of one of the photographs, (side, side, channels) in [0, 1]."""
+    image = PHOTOGRAPHS[which % len(PHOTOGRAPHS)]() / 255
+    image = image if colour else color.rgb2gray(image)[..., None]
+    top, left = (random.integers(size - side) for size in image.shape[:2])
+    return image[top : top + side, left : left + side]
+
+
 def photograph(
     seed: int,
     filters: str = "G:8x8x64",
@@ -78,10 +86,9 @@ def photograph(
     threshold: float = 0.05,
 ) -> Problem:
     """A random crop, less its Tikhonov low-pass part. ``keep`` is the fraction under a mask."""
-    random, image = np.random.default_rng(seed), PHOTOGRAPHS[seed % len(PHOTOGRAPHS)]() / 255
-    image = image if filters.startswith("RGB") else color.rgb2gray(image)[..., None]
-    top, left = (random.integers(size - side) for size in image.shape[:2])
-    _, detail = sporco_signal.tikhonov_filter(image[top : top + side, left : left + side], 10, 16)
+    random = np.random.default_rng(seed)
+    image = crop(random, seed, side, colour=filters.startswith("RGB"))
+    _, detail = sporco_signal.tikhonov_filter(image, 10, 16)
     bank = util.convdicts()[filters][..., :64]
     atoms = torch.from_numpy(bank.reshape(*bank.shape[:2], -1, bank.shape[-1])).permute(3, 2, 0, 1)
     signals = torch.from_numpy(detail).movedim(-1, 0)[None].float().contiguous()
@@ -125,6 +132,16 @@ def dense(seed: int, size: int, atoms: int, count: int, threshold: float = 0.1) 
     matrix /= matrix.norm(dim=0)
     signals = _sparse(random, (count, atoms), 0.1) @ matrix.T
     return Problem(matrix.float(), signals.float(), threshold, 1e-4)
+
+
+def as_sporco_filters(atoms: Tensor) -> np.ndarray:
+    return atoms.movedim((1, 0), (-2, -1)).squeeze(-2).numpy().copy()
+
+
+def as_sporco_signal(values: Tensor, atoms: Tensor) -> np.ndarray:
+    """SPORCO's origin is the first tap, so shifting the data makes its codes the same as ours."""
+    shift, axes = [(taps - 1) // 2 for taps in atoms.shape[2:]], list(range(2, atoms.ndim))
+    return values.roll(shift, axes)[0].movedim(0, -1).squeeze(-1).float().numpy().copy()
 
 
 def _sparse(random: np.random.Generator, shape: tuple[int, ...], density: float) -> Tensor:

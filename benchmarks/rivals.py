@@ -13,7 +13,7 @@ from sporco.admm import cbpdn
 from threadpoolctl import threadpool_limits
 
 from benchmarks.measure import seconds
-from benchmarks.problems import Problem
+from benchmarks.problems import Problem, as_sporco_filters, as_sporco_signal
 
 THREADS = 2
 
@@ -21,13 +21,7 @@ THREADS = 2
 def sporco_solver(problem: Problem, rho: float | None, decoupled: bool):
     """With a fixed ρ, every statistic is off. Without one, SPORCO adapts ρ, its default."""
     kernel = problem.atoms.shape[2:]
-    # SPORCO's origin is the first tap, so shifting the data makes its codes the same as ours.
-    shift, axes = [(taps - 1) // 2 for taps in kernel], list(range(2, problem.atoms.ndim))
-
-    def laid_out(values: torch.Tensor) -> np.ndarray:
-        return values.roll(shift, axes)[0].movedim(0, -1).squeeze(-1).float().numpy().copy()
-
-    D = problem.atoms.movedim((1, 0), (-2, -1)).squeeze(-2).numpy().copy()
+    D, laid_out = as_sporco_filters(problem.atoms), partial(as_sporco_signal, atoms=problem.atoms)
     kind = cbpdn.ConvBPDNMaskDcpl if decoupled else cbpdn.ConvBPDN
     options = {"Verbose": False, "MaxMainIter": 1, "RelStopTol": 0.0, "RelaxParam": 1.8}
     options["NonNegCoef"] = problem.shrinkage == "relu"
