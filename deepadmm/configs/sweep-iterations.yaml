@@ -1,6 +1,12 @@
 # How the result grows with the number of iterations.
-base: denoise-quick
-seeds: [0, 1]
-overrides: {trainer.max_steps: 250, trainer.val_check_interval: 250, data.batch_size: 4, data.crop: 40}
+base: ablation-denoise
+seeds: [0, 1, 2]
 grid:
-  model.network.iterations: [1, 2, 4, 8]
+  model.network.iterations:
+    1: {model.network.iterations: 1}
+    2: {model.network.iterations: 2}
+    4: {model.network.iterations: 4}
+    6: {model.network.iterations: 6}
+    12: {model.network.iterations: 12}
+    # Three times the baseline's iterations, each of which starts a third as long.
+    12, α from 0.4: {model.network.iterations: 12, model.network.relaxation: 0.4}

@@ -1,13 +1,20 @@
-# One layer against two. The second one-layer network runs as long as the two-layer one does.
-base: denoise-quick
-seeds: [0, 1]
-overrides: {trainer.max_steps: 250, trainer.val_check_interval: 250, data.batch_size: 4, data.crop: 40}
+# A second layer on photographs, against spending its parameters, and its time, on a wider first one.
+base: ablation-denoise
+seeds: [0, 1, 2]
 grid:
   layers:
-    one: {}
-    one, 12 iterations: {model.network.iterations: 12}
-    two:
+    one of 24: {}
+    two, 24 and 32:
       model.network.layers:
-        - {atoms: 64, kernel_size: [8, 8], stride: 2, threshold: 0.5}
-        - {atoms: 64, kernel_size: [1, 1], threshold: 0.5}
+        - {atoms: 24, kernel_size: [6, 6], stride: 2, threshold: 1.0}
+        - {atoms: 32, kernel_size: [1, 1], threshold: 0.2, mu: 0.3}
+      model.network.start: forward
       model.network.learn: [dictionary, threshold, rho, relaxation, mu]
+      model.network.untied: [threshold, rho, relaxation, mu]
+    one of 46, equal parameters:
+      model.network.layers: [{atoms: 46, kernel_size: [6, 6], stride: 2, threshold: 1.0}]
+    # A step of two layers takes 1.65 times the processor time of this one's.
+    one of 46, equal time:
+      model.network.layers: [{atoms: 46, kernel_size: [6, 6], stride: 2, threshold: 1.0}]
+      trainer.max_steps: 1000
+      trainer.val_check_interval: 250

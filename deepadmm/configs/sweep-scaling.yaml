@@ -1,6 +1,10 @@
 # Iterating on atoms of unit norm (R = 1/‖atom‖) against the atoms as they are (R = I).
-base: denoise-quick
-seeds: [0, 1]
-overrides: {trainer.max_steps: 250, trainer.val_check_interval: 250, data.batch_size: 4, data.crop: 40}
+base: ablation-denoise
+seeds: [0, 1, 2]
 grid:
+  first norms:
+    all 1: {}
+    0.1 to 10:
+      model.network.layers:
+        - {atoms: 24, kernel_size: [6, 6], stride: 2, threshold: 1.0, norm_spread: 100}
   model.network.scaling: [true, false]

@@ -1,7 +1,6 @@
 # One set of parameters for all iterations, against a set for each.
-base: denoise-quick
-seeds: [0, 1]
-overrides: {trainer.max_steps: 250, trainer.val_check_interval: 250, data.batch_size: 4, data.crop: 40}
+base: ablation-denoise
+seeds: [0, 1, 2]
 grid:
   untied:
     nothing: {model.network.untied: []}

@@ -1,0 +1,14 @@
+# A second layer on signals that have two, against one layer with its parameters, or with every atom.
+base: ablation-parts
+seeds: [0, 1, 2]
+grid:
+  layers:
+    two, 8 and 32:
+      model.network.layers: [{atoms: 8, threshold: 0.03}, {atoms: 32, threshold: 0.05}]
+      model.network.start: forward
+      model.network.learn: [dictionary, threshold, rho, relaxation, mu]
+      model.network.untied: [threshold, rho, relaxation, mu]
+    one of 14, equal parameters:
+      model.network.layers: [{atoms: 14, threshold: 0.3}]
+    # A step of two layers takes 1.5 times the processor time of this one's.
+    one of 32, equal time: {trainer.max_steps: 1800}
