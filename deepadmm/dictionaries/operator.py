@@ -115,11 +115,11 @@ class Ridge:
         return prior + correction, self.operator.unpack(fit)
 
     def correct(
-        self, signal: Tensor, prior: Tensor, gain: Tensor | None = None
+        self, signal: Tensor, prior: Tensor | None, gain: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        """``gain · (x − v)`` and ``D̄x``, with both signals packed."""
+        """``gain · (x − v)`` and ``D̄x``, with both signals packed. No ``prior`` is v = 0."""
         operator = self.operator
-        explained = operator.synthesise(prior)
+        explained = 0.0 if prior is None else operator.synthesise(prior)
         if operator.overcomplete:
             multiplier = self._inverse(signal - explained)
             correction = operator.analyse(multiplier if gain is None else gain * multiplier)

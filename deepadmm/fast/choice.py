@@ -5,6 +5,7 @@
 | one real layer, with gradients | ``fused.unroll`` |
 | one real layer, without | a native coder where that is faster, and otherwise ``InPlaceCoder`` |
 | one real layer with another penalty or weights, in ``solve`` | a native coder, if one suits it |
+| one real layer under a ``Context`` | ``reweighted.unroll`` |
 | two convolutional layers, in ``solve`` | the native ``PairCoder`` |
 
 Everything else, and any network with a replaced or hooked module, runs its modules.
@@ -27,7 +28,7 @@ from deepadmm.fast.native.library import Kernel, current_kernel
 from deepadmm.fast.native.matrix import MatrixCoder
 from deepadmm.fast.native.pair import PairCoder
 from deepadmm.layers import ADMMIteration, ADMMState, ZUpdate
-from deepadmm.layers.z_update import penalty_of
+from deepadmm.layers.z_update import context_of, penalty_of
 from deepadmm.solver.tensors import root_mean_square
 
 # An eigenbasis pays for itself in this many iterations of one sample, for each row of the matrix.
@@ -41,6 +42,14 @@ def is_one_plain_layer(stages: Sequence[ADMMIteration], signal: Tensor) -> bool:
     if len(stages[0].z_updates) > 1 or signal.is_complex() or not layers_can_be_skipped(stages):
         return False
     return all(stage.z_updates[0].shrinkage in ("soft", "relu") for stage in stages)
+
+
+def is_one_reweighted_layer(stages: Sequence[ADMMIteration], signal: Tensor) -> bool:
+    """The same under a ``Context``."""
+    if len(stages[0].z_updates) > 1 or signal.is_complex():
+        return False
+    contexts = [context_of(stage.z_updates[0]) for stage in stages]
+    return all(context is not None for context in contexts) and layers_can_be_skipped(stages)
 
 
 def layer_of(

@@ -21,7 +21,7 @@ def unroll(schedule: Schedule, state: ADMMState, observation: Observation) -> AD
     """Differentiable iterations, each with its own parameters."""
     (code,), (dual,) = state.codes, state.duals
     state, w, bounds = state._replace(duals=()), None, (code, code)
-    for stage, factors, ratio, gain in _with_changes(schedule, state.rho):
+    for stage, factors, ratio, gain in with_changes(schedule, state.rho):
         alpha, ridge = stage.relaxation(), factors.ridges[0]
         if w is None:
             z, u = code * ratio, dual * gain
@@ -29,7 +29,7 @@ def unroll(schedule: Schedule, state: ADMMState, observation: Observation) -> AD
         else:
             prior, w = _ShrinkAndMix.apply(w, *bounds, ratio, -gain, (1 - alpha) * gain)
         correction, fit = ridge.correct(ridge.operator.pack(state.signal), prior, alpha)
-        w, state = w.add_(correction), _after_fit(stage, state, fit, observation, factors)
+        w, state = w.add_(correction), after_fit(stage, state, fit, observation, factors)
         bounds = _bounds(stage, factors.rho * factors.mu * factors.norms[0], code)
     assert w is not None
     norms = factors.norms[0]
@@ -37,7 +37,7 @@ def unroll(schedule: Schedule, state: ADMMState, observation: Observation) -> AD
     return state._replace(codes=(code,), duals=(stage.dual_updates[0](-w, code * norms),))
 
 
-def _with_changes(
+def with_changes(
     schedule: Schedule, rho: Tensor
 ) -> Iterator[tuple[ADMMIteration, Factors, Tensor, Tensor]]:
     """Each iteration, with the factors that carry ``R⁻¹z`` and u over from the one before."""
@@ -47,7 +47,7 @@ def _with_changes(
         norms, gain, rho = factors.norms[0], dual_gain(stage), factors.rho
 
 
-def _after_fit(
+def after_fit(
     stage: ADMMIteration, state: ADMMState, fit: Tensor, observation: Observation, factors: Factors
 ) -> ADMMState:
     fit = fit if observation.measurement is None else factors.ridges[0].operator.unpack(fit)

@@ -35,6 +35,8 @@ _LATER_DEFAULTS = (
     "  weight_decay: 0.0",
     "  dropout: 0.0",
     "  weights: null",
+    "  optimizer: adam",
+    "  compile: false",
     *(f"    {key}: null" for key in ("smooth", "coils", "physics", "radius", "photons")),
     *(f"    {key}: false" for key in ("centred", "relative")),
     *(f"    {line}" for line in ("border: circular", "scale: 2", "loss: l2", "impulse: 0.0")),

@@ -12,9 +12,9 @@ from deepadmm.layers.parameters import Positive, Relaxation
 from deepadmm.layers.signal_update import SignalUpdate
 from deepadmm.layers.state import ADMMState, Factors, Observation, weights_of
 from deepadmm.layers.x_update import XUpdate
-from deepadmm.layers.z_update import groups_of
+from deepadmm.layers.z_update import context_of, groups_of
 from deepadmm.measurements.split import Split
-from deepadmm.solver.tensors import per_atom, per_sample
+from deepadmm.solver.tensors import per_atom, per_sample, zero_code
 
 ScaledDictionaries = Sequence[tuple[Tensor, Operator]]
 
@@ -73,6 +73,7 @@ class ADMMIteration(nn.Module):
             x, fits[layer] = self.x_updates[layer](signals[layer], prior, ridge)
             relaxed[layer] = torch.lerp(z, x.to(z.dtype), alpha.to(z.dtype))
 
+        state = self.with_memory(state)
         codes, duals = list(state.codes), list(state.duals)
         for layer in layers:
             h, norms = relaxed[layer], factors.norms[layer]
@@ -82,7 +83,13 @@ class ADMMIteration(nn.Module):
             if layer + 1 in fits:  # the next layer pulls this code towards its own fit
                 target = torch.addcmul(target, fits[layer + 1], mu[layer + 1] / precision)
             weights = weights_of(factors.weights, layer)
-            codes[layer] = self.z_updates[layer](target, precision.reciprocal(), *weights)
+            update, step = self.z_updates[layer], precision.reciprocal()
+            if context_of(update) is None:
+                codes[layer] = update(target, step, *weights)
+            else:
+                memory = [state.memory(layer)]
+                codes[layer] = update(target, step, *weights, memory=memory)
+                duals[len(codes) + layer] = cast(Tensor, memory[0])
             duals[layer] = self.dual_updates[layer](duals[layer], codes[layer] * norms - h)
 
         state = ADMMState(state.signal, tuple(codes), state.signal_dual, tuple(duals), state.rho)
@@ -103,6 +110,17 @@ class ADMMIteration(nn.Module):
         signal = self.signal_update(fit, y - h - state.signal_dual, factors.signal_solve)
         dual = self.signal_dual_update(state.signal_dual, h + split.whole(signal) - y)
         return state.with_signal(signal, dual)
+
+    def with_memory(self, state: ADMMState) -> ADMMState:
+        """``state``, with maps of zero if it lacks those that a ``Context`` needs."""
+        contexts = [context_of(update) for update in self.z_updates]
+        if state.memory(0) is not None or all(context is None for context in contexts):
+            return state
+        maps = tuple(
+            zero_code((len(code), 0 if each is None else each.width, *code.shape[2:]), code.real)
+            for code, each in zip(state.codes, contexts, strict=True)
+        )
+        return ADMMState(state.signal, state.codes, state.signal_dual, state.duals + maps, state.rho)
 
     def scaled_dictionaries(self, state: ADMMState) -> ScaledDictionaries:
         signals = (state.signal, *state.codes[:-1])

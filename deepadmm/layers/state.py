@@ -14,7 +14,8 @@ from deepadmm.solver.tensors import per_sample
 class ADMMState(NamedTuple):
     """The iterate: z₀, (z_1, ..., z_L), their scaled duals, and the ρ that the duals are scaled by.
 
-    ``signal_dual`` is None unless ``Wz₀`` is split off. ``rho`` is a scalar or (batch,).
+    ``signal_dual`` is None unless ``Wz₀`` is split off. ``rho`` is a scalar or (batch,). If any
+    layer has a ``Context``, ``duals`` goes on with each layer's maps, which ``memory`` reads.
     """
 
     signal: Tensor
@@ -22,6 +23,11 @@ class ADMMState(NamedTuple):
     signal_dual: Tensor | None
     duals: tuple[Tensor, ...]
     rho: Tensor
+
+    def memory(self, layer: int) -> Tensor | None:
+        """What the layer's ``Context`` left for the next iteration."""
+        index = len(self.codes) + layer
+        return self.duals[index] if index < len(self.duals) else None
 
     def with_signal(self, signal: Tensor, signal_dual: Tensor | None) -> "ADMMState":
         """Spelt out, since older versions of ``torch.compile`` cannot trace ``_replace``."""
@@ -33,8 +39,9 @@ class ADMMState(NamedTuple):
             return self
         ratio, dual = self.rho / rho, self.signal_dual
         signal_dual = None if dual is None else dual * per_sample(ratio, dual)
-        duals = tuple(dual * per_sample(ratio, dual) for dual in self.duals)
-        return ADMMState(self.signal, self.codes, signal_dual, duals, rho)
+        layers = len(self.codes)
+        duals = tuple(dual * per_sample(ratio, dual) for dual in self.duals[:layers])
+        return ADMMState(self.signal, self.codes, signal_dual, duals + self.duals[layers:], rho)
 
     def variables(self) -> list[Tensor]:
         """Every tensor that an iteration changes."""
@@ -47,7 +54,7 @@ class ADMMState(NamedTuple):
         return self._replace(
             signal=variables[0],
             codes=tuple(variables[1 : 1 + layers]),
-            duals=tuple(variables[1 + layers : 1 + 2 * layers]),
+            duals=tuple(variables[1 + layers : 1 + layers + len(self.duals)]),
             signal_dual=None if self.signal_dual is None else variables[-1],
         )
 

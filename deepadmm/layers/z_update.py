@@ -3,6 +3,7 @@
 from torch import Tensor, nn
 
 from deepadmm.layers.parameters import Positive
+from deepadmm.penalties.context import Context
 from deepadmm.penalties.groups import Groups
 from deepadmm.penalties.norms import Penalty
 from deepadmm.penalties.shrinkage import firm, nonnegative, soft
@@ -22,19 +23,34 @@ class ZUpdate(nn.Module):
     and is learned with it. Any module with a ``forward(target, step)`` can stand for this one.
     """
 
-    def __init__(self, threshold: Tensor, *, shrinkage: str | Penalty = "soft") -> None:
+    def __init__(self, threshold: Tensor, *, shrinkage: str | Penalty | Context = "soft") -> None:
         super().__init__()
-        self.shrinkage: str | Penalty = (
+        self.shrinkage: str | Penalty | Context = (
             shrinkage
-            if isinstance(shrinkage, Penalty)
+            if isinstance(shrinkage, (Penalty, Context))
             else one_of("shrinkage", shrinkage, SHRINKAGES)
         )
         self.threshold = Positive(threshold)
         if shrinkage == "firm":
             self.knee_excess = Positive(threshold.new_full(threshold.shape, _FIRST_KNEE - 1))
 
-    def forward(self, target: Tensor, step: Tensor, weights: Tensor | None = None) -> Tensor:
-        """``target`` is a code (batch, atoms, ...), against which the others broadcast."""
+    def forward(
+        self,
+        target: Tensor,
+        step: Tensor,
+        weights: Tensor | None = None,
+        *,
+        memory: list[Tensor | None] | None = None,
+    ) -> Tensor:
+        """``target`` is a code (batch, atoms, ...), against which the others broadcast.
+
+        A ``Context`` reads its maps from the one entry of ``memory``, and puts the new ones there.
+        """
+        if isinstance(self.shrinkage, Context):
+            memory, threshold = memory or [None], per_atom(self.threshold(), target)
+            shrunk: Tensor
+            shrunk, memory[0] = self.shrinkage(target, step, threshold, memory[0], weights)
+            return shrunk
         threshold = self._weighted_threshold(target, weights)
         if isinstance(self.shrinkage, Penalty):
             code: Tensor = self.shrinkage(target, step, threshold)
@@ -70,6 +86,11 @@ def penalty_of(update: nn.Module) -> Penalty | None:
     return penalty if isinstance(penalty, Penalty) else None
 
 
+def context_of(update: nn.Module) -> Context | None:
+    context = update.shrinkage if isinstance(update, ZUpdate) else None
+    return context if isinstance(context, Context) else None
+
+
 def groups_of(update: nn.Module) -> Groups:
     penalty = penalty_of(update)
     return Groups() if penalty is None else penalty.groups
@@ -84,5 +105,5 @@ def has_known_penalty(update: nn.Module) -> bool:
 
 
 def hooks_its_penalty(update: nn.Module) -> bool:
-    penalty = penalty_of(update)
+    penalty = penalty_of(update) or context_of(update)
     return penalty is not None and is_hooked(penalty)

@@ -255,6 +255,8 @@ class ADMMNet(HoldsStages):
         observation = with_weights(observation, weights, self.last_stage, state)
         from_zero = one_of("start", self.start, STARTS) == "zero"
         state = state if from_zero else fed_forward(self._stages[0], state, observation)
+        if self.gradient != "unrolled":  # the others need a state of one form throughout
+            state = self._stages[0].with_memory(state)
         forward_mode = not torch.compiler.is_compiling() and under_forward_mode()
         run = GRADIENTS[self.gradient] if torch.is_grad_enabled() or forward_mode else unrolled
         arguments = self._stages, self.untied, state, observation, self.iterations

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from deepadmm.dictionaries import Dictionary
 from deepadmm.layers import ADMMIteration, DualUpdate, XUpdate, ZUpdate
 from deepadmm.layers.parameters import Positive, Relaxation
+from deepadmm.penalties.context import Context
 from deepadmm.penalties.norms import Penalty
 from deepadmm.solver.checks import one_of, positive_number, shareable
 from deepadmm.solver.tensors import squared_norm
@@ -57,12 +58,25 @@ def build_stages(
             part = _frozen_view(part) if is_callers else part.requires_grad_(False)
         return [copy.deepcopy(part) if name in untied else part for _ in range(count - 1)] + [part]
 
-    z_updates = []
+    def reweighted(context: Context, dictionary: Dictionary, values: Tensor) -> list[nn.Module]:
+        """Copies would all start from the same random weights, so untied ones are made anew."""
+        apart = "threshold" in untied
+        updates = [
+            ZUpdate(tensor(values), shrinkage=context.fitted(dictionary.atoms(), remembers=apart))
+            for _ in range(count if apart else 1)
+        ]
+        learns = "threshold" in learn
+        return [updates[k % len(updates)].requires_grad_(learns) for k in range(count)]
+
+    z_updates: list[list[nn.Module]] = []
     layers = len(dictionaries)
     kinds, thresholds = per_layer("shrinkage", shrinkage, layers), _thresholds(threshold, layers)
     x_updates = [spread("dictionary", XUpdate(d, scaling=scaling)) for d in dictionaries]
     for dictionary, kind, values in zip(dictionaries, kinds, thresholds, strict=True):
         _check_layer(dictionary, kind, values)
+        if isinstance(kind, Context):
+            z_updates.append(reweighted(kind, dictionary, values))
+            continue
         is_own = isinstance(kind, nn.Module) and not isinstance(kind, Penalty)
         update = kind if is_own else ZUpdate(tensor(values), shrinkage=kind)
         z_updates.append(spread("threshold", update))
@@ -150,14 +164,14 @@ def _check_layer(dictionary: Dictionary, shrinkage: Any, threshold: Tensor) -> N
         raise ValueError("threshold must be finite, and zero or positive")
     if shrinkage == "relu" and atoms.is_complex():
         raise ValueError("shrinkage 'relu' needs real dictionaries: complex codes have no sign")
+    if isinstance(shrinkage, (Penalty, Context)) and shrinkage.nonnegative and atoms.is_complex():
+        raise ValueError("nonnegative=True needs real dictionaries: complex codes have no sign")
     if isinstance(shrinkage, Penalty):
         _check_penalty(shrinkage, atoms, threshold)
 
 
 def _check_penalty(penalty: Penalty, atoms: Tensor, threshold: Tensor) -> None:
     size = penalty.groups.size
-    if penalty.nonnegative and atoms.is_complex():
-        raise ValueError("nonnegative=True needs real dictionaries: complex codes have no sign")
     if len(atoms) % size:
         raise ValueError(f"Group(size={size}) does not divide the layer's {len(atoms)} atoms")
     if not torch.allclose(penalty.groups.pooled(threshold), threshold, rtol=1e-5, atol=0):

@@ -6,8 +6,8 @@ from typing import cast
 import torch
 from torch import nn
 
-from deepadmm.fast import fused
-from deepadmm.fast.choice import is_one_plain_layer
+from deepadmm.fast import fused, reweighted
+from deepadmm.fast.choice import is_one_plain_layer, is_one_reweighted_layer
 from deepadmm.fast.eligibility import layers_can_be_skipped
 from deepadmm.fast.inference import infer
 from deepadmm.layers import ADMMIteration, XUpdate
@@ -38,11 +38,20 @@ def stepper(
     shared = None if {"dictionary", "rho", "mu", "smooth"} & set(untied) else factorise(stages[0])
 
     fuse = len(observation.weights) == 0 and is_one_plain_layer(stages, state.signal)
+    reweight = len(observation.weights) == 0 and is_one_reweighted_layer(stages, state.signal)
     prune = deepest_only and layers_can_be_skipped(stages)
 
     def advance(current: ADMMState, iterations: range) -> ADMMState:
         chosen = (stages[index % len(stages)] for index in iterations)
         schedule = ((stage, shared or factorise(stage)) for stage in chosen)
+        if reweight and iterations:
+            return reweighted.unroll(
+                schedule,
+                current,
+                observation,
+                from_zero=from_zero,
+                atoms_change="dictionary" in untied,
+            )
         if fuse and iterations:
             if torch.is_grad_enabled():
                 return fused.unroll(schedule, current, observation)

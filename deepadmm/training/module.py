@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import nullcontext
 from typing import Any, Literal
 
 import torch
@@ -15,12 +16,14 @@ from deepadmm.imaging.models import network_of
 from deepadmm.io.models.descriptions import describe
 from deepadmm.io.models.saved import FORMAT_VERSION, load, require_known_format
 from deepadmm.network.classifier import Classifier
+from deepadmm.penalties import Context
 from deepadmm.solver.checks import non_negative_number, positive_number
 from deepadmm.solver.tensors import squared_norm
 from deepadmm.training.datamodule import Signals
 from deepadmm.training.networks import NetworkConfig, build_network, codes_jointly
 from deepadmm.training.objectives import OBJECTIVES, Outcome, wrap
 from deepadmm.training.revival import least_threshold, revive, start_from_data
+from deepadmm.training.soap import Soap
 from deepadmm.training.sparsity import first_samples, network_input
 from deepadmm.training.sphere import drop_radial_gradients, normalise_atoms
 
@@ -33,7 +36,7 @@ _FIRST_REVIVAL, _MOST_REVIVAL_BATCHES = 16, 256
 
 
 class Learner(LightningModule):
-    """A network, an objective and Adam, whose rate warms up, then falls along a cosine.
+    """A network, an objective and an optimiser, whose rate warms up, then falls along a cosine.
 
     Args:
         network: The network.
@@ -44,11 +47,13 @@ class Learner(LightningModule):
             mean squared error, or the network's objective. Cross-entropies always take the mean.
         sigma_power: Each cost is divided by its noise level to this power, so that under a mean
             the noisiest samples do not rule.
-        learning_rate: The peak rate of the dictionaries.
+        learning_rate: The peak rate of the dictionaries. A Context's weights take half of it.
         scalar_learning_rate: The peak rate of everything else; null is the same.
         start_from: A saved model with the same network, whose weights training starts from.
         weight_decay: Each step shrinks the dictionaries and a head by this times their rate.
         dropout: The share of a classifier's codes that are hidden from its head in training.
+        optimizer: "adam", or "soap", which a Context needs to earn its cost.
+        compile: Whether each Context is compiled, which needs a C++ compiler and a minute.
     """
 
     model: nn.Module
@@ -64,6 +69,8 @@ class Learner(LightningModule):
         start_from: str | None = None,
         weight_decay: float = 0.0,
         dropout: float = 0.0,
+        optimizer: Literal["adam", "soap"] = "adam",
+        compile: bool = False,
     ) -> None:
         super().__init__()
         self.network_config, self.start_from = network or NetworkConfig(), start_from
@@ -76,7 +83,7 @@ class Learner(LightningModule):
         )
         if dropout and objective != "classify":
             raise ValueError("model.dropout applies only to model.objective 'classify'")
-        self.dropout = dropout
+        self.dropout, self.optimizer, self._compiles = dropout, optimizer, compile
         self.weight_decay = non_negative_number("model.weight_decay", weight_decay)
         self._validated: list[Tensor] = []
         self._unit, self._tangent_gradients = 1.0, True
@@ -146,7 +153,9 @@ class Learner(LightningModule):
                 self.load_state_dict(self.trainer.strategy.broadcast(weights))
 
     def validation_step(self, batch: Batch) -> None:
-        cost, output, truth = self.outcome(batch)
+        # Validation's sizes vary, and each would be compiled anew.
+        with torch.compiler.set_stance("force_eager") if self._compiles else nullcontext():
+            cost, output, truth = self.outcome(batch)
         if self.objective == "classify":
             self._validated.append(torch.stack([cost, (output.argmax(1) == truth).to(cost)]))
             return
@@ -171,22 +180,30 @@ class Learner(LightningModule):
             self.log("val_nmse_db", 10 * (error.sum() / energy.sum()).log10(), prog_bar=True)
 
     def configure_optimizers(self) -> Any:
-        learned = [p for p in self.parameters() if p.requires_grad]
-        groups = [
-            {"params": [p for p in learned if p.ndim > 1], "lr": self.learning_rate},
-            {"params": [p for p in learned if p.ndim <= 1], "lr": self.scalar_learning_rate},
+        of_contexts = dict.fromkeys(nn.ModuleList(self._contexts()).parameters())
+        learned = [p for p in self.parameters() if p.requires_grad and p not in of_contexts]
+        groups: list[dict[str, Any]] = [
+            {"params": [p for p in learned if p.ndim > 1]},
+            {"params": [p for p in learned if p.ndim <= 1], "weight_decay": 0.0},  # logarithms
         ]
-        groups[1]["weight_decay"] = 0.0  # most of these are logarithms
-        optimizer = torch.optim.AdamW(groups, weight_decay=self.weight_decay)
+        groups += [{"params": list(of_contexts)}] if of_contexts else []
+        for group, peak in zip(groups, self._peak_rates(), strict=False):
+            group["lr"] = peak
+        kind: Any = Soap if self.optimizer == "soap" else torch.optim.AdamW
+        optimizer = kind(groups, weight_decay=self.weight_decay)
         # A bound method would be saved in the checkpoint, and a lambda is not.
         self._schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self._rate(step))
         return [optimizer], [{"scheduler": self._schedule, "interval": "step"}]
 
     def on_train_start(self) -> None:
         """A checkpoint brings its own rates, and the config's must win."""
-        peaks = self._schedule.base_lrs = [self.learning_rate, self.scalar_learning_rate]
-        for group, peak in zip(self._schedule.optimizer.param_groups, peaks, strict=True):
+        groups = self._schedule.optimizer.param_groups
+        peaks = self._schedule.base_lrs = [*self._peak_rates()[: len(groups)]]
+        for group, peak in zip(groups, peaks, strict=True):
             group.update(initial_lr=peak, lr=peak * self._rate(self.global_step))
+        if self._compiles:
+            for context in self._contexts():
+                context.compile(dynamic=False)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["deepadmm_format_version"] = FORMAT_VERSION
@@ -251,6 +268,12 @@ class Learner(LightningModule):
             self.train()
         else:
             self._unit = self._unit_of_cost(batch, self.outcome(batch).truth)
+
+    def _contexts(self) -> list[Context]:
+        return [module for module in self.modules() if isinstance(module, Context)]
+
+    def _peak_rates(self) -> list[float]:
+        return [self.learning_rate, self.scalar_learning_rate, self.learning_rate / 2]
 
     def _rate(self, step: int) -> float:
         steps = max(self.trainer.max_steps, 1)

@@ -9,7 +9,7 @@ from deepadmm.imaging import Denoiser, Inpainter, JpegRestorer
 from deepadmm.io.models.measurements import is_own_measurement
 from deepadmm.network import ADMMNet
 from deepadmm.network.classifier import Classifier
-from deepadmm.penalties import ElasticNet, Group, Joint
+from deepadmm.penalties import Context, ElasticNet, Group, Joint
 from deepadmm.solver.checks import positive_integer
 
 Class = TypeVar("Class", bound=type[nn.Module])
@@ -26,7 +26,7 @@ _OWN = {
 }
 # A later class of ours goes by a name that no class of a user's can have.
 _LATER: dict[type[nn.Module], str] = {
-    cls: f"deepadmm.{cls.__name__}" for cls in (Classifier, ElasticNet, Group, Joint)
+    cls: f"deepadmm.{cls.__name__}" for cls in (Classifier, Context, ElasticNet, Group, Joint)
 }
 _known: dict[str, type[nn.Module]] = {**_OWN, **{name: cls for cls, name in _LATER.items()}}
 

@@ -1,0 +1,27 @@
+# The pretrained grey denoiser, for σ from 5 to 55. Set data.source to a folder of photographs.
+model:
+  objective: restore
+  loss: log_mean
+  sigma_power: 1.2
+  optimizer: soap
+  compile: true
+  learning_rate: 0.01
+  scalar_learning_rate: 0.01
+  network:
+    layers:
+      - {atoms: 64, kernel_size: [8, 8], stride: 2, threshold: 1.0}
+    shrinkage: Context(32, depth=2)
+    iterations: 6
+    rho: 4.0
+    relaxation: 1.2
+    learn: [dictionary, threshold, rho, relaxation, dual_gain]
+    untied: [threshold, relaxation, dual_gain]
+data:
+  source: cbsd432
+  batch_size: 8
+  crop: 64
+  degradation: {sigma: [5, 55]}
+trainer:
+  precision: bf16-mixed
+  max_steps: 40000
+  val_check_interval: 2000

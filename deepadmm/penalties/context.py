@@ -1,0 +1,107 @@
+"""Learned reweighting: each threshold follows the sizes of the codes around it."""
+
+import copy
+import math
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from deepadmm.penalties.shrinkage import nonnegative as one_sided
+from deepadmm.penalties.shrinkage import soft
+from deepadmm.solver.checks import positive_integer
+
+_DILATIONS = (1, 2, 4)
+_MOST_DEPTH = 64
+# A code that matters is about this many thresholds, and reaches the maps as 1.
+_TYPICAL_SIZE = 4.0
+
+
+class Context(nn.Module):
+    """``z = shrink(v, 2 sigmoid(g) ⊙ step · b)``, where a small network reads g off ``|v|``.
+
+    ::
+
+        h ← h + A|v|                 A is 1×1, from the atoms to ``width`` maps
+        h ← h + C_i relu(h)          ``depth`` times; C_i has 3 taps an axis, dilated by 1, 2, 4, 1…
+        g = B relu(h)                B is 1×1, back to the atoms, and starts at zero
+
+    ``|v|`` is in units of the mean threshold, so scaling the signal and b together scales z. The
+    weights count as the network's "threshold". If that is untied, h passes from each iteration to
+    the next. Otherwise every iteration starts it from zero. It is not convex.
+    """
+
+    def __init__(self, width: int = 24, *, depth: int = 2, nonnegative: bool = False) -> None:
+        super().__init__()
+        self.width, self.depth = positive_integer("width", width), positive_integer("depth", depth)
+        if depth > _MOST_DEPTH:
+            raise ValueError(f"depth must be at most {_MOST_DEPTH}, got {depth}")
+        self.nonnegative, self.remembers = bool(nonnegative), False
+
+    def fitted(self, atoms: Tensor, *, remembers: bool) -> "Context":
+        """A new one with weights, for a layer of these (atoms, channels, *kernel)."""
+        context = copy.deepcopy(self)
+        context.remembers, axes, like = remembers, atoms.ndim - 2, atoms.real
+        context.gather = _Convolution(len(atoms), self.width, [1] * axes, 1, like)
+        context.spread = nn.ModuleList(
+            _Convolution(self.width, self.width, [3] * axes, _DILATIONS[n % len(_DILATIONS)], like)
+            for n in range(self.depth)
+        )
+        context.scatter = _Convolution(self.width, len(atoms), [1] * axes, 1, like)
+        for parameter in context.scatter.parameters():
+            nn.init.zeros_(parameter)
+        return context
+
+    def forward(
+        self,
+        target: Tensor,
+        step: Tensor,
+        threshold: Tensor,
+        maps: Tensor | None = None,
+        weights: Tensor | None = None,
+    ) -> tuple[Tensor, Tensor]:
+        """The code (batch, atoms, ...) and h (batch, width, ...).
+
+        ``step`` and ``threshold`` have one value, or one for each atom, shaped to broadcast.
+        """
+        # The step falls with the square of an atom's norm, so this undoes the norms.
+        root = step.sqrt()
+        unit = _TYPICAL_SIZE * (threshold * root).mean()
+        gathered = self.gather(target.abs(), 1 / (root * torch.where(unit > 0, unit, 1.0)))
+        maps = gathered if maps is None or not self.remembers else maps + gathered
+        for convolution in self.spread:
+            maps = maps + convolution(maps.relu())
+        limit = self.scatter(maps.relu()).sigmoid() * (2 * step * threshold).to(target.real.dtype)
+        limit = limit if weights is None else limit * weights
+        return (one_sided if self.nonnegative else soft)(target, limit), maps
+
+    def config(self) -> dict[str, Any]:
+        return {"width": self.width, "depth": self.depth, "nonnegative": self.nonnegative}
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value}" for name, value in self.config().items())
+
+
+class _Convolution(nn.Module):
+    """With a bias and zero padding, over as many axes as ``kernel`` has. With none, a matrix."""
+
+    def __init__(
+        self, inputs: int, outputs: int, kernel: list[int], dilation: int, like: Tensor
+    ) -> None:
+        super().__init__()
+        bound = (inputs * math.prod(kernel)) ** -0.5
+        self.weight = nn.Parameter(like.new_empty(outputs, inputs, *kernel).uniform_(-bound, bound))
+        self.bias = nn.Parameter(like.new_empty(outputs).uniform_(-bound, bound))
+        self.dilation = dilation
+
+    def forward(self, values: Tensor, gains: Tensor | None = None) -> Tensor:
+        """``gains`` multiply the input's channels, which is cheaper done to the weights."""
+        weight: Tensor = self.weight
+        axes = weight.ndim - 2
+        weight = weight if gains is None else weight * gains.reshape(-1, *[1] * axes)
+        if not axes:
+            return F.linear(values, weight, self.bias)
+        convolve = (F.conv1d, F.conv2d, F.conv3d)[axes - 1]
+        padding = self.dilation * (weight.shape[-1] // 2)
+        return convolve(values, weight, self.bias, 1, padding, self.dilation)
