@@ -4,7 +4,6 @@ model:
   loss: log_mean
   sigma_power: 1.2
   optimizer: soap
-  compile: true
   learning_rate: 0.01
   scalar_learning_rate: 0.01
   network:
@@ -22,6 +21,5 @@ data:
   crop: 64
   degradation: {sigma: [5, 55]}
 trainer:
-  precision: bf16-mixed
   max_steps: 40000
   val_check_interval: 2000

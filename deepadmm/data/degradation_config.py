@@ -20,6 +20,7 @@ _APPLIES_TO = {
     "coils": ("fourier",),
     "centred": ("fourier",),
     "physics": ("physics",),
+    "camera": (None,),
     **dict.fromkeys(("loss", "radius", "relative"), _LINEAR),
     **dict.fromkeys(("impulse", "photons"), (None, *_LINEAR)),
 }
@@ -50,6 +51,7 @@ class DegradationConfig:
         relative: Whether weight or radius is in units of each sample's own noise.
         impulse: The share of entries that become salt or pepper, or a range of shares.
         photons: Poisson noise: the mean count where the signal is 1, or a range of them.
+        camera: Whether RGB images get a camera's correlated noise at about sigma, not white noise.
     """
 
     measurement: Kind | None = None
@@ -70,6 +72,7 @@ class DegradationConfig:
     relative: bool = False
     impulse: Level = 0.0
     photons: Level | None = None
+    camera: bool = False
 
     @property
     def has_other_noise(self) -> bool:
@@ -84,7 +87,7 @@ class DegradationConfig:
             if kind not in kinds and getattr(self, key) != getattr(DegradationConfig, key):
                 raise ValueError(
                     f"degradation.{key} does not go with measurement {kind or 'null'}: "
-                    f"it needs {' or '.join(filter(None, kinds))}"
+                    f"it needs {' or '.join(filter(None, kinds)) or 'null'}"
                 )
         if kind in ("identity", "physics") and self.file is not None:
             raise ValueError(f"degradation.file does not go with measurement {kind}")
@@ -111,6 +114,8 @@ class DegradationConfig:
             raise ValueError(f"degradation.photons must be in (0, 1e12), got {self.photons}")
         if self.measurement == "blur" and self.file is None and np.min(self.blur_width) <= 0:
             raise ValueError(f"degradation.blur_width must be positive: {self.blur_width}")
+        if self.camera and (self.has_other_noise or self.snr is not None or not np.min(self.sigma)):
+            raise ValueError("degradation.camera needs a positive sigma, and no other noise")
         positive_integer("degradation.scale", self.scale)
 
     def _check_term(self) -> None:

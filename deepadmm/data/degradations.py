@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from deepadmm.data.camera import photographed
 from deepadmm.data.degradation_config import DegradationConfig
 from deepadmm.data.noise import drawn, relative_term, with_noise
 from deepadmm.data.physics import build_physics
@@ -50,6 +51,8 @@ class Degradation:
     def __init__(self, config: DegradationConfig, shape: tuple[int, ...], images: bool) -> None:
         config.check()
         self.config, self.shape, self.images = config, shape, images
+        if config.camera and not (images and shape[:1] == (3,)):
+            raise ValueError("degradation.camera needs images, with data.channels 3")
         self.fixed = self._fixed_tensor()
         coils = None if config.coils is None else read_tensor(config.coils)
         given = {_FILE_IS.get(str(config.measurement)): self.fixed, "coils": coils}
@@ -64,6 +67,9 @@ class Degradation:
         return self._given.keys() <= {"kernel"} and self.config.measurement != "physics"
 
     def __call__(self, clean: Tensor, random: np.random.Generator) -> Batch:
+        if self.config.camera:
+            truth, observed, sigma = photographed(clean, self.config.sigma, random)
+            return {"clean": truth, "observed": observed, "sigma": sigma}
         batch = {"clean": clean, **self._draws(clean, random)}
         measurement = self.measurement(batch)
         if isinstance(measurement, Jpeg):

@@ -1,8 +1,8 @@
 """What turns a network into an image model: padding, colour, the noise level and tiles."""
 
-from deepadmm.imaging.models import Denoiser, Inpainter, JpegRestorer
+from deepadmm.imaging.models import CameraDenoiser, Denoiser, Inpainter, JpegRestorer
 from deepadmm.imaging.noise import estimate_sigma
 from deepadmm.imaging.padding import local_mean
 from deepadmm.imaging.tiling import tiled
 
-__all__ = ["Denoiser", "Inpainter", "JpegRestorer", "estimate_sigma", "local_mean", "tiled"]
+__all__ = ["CameraDenoiser", "Denoiser", "Inpainter", "JpegRestorer", "estimate_sigma", "local_mean", "tiled"]

@@ -15,6 +15,7 @@ from deepadmm.dictionaries import ConvDictionary
 from deepadmm.imaging.colour import from_opponent, to_opponent
 from deepadmm.imaging.noise import estimate_sigma
 from deepadmm.imaging.padding import local_mean, reflect
+from deepadmm.imaging.survey import camera_sigma
 from deepadmm.measurements import Jpeg, Mask
 from deepadmm.measurements.base import require_broadcast
 from deepadmm.measurements.constants import matched
@@ -83,12 +84,34 @@ class _LevelledModel(ImageModel):
 
 
 class Denoiser(_LevelledModel):
-    """Removes white Gaussian noise. A one-channel network sees RGB in opponent colours."""
+    """Removes white Gaussian noise.
+
+    A one-channel network sees RGB in opponent colours, unless ``colour`` is a denoiser of three
+    channels, which then serves RGB. ``encode`` always gives the codes of ``network``.
+    """
+
+    def __init__(self, network: ADMMNet, colour: "Denoiser | None" = None) -> None:
+        super().__init__(network)
+        if colour is not None:
+            if not isinstance(colour, Denoiser) or (self.channels, colour.channels) != (1, 3):
+                raise ValueError("colour must be a Denoiser of 3 channels, beside a network of 1")
+            self.rgb = colour
+
+    @property
+    def colour(self) -> "Denoiser | None":
+        """A pickle of the first release has no such attribute."""
+        return getattr(self, "rgb", None)
+
+    def config(self) -> dict[str, Any]:
+        return super().config() | ({} if self.colour is None else {"colour": self.colour})
 
     def forward(
         self, images: Tensor, sigma: float | Tensor | None = None, *, pad: bool = True
     ) -> Tensor:
         """``sigma`` is a number or (batch,), in the images' units. If None, it is estimated."""
+        if self.colour is not None and self._rotates(self._checked(images)):
+            denoised: Tensor = self.colour(images, sigma, pad=pad)
+            return denoised
         mean, level, detail = self._split(images, sigma)
         planes = mean + level * self._cropped(self.network(self._padded(detail, pad)), mean, pad)
         return from_opponent(planes) if self._rotates(planes) else planes
@@ -102,11 +125,16 @@ class Denoiser(_LevelledModel):
         codes = self.network.encode(self._padded(detail, pad=False))
         return tuple(level * code.reshape(len(images), -1, *code.shape[2:]) for code in codes)
 
+    def estimate(self, images: Tensor) -> Tensor:
+        """The ``sigma`` (batch,) that stands in for None."""
+        return estimate_sigma(images)
+
     def _split(self, images: Tensor, sigma: float | Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
         """The local mean, the level, and the detail in units of the level."""
         images = self._checked(images)
         if readable_now(images):
             require_finite("images", images)
+        sigma = self.estimate(images) if sigma is None else sigma
         level = self._level(_checked_sigma(sigma, images))
         planes = to_opponent(images) if self._rotates(images) else images
         mean = local_mean(planes)
@@ -114,6 +142,32 @@ class Denoiser(_LevelledModel):
 
     def _rotates(self, images: Tensor) -> bool:
         return self.channels == 1 and images.shape[1] == 3
+
+
+class CameraDenoiser(Denoiser):
+    """Removes correlated noise, whose colour, grain and local strength its network reads itself.
+
+    ``sigma`` need only be roughly right. It is that of white noise with the same energy at the
+    middle frequencies of brightness. Grey images go through as RGB.
+    """
+
+    def __init__(self, network: ADMMNet) -> None:
+        super().__init__(network)
+        if self.channels != 3:
+            raise ValueError(f"network must have 3 channels, got {self.channels}")
+
+    def forward(
+        self, images: Tensor, sigma: float | Tensor | None = None, *, pad: bool = True
+    ) -> Tensor:
+        denoised = super().forward(images, sigma, pad=pad)
+        return denoised.mean(1, keepdim=True) if images.shape[1] == 1 else denoised
+
+    def estimate(self, images: Tensor) -> Tensor:
+        return camera_sigma(images)
+
+    def _checked(self, images: Tensor) -> Tensor:
+        is_grey = isinstance(images, Tensor) and images.ndim == 4 and images.shape[1] == 1
+        return super()._checked(images.expand(-1, 3, -1, -1) if is_grey else images)
 
 
 class JpegRestorer(_LevelledModel):
@@ -164,9 +218,7 @@ def network_of(model: nn.Module) -> ADMMNet:
     return network
 
 
-def _checked_sigma(sigma: float | Tensor | None, images: Tensor) -> Tensor:
-    if sigma is None:
-        sigma = estimate_sigma(images)
+def _checked_sigma(sigma: float | Tensor, images: Tensor) -> Tensor:
     if not isinstance(sigma, (Tensor, int, float)) and np.ndim(sigma):
         sigma = floating_tensor("sigma", sigma)
     if not isinstance(sigma, Tensor):

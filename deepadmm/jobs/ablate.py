@@ -38,7 +38,7 @@ _LATER_DEFAULTS = (
     "  optimizer: adam",
     "  compile: false",
     *(f"    {key}: null" for key in ("smooth", "coils", "physics", "radius", "photons")),
-    *(f"    {key}: false" for key in ("centred", "relative")),
+    *(f"    {key}: false" for key in ("centred", "relative", "camera")),
     *(f"    {line}" for line in ("border: circular", "scale: 2", "loss: l2", "impulse: 0.0")),
 )
 

@@ -14,6 +14,7 @@ from deepadmm.solver.checks import positive_integer
 
 _DILATIONS = (1, 2, 4)
 _MOST_DEPTH = 64
+_SAFE_MULTIPLE = 16
 # A code that matters is about this many thresholds, and reaches the maps as 1.
 _TYPICAL_SIZE = 4.0
 
@@ -100,8 +101,14 @@ class _Convolution(nn.Module):
         weight: Tensor = self.weight
         axes = weight.ndim - 2
         weight = weight if gains is None else weight * gains.reshape(-1, *[1] * axes)
-        if not axes:
-            return F.linear(values, weight, self.bias)
+        if weight.shape[2:].numel() == 1:  # as a convolution, it would leave channels-last
+            return F.linear(values.movedim(1, -1), weight.flatten(1), self.bias).movedim(-1, 1)
         convolve = (F.conv1d, F.conv2d, F.conv3d)[axes - 1]
         padding = self.dilation * (weight.shape[-1] // 2)
-        return convolve(values, weight, self.bias, 1, padding, self.dilation)
+        arguments = weight, self.bias, 1, padding, self.dilation
+        # On a CPU in bfloat16, other widths get NaN in the gradient of a dilated weight.
+        is_unsafe = self.dilation > 1 and len(weight) % _SAFE_MULTIPLE and values.is_cpu
+        if is_unsafe and torch.is_autocast_enabled("cpu"):
+            with torch.autocast("cpu", enabled=False):
+                return convolve(values.to(weight.dtype), *arguments).to(values.dtype)
+        return convolve(values, *arguments)

@@ -12,9 +12,9 @@ from torch import Tensor, nn
 
 from deepadmm.data.degradations import Batch
 from deepadmm.data.weights import weights_in
-from deepadmm.imaging.models import network_of
+from deepadmm.imaging.models import Denoiser, network_of
 from deepadmm.io.models.descriptions import describe
-from deepadmm.io.models.saved import FORMAT_VERSION, load, require_known_format
+from deepadmm.io.models.saved import FORMAT_VERSION, PRETRAINED, load, require_known_format
 from deepadmm.network.classifier import Classifier
 from deepadmm.penalties import Context
 from deepadmm.solver.checks import non_negative_number, positive_number
@@ -216,17 +216,15 @@ class Learner(LightningModule):
 
     def _load(self, name: str) -> bool:
         """Take a saved model's weights. False if only its network's apply."""
-        source, target = load(name), self.model
-        kinds = [(type(model), getattr(model, "classes", None)) for model in (source, target)]
-        if kinds[0] != kinds[1]:
-            source, target = network_of(source), network_of(target)
-        try:
-            target.load_state_dict(source.state_dict())
-        except RuntimeError:
-            raise ValueError(
-                f"model.start_from: {name} is not the network of this config"
-            ) from None
-        return target is self.model
+        for source in _meanings(name):
+            target = self.model
+            kinds = [(type(model), getattr(model, "classes", None)) for model in (source, target)]
+            if kinds[0] != kinds[1]:
+                source, target = network_of(source), network_of(target)
+            if _shapes(source) == _shapes(target):
+                target.load_state_dict(source.state_dict())
+                return target is self.model
+        raise ValueError(f"model.start_from: {name} is not the network of this config")
 
     def _adapt_to_data(self) -> None:
         densities = self.network_config.densities()
@@ -317,3 +315,18 @@ class Learner(LightningModule):
 
 def _moved(values: Tensor, like: Tensor) -> Tensor:
     return values.to(like) if values.is_floating_point() else values.to(like.device)
+
+
+def _meanings(name: str) -> Iterator[nn.Module]:
+    """The models that ``start_from`` may mean. A config of the first release means its own."""
+    model = load(name)
+    if isinstance(model, Denoiser) and model.colour is not None:
+        yield model.colour
+        del model.rgb
+    yield model
+    if f"{name}-v1" in PRETRAINED:
+        yield load(f"{name}-v1")
+
+
+def _shapes(model: nn.Module) -> dict[str, torch.Size]:
+    return {name: tensor.shape for name, tensor in model.state_dict().items()}

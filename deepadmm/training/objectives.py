@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from deepadmm.data.degradations import Batch
 from deepadmm.data.weights import weights_in
 from deepadmm.dictionaries.smooth import high_pass
-from deepadmm.imaging import Denoiser, Inpainter, JpegRestorer
+from deepadmm.imaging import CameraDenoiser, Denoiser, Inpainter, JpegRestorer
 from deepadmm.imaging.models import network_of
 from deepadmm.measurements import Measurement
 from deepadmm.network import ADMMNet
@@ -58,7 +58,7 @@ def wrap(network: ADMMNet, objective_name: str, data: Signals, dropout: float = 
     if has_dense_layer(network) or data.weights or config.has_other_noise:
         return network
     if config.measurement is None:
-        return Denoiser(network)
+        return CameraDenoiser(network) if config.camera else Denoiser(network)
     if config.measurement == "jpeg":
         return JpegRestorer(network)
     is_exact = config.weight is None and config.radius is None

@@ -1,11 +1,12 @@
-"""PNG, JPEG, TIFF, BMP and WebP files as float images, and back."""
+"""PNG, JPEG, TIFF, BMP, WebP and HEIC files as float images, and back."""
 
-from deepadmm.io.images.reading import image_size, list_images, read_image
+from deepadmm.io.images.reading import READ_SUFFIXES, image_size, list_images, read_image
 from deepadmm.io.images.stored import StoredImage
 from deepadmm.io.images.writing import FORMATS, check_writable, write_image
 
 __all__ = [
     "FORMATS",
+    "READ_SUFFIXES",
     "StoredImage",
     "check_writable",
     "image_size",

@@ -1,8 +1,9 @@
-"""The samples of an image file as it stores them: TIFF by tifffile, the rest by Pillow."""
+"""The samples of an image file as it stores them: TIFF by tifffile, most others by Pillow."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,8 +16,10 @@ from tifffile import PHOTOMETRIC
 from deepadmm.io import limits
 from deepadmm.io.atomic import PathLike
 from deepadmm.io.errors import Refusal
+from deepadmm.io.images import exif
 from deepadmm.io.images.stored import DEPTHS
 
+_ORIENTATION = ExifTags.Base.Orientation
 _TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _TIFF_CHANNELS = {
     PHOTOMETRIC.MINISWHITE: 1,
@@ -26,6 +29,8 @@ _TIFF_CHANNELS = {
     PHOTOMETRIC.YCBCR: 3,
     PHOTOMETRIC.SEPARATED: 4,
 }
+# The brands of ISO media files that hold HEVC still images.
+_HEIC_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx", b"mif1", b"msf1")
 _INCHES = {tifffile.RESUNIT.INCH: 1.0, tifffile.RESUNIT.CENTIMETER: 2.54}
 
 
@@ -47,20 +52,26 @@ class Samples:
     profile: bytes | None
     dpi: tuple[float, float] | None
     premultiplied: bool = False
+    exif: bytes | None = None
 
 
 def read_header(path: PathLike) -> Header:
     """Look at the header alone."""
-    if _is_tiff(path):
+    if is_tiff(path):
         with tifffile.TiffFile(path) as tiff:
-            return _tiff_header(_only_page(tiff))
+            return tiff_header(_only_page(tiff))
+    if _is_heic(path):
+        width, height = _open_heic(path).size
+        return Header(height, width, 1)
     with open_with_pillow(path) as image:
         return pillow_header(image)
 
 
 def read_samples(path: PathLike) -> Samples:
     """Decode the file, whose format is told by its content."""
-    return _read_tiff(path) if _is_tiff(path) else _read_with_pillow(path)
+    if is_tiff(path):
+        return _read_tiff(path)
+    return _read_heic(path) if _is_heic(path) else _read_with_pillow(path)
 
 
 @contextmanager
@@ -71,7 +82,7 @@ def open_with_pillow(path: PathLike) -> Iterator[ImageFile.ImageFile]:
     except Image.DecompressionBombError:
         raise Refusal(f"the image is over the limit of {limits.MAX_PIXELS:,} pixels") from None
     except Image.UnidentifiedImageError:
-        raise Refusal("not a PNG, JPEG, TIFF, BMP or WebP image, or a damaged one") from None
+        raise Refusal("not a PNG, JPEG, TIFF, BMP, WebP or HEIC image, or a damaged one") from None
     with image:
         limits.check_pixels(image.height, image.width)
         # The further frames of a camera's JPEG are previews and depth maps.
@@ -84,7 +95,7 @@ def pillow_header(image: Image.Image) -> Header:
     """The header of an open image. Damaged metadata does not spoil sound pixels."""
     try:
         # PNG's own getexif would decode the whole image.
-        orientation = Image.Image.getexif(image).get(ExifTags.Base.Orientation)
+        orientation = Image.Image.getexif(image).get(_ORIENTATION)
     except Exception:
         orientation = None
     return Header(image.height, image.width, _valid_orientation(orientation))
@@ -97,13 +108,51 @@ def _read_with_pillow(path: PathLike) -> Samples:
         orientation = pillow_header(image).orientation
         profile = image.info.get("icc_profile")
         dpi = _valid_dpi(image.info.get("dpi"))
-        if image.format == "PNG" and ";16" in str(image.tile[0].args):
-            # Pillow would cut 16-bit colour to 8 bits.
+        # Pillow cuts 16-bit colour to 8 bits, and misses a transparent grey of under 8.
+        is_keyed = image.mode != "P" and "transparency" in image.info
+        if image.format == "PNG" and (is_keyed or ";16" in str(image.tile[0].args)):
             values = np.atleast_3d(imagecodecs.png_decode(Path(path).read_bytes()))
-            return Samples(values, 1 if values.shape[2] < 3 else 3, orientation, profile, dpi)
-        mode = _plain_mode(image, profile)
-        values = np.atleast_3d(np.asarray(image if mode == image.mode else image.convert(mode)))
-        return Samples(values, len(mode.removesuffix("A")), orientation, profile, dpi)
+            channels = 1 if values.shape[2] < 3 else 3
+        else:
+            mode = _plain_mode(image, profile)
+            values = np.atleast_3d(np.asarray(image if mode == image.mode else image.convert(mode)))
+            channels = len(mode.removesuffix("A"))
+        block = None
+        with suppress(Exception):  # damaged metadata does not spoil sound pixels
+            tags = image.getexif()  # a PNG's may follow its pixels, or be written as text
+            stored = image.info.get("exif") or (tags.tobytes() if tags else None)
+            block = exif.upright(stored, orientation)
+        return Samples(values, channels, orientation, profile, dpi, exif=block)
+
+
+def _is_heic(path: PathLike) -> bool:
+    with open(path, "rb") as file:
+        start = file.read(12)
+    return start[4:8] == b"ftyp" and start[8:] in _HEIC_BRANDS
+
+
+def _open_heic(path: PathLike) -> Any:
+    if find_spec("pillow_heif") is None:
+        raise Refusal("reading HEIC needs an extra: pip install 'deepadmm[heic]'")
+    import pillow_heif
+
+    file = pillow_heif.open_heif(Path(path).read_bytes(), convert_hdr_to_8bit=False)
+    limits.check_pixels(*file.size[::-1])
+    if len(file) > 1:
+        raise Refusal(f"this HEIC file holds {len(file)} images; save each as its own file")
+    return file
+
+
+def _read_heic(path: PathLike) -> Samples:
+    """The decoder turns the pixels upright, and leaves the EXIF block as it was."""
+    file = _open_heic(path)
+    values, block = np.atleast_3d(np.array(file)), None
+    with suppress(Exception):
+        tags = Image.Exif()
+        tags.load(file.info["exif"])
+        block = exif.upright(file.info["exif"], _valid_orientation(tags.get(_ORIENTATION)))
+    channels, profile = 1 if values.shape[2] < 3 else 3, file.info.get("icc_profile")
+    return Samples(values, channels, 1, profile, None, file.premultiplied_alpha, block)
 
 
 def _plain_mode(image: Image.Image, profile: bytes | None) -> str:
@@ -116,7 +165,7 @@ def _plain_mode(image: Image.Image, profile: bytes | None) -> str:
     return ("L" if grey else "RGB") + ("A" if image.has_transparency_data else "")
 
 
-def _is_tiff(path: PathLike) -> bool:
+def is_tiff(path: PathLike) -> bool:
     with open(path, "rb") as file:
         mark = file.read(4)
     if not mark:
@@ -136,7 +185,7 @@ def _only_page(tiff: tifffile.TiffFile) -> Any:
     return pages[0]
 
 
-def _tiff_header(page: Any) -> Header:
+def tiff_header(page: Any) -> Header:
     limits.check_pixels(page.imagelength, page.imagewidth)
     if page.is_tiled:
         limits.check_pixels(page.tilelength, page.tilewidth)
@@ -144,13 +193,17 @@ def _tiff_header(page: Any) -> Header:
     return Header(page.imagelength, page.imagewidth, orientation)
 
 
+def require_whole(page: Any) -> None:
+    ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))
+    if max(ends) > page.parent.filehandle.size:
+        raise Refusal("this image is truncated")
+
+
 def _read_tiff(path: PathLike) -> Samples:
     with tifffile.TiffFile(path) as tiff:
         page = _only_page(tiff)
-        header, channels = _tiff_header(page), _tiff_channels(page)
-        ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))
-        if max(ends) > tiff.filehandle.size:
-            raise Refusal("this image is truncated")
+        header, channels = tiff_header(page), _tiff_channels(page)
+        require_whole(page)
         values = page.asarray()
         values = np.moveaxis(values, 0, -1) if page.axes[0] == "S" else np.atleast_3d(values)
         profile = page.tags.valueof("InterColorProfile")
@@ -167,7 +220,10 @@ def _read_tiff(path: PathLike) -> Samples:
         if "XResolution" in page.tags and page.resolutionunit in _INCHES:
             dpi = _valid_dpi([dots * _INCHES[page.resolutionunit] for dots in page.resolution])
         premultiplied = tifffile.EXTRASAMPLE.ASSOCALPHA in page.extrasamples
-        return Samples(values, channels, header.orientation, profile, dpi, premultiplied)
+    block = None
+    with suppress(Exception), open(path, "rb") as file:
+        block = exif.from_tiff(file)
+    return Samples(values, channels, header.orientation, profile, dpi, premultiplied, block)
 
 
 def _tiff_channels(page: Any) -> int:

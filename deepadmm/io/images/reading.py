@@ -13,6 +13,7 @@ from deepadmm.io.images.profiles import inks_to_srgb, is_reversible, profile_for
 from deepadmm.io.images.stored import StoredImage, orient
 from deepadmm.io.images.writing import FORMATS
 
+READ_SUFFIXES = (*FORMATS, ".heic", ".heif", ".hif")
 # Noise takes a [0, 1] image a little out of range; this far out, it is on another scale.
 _SUSPICIOUS_PEAK = 4.0
 
@@ -55,7 +56,7 @@ def list_images(folder: PathLike, *, recursive: bool = False) -> list[Path]:
         if path.name.startswith("."):
             continue
         if not path.is_dir():
-            if path.suffix.lower() in FORMATS:
+            if path.suffix.lower() in READ_SUFFIXES:
                 found.append(path)
         elif recursive and not path.is_symlink():
             found += list_images(path, recursive=True)
@@ -81,7 +82,8 @@ def _to_image(samples: Samples) -> StoredImage:
     dpi = samples.dpi
     if dpi and samples.orientation >= 5:
         dpi = dpi[1], dpi[0]
-    return StoredImage(pixels, alpha, samples.values.dtype.name, profile, ink_profile, dpi)
+    depth = samples.values.dtype.name
+    return StoredImage(pixels, alpha, depth, profile, ink_profile, dpi, samples.exif)
 
 
 def _separated_to_srgb(inks: np.ndarray, profile: bytes) -> np.ndarray:

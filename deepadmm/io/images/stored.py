@@ -20,6 +20,7 @@ class StoredImage:
         profile: the ICC profile that describes ``pixels``.
         ink_profile: the ICC profile of a CMYK file, whose ``pixels`` were converted to sRGB.
         dpi: the horizontal and vertical resolution.
+        exif: the EXIF block, whose orientation is upright.
     """
 
     pixels: np.ndarray
@@ -28,6 +29,7 @@ class StoredImage:
     profile: bytes | None = None
     ink_profile: bytes | None = None
     dpi: tuple[float, float] | None = None
+    exif: bytes | None = None
 
     def __post_init__(self) -> None:
         shape = self.pixels.shape

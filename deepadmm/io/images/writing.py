@@ -1,7 +1,8 @@
-"""Writing an image at its own depth, with its alpha and profile, or not at all."""
+"""Writing an image at its own depth, with its alpha, profile and EXIF data, or not at all."""
 
 import io
 import struct
+import warnings
 import zlib
 from pathlib import Path
 from typing import IO, Any, NamedTuple
@@ -12,6 +13,7 @@ import tifffile
 from PIL import Image, PngImagePlugin
 
 from deepadmm.io.atomic import PathLike, atomic_write
+from deepadmm.io.images import exif
 from deepadmm.io.images.profiles import profile_for, srgb_to_inks
 from deepadmm.io.images.stored import DEPTHS, StoredImage
 
@@ -25,9 +27,10 @@ class _Format(NamedTuple):
     inks: bool
     profiled_channels: tuple[int, ...]
     longest_side: int = 2**31 - 1
+    exif_bytes: int = 2**31 - 1
 
 
-_JPEG = _Format("JPEG", ("uint8",), False, True, (1, 3), longest_side=65500)
+_JPEG = _Format("JPEG", ("uint8",), False, True, (1, 3), longest_side=65500, exif_bytes=65527)
 _TIFF = _Format("TIFF", DEPTHS, True, True, (1, 3))
 FORMATS = {
     ".png": _Format("PNG", ("uint8", "uint16"), True, False, (1, 3)),
@@ -37,7 +40,7 @@ FORMATS = {
     ".jfif": _JPEG,
     ".tif": _TIFF,
     ".tiff": _TIFF,
-    ".bmp": _Format("BMP", ("uint8",), False, False, ()),
+    ".bmp": _Format("BMP", ("uint8",), False, False, (), exif_bytes=0),
     ".webp": _Format("WebP", ("uint8",), True, False, (3,), longest_side=16383),
 }
 # A restored image should not gain new artefacts on its way out.
@@ -87,16 +90,23 @@ def write_image(path: PathLike, image: StoredImage) -> None:
     if image.ink_profile and kind.inks and channels == 3:
         profile, channels = image.ink_profile, 4
         samples = np.dstack([srgb_to_inks(samples[..., :3], profile), samples[..., 3:]])
+    block = image.exif
+    if block and len(block) > kind.exif_bytes:
+        warnings.warn(f"{path}: {kind.name} has no room for the EXIF data; PNG has", stacklevel=1)
+        block = None
     # Encoders report a full disk poorly, or not at all, so they write to memory.
     encoded = io.BytesIO()
     if kind is _TIFF:
         _encode_tiff(encoded, samples, channels, profile, image.dpi)
+        if block:
+            _add_exif_to_tiff(encoded, block, path)
     elif image.depth == "uint16":
-        _encode_deep_png(encoded, samples, profile, image.dpi)
+        _encode_deep_png(encoded, samples, profile, image.dpi, block)
     else:
         mode = {1: "L", 3: "RGB", 4: "CMYK"}[channels] + "A" * (samples.shape[2] - channels)
         pillow = Image.frombytes(mode, (samples.shape[1], samples.shape[0]), samples.data)
         options = _PILLOW_OPTIONS.get(kind.name, {}) | ({"dpi": image.dpi} if image.dpi else {})
+        options |= {"exif": exif.PREFIX + block} if block else {}
         pillow.save(encoded, kind.name, icc_profile=profile, **options)
     with atomic_write(path) as temporary:
         temporary.write_bytes(encoded.getbuffer())
@@ -142,8 +152,19 @@ def _encode_tiff(
     )
 
 
+def _add_exif_to_tiff(file: IO[bytes], block: bytes, path: PathLike) -> None:
+    try:
+        exif.add_to_tiff(file, block)
+    except Exception:  # the header changes last, so the image is whole
+        warnings.warn(f"{path}: the EXIF data is damaged, and was left out", stacklevel=1)
+
+
 def _encode_deep_png(
-    file: IO[bytes], samples: np.ndarray, profile: bytes | None, dpi: tuple[float, float] | None
+    file: IO[bytes],
+    samples: np.ndarray,
+    profile: bytes | None,
+    dpi: tuple[float, float] | None,
+    block: bytes | None,
 ) -> None:
     """Pillow writes no 16-bit colour and imagecodecs no metadata, so each does its part."""
     encoded = memoryview(imagecodecs.png_encode(samples, level=4))
@@ -153,4 +174,6 @@ def _encode_deep_png(
     if dpi:
         per_metre = [round(dots / 0.0254) for dots in dpi]
         PngImagePlugin.putchunk(file, b"pHYs", struct.pack(">IIB", *per_metre, 1))
+    if block:
+        PngImagePlugin.putchunk(file, b"eXIf", block)
     file.write(encoded[_PNG_HEADER_BYTES:])

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 from torch import nn
 
 from deepadmm.dictionaries import ConvDictionary, DenseDictionary
-from deepadmm.imaging import Denoiser, Inpainter, JpegRestorer
+from deepadmm.imaging import CameraDenoiser, Denoiser, Inpainter, JpegRestorer
 from deepadmm.io.models.measurements import is_own_measurement
 from deepadmm.network import ADMMNet
 from deepadmm.network.classifier import Classifier
@@ -26,7 +26,7 @@ _OWN = {
 }
 # A later class of ours goes by a name that no class of a user's can have.
 _LATER: dict[type[nn.Module], str] = {
-    cls: f"deepadmm.{cls.__name__}" for cls in (Classifier, Context, ElasticNet, Group, Joint)
+    cls: f"deepadmm.{cls.__name__}" for cls in (CameraDenoiser, Classifier, Context, ElasticNet, Group, Joint)
 }
 _known: dict[str, type[nn.Module]] = {**_OWN, **{name: cls for cls, name in _LATER.items()}}
 

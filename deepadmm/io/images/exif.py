@@ -1,0 +1,113 @@
+"""EXIF blocks. They are patched where they lie, since a maker's notes point into them."""
+
+import struct
+from collections.abc import Iterator
+from typing import IO
+
+from PIL import ExifTags, Image
+
+PREFIX = b"Exif\0\0"
+
+_TAG, _IFD = ExifTags.Base, ExifTags.IFD
+# Those of a TIFF file's own tags that describe the photograph, and not how it is stored.
+_DESCRIPTIVE = (
+    *(_TAG.ImageDescription, _TAG.Make, _TAG.Model, _TAG.Software, _TAG.DateTime),
+    *(_TAG.Artist, _TAG.Copyright, _IFD.Exif, _IFD.GPSInfo),
+)
+_ENTRY_BYTES = 12
+_SHORT = 3
+
+
+def upright(block: bytes | None, orientation: int) -> bytes | None:
+    """The block, without its prefix, for pixels that have been turned upright.
+
+    The thumbnail of a turned image is unlinked, since it would now lie on its side.
+    """
+    data = bytearray((block or b"").removeprefix(PREFIX))
+    if orientation == 1 or not data:
+        return bytes(data) or None
+    order = _byte_order(data)
+    (first,) = struct.unpack_from(f"{order}I", data, 4)
+    entries = dict(_entries(data, first))
+    if _TAG.Orientation in entries:
+        struct.pack_into(f"{order}HIHH", data, entries[_TAG.Orientation] + 2, _SHORT, 1, 1, 0)
+    link = first + 2 + _ENTRY_BYTES * struct.unpack_from(f"{order}H", data, first)[0]
+    data[link : link + 4] = bytes(4)
+    if orientation >= 5 and _IFD.Exif in entries:
+        (start,) = struct.unpack_from(f"{order}I", data, entries[_IFD.Exif] + 8)
+        inner = dict(_entries(data, start))
+        if {_TAG.ExifImageWidth, _TAG.ExifImageHeight} <= inner.keys():
+            width, height = (
+                slice(inner[tag] + 2, inner[tag] + _ENTRY_BYTES)
+                for tag in (_TAG.ExifImageWidth, _TAG.ExifImageHeight)
+            )
+            data[width], data[height] = data[height], data[width]
+    return bytes(data)
+
+
+def from_tiff(file: IO[bytes]) -> bytes | None:
+    """A block of what a camera wrote into a TIFF file's first page, if one did."""
+    tags = Image.Exif()
+    file.seek(0)
+    tags.load_from_fp(file)
+    if not {_TAG.Make, _TAG.Artist, _TAG.Copyright, _IFD.Exif, _IFD.GPSInfo} & set(tags):
+        return None
+    return _descriptive(tags).tobytes().removeprefix(PREFIX)
+
+
+def add_to_tiff(file: IO[bytes], block: bytes) -> None:
+    """Give the first page of a classic TIFF file the block's tags, which tifffile cannot write.
+
+    Their values go at the end of the file, and after them a directory of old and new entries.
+    """
+    tags = Image.Exif()
+    tags.load(block)
+    file.seek(0)
+    header = file.read(8)
+    order = _byte_order(header)
+    file.seek(struct.unpack_from(f"{order}I", header, 4)[0])
+    old = file.read(2)
+    old += file.read(_ENTRY_BYTES * struct.unpack(f"{order}H", old)[0])
+    link = file.read(4)
+
+    added = _descriptive(tags)
+    added.endian = order
+    start = _pad_to_word(file)
+    new = added.tobytes(start).removeprefix(PREFIX)[len(header) :]
+    file.write(new)
+    entries = {
+        tag: directory[place : place + _ENTRY_BYTES]
+        for directory in (header + new, header + old)
+        for tag, place in _entries(directory, len(header))
+    }
+    start = _pad_to_word(file)
+    file.write(struct.pack(f"{order}H", len(entries)))
+    file.write(b"".join(entries[tag] for tag in sorted(entries)) + link)
+    file.seek(4)
+    file.write(struct.pack(f"{order}I", start))
+
+
+def _descriptive(tags: Image.Exif) -> Image.Exif:
+    kept = Image.Exif()
+    for tag in set(_DESCRIPTIVE) & set(tags):
+        kept[tag] = dict(tags.get_ifd(tag)) if tag in (_IFD.Exif, _IFD.GPSInfo) else tags[tag]
+    if _IFD.Interop in kept.get(_IFD.Exif, ()):
+        kept[_IFD.Exif][_IFD.Interop] = tags.get_ifd(_IFD.Interop)
+    return kept
+
+
+def _entries(data: bytes | bytearray, start: int) -> Iterator[tuple[int, int]]:
+    """Each tag of the directory at ``start``, and where its entry lies."""
+    order = _byte_order(data)
+    for index in range(struct.unpack_from(f"{order}H", data, start)[0]):
+        place = start + 2 + _ENTRY_BYTES * index
+        yield struct.unpack_from(f"{order}H10x", data, place)[0], place
+
+
+def _byte_order(data: bytes | bytearray) -> str:
+    return ">" if data[:2] == b"MM" else "<"
+
+
+def _pad_to_word(file: IO[bytes]) -> int:
+    file.write(bytes(file.seek(0, 2) % 2))
+    return file.tell()
