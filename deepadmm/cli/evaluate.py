@@ -5,9 +5,19 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from deepadmm.cli.messages import report_error
-from deepadmm.cli.options import MODEL_HELP, add_device, add_import, add_output, non_negative
+from deepadmm.cli.options import (
+    MODEL_HELP,
+    add_device,
+    add_import,
+    add_output,
+    from_255ths,
+    hint_at_units,
+    non_negative,
+)
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from deepadmm.jobs.evaluate import Evaluation
 
 
@@ -21,7 +31,9 @@ class _Noted(Action):
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.set_defaults(given={})
-    parser.add_argument("model", metavar="MODEL", help=MODEL_HELP)
+    parser.add_argument(
+        "model", metavar="MODEL", help=f"{MODEL_HELP}; for pairs, auto is what restore picks"
+    )
     parser.add_argument(
         "--data",
         required=True,
@@ -39,7 +51,15 @@ def add_arguments(parser: ArgumentParser) -> None:
     images.add_argument(
         "--keep", type=float, default=0.5, action=_Noted, help="for an inpainter (default: 0.5)"
     )
-    images.add_argument("--rgb", action="store_true", help="do not convert the images to grey")
+    colours = images.add_mutually_exclusive_group()
+    colours.add_argument("--grey", action="store_true", help="convert colour images to grey")
+    colours.add_argument("--rgb", action="store_true", help="do not, which is the default")
+    pairs = parser.add_argument_group(
+        "real noise",
+        "Files of --data that end in _real and _mean, or _noisy and _clean or _gt, are pairs. "
+        "Their noise is estimated, unless --sigma is given.",
+    )
+    pairs.add_argument("--noisy", type=Path, help="a folder with a noisy twin of each in --data")
     synthetic = parser.add_argument_group("synthetic sparse signals")
     synthetic.add_argument("--density", type=float, default=0.1, help="(default: 0.1)")
     synthetic.add_argument("--snr", type=float, help="in dB (default: no noise)")
@@ -58,7 +78,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> int:
-    from deepadmm.jobs.evaluate import Evaluation
+    from deepadmm.jobs.evaluate import AUTOMATIC, Evaluation
+    from deepadmm.jobs.pairs import pairs_in
 
     evaluation = Evaluation(
         arguments.model,
@@ -71,11 +92,24 @@ def run(arguments: Namespace) -> int:
         return _accuracy(evaluation, arguments)
     if arguments.labels or arguments.key or arguments.labels_key:
         raise ValueError("--labels, --key and --labels-key apply only to a classifier")
-    failures = 0
-    if arguments.data == "synthetic":
+    pairs, failures = pairs_in(Path(arguments.data), arguments.noisy), 0
+    if arguments.model == AUTOMATIC and not pairs:
+        raise ValueError("auto scores pairs of noisy and clean files: give --noisy, or a model")
+    if pairs:
+        if arguments.grey or "keep" in arguments.given:
+            raise ValueError(
+                "--grey and --keep do not apply to pairs, which are scored as they are"
+            )
+        scores = evaluation.pairs(pairs, from_255ths(arguments.given.get("sigma")), report_error)
+        failures = len(pairs) - len(scores)
+        if scores.empty:
+            return 1
+        _print_means(scores, "pairs")
+    elif arguments.data == "synthetic":
         scores = evaluation.recovery(arguments.samples, arguments.density, arguments.snr)
         print(f"{arguments.samples} samples: NMSE {scores['nmse_db'].item():.1f} dB")
     else:
+        hint_at_units(arguments.sigma)
         scores, failures = evaluation.images(
             arguments.data,
             sigma=arguments.sigma,
@@ -84,16 +118,21 @@ def run(arguments: Namespace) -> int:
             rgb=arguments.rgb,
             on_error=report_error,
             changes=arguments.given,
+            grey=arguments.grey,
         )
         if scores.empty:
             return 1
-        mean = scores.mean(numeric_only=True)
-        print(
-            f"{len(scores)} images: PSNR {mean['psnr']:.2f} dB (input {mean['input_psnr']:.2f}), "
-            f"SSIM {mean['ssim']:.4f}"
-        )
+        _print_means(scores, "images")
     evaluation.write(scores)
     return 1 if failures else 0
+
+
+def _print_means(scores: "pd.DataFrame", what: str) -> None:
+    mean = scores.mean(numeric_only=True)
+    print(
+        f"{len(scores)} {what}: PSNR {mean['psnr']:.2f} dB (input {mean['input_psnr']:.2f}), "
+        f"SSIM {mean['ssim']:.4f}"
+    )
 
 
 def _accuracy(evaluation: "Evaluation", arguments: Namespace) -> int:

@@ -1,10 +1,11 @@
 """Arguments that several commands share."""
 
 import math
+import warnings
 from argparse import ArgumentParser, ArgumentTypeError
 from pathlib import Path
 
-MODEL_HELP = "denoise, jpeg, a .safetensors file or the folder of a run"
+MODEL_HELP = "denoise, camera, jpeg, a .safetensors file or the folder of a run"
 
 
 def add_output(
@@ -31,7 +32,17 @@ def add_import(parser: ArgumentParser) -> None:
 
 def from_255ths(sigma: float | None) -> float | None:
     """Commands take noise levels as 8-bit images have them, and the library in [0, 1]."""
+    hint_at_units(sigma)
     return None if sigma is None else sigma / 255
+
+
+def hint_at_units(sigma: float | None) -> None:
+    if sigma is not None and 0 < sigma < 1:
+        warnings.warn(
+            f"--sigma is in 255ths of white, so {sigma:g} is hardly any noise. "
+            f"If you meant a share of white, pass --sigma {255 * sigma:g}",
+            stacklevel=1,
+        )
 
 
 def non_negative(text: str) -> float:

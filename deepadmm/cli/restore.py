@@ -21,10 +21,16 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_output(parser, "an image file, or a folder", kind=str)  # a Path would drop a final slash
     parser.add_argument(
         "--model",
-        help=f"{MODEL_HELP} (default: jpeg for a JPEG file without --sigma, else denoise)",
+        help=f"{MODEL_HELP} (default: denoise with --sigma, else the one for what is found)",
     )
     parser.add_argument(
         "--sigma", type=non_negative, help="the noise level, in 255ths (default: estimated)"
+    )
+    parser.add_argument(
+        "--strength",
+        type=non_negative,
+        default=1.0,
+        help="under 1 keeps more of the original, and over 1 smooths more (default: 1)",
     )
     parser.add_argument("--mask", type=Path, help="an image that is white at the known pixels")
     add_device(parser)
@@ -32,15 +38,19 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> int:
-    from deepadmm.jobs.restore import Restorer, pair_outputs
+    from deepadmm.jobs.destinations import plan_outputs
+    from deepadmm.jobs.restore import Restorer
 
-    pairs = pair_outputs(arguments.inputs, arguments.output)
+    pairs, passed_over = plan_outputs(arguments.inputs, arguments.output)
     restorer = Restorer(
         arguments.model,
         sigma=from_255ths(arguments.sigma),
+        strength=arguments.strength,
         mask=arguments.mask,
         device=arguments.device,
     )
+    for path, reason in passed_over:
+        print(f"{path}: passed over ({reason})")
     failures = 0
     for source, target in pairs:
         try:

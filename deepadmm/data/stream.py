@@ -9,7 +9,7 @@ import torch
 
 from deepadmm.imaging import local_mean
 from deepadmm.io.arrays import map_array
-from deepadmm.io.images import FORMATS, read_image
+from deepadmm.io.images import READ_SUFFIXES, read_image
 
 _ARRAY_SUFFIXES = (".npy", ".npz", ".mat", ".csv", ".tsv")
 _CACHE_BYTES = 2**29
@@ -73,7 +73,7 @@ class SignalFiles(Sequence[np.ndarray]):
 
 
 def _is_image(path: Path) -> bool:
-    return path.suffix.lower() in FORMATS
+    return path.suffix.lower() in READ_SUFFIXES
 
 
 def _signal_files(folder: Path) -> list[Path]:

@@ -5,4 +5,12 @@ from deepadmm.imaging.noise import estimate_sigma
 from deepadmm.imaging.padding import local_mean
 from deepadmm.imaging.tiling import tiled
 
-__all__ = ["CameraDenoiser", "Denoiser", "Inpainter", "JpegRestorer", "estimate_sigma", "local_mean", "tiled"]
+__all__ = [
+    "CameraDenoiser",
+    "Denoiser",
+    "Inpainter",
+    "JpegRestorer",
+    "estimate_sigma",
+    "local_mean",
+    "tiled",
+]

@@ -13,7 +13,7 @@ from deepadmm.solver.tensors import full_precision, widened
 MIDDLE_BAND = 0.09, 0.28
 BLOCK = 16
 
-_HIGH_BAND = 0.36, 1.0
+_BANDS = MIDDLE_BAND, (0.28, 0.42), (0.47, 1.0)
 _MOST_BLOCKS = 20_000
 _FLATTEST, _FEWEST = 0.15, 4
 _MOST_BINS, _BLOCKS_PER_BIN = 6, 60
@@ -29,6 +29,7 @@ class Floor(NamedTuple):
     brightness: Tensor
     middle: Tensor
     high: Tensor
+    highest: Tensor
 
 
 def noise_floor(image: Tensor) -> Floor | None:
@@ -48,7 +49,7 @@ def noise_floor(image: Tensor) -> Floor | None:
     with full_precision(blocks):
         energy = (waves @ (planes - planes.mean((2, 3), keepdim=True)) @ waves.T).square()
     frequency = (index[:, None] ** 2 + index**2).sqrt() / (2 * BLOCK)
-    middle, high = ((low <= frequency) & (frequency < top) for low, top in (MIDDLE_BAND, _HIGH_BAND))
+    bands = [(low <= frequency) & (frequency < top) for low, top in _BANDS]
     half = (index[:, None] + index) % 2 == 0
 
     rows = []
@@ -56,11 +57,11 @@ def noise_floor(image: Tensor) -> Floor | None:
     for members in brightness.argsort().tensor_split(bins):
         own, count = energy[members], max(round(_FLATTEST * len(members)), _FEWEST)
         first, second = (
-            own[own[..., middle & part].mean((1, 2)).argsort()[:count]].mean(0)
+            own[own[..., bands[0] & part].mean((1, 2)).argsort()[:count]].mean(0)
             for part in (half, ~half)
         )
         spectrum = torch.where(half, second, first)
-        levels = [spectrum[:, band].mean(1).sqrt() for band in (middle, high)]
+        levels = [spectrum[:, band].mean(1).sqrt() for band in bands]
         rows.append((brightness[members].mean(), *levels))
     return Floor(*(torch.stack(column) for column in zip(*rows, strict=True)))
 
@@ -73,9 +74,12 @@ def camera_sigma(images: Tensor) -> Tensor:
     """
     floors = [noise_floor(image) for image in images]
     zero = widened(images).new_zeros(())
-    levels = [zero if floor is None else floor.middle[:, 0].median() for floor in floors]
-    # A grey image goes in as three equal channels.
-    return torch.stack(levels) * (3**0.5 if images.shape[1] == 1 else 1)
+    return torch.stack([zero if floor is None else camera_level(floor) for floor in floors])
+
+
+def camera_level(floor: Floor) -> Tensor:
+    """A grey image goes in as three equal channels, whose brightness has √3 times its noise."""
+    return floor.middle[:, 0].median() * (3**0.5 if floor.middle.shape[1] == 1 else 1)
 
 
 def _blocks(image: Tensor) -> Tensor:
@@ -85,7 +89,9 @@ def _blocks(image: Tensor) -> Tensor:
         return image.new_empty(0, channels, BLOCK, BLOCK)
     # An odd step meets every place within a JPEG's blocks.
     step = max(math.ceil(math.sqrt(height * width / _MOST_BLOCKS)) | 1, 7)
-    blocks = image.unfold(1, BLOCK, step).unfold(2, BLOCK, step).permute(1, 2, 0, 3, 4).flatten(0, 1)
+    blocks = (
+        image.unfold(1, BLOCK, step).unfold(2, BLOCK, step).permute(1, 2, 0, 3, 4).flatten(0, 1)
+    )
     still = (blocks.diff(dim=2)[..., 1:] == 0) & (blocks.diff(dim=3)[..., 1:, :] == 0)
     at_an_end = (blocks == image.amin()) | (blocks == image.amax())
     is_clipped = at_an_end.flatten(1).float().mean(1) > 0.25

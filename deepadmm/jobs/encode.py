@@ -11,7 +11,7 @@ from deepadmm.dictionaries import ConvDictionary, DenseDictionary
 from deepadmm.imaging import Denoiser
 from deepadmm.io.arrays import check_array_output, read_array, write_arrays
 from deepadmm.io.atomic import check_output
-from deepadmm.io.images import FORMATS, read_image
+from deepadmm.io.images import READ_SUFFIXES, read_image
 from deepadmm.io.models.saved import load
 from deepadmm.io.penalties import read_shrinkage
 from deepadmm.io.sparse import SparseArray, write_sparse_arrays
@@ -112,7 +112,7 @@ def encode(
 
 
 def _signals(source: Path, key: str | None, measurement: Measurement | None) -> Tensor:
-    if source.suffix.lower() in FORMATS:
+    if source.suffix.lower() in READ_SUFFIXES:
         image = read_image(source, allow_nan=isinstance(measurement, Mask))
         return torch.from_numpy(image.pixels[None])
     signals = torch.from_numpy(read_array(source, key=key))

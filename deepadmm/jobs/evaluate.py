@@ -2,7 +2,7 @@
 
 import tempfile
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -27,8 +27,10 @@ from deepadmm.io.models.saved import load
 from deepadmm.io.tables.frames import write_table
 from deepadmm.jobs import classify
 from deepadmm.jobs.as_trained import AsTrained
-from deepadmm.jobs.restore import remove_artefacts
+from deepadmm.jobs.pairs import Pair
+from deepadmm.jobs.restore import Restorer
 from deepadmm.jobs.trained import Trained
+from deepadmm.jobs.treatment import remove_artefacts
 from deepadmm.network import ADMMNet
 from deepadmm.network.classifier import Classifier
 from deepadmm.solver.checks import positive_integer, usable_device
@@ -38,6 +40,8 @@ from deepadmm.training.networks import codes_jointly
 # Training and validation draw from streams 1 and 2.
 _TEST_STREAM = 3
 _SSIM_WINDOW = 11
+# In place of a model: whatever ``restore`` does with no flags.
+AUTOMATIC = "auto"
 
 
 class Evaluation:
@@ -52,7 +56,8 @@ class Evaluation:
                 raise ValueError(f"{output}: the scores are written as CSV")
         if seed < 0:
             raise ValueError("--seed must be zero or positive")
-        self.model = load(model).to(usable_device("--device", device))
+        self._name, self._device = None if model == AUTOMATIC else model, device
+        self.model = load(self._name or "denoise").to(usable_device("--device", device))
         self.output, self.seed, self.force = output, seed, force
         self._network = network_of(self.model)
         self._run = Trained.of(model) if isinstance(self.model, ADMMNet) else None
@@ -67,10 +72,12 @@ class Evaluation:
         rgb: bool,
         on_error: Callable[[Exception], None],
         changes: Mapping[str, float] | None = None,
+        grey: bool = False,
     ) -> tuple[pd.DataFrame, int]:
         """A row of scores for each image, and how many could not be read.
 
-        A run's bare network gets the degradation of its config, but for ``changes``.
+        Colour is scored as colour, unless ``grey``. A run's bare network gets the channels and the
+        degradation of its config, but for ``changes``.
         """
         standard_table(quality)  # Pillow would take a quality out of range without a word
         config = DegradationConfig(sigma=sigma, keep=keep, quality=quality)
@@ -79,16 +86,20 @@ class Evaluation:
             self._warn_if_joint("each image alone")
         elif rgb and bare.channels == 1:
             raise ValueError("--rgb does not apply: this network learned from grey images")
+        elif grey and bare.channels == 3:
+            raise ValueError("--grey does not apply: this network learned from colour images")
         paths, rows = images_in(data), []
         for index, path in enumerate(tqdm(paths, unit="image", leave=False, disable=None)):
             try:
-                clean = read_clean(path, bare.channels == 3 if bare else rgb)
+                clean = read_clean(path, bare.channels == 3 if bare else not grey)
                 if bare and min(clean.shape[2:]) < bare.side:
                     raise ValueError(f"{path} is smaller than training's crop of {bare.side}")
             except (ValueError, OSError) as error:
                 on_error(error)
                 continue
             random = generator(self.seed, index)
+            if not bare and self.model.channels == 3:
+                clean = clean.expand(-1, 3, -1, -1)
             if bare:
                 scores = image_scores(*bare(clean, random))
             else:
@@ -97,6 +108,28 @@ class Evaluation:
                 )
             rows.append({"image": path.name, **scores})
         return pd.DataFrame(rows), len(paths) - len(rows)
+
+    def pairs(
+        self, pairs: Sequence[Pair], sigma: float | None, on_error: Callable[[Exception], None]
+    ) -> pd.DataFrame:
+        """A row for each real noisy file, restored as ``restore`` would write it, that can be read."""
+        restorer = Restorer(self._name, sigma=sigma, device=self._device, progress=False)
+        rows = []
+        for noisy, truth in tqdm(pairs, unit="image", leave=False, disable=None):
+            try:
+                clean, given = read_clean(truth, colour=True), read_image(noisy)
+                if given.pixels.shape != clean.shape[1:]:
+                    raise ValueError(f"{noisy} and {truth} differ in size or in colour")
+                image, done = restorer.restored(noisy, given)
+            except (ValueError, OSError) as error:
+                on_error(error)
+                continue
+            before, after = (torch.from_numpy(each.pixels)[None] for each in (given, image))
+            if not image.depth.startswith("float"):
+                white = np.iinfo(image.depth).max
+                after = (after * white).round() / white
+            rows.append({"image": noisy.name, **image_scores(clean, before, after), "done": done})
+        return pd.DataFrame(rows)
 
     @torch.no_grad()
     def recovery(self, samples: int, density: float, snr: float | None) -> pd.DataFrame:

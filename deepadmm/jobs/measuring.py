@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from deepadmm.io.arrays import read_array
-from deepadmm.io.images import FORMATS, read_image
+from deepadmm.io.images import READ_SUFFIXES, read_image
 from deepadmm.io.models.saved import load
 from deepadmm.measurements import Blur, Downsample, Fourier, Identity, Mask, Matrix, Measurement
 from deepadmm.network import ADMMNet
@@ -88,7 +88,7 @@ class MeasurementFiles:
 
 def read_mask(path: Path) -> Tensor:
     """An array as it is, or an image."""
-    return read_image_mask(path) if path.suffix.lower() in FORMATS else _tensor(path)
+    return read_image_mask(path) if path.suffix.lower() in READ_SUFFIXES else _tensor(path)
 
 
 def read_image_mask(path: Path) -> Tensor:
@@ -101,7 +101,7 @@ def read_image_mask(path: Path) -> Tensor:
 
 def read_kernel(path: Path) -> Tensor:
     """An array as it is. An image cannot store a sum of 1, so it is scaled to that."""
-    if path.suffix.lower() not in FORMATS:
+    if path.suffix.lower() not in READ_SUFFIXES:
         return _tensor(path)
     kernel = torch.from_numpy(read_image(path).grey()[0])
     if kernel.sum() <= 0:

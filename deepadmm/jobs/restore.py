@@ -1,58 +1,39 @@
 """From an image file to a restored image file."""
 
 import dataclasses
-import functools
-import os
 import warnings
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
-import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import Tensor
+from tqdm import tqdm
 
-from deepadmm.imaging import Denoiser, Inpainter, JpegRestorer, estimate_sigma, tiled
-from deepadmm.imaging.colour import from_ycbcr
+from deepadmm.imaging import Denoiser, Inpainter, JpegRestorer
 from deepadmm.io.atomic import check_output
-from deepadmm.io.images import FORMATS, check_writable, list_images, read_image, write_image
-from deepadmm.io.images.jpeg import JpegFile, is_jpeg, read_jpeg
-from deepadmm.io.models.saved import load
+from deepadmm.io.images import FORMATS, StoredImage, check_writable, read_image, write_image
+from deepadmm.io.images.jpeg import is_jpeg, jpeg_quality, read_jpeg
+from deepadmm.io.images.stacks import Plane, is_stack, read_planes, rewrite_stack
 from deepadmm.jobs.measuring import read_image_mask
-from deepadmm.measurements import Jpeg
-from deepadmm.measurements.jpeg import LEVEL_SHIFT
+from deepadmm.jobs.treatment import UNCHANGED, Treated, Treatment
+from deepadmm.jobs.units import Units, is_known, white_of
 from deepadmm.solver.checks import usable_device
 
-
-def pair_outputs(inputs: Sequence[Path], typed: str) -> list[tuple[Path, Path]]:
-    """Each image and where it goes. In a folder, a JPEG becomes a PNG, to gain no new artefacts."""
-    output = Path(typed)
-    is_folder = output.is_dir() or typed.endswith(("/", os.sep))
-    if len(inputs) == 1 and not inputs[0].is_dir() and not is_folder:
-        return [(inputs[0], output)]
-    if output.is_file() or (not is_folder and output.suffix.lower() in FORMATS):
-        raise ValueError(f"{output} names a file, and several images need a folder")
-    images: list[Path] = []
-    for path in inputs:
-        found = list_images(path) if path.is_dir() else [path]
-        if not found:
-            raise ValueError(f"{path} holds no images")
-        images += found
-    sources: dict[Path, Path] = {}
-    names = {image.name for image in images}
-    for image in images:
-        name = image.name
-        if image.suffix.lower() in (".jpg", ".jpeg"):
-            name = f"{name if f'{image.stem}.png' in names else image.stem}.png"
-        if (other := sources.setdefault(output / name, image)) != image:
-            raise ValueError(f"{other} and {image} would both be written to {output / name}")
-    return [(source, target) for target, source in sources.items()]
+# The RMS of the faintest noise that is removed unasked. A photograph's own grain is about this
+# large, and deeper samples are there to hold fainter things.
+_FAINTEST, _FAINTEST_IF_DEEP = 2.0 / 255, 0.1 / 255
+# From this quality on, blocks are fainter than rounding. Below that, they hide the noise.
+_FLAWLESS_QUALITY, _BLOCKY_QUALITY = 95, 50
 
 
 class Restorer:
-    """Restores files with one model or, if ``model`` is None, with the pretrained one that fits.
+    """Restores files with one model or, if ``model`` is None, with the pretrained ones that fit.
 
-    ``sigma`` is in the pixels' units. ``mask`` is an image that is white at the known pixels.
+    ``sigma`` is a share of white. ``mask`` is an image that is white at the known pixels.
     """
 
     def __init__(
@@ -60,14 +41,15 @@ class Restorer:
         model: str | None,
         *,
         sigma: float | None = None,
+        strength: float = 1.0,
         mask: Path | None = None,
         device: str = "cpu",
+        progress: bool = True,
     ) -> None:
-        self.sigma, self.device = sigma, usable_device("--device", device)
-        self._load = functools.cache(lambda name: load(name).to(self.device))
-        self.name = model or ("denoise" if sigma is not None else None)
+        self.treatment = Treatment(usable_device("--device", device), strength, progress)
+        self.name, self.sigma = model or ("denoise" if sigma is not None else None), sigma
         self.mask = None if mask is None else read_image_mask(mask)
-        chosen = None if self.name is None else self._load(self.name)
+        self._chosen = chosen = None if self.name is None else self.treatment.model(self.name)
         if not isinstance(chosen, (Denoiser, JpegRestorer, Inpainter, type(None))):
             raise ValueError(
                 f"{model} is a bare {type(chosen).__name__}, not an image model: "
@@ -80,71 +62,138 @@ class Restorer:
             )
         if sigma is not None and not isinstance(chosen, Denoiser):
             raise ValueError(f"--sigma applies to a denoiser, and {model} is not one")
+        if mask is not None and strength != 1:
+            raise ValueError("--strength does not apply to filling in a --mask")
 
     def restore(self, source: Path, target: Path, *, force: bool = False) -> str:
-        """Write ``target``, and say what was done."""
+        """Write ``target``, and say what was found and done."""
         check_output(target, inputs=[source], force=force)
-        image = read_image(source, allow_nan=self.mask is not None)
-        check_writable(target, image)
-        model, jpeg = self._model_for(source)
+        is_to_tiff = FORMATS.get(target.suffix.lower()) is FORMATS[".tif"]
+        if is_to_tiff and isinstance(self._chosen, Denoiser | None) and is_stack(source):
+            done = self._restore_stack(source, target)
+        else:
+            image = read_image(source, allow_nan=self.mask is not None)
+            check_writable(target, image)
+            image, done = self.restored(source, image)
+            write_image(target, image)
+        is_scaled = self.treatment.strength not in (0, 1) and not done.endswith(UNCHANGED)
+        return done + f", at strength {self.treatment.strength:g}" * is_scaled
+
+    def restored(self, source: Path, image: StoredImage) -> tuple[StoredImage, str]:
+        """``image`` is what ``read_image`` gives for ``source``."""
         pixels = torch.from_numpy(image.pixels)[None]
-        # Only one full-size copy of the input stays alive while the output is made.
-        image = dataclasses.replace(image, pixels=np.broadcast_to(0.0, image.pixels.shape))
-        try:
-            if jpeg is not None:
-                del pixels
-                restored = remove_artefacts(model, jpeg, progress=True)
-                done = "JPEG artefacts removed"
-            elif self.mask is not None:
-                _require_same_size(self.mask, pixels)
-                restored = tiled(model, pixels, self.mask, device=self.device, progress=True)
-                done = "missing pixels filled in"
-            else:
-                sigma = float(estimate_sigma(pixels)) if self.sigma is None else self.sigma
-                denoise = functools.partial(model, sigma=sigma)
-                restored = tiled(denoise, pixels, device=self.device, progress=True)
-                done = f"denoised at sigma {255 * sigma:.1f}" + " (estimated)" * (
-                    self.sigma is None
-                )
-        except ValueError as error:
-            raise ValueError(f"{source}: {error}") from None
-        write_image(target, dataclasses.replace(image, pixels=restored[0].numpy()))
-        return done
+        if not self.treatment.strength:
+            return image, f"strength is 0; {UNCHANGED}"
+        takes_jpeg = isinstance(self._chosen, JpegRestorer)
+        if takes_jpeg or (self.name is None and is_jpeg(source)):
+            treated = self._jpeg(source, pixels)
+        elif self.mask is not None:
+            with _naming(source):
+                treated = self.treatment.inpaint(pixels, str(self.name), self.mask)
+        elif image.depth == "uint8":
+            with _naming(source):
+                treated = self._denoised(pixels, _FAINTEST, 1.0)
+        else:
+            with _naming(source):
+                values, report = self._plane(Plane(image.pixels, 32, None), 1.0)
+            treated = Treated(torch.from_numpy(values)[None], *report)
+        done = self._worded(treated.done, [treated.sigma])
+        return dataclasses.replace(image, pixels=treated.pixels[0].numpy()), done
 
-    def _model_for(self, source: Path) -> tuple[nn.Module, JpegFile | None]:
-        model = self._load(self.name or ("jpeg" if is_jpeg(source) else "denoise"))
-        if not isinstance(model, JpegRestorer):
-            return model, None
+    def _jpeg(self, source: Path, pixels: Tensor) -> Treated:
+        quality, treatment = jpeg_quality(source), self.treatment
+        if self.name is None and quality >= _BLOCKY_QUALITY:
+            with _naming(source):
+                treated = self._blind(pixels)
+            if treated.sigma is not None:
+                return treated
+        if self.name in (None, "jpeg") and quality >= _FLAWLESS_QUALITY:
+            found = " and no noise" * (self.name is None)
+            return Treated(pixels, f"JPEG quality {quality}: no artefacts{found}; {UNCHANGED}")
         jpeg = read_jpeg(source)
-        if jpeg.colour_space != "other":
-            return model, jpeg
-        problem = f"{source} is a CMYK or RGB-coded JPEG, which the JPEG model does not take"
-        if self.name is not None:
-            raise ValueError(problem)
-        warnings.warn(f"{problem}: denoising it instead", stacklevel=1)
-        return self._load("denoise"), None
+        if jpeg.colour_space == "other":
+            problem = f"{source} is a CMYK or RGB-coded JPEG, which the JPEG model does not take"
+            if self.name is not None:
+                raise ValueError(problem)
+            warnings.warn(f"{problem}: it can only be denoised", stacklevel=1)
+        with _naming(source):
+            if jpeg.colour_space == "other":
+                return self._blind(pixels)
+            treated = treatment.deblock(pixels, self.name or "jpeg", jpeg)
+            if self.name is not None or quality >= _BLOCKY_QUALITY:
+                return treated
+            del jpeg
+            again = self._blind(treated.pixels)
+        return (
+            treated if again.sigma is None else again._replace(done=f"{treated.done}; {again.done}")
+        )
+
+    def _blind(self, pixels: Tensor) -> Treated:
+        """A JPEG that is too small to judge still loses its blocks."""
+        if min(pixels.shape[2:]) < 16:
+            return Treated(pixels, f"too small to judge its noise; {UNCHANGED}")
+        return self.treatment.blind(pixels, _FAINTEST)
+
+    def _denoised(self, pixels: Tensor, faintest: float, white: float) -> Treated:
+        """``white`` is in the units of ``pixels``."""
+        if self.name is None:
+            return self.treatment.blind(pixels, faintest)
+        sigma = None if self.sigma is None else self.sigma * white
+        return self.treatment.denoise(pixels, self.name, sigma)
+
+    def _plane(self, plane: Plane, white: float) -> tuple[np.ndarray, "_Report"]:
+        if not is_known(plane).any() or not self.treatment.strength:
+            return plane.values, _Report(UNCHANGED, None)
+        # A model of your own has learned your units.
+        is_ours = self.name in (None, "denoise", "denoise-colour", "camera")
+        units = Units.of(plane, white) if is_ours else Units(0.0, white)
+        pixels = torch.from_numpy(units.to_model(plane))[None]
+        faintest = _FAINTEST if plane.bits <= 8 else _FAINTEST_IF_DEEP
+        restored, done, sigma = self._denoised(pixels, faintest, white / units.span)
+        if sigma is None:
+            return plane.values, _Report(done, None)
+        return units.to_file(restored[0].numpy(), plane), _Report(done, sigma * units.span / white)
+
+    def _restore_stack(self, source: Path, target: Path) -> str:
+        white, levels = white_of(read_planes(source)), defaultdict(list)
+
+        def change(plane: Plane) -> np.ndarray:
+            with _naming(source):
+                values, (done, sigma) = self._plane(plane, white)
+            levels[done].append(sigma)
+            bar.update()
+            return values
+
+        with tqdm(unit="plane", leave=False, delay=2, disable=not self.treatment.progress) as bar:
+            rewrite_stack(source, target, change)
+        count = sum(map(len, levels.values()))
+        return ". ".join(
+            f"{len(own)} of {count} planes: " * (count > 1) + self._worded(done, own, white)
+            for done, own in levels.items()
+        )
+
+    def _worded(self, done: str, levels: Sequence[float | None], white: float = 1.0) -> str:
+        """``levels`` are shares of white."""
+        known = [level for level in levels if level is not None]
+        if not known:
+            return done
+
+        def span(unit: float, form: str) -> str:
+            return " to ".join(dict.fromkeys(f"{unit * end(known):{form}}" for end in (min, max)))
+
+        done += f" at sigma {span(255, '.1f' if min(known) > 1 / 255 else '.2g')}"
+        done += " (estimated)" * (self.sigma is None)
+        return done + f", or {span(white, '.3g')} in the file's units" * (white not in (1, 255))
 
 
-def _require_same_size(mask: Tensor, pixels: Tensor) -> None:
-    if mask.shape[2:] != pixels.shape[2:]:
-        sizes = [f"{each.shape[3]}×{each.shape[2]}" for each in (mask, pixels)]
-        raise ValueError(f"the mask is {sizes[0]}, and the image {sizes[1]}")
+class _Report(NamedTuple):
+    done: str
+    sigma: float | None
 
 
-def remove_artefacts(model: nn.Module, jpeg: JpegFile, *, progress: bool = False) -> Tensor:
-    """Grey or RGB (1, channels, H, W). Each component is restored at its own resolution."""
-    planes, device = [], next(model.parameters()).device
-    for component in jpeg.components:
-        restore = functools.partial(_restore_blocks, model, torch.from_numpy(component.table))
-        coefficients = torch.from_numpy(component.coefficients)[None, None]
-        plane = tiled(restore, coefficients, device=device, progress=progress)
-        if component.subsampling != (1, 1):
-            plane = F.interpolate(plane, scale_factor=component.subsampling, mode="bilinear")
-        planes.append(plane[..., : jpeg.height, : jpeg.width])
-    pixels = planes[0] if len(planes) == 1 else from_ycbcr(*planes)
-    return torch.from_numpy(jpeg.orient(pixels.numpy()))
-
-
-def _restore_blocks(model: nn.Module, table: Tensor, coefficients: Tensor) -> Tensor:
-    restored: Tensor = model(Jpeg(table).adjoint(coefficients) / 255 + LEVEL_SHIFT, table)
-    return restored
+@contextmanager
+def _naming(source: Path) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{source}: {error}") from None

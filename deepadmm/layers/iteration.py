@@ -120,7 +120,9 @@ class ADMMIteration(nn.Module):
             zero_code((len(code), 0 if each is None else each.width, *code.shape[2:]), code.real)
             for code, each in zip(state.codes, contexts, strict=True)
         )
-        return ADMMState(state.signal, state.codes, state.signal_dual, state.duals + maps, state.rho)
+        return ADMMState(
+            state.signal, state.codes, state.signal_dual, state.duals + maps, state.rho
+        )
 
     def scaled_dictionaries(self, state: ADMMState) -> ScaledDictionaries:
         signals = (state.signal, *state.codes[:-1])

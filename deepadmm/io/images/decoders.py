@@ -181,7 +181,9 @@ def _only_page(tiff: tifffile.TiffFile) -> Any:
     # ImageJ describes a large stack in its first page alone.
     count = max(len(pages), pages[0].imagedepth, (tiff.imagej_metadata or {}).get("images", 1))
     if count > 1:
-        raise Refusal(f"this TIFF file has {count} pages; save each as its own file")
+        raise Refusal(
+            f"this TIFF file has {count} pages; restore it to a .tif, or save each as its own file"
+        )
     return pages[0]
 
 

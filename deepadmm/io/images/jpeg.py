@@ -14,6 +14,7 @@ from deepadmm.io.atomic import PathLike
 from deepadmm.io.errors import Refusal, reading
 from deepadmm.io.images.decoders import open_with_pillow, pillow_header
 from deepadmm.io.images.huffman import quantised_blocks
+from deepadmm.io.images.quantisation import standard_table
 from deepadmm.io.images.stored import orient
 from deepadmm.io.isolated import decode_in_child
 
@@ -60,6 +61,17 @@ def is_jpeg(path: PathLike) -> bool:
     """Whether the content is JPEG, whatever the file's name."""
     with open(path, "rb") as file:
         return file.read(3) == b"\xff\xd8\xff"
+
+
+def jpeg_quality(path: PathLike) -> int:
+    """The quality on libjpeg's scale whose steps are nearest to those of the file's brightness."""
+    with reading(path, "JPEG file"):
+        if not is_jpeg(path):
+            raise Refusal("this is not a JPEG file")
+        with open_with_pillow(path) as opened:
+            image: Any = opened
+            steps = np.log(np.maximum(image.quantization[image.layer[0][3]], 1)).mean()
+    return min(range(100, 0, -1), key=lambda q: abs(np.log(standard_table(q)).mean() - steps))
 
 
 def read_jpeg(path: PathLike) -> JpegFile:

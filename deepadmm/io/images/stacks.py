@@ -48,15 +48,19 @@ def is_stack(path: PathLike) -> bool:
             if not tiff.pages:
                 return False
             page = tiff.pages.first
-            if page.photometric in _OF_MEASUREMENTS:
-                is_turned = tiff_header(page).orientation != 1
-                return not is_turned or _has_several_images(tiff)
-            if page.photometric == PHOTOMETRIC.RGB and page.samplesperpixel > 4:
+            if _has_several_images(tiff):
                 return True
-            is_described = bool(tiff.is_imagej or tiff.is_ome or tiff.is_geotiff)
-            is_rgb = page.photometric == PHOTOMETRIC.RGB
-            is_unusual = is_rgb and page.dtype not in (np.uint8, np.uint16)
-            return is_described or is_unusual or _has_several_images(tiff)
+            if page.dtype is None or page.bitspersample != 8 * page.dtype.itemsize:
+                return False
+            if page.photometric not in (*_OF_MEASUREMENTS, PHOTOMETRIC.RGB):
+                return bool(tiff.is_imagej)
+            is_grey = page.photometric != PHOTOMETRIC.RGB
+            is_deep = page.dtype.kind != "u" or page.dtype.itemsize > 2
+            has_bands = page.samplesperpixel > (2 if is_grey else 4)
+            is_described = tiff.is_imagej or tiff.is_ome or tiff.is_geotiff or tiff.is_shaped
+            is_picture = tiff_header(page).orientation != 1 or page.subifds
+            is_measured = is_grey or is_deep or is_described or page.extrasamples == (0,)
+            return bool(has_bands or (is_measured and (is_deep or not is_picture)))
 
 
 def read_planes(path: PathLike) -> Iterator[Plane]:
@@ -150,7 +154,9 @@ def _planes(page: Any, values: np.ndarray) -> Iterator[Plane]:
         no_data = None
     colours = 3 if page.photometric in (PHOTOMETRIC.RGB, PHOTOMETRIC.YCBCR) else 1
     for level in range(values.shape[1]):
-        channels = values[:, level, ..., 0] if len(values) > 1 else values[0, level].transpose(2, 0, 1)
+        channels = (
+            values[:, level, ..., 0] if len(values) > 1 else values[0, level].transpose(2, 0, 1)
+        )
         yield Plane(channels[:colours], page.bitspersample, no_data)
         for index in range(colours, len(channels)):
             kinds = page.extrasamples[index - colours :]
@@ -192,7 +198,9 @@ def _as_stored(tag: Any) -> tuple[int, int, int, bytes, bool]:
 
 def _has_several_images(tiff: Any) -> bool:
     images = [page for page in tiff.pages if not page.is_reduced and not page.is_mask]
-    return len(images) > 1 or tiff.series[0].size > tiff.pages.first.size or images[0].imagedepth > 1
+    return (
+        len(images) > 1 or tiff.series[0].size > tiff.pages.first.size or images[0].imagedepth > 1
+    )
 
 
 def _is_one_block(tiff: Any) -> bool:

@@ -26,7 +26,8 @@ _OWN = {
 }
 # A later class of ours goes by a name that no class of a user's can have.
 _LATER: dict[type[nn.Module], str] = {
-    cls: f"deepadmm.{cls.__name__}" for cls in (CameraDenoiser, Classifier, Context, ElasticNet, Group, Joint)
+    cls: f"deepadmm.{cls.__name__}"
+    for cls in (CameraDenoiser, Classifier, Context, ElasticNet, Group, Joint)
 }
 _known: dict[str, type[nn.Module]] = {**_OWN, **{name: cls for cls, name in _LATER.items()}}
 

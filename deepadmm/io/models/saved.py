@@ -23,7 +23,7 @@ from deepadmm.io.models.measurements import (
 
 FORMAT_VERSION = 1
 MAX_MODEL_BYTES = 8 * 2**30
-PRETRAINED = ("denoise", "jpeg")
+PRETRAINED = ("denoise", "denoise-colour", "camera", "jpeg", "denoise-v1", "jpeg-v1")
 MODEL = "model.safetensors"
 
 _MANY_STAGES = 100
@@ -57,12 +57,23 @@ def _model_parts(model: nn.Module) -> tuple[Any, dict[str, Tensor]]:
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """What a file or a run's folder holds, or "denoise" or "jpeg"; on the CPU, in eval mode."""
+    """What a file or a run's folder holds, or a pretrained model; on the CPU, in eval mode.
+
+    The pretrained ones are "denoise", which hands RGB to "denoise-colour"; "camera"; "jpeg"; and
+    the first release's "denoise-v1" and "jpeg-v1".
+    """
+    model = _load(path)
+    if path == "denoise":
+        model.rgb = _load("denoise-colour")
+    return model
+
+
+def _load(path: str | os.PathLike[str]) -> Any:
     file = _PRETRAINED_FOLDER / f"{path}.safetensors" if path in PRETRAINED else Path(path)
     file = file / MODEL if file.is_dir() else file
     if not file.is_file():
         raise FileNotFoundError(
-            f"{path}: no such model file. The pretrained models are {' and '.join(PRETRAINED)}."
+            f"{path}: no such model file. The pretrained models are {', '.join(PRETRAINED)}."
         )
     try:
         return _read(file).eval()
