@@ -29,6 +29,8 @@ from deepadmm.fast.native.matrix import MatrixCoder
 from deepadmm.fast.native.pair import PairCoder
 from deepadmm.layers import ADMMIteration, ADMMState, ZUpdate
 from deepadmm.layers.z_update import context_of, penalty_of
+from deepadmm.penalties import Context
+from deepadmm.solver.modules import runs
 from deepadmm.solver.tensors import root_mean_square
 
 # An eigenbasis pays for itself in this many iterations of one sample, for each row of the matrix.
@@ -49,7 +51,8 @@ def is_one_reweighted_layer(stages: Sequence[ADMMIteration], signal: Tensor) -> 
     if len(stages[0].z_updates) > 1 or signal.is_complex():
         return False
     contexts = [context_of(stage.z_updates[0]) for stage in stages]
-    return all(context is not None for context in contexts) and layers_can_be_skipped(stages)
+    is_own = all(each is not None and runs(each, Context.forward) for each in contexts)
+    return is_own and layers_can_be_skipped(stages)
 
 
 def layer_of(

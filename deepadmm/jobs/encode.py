@@ -20,6 +20,7 @@ from deepadmm.jobs.measuring import MeasurementFiles, read_weights
 from deepadmm.measurements import Fourier, Mask, Matrix, Measurement
 from deepadmm.network import ADMMNet
 from deepadmm.network.classifier import Classifier
+from deepadmm.penalties import Context
 from deepadmm.solver.checks import usable_device
 
 _ENTRIES_PER_BATCH = 2**17
@@ -49,6 +50,8 @@ class DictionaryFile(NamedTuple):
             else ConvDictionary.from_tensor(values, stride=self.stride)
         )
         shrinkage = read_shrinkage(self.shrinkage)
+        if isinstance(shrinkage, Context):
+            raise ValueError("a Context must be trained first: give encode the model of such a run")
         return ADMMNet(
             [dictionary],
             threshold=self.threshold,

@@ -112,7 +112,7 @@ class Evaluation:
     def pairs(
         self, pairs: Sequence[Pair], sigma: float | None, on_error: Callable[[Exception], None]
     ) -> pd.DataFrame:
-        """A row for each real noisy file, restored as ``restore`` would write it, that can be read."""
+        """A row for each pair that can be read, restored as ``restore`` would write it."""
         restorer = Restorer(self._name, sigma=sigma, device=self._device, progress=False)
         rows = []
         for noisy, truth in tqdm(pairs, unit="image", leave=False, disable=None):

@@ -11,6 +11,7 @@ from deepadmm.data.weights import weights_in
 from deepadmm.dictionaries.smooth import high_pass
 from deepadmm.imaging import CameraDenoiser, Denoiser, Inpainter, JpegRestorer
 from deepadmm.imaging.models import network_of
+from deepadmm.layers.z_update import context_of
 from deepadmm.measurements import Measurement
 from deepadmm.network import ADMMNet
 from deepadmm.network.classifier import Classifier
@@ -53,6 +54,8 @@ def wrap(network: ADMMNet, objective_name: str, data: Signals, dropout: float = 
             "the objective 'dictionary' drives threshold, mu and smooth to zero: "
             "take them out of learn"
         )
+    if objective_name == "dictionary" and any(map(context_of, network.last_stage.z_updates)):
+        raise ValueError("a Context has no objective of its own: train it with 'restore'")
     if objective_name != "restore" or not data.images or data.high_pass:
         return network
     if has_dense_layer(network) or data.weights or config.has_other_noise:

@@ -224,7 +224,7 @@ def _read_tiff(path: PathLike) -> Samples:
         premultiplied = tifffile.EXTRASAMPLE.ASSOCALPHA in page.extrasamples
     block = None
     with suppress(Exception), open(path, "rb") as file:
-        block = exif.from_tiff(file)
+        block = exif.upright(exif.from_tiff(file), header.orientation)
     return Samples(values, channels, header.orientation, profile, dpi, premultiplied, block)
 
 

@@ -3,9 +3,10 @@
 A stack is copied page by page with its tags, so ImageJ's, OME's and GeoTIFF's descriptions hold.
 """
 
+import itertools
 import struct
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Generator, Iterator
+from contextlib import ExitStack, closing, suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -76,21 +77,33 @@ def rewrite_stack(
     with reading(source, "image"), tifffile.TiffFile(source) as tiff:
         size = max(tiff.series[0].nbytes, sum(page.nbytes for page in tiff.pages))
         is_big = tiff.is_bigtiff or size > _CLASSIC_TIFF_BYTES
-        order, is_one_block, camera = tiff.byteorder, _is_one_block(tiff), None
+        count, is_one_directory = len(_checked_pages(tiff)), len(tiff.pages) == 1
+        is_one_block = count > 1 and (is_one_directory or _is_one_block(tiff))
+        order, camera = tiff.byteorder, None
         with suppress(Exception), open(source, "rb") as file:  # damage here spoils no pixel
             camera = None if is_big else exif.from_tiff(file)
-    with atomic_write(target) as temporary:
+
+    def changed(page: Any, values: np.ndarray) -> np.ndarray:
+        for plane in _planes(page, values):
+            plane.values[...] = change(plane)
+        return values.reshape(page.shape)
+
+    with atomic_write(target) as temporary, closing(_pages(source)) as pages:
         with tifffile.TiffWriter(temporary, bigtiff=is_big, byteorder=order, ome=False) as writer:
-            for page, values in _pages(source):
-                for plane in _planes(page, values):
-                    plane.values[...] = change(plane)
-                _write_page(writer, page, values, is_one_block)
+            for page, values in pages:
+                options = _options(page, is_one_block)
+                if is_one_block:  # this takes the rest of the pages too
+                    rest = itertools.starmap(changed, itertools.chain([(page, values)], pages))
+                    options |= {"shape": (count, *page.shape), "dtype": page.dtype}
+                    writer.write(rest, truncate=is_one_directory, **options)
+                else:
+                    writer.write(changed(page, values), **options)
         if camera:
             with temporary.open("rb+") as file:
                 exif.add_to_tiff(file, camera)
 
 
-def _pages(path: PathLike) -> Iterator[tuple[Any, np.ndarray]]:
+def _pages(path: PathLike) -> Generator[tuple[Any, np.ndarray], None, None]:
     """Each page, and its (planes, depth, H, W, samples)."""
     with ExitStack() as opened:
         with reading(path, "image"):
@@ -164,15 +177,15 @@ def _planes(page: Any, values: np.ndarray) -> Iterator[Plane]:
                 yield Plane(channels[index : index + 1], page.bitspersample, no_data)
 
 
-def _write_page(writer: Any, page: Any, values: np.ndarray, is_one_block: bool) -> None:
+def _options(page: Any, is_one_block: bool) -> dict[str, Any]:
+    """For a page like this one. Any compression becomes a lossless one."""
     is_packed = page.dtype.kind == "u" and page.bitspersample != 8 * page.dtype.itemsize
     is_compressed = page.compression != 1 and not is_one_block and not is_packed
     kept = [tag for tag in page.tags.values() if tag.code not in _REWRITTEN]
     resolution = [page.tags.valueof(name) for name in ("XResolution", "YResolution")]
     with reading(page.parent.filehandle.path, "image"):
         tags = [_as_stored(tag) for tag in kept]
-    writer.write(
-        values.reshape(page.shape),
+    return dict(  # noqa: C408
         photometric=PHOTOMETRIC.RGB if page.photometric == PHOTOMETRIC.YCBCR else page.photometric,
         planarconfig=page.planarconfig if page.samplesperpixel > 1 else None,
         extrasamples=page.extrasamples or None,
@@ -185,7 +198,6 @@ def _write_page(writer: Any, page: Any, values: np.ndarray, is_one_block: bool) 
         extratags=tags,
         software=False,
         metadata=None,
-        contiguous=is_one_block,
     )
 
 
