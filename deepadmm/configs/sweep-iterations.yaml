@@ -1,12 +1,12 @@
-# How the result grows with the number of iterations.
+# How the result grows with the number of iterations. Under the base's Adam and 600 steps, twelve
+# have not settled.
 base: ablation-denoise
 seeds: [0, 1, 2]
+overrides:
+  model.optimizer: soap
+  model.learning_rate: 0.04
+  model.scalar_learning_rate: 0.04
+  trainer.max_steps: 1000
+  trainer.val_check_interval: 250
 grid:
-  model.network.iterations:
-    1: {model.network.iterations: 1}
-    2: {model.network.iterations: 2}
-    4: {model.network.iterations: 4}
-    6: {model.network.iterations: 6}
-    12: {model.network.iterations: 12}
-    # Three times the baseline's iterations, each of which starts a third as long.
-    12, α from 0.4: {model.network.iterations: 12, model.network.relaxation: 0.4}
+  model.network.iterations: [1, 2, 4, 6, 12]
