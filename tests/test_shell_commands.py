@@ -18,6 +18,7 @@ from deepadmm.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PUBLIC_SETS = "train400", "cbsd432", "bsd68", "cbsd68", "classic5"
 BRIEFLY = ["--trainer.max_steps=2", "--data.batch_size=2", "--trainer.limit_val_batches=1"]
 ENVIRONMENT = {
     **os.environ,
@@ -45,7 +46,7 @@ def users_files(tmp_path, monkeypatch):
     for name in ("photo.png", "photo.jpg", "holes.png"):
         photograph.save(name)
     Image.fromarray(random.random((48, 48)) < 0.5).save("known.png")
-    for folder in ("scans", "my_photos", "my_test_photos", "train400", "bsd68", "classic5"):
+    for folder in ("scans", "my_photos", "my_test_photos", *PUBLIC_SETS):
         Path(folder).mkdir()
         for turn in (0, 90):
             photograph.rotate(turn).save(f"{folder}/{turn}.png")

@@ -1,0 +1,182 @@
+"""With no flags, restore helps or does no harm, and says which."""
+
+import io
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import tifffile
+from numpy.testing import assert_array_equal
+from PIL import Image
+from scipy.ndimage import gaussian_filter
+from skimage import data
+
+COLOUR, GREY = data.coffee()[40:200, 160:320], data.camera()[60:220, 180:340]
+WHITE = np.random.default_rng(0).normal(size=COLOUR.shape)
+
+
+def psnr(image, truth):
+    error = np.mean((np.asarray(image, float) - truth) ** 2)
+    return 10 * np.log10(255**2 / max(error, 1e-9))
+
+
+def save(values, name, **options):
+    Image.fromarray(np.uint8(np.clip(values, 0, 255).round())).save(name, **options)
+
+
+def read(name):
+    return np.asarray(Image.open(io.BytesIO(Path(name).read_bytes())), float)
+
+
+def grain(noise, width):
+    smooth = gaussian_filter(noise, (width, width, 0)[: noise.ndim])
+    return smooth / smooth.std()
+
+
+@pytest.mark.parametrize(
+    ("name", "clean", "noise", "options", "least", "found"),
+    [
+        ("a.png", COLOUR, 15 * WHITE, {}, 6, "white"),
+        ("a.png", GREY, 15 * WHITE[..., 0], {}, 5, "white"),
+        ("a.png", np.dstack([GREY] * 3), 15 * WHITE[..., :1], {}, 5, "white"),
+        ("a.png", COLOUR, 8 * grain(WHITE, 0.7), {}, 3, "camera"),
+        ("a.png", COLOUR, 6 * grain(WHITE[..., :1], 0.6) + 4 * grain(WHITE, 2), {}, 2, "camera"),
+        ("a.png", GREY, 8 * grain(WHITE[..., 0], 0.7), {}, 2, "camera"),
+        ("a.jpg", COLOUR, 20 * WHITE, {"quality": 90}, 4, "camera"),
+        ("a.jpg", COLOUR, 12 * WHITE, {"quality": 98, "subsampling": 0}, 5, "white"),
+        ("a.jpg", GREY, 25 * WHITE[..., 0], {"quality": 40}, 3, "camera"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_noise_is_found_and_removed(name, clean, noise, options, least, found, deepadmm):
+    save(clean + noise, name, **options)
+    status, said, errors = deepadmm(f"restore {name} -o out.png")
+    assert (status, errors) == (0, [])
+    assert f"{found} noise found" in said
+    assert psnr(read("out.png"), clean) > psnr(read(name), clean) + least
+
+
+@pytest.mark.parametrize("name", ["grass", "gravel", "brick", "chelsea", "immunohistochemistry"])
+def test_texture_is_not_taken_for_noise(name, deepadmm):
+    clean = getattr(data, name)()[:200, :200]
+    save(clean, "a.png")
+    assert deepadmm("restore a.png -o out.png")[0] == 0
+    assert psnr(read("out.png"), clean) > 38
+
+
+@pytest.mark.parametrize("clean", [GREY, COLOUR], ids=["grey", "colour"])
+@pytest.mark.parametrize("quality", [95, 100])
+def test_a_good_jpeg_is_left_as_it_is(clean, quality, deepadmm):
+    save(clean, "a.jpg", quality=quality)
+    assert f"quality {quality}" in deepadmm("restore a.jpg -o out.png")[1]
+    assert_array_equal(read("out.png"), read("a.jpg"))
+
+
+@pytest.mark.parametrize("value", [0, 77, 255])
+@pytest.mark.parametrize("name", ["a.png", "a.tif"])
+def test_a_blank_image_stays_blank(name, value, deepadmm):
+    save(np.full((40, 40), value), name)
+    assert deepadmm(f"restore {name} -o out/")[0] == 0
+    assert (read(f"out/{name}") == value).all()
+
+
+def test_a_black_border_does_not_hide_the_noise(deepadmm):
+    save(np.pad(GREY + 15 * WHITE[..., 0], 100), "a.png")
+    said = deepadmm("restore a.png -o out.png")[1]
+    assert float(said.split("sigma ")[1].split()[0]) == pytest.approx(15, rel=0.15)
+
+
+def test_strength_runs_from_nothing_to_smoother(deepadmm):
+    save(COLOUR + 8 * grain(WHITE, 0.7), "a.png")
+    changes = []
+    for strength in (0, 0.5, 1, 2):
+        assert deepadmm(f"restore a.png -o {strength}.png --strength {strength}")[0] == 0
+        changes.append(np.std(read(f"{strength}.png") - read("a.png")))
+    assert changes[0] == 0
+    assert changes[1] == pytest.approx(changes[2] / 2, rel=0.05)
+    assert changes[3] > 1.05 * changes[2]
+
+
+def test_sigma_zero_changes_nothing_and_a_fraction_gets_a_hint(deepadmm):
+    save(COLOUR, "a.png")
+    assert deepadmm("restore a.png -o zero.png --sigma 0")[2] == []
+    assert_array_equal(read("zero.png"), COLOUR)
+    assert "--sigma 25.5" in deepadmm("restore a.png -o faint.png --sigma 0.1")[2][0]
+    assert psnr(read("faint.png"), COLOUR) > 55
+
+
+@pytest.mark.parametrize(
+    ("dtype", "scale", "offset"),
+    [("f4", 1e-9, 0), ("f8", 1e-3, 1e9), ("f4", 1e20, -1e22), ("u2", 4, 500), ("i4", 1e5, -1e7)],
+)
+def test_a_tiff_in_any_units_gives_the_same_picture(dtype, scale, offset, deepadmm):
+    noisy = GREY + 15 * WHITE[..., 0]
+    tifffile.imwrite("a.tif", (scale * noisy + offset).astype(dtype))
+    status, said, errors = deepadmm("restore a.tif -o out.tif")
+    restored = tifffile.imread("out.tif")
+    assert (status, errors, restored.dtype) == (0, [], dtype)
+    assert float(said.split(", or ")[1].split()[0]) == pytest.approx(15 * scale, rel=0.1)
+    assert psnr((restored.astype(float) - offset) / scale, GREY) > psnr(noisy, GREY) + 5
+
+
+def test_photon_counts_are_denoised_by_their_own_brightness(deepadmm):
+    rate = GREY / 2 + 1
+    tifffile.imwrite("a.tif", np.random.default_rng(0).poisson(rate).astype("u2"))
+    assert "grows with brightness" in deepadmm("restore a.tif -o auto.tif")[1]
+    deepadmm("restore a.tif -o one.tif --model denoise")
+    auto, one = tifffile.imread("auto.tif"), tifffile.imread("one.tif")
+    assert psnr(auto, rate) > psnr(one, rate) + 1
+    assert auto.mean() == pytest.approx(rate.mean(), abs=0.15)
+
+
+@pytest.mark.parametrize("missing", [np.nan, -9999])
+def test_each_channel_has_its_own_units_and_missing_values_stay(missing, deepadmm):
+    gains = np.array([1, 1000])[:, None, None]
+    stack = (gains * (GREY + 15 * WHITE[..., 0])).astype("f4")
+    stack[0, :30, :50] = missing
+    tifffile.imwrite("a.tif", stack, extratags=[(42113, "s", 0, str(missing))])
+    assert "2 of 2 planes" in deepadmm("restore a.tif -o out.tif")[1]
+    restored = tifffile.imread("out.tif")
+    assert_array_equal(restored[0, :30, :50], missing)
+    for plane in (restored / gains)[:, 30:]:
+        assert psnr(plane, GREY[30:]) > 30
+    assert ".tif" in deepadmm("restore a.tif -o out.png")[2][0]
+
+
+def test_a_tree_is_repeated_and_every_other_file_is_named(deepadmm):
+    Path("in/trip/day").mkdir(parents=True)
+    Path("in/out").mkdir()
+    for name in ("a.png", "trip/a.jfif", "trip/day/a.png", "out/old.png", ".hidden.png", "b.gif"):
+        save(GREY[:24, :24], f"in/{name}")
+    Path("in/trip/loop").symlink_to("..")
+    status, said, _ = deepadmm("restore in -o in/out --sigma 5")
+    written = {path.relative_to("in/out").as_posix() for path in Path("in/out").rglob("*.*")}
+    assert (status, written) == (0, {"a.png", "trip/a.png", "trip/day/a.png", "old.png"})
+    passed = {line.split(":")[0] for line in said.splitlines() if "passed over" in line}
+    assert passed == {"in/.hidden.png", "in/b.gif", "in/out", "in/trip/loop"}
+
+
+def test_evaluate_scores_pairs_as_restore_writes_them(deepadmm):
+    for folder in ("both", "clean", "noisy"):
+        Path(folder).mkdir()
+    noisy = COLOUR + 8 * grain(WHITE, 0.7)
+    for values, names in ((COLOUR, ["both/a_mean", "clean/a"]), (noisy, ["both/a_real", "noisy/a"])):
+        for name in names:
+            save(values, f"{name}.png")
+    deepadmm("restore noisy/a.png -o out.png")
+    for index, words in enumerate(["both", "clean --noisy noisy"]):
+        assert deepadmm(f"evaluate auto --data {words} -o {index}.csv")[0] == 0
+        (score,) = pd.read_csv(f"{index}.csv")["psnr"]
+        assert score == pytest.approx(psnr(read("out.png"), COLOUR), abs=1e-3)
+    save(noisy, "both/b_real.png")
+    assert "b_real.png has no clean twin" in deepadmm("evaluate camera --data both")[2][0]
+    assert "--noisy" in deepadmm("evaluate auto --data clean")[2][0]
+
+
+def test_evaluate_scores_colour_as_colour(deepadmm):
+    Path("clean").mkdir()
+    save(COLOUR, "clean/a.png")
+    flags = "", "--rgb", "--grey"
+    default, rgb, grey = (deepadmm(f"evaluate denoise --data clean {flag}")[1] for flag in flags)
+    assert default == rgb != grey

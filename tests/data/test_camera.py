@@ -1,0 +1,37 @@
+import numpy as np
+import pytest
+import torch
+
+from deepadmm.data.camera import photographed
+from deepadmm.data.degradations import Degradation, DegradationConfig
+from deepadmm.imaging.colour import to_opponent
+from deepadmm.imaging.survey import camera_sigma
+
+
+def test_the_noise_is_correlated_coarser_in_colour_and_about_at_its_level():
+    grey = torch.full((100, 3, 64, 64), 0.5)
+    clean, noisy, sigma = photographed(grey, 10.0, np.random.default_rng(0))
+    has_noise = (noisy != clean).flatten(1).any(1)
+    assert 0.7 < has_noise.float().mean() < 0.9
+    assert 0.75 < (camera_sigma(noisy[has_noise]) / sigma[has_noise]).median() < 1.1
+    noise = to_opponent(noisy - clean)
+    brightness, *colours = (noise * noise.roll(1, -1)).sum((0, 2, 3)) / noise.square().sum((0, 2, 3))
+    assert 0.25 < brightness < min(colours)
+
+
+def test_the_survey_reads_white_noise_without_bias():
+    noise = 0.5 + 0.05 * torch.randn(1, 3, 256, 256)
+    assert camera_sigma(noise).item() == pytest.approx(0.05, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("options", "shape", "cause"),
+    [
+        ({"sigma": 5}, (1, 8, 8), "data.channels 3"),
+        ({}, (3, 8, 8), "positive sigma"),
+        ({"sigma": 5, "measurement": "mask"}, (3, 8, 8), "needs null"),
+    ],
+)
+def test_what_it_cannot_go_with_is_named(options, shape, cause):
+    with pytest.raises(ValueError, match=cause):
+        Degradation(DegradationConfig(camera=True, **options), shape, True)
