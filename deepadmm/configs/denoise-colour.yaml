@@ -4,8 +4,8 @@ model:
   loss: log_mean
   sigma_power: 1.2
   optimizer: soap
-  learning_rate: 0.01
-  scalar_learning_rate: 0.01
+  learning_rate: 0.008
+  scalar_learning_rate: 0.008
   network:
     layers:
       - {atoms: 96, kernel_size: [6, 6], stride: 2, threshold: 1.0}
@@ -22,5 +22,5 @@ data:
   crop: 64
   degradation: {sigma: [5, 55]}
 trainer:
-  max_steps: 10000
+  max_steps: 11000
   val_check_interval: 1000
