@@ -22,5 +22,5 @@ data:
   crop: 64
   degradation: {sigma: [5, 55]}
 trainer:
-  max_steps: 11000
+  max_steps: 10000
   val_check_interval: 1000

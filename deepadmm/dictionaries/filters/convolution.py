@@ -110,8 +110,8 @@ def fastest_convolution(
 
 
 def _taps_per_run(channels: int, kernel: Sequence[int]) -> int | None:
-    """The run length that wastes the fewest lanes, or None if the channels already fill them."""
-    if channels >= LANES:
+    """The run length that wastes the fewest lanes, or None if the channels nearly fill them."""
+    if 4 * channels >= 3 * LANES:
         return None
     best, least = 1, math.inf
     for taps in range(kernel[-1], 0, -1):

@@ -131,4 +131,16 @@ def _planar_inverse(matrices: Tensor, shift: Tensor) -> LinearMap:
 
 
 def _product(matrices: Tensor) -> LinearMap:
-    return lambda spectrum: torch.einsum("b...cd,bd...->bc...", matrices, spectrum)
+    """Large ones that the samples share act in real arithmetic: a CPU copies others one by one."""
+    if len(matrices) > 1 or not matrices.is_complex() or matrices.shape[-1] <= _FEW_CHANNELS:
+        return lambda spectrum: torch.einsum("b...cd,bd...->bc...", matrices, spectrum)
+    # Rows and columns alternate between real and imaginary parts, as complex tensors do.
+    rows = torch.stack([matrices[0].mT, 1j * matrices[0].mT], -2)
+    blocks = torch.view_as_real(rows).flatten(-4, -3).flatten(-2)
+
+    def multiply(spectrum: Tensor) -> Tensor:
+        parts = torch.view_as_real(spectrum.movedim((0, 1), (-2, -1)).contiguous()).flatten(-2)
+        product = torch.view_as_complex((parts @ blocks).unflatten(-1, (-1, 2)))
+        return product.movedim((-2, -1), (0, 1)).contiguous()
+
+    return multiply
