@@ -40,10 +40,14 @@ def unroll(
             elif atoms_change:
                 z, u = z * ratio.to(z.dtype), z - w
                 prior, w = (z.addcmul(u, (a * gain).to(z.dtype)) for a in (1, alpha - 1))
+            elif torch.is_grad_enabled() or w.dtype != z.dtype:
+                prior, w = (w.to(z.dtype).lerp(z, (1 + a * gain).to(z.dtype)) for a in (1, alpha - 1))
             else:
-                prior, w = (w.lerp(z, (1 + a * gain).to(z.dtype)) for a in (1, alpha - 1))
+                u = torch.sub(z, w, out=w)
+                prior = z.addcmul_(u, gain)
+                w = torch.addcmul(prior, u, (alpha - 2) * gain, out=u)
             correction, fit = ridge.correct(signal, prior, alpha)
-            w = w + correction
+            w = w + correction if torch.is_grad_enabled() else w.add_(correction)
         state = after_fit(stage, state, fit, observation, factors)
         update = cast(ZUpdate, stage.z_updates[0])
         threshold, step = per_atom(update.threshold(), code) / norms, 1 / (factors.rho * factors.mu)

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from deepadmm.penalties.shrinkage import nonnegative as one_sided
 from deepadmm.penalties.shrinkage import soft
 from deepadmm.solver.checks import positive_integer
+from deepadmm.solver.transforms import runs_eagerly
 
 _DILATIONS = (1, 2, 4)
 _MOST_DEPTH = 64
@@ -69,11 +70,16 @@ class Context(nn.Module):
         # The step falls with the square of an atom's norm, so this undoes the norms.
         root = step.sqrt()
         unit = _TYPICAL_SIZE * (threshold * root).mean()
-        gathered = self.gather(target.abs(), 1 / (root * torch.where(unit > 0, unit, 1.0)))
+        sizes = target.abs()
+        gathered = self.gather(sizes, 1 / (root * torch.where(unit > 0, unit, 1.0)))
         maps = gathered if maps is None or not self.remembers else maps + gathered
         for convolution in self.spread:
             maps = maps + convolution(maps.relu())
-        limit = self.scatter(maps.relu()).sigmoid() * (2 * step * threshold).to(target.real.dtype)
+        gate, most = self.scatter(maps.relu()), (2 * step * threshold).to(sizes.dtype)
+        is_plain = weights is None and not self.nonnegative and gate.dtype == target.dtype
+        if is_plain and not torch.is_grad_enabled() and runs_eagerly():  # no new code-sized tensor
+            return sizes.addcmul_(gate.sigmoid_(), most, value=-1).relu_().copysign_(target), maps
+        limit = gate.sigmoid() * most
         limit = limit if weights is None else limit * weights
         return (one_sided if self.nonnegative else soft)(target, limit), maps
 
