@@ -10,5 +10,5 @@ grid:
       model.network.untied: [threshold, rho, relaxation, mu]
     one of 14, equal parameters:
       model.network.layers: [{atoms: 14, threshold: 0.3}]
-    # A step of two layers takes 1.5 times the processor time of this one's.
-    one of 32, equal time: {trainer.max_steps: 1800}
+    # A step of two layers takes 1.12 times the processor time of this one's.
+    one of 32, equal time: {trainer.max_steps: 1350}
