@@ -23,5 +23,5 @@ data:
   crop: 64
   degradation: {sigma: [3, 40], camera: true}
 trainer:
-  max_steps: 10000
-  val_check_interval: 1000
+  max_steps: 3500
+  val_check_interval: 500

@@ -21,5 +21,5 @@ data:
   crop: 64
   degradation: {sigma: [5, 55]}
 trainer:
-  max_steps: 12000
+  max_steps: 9000
   val_check_interval: 1000

@@ -3,6 +3,7 @@
 model:
   objective: restore
   loss: log_mean
+  start_from: denoise
   optimizer: soap
   learning_rate: 0.01
   scalar_learning_rate: 0.01
@@ -17,9 +18,9 @@ model:
     untied: [threshold, relaxation, dual_gain]
 data:
   source: train400
-  batch_size: 8
+  batch_size: 6
   crop: 64
   degradation: {measurement: jpeg, quality: [5, 100]}
 trainer:
-  max_steps: 40000
-  val_check_interval: 2000
+  max_steps: 3000
+  val_check_interval: 500
