@@ -1,5 +1,6 @@
 """The models that ship, on a photograph that they were not trained on."""
 
+import hashlib
 from importlib.resources import files
 
 import pytest
@@ -9,6 +10,7 @@ from skimage.restoration import denoise_nl_means
 
 import deepadmm as da
 from deepadmm.imaging import tiled
+from deepadmm.io.models.saved import PRETRAINED
 
 CLEAN = torch.from_numpy(data.camera()[80:272, 160:352] / 255).float()[None, None]
 
@@ -17,10 +19,33 @@ def psnr(restored, clean=CLEAN):
     return -10 * (torch.as_tensor(restored) - clean).square().mean().log10().item()
 
 
-@pytest.mark.parametrize("name", ["denoise", "jpeg"])
+@pytest.mark.parametrize("name", PRETRAINED)
 def test_a_model_is_small(name):
     assert len((files("deepadmm") / "pretrained" / f"{name}.safetensors").read_bytes()) < 2e6
-    assert sum(p.numel() for p in da.load(name).parameters()) <= 150_000
+    model = da.load(name)
+    most = 250_000 if model.channels == 3 else 150_000
+    assert sum(p.numel() for p in model.network.parameters()) < most
+
+
+@pytest.mark.parametrize(("name", "digest"), [("denoise-v1", "52ede9a7ef6eccfb"), ("jpeg-v1", "c98d474a51a415bb")])
+def test_the_first_releases_weights_stay(name, digest):
+    content = (files("deepadmm") / "pretrained" / f"{name}.safetensors").read_bytes()
+    assert hashlib.sha256(content).hexdigest().startswith(digest)
+
+
+def test_the_denoiser_is_saved_with_its_colour_network(tmp_path):
+    model, noisy = da.load("denoise"), torch.rand(1, 3, 24, 24)
+    da.save(model, tmp_path / "both")
+    assert torch.equal(da.load(tmp_path / "both")(noisy, 0.1), da.load("denoise-colour")(noisy, 0.1))
+
+
+@pytest.mark.parametrize("name", ["denoise", "camera"])
+@pytest.mark.parametrize("channels", [1, 3])
+@pytest.mark.parametrize("sigma", [0, 0.3 / 255, 1 / 255, 3 / 255])
+def test_faint_noise_is_not_made_worse(name, channels, sigma):
+    clean = torch.from_numpy(data.coffee()[:96, :96, :channels] / 255).float().movedim(-1, 0)[None]
+    restored = da.load(name)(clean + sigma * torch.randn_like(clean), sigma)
+    assert (restored - clean).square().mean().sqrt() < 1.05 * sigma + 1e-5
 
 
 @pytest.mark.parametrize("sigma", [10 / 255, 25 / 255, 50 / 255])
@@ -32,11 +57,12 @@ def test_the_denoiser_beats_non_local_means_without_being_told_sigma(sigma):
     assert psnr(da.load("denoise")(noisy)) > max(map(psnr, tries)) + 0.5
 
 
-def test_opponent_colours_beat_a_channel_at_a_time():
+def test_the_colour_network_beats_opponent_colours_which_beat_a_channel_at_a_time():
     clean = torch.from_numpy(data.chelsea()[60:156, 100:196] / 255).float().movedim(-1, 0)[None]
     model, noisy = da.load("denoise"), clean + 0.1 * torch.randn_like(clean)
     separately = model(noisy.transpose(0, 1), 0.1).transpose(0, 1)
-    assert psnr(model(noisy, 0.1), clean) > psnr(separately, clean) + 1
+    opponent = psnr(da.imaging.Denoiser(model.network)(noisy, 0.1), clean)
+    assert psnr(model(noisy, 0.1), clean) - 0.2 > opponent > psnr(separately, clean) + 1
 
 
 def test_tiles_leave_no_seam():

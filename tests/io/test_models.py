@@ -130,7 +130,7 @@ def test_other_files_are_refused(saved):
     safetensors.torch.save_file({"weight": torch.ones(1)}, saved)
     with pytest.raises(ValueError, match="not a deepadmm model"):
         da.load(saved)
-    with pytest.raises(FileNotFoundError, match="denoise and jpeg"):
+    with pytest.raises(FileNotFoundError, match="denoise, denoise-colour, camera, jpeg"):
         da.load("denoiser")
 
 

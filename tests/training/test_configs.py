@@ -10,6 +10,10 @@ from deepadmm.training.networks import LayerConfig
 from tests.runs import SIGNALS, train
 
 SHIPPED = sorted(find_config("denoise").parent.glob("*.yaml"))
+PRETRAINED_BY = {
+    **{name: name for name in ("denoise", "jpeg", "camera")},
+    **{"denoise-grey": "denoise", "denoise-colour": "denoise", "jpeg-v2": "jpeg"},
+}
 ALIASES = "a0: &a0 [0]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for n in range(40))
 
 
@@ -21,8 +25,8 @@ def test_every_shipped_config_builds(path: Path, tmp_path):
         return
     base = path.stem.removesuffix("-finish")
     words = [f"--config={base}", f"--config={path.stem}"]
-    if base in ("denoise", "jpeg"):  # the models that ship are the networks of their configs
-        words += ["--data.source=photographs", f"--model.start_from={base}"]
+    if base in PRETRAINED_BY:  # the models that ship are the networks of their configs
+        words += ["--data.source=photographs", f"--model.start_from={PRETRAINED_BY[base]}"]
     if side := {"digits": 8, "mnist": 28}.get(base):
         file, signals = tmp_path / "data.npz", np.random.default_rng(0).random((20, 1, side, side))
         np.savez(file, signals=signals, labels=np.arange(20) % 10)
@@ -30,7 +34,7 @@ def test_every_shipped_config_builds(path: Path, tmp_path):
         words += ["--data={key: signals, labels_key: labels, validation: 4, batch_size: 8}"]
     with quiet_lightning():
         learner = TrainingCLI(words).model
-    most = 450_000 if base == "mnist" else 150_000
+    most = {"mnist": 450_000, "denoise-colour": 250_000, "camera": 250_000}.get(base, 150_000)
     assert 0 < sum(p.numel() for p in learner.parameters() if p.requires_grad) <= most
 
 
