@@ -41,7 +41,9 @@ def unroll(
                 z, u = z * ratio.to(z.dtype), z - w
                 prior, w = (z.addcmul(u, (a * gain).to(z.dtype)) for a in (1, alpha - 1))
             elif torch.is_grad_enabled() or w.dtype != z.dtype:
-                prior, w = (w.to(z.dtype).lerp(z, (1 + a * gain).to(z.dtype)) for a in (1, alpha - 1))
+                prior, w = (
+                    w.to(z.dtype).lerp(z, (1 + a * gain).to(z.dtype)) for a in (1, alpha - 1)
+                )
             else:
                 u = torch.sub(z, w, out=w)
                 prior = z.addcmul_(u, gain)

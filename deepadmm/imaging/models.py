@@ -16,6 +16,7 @@ from deepadmm.imaging.colour import from_opponent, to_opponent
 from deepadmm.imaging.noise import estimate_sigma
 from deepadmm.imaging.padding import local_mean, reflect
 from deepadmm.imaging.survey import camera_sigma
+from deepadmm.layers.z_update import context_of
 from deepadmm.measurements import Jpeg, Mask
 from deepadmm.measurements.base import require_broadcast
 from deepadmm.measurements.constants import matched
@@ -27,6 +28,7 @@ from deepadmm.solver.checks import floating_tensor, readable_now, require_finite
 
 _MARGIN, _MOST_COLOURS = 16, 4
 _USUAL_LEVEL, _LEAST_LEVEL = 0.1, 1e-6
+_FAINT = 1.5 / 255
 
 
 class ImageModel(HoldsStages):
@@ -112,8 +114,11 @@ class Denoiser(_LevelledModel):
         if self.colour is not None and self._rotates(self._checked(images)):
             denoised: Tensor = self.colour(images, sigma, pad=pad)
             return denoised
-        mean, level, detail = self._split(images, sigma)
-        planes = mean + level * self._cropped(self.network(self._padded(detail, pad)), mean, pad)
+        mean, level, detail, share = self._split(images, sigma)
+        restored = self._cropped(self.network(self._padded(detail, pad)), mean, pad)
+        planes = mean + level * (
+            restored if share is None else detail + share * (restored - detail)
+        )
         return from_opponent(planes) if self._rotates(planes) else planes
 
     def encode(self, images: Tensor, sigma: float | Tensor | None = None) -> tuple[Tensor, ...]:
@@ -121,7 +126,7 @@ class Denoiser(_LevelledModel):
 
         A one-channel network gives the maps of each channel in turn.
         """
-        _, level, detail = self._split(images, sigma)
+        _, level, detail, _ = self._split(images, sigma)
         codes = self.network.encode(self._padded(detail, pad=False))
         return tuple(level * code.reshape(len(images), -1, *code.shape[2:]) for code in codes)
 
@@ -129,16 +134,25 @@ class Denoiser(_LevelledModel):
         """The ``sigma`` (batch,) that stands in for None."""
         return estimate_sigma(images)
 
-    def _split(self, images: Tensor, sigma: float | Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-        """The local mean, the level, and the detail in units of the level."""
+    def _split(
+        self, images: Tensor, sigma: float | Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+        """The local mean, the level, the detail in its units, and the share of the change to make.
+
+        Under fainter noise than any it has seen, a ``Context`` would err by more than the noise.
+        So it runs at a least level, and its change fades with the noise's variance.
+        """
         images = self._checked(images)
         if readable_now(images):
             require_finite("images", images)
         sigma = self.estimate(images) if sigma is None else sigma
-        level = self._level(_checked_sigma(sigma, images))
+        sigma, share = _checked_sigma(sigma, images), None
+        if any(context_of(update) is not None for update in self.network.last_stage.z_updates):
+            sigma, share = sigma.clamp_min(_FAINT), (sigma / _FAINT).clamp_max(1).square()
+        level = self._level(sigma)
         planes = to_opponent(images) if self._rotates(images) else images
         mean = local_mean(planes)
-        return mean, level, (planes - mean) / level
+        return mean, level, (planes - mean) / level, share
 
     def _rotates(self, images: Tensor) -> bool:
         return self.channels == 1 and images.shape[1] == 3

@@ -161,7 +161,10 @@ def test_evaluate_scores_pairs_as_restore_writes_them(deepadmm):
     for folder in ("both", "clean", "noisy"):
         Path(folder).mkdir()
     noisy = COLOUR + 8 * grain(WHITE, 0.7)
-    for values, names in ((COLOUR, ["both/a_mean", "clean/a"]), (noisy, ["both/a_real", "noisy/a"])):
+    for values, names in (
+        (COLOUR, ["both/a_mean", "clean/a"]),
+        (noisy, ["both/a_real", "noisy/a"]),
+    ):
         for name in names:
             save(values, f"{name}.png")
     deepadmm("restore noisy/a.png -o out.png")

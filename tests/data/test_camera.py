@@ -15,7 +15,9 @@ def test_the_noise_is_correlated_coarser_in_colour_and_about_at_its_level():
     assert 0.7 < has_noise.float().mean() < 0.9
     assert 0.75 < (camera_sigma(noisy[has_noise]) / sigma[has_noise]).median() < 1.1
     noise = to_opponent(noisy - clean)
-    brightness, *colours = (noise * noise.roll(1, -1)).sum((0, 2, 3)) / noise.square().sum((0, 2, 3))
+    brightness, *colours = (noise * noise.roll(1, -1)).sum((0, 2, 3)) / noise.square().sum(
+        (0, 2, 3)
+    )
     assert 0.25 < brightness < min(colours)
 
 

@@ -27,7 +27,9 @@ def test_a_model_is_small(name):
     assert sum(p.numel() for p in model.network.parameters()) < most
 
 
-@pytest.mark.parametrize(("name", "digest"), [("denoise-v1", "52ede9a7ef6eccfb"), ("jpeg-v1", "c98d474a51a415bb")])
+@pytest.mark.parametrize(
+    ("name", "digest"), [("denoise-v1", "52ede9a7ef6eccfb"), ("jpeg-v1", "c98d474a51a415bb")]
+)
 def test_the_first_releases_weights_stay(name, digest):
     content = (files("deepadmm") / "pretrained" / f"{name}.safetensors").read_bytes()
     assert hashlib.sha256(content).hexdigest().startswith(digest)
@@ -36,7 +38,9 @@ def test_the_first_releases_weights_stay(name, digest):
 def test_the_denoiser_is_saved_with_its_colour_network(tmp_path):
     model, noisy = da.load("denoise"), torch.rand(1, 3, 24, 24)
     da.save(model, tmp_path / "both")
-    assert torch.equal(da.load(tmp_path / "both")(noisy, 0.1), da.load("denoise-colour")(noisy, 0.1))
+    assert torch.equal(
+        da.load(tmp_path / "both")(noisy, 0.1), da.load("denoise-colour")(noisy, 0.1)
+    )
 
 
 @pytest.mark.parametrize("name", ["denoise", "camera"])

@@ -95,7 +95,9 @@ def test_other_axes_and_complex_codes_learn(kernel, is_complex):
     dictionary = da.ConvDictionary(1, 4, kernel, complex=is_complex)
     net = perturbed(da.ADMMNet([dictionary], shrinkage=Context(3), iterations=2))
     net(torch.randn(2, 1, *[6] * len(kernel))).abs().sum().backward()
-    assert all(p.grad.isfinite().all() and p.grad.any() for p in net.parameters() if p.requires_grad)
+    assert all(
+        p.grad.isfinite().all() and p.grad.any() for p in net.parameters() if p.requires_grad
+    )
 
 
 @pytest.mark.parametrize("untied", UNTIED)

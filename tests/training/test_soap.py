@@ -19,7 +19,9 @@ def minimised(kind, start, loss, steps, rate):
 def test_a_vector_gets_adam():
     start, target = torch.randn(2, 7).double()
     kinds = Soap, torch.optim.AdamW
-    assert_close(*(minimised(k, start, lambda w: (w - target).cosh().sum(), 20, 0.1) for k in kinds))
+    assert_close(
+        *(minimised(k, start, lambda w: (w - target).cosh().sum(), 20, 0.1) for k in kinds)
+    )
 
 
 def test_it_beats_adam_where_the_curvature_lies_across_the_axes():

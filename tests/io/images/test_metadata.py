@@ -48,7 +48,9 @@ def test_exif_data_is_kept_and_turns_nothing_twice(source, target, orientation, 
 
 def test_a_deep_png_keeps_it_and_a_bmp_warns(tmp_path):
     block = camera_tags(1, "<").tobytes()[6:]
-    write_image(tmp_path / "a.png", StoredImage(np.zeros((3, 4, 4), "f4"), depth="uint16", exif=block))
+    write_image(
+        tmp_path / "a.png", StoredImage(np.zeros((3, 4, 4), "f4"), depth="uint16", exif=block)
+    )
     assert read_image(tmp_path / "a.png").exif == block
     with pytest.warns(UserWarning, match="no room for the EXIF"):
         write_image(tmp_path / "a.bmp", StoredImage(np.zeros((3, 4, 4), "f4"), exif=block))

@@ -55,7 +55,9 @@ def test_pages_keep_their_own_sizes_and_text_and_alpha_and_previews_stay(tmp_pat
     with tifffile.TiffWriter(tmp_path / "in.tif") as writer:
         writer.write(pages[0], description="t = 0 µs".encode("latin-1"), metadata=None)
         writer.write(pages[1], subfiletype=1, metadata=None)
-        writer.write(pages[2], description="later", extrasamples=["unassalpha"], metadata=None, **GREY)
+        writer.write(
+            pages[2], description="later", extrasamples=["unassalpha"], metadata=None, **GREY
+        )
     rewrite_stack(tmp_path / "in.tif", tmp_path / "out.tif", lambda plane: plane.values + 1)
     with tifffile.TiffFile(tmp_path / "out.tif") as tiff:
         assert [page.description for page in tiff.pages] == ["t = 0 µs", "", "later"]
