@@ -47,10 +47,12 @@ def large_images() -> None:
     clean = np.tile(data.coffee(), (10, 10, 1))
     noise = np.random.default_rng(0).integers(-30, 31, clean.shape, np.int16)
     with tempfile.TemporaryDirectory() as folder:
-        noisy, compressed = Path(folder) / "noisy.png", Path(folder) / "compressed.jpg"
-        Image.fromarray((clean + noise).clip(0, 255).astype("u1")).save(noisy, compress_level=1)
-        Image.fromarray(clean).save(compressed, quality=20)
-        figures = {path.name: in_new_process(restore, path) for path in (noisy, compressed)}
+        paths = [Path(folder, name) for name in ("noisy.png", "noisy.jpg", "compressed.jpg")]
+        noisy = Image.fromarray((clean + noise).clip(0, 255).astype("u1"))
+        noisy.save(paths[0], compress_level=1)
+        noisy.save(paths[1], quality=90)
+        Image.fromarray(clean).save(paths[2], quality=20)
+        figures = {path.name: in_new_process(restore, path) for path in paths}
     header("6000×4000 in colour", "seconds", "peak MB of the process")
     for name, (elapsed, peak) in figures.items():
         row(name, elapsed, peak)

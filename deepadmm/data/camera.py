@@ -40,7 +40,8 @@ def photographed(clean: Tensor, sigma: Level, random: np.random.Generator) -> Ph
 
     A fifth of the samples get none, whatever their level says, to teach what is texture.
     """
-    levels = [_between(*np.broadcast_to(sigma, 2), random) / 255 for _ in clean]
+    low, high = np.broadcast_to(sigma, 2)
+    levels = [_between(low, high, random) / 255 for _ in clean]
     pairs = [_pair(image, level, random) for image, level in zip(clean, levels, strict=True)]
     truths, noisy = (torch.stack(images) for images in zip(*pairs, strict=True))
     return Photograph(truths, noisy, torch.tensor(levels))

@@ -4,7 +4,7 @@ For tomography and blurs, ``WᴴW`` is nearly one. For a mask it is not, and not
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -31,7 +31,8 @@ def helpful_spectrum(gram: LinearMap, like: Tensor) -> Tensor | None:
     """The spectrum of ``gram``'s response to an impulse, if a few steps get further with it."""
     axes = _axes(like)
     impulse = torch.zeros_like(like)
-    impulse[(..., *(like.shape[axis] // 2 for axis in axes))] = 1
+    centre: list[Any] = [..., *(like.shape[axis] // 2 for axis in axes)]
+    impulse[tuple(centre)] = 1
     response = gram(impulse)
     for axis in axes:  # a triangular window keeps the spectrum from ringing below zero
         size = like.shape[axis]

@@ -34,6 +34,10 @@ class Context(nn.Module):
     the next. Otherwise every iteration starts it from zero. It is not convex.
     """
 
+    gather: "_Convolution"
+    spread: nn.ModuleList
+    scatter: "_Convolution"
+
     def __init__(self, width: int = 24, *, depth: int = 2, nonnegative: bool = False) -> None:
         super().__init__()
         self.width, self.depth = positive_integer("width", width), positive_integer("depth", depth)

@@ -99,8 +99,8 @@ def rewrite_stack(
                 else:
                     writer.write(changed(page, values), **options)
         if camera:
-            with temporary.open("rb+") as file:
-                exif.add_to_tiff(file, camera)
+            with temporary.open("rb+") as written:
+                exif.add_to_tiff(written, camera)
 
 
 def _pages(path: PathLike) -> Generator[tuple[Any, np.ndarray], None, None]:

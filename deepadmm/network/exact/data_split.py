@@ -16,6 +16,7 @@ from torch import Tensor
 from deepadmm.fast.coder import Motion, motion
 from deepadmm.layers import ADMMState
 from deepadmm.measurements.base import SignalSolve
+from deepadmm.measurements.losses import Equality
 from deepadmm.measurements.split import Split
 from deepadmm.network.exact.data_term import DataTerm
 from deepadmm.network.exact.residuals import Block
@@ -46,6 +47,11 @@ class DataSplit:
             self.drop_free_entries()
         self._before = self.measured, self.dual
 
+    @property
+    def own_alpha(self) -> float | None:
+        """Relaxed, a rough z₀ swings about a fixed y for good, which also keeps τ from rising."""
+        return 1.0 if self.is_rough and isinstance(self.split.loss, Equality) else None
+
     def solver(self, pull: Tensor) -> SignalSolve:
         measurement, ratio = self.split.measurement, self.penalty / pull
         one = ratio.new_ones(())
@@ -68,7 +74,7 @@ class DataSplit:
 
     def step(self, solve: SignalSolve, anchor: Tensor, alpha: float) -> Tensor:
         """The next z₀."""
-        self._before = self.measured, self.dual
+        self._before, alpha = (self.measured, self.dual), self.own_alpha or alpha
         y = self.split.prox(self.measured + self.dual, self.penalty.reciprocal())
         target = torch.lerp(self.measured, y.to(self.measured.dtype), alpha).sub_(self.dual)
         self.signal = solve(anchor.to(self.signal.dtype), target)
@@ -79,9 +85,8 @@ class DataSplit:
     def block(self) -> Block:
         measured, dual = self._before
         moved = motion(self.measured, self.dual, self.measured - measured, self.dual - dual)
-        return Block(
-            Motion(*(each.to(self.mu) for each in moved)), self.penalty.to(self.mu), self.mu
-        )
+        narrow = Motion(*(each.to(self.mu) for each in moved))
+        return Block(narrow, self.penalty.to(self.mu), self.mu, alpha=self.own_alpha)
 
     def rescale(self, factor: Tensor) -> None:
         self.penalty, self.dual = self.penalty * factor, self.dual / per_sample(factor, self.dual)

@@ -22,13 +22,14 @@ _PRIMAL_FLOOR, _DUAL_FLOOR = 1e-2, 30.0
 class Block(NamedTuple):
     """One split variable: its last step, its penalty (batch,), and its term's weight μ.
 
-    ``unit`` is the mean squared norm of its atoms.
+    ``unit`` is the mean squared norm of its atoms. ``alpha`` is its own α, if it has one.
     """
 
     motion: Motion
     penalty: Tensor
     mu: Tensor
     unit: Tensor | float = 1.0
+    alpha: float | None = None
 
 
 class Reading(NamedTuple):
@@ -42,11 +43,11 @@ class Reading(NamedTuple):
 
 def residuals_of(reading: Reading, alpha: float, signal_size: Tensor) -> Residuals:
     """``signal_size`` is ``√μ₁ ‖z₀‖``, (batch,)."""
-    lag, totals = alpha - 1, []
-    for (moved, pushed, cross, size, dual, drag), penalty, mu, _ in reading.blocks:
-        pull = penalty.square() / mu
-        gap = (pushed + 2 * lag * cross + lag**2 * moved) / alpha**2
-        miss = (moved + 2 * lag * cross + lag**2 * pushed) / alpha**2
+    totals = []
+    for (moved, pushed, cross, size, dual, drag), penalty, mu, _, own in reading.blocks:
+        pull, lag = penalty.square() / mu, (own or alpha) - 1
+        gap = (pushed + 2 * lag * cross + lag**2 * moved) / (own or alpha) ** 2
+        miss = (moved + 2 * lag * cross + lag**2 * pushed) / (own or alpha) ** 2
         totals.append((mu * gap, mu * size, pull * miss + drag / mu, pull * dual, pull * size))
     gap, size, miss, dual, floor = (
         sum(rest, first).relu().sqrt() for first, *rest in zip(*totals, strict=True)
