@@ -21,7 +21,7 @@ data:
   channels: 3
   batch_size: 6
   crop: 64
-  degradation: {sigma: [3, 40], camera: true}
+  degradation: {sigma: [2.5, 30], camera: true}
 trainer:
   max_steps: 3500
   val_check_interval: 500

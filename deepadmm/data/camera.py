@@ -19,11 +19,11 @@ from deepadmm.imaging.colour import from_opponent
 from deepadmm.imaging.survey import MIDDLE_BAND
 
 # The shares of samples that are without noise, grey, white in their noise, and compressed.
-_CLEAN, _GREY, _WHITE, _COMPRESSED = 0.2, 0.1, 0.15, 0.6
+_CLEAN, _GREY, _WHITE, _COMPRESSED = 0.15, 0.1, 0.1, 0.6
 # Of the samples with noise, and of those without: a sensor's pixels are finer than its lens.
-_ENLARGED = 0.7, 0.25
+_ENLARGED = 0.85, 0.1
 # The true level over the one that the model is told, which an estimate may miss by this much.
-_MISJUDGED = 0.55, 1.5
+_MISJUDGED = 0.7, 2.0
 _BLOCK = 8
 
 
@@ -38,7 +38,7 @@ class Photograph(NamedTuple):
 def photographed(clean: Tensor, sigma: Level, random: np.random.Generator) -> Photograph:
     """``sigma``, in 255ths, is that of white noise with the same energy in ``MIDDLE_BAND``.
 
-    A fifth of the samples get none, whatever their level says, to teach what is texture.
+    Some samples get none, whatever their level says, to teach what is texture.
     """
     low, high = np.broadcast_to(sigma, 2)
     levels = [_between(low, high, random) / 255 for _ in clean]
@@ -52,7 +52,7 @@ def _pair(clean: Tensor, level: float, random: np.random.Generator) -> tuple[Ten
         random.random(4) < (_CLEAN, _GREY, _WHITE, _COMPRESSED)
     ).tolist()
     if random.random() < _ENLARGED[is_clean]:
-        larger = F.interpolate(clean[None], scale_factor=_between(1.2, 3, random), mode="bicubic")
+        larger = F.interpolate(clean[None], scale_factor=_between(1.5, 4, random), mode="bicubic")
         clean = larger[0, :, : clean.shape[1], : clean.shape[2]].clamp(0, 1)
     if is_grey:
         clean = clean.mean(0).expand_as(clean)

@@ -17,14 +17,16 @@ _AGREEMENT = 0.92, 1.08
 # Noise follows brightness if its variance is this well on a line, and changes by this factor.
 _CORRELATION, _SPREAD = 0.9, 2.0
 _PROBE_SIDE, _PROBES_ON_AN_AXIS = 128, 3
-# What the camera model takes from the median probe, over its level, if that is noise.
-_SHARE_OF_LEVEL = 0.25
+# What the camera model takes from the median probe, over its level: texture gives up less than the
+# first, and only noise more than the second.
+_OF_TEXTURE, _OF_NOISE = 0.18, 0.36
 
 
 class Noise(NamedTuple):
     """``sigma`` is the level that the kind's model takes, and ``size`` the noise's own RMS.
 
     With a ``slope``, the variance of white noise is ``sigma² + slope · (value − brightness)``.
+    ``is_doubtful`` if it might be texture after all.
     """
 
     kind: Literal["white", "camera", "none"]
@@ -32,6 +34,7 @@ class Noise(NamedTuple):
     size: float
     slope: float = 0.0
     brightness: float = 0.0
+    is_doubtful: bool = False
 
 
 def diagnose(image: Tensor, camera: Callable[[Tensor, float], Tensor], *, faintest: float) -> Noise:
@@ -46,7 +49,8 @@ def diagnose(image: Tensor, camera: Callable[[Tensor, float], Tensor], *, fainte
     else:
         level = float(camera_level(floor))
         size = _removed(image, camera, level) if level > faintest else 0.0
-        noise = Noise("camera" if size > _SHARE_OF_LEVEL * level else "none", level, size)
+        noise = Noise("camera", level, size, is_doubtful=size < _OF_NOISE * level)
+        noise = noise if size > _OF_TEXTURE * level else noise._replace(kind="none")
     return noise if noise.size > faintest else noise._replace(kind="none")
 
 

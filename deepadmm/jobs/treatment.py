@@ -17,6 +17,8 @@ from deepadmm.measurements import Jpeg
 from deepadmm.measurements.jpeg import LEVEL_SHIFT
 
 UNCHANGED = "left as it is"
+# The RMS of a change that is hard to see: with rounding, 38.5 dB.
+_HARMLESS = 3.0 / 255
 
 
 class Treated(NamedTuple):
@@ -47,6 +49,10 @@ class Treatment:
         name = "denoise" if noise.kind == "white" else "camera"
         denoised = self._denoised(self.model(name), plain, noise).expand_as(pixels)
         found = f"{noise.kind} noise{' that grows with brightness' * bool(noise.slope)} found"
+        change = float(torch.dist(denoised, pixels)) / pixels.numel() ** 0.5
+        if noise.is_doubtful and change > (most := _HARMLESS * self.strength):
+            denoised = torch.lerp(pixels, denoised, most / change)
+            found += ", or texture, so the change is limited"
         return Treated(denoised, f"{found}; denoised", self._told(noise.sigma))
 
     def denoise(self, pixels: Tensor, name: str, sigma: float | None) -> Treated:

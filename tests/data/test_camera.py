@@ -12,8 +12,8 @@ def test_the_noise_is_correlated_coarser_in_colour_and_about_at_its_level():
     grey = torch.full((100, 3, 64, 64), 0.5)
     clean, noisy, sigma = photographed(grey, 10.0, np.random.default_rng(0))
     has_noise = (noisy != clean).flatten(1).any(1)
-    assert 0.7 < has_noise.float().mean() < 0.9
-    assert 0.75 < (camera_sigma(noisy[has_noise]) / sigma[has_noise]).median() < 1.1
+    assert 0.75 < has_noise.float().mean() < 0.95
+    assert 0.95 < (camera_sigma(noisy[has_noise]) / sigma[has_noise]).median() < 1.4
     noise = to_opponent(noisy - clean)
     brightness, *colours = (noise * noise.roll(1, -1)).sum((0, 2, 3)) / noise.square().sum(
         (0, 2, 3)
