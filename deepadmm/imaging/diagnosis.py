@@ -17,9 +17,9 @@ _AGREEMENT = 0.92, 1.08
 # Noise follows brightness if its variance is this well on a line, and changes by this factor.
 _CORRELATION, _SPREAD = 0.9, 2.0
 _PROBE_SIDE, _PROBES_ON_AN_AXIS = 128, 3
-# What the camera model takes from the median probe, over its level: texture gives up less than the
-# first, and only noise more than the second.
-_OF_TEXTURE, _OF_NOISE = 0.18, 0.36
+# What the camera model takes from the median probe, over its level. Most texture gives up less than
+# the first, little more than the second, and only noise more than the third.
+_LIKELY, _VERY_LIKELY, _CERTAIN = 0.18, 0.28, 0.36
 
 
 class Noise(NamedTuple):
@@ -37,11 +37,14 @@ class Noise(NamedTuple):
     is_doubtful: bool = False
 
 
-def diagnose(image: Tensor, camera: Callable[[Tensor, float], Tensor], *, faintest: float) -> Noise:
-    """Of (1, 1 or 3, H, W). Noise whose RMS is below ``faintest`` counts as none.
+def diagnose(
+    image: Tensor, camera: Callable[[Tensor, float], Tensor], *, faintest: float, wary: bool = False
+) -> Noise:
+    """Of (1, 1 or 3, H, W). White noise whose RMS is below ``faintest`` counts as none.
 
     White noise shows in the spectrum of the flattest blocks. Anything else there may be texture,
     which ``camera`` has learned to leave, so it is judged by how much that takes from a few tiles.
+    ``wary`` asks for more evidence.
     """
     floor = noise_floor(image[0])
     if floor is None or _is_white(floor):
@@ -49,8 +52,9 @@ def diagnose(image: Tensor, camera: Callable[[Tensor, float], Tensor], *, fainte
     else:
         level = float(camera_level(floor))
         size = _removed(image, camera, level) if level > faintest else 0.0
-        noise = Noise("camera", level, size, is_doubtful=size < _OF_NOISE * level)
-        noise = noise if size > _OF_TEXTURE * level else noise._replace(kind="none")
+        is_noise = size > (_VERY_LIKELY if wary else _LIKELY) * level
+        noise = Noise("camera" if is_noise else "none", level, size, 0, 0, size < _CERTAIN * level)
+        faintest /= 2  # coarse noise shows more, and only part of it is taken
     return noise if noise.size > faintest else noise._replace(kind="none")
 
 

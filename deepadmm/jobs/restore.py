@@ -16,6 +16,7 @@ from tqdm import tqdm
 from deepadmm.imaging import Denoiser, Inpainter, JpegRestorer
 from deepadmm.io.atomic import check_output
 from deepadmm.io.images import FORMATS, StoredImage, check_writable, read_image, write_image
+from deepadmm.io.images.exif import iso_speed
 from deepadmm.io.images.jpeg import is_jpeg, jpeg_quality, read_jpeg
 from deepadmm.io.images.stacks import Plane, is_stack, read_planes, rewrite_stack
 from deepadmm.jobs.measuring import read_image_mask
@@ -28,6 +29,7 @@ from deepadmm.solver.checks import usable_device
 _FAINTEST, _FAINTEST_IF_DEEP = 2.0 / 255, 0.1 / 255
 # From this quality on, blocks are fainter than rounding. Below that, they hide the noise.
 _FLAWLESS_QUALITY, _BLOCKY_QUALITY = 95, 50
+_NOISY_ISO = 800
 
 
 class Restorer:
@@ -86,7 +88,7 @@ class Restorer:
             return image, f"strength is 0; {UNCHANGED}"
         takes_jpeg = isinstance(self._chosen, JpegRestorer)
         if takes_jpeg or (self.name is None and is_jpeg(source)):
-            treated = self._jpeg(source, pixels)
+            treated = self._jpeg(source, pixels, iso_speed(image.exif))
         elif self.mask is not None:
             with _naming(source):
                 treated = self.treatment.inpaint(pixels, str(self.name), self.mask)
@@ -100,11 +102,11 @@ class Restorer:
         done = self._worded(treated.done, [treated.sigma])
         return dataclasses.replace(image, pixels=treated.pixels[0].numpy()), done
 
-    def _jpeg(self, source: Path, pixels: Tensor) -> Treated:
+    def _jpeg(self, source: Path, pixels: Tensor, iso: int) -> Treated:
         quality, treatment = jpeg_quality(source), self.treatment
         if self.name is None and quality >= _BLOCKY_QUALITY:
             with _naming(source):
-                treated = self._blind(pixels)
+                treated = self._blind(pixels, iso)
             if treated.sigma is not None:
                 return treated
         if self.name in (None, "jpeg") and quality >= _FLAWLESS_QUALITY:
@@ -118,21 +120,23 @@ class Restorer:
             warnings.warn(f"{problem}: it can only be denoised", stacklevel=1)
         with _naming(source):
             if jpeg.colour_space == "other":
-                return self._blind(pixels)
+                return self._blind(pixels, iso)
             treated = treatment.deblock(pixels, self.name or "jpeg", jpeg)
             if self.name is not None or quality >= _BLOCKY_QUALITY:
                 return treated
             del jpeg
-            again = self._blind(treated.pixels)
+            again = self._blind(treated.pixels, iso)
         return (
             treated if again.sigma is None else again._replace(done=f"{treated.done}; {again.done}")
         )
 
-    def _blind(self, pixels: Tensor) -> Treated:
-        """A JPEG that is too small to judge still loses its blocks."""
+    def _blind(self, pixels: Tensor, iso: int) -> Treated:
+        """For a JPEG, which has a model of its own to lose if its texture is taken for noise."""
         if min(pixels.shape[2:]) < 16:
             return Treated(pixels, f"too small to judge its noise; {UNCHANGED}")
-        return self.treatment.blind(pixels, _FAINTEST)
+        if iso >= _NOISY_ISO:
+            return self.treatment.blind(pixels, _FAINTEST)
+        return self.treatment.blind(pixels, 2 * _FAINTEST, wary=True)
 
     def _denoised(self, pixels: Tensor, faintest: float, white: float) -> Treated:
         """``white`` is in the units of ``pixels``."""

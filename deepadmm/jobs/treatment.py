@@ -19,6 +19,8 @@ from deepadmm.measurements.jpeg import LEVEL_SHIFT
 UNCHANGED = "left as it is"
 # The RMS of a change that is hard to see: with rounding, 38.5 dB.
 _HARMLESS = 3.0 / 255
+# The models mirror as much again, and little reaches further.
+_OVERLAP = 16
 
 
 class Treated(NamedTuple):
@@ -40,10 +42,10 @@ class Treatment:
         self.device, self.strength, self.progress = device, strength, progress
         self.model: Callable[[str], Any] = functools.cache(lambda name: load(name).to(device))
 
-    def blind(self, pixels: Tensor, faintest: float) -> Treated:
+    def blind(self, pixels: Tensor, faintest: float, *, wary: bool = False) -> Treated:
         """With the pretrained model for the noise that is found. Fainter noise is left in."""
-        plain = _plain(pixels)
-        noise = diagnose(plain, self._probe, faintest=faintest / max(self.strength, 1) ** 2)
+        plain, faintest = _plain(pixels), faintest / max(self.strength, 1) ** 2
+        noise = diagnose(plain, self._probe, faintest=faintest, wary=wary and self.strength <= 1)
         if noise.kind == "none":
             return Treated(pixels, f"no noise found; {UNCHANGED}")
         name = "denoise" if noise.kind == "white" else "camera"
@@ -84,8 +86,17 @@ class Treatment:
     def _denoised(self, model: nn.Module, pixels: Tensor, noise: Noise) -> Tensor:
         level = self._told(noise.sigma)
         denoise = stabilised(lambda tile: model(tile, tile.new_tensor(level)), noise)
-        denoised = tiled(denoise, pixels, device=self.device, progress=self.progress)
+        if isinstance(model, CameraDenoiser) and self.strength > 1:
+            denoise = functools.partial(self._smoother, denoise, level - noise.sigma)
+        denoised = tiled(
+            denoise, pixels, overlap=_OVERLAP, device=self.device, progress=self.progress
+        )
         return denoised.lerp_(pixels, 1 - self.strength) if self.strength < 1 else denoised
+
+    def _smoother(self, denoise: Callable[[Tensor], Tensor], sigma: float, tile: Tensor) -> Tensor:
+        """The camera model judges the noise for itself, whatever it is told, so another follows."""
+        smoother: Tensor = self.model("denoise")(denoise(tile), tile.new_tensor(sigma))
+        return smoother
 
     @torch.no_grad()
     def _probe(self, tiles: Tensor, level: float) -> Tensor:

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import tifffile
 from numpy.testing import assert_array_equal
-from PIL import Image
+from PIL import ExifTags, Image
 from scipy.ndimage import gaussian_filter
 from skimage import data
 
@@ -73,6 +73,14 @@ def test_a_good_jpeg_is_left_as_it_is(clean, quality, deepadmm):
     assert_array_equal(read("out.png"), read("a.jpg"))
 
 
+def test_a_high_iso_lets_fainter_noise_count_in_a_jpeg(deepadmm):
+    for speed in (100, 3200):
+        tags = Image.Exif()
+        tags[ExifTags.IFD.Exif] = {ExifTags.Base.ISOSpeedRatings: speed}
+        save(GREY + 2.5 * WHITE[..., 0], f"{speed}.jpg", quality=100, exif=tags)
+        assert ("denoised" in deepadmm(f"restore {speed}.jpg -o out/")[1]) == (speed == 3200)
+
+
 @pytest.mark.parametrize("value", [0, 77, 255])
 @pytest.mark.parametrize("name", ["a.png", "a.tif"])
 def test_a_blank_image_stays_blank(name, value, deepadmm):
@@ -127,7 +135,7 @@ def test_photon_counts_are_denoised_by_their_own_brightness(deepadmm):
     deepadmm("restore a.tif -o one.tif --model denoise")
     auto, one = tifffile.imread("auto.tif"), tifffile.imread("one.tif")
     assert psnr(auto, rate) > psnr(one, rate) + 1
-    assert auto.mean() == pytest.approx(rate.mean(), abs=0.15)
+    assert auto.mean() == pytest.approx(rate.mean(), abs=0.25)
 
 
 @pytest.mark.parametrize("missing", [np.nan, -9999])

@@ -1,7 +1,9 @@
 """EXIF blocks. They are patched where they lie, since a maker's notes point into them."""
 
 import struct
+import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import IO
 
 from PIL import ExifTags, Image
@@ -43,6 +45,16 @@ def upright(block: bytes | None, orientation: int) -> bytes | None:
             )
             data[width], data[height] = data[height], data[width]
     return bytes(data)
+
+
+def iso_speed(block: bytes | None) -> int:
+    """The camera's sensitivity, or 0 if the block does not give one."""
+    tags = Image.Exif()
+    with suppress(Exception), warnings.catch_warnings(action="ignore"):
+        tags.load(block or b"")
+        speed = tags.get_ifd(_IFD.Exif)[_TAG.ISOSpeedRatings]
+        return int(speed[0] if isinstance(speed, tuple) else speed)
+    return 0
 
 
 def from_tiff(file: IO[bytes]) -> bytes | None:
