@@ -12,9 +12,9 @@ from torch import Tensor, nn
 
 from deepadmm.data.degradations import Batch
 from deepadmm.data.weights import weights_in
-from deepadmm.imaging.models import Denoiser, network_of
+from deepadmm.imaging.models import network_of
 from deepadmm.io.models.descriptions import describe
-from deepadmm.io.models.saved import FORMAT_VERSION, PRETRAINED, load, require_known_format
+from deepadmm.io.models.saved import FORMAT_VERSION, require_known_format
 from deepadmm.network.classifier import Classifier
 from deepadmm.penalties import Context
 from deepadmm.solver.checks import non_negative_number, positive_number
@@ -26,6 +26,7 @@ from deepadmm.training.revival import least_threshold, revive, start_from_data
 from deepadmm.training.soap import Soap
 from deepadmm.training.sparsity import first_samples, network_input
 from deepadmm.training.sphere import drop_radial_gradients, normalise_atoms
+from deepadmm.training.start_from import take_weights
 
 _WARM_UP_FRACTION = 0.02
 _LEAST_COST = 1e-20
@@ -97,7 +98,9 @@ class Learner(LightningModule):
         data.serve(network)
         self.model = wrap(network, self.objective, data, self.dropout)
         describe(self.model)  # it must be possible to save
-        is_whole = self.start_from is not None and fresh and self._load(self.start_from)
+        is_whole = (
+            self.start_from is not None and fresh and take_weights(self.model, self.start_from)
+        )
         try:
             with torch.no_grad():
                 if fresh and not is_whole:
@@ -214,18 +217,6 @@ class Learner(LightningModule):
         # A run ends by the method that it began with, whose moments Adam holds.
         self._tangent_gradients = checkpoint.get("deepadmm_tangent_gradients", False)
 
-    def _load(self, name: str) -> bool:
-        """Take a saved model's weights. False if only its network's apply."""
-        for source in _meanings(name):
-            target = self.model
-            kinds = [(type(model), getattr(model, "classes", None)) for model in (source, target)]
-            if kinds[0] != kinds[1]:
-                source, target = network_of(source), network_of(target)
-            if _shapes(source) == _shapes(target):
-                target.load_state_dict(source.state_dict())
-                return target is self.model
-        raise ValueError(f"model.start_from: {name} is not the network of this config")
-
     def _adapt_to_data(self) -> None:
         densities = self.network_config.densities()
         calibrates = self.start_from is None and any(each is not None for each in densities)
@@ -315,18 +306,3 @@ class Learner(LightningModule):
 
 def _moved(values: Tensor, like: Tensor) -> Tensor:
     return values.to(like) if values.is_floating_point() else values.to(like.device)
-
-
-def _meanings(name: str) -> Iterator[nn.Module]:
-    """The models that ``start_from`` may mean. A config of the first release means its own."""
-    model = load(name)
-    if isinstance(model, Denoiser) and model.colour is not None:
-        yield model.colour
-        del model.rgb
-    yield model
-    if f"{name}-v1" in PRETRAINED:
-        yield load(f"{name}-v1")
-
-
-def _shapes(model: nn.Module) -> dict[str, torch.Size]:
-    return {name: tensor.shape for name, tensor in model.state_dict().items()}

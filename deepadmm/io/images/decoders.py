@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,6 +16,7 @@ from deepadmm.io import limits
 from deepadmm.io.atomic import PathLike
 from deepadmm.io.errors import Refusal
 from deepadmm.io.images import exif
+from deepadmm.io.images.heic import is_heic, open_heic
 from deepadmm.io.images.stored import DEPTHS
 
 _ORIENTATION = ExifTags.Base.Orientation
@@ -29,8 +29,6 @@ _TIFF_CHANNELS = {
     PHOTOMETRIC.YCBCR: 3,
     PHOTOMETRIC.SEPARATED: 4,
 }
-# The brands of ISO media files that hold HEVC still images.
-_HEIC_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx", b"mif1", b"msf1")
 _INCHES = {tifffile.RESUNIT.INCH: 1.0, tifffile.RESUNIT.CENTIMETER: 2.54}
 
 
@@ -60,8 +58,8 @@ def read_header(path: PathLike) -> Header:
     if is_tiff(path):
         with tifffile.TiffFile(path) as tiff:
             return tiff_header(_only_page(tiff))
-    if _is_heic(path):
-        width, height = _open_heic(path).size
+    if is_heic(path):
+        width, height = open_heic(path).size
         return Header(height, width, 1)
     with open_with_pillow(path) as image:
         return pillow_header(image)
@@ -71,7 +69,7 @@ def read_samples(path: PathLike) -> Samples:
     """Decode the file, whose format is told by its content."""
     if is_tiff(path):
         return _read_tiff(path)
-    return _read_heic(path) if _is_heic(path) else _read_with_pillow(path)
+    return _read_heic(path) if is_heic(path) else _read_with_pillow(path)
 
 
 @contextmanager
@@ -125,27 +123,9 @@ def _read_with_pillow(path: PathLike) -> Samples:
         return Samples(values, channels, orientation, profile, dpi, exif=block)
 
 
-def _is_heic(path: PathLike) -> bool:
-    with open(path, "rb") as file:
-        start = file.read(12)
-    return start[4:8] == b"ftyp" and start[8:] in _HEIC_BRANDS
-
-
-def _open_heic(path: PathLike) -> Any:
-    if find_spec("pillow_heif") is None:
-        raise Refusal("reading HEIC needs an extra: pip install 'deepadmm[heic]'")
-    import pillow_heif
-
-    file = pillow_heif.open_heif(Path(path).read_bytes(), convert_hdr_to_8bit=False)
-    limits.check_pixels(*file.size[::-1])
-    if len(file) > 1:
-        raise Refusal(f"this HEIC file holds {len(file)} images; save each as its own file")
-    return file
-
-
 def _read_heic(path: PathLike) -> Samples:
     """The decoder turns the pixels upright, and leaves the EXIF block as it was."""
-    file = _open_heic(path)
+    file = open_heic(path)
     values, block = np.atleast_3d(np.array(file)), None
     with suppress(Exception):
         tags = Image.Exif()

@@ -1,0 +1,37 @@
+"""The weights that ``model.start_from`` names."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import nn
+
+from deepadmm.imaging.models import Denoiser, network_of
+from deepadmm.io.models.saved import PRETRAINED, load
+
+
+def take_weights(model: nn.Module, name: str) -> bool:
+    """Give ``model`` a saved model's weights. False if only its network's apply."""
+    for source in _meanings(name):
+        target = model
+        kinds = [(type(each), getattr(each, "classes", None)) for each in (source, target)]
+        if kinds[0] != kinds[1]:
+            source, target = network_of(source), network_of(target)
+        if _shapes(source) == _shapes(target):
+            target.load_state_dict(source.state_dict())
+            return target is model
+    raise ValueError(f"model.start_from: {name} is not the network of this config")
+
+
+def _meanings(name: str) -> Iterator[nn.Module]:
+    """The models that ``start_from`` may mean. A config of the first release means its own."""
+    model = load(name)
+    if isinstance(model, Denoiser) and model.colour is not None:
+        yield model.colour
+        del model.rgb
+    yield model
+    if f"{name}-v1" in PRETRAINED:
+        yield load(f"{name}-v1")
+
+
+def _shapes(model: nn.Module) -> dict[str, torch.Size]:
+    return {name: tensor.shape for name, tensor in model.state_dict().items()}
