@@ -60,7 +60,7 @@ def test_format_1_still_opens_and_gives_its_output(name):
 
 
 def test_a_users_class_must_be_registered(tmp_path, monkeypatch):
-    class Gate(nn.Module):
+    class Valve(nn.Module):
         def __init__(self, atoms):
             super().__init__()
             self.mix = nn.Conv2d(atoms, atoms, 1)
@@ -71,16 +71,16 @@ def test_a_users_class_must_be_registered(tmp_path, monkeypatch):
         def config(self):
             return {"atoms": self.mix.in_channels}
 
-    model, path = Denoiser(image_network(shrinkage=Gate(16))), tmp_path / "model"
+    model, path = Denoiser(image_network(shrinkage=Valve(16))), tmp_path / "model"
     with pytest.raises(ValueError, match="register its class"):
         da.save(model, path)
     with monkeypatch.context() as patch:
         patch.setattr(descriptions, "_known", dict(descriptions._known))
-        da.register(Gate)
+        da.register(Valve)
         da.save(model, path)
         images = torch.rand(1, 1, 8, 8)
         assert torch.equal(da.load(path)(images, 0.1), model(images, 0.1))
-    with pytest.raises(ValueError, match="unknown class 'Gate'"):
+    with pytest.raises(ValueError, match="unknown class 'Valve'"):
         da.load(path)
 
 
