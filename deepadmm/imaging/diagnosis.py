@@ -18,8 +18,8 @@ _AGREEMENT = 0.92, 1.08
 _CORRELATION, _SPREAD = 0.9, 2.0
 _PROBE_SIDE, _PROBES_ON_AN_AXIS = 128, 3
 # What the camera model takes from the median probe, over its level. Most texture gives up less than
-# the first, little more than the second, and only noise more than the third.
-_LIKELY, _VERY_LIKELY, _CERTAIN = 0.18, 0.28, 0.36
+# the first, and hardly any more than the second.
+_LIKELY, _CERTAIN = 0.2, 0.28
 
 
 class Noise(NamedTuple):
@@ -52,7 +52,7 @@ def diagnose(
     else:
         level = float(camera_level(floor))
         size = _removed(image, camera, level) if level > faintest else 0.0
-        is_noise = size > (_VERY_LIKELY if wary else _LIKELY) * level
+        is_noise = size > (_CERTAIN if wary else _LIKELY) * level
         noise = Noise("camera" if is_noise else "none", level, size, 0, 0, size < _CERTAIN * level)
         faintest /= 2  # coarse noise shows more, and only part of it is taken
     return noise if noise.size > faintest else noise._replace(kind="none")
