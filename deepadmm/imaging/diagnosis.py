@@ -20,6 +20,8 @@ _PROBE_SIDE, _PROBES_ON_AN_AXIS = 128, 3
 # What the camera model takes from the median probe, over its level. Most texture gives up less than
 # the first, and hardly any more than the second.
 _LIKELY, _CERTAIN = 0.2, 0.28
+# A grey image has no colour noise to give up.
+_LIKELY_IF_GREY = 0.15
 
 
 class Noise(NamedTuple):
@@ -52,7 +54,8 @@ def diagnose(
     else:
         level = float(camera_level(floor))
         size = _removed(image, camera, level) if level > faintest else 0.0
-        is_noise = size > (_CERTAIN if wary else _LIKELY) * level
+        likely = _LIKELY if image.shape[1] == 3 else _LIKELY_IF_GREY
+        is_noise = size > (_CERTAIN if wary else likely) * level
         noise = Noise("camera" if is_noise else "none", level, size, 0, 0, size < _CERTAIN * level)
         faintest /= 2  # coarse noise shows more, and only part of it is taken
     return noise if noise.size > faintest else noise._replace(kind="none")

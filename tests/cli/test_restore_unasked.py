@@ -42,7 +42,7 @@ def grain(noise, width):
         ("a.png", np.dstack([GREY] * 3), 15 * WHITE[..., :1], {}, 5, "white"),
         ("a.png", COLOUR, 8 * grain(WHITE, 0.7), {}, 3, "camera"),
         ("a.png", COLOUR, 6 * grain(WHITE[..., :1], 0.6) + 4 * grain(WHITE, 2), {}, 2, "camera"),
-        ("a.png", GREY, 8 * grain(WHITE[..., 0], 0.7), {}, 2, "camera"),
+        ("a.png", GREY, 8 * grain(WHITE[..., 0], 0.7), {}, 1.5, "camera"),
         ("a.jpg", COLOUR, 20 * WHITE, {"quality": 90}, 4, "camera"),
         ("a.jpg", COLOUR, 12 * WHITE, {"quality": 98, "subsampling": 0}, 5, "white"),
         ("a.jpg", GREY, 25 * WHITE[..., 0], {"quality": 40}, 3, "camera"),
