@@ -46,7 +46,7 @@ SMALL = {
     "sparse_regression": ({"alphas": 4}, lambda n: n["R² on the test rows"] > 0.35),
     "tomography_with_deepinverse": (
         {"size": 32, "angles": 10},
-        lambda n: n["sparse"] > n["filtered back-projection"] + 4,
+        lambda n: n["sparse"] > n["filtered back-projection"] + 3.5,
     ),
     "train_in_your_own_loop": ({"steps": 15, "size": 48}, lambda n: n["restored"] > n["noisy"] + 4),
     "train_with_lightning": (

@@ -117,7 +117,9 @@ class ADMMIteration(nn.Module):
         if state.memory(0) is not None or all(context is None for context in contexts):
             return state
         maps = tuple(
-            zero_code((len(code), 0 if each is None else each.width, *code.shape[2:]), code.real)
+            zero_code(
+                (code.shape[0], 0 if each is None else each.width, *code.shape[2:]), code.real
+            )
             for code, each in zip(state.codes, contexts, strict=True)
         )
         return ADMMState(

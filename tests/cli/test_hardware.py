@@ -37,7 +37,7 @@ def test_running_out_of_memory_gives_one_line_of_advice(command, failure, monkey
 
 
 def test_memory_is_named_when_the_trial_batch_runs_out_of_it(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr("deepadmm.ADMMNet.encode", lambda *arguments: FAILURES["torch"]())
+    monkeypatch.setattr("deepadmm.ADMMNet.encode", lambda *_, **__: FAILURES["torch"]())
     assert train(tmp_path, *SIGNALS) == 1
     assert "out of memory. Lower data.batch_size" in capsys.readouterr().err
 
@@ -50,7 +50,7 @@ def test_an_image_too_large_for_memory_does_not_stop_the_others(tmp_path, monkey
         "deepadmm.imaging.Denoiser.forward",
         lambda self, images, sigma: FAILURES["torch"]() if images.shape[-1] > 16 else images,
     )
-    assert cli.main(["restore", "large.png", "small.png", "-o", "out"]) == 1
+    assert cli.main(["restore", "large.png", "small.png", "-o", "out", "--sigma=5"]) == 1
     assert "large.png was not restored" in capsys.readouterr().err
     assert [path.name for path in (tmp_path / "out").iterdir()] == ["small.png"]
 

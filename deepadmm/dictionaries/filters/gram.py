@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from deepadmm.solver.tensors import LinearMap, full_precision, shifted_inverse, widened
+from deepadmm.solver.transforms import runs_eagerly
 
 # With few channels and many frequencies, arithmetic on whole planes beats a batched inverse.
 _FEW_CHANNELS, _MANY_FREQUENCIES = 6, 1000
@@ -132,7 +133,8 @@ def _planar_inverse(matrices: Tensor, shift: Tensor) -> LinearMap:
 
 def _product(matrices: Tensor) -> LinearMap:
     """Large ones that the samples share act in real arithmetic: a CPU copies others one by one."""
-    if len(matrices) > 1 or not matrices.is_complex() or matrices.shape[-1] <= _FEW_CHANNELS:
+    is_large = runs_eagerly() and matrices.shape[-1] > _FEW_CHANNELS
+    if not is_large or len(matrices) > 1 or not matrices.is_complex():
         return lambda spectrum: torch.einsum("b...cd,bd...->bc...", matrices, spectrum)
     # Rows and columns alternate between real and imaginary parts, as complex tensors do.
     rows = torch.stack([matrices[0].mT, 1j * matrices[0].mT], -2)
