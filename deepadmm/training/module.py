@@ -11,20 +11,18 @@ from lightning.pytorch.strategies import ParallelStrategy
 from torch import Tensor, nn
 
 from deepadmm.data.degradations import Batch
-from deepadmm.data.weights import weights_in
 from deepadmm.imaging.models import network_of
 from deepadmm.io.models.descriptions import describe
 from deepadmm.io.models.saved import FORMAT_VERSION, require_known_format
-from deepadmm.network.classifier import Classifier
 from deepadmm.penalties import Context
 from deepadmm.solver.checks import non_negative_number, positive_number
 from deepadmm.solver.tensors import squared_norm
+from deepadmm.training.adapting import adapt_to_data
 from deepadmm.training.datamodule import Signals
-from deepadmm.training.networks import NetworkConfig, build_network, codes_jointly
+from deepadmm.training.networks import NetworkConfig, build_network
 from deepadmm.training.objectives import OBJECTIVES, Outcome, wrap
-from deepadmm.training.revival import least_threshold, revive, start_from_data
+from deepadmm.training.revival import least_threshold, revive
 from deepadmm.training.soap import Soap
-from deepadmm.training.sparsity import first_samples, network_input
 from deepadmm.training.sphere import drop_radial_gradients, normalise_atoms
 from deepadmm.training.start_from import take_weights
 
@@ -104,7 +102,14 @@ class Learner(LightningModule):
         try:
             with torch.no_grad():
                 if fresh and not is_whole:
-                    self._adapt_to_data()
+                    adapt_to_data(
+                        self.model,
+                        self.network_config,
+                        data,
+                        self._batches,
+                        is_new=self.start_from is None,
+                        draws_atoms=self._learns_atoms_alone,
+                    )
                 self._try_on(data.batch(0))
         except RuntimeError as error:
             raise ValueError(f"the network fails on the first batch: {error}") from error
@@ -216,40 +221,6 @@ class Learner(LightningModule):
         require_known_format(checkpoint.get("deepadmm_format_version", FORMAT_VERSION))
         # A run ends by the method that it began with, whose moments Adam holds.
         self._tangent_gradients = checkpoint.get("deepadmm_tangent_gradients", False)
-
-    def _adapt_to_data(self) -> None:
-        densities = self.network_config.densities()
-        calibrates = self.start_from is None and any(each is not None for each in densities)
-        if self.start_from is None and self._learns_atoms_alone:
-            self._start_from_data(densities)
-        if not calibrates and not isinstance(self.model, Classifier):
-            return
-        batch, network = self._first_samples(), network_of(self.model)
-        given = network_input(self.model, batch, self.degradation.measurement(batch))
-        if calibrates:
-            network.calibrate(*given, density=densities, weights=weights_in(batch, network))
-        if isinstance(self.model, Classifier):
-            self.model.measure_unit(*given)
-
-    def _start_from_data(self, densities: list[float | None]) -> None:
-        """A deeper layer starts from codes, so the layers before it are made ready first."""
-        network = network_of(self.model)
-        for index, layer in enumerate(self.network_config.layers):
-            if layer.init != "random":
-                continue
-            if any(densities[:index]):
-                batch, later = self._first_samples(), [None] * (len(densities) - index)
-                given = batch["observed"], self.degradation.measurement(batch)
-                shares, weights = [*densities[:index], *later], weights_in(batch, network)
-                network.calibrate(*given, density=shares, weights=weights)
-            if index:
-                revive(network, index, self._batches(0), self.degradation)
-            start_from_data(network, index, self._batches(0), self.degradation)
-
-    def _first_samples(self) -> Batch:
-        """Under Joint, a larger batch would need other thresholds."""
-        is_joint = codes_jointly(network_of(self.model))
-        return self._batch(0) if is_joint else first_samples(self._batch)
 
     def _try_on(self, batch: Batch) -> None:
         if self.objective == "classify":
