@@ -17,6 +17,7 @@ from torch import Tensor
 from deepadmm.data.degradation_config import Level
 from deepadmm.imaging.colour import from_opponent
 from deepadmm.imaging.survey import MIDDLE_BAND
+from deepadmm.measurements.jpeg import BLOCK
 
 # The shares of samples that are without noise, grey, white in their noise, and compressed.
 _CLEAN, _GREY, _WHITE, _COMPRESSED = 0.15, 0.1, 0.1, 0.6
@@ -24,7 +25,6 @@ _CLEAN, _GREY, _WHITE, _COMPRESSED = 0.15, 0.1, 0.1, 0.6
 _ENLARGED = 0.85, 0.1
 # The true level over the one that the model is told, which an estimate may miss by this much.
 _MISJUDGED = 0.7, 2.0
-_BLOCK = 8
 
 
 class Photograph(NamedTuple):
@@ -102,7 +102,7 @@ def _envelope(clean: Tensor, random: np.random.Generator) -> Tensor:
 
 def _compressed(samples: np.ndarray, random: np.random.Generator) -> np.ndarray:
     """Through a JPEG file whose blocks lie anywhere, as they do in a cropped photograph."""
-    top, left = random.integers(_BLOCK, size=2)
+    top, left = random.integers(BLOCK, size=2)
     padded, file = np.pad(samples, ((top, 0), (left, 0), (0, 0)), "symmetric"), io.BytesIO()
     quality = round(101 - _between(2, 45, random))
     Image.fromarray(padded).save(file, "JPEG", quality=quality, subsampling=int(random.integers(3)))

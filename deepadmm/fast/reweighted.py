@@ -1,7 +1,7 @@
 """The iterations of one layer under a ``Context``, on the single tensor ``w = h − u``.
 
-Then ``R⁻¹z`` is the shrinkage of w and ``u = R⁻¹z − w``, so an iteration passes over the code a
-third as often as the layer modules do. It stands in for them, iterate for iterate.
+Then ``R⁻¹z`` is the shrinkage of w and ``u = R⁻¹z − w``, so an iteration passes over the code
+less often than the layer modules do. It stands in for them, iterate for iterate.
 """
 
 from typing import cast

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from deepadmm.imaging.colour import to_opponent
+from deepadmm.measurements.jpeg import dct_matrix
 from deepadmm.solver.tensors import full_precision, widened
 
 # In cycles for each pixel. Below it lies the picture, and above it a camera leaves little.
@@ -43,9 +44,7 @@ def noise_floor(image: Tensor) -> Floor | None:
         return None
     brightness = blocks.mean((1, 2, 3))
     planes = to_opponent(blocks) if len(image) == 3 else blocks
-    index = torch.arange(BLOCK, device=image.device)
-    waves = torch.cos(math.pi / BLOCK * index[:, None] * (index + 0.5)).to(blocks.dtype)
-    waves = waves / waves.norm(dim=1, keepdim=True)
+    index, waves = torch.arange(BLOCK, device=image.device), dct_matrix(blocks, BLOCK)
     with full_precision(blocks):
         energy = (waves @ (planes - planes.mean((2, 3), keepdim=True)) @ waves.T).square()
     frequency = (index[:, None] ** 2 + index**2).sqrt() / (2 * BLOCK)

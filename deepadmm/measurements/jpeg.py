@@ -40,10 +40,10 @@ class Jpeg(Measurement):
         self.register_buffer("table", table)
 
     def forward(self, signal: Tensor) -> Tensor:
-        return _transform_blocks(self.observed(signal), _dct_matrix(signal))
+        return _transform_blocks(self.observed(signal), dct_matrix(signal))
 
     def adjoint(self, data: Tensor) -> Tensor:
-        return _transform_blocks(self.observed(data), _dct_matrix(data).T)
+        return _transform_blocks(self.observed(data), dct_matrix(data).T)
 
     def observed(self, data: Tensor) -> Tensor:
         if data.ndim != 4 or data.shape[2] % BLOCK or data.shape[3] % BLOCK or data.is_complex():
@@ -97,9 +97,10 @@ class Jpeg(Measurement):
         return matched(self.table, like).tile(like.shape[-2] // BLOCK, like.shape[-1] // BLOCK)
 
 
-def _dct_matrix(like: Tensor) -> Tensor:
-    index = torch.arange(BLOCK, device=like.device, dtype=widened(like).dtype)
-    waves = torch.cos(math.pi / BLOCK * index[:, None] * (index + 0.5))
+def dct_matrix(like: Tensor, size: int = BLOCK) -> Tensor:
+    """The orthonormal DCT-II, with a frequency in each row."""
+    index = torch.arange(size, device=like.device, dtype=widened(like).dtype)
+    waves = torch.cos(math.pi / size * index[:, None] * (index + 0.5))
     return waves / waves.norm(dim=1, keepdim=True)
 
 
