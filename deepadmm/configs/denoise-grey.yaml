@@ -3,15 +3,19 @@ model:
   objective: restore
   loss: log_mean
   sigma_power: 1.2
+  margin: 4
   optimizer: soap
-  learning_rate: 0.01
-  scalar_learning_rate: 0.01
+  turns: true
+  learning_rate: 0.008
+  scalar_learning_rate: 0.008
+  context_learning_rate: 0.003
+  weight_decay: 0.04
   network:
     layers:
-      - {atoms: 64, kernel_size: [8, 8], stride: 2, threshold: 1.0}
-    shrinkage: Context(32, depth=2)
+      - {atoms: 64, kernel_size: [8, 8], stride: 2, threshold: 1.0, init: smooth}
+    shrinkage: Context(32, bounded=false)
     iterations: 6
-    rho: 4.0
+    rho: 7.0
     relaxation: 1.2
     learn: [dictionary, threshold, rho, relaxation, dual_gain]
     untied: [threshold, relaxation, dual_gain]
@@ -21,5 +25,5 @@ data:
   crop: 64
   degradation: {sigma: [5, 55]}
 trainer:
-  max_steps: 9000
+  max_steps: 15000
   val_check_interval: 1000

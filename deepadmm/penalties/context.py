@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from deepadmm.penalties.shrinkage import nonnegative as one_sided
 from deepadmm.penalties.shrinkage import soft
 from deepadmm.solver.checks import positive_integer
+from deepadmm.solver.tensors import per_atom
 from deepadmm.solver.transforms import runs_eagerly
 
 _DILATIONS = (1, 2, 4)
@@ -21,13 +22,15 @@ _TYPICAL_SIZE = 4.0
 
 
 class Context(nn.Module):
-    """``z = shrink(v, 2 sigmoid(g) ⊙ step · b)``, where a small network reads g off ``|v|``.
+    """``z = shrink(v, f ⊙ step · b)``, where a small network reads the factors f off ``|v|``.
 
     ::
 
         h ← h + A|v|                 A is 1×1, from the atoms to ``width`` maps
         h ← h + C_i relu(h)          ``depth`` times; C_i has 3 taps an axis, dilated by 1, 2, 4, 1…
         g = B relu(h)                B is 1×1, back to the atoms, and starts at zero
+        f = 2 sigmoid(g)             if ``bounded``
+        f = log₂(1 + exp(g − a|v|))  if not; a has a value for each atom, and starts at zero
 
     ``|v|`` is in units of the mean threshold, so scaling the signal and b together scales z. The
     weights count as the network's "threshold". If that is untied, h passes from each iteration to
@@ -37,13 +40,16 @@ class Context(nn.Module):
     gather: "_Convolution"
     spread: nn.ModuleList
     scatter: "_Convolution"
+    relief: nn.Parameter
 
-    def __init__(self, width: int = 24, *, depth: int = 2, nonnegative: bool = False) -> None:
+    def __init__(
+        self, width: int = 24, *, depth: int = 2, nonnegative: bool = False, bounded: bool = True
+    ) -> None:
         super().__init__()
         self.width, self.depth = positive_integer("width", width), positive_integer("depth", depth)
         if depth > _MOST_DEPTH:
             raise ValueError(f"depth must be at most {_MOST_DEPTH}, got {depth}")
-        self.nonnegative, self.remembers = bool(nonnegative), False
+        self.nonnegative, self.bounded, self.remembers = bool(nonnegative), bool(bounded), False
 
     def fitted(self, atoms: Tensor, *, remembers: bool) -> "Context":
         """A new one with weights, for a layer of these (atoms, channels, *kernel)."""
@@ -57,6 +63,8 @@ class Context(nn.Module):
         context.scatter = _Convolution(self.width, len(atoms), [1] * axes, 1, like)
         for parameter in context.scatter.parameters():
             nn.init.zeros_(parameter)
+        if not self.bounded:
+            context.relief = nn.Parameter(like.new_zeros(len(atoms)))
         return context
 
     def forward(
@@ -75,20 +83,29 @@ class Context(nn.Module):
         root = step.sqrt()
         unit = _TYPICAL_SIZE * (threshold * root).mean()
         sizes = target.abs()
-        gathered = self.gather(sizes, 1 / (root * torch.where(unit > 0, unit, 1.0)))
+        gains = 1 / (root * torch.where(unit > 0, unit, 1.0))
+        gathered = self.gather(sizes, gains)
         maps = gathered if maps is None or not self.remembers else maps + gathered
         for convolution in self.spread:
             maps = maps + convolution(maps.relu())
-        gate, most = self.scatter(maps.relu()), (2 * step * threshold).to(sizes.dtype)
+        gate = self.scatter(maps.relu())
         is_plain = weights is None and not self.nonnegative and gate.dtype == target.dtype
-        if is_plain and not torch.is_grad_enabled() and runs_eagerly():  # no new code-sized tensor
-            return sizes.addcmul_(gate.sigmoid_(), most, value=-1).relu_().copysign_(target), maps
-        limit = gate.sigmoid() * most
+        in_place = is_plain and not torch.is_grad_enabled() and runs_eagerly()
+        if self.bounded:
+            factors, scale = gate.sigmoid_() if in_place else gate.sigmoid(), 2.0
+        else:
+            slopes = (-_TYPICAL_SIZE * gains * per_atom(self.relief, target)).to(sizes.dtype)
+            gate = gate.addcmul_(sizes, slopes) if in_place else gate.addcmul(sizes, slopes)
+            factors, scale = F.softplus(gate), 1 / math.log(2)
+        usual = (scale * step * threshold).to(sizes.dtype)
+        if in_place:
+            return sizes.addcmul_(factors, usual, value=-1).relu_().copysign_(target), maps
+        limit = factors * usual
         limit = limit if weights is None else limit * weights
         return (one_sided if self.nonnegative else soft)(target, limit), maps
 
     def config(self) -> dict[str, Any]:
-        return {"width": self.width, "depth": self.depth, "nonnegative": self.nonnegative}
+        return {name: getattr(self, name) for name in ("width", "depth", "nonnegative", "bounded")}
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value}" for name, value in self.config().items())

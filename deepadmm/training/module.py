@@ -20,11 +20,12 @@ from deepadmm.solver.tensors import squared_norm
 from deepadmm.training.adapting import adapt_to_data
 from deepadmm.training.datamodule import Signals
 from deepadmm.training.networks import NetworkConfig, build_network
-from deepadmm.training.objectives import OBJECTIVES, Outcome, wrap
+from deepadmm.training.objectives import OBJECTIVES, Outcome, check_margin, within, wrap
 from deepadmm.training.revival import least_threshold, revive
 from deepadmm.training.soap import Soap
 from deepadmm.training.sphere import drop_radial_gradients, normalise_atoms
 from deepadmm.training.start_from import take_weights
+from deepadmm.training.turns import orbits_of, start_symmetric
 
 _WARM_UP_FRACTION = 0.02
 _LEAST_COST = 1e-20
@@ -45,14 +46,18 @@ class Learner(LightningModule):
         loss: The "mean" of the samples' costs, the "mean_log", or the "log_mean". A cost is the
             mean squared error, or the network's objective. Cross-entropies always take the mean.
         sigma_power: Each cost is divided by its noise level to this power, so that under a mean
-            the noisiest samples do not rule.
-        learning_rate: The peak rate of the dictionaries. A Context's weights take half of it.
+            the noisiest samples do not rule. A JPEG's level is its typical quantisation step.
+        learning_rate: The peak rate of the dictionaries.
         scalar_learning_rate: The peak rate of everything else; null is the same.
         start_from: A saved model with the same network, whose weights training starts from.
-        weight_decay: Each step shrinks the dictionaries and a head by this times their rate.
+        weight_decay: Each step shrinks dictionaries, Contexts and a head by this times their rate.
         dropout: The share of a classifier's codes that are hidden from its head in training.
         optimizer: "adam", or "soap", which a Context needs to earn its cost.
         compile: Whether each Context is compiled, which needs a C++ compiler and a minute.
+        margin: The pixels at each side of a training crop that "restore" leaves out of its cost,
+            since the filters wrap around there.
+        turns: Whether atoms come in runs of four quarter turns, which learn as one. It needs soap.
+        context_learning_rate: The peak rate of a Context's weights; null is half of learning_rate.
     """
 
     model: nn.Module
@@ -70,6 +75,9 @@ class Learner(LightningModule):
         dropout: float = 0.0,
         optimizer: Literal["adam", "soap"] = "adam",
         compile: bool = False,
+        margin: int = 0,
+        turns: bool = False,
+        context_learning_rate: float | None = None,
     ) -> None:
         super().__init__()
         self.network_config, self.start_from = network or NetworkConfig(), start_from
@@ -84,6 +92,13 @@ class Learner(LightningModule):
             raise ValueError("model.dropout applies only to model.objective 'classify'")
         self.dropout, self.optimizer, self._compiles = dropout, optimizer, compile
         self.weight_decay = non_negative_number("model.weight_decay", weight_decay)
+        if turns and optimizer != "soap":
+            raise ValueError("model.turns needs model.optimizer 'soap'")
+        self.margin, self.turns = margin, turns
+        self.context_learning_rate = positive_number(
+            "model.context_learning_rate",
+            learning_rate / 2 if context_learning_rate is None else context_learning_rate,
+        )
         self._validated: list[Tensor] = []
         self._unit, self._tangent_gradients = 1.0, True
 
@@ -91,6 +106,7 @@ class Learner(LightningModule):
         """Make the model for this data, and try it on one batch so that mistakes show at once."""
         if self.objective == "classify":
             data.label()
+        check_margin(self.margin, self.objective, data)
         self.degradation, self.images, self._batch = data.degradation, data.images, data.batch
         network = build_network(self.network_config, data.source)
         data.serve(network)
@@ -110,6 +126,8 @@ class Learner(LightningModule):
                         is_new=self.start_from is None,
                         draws_atoms=self._learns_atoms_alone,
                     )
+                if fresh and self.turns:
+                    start_symmetric(network, is_new=self.start_from is None)
                 self._try_on(data.batch(0))
         except RuntimeError as error:
             raise ValueError(f"the network fails on the first batch: {error}") from error
@@ -124,6 +142,7 @@ class Learner(LightningModule):
 
     def outcome(self, batch: Batch) -> Outcome:
         outcome = OBJECTIVES[self.objective](self.model, batch, self.degradation.measurement(batch))
+        outcome = within(outcome, self.margin) if self.margin and self.training else outcome
         return outcome._replace(cost=outcome.cost / self._noise_weight(batch))
 
     def training_step(self, batch: Batch) -> dict[str, Tensor]:
@@ -197,8 +216,12 @@ class Learner(LightningModule):
         groups += [{"params": list(of_contexts)}] if of_contexts else []
         for group, peak in zip(groups, self._peak_rates(), strict=False):
             group["lr"] = peak
-        kind: Any = Soap if self.optimizer == "soap" else torch.optim.AdamW
-        optimizer = kind(groups, weight_decay=self.weight_decay)
+        optimizer: torch.optim.Optimizer
+        if self.optimizer == "soap":
+            orbits = orbits_of(network_of(self.model)) if self.turns else None
+            optimizer = Soap(groups, weight_decay=self.weight_decay, orbits=orbits)
+        else:
+            optimizer = torch.optim.AdamW(groups, weight_decay=self.weight_decay)
         # A bound method would be saved in the checkpoint, and a lambda is not.
         self._schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self._rate(step))
         return [optimizer], [{"scheduler": self._schedule, "interval": "step"}]
@@ -233,7 +256,7 @@ class Learner(LightningModule):
         return [module for module in self.modules() if isinstance(module, Context)]
 
     def _peak_rates(self) -> list[float]:
-        return [self.learning_rate, self.scalar_learning_rate, self.learning_rate / 2]
+        return [self.learning_rate, self.scalar_learning_rate, self.context_learning_rate]
 
     def _rate(self, step: int) -> float:
         steps = max(self.trainer.max_steps, 1)
@@ -247,7 +270,8 @@ class Learner(LightningModule):
         return (cost / self._unit + _LEAST_COST).log().mean() + math.log(self._unit)
 
     def _noise_weight(self, batch: Batch) -> Tensor:
-        return torch.where(batch["sigma"] > 0, batch["sigma"], 1.0) ** self.sigma_power
+        other = batch["table"].log().mean((1, 2, 3)).exp() / 255 if "table" in batch else 1.0
+        return torch.where(batch["sigma"] > 0, batch["sigma"], other) ** self.sigma_power
 
     def _unit_of_cost(self, batch: Batch, truth: Tensor) -> float:
         """About what an output of zero costs, or 1 where that is of ordinary size."""

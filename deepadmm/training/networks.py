@@ -18,6 +18,10 @@ from deepadmm.network import ADMMNet
 from deepadmm.network.stages import per_layer
 from deepadmm.penalties.norms import Penalty
 from deepadmm.solver.checks import positive_number
+from deepadmm.solver.tensors import per_sample, squared_norm
+
+# Of smooth filters: the frequency where their spectrum starts to fall, in cycles for each pixel.
+_CORNER, _MORE_GREY = 0.14, 2.0
 
 
 @dataclass
@@ -31,7 +35,8 @@ class LayerConfig:
         threshold: The first value of b, for every atom; "auto" finds the one that gives density.
         per_atom: Whether each atom learns a threshold of its own.
         mu: The first value of μ.
-        init: "random", "planted" (the synthetic source's matrix), or an array file.
+        init: "random", "smooth" (random filters that are smooth, and mostly grey), "planted" (the
+            synthetic source's matrix), or an array file.
         density: The share of nonzero codes that the threshold "auto" starts with.
         norm_spread: Scales the first atoms badly, over this ratio of the largest factor to the
             smallest. Thresholds per atom follow, so one layer poses the same problem as before.
@@ -148,6 +153,11 @@ def _dictionary(
         if not isinstance(source, Synthetic):
             raise ValueError("init 'planted' needs data.source 'synthetic'")
         return DenseDictionary.from_tensor(source.dictionary.to_tensor())
+    if layer.init == "smooth":
+        if layer.kernel_size is None or complex:
+            raise ValueError("init 'smooth' needs a kernel_size, and real filters")
+        random = ConvDictionary(shape[0], layer.atoms, layer.kernel_size).to_tensor().detach()
+        return ConvDictionary.from_tensor(_smoothed(random), stride=layer.stride)
     if layer.init != "random":
         values = torch.from_numpy(read_array(Path(layer.init)))
         values = values.to(torch.cfloat if values.is_complex() else torch.float32)
@@ -159,3 +169,18 @@ def _dictionary(
     return ConvDictionary(
         shape[0], layer.atoms, layer.kernel_size, stride=layer.stride, complex=complex
     )
+
+
+def _smoothed(filters: Tensor) -> Tensor:
+    """(filters, channels, *kernel) of unit norm, with a photograph's spectrum under a window.
+
+    A white filter sees little but noise, so it is thresholded away and never learns.
+    """
+    axes, kernel = list(range(2, filters.ndim)), filters.shape[2:]
+    frequencies = torch.stack(torch.meshgrid(*map(torch.fft.fftfreq, kernel), indexing="ij"))
+    gains = (frequencies.square().sum(0) + _CORNER**2).rsqrt()
+    filters = torch.fft.ifftn(torch.fft.fftn(filters, dim=axes) * gains, dim=axes).real
+    windows = [torch.linspace(0, math.pi, taps + 2)[1:-1].sin() for taps in kernel]
+    filters = filters * torch.stack(torch.meshgrid(*windows, indexing="ij")).prod(0)
+    filters = filters + _MORE_GREY * filters.mean(1, keepdim=True)
+    return filters / per_sample(squared_norm(filters).sqrt(), filters)

@@ -121,6 +121,19 @@ def classify(model: nn.Module, batch: Batch, measurement: Measurement | None) ->
     return Outcome(cost, logits, labels)
 
 
+def check_margin(margin: int, objective_name: str, data: Signals) -> None:
+    if margin and (objective_name != "restore" or not data.images):
+        raise ValueError("model.margin applies only to the objective 'restore', on images")
+    if margin and not 0 < 2 * margin < (side := data.source.signal_shape[-1]):
+        raise ValueError(f"model.margin must be from 0 to under half of data.crop, {side}")
+
+
+def within(outcome: Outcome, margin: int) -> Outcome:
+    """The outcome of ``restore``, without ``margin`` pixels at each side."""
+    inner = ..., slice(margin, -margin), slice(margin, -margin)
+    return _squared_error(outcome.output[inner], outcome.truth[inner])
+
+
 def _squared_error(output: Tensor, truth: Tensor) -> Outcome:
     return Outcome(squared_norm(output - truth) / truth[0].numel(), output, truth)
 

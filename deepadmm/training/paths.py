@@ -30,7 +30,7 @@ _KEYS: dict[str, Collection[str]] = {
     "data.degradation.coils": (),
     _PHYSICS: (),
     "model.start_from": PRETRAINED,
-    _LAYERS: ("random", "planted"),
+    _LAYERS: ("random", "smooth", "planted"),
 }
 
 

@@ -1,10 +1,12 @@
 """SOAP (Vyas et al., 2024): Adam in the eigenbases of each weight's two gradient covariances."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+
+from deepadmm.training.turns import Orbits
 
 # A longer side keeps its own axes: its basis would cost more than the step saves.
 _LONGEST_SIDE = 1024
@@ -17,7 +19,8 @@ class Soap(torch.optim.Optimizer):
     """A weight is the matrix G of its first axis by the rest, and a vector gets plain Adam.
 
     With Q and P the eigenvectors of the running means of ``GGᵀ`` and ``GᵀG``, Adam's moments are
-    those of ``QᵀGP``, and its step is turned back. Weight decay is AdamW's.
+    those of ``QᵀGP``, and its step is turned back. Weight decay is AdamW's. A weight that has
+    ``orbits`` moves by the step of its free rows.
     """
 
     def __init__(
@@ -26,7 +29,9 @@ class Soap(torch.optim.Optimizer):
         *,
         betas: tuple[float, float] = (0.9, 0.98),
         weight_decay: float = 0.0,
+        orbits: Mapping[nn.Parameter, Orbits] | None = None,
     ) -> None:
+        self._orbits = orbits or {}
         super().__init__(groups, {"lr": 0.01, "betas": betas, "weight_decay": weight_decay})
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -35,11 +40,17 @@ class Soap(torch.optim.Optimizer):
             for parameter in group["params"]:
                 if parameter.grad is not None:
                     with torch.no_grad(), torch.autocast(parameter.device.type, enabled=False):
-                        move = _direction(parameter.grad, self.state[parameter], *group["betas"])
+                        move = self._move(parameter, parameter.grad, group["betas"])
                         if group["weight_decay"]:
                             parameter.mul_(1 - group["lr"] * group["weight_decay"])
-                        parameter.sub_(move.reshape(parameter.shape), alpha=group["lr"])
+                        parameter.sub_(move, alpha=group["lr"])
         return loss
+
+    def _move(self, weight: nn.Parameter, gradient: Tensor, betas: tuple[float, float]) -> Tensor:
+        orbits = self._orbits.get(weight)
+        gradient = gradient if orbits is None else orbits.gather(gradient)
+        move = _direction(gradient, self.state[weight], *betas).reshape(gradient.shape)
+        return move if orbits is None else orbits.spread(move)
 
 
 def _direction(gradient: Tensor, state: dict[str, Any], first: float, second: float) -> Tensor:

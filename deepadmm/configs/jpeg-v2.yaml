@@ -1,0 +1,29 @@
+# The pretrained JPEG model, for quality 5 to 100. Set data.source to a folder of photographs.
+model:
+  objective: restore
+  loss: log_mean
+  sigma_power: 0.7
+  margin: 4
+  optimizer: soap
+  turns: true
+  learning_rate: 0.008
+  scalar_learning_rate: 0.008
+  context_learning_rate: 0.003
+  weight_decay: 0.04
+  network:
+    layers:
+      - {atoms: 64, kernel_size: [8, 8], stride: 2, threshold: 0.5, init: smooth}
+    shrinkage: Context(32, bounded=false)
+    iterations: 6
+    rho: 7.0
+    relaxation: 1.2
+    learn: [dictionary, threshold, rho, relaxation, dual_gain]
+    untied: [threshold, relaxation, dual_gain]
+data:
+  source: cbsd432
+  batch_size: 8
+  crop: 64
+  degradation: {measurement: jpeg, quality: [5, 100]}
+trainer:
+  max_steps: 11000
+  val_check_interval: 1000
