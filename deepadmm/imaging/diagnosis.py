@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from deepadmm.imaging.colour import to_opponent
 from deepadmm.imaging.noise import estimate_sigma
 from deepadmm.imaging.survey import Floor, camera_level, noise_floor
 
@@ -22,6 +23,8 @@ _PROBE_SIDE, _PROBES_ON_AN_AXIS = 128, 3
 _LIKELY, _CERTAIN = 0.2, 0.28
 # A grey image has no colour noise to give up.
 _LIKELY_IF_GREY = 0.15
+# Of that RMS, the share in colour. Sand and foliage can pass for a camera's noise but for this.
+_COLOURFUL = 0.3
 
 
 class Noise(NamedTuple):
@@ -40,23 +43,30 @@ class Noise(NamedTuple):
 
 
 def diagnose(
-    image: Tensor, camera: Callable[[Tensor, float], Tensor], *, faintest: float, wary: bool = False
+    image: Tensor,
+    camera: Callable[[Tensor, float], Tensor],
+    *,
+    faintest: float,
+    wary: bool = False,
+    compressed: bool = False,
 ) -> Noise:
     """Of (1, 1 or 3, H, W). White noise whose RMS is below ``faintest`` counts as none.
 
     White noise shows in the spectrum of the flattest blocks. Anything else there may be texture,
     which ``camera`` has learned to leave, so it is judged by how much that takes from a few tiles.
-    ``wary`` asks for more evidence.
+    ``wary`` asks for more evidence. What is taken must have colours of its own to be beyond doubt,
+    unless the image was ``compressed``, which strips those from noise too.
     """
     floor = noise_floor(image[0])
     if floor is None or _is_white(floor):
         noise = _white(image, floor)
     else:
         level = float(camera_level(floor))
-        size = _removed(image, camera, level) if level > faintest else 0.0
+        size, colour = _removed(image, camera, level) if level > faintest else (0.0, 0.0)
         likely = _LIKELY if image.shape[1] == 3 else _LIKELY_IF_GREY
         is_noise = size > (_CERTAIN if wary else likely) * level
-        noise = Noise("camera" if is_noise else "none", level, size, 0, 0, size < _CERTAIN * level)
+        is_certain = size >= _CERTAIN * level and (compressed or colour > _COLOURFUL)
+        noise = Noise("camera" if is_noise else "none", level, size, is_doubtful=not is_certain)
         faintest /= 2  # coarse noise shows more, and only part of it is taken
     return noise if noise.size > faintest else noise._replace(kind="none")
 
@@ -111,14 +121,28 @@ def _white(image: Tensor, floor: Floor | None) -> Noise:
     return Noise("white", sigma, sigma)
 
 
-def _removed(image: Tensor, camera: Callable[[Tensor, float], Tensor], level: float) -> float:
-    """The RMS of what ``camera`` takes from the median of some evenly spread tiles."""
+def _removed(
+    image: Tensor, camera: Callable[[Tensor, float], Tensor], level: float
+) -> tuple[float, float]:
+    """The RMS of what ``camera`` takes, and its share in colour: medians of evenly spread tiles."""
     spans = []
     for size in image.shape[2:]:
         count = min(-(-size // _PROBE_SIDE), _PROBES_ON_AN_AXIS)
         starts = [max(size - _PROBE_SIDE, 0) * (2 * n + 1) // (2 * count) for n in range(count)]
         spans.append([slice(start, start + _PROBE_SIDE) for start in starts])
     tiles = torch.cat([image[..., rows, columns] for rows, columns in itertools.product(*spans)])
-    sizes = (camera(tiles, level) - tiles).square().mean((1, 2, 3)).sqrt()
-    is_blank = tiles.amax((1, 2, 3)) == tiles.amin((1, 2, 3))
-    return 0.0 if is_blank.all() else float(sizes[~is_blank].median())
+    tiles = tiles[tiles.amax((1, 2, 3)) > tiles.amin((1, 2, 3))]
+    if not len(tiles):
+        return 0.0, 0.0
+    removed = camera(tiles, level) - tiles
+    size = float(removed.square().mean((1, 2, 3)).sqrt().median())
+    return size, float(_colour_share(removed).median()) if image.shape[1] == 3 else 0.0
+
+
+def _colour_share(rgb: Tensor) -> Tensor:
+    """Of each sample's RMS, the colour that its brightness does not predict, as a tint would."""
+    planes = to_opponent(rgb).flatten(2).double()
+    products = planes @ planes.mT
+    energies = products.diagonal(dim1=1, dim2=2).clamp_min(1e-30)
+    own = energies[:, 1:] - products[:, 0, 1:].square() / energies[:, :1]
+    return (own.sum(1).relu() / energies.sum(1)).sqrt()

@@ -2,11 +2,16 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor
 from tqdm import tqdm
+
+from deepadmm.solver.checks import positive_integer
 
 # Tiles start on multiples of this, so that strides and JPEG blocks fall where they do in the whole.
 _GRID = 8
@@ -21,27 +26,62 @@ def tiled(
     overlap: int = 32,
     device: torch.device | str | None = None,
     progress: bool = False,
+    workers: int = 1,
 ) -> Tensor:
     """``function(images, *aligned)`` for a function that keeps the shape, a tile at a time.
 
     Each tile is run with ``overlap`` more pixels on each side, which are then dropped. ``aligned``
     holds tensors of the images' height and width, such as a mask. With ``device``, only the tiles
-    go there, and the result stays beside ``images``.
+    go there, and the result stays beside ``images``. ``workers`` tiles run at once and share
+    PyTorch's threads, which is faster on a CPU; ``function`` must then be safe to call so.
     """
     if tile < 1 or overlap < 0 or tile % _GRID or overlap % _GRID:
         raise ValueError(f"tile and overlap must be multiples of {_GRID}, got {tile}, {overlap}")
     spans = list(itertools.product(*(_spans(size, tile) for size in images.shape[-2:])))
     result = torch.empty_like(images)
-    for rows, columns in tqdm(
-        spans, unit="tile", leave=False, disable=not progress or not spans[1:]
-    ):
+
+    @torch.no_grad()  # each thread has its own setting
+    def run(span: tuple[slice, ...]) -> Tensor:
+        rows, columns = span
         top, left = max(rows.start - overlap, 0), max(columns.start - overlap, 0)
         window = ..., slice(top, rows.stop + overlap), slice(left, columns.stop + overlap)
         output = function(*(tensor[window].to(device) for tensor in (images, *aligned)))
-        result[..., rows, columns] = output[
+        return output[
             ..., rows.start - top : rows.stop - top, columns.start - left : columns.stop - left
         ]
+
+    with _mapping(min(positive_integer("workers", workers), len(spans))) as each:
+        outputs = tqdm(
+            each(run, spans),
+            total=len(spans),
+            unit="tile",
+            leave=False,
+            disable=not progress or not spans[1:],
+        )
+        for output, (rows, columns) in zip(outputs, spans, strict=True):
+            result[..., rows, columns] = output
     return result
+
+
+@contextmanager
+def _mapping(workers: int) -> Iterator[Callable[..., Any]]:
+    """``map``, over this many threads."""
+    if workers == 1:
+        yield map
+        return
+    threads = torch.get_num_threads()
+    share = max(threads // workers, 1)
+    pool = ThreadPoolExecutor(workers, initializer=_use_threads, initargs=(share,))
+    try:
+        yield pool.map
+    finally:
+        pool.shutdown(cancel_futures=True)
+        torch.set_num_threads(threads)
+
+
+def _use_threads(count: int) -> None:
+    torch.get_num_threads()  # a thread's first call sets its count, and would undo the next line
+    torch.set_num_threads(count)
 
 
 def _spans(size: int, tile: int) -> list[slice]:

@@ -1,11 +1,12 @@
 """Where each restored image goes, and which of a folder's files are no images to restore."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from deepadmm.io.images import FORMATS, READ_SUFFIXES
+from deepadmm.io.images.reading import walk_images
 
 
 class Plan(NamedTuple):
@@ -29,7 +30,7 @@ def plan_outputs(inputs: Sequence[Path], typed: str) -> Plan:
         if not path.is_dir():
             places.append((path, output / path.name))
             continue
-        found = list(_walk(path, output))
+        found = list(walk_images(path, lambda folder: _reason_to_skip(folder, output)))
         images = [each for each, reason in found if reason is None]
         if not images:
             others = f", only files such as {found[0][0].name} ({found[0][1]})" if found else ""
@@ -49,22 +50,10 @@ def plan_outputs(inputs: Sequence[Path], typed: str) -> Plan:
     return Plan([(source, target) for target, source in sources.items()], passed_over)
 
 
-def _walk(folder: Path, output: Path) -> Iterator[tuple[Path, str | None]]:
-    """Each entry, with the reason for leaving it out."""
-    for path in sorted(folder.iterdir()):
-        if path.name.startswith("."):
-            yield path, "hidden"
-        elif not path.is_dir():
-            is_image = path.suffix.lower() in READ_SUFFIXES
-            yield path, None if is_image else "not PNG, JPEG, TIFF, BMP, WebP or HEIC by its name"
-        elif path.is_symlink():
-            yield path, "a link to a folder"
-        elif output.is_dir() and path.samefile(output):
-            yield path, "the output folder"
-        elif not os.access(path, os.R_OK | os.X_OK):
-            yield path, "no permission to open it"
-        else:
-            yield from _walk(path, output)
+def _reason_to_skip(folder: Path, output: Path) -> str | None:
+    if output.is_dir() and folder.samefile(output):
+        return "the output folder"
+    return None if os.access(folder, os.R_OK | os.X_OK) else "no permission to open it"
 
 
 def _is_lossy(path: Path) -> bool:

@@ -17,7 +17,7 @@ from deepadmm.imaging import Denoiser, Inpainter, JpegRestorer
 from deepadmm.io.atomic import check_output
 from deepadmm.io.images import FORMATS, StoredImage, check_writable, read_image, write_image
 from deepadmm.io.images.exif import iso_speed
-from deepadmm.io.images.jpeg import is_jpeg, jpeg_quality, read_jpeg
+from deepadmm.io.images.jpeg import is_jpeg, jpeg_colour_space, jpeg_quality, read_jpeg
 from deepadmm.io.images.stacks import Plane, is_stack, read_planes, rewrite_stack
 from deepadmm.jobs.measuring import read_image_mask
 from deepadmm.jobs.treatment import UNCHANGED, Treated, Treatment
@@ -30,6 +30,7 @@ _FAINTEST, _FAINTEST_IF_DEEP = 2.0 / 255, 0.1 / 255
 # From this quality on, blocks are fainter than rounding. Below that, they hide the noise.
 _FLAWLESS_QUALITY, _BLOCKY_QUALITY = 95, 50
 _NOISY_ISO = 800
+_NOT_YCBCR = "is a CMYK or RGB-coded JPEG, which the JPEG model does not take"
 
 
 class Restorer:
@@ -86,9 +87,10 @@ class Restorer:
         pixels = torch.from_numpy(image.pixels)[None]
         if not self.treatment.strength:
             return image, f"strength is 0; {UNCHANGED}"
-        takes_jpeg = isinstance(self._chosen, JpegRestorer)
-        if takes_jpeg or (self.name is None and is_jpeg(source)):
-            treated = self._jpeg(source, pixels, iso_speed(image.exif))
+        if isinstance(self._chosen, JpegRestorer):
+            treated = self._jpeg_as_told(source, pixels, str(self.name))
+        elif self.name is None and is_jpeg(source):
+            treated = self._jpeg_as_found(source, pixels, iso_speed(image.exif))
         elif self.mask is not None:
             with _naming(source):
                 treated = self.treatment.inpaint(pixels, str(self.name), self.mask)
@@ -102,41 +104,41 @@ class Restorer:
         done = self._worded(treated.done, [treated.sigma])
         return dataclasses.replace(image, pixels=treated.pixels[0].numpy()), done
 
-    def _jpeg(self, source: Path, pixels: Tensor, iso: int) -> Treated:
-        quality, treatment = jpeg_quality(source), self.treatment
-        if self.name is None and quality >= _BLOCKY_QUALITY:
-            with _naming(source):
-                treated = self._blind(pixels, iso)
-            if treated.sigma is not None:
-                return treated
-        if self.name in (None, "jpeg") and quality >= _FLAWLESS_QUALITY:
-            found = " and no noise" * (self.name is None)
-            return Treated(pixels, f"JPEG quality {quality}: no artefacts{found}; {UNCHANGED}")
+    def _jpeg_as_told(self, source: Path, pixels: Tensor, name: str) -> Treated:
+        if name == "jpeg" and (quality := jpeg_quality(source)) >= _FLAWLESS_QUALITY:
+            return Treated(pixels, f"JPEG quality {quality}: no artefacts; {UNCHANGED}")
         jpeg = read_jpeg(source)
         if jpeg.colour_space == "other":
-            problem = f"{source} is a CMYK or RGB-coded JPEG, which the JPEG model does not take"
-            if self.name is not None:
-                raise ValueError(problem)
-            warnings.warn(f"{problem}: it can only be denoised", stacklevel=1)
+            raise ValueError(f"{source} {_NOT_YCBCR}")
         with _naming(source):
-            if jpeg.colour_space == "other":
-                return self._blind(pixels, iso)
-            treated = treatment.deblock(pixels, self.name or "jpeg", jpeg)
-            if self.name is not None or quality >= _BLOCKY_QUALITY:
-                return treated
-            del jpeg
-            again = self._blind(treated.pixels, iso)
-        return (
-            treated if again.sigma is None else again._replace(done=f"{treated.done}; {again.done}")
-        )
+            return self.treatment.deblock(pixels, name, jpeg)
 
-    def _blind(self, pixels: Tensor, iso: int) -> Treated:
-        """For a JPEG, which has a model of its own to lose if its texture is taken for noise."""
+    def _jpeg_as_found(self, source: Path, pixels: Tensor, iso: int) -> Treated:
+        """Noise is looked for before faint blocks are removed, and after strong ones are."""
+        quality, takes_model = jpeg_quality(source), jpeg_colour_space(source) != "other"
+        if not takes_model and quality < _FLAWLESS_QUALITY:
+            warnings.warn(f"{source} {_NOT_YCBCR}: it can only be denoised", stacklevel=1)
+        if takes_model and quality < _BLOCKY_QUALITY:
+            smooth = self._jpeg_as_told(source, pixels, "jpeg")
+            again = self._blind_jpeg(source, smooth.pixels, iso)
+            both = again._replace(done=f"{smooth.done}; {again.done}")
+            return smooth if again.sigma is None else both
+        treated = self._blind_jpeg(source, pixels, iso)
+        if treated.sigma is None and quality >= _FLAWLESS_QUALITY:
+            return Treated(
+                pixels, f"JPEG quality {quality}: no artefacts and no noise; {UNCHANGED}"
+            )
+        if treated.sigma is None and takes_model:
+            return self._jpeg_as_told(source, pixels, "jpeg")
+        return treated
+
+    def _blind_jpeg(self, source: Path, pixels: Tensor, iso: int) -> Treated:
+        """A JPEG has a model of its own to lose if its texture is taken for noise."""
         if min(pixels.shape[2:]) < 16:
             return Treated(pixels, f"too small to judge its noise; {UNCHANGED}")
-        if iso >= _NOISY_ISO:
-            return self.treatment.blind(pixels, _FAINTEST)
-        return self.treatment.blind(pixels, 2 * _FAINTEST, wary=True)
+        wary = iso < _NOISY_ISO
+        with _naming(source):
+            return self.treatment.blind(pixels, (1 + wary) * _FAINTEST, wary=wary, compressed=True)
 
     def _denoised(self, pixels: Tensor, faintest: float, white: float) -> Treated:
         """``white`` is in the units of ``pixels``."""

@@ -21,6 +21,8 @@ UNCHANGED = "left as it is"
 _HARMLESS = 3.0 / 255
 # The models mirror as much again, and little reaches further.
 _OVERLAP = 16
+# Each holds a tile's codes, which take about 150 MB.
+_MOST_WORKERS = 8
 
 
 class Treated(NamedTuple):
@@ -42,10 +44,13 @@ class Treatment:
         self.device, self.strength, self.progress = device, strength, progress
         self.model: Callable[[str], Any] = functools.cache(lambda name: load(name).to(device))
 
-    def blind(self, pixels: Tensor, faintest: float, *, wary: bool = False) -> Treated:
+    def blind(
+        self, pixels: Tensor, faintest: float, *, wary: bool = False, compressed: bool = False
+    ) -> Treated:
         """With the pretrained model for the noise that is found. Fainter noise is left in."""
         plain, faintest = _plain(pixels), faintest / max(self.strength, 1) ** 2
-        noise = diagnose(plain, self._probe, faintest=faintest, wary=wary and self.strength <= 1)
+        wary = wary and self.strength <= 1
+        noise = diagnose(plain, self._probe, faintest=faintest, wary=wary, compressed=compressed)
         if noise.kind == "none":
             return Treated(pixels, f"no noise found; {UNCHANGED}")
         name = "denoise" if noise.kind == "white" else "camera"
@@ -80,7 +85,7 @@ class Treatment:
         if mask.shape[2:] != pixels.shape[2:]:
             sizes = [f"{each.shape[3]}×{each.shape[2]}" for each in (mask, pixels)]
             raise ValueError(f"the mask is {sizes[0]}, and the image {sizes[1]}")
-        filled = tiled(self.model(name), pixels, mask, device=self.device, progress=self.progress)
+        filled = _tiled(self.model(name), pixels, mask, device=self.device, progress=self.progress)
         return Treated(filled, "missing pixels filled in")
 
     def _denoised(self, model: nn.Module, pixels: Tensor, noise: Noise) -> Tensor:
@@ -88,7 +93,7 @@ class Treatment:
         denoise = stabilised(lambda tile: model(tile, tile.new_tensor(level)), noise)
         if isinstance(model, CameraDenoiser) and self.strength > 1:
             denoise = functools.partial(self._smoother, denoise, level - noise.sigma)
-        denoised = tiled(
+        denoised = _tiled(
             denoise, pixels, overlap=_OVERLAP, device=self.device, progress=self.progress
         )
         return denoised.lerp_(pixels, 1 - self.strength) if self.strength < 1 else denoised
@@ -106,6 +111,13 @@ class Treatment:
 
     def _told(self, sigma: float) -> float:
         return sigma * max(self.strength, 1)
+
+
+def _tiled(
+    function: Callable[..., Tensor], *images: Tensor, device: torch.device, **options: Any
+) -> Tensor:
+    workers = min(torch.get_num_threads(), _MOST_WORKERS) if device.type == "cpu" else 1
+    return tiled(function, *images, device=device, workers=workers, **options)
 
 
 def _plain(pixels: Tensor) -> Tensor:
@@ -126,7 +138,7 @@ def remove_artefacts(
         table = widen * torch.from_numpy(component.table)
         coefficients = torch.from_numpy(component.coefficients)[None, None]
         restore = functools.partial(_restore_blocks, model, table)
-        plane = tiled(restore, coefficients, device=device, progress=progress)
+        plane = _tiled(restore, coefficients, overlap=_OVERLAP, device=device, progress=progress)
         if component.subsampling != (1, 1):
             plane = F.interpolate(plane, scale_factor=component.subsampling, mode="bilinear")
         planes.append(plane[..., : jpeg.height, : jpeg.width])

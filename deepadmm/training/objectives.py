@@ -124,7 +124,8 @@ def classify(model: nn.Module, batch: Batch, measurement: Measurement | None) ->
 def check_margin(margin: int, objective_name: str, data: Signals) -> None:
     if margin and (objective_name != "restore" or not data.images):
         raise ValueError("model.margin applies only to the objective 'restore', on images")
-    if margin and not 0 < 2 * margin < (side := data.source.signal_shape[-1]):
+    side = data.source.signal_shape[-1]
+    if not 0 <= 2 * margin < side:
         raise ValueError(f"model.margin must be from 0 to under half of data.crop, {side}")
 
 

@@ -19,6 +19,7 @@ from deepadmm.training.paths import CONFIG, find_home
 _CHANGEABLE = (
     "model.learning_rate",
     "model.scalar_learning_rate",
+    "model.context_learning_rate",
     "data.source",
     "data.codes",
     "data.labels",

@@ -65,6 +65,14 @@ def test_texture_is_not_taken_for_noise(name, deepadmm):
     assert psnr(read("out.png"), clean) > 38
 
 
+@pytest.mark.parametrize("tint", [[1.0], [1.0, 0.85, 0.6]], ids=["grey", "ochre"])
+def test_sand_that_fills_the_frame_keeps_its_grains(tint, deepadmm):
+    sand = (140 + 20 * grain(WHITE[..., :1], 0.55)) * tint
+    save(sand.squeeze(), "a.png")
+    assert "limited" in deepadmm("restore a.png -o out.png")[1]
+    assert psnr(read("out.png"), read("a.png")) > 38
+
+
 @pytest.mark.parametrize("clean", [GREY, COLOUR], ids=["grey", "colour"])
 @pytest.mark.parametrize("quality", [95, 100])
 def test_a_good_jpeg_is_left_as_it_is(clean, quality, deepadmm):

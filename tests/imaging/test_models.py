@@ -91,6 +91,21 @@ def test_tiles_cover_the_image_once_and_keep_their_companions_aligned():
     )
 
 
+def test_workers_give_the_same_tiles_and_leave_the_threads_as_they_were():
+    images, threads, seen = torch.rand(1, 2, 70, 50), torch.get_num_threads(), set()
+
+    def centred(tile):
+        seen.add((torch.get_num_threads(), torch.is_grad_enabled()))
+        return tile - tile.mean()
+
+    expected = tiled(lambda tile: tile - tile.mean(), images, tile=16)
+    torch.testing.assert_close(tiled(centred, images, tile=16, workers=2), expected)
+    assert seen == {(max(threads // 2, 1), False)}
+    with pytest.raises(ZeroDivisionError):
+        tiled(lambda _: 1 / 0, images, tile=16, workers=2)
+    assert torch.get_num_threads() == threads
+
+
 @pytest.mark.parametrize(
     ("images", "sigma", "message"),
     [

@@ -63,6 +63,12 @@ def is_jpeg(path: PathLike) -> bool:
         return file.read(3) == b"\xff\xd8\xff"
 
 
+def jpeg_colour_space(path: PathLike) -> ColourSpace:
+    """What ``read_jpeg`` would find, from the header alone."""
+    with reading(path, "JPEG file"), open_with_pillow(path) as image:
+        return _colour_space(image)
+
+
 def jpeg_quality(path: PathLike) -> int:
     """The quality on libjpeg's scale whose steps are nearest to those of the file's brightness."""
     with reading(path, "JPEG file"):

@@ -1,6 +1,7 @@
 """Finding image files, and reading them as float pixels."""
 
 import warnings
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import imagecodecs
@@ -51,16 +52,27 @@ def image_size(path: PathLike) -> tuple[int, int]:
 
 def list_images(folder: PathLike, *, recursive: bool = False) -> list[Path]:
     """The files with an image suffix in any case, sorted. Hidden and stray files are left out."""
-    found = []
-    for path in sorted(Path(folder).iterdir()):
+    entries = walk_images(Path(folder), lambda _: None if recursive else "a subfolder")
+    return [path for path, reason in entries if reason is None]
+
+
+def walk_images(
+    folder: Path, reason_to_skip: Callable[[Path], str | None]
+) -> Iterator[tuple[Path, str | None]]:
+    """Each entry, with None for an image or else why it is left out.
+
+    ``reason_to_skip`` is asked about each subfolder.
+    """
+    for path in sorted(folder.iterdir()):
         if path.name.startswith("."):
-            continue
-        if not path.is_dir():
-            if path.suffix.lower() in READ_SUFFIXES:
-                found.append(path)
-        elif recursive and not path.is_symlink():
-            found += list_images(path, recursive=True)
-    return found
+            yield path, "hidden"
+        elif not path.is_dir():
+            is_image = path.suffix.lower() in READ_SUFFIXES
+            yield path, None if is_image else "not PNG, JPEG, TIFF, BMP, WebP or HEIC by its name"
+        elif reason := "a link to a folder" if path.is_symlink() else reason_to_skip(path):
+            yield path, reason
+        else:
+            yield from walk_images(path, reason_to_skip)
 
 
 def _to_image(samples: Samples) -> StoredImage:
