@@ -135,8 +135,8 @@ def _removed(
     if not len(tiles):
         return 0.0, 0.0
     removed = camera(tiles, level) - tiles
-    size = float(removed.square().mean((1, 2, 3)).sqrt().median())
-    return size, float(_colour_share(removed).median()) if image.shape[1] == 3 else 0.0
+    rms = float(removed.square().mean((1, 2, 3)).sqrt().median())
+    return rms, float(_colour_share(removed).median()) if image.shape[1] == 3 else 0.0
 
 
 def _colour_share(rgb: Tensor) -> Tensor:
