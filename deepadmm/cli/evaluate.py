@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
     from deepadmm.jobs.evaluate import Evaluation
 
+_SIMULATED = ("blur", "border", "mask", "scale")
+
 
 class _Noted(Action):
     """Also records the flag in ``given``: a classifier's data is only degraded on request."""
@@ -54,6 +56,15 @@ def add_arguments(parser: ArgumentParser) -> None:
     colours = images.add_mutually_exclusive_group()
     colours.add_argument("--grey", action="store_true", help="convert colour images to grey")
     colours.add_argument("--rgb", action="store_true", help="do not, which is the default")
+    measured = parser.add_argument_group(
+        "reconstruct and mri",
+        "Give one of these or --keep, which draws pixels or lines of k-space. "
+        "There is no noise without --sigma.",
+    )
+    measured.add_argument("--blur", help="a kernel as restore takes it, or a folder of them")
+    measured.add_argument("--border", choices=["valid", "circular"], help="(default: valid)")
+    measured.add_argument("--mask", type=Path, help="for mri, with frequency zero first")
+    measured.add_argument("--scale", type=int, help="of a bicubic reduction; scores brightness")
     pairs = parser.add_argument_group(
         "real noise",
         "Files of --data that end in _real and _mean, or _noisy and _clean or _gt, are pairs. "
@@ -78,6 +89,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> int:
+    from deepadmm.imaging import MriReconstructor, Reconstructor
     from deepadmm.jobs.evaluate import AUTOMATIC, Evaluation
     from deepadmm.jobs.pairs import pairs_in
 
@@ -92,6 +104,10 @@ def run(arguments: Namespace) -> int:
         return _accuracy(evaluation, arguments)
     if arguments.labels or arguments.key or arguments.labels_key:
         raise ValueError("--labels, --key and --labels-key apply only to a classifier")
+    if isinstance(evaluation.model, (Reconstructor, MriReconstructor)):
+        return _simulated(evaluation, arguments)
+    if any(getattr(arguments, name) is not None for name in _SIMULATED):
+        raise ValueError("--blur, --border, --mask and --scale apply to reconstruct and mri")
     pairs, failures = pairs_in(Path(arguments.data), arguments.noisy), 0
     if arguments.model == AUTOMATIC and not pairs:
         raise ValueError("auto scores pairs of noisy and clean files: give --noisy, or a model")
@@ -124,6 +140,26 @@ def run(arguments: Namespace) -> int:
             return 1
         _print_means(scores, "images")
     evaluation.write(scores)
+    return 1 if failures else 0
+
+
+def _simulated(evaluation: "Evaluation", arguments: Namespace) -> int:
+    from deepadmm.jobs.simulating import Simulation
+
+    if arguments.noisy:
+        raise ValueError("--noisy does not apply to this model, whose data is simulated")
+    simulations = Simulation.all_of(
+        evaluation.model,
+        keep=arguments.given.get("keep"),
+        sigma=from_255ths(arguments.given.get("sigma")) or 0.0,
+        **{name: getattr(arguments, name) for name in _SIMULATED},
+    )
+    scores, failures = evaluation.simulated(
+        arguments.data, simulations, grey=arguments.grey, on_error=report_error
+    )
+    if not scores.empty:
+        _print_means(scores, "images" if len(simulations) == 1 else "pairs of image and kernel")
+        evaluation.write(scores)
     return 1 if failures else 0
 
 

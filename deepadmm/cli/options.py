@@ -5,7 +5,7 @@ import warnings
 from argparse import ArgumentParser, ArgumentTypeError
 from pathlib import Path
 
-MODEL_HELP = "denoise, camera, jpeg, a .safetensors file or the folder of a run"
+MODEL_HELP = "denoise, camera, jpeg, reconstruct, mri, a .safetensors file or the folder of a run"
 
 
 def add_output(

@@ -3,6 +3,7 @@
 import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from deepadmm.cli.hardware import hardware_failure
 from deepadmm.cli.messages import is_mendable, report_error
@@ -14,6 +15,11 @@ from deepadmm.cli.options import (
     from_255ths,
     non_negative,
 )
+
+if TYPE_CHECKING:
+    from deepadmm.jobs.destinations import Plan
+    from deepadmm.jobs.restore import Restorer
+    from deepadmm.jobs.scans import ScanRestorer
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -32,23 +38,59 @@ def add_arguments(parser: ArgumentParser) -> None:
         default=1.0,
         help="under 1 keeps more of the original, and over 1 smooths more (default: 1)",
     )
-    parser.add_argument("--mask", type=Path, help="an image that is white at the known pixels")
+    damage = parser.add_argument_group("known damage", "These pick the model reconstruct.")
+    damage.add_argument(
+        "--mask",
+        type=Path,
+        help="an image that is white at the known pixels; for k-space, or an array",
+    )
+    damage.add_argument(
+        "--blur", metavar="KERNEL", help="an array, an image, or a Gaussian's width in pixels"
+    )
+    damage.add_argument("--scale", type=int, metavar="N", help="enlarge N times")
+    scans = parser.add_argument_group(
+        "k-space, with --model mri", "Without --mask, the entries that are not zero are measured."
+    )
+    scans.add_argument("--centred", action="store_true", help="frequency zero is in the middle")
+    scans.add_argument("--coils", type=Path, help="an array of sensitivities (default: estimated)")
+    scans.add_argument("--key", help="the k-space's name in a file of several arrays")
     add_device(parser)
     add_import(parser)
 
 
-def run(arguments: Namespace) -> int:
-    from deepadmm.jobs.destinations import plan_outputs
+def _job(arguments: Namespace) -> tuple["Plan", "Restorer | ScanRestorer"]:
+    from deepadmm.imaging import MriReconstructor
+    from deepadmm.io.kspace import KSPACE_SUFFIXES
+    from deepadmm.io.models.saved import load
+    from deepadmm.jobs.destinations import plan_outputs, plan_scans
     from deepadmm.jobs.restore import Restorer
+    from deepadmm.jobs.scans import ScanRestorer
 
-    pairs, passed_over = plan_outputs(arguments.inputs, arguments.output)
-    restorer = Restorer(
-        arguments.model,
-        sigma=from_255ths(arguments.sigma),
-        strength=arguments.strength,
-        mask=arguments.mask,
-        device=arguments.device,
+    shared = {
+        "sigma": from_255ths(arguments.sigma),
+        "mask": arguments.mask,
+        "device": arguments.device,
+    }
+    model = arguments.model and load(arguments.model)
+    if isinstance(model, MriReconstructor):
+        if arguments.blur or arguments.scale is not None or arguments.strength != 1:
+            raise ValueError("--blur, --scale and --strength do not apply to k-space")
+        own = {name: getattr(arguments, name) for name in ("centred", "coils", "key")}
+        return plan_scans(arguments.inputs, arguments.output), ScanRestorer(model, **shared, **own)
+    if arguments.centred or arguments.coils or arguments.key:
+        raise ValueError("--centred, --coils and --key apply to k-space: add --model mri")
+    if all(path.suffix.lower() in KSPACE_SUFFIXES and path.is_file() for path in arguments.inputs):
+        raise ValueError(
+            f"{arguments.inputs[0]} is not an image file. For k-space, add --model mri"
+        )
+    own = {name: getattr(arguments, name) for name in ("strength", "blur", "scale")}
+    return plan_outputs(arguments.inputs, arguments.output), Restorer(
+        arguments.model, **shared, **own
     )
+
+
+def run(arguments: Namespace) -> int:
+    (pairs, passed_over), restorer = _job(arguments)
     for path, reason in passed_over:
         print(f"{path}: passed over ({reason})")
     failures = 0

@@ -10,7 +10,18 @@ from deepadmm.solver.checks import positive_integer
 
 # A number, or a range to draw one from for each sample.
 Level = float | tuple[float, float]
-Kind = Literal["identity", "mask", "matrix", "blur", "downsample", "fourier", "physics", "jpeg"]
+Kind = Literal[
+    "identity",
+    "mask",
+    "matrix",
+    "blur",
+    "downsample",
+    "fourier",
+    "physics",
+    "jpeg",
+    "assorted",
+    "mri",
+]
 
 _LINEAR = ("identity", "mask", "matrix", "blur", "downsample", "fourier", "physics")
 # The measurements that a key applies to. The first release's keys are ignored under the others.
@@ -31,7 +42,8 @@ class DegradationConfig:
     """How signals are measured, how much noise is then added, and the data term.
 
     Args:
-        measurement: The measurement, or null for none.
+        measurement: The measurement, or null for none. "assorted" draws blurs, masks and
+            reductions of every sort, and "mri" draws k-space masks and phases.
         sigma: Gaussian noise, or a range to draw it from. For images it is in 255ths.
         snr: Gaussian noise at this ratio to each sample, in dB, in place of sigma.
         keep: The fraction that a random mask, Fourier sampling or matrix keeps.
@@ -89,7 +101,11 @@ class DegradationConfig:
                     f"degradation.{key} does not go with measurement {kind or 'null'}: "
                     f"it needs {' or '.join(filter(None, kinds)) or 'null'}"
                 )
-        if kind in ("identity", "physics") and self.file is not None:
+        if kind in ("assorted", "mri"):
+            for key in ("snr", "keep", "blur_width"):
+                if getattr(self, key) != getattr(DegradationConfig, key):
+                    raise ValueError(f"degradation.{key} does not go with measurement {kind}")
+        if kind in ("identity", "physics", "assorted", "mri") and self.file is not None:
             raise ValueError(f"degradation.file does not go with measurement {kind}")
         if kind == "downsample" and self.blur_width != DegradationConfig.blur_width:
             raise ValueError("degradation.blur_width does not go with downsample: give a file")

@@ -8,8 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from deepadmm.data import assorted
 from deepadmm.data.camera import photographed
 from deepadmm.data.degradation_config import DegradationConfig
+from deepadmm.data.kspace import scanned
 from deepadmm.data.noise import drawn, relative_term, with_noise
 from deepadmm.data.physics import build_physics
 from deepadmm.data.sources import read_tensor
@@ -53,6 +55,10 @@ class Degradation:
         self.config, self.shape, self.images = config, shape, images
         if config.camera and not (images and shape[:1] == (3,)):
             raise ValueError("degradation.camera needs images, with data.channels 3")
+        if config.measurement == "mri" and not (images and shape[:1] == (1,)):
+            raise ValueError("measurement mri needs images, with data.channels 1")
+        if config.measurement == "assorted" and not (images and assorted.takes(shape[-1])):
+            raise ValueError("measurement assorted needs images, and a crop of 36, 48, 60, 72...")
         self.fixed = self._fixed_tensor()
         coils = None if config.coils is None else read_tensor(config.coils)
         given = {_FILE_IS.get(str(config.measurement)): self.fixed, "coils": coils}
@@ -70,6 +76,10 @@ class Degradation:
         if self.config.camera:
             truth, observed, sigma = photographed(clean, self.config.sigma, random)
             return {"clean": truth, "observed": observed, "sigma": sigma}
+        if self.config.measurement == "assorted":
+            return assorted.degraded(clean, self.config.sigma, random)
+        if self.config.measurement == "mri":
+            return scanned(clean, self.config.sigma, random)
         batch = {"clean": clean, **self._draws(clean, random)}
         measurement = self.measurement(batch)
         if isinstance(measurement, Jpeg):
@@ -87,6 +97,10 @@ class Degradation:
         config, kind = self.config, self.config.measurement
         if kind is None:
             return None
+        if kind == "assorted":
+            return assorted.measurement_in(batch)
+        if kind == "mri":
+            return Fourier(batch["mask"])
         if kind == "jpeg":
             return Jpeg(batch["table"] / 255)
         parts: dict[str, Any] = {**self._term(), **self._on(batch["clean"].device), **batch}
@@ -112,7 +126,7 @@ class Degradation:
     def shared_measurement(self) -> Measurement | None:
         """The library's measurement that every sample has, if there is one."""
         batch = {"clean": torch.zeros(1, *self.shape)}
-        if self.config.relative or self.config.measurement == "physics":
+        if self.config.relative or self.config.measurement in ("physics", "assorted", "mri"):
             return None
         differs = self._draws(batch["clean"], np.random.default_rng(0))
         return None if differs else self.measurement(batch)

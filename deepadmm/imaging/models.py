@@ -146,7 +146,7 @@ class Denoiser(_LevelledModel):
         if readable_now(images):
             require_finite("images", images)
         sigma = self.estimate(images) if sigma is None else sigma
-        sigma, share = _checked_sigma(sigma, images), None
+        sigma, share = checked_sigma(sigma, images), None
         if any(context_of(update) is not None for update in self.network.last_stage.z_updates):
             sigma, share = sigma.clamp_min(_FAINT), (sigma / _FAINT).clamp_max(1).square()
         level = self._level(sigma)
@@ -232,7 +232,7 @@ def network_of(model: nn.Module) -> ADMMNet:
     return network
 
 
-def _checked_sigma(sigma: float | Tensor, images: Tensor) -> Tensor:
+def checked_sigma(sigma: float | Tensor, images: Tensor) -> Tensor:
     if not isinstance(sigma, (Tensor, int, float)) and np.ndim(sigma):
         sigma = floating_tensor("sigma", sigma)
     if not isinstance(sigma, Tensor):

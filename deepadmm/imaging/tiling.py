@@ -27,8 +27,9 @@ def tiled(
     device: torch.device | str | None = None,
     progress: bool = False,
     workers: int = 1,
+    scale: int = 1,
 ) -> Tensor:
-    """``function(images, *aligned)`` for a function that keeps the shape, a tile at a time.
+    """``function(images, *aligned)`` by tiles. It keeps the shape, or enlarges by ``scale``.
 
     Each tile is run with ``overlap`` more pixels on each side, which are then dropped. ``aligned``
     holds tensors of the images' height and width, such as a mask. With ``device``, only the tiles
@@ -38,7 +39,7 @@ def tiled(
     if tile < 1 or overlap < 0 or tile % _GRID or overlap % _GRID:
         raise ValueError(f"tile and overlap must be multiples of {_GRID}, got {tile}, {overlap}")
     spans = list(itertools.product(*(_spans(size, tile) for size in images.shape[-2:])))
-    result = torch.empty_like(images)
+    result = images.new_empty(*images.shape[:-2], *(scale * size for size in images.shape[-2:]))
 
     @torch.no_grad()  # each thread has its own setting
     def run(span: tuple[slice, ...]) -> Tensor:
@@ -46,9 +47,7 @@ def tiled(
         top, left = max(rows.start - overlap, 0), max(columns.start - overlap, 0)
         window = ..., slice(top, rows.stop + overlap), slice(left, columns.stop + overlap)
         output = function(*(tensor[window].to(device) for tensor in (images, *aligned)))
-        return output[
-            ..., rows.start - top : rows.stop - top, columns.start - left : columns.stop - left
-        ]
+        return output[..., _moved(rows, top, scale), _moved(columns, left, scale)]
 
     with _mapping(min(positive_integer("workers", workers), len(spans))) as each:
         outputs = tqdm(
@@ -59,7 +58,7 @@ def tiled(
             disable=not progress or not spans[1:],
         )
         for output, (rows, columns) in zip(outputs, spans, strict=True):
-            result[..., rows, columns] = output
+            result[..., _moved(rows, 0, scale), _moved(columns, 0, scale)] = output
     return result
 
 
@@ -82,6 +81,10 @@ def _mapping(workers: int) -> Iterator[Callable[..., Any]]:
 def _use_threads(count: int) -> None:
     torch.get_num_threads()  # a thread's first call sets its count, and would undo the next line
     torch.set_num_threads(count)
+
+
+def _moved(span: slice, origin: int, scale: int) -> slice:
+    return slice(scale * (span.start - origin), scale * (span.stop - origin))
 
 
 def _spans(size: int, tile: int) -> list[slice]:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from deepadmm.io.images import FORMATS, READ_SUFFIXES
 from deepadmm.io.images.reading import walk_images
+from deepadmm.io.kspace import KSPACE_SUFFIXES
 
 
 class Plan(NamedTuple):
@@ -47,6 +48,32 @@ def plan_outputs(inputs: Sequence[Path], typed: str) -> Plan:
             taken.add(_folded(place))
         if (other := sources.setdefault(place, image)) != image:
             raise ValueError(f"{other} and {image} would both be written to {place}")
+    return Plan([(source, target) for target, source in sources.items()], passed_over)
+
+
+def plan_scans(inputs: Sequence[Path], typed: str) -> Plan:
+    """The same for k-space, whose images keep its name. Subfolders are not entered."""
+    output = Path(typed)
+    is_folder = output.is_dir() or typed.endswith(("/", os.sep))
+    if len(inputs) == 1 and not inputs[0].is_dir() and not is_folder:
+        return Plan([(inputs[0], output)], [])
+    if output.is_file() or (
+        not is_folder and output.suffix.lower() in (*FORMATS, *KSPACE_SUFFIXES)
+    ):
+        raise ValueError(f"{output} names a file, and several scans need a folder")
+    sources: dict[Path, Path] = {}
+    passed_over = []
+    for given in inputs:
+        for path in sorted(given.iterdir()) if given.is_dir() else [given]:
+            is_scan = path.suffix.lower() in KSPACE_SUFFIXES and not path.name.startswith(".")
+            if path != given and (not is_scan or path.is_dir()):
+                passed_over.append((path, "not an .npy, .npz, .mat or .h5 file"))
+            elif (other := sources.setdefault(output / path.name, path)) != path:
+                raise ValueError(
+                    f"{other} and {path} would both be written to {output / path.name}"
+                )
+    if not sources:
+        raise ValueError(f"{inputs[0]} holds no .npy, .npz, .mat or .h5 file")
     return Plan([(source, target) for target, source in sources.items()], passed_over)
 
 

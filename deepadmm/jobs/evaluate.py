@@ -1,5 +1,6 @@
 """A model's scores on test data."""
 
+import itertools
 import tempfile
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -17,7 +18,7 @@ from deepadmm.data import photographs
 from deepadmm.data.degradations import Degradation, DegradationConfig
 from deepadmm.data.sources import VALIDATION_BATCH, Synthetic, SyntheticConfig
 from deepadmm.dictionaries import DenseDictionary
-from deepadmm.imaging import Denoiser, Inpainter, JpegRestorer, tiled
+from deepadmm.imaging import Denoiser, Inpainter, JpegRestorer, Reconstructor, tiled
 from deepadmm.imaging.models import network_of
 from deepadmm.io.atomic import check_output
 from deepadmm.io.images import list_images, read_image
@@ -29,6 +30,7 @@ from deepadmm.jobs import classify
 from deepadmm.jobs.as_trained import AsTrained
 from deepadmm.jobs.pairs import Pair
 from deepadmm.jobs.restore import Restorer
+from deepadmm.jobs.simulating import Simulation
 from deepadmm.jobs.trained import Trained
 from deepadmm.jobs.treatment import remove_artefacts
 from deepadmm.network import ADMMNet
@@ -108,6 +110,28 @@ class Evaluation:
                 )
             rows.append({"image": path.name, **scores})
         return pd.DataFrame(rows), len(paths) - len(rows)
+
+    def simulated(
+        self,
+        data: str,
+        simulations: Sequence[Simulation],
+        *,
+        grey: bool,
+        on_error: Callable[[Exception], None],
+    ) -> tuple[pd.DataFrame, int]:
+        """A row for each image under each simulation, and how many of those failed."""
+        cases, rows = list(itertools.product(images_in(data), simulations)), []
+        colour = not grey and isinstance(self.model, Reconstructor)
+        for index, (path, simulate) in enumerate(tqdm(cases, leave=False, disable=None)):
+            try:
+                clean = read_clean(path, colour)
+                scores = image_scores(*simulate(self.model, clean, generator(self.seed, index)))
+            except (ValueError, OSError) as error:
+                on_error(error if str(path) in str(error) else ValueError(f"{path}: {error}"))
+                continue
+            kernel = {"kernel": simulate.name} if simulate.name else {}
+            rows.append({"image": path.name, **kernel, **scores})
+        return pd.DataFrame(rows), len(cases) - len(rows)
 
     def pairs(
         self, pairs: Sequence[Pair], sigma: float | None, on_error: Callable[[Exception], None]

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from deepadmm.dictionaries import ConvDictionary
 from deepadmm.imaging import Denoiser, Inpainter, JpegRestorer
+from deepadmm.imaging.measured import MeasuredModel
 from deepadmm.imaging.models import network_of
 from deepadmm.io.atomic import atomic_write, check_output
 from deepadmm.io.models.saved import load
@@ -39,6 +40,8 @@ def export(
     measured = measured or MeasurementFiles()
     check_output(path, inputs=[name, *measured.paths, *filter(None, weights)], force=force)
     model = load(name).requires_grad_(False)
+    if isinstance(model, MeasuredModel):
+        raise ValueError(f"{name} takes a new measurement at each call, and cannot be exported")
     inputs = _example_inputs(model, shape)
     given = {"measurement": measured.flags, "weights": ["weights"] * bool(weights)}
     _check_arguments(name, model, given)

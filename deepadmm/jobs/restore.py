@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from deepadmm.imaging import Denoiser, Inpainter, JpegRestorer
+from deepadmm.imaging import Denoiser, Inpainter, JpegRestorer, Reconstructor
 from deepadmm.io.atomic import check_output
 from deepadmm.io.images import FORMATS, StoredImage, check_writable, read_image, write_image
 from deepadmm.io.images.exif import iso_speed
@@ -21,6 +21,7 @@ from deepadmm.io.images.jpeg import is_jpeg, jpeg_colour_space, jpeg_quality, re
 from deepadmm.io.images.stacks import Plane, is_stack, read_planes, rewrite_stack
 from deepadmm.jobs.measuring import read_image_mask
 from deepadmm.jobs.treatment import UNCHANGED, Treated, Treatment
+from deepadmm.jobs.undoing import Damage
 from deepadmm.jobs.units import Units, is_known, white_of
 from deepadmm.solver.checks import usable_device
 
@@ -37,6 +38,7 @@ class Restorer:
     """Restores files with one model or, if ``model`` is None, with the pretrained ones that fit.
 
     ``sigma`` is a share of white. ``mask`` is an image that is white at the known pixels.
+    ``blur`` is a kernel's file, or a Gaussian's width.
     """
 
     def __init__(
@@ -46,27 +48,41 @@ class Restorer:
         sigma: float | None = None,
         strength: float = 1.0,
         mask: Path | None = None,
+        blur: str | None = None,
+        scale: int | None = None,
         device: str = "cpu",
         progress: bool = True,
     ) -> None:
         self.treatment = Treatment(usable_device("--device", device), strength, progress)
-        self.name, self.sigma = model or ("denoise" if sigma is not None else None), sigma
         self.mask = None if mask is None else read_image_mask(mask)
-        self._chosen = chosen = None if self.name is None else self.treatment.model(self.name)
-        if not isinstance(chosen, (Denoiser, JpegRestorer, Inpainter, type(None))):
+        is_damaged = (blur, mask, scale) != (None, None, None)
+        self.damage = Damage.of(blur, self.mask, scale) if is_damaged else None
+        fitting = "reconstruct" if is_damaged else None if sigma is None else "denoise"
+        self.name, self.sigma = model or fitting, sigma
+        self._chosen = None if self.name is None else self.treatment.model(self.name)
+        self._check_flags()
+
+    def _check_flags(self) -> None:
+        name, chosen = self.name, self._chosen
+        if not isinstance(chosen, (Denoiser, JpegRestorer, Inpainter, Reconstructor, type(None))):
             raise ValueError(
-                f"{model} is a bare {type(chosen).__name__}, not an image model: "
+                f"{name} is a bare {type(chosen).__name__}, not an image model: "
                 "use it with deepadmm encode, or train one with the objective 'restore'"
             )
-        if isinstance(chosen, Inpainter) != (mask is not None):
+        if isinstance(chosen, Reconstructor):
+            if self.damage is None:
+                raise ValueError(f"{name} needs --blur, --mask or --scale: what is it to undo?")
+        elif isinstance(chosen, Inpainter) != (self.mask is not None):
             raise ValueError(
                 "--mask and an inpainting --model go together. "
-                "To get such a model, run deepadmm train --config inpaint"
+                "Leave --model out, or run deepadmm train --config inpaint"
             )
-        if sigma is not None and not isinstance(chosen, Denoiser):
-            raise ValueError(f"--sigma applies to a denoiser, and {model} is not one")
-        if mask is not None and strength != 1:
-            raise ValueError("--strength does not apply to filling in a --mask")
+        elif self.damage is not None and self.mask is None:
+            raise ValueError(f"--blur and --scale do not apply to {name}: leave --model out")
+        if self.sigma is not None and not isinstance(chosen, (Denoiser, Reconstructor)):
+            raise ValueError(f"--sigma applies to a denoiser, and {name} is not one")
+        if self.damage is not None and self.treatment.strength != 1:
+            raise ValueError("--strength does not apply to --mask, --blur or --scale")
 
     def restore(self, source: Path, target: Path, *, force: bool = False) -> str:
         """Write ``target``, and say what was found and done."""
@@ -76,6 +92,10 @@ class Restorer:
             done = self._restore_stack(source, target)
         else:
             image = read_image(source, allow_nan=self.mask is not None)
+            if self.damage is not None and isinstance(self._chosen, Reconstructor):
+                with _naming(source):
+                    blank = self.damage.blank(image)
+                check_writable(target, blank)
             check_writable(target, image)
             image, done = self.restored(source, image)
             write_image(target, image)
@@ -87,7 +107,11 @@ class Restorer:
         pixels = torch.from_numpy(image.pixels)[None]
         if not self.treatment.strength:
             return image, f"strength is 0; {UNCHANGED}"
-        if isinstance(self._chosen, JpegRestorer):
+        if self.damage is not None and isinstance(self._chosen, Reconstructor):
+            with _naming(source):
+                treated = self.treatment.undo(pixels, str(self.name), self.damage, self.sigma)
+            image = self.damage.blank(image)
+        elif isinstance(self._chosen, JpegRestorer):
             treated = self._jpeg_as_told(source, pixels, str(self.name))
         elif self.name is None and is_jpeg(source):
             treated = self._jpeg_as_found(source, pixels, iso_speed(image.exif))

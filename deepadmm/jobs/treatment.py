@@ -13,6 +13,7 @@ from deepadmm.imaging.colour import from_ycbcr
 from deepadmm.imaging.diagnosis import Noise, diagnose, stabilised
 from deepadmm.io.images.jpeg import JpegFile
 from deepadmm.io.models.saved import load
+from deepadmm.jobs.undoing import Damage, undo
 from deepadmm.measurements import Jpeg
 from deepadmm.measurements.jpeg import LEVEL_SHIFT
 
@@ -87,6 +88,12 @@ class Treatment:
             raise ValueError(f"the mask is {sizes[0]}, and the image {sizes[1]}")
         filled = _tiled(self.model(name), pixels, mask, device=self.device, progress=self.progress)
         return Treated(filled, "missing pixels filled in")
+
+    def undo(self, pixels: Tensor, name: str, damage: Damage, sigma: float | None) -> Treated:
+        in_tiles = functools.partial(_tiled, device=self.device, progress=self.progress)
+        plain = pixels if damage.mask is not None else _plain(pixels)
+        restored, level = undo(self.model(name), plain, damage, sigma, in_tiles)
+        return Treated(restored.expand(*pixels.shape[:2], -1, -1), damage.undone, level or None)
 
     def _denoised(self, model: nn.Module, pixels: Tensor, noise: Noise) -> Tensor:
         level = self._told(noise.sigma)

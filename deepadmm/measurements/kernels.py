@@ -1,5 +1,7 @@
 """What a blur and a downsampling share: a kernel's axes, its frequency response and its gain."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -52,3 +54,24 @@ def at_unit_gain(values: Tensor, kernel: Tensor, axes: list[int]) -> Tensor:
     total, bound = kernel.sum(axes, keepdim=True), kernel.abs().sum(axes, keepdim=True)
     energy = torch.maximum(total.square(), bound.square() / 16)
     return values * (total / energy.clamp_min(torch.finfo(energy.dtype).tiny))
+
+
+def gaussian_kernel(width: float, taps: int | None = None) -> Tensor:
+    """(taps, taps) with a sum of 1, for a standard deviation of ``width``; by default ±3."""
+    taps = 2 * math.ceil(3 * width) + 1 if taps is None else taps
+    return _separable(torch.exp(-0.5 * (_offsets(taps) / width) ** 2))
+
+
+def bicubic_kernel(scale: int) -> Tensor:
+    """For ``Downsample(scale, kernel)`` to reduce an image as MATLAB's and Pillow's bicubic do."""
+    x = _offsets(4 * scale + scale % 2).abs() / scale
+    near, far = (1.5 * x - 2.5) * x**2 + 1, ((2.5 - 0.5 * x) * x - 4) * x + 2
+    return _separable(torch.where(x <= 1, near, far * (x < 2)))
+
+
+def _offsets(taps: int) -> Tensor:
+    return torch.arange(taps) - (taps - 1) / 2
+
+
+def _separable(taps: Tensor) -> Tensor:
+    return torch.outer(taps, taps) / taps.sum() ** 2

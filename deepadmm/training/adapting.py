@@ -6,6 +6,7 @@ from torch import nn
 
 from deepadmm.data.degradations import Batch
 from deepadmm.data.weights import weights_in
+from deepadmm.imaging.measured import MeasuredModel
 from deepadmm.imaging.models import network_of
 from deepadmm.network import ADMMNet
 from deepadmm.network.classifier import Classifier
@@ -30,6 +31,8 @@ def adapt_to_data(
     """Only a network that ``is_new`` gets atoms and thresholds."""
     network, densities = network_of(model), config.densities()
     calibrates = is_new and any(each is not None for each in densities)
+    if calibrates and isinstance(model, MeasuredModel):
+        raise ValueError("threshold 'auto' does not apply: this model's is in units of its level")
     if is_new and draws_atoms:
         _draw_atoms(network, config, data, batches)
     if not calibrates and not isinstance(model, Classifier):

@@ -108,7 +108,8 @@ class Learner(LightningModule):
             data.label()
         check_margin(self.margin, self.objective, data)
         self.degradation, self.images, self._batch = data.degradation, data.images, data.batch
-        network = build_network(self.network_config, data.source)
+        is_mri = data.degradation.config.measurement == "mri"
+        network = build_network(self.network_config, data.source, 2 if is_mri else None)
         data.serve(network)
         self.model = wrap(network, self.objective, data, self.dropout)
         describe(self.model)  # it must be possible to save
@@ -186,7 +187,12 @@ class Learner(LightningModule):
         if self.objective == "classify":
             self._validated.append(torch.stack([cost, (output.argmax(1) == truth).to(cost)]))
             return
-        if self.images and self.objective == "restore" and truth.min() >= 0:
+        if (
+            self.images
+            and self.objective == "restore"
+            and not truth.is_complex()
+            and truth.min() >= 0
+        ):
             output = output.real.clamp(0, 1)
         error = squared_norm(output - truth)
         psnr = -10 * (error / truth[0].numel()).log10()

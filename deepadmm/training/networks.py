@@ -91,10 +91,12 @@ class NetworkConfig:
         return [layer.density if layer.threshold == "auto" else None for layer in self.layers]
 
 
-def build_network(config: NetworkConfig, source: Source) -> ADMMNet:
+def build_network(config: NetworkConfig, source: Source, channels: int | None = None) -> ADMMNet:
+    """``channels`` are those that the network sees, if they are not the source's."""
     staged = bool(config.untied) or isinstance(config.relaxation, list)
     check_depth(len(config.layers), config.iterations, staged=staged)
     dictionaries, shape = [], source.signal_shape
+    shape = shape if channels is None else (channels, *shape[1:])
     given = per_layer("model.network.shrinkage", config.shrinkage, len(config.layers))
     kinds = [read_shrinkage(kind) if isinstance(kind, str) else kind for kind in given]
     factors = [_norm_factors(*pair) for pair in zip(config.layers, kinds, strict=True)]

@@ -9,7 +9,14 @@ from torch import Tensor, nn
 from deepadmm.data.degradations import Batch
 from deepadmm.data.weights import weights_in
 from deepadmm.dictionaries.smooth import high_pass
-from deepadmm.imaging import CameraDenoiser, Denoiser, Inpainter, JpegRestorer
+from deepadmm.imaging import (
+    CameraDenoiser,
+    Denoiser,
+    Inpainter,
+    JpegRestorer,
+    MriReconstructor,
+    Reconstructor,
+)
 from deepadmm.imaging.models import network_of
 from deepadmm.layers.z_update import context_of
 from deepadmm.measurements import Measurement
@@ -56,6 +63,13 @@ def wrap(network: ADMMNet, objective_name: str, data: Signals, dropout: float = 
         )
     if objective_name == "dictionary" and any(map(context_of, network.last_stage.z_updates)):
         raise ValueError("a Context has no objective of its own: train it with 'restore'")
+    if config.measurement in ("assorted", "mri"):
+        if objective_name != "restore" or data.high_pass or data.weights:
+            raise ValueError(
+                f"measurement {config.measurement} needs the objective 'restore', "
+                "with no data.high_pass and no data.weights"
+            )
+        return MriReconstructor(network) if config.measurement == "mri" else Reconstructor(network)
     if objective_name != "restore" or not data.images or data.high_pass:
         return network
     if has_dense_layer(network) or data.weights or config.has_other_noise:
@@ -77,6 +91,10 @@ def restore(model: nn.Module, batch: Batch, measurement: Measurement | None) -> 
         output = model(observed, batch["sigma"], pad=pad)
     elif isinstance(model, JpegRestorer) and measurement is not None:
         output = model(measurement.adjoint(observed), batch["table"], pad=pad)
+    elif isinstance(model, Reconstructor):
+        output = model(observed, measurement, batch["sigma"], pad=pad)
+    elif isinstance(model, MriReconstructor):
+        output = model(observed, batch["mask"], sigma=batch["sigma"])
     elif isinstance(model, Inpainter):
         output = model(observed, batch["mask"], pad=pad)
     else:

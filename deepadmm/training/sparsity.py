@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from deepadmm.data.degradations import Batch
 from deepadmm.data.weights import weights_in
+from deepadmm.imaging import MriReconstructor, Reconstructor
 from deepadmm.imaging.models import ImageModel, network_of
 from deepadmm.measurements import Measurement
 from deepadmm.network import ADMMNet
@@ -71,10 +72,8 @@ class SparsityWatch(Callback):
         modes = {module: module.training for module in model.modules()}
         model.eval()
         try:
-            given = network_input(model, batch, learner.degradation.measurement(batch))
-            self._shares = nonzero_shares(
-                network.encode(*given, weights=weights_in(batch, network))
-            )
+            measurement = learner.degradation.measurement(batch)
+            self._shares = nonzero_shares(_codes(model, batch, measurement))
         finally:
             for module, mode in modes.items():
                 module.training = mode
@@ -82,6 +81,15 @@ class SparsityWatch(Callback):
             if not share and layer not in self._reported and trainer.is_global_zero:
                 self._reported.add(layer)
                 warnings.warn(_dead_layer(network, layer, trainer.global_step), stacklevel=1)
+
+
+def _codes(model: nn.Module, batch: Batch, measurement: Any) -> tuple[Tensor, ...]:
+    if isinstance(model, Reconstructor):
+        return model.encode(batch["observed"], measurement, batch["sigma"])
+    if isinstance(model, MriReconstructor):
+        return model.encode(batch["observed"], batch["mask"], sigma=batch["sigma"])
+    network, given = network_of(model), network_input(model, batch, measurement)
+    return network.encode(*given, weights=weights_in(batch, network))
 
 
 def _dead_layer(network: ADMMNet, layer: int, step: int) -> str:

@@ -5,7 +5,14 @@ from typing import Any, TypeVar
 from torch import nn
 
 from deepadmm.dictionaries import ConvDictionary, DenseDictionary
-from deepadmm.imaging import CameraDenoiser, Denoiser, Inpainter, JpegRestorer
+from deepadmm.imaging import (
+    CameraDenoiser,
+    Denoiser,
+    Inpainter,
+    JpegRestorer,
+    MriReconstructor,
+    Reconstructor,
+)
 from deepadmm.io.models.measurements import is_own_measurement
 from deepadmm.network import ADMMNet
 from deepadmm.network.classifier import Classifier
@@ -27,7 +34,16 @@ _OWN = {
 # A later class of ours goes by a name that no class of a user's can have.
 _LATER: dict[type[nn.Module], str] = {
     cls: f"deepadmm.{cls.__name__}"
-    for cls in (CameraDenoiser, Classifier, Context, ElasticNet, Group, Joint)
+    for cls in (
+        CameraDenoiser,
+        Classifier,
+        Context,
+        ElasticNet,
+        Group,
+        Joint,
+        MriReconstructor,
+        Reconstructor,
+    )
 }
 _known: dict[str, type[nn.Module]] = {**_OWN, **{name: cls for cls, name in _LATER.items()}}
 

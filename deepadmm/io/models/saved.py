@@ -23,7 +23,16 @@ from deepadmm.io.models.measurements import (
 
 FORMAT_VERSION = 1
 MAX_MODEL_BYTES = 8 * 2**30
-PRETRAINED = ("denoise", "denoise-colour", "camera", "jpeg", "denoise-v1", "jpeg-v1")
+PRETRAINED = (
+    "denoise",
+    "denoise-colour",
+    "camera",
+    "jpeg",
+    "reconstruct",
+    "mri",
+    "denoise-v1",
+    "jpeg-v1",
+)
 MODEL = "model.safetensors"
 
 _MANY_STAGES = 100
@@ -59,8 +68,8 @@ def _model_parts(model: nn.Module) -> tuple[Any, dict[str, Tensor]]:
 def load(path: str | os.PathLike[str]) -> Any:
     """What a file or a run's folder holds, or a pretrained model; on the CPU, in eval mode.
 
-    The pretrained ones are "denoise", which hands RGB to "denoise-colour"; "camera"; "jpeg"; and
-    the first release's "denoise-v1" and "jpeg-v1".
+    The pretrained ones are "denoise", which hands RGB to "denoise-colour"; "camera"; "jpeg";
+    "reconstruct"; "mri"; and the first release's "denoise-v1" and "jpeg-v1".
     """
     model = _load(path)
     if path == "denoise":

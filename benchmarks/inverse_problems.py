@@ -1,0 +1,152 @@
+"""``reconstruct`` and ``mri`` beside methods that need no training, each at its best weight.
+
+    python -m benchmarks.inverse_problems deblur SET12 LEVIN09
+    python -m benchmarks.inverse_problems inpaint BSD68
+    python -m benchmarks.inverse_problems mri BRAINS MASK.npy
+
+A peer's weight is chosen on the test images themselves, which favours the peer.
+"""
+
+import sys
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from PIL import Image, ImageDraw
+from skimage import restoration
+from torch import Tensor
+
+import deepadmm as da
+from benchmarks.measure import header, row
+from deepadmm.io.images import list_images
+from deepadmm.jobs.evaluate import generator, read_clean
+from deepadmm.jobs.undoing import read_blur
+from deepadmm.measurements import Blur, Fourier, Mask
+
+NOISE = 0.01
+# A truth, and the arguments of a method.
+Case = tuple[Tensor, ...]
+
+
+def score(method: Callable[..., Tensor], cases: Sequence[Case]) -> tuple[float, float]:
+    """The mean PSNR, and the mean seconds."""
+    start = time.perf_counter()
+    errors = [(method(*given).clamp(0, 1) - truth).square().mean() for truth, *given in cases]
+    return float(-10 * torch.stack(errors).log10().mean()), (time.perf_counter() - start) / len(
+        cases
+    )
+
+
+def at_its_best(
+    name: str,
+    make: Callable[..., Callable[..., Tensor]],
+    settings: list,
+    cases: Sequence[Case],
+    step: int,
+) -> None:
+    """The setting is chosen on every ``step``-th case."""
+    best = max(settings, key=lambda setting: score(make(setting), cases[::step])[0])
+    row(f"{name}, at {best}", *score(make(best), cases))
+
+
+def wiener(balance: float) -> Callable[..., Tensor]:
+    def run(data: Tensor, kernel: Tensor) -> Tensor:
+        sharp = restoration.wiener(data[0, 0].numpy(), kernel.numpy(), balance, clip=False)
+        return torch.from_numpy(sharp)
+
+    return run
+
+
+def plug_and_play(setting: tuple[float, int]) -> Callable[..., Tensor]:
+    """ADMM whose denoiser's level falls from 49/255 to twice the noise."""
+    (strength, iterations), denoise = setting, da.load("denoise")
+
+    def run(data: Tensor, kernel: Tensor) -> Tensor:
+        blur, clean, dual, last = Blur(kernel), data, torch.zeros_like(data), None
+        for level in np.geomspace(49 / 255, 2 * NOISE, iterations):
+            dual = dual * (level / (last or level)) ** 2
+            weight = torch.tensor((level / NOISE) ** 2 / strength, dtype=data.dtype)
+            fitted = blur.weighted_signal_solve(torch.ones(()), weight, data)(clean - dual, data)
+            clean, last = denoise(fitted + dual, float(level)), level
+            dual = dual + fitted - clean
+        return clean
+
+    return run
+
+
+def deblur(images: str, kernels: str) -> None:
+    """The blur is circular, which Wiener's filter needs."""
+    cases = []
+    for path in list_images(images):
+        for file in sorted(Path(kernels).iterdir()):
+            clean, kernel = read_clean(path), read_blur(str(file))
+            noise = generator(0, len(cases)).standard_normal(clean.shape, np.float32)
+            cases.append((clean, Blur(kernel)(clean) + NOISE * torch.from_numpy(noise), kernel))
+    model = da.load("reconstruct")
+    header("circular blur, 1% noise", "PSNR", "seconds an image")
+    row("reconstruct", *score(lambda data, kernel: model(data, Blur(kernel), NOISE), cases))
+    at_its_best("Wiener", wiener, [0.001, 0.002, 0.004, 0.008, 0.016, 0.03], cases, 1)
+    settings = [(strength, count) for strength in (0.15, 0.3, 0.6) for count in (8, 16, 32)]
+    at_its_best("plug-and-play ADMM", plug_and_play, settings, cases, 13)
+
+
+def _lettering(size: torch.Size, random: np.random.Generator) -> Tensor:
+    canvas = Image.new("1", (size[1], size[0]), 1)
+    for top in range(0, size[0], 30):
+        words = "".join(random.choice(list("abcdefghijklmnopqrstuvwxyz    "), 60))
+        ImageDraw.Draw(canvas).text((0, top), words, 0, font_size=22)
+    return torch.from_numpy(np.array(canvas))
+
+
+def _scratches(size: torch.Size, random: np.random.Generator) -> Tensor:
+    canvas = Image.new("1", (size[1], size[0]), 1)
+    for ends in random.uniform(0, (size[1], size[0]), (25, 2, 2)):
+        ImageDraw.Draw(canvas).line(ends.ravel().tolist(), 0, int(random.integers(1, 6)))
+    return torch.from_numpy(np.array(canvas))
+
+
+def inpaint(images: str) -> None:
+    def biharmonic(data: Tensor, known: Tensor) -> Tensor:
+        return torch.from_numpy(restoration.inpaint_biharmonic(data[0, 0].numpy(), ~known.numpy()))
+
+    model, truths = da.load("reconstruct"), [read_clean(path) for path in list_images(images)]
+    masks = {
+        "60% missing": lambda size, random: torch.from_numpy(random.random(size) < 0.4),
+        "scratches": _scratches,
+        "text": _lettering,
+    }
+    header("inpainting", "PSNR", "seconds an image")
+    for name, draw in masks.items():
+        knowns = [draw(clean.shape[2:], generator(0, n)) for n, clean in enumerate(truths)]
+        cases = [(clean, clean * known, known) for clean, known in zip(truths, knowns, strict=True)]
+        row(f"{name}: reconstruct", *score(lambda data, known: model(data, Mask(known)), cases))
+        row(f"{name}: biharmonic", *score(biharmonic, cases))
+
+
+def mri(images: str, mask_file: str) -> None:
+    from sigpy.mri.app import L1WaveletRecon
+
+    def wavelets(setting: tuple[float, int]) -> Callable[..., Tensor]:
+        def run(kspace: Tensor) -> Tensor:
+            centred = Fourier(torch.fft.fftshift(mask), centred=True)(fourier.adjoint(kspace))[0]
+            coil, (weight, count) = np.ones(centred.shape, np.complex64), setting
+            app = L1WaveletRecon(centred.numpy(), coil, weight, max_iter=count, show_pbar=False)
+            return torch.from_numpy(app.run().real)
+
+        return run
+
+    mask, model = torch.from_numpy(np.load(mask_file)).bool(), da.load("mri")
+    fourier = Fourier(mask)
+    cases = [(clean, fourier(clean)) for clean in map(read_clean, list_images(images))]
+    header(Path(mask_file).name, "PSNR", "seconds an image")
+    row("zero-filling", *score(lambda kspace: fourier.adjoint(kspace).real, cases))
+    row("mri", *score(lambda kspace: model(kspace, mask).real, cases))
+    settings = [(weight, count) for weight in (3e-4, 1e-3, 3e-3, 1e-2) for count in (30, 100, 300)]
+    at_its_best("SigPy's ℓ1 wavelets", wavelets, settings, cases, 10)
+
+
+if __name__ == "__main__":
+    with torch.no_grad():
+        {"deblur": deblur, "inpaint": inpaint, "mri": mri}[sys.argv[1]](*sys.argv[2:])

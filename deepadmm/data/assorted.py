@@ -1,0 +1,105 @@
+"""Blurs, masks and reductions of every sort, for one model that is to undo them all."""
+
+import numpy as np
+import torch
+from PIL import Image, ImageDraw
+from torch import Tensor
+
+from deepadmm.data.degradation_config import Level
+from deepadmm.measurements import Blur, Downsample, Mask, Measurement
+from deepadmm.measurements.kernels import bicubic_kernel, gaussian_kernel
+
+# Each batch has one kind, with these chances.
+_KINDS = {"blur": 0.4, "mask": 0.25, "downsample": 0.35}
+_SCALES = {2: 0.45, 3: 0.4, 4: 0.15}
+_NOISELESS = {"blur": 0.0, "mask": 0.7, "downsample": 0.7}
+_KERNEL_SIDE = 31
+
+
+def takes(side: int) -> bool:
+    """Whether every kernel fits into a crop of this side, and every scale divides it."""
+    return side >= _KERNEL_SIDE and not any(side % scale for scale in _SCALES)
+
+
+def degraded(clean: Tensor, sigma: Level, random: np.random.Generator) -> dict[str, Tensor]:
+    """A batch, with a ``kernel``, a ``mask``, or a ``kernel`` and a ``scale``, for each sample."""
+    kind, count = random.choice(list(_KINDS), p=list(_KINDS.values())), len(clean)
+    if kind == "mask":
+        batch = {"mask": torch.stack([_mask(clean.shape[2:], random) for _ in clean])[:, None]}
+    elif kind == "blur":
+        batch = {"kernel": torch.stack([_blur(random) for _ in clean])[:, None]}
+    else:
+        scale = int(random.choice(list(_SCALES), p=list(_SCALES.values())))
+        kernels = torch.stack([_reduction(scale, random) for _ in clean])[:, None]
+        batch = {"kernel": kernels, "scale": torch.full((count,), scale)}
+    low, high = np.broadcast_to(sigma, 2)
+    levels = low + (high - low) * random.random(count) ** 2  # faint noise is the usual case
+    levels = np.where(random.random(count) < _NOISELESS[kind], low, levels)
+    noise = torch.from_numpy(levels / 255).float()
+    measurement = measurement_in(batch)
+    exact = measurement(clean)
+    white = torch.from_numpy(random.standard_normal(exact.shape, np.float32))
+    observed = measurement.observed(exact + noise[:, None, None, None] * white)
+    return batch | {"clean": clean, "observed": observed, "sigma": noise}
+
+
+def measurement_in(batch: dict[str, Tensor]) -> Measurement:
+    if "mask" in batch:
+        return Mask(batch["mask"])
+    if "scale" in batch:
+        return Downsample(int(batch["scale"][0]), batch["kernel"])
+    return Blur(batch["kernel"])
+
+
+def _blur(random: np.random.Generator) -> Tensor:
+    """A camera's shake, a Gaussian, or the disc of a lens that is out of focus."""
+    offsets, dice = np.mgrid[:_KERNEL_SIDE, :_KERNEL_SIDE] - _KERNEL_SIDE // 2, random.random()
+    if dice < 0.65:
+        kernel = _shake(offsets, random)
+    elif dice < 0.9:
+        turn = np.exp(1j * random.uniform(0, np.pi))
+        along = (offsets[0] + 1j * offsets[1]) * turn
+        width = random.uniform(0.5, 3.0)
+        other = width * random.choice([1, random.uniform(0.3, 1)])
+        kernel = np.exp(-0.5 * ((along.real / width) ** 2 + (along.imag / other) ** 2))
+    else:
+        kernel = np.clip(random.uniform(1.5, 7) - np.hypot(*offsets), 0, 1)
+    return torch.from_numpy(kernel / kernel.sum()).float()
+
+
+def _shake(offsets: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """The trace of a point whose acceleration is random, through a lens's own small blur."""
+    pushes = random.standard_normal((2, 64)) * random.uniform(0.05, 1)
+    path = (random.standard_normal((2, 1)) + pushes.cumsum(1)).cumsum(1)
+    path -= path.mean(1, keepdims=True)
+    path *= random.uniform(2, _KERNEL_SIDE // 2 - 2) / np.abs(path).max()
+    squares = ((offsets[..., None] - path[:, None, None]) ** 2).sum(0)
+    kernel: np.ndarray = np.exp(-0.5 * squares / random.uniform(0.4, 0.9) ** 2).sum(-1)
+    return kernel
+
+
+def _reduction(scale: int, random: np.random.Generator) -> Tensor:
+    """Bicubic for the most part, or else a block's mean or a Gaussian. All have one size."""
+    bicubic, dice = bicubic_kernel(scale), random.random()
+    if dice < 0.7:
+        return bicubic
+    if dice < 0.85:
+        margin = (len(bicubic) - scale) // 2
+        return torch.nn.functional.pad(torch.full((scale, scale), scale**-2), [margin] * 4)
+    return gaussian_kernel(scale * random.uniform(0.25, 0.6), len(bicubic))
+
+
+def _mask(size: torch.Size, random: np.random.Generator) -> Tensor:
+    """Pixels at random, or strokes like those of scratches and text."""
+    if random.random() < 0.7:
+        known = random.random(size) < random.uniform(0.12, 0.8)
+    else:
+        canvas = Image.new("1", (size[1], size[0]), 1)
+        for _ in range(max(round(size.numel() / 400 * random.uniform(0.3, 1.5)), 1)):
+            steps = random.normal(0, random.uniform(3, 14), (random.integers(2, 5), 2))
+            points = random.uniform(0, (size[1], size[0])) + steps.cumsum(0)
+            width = int(random.choice([1, 1, 2, 2, 3, 4, 6, 9]))
+            ImageDraw.Draw(canvas).line(points.ravel().tolist(), 0, width)
+        known = np.array(canvas)
+    known[0, 0] = True
+    return torch.from_numpy(known)

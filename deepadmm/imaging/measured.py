@@ -1,0 +1,143 @@
+"""Image models that hold their measurement, so that one set of weights serves every mask or kernel.
+
+Iteration k is one of the network's, on the signal p at the level ℓ, and then the update of z₀::
+
+    e  = D z + c                                 the codes' estimate, with its smooth part
+    z₀ = argmin ‖Wz₀ − s‖² + κ ‖z₀ − e + g r‖²   r = p − e, and κ = weight · σ²/ℓ² + floor
+    p  = z₀ + h r + t (z₀ − e) + m (z₀ − last z₀)
+
+z₀ reads the codes of its own iteration, where ``ADMMNet`` reads the x of the one before, which
+would halve the number of times that the data is heard.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, cast
+
+import torch
+from torch import Tensor, nn
+
+from deepadmm.dictionaries.smooth import high_pass
+from deepadmm.imaging.models import ImageModel
+from deepadmm.layers import ADMMIteration, ADMMState, XUpdate
+from deepadmm.layers.state import Observation
+from deepadmm.measurements import Measurement
+from deepadmm.network import ADMMNet
+from deepadmm.network.start import initial_state
+from deepadmm.network.unrolling import stepper
+
+_FIRST_WEIGHT, _FIRST_FLOOR = 0.25, 3e-4
+# Of an update of z₀ that has no closed form. Each leaves about a quarter of the error.
+_ROUGH_SOLVES = 2
+
+
+class Coordinates(NamedTuple):
+    """From a signal to the planes (samples, channels, H, W) that the network sees, and back."""
+
+    enter: Callable[[Tensor], Tensor]
+    leave: Callable[[Tensor], Tensor]
+
+
+class Schedule(nn.Module):
+    """The learned scalars of the equations above. The level is ``ℓ = hypot(base, slope · cue)``.
+
+    ``levels`` are the first and the last base to start from.
+    """
+
+    def __init__(self, network: ADMMNet, levels: tuple[float, float]) -> None:
+        super().__init__()
+        like, count = network.dictionaries[0].atoms(), network.iterations
+        first, last = like.new_tensor(levels).log()
+        self.log_base = nn.Parameter(first.lerp(last, torch.arange(count + 1).to(like) / count))
+        self.log_slope = nn.Parameter(like.new_zeros(count + 1))
+        self.log_weight = nn.Parameter(like.new_full((count + 1,), _FIRST_WEIGHT).log())
+        self.log_floor = nn.Parameter(like.new_full((count + 1,), _FIRST_FLOOR).log())
+        self.dual = nn.Parameter(like.new_zeros(count))
+        self.returned, self.overshoot, self.momentum = (
+            nn.Parameter(like.new_zeros(count)) for _ in range(3)
+        )
+
+    def level(self, index: int, cue: Tensor) -> Tensor:
+        return torch.hypot(self.log_base[index].exp(), self.log_slope[index].exp() * cue)
+
+    def trust(self, index: int, sigma: Tensor, level: Tensor) -> Tensor:
+        """κ, how much the estimate counts against the data."""
+        noise = self.log_weight[index].exp() * (sigma / level).square()
+        return noise + self.log_floor[index].exp()
+
+
+class Restored(NamedTuple):
+    """The ``codes`` are in units of their ``level``."""
+
+    signal: Tensor
+    codes: tuple[Tensor, ...]
+    level: Tensor
+
+
+class MeasuredModel(ImageModel):
+    """What ``Reconstructor`` and ``MriReconstructor`` share."""
+
+    def __init__(self, network: ADMMNet) -> None:
+        super().__init__(network)
+        if network.last_stage.smooth is None:
+            raise ValueError("network needs a smooth part, since nothing else takes the brightness")
+        if network.dictionaries[0].atoms().is_complex():
+            raise ValueError("network must have real dictionaries")
+
+    def _iterate(
+        self,
+        schedule: Schedule,
+        observation: Observation,
+        start: Tensor,
+        coordinates: Coordinates,
+        sigma: Tensor,
+        cue: Callable[[Tensor], Tensor],
+    ) -> Restored:
+        """``sigma`` is (batch,). ``cue`` gives the level's, from the data's correction z₀ − e."""
+        network, (data, measurement, _) = self.network, observation
+        assert measurement is not None
+        level = schedule.level(0, cue(start))
+        signal = shown = self._update(measurement, data, start, schedule.trust(0, sigma, level))
+        planes = Observation(coordinates.enter(shown), None)
+        stages = cast(list[ADMMIteration], list(network.stages))
+        state = initial_state(network.dictionaries, planes, stages[0].rho())
+        advance, unit = stepper(stages, network.untied, state, planes), None
+        for k in range(network.iterations):
+            seen = coordinates.enter(shown)
+            earlier, unit = (
+                unit,
+                level.repeat_interleave(len(seen) // len(level))[:, None, None, None],
+            )
+            state = state if earlier is None else _scaled(state, earlier / unit)
+            state = advance(state.with_signal(seen / unit, None), range(k, k + 1))
+            stage = stages[k % len(stages)]
+            gamma = cast(Tensor, stage.gamma())
+            fit = unit * cast(XUpdate, stage.x_updates[0]).dictionary(state.codes[0])
+            estimate = coordinates.leave(seen - high_pass(seen - fit, gamma))
+            removed, last = shown - estimate, signal
+            trust = schedule.trust(k + 1, sigma, level)
+            signal = self._update(measurement, data, estimate - schedule.dual[k] * removed, trust)
+            shown = (
+                signal
+                + schedule.returned[k] * removed
+                + schedule.overshoot[k] * (signal - estimate)
+                + schedule.momentum[k] * (signal - last)
+            )
+            level = schedule.level(k + 1, cue(signal - estimate))
+        assert unit is not None
+        return Restored(signal, state.codes, unit)
+
+    def _update(self, measurement: Measurement, data: Tensor, fit: Tensor, trust: Tensor) -> Tensor:
+        one = trust.new_ones(())
+        needs_graph = torch.is_grad_enabled() and (self.training or data.requires_grad)
+        if not measurement.is_sampled or needs_graph:
+            return measurement.weighted_signal_solve(one, 1 / trust, fit)(fit, data)
+        with torch.no_grad():
+            solve = measurement.rough_signal_solve(one, 1 / trust, fit, fit)
+            return [solve(fit, data) for _ in range(_ROUGH_SOLVES)][-1]
+
+
+def _scaled(state: ADMMState, factor: Tensor) -> ADMMState:
+    """A Context's maps have no units."""
+    layers = len(state.codes)
+    codes, duals = (tuple(factor * x for x in each) for each in (state.codes, state.duals[:layers]))
+    return state._replace(codes=codes, duals=duals + state.duals[layers:])

@@ -1,0 +1,157 @@
+"""Complex images from undersampled k-space."""
+
+import cmath
+import math
+
+import torch
+from torch import Tensor
+
+from deepadmm.dictionaries.smooth import high_pass
+from deepadmm.imaging.measured import Coordinates, MeasuredModel, Restored, Schedule
+from deepadmm.imaging.models import checked_sigma
+from deepadmm.layers.state import Observation
+from deepadmm.measurements import Fourier
+from deepadmm.network import ADMMNet
+from deepadmm.solver.checks import readable_now, require_finite
+from deepadmm.solver.tensors import per_sample, squared_norm
+
+# In units of the zero-filled image's RMS.
+_FIRST_LEVELS = 0.1, 0.01
+# γ of the smoothing whose phase is taken away: about six pixels.
+_PHASE_SMOOTHNESS = 6.0
+# So that a real image lies along the two channels' diagonal, where smooth filters start.
+_DIAGONAL = cmath.exp(0.25j * math.pi)
+
+
+class MriReconstructor(MeasuredModel):
+    """Fills in k-space, for any mask, size and units. It is not for clinical use.
+
+    The network's two channels are the image's real and imaginary parts, less a smooth phase. Each
+    iteration's level follows the size of the data's last correction, and so suits any rate.
+    """
+
+    def __init__(self, network: ADMMNet) -> None:
+        super().__init__(network)
+        if self.channels != 2:
+            raise ValueError(f"network must have 2 channels, got {self.channels}")
+        self.schedule = Schedule(network, _FIRST_LEVELS)
+
+    def forward(
+        self,
+        kspace: Tensor,
+        mask: Tensor | None = None,
+        coils: Tensor | None = None,
+        *,
+        centred: bool = False,
+        sigma: float | Tensor = 0.0,
+    ) -> Tensor:
+        """The complex image (batch, 1, H, W), from (batch, 1 or coils, H, W) as ``Fourier`` has it.
+
+        Without a ``mask``, the entries that are not zero are the measured ones. ``sigma`` is the
+        RMS of the noise in an entry, in its units. At zero, the measured entries are kept.
+        """
+        return self._restore(kspace, mask, coils, centred, sigma).signal
+
+    def encode(
+        self,
+        kspace: Tensor,
+        mask: Tensor | None = None,
+        coils: Tensor | None = None,
+        *,
+        centred: bool = False,
+        sigma: float | Tensor = 0.0,
+    ) -> tuple[Tensor, ...]:
+        """The codes of the image's detail, in its units: (batch, maps, H, W) / stride."""
+        _, codes, level = self._restore(kspace, mask, coils, centred, sigma)
+        return tuple(level * code for code in codes)
+
+    def _restore(
+        self,
+        kspace: Tensor,
+        mask: Tensor | None,
+        coils: Tensor | None,
+        centred: bool,
+        sigma: float | Tensor,
+    ) -> Restored:
+        precision = torch.promote_types(self.network.dictionaries[0].atoms().dtype, torch.cfloat)
+        data, mask = _checked(kspace, mask, coils, centred)
+        # Squares of raw units can leave float32's range, so the peak goes first.
+        peak, gain = _peak(data), data.real.new_ones(())
+        data = (data / per_sample(peak, data)).to(precision)
+        if coils is not None:
+            coils = torch.as_tensor(coils, device=data.device)
+            gain = _peak(
+                torch.linalg.vector_norm(coils[None] / (most := coils.abs().amax()), dim=-3)
+            )
+            gain, coils = gain[0] * most, (coils / most / gain[0]).to(precision)
+        fourier = Fourier(mask, coils, centred).placed_like(data)
+        start = fourier.starting_signal(data, data)
+        size = _rms(start).clamp_min(torch.finfo(precision).tiny ** 0.5)
+        data, start = data / per_sample(size, data), start / per_sample(size, start)
+        noise = checked_sigma(torch.as_tensor(sigma, dtype=peak.dtype), peak[:, None, None, None])
+        noise = (noise.flatten() / peak).to(size) / size
+        rate = mask.expand(data.shape).flatten(1).to(size).mean(1)
+        turn, is_first = _phase(start) * _DIAGONAL.conjugate(), iter([True])
+
+        def enter(signal: Tensor) -> Tensor:
+            turned = signal * turn.conj()
+            return self._padded(torch.cat([turned.real, turned.imag], 1), pad=False)
+
+        def leave(planes: Tensor) -> Tensor:
+            real, imaginary = planes[..., : start.shape[2], : start.shape[3]].split(1, 1)
+            return torch.complex(real, imaginary) * turn
+
+        def cue(correction: Tensor) -> Tensor:
+            if next(is_first, False):  # there is no estimate yet, so the finest detail stands in
+                correction = high_pass(correction, size.new_tensor(0.1))
+            return _rms(correction.detach()) / rate.sqrt()
+
+        observation, coordinates = Observation(data, fourier), Coordinates(enter, leave)
+        signal, codes, level = self._iterate(
+            self.schedule, observation, start, coordinates, noise, cue
+        )
+        unit = per_sample(size * peak / gain, signal) * per_sample(data.flatten(1).any(1), signal)
+        return Restored(signal * unit, codes, level * unit)
+
+
+def _checked(
+    kspace: Tensor, mask: Tensor | None, coils: Tensor | None, centred: bool
+) -> tuple[Tensor, Tensor]:
+    """The measured entries, and the mask."""
+    if not isinstance(kspace, Tensor) or kspace.ndim != 4 or not kspace.is_complex():
+        found = f"{kspace.dtype} {tuple(kspace.shape)}" if hasattr(kspace, "shape") else kspace
+        raise ValueError(f"kspace must be a complex tensor (batch, coils, H, W), got {found}")
+    if coils is None and kspace.shape[1] > 1:
+        raise ValueError(
+            f"kspace has {kspace.shape[1]} coils on its second axis: give their sensitivities as "
+            "coils, or put slices on the first axis"
+        )
+    mask = (kspace != 0).any(1, keepdim=True) if mask is None else mask
+    fourier = Fourier(mask, coils, centred).to(kspace.device)
+    data = fourier.observed(kspace)
+    if readable_now(data):
+        require_finite("kspace", data)
+        if coils is not None:
+            require_finite("coils", torch.as_tensor(coils))
+        if not fourier.mask.expand(data.shape).flatten(1).any(1).all():
+            raise ValueError("the mask leaves nothing known of a slice: it is true where measured")
+    return data, fourier.mask
+
+
+def _peak(values: Tensor) -> Tensor:
+    peak = values.detach().abs().flatten(1).amax(1)
+    return torch.where(peak > 0, peak, 1.0)
+
+
+def _rms(values: Tensor) -> Tensor:
+    return (squared_norm(values.detach()) / values[0].numel()).sqrt()
+
+
+def _phase(image: Tensor) -> Tensor:
+    """Of unit modulus. The smoothing's kernel is positive, so a positive image has none."""
+    image, gamma = image.detach(), image.real.new_tensor(_PHASE_SMOOTHNESS)
+    for _ in range(3):
+        image = image - high_pass(image, gamma)
+    # Where the image is dark its phase is noise, so the whole image's takes over.
+    image = image + 0.2 * image.mean((2, 3), keepdim=True)
+    return torch.where(image == 0, 1.0, image.sgn())

@@ -1,0 +1,123 @@
+"""Photographs from a blur, a mask or a smaller picture."""
+
+from typing import cast
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from deepadmm.imaging.colour import from_opponent, to_opponent
+from deepadmm.imaging.measured import Coordinates, MeasuredModel, Restored, Schedule
+from deepadmm.imaging.models import checked_sigma
+from deepadmm.imaging.noise import estimate_sigma
+from deepadmm.imaging.padding import local_mean
+from deepadmm.measurements import Blur, Downsample, Mask, Measurement
+from deepadmm.network import ADMMNet
+from deepadmm.network.start import observe
+
+_KINDS = {Blur: "blur", Mask: "mask", Downsample: "downsample"}
+_FIRST_LEVELS = 20 / 255, 4 / 255
+# Rounding to 8 bits leaves the first. A sharp picture's texture can read as the second.
+_ROUNDING, _TEXTURE = 0.3 / 255, 3 / 255
+
+
+class Reconstructor(MeasuredModel):
+    """Undoes a ``Blur``, a ``Mask`` or a ``Downsample`` of (batch, channels, H, W) in [0, 1].
+
+    A one-channel network sees RGB in opponent colours. The measurement's own weight is not used:
+    the model has learned one for each iteration, which follows ``sigma``.
+    """
+
+    def __init__(self, network: ADMMNet) -> None:
+        super().__init__(network)
+        self.schedules = nn.ModuleDict(
+            {kind: Schedule(network, _FIRST_LEVELS) for kind in _KINDS.values()}
+        )
+
+    def forward(
+        self,
+        data: Tensor,
+        measurement: Measurement,
+        sigma: float | Tensor | None = None,
+        *,
+        pad: bool = True,
+    ) -> Tensor:
+        """z₀, which a valid blur or a downsampling makes larger than ``data``.
+
+        ``sigma`` is the data's noise: a number or (batch,). If None, it is estimated.
+        """
+        return self._restore(data, measurement, sigma, pad).signal
+
+    def encode(
+        self, data: Tensor, measurement: Measurement, sigma: float | Tensor | None = None
+    ) -> tuple[Tensor, ...]:
+        """The codes of z₀'s detail, in its units. Those of each channel come in turn."""
+        _, codes, level = self._restore(data, measurement, sigma, pad=False)
+        return tuple((level * code).reshape(len(data), -1, *code.shape[2:]) for code in codes)
+
+    def estimate(self, data: Tensor, measurement: Measurement) -> Tensor:
+        """The ``sigma`` (batch,) that stands in for None. Under a mask it is zero."""
+        if isinstance(measurement, Mask):
+            return data.new_zeros(len(data))
+        sigma = estimate_sigma(data)
+        if isinstance(measurement, Blur):
+            return sigma.clamp_min(_ROUNDING)
+        return torch.where(sigma > _TEXTURE, sigma, 0)
+
+    def _restore(
+        self, data: Tensor, measurement: Measurement, sigma: float | Tensor | None, pad: bool
+    ) -> Restored:
+        schedule = cast(Schedule, self.schedules[_kind_of(measurement)])
+        atoms = self.network.dictionaries[0].atoms()
+        observation = observe(self._checked(data), measurement, atoms)
+        data, placed, _ = observation
+        assert placed is not None
+        start = _filled(data, placed) if isinstance(placed, Mask) else None
+        start = placed.starting_signal(data, atoms) if start is None else start
+        sigma = self.estimate(data, placed) if sigma is None else sigma
+        noise = checked_sigma(sigma, data).flatten().expand(len(data))
+        rotates = self.channels == 1 and data.shape[1] == 3
+
+        def enter(signal: Tensor) -> Tensor:
+            return self._padded(to_opponent(signal) if rotates else signal, pad)
+
+        def leave(planes: Tensor) -> Tensor:
+            planes = self._cropped(planes, start, pad)
+            return from_opponent(planes) if rotates else planes
+
+        coordinates = Coordinates(enter, leave)
+        restored = self._iterate(schedule, observation, start, coordinates, noise, lambda _: noise)
+        if not isinstance(placed, Mask):
+            return restored
+        is_exact = placed.mask & (noise == 0)[:, None, None, None]
+        return restored._replace(signal=torch.where(is_exact, data, restored.signal))
+
+
+def _kind_of(measurement: Measurement) -> str:
+    for kind, name in _KINDS.items():
+        if isinstance(measurement, kind):
+            return name
+    raise ValueError(
+        f"measurement must be a Blur, a Mask or a Downsample, got a {type(measurement).__name__}"
+    )
+
+
+def _filled(data: Tensor, mask: Mask) -> Tensor:
+    """Each hole takes the mean of the known pixels in the narrowest window that has some."""
+    known = mask(torch.ones_like(data))
+    counts = known.sum((2, 3), keepdim=True)
+    if not torch.compiler.is_compiling() and data.is_cpu and not counts.all():
+        raise ValueError(
+            "the mask leaves nothing known of an image: it is true at the known pixels"
+        )
+    filled = data.sum((2, 3), keepdim=True) / counts.clamp_min(1)
+    for window in (local_mean, lambda x: _binomial(x, 8), lambda x: _binomial(x, 2)):
+        filled = (window(data) + 1e-2 * filled) / (window(known) + 1e-2)
+    return torch.where(known > 0, data, filled)
+
+
+def _binomial(images: Tensor, order: int) -> Tensor:
+    images = F.pad(images, [order // 2] * 4)
+    for _ in range(order):
+        images = F.avg_pool2d(images, 2, 1)
+    return images

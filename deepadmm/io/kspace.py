@@ -1,0 +1,117 @@
+"""k-space in array files and in fastMRI's HDF5 files, and the images that are made from it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import tifffile
+
+from deepadmm.io.arrays import map_array, write_arrays
+from deepadmm.io.atomic import atomic_write
+from deepadmm.io.errors import Refusal, reading, suggest
+from deepadmm.io.images import StoredImage, write_image
+from deepadmm.io.limits import check_array
+
+HDF5_SUFFIXES = (".h5", ".hdf5")
+KSPACE_SUFFIXES = (".npy", ".npz", ".mat", *HDF5_SUFFIXES)
+_STACK_SUFFIXES = (*KSPACE_SUFFIXES, ".tif", ".tiff")
+
+
+class Scan(NamedTuple):
+    """``values`` may still be on the disk. ``mask`` is the file's own, if it has one."""
+
+    path: Path
+    values: Any
+    mask: np.ndarray | None = None
+
+    @property
+    def is_paired(self) -> bool:
+        """Whether real and imaginary parts lie along a last axis."""
+        return self.values.dtype.kind != "c" and self.values.shape[-1] == 2
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.values.shape[: -1 if self.is_paired else None])
+
+    def read(self, index: int | tuple[()]) -> np.ndarray:
+        """One entry of the first axis, or with ``()`` everything, as complex numbers."""
+        with reading(self.path, "k-space file"):
+            part = np.asarray(self.values[index])
+        part = part[..., 0] + 1j * part[..., 1] if self.is_paired else part
+        return np.array(part, np.complex64 if part.itemsize <= 8 else np.complex128, order="C")
+
+
+@contextmanager
+def open_kspace(path: Path, key: str | None = None) -> Iterator[Scan]:
+    """In an HDF5 file, ``key`` is "kspace" unless it is given."""
+    if path.suffix.lower() not in KSPACE_SUFFIXES:
+        raise ValueError(f"{path}: k-space is read from .npy, .npz, .mat and .h5 files")
+    if path.suffix.lower() not in HDF5_SUFFIXES:
+        yield _checked(Scan(path, map_array(path, key=key)))
+        return
+    import h5py
+
+    with path.open("rb") as raw:
+        with reading(path, "HDF5 file"):
+            file = h5py.File(raw)
+            values = _dataset(file, key or "kspace")
+            mask = _dataset(file, "mask")[()] if "mask" in file else None
+        with file:
+            yield _checked(Scan(path, values, mask))
+
+
+def check_images_output(path: Path, slices: int) -> None:
+    suffix = path.suffix.lower()
+    if suffix not in (*_STACK_SUFFIXES, ".png"):
+        raise ValueError(f"{path}: MRI images are written as .npy, .npz, .mat, .h5, .tif or .png")
+    if suffix == ".png" and slices > 1:
+        raise ValueError(f"{path}: PNG holds one slice, not {slices}; write .tif or .npy")
+
+
+def write_images(path: Path, images: np.ndarray) -> None:
+    """Complex (H, W) or (slices, H, W). Pictures get the magnitude: in PNG, over its peak."""
+    suffix = path.suffix.lower()
+    if suffix == ".png":
+        magnitude = abs(images).reshape(1, *images.shape[-2:])
+        write_image(path, StoredImage((magnitude / (magnitude.max() or 1)).astype(np.float32)))
+    elif suffix in (".tif", ".tiff"):
+        with atomic_write(path) as temporary:
+            tifffile.imwrite(temporary, abs(images), photometric="minisblack")
+    elif suffix in HDF5_SUFFIXES:
+        import h5py
+
+        with atomic_write(path) as new, new.open("w+b") as raw, h5py.File(raw, "w") as file:
+            file.update(image=images, reconstruction=abs(images))
+    else:
+        write_arrays(path, {"image": images})
+
+
+def _dataset(file: Any, name: str) -> Any:
+    """HDF5 can point into other files, and those are never opened."""
+    import h5py
+
+    if name not in file:
+        raise Refusal(f"there is no dataset {name!r}; {suggest(name, file)}. Choose one with --key")
+    found = file[name] if isinstance(file.get(name, getlink=True), h5py.HardLink) else None
+    if not isinstance(found, h5py.Dataset) or found.is_virtual or found.external:
+        raise Refusal(f"{name!r} is a group or a link, not an array that is stored in this file")
+    if found.dtype.kind not in "biufc" or not found.shape or not found.size:
+        raise Refusal(f"{name!r} is empty, or does not hold numbers")
+    check_array(found.shape[1:] if found.ndim > 2 else found.shape, found.dtype.itemsize)
+    return found
+
+
+def _checked(scan: Scan) -> Scan:
+    if scan.values.ndim and scan.values.dtype.kind != "c" and not scan.is_paired:
+        raise ValueError(
+            f"{scan.path} holds real numbers, as an image does. k-space is complex, or has its "
+            "real and imaginary parts along a last axis of 2"
+        )
+    if not 2 <= len(scan.shape) <= 4:
+        raise ValueError(
+            f"{scan.path}: k-space is (H, W), (slices, H, W) or (slices, coils, H, W), "
+            f"and this has shape {scan.shape}"
+        )
+    return scan

@@ -1,0 +1,203 @@
+"""``restore`` and ``evaluate`` under a blur, a mask, a scale or k-space."""
+
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import tifffile
+import torch
+from numpy.testing import assert_allclose, assert_array_equal
+from PIL import Image
+from scipy.io import savemat
+from scipy.signal import convolve2d
+from skimage import data
+
+import deepadmm as da
+
+GREY, COLOUR = data.camera()[100:148, 200:256], data.coffee()[100:140, 200:248]
+KERNEL = np.array([[4.0, 1, 0, 0], [1, 2, 1, 0], [0, 0, 1, 1]])
+LINES = np.arange(56) % 3 != 2
+LINES[:6] = LINES[-5:] = True
+KSPACE = (np.fft.fft2(GREY, norm="ortho") * LINES).astype(np.complex64)
+
+
+def save(values, name, **options):
+    Image.fromarray(np.uint8(np.clip(values, 0, 255).round())).save(name, **options)
+
+
+def read(name):
+    with Image.open(name) as image:
+        return np.asarray(image, float)
+
+
+def error(image, truth):
+    return np.sqrt(np.mean(abs(image - truth) ** 2))
+
+
+def test_a_kernel_in_any_units_sharpens_in_place_up_to_the_borders(deepadmm):
+    save(convolve2d(GREY, KERNEL / KERNEL.sum(), "valid"), "a.png")
+    np.save("k.npy", 7 * KERNEL), save(60 * KERNEL, "k.png")
+    for kernel in ("k.npy", "k.png"):
+        status, said, errors = deepadmm(f"restore a.png --blur {kernel} --sigma 1 -o {kernel}.png")
+        assert (status, errors, "deblurred" in said) == (0, [], True)
+    assert_allclose(read("k.npy.png"), read("k.png.png"), atol=1)
+    assert error(read("k.npy.png"), GREY[1:-1, 2:-1]) < 0.6 * error(read("a.png"), GREY[1:-1, 2:-1])
+
+
+def test_enlarging_keeps_transparency_and_the_printed_size(deepadmm):
+    alpha = np.repeat([[0, 255]], 24, 1).repeat(40, 0)
+    save(np.dstack([COLOUR, alpha]), "a.png", dpi=(100, 100))
+    assert "enlarged 3 times" in deepadmm("restore a.png --scale 3 -o out.png")[1]
+    larger = read("out.png")
+    assert larger.shape == (120, 144, 4)
+    assert (larger[:, :70, 3].max(), larger[:, 74:, 3].min()) == (0, 255)
+    assert error(larger[1::3, 1::3, :3], COLOUR) < 8
+    with Image.open("out.png") as image:
+        assert image.info["dpi"] == pytest.approx((300, 300), abs=0.1)
+
+
+def test_a_mask_alone_picks_the_model_and_keeps_the_known_pixels(deepadmm):
+    known = np.random.default_rng(0).random(COLOUR.shape[:2]) < 0.5
+    save(COLOUR * known[..., None], "a.png"), save(255 * known, "m.png")
+    assert deepadmm("restore a.png --mask m.png -o out.png")[0] == 0
+    assert_array_equal(read("out.png")[known], COLOUR[known])
+    assert error(read("out.png"), COLOUR) < 10
+
+
+@pytest.mark.parametrize("flags", ["--scale 2", "--blur 1.2 --sigma 2", "--blur 1 --scale 2"])
+def test_tiles_agree_with_the_whole(flags, deepadmm, monkeypatch):
+    save(data.camera()[100:140, 100:300], "a.png")
+    assert deepadmm(f"restore a.png {flags} -o whole.png")[0] == 0
+    monkeypatch.setattr("deepadmm.jobs.undoing._TILE", 64)
+    assert deepadmm(f"restore a.png {flags} -o tiles.png")[0] == 0
+    assert error(read("tiles.png"), read("whole.png")) < 0.6
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--blur 12", "larger than the image"),
+        ("--blur 0", "Gaussian's width"),
+        ("--blur nan.npy", "NaN"),
+        ("--blur edge.npy", "positive sum"),
+        ("--blur cube.npy", "real matrix"),
+        ("--blur absent.npy", "absent.npy"),
+        ("--mask small.png", "the mask is 8×8, and the image 56×48"),
+        ("--mask black.png", "no pixel as known"),
+        ("--mask a.png --scale 2", "does not go with"),
+        ("--scale 1", "from 2 to 16"),
+        ("--scale 2 --strength 0.5", "--strength does not apply"),
+        ("--scale 2 --model denoise", "do not apply to denoise"),
+        ("--model reconstruct", "needs --blur, --mask or --scale"),
+        ("--centred", "add --model mri"),
+        ("--model mri", "k-space is read from"),
+    ],
+)
+def test_bad_damage_is_named(flags, message, deepadmm):
+    save(GREY, "a.png"), save(np.full((8, 8), 255), "small.png"), save(0 * GREY, "black.png")
+    arrays = {"nan": [[1, np.nan]], "edge": [[1.0, -1.0]], "cube": np.ones((3, 3, 3))}
+    for name, values in arrays.items():
+        np.save(name, values)
+    status, _, errors = deepadmm(f"restore a.png {flags} -o out.png")
+    assert (status, Path("out.png").exists()) == (1, False)
+    assert message in errors[-1]
+
+
+@torch.no_grad()
+def test_every_format_of_k_space_gives_the_models_image(deepadmm):
+    expected = da.load("mri")(torch.from_numpy(KSPACE)[None, None])[0, 0].numpy()
+    np.save("a.npy", KSPACE), savemat("b.mat", {"k": KSPACE, "other": [1]})
+    np.save("c.npy", np.stack([KSPACE.real, KSPACE.imag], -1))
+    np.save("d.npy", np.where(LINES, KSPACE, np.nan)), np.save("m.npy", LINES)
+    np.save("e.npy", np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(np.fft.ifft2(KSPACE)))))
+    np.save("n.npy", np.fft.fftshift(LINES))
+    for words in (
+        "a.npy",
+        "b.mat --key k",
+        "c.npy",
+        "d.npy --mask m.npy",
+        "e.npy --centred --mask n.npy",
+    ):
+        assert deepadmm(f"restore {words} --model mri -o out.npy --force")[::2] == (0, [])
+        assert_allclose(np.load("out.npy"), expected, atol=0.05)
+
+
+def test_a_fastmri_volume_goes_slice_by_slice_with_estimated_coils(deepadmm):
+    ramp = np.linspace(0.2, 1.3, 48)[:, None]
+    images = np.stack([GREY, 0 * GREY, GREY[::-1]])[:, None] * [np.cos(ramp), 1j * np.sin(ramp)]
+    kspace = np.fft.fft2(np.fft.ifftshift(images, (2, 3)), norm="ortho") * LINES
+    with h5py.File("a.h5", "w") as file:
+        file.update(kspace=np.fft.fftshift(kspace, (2, 3)), mask=np.fft.fftshift(LINES))
+    status, said, errors = deepadmm("restore a.h5 --model mri --centred -o out.h5")
+    assert (status, errors) == (0, [])
+    assert "3 slices of 56×48" in said
+    assert "2 coils (sensitivities estimated)" in said
+    with h5py.File("out.h5") as file:
+        assert error(file["reconstruction"][()], [GREY, 0 * GREY, GREY[::-1]]) < 12
+    assert "add --centred" in deepadmm("restore a.h5 --model mri -o out.tif")[2][0]
+    assert deepadmm("restore a.h5 --model mri --centred -o out.tif")[0] == 0
+    assert tifffile.imread("out.tif").shape == (3, 48, 56)
+    assert "one slice, not 3" in deepadmm("restore a.h5 --model mri -o out.png")[2][0]
+
+
+def test_a_folder_of_scans_names_what_it_passes_over(deepadmm):
+    Path("in").mkdir(), np.save("in/a.npy", KSPACE), Path("in/notes.txt").touch()
+    status, said, errors = deepadmm("restore in --model mri --centred -o out")
+    assert (status, "notes.txt: passed over" in said) == (0, True)
+    assert "leave out --centred" in errors[0]
+    assert np.load("out/a.npy").shape == GREY.shape
+
+
+@pytest.mark.parametrize(
+    ("values", "flags", "message"),
+    [
+        (np.stack([KSPACE, KSPACE * np.nan]), "", "slice 1: kspace contains NaN"),
+        (abs(KSPACE), "", "real numbers"),
+        (KSPACE[0], "", "(slices, coils, H, W)"),
+        (np.dstack([KSPACE] * 3), "", "must be the last"),
+        (KSPACE, "--mask short.npy", "--mask has shape (5,)"),
+        (KSPACE, "--mask none.npy", "nothing known"),
+        (KSPACE, "--coils short.npy", "--coils has shape (5,)"),
+        (KSPACE, "--scale 2", "do not apply to k-space"),
+    ],
+)
+def test_bad_k_space_is_named(values, flags, message, deepadmm):
+    np.save("a.npy", values), np.save("short.npy", np.ones(5)), np.save("none.npy", 0 * LINES)
+    status, _, errors = deepadmm(f"restore a.npy --model mri {flags} -o out.npy")
+    assert (status, Path("out.npy").exists()) == (1, False)
+    assert message in errors[-1]
+
+
+def test_an_hdf5_file_is_not_followed_into_another(deepadmm):
+    with h5py.File("other.h5", "w") as other, h5py.File("a.h5", "w") as file:
+        other["kspace"], file["kspace"] = KSPACE, h5py.ExternalLink("other.h5", "kspace")
+    Path("cut.h5").write_bytes(Path("other.h5").read_bytes()[:900])
+    assert "a link" in deepadmm("restore a.h5 --model mri -o out.npy")[2][0]
+    assert "damaged" in deepadmm("restore cut.h5 --model mri -o out.npy")[2][0]
+
+
+@pytest.mark.parametrize(
+    ("words", "rows"),
+    [
+        ("reconstruct --blur kernels --sigma 2.55", 2),
+        ("reconstruct --blur 1.0 --border circular", 1),
+        ("reconstruct --keep 0.4", 1),
+        ("reconstruct --scale 3", 1),
+        ("mri --keep 0.3", 1),
+        ("mri --mask lines.npy", 1),
+    ],
+)
+def test_evaluate_scores_each_measurement(words, rows, deepadmm):
+    Path("set").mkdir(), Path("kernels").mkdir(), save(GREY, "set/a.png")
+    np.save("kernels/a", KERNEL), np.save("kernels/b", KERNEL.T), np.save("lines", LINES)
+    assert deepadmm(f"evaluate {words} --data set -o scores.csv")[::2] == (0, [])
+    scores = pd.read_csv("scores.csv")
+    assert len(scores) == rows
+    assert (scores["psnr"] > scores["input_psnr"]).all()
+    if "lines" in words:
+        zero_filled = np.fft.ifft2(KSPACE, norm="ortho").real.clip(0, 255)
+        assert scores["input_psnr"][0] == pytest.approx(
+            20 * np.log10(255 / error(zero_filled, GREY)), abs=1e-3
+        )
