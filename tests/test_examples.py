@@ -29,6 +29,7 @@ SMALL = {
         {"size": 48},
         lambda n: n["sparse"] > max(n["counts"] + 3, n["best Richardson–Lucy"] - 0.5),
     ),
+    "denoise_a_photograph": ({"size": 96}, lambda n: n["restored"] > n["noisy"] + 7),
     "fill_in_missing_pixels": (
         {"size": 48, "iterations": 40},
         lambda n: n["sparse"] > n["biharmonic"] - 3,

@@ -12,7 +12,7 @@ from tests.runs import SIGNALS, train
 SHIPPED = sorted(find_config("denoise").parent.glob("*.yaml"))
 PRETRAINED_BY = {
     **{name: name for name in ("denoise", "jpeg", "camera")},
-    **{"denoise-grey": "denoise", "denoise-colour": "denoise"},
+    **{"denoise-grey": "denoise", "denoise-colour": "denoise", "jpeg-v2": "jpeg"},
 }
 ALIASES = "a0: &a0 [0]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for n in range(40))
 
