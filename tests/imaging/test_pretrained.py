@@ -61,11 +61,11 @@ def test_the_denoiser_beats_non_local_means_without_being_told_sigma(sigma):
     assert psnr(da.load("denoise")(noisy)) > max(map(psnr, tries)) + 0.5
 
 
-def test_the_colour_network_beats_opponent_colours_which_beat_a_channel_at_a_time():
+def test_colour_beats_the_first_releases_opponent_colours_which_beat_a_channel_at_a_time():
     clean = torch.from_numpy(data.chelsea()[60:156, 100:196] / 255).float().movedim(-1, 0)[None]
     model, noisy = da.load("denoise"), clean + 0.1 * torch.randn_like(clean)
     separately = model(noisy.transpose(0, 1), 0.1).transpose(0, 1)
-    opponent = psnr(da.imaging.Denoiser(model.network)(noisy, 0.1), clean)
+    opponent = psnr(da.load("denoise-v1")(noisy, 0.1), clean)
     assert psnr(model(noisy, 0.1), clean) > opponent > psnr(separately, clean) + 1
 
 
