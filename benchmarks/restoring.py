@@ -52,10 +52,9 @@ def large_images() -> None:
         noisy.save(paths[0], compress_level=1)
         noisy.save(paths[1], quality=90)
         Image.fromarray(clean).save(paths[2], quality=20)
-        figures = {path.name: in_new_process(restore, path) for path in paths}
-    header("6000×4000 in colour", "seconds", "peak MB of the process")
-    for name, (elapsed, peak) in figures.items():
-        row(name, elapsed, peak)
+        header("6000×4000 in colour", "seconds", "peak MB of the process")
+        for path in paths:
+            row(path.name, *in_new_process(restore, path))
 
 
 if __name__ == "__main__":
