@@ -4,19 +4,18 @@ model:
   loss: log_mean
   sigma_power: 0.7
   margin: 4
+  start_from: runs/denoise-grey
   optimizer: soap
   turns: true
-  learning_rate: 0.008
-  scalar_learning_rate: 0.008
-  context_learning_rate: 0.003
+  learning_rate: 0.006
+  scalar_learning_rate: 0.004
+  context_learning_rate: 0.002
   weight_decay: 0.04
   network:
     layers:
-      - {atoms: 64, kernel_size: [8, 8], stride: 2, threshold: 0.5, init: smooth}
+      - {atoms: 64, kernel_size: [8, 8], stride: 2}
     shrinkage: Context(32, bounded=false)
     iterations: 6
-    rho: 7.0
-    relaxation: 1.2
     learn: [dictionary, threshold, rho, relaxation, dual_gain]
     untied: [threshold, relaxation, dual_gain]
 data:
@@ -25,5 +24,5 @@ data:
   crop: 64
   degradation: {measurement: jpeg, quality: [5, 100]}
 trainer:
-  max_steps: 11000
+  max_steps: 8000
   val_check_interval: 1000

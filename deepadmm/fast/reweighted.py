@@ -9,10 +9,11 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from deepadmm.dictionaries.smooth import high_pass
 from deepadmm.fast.fused import after_fit, with_changes
 from deepadmm.fast.inference import Schedule
 from deepadmm.layers import ADMMState, ZUpdate
-from deepadmm.layers.state import Observation
+from deepadmm.layers.state import Observation, Steer
 from deepadmm.penalties import Context
 from deepadmm.solver.tensors import per_atom
 
@@ -24,11 +25,12 @@ def unroll(
     *,
     from_zero: bool,
     atoms_change: bool,
+    steer: Steer | None = None,
 ) -> ADMMState:
     """With or without gradients. ``atoms_change`` is whether R differs between iterations."""
     (code,), dual, maps = state.codes, state.duals[0], state.memory(0)
     state, w, z = state._replace(duals=()), None, code
-    for stage, factors, ratio, gain in with_changes(schedule, state.rho):
+    for index, (stage, factors, ratio, gain) in enumerate(with_changes(schedule, state.rho)):
         alpha, (ridge,), (norms,) = stage.relaxation(), factors.ridges, factors.norms
         signal = ridge.operator.pack(state.signal)
         if w is None and from_zero:
@@ -50,10 +52,16 @@ def unroll(
                 w = torch.addcmul(prior, u, (alpha - 2) * gain, out=u)
             correction, fit = ridge.correct(signal, prior, alpha)
             w = w + correction if torch.is_grad_enabled() else w.add_(correction)
-        state = after_fit(stage, state, fit, observation, factors)
+        seen, state = state.signal, after_fit(stage, state, fit, observation, factors)
         update = cast(ZUpdate, stage.z_updates[0])
         threshold, step = per_atom(update.threshold(), code) / norms, 1 / (factors.rho * factors.mu)
         z, maps = cast(Context, update.shrinkage)(w, step, threshold, maps)
+        if steer is not None:
+            fit, gamma = ridge.operator.unpack(ridge.operator.synthesise(z)), stage.gamma()
+            fit = fit if gamma is None else seen - high_pass(seen - fit, gamma)
+            seen, factor = steer(index, fit)
+            state = state.with_signal(seen, None)
+            w, z = (w, z) if factor is None else (w * factor, z * factor)
     assert w is not None
     duals: tuple[Tensor, ...] = (stage.dual_updates[0](z, -w).to(code.dtype), cast(Tensor, maps))
     return state._replace(codes=(z / norms,), duals=duals)

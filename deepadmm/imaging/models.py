@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from deepadmm.dictionaries import ConvDictionary
 from deepadmm.imaging.colour import from_opponent, to_opponent
+from deepadmm.imaging.dequantiser import Dequantiser, Stored
 from deepadmm.imaging.noise import estimate_sigma
 from deepadmm.imaging.padding import local_mean, reflect
 from deepadmm.imaging.survey import camera_sigma
@@ -147,7 +148,7 @@ class Denoiser(_LevelledModel):
             require_finite("images", images)
         sigma = self.estimate(images) if sigma is None else sigma
         sigma, share = _checked_sigma(sigma, images), None
-        if any(context_of(update) is not None for update in self.network.last_stage.z_updates):
+        if has_context(self.network):
             sigma, share = sigma.clamp_min(_FAINT), (sigma / _FAINT).clamp_max(1).square()
         level = self._level(sigma)
         planes = to_opponent(images) if self._rotates(images) else images
@@ -185,11 +186,24 @@ class CameraDenoiser(Denoiser):
 
 
 class JpegRestorer(_LevelledModel):
-    """Removes JPEG artefacts, and stays within the quantisation cell of its input."""
+    """Removes JPEG artefacts, and stays within the quantisation cell of its input.
 
-    def __init__(self, network: ADMMNet) -> None:
+    The update of z₀ is the projection onto that cell or, with ``learned_update``, a move that is
+    learned for each iteration, frequency and stored value.
+    """
+
+    def __init__(self, network: ADMMNet, learned_update: bool = False) -> None:
         super().__init__(network)
         self._multiple = math.lcm(self._multiple, BLOCK)
+        if learned_update:
+            self.dequantiser = Dequantiser(network.iterations, self.exponent)
+
+    @property
+    def learned_update(self) -> bool:
+        return hasattr(self, "dequantiser")
+
+    def config(self) -> dict[str, Any]:
+        return super().config() | ({"learned_update": True} if self.learned_update else {})
 
     def forward(self, images: Tensor, table: Tensor, *, pad: bool = True) -> Tensor:
         """``images`` are decoded components (grey, or Y, Cb or Cr), with their blocks on the grid.
@@ -205,8 +219,30 @@ class JpegRestorer(_LevelledModel):
         mean = local_mean(images)
         cell = Jpeg((steps / level).reshape(-1, self.channels, BLOCK, BLOCK))
         detail = self._padded((images - mean) / level, pad)
-        detail = self.network(cell(detail), cell)
+        if self.learned_update:
+            whole = self._padded(images / level, pad)
+            detail = self._dequantised(detail, whole, cell, level)
+        else:
+            detail = self.network(cell(detail), cell)
         return mean + level * self._cropped(detail, images, pad)
+
+    def _dequantised(self, detail: Tensor, whole: Tensor, cell: Jpeg, level: Tensor) -> Tensor:
+        if (learned := len(self.dequantiser.weights)) != self.network.iterations:
+            raise ValueError(
+                f"this model has learned {learned} iterations, and its network runs "
+                f"{self.network.iterations}"
+            )
+        steps = cell.steps_like(detail)
+        integers = (cell(whole) / steps).detach().round()
+        integers[..., ::BLOCK, ::BLOCK] = 0  # a block's mean is no likelier to be near zero
+        log_level = (level / _USUAL_LEVEL).log().reshape(-1, self.channels, 1, 1)
+        stored = Stored(integers, steps / 2, log_level)
+
+        def steer(index: int, fit: Tensor) -> tuple[Tensor, None]:
+            return detail + cell.adjoint(self.dequantiser(index, cell(fit - detail), stored)), None
+
+        restored: Tensor = self.network(detail, steer=steer)
+        return restored
 
 
 class Inpainter(ImageModel):
@@ -230,6 +266,10 @@ def network_of(model: nn.Module) -> ADMMNet:
     if not isinstance(network, ADMMNet):
         raise ValueError(f"a {type(model).__name__} is not an ADMM network")
     return network
+
+
+def has_context(network: ADMMNet) -> bool:
+    return any(context_of(update) is not None for update in network.last_stage.z_updates)
 
 
 def _checked_sigma(sigma: float | Tensor, images: Tensor) -> Tensor:

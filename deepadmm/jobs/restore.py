@@ -107,6 +107,9 @@ class Restorer:
     def _jpeg_as_told(self, source: Path, pixels: Tensor, name: str) -> Treated:
         if name == "jpeg" and (quality := jpeg_quality(source)) >= _FLAWLESS_QUALITY:
             return Treated(pixels, f"JPEG quality {quality}: no artefacts; {UNCHANGED}")
+        return self._deblocked(source, pixels, name)
+
+    def _deblocked(self, source: Path, pixels: Tensor, name: str) -> Treated:
         jpeg = read_jpeg(source)
         if jpeg.colour_space == "other":
             raise ValueError(f"{source} {_NOT_YCBCR}")
@@ -119,7 +122,7 @@ class Restorer:
         if not takes_model and quality < _FLAWLESS_QUALITY:
             warnings.warn(f"{source} {_NOT_YCBCR}: it can only be denoised", stacklevel=1)
         if takes_model and quality < _BLOCKY_QUALITY:
-            smooth = self._jpeg_as_told(source, pixels, "jpeg")
+            smooth = self._deblocked(source, pixels, "jpeg")
             again = self._blind_jpeg(source, smooth.pixels, iso)
             both = again._replace(done=f"{smooth.done}; {again.done}")
             return smooth if again.sigma is None else both
@@ -129,7 +132,7 @@ class Restorer:
                 pixels, f"JPEG quality {quality}: no artefacts and no noise; {UNCHANGED}"
             )
         if treated.sigma is None and takes_model:
-            return self._jpeg_as_told(source, pixels, "jpeg")
+            return self._deblocked(source, pixels, "jpeg")
         return treated
 
     def _blind_jpeg(self, source: Path, pixels: Tensor, iso: int) -> Treated:

@@ -21,7 +21,7 @@ UNCHANGED = "left as it is"
 _HARMLESS = 3.0 / 255
 # The models mirror as much again, and little reaches further.
 _OVERLAP = 16
-# Each holds a tile's codes, which take about 150 MB.
+# Each holds a tile's codes, so memory grows with their number.
 _MOST_WORKERS = 8
 
 
@@ -92,16 +92,12 @@ class Treatment:
         level = self._told(noise.sigma)
         denoise = stabilised(lambda tile: model(tile, tile.new_tensor(level)), noise)
         if isinstance(model, CameraDenoiser) and self.strength > 1:
-            denoise = functools.partial(self._smoother, denoise, level - noise.sigma)
+            # It judges the noise for itself, whatever it is told, so another model follows.
+            denoise = _followed(denoise, self.model("denoise"), level - noise.sigma)
         denoised = _tiled(
             denoise, pixels, overlap=_OVERLAP, device=self.device, progress=self.progress
         )
         return denoised.lerp_(pixels, 1 - self.strength) if self.strength < 1 else denoised
-
-    def _smoother(self, denoise: Callable[[Tensor], Tensor], sigma: float, tile: Tensor) -> Tensor:
-        """The camera model judges the noise for itself, whatever it is told, so another follows."""
-        smoother: Tensor = self.model("denoise")(denoise(tile), tile.new_tensor(sigma))
-        return smoother
 
     @torch.no_grad()
     def _probe(self, tiles: Tensor, level: float) -> Tensor:
@@ -118,6 +114,12 @@ def _tiled(
 ) -> Tensor:
     workers = min(torch.get_num_threads(), _MOST_WORKERS) if device.type == "cpu" else 1
     return tiled(function, *images, device=device, workers=workers, **options)
+
+
+def _followed(
+    first: Callable[[Tensor], Tensor], denoiser: nn.Module, sigma: float
+) -> Callable[[Tensor], Tensor]:
+    return lambda tile: denoiser(first(tile), tile.new_tensor(sigma))
 
 
 def _plain(pixels: Tensor) -> Tensor:

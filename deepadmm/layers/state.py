@@ -10,6 +10,10 @@ from deepadmm.measurements.base import Measurement, SignalSolve
 from deepadmm.measurements.split import Split
 from deepadmm.solver.tensors import per_sample
 
+# From an iteration's index and its estimate of the signal: the next signal, and any factor
+# (batch, 1, ...) by which the codes and duals change their units with it.
+Steer = Callable[[int, Tensor], tuple[Tensor, Tensor | None]]
+
 
 class ADMMState(NamedTuple):
     """The iterate: z₀, (z_1, ..., z_L), their scaled duals, and the ρ that the duals are scaled by.

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from deepadmm.dictionaries import Dictionary
 from deepadmm.dictionaries.smooth import high_pass
 from deepadmm.layers import ADMMIteration, ADMMState, XUpdate, ZUpdate
+from deepadmm.layers.state import Steer
 from deepadmm.layers.z_update import groups_of
 from deepadmm.measurements import Measurement
 from deepadmm.network.calibration import calibrate
@@ -18,6 +19,7 @@ from deepadmm.network.exact.solving import Solution, solve
 from deepadmm.network.implicit import implicit, require_one_stage
 from deepadmm.network.stages import build_stages, parameter_names
 from deepadmm.network.start import STARTS, fed_forward, initial_state, observe
+from deepadmm.network.steering import steered
 from deepadmm.network.tying import HoldsStages, Stages
 from deepadmm.network.unrolling import unrolled
 from deepadmm.network.weights import Weights, with_weights
@@ -137,11 +139,20 @@ class ADMMNet(HoldsStages):
         return self._stages[-1]
 
     def forward(
-        self, signal: Tensor, measurement: Measurement | None = None, *, weights: Weights = None
+        self,
+        signal: Tensor,
+        measurement: Measurement | None = None,
+        *,
+        weights: Weights = None,
+        steer: Steer | None = None,
     ) -> Tensor:
-        """The restored signal: z₀ under a measurement, and otherwise ``D_1 z_1 + c``."""
-        state = self.unrolled_state(signal, measurement, weights)
-        if measurement is not None:
+        """The restored signal: z₀ under a measurement, and otherwise ``D_1 z_1 + c``.
+
+        ``steer(k, D_1 z_1 + c)`` is an update of z₀ of your own. After iteration k it returns the
+        next signal, and None or a factor for the codes and duals. Its last signal is the result.
+        """
+        state = self.unrolled_state(signal, measurement, weights, steer)
+        if measurement is not None or steer is not None:
             return state.signal
         fit, gamma = self.decode(state.codes).reshape(state.signal.shape), self.last_stage.gamma()
         return fit if gamma is None else state.signal - high_pass(state.signal - fit, gamma)
@@ -236,10 +247,14 @@ class ADMMNet(HoldsStages):
         return cast("Sequence[ADMMIteration]", self.stages)
 
     def unrolled_state(
-        self, signal: Tensor, measurement: Measurement | None, weights: Weights = None
+        self,
+        signal: Tensor,
+        measurement: Measurement | None,
+        weights: Weights = None,
+        steer: Steer | None = None,
     ) -> ADMMState:
         """The whole iterate after the fixed iterations."""
-        return self._unroll(signal, measurement, weights, deepest_only=False)
+        return self._unroll(signal, measurement, weights, deepest_only=False, steer=steer)
 
     def deepest_code(
         self, signal: Tensor, measurement: Measurement | None, weights: Weights = None
@@ -248,7 +263,12 @@ class ADMMNet(HoldsStages):
         return self._unroll(signal, measurement, weights, deepest_only=True).codes[-1]
 
     def _unroll(
-        self, signal: Tensor, measurement: Measurement | None, weights: Weights, deepest_only: bool
+        self,
+        signal: Tensor,
+        measurement: Measurement | None,
+        weights: Weights,
+        deepest_only: bool,
+        steer: Steer | None = None,
     ) -> ADMMState:
         observation = observe(signal, measurement, self.dictionaries[0].atoms())
         state = initial_state(self.dictionaries, observation, self._stages[0].rho())
@@ -260,6 +280,10 @@ class ADMMNet(HoldsStages):
         forward_mode = not torch.compiler.is_compiling() and under_forward_mode()
         run = GRADIENTS[self.gradient] if torch.is_grad_enabled() or forward_mode else unrolled
         arguments = self._stages, self.untied, state, observation, self.iterations
+        if steer is not None:
+            if run is not unrolled:
+                raise ValueError(f"a steered network needs gradient 'unrolled': {self.gradient!r}")
+            return steered(*arguments, steer=steer, from_zero=from_zero)
         if run is unrolled:
             return unrolled(*arguments, from_zero=from_zero, deepest_only=deepest_only)
         return run(*arguments)

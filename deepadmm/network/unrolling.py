@@ -9,11 +9,33 @@ from torch import nn
 from deepadmm.fast import fused, reweighted
 from deepadmm.fast.choice import is_one_plain_layer, is_one_reweighted_layer
 from deepadmm.fast.eligibility import layers_can_be_skipped
-from deepadmm.fast.inference import infer
+from deepadmm.fast.inference import Schedule, infer
 from deepadmm.layers import ADMMIteration, XUpdate
 from deepadmm.layers.state import ADMMState, Factors, Observation
 
 Advance = Callable[[ADMMState, range], ADMMState]
+
+
+def scheduler(
+    stages: Sequence[ADMMIteration],
+    untied: Sequence[str],
+    state: ADMMState,
+    observation: Observation,
+) -> Callable[[range], Schedule]:
+    """From iterations to their stages and factors. Each distinct (D, ρ) is factorised once."""
+    scaled = None if "dictionary" in untied else stages[0].scaled_dictionaries(state)
+
+    def factorise(stage: ADMMIteration) -> Factors:
+        rho = stage.rho() if "rho" in untied else state.rho
+        return stage.factorise(state, observation, scaled or stage.scaled_dictionaries(state), rho)
+
+    shared = None if {"dictionary", "rho", "mu", "smooth"} & set(untied) else factorise(stages[0])
+
+    def schedule(iterations: range) -> Schedule:
+        chosen = (stages[index % len(stages)] for index in iterations)
+        return ((stage, shared or factorise(stage)) for stage in chosen)
+
+    return schedule
 
 
 def stepper(
@@ -25,25 +47,17 @@ def stepper(
     from_zero: bool = False,
     deepest_only: bool = False,
 ) -> Advance:
-    """A function that runs a range of iterations. Each distinct (D, ρ) is factorised once.
+    """A function that runs a range of iterations.
 
     With ``deepest_only``, the last code is all that is right at the end of the range.
     """
-    scaled = None if "dictionary" in untied else stages[0].scaled_dictionaries(state)
-
-    def factorise(stage: ADMMIteration) -> Factors:
-        rho = stage.rho() if "rho" in untied else state.rho
-        return stage.factorise(state, observation, scaled or stage.scaled_dictionaries(state), rho)
-
-    shared = None if {"dictionary", "rho", "mu", "smooth"} & set(untied) else factorise(stages[0])
-
+    schedule_of = scheduler(stages, untied, state, observation)
     fuse = len(observation.weights) == 0 and is_one_plain_layer(stages, state.signal)
     reweight = len(observation.weights) == 0 and is_one_reweighted_layer(stages, state.signal)
     prune = deepest_only and layers_can_be_skipped(stages)
 
     def advance(current: ADMMState, iterations: range) -> ADMMState:
-        chosen = (stages[index % len(stages)] for index in iterations)
-        schedule = ((stage, shared or factorise(stage)) for stage in chosen)
+        schedule = schedule_of(iterations)
         if reweight and iterations:
             return reweighted.unroll(
                 schedule,

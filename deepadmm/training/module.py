@@ -9,25 +9,30 @@ import torch
 from lightning.pytorch import LightningModule
 from lightning.pytorch.strategies import ParallelStrategy
 from torch import Tensor, nn
+from torch.optim.lr_scheduler import LambdaLR
 
 from deepadmm.data.degradations import Batch
 from deepadmm.imaging.models import network_of
 from deepadmm.io.models.descriptions import describe
 from deepadmm.io.models.saved import FORMAT_VERSION, require_known_format
-from deepadmm.penalties import Context
 from deepadmm.solver.checks import non_negative_number, positive_number
 from deepadmm.solver.tensors import squared_norm
 from deepadmm.training.adapting import adapt_to_data
 from deepadmm.training.datamodule import Signals
 from deepadmm.training.networks import NetworkConfig, build_network
 from deepadmm.training.objectives import OBJECTIVES, Outcome, check_margin, within, wrap
+from deepadmm.training.optimisation import (
+    PeakRates,
+    build_optimizer,
+    contexts_in,
+    impose_peaks,
+    warm_cosine,
+)
 from deepadmm.training.revival import least_threshold, revive
-from deepadmm.training.soap import Soap
 from deepadmm.training.sphere import drop_radial_gradients, normalise_atoms
 from deepadmm.training.start_from import take_weights
-from deepadmm.training.turns import orbits_of, start_symmetric
+from deepadmm.training.turns import start_symmetric
 
-_WARM_UP_FRACTION = 0.02
 _LEAST_COST = 1e-20
 # Costs outside this range are rescaled: Adam's ε would swamp their gradients, or they overflow.
 _ORDINARY_COSTS = 1e-3, 1e12
@@ -207,33 +212,20 @@ class Learner(LightningModule):
             self.log("val_nmse_db", 10 * (error.sum() / energy.sum()).log10(), prog_bar=True)
 
     def configure_optimizers(self) -> Any:
-        of_contexts = dict.fromkeys(nn.ModuleList(self._contexts()).parameters())
-        learned = [p for p in self.parameters() if p.requires_grad and p not in of_contexts]
-        groups: list[dict[str, Any]] = [
-            {"params": [p for p in learned if p.ndim > 1]},
-            {"params": [p for p in learned if p.ndim <= 1], "weight_decay": 0.0},  # logarithms
-        ]
-        groups += [{"params": list(of_contexts)}] if of_contexts else []
-        for group, peak in zip(groups, self._peak_rates(), strict=False):
-            group["lr"] = peak
-        optimizer: torch.optim.Optimizer
-        if self.optimizer == "soap":
-            orbits = orbits_of(network_of(self.model)) if self.turns else None
-            optimizer = Soap(groups, weight_decay=self.weight_decay, orbits=orbits)
-        else:
-            optimizer = torch.optim.AdamW(groups, weight_decay=self.weight_decay)
-        # A bound method would be saved in the checkpoint, and a lambda is not.
-        self._schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self._rate(step))
+        optimizer = build_optimizer(
+            self.model,
+            self.optimizer,
+            self._peak_rates(),
+            weight_decay=self.weight_decay,
+            turns=self.turns,
+        )
+        self._schedule = LambdaLR(optimizer, warm_cosine(self.trainer.max_steps))
         return [optimizer], [{"scheduler": self._schedule, "interval": "step"}]
 
     def on_train_start(self) -> None:
-        """A checkpoint brings its own rates, and the config's must win."""
-        groups = self._schedule.optimizer.param_groups
-        peaks = self._schedule.base_lrs = [*self._peak_rates()[: len(groups)]]
-        for group, peak in zip(groups, peaks, strict=True):
-            group.update(initial_lr=peak, lr=peak * self._rate(self.global_step))
+        impose_peaks(self._schedule, self._peak_rates(), self.global_step)
         if self._compiles:
-            for context in self._contexts():
+            for context in contexts_in(self.model):
                 context.compile(dynamic=False)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -252,16 +244,8 @@ class Learner(LightningModule):
         else:
             self._unit = self._unit_of_cost(batch, self.outcome(batch).truth)
 
-    def _contexts(self) -> list[Context]:
-        return [module for module in self.modules() if isinstance(module, Context)]
-
-    def _peak_rates(self) -> list[float]:
-        return [self.learning_rate, self.scalar_learning_rate, self.context_learning_rate]
-
-    def _rate(self, step: int) -> float:
-        steps = max(self.trainer.max_steps, 1)
-        warmth = min((step + 1) / (_WARM_UP_FRACTION * steps), 1)
-        return warmth * (1 + math.cos(math.pi * min(step / steps, 1))) / 2
+    def _peak_rates(self) -> PeakRates:
+        return PeakRates(self.learning_rate, self.scalar_learning_rate, self.context_learning_rate)
 
     def _reduce(self, cost: Tensor) -> Tensor:
         if self.loss == "mean":

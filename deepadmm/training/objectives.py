@@ -10,8 +10,7 @@ from deepadmm.data.degradations import Batch
 from deepadmm.data.weights import weights_in
 from deepadmm.dictionaries.smooth import high_pass
 from deepadmm.imaging import CameraDenoiser, Denoiser, Inpainter, JpegRestorer
-from deepadmm.imaging.models import network_of
-from deepadmm.layers.z_update import context_of
+from deepadmm.imaging.models import has_context, network_of
 from deepadmm.measurements import Measurement
 from deepadmm.network import ADMMNet
 from deepadmm.network.classifier import Classifier
@@ -54,7 +53,7 @@ def wrap(network: ADMMNet, objective_name: str, data: Signals, dropout: float = 
             "the objective 'dictionary' drives threshold, mu and smooth to zero: "
             "take them out of learn"
         )
-    if objective_name == "dictionary" and any(map(context_of, network.last_stage.z_updates)):
+    if objective_name == "dictionary" and has_context(network):
         raise ValueError("a Context has no objective of its own: train it with 'restore'")
     if objective_name != "restore" or not data.images or data.high_pass:
         return network
@@ -63,7 +62,7 @@ def wrap(network: ADMMNet, objective_name: str, data: Signals, dropout: float = 
     if config.measurement is None:
         return CameraDenoiser(network) if config.camera else Denoiser(network)
     if config.measurement == "jpeg":
-        return JpegRestorer(network)
+        return JpegRestorer(network, learned_update=has_context(network))
     is_exact = config.weight is None and config.radius is None
     if config.measurement == "mask" and is_exact and config.file is None:
         return Inpainter(network)

@@ -1,24 +1,29 @@
 """The weights that ``model.start_from`` names."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from deepadmm.imaging.models import Denoiser, network_of
 from deepadmm.io.models.saved import PRETRAINED, load
+from deepadmm.training.colouring import coloured_weights
 
 
 def take_weights(model: nn.Module, name: str) -> bool:
     """Give ``model`` a saved model's weights. False if only its network's apply."""
     for source in _meanings(name):
         target = model
-        kinds = [(type(each), getattr(each, "classes", None)) for each in (source, target)]
-        if kinds[0] != kinds[1]:
+        if _kind(source) != _kind(target):
             source, target = network_of(source), network_of(target)
-        if _shapes(source) == _shapes(target):
+        if _shapes(source.state_dict()) == _shapes(target.state_dict()):
             target.load_state_dict(source.state_dict())
             return target is model
+    network = network_of(model)
+    weights = coloured_weights(network_of(load(name)), network)
+    if weights is not None and _shapes(weights) == _shapes(network.state_dict()):
+        network.load_state_dict(weights)
+        return False
     raise ValueError(f"model.start_from: {name} is not the network of this config")
 
 
@@ -33,5 +38,9 @@ def _meanings(name: str) -> Iterator[nn.Module]:
         yield load(f"{name}-v1")
 
 
-def _shapes(model: nn.Module) -> dict[str, torch.Size]:
-    return {name: tensor.shape for name, tensor in model.state_dict().items()}
+def _kind(model: nn.Module) -> tuple[object, ...]:
+    return type(model), getattr(model, "classes", None), getattr(model, "learned_update", None)
+
+
+def _shapes(weights: Mapping[str, Tensor]) -> dict[str, torch.Size]:
+    return {name: tensor.shape for name, tensor in weights.items()}

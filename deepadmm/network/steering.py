@@ -1,0 +1,57 @@
+"""A network's iterations, on a signal that the caller renews after each.
+
+The caller reads the codes of the same iteration. Under a measurement, ``ADMMNet`` updates z₀ from
+the x before them, so its data is heard half as often, and its last shrinkage not at all.
+"""
+
+from collections.abc import Sequence
+from typing import cast
+
+from torch import Tensor
+
+from deepadmm.dictionaries.smooth import high_pass
+from deepadmm.fast import reweighted
+from deepadmm.fast.choice import is_one_reweighted_layer
+from deepadmm.layers import ADMMIteration, XUpdate
+from deepadmm.layers.state import ADMMState, Observation, Steer
+from deepadmm.network.unrolling import scheduler, stepper
+
+
+def steered(
+    stages: Sequence[ADMMIteration],
+    untied: Sequence[str],
+    state: ADMMState,
+    observation: Observation,
+    count: int,
+    *,
+    steer: Steer,
+    from_zero: bool,
+) -> ADMMState:
+    """The iterate after ``count`` iterations."""
+    if observation.measurement is not None or len(observation.weights) > 0:
+        raise ValueError("steer takes the place of a measurement, and does not go with weights")
+    if is_one_reweighted_layer(stages, state.signal):
+        return reweighted.unroll(
+            scheduler(stages, untied, state, observation)(range(count)),
+            state,
+            observation,
+            from_zero=from_zero,
+            atoms_change="dictionary" in untied,
+            steer=steer,
+        )
+    advance = stepper(stages, untied, state, observation)
+    for index in range(count):
+        stage, signal = stages[index % len(stages)], state.signal
+        state, gamma = advance(state, range(index, index + 1)), stage.gamma()
+        fit = cast(XUpdate, stage.x_updates[0]).dictionary(state.codes[0])
+        fit = fit if gamma is None else signal - high_pass(signal - fit, gamma)
+        signal, factor = steer(index, fit)
+        state = (state if factor is None else _scaled(state, factor)).with_signal(signal, None)
+    return state
+
+
+def _scaled(state: ADMMState, factor: Tensor) -> ADMMState:
+    """A Context's maps have no units."""
+    layers = len(state.codes)
+    codes, duals = (tuple(factor * x for x in each) for each in (state.codes, state.duals[:layers]))
+    return ADMMState(state.signal, codes, None, duals + state.duals[layers:], state.rho)
