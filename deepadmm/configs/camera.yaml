@@ -3,17 +3,19 @@ model:
   objective: restore
   loss: log_mean
   sigma_power: 1.2
+  margin: 4
   start_from: denoise-colour
   optimizer: soap
-  learning_rate: 0.006
-  scalar_learning_rate: 0.006
+  turns: true
+  learning_rate: 0.005
+  scalar_learning_rate: 0.005
+  context_learning_rate: 0.002
+  weight_decay: 0.04
   network:
     layers:
-      - {atoms: 96, kernel_size: [6, 6], stride: 2, threshold: 1.0}
-    shrinkage: Context(32, depth=2)
+      - {atoms: 96, kernel_size: [8, 8], stride: 2}
+    shrinkage: Context(32)
     iterations: 6
-    rho: 4.0
-    relaxation: 1.2
     learn: [dictionary, threshold, rho, relaxation, dual_gain]
     untied: [threshold, relaxation, dual_gain]
 data:

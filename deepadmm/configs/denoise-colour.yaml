@@ -14,7 +14,7 @@ model:
   network:
     layers:
       - {atoms: 96, kernel_size: [8, 8], stride: 2}
-    shrinkage: Context(32, bounded=false)
+    shrinkage: Context(32)
     iterations: 6
     learn: [dictionary, threshold, rho, relaxation, dual_gain]
     untied: [threshold, relaxation, dual_gain]

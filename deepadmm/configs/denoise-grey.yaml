@@ -13,7 +13,7 @@ model:
   network:
     layers:
       - {atoms: 64, kernel_size: [8, 8], stride: 2, threshold: 1.0, init: smooth}
-    shrinkage: Context(32, bounded=false)
+    shrinkage: Context(32)
     iterations: 6
     rho: 7.0
     relaxation: 1.2

@@ -58,6 +58,7 @@ def unroll(
         z, maps = cast(Context, update.shrinkage)(w, step, threshold, maps)
         if steer is not None:
             fit, gamma = ridge.operator.unpack(ridge.operator.synthesise(z)), stage.gamma()
+            fit = fit.reshape(seen.shape)
             fit = fit if gamma is None else seen - high_pass(seen - fit, gamma)
             seen, factor = steer(index, fit)
             state = state.with_signal(seen, None)

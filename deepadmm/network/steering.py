@@ -4,6 +4,7 @@ The caller reads the codes of the same iteration. Under a measurement, ``ADMMNet
 the x before them, so its data is heard half as often, and its last shrinkage not at all.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import cast
 
@@ -30,6 +31,7 @@ def steered(
     """The iterate after ``count`` iterations."""
     if observation.measurement is not None or len(observation.weights) > 0:
         raise ValueError("steer takes the place of a measurement, and does not go with weights")
+    steer = functools.partial(_checked, steer)
     if is_one_reweighted_layer(stages, state.signal):
         return reweighted.unroll(
             scheduler(stages, untied, state, observation)(range(count)),
@@ -43,11 +45,20 @@ def steered(
     for index in range(count):
         stage, signal = stages[index % len(stages)], state.signal
         state, gamma = advance(state, range(index, index + 1)), stage.gamma()
-        fit = cast(XUpdate, stage.x_updates[0]).dictionary(state.codes[0])
+        fit = cast(XUpdate, stage.x_updates[0]).dictionary(state.codes[0]).reshape(signal.shape)
         fit = fit if gamma is None else signal - high_pass(signal - fit, gamma)
         signal, factor = steer(index, fit)
         state = (state if factor is None else _scaled(state, factor)).with_signal(signal, None)
     return state
+
+
+def _checked(steer: Steer, index: int, fit: Tensor) -> tuple[Tensor, Tensor | None]:
+    pair = steer(index, fit)
+    if not isinstance(pair, tuple) or len(pair) != 2 or pair[0].shape != fit.shape:
+        raise ValueError(
+            f"steer must return a signal of shape {tuple(fit.shape)}, and a factor or None"
+        )
+    return pair
 
 
 def _scaled(state: ADMMState, factor: Tensor) -> ADMMState:

@@ -29,8 +29,7 @@ class Context(nn.Module):
         h ← h + A|v|                 A is 1×1, from the atoms to ``width`` maps
         h ← h + C_i relu(h)          ``depth`` times; C_i has 3 taps an axis, dilated by 1, 2, 4, 1…
         g = B relu(h)                B is 1×1, back to the atoms, and starts at zero
-        f = 2 sigmoid(g)             if ``bounded``
-        f = log₂(1 + exp(g − a|v|))  if not; a has a value for each atom, and starts at zero
+        f = log₂(1 + exp(g − a|v|))  a has a value for each atom, and starts at zero
 
     ``|v|`` is in units of the mean threshold, so scaling the signal and b together scales z. The
     weights count as the network's "threshold". If that is untied, h passes from each iteration to
@@ -42,14 +41,12 @@ class Context(nn.Module):
     scatter: "_Convolution"
     relief: nn.Parameter
 
-    def __init__(
-        self, width: int = 24, *, depth: int = 2, nonnegative: bool = False, bounded: bool = True
-    ) -> None:
+    def __init__(self, width: int = 24, *, depth: int = 2, nonnegative: bool = False) -> None:
         super().__init__()
         self.width, self.depth = positive_integer("width", width), positive_integer("depth", depth)
         if depth > _MOST_DEPTH:
             raise ValueError(f"depth must be at most {_MOST_DEPTH}, got {depth}")
-        self.nonnegative, self.bounded, self.remembers = bool(nonnegative), bool(bounded), False
+        self.nonnegative, self.remembers = bool(nonnegative), False
 
     def fitted(self, atoms: Tensor, *, remembers: bool) -> "Context":
         """A new one with weights, for a layer of these (atoms, channels, *kernel)."""
@@ -63,8 +60,7 @@ class Context(nn.Module):
         context.scatter = _Convolution(self.width, len(atoms), [1] * axes, 1, like)
         for parameter in context.scatter.parameters():
             nn.init.zeros_(parameter)
-        if not self.bounded:
-            context.relief = nn.Parameter(like.new_zeros(len(atoms)))
+        context.relief = nn.Parameter(like.new_zeros(len(atoms)))
         return context
 
     def forward(
@@ -91,13 +87,9 @@ class Context(nn.Module):
         gate = self.scatter(maps.relu())
         is_plain = weights is None and not self.nonnegative and gate.dtype == target.dtype
         in_place = is_plain and not torch.is_grad_enabled() and runs_eagerly()
-        if self.bounded:
-            factors, scale = gate.sigmoid_() if in_place else gate.sigmoid(), 2.0
-        else:
-            slopes = (-_TYPICAL_SIZE * gains * per_atom(self.relief, target)).to(sizes.dtype)
-            gate = gate.addcmul_(sizes, slopes) if in_place else gate.addcmul(sizes, slopes)
-            factors, scale = F.softplus(gate), 1 / math.log(2)
-        usual = (scale * step * threshold).to(sizes.dtype)
+        slopes = (-_TYPICAL_SIZE * gains * per_atom(self.relief, target)).to(sizes.dtype)
+        gate = gate.addcmul_(sizes, slopes) if in_place else gate.addcmul(sizes, slopes)
+        factors, usual = F.softplus(gate), (step * threshold / math.log(2)).to(sizes.dtype)
         if in_place:
             return sizes.addcmul_(factors, usual, value=-1).relu_().copysign_(target), maps
         limit = factors * usual
@@ -105,7 +97,7 @@ class Context(nn.Module):
         return (one_sided if self.nonnegative else soft)(target, limit), maps
 
     def config(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("width", "depth", "nonnegative", "bounded")}
+        return {name: getattr(self, name) for name in ("width", "depth", "nonnegative")}
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value}" for name, value in self.config().items())

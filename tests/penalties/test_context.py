@@ -15,7 +15,7 @@ UNTIED = [[], ["threshold"], [*EVERYTHING, "dual_gain"]]
 
 def trained(kind="conv", layers=1, **arguments):
     arguments = {"untied": ["threshold"], "learn": [*EVERYTHING, "dual_gain"], **arguments}
-    net, signal = network(kind, layers, shrinkage=Context(5, depth=3, bounded=False), **arguments)
+    net, signal = network(kind, layers, shrinkage=Context(5, depth=3), **arguments)
     return perturbed(net), signal
 
 
@@ -31,7 +31,7 @@ def through_the_layers(net):
 @pytest.mark.parametrize(("nonnegative", "name"), [(False, "soft"), (True, "relu")])
 def test_it_starts_as_plain_shrinkage(kind, layers, nonnegative, name):
     outputs = []
-    for shrinkage in (Context(4, nonnegative=nonnegative, bounded=False), name):
+    for shrinkage in (Context(4, nonnegative=nonnegative), name):
         torch.manual_seed(0)
         dictionaries = network(kind, layers)[0].dictionaries
         signal = torch.randn(2, *((6,) if kind == "dense" else (1, 4, 6))).double()
@@ -40,10 +40,9 @@ def test_it_starts_as_plain_shrinkage(kind, layers, nonnegative, name):
     assert_close(*outputs)
 
 
-@pytest.mark.parametrize("bounded", [False, True])
-def test_the_update_is_its_equation(bounded):
+def test_the_update_is_its_equation():
     atoms = torch.zeros(4, 1, 2, 2).double()
-    context = perturbed(Context(3, bounded=bounded).fitted(atoms, remembers=True))
+    context = perturbed(Context(3).fitted(atoms, remembers=True))
     target, maps = torch.randn(2, 4, 6, 7).double(), torch.randn(2, 3, 6, 7).double()
     step, threshold = torch.tensor(0.5).double(), torch.rand(4, 1, 1).double()
     gather, scatter = context.gather, context.scatter
@@ -51,9 +50,8 @@ def test_the_update_is_its_equation(bounded):
     for layer, dilation in zip(context.spread, (1, 2), strict=True):
         h = h + F.conv2d(h.relu(), layer.weight, layer.bias, padding="same", dilation=dilation)
     g = F.conv2d(h.relu(), scatter.weight, scatter.bias)
-    if not bounded:
-        g = g - context.relief[:, None, None] * target.abs() / (step * threshold.mean())
-    factors = 2 * g.sigmoid() if bounded else (1 + g.exp()).log2()
+    g = g - context.relief[:, None, None] * target.abs() / (step * threshold.mean())
+    factors = (1 + g.exp()).log2()
     expected = target.sign() * (target.abs() - factors * step * threshold).relu()
     assert_close(context(target, step, threshold, maps), (expected, h))
 

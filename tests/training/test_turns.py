@@ -7,7 +7,7 @@ from deepadmm.training.turns import Orbits
 from tests.runs import IMAGES, STOP, assert_same_weights, resume, train
 
 TURNS = [*IMAGES, "--model.optimizer=soap", "--model.turns=true", "--model.weight_decay=0.1"]
-CONTEXT = "--model.network.shrinkage=Context(8, bounded=false)"
+CONTEXT = "--model.network.shrinkage=Context(8)"
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 

@@ -1,0 +1,59 @@
+import copy
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import deepadmm as da
+from deepadmm.penalties import Context
+from tests.problems import EVERYTHING, network, perturbed
+
+LEARN = [*EVERYTHING, "dual_gain"]
+
+
+def result_and_gradients(net, signal):
+    factor = torch.tensor([0.7, 1.5]).double().reshape(2, 1, 1, 1)
+    result = net(signal[:2], steer=lambda k, fit: (signal[:2].lerp(fit, 0.1 * k + 0.3), factor))
+    learned = [p for p in net.parameters() if p.requires_grad]
+    return result, torch.autograd.grad(result.square().sum(), learned, materialize_grads=True)
+
+
+@pytest.mark.parametrize("layers", [1, 2])
+@pytest.mark.parametrize("shrinkage", ["soft", Context(4)])
+@pytest.mark.parametrize("smooth", [None, 2.0])
+def test_handing_the_signal_back_is_the_plain_network(layers, shrinkage, smooth):
+    net, signal = network("conv", layers, shrinkage=shrinkage, smooth=smooth)
+    net, fits = perturbed(net), {}
+    net(signal, steer=lambda k, fit: (fits.update({k: fit}) or signal, None))
+    assert list(fits) == list(range(net.iterations))
+    assert_close(fits[net.iterations - 1], net(signal))
+
+
+@pytest.mark.parametrize("untied", [[], ["threshold"], LEARN])
+@pytest.mark.parametrize("options", [{}, {"smooth": 2.0}, {"start": "forward"}])
+def test_the_fast_path_matches_the_layers(untied, options):
+    net, signal = network("conv", 1, shrinkage=Context(4), learn=LEARN, untied=untied, **options)
+    net = perturbed(net)
+    slow = copy.deepcopy(net)
+    slow.stages[0].x_updates[0].register_forward_hook(lambda *_: None)
+    assert_close(result_and_gradients(net, signal), result_and_gradients(slow, signal))
+
+
+def test_refilling_the_holes_converges_to_the_masked_problems_answer():
+    net, signal = network("dense", 1, iterations=3000)
+    known = torch.rand(signal.shape) < 0.7
+    with torch.no_grad():
+        filled = net(signal * known, steer=lambda _, fit: (signal.where(known, fit), None))
+    exact = net.solve(signal, da.measurements.Mask(known), tol=1e-10)
+    assert_close(filled, exact.signal, atol=1e-4, rtol=0)
+
+
+def test_what_cannot_be_steered_is_refused():
+    net, signal = network("conv", 1)
+    with pytest.raises(ValueError, match="place of a measurement"):
+        net(signal, da.measurements.Mask(signal > 0), steer=lambda _, fit: (fit, None))
+    with pytest.raises(ValueError, match="steer must return"):
+        net(signal, steer=lambda _, fit: fit)
+    net.gradient = "checkpoint"
+    with pytest.raises(ValueError, match="gradient 'unrolled'"):
+        net(signal, steer=lambda _, fit: (fit, None))
