@@ -1,13 +1,13 @@
 """The weights that ``model.start_from`` names."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from deepadmm.imaging.models import Denoiser, network_of
+from deepadmm.imaging.models import Denoiser, has_context, network_of
 from deepadmm.io.models.saved import PRETRAINED, load
-from deepadmm.training.colouring import coloured_weights
+from deepadmm.training.growing import grown_weights
 
 
 def take_weights(model: nn.Module, name: str) -> bool:
@@ -16,12 +16,11 @@ def take_weights(model: nn.Module, name: str) -> bool:
         target = model
         if _kind(source) != _kind(target):
             source, target = network_of(source), network_of(target)
-        if _shapes(source.state_dict()) == _shapes(target.state_dict()):
+        if _shapes(source) == _shapes(target):
             target.load_state_dict(source.state_dict())
             return target is model
-    network = network_of(model)
-    weights = coloured_weights(network_of(load(name)), network)
-    if weights is not None and _shapes(weights) == _shapes(network.state_dict()):
+    network, grey = network_of(model), network_of(load(name))
+    if has_context(grey) and has_context(network) and (weights := grown_weights(grey, network)):
         network.load_state_dict(weights)
         return False
     raise ValueError(f"model.start_from: {name} is not the network of this config")
@@ -42,5 +41,5 @@ def _kind(model: nn.Module) -> tuple[object, ...]:
     return type(model), getattr(model, "classes", None), getattr(model, "learned_update", None)
 
 
-def _shapes(weights: Mapping[str, Tensor]) -> dict[str, torch.Size]:
-    return {name: tensor.shape for name, tensor in weights.items()}
+def _shapes(model: nn.Module) -> dict[str, torch.Size]:
+    return {name: tensor.shape for name, tensor in model.state_dict().items()}
