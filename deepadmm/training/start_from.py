@@ -5,20 +5,24 @@ from collections.abc import Iterator
 import torch
 from torch import nn
 
-from deepadmm.imaging.models import Denoiser, network_of
+from deepadmm.imaging.models import Denoiser, has_context, network_of
 from deepadmm.io.models.saved import PRETRAINED, load
+from deepadmm.training.growing import grown_weights
 
 
 def take_weights(model: nn.Module, name: str) -> bool:
     """Give ``model`` a saved model's weights. False if only its network's apply."""
     for source in _meanings(name):
         target = model
-        kinds = [(type(each), getattr(each, "classes", None)) for each in (source, target)]
-        if kinds[0] != kinds[1]:
+        if _kind(source) != _kind(target):
             source, target = network_of(source), network_of(target)
         if _shapes(source) == _shapes(target):
             target.load_state_dict(source.state_dict())
             return target is model
+    network, grey = network_of(model), network_of(load(name))
+    if has_context(grey) and has_context(network) and (weights := grown_weights(grey, network)):
+        network.load_state_dict(weights)
+        return False
     raise ValueError(f"model.start_from: {name} is not the network of this config")
 
 
@@ -31,6 +35,10 @@ def _meanings(name: str) -> Iterator[nn.Module]:
     yield model
     if f"{name}-v1" in PRETRAINED:
         yield load(f"{name}-v1")
+
+
+def _kind(model: nn.Module) -> tuple[object, ...]:
+    return type(model), getattr(model, "classes", None), getattr(model, "learned_update", None)
 
 
 def _shapes(model: nn.Module) -> dict[str, torch.Size]:
