@@ -39,10 +39,22 @@ SMALL = {
         {"size": 48},
         lambda n: n["objective with learned filters"] < 0.9 * n["objective with random filters"],
     ),
+    "mri_with_no_training": (
+        {"step": 2},
+        lambda n: all(
+            n[f"{m}, restored"] > n[f"{m}, zero-filled"] + 2 for m in ("points", "lines")
+        ),
+    ),
     "multi_coil_mri": ({"size": 48}, lambda n: n["sparse"] > n["zero-filled"] + 6),
     "remove_salt_and_pepper": (
         {"size": 48},
         lambda n: n["noisy"] + 12 < n["ℓ1 loss"] < n["black and white masked"] - 3,
+    ),
+    "repair_a_photograph": (
+        {"size": 72},
+        lambda n: all(
+            n[f"{case}, restored"] > n[case] + 2 for case in ("shaken", "holes", "small")
+        ),
     ),
     "sparse_regression": ({"alphas": 4}, lambda n: n["R² on the test rows"] > 0.35),
     "tomography_with_deepinverse": (

@@ -8,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -52,6 +53,11 @@ def users_files(tmp_path, monkeypatch):
             photograph.rotate(turn).save(f"{folder}/{turn}.png")
     for name, shape in {"signals": (20, 8), "D": (8, 12), "images": (2, 1, 16, 16)}.items():
         np.save(name, random.random(shape))
+    kspace, lines = np.fft.fft2(photograph), np.arange(48) % 3 < 2
+    for name, values in {"kspace": kspace * lines, "lines": lines, "kernel": np.eye(3)}.items():
+        np.save(name, values)
+    with h5py.File("volume.h5", "w") as file:
+        file["kspace"] = np.fft.fftshift([kspace * lines] * 2, (1, 2))
     np.save("filters", random.normal(size=(4, 1, 3, 3)))
     X = random.normal(size=(40, 1)) + random.normal(size=(40, 4))
     y = X @ [1, -1, 0, 0] + 0.1 * random.normal(size=40)

@@ -24,6 +24,7 @@ def test_a_model_is_small(name):
     assert len((files("deepadmm") / "pretrained" / f"{name}.safetensors").read_bytes()) < 2e6
     model = da.load(name)
     most = 250_000 if model.channels == 3 else 150_000
+    most = 300_000 if name in ("reconstruct", "mri") else most
     assert sum(p.numel() for p in model.network.parameters()) < most
 
 

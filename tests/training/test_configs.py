@@ -11,7 +11,7 @@ from tests.runs import SIGNALS, train
 
 SHIPPED = sorted(find_config("denoise").parent.glob("*.yaml"))
 PRETRAINED_BY = {
-    **{name: name for name in ("denoise", "jpeg", "camera")},
+    **{name: name for name in ("denoise", "jpeg", "camera", "reconstruct", "mri")},
     **{"denoise-grey": "denoise", "denoise-colour": "denoise", "jpeg-v2": "jpeg"},
 }
 ALIASES = "a0: &a0 [0]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for n in range(40))
@@ -35,6 +35,7 @@ def test_every_shipped_config_builds(path: Path, tmp_path):
     with quiet_lightning():
         learner = TrainingCLI(words).model
     most = {"mnist": 450_000, "denoise-colour": 250_000, "camera": 250_000}.get(base, 150_000)
+    most = 300_000 if base in ("reconstruct", "mri") else most
     assert 0 < sum(p.numel() for p in learner.parameters() if p.requires_grad) <= most
 
 
