@@ -25,5 +25,5 @@ data:
   crop: 64
   degradation: {sigma: [2.5, 30], camera: true}
 trainer:
-  max_steps: 4000
+  max_steps: 3500
   val_check_interval: 500

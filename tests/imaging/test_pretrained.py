@@ -9,8 +9,10 @@ from skimage import data
 from skimage.restoration import denoise_nl_means
 
 import deepadmm as da
-from deepadmm.imaging import tiled
+from deepadmm.imaging import Denoiser, tiled
+from deepadmm.io.images.quantisation import standard_table
 from deepadmm.io.models.saved import PRETRAINED
+from deepadmm.measurements import Jpeg
 
 CLEAN = torch.from_numpy(data.camera()[80:272, 160:352] / 255).float()[None, None]
 
@@ -61,12 +63,21 @@ def test_the_denoiser_beats_non_local_means_without_being_told_sigma(sigma):
     assert psnr(da.load("denoise")(noisy)) > max(map(psnr, tries)) + 0.5
 
 
-def test_colour_beats_the_first_releases_opponent_colours_which_beat_a_channel_at_a_time():
+def test_colour_beats_opponent_colours_which_beat_a_channel_at_a_time():
     clean = torch.from_numpy(data.chelsea()[60:156, 100:196] / 255).float().movedim(-1, 0)[None]
     model, noisy = da.load("denoise"), clean + 0.1 * torch.randn_like(clean)
     separately = model(noisy.transpose(0, 1), 0.1).transpose(0, 1)
-    opponent = psnr(da.load("denoise-v1")(noisy, 0.1), clean)
+    opponent = psnr(Denoiser(model.network)(noisy, 0.1), clean)
     assert psnr(model(noisy, 0.1), clean) > opponent > psnr(separately, clean) + 1
+
+
+@pytest.mark.parametrize("table", [standard_table(10), standard_table(90), [[20] * 8] * 8])
+def test_the_jpeg_model_beats_the_first_releases_under_any_table(table):
+    table = torch.tensor(table).float()
+    cell = Jpeg(table / 255)
+    decoded = cell.adjoint(cell.quantise(CLEAN - 0.5)) + 0.5
+    new, old = (psnr(da.load(name)(decoded, table)) for name in ("jpeg", "jpeg-v1"))
+    assert new > max(old, psnr(decoded)) + 0.1
 
 
 def test_tiles_leave_no_seam():
