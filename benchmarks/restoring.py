@@ -58,6 +58,7 @@ def large_images() -> None:
 
 
 if __name__ == "__main__":
+    print(f"threads: {torch.get_num_threads()}")
     beside_dncnn()
     if "--speed" not in sys.argv:
         large_images()
