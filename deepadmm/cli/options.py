@@ -39,7 +39,8 @@ def from_255ths(sigma: float | None) -> float | None:
 def hint_at_units(sigma: float | None) -> None:
     if sigma is not None and 0 < sigma < 1:
         warnings.warn(
-            f"--sigma is in 255ths of white, so {sigma:g} is hardly any noise. "
+            f"--sigma is in 255ths of white, so {sigma:g} is hardly any noise, "
+            "unless the picture fills only a little of a deep file's range. "
             f"If you meant a share of white, pass --sigma {255 * sigma:g}",
             stacklevel=1,
         )

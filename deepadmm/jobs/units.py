@@ -11,14 +11,17 @@ from deepadmm.io.images.stacks import Plane
 # Values that span this much of white, or any with 8 bits, are an ordinary picture's.
 _ORDINARY_SPAN = 0.25, 4.0
 _OUTLIERS = 0.001
+# This many spans beyond the bulk, a value is out of all that a model has seen, and would ring.
+_FAR = 2.0
 _MOST_SAMPLES = 2**20
 
 
 class Units(NamedTuple):
-    """``(value − black) / span`` is what a model sees."""
+    """``(value − black) / span`` is what a model sees. Values beyond ``usual`` count as missing."""
 
     black: float
     span: float
+    usual: tuple[float, float] = (-np.inf, np.inf)
 
     @classmethod
     def of(cls, plane: Plane, white: float) -> "Units":
@@ -26,13 +29,15 @@ class Units(NamedTuple):
         low, high = _bulk(plane)
         least, most = (white * share for share in _ORDINARY_SPAN)
         is_ordinary = least <= high - low and max(-low, high) <= most
-        if plane.values.dtype == np.uint8 or is_ordinary:
+        if plane.values.dtype == np.uint8:
             return cls(0.0, white)
-        return cls(low, high - low or white)
+        span = high - low or white
+        usual = low - _FAR * span, high + _FAR * span
+        return cls(0.0, white, usual) if is_ordinary else cls(low, span, usual)
 
     def to_model(self, plane: Plane) -> np.ndarray:
         """float32. Each value that is missing takes that of the nearest known pixel."""
-        values, known = plane.values, is_known(plane)
+        values, known = plane.values, self._is_seen(plane)
         pixels = np.empty(values.shape, np.float32)
         for own, seen, scaled in zip(values, known, pixels, strict=True):
             if not seen.all():
@@ -44,7 +49,7 @@ class Units(NamedTuple):
     def to_file(self, pixels: np.ndarray, plane: Plane) -> np.ndarray:
         """In the plane's type, rounded and clipped. Missing values stay missing, and no others."""
         result, kind = plane.values.copy(), plane.values.dtype
-        for own, seen, scaled in zip(result, is_known(plane), pixels, strict=True):
+        for own, seen, scaled in zip(result, self._is_seen(plane), pixels, strict=True):
             values = scaled.astype(np.float64) * self.span + self.black
             if kind.kind == "f":
                 values = values.clip(np.finfo(kind).min, np.finfo(kind).max)
@@ -54,6 +59,11 @@ class Units(NamedTuple):
             values = values.astype(kind)
             np.copyto(own, values, where=seen & (values != plane.no_data))
         return result
+
+    def _is_seen(self, plane: Plane) -> np.ndarray:
+        low, high = map(np.float64, self.usual)
+        seen: np.ndarray = is_known(plane) & (low <= plane.values) & (plane.values <= high)
+        return seen
 
 
 def white_of(planes: Iterable[Plane]) -> float:

@@ -11,7 +11,7 @@ from deepadmm.measurements.split import Split
 from deepadmm.solver.tensors import per_sample
 
 # From an iteration's index and its estimate of the signal: the next signal, and any factor
-# (batch, 1, ...) by which the codes and duals change their units with it.
+# (batch,) by which the codes and duals change their units with it.
 Steer = Callable[[int, Tensor], tuple[Tensor, Tensor | None]]
 
 

@@ -16,6 +16,7 @@ from deepadmm.fast.choice import is_one_reweighted_layer
 from deepadmm.layers import ADMMIteration, XUpdate
 from deepadmm.layers.state import ADMMState, Observation, Steer
 from deepadmm.network.unrolling import scheduler, stepper
+from deepadmm.solver.tensors import per_sample
 
 
 def steered(
@@ -58,7 +59,14 @@ def _checked(steer: Steer, index: int, fit: Tensor) -> tuple[Tensor, Tensor | No
         raise ValueError(
             f"steer must return a signal of shape {tuple(fit.shape)}, and a factor or None"
         )
-    return pair
+    signal, factor = pair
+    if factor is not None and (
+        not isinstance(factor, Tensor) or factor.numel() not in (1, len(fit))
+    ):
+        raise ValueError(
+            "steer's factor must be None, or a tensor of one value or one for each sample"
+        )
+    return signal, None if factor is None else per_sample(factor, fit)
 
 
 def _scaled(state: ADMMState, factor: Tensor) -> ADMMState:

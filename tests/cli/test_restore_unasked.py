@@ -199,3 +199,15 @@ def test_evaluate_scores_colour_as_colour(deepadmm):
     flags = "", "--rgb", "--grey"
     default, rgb, grey = (deepadmm(f"evaluate denoise --data clean {flag}")[1] for flag in flags)
     assert default == rgb != grey
+
+
+@pytest.mark.parametrize(("dtype", "hot"), [("u2", 65535), ("i2", -30000), ("f4", 1e9)])
+def test_a_hot_pixel_is_kept_and_does_not_ring(dtype, hot, deepadmm):
+    clean = 500.0 + 2.0 * data.camera()[100:164, 200:264]
+    noisy = (clean + np.random.default_rng(0).normal(0, 30, clean.shape)).astype(dtype)
+    noisy[30, 30] = clean[30, 30] = hot
+    tifffile.imwrite("a.tif", noisy)
+    assert deepadmm("restore a.tif -o out.tif")[0] == 0
+    errors = tifffile.imread("out.tif") - clean
+    assert errors[30, 30] == 0
+    assert np.sqrt(np.mean(errors[20:40, 20:40] ** 2)) < 22

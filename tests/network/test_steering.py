@@ -12,7 +12,7 @@ LEARN = [*EVERYTHING, "dual_gain"]
 
 
 def result_and_gradients(net, signal):
-    factor = torch.tensor([0.7, 1.5]).double().reshape(2, 1, 1, 1)
+    factor = torch.tensor([0.7, 1.5]).double()
     result = net(signal[:2], steer=lambda k, fit: (signal[:2].lerp(fit, 0.1 * k + 0.3), factor))
     learned = [p for p in net.parameters() if p.requires_grad]
     return result, torch.autograd.grad(result.square().sum(), learned, materialize_grads=True)
@@ -54,6 +54,8 @@ def test_what_cannot_be_steered_is_refused():
         net(signal, da.measurements.Mask(signal > 0), steer=lambda _, fit: (fit, None))
     with pytest.raises(ValueError, match="steer must return"):
         net(signal, steer=lambda _, fit: fit)
+    with pytest.raises(ValueError, match="one for each sample"):
+        net(signal, steer=lambda _, fit: (fit, fit))
     net.gradient = "checkpoint"
     with pytest.raises(ValueError, match="gradient 'unrolled'"):
         net(signal, steer=lambda _, fit: (fit, None))
