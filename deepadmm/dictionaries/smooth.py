@@ -36,6 +36,11 @@ def high_pass(signal: Tensor, gamma: Tensor) -> Tensor:
     return _filtered(signal, passed_share(_size(signal), gamma, signal))
 
 
+def with_smooth_part(fit: Tensor, signal: Tensor, gamma: Tensor | None) -> Tensor:
+    """``fit + c``, for the c that best explains the rest of ``signal``. Without a γ, c is zero."""
+    return fit if gamma is None else signal - high_pass(signal - fit, gamma)
+
+
 def half_high_pass(signal: Tensor, gamma: Tensor) -> Tensor:
     """``√H signal``."""
     size = _size(signal)

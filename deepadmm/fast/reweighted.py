@@ -9,7 +9,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from deepadmm.dictionaries.smooth import high_pass
+from deepadmm.dictionaries.smooth import with_smooth_part
 from deepadmm.fast.fused import after_fit, with_changes
 from deepadmm.fast.inference import Schedule
 from deepadmm.layers import ADMMState, ZUpdate
@@ -59,7 +59,7 @@ def unroll(
         if steer is not None:
             fit, gamma = ridge.operator.unpack(ridge.operator.synthesise(z)), stage.gamma()
             fit = fit.reshape(seen.shape)
-            fit = fit if gamma is None else seen - high_pass(seen - fit, gamma)
+            fit = with_smooth_part(fit, seen, gamma)
             seen, factor = steer(index, fit)
             state = state.with_signal(seen, None)
             w, z = (w, z) if factor is None else (w * factor, z * factor)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from deepadmm.dictionaries import Dictionary
-from deepadmm.dictionaries.smooth import high_pass
+from deepadmm.dictionaries.smooth import with_smooth_part
 from deepadmm.layers import ADMMIteration, ADMMState, XUpdate, ZUpdate
 from deepadmm.layers.state import Steer
 from deepadmm.layers.z_update import groups_of
@@ -155,7 +155,7 @@ class ADMMNet(HoldsStages):
         if measurement is not None or steer is not None:
             return state.signal
         fit, gamma = self.decode(state.codes).reshape(state.signal.shape), self.last_stage.gamma()
-        return fit if gamma is None else state.signal - high_pass(state.signal - fit, gamma)
+        return with_smooth_part(fit, state.signal, gamma)
 
     def encode(
         self, signal: Tensor, measurement: Measurement | None = None, *, weights: Weights = None

@@ -10,7 +10,7 @@ from typing import cast
 
 from torch import Tensor
 
-from deepadmm.dictionaries.smooth import high_pass
+from deepadmm.dictionaries.smooth import with_smooth_part
 from deepadmm.fast import reweighted
 from deepadmm.fast.choice import is_one_reweighted_layer
 from deepadmm.layers import ADMMIteration, XUpdate
@@ -47,7 +47,7 @@ def steered(
         stage, signal = stages[index % len(stages)], state.signal
         state, gamma = advance(state, range(index, index + 1)), stage.gamma()
         fit = cast(XUpdate, stage.x_updates[0]).dictionary(state.codes[0]).reshape(signal.shape)
-        fit = fit if gamma is None else signal - high_pass(signal - fit, gamma)
+        fit = with_smooth_part(fit, signal, gamma)
         signal, factor = steer(index, fit)
         state = (state if factor is None else _scaled(state, factor)).with_signal(signal, None)
     return state

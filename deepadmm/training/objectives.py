@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from deepadmm.data.degradations import Batch
 from deepadmm.data.weights import weights_in
-from deepadmm.dictionaries.smooth import high_pass
+from deepadmm.dictionaries.smooth import with_smooth_part
 from deepadmm.imaging import CameraDenoiser, Denoiser, Inpainter, JpegRestorer
 from deepadmm.imaging.models import has_context, network_of
 from deepadmm.measurements import Measurement
@@ -109,7 +109,7 @@ def dictionary(model: nn.Module, batch: Batch, measurement: Measurement | None) 
     observation = observe(batch["observed"], measurement, network.dictionaries[0].atoms())
     cost = objective(stage, state, with_weights(observation, weights, stage, state), fits)
     fit, gamma = fits[0].reshape(batch["clean"].shape), stage.gamma()
-    fit = fit if gamma is None else state.signal - high_pass(state.signal - fit, gamma)
+    fit = with_smooth_part(fit, state.signal, gamma)
     return Outcome(cost, fit, batch["clean"])
 
 
