@@ -85,6 +85,7 @@ class MeasuredModel(ImageModel):
         coordinates: Coordinates,
         sigma: Tensor,
         cue: Callable[[Tensor], Tensor],
+        compensated: Callable[[int, Tensor], Tensor] = lambda _, correction: correction,
     ) -> Restored:
         """``sigma`` is (batch,). ``cue`` gives the level's, from the data's correction z₀ − e."""
         if (learned := len(schedule.dual)) != self.network.iterations:
@@ -108,9 +109,9 @@ class MeasuredModel(ImageModel):
             if k + 1 == network.iterations:
                 return fit, None
             shown = (
-                signal
+                estimate
+                + (1 + schedule.overshoot[k]) * compensated(k, signal - estimate)
                 + schedule.returned[k] * removed
-                + schedule.overshoot[k] * (signal - estimate)
                 + schedule.momentum[k] * (signal - last)
             )
             level = schedule.level(k + 1, cue(signal - estimate))

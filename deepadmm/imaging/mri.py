@@ -2,9 +2,10 @@
 
 import cmath
 import math
+from typing import cast
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from deepadmm.dictionaries.smooth import high_pass
 from deepadmm.imaging.measured import Coordinates, MeasuredModel, Restored, Schedule
@@ -17,6 +18,9 @@ from deepadmm.solver.tensors import per_sample, squared_norm
 
 # In units of the zero-filled image's RMS.
 _FIRST_LEVELS = 0.1, 0.01
+_FIRST_POWER = 0.5
+# In cycles a pixel: the width of the Gaussian window in which a mask's density is measured.
+_DENSITY_WIDTH = 0.03
 # γ of the smoothing whose phase is taken away: about six pixels.
 _PHASE_SMOOTHNESS = 6.0
 # So that a real image lies along the two channels' diagonal, where smooth filters start.
@@ -35,6 +39,7 @@ class MriReconstructor(MeasuredModel):
         if self.channels != 2:
             raise ValueError(f"network must have 2 channels, got {self.channels}")
         self.schedule = Schedule(network, _FIRST_LEVELS)
+        self.compensation = nn.Parameter(torch.full_like(self.schedule.momentum, _FIRST_POWER))
 
     def forward(
         self,
@@ -90,7 +95,9 @@ class MriReconstructor(MeasuredModel):
         data, start = data / per_sample(size, data), start / per_sample(size, start)
         noise = checked_sigma(torch.as_tensor(sigma, dtype=peak.dtype), peak[:, None, None, None])
         noise = (noise.flatten() / peak).to(size) / size
-        rate = mask.expand(data.shape).flatten(1).to(size).mean(1)
+        known = mask.expand(data.shape).to(size).mean(1, keepdim=True)
+        rate = known.mean((1, 2, 3))
+        density = _density(torch.fft.ifftshift(known, (2, 3)) if centred else known)
         turn, is_first = _phase(start) * _DIAGONAL.conjugate(), iter([True])
 
         def enter(signal: Tensor) -> Tensor:
@@ -106,9 +113,13 @@ class MriReconstructor(MeasuredModel):
                 correction = high_pass(correction, size.new_tensor(0.1))
             return _rms(correction.detach()) / rate.sqrt()
 
+        def compensated(index: int, correction: Tensor) -> Tensor:
+            gains = density ** -self.compensation[index]
+            return cast(Tensor, torch.fft.ifft2(torch.fft.fft2(correction) * gains))
+
         observation, coordinates = Observation(data, fourier), Coordinates(enter, leave)
         signal, codes, level = self._iterate(
-            self.schedule, observation, start, coordinates, noise, cue
+            self.schedule, observation, start, coordinates, noise, cue, compensated
         )
         unit = per_sample(size * peak / gain, signal) * per_sample(data.flatten(1).any(1), signal)
         return Restored(signal * unit, codes, level * unit)
@@ -145,6 +156,15 @@ def _peak(values: Tensor) -> Tensor:
 
 def _rms(values: Tensor) -> Tensor:
     return (squared_norm(values.detach()) / values[0].numel()).sqrt()
+
+
+def _density(known: Tensor) -> Tensor:
+    """The share that is measured around each frequency."""
+    rows, columns = (
+        torch.fft.fftfreq(n, 1 / n, device=known.device, dtype=known.dtype) for n in known.shape[2:]
+    )
+    window = (-2 * (math.pi * _DENSITY_WIDTH) ** 2 * (rows[:, None] ** 2 + columns**2)).exp()
+    return cast(Tensor, torch.fft.ifft2(torch.fft.fft2(known) * window)).real.clamp_min(0.05)
 
 
 def _phase(image: Tensor) -> Tensor:
