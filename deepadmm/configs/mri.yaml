@@ -3,18 +3,19 @@ model:
   objective: restore
   loss: log_mean
   margin: 3
-  start_from: denoise
   optimizer: soap
   turns: true
-  learning_rate: 0.005
+  learning_rate: 0.008
   scalar_learning_rate: 0.015
-  context_learning_rate: 0.002
+  context_learning_rate: 0.003
   weight_decay: 0.04
   network:
     layers:
-      - {atoms: 80, kernel_size: [8, 8], stride: 2}
-    shrinkage: Context(32)
-    iterations: 9
+      - {atoms: 64, kernel_size: [8, 8], stride: 2, threshold: 1.0, init: smooth}
+    shrinkage: Context(32, depth=1)
+    iterations: 20
+    rho: 7.0
+    relaxation: 1.0
     smooth: 30.0
     learn: [dictionary, threshold, rho, relaxation, dual_gain, smooth]
     untied: [threshold, relaxation, dual_gain]
@@ -24,5 +25,5 @@ data:
   crop: 96
   degradation: {measurement: mri, sigma: [0, 8]}
 trainer:
-  max_steps: 12000
+  max_steps: 8000
   val_check_interval: 1000

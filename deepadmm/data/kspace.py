@@ -12,6 +12,8 @@ from deepadmm.data.noise import drawn
 from deepadmm.measurements import Fourier
 
 _RATES = 0.1, 0.55
+# Magnitudes are raised to powers up to this and its inverse, since contrast varies between scans.
+_CONTRAST = 1.5
 # The shares of samples with a phase, with noise, and of those, whose noise the model is told of.
 _PHASED, _NOISY, _TOLD = 0.4, 0.3, 0.6
 
@@ -22,7 +24,8 @@ def scanned(clean: Tensor, sigma: Level, random: np.random.Generator) -> dict[st
     kinds = random.choice(3, count, p=[0.5, 0.25, 0.25])
     draws = [(radial_mask, cartesian_mask, random_mask)[kind] for kind in kinds]
     mask = torch.stack([draw(size, random.uniform(*_RATES), random) for draw in draws])[:, None]
-    truth = clean * torch.stack([_phase(size, random) for _ in clean])
+    powers = torch.from_numpy(_CONTRAST ** random.uniform(-1, 1, (count, 1, 1, 1))).float()
+    truth = clean.abs() ** powers * torch.stack([_phase(size, random) for _ in clean])
     noise = drawn(sigma, count, random, 1 / 255) * torch.from_numpy(random.random(count) < _NOISY)
     white = torch.from_numpy(random.standard_normal((*clean.shape, 2), np.float32)) / 2**0.5
     observed = Fourier(mask)(truth + noise[:, None, None, None] * torch.view_as_complex(white))
