@@ -4,7 +4,7 @@ Iteration k is one of the network's, on the signal p at the level ℓ, and then 
 
     e  = D z + c                                 the codes' estimate, with its smooth part
     z₀ = argmin ‖Wz₀ − s‖² + κ ‖z₀ − e + g r‖²   r = p − e, and κ = weight · σ²/ℓ² + floor
-    p  = z₀ + h r + t (z₀ − e) + m (z₀ − last z₀)
+    p  = e + (1 + t) G(z₀ − e) + h r + m (z₀ − last z₀)
 """
 
 import math
@@ -87,7 +87,10 @@ class MeasuredModel(ImageModel):
         cue: Callable[[Tensor], Tensor],
         compensated: Callable[[int, Tensor], Tensor] = lambda _, correction: correction,
     ) -> Restored:
-        """``sigma`` is (batch,). ``cue`` gives the level's, from the data's correction z₀ − e."""
+        """``sigma`` is (batch,). Of the data's correction z₀ − e, ``cue`` gives the level's cue.
+
+        ``compensated`` is G, at an iteration.
+        """
         if (learned := len(schedule.dual)) != self.network.iterations:
             raise ValueError(
                 f"this model has learned {learned} iterations, and its network runs "

@@ -18,7 +18,7 @@ from deepadmm.solver.tensors import per_sample, squared_norm
 
 # In units of the zero-filled image's RMS.
 _FIRST_LEVELS = 0.1, 0.01
-_FIRST_POWER = 0.5
+_FIRST_POWER, _LEAST_DENSITY = 0.5, 0.05
 # In cycles a pixel: the width of the Gaussian window in which a mask's density is measured.
 _DENSITY_WIDTH = 0.03
 # γ of the smoothing whose phase is taken away: about six pixels.
@@ -31,7 +31,8 @@ class MriReconstructor(MeasuredModel):
     """Fills in k-space, for any mask, size and units. It is not for clinical use.
 
     The network's two channels are the image's real and imaginary parts, less a smooth phase. Each
-    iteration's level follows the size of the data's last correction, and so suits any rate.
+    iteration's level follows the size of the data's last correction, and so suits any rate. That
+    correction counts for more where the mask is sparse, by a learned power of its density.
     """
 
     def __init__(self, network: ADMMNet) -> None:
@@ -114,8 +115,7 @@ class MriReconstructor(MeasuredModel):
             return _rms(correction.detach()) / rate.sqrt()
 
         def compensated(index: int, correction: Tensor) -> Tensor:
-            gains = density ** -self.compensation[index]
-            return cast(Tensor, torch.fft.ifft2(torch.fft.fft2(correction) * gains))
+            return _filtered(correction, density ** -self.compensation[index])
 
         observation, coordinates = Observation(data, fourier), Coordinates(enter, leave)
         signal, codes, level = self._iterate(
@@ -164,7 +164,11 @@ def _density(known: Tensor) -> Tensor:
         torch.fft.fftfreq(n, 1 / n, device=known.device, dtype=known.dtype) for n in known.shape[2:]
     )
     window = (-2 * (math.pi * _DENSITY_WIDTH) ** 2 * (rows[:, None] ** 2 + columns**2)).exp()
-    return cast(Tensor, torch.fft.ifft2(torch.fft.fft2(known) * window)).real.clamp_min(0.05)
+    return _filtered(known, window).real.clamp_min(_LEAST_DENSITY)
+
+
+def _filtered(values: Tensor, gains: Tensor) -> Tensor:
+    return cast(Tensor, torch.fft.ifft2(torch.fft.fft2(values) * gains))
 
 
 def _phase(image: Tensor) -> Tensor:

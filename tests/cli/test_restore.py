@@ -106,7 +106,7 @@ def test_one_bad_file_is_reported_and_the_rest_are_done(deepadmm):
         ("a.png -o new.xyz", "new.xyz"),
         ("a.png -o new.png --model mine.png", "not a safetensors file"),
         ("a.png -o new.png --model jpeg", "JPEG"),
-        ("a.png -o new.png --mask a.png", "--config inpaint"),
+        ("a.png -o new.png --mask a.png --model denoise", "--config inpaint"),
         ("a.png -o new.png --device abacus", "--device abacus"),
     ],
 )
