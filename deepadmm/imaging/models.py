@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from deepadmm.dictionaries import ConvDictionary
 from deepadmm.imaging.colour import from_opponent, to_opponent
 from deepadmm.imaging.dequantiser import Dequantiser, Stored
+from deepadmm.imaging.faint import FAINT
 from deepadmm.imaging.noise import estimate_sigma
 from deepadmm.imaging.padding import local_mean, reflect
 from deepadmm.imaging.survey import camera_sigma
@@ -29,7 +30,6 @@ from deepadmm.solver.checks import floating_tensor, readable_now, require_finite
 
 _MARGIN, _MOST_COLOURS = 16, 4
 _USUAL_LEVEL, _LEAST_LEVEL = 0.1, 1e-6
-_FAINT = 1.5 / 255
 
 
 class ImageModel(HoldsStages):
@@ -149,7 +149,7 @@ class Denoiser(_LevelledModel):
         sigma = self.estimate(images) if sigma is None else sigma
         sigma, share = _checked_sigma(sigma, images), None
         if has_context(self.network):
-            sigma, share = sigma.clamp_min(_FAINT), (sigma / _FAINT).clamp_max(1).square()
+            sigma, share = sigma.clamp_min(FAINT), (sigma / FAINT).clamp_max(1).square()
         level = self._level(sigma)
         planes = to_opponent(images) if self._rotates(images) else images
         mean = local_mean(planes)

@@ -157,6 +157,12 @@ class Restorer:
         is_ours = self.name in (None, "denoise", "denoise-colour", "camera")
         units = Units.of(plane, white) if is_ours else Units(0.0, white)
         pixels = torch.from_numpy(units.to_model(plane))[None]
+        if is_ours and plane.bits > 8 and (self.sigma or 0) * white > units.span / 2:
+            warnings.warn(
+                "--sigma is in 255ths of white, and this is more noise than the picture's values "
+                f"allow. If it is in the file's units, divide it by {white / 255:.4g}",
+                stacklevel=1,
+            )
         faintest = _FAINTEST if plane.bits <= 8 else _FAINTEST_IF_DEEP
         restored, done, sigma = self._denoised(pixels, faintest, white / units.span)
         if sigma is None:

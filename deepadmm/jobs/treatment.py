@@ -11,6 +11,8 @@ from torch import Tensor, nn
 from deepadmm.imaging import CameraDenoiser, tiled
 from deepadmm.imaging.colour import from_ycbcr
 from deepadmm.imaging.diagnosis import Noise, diagnose, stabilised
+from deepadmm.imaging.faint import FAINT, amplified
+from deepadmm.imaging.models import has_context, network_of
 from deepadmm.io.images.jpeg import JpegFile
 from deepadmm.io.models.saved import load
 from deepadmm.measurements import Jpeg
@@ -19,6 +21,8 @@ from deepadmm.measurements.jpeg import LEVEL_SHIFT
 UNCHANGED = "left as it is"
 # The RMS of a change that is hard to see: with rounding, 38.5 dB.
 _HARMLESS = 3.0 / 255
+# Of white: float32 resolves little less.
+_LEAST_SIGMA = 1e-7
 # The models mirror as much again, and little reaches further.
 _OVERLAP = 16
 # Each holds a tile's codes, so memory grows with their number.
@@ -90,7 +94,7 @@ class Treatment:
 
     def _denoised(self, model: nn.Module, pixels: Tensor, noise: Noise) -> Tensor:
         level = self._told(noise.sigma)
-        denoise = stabilised(lambda tile: model(tile, tile.new_tensor(level)), noise)
+        denoise = stabilised(_at_level(model, level), noise)
         if isinstance(model, CameraDenoiser) and self.strength > 1:
             # It judges the noise for itself, whatever it is told, so another model follows.
             denoise = _followed(denoise, self.model("denoise"), level - noise.sigma)
@@ -114,6 +118,13 @@ def _tiled(
 ) -> Tensor:
     workers = min(torch.get_num_threads(), _MOST_WORKERS) if device.type == "cpu" else 1
     return tiled(function, *images, device=device, workers=workers, **options)
+
+
+def _at_level(model: nn.Module, sigma: float) -> Callable[[Tensor], Tensor]:
+    is_white = not isinstance(model, CameraDenoiser)
+    if is_white and _LEAST_SIGMA < sigma < FAINT and has_context(network_of(model)):
+        return lambda tile: amplified(model, tile, sigma)
+    return lambda tile: model(tile, tile.new_tensor(sigma))
 
 
 def _followed(

@@ -211,3 +211,24 @@ def test_a_hot_pixel_is_kept_and_does_not_ring(dtype, hot, deepadmm):
     errors = tifffile.imread("out.tif") - clean
     assert errors[30, 30] == 0
     assert np.sqrt(np.mean(errors[20:40, 20:40] ** 2)) < 22
+
+
+@pytest.mark.parametrize("flags", ["", "--sigma 0.125"])
+def test_a_background_loses_its_noise_beside_far_brighter_spots(flags, deepadmm):
+    rows, columns = np.mgrid[:128, :128]
+    spots = [(20, 30), (90, 100), (100, 25)]
+    clean = 500 + sum(
+        40_000 * np.exp(-((rows - r) ** 2 + (columns - c) ** 2) / 8) for r, c in spots
+    )
+    noisy = np.random.default_rng(0).normal(clean, 32).round()
+    tifffile.imwrite("a.tif", noisy.astype("u2"))
+    assert deepadmm(f"restore a.tif -o out.tif {flags}")[0] == 0
+    error = tifffile.imread("out.tif") - clean
+    assert error.std() < 20
+    assert error[clean > 600].std() < 1.05 * (noisy - clean)[clean > 600].std()
+
+
+def test_a_sigma_in_counts_gets_a_hint(deepadmm):
+    tifffile.imwrite("a.tif", np.random.default_rng(0).normal(900, 30, (32, 32)).astype("u2"))
+    (warning,) = deepadmm("restore a.tif -o counts.tif --sigma 30")[2]
+    assert "divide it by 257" in warning
