@@ -30,6 +30,10 @@ _FAINTEST, _FAINTEST_IF_DEEP = 2.0 / 255, 0.1 / 255
 # From this quality on, blocks are fainter than rounding. Below that, they hide the noise.
 _FLAWLESS_QUALITY, _BLOCKY_QUALITY = 95, 50
 _NOISY_ISO = 800
+_TOO_NOISY = (
+    "--sigma is in 255ths of white, and this is more noise than the picture's values allow. "
+    "If you meant counts of 16 bits, divide it by 257"
+)
 _NOT_YCBCR = "is a CMYK or RGB-coded JPEG, which the JPEG model does not take"
 
 
@@ -101,7 +105,8 @@ class Restorer:
             with _naming(source):
                 values, report = self._plane(Plane(image.pixels, 32, None), 1.0)
             treated = Treated(torch.from_numpy(values)[None], *report)
-        done = self._worded(treated.done, [treated.sigma])
+        white = 65535 if image.depth == "uint16" else 1
+        done = self._worded(treated.done, [treated.sigma], white)
         return dataclasses.replace(image, pixels=treated.pixels[0].numpy()), done
 
     def _jpeg_as_told(self, source: Path, pixels: Tensor, name: str) -> Treated:
@@ -158,11 +163,7 @@ class Restorer:
         units = Units.of(plane, white) if is_ours else Units(0.0, white)
         pixels = torch.from_numpy(units.to_model(plane))[None]
         if is_ours and plane.bits > 8 and (self.sigma or 0) * white > units.span / 2:
-            warnings.warn(
-                "--sigma is in 255ths of white, and this is more noise than the picture's values "
-                f"allow. If it is in the file's units, divide it by {white / 255:.4g}",
-                stacklevel=1,
-            )
+            warnings.warn(_TOO_NOISY, stacklevel=1)
         faintest = _FAINTEST if plane.bits <= 8 else _FAINTEST_IF_DEEP
         restored, done, sigma = self._denoised(pixels, faintest, white / units.span)
         if sigma is None:

@@ -228,7 +228,10 @@ def test_a_background_loses_its_noise_beside_far_brighter_spots(flags, deepadmm)
     assert error[clean > 600].std() < 1.05 * (noisy - clean)[clean > 600].std()
 
 
-def test_a_sigma_in_counts_gets_a_hint(deepadmm):
-    tifffile.imwrite("a.tif", np.random.default_rng(0).normal(900, 30, (32, 32)).astype("u2"))
-    (warning,) = deepadmm("restore a.tif -o counts.tif --sigma 30")[2]
+@pytest.mark.parametrize("kind", ["tif", "png"])
+def test_a_sigma_in_counts_gets_a_hint(kind, deepadmm):
+    counts = np.random.default_rng(0).normal(900, 30, (32, 32)).astype("u2")
+    Image.fromarray(counts).save(f"a.{kind}")
+    _, said, (warning,) = deepadmm(f"restore a.{kind} -o out.{kind} --sigma 30")
     assert "divide it by 257" in warning
+    assert "7.71e+03 in the file's units" in said
