@@ -42,7 +42,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     damage.add_argument(
         "--mask",
         type=Path,
-        help="an image that is white at the known pixels; for k-space, or an array",
+        help="an image that is white at the known pixels, or an array that is true there",
     )
     damage.add_argument(
         "--blur", metavar="KERNEL", help="an array, an image, or a Gaussian's width in pixels"

@@ -91,6 +91,16 @@ def read_mask(path: Path) -> Tensor:
     return read_image_mask(path) if path.suffix.lower() in READ_SUFFIXES else _tensor(path)
 
 
+def read_pixel_mask(path: Path) -> Tensor:
+    """(1, 1, H, W), from an image or a matrix of zeros and ones."""
+    mask = read_mask(path)
+    if mask.ndim < 2 or mask.shape[:-2].numel() != 1:
+        raise ValueError(f"{path}: an image's mask is a matrix, not {tuple(mask.shape)}")
+    if not (known := Mask(mask).mask).any():
+        raise ValueError(f"{path} marks no pixel as known: those must be true")
+    return known.reshape(1, 1, *mask.shape[-2:])
+
+
 def read_image_mask(path: Path) -> Tensor:
     """(1, 1, H, W), and true where the image is white."""
     known = torch.from_numpy(read_image(path).grey() > 0.5)[None]

@@ -3,8 +3,7 @@
 import dataclasses
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,27 +14,24 @@ from tqdm import tqdm
 
 from deepadmm.imaging import Denoiser, Inpainter, JpegRestorer, Reconstructor
 from deepadmm.io.atomic import check_output
+from deepadmm.io.errors import naming
 from deepadmm.io.images import FORMATS, StoredImage, check_writable, read_image, write_image
 from deepadmm.io.images.exif import iso_speed
-from deepadmm.io.images.jpeg import is_jpeg, jpeg_colour_space, jpeg_quality, read_jpeg
+from deepadmm.io.images.jpeg import is_jpeg
 from deepadmm.io.images.stacks import Plane, is_stack, read_planes, rewrite_stack
-from deepadmm.jobs.measuring import read_image_mask
-from deepadmm.jobs.treatment import UNCHANGED, Treated, Treatment
+from deepadmm.jobs import jpegs
+from deepadmm.jobs.measuring import read_pixel_mask
+from deepadmm.jobs.treatment import FAINTEST, FAINTEST_IF_DEEP, UNCHANGED, Treated, Treatment
 from deepadmm.jobs.undoing import Damage
 from deepadmm.jobs.units import Units, is_known, white_of
 from deepadmm.solver.checks import usable_device
 
-# The RMS of the faintest noise that is removed unasked. A photograph's own grain is about this
-# large, and deeper samples are there to hold fainter things.
-_FAINTEST, _FAINTEST_IF_DEEP = 2.0 / 255, 0.1 / 255
-# From this quality on, blocks are fainter than rounding. Below that, they hide the noise.
-_FLAWLESS_QUALITY, _BLOCKY_QUALITY = 95, 50
-_NOISY_ISO = 800
+# What the JPEG model leaves counts as white noise of this many times the change that it makes.
+_LEFT_BY_JPEG = 2.0
 _TOO_NOISY = (
     "--sigma is in 255ths of white, and this is more noise than the picture's values allow. "
     "If you meant counts of 16 bits, divide it by 257"
 )
-_NOT_YCBCR = "is a CMYK or RGB-coded JPEG, which the JPEG model does not take"
 
 
 class Restorer:
@@ -58,13 +54,14 @@ class Restorer:
         progress: bool = True,
     ) -> None:
         self.treatment = Treatment(usable_device("--device", device), strength, progress)
-        self.mask = None if mask is None else read_image_mask(mask)
+        self.mask = None if mask is None else read_pixel_mask(mask)
         is_damaged = (blur, mask, scale) != (None, None, None)
         self.damage = Damage.of(blur, self.mask, scale) if is_damaged else None
         fitting = "reconstruct" if is_damaged else None if sigma is None else "denoise"
         self.name, self.sigma = model or fitting, sigma
         self._chosen = None if self.name is None else self.treatment.model(self.name)
         self._check_flags()
+        self.damage = self.damage if isinstance(self._chosen, Reconstructor) else None
 
     def _check_flags(self) -> None:
         name, chosen = self.name, self._chosen
@@ -92,15 +89,16 @@ class Restorer:
         """Write ``target``, and say what was found and done."""
         check_output(target, inputs=[source], force=force)
         is_to_tiff = FORMATS.get(target.suffix.lower()) is FORMATS[".tif"]
-        if is_to_tiff and isinstance(self._chosen, Denoiser | None) and is_stack(source):
+        keeps_size = self.damage is not None and self.damage.scale == 1
+        takes_planes = keeps_size or isinstance(self._chosen, Denoiser | None)
+        if is_to_tiff and takes_planes and is_stack(source):
             done = self._restore_stack(source, target)
         else:
-            image = read_image(source, allow_nan=self.mask is not None)
-            if self.damage is not None and isinstance(self._chosen, Reconstructor):
-                with _naming(source):
-                    blank = self.damage.blank(image)
-                check_writable(target, blank)
-            check_writable(target, image)
+            any_units = is_to_tiff and self.damage is not None
+            image = read_image(source, allow_nan=self.mask is not None, any_units=any_units)
+            with naming(source):
+                blank = image if self.damage is None else self.damage.blank(image)
+            check_writable(target, blank)
             image, done = self.restored(source, image)
             write_image(target, image)
         is_scaled = self.treatment.strength not in (0, 1) and not done.endswith(UNCHANGED)
@@ -111,66 +109,64 @@ class Restorer:
         pixels = torch.from_numpy(image.pixels)[None]
         if not self.treatment.strength:
             return image, f"strength is 0; {UNCHANGED}"
-        if self.damage is not None and isinstance(self._chosen, Reconstructor):
-            with _naming(source):
-                treated = self.treatment.undo(pixels, str(self.name), self.damage, self.sigma)
-            image = self.damage.blank(image)
+        if self.damage is not None:
+            treated, image = self._undone(source, image, self.damage), self.damage.blank(image)
         elif isinstance(self._chosen, JpegRestorer):
-            treated = self._jpeg_as_told(source, pixels, str(self.name))
+            treated = jpegs.as_told(self.treatment, source, pixels, str(self.name))
         elif self.name is None and is_jpeg(source):
-            treated = self._jpeg_as_found(source, pixels, iso_speed(image.exif))
+            treated = jpegs.as_found(self.treatment, source, pixels, iso_speed(image.exif))
         elif self.mask is not None:
-            with _naming(source):
+            with naming(source):
                 treated = self.treatment.inpaint(pixels, str(self.name), self.mask)
         elif image.depth == "uint8":
-            with _naming(source):
-                treated = self._denoised(pixels, _FAINTEST, 1.0)
+            with naming(source):
+                treated = self._denoised(pixels, FAINTEST, 1.0)
         else:
-            with _naming(source):
+            with naming(source):
                 values, report = self._plane(Plane(image.pixels, 32, None), 1.0)
             treated = Treated(torch.from_numpy(values)[None], *report)
         white = 65535 if image.depth == "uint16" else 1
         done = self._worded(treated.done, [treated.sigma], white)
         return dataclasses.replace(image, pixels=treated.pixels[0].numpy()), done
 
-    def _jpeg_as_told(self, source: Path, pixels: Tensor, name: str) -> Treated:
-        if name == "jpeg" and (quality := jpeg_quality(source)) >= _FLAWLESS_QUALITY:
-            return Treated(pixels, f"JPEG quality {quality}: no artefacts; {UNCHANGED}")
-        return self._deblocked(source, pixels, name)
+    def _undone(self, source: Path, image: StoredImage, damage: Damage) -> Treated:
+        """A JPEG loses its artefacts first, or they would be sharpened too."""
+        pixels, name = torch.from_numpy(image.pixels)[None], str(self.name)
+        if damage.mask is None and jpegs.has_artefacts(source):
+            smooth = jpegs.as_told(self.treatment, source, pixels, "jpeg")
+            left = _LEFT_BY_JPEG * float((smooth.pixels - pixels).square().mean().sqrt())
+            with naming(source):
+                treated = self.treatment.undo(smooth.pixels, name, damage, self.sigma, left)
+            return treated._replace(done=f"{smooth.done}; {treated.done}")
+        with naming(source):
+            if image.depth == "uint8":
+                return self.treatment.undo(pixels, name, damage, self.sigma)
+            plane = Plane(image.pixels, 32, None)
+            white = 1.0 if image.depth == "uint16" else white_of([plane])
+            values, report = self._undone_plane(plane, white, damage)
+        return Treated(torch.from_numpy(values)[None], *report)
 
-    def _deblocked(self, source: Path, pixels: Tensor, name: str) -> Treated:
-        jpeg = read_jpeg(source)
-        if jpeg.colour_space == "other":
-            raise ValueError(f"{source} {_NOT_YCBCR}")
-        with _naming(source):
-            return self.treatment.deblock(pixels, name, jpeg)
-
-    def _jpeg_as_found(self, source: Path, pixels: Tensor, iso: int) -> Treated:
-        """Noise is looked for before faint blocks are removed, and after strong ones are."""
-        quality, takes_model = jpeg_quality(source), jpeg_colour_space(source) != "other"
-        if not takes_model and quality < _FLAWLESS_QUALITY:
-            warnings.warn(f"{source} {_NOT_YCBCR}: it can only be denoised", stacklevel=1)
-        if takes_model and quality < _BLOCKY_QUALITY:
-            smooth = self._deblocked(source, pixels, "jpeg")
-            again = self._blind_jpeg(source, smooth.pixels, iso)
-            both = again._replace(done=f"{smooth.done}; {again.done}")
-            return smooth if again.sigma is None else both
-        treated = self._blind_jpeg(source, pixels, iso)
-        if treated.sigma is None and quality >= _FLAWLESS_QUALITY:
-            return Treated(
-                pixels, f"JPEG quality {quality}: no artefacts and no noise; {UNCHANGED}"
-            )
-        if treated.sigma is None and takes_model:
-            return self._deblocked(source, pixels, "jpeg")
-        return treated
-
-    def _blind_jpeg(self, source: Path, pixels: Tensor, iso: int) -> Treated:
-        """A JPEG has a model of its own to lose if its texture is taken for noise."""
-        if min(pixels.shape[2:]) < 16:
-            return Treated(pixels, f"too small to judge its noise; {UNCHANGED}")
-        wary = iso < _NOISY_ISO
-        with _naming(source):
-            return self.treatment.blind(pixels, (1 + wary) * _FAINTEST, wary=wary, compressed=True)
+    def _undone_plane(
+        self, plane: Plane, white: float, damage: Damage
+    ) -> tuple[np.ndarray, "_Report"]:
+        damage.check(*plane.values.shape[1:])
+        given, values = plane.values, plane.values
+        if damage.mask is not None:
+            known = damage.mask[0].numpy() & is_known(plane)
+            if not known.any():
+                raise ValueError("nothing is known: every pixel that the mask keeps is missing")
+            values = np.where(known, given, np.median(given[known]).astype(given.dtype))
+            damage = damage._replace(mask=torch.from_numpy(known.all(0))[None, None])
+        plane = plane._replace(values=values)
+        units = Units(*Units.of(plane, white)[:2])  # bright points are detail here, not faults
+        sigma = None if self.sigma is None else self.sigma * white / units.span
+        pixels = torch.from_numpy(units.to_model(plane))[None]
+        restored, done, level = self.treatment.undo(pixels, str(self.name), damage, sigma)
+        larger = values.repeat(damage.scale, 1).repeat(damage.scale, 2)
+        values = units.to_file(restored[0].numpy(), plane._replace(values=larger))
+        if damage.mask is not None and not sigma:
+            values = np.where(damage.mask[0].numpy(), given, values)
+        return values, _Report(done, level and level * units.span / white)
 
     def _denoised(self, pixels: Tensor, faintest: float, white: float) -> Treated:
         """``white`` is in the units of ``pixels``."""
@@ -182,13 +178,15 @@ class Restorer:
     def _plane(self, plane: Plane, white: float) -> tuple[np.ndarray, "_Report"]:
         if not is_known(plane).any() or not self.treatment.strength:
             return plane.values, _Report(UNCHANGED, None)
+        if self.damage is not None:
+            return self._undone_plane(plane, white, self.damage)
         # A model of your own has learned your units.
         is_ours = self.name in (None, "denoise", "denoise-colour", "camera")
         units = Units.of(plane, white) if is_ours else Units(0.0, white)
         pixels = torch.from_numpy(units.to_model(plane))[None]
         if is_ours and plane.bits > 8 and (self.sigma or 0) * white > units.span / 2:
             warnings.warn(_TOO_NOISY, stacklevel=1)
-        faintest = _FAINTEST if plane.bits <= 8 else _FAINTEST_IF_DEEP
+        faintest = FAINTEST if plane.bits <= 8 else FAINTEST_IF_DEEP
         restored, done, sigma = self._denoised(pixels, faintest, white / units.span)
         if sigma is None:
             return plane.values, _Report(done, None)
@@ -198,7 +196,7 @@ class Restorer:
         white, levels = white_of(read_planes(source)), defaultdict(list)
 
         def change(plane: Plane) -> np.ndarray:
-            with _naming(source):
+            with naming(source):
                 values, (done, sigma) = self._plane(plane, white)
             levels[done].append(sigma)
             bar.update()
@@ -229,11 +227,3 @@ class Restorer:
 class _Report(NamedTuple):
     done: str
     sigma: float | None
-
-
-@contextmanager
-def _naming(source: Path) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{source}: {error}") from None

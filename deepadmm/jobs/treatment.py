@@ -20,6 +20,9 @@ from deepadmm.measurements import Jpeg
 from deepadmm.measurements.jpeg import LEVEL_SHIFT
 
 UNCHANGED = "left as it is"
+# The RMS of the faintest noise that is removed unasked. A photograph's own grain is about this
+# large, and deeper samples are there to hold fainter things.
+FAINTEST, FAINTEST_IF_DEEP = 2.0 / 255, 0.1 / 255
 # The RMS of a change that is hard to see: with rounding, 38.5 dB.
 _HARMLESS = 3.0 / 255
 # Of white: float32 resolves little less.
@@ -93,10 +96,13 @@ class Treatment:
         filled = _tiled(self.model(name), pixels, mask, device=self.device, progress=self.progress)
         return Treated(filled, "missing pixels filled in")
 
-    def undo(self, pixels: Tensor, name: str, damage: Damage, sigma: float | None) -> Treated:
+    def undo(
+        self, pixels: Tensor, name: str, damage: Damage, sigma: float | None, least: float = 0.0
+    ) -> Treated:
+        """An estimate of ``sigma`` is raised to ``least``."""
         in_tiles = functools.partial(_tiled, device=self.device, progress=self.progress)
         plain = pixels if damage.mask is not None else _plain(pixels)
-        restored, level = undo(self.model(name), plain, damage, sigma, in_tiles)
+        restored, level = undo(self.model(name), plain, damage, sigma, in_tiles, least)
         return Treated(restored.expand(*pixels.shape[:2], -1, -1), damage.undone, level or None)
 
     def _denoised(self, model: nn.Module, pixels: Tensor, noise: Noise) -> Tensor:

@@ -105,6 +105,7 @@ def undo(
     damage: Damage,
     sigma: float | None,
     tiled: Callable[..., Tensor],
+    least: float = 0.0,
 ) -> tuple[Tensor, float]:
     """The restored (1, channels, H, W), and the noise level that the model was told."""
     damage.check(*pixels.shape[2:])
@@ -120,7 +121,7 @@ def undo(
 
     kernel = bicubic_kernel(scale) if kernel is None else kernel
     measurement = Blur(kernel, "valid") if scale == 1 else Downsample(scale, kernel)
-    level = float(model.estimate(pixels, measurement)) if sigma is None else sigma
+    level = max(float(model.estimate(pixels, measurement)), least) if sigma is None else sigma
     margin = 0 if scale == 1 else max(_MIRRORED, math.ceil(max(kernel.shape) / scale / 2))
     top, left = (taps // 2 if scale == 1 else scale * margin for taps in kernel.shape)
 

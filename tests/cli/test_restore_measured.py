@@ -11,6 +11,7 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 from scipy.io import savemat
+from scipy.ndimage import gaussian_filter
 from scipy.signal import convolve2d
 from skimage import data
 
@@ -66,6 +67,36 @@ def test_a_mask_alone_picks_the_model_and_keeps_the_known_pixels(deepadmm):
     assert error(read("out.png"), COLOUR) < 10
 
 
+@pytest.mark.parametrize("flags", ["--blur 1.2", "--mask m.npy", "--scale 2"])
+def test_a_scientific_image_gives_one_result_in_any_units(flags, deepadmm):
+    known = np.random.default_rng(0).random(GREY.shape) < 0.6
+    values = np.where(known | ("mask" not in flags), gaussian_filter(GREY / 1.0, 1.2), np.nan)
+    np.save("m.npy", known)
+    for name, unit in (("small", 1e-9), ("large", 1e6)):
+        tifffile.imwrite(f"{name}.tif", (unit * (values + 500)).astype("f4"))
+        assert deepadmm(f"restore {name}.tif {flags} -o out-{name}.tif")[::2] == (0, [])
+    small, large = tifffile.imread("out-small.tif") / 1e-9, tifffile.imread("out-large.tif") / 1e6
+    assert_allclose(small, large, atol=0.1, equal_nan=False)
+    assert small.mean() == pytest.approx(GREY.mean() + 500, abs=1)
+
+
+def test_a_stack_is_deblurred_by_planes_and_keeps_its_calibration(deepadmm):
+    truth = 1000 + 3.0 * np.stack([GREY, GREY[::-1]])
+    blurred = gaussian_filter(truth, (0, 1.2, 1.2)).round().astype("u2")
+    tifffile.imwrite("a.tif", blurred, imagej=True, metadata={"axes": "ZYX", "spacing": 0.3})
+    assert "2 of 2 planes: deblurred" in deepadmm("restore a.tif --blur 1.2 -o out.tif")[1]
+    with tifffile.TiffFile("out.tif") as file:
+        assert (file.imagej_metadata["spacing"], file.asarray().dtype) == (0.3, np.uint16)
+        assert error(file.asarray(), truth) < 0.7 * error(blurred, truth)
+
+
+def test_a_jpegs_blocks_are_not_sharpened(deepadmm):
+    save(gaussian_filter(GREY, 1.2), "a.jpg", quality=60), save(read("a.jpg"), "a.png")
+    assert "artefacts removed; deblurred" in deepadmm("restore a.jpg --blur 1.2 -o jpg.png")[1]
+    deepadmm("restore a.png --blur 1.2 -o png.png")
+    assert error(read("jpg.png"), GREY) < min(error(read(n), GREY) for n in ("png.png", "a.jpg"))
+
+
 @pytest.mark.parametrize("flags", ["--scale 2", "--blur 1.2 --sigma 2", "--blur 1 --scale 2"])
 def test_tiles_agree_with_the_whole(flags, deepadmm, monkeypatch):
     save(data.camera()[100:140, 100:300], "a.png")
@@ -85,6 +116,7 @@ def test_tiles_agree_with_the_whole(flags, deepadmm, monkeypatch):
         ("--blur cube.npy", "real matrix"),
         ("--blur absent.npy", "absent.npy"),
         ("--mask small.png", "the mask is 8×8, and the image 56×48"),
+        ("--mask cube.npy", "a matrix"),
         ("--mask black.png", "no pixel as known"),
         ("--mask a.png --scale 2", "does not go with"),
         ("--scale 1", "from 2 to 16"),

@@ -19,11 +19,11 @@ READ_SUFFIXES = (*FORMATS, ".heic", ".heif", ".hif")
 _SUSPICIOUS_PEAK = 4.0
 
 
-def read_image(path: PathLike, *, allow_nan: bool = False) -> StoredImage:
+def read_image(path: PathLike, *, allow_nan: bool = False, any_units: bool = False) -> StoredImage:
     """Read an image, turned upright, as grey or RGB. Its content tells the format.
 
-    Float files keep their values, with a warning if those lie far outside [0, 1]. ``allow_nan``
-    admits NaN and infinity, for callers that have a mask to hide them.
+    Float files keep their values, with a warning if those lie far outside [0, 1], unless
+    ``any_units``. ``allow_nan`` admits NaN and infinity, for callers with a mask to hide them.
     """
     with reading(path, "image"):
         image = _to_image(read_samples(path))
@@ -34,7 +34,7 @@ def read_image(path: PathLike, *, allow_nan: bool = False) -> StoredImage:
             raise ValueError(f"{path}: the pixel at row {row}, column {column} is NaN or infinite")
         low = image.pixels.min(where=finite, initial=np.inf)
         high = image.pixels.max(where=finite, initial=-np.inf)
-        if max(-low, high) > _SUSPICIOUS_PEAK:
+        if max(-low, high) > _SUSPICIOUS_PEAK and not any_units:
             warnings.warn(
                 f"{path} holds values from {low:g} to {high:g} and was not rescaled; "
                 "image models expect 0 for black and 1 for white",
