@@ -36,7 +36,7 @@ def restorations() -> dict[str, tuple[Tensor, Tensor]]:
     with get_sample_data("s1045.ima.gz") as file:
         head = np.frombuffer(file.read(), ">u2").reshape(1, 1, 256, 256)
     fourier = Fourier(radial_mask((256, 256), 0.15, np.random.default_rng(0)))
-    kspace, middle = fourier(torch.from_numpy(head / head.max()).float()), slice(32, 32 + SIDE)
+    kspace = fourier(torch.from_numpy(head / head.max()).float())
     scans = fourier.adjoint(kspace), da.load("mri")(kspace, fourier.mask)
     return {
         "noise": (noisy, da.load("denoise")(noisy)),
@@ -46,7 +46,9 @@ def restorations() -> dict[str, tuple[Tensor, Tensor]]:
             F.interpolate(reduction(clean), SIDE),
             reconstruct(reduction(clean), reduction, 0.0),
         ),
-        "15% of k-space": tuple(s.abs()[..., middle, middle].expand_as(clean) for s in scans),
+        "15% of k-space": tuple(
+            scan.abs()[..., 24:, 12:][..., :SIDE, :SIDE][:, [0] * 3] for scan in scans
+        ),
     }
 
 

@@ -3,18 +3,19 @@ model:
   objective: restore
   loss: log_mean
   margin: 4
-  start_from: denoise
   optimizer: soap
   turns: true
-  learning_rate: 0.005
+  learning_rate: 0.008
   scalar_learning_rate: 0.015
-  context_learning_rate: 0.002
+  context_learning_rate: 0.003
   weight_decay: 0.04
   network:
     layers:
-      - {atoms: 64, kernel_size: [8, 8], stride: 2}
-    shrinkage: Context(32)
-    iterations: 9
+      - {atoms: 64, kernel_size: [8, 8], stride: 2, threshold: 1.0, init: smooth}
+    shrinkage: Context(32, depth=1)
+    iterations: 14
+    rho: 7.0
+    relaxation: 1.0
     smooth: 30.0
     learn: [dictionary, threshold, rho, relaxation, dual_gain, smooth]
     untied: [threshold, relaxation, dual_gain]
