@@ -10,7 +10,7 @@ from deepadmm.measurements import Blur, Downsample, Mask, Measurement
 from deepadmm.measurements.kernels import bicubic_kernel, gaussian_kernel
 
 # Each batch has one kind, with these chances.
-_KINDS = {"blur": 0.4, "mask": 0.25, "downsample": 0.35}
+_KINDS = {"blur": 0.35, "mask": 0.35, "downsample": 0.3}
 _SCALES = {2: 0.45, 3: 0.4, 4: 0.15}
 _NOISELESS = {"blur": 0.0, "mask": 0.7, "downsample": 0.7}
 _KERNEL_SIDE = 31
