@@ -167,7 +167,9 @@ def test_a_fastmri_volume_goes_slice_by_slice_with_estimated_coils(deepadmm):
     assert "3 slices of 56×48" in said
     assert "2 coils (sensitivities estimated)" in said
     with h5py.File("out.h5") as file:
-        assert error(file["reconstruction"][()], [GREY, 0 * GREY, GREY[::-1]]) < 12
+        found, truth = file["reconstruction"][()], np.linalg.norm(images, axis=1)
+    zero_filled = np.fft.fftshift(np.fft.ifft2(kspace, norm="ortho"), (2, 3))
+    assert error(found, truth) < 0.8 * error(np.linalg.norm(zero_filled, axis=1), truth)
     assert "add --centred" in deepadmm("restore a.h5 --model mri -o out.tif")[2][0]
     assert deepadmm("restore a.h5 --model mri --centred -o out.tif")[0] == 0
     assert tifffile.imread("out.tif").shape == (3, 48, 56)
