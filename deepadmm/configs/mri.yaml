@@ -25,5 +25,5 @@ data:
   crop: 96
   degradation: {measurement: mri, sigma: [0, 8]}
 trainer:
-  max_steps: 8000
+  max_steps: 6000
   val_check_interval: 1000
