@@ -33,7 +33,7 @@ def test_brightness_is_treated_as_the_grey_network_treated_it():
     assert planes[:, 2].any()
 
 
-@pytest.mark.parametrize(("channels", "atoms"), [(1, 16), (3, 8), (3, 12)])
+@pytest.mark.parametrize(("channels", "atoms"), [(1, 16), (2, 16), (3, 8), (3, 12)])
 def test_a_network_without_room_for_hues_gets_none(channels, atoms):
     assert grown_weights(network(1, 8, Context(4)), network(channels, atoms, Context(4))) is None
 
@@ -52,26 +52,10 @@ def test_a_colour_run_starts_from_a_grey_run_and_keeps_its_turns(tmp_path):
     assert_close(to_opponent(colour)[:8, :1], grey)
 
 
-def test_two_channels_have_the_grey_network_along_their_diagonal():
-    grey, pair = perturbed(network(1, 8, "soft")), network(2, 12, "soft")
-    pair.load_state_dict(grown_weights(grey, pair))
-    images = torch.randn(2, 2, 8, 8)
-    expected = grey(images.sum(1, keepdim=True) / 2**0.5)
-    assert_close(pair(images).sum(1, keepdim=True) / 2**0.5, expected, atol=1e-4, rtol=0)
-
-
-@pytest.mark.parametrize("origins", [[0, 1, 2, 3], [0, 1, 1, 2, 2, 3], [0, 1, 1, 1, 2, 2, 2, 3]])
-def test_the_iterations_in_the_middle_repeat_and_a_smooth_part_keeps_its_own(origins):
-    grey = perturbed(network(1, 8, Context(4), 4, untied=["threshold"]))
-    longer = network(1, 8, Context(4), len(origins), untied=["threshold"], smooth=3.0)
-    longer.load_state_dict(grown_weights(grey, longer))
-    for stage, origin in zip(longer.stages, origins, strict=True):
-        assert_close(stage.z_updates.state_dict(), grey.stages[origin].z_updates.state_dict())
-    assert longer.last_stage.gamma().item() == pytest.approx(3.0)
-
-
 @pytest.mark.parametrize(
     ("context", "iterations"), [(Context(8), 3), (Context(4, depth=1), 3), (Context(4), 2)]
 )
-def test_another_context_or_fewer_iterations_get_none(context, iterations):
-    assert grown_weights(network(1, 8, Context(4)), network(1, 8, context, iterations)) is None
+def test_another_context_or_depth_gets_none(context, iterations):
+    grey = network(1, 8, Context(4), untied=["threshold"])
+    assert grown_weights(grey, network(3, 16, Context(4), untied=["threshold"]))
+    assert grown_weights(grey, network(3, 16, context, iterations, untied=["threshold"])) is None
