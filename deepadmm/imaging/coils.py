@@ -1,4 +1,4 @@
-"""What k-space (batch, coils, H, W) tells of itself: where its centre is, and its sensitivities."""
+"""What k-space (batch, coils, H, W) tells of itself: its centre, sensitivities and noise."""
 
 import torch
 from torch import Tensor
@@ -8,6 +8,7 @@ from deepadmm.measurements import Fourier
 # The part of each axis that counts as its low frequencies, and how much more energy is conclusive.
 _LOW_SHARE, _CONCLUSIVE = 0.25, 3.0
 _LEAST_REACH, _MOST_REACH = 2, 16
+_NEARLY_EXACT, _SOLVES = 1e3, 4
 
 
 def looks_centred(kspace: Tensor) -> bool | None:
@@ -38,3 +39,32 @@ def estimate_coils(kspace: Tensor, mask: Tensor, centred: bool) -> Tensor:
     blurred = Fourier(mask, centred=centred).adjoint(kspace / kspace.abs().amax() * window)
     total = torch.linalg.vector_norm(blurred, dim=1, keepdim=True)
     return torch.where(total > 0, blurred / total, 0)
+
+
+def unexplained(kspace: Tensor, mask: Tensor, coils: Tensor, centred: bool) -> float:
+    """The RMS of what no image explains in a measured entry: noise, and the coils' own error.
+
+    Coils that are asked to fit it amplify it, so the model must be told of it.
+    """
+    peak = kspace.abs().amax()
+    data, coils = (kspace / peak).to(torch.cfloat), (coils / coils.abs().amax()).to(torch.cfloat)
+    fourier = Fourier(mask, coils, centred).placed_like(data)
+    one, start = data.real.new_ones(()), fourier.adjoint(data)
+    solve = fourier.rough_signal_solve(one, _NEARLY_EXACT * one, start, start)
+    fitted = [solve(start, data) for _ in range(_SOLVES)][-1]
+    return float(
+        (fourier(fitted) - data)[mask.expand(data.shape)].abs().square().mean().sqrt() * peak
+    )
+
+
+def with_measured(
+    image: Tensor, kspace: Tensor, mask: Tensor, coils: Tensor, centred: bool
+) -> Tensor:
+    """The root sum of squares of the coils' images, with ``image``'s phase.
+
+    ``image`` fills in only what was not measured, so an error in ``coils`` reaches only that part.
+    """
+    missing = Fourier(~mask, centred=centred)(coils * image)
+    images = Fourier(torch.ones_like(mask), centred=centred).adjoint(kspace + missing)
+    size = torch.linalg.vector_norm(images.to(torch.cdouble), dim=1, keepdim=True)
+    return torch.polar(size.to(image.real.dtype), image.angle())

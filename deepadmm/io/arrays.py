@@ -28,12 +28,13 @@ _MATLAB_TYPES = {
 }
 
 
-def read_array(path: PathLike, *, key: str | None = None) -> np.ndarray:
+def read_array(path: PathLike, *, key: str | None = None, usual: str | None = None) -> np.ndarray:
     """Read one array, in native byte order and C order, with its values unscaled.
 
     float32, float64 and complex types are kept. Booleans and numbers of up to 16 bits become
     float32, and wider integers float64. ``key`` names the array in an ``.npz`` or ``.mat`` file
-    that holds several; the other formats hold one, and ignore it. CSV is always 2-D.
+    that holds several, and without it the one named ``usual`` is taken; the other formats hold
+    one, and ignore both. CSV is always 2-D.
     """
     suffix = Path(path).suffix.lower()
     with open(path, "rb") as file:
@@ -45,13 +46,13 @@ def read_array(path: PathLike, *, key: str | None = None) -> np.ndarray:
             if mark == npy.MAGIC_PREFIX:
                 array = _read_npy(file)
             elif mark.startswith(b"PK"):
-                array = _read_npz(file, key)
+                array = _read_npz(file, key, usual)
             elif mark.startswith(_PICKLE_MARKS):
                 raise Refusal(_PICKLED)
             elif not mark:
                 raise Refusal("the file is empty")
             elif suffix == ".mat" or mark == b"MATLAB":
-                array = _read_mat(file, key)
+                array = _read_mat(file, key, usual)
             else:
                 raise Refusal("this is not an .npy, .npz, .mat or CSV file")
             if array.size == 0:
@@ -59,12 +60,12 @@ def read_array(path: PathLike, *, key: str | None = None) -> np.ndarray:
             return np.asarray(array, dtype=_working_type(array.dtype), order="C")
 
 
-def map_array(path: PathLike, *, key: str | None = None) -> np.ndarray:
+def map_array(path: PathLike, *, key: str | None = None, usual: str | None = None) -> np.ndarray:
     """Like ``read_array``, but an ``.npy`` of any size stays on the disk, in its stored type."""
     with open(path, "rb") as file:
         is_npy = file.read(len(npy.MAGIC_PREFIX)) == npy.MAGIC_PREFIX
     if not is_npy:
-        return read_array(path, key=key)
+        return read_array(path, key=key, usual=usual)
     with reading(path, "array file"):
         array: np.ndarray = npy.open_memmap(Path(path), mode="r")
         _working_type(array.dtype)
@@ -134,17 +135,17 @@ def _read_npy(file: IO[bytes]) -> np.ndarray:
     return npy.read_array(file, allow_pickle=False)
 
 
-def _read_npz(file: IO[bytes], key: str | None) -> np.ndarray:
+def _read_npz(file: IO[bytes], key: str | None, usual: str | None) -> np.ndarray:
     with zipfile.ZipFile(file) as archive:
         members = archive.namelist()
         if any(member.endswith(".pkl") for member in members):  # from torch.save
             raise Refusal(_PICKLED)
         names = [member.removesuffix(".npy") for member in members if member.endswith(".npy")]
-        with archive.open(f"{_choose(names, key)}.npy") as member:
+        with archive.open(f"{_choose(names, key, usual)}.npy") as member:
             return _read_npy(member)
 
 
-def _read_mat(file: IO[bytes], key: str | None) -> np.ndarray:
+def _read_mat(file: IO[bytes], key: str | None, usual: str | None) -> np.ndarray:
     from scipy.io import matlab, whosmat
 
     if matlab.matfile_version(file)[0] == 2:
@@ -152,7 +153,7 @@ def _read_mat(file: IO[bytes], key: str | None) -> np.ndarray:
     variables = {name: (shape, kind) for name, shape, kind in whosmat(file)}
     if key in variables and variables[key][1] not in _MATLAB_TYPES:
         raise Refusal(f"{key!r} is a MATLAB {variables[key][1]}, not a numeric array")
-    name = _choose([name for name in variables if variables[name][1] in _MATLAB_TYPES], key)
+    name = _choose([name for name in variables if variables[name][1] in _MATLAB_TYPES], key, usual)
     shape, kind = variables[name]
     working = _working_type(np.dtype(_MATLAB_TYPES[kind]))
     check_array(shape, working.itemsize)
@@ -161,7 +162,8 @@ def _read_mat(file: IO[bytes], key: str | None) -> np.ndarray:
     return array if np.iscomplexobj(array) else array.astype(working, copy=False)
 
 
-def _choose(names: Collection[str], key: str | None) -> str:
+def _choose(names: Collection[str], key: str | None, usual: str | None) -> str:
+    key = usual if key is None and usual in names else key
     if not names:
         raise Refusal("the file holds no numeric array")
     if key is None and len(names) > 1:

@@ -29,7 +29,7 @@ class Scan(NamedTuple):
     @property
     def is_paired(self) -> bool:
         """Whether real and imaginary parts lie along a last axis."""
-        return self.values.dtype.kind != "c" and self.values.shape[-1] == 2
+        return self.values.dtype.kind not in "cV" and self.values.shape[-1] == 2
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -39,17 +39,18 @@ class Scan(NamedTuple):
         """One entry of the first axis, or with ``()`` everything, as complex numbers."""
         with reading(self.path, "k-space file"):
             part = np.asarray(self.values[index])
+        part = part["real"] + 1j * part["imag"] if part.dtype.names else part
         part = part[..., 0] + 1j * part[..., 1] if self.is_paired else part
         return np.array(part, np.complex64 if part.itemsize <= 8 else np.complex128, order="C")
 
 
 @contextmanager
 def open_kspace(path: Path, key: str | None = None) -> Iterator[Scan]:
-    """In an HDF5 file, ``key`` is "kspace" unless it is given."""
+    """Among several arrays, ``key`` is "kspace" unless it is given."""
     if path.suffix.lower() not in KSPACE_SUFFIXES:
         raise ValueError(f"{path}: k-space is read from .npy, .npz, .mat and .h5 files")
     if path.suffix.lower() not in HDF5_SUFFIXES:
-        yield _checked(Scan(path, map_array(path, key=key)))
+        yield _checked(Scan(path, map_array(path, key=key, usual="kspace")))
         return
     import h5py
 
@@ -57,7 +58,7 @@ def open_kspace(path: Path, key: str | None = None) -> Iterator[Scan]:
         with reading(path, "HDF5 file"):
             file = h5py.File(raw)
             values = _dataset(file, key or "kspace")
-            mask = _dataset(file, "mask")[()] if "mask" in file else None
+            mask = np.asarray(_dataset(file, "mask")[()], np.float32) if "mask" in file else None
         with file:
             yield _checked(Scan(path, values, mask))
 
@@ -97,14 +98,16 @@ def _dataset(file: Any, name: str) -> Any:
     found = file[name] if isinstance(file.get(name, getlink=True), h5py.HardLink) else None
     if not isinstance(found, h5py.Dataset) or found.is_virtual or found.external:
         raise Refusal(f"{name!r} is a group or a link, not an array that is stored in this file")
-    if found.dtype.kind not in "biufc" or not found.shape or not found.size:
+    parts = ("real", "imag") if found.dtype.names == ("real", "imag") else ()  # MATLAB's complex
+    kinds = {found.dtype[part].kind for part in parts} or {found.dtype.kind}
+    if not kinds <= set("biufc") or not found.shape or not found.size:
         raise Refusal(f"{name!r} is empty, or does not hold numbers")
     check_array(found.shape[1:] if found.ndim > 2 else found.shape, found.dtype.itemsize)
     return found
 
 
 def _checked(scan: Scan) -> Scan:
-    if scan.values.ndim and scan.values.dtype.kind != "c" and not scan.is_paired:
+    if scan.values.ndim and scan.values.dtype.kind not in "cV" and not scan.is_paired:
         raise ValueError(
             f"{scan.path} holds real numbers, as an image does. k-space is complex, or has its "
             "real and imaginary parts along a last axis of 2"

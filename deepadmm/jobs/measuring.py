@@ -88,7 +88,9 @@ class MeasurementFiles:
 
 def read_mask(path: Path) -> Tensor:
     """An array as it is, or an image."""
-    return read_image_mask(path) if path.suffix.lower() in READ_SUFFIXES else _tensor(path)
+    if path.suffix.lower() in READ_SUFFIXES:
+        return read_image_mask(path)
+    return torch.from_numpy(read_array(path, usual="mask"))
 
 
 def read_pixel_mask(path: Path) -> Tensor:

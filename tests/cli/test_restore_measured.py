@@ -145,7 +145,13 @@ def test_every_format_of_k_space_gives_the_models_image(deepadmm):
     np.save("d.npy", np.where(LINES, KSPACE, np.nan)), np.save("m.npy", LINES)
     np.save("e.npy", np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(np.fft.ifft2(KSPACE)))))
     np.save("n.npy", np.fft.fftshift(LINES))
+    np.savez("f.npz", kspace=np.where(LINES, KSPACE, 9), mask=LINES + 0j)
+    with h5py.File("g.h5", "w") as file:
+        parts = np.ascontiguousarray(KSPACE).view([("real", "f4"), ("imag", "f4")])
+        file.update(kspace=parts, mask=LINES.astype(">i2"))
     for words in (
+        "f.npz --mask f.npz",
+        "g.h5",
         "a.npy",
         "b.mat --key k",
         "c.npy",
@@ -174,6 +180,37 @@ def test_a_fastmri_volume_goes_slice_by_slice_with_estimated_coils(deepadmm):
     assert deepadmm("restore a.h5 --model mri --centred -o out.tif")[0] == 0
     assert tifffile.imread("out.tif").shape == (3, 48, 56)
     assert "one slice, not 3" in deepadmm("restore a.h5 --model mri -o out.png")[2][0]
+
+
+@pytest.mark.parametrize("unit", [1, 1e-25])
+def test_several_coils_noise_is_found_and_not_amplified(unit, deepadmm):
+    places = np.add.outer(1j * np.linspace(-1, 1, 48), np.linspace(-1, 1, 56))
+    coils = 1 / (places - 1.5 * np.exp(2j * np.pi * np.arange(6) / 6)[:, None, None])
+    noise = np.random.default_rng(0).normal(0, 6, (*coils.shape, 2)) @ [1, 1j]
+    kspace = (np.fft.fft2(coils * GREY, norm="ortho") + noise) * LINES
+    np.save("a.npy", np.complex64(unit * kspace)), np.save("c.npy", coils)
+    for flags in ("-o found.npy", "--sigma 0 -o fitted.npy"):
+        assert deepadmm(f"restore a.npy --model mri --coils c.npy {flags}")[::2] == (0, [])
+    found, fitted = (error(np.load(f"{n}.npy") / unit, GREY) for n in ("found", "fitted"))
+    assert found < 0.8 * fitted
+
+
+@pytest.mark.parametrize(
+    ("values", "mask", "doubt"),
+    [
+        (KSPACE, ~LINES, "does not go with its mask"),
+        (KSPACE * (np.arange(56) < 20), np.arange(56) < 50, None),  # padded with zeros
+        (KSPACE * (np.arange(56) % 4 == 0), np.arange(56) % 7 == 0, "does not go with its mask"),
+        (np.fft.fft2(GREY), abs(np.arange(56) - 28) < 9, "does not go with its mask"),
+        (np.dstack([np.fft.fft2(GREY[:16, :16])] * 16), True, "along its first axis"),
+        (np.fft.fft2(GREY[:, :16].reshape(16, 3, 16) * np.arange(16)[:, None, None]), True, None),
+    ],
+)
+def test_a_doubtful_layout_gets_a_warning(values, mask, doubt, deepadmm):
+    np.save("a.npy", values), np.save("m.npy", np.atleast_1d(mask))
+    status, _, errors = deepadmm("restore a.npy --model mri --mask m.npy -o out.npy")
+    assert status == 0
+    assert [doubt in error for error in errors] == ([True] if doubt else [])
 
 
 def test_a_folder_of_scans_names_what_it_passes_over(deepadmm):
