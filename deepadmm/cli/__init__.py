@@ -16,7 +16,7 @@ from deepadmm.cli.messages import is_mendable, report_error, report_warning
 from deepadmm.fast.native.library import describe_kernel
 
 _COMMANDS = {
-    "restore": "remove noise or JPEG artefacts from images, or fill in missing pixels",
+    "restore": "denoise, deblur, fill in or enlarge images, or reconstruct MRI",
     "learn": "learn a dictionary from signals or images",
     "train": "train a model from a config",
     "ablate": "run a grid of config overrides over several seeds",

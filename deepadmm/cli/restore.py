@@ -51,7 +51,12 @@ def add_arguments(parser: ArgumentParser) -> None:
     scans = parser.add_argument_group(
         "k-space, with --model mri", "Without --mask, the entries that are not zero are measured."
     )
-    scans.add_argument("--centred", action="store_true", help="frequency zero is in the middle")
+    scans.add_argument(
+        "--centred",
+        "--centered",
+        action="store_true",
+        help="k-space is fftshift(fft2(ifftshift(image)))",
+    )
     scans.add_argument("--coils", type=Path, help="an array of sensitivities (default: estimated)")
     scans.add_argument("--key", help="the k-space's name in a file of several arrays")
     add_device(parser)

@@ -15,6 +15,8 @@ from deepadmm.imaging.survey import Floor, camera_level, noise_floor
 _FLAT = 0.8
 # Texture can only raise the floor, and borders or clipping only lower the eigenvalues.
 _AGREEMENT = 0.92, 1.08
+# Texture seldom brings the two this close.
+_ALIKE = 0.85
 # Noise follows brightness if its variance is this well on a line, and changes by this factor.
 _CORRELATION, _SPREAD = 0.9, 2.0
 _PROBE_SIDE, _PROBES_ON_AN_AXIS = 128, 3
@@ -69,6 +71,17 @@ def diagnose(
         noise = Noise("camera" if is_noise else "none", level, size, is_doubtful=not is_certain)
         faintest /= 2  # coarse noise shows more, and only part of it is taken
     return noise if noise.size > faintest else noise._replace(kind="none")
+
+
+def most_white_noise(image: Tensor) -> tuple[float, bool]:
+    """The largest σ that (1, channels, H, W) can hold, and whether that seems not to be texture."""
+    sigma = float(estimate_sigma(image))
+    floor = noise_floor(image[0]) if image.shape[1] in (1, 3) else None
+    if floor is None:
+        return sigma, False
+    lowest = float(floor.highest.square().mean(1).median().sqrt())
+    least, most = sorted((sigma, lowest))
+    return min(sigma, _AGREEMENT[1] * lowest), _is_white(floor) or least > _ALIKE * most
 
 
 def stabilised(denoise: Callable[[Tensor], Tensor], noise: Noise) -> Callable[[Tensor], Tensor]:

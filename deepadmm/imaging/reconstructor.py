@@ -3,14 +3,13 @@
 from typing import cast
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from deepadmm.imaging.colour import from_opponent, to_opponent
+from deepadmm.imaging.diagnosis import most_white_noise
+from deepadmm.imaging.holes import filled
 from deepadmm.imaging.measured import Coordinates, MeasuredModel, Restored, Schedule
 from deepadmm.imaging.models import checked_sigma
-from deepadmm.imaging.noise import estimate_sigma
-from deepadmm.imaging.padding import local_mean
 from deepadmm.measurements import Blur, Downsample, Mask, Measurement
 from deepadmm.network import ADMMNet
 from deepadmm.network.start import observe
@@ -59,10 +58,11 @@ class Reconstructor(MeasuredModel):
         """The ``sigma`` (batch,) that stands in for None. Under a mask it is zero."""
         if isinstance(measurement, Mask):
             return data.new_zeros(len(data))
-        sigma = estimate_sigma(data)
+        levels, verdicts = zip(*(most_white_noise(image[None]) for image in data), strict=True)
+        sigma = data.new_tensor(levels)
         if isinstance(measurement, Blur):
             return sigma.clamp_min(_ROUNDING)
-        return torch.where(sigma > _TEXTURE, sigma, 0)
+        return sigma * (sigma > _TEXTURE) * data.new_tensor(verdicts)
 
     def _restore(
         self, data: Tensor, measurement: Measurement, sigma: float | Tensor | None, pad: bool
@@ -103,21 +103,9 @@ def _kind_of(measurement: Measurement) -> str:
 
 
 def _filled(data: Tensor, mask: Mask) -> Tensor:
-    """Each hole takes the mean of the known pixels in the narrowest window that has some."""
     known = mask(torch.ones_like(data))
-    counts = known.sum((2, 3), keepdim=True)
-    if not torch.compiler.is_compiling() and data.is_cpu and not counts.all():
+    if not torch.compiler.is_compiling() and data.is_cpu and not known.sum((2, 3)).all():
         raise ValueError(
             "the mask leaves nothing known of an image: it is true at the known pixels"
         )
-    filled = data.sum((2, 3), keepdim=True) / counts.clamp_min(1)
-    for window in (local_mean, lambda x: _binomial(x, 8), lambda x: _binomial(x, 2)):
-        filled = (window(data) + 1e-2 * filled) / (window(known) + 1e-2)
-    return torch.where(known > 0, data, filled)
-
-
-def _binomial(images: Tensor, order: int) -> Tensor:
-    images = F.pad(images, [order // 2] * 4)
-    for _ in range(order):
-        images = F.avg_pool2d(images, 2, 1)
-    return images
+    return filled(data, known)

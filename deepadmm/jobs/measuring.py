@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from deepadmm.io.arrays import read_array
+from deepadmm.io.errors import naming
 from deepadmm.io.images import READ_SUFFIXES, read_image
 from deepadmm.io.models.saved import load
 from deepadmm.measurements import Blur, Downsample, Fourier, Identity, Mask, Matrix, Measurement
@@ -98,7 +99,9 @@ def read_pixel_mask(path: Path) -> Tensor:
     mask = read_mask(path)
     if mask.ndim < 2 or mask.shape[:-2].numel() != 1:
         raise ValueError(f"{path}: an image's mask is a matrix, not {tuple(mask.shape)}")
-    if not (known := Mask(mask).mask).any():
+    with naming(path):
+        known = Mask(mask).mask
+    if not known.any():
         raise ValueError(f"{path} marks no pixel as known: those must be true")
     return known.reshape(1, 1, *mask.shape[-2:])
 
@@ -107,7 +110,9 @@ def read_image_mask(path: Path) -> Tensor:
     """(1, 1, H, W), and true where the image is white."""
     known = torch.from_numpy(read_image(path).grey() > 0.5)[None]
     if not known.any():
-        raise ValueError(f"{path} marks no pixel as known: those must be white, not 1 of 255")
+        raise ValueError(
+            f"{path} marks no pixel as known: those must be white, not 0 or a count of 1"
+        )
     return known
 
 
@@ -115,7 +120,7 @@ def read_kernel(path: Path) -> Tensor:
     """An array as it is. An image cannot store a sum of 1, so it is scaled to that."""
     if path.suffix.lower() not in READ_SUFFIXES:
         return _tensor(path)
-    kernel = torch.from_numpy(read_image(path).grey()[0])
+    kernel = torch.from_numpy(read_image(path, any_units=True).grey()[0])
     if kernel.sum() <= 0:
         raise ValueError(f"{path} is black: a kernel is bright where the blur spreads a point")
     return kernel / kernel.sum()

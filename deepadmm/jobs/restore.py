@@ -18,7 +18,7 @@ from deepadmm.io.errors import naming
 from deepadmm.io.images import FORMATS, StoredImage, check_writable, read_image, write_image
 from deepadmm.io.images.exif import iso_speed
 from deepadmm.io.images.jpeg import is_jpeg
-from deepadmm.io.images.stacks import Plane, is_stack, read_planes, rewrite_stack
+from deepadmm.io.images.stacks import Plane, is_calibrated, is_stack, read_planes, rewrite_stack
 from deepadmm.jobs import jpegs
 from deepadmm.jobs.measuring import read_pixel_mask
 from deepadmm.jobs.treatment import FAINTEST, FAINTEST_IF_DEEP, UNCHANGED, Treated, Treatment
@@ -99,6 +99,8 @@ class Restorer:
             with naming(source):
                 blank = image if self.damage is None else self.damage.blank(image)
             check_writable(target, blank)
+            if self.damage is not None and not keeps_size and is_calibrated(source):
+                warnings.warn(f"{source}: its calibration is not carried over", stacklevel=1)
             image, done = self.restored(source, image)
             write_image(target, image)
         is_scaled = self.treatment.strength not in (0, 1) and not done.endswith(UNCHANGED)

@@ -1,6 +1,7 @@
 """Test images through a simulated measurement, and back through the model that holds it."""
 
 import functools
+import warnings
 from pathlib import Path
 from typing import NamedTuple
 
@@ -53,6 +54,13 @@ class Simulation(NamedTuple):
         if keep is not None and not 0 < keep <= 1:
             raise ValueError(f"--keep must be in (0, 1], got {keep}")
         damages = {"": Damage.of(None, None if mask is None else read_mask(mask), scale)}
+        given_mask = damages[""].mask
+        if (
+            isinstance(model, MriReconstructor)
+            and given_mask is not None
+            and not given_mask.flatten()[0]
+        ):
+            warnings.warn(f"{mask} lacks frequency zero, which comes first here", stacklevel=1)
         if blur is not None:
             files = sorted(Path(blur).glob("[!.]*")) if Path(blur).is_dir() else [Path(blur)]
             damages = {file.name: Damage(read_blur(str(file))) for file in files}

@@ -12,6 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from deepadmm.imaging import Reconstructor
+from deepadmm.imaging.holes import filled, spread
 from deepadmm.imaging.padding import reflect
 from deepadmm.io.images import StoredImage
 from deepadmm.io.limits import MAX_PIXELS
@@ -21,6 +22,10 @@ from deepadmm.measurements.kernels import bicubic_kernel, gaussian_kernel
 from deepadmm.solver.checks import require_finite
 
 _OVERLAP, _TILE = 32, 384
+# How far into a hole the model draws.
+_REACH = 12
+# Of a kernel of at least this side, the share of its sum that may be a level background.
+_LEAST_FRAMED, _MOST_BACKGROUND = 9, 1 / 3
 # In pixels of the small image: the wrap-around of a reduction must not reach the picture.
 _MIRRORED = 8
 _MOST_SCALE, _LEARNED_SCALE, _WIDEST_GAUSSIAN = 16, 4, 100.0
@@ -39,9 +44,11 @@ class Damage(NamedTuple):
             raise ValueError("--mask does not go with --blur or --scale: fill the holes in first")
         if scale is not None and not 2 <= scale <= _MOST_SCALE:
             raise ValueError(f"--scale must be from 2 to {_MOST_SCALE}, got {scale}")
+        if mask is not None and mask.all():
+            warnings.warn("the mask marks no pixel as missing: those must be black", stacklevel=1)
         if scale is not None and scale > _LEARNED_SCALE:
             warnings.warn(f"the model has seen scales up to {_LEARNED_SCALE} only", stacklevel=1)
-        return cls(None if blur is None else read_blur(blur), mask, scale or 1)
+        return cls(None if blur is None else read_blur(blur, scale or 1), mask, scale or 1)
 
     @property
     def undone(self) -> str:
@@ -67,6 +74,9 @@ class Damage(NamedTuple):
     def blank(self, image: StoredImage) -> StoredImage:
         """``image`` at the size that it will have, with its alpha and resolution to match."""
         self.check(*image.pixels.shape[1:])
+        if self.mask is not None and image.alpha is not None:
+            plane, known = torch.from_numpy(image.alpha)[None, None], self.mask.float()
+            return dataclasses.replace(image, alpha=filled(plane * known, known)[0, 0].numpy())
         if self.scale == 1:
             return image
         alpha = None
@@ -79,7 +89,7 @@ class Damage(NamedTuple):
         return dataclasses.replace(image, pixels=pixels, alpha=alpha, dpi=dpi)
 
 
-def read_blur(given: str) -> Tensor:
+def read_blur(given: str, scale: int = 1) -> Tensor:
     """The kernel in an array or an image, or a Gaussian of this standard deviation in pixels."""
     path = Path(given)
     if not path.exists() and (width := _number(given)) is not None:
@@ -87,7 +97,8 @@ def read_blur(given: str) -> Tensor:
             raise ValueError(
                 f"a Gaussian's width must be above 0, up to {_WIDEST_GAUSSIAN:g}: {given}"
             )
-        return gaussian_kernel(width)
+        # An even scale's samples lie between pixels, and so must the Gaussian's centre.
+        return gaussian_kernel(max(width, 0.1), 2 * math.ceil(3 * width) + 2 - scale % 2)
     kernel = read_kernel(path)
     if kernel.ndim != 2 or kernel.is_complex():
         raise ValueError(
@@ -96,6 +107,14 @@ def read_blur(given: str) -> Tensor:
     require_finite(str(path), kernel)
     if not kernel.double().sum() > 1e-6 * kernel.double().abs().sum():
         raise ValueError(f"{path}: a blur's kernel has a positive sum, and this one's is not")
+    frame = torch.cat([kernel[0], kernel[-1], kernel[:, 0], kernel[:, -1]]).median()
+    is_framed = min(kernel.shape) >= _LEAST_FRAMED and kernel.max() > kernel.min()
+    if is_framed and frame > _MOST_BACKGROUND * kernel.mean():
+        warnings.warn(
+            f"{path} has a bright background, which counts as blur: a kernel is zero around its "
+            "trace, so subtract any offset, or invert one that is drawn in black",
+            stacklevel=1,
+        )
     return (kernel.double() / kernel.double().sum()).float()
 
 
@@ -111,13 +130,8 @@ def undo(
     damage.check(*pixels.shape[2:])
     kernel, mask, scale = damage
     if mask is not None:
-        level = sigma or 0.0
-        mean = pixels.where(mask, 0).sum((2, 3), keepdim=True) / mask.sum()
-
-        def fill(tile: Tensor, known: Tensor) -> Tensor:
-            return model(tile, Mask(known), level) if known.any() else mean.to(tile).expand_as(tile)
-
-        return tiled(fill, pixels, mask), level
+        level, (pixels, mask) = sigma or 0.0, _anchored(pixels, mask)
+        return tiled(lambda tile, known: model(tile, Mask(known), level), pixels, mask), level
 
     kernel = bicubic_kernel(scale) if kernel is None else kernel
     measurement = Blur(kernel, "valid") if scale == 1 else Downsample(scale, kernel)
@@ -132,6 +146,15 @@ def undo(
     overlap = 8 * math.ceil((_OVERLAP + max(kernel.shape) // 2) / scale / 8)
     tile = 8 * max(_TILE // scale // 8, overlap // 2)
     return tiled(sharpen, pixels, tile=tile, overlap=overlap, scale=scale), level
+
+
+def _anchored(pixels: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
+    """The depths of large holes count as known, with a smooth guess, so that tiles agree there."""
+    rows = F.max_pool2d(mask.float(), (1, 2 * _REACH + 1), 1, (0, _REACH))
+    near = F.max_pool2d(rows, (2 * _REACH + 1, 1), 1, (_REACH, 0)) > 0
+    if near.all():
+        return pixels, mask
+    return pixels.where(mask, spread(pixels.where(mask, 0), mask.to(pixels))), mask | ~near
 
 
 def _number(text: str) -> float | None:

@@ -11,11 +11,12 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 from scipy.io import savemat
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import gaussian_filter, shift
 from scipy.signal import convolve2d
 from skimage import data
 
 import deepadmm as da
+from deepadmm.imaging import tiled
 
 GREY, COLOUR = data.camera()[100:148, 200:256], data.coffee()[100:140, 200:248]
 KERNEL = np.array([[4.0, 1, 0, 0], [1, 2, 1, 0], [0, 0, 1, 1]])
@@ -78,6 +79,45 @@ def test_a_scientific_image_gives_one_result_in_any_units(flags, deepadmm):
     small, large = tifffile.imread("out-small.tif") / 1e-9, tifffile.imread("out-large.tif") / 1e6
     assert_allclose(small, large, atol=0.1, equal_nan=False)
     assert small.mean() == pytest.approx(GREY.mean() + 500, abs=1)
+
+
+def test_a_hole_wider_than_a_tile_is_filled_from_its_rim_without_steps(deepadmm, monkeypatch):
+    monkeypatch.setitem(tiled.__wrapped__.__kwdefaults__, "tile", 64)
+    ramp, known = np.linspace(20, 220, 200) + np.zeros((48, 1)), np.ones((48, 200), bool)
+    known[:, 20:180] = False
+    save(np.dstack([ramp * known, 255 * known]), "holes.png"), np.save("known.npy", known)
+    assert deepadmm("restore holes.png --mask known.npy -o out.png")[0] == 0
+    grey, alpha = np.moveaxis(read("out.png"), -1, 0)
+    assert error(grey, ramp) < 0.5 * error(ramp.mean(), ramp)
+    assert abs(np.diff(grey)).max() < 12
+    assert (alpha == 255).all()
+
+
+def test_a_gaussian_is_centred_on_the_small_pixels_of_an_even_scale(deepadmm):
+    save(gaussian_filter(GREY / 1.0, 1.0).reshape(24, 2, 28, 2).mean((1, 3)), "small.png")
+    assert deepadmm("restore small.png --scale 2 --blur 1.1 --sigma 1 -o out.png")[0] == 0
+    moved = [shift(read("out.png"), step, mode="nearest") for step in (-0.4, 0, 0.4)]
+    assert np.argmin([error(each, GREY) for each in moved]) == 1
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("a.png --blur inverted.png", "bright background"),
+        ("a.png --blur offset.npy", "bright background"),
+        ("a.png --mask white.png", "no pixel as missing"),
+        ("a.tif --scale 2", "calibration"),
+    ],
+)
+def test_a_likely_mistake_gets_a_warning(words, message, deepadmm):
+    (
+        save(GREY, "a.png"),
+        save(255 - 255 * np.eye(9), "inverted.png"),
+        save(GREY + 255.0, "white.png"),
+    )
+    np.save("offset.npy", np.eye(15) + 0.1), tifffile.imwrite("a.tif", GREY, imagej=True)
+    status, _, (warning,) = deepadmm(f"restore {words} -o out.tif")
+    assert (status, message in warning) == (0, True)
 
 
 def test_a_stack_is_deblurred_by_planes_and_keeps_its_calibration(deepadmm):

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import skimage.data
 import torch
 from PIL import Image
 from torch.testing import assert_close
@@ -79,6 +80,17 @@ def test_gradients_match_finite_differences(name, photographs):
     assert torch.autograd.gradcheck(
         lambda data: photographs(data, measurement, 0.05, pad=False), data, fast_mode=True
     )
+
+
+@pytest.mark.parametrize("picture", ["page", "grass", "camera"])
+def test_a_small_pictures_texture_is_not_taken_for_noise(picture, photographs):
+    halving = Downsample(2, bicubic_kernel(2))
+    small = halving(
+        torch.from_numpy(getattr(skimage.data, picture)()[:188, :384] / 255)[None, None]
+    )
+    assert photographs.estimate(small, halving) == 0
+    noisy = small + 0.06 * torch.randn_like(small)
+    assert photographs.estimate(noisy, halving).item() == pytest.approx(0.06, rel=0.3)
 
 
 def test_hidden_pixels_are_ignored_and_known_ones_kept(photographs):

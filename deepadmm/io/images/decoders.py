@@ -162,7 +162,8 @@ def _only_page(tiff: tifffile.TiffFile) -> Any:
     count = max(len(pages), pages[0].imagedepth, (tiff.imagej_metadata or {}).get("images", 1))
     if count > 1:
         raise Refusal(
-            f"this TIFF file has {count} pages; restore it to a .tif, or save each as its own file"
+            f"this TIFF file has {count} pages; save each as its own file. Only restore takes a "
+            "stack, to a .tif and without --scale"
         )
     return pages[0]
 

@@ -64,6 +64,15 @@ def is_stack(path: PathLike) -> bool:
             return bool(has_bands or (is_measured and (is_deep or not is_picture)))
 
 
+def is_calibrated(path: PathLike) -> bool:
+    """Whether it is a TIFF file with ImageJ's, OME's or GeoTIFF's description."""
+    with reading(path, "image"):
+        if not is_tiff(path):
+            return False
+        with tifffile.TiffFile(path) as tiff:
+            return bool(tiff.is_imagej or tiff.is_ome or tiff.is_geotiff)
+
+
 def read_planes(path: PathLike) -> Iterator[Plane]:
     """Each plane in the order of the file, read as it is asked for."""
     for page, values in _pages(path):
