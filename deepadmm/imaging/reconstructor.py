@@ -5,11 +5,13 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
+from deepadmm.dictionaries.smooth import high_pass
 from deepadmm.imaging.colour import from_opponent, to_opponent
 from deepadmm.imaging.diagnosis import most_white_noise
-from deepadmm.imaging.holes import filled
+from deepadmm.imaging.holes import depths, filled
 from deepadmm.imaging.measured import Coordinates, MeasuredModel, Restored, Schedule
 from deepadmm.imaging.models import checked_sigma
+from deepadmm.layers.state import Observation
 from deepadmm.measurements import Blur, Downsample, Mask, Measurement
 from deepadmm.network import ADMMNet
 from deepadmm.network.start import observe
@@ -18,6 +20,9 @@ _KINDS = {Blur: "blur", Mask: "mask", Downsample: "downsample"}
 _FIRST_LEVELS = 20 / 255, 4 / 255
 # Rounding to 8 bits leaves the first. A sharp picture's texture can read as the second.
 _ROUNDING, _TEXTURE = 0.3 / 255, 3 / 255
+# γ of the smoothing that goes around the network. Training crops are too small to teach it long
+# waves, which would then make holes and borders drift.
+_COARSE = 15.0
 
 
 class Reconstructor(MeasuredModel):
@@ -72,20 +77,26 @@ class Reconstructor(MeasuredModel):
         observation = observe(self._checked(data), measurement, atoms)
         data, placed, _ = observation
         assert placed is not None
-        start = _filled(data, placed) if isinstance(placed, Mask) else None
-        start = placed.starting_signal(data, atoms) if start is None else start
+        if isinstance(placed, Mask):
+            start, observation = _anchored(data, placed, atoms)
+        else:
+            start = placed.starting_signal(data, atoms)
         sigma = self.estimate(data, placed) if sigma is None else sigma
         noise = checked_sigma(sigma, data).flatten().expand(len(data))
         rotates = self.channels == 1 and data.shape[1] == 3
 
-        def enter(signal: Tensor) -> Tensor:
+        def as_planes(signal: Tensor) -> Tensor:
             return self._padded(to_opponent(signal) if rotates else signal, pad)
 
+        coarse = as_planes(start)
+        for _ in range(2):
+            coarse = coarse - high_pass(coarse, coarse.new_tensor(_COARSE))
+
         def leave(planes: Tensor) -> Tensor:
-            planes = self._cropped(planes, start, pad)
+            planes = self._cropped(planes + coarse, start, pad)
             return from_opponent(planes) if rotates else planes
 
-        coordinates = Coordinates(enter, leave)
+        coordinates = Coordinates(lambda signal: as_planes(signal) - coarse, leave)
         restored = self._iterate(schedule, observation, start, coordinates, noise, lambda _: noise)
         if not isinstance(placed, Mask):
             return restored
@@ -102,10 +113,12 @@ def _kind_of(measurement: Measurement) -> str:
     )
 
 
-def _filled(data: Tensor, mask: Mask) -> Tensor:
+def _anchored(data: Tensor, mask: Mask, atoms: Tensor) -> tuple[Tensor, Observation]:
+    """A smooth guess, and the data with that guess counted as known in the depths of holes."""
     known = mask(torch.ones_like(data))
     if not torch.compiler.is_compiling() and data.is_cpu and not known.sum((2, 3)).all():
         raise ValueError(
             "the mask leaves nothing known of an image: it is true at the known pixels"
         )
-    return filled(data, known)
+    guess = filled(data, known)
+    return guess, observe(guess, Mask((known > 0) | depths(known)), atoms)

@@ -53,13 +53,9 @@ class Simulation(NamedTuple):
             raise ValueError("--border goes with --blur")
         if keep is not None and not 0 < keep <= 1:
             raise ValueError(f"--keep must be in (0, 1], got {keep}")
-        damages = {"": Damage.of(None, None if mask is None else read_mask(mask), scale)}
-        given_mask = damages[""].mask
-        if (
-            isinstance(model, MriReconstructor)
-            and given_mask is not None
-            and not given_mask.flatten()[0]
-        ):
+        known = None if mask is None else read_mask(mask)
+        damages = {"": Damage.of(None, known, scale)}
+        if isinstance(model, MriReconstructor) and known is not None and not known.flatten()[0]:
             warnings.warn(f"{mask} lacks frequency zero, which comes first here", stacklevel=1)
         if blur is not None:
             files = sorted(Path(blur).glob("[!.]*")) if Path(blur).is_dir() else [Path(blur)]

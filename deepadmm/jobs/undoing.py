@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from deepadmm.imaging import Reconstructor
-from deepadmm.imaging.holes import filled, spread
+from deepadmm.imaging.holes import depths, filled, spread
 from deepadmm.imaging.padding import reflect
 from deepadmm.io.images import StoredImage
 from deepadmm.io.limits import MAX_PIXELS
@@ -22,8 +22,6 @@ from deepadmm.measurements.kernels import bicubic_kernel, gaussian_kernel
 from deepadmm.solver.checks import require_finite
 
 _OVERLAP, _TILE = 32, 384
-# How far into a hole the model draws.
-_REACH = 12
 # Of a kernel of at least this side, the share of its sum that may be a level background.
 _LEAST_FRAMED, _MOST_BACKGROUND = 9, 1 / 3
 # In pixels of the small image: the wrap-around of a reduction must not reach the picture.
@@ -150,11 +148,9 @@ def undo(
 
 def _anchored(pixels: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
     """The depths of large holes count as known, with a smooth guess, so that tiles agree there."""
-    rows = F.max_pool2d(mask.float(), (1, 2 * _REACH + 1), 1, (0, _REACH))
-    near = F.max_pool2d(rows, (2 * _REACH + 1, 1), 1, (_REACH, 0)) > 0
-    if near.all():
+    if not (deep := depths(mask.float())).any():
         return pixels, mask
-    return pixels.where(mask, spread(pixels.where(mask, 0), mask.to(pixels))), mask | ~near
+    return pixels.where(mask, spread(pixels.where(mask, 0), mask.to(pixels))), mask | deep
 
 
 def _number(text: str) -> float | None:
