@@ -25,5 +25,5 @@ data:
   crop: 60
   degradation: {measurement: assorted, sigma: [0, 15]}
 trainer:
-  max_steps: 10500
-  val_check_interval: 1500
+  max_steps: 11000
+  val_check_interval: 1000

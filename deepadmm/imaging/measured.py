@@ -34,12 +34,14 @@ class Coordinates(NamedTuple):
 class Schedule(nn.Module):
     """The learned scalars of the equations above. The level is ``ℓ = hypot(base, slope · cue)``.
 
-    ``levels`` are the first and the last base to start from.
+    ``levels`` are the first and the last base to start from. It runs the first ``share`` of the
+    network's iterations.
     """
 
-    def __init__(self, network: ADMMNet, levels: tuple[float, float]) -> None:
+    def __init__(self, network: ADMMNet, levels: tuple[float, float], share: float = 1.0) -> None:
         super().__init__()
-        like, count = network.dictionaries[0].atoms(), network.iterations
+        self.network_iterations = network.iterations
+        like, count = network.dictionaries[0].atoms(), max(round(share * network.iterations), 1)
         first, last = map(math.log, levels)
         self.log_base = nn.Parameter(torch.linspace(first, last, count).to(like))
         self.log_slope = nn.Parameter(like.new_zeros(count))
@@ -91,7 +93,7 @@ class MeasuredModel(ImageModel):
 
         ``compensated`` is G, at an iteration.
         """
-        if (learned := len(schedule.dual)) != self.network.iterations:
+        if (learned := schedule.network_iterations) != self.network.iterations:
             raise ValueError(
                 f"this model has learned {learned} iterations, and its network runs "
                 f"{self.network.iterations}"
@@ -109,7 +111,7 @@ class MeasuredModel(ImageModel):
             removed, last = shown - estimate, signal
             trust = schedule.trust(k + 1, sigma, level)
             signal = self._update(measurement, data, estimate - schedule.dual[k] * removed, trust)
-            if k + 1 == network.iterations:
+            if k + 1 == len(schedule.dual):
                 return fit, None
             shown = (
                 estimate
@@ -121,7 +123,9 @@ class MeasuredModel(ImageModel):
             earlier, unit = unit, _for_planes(level, fit)
             return coordinates.enter(shown) / unit, earlier / unit
 
-        codes = network.unrolled_state(seen / unit, None, steer=steer).codes
+        codes = network.unrolled_state(
+            seen / unit, None, steer=steer, count=len(schedule.dual)
+        ).codes
         return Restored(signal, codes, unit)
 
     def _update(self, measurement: Measurement, data: Tensor, fit: Tensor, trust: Tensor) -> Tensor:

@@ -17,6 +17,8 @@ from deepadmm.network import ADMMNet
 from deepadmm.network.start import observe
 
 _KINDS = {Blur: "blur", Mask: "mask", Downsample: "downsample"}
+# Of the iterations. A blur's data reaches every pixel at once, so it needs fewer.
+_SHARES = {"blur": 4 / 7, "mask": 1.0, "downsample": 1.0}
 _FIRST_LEVELS = 20 / 255, 4 / 255
 # Rounding to 8 bits leaves the first. A sharp picture's texture can read as the second.
 _ROUNDING, _TEXTURE = 0.3 / 255, 3 / 255
@@ -35,7 +37,7 @@ class Reconstructor(MeasuredModel):
     def __init__(self, network: ADMMNet) -> None:
         super().__init__(network)
         self.schedules = nn.ModuleDict(
-            {kind: Schedule(network, _FIRST_LEVELS) for kind in _KINDS.values()}
+            {kind: Schedule(network, _FIRST_LEVELS, share) for kind, share in _SHARES.items()}
         )
 
     def forward(
