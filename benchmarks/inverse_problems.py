@@ -7,10 +7,12 @@
 A peer's weight is chosen on the test images themselves, which favours the peer.
 """
 
+import itertools
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -34,21 +36,25 @@ def score(method: Callable[..., Tensor], cases: Sequence[Case]) -> tuple[float, 
     """The mean PSNR, and the mean seconds."""
     start = time.perf_counter()
     errors = [(method(*given).clamp(0, 1) - truth).square().mean() for truth, *given in cases]
-    return float(-10 * torch.stack(errors).log10().mean()), (time.perf_counter() - start) / len(
-        cases
-    )
+    seconds = time.perf_counter() - start
+    return float(-10 * torch.stack(errors).log10().mean()), seconds / len(cases)
+
+
+def report(name: str, method: Callable[..., Tensor], cases: Sequence[Case]) -> None:
+    psnr, seconds = score(method, cases)
+    row(name, f"{psnr:.2f}", seconds)
 
 
 def at_its_best(
     name: str,
     make: Callable[..., Callable[..., Tensor]],
-    settings: list,
+    settings: Iterable[Any],
     cases: Sequence[Case],
-    step: int,
+    trials: slice,
 ) -> None:
-    """The setting is chosen on every ``step``-th case."""
-    best = max(settings, key=lambda setting: score(make(setting), cases[::step])[0])
-    row(f"{name}, at {best}", *score(make(best), cases))
+    """The setting is chosen on ``cases[trials]``."""
+    best = max(settings, key=lambda setting: score(make(setting), cases[trials])[0])
+    report(f"{name}, at {best}", make(best), cases)
 
 
 def wiener(balance: float) -> Callable[..., Tensor]:
@@ -59,13 +65,13 @@ def wiener(balance: float) -> Callable[..., Tensor]:
     return run
 
 
-def plug_and_play(setting: tuple[float, int]) -> Callable[..., Tensor]:
-    """ADMM whose denoiser's level falls from 49/255 to twice the noise."""
-    (strength, iterations), denoise = setting, da.load("denoise")
+def plug_and_play(setting: tuple[float, float, int]) -> Callable[..., Tensor]:
+    """ADMM whose denoiser's level falls from 49 to ``final``, in 255ths."""
+    (strength, final, iterations), denoise = setting, da.load("denoise")
 
     def run(data: Tensor, kernel: Tensor) -> Tensor:
         blur, clean, dual, last = Blur(kernel), data, torch.zeros_like(data), None
-        for level in np.geomspace(49 / 255, 2 * NOISE, iterations):
+        for level in np.geomspace(49 / 255, final / 255, iterations):
             dual = dual * (level / (last or level)) ** 2
             weight = torch.tensor((level / NOISE) ** 2 / strength, dtype=data.dtype)
             fitted = blur.weighted_signal_solve(torch.ones(()), weight, data)(clean - dual, data)
@@ -86,10 +92,10 @@ def deblur(images: str, kernels: str) -> None:
             cases.append((clean, Blur(kernel)(clean) + NOISE * torch.from_numpy(noise), kernel))
     model = da.load("reconstruct")
     header("circular blur, 1% noise", "PSNR", "seconds an image")
-    row("reconstruct", *score(lambda data, kernel: model(data, Blur(kernel), NOISE), cases))
-    at_its_best("Wiener", wiener, [0.001, 0.002, 0.004, 0.008, 0.016, 0.03], cases, 1)
-    settings = [(strength, count) for strength in (0.15, 0.3, 0.6) for count in (8, 16, 32)]
-    at_its_best("plug-and-play ADMM", plug_and_play, settings, cases, 13)
+    report("reconstruct", lambda data, kernel: model(data, Blur(kernel), NOISE), cases)
+    at_its_best("Wiener", wiener, [0.001, 0.002, 0.004, 0.008, 0.016, 0.03], cases, slice(None))
+    settings = itertools.product((0.45, 0.6, 0.8), (5, 10), (6, 8, 12, 20))
+    at_its_best("plug-and-play ADMM", plug_and_play, settings, cases, slice(3, 56, 19))
 
 
 def _lettering(size: torch.Size, random: np.random.Generator) -> Tensor:
@@ -121,8 +127,8 @@ def inpaint(images: str) -> None:
     for name, draw in masks.items():
         knowns = [draw(clean.shape[2:], generator(0, n)) for n, clean in enumerate(truths)]
         cases = [(clean, clean * known, known) for clean, known in zip(truths, knowns, strict=True)]
-        row(f"{name}: reconstruct", *score(lambda data, known: model(data, Mask(known)), cases))
-        row(f"{name}: biharmonic", *score(biharmonic, cases))
+        report(f"{name}: reconstruct", lambda data, known: model(data, Mask(known)), cases)
+        report(f"{name}: biharmonic", biharmonic, cases)
 
 
 def mri(images: str, mask_file: str) -> None:
@@ -141,10 +147,10 @@ def mri(images: str, mask_file: str) -> None:
     fourier = Fourier(mask)
     cases = [(clean, fourier(clean)) for clean in map(read_clean, list_images(images))]
     header(Path(mask_file).name, "PSNR", "seconds an image")
-    row("zero-filling", *score(lambda kspace: fourier.adjoint(kspace).real, cases))
-    row("mri", *score(lambda kspace: model(kspace, mask).real, cases))
-    settings = [(weight, count) for weight in (3e-4, 1e-3, 3e-3, 1e-2) for count in (30, 100, 300)]
-    at_its_best("SigPy's ℓ1 wavelets", wavelets, settings, cases, 10)
+    report("zero-filling", lambda kspace: fourier.adjoint(kspace).real, cases)
+    report("mri", lambda kspace: model(kspace, mask).real, cases)
+    settings = itertools.product((3e-4, 1e-3, 3e-3, 1e-2), (30, 100, 300))
+    at_its_best("SigPy's ℓ1 wavelets", wavelets, settings, cases, slice(0, None, 17))
 
 
 if __name__ == "__main__":

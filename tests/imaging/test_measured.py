@@ -93,6 +93,14 @@ def test_a_small_pictures_texture_is_not_taken_for_noise(picture, photographs):
     assert photographs.estimate(noisy, halving).item() == pytest.approx(0.06, rel=0.3)
 
 
+def test_a_blur_takes_only_the_first_iterations(photographs):
+    data, late = torch.rand(1, 1, 18, 24).double(), photographs.network.last_stage.z_updates
+    for name, is_reached in (("circular", False), ("mask", True)):
+        result = photographs(data, MEASUREMENTS[name], 0.05).square().sum()
+        gradients = torch.autograd.grad(result, list(late.parameters()), allow_unused=True)
+        assert any(each is not None for each in gradients) == is_reached
+
+
 def test_hidden_pixels_are_ignored_and_known_ones_kept(photographs):
     mask, clean = MEASUREMENTS["mask"], torch.rand(1, 1, 18, 24).double()
     restored = photographs(clean.where(mask.mask, torch.nan), mask)

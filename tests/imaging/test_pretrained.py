@@ -3,16 +3,20 @@
 import hashlib
 from importlib.resources import files
 
+import numpy as np
 import pytest
 import torch
+from matplotlib.cbook import get_sample_data
 from skimage import data
-from skimage.restoration import denoise_nl_means
+from skimage.restoration import denoise_nl_means, inpaint_biharmonic, wiener
 
 import deepadmm as da
+from deepadmm.data.kspace import cartesian_mask, radial_mask, random_mask
 from deepadmm.imaging import Denoiser, tiled
 from deepadmm.io.images.quantisation import standard_table
 from deepadmm.io.models.saved import PRETRAINED
-from deepadmm.measurements import Jpeg
+from deepadmm.measurements import Blur, Downsample, Fourier, Jpeg, Mask
+from deepadmm.measurements.kernels import bicubic_kernel
 
 CLEAN = torch.from_numpy(data.camera()[80:272, 160:352] / 255).float()[None, None]
 
@@ -27,7 +31,7 @@ def test_a_model_is_small(name):
     model = da.load(name)
     most = 250_000 if model.channels == 3 else 150_000
     most = 300_000 if name in ("reconstruct", "mri") else most
-    assert sum(p.numel() for p in model.network.parameters()) < most
+    assert sum(p.numel() for p in (model if most == 300_000 else model.network).parameters()) < most
 
 
 @pytest.mark.parametrize(
@@ -79,6 +83,48 @@ def test_the_jpeg_model_beats_the_first_releases_under_any_table(table):
     decoded = cell.adjoint(cell.quantise(CLEAN - 0.5)) + 0.5
     new, old = (psnr(da.load(name)(decoded, table)) for name in ("jpeg", "jpeg-v1"))
     assert new > max(old, psnr(decoded)) + 0.1
+
+
+@torch.no_grad()
+def test_deblurring_beats_wiener_and_does_not_ring_at_the_borders():
+    kernel, model = torch.eye(9) / 9, da.load("reconstruct")
+    wrapped = Blur(kernel)(CLEAN) + 0.01 * torch.randn_like(CLEAN)
+    tries = [wiener(wrapped[0, 0].numpy(), kernel.numpy(), weight) for weight in (2e-3, 6e-3, 0.02)]
+    periodic = model(wrapped, Blur(kernel))
+    assert psnr(periodic) > max(map(psnr, tries)) + 2.5
+    inner = ..., slice(4, -4), slice(4, -4)
+    real = model(wrapped[inner], Blur(kernel, "valid"))
+    assert psnr(real[inner], CLEAN[inner]) > psnr(periodic[inner], CLEAN[inner]) - 1
+
+
+@torch.no_grad()
+def test_inpainting_beats_a_biharmonic_and_enlarging_a_bicubic():
+    model, known = da.load("reconstruct"), torch.rand(CLEAN.shape[2:]) < 0.4
+    smooth = inpaint_biharmonic(CLEAN[0, 0].numpy(), ~known.numpy())
+    assert psnr(model(CLEAN * known, Mask(known))) > psnr(smooth) + 1
+    halving = Downsample(2, bicubic_kernel(2))
+    plain = torch.nn.functional.interpolate(halving(CLEAN), scale_factor=2, mode="bicubic")
+    assert psnr(model(halving(CLEAN), halving)) > psnr(plain) + 2
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("width", [9, 30])
+def test_a_hole_in_a_plain_area_does_not_drift_towards_the_images_mean(width):
+    halves = torch.where(torch.arange(192) < 96, 0.1, 0.8).expand(1, 1, 64, 192)
+    known = (torch.arange(192) % 96 - 48).abs() > width / 2
+    assert (da.load("reconstruct")(halves, Mask(known)) - halves).abs().max() < 2 / 255
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("draw", [radial_mask, cartesian_mask, random_mask])
+def test_mri_beats_zero_filling_under_any_mask_and_a_phase(draw):
+    with get_sample_data("s1045.ima.gz") as file:
+        head = np.frombuffer(file.read(), ">u2").reshape(128, 2, 128, 2).mean((1, 3))
+    head = torch.from_numpy(head / head.max()).float()[None, None]
+    fourier = Fourier(draw((128, 128), 0.3, np.random.default_rng(0)))
+    kspace = fourier(torch.polar(head, torch.linspace(0, 2, 128).expand_as(head)))
+    restored, plain = da.load("mri")(kspace), fourier.adjoint(kspace)
+    assert psnr(restored.abs(), head) > psnr(plain.abs(), head) + 4
 
 
 def test_tiles_leave_no_seam():
