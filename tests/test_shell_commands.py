@@ -19,7 +19,7 @@ from deepadmm.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-PUBLIC_SETS = "train400", "cbsd432", "bsd68", "cbsd68", "classic5"
+PUBLIC_SETS = "train400", "cbsd432", "bsd68", "cbsd68", "classic5", "set12", "set5", "brains"
 BRIEFLY = ["--trainer.max_steps=2", "--data.batch_size=2", "--trainer.limit_val_batches=1"]
 ENVIRONMENT = {
     **os.environ,
@@ -58,6 +58,10 @@ def users_files(tmp_path, monkeypatch):
         np.save(name, values)
     with h5py.File("volume.h5", "w") as file:
         file["kspace"] = np.fft.fftshift([kspace * lines] * 2, (1, 2))
+    np.save("mask_20", lines), Path("levin09").mkdir(), np.save("levin09/1", np.eye(3))
+    Path("slices").mkdir()
+    for turn in (0, 90):
+        Image.fromarray(data.camera()[:96, :96]).rotate(turn).save(f"slices/{turn}.png")
     np.save("filters", random.normal(size=(4, 1, 3, 3)))
     X = random.normal(size=(40, 1)) + random.normal(size=(40, 4))
     y = X @ [1, -1, 0, 0] + 0.1 * random.normal(size=40)
