@@ -15,7 +15,7 @@ from deepadmm.layers.z_update import groups_of
 from deepadmm.measurements import Measurement
 from deepadmm.measurements.arguments import for_samples, rows_of
 from deepadmm.network import ADMMNet
-from deepadmm.network.admm_net import solve_network, warn_if_untied
+from deepadmm.network.minimising import solve_network, warn_if_untied
 from deepadmm.network.start import observe
 from deepadmm.solver import ConvergenceWarning
 

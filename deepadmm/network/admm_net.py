@@ -15,8 +15,9 @@ from deepadmm.layers.z_update import groups_of
 from deepadmm.measurements import Measurement
 from deepadmm.network.calibration import calibrate
 from deepadmm.network.checkpointing import checkpointed
-from deepadmm.network.exact.solving import Solution, solve
+from deepadmm.network.exact.solving import Solution
 from deepadmm.network.implicit import implicit, require_one_stage
+from deepadmm.network.minimising import solve_network, warn_if_untied
 from deepadmm.network.stages import build_stages, parameter_names
 from deepadmm.network.start import STARTS, fed_forward, initial_state, observe
 from deepadmm.network.steering import steered
@@ -25,7 +26,6 @@ from deepadmm.network.unrolling import unrolled
 from deepadmm.network.weights import Weights, with_weights
 from deepadmm.solver import ConvergenceWarning
 from deepadmm.solver.checks import one_of, positive_integer
-from deepadmm.solver.tensors import without_tf32
 from deepadmm.solver.transforms import under_forward_mode
 
 GRADIENTS: dict[str, Callable[..., ADMMState]] = {
@@ -291,45 +291,3 @@ class ADMMNet(HoldsStages):
         if run is unrolled:
             return unrolled(*arguments, from_zero=from_zero, deepest_only=deepest_only)
         return run(*arguments)
-
-
-@without_tf32()
-@torch.no_grad()
-def solve_network(
-    network: ADMMNet,
-    signal: Tensor,
-    measurement: Measurement | None,
-    tol: float,
-    max_iterations: int,
-    resume: ADMMState | None = None,
-    balance: bool = True,
-    *,
-    sparse: bool = False,
-    weights: Weights = None,
-) -> Solution:
-    """``ADMMNet.solve`` with no warnings. With ``sparse``, no dense code need ever exist."""
-    observation = observe(signal, measurement, network.dictionaries[0].atoms())
-    stage = network.last_stage
-    observation = observation.map(Tensor.detach)
-    start = initial_state(network.dictionaries, observation, stage.rho(), for_solving=True)
-    return solve(
-        stage,
-        with_weights(observation, weights, stage, start).map(Tensor.detach),
-        start,
-        resume=resume,
-        choose_rho=not network._rho_is_given or "rho" in network.learn,
-        tol=tol,
-        max_iterations=max_iterations,
-        balance=balance,
-        sparse=sparse,
-    )
-
-
-def warn_if_untied(network: ADMMNet) -> None:
-    changing = [n for n in network.untied if n in ("dictionary", "threshold", "mu", "smooth")]
-    if changing and len(network.stages) > 1:
-        warnings.warn(
-            f"Each iteration has its own {' and '.join(changing)}, so solve minimises the last "
-            "iteration's problem. For the learned network's codes, call encode.",
-            stacklevel=3,
-        )

@@ -10,7 +10,7 @@ from deepadmm.fast.fixed_codes import FixedCodes, fixed_codes
 from deepadmm.fast.warm_coder import WarmCoder
 from deepadmm.layers import ADMMState
 from deepadmm.measurements import Mask
-from deepadmm.network.admm_net import solve_network
+from deepadmm.network.minimising import solve_network
 
 # ADMM iterations in a round: from zero, and from the last round's codes.
 _COLD, _WARM = 12, 2

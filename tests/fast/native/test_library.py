@@ -15,7 +15,7 @@ import torch
 import deepadmm as da
 from deepadmm.fast.native import base, library
 from deepadmm.fast.native.arrays import address, geometry_of
-from deepadmm.network.admm_net import solve_network
+from deepadmm.network.minimising import solve_network
 
 PACKAGE = Path(da.__file__).parent
 
