@@ -19,10 +19,11 @@ def doubts(slices: Iterable[tuple[Tensor, Tensor]], centred: bool) -> list[str]:
     votes, misfits, norms = [], [], []
     for kspace, mask in slices:
         sizes = kspace.abs().double().nan_to_num(0, 0)
-        if sizes.any():
+        if peak := sizes.max():
+            sizes = sizes / peak
             votes.append(looks_centred(sizes))
-            misfits.append(_misfits(sizes / sizes.max(), mask.expand(sizes.shape)))
-            norms.append(sizes.max() * (sizes / sizes.max()).norm())
+            misfits.append(_misfits(sizes, mask.expand(sizes.shape)))
+            norms.append(peak * sizes.norm())
     found = [misplaced(centred)] * (votes.count(not centred) > votes.count(centred))
     if 2 * sum(misfits) > len(misfits):
         found.append(

@@ -127,11 +127,9 @@ class ScanRestorer:
         if self.sigma is not None:
             zero_filled = Fourier(mask, centred=self.centred).adjoint(kspace.to(torch.cdouble))
             return self.sigma * float(torch.linalg.vector_norm(zero_filled, dim=1).max())
-        return (
-            0.0
-            if coils is None or kspace.shape[1] == 1
-            else unexplained(kspace, mask, coils, self.centred)
-        )
+        if coils is None or kspace.shape[1] == 1:
+            return 0.0
+        return unexplained(kspace, mask, coils, self.centred)
 
 
 def _read_coils(path: Path) -> Tensor:
