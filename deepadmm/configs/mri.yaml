@@ -1,12 +1,11 @@
-# The pretrained MRI model. Set data.source to a folder of magnitude images.
+# The pretrained MRI model. Set data.source to a folder of scans and photographs.
 model:
   objective: restore
   loss: log_mean
-  margin: 3
   optimizer: soap
   turns: true
-  learning_rate: 0.008
-  scalar_learning_rate: 0.015
+  learning_rate: 0.006
+  scalar_learning_rate: 0.006
   context_learning_rate: 0.003
   weight_decay: 0.04
   network:
@@ -25,5 +24,5 @@ data:
   crop: 96
   degradation: {measurement: mri, sigma: [0, 8]}
 trainer:
-  max_steps: 6000
-  val_check_interval: 1000
+  max_steps: 5500
+  val_check_interval: 500

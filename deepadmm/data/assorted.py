@@ -10,32 +10,36 @@ from deepadmm.measurements import Blur, Downsample, Mask, Measurement
 from deepadmm.measurements.kernels import bicubic_kernel, gaussian_kernel
 
 # Each batch has one kind, with these chances.
-_KINDS = {"blur": 0.35, "mask": 0.35, "downsample": 0.3}
+_KINDS = {"blur": 0.64, "mask": 0.2, "downsample": 0.16}
 _SCALES = {2: 0.45, 3: 0.4, 4: 0.15}
 _NOISELESS = {"blur": 0.0, "mask": 0.7, "downsample": 0.7}
-_KERNEL_SIDE = 31
+_KERNEL_SIDES, _MOMENTS = range(7, 32, 2), 96
+# The share of blurs that do not wrap around.
+_VALID = 0.3
 
 
 def takes(side: int) -> bool:
     """Whether every kernel fits into a crop of this side, and every scale divides it."""
-    return side >= _KERNEL_SIDE and not any(side % scale for scale in _SCALES)
+    return side >= max(_KERNEL_SIDES) and not any(side % scale for scale in _SCALES)
 
 
 def degraded(clean: Tensor, sigma: Level, random: np.random.Generator) -> dict[str, Tensor]:
-    """A batch, with a ``kernel``, a ``mask``, or a ``kernel`` and a ``scale``, for each sample."""
+    """A batch with a ``mask``, or a ``kernel`` and either ``valid`` or a ``scale``."""
     kind, count = random.choice(list(_KINDS), p=list(_KINDS.values())), len(clean)
     if kind == "mask":
         batch = {"mask": torch.stack([_mask(clean.shape[2:], random) for _ in clean])[:, None]}
     elif kind == "blur":
-        batch = {"kernel": torch.stack([_blur(random) for _ in clean])[:, None]}
+        side, is_valid = random.choice(_KERNEL_SIDES), torch.tensor(random.random() < _VALID)
+        kernels = torch.stack([_blur(side, random) for _ in clean])[:, None]
+        batch = {"kernel": kernels, "valid": is_valid.repeat(count)}
     else:
         scale = int(random.choice(list(_SCALES), p=list(_SCALES.values())))
         kernels = torch.stack([_reduction(scale, random) for _ in clean])[:, None]
         batch = {"kernel": kernels, "scale": torch.full((count,), scale)}
     low, high = np.broadcast_to(sigma, 2)
-    levels = low + (high - low) * random.random(count) ** 2  # faint noise is the usual case
-    levels = np.where(random.random(count) < _NOISELESS[kind], low, levels)
-    noise = torch.from_numpy(levels / 255).float()
+    # Faint noise is the usual case. A batch has one level, or its noisiest sample would rule it.
+    share = 0.0 if random.random() < _NOISELESS[kind] else random.random() ** 2
+    noise = torch.full((count,), float(low + (high - low) * share) / 255)
     measurement = measurement_in(batch)
     exact = measurement(clean)
     white = torch.from_numpy(random.standard_normal(exact.shape, np.float32))
@@ -48,33 +52,36 @@ def measurement_in(batch: dict[str, Tensor]) -> Measurement:
         return Mask(batch["mask"])
     if "scale" in batch:
         return Downsample(int(batch["scale"][0]), batch["kernel"])
-    return Blur(batch["kernel"])
+    return Blur(batch["kernel"], "valid" if batch["valid"][0] else "circular")
 
 
-def _blur(random: np.random.Generator) -> Tensor:
+def _blur(side: int, random: np.random.Generator) -> Tensor:
     """A camera's shake, a Gaussian, or the disc of a lens that is out of focus."""
-    offsets, dice = np.mgrid[:_KERNEL_SIDE, :_KERNEL_SIDE] - _KERNEL_SIDE // 2, random.random()
-    if dice < 0.65:
-        kernel = _shake(offsets, random)
-    elif dice < 0.9:
+    reach = side // 2
+    offsets, dice = np.mgrid[:side, :side] - reach, random.random()
+    if dice < 0.75:
+        kernel = _shake(offsets, random.uniform(0.5, 1) * (reach - 1), random)
+    elif dice < 0.92:
         turn = np.exp(1j * random.uniform(0, np.pi))
         along = (offsets[0] + 1j * offsets[1]) * turn
-        width = random.uniform(0.5, 3.0)
+        width = random.uniform(0.5, min(reach / 2.5, 3.0))
         other = width * random.choice([1, random.uniform(0.3, 1)])
         kernel = np.exp(-0.5 * ((along.real / width) ** 2 + (along.imag / other) ** 2))
     else:
-        kernel = np.clip(random.uniform(1.5, 7) - np.hypot(*offsets), 0, 1)
+        kernel = np.clip(random.uniform(1.5, min(reach, 7)) - np.hypot(*offsets), 0, 1)
     return torch.from_numpy(kernel / kernel.sum()).float()
 
 
-def _shake(offsets: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """The trace of a point whose acceleration is random, through a lens's own small blur."""
-    pushes = random.standard_normal((2, 64)) * random.uniform(0.05, 1)
-    path = (random.standard_normal((2, 1)) + pushes.cumsum(1)).cumsum(1)
+def _shake(offsets: np.ndarray, reach: float, random: np.random.Generator) -> np.ndarray:
+    """The trace of a point that is pushed about and lingers, through a lens's own small blur."""
+    pushes = random.standard_normal((2, _MOMENTS)) * random.uniform(0.05, 1)
+    speeds = random.standard_normal((2, 1)) + pushes.cumsum(1)
+    path = (speeds - random.random() * speeds.mean(1, keepdims=True)).cumsum(1)
+    stays = np.exp(random.uniform(0, 0.25) * random.standard_normal(_MOMENTS).cumsum())
     path -= path.mean(1, keepdims=True)
-    path *= random.uniform(2, _KERNEL_SIDE // 2 - 2) / np.abs(path).max()
+    path *= reach / np.abs(path).max()
     squares = ((offsets[..., None] - path[:, None, None]) ** 2).sum(0)
-    kernel: np.ndarray = np.exp(-0.5 * squares / random.uniform(0.4, 0.9) ** 2).sum(-1)
+    kernel: np.ndarray = np.exp(-0.5 * squares / (0.35 + 0.5 * random.random() ** 2) ** 2) @ stays
     return kernel
 
 

@@ -4,31 +4,29 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
+from deepadmm.data.anatomy import complex_noise, smooth_field, varied
 from deepadmm.data.degradation_config import Level
 from deepadmm.data.noise import drawn
 from deepadmm.measurements import Fourier
 
 _RATES = 0.1, 0.55
-# Magnitudes are raised to powers up to this and its inverse, since contrast varies between scans.
-_CONTRAST = 1.5
 # The shares of samples with a phase, with noise, and of those, whose noise the model is told of.
-_PHASED, _NOISY, _TOLD = 0.4, 0.3, 0.6
+_PHASED, _NOISY, _TOLD = 0.35, 0.25, 0.6
 
 
 def scanned(clean: Tensor, sigma: Level, random: np.random.Generator) -> dict[str, Tensor]:
-    """A batch whose ``clean`` is complex, from magnitudes (batch, 1, H, W)."""
+    """A batch whose ``clean`` is complex, from grey pictures (batch, 1, H, W)."""
     size, count = clean.shape[2:], len(clean)
     kinds = random.choice(3, count, p=[0.5, 0.25, 0.25])
     draws = [(radial_mask, cartesian_mask, random_mask)[kind] for kind in kinds]
     mask = torch.stack([draw(size, random.uniform(*_RATES), random) for draw in draws])[:, None]
-    powers = torch.from_numpy(_CONTRAST ** random.uniform(-1, 1, (count, 1, 1, 1))).float()
-    truth = clean.abs() ** powers * torch.stack([_phase(size, random) for _ in clean])
+    truth = torch.stack([varied(image, random) * _phase(size, random) for image in clean])
     noise = drawn(sigma, count, random, 1 / 255) * torch.from_numpy(random.random(count) < _NOISY)
-    white = torch.from_numpy(random.standard_normal((*clean.shape, 2), np.float32)) / 2**0.5
-    observed = Fourier(mask)(truth + noise[:, None, None, None] * torch.view_as_complex(white))
+    observed = Fourier(mask)(
+        truth + noise[:, None, None, None] * complex_noise(clean.shape, random)
+    )
     told = noise * torch.from_numpy(random.random(count) < _TOLD)
     return {"clean": truth, "observed": observed, "mask": mask, "sigma": told}
 
@@ -83,12 +81,10 @@ def _thinned(
     return chosen
 
 
-def _phase(size: Sequence[int], random: np.random.Generator) -> Tensor:
+def _phase(size: torch.Size, random: np.random.Generator) -> Tensor:
     """(1, H, W) of unit modulus. Its finer part is what a low-resolution image cannot show."""
-    angles = torch.zeros(1, 1, *size)
+    angles = torch.zeros(1, *size)
     if random.random() < _PHASED:
         for spacing, most in ((96, 1.5), (24, 0.3), (6, 0.08)):
-            knots = random.standard_normal((1, 1, *(n // spacing + 2 for n in size)), np.float32)
-            field = F.interpolate(torch.from_numpy(knots), tuple(size), mode="bicubic")
-            angles += most * random.random() * field
-    return torch.polar(torch.ones_like(angles), angles)[0]
+            angles += most * random.random() * smooth_field(size, spacing, random)
+    return torch.polar(torch.ones_like(angles), angles)

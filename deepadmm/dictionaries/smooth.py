@@ -36,6 +36,12 @@ def high_pass(signal: Tensor, gamma: Tensor) -> Tensor:
     return _filtered(signal, passed_share(_size(signal), gamma, signal))
 
 
+def low_pass(signal: Tensor, gamma: float, times: int) -> Tensor:
+    """``(I − H)ᵗ signal``, whose kernel is positive."""
+    passed = passed_share(_size(signal), signal.real.new_tensor(gamma), signal)
+    return _filtered(signal, (1 - passed) ** times)
+
+
 def with_smooth_part(fit: Tensor, signal: Tensor, gamma: Tensor | None) -> Tensor:
     """``fit + c``, for the c that best explains the rest of ``signal``. Without a γ, c is zero."""
     return fit if gamma is None else signal - high_pass(signal - fit, gamma)

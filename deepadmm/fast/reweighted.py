@@ -4,6 +4,7 @@ Then ``R⁻¹z`` is the shrinkage of w and ``u = R⁻¹z − w``, so an iteratio
 less often than the layer modules do. It stands in for them, iterate for iterate.
 """
 
+from collections.abc import Callable
 from typing import cast
 
 import torch
@@ -13,7 +14,7 @@ from deepadmm.dictionaries.smooth import with_smooth_part
 from deepadmm.fast.fused import after_fit, with_changes
 from deepadmm.fast.inference import Schedule
 from deepadmm.layers import ADMMState, ZUpdate
-from deepadmm.layers.state import Observation, Steer
+from deepadmm.layers.state import Observation, Steering
 from deepadmm.penalties import Context
 from deepadmm.solver.tensors import per_atom
 
@@ -25,7 +26,7 @@ def unroll(
     *,
     from_zero: bool,
     atoms_change: bool,
-    steer: Steer | None = None,
+    steer: Callable[[int, Tensor], Steering] | None = None,
 ) -> ADMMState:
     """With or without gradients. ``atoms_change`` is whether R differs between iterations."""
     (code,), dual, maps = state.codes, state.duals[0], state.memory(0)
@@ -60,8 +61,8 @@ def unroll(
             fit, gamma = ridge.operator.unpack(ridge.operator.synthesise(z)), stage.gamma()
             fit = fit.reshape(seen.shape)
             fit = with_smooth_part(fit, seen, gamma)
-            seen, factor = steer(index, fit)
-            state = state.with_signal(seen, None)
+            seen, factor, hint = steer(index, fit)
+            state, maps = state.with_signal(seen, None), maps if hint is None else maps + hint
             w, z = (w, z) if factor is None else (w * factor, z * factor)
     assert w is not None
     duals: tuple[Tensor, ...] = (stage.dual_updates[0](z, -w).to(code.dtype), cast(Tensor, maps))

@@ -7,19 +7,18 @@ Iteration k is one of the network's, on the signal p at the level ℓ, and then 
     p  = e + (1 + t) G(z₀ − e) + h r + m (z₀ − last z₀)
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from deepadmm.imaging.models import ImageModel
-from deepadmm.layers.state import Observation
+from deepadmm.imaging.schedule import Steps
+from deepadmm.layers.state import Observation, Steering
 from deepadmm.measurements import Measurement
 from deepadmm.network import ADMMNet
+from deepadmm.solver.tensors import per_sample
 
-_FIRST_WEIGHT, _FIRST_FLOOR = 0.25, 3e-4
 # Of an update of z₀ that has no closed form. Each leaves about a quarter of the error.
 _ROUGH_SOLVES = 2
 
@@ -29,36 +28,6 @@ class Coordinates(NamedTuple):
 
     enter: Callable[[Tensor], Tensor]
     leave: Callable[[Tensor], Tensor]
-
-
-class Schedule(nn.Module):
-    """The learned scalars of the equations above. The level is ``ℓ = hypot(base, slope · cue)``.
-
-    ``levels`` are the first and the last base to start from. It runs the first ``share`` of the
-    network's iterations.
-    """
-
-    def __init__(self, network: ADMMNet, levels: tuple[float, float], share: float = 1.0) -> None:
-        super().__init__()
-        self.network_iterations = network.iterations
-        like, count = network.dictionaries[0].atoms(), max(round(share * network.iterations), 1)
-        first, last = map(math.log, levels)
-        self.log_base = nn.Parameter(torch.linspace(first, last, count).to(like))
-        self.log_slope = nn.Parameter(like.new_zeros(count))
-        self.log_weight = nn.Parameter(like.new_full((count + 1,), _FIRST_WEIGHT).log())
-        self.log_floor = nn.Parameter(like.new_full((count + 1,), _FIRST_FLOOR).log())
-        self.dual = nn.Parameter(like.new_zeros(count))
-        self.returned, self.overshoot, self.momentum = (
-            nn.Parameter(like.new_zeros(count - 1)) for _ in range(3)
-        )
-
-    def level(self, index: int, cue: Tensor) -> Tensor:
-        return torch.hypot(self.log_base[index].exp(), self.log_slope[index].exp() * cue)
-
-    def trust(self, index: int, sigma: Tensor, level: Tensor) -> Tensor:
-        """κ, how much the estimate counts against the data."""
-        noise = self.log_weight[index].exp() * (sigma / level).square()
-        return noise + self.log_floor[index].exp()
 
 
 class Restored(NamedTuple):
@@ -81,61 +50,61 @@ class MeasuredModel(ImageModel):
 
     def _iterate(
         self,
-        schedule: Schedule,
+        steps: Steps,
         observation: Observation,
         start: Tensor,
         coordinates: Coordinates,
         sigma: Tensor,
         cue: Callable[[Tensor], Tensor],
         compensated: Callable[[int, Tensor], Tensor] = lambda _, correction: correction,
+        hint: Callable[[int, Tensor], Tensor | None] = lambda *_: None,
     ) -> Restored:
         """``sigma`` is (batch,). Of the data's correction z₀ − e, ``cue`` gives the level's cue.
 
-        ``compensated`` is G, at an iteration.
+        At an iteration, ``compensated`` is G, and ``hint`` reads p's planes for the Context.
         """
-        if (learned := schedule.network_iterations) != self.network.iterations:
+        if (learned := len(steps.dual)) != self.network.iterations:
             raise ValueError(
                 f"this model has learned {learned} iterations, and its network runs "
                 f"{self.network.iterations}"
             )
         network, (data, measurement, _) = self.network, observation
         assert measurement is not None
-        level = schedule.level(0, cue(start))
-        signal = shown = self._update(measurement, data, start, schedule.trust(0, sigma, level))
+        level = steps.level(0, cue(start))
+        signal = shown = _updated(measurement, data, start, steps.trust(0, sigma, level))
         seen = coordinates.enter(shown)
         unit = _for_planes(level, seen)
 
-        def steer(k: int, fit: Tensor) -> tuple[Tensor, Tensor | None]:
+        def steer(k: int, fit: Tensor) -> Steering:
             nonlocal signal, shown, level, unit
             estimate = coordinates.leave(unit * fit)
             removed, last = shown - estimate, signal
-            trust = schedule.trust(k + 1, sigma, level)
-            signal = self._update(measurement, data, estimate - schedule.dual[k] * removed, trust)
-            if k + 1 == len(schedule.dual):
-                return fit, None
+            trust = steps.trust(k + 1, sigma, level)
+            prior = estimate - per_sample(steps.dual[k], removed) * removed
+            signal = _updated(measurement, data, prior, trust)
+            if k + 1 == len(steps.dual):
+                return Steering(fit)
             shown = (
                 estimate
-                + (1 + schedule.overshoot[k]) * compensated(k, signal - estimate)
-                + schedule.returned[k] * removed
-                + schedule.momentum[k] * (signal - last)
+                + per_sample(1 + steps.overshoot[k], last) * compensated(k, signal - estimate)
+                + per_sample(steps.returned[k], last) * removed
+                + per_sample(steps.momentum[k], last) * (signal - last)
             )
-            level = schedule.level(k + 1, cue(signal - estimate))
+            level = steps.level(k + 1, cue(signal - estimate))
             earlier, unit = unit, _for_planes(level, fit)
-            return coordinates.enter(shown) / unit, earlier / unit
+            planes = coordinates.enter(shown)
+            return Steering(planes / unit, earlier / unit, hint(k, planes))
 
-        codes = network.unrolled_state(
-            seen / unit, None, steer=steer, count=len(schedule.dual)
-        ).codes
+        codes = network.unrolled_state(seen / unit, None, steer=steer).codes
         return Restored(signal, codes, unit)
 
-    def _update(self, measurement: Measurement, data: Tensor, fit: Tensor, trust: Tensor) -> Tensor:
-        one = trust.new_ones(())
-        needs_graph = torch.is_grad_enabled() and (self.training or data.requires_grad)
-        if not measurement.is_sampled or needs_graph:
-            return measurement.weighted_signal_solve(one, 1 / trust, fit)(fit, data)
-        with torch.no_grad():
-            solve = measurement.rough_signal_solve(one, 1 / trust, fit, fit)
-            return [solve(fit, data) for _ in range(_ROUGH_SOLVES)][-1]
+
+def _updated(measurement: Measurement, data: Tensor, fit: Tensor, trust: Tensor) -> Tensor:
+    one = trust.new_ones(())
+    if not measurement.is_sampled:
+        return measurement.weighted_signal_solve(one, 1 / trust, fit)(fit, data)
+    solve = measurement.rough_signal_solve(one, 1 / trust, fit, fit)
+    return [solve(fit, data) for _ in range(_ROUGH_SOLVES)][-1]
 
 
 def _for_planes(level: Tensor, planes: Tensor) -> Tensor:

@@ -7,9 +7,11 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
-from deepadmm.dictionaries.smooth import high_pass
-from deepadmm.imaging.measured import Coordinates, MeasuredModel, Restored, Schedule
+from deepadmm.dictionaries.smooth import high_pass, low_pass
+from deepadmm.imaging.brightness import hints_for
+from deepadmm.imaging.measured import Coordinates, MeasuredModel, Restored
 from deepadmm.imaging.models import checked_sigma
+from deepadmm.imaging.schedule import Schedule
 from deepadmm.layers.state import Observation
 from deepadmm.measurements import Fourier
 from deepadmm.network import ADMMNet
@@ -18,7 +20,7 @@ from deepadmm.solver.tensors import per_sample, squared_norm
 
 # In units of the zero-filled image's RMS.
 _FIRST_LEVELS = 0.1, 0.01
-_FIRST_POWER, _LEAST_DENSITY = 0.5, 0.05
+_FIRST_POWER, _LEAST_DENSITY, _USUAL_RATE = 0.5, 0.05, 0.25
 # In cycles a pixel: the width of the Gaussian window in which a mask's density is measured.
 _DENSITY_WIDTH = 0.03
 # γ of the smoothing whose phase is taken away: about six pixels.
@@ -40,7 +42,9 @@ class MriReconstructor(MeasuredModel):
         if self.channels != 2:
             raise ValueError(f"network must have 2 channels, got {self.channels}")
         self.schedule = Schedule(network, _FIRST_LEVELS)
-        self.compensation = nn.Parameter(torch.full_like(self.schedule.momentum, _FIRST_POWER))
+        like = network.dictionaries[0].atoms()
+        self.compensation = nn.Parameter(like.new_full((network.iterations - 1,), _FIRST_POWER))
+        self.hints = hints_for(network)
 
     def forward(
         self,
@@ -117,9 +121,13 @@ class MriReconstructor(MeasuredModel):
         def compensated(index: int, correction: Tensor) -> Tensor:
             return _filtered(correction, density ** -self.compensation[index])
 
+        def hint(index: int, planes: Tensor) -> Tensor | None:
+            return self.hints[index](planes.sum(1, True) / 2**0.5) if self.hints else None
+
         observation, coordinates = Observation(data, fourier), Coordinates(enter, leave)
+        steps = self.schedule((rate / _USUAL_RATE).log())
         signal, codes, level = self._iterate(
-            self.schedule, observation, start, coordinates, noise, cue, compensated
+            steps, observation, start, coordinates, noise, cue, compensated, hint
         )
         unit = per_sample(size * peak / gain, signal) * per_sample(data.flatten(1).any(1), signal)
         return Restored(signal * unit, codes, level * unit)
@@ -173,9 +181,7 @@ def _filtered(values: Tensor, gains: Tensor) -> Tensor:
 
 def _phase(image: Tensor) -> Tensor:
     """Of unit modulus. The smoothing's kernel is positive, so a positive image has none."""
-    image, gamma = image.detach(), image.real.new_tensor(_PHASE_SMOOTHNESS)
-    for _ in range(3):
-        image = image - high_pass(image, gamma)
+    image = low_pass(image.detach(), _PHASE_SMOOTHNESS, 3)
     # Where the image is dark its phase is noise, so the whole image's takes over.
     image = image + 0.2 * image.mean((2, 3), keepdim=True)
     return torch.where(image == 0, 1.0, image.sgn())

@@ -1,30 +1,34 @@
 """Photographs from a blur, a mask or a smaller picture."""
 
-from typing import cast
-
 import torch
 from torch import Tensor, nn
 
-from deepadmm.dictionaries.smooth import high_pass
+from deepadmm.dictionaries.smooth import low_pass
 from deepadmm.imaging.colour import from_opponent, to_opponent
 from deepadmm.imaging.diagnosis import most_white_noise
 from deepadmm.imaging.holes import depths, filled
-from deepadmm.imaging.measured import Coordinates, MeasuredModel, Restored, Schedule
+from deepadmm.imaging.measured import Coordinates, MeasuredModel, Restored
 from deepadmm.imaging.models import checked_sigma
+from deepadmm.imaging.schedule import Schedule
 from deepadmm.layers.state import Observation
 from deepadmm.measurements import Blur, Downsample, Mask, Measurement
+from deepadmm.measurements.kernels import on_grid
 from deepadmm.network import ADMMNet
 from deepadmm.network.start import observe
+from deepadmm.solver.tensors import squared_modulus
 
 _KINDS = {Blur: "blur", Mask: "mask", Downsample: "downsample"}
-# Of the iterations. A blur's data reaches every pixel at once, so it needs fewer.
-_SHARES = {"blur": 4 / 7, "mask": 1.0, "downsample": 1.0}
+# A frequency counts as kept where a blur leaves more than this of its energy.
+_FAINT_RESPONSE = 0.002
+_USUALLY_KEPT, _USUAL_SCALE = 0.4, 2.5
 _FIRST_LEVELS = 20 / 255, 4 / 255
 # Rounding to 8 bits leaves the first. A sharp picture's texture can read as the second.
 _ROUNDING, _TEXTURE = 0.3 / 255, 3 / 255
 # γ of the smoothing that goes around the network. Training crops are too small to teach it long
 # waves, which would then make holes and borders drift.
 _COARSE = 15.0
+# In pixels, between a picture's opposite edges: the least that a real blur leaves in training.
+_LEAST_GAP = 6
 
 
 class Reconstructor(MeasuredModel):
@@ -37,7 +41,7 @@ class Reconstructor(MeasuredModel):
     def __init__(self, network: ADMMNet) -> None:
         super().__init__(network)
         self.schedules = nn.ModuleDict(
-            {kind: Schedule(network, _FIRST_LEVELS, share) for kind, share in _SHARES.items()}
+            {kind: Schedule(network, _FIRST_LEVELS) for kind in _KINDS.values()}
         )
 
     def forward(
@@ -74,7 +78,7 @@ class Reconstructor(MeasuredModel):
     def _restore(
         self, data: Tensor, measurement: Measurement, sigma: float | Tensor | None, pad: bool
     ) -> Restored:
-        schedule = cast(Schedule, self.schedules[_kind_of(measurement)])
+        schedule = self.schedules[_kind_of(measurement)]
         atoms = self.network.dictionaries[0].atoms()
         observation = observe(self._checked(data), measurement, atoms)
         data, placed, _ = observation
@@ -85,21 +89,21 @@ class Reconstructor(MeasuredModel):
             start = placed.starting_signal(data, atoms)
         sigma = self.estimate(data, placed) if sigma is None else sigma
         noise = checked_sigma(sigma, data).flatten().expand(len(data))
+        pad = pad and not _has_own_border(placed, data, start)
         rotates = self.channels == 1 and data.shape[1] == 3
 
         def as_planes(signal: Tensor) -> Tensor:
             return self._padded(to_opponent(signal) if rotates else signal, pad)
 
-        coarse = as_planes(start)
-        for _ in range(2):
-            coarse = coarse - high_pass(coarse, coarse.new_tensor(_COARSE))
+        coarse = low_pass(as_planes(start), _COARSE, 2)
 
         def leave(planes: Tensor) -> Tensor:
             planes = self._cropped(planes + coarse, start, pad)
             return from_opponent(planes) if rotates else planes
 
         coordinates = Coordinates(lambda signal: as_planes(signal) - coarse, leave)
-        restored = self._iterate(schedule, observation, start, coordinates, noise, lambda _: noise)
+        steps = schedule(_ease(placed, data, start))
+        restored = self._iterate(steps, observation, start, coordinates, noise, lambda _: noise)
         if not isinstance(placed, Mask):
             return restored
         is_exact = placed.mask & (noise == 0)[:, None, None, None]
@@ -113,6 +117,30 @@ def _kind_of(measurement: Measurement) -> str:
     raise ValueError(
         f"measurement must be a Blur, a Mask or a Downsample, got a {type(measurement).__name__}"
     )
+
+
+def _has_own_border(measurement: Measurement, data: Tensor, signal: Tensor) -> bool:
+    """Whether padding adds nothing: the blur wraps around, or leaves z₀ a margin to wrap in."""
+    if not isinstance(measurement, Blur):
+        return False
+    gaps = (whole - seen for whole, seen in zip(signal.shape[2:], data.shape[2:], strict=True))
+    return measurement.border == "circular" or min(gaps) >= _LEAST_GAP
+
+
+def _ease(measurement: Measurement, data: Tensor, signal: Tensor) -> Tensor:
+    """The logarithm of the share of frequencies that are kept, over the usual share: (batch,).
+
+    A mask's is zero, since its share would differ from tile to tile.
+    """
+    one = signal.new_ones(len(signal))
+    if isinstance(measurement, Downsample):
+        return (_USUAL_SCALE**2 * data.numel() / signal.numel() * one).log()
+    if not isinstance(measurement, Blur):
+        return 0 * one
+    axes = measurement.convolved_axes(signal)
+    energy = squared_modulus(torch.fft.fftn(on_grid(measurement.kernel, signal, axes), dim=axes))
+    kept = (energy / (energy + _FAINT_RESPONSE)).expand(signal.shape).mean((1, 2, 3))
+    return (kept / _USUALLY_KEPT).log()
 
 
 def _anchored(data: Tensor, mask: Mask, atoms: Tensor) -> tuple[Tensor, Observation]:

@@ -10,9 +10,21 @@ from deepadmm.measurements.base import Measurement, SignalSolve
 from deepadmm.measurements.split import Split
 from deepadmm.solver.tensors import per_sample
 
-# From an iteration's index and its estimate of the signal: the next signal, and any factor
-# (batch,) by which the codes and duals change their units with it.
-Steer = Callable[[int, Tensor], tuple[Tensor, Tensor | None]]
+
+class Steering(NamedTuple):
+    """What the next iteration starts from.
+
+    The codes and duals change their units with the ``signal`` by a ``factor`` (batch,). A ``hint``
+    is added to the maps of the first layer's ``Context``, and has their shape.
+    """
+
+    signal: Tensor
+    factor: Tensor | None = None
+    hint: Tensor | None = None
+
+
+# From an iteration's index and its estimate of the signal: a Steering, or its first two parts.
+Steer = Callable[[int, Tensor], tuple[Tensor, Tensor | None] | Steering]
 
 
 class ADMMState(NamedTuple):

@@ -49,8 +49,11 @@ class Blur(Measurement):
         self.register_buffer("kernel", checked_kernel(kernel))
 
     def forward(self, signal: Tensor) -> Tensor:
-        whole = self._filter(signal, self._response(signal))
-        return self._cropped(whole) if self.border == "valid" else whole
+        return self.framed(self._filter(signal, self._response(signal)))
+
+    def framed(self, signal: Tensor) -> Tensor:
+        """The part of ``signal`` that lines up with the data: all of it, unless "valid"."""
+        return self._cropped(signal) if self.border == "valid" else signal
 
     def adjoint(self, data: Tensor) -> Tensor:
         whole = self._padded(data) if self.border == "valid" else data

@@ -23,6 +23,8 @@ class Border:
     def __init__(self, kept: Tensor, margins: Mapping[int, tuple[int, int]], like: Tensor) -> None:
         self.axes, self.size = list(margins), like.shape[-len(margins) :]
         self.is_complex = like.is_complex()
+        self.transform = torch.fft.fftn if self.is_complex else torch.fft.rfftn
+        self.transform_back = torch.fft.ifftn if self.is_complex else torch.fft.irfftn
         self.kept = kept if self.is_complex else kept[..., : self.size[-1] // 2 + 1]
         self.inside = torch.ones(self.size, dtype=torch.bool, device=like.device)
         self.bands: list[LinearMap] = []
@@ -30,7 +32,7 @@ class Border:
             if before + after:
                 index = torch.arange(-after, before, device=like.device) % like.shape[axis]
                 self.inside.index_fill_(axis, index, False)
-                self.bands.append(self._band_inverse(kept, axis, index))
+                self.bands.append(self._band_inverse(kept.detach(), axis, index))
 
     def correction(self, miss: Tensor) -> Tensor:
         """What to add to the data, given ``data − A·fit``. It is zero inside the border."""
@@ -44,21 +46,23 @@ class Border:
         )
 
     def _on_border(self, values: Tensor) -> Tensor:
-        forward = torch.fft.fftn if self.is_complex else torch.fft.rfftn
-        backward = torch.fft.ifftn if self.is_complex else torch.fft.irfftn
-        missed: Tensor = backward(forward(values, dim=self.axes) * self.kept, self.size, self.axes)
+        spectrum = self.transform(values, dim=self.axes) * self.kept
+        missed: Tensor = self.transform_back(spectrum, self.size, self.axes)
         return missed.masked_fill_(self.inside, 0)
 
     def _band_inverse(self, kept: Tensor, axis: int, index: Tensor) -> LinearMap:
         others = [each for each in self.axes if each != axis]
+        sizes = [self.size[each] for each in others]
+        if others and not self.is_complex:
+            kept = kept.narrow(others[-1], 0, sizes[-1] // 2 + 1)
         lags = torch.fft.ifft(kept, dim=axis).movedim(axis, -1)
         inverse = torch.linalg.inv(lags[..., (index[:, None] - index) % lags.shape[-1]])
 
         def apply(values: Tensor) -> Tensor:
-            band = values.index_select(axis, index).to(inverse.dtype)
-            band = torch.fft.fftn(band, dim=others) if others else band
+            band = values.index_select(axis, index)
+            band = self.transform(band, dim=others) if others else band.to(inverse.dtype)
             band = (inverse @ band.movedim(axis, -1)[..., None])[..., 0].movedim(-1, axis)
-            band = torch.fft.ifftn(band, dim=others) if others else band
+            band = self.transform_back(band, sizes, others) if others else band
             band = band if self.is_complex else band.real
             return torch.zeros_like(values).index_copy_(axis, index, band)
 

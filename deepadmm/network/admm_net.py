@@ -252,12 +252,9 @@ class ADMMNet(HoldsStages):
         measurement: Measurement | None,
         weights: Weights = None,
         steer: Steer | None = None,
-        count: int | None = None,
     ) -> ADMMState:
-        """The whole iterate after the fixed iterations, or after the first ``count`` of them."""
-        return self._unroll(
-            signal, measurement, weights, deepest_only=False, steer=steer, count=count
-        )
+        """The whole iterate after the fixed iterations."""
+        return self._unroll(signal, measurement, weights, deepest_only=False, steer=steer)
 
     def deepest_code(
         self, signal: Tensor, measurement: Measurement | None, weights: Weights = None
@@ -272,7 +269,6 @@ class ADMMNet(HoldsStages):
         weights: Weights,
         deepest_only: bool,
         steer: Steer | None = None,
-        count: int | None = None,
     ) -> ADMMState:
         observation = observe(signal, measurement, self.dictionaries[0].atoms())
         state = initial_state(self.dictionaries, observation, self._stages[0].rho())
@@ -283,7 +279,7 @@ class ADMMNet(HoldsStages):
             state = self._stages[0].with_memory(state)
         forward_mode = not torch.compiler.is_compiling() and under_forward_mode()
         run = GRADIENTS[self.gradient] if torch.is_grad_enabled() or forward_mode else unrolled
-        arguments = self._stages, self.untied, state, observation, count or self.iterations
+        arguments = self._stages, self.untied, state, observation, self.iterations
         if steer is not None:
             if run is not unrolled:
                 raise ValueError(f"a steered network needs gradient 'unrolled': {self.gradient!r}")

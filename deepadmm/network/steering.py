@@ -14,7 +14,8 @@ from deepadmm.dictionaries.smooth import with_smooth_part
 from deepadmm.fast import reweighted
 from deepadmm.fast.choice import is_one_reweighted_layer
 from deepadmm.layers import ADMMIteration, XUpdate
-from deepadmm.layers.state import ADMMState, Observation, Steer
+from deepadmm.layers.state import ADMMState, Observation, Steer, Steering
+from deepadmm.layers.z_update import context_of
 from deepadmm.network.unrolling import scheduler, stepper
 from deepadmm.solver.tensors import per_sample
 
@@ -32,7 +33,8 @@ def steered(
     """The iterate after ``count`` iterations."""
     if observation.measurement is not None or len(observation.weights) > 0:
         raise ValueError("steer takes the place of a measurement, and does not go with weights")
-    steer = functools.partial(_checked, steer)
+    context = context_of(stages[0].z_updates[0])
+    checked = functools.partial(_checked, steer, context is not None and context.remembers)
     if is_one_reweighted_layer(stages, state.signal):
         return reweighted.unroll(
             scheduler(stages, untied, state, observation)(range(count)),
@@ -40,7 +42,7 @@ def steered(
             observation,
             from_zero=from_zero,
             atoms_change="dictionary" in untied,
-            steer=steer,
+            steer=checked,
         )
     advance = stepper(stages, untied, state, observation)
     for index in range(count):
@@ -48,25 +50,34 @@ def steered(
         state, gamma = advance(state, range(index, index + 1)), stage.gamma()
         fit = cast(XUpdate, stage.x_updates[0]).dictionary(state.codes[0]).reshape(signal.shape)
         fit = with_smooth_part(fit, signal, gamma)
-        signal, factor = steer(index, fit)
+        signal, factor, hint = checked(index, fit)
         state = (state if factor is None else _scaled(state, factor)).with_signal(signal, None)
+        state = state if hint is None else _hinted(state, hint)
     return state
 
 
-def _checked(steer: Steer, index: int, fit: Tensor) -> tuple[Tensor, Tensor | None]:
-    pair = steer(index, fit)
-    if not isinstance(pair, tuple) or len(pair) != 2 or pair[0].shape != fit.shape:
+def _checked(steer: Steer, takes_hints: bool, index: int, fit: Tensor) -> Steering:
+    parts = steer(index, fit)
+    if not isinstance(parts, tuple) or len(parts) not in (2, 3) or parts[0].shape != fit.shape:
         raise ValueError(
             f"steer must return a signal of shape {tuple(fit.shape)}, and a factor or None"
         )
-    signal, factor = pair
+    signal, factor, hint = Steering(*parts)
+    if hint is not None and not takes_hints:
+        raise ValueError("steer's hint needs a Context in the first layer, with untied thresholds")
     if factor is not None and (
         not isinstance(factor, Tensor) or factor.numel() not in (1, len(fit))
     ):
         raise ValueError(
             "steer's factor must be None, or a tensor of one value or one for each sample"
         )
-    return signal, None if factor is None else per_sample(factor, fit)
+    return Steering(signal, None if factor is None else per_sample(factor, fit), hint)
+
+
+def _hinted(state: ADMMState, hint: Tensor) -> ADMMState:
+    duals = list(state.duals)
+    duals[len(state.codes)] = duals[len(state.codes)] + hint
+    return ADMMState(state.signal, state.codes, None, tuple(duals), state.rho)
 
 
 def _scaled(state: ADMMState, factor: Tensor) -> ADMMState:

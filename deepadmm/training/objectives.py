@@ -18,7 +18,7 @@ from deepadmm.imaging import (
     Reconstructor,
 )
 from deepadmm.imaging.models import has_context, network_of
-from deepadmm.measurements import Measurement
+from deepadmm.measurements import Blur, Measurement
 from deepadmm.network import ADMMNet
 from deepadmm.network.classifier import Classifier
 from deepadmm.network.exact.objective import objective
@@ -92,6 +92,8 @@ def restore(model: nn.Module, batch: Batch, measurement: Measurement | None) -> 
         output = model(measurement.adjoint(observed), batch["table"], pad=pad)
     elif isinstance(model, Reconstructor):
         output = model(observed, measurement, batch["sigma"], pad=pad)
+        if isinstance(measurement, Blur):  # what lies outside the picture cannot be known
+            return _squared_error(measurement.framed(output), measurement.framed(batch["clean"]))
     elif isinstance(model, MriReconstructor):
         output = model(observed, batch["mask"], sigma=batch["sigma"])
     elif isinstance(model, Inpainter):

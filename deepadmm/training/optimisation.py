@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import nn
 
-from deepadmm.imaging.models import network_of
 from deepadmm.penalties import Context
 from deepadmm.training.soap import Soap
 from deepadmm.training.turns import orbits_of
@@ -40,7 +39,7 @@ def build_optimizer(
     for group, peak in zip(groups, peaks, strict=False):
         group["lr"] = peak
     if name == "soap":
-        orbits = orbits_of(network_of(model)) if turns else None
+        orbits = orbits_of(model) if turns else None
         return Soap(groups, weight_decay=weight_decay, orbits=orbits)
     return torch.optim.AdamW(groups, weight_decay=weight_decay)
 

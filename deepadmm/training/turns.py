@@ -8,6 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from deepadmm.dictionaries import ConvDictionary
+from deepadmm.imaging.brightness import BrightnessHint
+from deepadmm.imaging.models import network_of
 from deepadmm.layers import ZUpdate
 from deepadmm.layers.z_update import context_of
 from deepadmm.network import ADMMNet
@@ -41,13 +43,14 @@ class Orbits:
         return whole.take(self._copies.to(whole.device)).sum(-1)
 
 
-def orbits_of(network: ADMMNet) -> dict[nn.Parameter, Orbits]:
+def orbits_of(model: nn.Module) -> dict[nn.Parameter, Orbits]:
     """For every parameter that has a row for each atom, or for each map of a Context."""
+    network = network_of(model)
     if len(network.dictionaries) > 1:
         raise ValueError("model.turns needs a network of one layer")
     reads_runs: dict[nn.Parameter, bool] = {}
-    for module in network.modules():
-        if isinstance(module, ConvDictionary):
+    for module in model.modules():
+        if isinstance(module, (ConvDictionary, BrightnessHint)):
             reads_runs[module.weight] = False
         elif isinstance(module, ZUpdate):
             context = context_of(module)

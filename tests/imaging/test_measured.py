@@ -93,12 +93,34 @@ def test_a_small_pictures_texture_is_not_taken_for_noise(picture, photographs):
     assert photographs.estimate(noisy, halving).item() == pytest.approx(0.06, rel=0.3)
 
 
-def test_a_blur_takes_only_the_first_iterations(photographs):
-    data, late = torch.rand(1, 1, 18, 24).double(), photographs.network.last_stage.z_updates
-    for name, is_reached in (("circular", False), ("mask", True)):
-        result = photographs(data, MEASUREMENTS[name], 0.05).square().sum()
-        gradients = torch.autograd.grad(result, list(late.parameters()), allow_unused=True)
-        assert any(each is not None for each in gradients) == is_reached
+@pytest.mark.parametrize("name", ["circular", "valid"])
+def test_a_blurs_schedule_gets_the_gradient_of_finite_differences(name, photographs, monkeypatch):
+    monkeypatch.setattr("deepadmm.measurements.border._SHARE", 1e-9)
+    measurement, schedule = MEASUREMENTS[name], photographs.schedules["blur"]
+    data = measurement(torch.rand(1, 1, 18, 24).double())
+
+    def restored(weights):
+        given = {"schedules.blur.trend.log_weight": weights}
+        return torch.func.functional_call(photographs, given, (data, measurement, 0.05))
+
+    assert torch.autograd.gradcheck(restored, schedule.trend.log_weight, fast_mode=True)
+
+
+def test_each_kernel_of_a_batch_has_its_own_steps(photographs):
+    kernels = torch.stack([gaussian_kernel(0.4, 7), gaussian_kernel(1.5, 7)])[:, None]
+    data, eases = torch.rand(2, 1, 18, 24).double(), []
+    photographs.schedules["blur"].register_forward_pre_hook(lambda _, ease: eases.extend(ease))
+    assert_close(
+        photographs(data, Blur(kernels), 0.02)[1:], photographs(data[1:], Blur(kernels[1:]), 0.02)
+    )
+    assert eases[0][0] > 0 > eases[0][1]
+
+
+@pytest.mark.parametrize("kernel", [torch.ones(1, 9), torch.ones(3, 3), torch.ones(7, 7)])
+def test_only_a_blur_with_a_thin_margin_is_padded(kernel, photographs):
+    data, blur = torch.rand(1, 1, 18, 24).double(), Blur(kernel / kernel.sum(), "valid")
+    is_same = torch.equal(photographs(data, blur, 0.02), photographs(data, blur, 0.02, pad=False))
+    assert is_same == (len(kernel) == 7)
 
 
 def test_hidden_pixels_are_ignored_and_known_ones_kept(photographs):
@@ -160,6 +182,17 @@ def test_coils_unfold_what_one_could_not_in_any_units(mri):
     kspace = Fourier(mask, coils)(image)
     assert (mri(kspace, mask, coils) - image).norm() < 0.1 * image.norm()
     assert_close(mri(1e-9 * kspace, mask, 1e-9 * coils), mri(kspace, mask, coils))
+
+
+def test_the_brightness_reaches_every_context_but_the_first(mri):
+    gradients = torch.autograd.grad(mri(*scan()).abs().sum(), list(mri.hints.parameters()))
+    assert [bool(each.any()) for each in gradients] == [True, True]
+
+
+def test_a_network_that_keeps_no_maps_gets_no_hints():
+    model, (kspace, mask) = MriReconstructor(network(2, untied=[])).double(), scan()
+    assert not model.hints
+    assert_close(Fourier(mask)(model(kspace, mask)), kspace, atol=5e-3, rtol=0)
 
 
 def test_empty_k_space_gives_an_empty_image(mri):

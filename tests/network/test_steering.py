@@ -39,6 +39,20 @@ def test_the_fast_path_matches_the_layers(untied, options):
     assert_close(result_and_gradients(net, signal), result_and_gradients(slow, signal))
 
 
+@pytest.mark.parametrize("is_fast", [False, True])
+def test_a_hint_is_a_bias_on_the_next_contexts_maps(is_fast):
+    net, signal = network("conv", 1, shrinkage=Context(4), untied=["threshold"])
+    net, bias = perturbed(net), torch.randn(4).double()
+    biased = copy.deepcopy(net)
+    biased.stages[1].z_updates[0].shrinkage.gather.bias.data += bias
+    if not is_fast:
+        net.stages[0].x_updates[0].register_forward_hook(lambda *_: None)
+    hints = {0: bias.reshape(4, *[1] * (signal.ndim - 2))}
+    found = net.unrolled_state(signal, None, steer=lambda k, _: (signal, None, hints.get(k))).codes
+    assert_close(found, biased.encode(signal))
+    assert not torch.allclose(found[0], net.encode(signal)[0])
+
+
 def test_refilling_the_holes_converges_to_the_masked_problems_answer():
     net, signal = network("dense", 1, iterations=3000)
     known = torch.rand(signal.shape) < 0.7
@@ -56,6 +70,8 @@ def test_what_cannot_be_steered_is_refused():
         net(signal, steer=lambda _, fit: fit)
     with pytest.raises(ValueError, match="one for each sample"):
         net(signal, steer=lambda _, fit: (fit, fit))
+    with pytest.raises(ValueError, match="hint needs a Context"):
+        net(signal, steer=lambda _, fit: (fit, None, fit))
     net.gradient = "checkpoint"
     with pytest.raises(ValueError, match="gradient 'unrolled'"):
         net(signal, steer=lambda _, fit: (fit, None))
