@@ -9,6 +9,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from deepadmm.data.noise import unit_noise
+
 # The shares of images with other contrasts, an outline, another resolution, a blanked background.
 _REMAPPED, _OUTLINED, _RESCANNED, _BLANKED = 0.3, 0.35, 0.6, 0.2
 _POWERS, _MOST_NOISE, _LEAST_PEAK = (0.7, 2.0), 0.03, 0.2
@@ -38,15 +40,9 @@ def smooth_field(size: tuple[int, ...], spacing: int, random: np.random.Generato
     return F.interpolate(torch.from_numpy(knots), tuple(size), mode="bicubic")[0]
 
 
-def complex_noise(shape: tuple[int, ...], random: np.random.Generator) -> Tensor:
-    """White, with an RMS of 1."""
-    parts = random.standard_normal((*shape, 2), np.float32)
-    return torch.view_as_complex(torch.from_numpy(parts)) / 2**0.5
-
-
 def _rescanned(image: Tensor, random: np.random.Generator) -> Tensor:
     """With noise of its own, through a round or square window on k-space."""
-    noise = 2**0.5 * _MOST_NOISE * random.random() ** 2 * complex_noise(image.shape, random)
+    noise = 2**0.5 * _MOST_NOISE * random.random() ** 2 * unit_noise(image + 0j, random)
     rows, columns = (
         torch.fft.fftfreq(n).abs() / random.uniform(0.3, 0.75) for n in image.shape[1:]
     )

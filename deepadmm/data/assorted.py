@@ -6,6 +6,7 @@ from PIL import Image, ImageDraw
 from torch import Tensor
 
 from deepadmm.data.degradation_config import Level
+from deepadmm.data.noise import unit_noise
 from deepadmm.measurements import Blur, Downsample, Mask, Measurement
 from deepadmm.measurements.kernels import bicubic_kernel, gaussian_kernel
 
@@ -42,7 +43,7 @@ def degraded(clean: Tensor, sigma: Level, random: np.random.Generator) -> dict[s
     noise = torch.full((count,), float(low + (high - low) * share) / 255)
     measurement = measurement_in(batch)
     exact = measurement(clean)
-    white = torch.from_numpy(random.standard_normal(exact.shape, np.float32))
+    white = unit_noise(exact, random)
     observed = measurement.observed(exact + noise[:, None, None, None] * white)
     return batch | {"clean": clean, "observed": observed, "sigma": noise}
 

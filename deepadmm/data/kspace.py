@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepadmm.data.anatomy import complex_noise, smooth_field, varied
+from deepadmm.data.anatomy import smooth_field, varied
 from deepadmm.data.degradation_config import Level
-from deepadmm.data.noise import drawn
+from deepadmm.data.noise import drawn, unit_noise
 from deepadmm.measurements import Fourier
 
 _RATES = 0.1, 0.55
@@ -24,9 +24,7 @@ def scanned(clean: Tensor, sigma: Level, random: np.random.Generator) -> dict[st
     mask = torch.stack([draw(size, random.uniform(*_RATES), random) for draw in draws])[:, None]
     truth = torch.stack([varied(image, random) * _phase(size, random) for image in clean])
     noise = drawn(sigma, count, random, 1 / 255) * torch.from_numpy(random.random(count) < _NOISY)
-    observed = Fourier(mask)(
-        truth + noise[:, None, None, None] * complex_noise(clean.shape, random)
-    )
+    observed = Fourier(mask)(truth + noise[:, None, None, None] * unit_noise(truth, random))
     told = noise * torch.from_numpy(random.random(count) < _TOLD)
     return {"clean": truth, "observed": observed, "mask": mask, "sigma": told}
 

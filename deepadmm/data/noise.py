@@ -39,7 +39,7 @@ def with_noise(
         sigma = drawn(config.sigma, len(exact), random, 1 / 255 if images else 1.0)
     else:
         sigma = (squared_norm(exact) / exact[0].numel()).sqrt() * 10 ** (-config.snr / 20)
-    gaussian = per_sample(sigma, exact) * _unit_noise(exact, random)
+    gaussian = per_sample(sigma, exact) * unit_noise(exact, random)
     if config.loss == "poisson" or config.photons is not None:
         exact = _rates(exact)
     if not config.has_other_noise:
@@ -95,9 +95,8 @@ def _extremes(exact: Tensor, images: bool) -> tuple[Tensor, Tensor]:
     return (low.clamp_max(0), high.clamp_min(1)) if images else (low, high)
 
 
-def _unit_noise(like: Tensor, random: np.random.Generator) -> Tensor:
+def unit_noise(like: Tensor, random: np.random.Generator) -> Tensor:
+    """White, with an RMS of 1, and complex if ``like`` is."""
     if like.is_complex():
-        return (
-            torch.complex(_unit_noise(like.real, random), _unit_noise(like.real, random)) / 2**0.5
-        )
+        return torch.complex(unit_noise(like.real, random), unit_noise(like.real, random)) / 2**0.5
     return torch.from_numpy(random.standard_normal(like.shape, np.float32))
