@@ -63,6 +63,10 @@ class Operator(ABC):
     def unpack(self, signal: Tensor) -> Tensor:
         return signal
 
+    def gram(self, signal: Tensor) -> Tensor:
+        """``D̄D̄ᴴ signal``, packed."""
+        return self.synthesise(self.analyse(signal))
+
     def gram_inverse(self, rho: Tensor) -> LinearMap:
         """``(ρI + D̄D̄ᴴ)⁻¹`` if overcomplete, otherwise ``(ρI + D̄ᴴD̄)⁻¹``."""
 
@@ -128,6 +132,15 @@ class Ridge:
         fit = explained + operator.synthesise(correction)
         fit = fit if self.smooth is None else signal - self._detail(signal - fit)
         return correction if gain is None else gain * correction, fit
+
+    def correct_from(self, residual: Tensor, gain: Tensor) -> tuple[Tensor, Tensor]:
+        """``gain · (x − v)`` and D̄ times that, from the packed ``s − D̄v``."""
+        operator = self.operator
+        if operator.overcomplete:
+            multiplier = gain * self._inverse(residual)
+            return operator.analyse(multiplier), operator.gram(multiplier)
+        correction = gain * self._inverse(operator.analyse(self._detail(residual)))
+        return correction, operator.synthesise(correction)
 
     def correct_in_place(self, signal: Tensor, prior: Tensor, gain: Tensor | float) -> Tensor:
         """Add ``gain · (x − v)`` to ``prior``, without gradients, and return ``D̄x``."""

@@ -6,6 +6,7 @@
 | one real layer, without | a native coder where that is faster, and otherwise ``InPlaceCoder`` |
 | one real layer with another penalty or weights, in ``solve`` | a native coder, if one suits it |
 | one real layer under a ``Context`` | ``reweighted.unroll`` |
+| the same under ``steer``, from zero and with one dictionary | ``steered.unroll`` |
 | two convolutional layers, in ``solve`` | the native ``PairCoder`` |
 
 Everything else, and any network with a replaced or hooked module, runs its modules.

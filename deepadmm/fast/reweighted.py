@@ -4,17 +4,15 @@ Then ``R⁻¹z`` is the shrinkage of w and ``u = R⁻¹z − w``, so an iteratio
 less often than the layer modules do. It stands in for them, iterate for iterate.
 """
 
-from collections.abc import Callable
 from typing import cast
 
 import torch
 from torch import Tensor
 
-from deepadmm.dictionaries.smooth import with_smooth_part
 from deepadmm.fast.fused import after_fit, with_changes
 from deepadmm.fast.inference import Schedule
-from deepadmm.layers import ADMMState, ZUpdate
-from deepadmm.layers.state import Observation, Steering
+from deepadmm.layers import ADMMIteration, ADMMState, ZUpdate
+from deepadmm.layers.state import Factors, Observation
 from deepadmm.penalties import Context
 from deepadmm.solver.tensors import per_atom
 
@@ -26,13 +24,12 @@ def unroll(
     *,
     from_zero: bool,
     atoms_change: bool,
-    steer: Callable[[int, Tensor], Steering] | None = None,
 ) -> ADMMState:
     """With or without gradients. ``atoms_change`` is whether R differs between iterations."""
     (code,), dual, maps = state.codes, state.duals[0], state.memory(0)
     state, w, z = state._replace(duals=()), None, code
-    for index, (stage, factors, ratio, gain) in enumerate(with_changes(schedule, state.rho)):
-        alpha, (ridge,), (norms,) = stage.relaxation(), factors.ridges, factors.norms
+    for stage, factors, ratio, gain in with_changes(schedule, state.rho):
+        alpha, (ridge,) = stage.relaxation(), factors.ridges
         signal = ridge.operator.pack(state.signal)
         if w is None and from_zero:
             w, fit = ridge.correct(signal, None, alpha)
@@ -53,17 +50,30 @@ def unroll(
                 w = torch.addcmul(prior, u, (alpha - 2) * gain, out=u)
             correction, fit = ridge.correct(signal, prior, alpha)
             w = w + correction if torch.is_grad_enabled() else w.add_(correction)
-        seen, state = state.signal, after_fit(stage, state, fit, observation, factors)
-        update = cast(ZUpdate, stage.z_updates[0])
-        threshold, step = per_atom(update.threshold(), code) / norms, 1 / (factors.rho * factors.mu)
-        z, maps = cast(Context, update.shrinkage)(w, step, threshold, maps)
-        if steer is not None:
-            fit, gamma = ridge.operator.unpack(ridge.operator.synthesise(z)), stage.gamma()
-            fit = fit.reshape(seen.shape)
-            fit = with_smooth_part(fit, seen, gamma)
-            seen, factor, hint = steer(index, fit)
-            state, maps = state.with_signal(seen, None), maps if hint is None else maps + hint
-            w, z = (w, z) if factor is None else (w * factor, z * factor)
+        state = after_fit(stage, state, fit, observation, factors)
+        z, maps = shrunk(stage, factors, w, maps)
     assert w is not None
-    duals: tuple[Tensor, ...] = (stage.dual_updates[0](z, -w).to(code.dtype), cast(Tensor, maps))
-    return state._replace(codes=(z / norms,), duals=duals)
+    return with_codes(state, stage, factors, w, z, maps)
+
+
+def shrunk(
+    stage: ADMMIteration, factors: Factors, w: Tensor, maps: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """``R⁻¹z``, and the Context's new maps."""
+    update = cast(ZUpdate, stage.z_updates[0])
+    threshold, pull = per_atom(update.threshold(), w) / factors.norms[0], factors.rho * factors.mu
+    result: tuple[Tensor, Tensor] = cast(Context, update.shrinkage)(w, 1 / pull, threshold, maps)
+    return result
+
+
+def with_codes(
+    state: ADMMState,
+    stage: ADMMIteration,
+    factors: Factors,
+    w: Tensor,
+    z: Tensor,
+    maps: Tensor | None,
+) -> ADMMState:
+    """``state`` with the codes and duals that w and its shrinkage z stand for."""
+    duals = stage.dual_updates[0](z, -w).to(state.codes[0].dtype), cast(Tensor, maps)
+    return state._replace(codes=(z / factors.norms[0],), duals=duals)

@@ -7,8 +7,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from deepadmm.dictionaries import ConvDictionary
-from deepadmm.layers.z_update import context_of
 from deepadmm.network import ADMMNet
+from deepadmm.network.steering import hinted_context
 
 
 class BrightnessHint(nn.Module):
@@ -30,8 +30,8 @@ class BrightnessHint(nn.Module):
 
 def hints_for(network: ADMMNet) -> nn.ModuleList:
     """One for each iteration after the first, or none if there are no maps to carry them."""
-    context = context_of(network.last_stage.z_updates[0])
-    if context is None or not context.remembers:
+    context = hinted_context(network.last_stage)
+    if context is None:
         return nn.ModuleList()
     layer = cast(ConvDictionary, network.dictionaries[0])
     arguments = context.width, layer.stride, layer.atoms()

@@ -9,6 +9,7 @@ from deepadmm.penalties import Context
 from tests.problems import EVERYTHING, network, perturbed
 
 LEARN = [*EVERYTHING, "dual_gain"]
+ALL_BUT_ATOMS = [name for name in LEARN if name != "dictionary"]
 
 
 def result_and_gradients(net, signal):
@@ -29,7 +30,7 @@ def test_handing_the_signal_back_is_the_plain_network(layers, shrinkage, smooth)
     assert_close(fits[net.iterations - 1], net(signal))
 
 
-@pytest.mark.parametrize("untied", [[], ["threshold"], LEARN])
+@pytest.mark.parametrize("untied", [[], ["threshold"], ALL_BUT_ATOMS, LEARN])
 @pytest.mark.parametrize("options", [{}, {"smooth": 2.0}, {"start": "forward"}])
 def test_the_fast_path_matches_the_layers(untied, options):
     net, signal = network("conv", 1, shrinkage=Context(4), learn=LEARN, untied=untied, **options)
@@ -37,6 +38,40 @@ def test_the_fast_path_matches_the_layers(untied, options):
     slow = copy.deepcopy(net)
     slow.stages[0].x_updates[0].register_forward_hook(lambda *_: None)
     assert_close(result_and_gradients(net, signal), result_and_gradients(slow, signal))
+
+
+@pytest.mark.parametrize(
+    ("dictionary", "shape"),
+    [
+        (lambda: da.DenseDictionary(6, 9), (6,)),
+        (lambda: da.DenseDictionary(9, 6), (9,)),
+        (lambda: da.ConvDictionary(1, 3, (5,)), (1, 16)),
+        (lambda: da.ConvDictionary(2, 3, (1, 3)), (2, 6, 7)),
+        (lambda: da.ConvDictionary(2, 3, (4, 4), stride=2), (2, 8, 10)),
+        (lambda: da.ConvDictionary(2, 12, (4, 4), stride=2), (2, 8, 10)),
+        (lambda: da.ConvDictionary(1, 6, (4, 4), stride=2), (1, 96, 90)),
+    ],
+)
+@pytest.mark.parametrize("smooth", [None, 2.0])
+@torch.no_grad()
+def test_the_fast_path_leaves_the_layers_whole_state(dictionary, shape, smooth):
+    options = {"learn": LEARN, "untied": ALL_BUT_ATOMS, "iterations": 4, "smooth": smooth}
+    net = perturbed(da.ADMMNet([dictionary()], shrinkage=Context(4), **options).double())
+    signal, factor = torch.randn(2, *shape).double(), torch.tensor([0.7, 1.5]).double()
+
+    def state():
+        return net.unrolled_state(signal, None, steer=lambda _, e: (e.lerp_(signal, 0.5), factor))
+
+    fast = state()
+    net.stages[0].x_updates[0].register_forward_hook(lambda *_: None)
+    assert_close(fast, state())
+
+
+@pytest.mark.parametrize("hint", [torch.zeros(3, 1, 1), torch.zeros(1, 1, 1, 1, 1), 0.5])
+def test_a_hint_that_does_not_fit_the_maps_is_named(hint):
+    net, signal = network("conv", 1, shrinkage=Context(4), untied=["threshold"])
+    with pytest.raises(ValueError, match=r"steer's hint (has shape|must be a tensor)"):
+        net(signal, steer=lambda _, fit: (fit, None, hint))
 
 
 @pytest.mark.parametrize("is_fast", [False, True])

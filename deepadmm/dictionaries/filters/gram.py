@@ -35,16 +35,23 @@ class FrequencyGram:
                 gram = _transform_lags(gram, axis, length, kept)
         self.matrices = gram.contiguous()  # (channels, channels, *frequencies)
 
+    def product(self) -> LinearMap:
+        """``DDᴴ`` on (batch, channels, *size)."""
+        if self._suits_planes():
+            multiply = _planar_product(self.matrices)
+        else:
+            multiply = _product(self.stacked()[None].contiguous())
+        return _in_space(multiply, self.size, self.axes, self.real)
+
     def inverse(self, rho: Tensor) -> LinearMap:
         """``(ρI + DDᴴ)⁻¹`` on (batch, channels, *size), for a scalar ρ or one for each sample."""
         return self.shifted_inverse(rho.reshape(-1, *[1] * (self.matrices.ndim - 2)))
 
     def shifted_inverse(self, shift: Tensor) -> LinearMap:
         """The same for a ρ that broadcasts to (batch, *frequencies)."""
-        channels = len(self.matrices)
-        if channels == 1:
+        if len(self.matrices) == 1:
             multiply = _scalar_inverse(self.matrices, shift)
-        elif channels <= _FEW_CHANNELS and self.matrices[0, 0].numel() >= _MANY_FREQUENCIES:
+        elif self._suits_planes():
             multiply = _planar_inverse(self.matrices, shift)
         else:
             multiply = _product(shifted_inverse(self.stacked(), shift[..., None, None]))
@@ -53,6 +60,10 @@ class FrequencyGram:
     def stacked(self) -> Tensor:
         """(*frequencies, channels, channels)."""
         return self.matrices.movedim((0, 1), (-2, -1))
+
+    def _suits_planes(self) -> bool:
+        is_few = len(self.matrices) <= _FEW_CHANNELS
+        return is_few and self.matrices[0, 0].numel() >= _MANY_FREQUENCIES
 
 
 def at_each_frequency(matrices: Tensor, size: Sequence[int], real: bool) -> LinearMap:
@@ -104,6 +115,15 @@ def _transform_lags(values: Tensor, axis: int, length: int, kept: int) -> Tensor
 def _scalar_inverse(matrices: Tensor, shift: Tensor) -> LinearMap:
     gains = (matrices.real.relu() + shift[:, None]).reciprocal()
     return lambda spectrum: spectrum * gains
+
+
+def _planar_product(matrices: Tensor) -> LinearMap:
+    def multiply(spectrum: Tensor) -> Tensor:
+        pairs = zip(matrices.unbind(1), spectrum.split(1, 1), strict=True)
+        first, *rest = (column * plane for column, plane in pairs)
+        return sum(rest, first)
+
+    return multiply
 
 
 def _planar_inverse(matrices: Tensor, shift: Tensor) -> LinearMap:

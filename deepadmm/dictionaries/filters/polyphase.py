@@ -35,7 +35,8 @@ class PolyphaseOperator(Operator):
         self.atom_size = math.prod(self.filters.shape[1:])
         self.overcomplete = self.filters.shape[0] >= self.filters.shape[1]
         self.convolution = fastest_convolution(self.filters, self.code_size)
-        self._gram = Lazy(partial(_smaller_gram, self.filters, self.code_size))
+        self._gram = gram = Lazy(partial(_smaller_gram, self.filters, self.code_size))
+        self._gram_product = Lazy(lambda: gram().product())
         split = partial(_split_phases, stride=self.stride)
         self._smooth = SmoothSystem(self.filters, self.stride, self.code_size, split)
         self._wide = None
@@ -82,6 +83,9 @@ class PolyphaseOperator(Operator):
     def unpack_filters(self, filters: Tensor) -> Tensor:
         """The adjoint of ``pack_filters``, for filters of this operator's shape."""
         return _merge_phases(filters, self.stride)[tuple(map(slice, self.whole_filters.shape))]
+
+    def gram(self, signal: Tensor) -> Tensor:
+        return self._gram_product()(signal) if self.overcomplete else super().gram(signal)
 
     def gram_inverse(self, rho: Tensor) -> LinearMap:
         if self._suits_small_grid() and not rho.ndim:
