@@ -16,7 +16,7 @@ _SCALES = {2: 0.45, 3: 0.4, 4: 0.15}
 _NOISELESS = {"blur": 0.0, "mask": 0.7, "downsample": 0.7}
 _KERNEL_SIDES, _MOMENTS = range(7, 32, 2), 96
 # The share of blurs that do not wrap around.
-_VALID = 0.3
+_VALID = 0.2
 
 
 def takes(side: int) -> bool:

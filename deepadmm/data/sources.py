@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from deepadmm.dictionaries import DenseDictionary
@@ -22,6 +23,8 @@ from deepadmm.solver.checks import require_finite
 _VALIDATION_SIDE = 256
 VALIDATION_BATCH = 1000
 _PARTS_PER_ATOM = 3
+# The share of crops that keep their image's own scale, whatever zoom_out is.
+_UNZOOMED = 0.2
 
 
 class Clean(NamedTuple):
@@ -90,8 +93,9 @@ class Images(Source):
         crop: int,
         channels: int,
         cache_bytes: int,
+        zoom_out: float = 1.0,
     ) -> None:
-        self.training, self.validation = list(training), list(validation)
+        self.training, self.validation, self.zoom_out = list(training), list(validation), zoom_out
         self.signal_shape, self.cache_bytes = (channels, crop, crop), cache_bytes
         self._cache: OrderedDict[Path, Tensor] = OrderedDict()
         self._cached_bytes = 0
@@ -102,11 +106,9 @@ class Images(Source):
         return {**vars(self), "_cache": OrderedDict(), "_cached_bytes": 0}
 
     def draw(self, count: int, random: np.random.Generator) -> Clean:
-        crops, side = [], self.signal_shape[-1]
+        crops = []
         for _ in range(count):
-            _, image = self._any_image(random)
-            top, left = (random.integers(size - side + 1) for size in image.shape[1:])
-            crop = image[:, top : top + side, left : left + side]
+            crop = self._cropped(self._any_image(random)[1], random)
             crop = crop.rot90(int(random.integers(4)), (1, 2))
             crops.append(crop.flip(2) if random.integers(2) else crop)
         return Clean(torch.stack(crops))
@@ -122,6 +124,17 @@ class Images(Source):
                 kept = max(min(size, _VALIDATION_SIDE) // side, 1) * side
                 image = image.narrow(axis, (size - kept) // 2, kept)
             yield Clean(image[None].clone())
+
+    def _cropped(self, image: Tensor, random: np.random.Generator) -> Tensor:
+        side = span = self.signal_shape[-1]
+        if self.zoom_out > 1 and random.random() >= _UNZOOMED:
+            span = round(min(side * self.zoom_out ** random.random(), *image.shape[1:]))
+        top, left = (random.integers(size - span + 1) for size in image.shape[1:])
+        crop = image[:, top : top + span, left : left + span]
+        if span == side:
+            return crop
+        reduced = F.interpolate(crop[None], (side, side), mode="bicubic", antialias=True)[0]
+        return reduced.clamp(*crop.aminmax())
 
     def _any_image(self, random: np.random.Generator) -> tuple[Path, Tensor]:
         while True:

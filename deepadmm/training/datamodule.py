@@ -17,7 +17,7 @@ from deepadmm.data.weights import ThresholdWeights
 from deepadmm.imaging import local_mean
 from deepadmm.io.images.reading import list_images
 from deepadmm.network import ADMMNet
-from deepadmm.solver.checks import positive_integer
+from deepadmm.solver.checks import positive_integer, positive_number
 from deepadmm.training.networks import codes_jointly, has_dense_layer
 
 _MOST_VALIDATION_IMAGES = 16
@@ -48,6 +48,8 @@ class Signals(LightningDataModule):
         labels_key: The labels' name in that file or, without one, in the source.
         weights: An array file that multiplies the thresholds, or a file or null for each layer.
             It broadcasts to the code, and may have a row for each signal of an array.
+        zoom_out: Most training crops of images are reduced from a square up to this many times as
+            wide, which varies their scale and hides a JPEG's artefacts.
     """
 
     def __init__(
@@ -68,10 +70,13 @@ class Signals(LightningDataModule):
         labels: str | None = None,
         labels_key: str | None = None,
         weights: str | list[str | None] | None = None,
+        zoom_out: float = 1.0,
     ) -> None:
         super().__init__()
         self.batch_size, self.workers = positive_integer("data.batch_size", batch_size), workers
-        self.seed = 0
+        self.seed, self.zoom_out = 0, positive_number("data.zoom_out", zoom_out)
+        if zoom_out < 1:
+            raise ValueError(f"data.zoom_out must be 1 or more, got {zoom_out}")
         self.source: Source
         if not source:
             raise ValueError("data.source is empty")
@@ -92,10 +97,13 @@ class Signals(LightningDataModule):
                 crop=positive_integer("data.crop", crop),
                 channels=channels,
                 cache_bytes=cache_megabytes * 2**20,
+                zoom_out=zoom_out,
             )
         self.images = isinstance(self.source, sources.Images)
         if high_pass and not self.images:
             raise ValueError("data.high_pass applies only to images")
+        if zoom_out > 1 and not self.images:
+            raise ValueError("data.zoom_out applies only to images")
         self.high_pass = high_pass
         self._path, self._validation = source, validation
         self._labels, self._labels_key, self._weight_files = labels, labels_key, weights
@@ -114,6 +122,8 @@ class Signals(LightningDataModule):
         source, path = self.source, Path(self._path)
         if self.high_pass:
             raise ValueError("data.high_pass does not apply to the objective 'classify'")
+        if self.zoom_out > 1:
+            raise ValueError("data.zoom_out does not apply to the objective 'classify'")
         if isinstance(source, sources.Arrays) and self.names_labels:
             names = read_labels(Path(self._labels or path), self._labels_key, len(source.signals))
             self.source = LabelledArrays(source.signals, names, self._validation)

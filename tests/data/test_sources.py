@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from PIL import Image
 
 from deepadmm.data import photographs
 from deepadmm.data.sources import Synthetic, SyntheticConfig
@@ -26,3 +27,36 @@ def test_planted_atoms_each_mix_three_of_the_parts():
     assert np.unique(abs(matrix), axis=1).shape[1] == 4
     with pytest.raises(ValueError, match="parts must be 3 or more"):
         Synthetic.planted(SyntheticConfig(parts=2), None)
+
+
+@pytest.fixture
+def ramps(tmp_path):
+    for name in "ab":
+        Image.fromarray(np.tile(np.arange(200, dtype=np.uint8), (200, 1))).save(
+            tmp_path / f"{name}.png"
+        )
+    return str(tmp_path)
+
+
+@pytest.mark.parametrize(("zoom_out", "most"), [(1, 1), (3, 3), (1000, 10)])
+def test_zooming_out_steepens_a_ramp_as_far_as_the_image_allows(zoom_out, most, ramps):
+    crops = Signals(ramps, batch_size=300, crop=20, zoom_out=zoom_out).batch(0)["clean"]
+    inner = 255 * crops[..., 4:-4, 4:-4].flatten(1)
+    slopes = (inner.amax(1) - inner.amin(1)) / 11
+    assert crops.shape == (300, 1, 20, 20)
+    assert float(slopes.max()) == pytest.approx(most, rel=0.05)
+    assert (slopes - 1).abs().lt(1e-3).float().mean() > 0.12
+
+
+def test_validation_is_not_zoomed(ramps):
+    plain, zoomed = (Signals(ramps, zoom_out=n).validation_batches()[0] for n in (1, 3))
+    assert torch.equal(plain["clean"], zoomed["clean"])
+
+
+def test_a_zoom_that_means_nothing_is_refused(ramps):
+    with pytest.raises(ValueError, match="zoom_out must be 1 or more"):
+        Signals(ramps, zoom_out=0.5)
+    with pytest.raises(ValueError, match="zoom_out applies only to images"):
+        Signals("synthetic", zoom_out=2)
+    with pytest.raises(ValueError, match="zoom_out does not apply"):
+        Signals(ramps, zoom_out=2).label()
