@@ -12,6 +12,7 @@ from numpy.lib import format as npy
 
 from deepadmm.io.atomic import PathLike, atomic_write
 from deepadmm.io.errors import Refusal, listing, reading, suggest
+from deepadmm.io.hdf5 import as_numbers, matlab_classes, numeric_dataset
 from deepadmm.io.isolated import decode_in_child
 from deepadmm.io.limits import check_array
 from deepadmm.io.tables.grid import read_grid
@@ -149,17 +150,37 @@ def _read_mat(file: IO[bytes], key: str | None, usual: str | None) -> np.ndarray
     from scipy.io import matlab, whosmat
 
     if matlab.matfile_version(file)[0] == 2:
-        raise Refusal("MATLAB's v7.3 format is not read; save the file with the option '-v7'")
+        return _read_hdf5_mat(file, key, usual)
     variables = {name: (shape, kind) for name, shape, kind in whosmat(file)}
-    if key in variables and variables[key][1] not in _MATLAB_TYPES:
-        raise Refusal(f"{key!r} is a MATLAB {variables[key][1]}, not a numeric array")
-    name = _choose([name for name in variables if variables[name][1] in _MATLAB_TYPES], key, usual)
-    shape, kind = variables[name]
-    working = _working_type(np.dtype(_MATLAB_TYPES[kind]))
-    check_array(shape, working.itemsize)
+    name, working = _variable({name: kind for name, (_, kind) in variables.items()}, key, usual)
+    check_array(variables[name][0], working.itemsize)
     array = decode_in_child(file, "mat", name)[0]["array"]
     # MATLAB stores doubles that happen to be whole as small integers.
     return array if np.iscomplexobj(array) else array.astype(working, copy=False)
+
+
+def _read_hdf5_mat(file: IO[bytes], key: str | None, usual: str | None) -> np.ndarray:
+    """Version 7.3, whose axes are stored in reverse."""
+    import h5py
+
+    with h5py.File(file) as variables:
+        classes = matlab_classes(variables)
+        name, working = _variable(classes, key, usual)
+        if classes[name] == "sparse":
+            raise Refusal(f"{name!r} is sparse: save full({name}), or use the option '-v7'")
+        dataset = numeric_dataset(variables, name)
+        check_array(dataset.shape, max(working.itemsize, dataset.dtype.itemsize))
+        return as_numbers(dataset[()]).T
+
+
+def _variable(
+    classes: Mapping[str, str], key: str | None, usual: str | None
+) -> tuple[str, np.dtype]:
+    """The name of the numeric variable that is meant, and its working type."""
+    if key in classes and classes[key] not in _MATLAB_TYPES:
+        raise Refusal(f"{key!r} is a MATLAB {classes[key]}, not a numeric array")
+    name = _choose([name for name in classes if classes[name] in _MATLAB_TYPES], key, usual)
+    return name, _working_type(np.dtype(_MATLAB_TYPES[classes[name]]))
 
 
 def _choose(names: Collection[str], key: str | None, usual: str | None) -> str:

@@ -11,6 +11,7 @@ import tifffile
 from deepadmm.io.arrays import map_array, write_arrays
 from deepadmm.io.atomic import atomic_write
 from deepadmm.io.errors import Refusal, reading, suggest
+from deepadmm.io.hdf5 import as_numbers, numeric_dataset
 from deepadmm.io.images import StoredImage, write_image
 from deepadmm.io.limits import check_array
 
@@ -38,8 +39,7 @@ class Scan(NamedTuple):
     def read(self, index: int | tuple[()]) -> np.ndarray:
         """One entry of the first axis, or with ``()`` everything, as complex numbers."""
         with reading(self.path, "k-space file"):
-            part = np.asarray(self.values[index])
-        part = part["real"] + 1j * part["imag"] if part.dtype.names else part
+            part = as_numbers(np.asarray(self.values[index]))
         part = part[..., 0] + 1j * part[..., 1] if self.is_paired else part
         return np.array(part, np.complex64 if part.itemsize <= 8 else np.complex128, order="C")
 
@@ -90,18 +90,9 @@ def write_images(path: Path, images: np.ndarray) -> None:
 
 
 def _dataset(file: Any, name: str) -> Any:
-    """HDF5 can point into other files, and those are never opened."""
-    import h5py
-
     if name not in file:
         raise Refusal(f"there is no dataset {name!r}; {suggest(name, file)}. Choose one with --key")
-    found = file[name] if isinstance(file.get(name, getlink=True), h5py.HardLink) else None
-    if not isinstance(found, h5py.Dataset) or found.is_virtual or found.external:
-        raise Refusal(f"{name!r} is a group or a link, not an array that is stored in this file")
-    parts = ("real", "imag") if found.dtype.names == ("real", "imag") else ()  # MATLAB's complex
-    kinds = {found.dtype[part].kind for part in parts} or {found.dtype.kind}
-    if not kinds <= set("biufc") or not found.shape or not found.size:
-        raise Refusal(f"{name!r} is empty, or does not hold numbers")
+    found = numeric_dataset(file, name)
     check_array(found.shape[1:] if found.ndim > 2 else found.shape, found.dtype.itemsize)
     return found
 

@@ -1,5 +1,7 @@
 import pickle
+from importlib.resources import files
 
+import h5py
 import numpy as np
 import pytest
 import scipy.io
@@ -91,8 +93,61 @@ def test_matlab_kinds(tmp_path):
     with pytest.raises(ValueError, match="MATLAB struct"):
         read_array(path, key="c")
     path.write_bytes(b"MATLAB 7.3".ljust(124) + b"\x00\x02IM" + bytes(400))
-    with pytest.raises(ValueError, match="'-v7'"):
+    with pytest.raises(ValueError, match="truncated or damaged"):
         read_array(path)
+
+
+@pytest.fixture
+def hdf5_mat(tmp_path):
+    """As MATLAB writes it: axes in reverse, complex numbers as pairs, and a class for each."""
+    path, pairs = tmp_path / "a.mat", np.zeros((3, 2), [("real", "f4"), ("imag", "f4")])
+    pairs["real"], pairs["imag"] = MATRIX.T, -MATRIX.T
+    variables = {
+        "kspace": (pairs, "single"),
+        "mask": ((MATRIX.T > 2).astype("u1"), "logical"),
+        "title": (np.array([[104], [105]], "u2"), "char"),
+        "nothing": (np.array([0, 3], "u8"), "double"),
+    }
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, (values, kind) in variables.items():
+            file.create_dataset(name, data=values).attrs["MATLAB_class"] = np.bytes_(kind)
+        file["nothing"].attrs["MATLAB_empty"] = 1
+        file.create_group("thin").attrs.update(MATLAB_class=np.bytes_("double"), MATLAB_sparse=2)
+        file.create_dataset("vast", (2**20, 2**20), "f8", chunks=(8, 8))
+        file["vast"].attrs["MATLAB_class"] = np.bytes_("double")
+        file.create_group("#refs#")
+        file["elsewhere"] = h5py.ExternalLink("b.h5", "x")
+    with path.open("r+b") as raw:
+        raw.write(b"MATLAB 7.3".ljust(124) + b"\x00\x02IM")
+    return path
+
+
+def test_version_7_3_has_matlabs_axes_and_types(hdf5_mat):
+    kspace, mask = read_array(hdf5_mat, usual="kspace"), read_array(hdf5_mat, key="mask")
+    np.testing.assert_array_equal(kspace, (MATRIX - 1j * MATRIX).astype("c8"), strict=True)
+    np.testing.assert_array_equal(mask, (MATRIX > 2).astype("f4"), strict=True)
+
+
+def test_a_file_from_matlab_itself_reads_the_same_in_either_version():
+    folder = files("scipy.io.matlab") / "tests" / "data"
+    new, old = (read_array(folder / f"test{kind}_7.4_GLNX86.mat") for kind in ("hdf5", "double"))
+    np.testing.assert_array_equal(new, old, strict=True)
+
+
+@pytest.mark.parametrize(
+    ("key", "cause"),
+    [
+        (None, "several arrays"),
+        ("title", "MATLAB char"),
+        ("nothing", "is empty"),
+        ("thin", r"save full\(thin\)"),
+        ("vast", "over the limit"),
+        ("elsewhere", "no array 'elsewhere'"),
+    ],
+)
+def test_what_version_7_3_cannot_give_is_named(key, cause, hdf5_mat):
+    with pytest.raises(ValueError, match=cause):
+        read_array(hdf5_mat, key=key)
 
 
 def test_pickles_are_refused(tmp_path):
