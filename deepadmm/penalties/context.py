@@ -19,6 +19,8 @@ _MOST_DEPTH = 64
 _SAFE_MULTIPLE = 16
 # A code that matters is about this many thresholds, and reaches the maps as 1.
 _TYPICAL_SIZE = 4.0
+# Below this a factor is as good as zero, and working it out meets slow denormal numbers.
+_LEAST_GATE = -25.0
 
 
 class Context(nn.Module):
@@ -88,11 +90,12 @@ class Context(nn.Module):
         is_plain = weights is None and not self.nonnegative and gate.dtype == target.dtype
         in_place = is_plain and not torch.is_grad_enabled() and runs_eagerly()
         slopes = (-_TYPICAL_SIZE * gains * per_atom(self.relief, target)).to(sizes.dtype)
-        gate = gate.addcmul_(sizes, slopes) if in_place else gate.addcmul(sizes, slopes)
-        factors, usual = F.softplus(gate), (step * threshold / math.log(2)).to(sizes.dtype)
+        usual = (step * threshold / math.log(2)).to(sizes.dtype)
         if in_place:
+            gate = gate.addcmul_(sizes, slopes).clamp_min_(_LEAST_GATE)
+            factors = torch.ops.aten.softplus.out(gate, out=gate)
             return sizes.addcmul_(factors, usual, value=-1).relu_().copysign_(target), maps
-        limit = factors * usual
+        limit = F.softplus(gate.addcmul(sizes, slopes)) * usual
         limit = limit if weights is None else limit * weights
         return (one_sided if self.nonnegative else soft)(target, limit), maps
 
