@@ -12,10 +12,8 @@ from deepadmm.imaging.models import checked_sigma
 from deepadmm.imaging.schedule import Schedule
 from deepadmm.layers.state import Observation
 from deepadmm.measurements import Blur, Downsample, Mask, Measurement
-from deepadmm.measurements.kernels import on_grid
 from deepadmm.network import ADMMNet
 from deepadmm.network.start import observe
-from deepadmm.solver.tensors import squared_modulus
 
 _KINDS = {Blur: "blur", Mask: "mask", Downsample: "downsample"}
 # A frequency counts as kept where a blur leaves more than this of its energy.
@@ -137,8 +135,7 @@ def _ease(measurement: Measurement, data: Tensor, signal: Tensor) -> Tensor:
         return (_USUAL_SCALE**2 * data.numel() / signal.numel() * one).log()
     if not isinstance(measurement, Blur):
         return 0 * one
-    axes = measurement.convolved_axes(signal)
-    energy = squared_modulus(torch.fft.fftn(on_grid(measurement.kernel, signal, axes), dim=axes))
+    energy = measurement.energy(signal)
     kept = (energy / (energy + _FAINT_RESPONSE)).expand(signal.shape).mean((1, 2, 3))
     return (kept / _USUALLY_KEPT).log()
 

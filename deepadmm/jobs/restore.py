@@ -101,18 +101,20 @@ class Restorer:
             check_writable(target, blank)
             if self.damage is not None and not keeps_size and is_calibrated(source):
                 warnings.warn(f"{source}: its calibration is not carried over", stacklevel=1)
-            image, done = self.restored(source, image)
+            image, done = self.restored(source, image, blank)
             write_image(target, image)
         is_scaled = self.treatment.strength not in (0, 1) and not done.endswith(UNCHANGED)
         return done + f", at strength {self.treatment.strength:g}" * is_scaled
 
-    def restored(self, source: Path, image: StoredImage) -> tuple[StoredImage, str]:
-        """``image`` is what ``read_image`` gives for ``source``."""
+    def restored(
+        self, source: Path, image: StoredImage, blank: StoredImage | None = None
+    ) -> tuple[StoredImage, str]:
+        """``image`` is what ``read_image`` gives for ``source``, and ``blank`` the damage's."""
         pixels = torch.from_numpy(image.pixels)[None]
         if not self.treatment.strength:
             return image, f"strength is 0; {UNCHANGED}"
         if self.damage is not None:
-            treated, image = self._undone(source, image, self.damage), self.damage.blank(image)
+            treated, image = self._undone(source, image, self.damage), blank or image
         elif isinstance(self._chosen, JpegRestorer):
             treated = jpegs.as_told(self.treatment, source, pixels, str(self.name))
         elif self.name is None and is_jpeg(source):

@@ -87,9 +87,7 @@ class Blur(Measurement):
             return super().rough_signal_solve(mu, weight, like, start)
         wide, mu, weight = doubled(like), mu.double(), weight.double()
         circular, shift = self.sampled_form(wide), mu / per_sample(weight, like)
-        axes = self.convolved_axes(like)
-        energy = squared_modulus(torch.fft.fftn(on_grid(self.kernel, wide, axes), dim=axes))
-        border = Border(shift / (shift + energy), self._margins(like), like)
+        border = Border(shift / (shift + self.energy(wide)), self._margins(like), like)
         closed, whole = circular.solve(mu, weight), circular.whole(doubled(start))
 
         def solve(fit: Tensor, data: Tensor) -> Tensor:
@@ -121,6 +119,11 @@ class Blur(Measurement):
             return self._signal(kept * self._spectrum(fit) + gains * self._spectrum(data), fit)
 
         return solve
+
+    def energy(self, like: Tensor) -> Tensor:
+        """The circular blur's squared response, on the grid of ``fftn`` for this signal."""
+        axes = self.convolved_axes(like)
+        return squared_modulus(torch.fft.fftn(on_grid(self.kernel, like, axes), dim=axes))
 
     def convolved_axes(self, signal: Tensor) -> list[int]:
         """The axes of ``signal`` that the kernel slides along, counted from the end."""
