@@ -177,7 +177,7 @@ def _variable(
     classes: Mapping[str, str], key: str | None, usual: str | None
 ) -> tuple[str, np.dtype]:
     """The name of the numeric variable that is meant, and its working type."""
-    if key in classes and classes[key] not in _MATLAB_TYPES:
+    if key is not None and key in classes and classes[key] not in _MATLAB_TYPES:
         raise Refusal(f"{key!r} is a MATLAB {classes[key]}, not a numeric array")
     name = _choose([name for name in classes if classes[name] in _MATLAB_TYPES], key, usual)
     return name, _working_type(np.dtype(_MATLAB_TYPES[classes[name]]))
