@@ -11,7 +11,7 @@ from deepadmm.measurements import Blur, Downsample, Mask, Measurement
 from deepadmm.measurements.kernels import bicubic_kernel, gaussian_kernel
 
 # Each batch has one kind, with these chances.
-_KINDS = {"blur": 0.64, "mask": 0.2, "downsample": 0.16}
+_KINDS = {"blur": 0.7, "mask": 0.16, "downsample": 0.14}
 _SCALES = {2: 0.45, 3: 0.4, 4: 0.15}
 _NOISELESS = {"blur": 0.0, "mask": 0.7, "downsample": 0.7}
 _KERNEL_SIDES, _MOMENTS = range(7, 32, 2), 96
