@@ -40,6 +40,8 @@ _LATER_DEFAULTS = (
     "  margin: 0",
     "  turns: false",
     "  context_learning_rate: null",
+    "  cost_floor: 0.0",
+    "  zoom_out: 1.0",
     *(f"    {key}: null" for key in ("smooth", "coils", "physics", "radius", "photons")),
     *(f"    {key}: false" for key in ("centred", "relative", "camera")),
     *(f"    {line}" for line in ("border: circular", "scale: 2", "loss: l2", "impulse: 0.0")),

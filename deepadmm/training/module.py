@@ -63,6 +63,7 @@ class Learner(LightningModule):
             since the filters wrap around there.
         turns: Whether atoms come in runs of four quarter turns, which learn as one. It needs soap.
         context_learning_rate: The peak rate of a Context's weights; null is half of learning_rate.
+        cost_floor: It is added to each cost, so that under "mean_log" a flat crop does not rule.
     """
 
     model: nn.Module
@@ -83,6 +84,7 @@ class Learner(LightningModule):
         margin: int = 0,
         turns: bool = False,
         context_learning_rate: float | None = None,
+        cost_floor: float = 0.0,
     ) -> None:
         super().__init__()
         self.network_config, self.start_from = network or NetworkConfig(), start_from
@@ -104,6 +106,7 @@ class Learner(LightningModule):
             "model.context_learning_rate",
             learning_rate / 2 if context_learning_rate is None else context_learning_rate,
         )
+        self.cost_floor = non_negative_number("model.cost_floor", cost_floor)
         self._validated: list[Tensor] = []
         self._unit, self._tangent_gradients = 1.0, True
 
@@ -149,7 +152,7 @@ class Learner(LightningModule):
     def outcome(self, batch: Batch) -> Outcome:
         outcome = OBJECTIVES[self.objective](self.model, batch, self.degradation.measurement(batch))
         outcome = within(outcome, self.margin) if self.margin and self.training else outcome
-        return outcome._replace(cost=outcome.cost / self._noise_weight(batch))
+        return outcome._replace(cost=outcome.cost / self._noise_weight(batch) + self.cost_floor)
 
     def training_step(self, batch: Batch) -> dict[str, Tensor]:
         cost = self.outcome(batch).cost

@@ -27,6 +27,13 @@ def test_a_margin_that_cannot_apply_is_named(words, margin):
         built(*words, f"--model.margin={margin}")
 
 
+def test_a_floor_is_added_to_each_cost():
+    (plain, batch), (floored, _) = (built(*IMAGES, f"--model.cost_floor={n}") for n in (0, 0.25))
+    assert_close(floored.outcome(batch).cost, plain.outcome(batch).cost + 0.25)
+    with pytest.raises(ValueError, match=r"model\.cost_floor"):
+        built(*IMAGES, "--model.cost_floor=-1")
+
+
 def test_a_jpegs_level_is_its_typical_step():
     jpeg = *IMAGES, "--data.degradation={sigma: 0, measurement: jpeg, quality: [5, 95]}"
     (plain, batch), (weighted, _) = (built(*jpeg, f"--model.sigma_power={n}") for n in (0, 1))
