@@ -11,9 +11,11 @@ from deepadmm.measurements import Blur, Downsample, Mask, Measurement
 from deepadmm.measurements.kernels import bicubic_kernel, gaussian_kernel
 
 # Each batch has one kind, with these chances.
-_KINDS = {"blur": 0.7, "mask": 0.16, "downsample": 0.14}
+_KINDS = {"blur": 0.8, "mask": 0.11, "downsample": 0.09}
 _SCALES = {2: 0.45, 3: 0.4, 4: 0.15}
 _NOISELESS = {"blur": 0.0, "mask": 0.7, "downsample": 0.7}
+# The median is a fifth of the way through the range, and both ends are still drawn.
+_NOISE_SHAPE = 2.0, 2.5
 _KERNEL_SIDES, _MOMENTS = range(7, 32, 2), 96
 # The share of blurs that do not wrap around.
 _VALID = 0.2
@@ -39,7 +41,7 @@ def degraded(clean: Tensor, sigma: Level, random: np.random.Generator) -> dict[s
         batch = {"kernel": kernels, "scale": torch.full((count,), scale)}
     low, high = np.broadcast_to(sigma, 2)
     # Faint noise is the usual case. A batch has one level, or its noisiest sample would rule it.
-    share = 0.0 if random.random() < _NOISELESS[kind] else random.random() ** 2
+    share = 0.0 if random.random() < _NOISELESS[kind] else random.beta(*_NOISE_SHAPE) ** 2
     noise = torch.full((count,), float(low + (high - low) * share) / 255)
     measurement = measurement_in(batch)
     exact = measurement(clean)
