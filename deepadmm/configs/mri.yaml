@@ -1,12 +1,13 @@
 # The pretrained MRI model. Set data.source to a folder of scans and photographs.
 model:
   objective: restore
-  loss: log_mean
+  loss: mean_log
+  cost_floor: 1.0e-5
   optimizer: soap
   turns: true
-  learning_rate: 0.006
-  scalar_learning_rate: 0.006
-  context_learning_rate: 0.003
+  learning_rate: 0.003
+  scalar_learning_rate: 0.003
+  context_learning_rate: 0.0015
   weight_decay: 0.04
   network:
     layers:
@@ -24,5 +25,5 @@ data:
   crop: 96
   degradation: {measurement: mri, sigma: [0, 8]}
 trainer:
-  max_steps: 5500
+  max_steps: 6900
   val_check_interval: 500
