@@ -12,7 +12,7 @@ from numpy.lib import format as npy
 
 from deepadmm.io.atomic import PathLike, atomic_write
 from deepadmm.io.errors import Refusal, listing, reading, suggest
-from deepadmm.io.hdf5 import as_numbers, matlab_classes, numeric_dataset
+from deepadmm.io.hdf5 import as_numbers, h5py, matlab_classes, numeric_dataset
 from deepadmm.io.isolated import decode_in_child
 from deepadmm.io.limits import check_array
 from deepadmm.io.tables.grid import read_grid
@@ -161,9 +161,7 @@ def _read_mat(file: IO[bytes], key: str | None, usual: str | None) -> np.ndarray
 
 def _read_hdf5_mat(file: IO[bytes], key: str | None, usual: str | None) -> np.ndarray:
     """Version 7.3, whose axes are stored in reverse."""
-    import h5py
-
-    with h5py.File(file) as variables:
+    with h5py().File(file) as variables:
         classes = matlab_classes(variables)
         name, working = _variable(classes, key, usual)
         if classes[name] == "sparse":

@@ -5,6 +5,7 @@ import logging
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 
 from deepadmm.io.atomic import PathLike
 
@@ -13,6 +14,11 @@ _TALKATIVE_LOGGERS = ("imagecodecs", "tifffile")
 
 class Refusal(ValueError):
     """A cause that we can name. ``reading`` puts the file's name in front of it."""
+
+
+def missing_package(name: str, purpose: str) -> Refusal:
+    """The error for a format whose library is not installed."""
+    return Refusal(f"{purpose} needs the package {name}: run pip install {name}")
 
 
 @contextmanager
@@ -35,6 +41,9 @@ def reading(path: PathLike, kind: str) -> Iterator[None]:
     except Exception as error:
         if isinstance(error, MemoryError) or (isinstance(error, OSError) and error.filename):
             raise
+        if "imagecodecs" in str(error) and find_spec("imagecodecs") is None:  # from tifffile
+            missing = missing_package("imagecodecs", f"this {kind}'s compression")
+            raise ValueError(f"{path}: {missing}") from error
         detail = str(error)[:200] or type(error).__name__
         raise ValueError(f"{path}: this {kind} is truncated or damaged ({detail})") from error
     finally:

@@ -8,16 +8,20 @@ from typing import Any
 import numpy as np
 
 from deepadmm.io.errors import Refusal
+from deepadmm.io.packages import format_library
 
 _COMPLEX_PARTS = ("real", "imag")
 
 
+def h5py() -> Any:
+    """The package, imported on first use."""
+    return format_library("h5py", "an HDF5 file")
+
+
 def numeric_dataset(file: Any, name: str) -> Any:
     """``file[name]``, which is not yet read."""
-    import h5py
-
     found = _own_entry(file, name)
-    if not isinstance(found, h5py.Dataset) or found.is_virtual or found.external:
+    if not isinstance(found, h5py().Dataset) or found.is_virtual or found.external:
         raise Refusal(f"{name!r} is a group or a link, not an array that is stored in this file")
     parts = _COMPLEX_PARTS if found.dtype.names == _COMPLEX_PARTS else ()
     kinds = {found.dtype[part].kind for part in parts} or {found.dtype.kind}
@@ -44,9 +48,7 @@ def matlab_classes(file: Any) -> dict[str, str]:
 
 def _own_entry(file: Any, name: str) -> Any:
     """None for a link."""
-    import h5py
-
-    return file[name] if isinstance(file.get(name, getlink=True), h5py.HardLink) else None
+    return file[name] if isinstance(file.get(name, getlink=True), h5py().HardLink) else None
 
 
 def _text(value: Any) -> str:

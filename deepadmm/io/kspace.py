@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import tifffile
 
 from deepadmm.io.arrays import map_array, write_arrays
 from deepadmm.io.atomic import atomic_write
-from deepadmm.io.errors import Refusal, reading, suggest
-from deepadmm.io.hdf5 import as_numbers, numeric_dataset
+from deepadmm.io.errors import Refusal, naming, reading, suggest
+from deepadmm.io.hdf5 import as_numbers, h5py, numeric_dataset
 from deepadmm.io.images import StoredImage, write_image
+from deepadmm.io.images.tiff import tifffile
 from deepadmm.io.limits import check_array
 
 HDF5_SUFFIXES = (".h5", ".hdf5")
@@ -52,11 +52,9 @@ def open_kspace(path: Path, key: str | None = None) -> Iterator[Scan]:
     if path.suffix.lower() not in HDF5_SUFFIXES:
         yield _checked(Scan(path, map_array(path, key=key, usual="kspace")))
         return
-    import h5py
-
     with path.open("rb") as raw:
         with reading(path, "HDF5 file"):
-            file = h5py.File(raw)
+            file = h5py().File(raw)
             values = _dataset(file, key or "kspace")
             mask = np.asarray(_dataset(file, "mask")[()], np.float32) if "mask" in file else None
         with file:
@@ -69,6 +67,11 @@ def check_images_output(path: Path, slices: int) -> None:
         raise ValueError(f"{path}: MRI images are written as .npy, .npz, .mat, .h5, .tif or .png")
     if suffix == ".png" and slices > 1:
         raise ValueError(f"{path}: PNG holds one slice, not {slices}; write .tif or .npy")
+    with naming(path):  # a missing package is reported before any work
+        if suffix in HDF5_SUFFIXES:
+            h5py()
+        elif suffix in (".tif", ".tiff"):
+            tifffile()
 
 
 def write_images(path: Path, images: np.ndarray) -> None:
@@ -79,11 +82,9 @@ def write_images(path: Path, images: np.ndarray) -> None:
         write_image(path, StoredImage((magnitude / (magnitude.max() or 1)).astype(np.float32)))
     elif suffix in (".tif", ".tiff"):
         with atomic_write(path) as temporary:
-            tifffile.imwrite(temporary, abs(images), photometric="minisblack")
+            tifffile().imwrite(temporary, abs(images), photometric="minisblack")
     elif suffix in HDF5_SUFFIXES:
-        import h5py
-
-        with atomic_write(path) as new, new.open("w+b") as raw, h5py.File(raw, "w") as file:
+        with atomic_write(path) as new, new.open("w+b") as raw, h5py().File(raw, "w") as file:
             file.update(image=images, reconstruction=abs(images))
     else:
         write_arrays(path, {"image": images})

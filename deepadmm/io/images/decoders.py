@@ -6,11 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import imagecodecs
 import numpy as np
-import tifffile
 from PIL import ExifTags, Image, ImageFile
-from tifffile import PHOTOMETRIC
 
 from deepadmm.io import limits
 from deepadmm.io.atomic import PathLike
@@ -18,18 +15,20 @@ from deepadmm.io.errors import Refusal
 from deepadmm.io.images import exif
 from deepadmm.io.images.heic import is_heic, open_heic
 from deepadmm.io.images.stored import DEPTHS
+from deepadmm.io.images.tiff import ASSOCIATED_ALPHA, CENTIMETRE, INCH, Photometric, tifffile
+from deepadmm.io.packages import format_library
 
 _ORIENTATION = ExifTags.Base.Orientation
 _TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _TIFF_CHANNELS = {
-    PHOTOMETRIC.MINISWHITE: 1,
-    PHOTOMETRIC.MINISBLACK: 1,
-    PHOTOMETRIC.PALETTE: 1,
-    PHOTOMETRIC.RGB: 3,
-    PHOTOMETRIC.YCBCR: 3,
-    PHOTOMETRIC.SEPARATED: 4,
+    Photometric.MINISWHITE: 1,
+    Photometric.MINISBLACK: 1,
+    Photometric.PALETTE: 1,
+    Photometric.RGB: 3,
+    Photometric.YCBCR: 3,
+    Photometric.SEPARATED: 4,
 }
-_INCHES = {tifffile.RESUNIT.INCH: 1.0, tifffile.RESUNIT.CENTIMETER: 2.54}
+_INCHES = {INCH: 1.0, CENTIMETRE: 2.54}
 
 
 class Header(NamedTuple):
@@ -56,7 +55,7 @@ class Samples:
 def read_header(path: PathLike) -> Header:
     """Look at the header alone."""
     if is_tiff(path):
-        with tifffile.TiffFile(path) as tiff:
+        with tifffile().TiffFile(path) as tiff:
             return tiff_header(_only_page(tiff))
     if is_heic(path):
         width, height = open_heic(path).size
@@ -109,6 +108,8 @@ def _read_with_pillow(path: PathLike) -> Samples:
         # Pillow cuts 16-bit colour to 8 bits, and misses a transparent grey of under 8.
         is_keyed = image.mode != "P" and "transparency" in image.info
         if image.format == "PNG" and (is_keyed or ";16" in str(image.tile[0].args)):
+            purpose = "a PNG file with 16 bits or a transparent colour"
+            imagecodecs = format_library("imagecodecs", purpose)
             values = np.atleast_3d(imagecodecs.png_decode(Path(path).read_bytes()))
             channels = 1 if values.shape[2] < 3 else 3
         else:
@@ -153,7 +154,7 @@ def is_tiff(path: PathLike) -> bool:
     return mark in _TIFF_MARKS
 
 
-def _only_page(tiff: tifffile.TiffFile) -> Any:
+def _only_page(tiff: Any) -> Any:
     pages: list[Any] = list(tiff.pages)
     pages = [page for page in pages if not page.is_reduced and not page.is_mask]
     if not pages:
@@ -183,26 +184,26 @@ def require_whole(page: Any) -> None:
 
 
 def _read_tiff(path: PathLike) -> Samples:
-    with tifffile.TiffFile(path) as tiff:
+    with tifffile().TiffFile(path) as tiff:
         page = _only_page(tiff)
         header, channels = tiff_header(page), _tiff_channels(page)
         require_whole(page)
         values = page.asarray()
         values = np.moveaxis(values, 0, -1) if page.axes[0] == "S" else np.atleast_3d(values)
         profile = page.tags.valueof("InterColorProfile")
-        if page.photometric == PHOTOMETRIC.PALETTE:
+        if page.photometric == Photometric.PALETTE:
             palette = _tiff_palette(page.colormap.T, may_be_grey=not profile)
             alpha = values[..., 1:].astype(palette.dtype) * (np.iinfo(palette.dtype).max // 255)
             values = np.dstack([palette[values[..., 0].astype(np.uint16)], alpha])
             channels = palette.shape[1]
         else:
             values = _full_range(values, page.bitspersample)
-        if page.photometric == PHOTOMETRIC.MINISWHITE:
+        if page.photometric == Photometric.MINISWHITE:
             values[..., 0] = 1 - values[..., 0] if values.dtype.kind == "f" else ~values[..., 0]
         dpi = None
         if "XResolution" in page.tags and page.resolutionunit in _INCHES:
             dpi = _valid_dpi([dots * _INCHES[page.resolutionunit] for dots in page.resolution])
-        premultiplied = tifffile.EXTRASAMPLE.ASSOCALPHA in page.extrasamples
+        premultiplied = ASSOCIATED_ALPHA in page.extrasamples
     block = None
     with suppress(Exception), open(path, "rb") as file:
         block = exif.upright(exif.from_tiff(file), header.orientation)
@@ -214,7 +215,7 @@ def _tiff_channels(page: Any) -> int:
     channels = _TIFF_CHANNELS.get(page.photometric)
     # Only the JPEG decoder turns YCbCr into RGB.
     if channels is None or (
-        page.photometric == PHOTOMETRIC.YCBCR and page.compression not in (6, 7)
+        page.photometric == Photometric.YCBCR and page.compression not in (6, 7)
     ):
         space = getattr(page.photometric, "name", page.photometric)
         raise Refusal(f"the colour space {space} is not read; save the image as RGB or grey")

@@ -1,9 +1,12 @@
 """ICC profiles, and the way between CMYK inks and RGB."""
 
 from functools import cache
+from typing import Any
 
-import imagecodecs
 import numpy as np
+
+from deepadmm.io.errors import Refusal
+from deepadmm.io.packages import format_library
 
 _SIGNATURES = {1: b"GRAY", 3: b"RGB ", 4: b"CMYK"}
 # Relative colorimetric with black-point compensation maps paper to white and full ink to black.
@@ -21,12 +24,16 @@ def profile_for(profile: bytes | None, channels: int) -> bytes | None:
 @cache
 def srgb_profile() -> bytes:
     """The standard profile, as LittleCMS builds it."""
-    return bytes(imagecodecs.cms_profile("srgb"))
+    return bytes(_imagecodecs().cms_profile("srgb"))
 
 
 def inks_to_srgb(inks: np.ndarray, ink_profile: bytes) -> np.ndarray:
     """Integer CMYK ``(H, W, 4)`` to sRGB ``(H, W, 3)`` of the same type."""
-    return _transform(inks, (ink_profile, "cmyk"), (srgb_profile(), "rgb"))
+    imagecodecs = _imagecodecs()
+    try:
+        return _transform(inks, (ink_profile, "cmyk"), (srgb_profile(), "rgb"))
+    except imagecodecs.CmsError:
+        raise Refusal("the CMYK colour profile is damaged; save the image as RGB") from None
 
 
 def srgb_to_inks(colours: np.ndarray, ink_profile: bytes) -> np.ndarray:
@@ -36,6 +43,7 @@ def srgb_to_inks(colours: np.ndarray, ink_profile: bytes) -> np.ndarray:
 
 def is_reversible(ink_profile: bytes) -> bool:
     """Whether the profile also holds the table that leads back to inks."""
+    imagecodecs = _imagecodecs()
     try:
         srgb_to_inks(np.zeros((2, 2, 3), np.uint8), ink_profile)
     except imagecodecs.CmsError:
@@ -43,10 +51,14 @@ def is_reversible(ink_profile: bytes) -> bool:
     return True
 
 
+def _imagecodecs() -> Any:
+    return format_library("imagecodecs", "a CMYK colour profile")
+
+
 def _transform(
     samples: np.ndarray, source: tuple[bytes, str], target: tuple[bytes, str]
 ) -> np.ndarray:
-    return imagecodecs.cms_transform(
+    return _imagecodecs().cms_transform(
         np.ascontiguousarray(samples),
         source[0],
         target[0],

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-import imagecodecs
 import numpy as np
 
 from deepadmm.io.atomic import PathLike
@@ -101,10 +100,7 @@ def _to_image(samples: Samples) -> StoredImage:
 def _separated_to_srgb(inks: np.ndarray, profile: bytes) -> np.ndarray:
     if inks.dtype.kind != "u":
         raise Refusal(f"CMYK of type {inks.dtype} is not read; save it as 8-bit or 16-bit")
-    try:
-        return inks_to_srgb(inks, profile)
-    except imagecodecs.CmsError:
-        raise Refusal("the CMYK colour profile is damaged; save the image as RGB") from None
+    return inks_to_srgb(inks, profile)
 
 
 def _to_planes(values: np.ndarray, orientation: int) -> np.ndarray:

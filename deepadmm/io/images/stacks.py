@@ -10,14 +10,13 @@ from contextlib import ExitStack, closing, suppress
 from typing import Any, NamedTuple
 
 import numpy as np
-import tifffile
-from tifffile import PHOTOMETRIC
 
 from deepadmm.io import limits
 from deepadmm.io.atomic import PathLike, atomic_write
 from deepadmm.io.errors import Refusal, reading
 from deepadmm.io.images import exif
 from deepadmm.io.images.decoders import is_tiff, require_whole, tiff_header
+from deepadmm.io.images.tiff import ASSOCIATED_ALPHA, UNASSOCIATED_ALPHA, Photometric, tifffile
 
 # Tags that say how samples are stored or point into the file, and those that the writer sets.
 _REWRITTEN = {
@@ -26,8 +25,8 @@ _REWRITTEN = {
     *(*range(512, 522), 529, 530, 531, 532, 32997, 32998, 34665, 34853, 40965, 50674),
 }
 _FORMATS_WITH_POINTERS = {"lsm": "Zeiss LSM", "stk": "MetaMorph STK", "ndpi": "Hamamatsu NDPI"}
-_OF_MEASUREMENTS = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE)
-_ALPHA = (tifffile.EXTRASAMPLE.ASSOCALPHA, tifffile.EXTRASAMPLE.UNASSALPHA)
+_OF_MEASUREMENTS = (Photometric.MINISBLACK, Photometric.MINISWHITE)
+_ALPHA = (ASSOCIATED_ALPHA, UNASSOCIATED_ALPHA)
 _GDAL_NODATA = 42113
 _CLASSIC_TIFF_BYTES = 2**32 - 2**26
 
@@ -45,7 +44,7 @@ def is_stack(path: PathLike) -> bool:
     with reading(path, "image"):
         if not is_tiff(path):
             return False
-        with tifffile.TiffFile(path) as tiff:
+        with tifffile().TiffFile(path) as tiff:
             if not tiff.pages:
                 return False
             page = tiff.pages.first
@@ -53,9 +52,9 @@ def is_stack(path: PathLike) -> bool:
                 return True
             if page.dtype is None or page.bitspersample != 8 * page.dtype.itemsize:
                 return False
-            if page.photometric not in (*_OF_MEASUREMENTS, PHOTOMETRIC.RGB):
+            if page.photometric not in (*_OF_MEASUREMENTS, Photometric.RGB):
                 return bool(tiff.is_imagej)
-            is_grey = page.photometric != PHOTOMETRIC.RGB
+            is_grey = page.photometric != Photometric.RGB
             is_deep = page.dtype.kind != "u" or page.dtype.itemsize > 2
             has_bands = page.samplesperpixel > (2 if is_grey else 4)
             is_described = tiff.is_imagej or tiff.is_ome or tiff.is_geotiff or tiff.is_shaped
@@ -69,7 +68,7 @@ def is_calibrated(path: PathLike) -> bool:
     with reading(path, "image"):
         if not is_tiff(path):
             return False
-        with tifffile.TiffFile(path) as tiff:
+        with tifffile().TiffFile(path) as tiff:
             return bool(tiff.is_imagej or tiff.is_ome or tiff.is_geotiff)
 
 
@@ -83,7 +82,7 @@ def rewrite_stack(
     source: PathLike, target: PathLike, change: Callable[[Plane], np.ndarray]
 ) -> None:
     """Copy atomically, with each plane's values replaced. Alpha and previews stay as they are."""
-    with reading(source, "image"), tifffile.TiffFile(source) as tiff:
+    with reading(source, "image"), tifffile().TiffFile(source) as tiff:
         size = max(tiff.series[0].nbytes, sum(page.nbytes for page in tiff.pages))
         is_big = tiff.is_bigtiff or size > _CLASSIC_TIFF_BYTES
         count, is_one_directory = len(_checked_pages(tiff)), len(tiff.pages) == 1
@@ -98,7 +97,7 @@ def rewrite_stack(
         return values.reshape(page.shape)
 
     with atomic_write(target) as temporary, closing(_pages(source)) as pages:
-        with tifffile.TiffWriter(temporary, bigtiff=is_big, byteorder=order, ome=False) as writer:
+        with tifffile().TiffWriter(temporary, bigtiff=is_big, byteorder=order, ome=False) as writer:
             for page, values in pages:
                 options = _options(page, is_one_block)
                 if is_one_block:  # this takes the rest of the pages too
@@ -116,7 +115,7 @@ def _pages(path: PathLike) -> Generator[tuple[Any, np.ndarray], None, None]:
     """Each page, and its (planes, depth, H, W, samples)."""
     with ExitStack() as opened:
         with reading(path, "image"):
-            tiff = opened.enter_context(tifffile.TiffFile(path))
+            tiff = opened.enter_context(tifffile().TiffFile(path))
             pages = _checked_pages(tiff)
         for index, page in enumerate(pages):
             with reading(path, "image"):
@@ -158,10 +157,10 @@ def _require_measurements(page: Any) -> None:
         return
     if page.dtype is None or page.dtype.kind not in "uif":
         raise Refusal(f"{page.dtype} samples are not read; save them as integers or floats")
-    is_jpeg_rgb = page.photometric == PHOTOMETRIC.YCBCR and page.compression in (6, 7)
+    is_jpeg_rgb = page.photometric == Photometric.YCBCR and page.compression in (6, 7)
     # ImageJ marks a channel that it shows through a colour table as having a palette.
-    is_tinted = page.photometric == PHOTOMETRIC.PALETTE and page.parent.is_imagej
-    if not (page.photometric in (*_OF_MEASUREMENTS, PHOTOMETRIC.RGB) or is_jpeg_rgb or is_tinted):
+    is_tinted = page.photometric == Photometric.PALETTE and page.parent.is_imagej
+    if not (page.photometric in (*_OF_MEASUREMENTS, Photometric.RGB) or is_jpeg_rgb or is_tinted):
         space = getattr(page.photometric, "name", page.photometric)
         raise Refusal(f"a stack in the colour space {space} is not read; save it as RGB or grey")
 
@@ -174,7 +173,7 @@ def _planes(page: Any, values: np.ndarray) -> Iterator[Plane]:
         no_data = float(page.tags.valueof(_GDAL_NODATA))
     except (TypeError, ValueError):
         no_data = None
-    colours = 3 if page.photometric in (PHOTOMETRIC.RGB, PHOTOMETRIC.YCBCR) else 1
+    colours = 3 if page.photometric in (Photometric.RGB, Photometric.YCBCR) else 1
     for level in range(values.shape[1]):
         channels = (
             values[:, level, ..., 0] if len(values) > 1 else values[0, level].transpose(2, 0, 1)
@@ -195,7 +194,7 @@ def _options(page: Any, is_one_block: bool) -> dict[str, Any]:
     with reading(page.parent.filehandle.path, "image"):
         tags = [_as_stored(tag) for tag in kept]
     return dict(  # noqa: C408
-        photometric=PHOTOMETRIC.RGB if page.photometric == PHOTOMETRIC.YCBCR else page.photometric,
+        photometric=Photometric.RGB if page.photometric == Photometric.YCBCR else page.photometric,
         planarconfig=page.planarconfig if page.samplesperpixel > 1 else None,
         extrasamples=page.extrasamples or None,
         volumetric=page.imagedepth > 1,
@@ -212,7 +211,7 @@ def _options(page: Any, is_one_block: bool) -> dict[str, Any]:
 
 def _as_stored(tag: Any) -> tuple[int, int, int, bytes, bool]:
     """The tag's own bytes, whatever their encoding, for the first page of one write."""
-    size = tag.count * struct.calcsize(tifffile.TIFF.DATA_FORMATS[tag.dtype])
+    size = tag.count * struct.calcsize(tifffile().TIFF.DATA_FORMATS[tag.dtype])
     tag.parent.filehandle.seek(tag.valueoffset)
     return tag.code, int(tag.dtype), tag.count, tag.parent.filehandle.read(size), True
 

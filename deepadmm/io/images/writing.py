@@ -7,15 +7,16 @@ import zlib
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
-import imagecodecs
 import numpy as np
-import tifffile
 from PIL import Image, PngImagePlugin
 
 from deepadmm.io.atomic import PathLike, atomic_write
+from deepadmm.io.errors import naming
 from deepadmm.io.images import exif
 from deepadmm.io.images.profiles import profile_for, srgb_to_inks
 from deepadmm.io.images.stored import DEPTHS, StoredImage
+from deepadmm.io.images.tiff import tifffile
+from deepadmm.io.packages import format_library
 
 
 class _Format(NamedTuple):
@@ -68,6 +69,8 @@ def check_writable(path: PathLike, image: StoredImage) -> None:
     elif max(size) > kind.longest_side:
         lost = f"side of {max(size)} pixels"
     else:
+        with naming(path):
+            _require_encoder(kind, image.depth)
         return
     instead = ".png or .tif" if image.depth in FORMATS[".png"].depths else ".tif"
     raise ValueError(f"{path}: {kind.name} cannot keep this image's {lost}; write {instead}")
@@ -112,6 +115,17 @@ def write_image(path: PathLike, image: StoredImage) -> None:
         temporary.write_bytes(encoded.getbuffer())
 
 
+def _require_encoder(kind: _Format, depth: str) -> None:
+    if kind is _TIFF:
+        tifffile()
+    elif depth == "uint16":
+        _deep_png_library()
+
+
+def _deep_png_library() -> Any:
+    return format_library("imagecodecs", "a PNG file with 16 bits")
+
+
 def _interleave(planes: list[np.ndarray], depth: np.dtype, path: PathLike) -> np.ndarray:
     """Planes as ``(H, W, planes)`` of type ``depth``, in strips so that no float copy is made."""
     height, width = planes[0].shape
@@ -138,7 +152,7 @@ def _encode_tiff(
     dpi: tuple[float, float] | None,
 ) -> None:
     single = samples.shape[2] == 1
-    tifffile.imwrite(
+    tifffile().imwrite(
         file,
         samples[..., 0] if single else samples,
         photometric={1: "minisblack", 3: "rgb", 4: "separated"}[channels],
@@ -167,7 +181,7 @@ def _encode_deep_png(
     block: bytes | None,
 ) -> None:
     """Pillow writes no 16-bit colour and imagecodecs no metadata, so each does its part."""
-    encoded = memoryview(imagecodecs.png_encode(samples, level=4))
+    encoded = memoryview(_deep_png_library().png_encode(samples, level=4))
     file.write(encoded[:_PNG_HEADER_BYTES])
     if profile:
         PngImagePlugin.putchunk(file, b"iCCP", b"ICC Profile\0\0" + zlib.compress(profile))

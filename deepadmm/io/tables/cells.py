@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from deepadmm.io.atomic import PathLike
 from deepadmm.io.errors import Refusal, listing, reading
 from deepadmm.io.limits import check_cells, check_text
+from deepadmm.io.packages import format_library
 from deepadmm.io.tables.numerals import Cell, is_number
 from deepadmm.io.text import read_text
 
@@ -85,14 +86,13 @@ def _find_delimiter(text: str) -> str:
 
 
 def _read_workbook(path: PathLike) -> list[Row]:
-    from openpyxl import load_workbook
-
     with zipfile.ZipFile(path) as archive:
         if "[Content_Types].xml" not in archive.namelist():
             raise Refusal("this archive is not an .xlsx workbook; save the table as .xlsx or CSV")
         check_text(sum(member.file_size for member in archive.infolist()))
     with open(path, "rb") as file:
-        book = load_workbook(file, read_only=True, data_only=True)
+        openpyxl = format_library("openpyxl", "an .xlsx workbook")
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
         sheets = {
             sheet.title: _read_worksheet(sheet)
             for sheet in book.worksheets
