@@ -12,7 +12,7 @@ PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --quiet --numprocesses 2 --d
 DEEPINV := $(abspath $(VENV))/deepinv
 WITH_DEEPINV := PYTHONPATH=$(DEEPINV):$(abspath .ci/deepinv)
 
-.PHONY: install test test-kernel test-deepinv lint docs gallery demo benchmark
+.PHONY: install test test-kernel test-deepinv test-simulated lint docs gallery demo benchmark
 
 install: $(VENV)/.installed
 
@@ -39,6 +39,9 @@ $(DEEPINV)/.installed: $(VENV)/.installed
 test-deepinv: $(DEEPINV)/.installed
 	$(WITH_DEEPINV) $(BIN)/python -c "import deepinv"
 	$(WITH_DEEPINV) $(PYTEST) -k "test_physics or deepinverse"
+
+test-simulated: install
+	DEEPADMM_TEST_DEVICE=sim $(PYTEST) tests/cuda
 
 lint: install
 	$(BIN)/ruff check .
