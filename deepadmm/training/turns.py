@@ -4,6 +4,9 @@ Its atoms, and a Context's maps, come in runs of four, each the one before turne
 every crop teaches all four orientations at once. The weights stay ordinary tensors.
 """
 
+import copy
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 
@@ -24,23 +27,35 @@ class Orbits:
     """
 
     def __init__(self, shape: torch.Size, *, reads_runs: bool) -> None:
-        self._free = torch.Size([shape[0] // TURNS, *shape[1:]])
-        rows = [torch.arange(self._free.numel()).reshape(self._free)]
+        self.free_shape = torch.Size([shape[0] // TURNS, *shape[1:]])
+        rows = [torch.arange(self.free_shape.numel()).reshape(self.free_shape)]
         for _ in range(TURNS - 1):
             turned = rows[-1].rot90(1, (2, 3)) if len(shape) > 1 else rows[-1]
             if reads_runs:
                 turned = turned.unflatten(1, (-1, TURNS)).roll(1, 2).flatten(1, 2)
             rows.append(turned)
         self._sources = torch.stack(rows, 1).flatten(0, 1)
-        self._copies = self._sources.flatten().argsort().reshape(*self._free, TURNS)
+        self._copies = self._sources.flatten().argsort().reshape(*self.free_shape, TURNS)
+
+    @staticmethod
+    def joined(parts: Sequence["Orbits"], device: torch.device) -> "Orbits":
+        """The orbits of several weights that are flattened and concatenated on ``device``."""
+        joined, sources, copies, free = copy.copy(parts[0]), [], [], 0
+        for part in parts:
+            sources.append(part._sources.flatten() + free)
+            copies.append(part._copies.reshape(-1, TURNS) + TURNS * free)
+            free += part.free_shape.numel()
+        joined.free_shape = torch.Size([free])
+        joined._sources, joined._copies = (torch.cat(x).to(device) for x in (sources, copies))
+        return joined
 
     def spread(self, free: Tensor) -> Tensor:
         """The whole weight."""
-        return free.take(self._sources.to(free.device))
+        return free.flatten()[self._sources]
 
     def gather(self, whole: Tensor) -> Tensor:
         """The adjoint of ``spread``: each free entry's sum over its four copies."""
-        return whole.take(self._copies.to(whole.device)).sum(-1)
+        return whole.flatten()[self._copies].sum(-1)
 
 
 def orbits_of(model: nn.Module) -> dict[nn.Parameter, Orbits]:
