@@ -131,7 +131,8 @@ class MatrixOperator(Operator):
             matrix = widened(self.matrix)
             passed = self.pack(high_pass(self.unpack(identity_like(matrix.T)), gamma))
             if self.overcomplete:
-                inverse = (shifted_inverse(passed @ matrix @ matrix.mH, rho) @ passed).T
+                system = passed @ matrix @ matrix.mH
+                inverse = (shifted_inverse(system, rho, hermitian=False) @ passed).T
             else:
                 inverse = shifted_inverse(matrix.mH @ passed @ matrix, rho).T
 

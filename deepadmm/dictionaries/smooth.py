@@ -11,7 +11,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from deepadmm.solver.tensors import full_precision, squared_norm, unexpanded, widened
+from deepadmm.solver.tensors import (
+    LinearMap,
+    full_precision,
+    scaled,
+    squared_norm,
+    unexpanded,
+    widened,
+)
 
 
 def roughness(size: Sequence[int], like: Tensor) -> Tensor:
@@ -33,12 +40,18 @@ def passed_share(size: Sequence[int], gamma: Tensor, like: Tensor) -> Tensor:
 
 def high_pass(signal: Tensor, gamma: Tensor) -> Tensor:
     """``H signal``."""
-    return _filtered(signal, passed_share(_size(signal), gamma, signal))
+    return high_pass_filter(signal, gamma)(signal)
+
+
+def high_pass_filter(like: Tensor, gamma: Tensor) -> LinearMap:
+    """H, for signals like ``like``."""
+    passed = passed_share(_size(like), gamma, like)
+    return lambda signal: _filtered(signal, passed)
 
 
 def low_pass(signal: Tensor, gamma: float, times: int) -> Tensor:
     """``(I − H)ᵗ signal``, whose kernel is positive."""
-    passed = passed_share(_size(signal), signal.real.new_tensor(gamma), signal)
+    passed = passed_share(_size(signal), signal.real.new_full((), gamma), signal)
     return _filtered(signal, (1 - passed) ** times)
 
 
@@ -83,4 +96,4 @@ def _filtered(signal: Tensor, gains: Tensor) -> Tensor:
         forward = torch.fft.rfftn if is_real else torch.fft.fftn
         backward = torch.fft.irfftn if is_real else torch.fft.ifftn
         spectrum = forward(unexpanded(widened(signal)), dim=axes)
-        return unexpanded(backward(spectrum * gains, _size(signal), axes))
+        return unexpanded(backward(scaled(spectrum, gains), _size(signal), axes))

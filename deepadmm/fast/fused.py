@@ -21,7 +21,7 @@ def unroll(schedule: Schedule, state: ADMMState, observation: Observation) -> AD
     """Differentiable iterations, each with its own parameters."""
     (code,), (dual,) = state.codes, state.duals
     state, w, bounds = state._replace(duals=()), None, (code, code)
-    for stage, factors, ratio, gain in with_changes(schedule, state.rho):
+    for stage, factors, ratio, gain in _with_changes(schedule, state.rho):
         alpha, ridge = stage.relaxation(), factors.ridges[0]
         if w is None:
             z, u = code * ratio, dual * gain
@@ -37,7 +37,7 @@ def unroll(schedule: Schedule, state: ADMMState, observation: Observation) -> AD
     return state._replace(codes=(code,), duals=(stage.dual_updates[0](-w, code * norms),))
 
 
-def with_changes(
+def _with_changes(
     schedule: Schedule, rho: Tensor
 ) -> Iterator[tuple[ADMMIteration, Factors, Tensor, Tensor]]:
     """Each iteration, with the factors that carry ``R⁻¹z`` and u over from the one before."""

@@ -9,12 +9,11 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from deepadmm.fast.fused import after_fit, with_changes
+from deepadmm.fast.coefficients import Coefficients, coefficients
+from deepadmm.fast.fused import after_fit
 from deepadmm.fast.inference import Schedule
-from deepadmm.layers import ADMMIteration, ADMMState, ZUpdate
-from deepadmm.layers.state import Factors, Observation
-from deepadmm.penalties import Context
-from deepadmm.solver.tensors import per_atom
+from deepadmm.layers import ADMMState
+from deepadmm.layers.state import Observation
 
 
 def unroll(
@@ -28,8 +27,8 @@ def unroll(
     """With or without gradients. ``atoms_change`` is whether R differs between iterations."""
     (code,), dual, maps = state.codes, state.duals[0], state.memory(0)
     state, w, z = state._replace(duals=()), None, code
-    for stage, factors, ratio, gain in with_changes(schedule, state.rho):
-        alpha, (ridge,) = stage.relaxation(), factors.ridges
+    for now in coefficients(schedule, state.rho):
+        alpha, ratio, gain, (ridge,) = now.alpha, now.ratio, now.gain, now.factors.ridges
         signal = ridge.operator.pack(state.signal)
         if w is None and from_zero:
             w, fit = ridge.correct(signal, None, alpha)
@@ -41,39 +40,22 @@ def unroll(
                 z, u = z * ratio.to(z.dtype), z - w
                 prior, w = (z.addcmul(u, (a * gain).to(z.dtype)) for a in (1, alpha - 1))
             elif torch.is_grad_enabled() or w.dtype != z.dtype:
-                prior, w = (
-                    w.to(z.dtype).lerp(z, (1 + a * gain).to(z.dtype)) for a in (1, alpha - 1)
-                )
+                prior, w = (w.to(z.dtype).lerp(z, share) for share in now.mix[0].to(z.dtype))
             else:
                 u = torch.sub(z, w, out=w)
                 prior = z.addcmul_(u, gain)
                 w = torch.addcmul(prior, u, (alpha - 2) * gain, out=u)
             correction, fit = ridge.correct(signal, prior, alpha)
             w = w + correction if torch.is_grad_enabled() else w.add_(correction)
-        state = after_fit(stage, state, fit, observation, factors)
-        z, maps = shrunk(stage, factors, w, maps)
+        state = after_fit(now.stage, state, fit, observation, now.factors)
+        z, maps = now.shrink(w, maps)
     assert w is not None
-    return with_codes(state, stage, factors, w, z, maps)
-
-
-def shrunk(
-    stage: ADMMIteration, factors: Factors, w: Tensor, maps: Tensor | None
-) -> tuple[Tensor, Tensor]:
-    """``R⁻¹z``, and the Context's new maps."""
-    update = cast(ZUpdate, stage.z_updates[0])
-    threshold, pull = per_atom(update.threshold(), w) / factors.norms[0], factors.rho * factors.mu
-    result: tuple[Tensor, Tensor] = cast(Context, update.shrinkage)(w, 1 / pull, threshold, maps)
-    return result
+    return with_codes(state, now, w, z, maps)
 
 
 def with_codes(
-    state: ADMMState,
-    stage: ADMMIteration,
-    factors: Factors,
-    w: Tensor,
-    z: Tensor,
-    maps: Tensor | None,
+    state: ADMMState, last: Coefficients, w: Tensor, z: Tensor, maps: Tensor | None
 ) -> ADMMState:
     """``state`` with the codes and duals that w and its shrinkage z stand for."""
-    duals = stage.dual_updates[0](z, -w).to(state.codes[0].dtype), cast(Tensor, maps)
-    return state._replace(codes=(z / factors.norms[0],), duals=duals)
+    duals = last.stage.dual_updates[0](z, -w).to(state.codes[0].dtype), cast(Tensor, maps)
+    return state._replace(codes=(z / last.factors.norms[0],), duals=duals)

@@ -5,14 +5,15 @@ w's own recurrence on the signal's side, so an iteration has one synthesis and n
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from deepadmm.dictionaries.smooth import with_smooth_part
-from deepadmm.fast.fused import with_changes
+from deepadmm.dictionaries.smooth import high_pass_filter
+from deepadmm.fast.coefficients import coefficients
 from deepadmm.fast.inference import Schedule
-from deepadmm.fast.reweighted import shrunk, with_codes
+from deepadmm.fast.reweighted import with_codes
 from deepadmm.layers import ADMMState
 from deepadmm.layers.state import Steering
 from deepadmm.solver.tensors import per_sample
@@ -22,37 +23,55 @@ def unroll(
     schedule: Schedule, state: ADMMState, steer: Callable[[int, Tensor], Steering]
 ) -> ADMMState:
     """From zero codes, under one dictionary throughout. With or without gradients."""
-    signal, maps, factor = state.signal, state.memory(0), state.rho.new_ones(())
+    signal, maps, factor, ridge = state.signal, state.memory(0), None, None
     w = z = fit_of_w = fit_of_z = signal.new_zeros(())
-    for index, (stage, factors, _, gain) in enumerate(with_changes(schedule, state.rho)):
-        alpha, (ridge,) = stage.relaxation(), factors.ridges
+    for index, now in enumerate(coefficients(schedule, state.rho)):
+        if now.factors.ridges[0] is not ridge:
+            (ridge,) = now.factors.ridges
+            detail = None if ridge.smooth is None else high_pass_filter(signal, ridge.smooth)
         operator = ridge.operator
         if index:
-            fit_of_prior = _mixed(fit_of_z, fit_of_w, gain, factor)
-            change, fit = ridge.correct_from(operator.pack(signal) - fit_of_prior, alpha)
-            kept = (alpha - 1) * gain
-            fit_of_w = _mixed(fit_of_z, fit_of_w, kept, factor, fit)
-            w = _mixed(z, w, kept, factor, change)
+            mix = now.mix.reshape(2, 2, *[1] * z.ndim)
+            of_z, of_w = mix if factor is None else mix * per_sample(factor, z)
+            fit_of_prior, kept = _Mixture.apply(None, fit_of_z, of_z, fit_of_w, of_w)
+            change, fit = ridge.correct_from(operator.pack(signal) - fit_of_prior, now.alpha)
+            fit_of_w = kept + fit
+            if torch.is_grad_enabled() or change.dtype != z.dtype:
+                w = _Mixture.apply(change, z, of_z[1], w, of_w[1])
+            else:
+                w = change.addcmul_(z, of_z[1].to(z.dtype)).addcmul_(w, of_w[1].to(z.dtype))
         else:
-            w, fit_of_w = ridge.correct_from(operator.pack(signal), alpha)
-        z, maps = shrunk(stage, factors, w, maps)
+            w, fit_of_w = ridge.correct_from(operator.pack(signal), now.alpha)
+        z, maps = now.shrink(w, maps)
         fit_of_z = operator.synthesise(z)
-        fit = operator.unpack(fit_of_z).reshape(signal.shape).clone()  # steer may write on it
-        signal, given, hint = steer(index, with_smooth_part(fit, signal, stage.gamma()))
-        factor = factor.new_ones(()) if given is None else given.flatten()
+        fit = operator.unpack(fit_of_z).reshape(signal.shape)
+        # Either way it is a new tensor, since steer may write on it.
+        fit = fit.clone() if detail is None else signal - detail(signal - fit)
+        signal, given, hint = steer(index, fit)
+        factor = None if given is None else given.flatten()
         maps = maps if hint is None else maps + hint
-    if given is not None:
+    if factor is not None:
         w, z = (each * per_sample(factor, each) for each in (w, z))
-    return with_codes(state._replace(signal=signal, rho=factors.rho), stage, factors, w, z, maps)
+    return with_codes(state._replace(signal=signal, rho=now.factors.rho), now, w, z, maps)
 
 
-def _mixed(
-    z: Tensor, w: Tensor, gain: Tensor, factor: Tensor, onto: Tensor | None = None
-) -> Tensor:
-    """``onto + factor · (z + gain · u)``, where ``u = z − w``. It may overwrite ``onto``."""
-    of_z, of_w = (per_sample(factor * each, z).to(z.dtype) for each in (1 + gain, -gain))
-    if onto is None:
-        return torch.addcmul(z * of_z, w, of_w)
-    if torch.is_grad_enabled() or onto.dtype != z.dtype:
-        return onto.addcmul(z, of_z).addcmul(w, of_w)
-    return onto.addcmul_(z, of_z).addcmul_(w, of_w)
+class _Mixture(torch.autograd.Function):
+    """``base + a·z + b·w``. Autograd's rule for ``addcmul`` takes a third more passes."""
+
+    @staticmethod
+    def forward(ctx: Any, base: Tensor | None, *terms: Tensor) -> Tensor:
+        ctx.save_for_backward(*terms)
+        z, a, w, b = terms
+        a, b = a.to(z.dtype), b.to(z.dtype)
+        total = z * a if base is None else torch.addcmul(base, z, a)
+        return total.addcmul_(w, b)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        z, a, w, b = ctx.saved_tensors
+        partners = None, a.to(z.dtype), z, b.to(z.dtype), w
+        # Autograd sums each of these over the axes that its input was broadcast along.
+        return tuple(
+            None if not is_needed else gradient if other is None else gradient * other
+            for is_needed, other in zip(ctx.needs_input_grad, partners, strict=True)
+        )

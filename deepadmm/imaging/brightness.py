@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from deepadmm.dictionaries import ConvDictionary
+from deepadmm.dictionaries.filters.wide import circular_pad
 from deepadmm.network import ADMMNet
 from deepadmm.network.steering import hinted_context
 
@@ -25,7 +26,8 @@ class BrightnessHint(nn.Module):
 
     def forward(self, image: Tensor) -> Tensor:
         features = torch.cat([(10 * image).asinh() / 2 - 1, (4 * image).tanh()], 1)
-        return F.conv2d(F.pad(features, [1] * 4, "circular"), self.weight, stride=self.stride)
+        wrapped = circular_pad(features, [(1, 1)] * 2)
+        return F.conv2d(wrapped, self.weight, stride=self.stride)
 
 
 def hints_for(network: ADMMNet) -> nn.ModuleList:

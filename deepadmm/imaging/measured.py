@@ -10,6 +10,7 @@ Iteration k is one of the network's, on the signal p at the level ℓ, and then 
 from collections.abc import Callable
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from deepadmm.imaging.models import ImageModel
@@ -21,6 +22,7 @@ from deepadmm.solver.tensors import per_sample
 
 # Of an update of z₀ that has no closed form. Each leaves about a quarter of the error.
 _ROUGH_SOLVES = 2
+_REAL_VIEWS = torch.view_as_real, torch.view_as_complex
 
 
 class Coordinates(NamedTuple):
@@ -55,13 +57,14 @@ class MeasuredModel(ImageModel):
         start: Tensor,
         coordinates: Coordinates,
         sigma: Tensor,
-        cue: Callable[[Tensor], Tensor],
+        cue: Callable[[Tensor | None], Tensor],
         compensated: Callable[[int, Tensor], Tensor] = lambda _, correction: correction,
         hint: Callable[[int, Tensor], Tensor | None] = lambda *_: None,
     ) -> Restored:
         """``sigma`` is (batch,). Of the data's correction z₀ − e, ``cue`` gives the level's cue.
 
-        At an iteration, ``compensated`` is G, and ``hint`` reads p's planes for the Context.
+        The first level has no correction to go by. At an iteration, ``compensated`` is G, and
+        ``hint`` reads p's planes for the Context.
         """
         if (learned := len(steps.dual)) != self.network.iterations:
             raise ValueError(
@@ -70,42 +73,52 @@ class MeasuredModel(ImageModel):
             )
         network, (data, measurement, _) = self.network, observation
         assert measurement is not None
-        level = steps.level(0, cue(start))
-        signal = shown = _updated(measurement, data, start, steps.trust(0, sigma, level))
-        seen = coordinates.enter(shown)
+        # Sums of complex signals run on their real and imaginary parts, which a compiler can fuse.
+        parts, joined = _REAL_VIEWS if start.is_complex() else (_itself, _itself)
+        level = steps.level(0, cue(None))
+        first = _updated(measurement, data, start, steps.trust(0, sigma, level))
+        signal = shown = parts(first)
+        seen = coordinates.enter(first)
         unit = _for_planes(level, seen)
 
         def steer(k: int, fit: Tensor) -> Steering:
             nonlocal signal, shown, level, unit
-            estimate = coordinates.leave(unit * fit)
+            estimate = parts(coordinates.leave(unit * fit))
             removed, last = shown - estimate, signal
             trust = steps.trust(k + 1, sigma, level)
             prior = estimate - per_sample(steps.dual[k], removed) * removed
-            signal = _updated(measurement, data, prior, trust)
+            signal = parts(_updated(measurement, data, joined(prior), trust))
             if k + 1 == len(steps.dual):
                 return Steering(fit)
+            correction = joined(signal - estimate)
             shown = (
                 estimate
-                + per_sample(1 + steps.overshoot[k], last) * compensated(k, signal - estimate)
+                + per_sample(steps.gain[k], last) * parts(compensated(k, correction))
                 + per_sample(steps.returned[k], last) * removed
                 + per_sample(steps.momentum[k], last) * (signal - last)
             )
-            level = steps.level(k + 1, cue(signal - estimate))
+            level = steps.level(k + 1, cue(correction))
             earlier, unit = unit, _for_planes(level, fit)
-            planes = coordinates.enter(shown)
-            return Steering(planes / unit, earlier / unit, hint(k, planes))
+            planes, scale = coordinates.enter(joined(shown)), unit.reciprocal()
+            return Steering(planes * scale, earlier * scale, hint(k, planes))
 
         codes = network.unrolled_state(seen / unit, None, steer=steer).codes
-        return Restored(signal, codes, unit)
+        return Restored(joined(signal), codes, unit)
 
 
 def _updated(measurement: Measurement, data: Tensor, fit: Tensor, trust: Tensor) -> Tensor:
     one = trust.new_ones(())
     if not measurement.is_sampled:
         return measurement.weighted_signal_solve(one, 1 / trust, fit)(fit, data)
-    solve = measurement.rough_signal_solve(one, 1 / trust, fit, fit)
+    # Reading a residual would wait for a GPU, or break a trace.
+    stop_early = fit.is_cpu and not torch.compiler.is_compiling()
+    solve = measurement.rough_signal_solve(one, 1 / trust, fit, fit, stop_early=stop_early)
     return [solve(fit, data) for _ in range(_ROUGH_SOLVES)][-1]
 
 
 def _for_planes(level: Tensor, planes: Tensor) -> Tensor:
-    return level.repeat_interleave(len(planes) // len(level))[:, None, None, None]
+    return level[:, None].expand(-1, len(planes) // len(level)).reshape(-1, 1, 1, 1)
+
+
+def _itself(signal: Tensor) -> Tensor:
+    return signal

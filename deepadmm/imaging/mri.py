@@ -16,7 +16,7 @@ from deepadmm.layers.state import Observation
 from deepadmm.measurements import Fourier
 from deepadmm.network import ADMMNet
 from deepadmm.solver.checks import readable_now, require_finite
-from deepadmm.solver.tensors import per_sample, squared_norm
+from deepadmm.solver.tensors import per_sample, scaled, squared_norm
 
 # In units of the zero-filled image's RMS.
 _FIRST_LEVELS = 0.1, 0.01
@@ -103,23 +103,30 @@ class MriReconstructor(MeasuredModel):
         known = mask.expand(data.shape).to(size).mean(1, keepdim=True)
         rate = known.mean((1, 2, 3))
         density = _density(torch.fft.ifftshift(known, (2, 3)) if centred else known)
-        turn, is_first = _phase(start) * _DIAGONAL.conjugate(), iter([True])
+        turn = _phase(start) * _DIAGONAL.conjugate()
+        turn_back, powers, root_rate = (
+            turn.conj_physical(),
+            (-self.compensation).unbind(),
+            rate.sqrt(),
+        )
+        log_density = density.log()
 
         def enter(signal: Tensor) -> Tensor:
-            turned = signal * turn.conj()
-            return self._padded(torch.cat([turned.real, turned.imag], 1), pad=False)
+            planes = torch.view_as_real(signal * turn_back).squeeze(1).movedim(-1, 1)
+            return self._padded(planes.contiguous(), pad=False)
 
         def leave(planes: Tensor) -> Tensor:
-            real, imaginary = planes[..., : start.shape[2], : start.shape[3]].split(1, 1)
-            return torch.complex(real, imaginary) * turn
+            parts = planes[..., : start.shape[2], : start.shape[3]].movedim(1, -1)
+            parts = parts.clone(memory_format=torch.contiguous_format)
+            return torch.view_as_complex(parts)[:, None] * turn
 
-        def cue(correction: Tensor) -> Tensor:
-            if next(is_first, False):  # there is no estimate yet, so the finest detail stands in
-                correction = high_pass(correction, size.new_tensor(0.1))
-            return _rms(correction.detach()) / rate.sqrt()
+        def cue(correction: Tensor | None) -> Tensor:
+            if correction is None:  # there is no estimate yet, so the finest detail stands in
+                correction = high_pass(start, size.new_full((), 0.1))
+            return _rms(correction) / root_rate
 
         def compensated(index: int, correction: Tensor) -> Tensor:
-            return _filtered(correction, density ** -self.compensation[index])
+            return _filtered(correction, (powers[index] * log_density).exp())
 
         def hint(index: int, planes: Tensor) -> Tensor | None:
             return self.hints[index](planes.sum(1, True) / 2**0.5) if self.hints else None
@@ -163,7 +170,7 @@ def _peak(values: Tensor) -> Tensor:
 
 
 def _rms(values: Tensor) -> Tensor:
-    return (squared_norm(values.detach()) / values[0].numel()).sqrt()
+    return (squared_norm(torch.view_as_real(values.detach())) / values[0].numel()).sqrt()
 
 
 def _density(known: Tensor) -> Tensor:
@@ -176,7 +183,7 @@ def _density(known: Tensor) -> Tensor:
 
 
 def _filtered(values: Tensor, gains: Tensor) -> Tensor:
-    return cast(Tensor, torch.fft.ifft2(torch.fft.fft2(values) * gains))
+    return cast(Tensor, torch.fft.ifft2(scaled(torch.fft.fft2(values), gains)))
 
 
 def _phase(image: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from deepadmm.solver.tensors import widened
@@ -66,6 +67,7 @@ class Relaxation(nn.Module):
         self.raw = nn.Parameter(torch.logit(value.detach() / 2))
 
     def forward(self) -> Tensor:
-        # The sigmoid rounds to 1 long before raw overflows.
+        # The sigmoid rounds to 1 long before raw overflows. Of the clamps, hardtanh has the
+        # shortest backward pass.
         margin = torch.finfo(self.raw.dtype).eps
-        return 2 * self.raw.sigmoid().clamp(margin, 1 - margin)
+        return 2 * F.hardtanh(self.raw.sigmoid(), margin, 1 - margin)

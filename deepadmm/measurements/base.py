@@ -121,10 +121,13 @@ class Measurement(nn.Module, ABC):
         raise NotImplementedError
 
     def rough_signal_solve(
-        self, mu: Tensor, weight: Tensor, like: Tensor, start: Tensor
+        self, mu: Tensor, weight: Tensor, like: Tensor, start: Tensor, *, stop_early: bool = True
     ) -> SignalSolve:
-        """``weighted_signal_solve`` in a few steps: from ``start``, then from its last answer."""
-        return rough_solve(self._equations(mu, weight, like), start)
+        """``weighted_signal_solve`` in a few steps: from ``start``, then from its last answer.
+
+        Without ``stop_early`` it takes a fixed number of steps, and reads no residual.
+        """
+        return rough_solve(self._equations(mu, weight, like), start, stop_early=stop_early)
 
     def starting_signal(self, data: Tensor, like: Tensor) -> Tensor:
         """The z₀ that the fixed iterations start from, with the dtype of ``like``."""

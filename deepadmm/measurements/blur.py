@@ -80,11 +80,11 @@ class Blur(Measurement):
         return self.is_sampled
 
     def rough_signal_solve(
-        self, mu: Tensor, weight: Tensor, like: Tensor, start: Tensor
+        self, mu: Tensor, weight: Tensor, like: Tensor, start: Tensor, *, stop_early: bool = True
     ) -> SignalSolve:
         """In float64. Whatever the steps leave undone, the entries of s get their exact weight."""
         if not self.is_sampled:
-            return super().rough_signal_solve(mu, weight, like, start)
+            return super().rough_signal_solve(mu, weight, like, start, stop_early=stop_early)
         wide, mu, weight = doubled(like), mu.double(), weight.double()
         circular, shift = self.sampled_form(wide), mu / per_sample(weight, like)
         border = Border(shift / (shift + self.energy(wide)), self._margins(like), like)
@@ -93,7 +93,8 @@ class Blur(Measurement):
         def solve(fit: Tensor, data: Tensor) -> Tensor:
             nonlocal whole
             self._cropped(whole).copy_(data)
-            whole = whole + border.correction(whole - circular.whole(doubled(fit)))
+            miss = whole - circular.whole(doubled(fit))
+            whole = whole + border.correction(miss, stop_early=stop_early)
             return closed(doubled(fit), whole).to(like.dtype)
 
         return solve

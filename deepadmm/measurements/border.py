@@ -11,10 +11,12 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from deepadmm.solver.tensors import LinearMap, conjugate_gradients, sample_norm
+from deepadmm.solver.tensors import LinearMap, conjugate_gradients, definite_inverse, sample_norm
 
 # The steps stop once the miss on the border has fallen to this share, or after this many.
 _SHARE, _MOST_STEPS = 0.2, 20
+# With no early stop. Photographs under kernels of 7 to 31 taps were seen to need one to four.
+_FIXED_STEPS = 4
 
 
 class Border:
@@ -34,15 +36,16 @@ class Border:
                 self.inside.index_fill_(axis, index, False)
                 self.bands.append(self._band_inverse(kept.detach(), axis, index))
 
-    def correction(self, miss: Tensor) -> Tensor:
+    def correction(self, miss: Tensor, *, stop_early: bool) -> Tensor:
         """What to add to the data, given ``data − A·fit``. It is zero inside the border."""
         target = -self._on_border(miss)
         return conjugate_gradients(
             self._on_border,
             target,
-            _MOST_STEPS,
+            _MOST_STEPS if stop_early else _FIXED_STEPS,
             within=_SHARE * sample_norm(target),
             precondition=lambda values: sum((band(values) for band in self.bands), 0 * values),
+            stop_early=stop_early,
         )
 
     def _on_border(self, values: Tensor) -> Tensor:
@@ -56,7 +59,7 @@ class Border:
         if others and not self.is_complex:
             kept = kept.narrow(others[-1], 0, sizes[-1] // 2 + 1)
         lags = torch.fft.ifft(kept, dim=axis).movedim(axis, -1)
-        inverse = torch.linalg.inv(lags[..., (index[:, None] - index) % lags.shape[-1]])
+        inverse = definite_inverse(lags[..., (index[:, None] - index) % lags.shape[-1]])
 
         def apply(values: Tensor) -> Tensor:
             band = values.index_select(axis, index)

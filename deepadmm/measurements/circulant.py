@@ -71,6 +71,7 @@ def descend(
     precondition: LinearMap,
     max_steps: int,
     is_done: Callable[[Progress], Tensor],
+    stop_early: bool = True,
 ) -> Tensor:
     """Preconditioned conjugate gradients on ``apply(x) = target``. Each sample stops by itself."""
     solution, residual, direction = torch.zeros_like(target), target, precondition(target)
@@ -78,7 +79,7 @@ def descend(
     moving = energy > 0
     for _ in range(max_steps):
         moving &= ~is_done(Progress(inner_product(residual, residual), energy, first))
-        if not moving.any():
+        if stop_early and not moving.any():
             break
         image = apply(direction)
         length = per_sample((energy / inner_product(direction, image)).where(moving, 0), target)

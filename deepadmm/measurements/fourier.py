@@ -10,7 +10,7 @@ from deepadmm.measurements.base import Amount, Measurement, Sampled, SignalSolve
 from deepadmm.measurements.constants import as_signal, matched
 from deepadmm.measurements.mask import boolean_mask, masked
 from deepadmm.solver.checks import floating_tensor, positive_integer
-from deepadmm.solver.tensors import per_sample, squared_modulus, unexpanded, widened
+from deepadmm.solver.tensors import per_sample, scaled, squared_modulus, unexpanded, widened
 
 # A mask with so few rows is no image: they are channels, or samples.
 _MOST_COLOURS = 3
@@ -105,15 +105,17 @@ class Fourier(Measurement):
     def _closed_solve(self, mu: Tensor, weight: Tensor, like: Tensor) -> SignalSolve:
         """Without coils."""
         axes, mask, weight = self._axes(like), matched(self.mask, like), per_sample(weight, like)
-        seen = mask.to(mu.dtype).expand(like.shape)
-        if not like.is_complex():  # a real signal ties each frequency to its negative
+        if like.is_complex():
+            gains = weight / (mu + weight)
+        else:  # a real signal ties each frequency to its negative
+            seen = mask.to(mu.dtype).expand(like.shape)
             steps = [1 - like.shape[axis] % 2 if self.centred else 1 for axis in axes]
             seen = (seen + seen.flip(axes).roll(steps, axes)) / 2
-        gains = weight / (mu + weight * torch.where(mask, seen, 1.0))
+            gains = weight / (mu + weight * torch.where(mask, seen, 1.0))
 
         def solve(fit: Tensor, data: Tensor) -> Tensor:
             miss = torch.where(mask, data - self._transform(fit, axes), 0)
-            move = self._transform(miss * gains, axes, inverse=True)
+            move = self._transform(scaled(miss, gains), axes, inverse=True)
             return fit + (move if like.is_complex() else move.real)
 
         return solve

@@ -56,9 +56,10 @@ class Physics(Measurement):
         return conjugate_gradients(self._gram(like), back, _STARTING_STEPS, within=within)
 
     def rough_signal_solve(
-        self, mu: Tensor, weight: Tensor, like: Tensor, start: Tensor
+        self, mu: Tensor, weight: Tensor, like: Tensor, start: Tensor, *, stop_early: bool = True
     ) -> SignalSolve:
-        return rough_solve(self._equations(mu, weight, like), start, self._spectrum(like))
+        equations = self._equations(mu, weight, like)
+        return rough_solve(equations, start, self._spectrum(like), stop_early=stop_early)
 
     def weighted_signal_solve(self, mu: Tensor, weight: Tensor, like: Tensor) -> SignalSolve:
         if not runs_eagerly():

@@ -13,10 +13,16 @@ from deepadmm.solver.tensors import LinearMap, per_sample, sample_norm
 # A rough solve stops once its error has fallen to about this share.
 _ROUGH_SHARE = 0.3
 _ROUGH_STEPS, _ACCURATE_STEPS = 30, 200
+# With no early stop. A head scan with eight coils was seen to need one to five.
+_FIXED_STEPS = 6
 
 
 def rough_solve(
-    equations: NormalEquations, start: Tensor, spectrum: Tensor | None = None
+    equations: NormalEquations,
+    start: Tensor,
+    spectrum: Tensor | None = None,
+    *,
+    stop_early: bool = True,
 ) -> SignalSolve:
     """Its error shrinks with ADMM's steps, so the limit is exact. It builds no graph."""
     precondition = _preconditioner(equations, spectrum)
@@ -28,7 +34,8 @@ def rough_solve(
     def solve(fit: Tensor, data: Tensor) -> Tensor:
         nonlocal start
         residual = equations.residual(start, fit, data)
-        start = start + descend(equations.apply, residual, precondition, _ROUGH_STEPS, is_done)
+        steps = _ROUGH_STEPS if stop_early else _FIXED_STEPS
+        start = start + descend(equations.apply, residual, precondition, steps, is_done, stop_early)
         return start
 
     return solve

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -21,6 +21,25 @@ _SAFE_MULTIPLE = 16
 _TYPICAL_SIZE = 4.0
 # Below this a factor is as good as zero, and working it out meets slow denormal numbers.
 _LEAST_GATE = -25.0
+
+
+class Scales(NamedTuple):
+    """What multiplies ``|v|`` before A, what multiplies it in f, and what multiplies f."""
+
+    gains: Tensor
+    slopes: Tensor
+    usual: Tensor
+
+
+def scales_of(step: Tensor, threshold: Tensor, relief: Tensor, *, stacked: bool = False) -> Scales:
+    """If ``stacked``, the first axis of ``threshold`` and ``relief`` is that of the iterations."""
+    # The step falls with the square of an atom's norm, so this undoes the norms.
+    root = step.sqrt()
+    sizes = threshold * root
+    mean = sizes.mean(list(range(1, sizes.ndim)), keepdim=True) if stacked else sizes.mean()
+    unit = _TYPICAL_SIZE * mean
+    gains = 1 / (root * torch.where(unit > 0, unit, 1.0))
+    return Scales(gains, -_TYPICAL_SIZE * gains * relief, step * threshold / math.log(2))
 
 
 class Context(nn.Module):
@@ -72,16 +91,17 @@ class Context(nn.Module):
         threshold: Tensor,
         maps: Tensor | None = None,
         weights: Tensor | None = None,
+        *,
+        scales: Scales | None = None,
     ) -> tuple[Tensor, Tensor]:
         """The code (batch, atoms, ...) and h (batch, width, ...).
 
         ``step`` and ``threshold`` have one value, or one for each atom, shaped to broadcast.
+        ``scales`` is their ``scales_of``, if the caller has that already.
         """
-        # The step falls with the square of an atom's norm, so this undoes the norms.
-        root = step.sqrt()
-        unit = _TYPICAL_SIZE * (threshold * root).mean()
-        sizes = target.abs()
-        gains = 1 / (root * torch.where(unit > 0, unit, 1.0))
+        if scales is None:
+            scales = scales_of(step, threshold, per_atom(self.relief, target))
+        sizes, gains = target.abs(), scales.gains
         gathered = self.gather(sizes, gains)
         maps = gathered if maps is None or not self.remembers else maps + gathered
         for convolution in self.spread:
@@ -89,8 +109,7 @@ class Context(nn.Module):
         gate = self.scatter(maps.relu())
         is_plain = weights is None and not self.nonnegative and gate.dtype == target.dtype
         in_place = is_plain and not torch.is_grad_enabled() and runs_eagerly()
-        slopes = (-_TYPICAL_SIZE * gains * per_atom(self.relief, target)).to(sizes.dtype)
-        usual = (step * threshold / math.log(2)).to(sizes.dtype)
+        slopes, usual = scales.slopes.to(sizes.dtype), scales.usual.to(sizes.dtype)
         if in_place:
             gate = gate.addcmul_(sizes, slopes).clamp_min_(_LEAST_GATE)
             factors = torch.ops.aten.softplus.out(gate, out=gate)

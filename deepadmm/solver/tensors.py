@@ -12,6 +12,7 @@ from deepadmm.solver.transforms import any_at_all
 LinearMap = Callable[[Tensor], Tensor]
 
 _FFT_TAKES_EXPANDED = torch.__version__ >= "2.9"
+_LARGEST_BLOCK = 16
 
 
 def per_sample(values: Tensor, like: Tensor) -> Tensor:
@@ -38,6 +39,13 @@ def sample_sum(values: Tensor) -> Tensor:
 def squared_modulus(values: Tensor) -> Tensor:
     """``|v|²``, smooth at zero for complex values too."""
     return values.real.square() + values.imag.square() if values.is_complex() else values.square()
+
+
+def scaled(values: Tensor, gains: Tensor) -> Tensor:
+    """``values · gains`` for real gains. Inductor generates code only for real arithmetic."""
+    if torch.compiler.is_compiling() and values.is_complex() and not gains.is_complex():
+        return torch.view_as_complex(torch.view_as_real(values) * gains[..., None])
+    return values * gains
 
 
 def squared_norm(values: Tensor) -> Tensor:
@@ -110,9 +118,39 @@ def identity_like(matrix: Tensor) -> Tensor:
     return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
 
 
-def shifted_inverse(gram: Tensor, shift: Tensor) -> Tensor:
-    """``(shift·I + gram)⁻¹`` by LU, which differentiates safely and never waits for a GPU."""
-    return torch.linalg.inv_ex(gram + shift * identity_like(gram)).inverse
+def shifted_inverse(gram: Tensor, shift: Tensor, *, hermitian: bool = True) -> Tensor:
+    """``(shift·I + gram)⁻¹`` by LU, which differentiates safely, with no check to wait for."""
+    matrices = gram + shift * identity_like(gram)
+    return definite_inverse(matrices) if hermitian else torch.linalg.inv_ex(matrices).inverse
+
+
+def definite_inverse(matrices: Tensor) -> Tensor:
+    """The inverses of positive definite (..., n, n).
+
+    On CUDA, PyTorch gives batches of matrices larger than 16×16 to MAGMA, which may wait for the
+    GPU. So off the CPU they are inverted in blocks.
+    """
+    size = matrices.shape[-1]
+    if matrices.is_cpu or size <= _LARGEST_BLOCK or matrices.numel() == size**2:
+        inverse: Tensor = torch.linalg.inv_ex(matrices).inverse
+        return inverse
+    # Block elimination can square the condition number, so it works in float64.
+    return inverse_by_blocks(doubled(matrices)).to(matrices.dtype)
+
+
+def inverse_by_blocks(matrices: Tensor) -> Tensor:
+    """By Schur complements, which need no pivoting if the matrices are positive definite."""
+    size = matrices.shape[-1]
+    if size <= _LARGEST_BLOCK:
+        inverse: Tensor = torch.linalg.inv_ex(matrices).inverse
+        return inverse
+    (a, b), (c, d) = (rows.chunk(2, -1) for rows in matrices.chunk(2, -2))
+    first = inverse_by_blocks(a)
+    across, down = first @ b, c @ first
+    last = inverse_by_blocks(d - c @ across)
+    right = -(across @ last)
+    top = torch.cat([first - right @ down, right], -1)
+    return torch.cat([top, torch.cat([-(last @ down), last], -1)], -2)
 
 
 def conjugate_gradients(
@@ -122,11 +160,13 @@ def conjugate_gradients(
     *,
     within: Tensor | None = None,
     precondition: LinearMap | None = None,
+    stop_early: bool = True,
 ) -> Tensor:
     """Solve the positive definite ``apply(x) = target`` for each sample, to rounding error.
 
     ``within`` (batch,) stops it at that norm of the residual instead. ``precondition`` is a
-    positive definite guess at the inverse.
+    positive definite guess at the inverse. Without ``stop_early`` no value is read: every step is
+    taken, and a sample that has finished stays where it is.
 
     This is the fallback for a user's operator that brings no factorisation of its own.
     """
@@ -142,7 +182,7 @@ def conjugate_gradients(
     enough = enough if within is None else within.square()
     for _ in range(max_steps):
         active = energy > enough
-        if not any_at_all(active):
+        if stop_early and not any_at_all(active):
             break
         image = apply(direction)
         curvature = sample_sum((direction.conj() * image).real)

@@ -1,4 +1,4 @@
-"""Two ways to run a circular, stride-1 convolution whose origin is its first tap.
+"""Three ways to run a circular, stride-1 convolution whose origin is its first tap.
 
 Filters are (filters, channels, *kernel). Synthesis takes codes to signals; analysis is its adjoint.
 """
@@ -17,10 +17,14 @@ from deepadmm.solver.transforms import is_wrapped
 LANES = 16
 # The FFTs of a code map cost about as much as this many multiply-adds for each entry.
 _FFT_COST = 300
+# The same on a GPU, estimated from an H100's rates: 60 bytes at 3 TB/s, against 30 TMAC/s.
+_GPU_FFT_COST = 600
+# A GPU's convolution works in tiles of output channels, which fewer than this leave nearly empty.
+_FEWEST_GPU_CHANNELS = 4
 
 
 class DirectConvolution:
-    """Channels-last convolutions. The kernel is no larger than the signal."""
+    """Convolutions that fill a CPU's vector lanes. The kernel is no larger than the signal."""
 
     def __init__(self, filters: Tensor) -> None:
         self.channels, *self.kernel = filters.shape[1:]
@@ -40,9 +44,7 @@ class DirectConvolution:
     def analyse(self, signal: Tensor) -> Tensor:
         if self._run is not None and signal.requires_grad:
             return self._analyse_runs(signal, self._run)
-        for axis, taps in enumerate(self.kernel, start=2):
-            signal = torch.cat([signal, signal.narrow(axis, 0, taps - 1)], axis)
-        return correlate(signal, self._analysis, [0] * len(self.kernel))
+        return correlate(_extended(signal, self.kernel), self._analysis, [0] * len(self.kernel))
 
     def _analyse_runs(self, signal: Tensor, run: int) -> Tensor:
         """``synthesise`` transposed step by step, so that the backward pass fills the lanes too."""
@@ -64,6 +66,47 @@ class DirectConvolution:
             return _add_shifted(runs, -1, self._run)
         for axis in range(2, code.ndim):
             signal = _wrap(signal, axis, code.shape[axis])
+        return signal
+
+
+class GpuConvolution:
+    """The same in few operators, since a GPU pays for each launch."""
+
+    def __init__(self, filters: Tensor) -> None:
+        count, self.channels, *self.kernel = filters.shape
+        self._analysis = channels_last(filters.conj())
+        # The patches of a matrix product must not take much more memory than the code.
+        self._by_patches = self.channels < _FEWEST_GPU_CHANNELS and filters[0].numel() <= 2 * count
+        if self._by_patches:
+            self._synthesis = filters.flatten(1)
+        else:
+            axes = list(range(2, filters.ndim))
+            self._synthesis = channels_last(filters.transpose(0, 1).flip(axes))
+
+    def analyse(self, signal: Tensor) -> Tensor:
+        return correlate(_extended(signal, self.kernel), self._analysis, [0] * len(self.kernel))
+
+    def synthesise(self, code: Tensor) -> Tensor:
+        if self._by_patches:
+            signal = self._overlap_add(code)
+        else:
+            signal = correlate(code, self._synthesis, [taps - 1 for taps in self.kernel])
+        signal = signal.to(code.dtype)
+        for axis, taps in enumerate(self.kernel, start=2):
+            if taps > 1:
+                whole, overhang = signal.split([code.shape[axis], taps - 1], axis)
+                padding = [0, 0] * (code.ndim - 1 - axis) + [0, code.shape[axis] - taps + 1]
+                signal = whole + F.pad(overhang, padding)
+        return signal
+
+    def _overlap_add(self, code: Tensor) -> Tensor:
+        """Each position's patch by a matrix product, and their sum by ``unfold``'s adjoint."""
+        patches = code.movedim(1, -1) @ self._synthesis
+        signal = patches.unflatten(-1, (self.channels, *self.kernel)).movedim(code.ndim - 1, 1)
+        for axis, taps in reversed(list(enumerate(self.kernel, start=2))):
+            size = list(signal.shape[:-1])
+            size[axis] += taps - 1
+            signal = torch.ops.aten.unfold_backward(signal, size, axis, taps, 1)
         return signal
 
 
@@ -98,14 +141,15 @@ class SpectralConvolution:
 
 def fastest_convolution(
     filters: Tensor, size: Sequence[int]
-) -> DirectConvolution | SpectralConvolution:
+) -> DirectConvolution | GpuConvolution | SpectralConvolution:
     """Pick by the work for each code entry; ``benchmarks/convolutions.py`` checks the choice."""
     count, channels, *kernel = filters.shape
     idle_lanes = max(LANES / count, 1)
     direct_cost = channels * math.prod(kernel) * idle_lanes
     fits = all(taps <= length for taps, length in zip(kernel, size, strict=True))
-    if fits and direct_cost <= _FFT_COST * (1 + channels) / 2:
-        return DirectConvolution(filters)
+    fft_cost = _FFT_COST if filters.is_cpu else _GPU_FFT_COST
+    if fits and direct_cost <= fft_cost * (1 + channels) / 2:
+        return DirectConvolution(filters) if filters.is_cpu else GpuConvolution(filters)
     return SpectralConvolution(filters, size)
 
 
@@ -138,6 +182,13 @@ def correlate(
     if values.ndim == 3:
         return F.conv2d(values.unsqueeze(2), weight, None, [1, *stride], [0, *padding]).squeeze(2)
     return (F.conv2d if values.ndim == 4 else F.conv3d)(values, weight, None, stride, padding)
+
+
+def _extended(signal: Tensor, kernel: Sequence[int]) -> Tensor:
+    """With its start repeated at its end, as far as the kernel reaches."""
+    for axis, taps in enumerate(kernel, start=2):
+        signal = torch.cat([signal, signal.narrow(axis, 0, taps - 1)], axis)
+    return signal
 
 
 def _add_shifted(parts: Sequence[Tensor], axis: int, step: int = 1) -> Tensor:

@@ -7,10 +7,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from deepadmm.solver.tensors import LinearMap, full_precision, shifted_inverse, widened
+from deepadmm.solver.tensors import LinearMap, full_precision, scaled, shifted_inverse, widened
 from deepadmm.solver.transforms import runs_eagerly
 
-# With few channels and many frequencies, arithmetic on whole planes beats a batched inverse.
+# On a CPU with few channels and many frequencies, whole planes beat a batched inverse.
 _FEW_CHANNELS, _MANY_FREQUENCIES = 6, 1000
 
 
@@ -62,7 +62,7 @@ class FrequencyGram:
         return self.matrices.movedim((0, 1), (-2, -1))
 
     def _suits_planes(self) -> bool:
-        is_few = len(self.matrices) <= _FEW_CHANNELS
+        is_few = self.matrices.is_cpu and len(self.matrices) <= _FEW_CHANNELS
         return is_few and self.matrices[0, 0].numel() >= _MANY_FREQUENCIES
 
 
@@ -114,7 +114,7 @@ def _transform_lags(values: Tensor, axis: int, length: int, kept: int) -> Tensor
 
 def _scalar_inverse(matrices: Tensor, shift: Tensor) -> LinearMap:
     gains = (matrices.real.relu() + shift[:, None]).reciprocal()
-    return lambda spectrum: spectrum * gains
+    return lambda spectrum: scaled(spectrum, gains)
 
 
 def _planar_product(matrices: Tensor) -> LinearMap:
@@ -153,7 +153,7 @@ def _planar_inverse(matrices: Tensor, shift: Tensor) -> LinearMap:
 
 def _product(matrices: Tensor) -> LinearMap:
     """Large ones that the samples share act in real arithmetic: a CPU copies others one by one."""
-    is_large = runs_eagerly() and matrices.shape[-1] > _FEW_CHANNELS
+    is_large = matrices.is_cpu and runs_eagerly() and matrices.shape[-1] > _FEW_CHANNELS
     if not is_large or len(matrices) > 1 or not matrices.is_complex():
         return lambda spectrum: torch.einsum("b...cd,bd...->bc...", matrices, spectrum)
     # Rows and columns alternate between real and imaginary parts, as complex tensors do.

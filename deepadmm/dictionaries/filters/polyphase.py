@@ -9,7 +9,12 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from deepadmm.dictionaries.filters import slabs
-from deepadmm.dictionaries.filters.convolution import LANES, DirectConvolution, fastest_convolution
+from deepadmm.dictionaries.filters.convolution import (
+    LANES,
+    DirectConvolution,
+    SpectralConvolution,
+    fastest_convolution,
+)
 from deepadmm.dictionaries.filters.gram import FrequencyGram
 from deepadmm.dictionaries.filters.small_grid import SmallGridConvolution, saves_work
 from deepadmm.dictionaries.filters.smooth import SmoothSystem
@@ -40,7 +45,7 @@ class PolyphaseOperator(Operator):
         split = partial(_split_phases, stride=self.stride)
         self._smooth = SmoothSystem(self.filters, self.stride, self.code_size, split)
         self._wide = None
-        if isinstance(self.convolution, DirectConvolution) and filters.shape[1] >= LANES:
+        if not isinstance(self.convolution, SpectralConvolution) and filters.shape[1] >= LANES:
             self._wide = WideConvolution(filters, self.filters, stride, self.origin)
         self._small_grid = Lazy(
             partial(SmallGridConvolution, filters, stride, self.origin, code_size)
@@ -98,11 +103,14 @@ class PolyphaseOperator(Operator):
         return self._smooth.on_codes(rho, gamma, self.synthesise)
 
     def _suits_small_grid(self) -> bool:
-        """Only a ridge with gradients, on the code's side, works on whole signals throughout."""
+        """Only a ridge with gradients, on the code's side, works on whole signals throughout.
+
+        It trades few large operators for many small ones, which pays only on a CPU.
+        """
         if self._wide is None or self.overcomplete or self.filters.is_complex():
             return False
         is_training = torch.is_grad_enabled() and runs_eagerly()
-        return is_training and saves_work(self.filters, self.code_size)
+        return is_training and self.filters.is_cpu and saves_work(self.filters, self.code_size)
 
 
 def _smaller_gram(filters: Tensor, size: Sequence[int]) -> FrequencyGram:

@@ -41,7 +41,8 @@ class SmoothSystem:
             return gram.shifted_inverse(per_sample(rho, passed) / passed)
         with full_precision(self.filters):
             passed = self._high_pass(gamma)
-            inverse = shifted_inverse(passed @ gram.stacked(), per_sample(rho, passed)) @ passed
+            system, shift = passed @ gram.stacked(), per_sample(rho, passed)
+            inverse = shifted_inverse(system, shift, hermitian=False) @ passed
         return at_each_frequency(inverse, self.size, self.real)
 
     def on_codes(self, rho: Tensor, gamma: Tensor, synthesise: LinearMap) -> LinearMap:

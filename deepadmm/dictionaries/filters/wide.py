@@ -30,14 +30,16 @@ class WideConvolution:
     def analyse(self, signal: Tensor) -> Tensor:
         axes = zip(self.kernel, self.stride, self.origin, strict=True)
         margins = [(origin, max(taps - step - origin, 0)) for taps, step, origin in axes]
-        return correlate(_wrapped(signal, margins), self._analysis, [0] * len(margins), self.stride)
+        return correlate(
+            circular_pad(signal, margins), self._analysis, [0] * len(margins), self.stride
+        )
 
     def synthesise(self, code: Tensor) -> Tensor:
         # Whole strides of the origin move the code, and only the rest moves the signal.
         shifts = [divmod(at, step) for at, step in zip(self.origin, self.stride, strict=True)]
         axes = zip(self.phase_kernel, shifts, strict=True)
         margins = [(taps - 1 - whole, whole) for taps, (whole, _) in axes]
-        phases = correlate(_wrapped(code, margins), self._synthesis, [0] * len(margins))
+        phases = correlate(circular_pad(code, margins), self._synthesis, [0] * len(margins))
         signal = phases.to(code.dtype).movedim(1, -1).unflatten(-1, (*self.stride, -1))
         count = len(shifts)
         order = [axis + offset for axis in range(1, count + 1) for offset in (0, count)]
@@ -48,8 +50,8 @@ class WideConvolution:
         return signal.movedim(-1, 1)
 
 
-def _wrapped(values: Tensor, margins: Sequence[tuple[int, int]]) -> Tensor:
-    """Circular padding. A split, unlike a slice, has a backward pass that fills in no zeros."""
+def circular_pad(values: Tensor, margins: Sequence[tuple[int, int]]) -> Tensor:
+    """By (before, after) on each axis. Unlike a slice, a split has no zeros in its gradient."""
     values = values.movedim(1, -1)
     for axis, (before, after) in enumerate(margins, start=1):
         if before or after:
