@@ -22,6 +22,7 @@ data:
   source: cbsd432
   channels: 3
   batch_size: 6
+  workers: auto
   crop: 64
   degradation: {sigma: [2.5, 30], camera: true}
 trainer:

@@ -22,6 +22,7 @@ data:
   source: cbsd432
   channels: 3
   batch_size: 4
+  workers: auto
   crop: 64
   degradation: {sigma: [5, 55]}
 trainer:

@@ -22,6 +22,7 @@ model:
 data:
   source: cbsd432
   batch_size: 8
+  workers: auto
   crop: 64
   degradation: {sigma: [5, 55]}
 trainer:

@@ -14,6 +14,7 @@ model:
 data:
   source: photographs
   batch_size: 8
+  workers: auto
   crop: 48
   degradation: {sigma: 25}
 trainer:

@@ -14,6 +14,7 @@ model:
 data:
   source: train400
   batch_size: 8
+  workers: auto
   crop: 48
   degradation: {sigma: [5, 55]}
 trainer:

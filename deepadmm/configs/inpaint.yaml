@@ -16,6 +16,7 @@ model:
 data:
   source: photographs
   batch_size: 8
+  workers: auto
   crop: 32
   degradation: {measurement: mask, keep: 0.5}
 trainer:

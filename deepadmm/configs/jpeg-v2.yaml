@@ -21,6 +21,7 @@ model:
 data:
   source: cbsd432
   batch_size: 8
+  workers: auto
   crop: 64
   degradation: {measurement: jpeg, quality: [5, 100]}
 trainer:

@@ -14,6 +14,7 @@ model:
 data:
   source: train400
   batch_size: 8
+  workers: auto
   crop: 48
   degradation: {measurement: jpeg, quality: [10, 50]}
 trainer:

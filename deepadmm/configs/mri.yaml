@@ -22,6 +22,7 @@ model:
 data:
   source: mri
   batch_size: 2
+  workers: auto
   crop: 96
   degradation: {measurement: mri, sigma: [0, 8]}
 trainer:

@@ -22,6 +22,7 @@ model:
 data:
   source: cbsd432
   batch_size: 4
+  workers: auto
   crop: 72
   zoom_out: 2.5
   degradation: {measurement: assorted, sigma: [0, 15]}

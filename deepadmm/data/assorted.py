@@ -27,23 +27,24 @@ def takes(side: int) -> bool:
 
 
 def degraded(clean: Tensor, sigma: Level, random: np.random.Generator) -> dict[str, Tensor]:
-    """A batch with a ``mask``, or a ``kernel`` and either ``valid`` or a ``scale``."""
+    """A batch with a ``mask``, a blur's ``kernel``, or the kernel of a ``reduction``."""
     kind, count = random.choice(list(_KINDS), p=list(_KINDS.values())), len(clean)
+    measurement: Measurement
     if kind == "mask":
         batch = {"mask": torch.stack([_mask(clean.shape[2:], random) for _ in clean])[:, None]}
+        measurement = Mask(batch["mask"])
     elif kind == "blur":
-        side, is_valid = random.choice(_KERNEL_SIDES), torch.tensor(random.random() < _VALID)
-        kernels = torch.stack([_blur(side, random) for _ in clean])[:, None]
-        batch = {"kernel": kernels, "valid": is_valid.repeat(count)}
+        side, is_valid = random.choice(_KERNEL_SIDES), random.random() < _VALID
+        batch = {"kernel": torch.stack([_blur(side, random) for _ in clean])[:, None]}
+        measurement = Blur(batch["kernel"], "valid" if is_valid else "circular")
     else:
         scale = int(random.choice(list(_SCALES), p=list(_SCALES.values())))
-        kernels = torch.stack([_reduction(scale, random) for _ in clean])[:, None]
-        batch = {"kernel": kernels, "scale": torch.full((count,), scale)}
+        batch = {"reduction": torch.stack([_reduction(scale, random) for _ in clean])[:, None]}
+        measurement = Downsample(scale, batch["reduction"])
     low, high = np.broadcast_to(sigma, 2)
     # Faint noise is the usual case. A batch has one level, or its noisiest sample would rule it.
     share = 0.0 if random.random() < _NOISELESS[kind] else random.beta(*_NOISE_SHAPE) ** 2
     noise = torch.full((count,), float(low + (high - low) * share) / 255)
-    measurement = measurement_in(batch)
     exact = measurement(clean)
     white = unit_noise(exact, random)
     observed = measurement.observed(exact + noise[:, None, None, None] * white)
@@ -51,11 +52,13 @@ def degraded(clean: Tensor, sigma: Level, random: np.random.Generator) -> dict[s
 
 
 def measurement_in(batch: dict[str, Tensor]) -> Measurement:
+    """From the batch's names and shapes alone, since reading a value would wait for a GPU."""
     if "mask" in batch:
         return Mask(batch["mask"])
-    if "scale" in batch:
-        return Downsample(int(batch["scale"][0]), batch["kernel"])
-    return Blur(batch["kernel"], "valid" if batch["valid"][0] else "circular")
+    side, observed = batch["clean"].shape[-1], batch["observed"].shape[-1]
+    if "reduction" in batch:
+        return Downsample(side // observed, batch["reduction"])
+    return Blur(batch["kernel"], "valid" if observed < side else "circular")
 
 
 def _blur(side: int, random: np.random.Generator) -> Tensor:

@@ -37,6 +37,7 @@ _LATER_DEFAULTS = (
     "  weights: null",
     "  optimizer: adam",
     "  compile: false",
+    "  cuda_graph: false",
     "  margin: 0",
     "  turns: false",
     "  context_learning_rate: null",
@@ -180,7 +181,9 @@ def run_trial(trial: Trial, output: Path, *, quiet: bool = False) -> dict[str, A
 
 
 def _digest(config: str) -> str:
-    kept = (line for line in config.split("\n") if line not in _LATER_DEFAULTS)
+    # Shipped configs once had no workers, and workers change no result.
+    lines = config.replace("\n  workers: auto\n", "\n  workers: 0\n").split("\n")
+    kept = (line for line in lines if line not in _LATER_DEFAULTS)
     return hashlib.sha256("\n".join(kept).encode()).hexdigest()[:8]
 
 

@@ -2,11 +2,14 @@
 
 import copy
 import itertools
+import multiprocessing
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 from lightning.pytorch import LightningDataModule, Trainer
+from lightning.pytorch.utilities import suggested_max_num_workers
 from torch.utils.data import DataLoader, Dataset
 
 from deepadmm.data import photographs, sources
@@ -21,6 +24,8 @@ from deepadmm.solver.checks import positive_integer, positive_number
 from deepadmm.training.networks import codes_jointly, has_dense_layer
 
 _MOST_VALIDATION_IMAGES = 16
+# Each worker has its own cache of images, so more would cost much memory.
+_MOST_WORKERS = 12
 _TRAINING_STREAM, _VALIDATION_STREAM, _ORDER_STREAM = 1, 2, 4
 
 
@@ -40,7 +45,8 @@ class Signals(LightningDataModule):
         channels: 1 for grey images, 3 for RGB.
         high_pass: Whether to take the local mean away from images.
         cache_megabytes: Memory for decoded images, in each process. The rest are read when drawn.
-        workers: Processes that prepare batches; with 0 the training process does.
+        workers: Processes that prepare batches; with 0 the training process does. "auto" is 0 on
+            a CPU, and beside a GPU it is one for each spare core, up to 12.
         synthetic: The source "synthetic".
         degradation: What happens to a signal before the model sees it.
         labels: An array file with each signal's class as a whole number, for the objective
@@ -64,7 +70,7 @@ class Signals(LightningDataModule):
         channels: int = 1,
         high_pass: bool = False,
         cache_megabytes: int = 1024,
-        workers: int = 0,
+        workers: int | Literal["auto"] = 0,
         synthetic: SyntheticConfig | None = None,
         degradation: DegradationConfig | None = None,
         labels: str | None = None,
@@ -170,7 +176,9 @@ class Signals(LightningDataModule):
             _Batches(self, self.trainer.global_rank),
             batch_size=None,
             sampler=_BatchNumbers(self.trainer),
-            num_workers=self.workers,
+            num_workers=_spare_cores(self.trainer) if self.workers == "auto" else self.workers,
+            # Only a copy from pinned memory lets the host go on.
+            pin_memory=self.trainer.strategy.root_device.type == "cuda",
         )
 
     def val_dataloader(self) -> list[Batch] | DataLoader[Batch]:
@@ -217,6 +225,13 @@ class _BatchNumbers:
 
     def __iter__(self) -> Iterator[int]:
         yield from itertools.count(self.trainer.global_step * self.trainer.accumulate_grad_batches)
+
+
+def _spare_cores(trainer: Trainer) -> int:
+    """Training on a CPU leaves none, and a daemon process may not have children."""
+    if trainer.strategy.root_device.type == "cpu" or multiprocessing.current_process().daemon:
+        return 0
+    return min(suggested_max_num_workers(trainer.num_devices), _MOST_WORKERS)
 
 
 def _image_files(source: str, validation: int | None) -> tuple[list[Path], list[Path]]:

@@ -5,52 +5,102 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
-from torch import nn
+from torch import Tensor, nn
 
 # Half precision's smallest normal number: a gradient that overflows at this scale has diverged.
 _LEAST_SCALE = 2.0**-14
 _STEPS_WITHOUT_GRADIENT = 20
 
 
+def largest_gradient(module: nn.Module) -> Tensor:
+    """The largest magnitude of any entry. It is NaN if any entry is."""
+    gradients = [p.grad for p in module.parameters() if p.grad is not None]
+    largest: Tensor = nn.utils.get_total_norm(gradients, torch.inf, foreach=True)
+    return largest
+
+
+def may_read(trainer: Any, step: int) -> bool:
+    """True if the host may read results of this step. On a GPU, that makes it wait."""
+    if trainer.strategy.root_device.type == "cpu" or step == 1:
+        return True
+    return bool(trainer.log_every_n_steps) and step % trainer.log_every_n_steps == 0
+
+
 class GradientGuard(Callback):
-    """Stops a run that has diverged, and warns of one that learns nothing."""
+    """Stops a run that has diverged, and warns of one that learns nothing.
+
+    On a GPU, the steps' gradient sizes are read together at logging steps, and before anything
+    is validated or saved.
+    """
 
     def __init__(self) -> None:
         self._idle_steps: int | None = 0
-        self._losses: list[torch.Tensor] = []
+        self._losses: list[Tensor] = []
+        self._unread: dict[int, Tensor] = {}
 
     def on_before_backward(self, trainer: Trainer, module: LightningModule, loss: Any) -> None:
-        self._losses.append(loss.detach())
+        if _scaler(trainer) is not None:
+            self._losses.append(loss.detach())
 
     def on_before_optimizer_step(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
-        gradients = [p.grad for p in module.parameters() if p.grad is not None]
-        size = float(nn.utils.get_total_norm(gradients, torch.inf))
-        losses, self._losses = self._losses, []
-        if not size < torch.inf:
-            self._require_routine_overflow(trainer, torch.stack(losses))
-        elif size:
-            self._idle_steps = None
-        elif self._idle_steps is not None:
-            self._idle_steps += 1
-            if self._idle_steps == min(_STEPS_WITHOUT_GRADIENT, trainer.max_steps):
-                warnings.warn(
-                    "nothing is being learned: every gradient so far is zero. Most likely every "
-                    "code is too, because the layers' threshold is too high for the data's units.",
-                    stacklevel=1,
-                )
+        self._record(trainer, module, trainer.global_step + 1, largest_gradient(module))
 
-    def _require_routine_overflow(self, trainer: Trainer, losses: torch.Tensor) -> None:
-        """Under 16-mixed the scaler finds its scale by overflowing, and skips those steps."""
-        scaler = getattr(trainer.precision_plugin, "scaler", None)
-        scaled = scaler is not None and scaler.is_enabled()
-        if scaler is not None and scaled and scaler.get_scale() > _LEAST_SCALE:
-            finite = bool(losses.isfinite().all())
-            if trainer.strategy.reduce_boolean_decision(finite, all=True):
-                return
-        raise FloatingPointError(
-            f"the loss or its gradient is not finite at step {trainer.global_step + 1}. "
-            f"The last good model and checkpoint are in {trainer.default_root_dir}. "
-            "Lower model.learning_rate, or check the scale of the data."
-            + " trainer.precision=bf16-mixed has a wider range than 16-mixed."
-            * scaled
-        )
+    def on_train_batch_end(
+        self, trainer: Trainer, module: LightningModule, outputs: Any, *_: Any
+    ) -> None:
+        if "largest_gradient" in outputs:  # a captured step calls no hooks
+            self._record(trainer, module, trainer.global_step, outputs["largest_gradient"])
+
+    def on_validation_start(self, trainer: Trainer, module: LightningModule) -> None:
+        self._check(trainer)
+
+    def on_save_checkpoint(self, trainer: Trainer, *_: Any) -> None:
+        self._check(trainer)
+
+    def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
+        self._check(trainer)
+
+    def _record(self, trainer: Trainer, learner: Any, step: int, size: Tensor) -> None:
+        self._unread[step] = size
+        # A scaler has to wait at every step anyway, and restarting atoms needs finite weights.
+        if may_read(trainer, step) or _scaler(trainer) is not None or learner.restarts_atoms(step):
+            self._check(trainer)
+
+    def _check(self, trainer: Trainer) -> None:
+        unread, losses, self._unread, self._losses = self._unread, self._losses, {}, []
+        sizes = torch.stack([*unread.values()]).tolist() if unread else []
+        for step, size in zip(unread, sizes, strict=True):
+            if not size < torch.inf:
+                _require_routine_overflow(trainer, step, losses)
+            elif size:
+                self._idle_steps = None
+            elif self._idle_steps is not None:
+                self._idle_steps += 1
+                if self._idle_steps == min(_STEPS_WITHOUT_GRADIENT, trainer.max_steps):
+                    warnings.warn(
+                        "nothing is being learned: every gradient so far is zero. Most likely "
+                        "every code is too, because the layers' threshold is too high for the "
+                        "data's units.",
+                        stacklevel=1,
+                    )
+
+
+def _scaler(trainer: Trainer) -> Any:
+    scaler = getattr(trainer.precision_plugin, "scaler", None)
+    return scaler if scaler is not None and scaler.is_enabled() else None
+
+
+def _require_routine_overflow(trainer: Trainer, step: int, losses: list[Tensor]) -> None:
+    """Under 16-mixed the scaler finds its scale by overflowing, and skips those steps."""
+    scaler = _scaler(trainer)
+    if scaler is not None and scaler.get_scale() > _LEAST_SCALE:
+        finite = bool(torch.stack(losses).isfinite().all())
+        if trainer.strategy.reduce_boolean_decision(finite, all=True):
+            return
+    raise FloatingPointError(
+        f"the loss or its gradient is not finite at step {step}. "
+        f"The last good model and checkpoint are in {trainer.default_root_dir}. "
+        "Lower model.learning_rate, or check the scale of the data."
+        + " trainer.precision=bf16-mixed has a wider range than 16-mixed."
+        * (scaler is not None)
+    )

@@ -1,6 +1,6 @@
 """The Lightning module."""
 
-import math
+import warnings
 from collections.abc import Iterator
 from contextlib import nullcontext
 from typing import Any, Literal
@@ -16,9 +16,11 @@ from deepadmm.imaging.models import network_of
 from deepadmm.io.models.descriptions import describe
 from deepadmm.io.models.saved import FORMAT_VERSION, require_known_format
 from deepadmm.solver.checks import non_negative_number, positive_number
-from deepadmm.solver.tensors import squared_norm
 from deepadmm.training.adapting import adapt_to_data
+from deepadmm.training.cuda_graph import CapturedStep, CudaRecorder, require_capturable
 from deepadmm.training.datamodule import Signals
+from deepadmm.training.guard import largest_gradient, may_read
+from deepadmm.training.loss import Loss
 from deepadmm.training.networks import NetworkConfig, build_network
 from deepadmm.training.objectives import OBJECTIVES, Outcome, check_margin, within, wrap
 from deepadmm.training.optimisation import (
@@ -26,17 +28,16 @@ from deepadmm.training.optimisation import (
     build_optimizer,
     contexts_in,
     impose_peaks,
+    place_scalars,
     warm_cosine,
 )
 from deepadmm.training.revival import least_threshold, revive
+from deepadmm.training.soap import Soap
 from deepadmm.training.sphere import drop_radial_gradients, normalise_atoms
 from deepadmm.training.start_from import take_weights
 from deepadmm.training.turns import start_symmetric
+from deepadmm.training.validation import Scores
 
-_LEAST_COST = 1e-20
-# Costs outside this range are rescaled: Adam's ε would swamp their gradients, or they overflow.
-_ORDINARY_COSTS = 1e-3, 1e12
-_SQUARES_IN_FLOAT32 = 1e-33, 1e33
 _FIRST_REVIVAL, _MOST_REVIVAL_BATCHES = 16, 256
 
 
@@ -58,12 +59,14 @@ class Learner(LightningModule):
         weight_decay: Each step shrinks dictionaries, Contexts and a head by this times their rate.
         dropout: The share of a classifier's codes that are hidden from its head in training.
         optimizer: "adam", or "soap", which a Context needs to earn its cost.
-        compile: Whether each Context is compiled, which needs a C++ compiler and a minute.
+        compile: True compiles each Context, which takes a minute. "step" compiles the forward
+            pass, the backward pass and the optimiser, which takes several. Both need a compiler.
         margin: The pixels at each side of a training crop that "restore" leaves out of its cost,
             since the filters wrap around there.
         turns: Whether atoms come in runs of four quarter turns, which learn as one. It needs soap.
         context_learning_rate: The peak rate of a Context's weights; null is half of learning_rate.
         cost_floor: It is added to each cost, so that under "mean_log" a flat crop does not rule.
+        cuda_graph: Whether each whole step is replayed as one CUDA graph, on one GPU.
     """
 
     model: nn.Module
@@ -80,16 +83,17 @@ class Learner(LightningModule):
         weight_decay: float = 0.0,
         dropout: float = 0.0,
         optimizer: Literal["adam", "soap"] = "adam",
-        compile: bool = False,
+        compile: bool | Literal["step"] = False,
         margin: int = 0,
         turns: bool = False,
         context_learning_rate: float | None = None,
         cost_floor: float = 0.0,
+        cuda_graph: bool = False,
     ) -> None:
         super().__init__()
         self.network_config, self.start_from = network or NetworkConfig(), start_from
-        self.objective, self.sigma_power = objective, sigma_power
-        self.loss = "mean" if objective == "classify" else loss
+        self.objective, floor = objective, non_negative_number("model.cost_floor", cost_floor)
+        self.loss = Loss("mean" if objective == "classify" else loss, sigma_power, floor)
         self.learning_rate = positive_number("model.learning_rate", learning_rate)
         self.scalar_learning_rate = positive_number(
             "model.scalar_learning_rate",
@@ -106,16 +110,22 @@ class Learner(LightningModule):
             "model.context_learning_rate",
             learning_rate / 2 if context_learning_rate is None else context_learning_rate,
         )
-        self.cost_floor = non_negative_number("model.cost_floor", cost_floor)
-        self._validated: list[Tensor] = []
-        self._unit, self._tangent_gradients = 1.0, True
+        self._tangent_gradients, self._captures = True, cuda_graph
+        self._captured: CapturedStep | None = None
+        self._cost = self._training_cost
 
     def build(self, data: Signals, *, fresh: bool = True) -> None:
         """Make the model for this data, and try it on one batch so that mistakes show at once."""
         if self.objective == "classify":
             data.label()
         check_margin(self.margin, self.objective, data)
-        self.degradation, self.images, self._batch = data.degradation, data.images, data.batch
+        self.degradation, self._batch = data.degradation, data.batch
+        self._scores = Scores(self.objective, data.images)
+        if self._compiles == "step" and data.degradation.config.measurement == "assorted":
+            raise ValueError(
+                "model.compile=step needs one shape of batch, and measurement assorted has "
+                "thirty. Use model.compile=true, and on a GPU model.cuda_graph=true as well."
+            )
         is_mri = data.degradation.config.measurement == "mri"
         network = build_network(self.network_config, data.source, 2 if is_mri else None)
         data.serve(network)
@@ -152,73 +162,62 @@ class Learner(LightningModule):
     def outcome(self, batch: Batch) -> Outcome:
         outcome = OBJECTIVES[self.objective](self.model, batch, self.degradation.measurement(batch))
         outcome = within(outcome, self.margin) if self.margin and self.training else outcome
-        return outcome._replace(cost=outcome.cost / self._noise_weight(batch) + self.cost_floor)
+        return Outcome(self.loss.weighted(outcome.cost, batch), outcome.output, outcome.truth)
 
     def training_step(self, batch: Batch) -> dict[str, Tensor]:
-        cost = self.outcome(batch).cost
-        loss = self._reduce(cost)
-        if self.trainer.world_size > 1 and self.loss == "log_mean":
-            # The gradient of the joined batch's logarithm.
-            whole = self.trainer.strategy.reduce(cost.detach().mean(), reduce_op="mean")
-            whole = whole + _LEAST_COST * self._unit
-            loss = whole.log() + (cost.mean() - cost.detach().mean()) / whole
-        if isinstance(self.trainer.strategy, ParallelStrategy):
-            # DDP waits for every gradient, and the last iteration leaves some parameters unused.
-            loss = loss + 0 * sum(p.flatten()[0] for p in self.parameters() if p.requires_grad)
-        self.log("loss", loss, prog_bar=True, batch_size=len(cost))
-        minimised = loss / self._unit if self.loss == "mean" else loss
-        # The guard reads gradients, which all ranks share, so a bad loss has to show in them.
-        minimised = minimised * torch.where(loss.isfinite(), 1.0, torch.nan)
-        return {"loss": minimised, "reported": loss.detach()}
+        outputs = self._losses(batch) if self._captured is None else self._captured(batch)
+        if may_read(self.trainer, self.global_step + 1):
+            # Lightning reads a progress bar's value at every step, so it gets the host's copy.
+            self.log("loss", outputs["reported"].cpu(), prog_bar=True, batch_size=1)
+        return outputs
+
+    def backward(self, *arguments: Any, **keywords: Any) -> None:
+        if self._captured is None:
+            super().backward(*arguments, **keywords)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         if self.objective == "dictionary" and self._tangent_gradients:
             drop_radial_gradients(self.model)
 
-    def optimizer_step(self, *arguments: Any, **keywords: Any) -> None:
+    def configure_gradient_clipping(
+        self, optimizer: Any, gradient_clip_val: Any = None, gradient_clip_algorithm: Any = None
+    ) -> None:
+        """Lightning's own clipping loops over the weights on any device that it does not know."""
+        if gradient_clip_val and gradient_clip_val > 0:
+            by_value = gradient_clip_algorithm == "value"
+            clip = nn.utils.clip_grad_value_ if by_value else nn.utils.clip_grad_norm_
+            weights = [weight for group in optimizer.param_groups for weight in group["params"]]
+            clip(weights, gradient_clip_val, foreach=True)
+
+    def optimizer_step(
+        self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None
+    ) -> None:
         step = self.global_step + 1
-        super().optimizer_step(*arguments, **keywords)
-        if self.objective == "dictionary":
-            normalise_atoms(self.model)
-        # At doubling intervals, and early enough for a new atom to settle.
-        due = step.bit_count() == 1 and _FIRST_REVIVAL <= step <= self.trainer.max_steps // 2
-        if due and self._learns_atoms_alone:
+        if self._captured is None:
+            super().optimizer_step(epoch, batch_idx, optimizer, optimizer_closure)
+            self._constrain_atoms()
+        else:
+            optimizer_closure()  # it calls training_step, which takes the whole step
+        if self.restarts_atoms(step):
             self._revive(step)
             if self.trainer.world_size > 1:  # rounding must not let the ranks drift apart
                 weights = {name: value.cpu() for name, value in self.state_dict().items()}
                 self.load_state_dict(self.trainer.strategy.broadcast(weights))
 
+    def restarts_atoms(self, step: int) -> bool:
+        """At doubling intervals, and early enough for a new atom to settle."""
+        due = step.bit_count() == 1 and _FIRST_REVIVAL <= step <= self.trainer.max_steps // 2
+        return due and self._learns_atoms_alone
+
     def validation_step(self, batch: Batch) -> None:
         # Validation's sizes vary, and each would be compiled anew.
         with torch.compiler.set_stance("force_eager") if self._compiles else nullcontext():
-            cost, output, truth = self.outcome(batch)
-        if self.objective == "classify":
-            self._validated.append(torch.stack([cost, (output.argmax(1) == truth).to(cost)]))
-            return
-        if (
-            self.images
-            and self.objective == "restore"
-            and not truth.is_complex()
-            and truth.min() >= 0
-        ):
-            output = output.real.clamp(0, 1)
-        error = squared_norm(output - truth)
-        psnr = -10 * (error / truth[0].numel()).log10()
-        self._validated.append(torch.stack([cost, error, squared_norm(truth), psnr]))
+            self._scores.add(self.outcome(batch))
 
     def on_validation_epoch_end(self) -> None:
-        """Every rank validates on the whole set, so there is nothing to gather."""
-        cost, *scores = torch.cat(self._validated, 1)
-        self._validated.clear()
-        self.log("val_loss", self._reduce(cost))
-        if self.objective == "classify":
-            self.log("val_accuracy", scores[0].mean(), prog_bar=True)
-            return
-        error, energy, psnr = scores
-        if self.images:
-            self.log("val_psnr", psnr.mean(), prog_bar=True)
-        else:
-            self.log("val_nmse_db", 10 * (error.sum() / energy.sum()).log10(), prog_bar=True)
+        cost, name, score = self._scores.finish()
+        self.log("val_loss", self.loss(cost))
+        self.log(name, score, prog_bar=True)
 
     def configure_optimizers(self) -> Any:
         optimizer = build_optimizer(
@@ -231,11 +230,29 @@ class Learner(LightningModule):
         self._schedule = LambdaLR(optimizer, warm_cosine(self.trainer.max_steps))
         return [optimizer], [{"scheduler": self._schedule, "interval": "step"}]
 
+    def on_fit_start(self) -> None:
+        if self._captures and not CudaRecorder.supports(self.device):
+            self._captures = False
+            warnings.warn(f"model.cuda_graph does nothing on {self.device.type}", stacklevel=1)
+        if self._captures:
+            require_capturable(self.trainer)
+
     def on_train_start(self) -> None:
+        optimizer = self._schedule.optimizer
         impose_peaks(self._schedule, self._peak_rates(), self.global_step)
-        if self._compiles:
+        place_scalars(optimizer, self.device, on_device=self._captures or self._compiles == "step")
+        if self._compiles == "step":
+            self._cost = torch.compile(self._training_cost, fullgraph=True, dynamic=False)
+            if isinstance(optimizer, Soap):  # Adam is one fused kernel already
+                optimizer.compile()
+        elif self._compiles:
             for context in contexts_in(self.model):
                 context.compile(dynamic=False)
+        if self._captures:
+            self._captured = CapturedStep(self._backpropagate, self._update, optimizer, self.device)
+
+    def on_train_end(self) -> None:
+        self._captured = None
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["deepadmm_format_version"] = FORMAT_VERSION
@@ -251,32 +268,48 @@ class Learner(LightningModule):
             self.eval().outcome(batch)  # or this would count in the running statistics
             self.train()
         else:
-            self._unit = self._unit_of_cost(batch, self.outcome(batch).truth)
+            truth = self.outcome(batch).truth
+            entries = truth[0].numel() if self.objective == "dictionary" else 1
+            self.loss.measure_unit(batch, truth, entries)
+
+    def _training_cost(self, batch: Batch) -> Tensor:
+        return self.outcome(batch).cost
+
+    def _losses(self, batch: Batch) -> dict[str, Tensor]:
+        cost, strategy = self._cost(batch), self.trainer.strategy
+        is_shared = self.trainer.world_size > 1
+        loss = self.loss.across_ranks(cost, strategy) if is_shared else self.loss(cost)
+        if isinstance(strategy, ParallelStrategy):
+            # DDP waits for every gradient, and the last iteration leaves some parameters unused.
+            firsts = [p.reshape(-1)[:1] for p in self.parameters() if p.requires_grad]
+            loss = loss + 0 * torch.cat(firsts).sum()
+        return {"loss": self.loss.minimised(loss), "reported": loss.detach()}
+
+    def _backpropagate(self, batch: Batch) -> dict[str, Tensor]:
+        """What Lightning does before the optimiser's step, without calling any callback."""
+        outputs, trainer, optimizer = self._losses(batch), self.trainer, self._schedule.optimizer
+        with torch.autocast(self.device.type, enabled=False):
+            outputs["loss"].backward()
+            outputs |= {
+                "loss": outputs["loss"].detach(),
+                "largest_gradient": largest_gradient(self),
+            }
+            self.on_before_optimizer_step(optimizer)
+            clipping = trainer.gradient_clip_val, trainer.gradient_clip_algorithm
+            self.configure_gradient_clipping(optimizer, *clipping)
+        return outputs
+
+    def _update(self) -> None:
+        with torch.autocast(self.device.type, enabled=False):
+            self._schedule.optimizer.step()
+            self._constrain_atoms()
+
+    def _constrain_atoms(self) -> None:
+        if self.objective == "dictionary":
+            normalise_atoms(self.model)
 
     def _peak_rates(self) -> PeakRates:
         return PeakRates(self.learning_rate, self.scalar_learning_rate, self.context_learning_rate)
-
-    def _reduce(self, cost: Tensor) -> Tensor:
-        if self.loss == "mean":
-            return cost.mean()
-        cost = cost if self.loss == "mean_log" else cost.mean()
-        return (cost / self._unit + _LEAST_COST).log().mean() + math.log(self._unit)
-
-    def _noise_weight(self, batch: Batch) -> Tensor:
-        other = batch["table"].log().mean((1, 2, 3)).exp() / 255 if "table" in batch else 1.0
-        return torch.where(batch["sigma"] > 0, batch["sigma"], other) ** self.sigma_power
-
-    def _unit_of_cost(self, batch: Batch, truth: Tensor) -> float:
-        """About what an output of zero costs, or 1 where that is of ordinary size."""
-        square = float(truth.abs().double().square().mean())
-        if square and not _SQUARES_IN_FLOAT32[0] < square < _SQUARES_IN_FLOAT32[1]:
-            raise ValueError(
-                f"the data is of size {math.sqrt(square):.0e}, and its square is beyond float32: "
-                "rescale it, and the thresholds with it"
-            )
-        entries = truth[0].numel() if self.objective == "dictionary" else 1
-        cost = square * entries / float(self._noise_weight(batch).mean())
-        return cost if cost and not _ORDINARY_COSTS[0] < cost < _ORDINARY_COSTS[1] else 1.0
 
     @property
     def _learns_atoms_alone(self) -> bool:

@@ -61,3 +61,20 @@ def impose_peaks(schedule: torch.optim.lr_scheduler.LambdaLR, peaks: PeakRates, 
     schedule.base_lrs = [*peaks[: len(groups)]]
     for group, peak, share in zip(groups, peaks, schedule.lr_lambdas, strict=False):
         group.update(initial_lr=peak, lr=peak * share(step))
+
+
+def place_scalars(
+    optimizer: torch.optim.Optimizer, device: torch.device, *, on_device: bool
+) -> None:
+    """Keep the rates and Adam's step counts ``on_device``, as a graph needs them, or on the host.
+
+    A checkpoint brings the choice of the run that wrote it, so it is always made again.
+    """
+    for group in optimizer.param_groups:
+        if on_device:
+            group["lr"] = torch.full((), group["lr"], dtype=torch.float32, device=device)
+        if isinstance(optimizer, torch.optim.AdamW):
+            group.update(fused=on_device or None, capturable=on_device and device.type == "cuda")
+    if isinstance(optimizer, torch.optim.AdamW):
+        for state in optimizer.state.values():
+            state["step"] = state["step"].to(device if on_device else "cpu")

@@ -20,6 +20,8 @@ _CHANGEABLE = (
     "model.learning_rate",
     "model.scalar_learning_rate",
     "model.context_learning_rate",
+    "model.compile",
+    "model.cuda_graph",
     "data.source",
     "data.codes",
     "data.labels",

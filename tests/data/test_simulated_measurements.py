@@ -17,12 +17,12 @@ PICTURE = torch.from_numpy(skimage.data.camera()[100:148, 200:248] / 255).float(
 def test_a_real_blur_is_scipys_valid_convolution():
     random = np.random.default_rng(0)
     batches = [assorted.degraded(PICTURE[None], 0, random) for _ in range(40)]
-    blurs = [batch for batch in batches if "valid" in batch]
-    assert {bool(batch["valid"]) for batch in blurs} == {False, True}
+    blurs = [batch for batch in batches if "kernel" in batch]
+    assert {assorted.measurement_in(batch).border for batch in blurs} == {"circular", "valid"}
     for batch in blurs:
         kernel = batch["kernel"][0, 0]
         assert float(kernel.sum()) == pytest.approx(1)
-        if batch["valid"]:
+        if assorted.measurement_in(batch).border == "valid":
             expected = scipy.signal.convolve(PICTURE[0], kernel, "valid")
             assert_close(batch["observed"][0, 0], torch.from_numpy(expected))
         else:
