@@ -23,15 +23,20 @@ from deepadmm.solver.tensors import per_atom, per_sample, sample_sum, squared_no
 
 
 class InPlaceCoder(Coder):
-    """Each sample is kept multiplied by its penalty, so that one row of bounds serves them all."""
+    """Each sample is kept multiplied by its penalty, so that one row of bounds serves them all.
+
+    A ``start`` that is None, or has no codes, is zero.
+    """
 
     def __init__(self, layer: Layer, like: Tensor, start: Codes | None) -> None:
         super().__init__([layer])
-        if start is None:
+        if start is None or not start[0]:
             self.w, self.clipped = zero_code(layer.shape, like), zero_code(layer.shape, like)
+            self._is_zero = True
         else:
             (code,), (dual,) = start
             self.w, self.clipped = layer.scaled(code).sub_(dual), -dual
+            self._is_zero = False
         self.norms, self.scale = layer.norms, layer.norms.new_ones(())
         self._ridge: Ridge | None = None
 
@@ -41,28 +46,36 @@ class InPlaceCoder(Coder):
         ridge, penalty = self._ridge_for(pace, rows), chosen(pace.penalty, rows)
         w, clipped = chosen(self.w, rows), chosen(self.clipped, rows)
         norms = self.norms if pace.norms is None else pace.norms
-        growth = per_sample(penalty / chosen(self.scale, rows), w)
-        gain = growth * per_sample(chosen(pace.carry, rows), w)
-        stretch = growth if pace.norms is None else growth * per_atom(norms / self.norms, w)
         upper = per_atom(pace.bounds, w)
         lower = torch.full_like(upper, -torch.inf) if self.layers[0].one_sided else -upper
         signal, signal_scale = chosen(signal, rows), per_sample(penalty, signal)
-        target = signal * signal_scale
+        target, lag = signal * signal_scale, 2 - pace.alpha
 
-        w.mul_(stretch).addcmul_(clipped, -gain - stretch)
+        # The dual is multiplied by this gain during the first step. None is a gain of 1.
+        gain = None
+        if not self._is_zero:
+            growth, stretch = self._change_of_units(penalty, norms, rows)
+            carry = per_sample(chosen(pace.carry, rows), w)
+            gain = carry if growth is None else growth * carry
+            if stretch is not None:
+                w.mul_(stretch)
+            w.addcmul_(clipped, -gain - (1 if stretch is None else stretch))
         for step in range(steps):
             if step:
                 w.add_(clipped, alpha=-2)
-                gain = gain.new_ones(())
+                gain = None
             if measure and step == steps - 1:
                 move, fit = ridge.correct(target, w, pace.alpha)
-                latest = w.add_(move).addcmul_(clipped, (2 - pace.alpha) * gain).clamp(lower, upper)
-                move.addcmul_(clipped, -pace.alpha * gain)
-                pushed, clipped = clipped.mul_(gain).sub_(latest), latest
+                latest = w.add_(move).addcmul_(clipped, _times(lag, gain)).clamp(lower, upper)
+                move.addcmul_(clipped, _times(-pace.alpha, gain))
+                pushed = (clipped if gain is None else clipped.mul_(gain)).sub_(latest)
+                clipped = latest
             else:
                 fit = ridge.correct_in_place(target, w, pace.alpha)
-                w.addcmul_(clipped, (2 - pace.alpha) * gain)
+                if not self._is_zero:
+                    w.addcmul_(clipped, _times(lag, gain))
                 torch.clamp(w, lower, upper, out=clipped)
+            self._is_zero = False
 
         self.norms = norms
         if rows is None:
@@ -76,12 +89,13 @@ class InPlaceCoder(Coder):
         sums = motion(z, clipped, move.add_(pushed), pushed)
         synthesis = ridge.operator.synthesise(z) / signal_scale
         sizes = z.abs_().sum(tuple(range(2, z.ndim))) if z.ndim > 2 else z.abs_()
+        squared_penalty = penalty.square()
         return Report(
             fit / signal_scale,
             synthesis,
             squared_norm(signal - synthesis),
             sample_sum(sizes * pace.bounds) / penalty,
-            [Motion(*(each / penalty.square() for each in sums))],
+            [Motion(*(each / squared_penalty for each in sums))],
         )
 
     def unload(self) -> Codes:
@@ -89,9 +103,24 @@ class InPlaceCoder(Coder):
         code = self.w.sub_(self.clipped).div_(scale * per_atom(self.norms, self.w))
         return (code,), (self.clipped.div_(-scale),)
 
+    def _change_of_units(
+        self, penalty: Tensor, norms: Tensor, rows: Tensor | None
+    ) -> tuple[Tensor | None, Tensor | None]:
+        """The factors on the dual and on the code. None is 1, and saves a pass over the codes."""
+        growth = None
+        if penalty is not self.scale:
+            growth = per_sample(penalty / chosen(self.scale, rows), self.w)
+        if norms is self.norms:
+            return growth, growth
+        return growth, _times(per_atom(norms / self.norms, self.w), growth)
+
     def _ridge_for(self, pace: Pace, rows: Tensor | None) -> Ridge:
         if pace.ridge is not None:
             return pace.ridge
         if self._ridge is None or rows is not None or self._ridge.rho is not pace.rho:
             self._ridge = pace.ridge_of(self.layers[0].operator, rows)
         return self._ridge
+
+
+def _times(values: Tensor, factor: Tensor | None) -> Tensor:
+    return values if factor is None else values * factor

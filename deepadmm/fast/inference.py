@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Iterable, Iterator
 from typing import cast
 
-import torch
 from torch import Tensor
 
 from deepadmm.fast.choice import fixed_coder, layer_of
@@ -25,14 +24,19 @@ def infer(
     """``planned`` is the count of iterations, if they start from zero and share one dictionary."""
     coder: Coder | None = None
     gain: Tensor | float = 1.0
+    # The coder saves a pass over the codes if it meets the same penalty and norms again.
+    one, prepared = state.rho.new_ones(()), None
     for stage, factors, steps in _runs(schedule, observation):
-        (ridge,), norms = factors.ridges, factors.norms[0].flatten()
-        layer = layer_of(stage, 0, ridge.operator, norms, state.codes[0].shape)
+        if prepared is None or prepared[0] is not stage or prepared[1] is not factors:
+            prepared = stage, factors
+            (ridge,), norms = factors.ridges, factors.norms[0].flatten()
+            layer = layer_of(stage, 0, ridge.operator, norms, state.codes[0].shape)
+            bounds, alpha = layer.bounds / (factors.rho * layer.mu), stage.relaxation()
         carry = gain * state.rho / factors.rho
-        bounds, one = layer.bounds / (factors.rho * layer.mu), torch.ones_like(layer.mu)
-        pace = Pace(factors.rho, one, bounds, stage.relaxation(), carry, ridge, norms, ridge.smooth)
+        pace = Pace(factors.rho, one, bounds, alpha, carry, ridge, norms, ridge.smooth)
         if coder is None:
-            coder = fixed_coder(layer, state, pace, planned)
+            start = state if planned is None else state._replace(codes=(), duals=())
+            coder = fixed_coder(layer, start, pace, planned)
         elif coder.is_outgrown:
             coder = InPlaceCoder(coder.layers[0], state.signal, coder.unload())
         operator = ridge.operator if planned is None else coder.layers[0].operator

@@ -118,6 +118,7 @@ def iterate(
 
 
 def _describe(worst: Tensor, tol: float, iterations: int, limit_name: str) -> str:
+    worst = worst.cpu()  # one wait for an accelerator, and not one for each question below
     failed = int((~(worst <= tol)).sum())
     if not failed:
         return f"Converged in {iterations} iterations."

@@ -46,12 +46,12 @@ def residuals_of(reading: Reading, alpha: float, signal_size: Tensor) -> Residua
     totals = []
     for (moved, pushed, cross, size, dual, drag), penalty, mu, _, own in reading.blocks:
         pull, lag = penalty.square() / mu, (own or alpha) - 1
-        gap = (pushed + 2 * lag * cross + lag**2 * moved) / (own or alpha) ** 2
-        miss = (moved + 2 * lag * cross + lag**2 * pushed) / (own or alpha) ** 2
+        mixed = 2 * lag * cross
+        gap = (pushed + mixed + lag**2 * moved) / (own or alpha) ** 2
+        miss = (moved + mixed + lag**2 * pushed) / (own or alpha) ** 2
         totals.append((mu * gap, mu * size, pull * miss + drag / mu, pull * dual, pull * size))
-    gap, size, miss, dual, floor = (
-        sum(rest, first).relu().sqrt() for first, *rest in zip(*totals, strict=True)
-    )
+    sums = [sum(rest, first) for first, *rest in zip(*totals, strict=True)]
+    gap, size, miss, dual, floor = torch.stack(sums).relu_().sqrt_()
     primal = relative(gap, size, _PRIMAL_FLOOR * signal_size)
     eps = torch.finfo(floor.dtype).eps
     floor = _DUAL_FLOOR * (math.sqrt(eps) * floor + eps * signal_size)

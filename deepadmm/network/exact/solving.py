@@ -69,8 +69,7 @@ def solve(
     require_finite("signal", observation.data)
     if observation.measurement is not None:
         observation.measurement.check_data_term(observation.data, wait=True)
-    for parameter in stage.parameters():
-        require_finite("a dictionary or another parameter of the network", parameter)
+    _require_finite_parameters(stage)
     precision = start.rho.dtype
     resume = None if resume is None else _resumed(resume, start, observation)
     with full_precision(observation.data):
@@ -156,6 +155,14 @@ def _doubled(start: ADMMState, observation: Observation) -> ADMMState:
     return ADMMState(
         signal, zeros, None if dual is None else doubled(dual), zeros, start.rho.double()
     )
+
+
+def _require_finite_parameters(stage: ADMMIteration) -> None:
+    """A finite total clears them all, with one wait for an accelerator."""
+    totals = [parameter.sum() for parameter in stage.parameters()]
+    if totals and not sum(totals[1:], totals[0]).isfinite():
+        for parameter in stage.parameters():
+            require_finite("a dictionary or another parameter of the network", parameter)
 
 
 def _require_convex(stage: ADMMIteration) -> None:

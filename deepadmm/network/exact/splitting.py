@@ -52,6 +52,9 @@ class SparseCoding(Splitting[Method]):
         self._rescues = list(_RESCUES)
         self._is_complete = torch.zeros_like(self.bound, dtype=torch.bool)
         self._may_be_zero = self._is_complete.clone()
+        self._none_passed = False
+        rounding = 4 * torch.finfo(self.bound.dtype).eps * self.signal_size
+        self._zero_objective = rounding.square() / 2
         self._latest = [self.bound] * 3  # the objective and the two residuals
 
     def advance(
@@ -65,7 +68,7 @@ class SparseCoding(Splitting[Method]):
         residuals = residuals_of(reading, self.alpha, size)
         if self.certificate is not None:
             # Nothing lies below an objective of zero, where the dual is rounding error alone.
-            is_zero = reading.objective <= (4 * torch.finfo(size.dtype).eps * size).square() / 2
+            is_zero = reading.objective <= chosen(self._zero_objective, rows)
             residuals = Residuals(residuals.primal, residuals.dual.masked_fill(is_zero, 0))
         if self.problem.is_joint:
             residuals = Residuals(*(each.max().expand_as(each) for each in residuals))
@@ -79,6 +82,10 @@ class SparseCoding(Splitting[Method]):
         return state, Residuals(*self._latest[1:])
 
     def confirm(self, state: Method, passed: Tensor, is_last: bool) -> Tensor:
+        # Most tests end here, which spares an accelerator the waits and small kernels below.
+        self._none_passed = not is_last and not bool(passed.any())
+        if self._none_passed:
+            return passed
         ready = passed & self._is_complete
         if bool((passed & ~ready).any()):
             state.look_everywhere()
@@ -87,7 +94,7 @@ class SparseCoding(Splitting[Method]):
         objective = self.objective(state)
         due = ready & ~self.is_proven(objective) & (is_last | (self._done >= self._next_proof))
         self._raise_bound(state, due, self.allowance)
-        self._next_proof[due] = self._done * _PATIENCE
+        self._next_proof.masked_fill_(due, self._done * _PATIENCE)
         if is_last:
             self._raise_bound(state, ~ready, 0.0)
         return ready & self.is_proven(objective)
@@ -134,7 +141,7 @@ class SparseCoding(Splitting[Method]):
         return method.rescued(slow.nonzero()[:, 0]) if slow.any() else method
 
     def _unfinished(self, method: Method, finished: Tensor | None) -> Tensor | None:
-        if finished is None or not self.problem.has_alike_samples:
+        if finished is None or self._none_passed or not self.problem.has_alike_samples:
             return None
         count = int(finished.sum())
         return (

@@ -21,7 +21,7 @@ def judged(
     if run.objective.dtype != precision:
         run = _rounded(run, coding, precision)
     gap = coding.gap(run.objective)
-    if bool((worst <= coding.tol).all()) and not bool(run.converged.all()):
+    if bool((worst <= coding.tol).all() & ~run.converged.all()):
         run = replace(run, message=_unproven(run, gap, coding.allowance, was_solved))
     if (
         run.state.signal_dual is not None
