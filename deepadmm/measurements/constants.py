@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.utils.weak import WeakTensorKeyDictionary
 
 from deepadmm.solver.checks import is_constant
+from deepadmm.solver.transforms import is_wrapped, runs_eagerly
 
 Result = TypeVar("Result")
 
@@ -40,9 +41,18 @@ def matched(values: Tensor, like: Tensor) -> Tensor:
     device = like.device
     if values.device == device and values.dtype == dtype:
         return values
-    if type(like) is not Tensor:  # a fake tensor's company must not outlive its trace
+    # A fake tensor's company must not outlive its trace.
+    if type(like) is not Tensor and not (runs_eagerly() and has_memory(like)):
         return values.to(device, dtype)
     return remembered(values, (device, dtype), lambda source: source.to(device, dtype))
+
+
+def has_memory(values: Tensor) -> bool:
+    """Whether the tensor holds values. Meta and fake tensors do not, nor do those of ``vmap``."""
+    try:
+        return values.untyped_storage().device.type != "meta" and not is_wrapped(values)
+    except RuntimeError:
+        return False
 
 
 def as_signal(values: Tensor, like: Tensor) -> Tensor:

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from deepadmm.measurements.base import Amount, Measurement, SignalSolve
 from deepadmm.measurements.constants import matched, remembered
+from deepadmm.measurements.device_constants import forget_if_changed, kept_on_device
 from deepadmm.solver.checks import floating_tensor, is_constant
 from deepadmm.solver.tensors import LinearMap, full_precision, shifted_inverse
 
@@ -16,6 +18,11 @@ class Matrix(Measurement):
     """``s = W z₀``, with W of shape (measurements, signal_size) and s of (batch, measurements).
 
     Under a convolutional dictionary, ``signal_shape`` gives one sample's (channels, *size).
+
+    A matrix that needs no gradient is factorised at its first use, and again after it changes. On
+    an accelerator, an in-place write through ``.data`` cannot be seen without a wait, and makes
+    the fixed iterations return NaN. Write under ``torch.no_grad()`` instead, or call
+    ``torch.autograd.graph.increment_version(matrix)`` afterwards.
     """
 
     matrix: Tensor
@@ -63,13 +70,25 @@ class Matrix(Measurement):
             )
         return data
 
+    def check_data_term(self, data: Tensor, *, wait: bool = False) -> None:
+        super().check_data_term(data, wait=wait)
+        if wait:
+            forget_if_changed(self.matrix)
+
+    def placed_like(self, data: Tensor) -> Self:
+        """A matrix on an accelerator stays the same tensor, under which its factors are kept."""
+        placed = super().placed_like(data)
+        if placed is not self and not (self.matrix.is_cpu or data.is_cpu):
+            placed.matrix = self.matrix
+        return placed
+
     _closed_form_of = (forward,)
 
     def _closed_solve(self, mu: Tensor, weight: Tensor, like: Tensor) -> SignalSolve:
         """``fit + Wᴴ(WWᴴ + μ/w)⁻¹ (data − W fit)``."""
         matrix = matched(self.matrix, like)
         as_real = matrix.is_complex() and not like.is_complex()
-        gain = _gain(matrix, mu / weight, as_real)
+        gain = _gain(matrix if self.matrix.is_cpu else self.matrix, matrix, mu / weight, as_real)
 
         def solve(fit: Tensor, data: Tensor) -> Tensor:
             miss = data - _product(fit.flatten(1), matrix.T)
@@ -79,8 +98,11 @@ class Matrix(Measurement):
         return solve
 
 
-def _gain(matrix: Tensor, shift: Tensor, as_real: bool) -> LinearMap:
-    """``Wᴴ(WWᴴ + shift)⁻¹`` on rows. A Gram matrix has half the digits, so it is in float64."""
+def _gain(source: Tensor, matrix: Tensor, shift: Tensor, as_real: bool) -> LinearMap:
+    """``Wᴴ(WWᴴ + shift)⁻¹`` on rows. A Gram matrix has half the digits, so it is in float64.
+
+    ``matrix`` is W for this pass. It may be a copy of ``source``, the tensor that outlives it.
+    """
     dtype = matrix.real.dtype if as_real else matrix.dtype
 
     def precise(matrix: Tensor) -> Tensor:
@@ -88,21 +110,31 @@ def _gain(matrix: Tensor, shift: Tensor, as_real: bool) -> LinearMap:
         widest = torch.float32 if matrix.device.type == "mps" else torch.float64
         return matrix.to(torch.promote_types(matrix.dtype, widest))
 
+    def spectrum(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return _spectrum(precise(values.to(matrix)), dtype)
+
     with full_precision(matrix):
-        # Eigenvectors serve every shift, but have no safe gradient and wait for a GPU. Only solve
-        # gives each sample its own shift, and it needs no gradient.
-        if shift.ndim or is_constant(matrix):
-            enter, energies, leave = remembered(
-                matrix, ("spectrum", as_real), lambda source: _spectrum(precise(source), dtype)
-            )
-            diagonal = (shift[..., None] + energies).reciprocal()
-            return lambda rows: _product(_product(rows, enter) * diagonal, leave)
-        exact = precise(matrix)
-        if len(exact) < exact.shape[1]:
-            gain = (exact.mH @ shifted_inverse(exact @ exact.mH, shift)).to(dtype)
+        # Eigenvectors serve every shift, but have no safe gradient, and finding them waits for a
+        # GPU. Only solve gives each sample its own shift, and it needs no gradient.
+        key = "spectrum", as_real, matrix.device, matrix.dtype
+        kept = kept_on_device(source, key, spectrum)
+        if kept is not None:
+            (enter, energies, leave), holds = kept
+            energies = torch.where(holds.to(energies.device), energies, torch.nan)
+        elif shift.ndim or is_constant(matrix):
+            enter, energies, leave = remembered(matrix, key, spectrum)
         else:
-            gain = (shifted_inverse(exact.mH @ exact, shift) @ exact.mH).to(dtype)
-    return lambda rows: _product(rows, gain.T)
+            gain = _inverted(precise(matrix), shift).to(dtype)
+            return lambda rows: _product(rows, gain.T)
+        diagonal = (shift[..., None] + energies).reciprocal()
+    return lambda rows: _product(_product(rows, enter) * diagonal, leave)
+
+
+def _inverted(matrix: Tensor, shift: Tensor) -> Tensor:
+    """``Wᴴ(WWᴴ + shift)⁻¹`` by LU, on the smaller side."""
+    if len(matrix) < matrix.shape[1]:
+        return matrix.mH @ shifted_inverse(matrix @ matrix.mH, shift)
+    return shifted_inverse(matrix.mH @ matrix, shift) @ matrix.mH
 
 
 def _spectrum(matrix: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
