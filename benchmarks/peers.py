@@ -8,7 +8,6 @@ its settings on the first seed.
 """
 
 import argparse
-import bisect
 import math
 import os
 import statistics
@@ -45,13 +44,7 @@ DENSE = {
 
 def ours(problem: Problem, target: float) -> tuple[int, float, float, float]:
     """The iterations and seconds to the target, their lower limit, and a plain solve's seconds."""
-    history = problem.solve().history
-    reached = int(history.iteration[history.objective.sum(1) <= target][0])
-
-    def meets(limit: int) -> bool:
-        return problem.objective(*problem.solve(max_iterations=limit).codes) <= target
-
-    limit = bisect.bisect_left(range(reached + 11), True, max(reached - 10, 1), key=meets)
+    limit = problem.iterations_to(target)
     timed = seconds(lambda: problem.solve(max_iterations=limit), 5)
     return limit, timed, least_seconds(problem, limit), seconds(problem.solve)
 

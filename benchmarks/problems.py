@@ -1,5 +1,6 @@
 """The sparse coding problems of the benchmarks. The image filters are those that SPORCO ships."""
 
+import bisect
 import warnings
 from dataclasses import dataclass, replace
 
@@ -7,8 +8,6 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 from skimage import color, data
-from sporco import signal as sporco_signal
-from sporco import util
 from torch import Tensor
 
 import deepadmm as da
@@ -68,12 +67,22 @@ class Problem:
     def target(self) -> float:
         return self.objective(*self.solve(tol=5e-5).codes) * (1 + self.gap)
 
+    def iterations_to(self, target: float) -> int:
+        """The first iteration of ``solve`` that meets the target."""
+        history = self.solve().history
+        reached = int(history.iteration[history.objective.sum(1) <= target][0])
+
+        def meets(limit: int) -> bool:
+            return self.objective(*self.solve(max_iterations=limit).codes) <= target
+
+        return bisect.bisect_left(range(reached + 11), True, max(reached - 10, 1), key=meets)
+
 
 def crop(random: np.random.Generator, which: int, side: int, *, colour: bool) -> np.ndarray:
     """Of one of the photographs, (side, side, channels) in [0, 1]."""
     image = PHOTOGRAPHS[which % len(PHOTOGRAPHS)]() / 255
     image = image if colour else color.rgb2gray(image)[..., None]
-    top, left = (random.integers(size - side) for size in image.shape[:2])
+    top, left = (random.integers(max(size - side, 1)) for size in image.shape[:2])
     return image[top : top + side, left : left + side]
 
 
@@ -86,6 +95,9 @@ def photograph(
     threshold: float = 0.05,
 ) -> Problem:
     """A random crop, less its Tikhonov low-pass part. ``keep`` is the fraction under a mask."""
+    from sporco import signal as sporco_signal  # the other problems need no SPORCO
+    from sporco import util
+
     random = np.random.default_rng(seed)
     image = crop(random, seed, side, colour=filters.startswith("RGB"))
     _, detail = sporco_signal.tikhonov_filter(image, 10, 16)

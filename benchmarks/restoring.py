@@ -20,7 +20,7 @@ from benchmarks.measure import header, in_new_process, megabytes, row, seconds
 from deepadmm import cli
 
 
-def dncnn() -> nn.Module:
+def dncnn() -> nn.Sequential:
     """17 layers of 64 channels, with batch normalisation folded in. Weights do not affect time."""
     widths = [1, *[64] * 16, 1]
     layers = [nn.Conv2d(widths[i], widths[i + 1], 3, padding=1) for i in range(17)]
