@@ -286,4 +286,6 @@ def checked_sigma(sigma: float | Tensor, images: Tensor) -> Tensor:
         raise ValueError(f"sigma must be a number or one for each image, got {tuple(sigma.shape)}")
     if readable_now(sigma) and not ((sigma >= 0) & sigma.isfinite()).all():
         raise ValueError("sigma must be finite, and zero or positive")
+    if sigma.is_cpu and not (images.is_cpu or sigma.ndim or sigma.requires_grad):
+        return images.new_ones(1, 1, 1, 1) * sigma.to(images.dtype)  # an upload would wait
     return sigma.to(images).reshape(-1, 1, 1, 1)

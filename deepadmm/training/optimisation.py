@@ -70,11 +70,12 @@ def place_scalars(
 
     A checkpoint brings the choice of the run that wrote it, so it is always made again.
     """
+    is_adam = isinstance(optimizer, torch.optim.AdamW)
+    dtype = torch.float32 if is_adam else torch.float64  # the fused kernel takes no other
     for group in optimizer.param_groups:
         if on_device:
-            group["lr"] = torch.full((), group["lr"], dtype=torch.float32, device=device)
-        if isinstance(optimizer, torch.optim.AdamW):
+            group["lr"] = torch.full((), group["lr"], dtype=dtype, device=device)
+        if is_adam:
             group.update(fused=on_device or None, capturable=on_device and device.type == "cuda")
-    if isinstance(optimizer, torch.optim.AdamW):
-        for state in optimizer.state.values():
-            state["step"] = state["step"].to(device if on_device else "cpu")
+    for state in optimizer.state.values() if is_adam else ():
+        state["step"] = state["step"].to(device if on_device else "cpu")

@@ -46,7 +46,9 @@ class Orbits:
             copies.append(part._copies.reshape(-1, TURNS) + TURNS * free)
             free += part.free_shape.numel()
         joined.free_shape = torch.Size([free])
-        joined._sources, joined._copies = (torch.cat(x).to(device) for x in (sources, copies))
+        joined._sources, joined._copies = (
+            torch.cat(each).to(device, non_blocking=True) for each in (sources, copies)
+        )
         return joined
 
     def spread(self, free: Tensor) -> Tensor:
