@@ -15,7 +15,7 @@ from deepadmm.layers.z_update import groups_of
 from deepadmm.measurements import Measurement
 from deepadmm.measurements.arguments import for_samples, rows_of
 from deepadmm.network import ADMMNet
-from deepadmm.network.minimising import solve_network, warn_if_untied
+from deepadmm.network.minimising import solve_network, warn_if_problem_differs
 from deepadmm.network.start import observe
 from deepadmm.solver import ConvergenceWarning
 
@@ -68,11 +68,11 @@ class Coder:
         """On the CPU, in the order of ``names``."""
         count, size = len(given.data), self._batch_size(given, entries_per_batch)
         if self.tol is not None:
-            warn_if_untied(self.network)
-        self._unconverged = 0
+            warn_if_problem_differs(self.network)
+        self._unconverged, starts = 0, range(0, count, size)
         parts = [
             [each.cpu() for each in self._batch(given.part(slice(at, at + size), self.network))]
-            for at in tqdm(range(0, count, size), unit="batch", leave=False, disable=size >= count)
+            for at in tqdm(starts, unit="batch", leave=False, disable=None if starts[1:] else True)
         ]
         if self._unconverged:
             warnings.warn(

@@ -17,7 +17,7 @@ from deepadmm.network.calibration import calibrate
 from deepadmm.network.checkpointing import checkpointed
 from deepadmm.network.exact.solving import Solution
 from deepadmm.network.implicit import implicit, require_one_stage
-from deepadmm.network.minimising import solve_network, warn_if_untied
+from deepadmm.network.minimising import solve_network, warn_if_problem_differs
 from deepadmm.network.stages import build_stages, parameter_names
 from deepadmm.network.start import STARTS, fed_forward, initial_state, observe
 from deepadmm.network.steering import steered
@@ -206,12 +206,13 @@ class ADMMNet(HoldsStages):
         A sample has converged once its relative residuals are at most ``tol``, and its objective
         is proven to be near the optimum: within 0.1% at the default. ``state`` resumes from an
         earlier result, and ``balance=False`` takes the network's own steps at one ρ. With untied
-        dictionaries, thresholds or μ, the problem is that of the last iteration.
+        dictionaries, thresholds or μ, the problem is that of the last iteration. A ``Context`` is
+        left out of it.
         """
         solution = solve_network(
             self, signal, measurement, tol, max_iterations, state, balance, weights=weights
         )
-        warn_if_untied(self)
+        warn_if_problem_differs(self)
         if not solution.converged.all():
             warnings.warn(solution.message, ConvergenceWarning, stacklevel=2)
         return solution

@@ -1,12 +1,14 @@
 """From a network to its last iteration's problem, which the exact solver minimises."""
 
+import copy
 import warnings
 from typing import TYPE_CHECKING
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from deepadmm.layers import ADMMState
+from deepadmm.layers import ADMMIteration, ADMMState, DualUpdate, ZUpdate
+from deepadmm.layers.z_update import context_of
 from deepadmm.measurements import Measurement
 from deepadmm.network.exact.solving import Solution, solve
 from deepadmm.network.start import initial_state, observe
@@ -33,7 +35,7 @@ def solve_network(
 ) -> Solution:
     """``ADMMNet.solve`` with no warnings. With ``sparse``, no dense code need ever exist."""
     observation = observe(signal, measurement, network.dictionaries[0].atoms())
-    stage = network.last_stage
+    stage = _without_contexts(network.last_stage)
     observation = observation.map(Tensor.detach)
     start = initial_state(network.dictionaries, observation, stage.rho(), for_solving=True)
     return solve(
@@ -49,7 +51,30 @@ def solve_network(
     )
 
 
-def warn_if_untied(network: "ADMMNet") -> None:
+def _without_contexts(stage: ADMMIteration) -> ADMMIteration:
+    """With plain shrinkage in place of each Context, and so with no gain on the duals either."""
+    if all(context_of(update) is None for update in stage.z_updates):
+        return stage
+    # A shallow copy would share the modules' registry, and replace the network's own.
+    plain = copy.deepcopy(stage, {id(update): update for update in stage.x_updates})
+    for layer, update in enumerate(stage.z_updates):
+        if (context := context_of(update)) is not None:
+            shrinkage = "relu" if context.nonnegative else "soft"
+            plain.z_updates[layer] = ZUpdate(update.threshold(), shrinkage=shrinkage)
+    plain.dual_updates = nn.ModuleList(DualUpdate() for _ in stage.dual_updates)
+    return plain
+
+
+def warn_if_problem_differs(network: "ADMMNet") -> None:
+    """Warn if ``solve`` minimises something else than what the fixed iterations approach."""
+    if any(context_of(update) is not None for update in network.last_stage.z_updates):
+        warnings.warn(
+            "A Context is not convex, so solve leaves it out, with any dual_gain. It minimises "
+            "the last iteration's problem under that iteration's plain thresholds. For the "
+            "learned network's codes, call encode.",
+            stacklevel=3,
+        )
+        return
     changing = [n for n in network.untied if n in ("dictionary", "threshold", "mu", "smooth")]
     if changing and len(network.stages) > 1:
         warnings.warn(

@@ -119,7 +119,7 @@ def test_bfloat16_gradients_are_finite_at_the_default_width():
 
 def test_what_needs_a_convex_problem_says_so(tmp_path, capsys):
     net, signal = trained(untied=[])
-    with pytest.raises(ValueError, match="not convex"):
+    with pytest.warns(UserWarning, match="not convex"):
         net.solve(signal)
     words = "--config=dictionary-learning", "--model.network.shrinkage=Context(4)"
     assert train(tmp_path, *words, "--trainer.max_steps=1") == 1
@@ -140,3 +140,26 @@ def test_a_run_under_soap_resumes_exactly(tmp_path, no_figures, monkeypatch):
         assert train(tmp_path / "parts", *words, STOP) == 130
     assert resume(tmp_path / "parts") == 0
     assert_same_weights(tmp_path / "whole", tmp_path / "parts")
+
+
+@pytest.mark.parametrize("nonnegative", [False, True])
+def test_solve_minimises_the_last_problem_without_the_context(nonnegative):
+    settings = {"untied": ["threshold"], "learn": [*EVERYTHING, "dual_gain"]}
+    net, signal = network("conv", shrinkage=Context(4, nonnegative=nonnegative), **settings)
+    net, last = perturbed(net), net.last_stage
+    before = net(signal)
+    plain = da.ADMMNet(
+        net.dictionaries,
+        threshold=last.z_updates[0].threshold().detach(),
+        mu=last.mu().tolist(),
+        shrinkage="relu" if nonnegative else "soft",
+    )
+    with pytest.warns(UserWarning, match="solve leaves it out"):
+        found = net.solve(signal, tol=1e-8)
+    assert_close(found.objective, plain.solve(signal, tol=1e-8).objective)
+    assert torch.equal(net(signal), before)
+
+
+def test_the_pretrained_denoisers_network_solves():
+    with pytest.warns(UserWarning, match="solve leaves it out"):
+        assert da.load("denoise").network.solve(torch.randn(1, 1, 16, 16)).converged.all()
