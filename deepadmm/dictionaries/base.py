@@ -1,16 +1,21 @@
 """What a network needs from a dictionary."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
+from torch.autograd import forward_ad
 
 from deepadmm.dictionaries.operator import Operator
 from deepadmm.solver.modules import is_hooked, is_newer, runs
 from deepadmm.solver.tensors import per_atom, squared_norm
-from deepadmm.solver.transforms import transposed
+from deepadmm.solver.transforms import is_wrapped, transposed, under_transform
+
+_will_be_replaced = ContextVar("will_be_replaced", default=False)
 
 
 class Dictionary(nn.Module, ABC):
@@ -121,8 +126,26 @@ class StoredDictionary(Dictionary):
         return torch.view_as_complex(self.weight) if self.complex else self.weight
 
 
+@contextmanager
+def about_to_copy(values: Tensor) -> Iterator[None]:
+    """Build a dictionary whose atoms ``values`` will replace. ``vmap`` forbids random numbers."""
+    is_input = under_transform() and is_wrapped(values)
+    if is_input and (values.requires_grad or forward_ad.unpack_dual(values).tangent is not None):
+        raise ValueError(
+            "from_tensor copies its atoms, so their derivative would be zero. Build the "
+            "network outside the transform, and pass the atoms to torch.func.functional_call."
+        )
+    token = _will_be_replaced.set(True)
+    try:
+        with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+            yield
+    finally:
+        _will_be_replaced.reset(token)
+
+
 def random_atoms(shape: Sequence[int], complex: bool) -> Tensor:
     """Gaussian atoms of unit norm, along axis 0."""
     real = torch.get_default_dtype()
-    atoms = torch.randn(*shape, dtype=torch.promote_types(real, torch.cfloat) if complex else real)
+    draw = torch.ones if _will_be_replaced.get() else torch.randn
+    atoms = draw(*shape, dtype=torch.promote_types(real, torch.cfloat) if complex else real)
     return atoms / squared_norm(atoms).sqrt().reshape(-1, *[1] * (len(shape) - 1))

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from deepadmm.dictionaries.base import StoredDictionary, random_atoms
+from deepadmm.dictionaries.base import StoredDictionary, about_to_copy, random_atoms
 from deepadmm.dictionaries.operator import Lazy, Operator
 from deepadmm.dictionaries.smooth import half_high_pass, high_pass
 from deepadmm.solver.checks import floating_tensor, is_constant, positive_integer
@@ -37,7 +37,7 @@ class DenseDictionary(StoredDictionary):
         matrix = floating_tensor("matrix", matrix)
         if matrix.ndim != 2 or not matrix.numel():
             raise ValueError(f"matrix must be (signal_size, atoms), got {tuple(matrix.shape)}")
-        with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+        with about_to_copy(matrix):
             dictionary = cls(1, 1)
         dictionary._store(matrix)
         return dictionary

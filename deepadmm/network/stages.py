@@ -55,7 +55,7 @@ def build_stages(
         """The part for each stage. The last stage holds the original."""
         if name not in learn:
             is_callers = name == "dictionary" or any(part is kind for kind in kinds)
-            part = _frozen_view(part) if is_callers else part.requires_grad_(False)
+            part = _frozen_view(part) if is_callers else _learning(part, False)
         return [copy.deepcopy(part) if name in untied else part for _ in range(count - 1)] + [part]
 
     def reweighted(context: Context, dictionary: Dictionary, values: Tensor) -> list[nn.Module]:
@@ -66,7 +66,7 @@ def build_stages(
             for _ in range(count if apart else 1)
         ]
         learns = "threshold" in learn
-        return [updates[k % len(updates)].requires_grad_(learns) for k in range(count)]
+        return [_learning(updates[k % len(updates)], learns) for k in range(count)]
 
     z_updates: list[list[nn.Module]] = []
     layers = len(dictionaries)
@@ -91,7 +91,7 @@ def build_stages(
     rhos = spread("rho", Positive(tensor(first_rho)))
     relaxations = spread("relaxation", Relaxation(tensor(alphas[0])))
     if len(alphas) > 1:
-        relaxations = [Relaxation(tensor(a)).requires_grad_("relaxation" in learn) for a in alphas]
+        relaxations = [_learning(Relaxation(tensor(a)), "relaxation" in learn) for a in alphas]
 
     gammas: Sequence[Positive | None] = [None] * count
     if smooth is not None:
@@ -120,6 +120,13 @@ def typical_rho(dictionary: Dictionary, scaling: bool) -> Tensor | float:
         return rho
     energy = squared_norm(dictionary.atoms().detach()).mean()
     return rho * torch.where(energy > 0, energy, 1.0)
+
+
+def _learning(module: Part, learns: bool) -> Part:
+    """``requires_grad_``, which ``torch.func`` does not allow inside a transform."""
+    for parameter in module.parameters():
+        parameter.requires_grad = learns
+    return module
 
 
 def _frozen_view(module: Part) -> Part:

@@ -7,8 +7,6 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-_PROBE = torch.zeros((), device="cpu")
-
 
 class _RefusedByTransforms(torch.autograd.Function):
     """``torch.func`` raises on a function that has no ``setup_context``."""
@@ -28,7 +26,9 @@ def under_transform() -> bool:
 
 def under_forward_mode() -> bool:
     """Whether tensors may carry tangents. Outside a dual level, unpacking returns its argument."""
-    return forward_ad.unpack_dual(_PROBE).primal is not _PROBE
+    # Made at each call: one that was made at import, inside a transform, would die with it.
+    probe = torch.empty((), device="cpu")
+    return forward_ad.unpack_dual(probe).primal is not probe
 
 
 def runs_eagerly() -> bool:

@@ -1,6 +1,8 @@
 """torch.func and forward mode give autograd's derivatives, and leave the network as it was."""
 
 import copy
+import subprocess
+import sys
 
 import pytest
 import torch
@@ -202,3 +204,26 @@ def test_the_implicit_gradient_says_what_it_cannot_do():
             attempt()
     with torch.no_grad():
         torch.testing.assert_close(torch.vmap(net)(signal[None])[0], net(signal))
+
+
+@pytest.mark.parametrize("transform", ["hessian", "jacfwd"])
+def test_the_first_use_of_the_package_may_be_inside_a_transform(transform):
+    code = f"""
+import torch, deepadmm as da
+atoms, signal = torch.randn(4, 6).double(), torch.randn(1, 4).double()
+def cost(s):
+    return da.ADMMNet([da.DenseDictionary.from_tensor(atoms)], iterations=2)(s).square().sum()
+found, plain = torch.func.{transform}(cost)(signal), torch.autograd.functional
+expected = {"plain.hessian" if transform == "hessian" else "plain.jacobian"}(cost, signal)
+torch.testing.assert_close(found, expected)
+"""
+    subprocess.run([sys.executable, "-c", code], check=True, timeout=240)
+
+
+@pytest.mark.parametrize("transform", [torch.func.grad, torch.func.jacfwd])
+def test_a_derivative_by_atoms_that_are_copied_is_refused(transform):
+    def cost(atoms):
+        return da.ADMMNet([da.DenseDictionary.from_tensor(atoms)])(torch.ones(1, 4)).sum()
+
+    with pytest.raises(ValueError, match="functional_call"):
+        transform(cost)(torch.randn(4, 6))

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from deepadmm.dictionaries.base import StoredDictionary, random_atoms
+from deepadmm.dictionaries.base import StoredDictionary, about_to_copy, random_atoms
 from deepadmm.dictionaries.filters.polyphase import PolyphaseOperator
 from deepadmm.dictionaries.operator import Operator
 from deepadmm.solver.checks import floating_tensor, positive_integer
@@ -50,7 +50,7 @@ class ConvDictionary(StoredDictionary):
             raise ValueError(
                 f"filters must be (filters, channels, *kernel), got {tuple(filters.shape)}"
             )
-        with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+        with about_to_copy(filters):
             dictionary = cls(filters.shape[1], len(filters), filters.shape[2:], stride=stride)
         dictionary._store(filters)
         return dictionary
