@@ -2,6 +2,7 @@
 
 from typing import Any, TypeVar
 
+import torch
 from torch import nn
 
 from deepadmm.dictionaries import ConvDictionary, DenseDictionary
@@ -14,6 +15,7 @@ from deepadmm.imaging import (
     Reconstructor,
 )
 from deepadmm.io.models.measurements import is_own_measurement
+from deepadmm.io.models.own_modules import difference, stored_arguments, undescribed_arguments
 from deepadmm.network import ADMMNet
 from deepadmm.network.classifier import Classifier
 from deepadmm.penalties import Context, ElasticNet, Group, Joint
@@ -52,7 +54,7 @@ def register(cls: Class) -> Class:
     """Let model files name this class. Use it as a decorator.
 
     If the class takes arguments, its ``config()`` returns them as a dictionary of JSON values and
-    registered modules.
+    registered modules. Plain values that it keeps under the arguments' own names need none.
     """
     if _OWN.get(cls.__name__, cls) is not cls:
         raise ValueError(f"cannot register {cls.__name__}: deepadmm has a class of that name")
@@ -67,12 +69,35 @@ def describe(value: Any) -> Any:
             raise ValueError(f"cannot save a {name} inside a model: save it to a file of its own")
         if _known.get(name) is not type(value):
             raise ValueError(f"cannot save a {name}: register its class with deepadmm.register")
-        return {"class": name, "arguments": describe(config())}
+        is_ours = name in _OWN or type(value) in _LATER
+        return {"class": name, "arguments": describe(config()) if is_ours else _complete(value)}
     if isinstance(value, dict):
         return {key: describe(item) for key, item in value.items()}
     if isinstance(value, (list, tuple)):
         return [describe(item) for item in value]
     return value
+
+
+def _complete(module: nn.Module) -> Any:
+    """The description of a user's module's arguments: its ``config()``, and others if needed."""
+    config = dict(getattr(module, "config", dict)())
+    missing, described = undescribed_arguments(module, config), describe(config)
+    stored = describe(stored_arguments(module, missing))
+    for arguments in (described, stored | described) if stored else (described,):
+        try:
+            check_size(arguments)
+            with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+                rebuilt = type(module)(**build(arguments))
+        except TypeError as error:
+            cause = f"it cannot be built again ({error})"
+            continue
+        if (attribute := difference(module, rebuilt, missing)) is None:
+            return arguments
+        cause = f"it would be loaded with another value of {attribute}"
+    raise ValueError(
+        f"cannot save a {type(module).__name__}: {cause}. Give the class a method config() that "
+        "returns all its arguments as a dictionary, and keep its tensors as parameters or buffers."
+    )
 
 
 def build(value: Any) -> Any:

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import warnings
 from collections import defaultdict
 from pathlib import Path
 from typing import Any
@@ -71,6 +72,12 @@ def load(path: str | os.PathLike[str]) -> Any:
     The pretrained ones are "denoise", which hands RGB to "denoise-colour"; "camera"; "jpeg";
     "reconstruct"; "mri"; and the first release's "denoise-v1" and "jpeg-v1".
     """
+    if path in PRETRAINED and (Path(path).is_file() or Path(path, MODEL).is_file()):
+        warnings.warn(
+            f"{path} is the name of a pretrained model, and that is the one in use. "
+            f"For your own model of that name, write ./{path}",
+            stacklevel=2,
+        )
     model = _load(path)
     if path == "denoise":
         model.rgb = _load("denoise-colour")
