@@ -24,7 +24,7 @@ _SIMULATED = ("blur", "border", "mask", "scale")
 
 
 class _Noted(Action):
-    """Also records the flag in ``given``: a classifier's data is only degraded on request."""
+    """Also records the flag in ``given``, since a run's config comes before a flag's default."""
 
     def __call__(self, _: Any, namespace: Namespace, value: Any, flag: Any = None) -> None:
         setattr(namespace, self.dest, value)
@@ -44,12 +44,14 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     images = parser.add_argument_group(
         "images",
-        "A run's bare network gets the degradation of its config, but for --sigma or --keep.",
+        "A run is scored under the degradation of its config, except where a flag is given.",
     )
     images.add_argument(
         "--sigma", type=non_negative, default=25.0, action=_Noted, help="in 255ths (default: 25)"
     )
-    images.add_argument("--quality", type=int, default=10, help="for a JPEG model (default: 10)")
+    images.add_argument(
+        "--quality", type=int, default=10, action=_Noted, help="for a JPEG model (default: 10)"
+    )
     images.add_argument(
         "--keep", type=float, default=0.5, action=_Noted, help="for an inpainter (default: 0.5)"
     )
@@ -71,9 +73,16 @@ def add_arguments(parser: ArgumentParser) -> None:
         "Their noise is estimated, unless --sigma is given.",
     )
     pairs.add_argument("--noisy", type=Path, help="a folder with a noisy twin of each in --data")
-    synthetic = parser.add_argument_group("synthetic sparse signals")
-    synthetic.add_argument("--density", type=float, default=0.1, help="(default: 0.1)")
-    synthetic.add_argument("--snr", type=float, help="in dB (default: no noise)")
+    synthetic = parser.add_argument_group(
+        "synthetic sparse signals",
+        "A run gets the density and the noise of its config, except where a flag is given.",
+    )
+    synthetic.add_argument(
+        "--density", type=float, default=0.1, action=_Noted, help="(default: 0.1)"
+    )
+    synthetic.add_argument(
+        "--snr", type=float, action=_Noted, help="in dB, or inf for none (default: no noise)"
+    )
     synthetic.add_argument("--samples", type=int, default=10_000, help="(default: 10000)")
     classes = parser.add_argument_group(
         "classifiers",
@@ -89,9 +98,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> int:
+    from deepadmm.data.pairs import pairs_in
     from deepadmm.imaging import MriReconstructor, Reconstructor
     from deepadmm.jobs.evaluate import AUTOMATIC, Evaluation
-    from deepadmm.jobs.pairs import pairs_in
 
     evaluation = Evaluation(
         arguments.model,
@@ -122,23 +131,22 @@ def run(arguments: Namespace) -> int:
             return 1
         _print_means(scores, "pairs")
     elif arguments.data == "synthetic":
-        scores = evaluation.recovery(arguments.samples, arguments.density, arguments.snr)
+        scores = evaluation.recovery(arguments.samples, arguments.given)
         print(f"{arguments.samples} samples: NMSE {scores['nmse_db'].item():.1f} dB")
+        _print_conditions(evaluation.conditions)
     else:
         hint_at_units(arguments.sigma)
         scores, failures = evaluation.images(
             arguments.data,
-            sigma=arguments.sigma,
-            quality=arguments.quality,
-            keep=arguments.keep,
+            flags=arguments.given,
             rgb=arguments.rgb,
-            on_error=report_error,
-            changes=arguments.given,
             grey=arguments.grey,
+            on_error=report_error,
         )
         if scores.empty:
             return 1
         _print_means(scores, "images")
+        _print_conditions(evaluation.conditions)
     evaluation.write(scores)
     return 1 if failures else 0
 
@@ -159,6 +167,8 @@ def _simulated(evaluation: "Evaluation", arguments: Namespace) -> int:
     )
     if not scores.empty:
         _print_means(scores, "images" if len(simulations) == 1 else "pairs of image and kernel")
+        flags = {name: getattr(arguments, name) for name in _SIMULATED}
+        _print_conditions(flags | {key: arguments.given.get(key) for key in ("keep", "sigma")})
         evaluation.write(scores)
     return 1 if failures else 0
 
@@ -169,6 +179,12 @@ def _print_means(scores: "pd.DataFrame", what: str) -> None:
         f"{len(scores)} {what}: PSNR {mean['psnr']:.2f} dB (input {mean['input_psnr']:.2f}), "
         f"SSIM {mean['ssim']:.4f}"
     )
+
+
+def _print_conditions(settings: dict[str, Any]) -> None:
+    from deepadmm.jobs.conditions import in_words
+
+    print(f"Conditions: {in_words(settings)}")
 
 
 def _accuracy(evaluation: "Evaluation", arguments: Namespace) -> int:
@@ -188,5 +204,6 @@ def _accuracy(evaluation: "Evaluation", arguments: Namespace) -> int:
         return 1
     correct = answers["correct"]
     print(f"{len(correct)} samples: accuracy {correct.mean():.2%} ({(~correct).sum()} wrong)")
+    _print_conditions(evaluation.conditions)
     evaluation.write(answers)
     return 1 if errors else 0

@@ -5,6 +5,7 @@ import tempfile
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from tqdm import tqdm
 
 from deepadmm.data import photographs
 from deepadmm.data.degradations import Degradation, DegradationConfig
+from deepadmm.data.pairs import Pair
 from deepadmm.data.sources import VALIDATION_BATCH, Synthetic, SyntheticConfig
 from deepadmm.dictionaries import DenseDictionary
 from deepadmm.imaging import Denoiser, Inpainter, JpegRestorer, Reconstructor, tiled
@@ -24,11 +26,10 @@ from deepadmm.io.atomic import check_output
 from deepadmm.io.images import list_images, read_image
 from deepadmm.io.images.jpeg import read_jpeg
 from deepadmm.io.images.quantisation import standard_table
-from deepadmm.io.models.saved import load
+from deepadmm.io.models.saved import PRETRAINED, load
 from deepadmm.io.tables.frames import write_table
-from deepadmm.jobs import classify
+from deepadmm.jobs import classify, conditions
 from deepadmm.jobs.as_trained import AsTrained
-from deepadmm.jobs.pairs import Pair
 from deepadmm.jobs.restore import Restorer
 from deepadmm.jobs.simulating import Simulation
 from deepadmm.jobs.trained import Trained
@@ -62,28 +63,33 @@ class Evaluation:
         self.model = load(self._name or "denoise").to(usable_device("--device", device))
         self.output, self.seed, self.force = output, seed, force
         self._network = network_of(self.model)
-        self._run = Trained.of(model) if isinstance(self.model, ADMMNet) else None
+        self._run = None if model in (AUTOMATIC, *PRETRAINED) else Trained.of(model)
+        # What the last scores were measured under.
+        self.conditions: dict[str, Any] = {}
 
     def images(
         self,
         data: str,
         *,
-        sigma: float,
-        quality: int,
-        keep: float,
+        flags: Mapping[str, Any],
         rgb: bool,
+        grey: bool,
         on_error: Callable[[Exception], None],
-        changes: Mapping[str, float] | None = None,
-        grey: bool = False,
     ) -> tuple[pd.DataFrame, int]:
         """A row of scores for each image, and how many could not be read.
 
         Colour is scored as colour, unless ``grey``. A run's bare network gets the channels and the
-        degradation of its config, but for ``changes``.
+        degradation of its config, but for the sigma, quality or keep in ``flags``.
         """
-        standard_table(quality)  # Pillow would take a quality out of range without a word
-        config = DegradationConfig(sigma=sigma, keep=keep, quality=quality)
-        bare = self._run and AsTrained(self._network, self._run, changes or {})
+        if "quality" in flags:  # Pillow would take one out of range without a word
+            standard_table(flags["quality"])
+        changes = {key: flags[key] for key in ("sigma", "keep", "quality") if key in flags}
+        run = self._run if isinstance(self.model, ADMMNet) else None
+        bare = run and AsTrained(self._network, run, changes)
+        self.conditions = conditions.for_image_model(self.model, self._run, flags)
+        config = DegradationConfig(**self.conditions)
+        if bare:
+            self.conditions = conditions.settings_of(bare.degradation.config)
         if not bare:
             self._warn_if_joint("each image alone")
         elif rgb and bare.channels == 1:
@@ -156,7 +162,7 @@ class Evaluation:
         return pd.DataFrame(rows)
 
     @torch.no_grad()
-    def recovery(self, samples: int, density: float, snr: float | None) -> pd.DataFrame:
+    def recovery(self, samples: int, flags: Mapping[str, Any]) -> pd.DataFrame:
         """``10 log10(Σ‖x̂ − x‖² / Σ‖x‖²)`` on fresh sparse x, seen through the network's matrix."""
         samples, network = positive_integer("--samples", samples), network_of(self.model)
         dictionary, *deeper = network.dictionaries
@@ -170,8 +176,12 @@ class Evaluation:
                 stacklevel=1,
             )
         matrix, random = dictionary.to_tensor(), generator(self.seed)
-        source = Synthetic(matrix.float().cpu(), SyntheticConfig(density=density), samples)
-        degrade = Degradation(DegradationConfig(snr=snr), source.signal_shape, False)
+        self.conditions = conditions.for_recovery(self._run, flags)
+        noise = dict(self.conditions)
+        source = Synthetic(
+            matrix.float().cpu(), SyntheticConfig(density=noise.pop("density")), samples
+        )
+        degrade = Degradation(DegradationConfig(**noise), source.signal_shape, False)
         error = energy = 0.0
         for signals, codes, *_ in source.held_out(random):
             assert codes is not None
@@ -211,7 +221,7 @@ class Evaluation:
         config = DegradationConfig(sigma=sigma)
         if keep is not None:
             config = DegradationConfig("mask", sigma=sigma, keep=keep)
-        random = generator(self.seed)
+        random, self.conditions = generator(self.seed), {"keep": keep, "sigma": sigma}
         return classify.answers(self.model, batches, config, random, images=data.is_dir())
 
     def _warn_if_joint(self, batch: str) -> None:

@@ -41,6 +41,16 @@ def pairs_in(data: Path, noisy: Path | None) -> list[Pair]:
     return [Pair(path, truths[scene]) for scene, path in given.items()]
 
 
+def noisy_twins(paths: Iterable[Path]) -> list[Path]:
+    """The files whose names say that they are noisy, and that lie beside a clean twin."""
+    paths = list(paths)
+    clean = {
+        path.with_name(_CLEAN.sub("_", path.stem)) for path in paths if _CLEAN.search(path.stem)
+    }
+    noisy = (path for path in paths if _NOISY.search(path.stem))
+    return [path for path in noisy if path.with_name(_NOISY.sub("_", path.stem)) in clean]
+
+
 def _by_scene(paths: Iterable[Path], ending: re.Pattern[str]) -> dict[str, Path]:
     scenes: dict[str, Path] = {}
     for path in paths:
