@@ -55,7 +55,7 @@ def tiled(
             total=len(spans),
             unit="tile",
             leave=False,
-            disable=not progress or not spans[1:],
+            disable=None if progress and spans[1:] else True,  # None is on a terminal only
         )
         for output, (rows, columns) in zip(outputs, spans, strict=True):
             result[..., _moved(rows, 0, scale), _moved(columns, 0, scale)] = output

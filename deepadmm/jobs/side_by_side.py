@@ -14,7 +14,7 @@ from typing import Any
 import torch
 
 from deepadmm.jobs.ablate import Trial, claimed, is_finished, is_one_of_several_ranks, run_trial
-from deepadmm.training.processes import cause_of_exit, portable
+from deepadmm.training.processes import cause_of_exit, end_with_parent, portable
 
 Outcome = dict[str, Any] | BaseException
 
@@ -98,6 +98,7 @@ class _Worker:
 
 def _serve(pipe: Any, threads: int, gpu: str | None) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the command ends its workers itself
+    end_with_parent()
     if gpu is not None:
         os.environ["CUDA_VISIBLE_DEVICES"] = gpu
     torch.set_num_threads(threads)

@@ -1,10 +1,10 @@
 """LightningCLI, with named configs and errors of one line."""
 
-import dataclasses
 import json
 import logging
 import warnings
 from argparse import ArgumentError
+from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,13 +15,11 @@ from lightning.pytorch.accelerators import CUDAAccelerator
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from deepadmm.data.degradations import DegradationConfig
-from deepadmm.data.sources import SyntheticConfig
 from deepadmm.solver.checks import positive_integer
-from deepadmm.training.configs import find_config, parse_yaml, read_config, unknown_key
+from deepadmm.training.configs import find_config, parse_yaml, read_config
 from deepadmm.training.datamodule import Signals
+from deepadmm.training.keys import Keys
 from deepadmm.training.module import Learner
-from deepadmm.training.networks import LayerConfig, NetworkConfig
 
 _TRAINER_DEFAULTS = {
     "trainer.max_steps": 1000,
@@ -34,13 +32,7 @@ _TRAINER_DEFAULTS = {
     "trainer.enable_checkpointing": False,
     "trainer.enable_model_summary": False,
 }
-_SECTIONS: dict[str, Any] = {
-    "model.network": NetworkConfig,
-    "model.network.layers": LayerConfig,
-    "data.synthetic": SyntheticConfig,
-    "data.degradation": DegradationConfig,
-}
-_LAYERS = "--model.network.layers"
+_LAYERS, _BARE_FLAGS = "--model.network.layers", ("-h", "--help", "--print_config")
 # Advice from Lightning that does not apply: batches are made from their number, in no time.
 _NOT_APPLICABLE = (
     ".*does not have many workers",
@@ -51,6 +43,7 @@ _NOT_APPLICABLE = (
     ".*isinstance.treespec, LeafSpec",
     r".*Please add the following callbacks: \['Timer'\]",  # the time limit was lifted
     ".*GPU available but not used",
+    ".*does not support code generation for complex operators",  # they stand between FFTs
     ".*Detected call of `lr_scheduler.step..` before",  # the scaler skipped the first step
 )
 
@@ -84,19 +77,24 @@ class TrainingCLI(LightningCLI):
         parser.set_defaults(_TRAINER_DEFAULTS)
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
-        known = {action.dest for action in parser._actions if not action.dest.endswith("help")}
-        for section, fields in _SECTIONS.items():
-            known |= {f"{section}.{field.name}" for field in dataclasses.fields(fields)}
-        words, remaining = [], iter(args)
-        for word in remaining:
+        keys = Keys(action.dest for action in parser._actions if not action.dest.endswith("help"))
+        words, words_left = [], deque(args)
+        while words_left:
+            word = words_left.popleft()
+            takes_value = word.startswith("-") and "=" not in word and word not in _BARE_FLAGS
+            if takes_value and words_left and not words_left[0].startswith("--"):
+                word = f"{word}={words_left.popleft()}"
             flag, _, value = word.partition("=")
             if flag in ("--config", "-c"):
-                config = read_config(find_config(value or next(remaining, "")))
-                _check_keys(config, "", known)
-                word = f"--config={json.dumps(config, default=str, ensure_ascii=False)}"
-            elif flag.startswith("--") and flag not in ("--help", "--print_config"):
-                nested = parse_yaml(value, flag) if value.startswith(("{", "[")) else None
-                _check_keys({flag[2:].rstrip("+"): nested}, "", known)
+                config = keys.checked(read_config(find_config(value)))
+                word = f"--config={_as_json(config)}"
+            elif flag.startswith("--") and flag not in _BARE_FLAGS:
+                is_yaml = value.startswith(("{", "[")) or value in ("null", "Null", "NULL", "~")
+                given = parse_yaml(value, flag) if is_yaml else value
+                key = flag[2:].rstrip("+")
+                if not (kept := keys.checked({key: given})):
+                    continue
+                word = word if kept[key] == given else f"{flag}={_as_json(kept[key])}"
             if flag == _LAYERS or (flag in ("--config", "-c") and '"layers": ' in word):
                 words.append(f"{_LAYERS}=[]")  # or a new layer would inherit from the old one
             words.append(word)
@@ -132,23 +130,8 @@ def _check_trainer(trainer: Namespace) -> None:
         raise ValueError("trainer.precision: factorisations need float32 weights; use bf16-mixed")
 
 
-def _check_keys(config: Any, prefix: str, known: set[str]) -> None:
-    if isinstance(config, list):
-        for item in config:
-            _check_keys(item, prefix, known)
-    if not isinstance(config, dict):
-        return
-    for name, value in config.items():
-        key = f"{prefix}{name}"
-        parents = {key.rsplit(".", depth)[0] for depth in range(1, key.count(".") + 1)}
-        if _is_section(key, known):
-            _check_keys(value, f"{key}.", known)
-        elif key not in known and all(_is_section(p, known) or p not in known for p in parents):
-            raise unknown_key(key, known)
-
-
-def _is_section(key: str, known: set[str]) -> bool:
-    return any(other.startswith(f"{key}.") for other in known)
+def _as_json(value: Any) -> str:
+    return json.dumps(value, default=str, ensure_ascii=False)
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 import copy
 import itertools
 import multiprocessing
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Literal
@@ -15,6 +16,7 @@ from torch.utils.data import DataLoader, Dataset
 from deepadmm.data import photographs, sources
 from deepadmm.data.degradations import Batch, Degradation, DegradationConfig
 from deepadmm.data.labelled import LabelledArrays, LabelledImages, read_labels
+from deepadmm.data.pairs import noisy_twins
 from deepadmm.data.sources import Clean, Source, SyntheticConfig, read_tensor
 from deepadmm.data.weights import ThresholdWeights
 from deepadmm.imaging import local_mean
@@ -241,5 +243,11 @@ def _image_files(source: str, validation: int | None) -> tuple[list[Path], list[
     paths = list_images(Path(source), recursive=True)
     if len(paths) < 2:
         raise ValueError(f"{source} needs at least two images: one to train on, one to validate")
+    if noisy := noisy_twins(paths):
+        warnings.warn(
+            f"{source} holds pairs of noisy and clean images, such as {noisy[0].name}. Training "
+            "takes every image for a clean one. Give it a folder of the clean ones alone.",
+            stacklevel=1,
+        )
     training, held_out = sources.split(len(paths), validation, _MOST_VALIDATION_IMAGES)
     return [paths[index] for index in training], [paths[index] for index in held_out]

@@ -2,10 +2,11 @@
 
 import itertools
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
+from filelock import FileLock, Timeout
 from lightning.pytorch.utilities import rank_zero_only
 
 from deepadmm.io.arrays import write_arrays
@@ -18,6 +19,7 @@ from deepadmm.training.paths import CONFIG, recorded_from
 
 METRICS, CHECKPOINT = "metrics.csv", "checkpoints/last.ckpt"
 _MEASUREMENT, _SAVED_MEASUREMENT = "measurement.npy", "measurement.safetensors"
+_LOCK = ".train.lock"
 
 
 def is_leader() -> bool:
@@ -49,10 +51,33 @@ def free_folder(name: str) -> Iterator[Path]:
                 each.rmdir()
 
 
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Keep other runs out of the folder. The system drops the lock of a process that is killed."""
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"{folder} is a file, and a run needs a folder")
+    folder.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as held:
+        with suppress(NotImplementedError, OSError):  # some cluster drives have no locks
+            try:
+                held.enter_context(FileLock(folder / _LOCK, timeout=0))
+            except Timeout:
+                raise ValueError(
+                    f"another run is training in {folder}. Wait for it or stop it, or choose "
+                    "another folder with -o."
+                ) from None
+        try:
+            yield
+        finally:
+            # While it is still held, or this could remove the next run's lock.
+            with suppress(OSError):
+                (folder / _LOCK).unlink()
+
+
 def open_folder(cli: TrainingCLI, files: PatientFolder, *, fresh: bool, force: bool) -> None:
     """Write the config and the measurement, and if the run is ``fresh``, clear an older one."""
     folder, config = files.path, recorded_from(cli.home, cli.resolved_config()).encode()
-    if fresh and not force and folder.exists() and any(folder.iterdir()):
+    if fresh and not force and folder.exists() and any(p.name != _LOCK for p in folder.iterdir()):
         raise ValueError(
             f"{folder} is not empty. Go on with --resume {folder}, or replace it with --force."
         )

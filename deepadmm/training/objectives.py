@@ -62,6 +62,12 @@ def wrap(network: ADMMNet, objective_name: str, data: Signals, dropout: float = 
         )
     if objective_name == "dictionary" and has_context(network):
         raise ValueError("a Context has no objective of its own: train it with 'restore'")
+    silent = [each for each in network.last_stage.z_updates if not hasattr(each, "penalty")]
+    if objective_name == "dictionary" and silent:
+        raise ValueError(
+            f"the objective 'dictionary' needs the value of each penalty: give "
+            f"{type(silent[0]).__name__} a method penalty(code), or train it with 'restore'"
+        )
     if config.measurement in ("assorted", "mri"):
         if objective_name != "restore" or data.high_pass or data.weights:
             raise ValueError(

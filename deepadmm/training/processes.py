@@ -8,10 +8,12 @@ import os
 import pickle
 import re
 import signal
+import threading
 import time
 import traceback
 import warnings
 from collections.abc import Callable
+from multiprocessing import parent_process
 from typing import Any, TypeVar
 
 import torch.distributed as dist
@@ -68,6 +70,19 @@ def cause_of_exit(code: int) -> str:
     return "was killed, perhaps for lack of memory" if killed else f"ended with {code}"
 
 
+def end_with_parent() -> None:
+    """Make this process exit when its parent does. A parent that is killed cannot stop it."""
+    if (parent := parent_process()) is None:
+        return
+
+    def watch() -> None:
+        parent.join()
+        # Files are written atomically, and a run resumes from its checkpoint.
+        os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
 def portable(error: BaseException) -> BaseException:
     """The error that is being handled, with its traceback, in a form that crosses processes."""
     error.add_note(traceback.format_exc())
@@ -103,6 +118,7 @@ def _rank(rank: int, work: Callable[[], Any], variables: dict[str, str], message
         if not rank:
             messages.put((rank, UserWarning(str(message))))
 
+    end_with_parent()
     os.environ.update(variables, LOCAL_RANK=str(rank))
     warnings.showwarning = forward
     try:

@@ -4,12 +4,12 @@ import functools
 import signal
 import warnings
 from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
-from lightning.pytorch.callbacks import ProgressBar, TQDMProgressBar
-from lightning.pytorch.callbacks.progress.tqdm_progress import Tqdm
+from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
@@ -18,9 +18,10 @@ from deepadmm.io.models.saved import MODEL
 from deepadmm.io.patient import PatientFolder
 from deepadmm.reports.run import draw_run
 from deepadmm.training.arguments import TrainingCLI, quiet_lightning
-from deepadmm.training.folder import open_folder
+from deepadmm.training.folder import locked, open_folder
 from deepadmm.training.guard import GradientGuard
 from deepadmm.training.processes import on_each_device, without_spawning
+from deepadmm.training.progress import progress_display
 from deepadmm.training.recorder import Recorder
 from deepadmm.training.resuming import Continuity, resumed, spent_timers
 from deepadmm.training.sparsity import SparsityWatch
@@ -46,10 +47,11 @@ def train(
 
     ``relaunch`` is whether DDP may get its other ranks by starting this program again.
     """
-    with quiet_lightning():
+    with quiet_lightning(), ExitStack() as held:
         cli, checkpoint = resumed(words, folder) if resume else (TrainingCLI(words), None)
         run = _Run(cli, folder)
         if run.trainer.is_global_zero:
+            held.enter_context(locked(folder))
             open_folder(cli, run.files, fresh=not resume, force=force)
         plain = without_spawning(cli.config.trainer.strategy, run.trainer)
         if not plain and (relaunch or not isinstance(run.trainer.strategy, DDPStrategy)):
@@ -78,7 +80,7 @@ class _Run:
         if cli.config.trainer.enable_progress_bar is not False and not any(
             isinstance(callback, ProgressBar) for callback in own
         ):
-            callbacks.append(_StepBar())
+            callbacks.append(progress_display())
         self.trainer = cli.build_trainer(callbacks=callbacks, default_root_dir=folder)
         self.parameters = sum(p.numel() for p in cli.model.parameters() if p.requires_grad)
 
@@ -157,25 +159,3 @@ def _example(cli: TrainingCLI) -> dict[str, torch.Tensor]:
         firsts = enumerate(zip(given[:3], output.argmax(1), truth, strict=False), start=1)
         return {f"{n}: {classes[a]} (truly {classes[b]})": sample for n, (sample, a, b) in firsts}
     return {"input": given[0], "output": output[0], "truth": truth[0]}
-
-
-class _StepBar(TQDMProgressBar):
-    """One bar over all steps, since the data has no epochs."""
-
-    @property
-    def total_train_batches(self) -> int:
-        return self.trainer.max_steps * self.trainer.accumulate_grad_batches
-
-    def on_train_start(self, *arguments: Any) -> None:
-        """A resumed run starts within its epoch."""
-        super().on_train_start(*arguments)
-        bar = self.train_progress_bar
-        bar.total = self.total_train_batches
-        bar.n = bar.initial = self.trainer.global_step * self.trainer.accumulate_grad_batches
-
-    def on_train_epoch_start(self, *arguments: Any) -> None:
-        super().on_train_epoch_start(*arguments)
-        self.train_progress_bar.set_description("Training")
-
-    def init_validation_tqdm(self) -> Any:
-        return Tqdm(disable=True)

@@ -1,0 +1,53 @@
+"""A run's progress: a bar on a terminal, and plain lines in a pipe or a log file."""
+
+import sys
+from typing import Any
+
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.callbacks import ProgressBar, TQDMProgressBar
+from lightning.pytorch.callbacks.progress.tqdm_progress import Tqdm
+
+
+def progress_display() -> ProgressBar:
+    return _StepBar() if sys.stdout.isatty() else _Lines()
+
+
+class _Lines(ProgressBar):
+    """One line for each validation."""
+
+    _is_enabled = True
+
+    def disable(self) -> None:
+        self._is_enabled = False
+
+    def enable(self) -> None:
+        self._is_enabled = True
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._is_enabled and trainer.state.fn == "fit" and not trainer.sanity_checking:
+            scores = (
+                f", {name} {value:.6g}" for name, value in trainer.progress_bar_metrics.items()
+            )
+            print(f"step {trainer.global_step} of {trainer.max_steps}", *scores, sep="", flush=True)
+
+
+class _StepBar(TQDMProgressBar):
+    """One bar over all steps, since the data has no epochs."""
+
+    @property
+    def total_train_batches(self) -> int:
+        return self.trainer.max_steps * self.trainer.accumulate_grad_batches
+
+    def on_train_start(self, *arguments: Any) -> None:
+        """A resumed run starts within its epoch."""
+        super().on_train_start(*arguments)
+        bar = self.train_progress_bar
+        bar.total = self.total_train_batches
+        bar.n = bar.initial = self.trainer.global_step * self.trainer.accumulate_grad_batches
+
+    def on_train_epoch_start(self, *arguments: Any) -> None:
+        super().on_train_epoch_start(*arguments)
+        self.train_progress_bar.set_description("Training")
+
+    def init_validation_tqdm(self) -> Any:
+        return Tqdm(disable=True)
