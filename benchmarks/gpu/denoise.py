@@ -21,7 +21,7 @@ from benchmarks.gpu.isolation import folder_of, read_figures
 from benchmarks.restoring import dncnn
 
 _SIGMA, _BATCH, _CALLS = 25 / 255, 16, 5
-_SIZE, _SMALL_SIZE = (321, 481), (48, 64)
+_SIZE, _SMALL_SIZE = (321, 481), (24, 32)
 _PRECISIONS = {"tf32": torch.float32, "float16": torch.float16, "bfloat16": torch.bfloat16}
 # What a mode may lose against float32 without TF32: decibels for denoise, and a relative error for
 # the other network, whose weights are random.
@@ -120,7 +120,8 @@ def _milliseconds(
         work = _captured(mode.work) if mode.as_graph else mode.work
         if (fault := fault_of(mode, work())) is not None:
             return fault
-        return bench.milliseconds(lambda: [work() for _ in range(_CALLS)], 5) / _CALLS
+        calls = _CALLS if bench.is_gpu else 1
+        return bench.milliseconds(lambda: [work() for _ in range(calls)], 5) / calls
     except Exception as error:
         traceback.print_exc()
         return f"failed with {type(error).__name__}: {' '.join(str(error).split())[:200]}"

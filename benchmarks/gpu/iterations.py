@@ -16,7 +16,7 @@ from benchmarks.gpu.bench import Bench, allow_tf32, relative_error
 
 _ITERATIONS, _DENSITY, _CHECKED_SIGNALS = 20, 0.002, 64
 # The signal's size, the atoms and the signals.
-_SIZES, _SMALL_SIZES = (768, 16_384, 16_384), (48, 1024, 256)
+_SIZES, _SMALL_SIZES = (768, 16_384, 16_384), (48, 1024, 64)
 # The largest relative error of the codes, without TF32 and with it.
 _TOLERANCES = {False: 1e-4, True: 1e-2}
 

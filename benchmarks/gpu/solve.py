@@ -16,7 +16,7 @@ from benchmarks.gpu import sporco_peer
 from benchmarks.gpu.bench import Bench, allow_tf32
 from benchmarks.problems import Problem, crop, photograph
 
-_SIDE, _SMALL_SIDE = 512, 32
+_SIDE, _SMALL_SIDE = 512, 24
 
 
 @torch.no_grad()

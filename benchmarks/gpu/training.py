@@ -27,7 +27,7 @@ _OVERRIDES = {
 }
 # The steps of the warm-up, the timing and the profile. The warm-up outlasts graph capture and the
 # batches that loaders prepare ahead. Multiples of ten hold equally many of SOAP's refreshes.
-_STEPS, _FEW_STEPS = (40, 60, 10), (2, 2, 1)
+_STEPS, _FEW_STEPS = (40, 60, 10), (1, 1, 1)
 
 
 class Measured(Exception):
