@@ -13,6 +13,7 @@ from deepadmm.imaging import Denoiser, Inpainter, JpegRestorer
 from deepadmm.imaging.measured import MeasuredModel
 from deepadmm.imaging.models import network_of
 from deepadmm.io.atomic import atomic_write, check_output
+from deepadmm.io.images import READ_SUFFIXES
 from deepadmm.io.models.saved import load
 from deepadmm.jobs.coding import Given
 from deepadmm.jobs.measuring import MeasurementFiles, read_weights
@@ -22,6 +23,24 @@ from deepadmm.network import ADMMNet
 from deepadmm.network.classifier import Classifier
 
 _DEFAULT_SIDE = 256
+# Suffixes that promise another format. A .pt2 archive is a zip file, and .pt and .pth are PyTorch's
+# general suffixes, so those stay allowed.
+_OTHER_FORMATS = {
+    "an ONNX model": ".onnx .ort .onnxtxt .onnxjson",
+    "a TorchScript model": ".torchscript .ts .jit .ptl",
+    "an ExecuTorch program": ".pte",
+    "a TensorFlow or Keras model": ".pb .pbtxt .tf .tflite .lite .keras .savedmodel",
+    "a Core ML model": ".mlmodel .mlmodelc .mlpackage .coreml",
+    "a TensorRT engine": ".engine .plan .trt",
+    "another runtime's model": ".gguf .ggml .mlir .mnn .ncnn .rknn .dlc .caffemodel .nnef .xml",
+    "a file of weights": ".safetensors .ckpt",
+    "a pickle": ".pkl .pickle .joblib",
+    "a file of arrays": ".npy .npz .mat .h5 .hdf5",
+    "a text file": ".json .yaml .yml .txt .csv .tsv .py .c .cpp .js",
+    "a compiled library": ".so .dll .dylib .wasm",
+    "another kind of archive": ".gz .bz2 .xz .zst .tar .tgz .7z",
+    "an image or a document": " ".join([*READ_SUFFIXES, ".svg", ".pdf", ".xlsx"]),
+}
 
 
 def export(
@@ -38,6 +57,7 @@ def export(
     A measurement and weights become part of the program, which then takes the measured data.
     """
     measured = measured or MeasurementFiles()
+    _check_suffix(path)
     check_output(path, inputs=[name, *measured.paths, *filter(None, weights)], force=force)
     model = load(name).requires_grad_(False)
     if isinstance(model, MeasuredModel):
@@ -65,6 +85,15 @@ def export(
     with atomic_write(path) as temporary:
         temporary.write_bytes(archive.getbuffer())
     return inputs
+
+
+def _check_suffix(path: Path) -> None:
+    for kind, suffixes in _OTHER_FORMATS.items():
+        if path.suffix.lower() in suffixes.split():
+            raise ValueError(
+                f"{path}: the suffix {path.suffix} names {kind}, which export cannot write. "
+                f"It writes a torch.export archive: name the output {path.with_suffix('.pt2')}"
+            )
 
 
 class _Fixed(nn.Module):

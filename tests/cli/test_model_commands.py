@@ -116,6 +116,24 @@ def test_exported_programs_run_in_a_process_without_deepadmm(deepadmm):
     subprocess.run([sys.executable, "-c", WITHOUT_DEEPADMM, *examples], check=True, timeout=120)
 
 
+@pytest.mark.parametrize("name", ["m.onnx", "m.ONNX", "m.tflite", "m.safetensors", "m.pt2.gz"])
+def test_export_refuses_a_suffix_of_another_format(name, deepadmm):
+    da.save(network("dense", iterations=1)[0], "model")
+    status, _, (line,) = deepadmm(f"export model -o {name} --force")
+    assert status == 1
+    assert "which export cannot write" in line
+    assert [path.name for path in Path().iterdir()] == ["model"]
+
+
+@pytest.mark.parametrize("name", ["program", "m.v1.2", "m.pt"])
+def test_export_takes_a_neutral_name(name, deepadmm):
+    net, signals = network("dense", iterations=1)
+    da.save(net, "model")
+    assert deepadmm(f"export model -o {name}")[0] == 0
+    with open(name, "rb") as file:
+        torch.testing.assert_close(torch.export.load(file).module()(signals), net(signals))
+
+
 def test_a_command_imports_the_module_that_registers_a_users_class(deepadmm, tmp_path, monkeypatch):
     Path("halving.py").write_text(
         "import deepadmm, torch\n@deepadmm.register\nclass Half(torch.nn.Module):\n"
