@@ -1,13 +1,18 @@
 """Outputs that appear whole or not at all, and never replace anything by accident."""
 
 import os
-import secrets
 import stat
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 
+from deepadmm.io.partial_files import partial_file
+
 PathLike = str | os.PathLike[str]
+Hook = Callable[[Path, Path], None]
+
+_hook: ContextVar[Hook | None] = ContextVar("before_renaming", default=None)
 
 
 def check_output(path: PathLike, *, inputs: Iterable[PathLike] = (), force: bool = False) -> None:
@@ -32,7 +37,7 @@ def check_output(path: PathLike, *, inputs: Iterable[PathLike] = (), force: bool
 
 @contextmanager
 def atomic_write(path: PathLike) -> Iterator[Path]:
-    """Yield a hidden file beside ``path``, with its suffix, that becomes ``path`` on success.
+    """Yield a hidden file beside ``path``, which becomes ``path`` on success.
 
     On any failure the hidden file is removed and what was at ``path`` is untouched. A new file
     gets the usual permissions, a replaced one keeps its own, and a symbolic link is followed.
@@ -41,25 +46,34 @@ def atomic_write(path: PathLike) -> Iterator[Path]:
     _check_replaceable(path)
     target = Path(os.path.realpath(path))
     target.parent.mkdir(parents=True, exist_ok=True)
-    temporary = target.with_name(f".partial-{secrets.token_hex(6)}{path.suffix}")
+    with partial_file(target) as temporary:
+        try:
+            temporary.touch(exist_ok=False)
+            # Noted first, because some writers swap in a private file of their own.
+            mode = stat.S_IMODE((target if target.exists() else temporary).stat().st_mode)
+            yield temporary
+            if hook := _hook.get():
+                hook(temporary, path)
+            with temporary.open("rb+") as file:
+                os.fsync(file.fileno())
+            with suppress(OSError):  # FAT and some network drives have no permissions
+                temporary.chmod(mode)
+            temporary.replace(target)
+        except OSError as error:
+            if error.filename is not None and str(error.filename) != str(temporary):
+                raise
+            reason = error.strerror or f"could not be written; the disk may be full ({error})"
+            raise OSError(error.errno, reason, str(path)) from error
+
+
+@contextmanager
+def before_renaming(hook: Hook) -> Iterator[None]:
+    """Call ``hook(finished hidden file, path)`` just before each output in this block appears."""
+    token = _hook.set(hook)
     try:
-        temporary.touch(exist_ok=False)
-        # Noted first, because some writers swap in a private file of their own.
-        mode = stat.S_IMODE((target if target.exists() else temporary).stat().st_mode)
-        yield temporary
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
-        with suppress(OSError):  # FAT and some network drives have no permissions
-            temporary.chmod(mode)
-        temporary.replace(target)
-    except OSError as error:
-        if error.filename is not None and str(error.filename) != str(temporary):
-            raise
-        reason = error.strerror or f"could not be written; the disk may be full ({error})"
-        raise OSError(error.errno, reason, str(path)) from error
+        yield
     finally:
-        with suppress(OSError):
-            temporary.unlink()
+        _hook.reset(token)
 
 
 def _check_replaceable(path: Path) -> None:
