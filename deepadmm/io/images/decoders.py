@@ -14,8 +14,10 @@ from deepadmm.io.atomic import PathLike
 from deepadmm.io.errors import Refusal
 from deepadmm.io.images import exif
 from deepadmm.io.images.heic import is_heic, open_heic
+from deepadmm.io.images.stated_axes import StatedArray
 from deepadmm.io.images.stored import DEPTHS
 from deepadmm.io.images.tiff import ASSOCIATED_ALPHA, CENTIMETRE, INCH, Photometric, tifffile
+from deepadmm.io.images.tiff_checks import require_whole, require_whole_directories
 from deepadmm.io.packages import format_library
 
 _ORIENTATION = ExifTags.Base.Orientation
@@ -155,12 +157,15 @@ def is_tiff(path: PathLike) -> bool:
 
 
 def _only_page(tiff: Any) -> Any:
+    require_whole_directories(tiff)
     pages: list[Any] = list(tiff.pages)
     pages = [page for page in pages if not page.is_reduced and not page.is_mask]
     if not pages:
         raise Refusal("this TIFF file holds no image; it may be truncated, or a camera's raw file")
     # ImageJ describes a large stack in its first page alone.
     count = max(len(pages), pages[0].imagedepth, (tiff.imagej_metadata or {}).get("images", 1))
+    if (stated := StatedArray.at(pages[0])) and stated.has_one_directory:
+        count = max(count, stated.pages)
     if count > 1:
         raise Refusal(
             f"this TIFF file has {count} pages; save each as its own file. Only restore takes a "
@@ -175,12 +180,6 @@ def tiff_header(page: Any) -> Header:
         limits.check_pixels(page.tilelength, page.tilewidth)
     orientation = _valid_orientation(page.tags.valueof("Orientation"))
     return Header(page.imagelength, page.imagewidth, orientation)
-
-
-def require_whole(page: Any) -> None:
-    ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))
-    if max(ends) > page.parent.filehandle.size:
-        raise Refusal("this image is truncated")
 
 
 def _read_tiff(path: PathLike) -> Samples:

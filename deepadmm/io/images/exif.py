@@ -8,6 +8,8 @@ from typing import IO
 
 from PIL import ExifTags, Image
 
+from deepadmm.io.images.tiff import is_ome_xml
+
 PREFIX = b"Exif\0\0"
 
 _TAG, _IFD = ExifTags.Base, ExifTags.IFD
@@ -64,6 +66,8 @@ def from_tiff(file: IO[bytes]) -> bytes | None:
     tags.load_from_fp(file)
     if not {_TAG.Make, _TAG.Artist, _TAG.Copyright, _IFD.Exif, _IFD.GPSInfo} & set(tags):
         return None
+    if is_ome_xml(tags.get(_TAG.ImageDescription)):  # it locates the pixels of this file alone
+        del tags[_TAG.ImageDescription]
     return _descriptive(tags).tobytes().removeprefix(PREFIX)
 
 

@@ -17,9 +17,17 @@ class Photometric(IntEnum):
     YCBCR = 6
 
 
+GREY = (Photometric.MINISBLACK, Photometric.MINISWHITE)
 # The values of the tags ExtraSamples and ResolutionUnit.
 ASSOCIATED_ALPHA, UNASSOCIATED_ALPHA = 1, 2
 INCH, CENTIMETRE = 2, 3
+# The code of the tag ImageDescription.
+DESCRIPTION = 270
+
+
+def is_ome_xml(description: object) -> bool:
+    """True if the value of an ImageDescription tag is OME-XML."""
+    return isinstance(description, str) and description.rstrip("\0 \t\r\n").endswith("OME>")
 
 
 def tifffile() -> Any:

@@ -1,8 +1,14 @@
+import itertools
+import re
+import struct
+
 import numpy as np
 import pytest
 import tifffile
 from numpy.testing import assert_array_equal
+from PIL import Image
 
+from deepadmm.io.images import read_image
 from deepadmm.io.images.stacks import is_stack, read_planes, rewrite_stack
 
 
@@ -34,7 +40,10 @@ def described(path):
     with tifffile.TiffFile(path) as tiff:
         page, series = tiff.pages.first, tiff.series[0]
         own = [page.tags.valueof(code) for code, *_ in GEO]
-        metadata = tiff.imagej_metadata, tiff.ome_metadata, page.description, own
+        text = page.description
+        if tiff.is_ome:  # the copy is another file, and has a UUID of its own
+            text = tifffile.xml2dict(re.sub(r'urn:uuid:[^"]*', "", tiff.ome_metadata))
+        metadata = tiff.imagej_metadata, text, own
         return series.axes, series.dtype, page.resolution, page.resolutionunit, metadata
 
 
@@ -80,3 +89,131 @@ def test_complex_samples_are_refused(tmp_path):
     tifffile.imwrite(tmp_path / "in.tif", values(2, 9, 8, dtype="c8"))
     with pytest.raises(ValueError, match="complex64 samples"):
         list(read_planes(tmp_path / "in.tif"))
+
+
+def by_pillow(compression):
+    def write(path, stack):
+        first, *rest = map(Image.fromarray, stack)
+        first.save(path, save_all=True, append_images=rest, compression=compression)
+
+    return write
+
+
+def by_tifffile(**options):
+    return lambda path, stack: tifffile.imwrite(path, stack, **GREY, **options)
+
+
+def page_by_page(path, stack):
+    for page in stack:
+        tifffile.imwrite(path, page, append=True)
+
+
+WRITERS = {
+    "pillow": by_pillow(None),
+    "libtiff": by_pillow("tiff_lzw"),
+    "plain": by_tifffile(metadata=None),
+    "shaped": by_tifffile(),
+    "strips": by_tifffile(metadata=None, compression="zlib", rowsperstrip=2, byteorder=">"),
+    "imagej": by_tifffile(imagej=True),
+    "one directory": by_tifffile(truncate=True),
+    "ome": by_tifffile(ome=True),
+    "bigtiff": by_tifffile(metadata=None, bigtiff=True),
+    "appended": page_by_page,
+}
+
+
+@pytest.mark.parametrize("writer", WRITERS)
+def test_no_cut_of_a_stack_gives_fewer_or_other_planes(writer, tmp_path):
+    stack, path = values(3, 4, 5), tmp_path / "in.tif"
+    WRITERS[writer](path, stack)
+    whole, accepted = path.read_bytes(), []
+    for length in [*range(1, len(whole), 3), len(whole)]:
+        path.write_bytes(whole[:length])
+        with pytest.raises(ValueError, match=r"in\.tif"):
+            read_image(path)
+        try:
+            planes = [plane.values[0] for plane in read_planes(path)]
+        except ValueError:
+            continue
+        assert_array_equal(planes, stack)
+        accepted.append(length)
+    assert accepted[-1] == len(whole)
+    assert accepted[0] > len(whole) - 64  # only padding may be lost
+
+
+@pytest.mark.parametrize("options", [{"ome": True}, {"imagej": True}])
+def test_a_stack_that_ends_before_its_description_does_is_refused(options, tmp_path):
+    path = tmp_path / "in.tif"
+    tifffile.imwrite(path, values(5, 9, 8), **options)
+    with tifffile.TiffFile(path) as tiff:
+        link = struct.pack("<I", tiff.pages[3].offset)
+        place = tiff.pages[2].offset
+    whole = path.read_bytes()
+    path.write_bytes(whole[:place] + whole[place:].replace(link, bytes(4), 1))
+    with pytest.raises(ValueError, match=r"truncated.* 5 (images|pages)"):
+        list(read_planes(path))
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_pages_that_were_extracted_with_their_description_get_a_warning(count, tmp_path):
+    source, pages = tmp_path / "in.tif", values(count, 9, 8).squeeze()
+    options = {"description": '{"shape": [5, 9, 8]}', "metadata": None, "compression": "zlib"}
+    tifffile.imwrite(source, pages, **options, **GREY)
+    with pytest.warns(UserWarning, match="lacks some of its pages"):
+        rewrite_stack(source, tmp_path / "out.tif", lambda plane: plane.values + 1)
+    assert_array_equal(tifffile.imread(tmp_path / "out.tif", key=range(count)), pages + 1)
+
+
+def test_several_arrays_with_one_directory_each_are_refused(tmp_path):
+    with tifffile.TiffWriter(tmp_path / "in.tif") as writer:
+        for _ in range(2):
+            writer.write(values(2, 9, 8), truncate=True)
+    with pytest.raises(ValueError, match="several arrays"):
+        list(read_planes(tmp_path / "in.tif"))
+
+
+def test_one_private_tag_with_a_wild_offset_spoils_no_pixel(tmp_path):
+    path = tmp_path / "in.tif"
+    tifffile.imwrite(path, values(2, 9, 8), extratags=[(65000, "s", 0, "a long note", True)])
+    with tifffile.TiffFile(path) as tiff:
+        place = tiff.pages.first.tags[65000].offset + 8
+    whole = path.read_bytes()
+    path.write_bytes(whole[:place] + struct.pack("<I", 2**30) + whole[place + 4 :])
+    assert_array_equal([plane.values[0] for plane in read_planes(path)], values(2, 9, 8))
+
+
+ORDERS = ["".join(order) for order in itertools.permutations("CYX") if order[1:] != ("X", "Y")]
+
+
+@pytest.mark.parametrize("axes", [*ORDERS, "ZYXC", "YXZC", "YXZ", "ZYX", "TYXC", "hwc"])
+@pytest.mark.parametrize(
+    "options",
+    [GREY, {**GREY, "compression": "zlib"}, {**GREY, "truncate": True}, {"photometric": "rgb"}],
+    ids=["grey", "compressed", "one directory", "marked as RGBA"],
+)
+def test_planes_lie_along_the_stated_y_and_x(axes, options, tmp_path):
+    names = axes.upper().replace("H", "Y").replace("W", "X")
+    shape = [{"Y": 9, "X": 8, "T": 1}.get(name, 4) for name in names]
+    if "rgb" in options.values() and shape[-1] != 4:
+        options = {"photometric": "rgb", "planarconfig": "separate"} if shape[0] == 4 else GREY
+    array, source, target = values(*shape), tmp_path / "in.tif", tmp_path / "out.tif"
+    tifffile.imwrite(source, array, metadata={"axes": axes}, **options)
+    assert is_stack(source)
+    rewrite_stack(source, target, lambda plane: plane.values.cumsum(1)[..., ::-1])
+    expected = np.flip(array.cumsum(names.index("Y")), names.index("X"))
+    assert_array_equal(tifffile.imread(target), expected)
+    assert described(target) == described(source)
+
+
+def test_each_array_of_a_file_has_its_own_axes_and_rgb_stays_together(tmp_path):
+    with tifffile.TiffWriter(tmp_path / "in.tif") as writer:
+        writer.write(values(2, 9, 8), metadata={"axes": "CYX"})
+        writer.write(values(7, 6, 2, 3), photometric="rgb", metadata={"axes": "YXTS"})
+    shapes = [plane.values.shape for plane in read_planes(tmp_path / "in.tif")]
+    assert shapes == [(1, 9, 8), (1, 9, 8), (3, 7, 6), (3, 7, 6)]
+
+
+def test_narrow_pages_without_stated_axes_get_a_warning(tmp_path):
+    tifffile.imwrite(tmp_path / "in.tif", values(20, 24, 2))
+    with pytest.warns(UserWarning, match="names no axes.*YXC"):
+        rewrite_stack(tmp_path / "in.tif", tmp_path / "out.tif", lambda plane: plane.values)
