@@ -13,7 +13,7 @@ from deepadmm.consensus.splitting import ConsensusSplitting
 from deepadmm.consensus.terms import ElasticNet, Loss, Penalty
 from deepadmm.solver import ConvergenceWarning, History, iterate
 from deepadmm.solver.checks import positive_number
-from deepadmm.solver.tensors import without_tf32
+from deepadmm.solver.tensors import full_precision, without_tf32
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,8 @@ def solve(
         loss = loss._in_units(scale)
 
     problem = ConsensusSplitting(loss, penalty, ranks, blocks=blocks, scale=scale)
-    run = iterate(problem, problem.start(rho), tol=tol, max_iterations=max_iterations)
+    with full_precision(scale):  # under the caller's autocast, the residuals would never meet tol
+        run = iterate(problem, problem.start(rho), tol=tol, max_iterations=max_iterations)
     if not run.converged:
         warnings.warn(run.message, ConvergenceWarning, stacklevel=4)
     x, converged = run.state.x / scale, bool(run.converged)

@@ -1,6 +1,8 @@
 """What every estimator needs between scikit-learn's conventions and the solver."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
@@ -11,10 +13,32 @@ from tqdm import tqdm
 
 from deepadmm import solver
 from deepadmm.solver.checks import usable_device
+from deepadmm.solver.tensors import full_precision, without_tf32
+
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 class ConvergenceWarning(exceptions.ConvergenceWarning, solver.ConvergenceWarning):
     """Caught by a filter for either scikit-learn's warning or deepadmm's."""
+
+
+def at_full_precision(method: Method) -> Method:
+    """Run an estimator's method without TF32, and without the caller's autocast.
+
+    Line searches and stopping rules compare differences that are smaller than such rounding.
+    """
+
+    @functools.wraps(method)
+    def wrapper(self: Any, *arguments: Any, **keywords: Any) -> Any:
+        on_device = torch.empty(0, device=usable_device("device", self.device))
+        with (
+            without_tf32(),
+            full_precision(on_device),
+            full_precision(on_device.cpu()),
+        ):
+            return method(self, *arguments, **keywords)
+
+    return cast(Method, wrapper)
 
 
 def to_tensor(

@@ -13,7 +13,12 @@ from sklearn.utils import Tags, check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from deepadmm.dictionaries.seeding import unit_atoms
-from deepadmm.estimators._shared import ConvergenceWarning, progress_bar, to_numpy
+from deepadmm.estimators._shared import (
+    ConvergenceWarning,
+    at_full_precision,
+    progress_bar,
+    to_numpy,
+)
 from deepadmm.estimators.dictionary.inputs import chunks_of, is_ragged
 from deepadmm.estimators.dictionary.learner import Learner
 from deepadmm.estimators.dictionary.schedule import Limits, learn
@@ -90,6 +95,7 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
 
     @torch.inference_mode(False)
     @torch.no_grad()
+    @at_full_precision
     def fit(self, X: Any, y: None = None, mask: Any = None) -> Self:
         """Learn afresh. Large data, which may be memory-mapped, is read in random batches."""
         seconds = math.inf if self.max_time is None else positive_number("max_time", self.max_time)
@@ -115,11 +121,12 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         self._publish(learner, batches.chunks, ending.converged)
         if limits.tol and not (ending.converged or ending.is_late):
             message = f"The atoms were still improving after max_iter={rounds} rounds."
-            warnings.warn(message, ConvergenceWarning, stacklevel=4)
+            warnings.warn(message, ConvergenceWarning, stacklevel=5)
         return self
 
     @torch.inference_mode(False)
     @torch.no_grad()
+    @at_full_precision
     def partial_fit(self, X: Any, y: None = None, mask: Any = None) -> Self:
         """Go on learning, from about one pass over X. Nothing of X is kept."""
         plan, learner = self._plan(), getattr(self, "_learner", None)
@@ -135,7 +142,7 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
             signals = batches.draw(learner.random) if whole is None else whole
             learner.absorb(learner.batch(signals), batches.wanted)
         if complaint := _idle_layer(learner):
-            warnings.warn(complaint, ConvergenceWarning, stacklevel=4)
+            warnings.warn(complaint, ConvergenceWarning, stacklevel=5)
         self._publish(learner, batches.chunks, converged=False)
         return self
 
@@ -157,6 +164,7 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         return self.fit(X, mask=mask).transform(X, mask)
 
     @torch.no_grad()
+    @at_full_precision
     def inverse_transform(self, X: Any) -> Any:
         """The signals that the last layer's codes X stand for, with nothing missing."""
         check_is_fitted(self)

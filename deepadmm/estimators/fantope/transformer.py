@@ -11,7 +11,13 @@ from sklearn.utils import check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
-from deepadmm.estimators._shared import ConvergenceWarning, progress_bar, to_numpy, to_tensor
+from deepadmm.estimators._shared import (
+    ConvergenceWarning,
+    at_full_precision,
+    progress_bar,
+    to_numpy,
+    to_tensor,
+)
 from deepadmm.estimators.fantope.components import components, variances
 from deepadmm.estimators.fantope.splitting import FantopeSplitting, FantopeState, candidates
 from deepadmm.solver import Run, iterate
@@ -60,6 +66,7 @@ class FantopePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         self.device = device
         self.verbose = verbose
 
+    @at_full_precision
     def fit(self, X: ArrayLike, y: None = None) -> Self:
         """Fit data (n, p), or a precomputed covariance (p, p)."""
         rank = positive_integer("n_components", self.n_components)
@@ -84,7 +91,7 @@ class FantopePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         self.objective_, self.n_iter_ = -float(run.objective), run.iterations
         self.converged_ = bool(run.converged)
         if not self.converged_:
-            warnings.warn(run.message, ConvergenceWarning, stacklevel=2)
+            warnings.warn(run.message, ConvergenceWarning, stacklevel=3)
         return self
 
     def transform(self, X: ArrayLike) -> NDArray[np.float64]:

@@ -14,7 +14,7 @@ from sklearn.model_selection import KFold, check_cv
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from deepadmm.estimators._shared import ConvergenceWarning, to_numpy, to_tensor
+from deepadmm.estimators._shared import ConvergenceWarning, at_full_precision, to_numpy, to_tensor
 from deepadmm.estimators.quantile.basis import default_basis_size, spline_basis
 from deepadmm.estimators.quantile.criteria import Criterion, InformationCriterion
 from deepadmm.estimators.quantile.penalties import Alphas, PenalisedProblem
@@ -106,6 +106,7 @@ class RegionalQuantileRegressor(RegressorMixin, BaseEstimator):
         self.device = device
         self.verbose = verbose
 
+    @at_full_precision
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Fit X (n, p) to y (n, m) or (n,), tuning whichever alpha is None."""
         check_settings(self.get_params(deep=False))
@@ -228,4 +229,4 @@ class RegionalQuantileRegressor(RegressorMixin, BaseEstimator):
             )
         self.converged_ = not complaints
         if complaints:
-            warnings.warn(complaints[0], ConvergenceWarning, stacklevel=3)
+            warnings.warn(complaints[0], ConvergenceWarning, stacklevel=4)
