@@ -12,7 +12,11 @@ PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --quiet --numprocesses 2 --d
 DEEPINV := $(abspath $(VENV))/deepinv
 WITH_DEEPINV := PYTHONPATH=$(DEEPINV):$(abspath .ci/deepinv)
 
-.PHONY: install test test-kernel test-deepinv test-simulated lint docs gallery demo benchmark
+CUDA_PYTHONS := $(if $(filter file,$(origin PYTHON)),$(BIN)/python $(PYTHON),$(PYTHON) $(BIN)/python)
+HAS_TEST_PACKAGES := from importlib.util import find_spec; \
+	assert all(map(find_spec, ('torch', 'pytest', 'xdist')))
+
+.PHONY: install test test-kernel test-deepinv test-cuda test-simulated lint docs gallery demo benchmark
 
 install: $(VENV)/.installed
 
@@ -40,8 +44,20 @@ test-deepinv: $(DEEPINV)/.installed
 	$(WITH_DEEPINV) $(BIN)/python -c "import deepinv"
 	$(WITH_DEEPINV) $(PYTEST) -k "test_physics or deepinverse"
 
+# tests/cuda, on a GPU. A machine with a GPU has its own build of PyTorch, and may be offline, so
+# this takes the first interpreter that can run the tests, and installs only if there is none.
+# ARGS go to pytest, and the report goes to the folder $OUT, or else to build/.
+test-cuda:
+	@for python in $(CUDA_PYTHONS); do \
+		if $$python -c "$(HAS_TEST_PACKAGES)" 2> /dev/null; then \
+			exec $$python -m tests.cuda.runner cuda $(ARGS); \
+		fi; \
+	done; \
+	$(MAKE) install && $(BIN)/python -m tests.cuda.runner cuda $(ARGS)
+
+# The same tests on a simulated device, which needs no GPU.
 test-simulated: install
-	DEEPADMM_TEST_DEVICE=sim $(PYTEST) tests/cuda
+	$(BIN)/python -m tests.cuda.runner sim $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .

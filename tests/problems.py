@@ -3,9 +3,18 @@
 import torch
 
 import deepadmm as da
+from deepadmm.measurements import Blur, Fourier, Jpeg, Mask, Matrix
 
 THRESHOLDS, MUS = [0.05, 0.01, 0.002], [1.3, 0.7, 0.4]
 EVERYTHING = ["dictionary", "threshold", "rho", "relaxation", "mu"]
+MEASUREMENTS = {
+    "none": lambda: None,
+    "mask": lambda: Mask(torch.rand(8, 8) > 0.3),
+    "matrix": lambda: Matrix(torch.randn(20, 64) / 8, signal_shape=(1, 8, 8)),
+    "blur": lambda: Blur(torch.ones(3, 3) / 9, weight=5.0),
+    "fourier": lambda: Fourier(torch.rand(8, 8) > 0.3),
+    "jpeg": lambda: Jpeg(torch.ones(8, 8)),
+}
 
 
 def uneven(dictionary):
@@ -54,3 +63,10 @@ def gradients(net, signal, measurement=None):
 def image_network(**arguments):
     dictionary = da.ConvDictionary(1, 16, (4, 4), stride=2)
     return da.ADMMNet([dictionary], **{"iterations": 3, "threshold": 0.5, **arguments})
+
+
+def measured_problem(name, layers):
+    dictionaries = [da.ConvDictionary(1, 16, (4, 4), stride=2), da.DenseDictionary(256, 8)]
+    net = da.ADMMNet(dictionaries[:layers], iterations=3, learn=EVERYTHING, untied=["rho"])
+    measurement, signal = MEASUREMENTS[name](), torch.randn(2, 1, 8, 8)
+    return net, signal if measurement is None else measurement(signal), measurement

@@ -8,26 +8,18 @@ from torch import nn
 
 import deepadmm as da
 from deepadmm.imaging import Denoiser, Inpainter, JpegRestorer
-from deepadmm.measurements import Blur, Fourier, Jpeg, Mask, Matrix
-from tests.problems import EVERYTHING, gradients, image_network, network, perturbed
+from deepadmm.measurements import Mask
+from tests.problems import (
+    EVERYTHING,
+    MEASUREMENTS,
+    gradients,
+    image_network,
+    measured_problem,
+    network,
+    perturbed,
+)
 from tests.spying import Spy
 from tests.variants import MIXED
-
-MEASUREMENTS = {
-    "none": lambda: None,
-    "mask": lambda: Mask(torch.rand(8, 8) > 0.3),
-    "matrix": lambda: Matrix(torch.randn(20, 64) / 8, signal_shape=(1, 8, 8)),
-    "blur": lambda: Blur(torch.ones(3, 3) / 9, weight=5.0),
-    "fourier": lambda: Fourier(torch.rand(8, 8) > 0.3),
-    "jpeg": lambda: Jpeg(torch.ones(8, 8)),
-}
-
-
-def measured_problem(name, layers):
-    dictionaries = [da.ConvDictionary(1, 16, (4, 4), stride=2), da.DenseDictionary(256, 8)]
-    net = da.ADMMNet(dictionaries[:layers], iterations=3, learn=EVERYTHING, untied=["rho"])
-    measurement, signal = MEASUREMENTS[name](), torch.randn(2, 1, 8, 8)
-    return net, signal if measurement is None else measurement(signal), measurement
 
 
 def rebuilt(net):
@@ -171,18 +163,6 @@ def test_solve_makes_nothing_on_the_default_device(name):
         result = net.solve(data, measurement, max_iterations=30)
     torch.testing.assert_close(result.objective, expected)
     assert result.history.iteration.tolist()[0] == 1
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-@pytest.mark.parametrize("layers", [1, 2])
-@pytest.mark.parametrize("name", MEASUREMENTS)
-def test_cuda_gives_the_cpus_result(name, layers):
-    net, data, measurement = measured_problem(name, layers)
-    net, data = net.double(), data.to(torch.promote_types(data.dtype, torch.float64))
-    expected = gradients(net, data, measurement), net.solve(data, measurement).objective
-    net, data, measurement = net.cuda(), data.cuda(), measurement and measurement.cuda()
-    found = gradients(net, data, measurement), net.solve(data, measurement).objective
-    torch.testing.assert_close(found, expected, check_device=False, atol=1e-6, rtol=1e-4)
 
 
 @pytest.mark.parametrize(

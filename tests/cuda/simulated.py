@@ -14,6 +14,7 @@ PyTorch cannot unregister a device. Use it only in a process of its own, such as
 import functools
 import sys
 from collections import Counter
+from contextlib import nullcontext
 from pathlib import Path
 
 import torch
@@ -29,6 +30,7 @@ DEVICE = f"{NAME}:0"
 IS_AVAILABLE = torch.__version__ >= "2.10"
 
 _PACKAGE = Path(deepadmm.__file__).parent
+_COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 # These allocate or relabel memory, and launch no kernel.
 _NO_KERNEL = {
     *("empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided"),
@@ -138,6 +140,9 @@ def _register():
 
 
 def _dispatch(operator, args, kwargs, simulator):
+    if _is_composite(operator):  # In inference mode, these arrive before they are taken apart.
+        with simulator or nullcontext():
+            return operator._op_dk(_COMPOSITE, *args, **kwargs)
     leaves, structure = pytree.tree_flatten((args, kwargs))
     tensors = [leaf for leaf in leaves if isinstance(leaf, torch.Tensor)]
     has_device_input = any(isinstance(tensor, SimulatedTensor) for tensor in tensors)
@@ -174,6 +179,13 @@ def _dispatch(operator, args, kwargs, simulator):
     if isinstance(result, torch.Tensor):
         return wrap(result)
     return pytree.tree_map_only(torch.Tensor, wrap, result)
+
+
+@functools.cache
+def _is_composite(operator):
+    name = operator.name()
+    is_known = torch._C._dispatch_has_kernel(name)
+    return is_known and torch._C._dispatch_has_kernel_for_dispatch_key(name, _COMPOSITE)
 
 
 def _host(value):

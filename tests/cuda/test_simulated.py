@@ -63,10 +63,12 @@ def test_it_refuses_what_cuda_refuses(name):
         REFUSED[name](torch.ones(3, device=DEVICE))
 
 
+@pytest.mark.parametrize("mode", [torch.enable_grad, torch.inference_mode])
 @pytest.mark.parametrize("name", WAITS)
-def test_waits_are_counted_by_cause(name, simulator):
+def test_waits_are_counted_by_cause(name, mode, simulator):
     action, causes = WAITS[name]
-    action(torch.ones(3, device=DEVICE))
+    with mode():
+        action(torch.ones(3, device=DEVICE))
     assert [key.split()[0] for key in simulator.waits.elements()] == causes
 
 

@@ -1,0 +1,80 @@
+"""The fixed iterations and their gradients."""
+
+import pytest
+import torch
+
+from deepadmm import measurements, penalties
+from tests.cuda.comparing import FLOAT64, in_precisions, moved, relative_error
+from tests.cuda.problems import DATA_TERMS, LAYERS, MEASURED, PENALTIES, measured, problem
+from tests.problems import EVERYTHING, gradients, measured_problem
+from tests.problems import MEASUREMENTS as SMALL_MEASUREMENTS
+
+
+@in_precisions()
+@pytest.mark.parametrize("layers", LAYERS)
+def test_each_kind_of_dictionary(layers, precision, compare):
+    compare.call(precision, *problem(layers))
+
+
+@in_precisions()
+@pytest.mark.parametrize("name", PENALTIES)
+def test_each_penalty(name, precision, compare):
+    net, signal = problem(shrinkage=PENALTIES[name](), untied=["threshold", "rho"])
+    compare.call(precision, net, signal)
+
+
+@in_precisions()
+@pytest.mark.parametrize(("name", "term"), MEASURED)
+def test_each_measurement_and_data_term(name, term, precision, compare):
+    net, signal = problem()
+    compare.call(precision, net, *measured(name, term, signal))
+
+
+@in_precisions()
+@pytest.mark.parametrize("gradient", ["unrolled", "checkpoint", "implicit"])
+@pytest.mark.parametrize("layers", ["strided", "dense", "three"])
+@pytest.mark.filterwarnings("ignore::deepadmm.ConvergenceWarning")
+def test_each_gradient_mode(layers, gradient, precision, compare):
+    compare.call(precision, *problem(layers, gradient=gradient, iterations=12, relaxation=1.2))
+
+
+@in_precisions()
+def test_a_smooth_part_with_weights_and_a_forward_start(precision, compare):
+    net, signal = problem(smooth=5.0, start="forward", learn=[*EVERYTHING, "smooth", "dual_gain"])
+    weights = 0.5 + torch.rand(4, 32, 16, 16)
+    compare.call(precision, net, *measured("mask", "exact", signal), weights=weights)
+
+
+@pytest.mark.parametrize("layers", [1, 2])
+@pytest.mark.parametrize("name", SMALL_MEASUREMENTS)
+def test_small_problems_agree_in_every_entry(name, layers, device):
+    def results(place):
+        net, data, measurement = moved(arguments, place, FLOAT64.dtype)
+        return gradients(net, data, measurement), net.solve(data, measurement).objective
+
+    arguments = measured_problem(name, layers)
+    expected = results("cpu")
+    with device.running():
+        torch.testing.assert_close(
+            results(device.name), expected, check_device=False, atol=1e-6, rtol=1e-4
+        )
+
+
+def test_no_public_penalty_or_measurement_is_left_out():
+    signal = problem()[1]
+    covered = {type(measured(name, term, signal)[1]).__name__ for name, term in MEASURED}
+    # Physics needs DeepInverse, and Measurement is the base class.
+    assert covered == set(measurements.__all__) - {"Physics", "Measurement"}
+    assert {term for _, term in MEASURED} == set(DATA_TERMS)
+    assert {type(make()).__name__ for make in PENALTIES.values()} >= set(penalties.__all__)
+
+
+@in_precisions()
+@pytest.mark.parametrize("fault", [{"threshold": 0.33}, {"iterations": 4}], ids=str)
+def test_a_wrong_threshold_or_a_lost_iteration_exceeds_the_tolerance(fault, precision):
+    outputs = []
+    for arguments in ({}, fault):
+        torch.manual_seed(0)
+        net, signal = problem(**arguments)
+        outputs.append(net(signal))
+    assert relative_error(*outputs) > precision.output_tolerance
