@@ -176,3 +176,9 @@ def test_a_network_of_many_stages_comes_back_whole_and_tied(tmp_path):
     loaded = da.load(tmp_path / "model.safetensors")
     torch.testing.assert_close(loaded.state_dict(), net.state_dict(), rtol=0, atol=0)
     assert len(list(loaded.parameters())) == len(list(net.parameters()))
+
+
+def test_a_model_with_a_list_of_parameters_is_saved_in_float64(tmp_path):
+    model = da.load("jpeg").double()
+    da.save(model, tmp_path / "model")
+    torch.testing.assert_close(da.load(tmp_path / "model").state_dict(), model.state_dict())

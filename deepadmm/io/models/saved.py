@@ -173,5 +173,10 @@ def _storage_names(model: nn.Module) -> dict[str, str]:
 
 def _outline(model: nn.Module) -> tuple[object, ...]:
     modules = model.named_modules(remove_duplicate=False)
-    kinds = [(name, type(module), module.extra_repr()) for name, module in modules]
+    kinds = [(name, type(module), _settings(module)) for name, module in modules]
     return kinds, {name: tensor.shape for name, tensor in model.state_dict().items()}
+
+
+def _settings(module: nn.Module) -> str:
+    """A container of parameters also describes their dtype and device, which may be any."""
+    return "" if isinstance(module, (nn.ParameterList, nn.ParameterDict)) else module.extra_repr()
