@@ -73,3 +73,11 @@ def test_each_model(name, case, precision, compare):
     # With several coils, the update of the image builds no graph.
     check = compare.inference if case == "coils" else compare.call
     check(precision, da.load(name).requires_grad_(), *CALLS[name, case]())
+
+
+@pytest.mark.parametrize("name", PRETRAINED)
+def test_each_model_is_saved_from_the_device(name, device, tmp_path):
+    with device.running():
+        da.save(da.load(name).to(device.name), tmp_path / "model")
+    saved = da.load(tmp_path / "model").state_dict()
+    torch.testing.assert_close(saved, da.load(name).state_dict(), rtol=0, atol=0)

@@ -91,7 +91,8 @@ def shrunk(name):
         return [*words, f"--data={{{files}, validation: 4, batch_size: 8}}", "--model.dropout=0"]
     if data["source"] == "synthetic":
         return [*words, "--data.validation=64"]
-    return [*words, "--data={source: images, validation: 1, batch_size: 2, crop: 32}"]
+    crop = 36 if name == "reconstruct" else 32  # Its reductions need a multiple of 12.
+    return [*words, f"--data={{source: images, validation: 1, batch_size: 2, crop: {crop}}}"]
 
 
 def trained(folder, name, *flags):
