@@ -12,6 +12,7 @@ pytestmark = pytest.mark.filterwarnings("error::deepadmm.ConvergenceWarning")
 OBJECTIVE_TOLERANCE = 1e-3
 # The codes need not be unique, but their fit is. The objective is quadratic in the fit's error.
 FIT_TOLERANCE = OBJECTIVE_TOLERANCE**0.5
+TOO_SLOW = "valid-blur", "l1"
 
 
 def compare_solves(compare, precision, net, data, measurement=None):
@@ -44,10 +45,7 @@ def test_each_convex_penalty(name, compare):
     compare_solves(compare, FLOAT32, *problem(shrinkage=PENALTIES[name]()))
 
 
-# A valid blur under the ℓ1 term takes too many iterations for this suite.
-@pytest.mark.parametrize(
-    ("name", "term"), [each for each in MEASURED if each != ("valid-blur", "l1")]
-)
+@pytest.mark.parametrize(("name", "term"), [each for each in MEASURED if each != TOO_SLOW])
 def test_each_measurement_and_data_term(name, term, compare):
     net, signal = problem()
     compare_solves(compare, FLOAT32, net, *measured(name, term, signal))

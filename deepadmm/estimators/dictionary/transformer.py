@@ -31,6 +31,7 @@ from deepadmm.solver.checks import (
     positive_number,
     usable_device,
 )
+from deepadmm.solver.tensors import full_precision, without_tf32
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -164,7 +165,6 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         return self.fit(X, mask=mask).transform(X, mask)
 
     @torch.no_grad()
-    @at_full_precision
     def inverse_transform(self, X: Any) -> Any:
         """The signals that the last layer's codes X stand for, with nothing missing."""
         check_is_fitted(self)
@@ -177,7 +177,8 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
             shapes.append(dictionary.code_shape(shapes[-1]))
         values = torch.tensor(codes).to(dictionaries[0].atoms())
         for index in reversed(range(len(dictionaries))):
-            values = dictionaries[index](values)
+            with without_tf32(), full_precision(values):
+                values = dictionaries[index](values)
             values = values.reshape(len(values), *shapes[index]) if plan.fixes_size else values
         return to_numpy(values).astype(codes.dtype, copy=False)
 
