@@ -13,6 +13,7 @@ from deepadmm.io import limits
 from deepadmm.io.atomic import PathLike
 from deepadmm.io.errors import Refusal
 from deepadmm.io.images import exif
+from deepadmm.io.images.colour_tags import ColourTags, from_nclx, from_png
 from deepadmm.io.images.heic import is_heic, open_heic
 from deepadmm.io.images.stated_axes import StatedArray
 from deepadmm.io.images.stored import DEPTHS
@@ -52,6 +53,7 @@ class Samples:
     dpi: tuple[float, float] | None
     premultiplied: bool = False
     exif: bytes | None = None
+    colour_tags: ColourTags | None = None
 
 
 def read_header(path: PathLike) -> Header:
@@ -123,7 +125,11 @@ def _read_with_pillow(path: PathLike) -> Samples:
             tags = image.getexif()  # a PNG's may follow its pixels, or be written as text
             stored = image.info.get("exif") or (tags.tobytes() if tags else None)
             block = exif.upright(stored, orientation)
-        return Samples(values, channels, orientation, profile, dpi, exif=block)
+        colours = None
+        if image.format == "PNG":
+            with open(path, "rb") as file:
+                colours = from_png(file)
+        return Samples(values, channels, orientation, profile, dpi, False, block, colours)
 
 
 def _read_heic(path: PathLike) -> Samples:
@@ -135,7 +141,8 @@ def _read_heic(path: PathLike) -> Samples:
         tags.load(file.info["exif"])
         block = exif.upright(file.info["exif"], _valid_orientation(tags.get(_ORIENTATION)))
     channels, profile = 1 if values.shape[2] < 3 else 3, file.info.get("icc_profile")
-    return Samples(values, channels, 1, profile, None, file.premultiplied_alpha, block)
+    colours = None if profile else from_nclx(file.info.get("nclx_profile"))
+    return Samples(values, channels, 1, profile, None, file.premultiplied_alpha, block, colours)
 
 
 def _plain_mode(image: Image.Image, profile: bytes | None) -> str:

@@ -94,7 +94,9 @@ def _to_image(samples: Samples) -> StoredImage:
     if dpi and samples.orientation >= 5:
         dpi = dpi[1], dpi[0]
     depth = samples.values.dtype.name
-    return StoredImage(pixels, alpha, depth, profile, ink_profile, dpi, samples.exif)
+    return StoredImage(
+        pixels, alpha, depth, profile, ink_profile, dpi, samples.exif, samples.colour_tags
+    )
 
 
 def _separated_to_srgb(inks: np.ndarray, profile: bytes) -> np.ndarray:

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from deepadmm.io.images.colour_tags import ColourTags
+
 DEPTHS = ("uint8", "uint16", "int16", "float16", "float32", "float64")
 _LUMA = np.array([0.299, 0.587, 0.114], dtype=np.float32)
 
@@ -21,6 +23,7 @@ class StoredImage:
         ink_profile: the ICC profile of a CMYK file, whose ``pixels`` were converted to sRGB.
         dpi: the horizontal and vertical resolution.
         exif: the EXIF block, whose orientation is upright.
+        colour_tags: a colour space other than sRGB that the file states without a profile.
     """
 
     pixels: np.ndarray
@@ -30,6 +33,7 @@ class StoredImage:
     ink_profile: bytes | None = None
     dpi: tuple[float, float] | None = None
     exif: bytes | None = None
+    colour_tags: ColourTags | None = None
 
     def __post_init__(self) -> None:
         shape = self.pixels.shape

@@ -4,6 +4,7 @@ import io
 import struct
 import warnings
 import zlib
+from importlib.util import find_spec
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -13,6 +14,7 @@ from PIL import Image, PngImagePlugin
 from deepadmm.io.atomic import PathLike, atomic_write
 from deepadmm.io.errors import naming
 from deepadmm.io.images import exif
+from deepadmm.io.images.colour_tags import ColourTags
 from deepadmm.io.images.profiles import profile_for, srgb_to_inks
 from deepadmm.io.images.stored import DEPTHS, StoredImage
 from deepadmm.io.images.tiff import tifffile
@@ -93,6 +95,8 @@ def write_image(path: PathLike, image: StoredImage) -> None:
     if image.ink_profile and kind.inks and channels == 3:
         profile, channels = image.ink_profile, 4
         samples = np.dstack([srgb_to_inks(samples[..., :3], profile), samples[..., 3:]])
+    if image.colour_tags and not profile:
+        profile = _profile_from_tags(image.colour_tags, kind, channels, path)
     block = image.exif
     if block and len(block) > kind.exif_bytes:
         warnings.warn(f"{path}: {kind.name} has no room for the EXIF data; PNG has", stacklevel=1)
@@ -111,8 +115,32 @@ def write_image(path: PathLike, image: StoredImage) -> None:
         options = _PILLOW_OPTIONS.get(kind.name, {}) | ({"dpi": image.dpi} if image.dpi else {})
         options |= {"exif": exif.PREFIX + block} if block else {}
         pillow.save(encoded, kind.name, icc_profile=profile, **options)
-    with atomic_write(path) as temporary:
-        temporary.write_bytes(encoded.getbuffer())
+    content = encoded.getbuffer()
+    with atomic_write(path) as temporary, temporary.open("wb") as file:
+        file.write(content[:_PNG_HEADER_BYTES])
+        if image.colour_tags and kind.name == "PNG":
+            for name, data in image.colour_tags.chunks.items():
+                PngImagePlugin.putchunk(file, name, data)
+        file.write(content[_PNG_HEADER_BYTES:])
+
+
+def _profile_from_tags(
+    tags: ColourTags, kind: _Format, channels: int, path: PathLike
+) -> bytes | None:
+    """A PNG keeps the tags themselves, and gets the profile too for viewers that ignore cICP."""
+    if kind.name == "PNG":
+        is_useful = b"cICP" in tags.chunks and find_spec("imagecodecs")
+        return tags.profile(channels) if is_useful else None
+    profile = None
+    if kind.profiled_channels:
+        profile = tags.profile(channels if channels in kind.profiled_channels else 3)
+    if profile is None:
+        warnings.warn(
+            f"{path}: {kind.name} cannot keep this image's colour space, {tags.name}, and has no "
+            "profile for it, so viewers will show wrong colours; write .png",
+            stacklevel=1,
+        )
+    return profile
 
 
 def _require_encoder(kind: _Format, depth: str) -> None:
