@@ -12,6 +12,7 @@ from deepadmm.jobs.treatment import FAINTEST, UNCHANGED, Treated, Treatment
 # From this quality on, blocks are fainter than rounding. Below that, they hide the noise.
 _FLAWLESS_QUALITY, _BLOCKY_QUALITY = 95, 50
 _NOISY_ISO = 800
+_TOO_FINE = "is too high for the JPEG model to help"
 _NOT_YCBCR = "is a CMYK or RGB-coded JPEG, which the JPEG model does not take"
 
 
@@ -23,7 +24,7 @@ def has_artefacts(source: Path) -> bool:
 
 def as_told(treatment: Treatment, source: Path, pixels: Tensor, name: str) -> Treated:
     if name == "jpeg" and (quality := jpeg_quality(source)) >= _FLAWLESS_QUALITY:
-        return Treated(pixels, f"JPEG quality {quality}: no artefacts; {UNCHANGED}")
+        return Treated(pixels, f"JPEG quality {quality} {_TOO_FINE}; {UNCHANGED}")
     return _deblocked(treatment, source, pixels, name)
 
 
@@ -47,7 +48,7 @@ def as_found(treatment: Treatment, source: Path, pixels: Tensor, iso: int) -> Tr
         return smooth if again.sigma is None else both
     treated = _blind(treatment, source, pixels, iso)
     if treated.sigma is None and quality >= _FLAWLESS_QUALITY:
-        return Treated(pixels, f"JPEG quality {quality}: no artefacts and no noise; {UNCHANGED}")
+        return Treated(pixels, f"JPEG quality {quality} {_TOO_FINE}; {treated.done}")
     if treated.sigma is None and takes_model:
         return _deblocked(treatment, source, pixels, "jpeg")
     return treated

@@ -20,6 +20,7 @@ from deepadmm.io.images.exif import iso_speed
 from deepadmm.io.images.jpeg import is_jpeg
 from deepadmm.io.images.stacks import Plane, is_calibrated, is_stack, read_planes, rewrite_stack
 from deepadmm.jobs import jpegs
+from deepadmm.jobs.changes import NEXT_TO_NOTHING, is_negligible
 from deepadmm.jobs.measuring import read_pixel_mask
 from deepadmm.jobs.treatment import FAINTEST, FAINTEST_IF_DEEP, UNCHANGED, Treated, Treatment
 from deepadmm.jobs.undoing import Damage
@@ -104,6 +105,8 @@ class Restorer:
             image, done = self.restored(source, image, blank)
             write_image(target, image)
         is_scaled = self.treatment.strength not in (0, 1) and not done.endswith(UNCHANGED)
+        if done.endswith(UNCHANGED) and FORMATS[target.suffix.lower()].name == "JPEG":
+            done += ", except that it was saved as a JPEG"
         return done + f", at strength {self.treatment.strength:g}" * is_scaled
 
     def restored(
@@ -130,7 +133,9 @@ class Restorer:
                 values, report = self._plane(Plane(image.pixels, 32, None), 1.0)
             treated = Treated(torch.from_numpy(values)[None], *report)
         white = 65535 if image.depth == "uint16" else 1
-        done = self._worded(treated.done, [treated.sigma], white)
+        largest = None if image.depth.startswith("float") else np.iinfo(image.depth).max
+        is_slight = is_negligible(pixels[0].numpy(), treated.pixels[0].numpy(), largest)
+        done = self._worded(_qualified(treated.done, is_slight), [treated.sigma], white)
         return dataclasses.replace(image, pixels=treated.pixels[0].numpy()), done
 
     def _undone(self, source: Path, image: StoredImage, damage: Damage) -> Treated:
@@ -202,7 +207,7 @@ class Restorer:
         def change(plane: Plane) -> np.ndarray:
             with naming(source):
                 values, (done, sigma) = self._plane(plane, white)
-            levels[done].append(sigma)
+            levels[_qualified(done, is_negligible(plane.values, values))].append(sigma)
             bar.update()
             return values
 
@@ -226,6 +231,11 @@ class Restorer:
         done += f" at sigma {span(255, '.1f' if min(known) > 1 / 255 else '.2g')}"
         done += " (estimated)" * (self.sigma is None)
         return done + f", or {span(white, '.3g')} in the file's units" * (white not in (1, 255))
+
+
+def _qualified(done: str, is_slight: bool) -> str:
+    is_said = done.endswith(UNCHANGED) or NEXT_TO_NOTHING in done
+    return f"this {NEXT_TO_NOTHING}: {done}" if is_slight and not is_said else done
 
 
 class _Report(NamedTuple):

@@ -15,6 +15,7 @@ from deepadmm.imaging.faint import FAINT, amplified
 from deepadmm.imaging.models import has_context, network_of
 from deepadmm.io.images.jpeg import JpegFile
 from deepadmm.io.models.saved import load
+from deepadmm.jobs.changes import describe_deblocking
 from deepadmm.jobs.undoing import Damage, undo
 from deepadmm.measurements import Jpeg
 from deepadmm.measurements.jpeg import LEVEL_SHIFT
@@ -86,8 +87,9 @@ class Treatment:
         restored = remove_artefacts(
             self.model(name), jpeg, progress=self.progress, widen=max(self.strength, 1)
         )
+        done = describe_deblocking(pixels, restored, min(self.strength, 1))
         restored = restored.lerp_(pixels, 1 - self.strength) if self.strength < 1 else restored
-        return Treated(restored, "JPEG artefacts removed")
+        return Treated(restored, done)
 
     def inpaint(self, pixels: Tensor, name: str, mask: Tensor) -> Treated:
         if mask.shape[2:] != pixels.shape[2:]:

@@ -132,7 +132,9 @@ def test_a_stack_is_deblurred_by_planes_and_keeps_its_calibration(deepadmm):
 
 def test_a_jpegs_blocks_are_not_sharpened(deepadmm):
     save(gaussian_filter(GREY, 1.2), "a.jpg", quality=60), save(read("a.jpg"), "a.png")
-    assert "artefacts removed; deblurred" in deepadmm("restore a.jpg --blur 1.2 -o jpg.png")[1]
+    first, second = deepadmm("restore a.jpg --blur 1.2 -o jpg.png")[1].split("; ")
+    assert "artefacts slightly reduced" in first
+    assert second.startswith("deblurred")
     deepadmm("restore a.png --blur 1.2 -o png.png")
     assert error(read("jpg.png"), GREY) < min(error(read(n), GREY) for n in ("png.png", "a.jpg"))
 

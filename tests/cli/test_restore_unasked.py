@@ -235,3 +235,49 @@ def test_a_sigma_in_counts_gets_a_hint(kind, deepadmm):
     _, said, (warning,) = deepadmm(f"restore a.{kind} -o out.{kind} --sigma 30")
     assert "divide it by 257" in warning
     assert "7.71e+03 in the file's units" in said
+
+
+SKY = data.camera()[:64, :128]
+
+
+@pytest.mark.parametrize(
+    ("clean", "quality", "flags", "claim", "least", "most"),
+    [
+        (GREY, 15, "", "JPEG artefacts removed", 2, 99),
+        (GREY, 15, "--strength 0.7", "JPEG artefacts reduced", 2, 99),
+        (GREY, 15, "--strength 0.05", "the JPEG model changed next to nothing", 0, 1),
+        (COLOUR, 90, "", "JPEG artefacts slightly reduced", 1, 2),
+        (SKY, 94, "", "the JPEG model changed next to nothing", 0, 1),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_the_claim_about_a_jpeg_fits_the_change(
+    clean, quality, flags, claim, least, most, deepadmm
+):
+    save(clean, "a.jpg", quality=quality)
+    assert deepadmm(f"restore a.jpg -o out.png {flags}")[1].startswith(f"out.png: {claim}")
+    assert least <= np.sqrt(np.mean((read("out.png") - read("a.jpg")) ** 2)) < most
+
+
+@pytest.mark.parametrize("quality", [75, 92])
+def test_the_blocks_of_an_earlier_compression_are_not_called_removed(quality, deepadmm):
+    save(COLOUR, "first.jpg", quality=12)
+    save(read("first.jpg"), "a.jpg", quality=quality)
+    said = deepadmm("restore a.jpg -o out.png")[1]
+    assert psnr(read("out.png"), COLOUR) < psnr(read("a.jpg"), COLOUR) + 0.7
+    assert "most of the block grid remains" in said
+    assert "removed" not in said
+
+
+@pytest.mark.parametrize("name", ["a.png", "a.tif"])
+@pytest.mark.parametrize("flags", ["--sigma 15", "--sigma 15 --strength 0.005"])
+def test_denoising_that_changes_next_to_nothing_says_so(name, flags, deepadmm):
+    save(GREY[:48, :48] + 15 * WHITE[:48, :48, 0], name)
+    said = deepadmm(f"restore {name} -o out-{name} {flags}")[1]
+    is_slight = np.mean(read(f"out-{name}") != read(name)) < 0.1
+    assert ("changed next to nothing" in said) == is_slight == ("strength" in flags)
+
+
+def test_an_unchanged_image_that_is_saved_as_a_jpeg_is_not_called_untouched(deepadmm):
+    save(GREY[:48, :48], "a.png")
+    assert "except that it was saved as a JPEG" in deepadmm("restore a.png -o b.jpg --sigma 0")[1]
