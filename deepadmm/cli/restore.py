@@ -95,13 +95,20 @@ def _job(arguments: Namespace) -> tuple["Plan", "Restorer | ScanRestorer"]:
 
 
 def run(arguments: Namespace) -> int:
+    from deepadmm.jobs.finished import FinishedOutputs
+
     (pairs, passed_over), restorer = _job(arguments)
+    finished = FinishedOutputs(Path(arguments.output), vars(arguments))
     for path, reason in passed_over:
         print(f"{path}: passed over ({reason})")
-    failures = 0
+    failures = skipped = 0
     for source, target in pairs:
         try:
-            print(f"{target}: {restorer.restore(source, target, force=arguments.force)}")
+            if not arguments.force and finished.is_finished(source, target):
+                skipped += 1
+                continue
+            with finished.recording(source, target):
+                print(f"{target}: {restorer.restore(source, target, force=arguments.force)}")
         except Exception as error:
             if not is_mendable(error):
                 raise
@@ -109,6 +116,8 @@ def run(arguments: Namespace) -> int:
             if hardware_failure(error, "restore"):  # every other message names the file
                 print(f"deepadmm: {source} was not restored", file=sys.stderr)
             failures += 1
+    if skipped:
+        print(f"{skipped} of {len(pairs)} images were already done; --force restores them again")
     if failures and len(pairs) > 1:
         print(f"deepadmm: {failures} of {len(pairs)} images were not restored", file=sys.stderr)
     return 1 if failures else 0

@@ -10,6 +10,7 @@ from skimage.metrics import peak_signal_noise_ratio as psnr
 
 import deepadmm as da
 from deepadmm.imaging import Inpainter
+from deepadmm.jobs.finished import RECEIPTS
 from tests.problems import image_network
 
 CLEAN = data.chelsea()[70:135, 120:197]
@@ -78,7 +79,8 @@ def test_outputs_in_a_folder_get_distinct_names(deepadmm):
     for name in ("a.png", "a.jpg", "b.jpg"):
         Image.fromarray(NOISY[:16]).save(name)
     assert deepadmm("restore a.jpg a.png -o out")[0] == deepadmm("restore b.jpg -o new/")[0] == 0
-    assert sorted(map(str, Path().glob("*/*"))) == ["new/b.png", "out/a.jpg.png", "out/a.png"]
+    written = [str(path) for path in Path().glob("*/*") if path.name != RECEIPTS]
+    assert sorted(written) == ["new/b.png", "out/a.jpg.png", "out/a.png"]
 
 
 def test_one_bad_file_is_reported_and_the_rest_are_done(deepadmm):
@@ -91,7 +93,7 @@ def test_one_bad_file_is_reported_and_the_rest_are_done(deepadmm):
     assert status == 1
     assert "b.png" in errors[0]
     assert errors[1:] == ["deepadmm: 1 of 3 images were not restored"]
-    assert sorted(path.name for path in Path("out").iterdir()) == ["a.png", "c.png"]
+    assert {path.name for path in Path("out").iterdir()} - {RECEIPTS} == {"a.png", "c.png"}
 
 
 @pytest.mark.parametrize(

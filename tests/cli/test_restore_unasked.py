@@ -12,6 +12,8 @@ from PIL import ExifTags, Image
 from scipy.ndimage import gaussian_filter
 from skimage import data
 
+from deepadmm.jobs.finished import RECEIPTS
+
 COLOUR, GREY = data.coffee()[40:200, 160:320], data.camera()[60:220, 180:340]
 WHITE = np.random.default_rng(0).normal(size=COLOUR.shape)
 
@@ -168,6 +170,7 @@ def test_a_tree_is_repeated_and_every_other_file_is_named(deepadmm):
     Path("in/trip/loop").symlink_to("..")
     status, said, _ = deepadmm("restore in -o in/out --sigma 5")
     written = {path.relative_to("in/out").as_posix() for path in Path("in/out").rglob("*.*")}
+    written.discard(RECEIPTS)
     assert (status, written) == (0, {"a.png", "trip/a.png", "trip/day/a.png", "old.png"})
     passed = {line.split(":")[0] for line in said.splitlines() if "passed over" in line}
     assert passed == {"in/.hidden.png", "in/b.gif", "in/out", "in/trip/loop"}
