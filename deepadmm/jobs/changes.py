@@ -4,6 +4,10 @@ import numpy as np
 from torch import Tensor
 
 NEXT_TO_NOTHING = "changed next to nothing"
+_EARLIER_COMPRESSION = (
+    ", and most of the block grid remains: the image was probably compressed more strongly before "
+    "it was last saved"
+)
 # RMS changes in 255ths. Decoders differ by about 0.5 in their rounding alone.
 _LEAST_CHANGE, _CLEAR_CHANGE = 1.0, 2.0
 # The model takes away most of the block grid of the compression that the file records, and little
@@ -21,16 +25,14 @@ def describe_deblocking(decoded: Tensor, restored: Tensor, share: float) -> str:
     change = 255 * share * float(restored.dist(decoded)) / decoded.numel() ** 0.5
     amount = f"an RMS change of {change:.1f}/255"
     before = _block_grid(decoded)
-    if before > _LEAST_GRID and _block_grid(restored) > _MOST_GRID_LEFT * before:
-        return (
-            f"the JPEG model made {amount}, and most of the block grid remains, as it does "
-            "when an image was compressed more strongly before it was last saved"
-        )
+    grid_remains = before > _LEAST_GRID and _block_grid(restored) > _MOST_GRID_LEFT * before
     if change < _LEAST_CHANGE:
-        return f"the JPEG model {NEXT_TO_NOTHING} ({amount})"
-    if change < _CLEAR_CHANGE:
-        return f"JPEG artefacts slightly reduced ({amount})"
-    return "JPEG artefacts removed" if share == 1 else "JPEG artefacts reduced"
+        claim = f"the JPEG model {NEXT_TO_NOTHING} ({amount})"
+    elif change < _CLEAR_CHANGE or grid_remains:
+        claim = f"JPEG artefacts slightly reduced ({amount})"
+    else:
+        claim = "JPEG artefacts removed" if share == 1 else "JPEG artefacts reduced"
+    return claim + _EARLIER_COMPRESSION * grid_remains
 
 
 def is_negligible(before: np.ndarray, after: np.ndarray, white: float | None = None) -> bool:
