@@ -1,8 +1,9 @@
 """Direct convolutions against FFTs of every code map, and which of them a dictionary picks.
 
-python -m benchmarks.convolutions
+python -m benchmarks.convolutions [--device cuda]
 """
 
+import argparse
 from functools import partial
 
 import torch
@@ -18,18 +19,22 @@ CASES = [
 ]
 
 
-def there_and_back(method, signal: torch.Tensor) -> torch.Tensor:
-    return method.synthesise(method.analyse(signal))
+def there_and_back(method, signal: torch.Tensor) -> float:
+    """Reading an entry waits for a GPU to finish."""
+    return method.synthesise(method.analyse(signal)).flatten()[0].item()
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", default="cpu")
+    device = parser.parse_args().device
+    direct = convolution.DirectConvolution if device == "cpu" else convolution.GpuConvolution
     header("filters", "signal", "direct, ms", "FFT, ms", "picked")
     for shape, size in CASES:
-        filters, signal = torch.randn(shape), torch.randn(1, shape[1], *size)
-        methods = (
-            convolution.DirectConvolution(filters),
-            convolution.SpectralConvolution(filters, size),
+        filters, signal = (
+            torch.randn(each, device=device) for each in (shape, (1, shape[1], *size))
         )
+        methods = direct(filters), convolution.SpectralConvolution(filters, size)
         times = [1000 * seconds(partial(there_and_back, method, signal)) for method in methods]
         row(shape, size, *times, type(convolution.fastest_convolution(filters, size)).__name__)
 
