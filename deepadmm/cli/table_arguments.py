@@ -31,6 +31,14 @@ def add_table_arguments(parser: ArgumentParser, *, target: bool = True) -> None:
         ("--categorical", "make indicators of these, even if they hold numbers"),
     ):
         parser.add_argument(flag, default=[], help=summary, **_COLUMNS)
+    parser.add_argument(
+        "--keep-level",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="TEXT",
+        help="words such as NA that are levels of a category, and not missing values",
+    )
     add_output(parser, "the folder for the tables, the plots and model.json")
 
 
@@ -74,6 +82,7 @@ def table_request(arguments: Namespace) -> "TableRequest":
         id_column=arguments.id_column,
         gaps=arguments.na,
         fill=arguments.missing == "fill",
+        levels=arguments.keep_level,
     )
 
 

@@ -121,3 +121,43 @@ def test_a_damaged_model_is_refused(deepadmm, change, cause):
     assert status == 1
     assert "bad.json" in line
     assert cause in line
+
+
+@pytest.mark.parametrize(
+    "levels", [["1.1", "1.10", "1", "1.0", "01"], ["NA", "null", "NULL", "EU", "None"]]
+)
+@pytest.mark.parametrize("command", ["lasso --target y --alpha 1e-4", "pca", QUANTILE])
+def test_levels_that_look_alike_or_missing_predict_as_themselves(deepadmm, frame, command, levels):
+    frame = frame.assign(site=levels * 18, y=np.tile(np.arange(5.0), 18) + frame.x / 100)
+    frame.to_csv("old.csv", index=False)
+    fit(deepadmm, f"{command} --categorical site")
+    variables = json.loads(Path("fit/model.json").read_text())["variables"]
+    assert [each["levels"] for each in variables if "levels" in each] == [sorted(levels)]
+    whole = predicted(deepadmm, frame)[0]
+    expected = pd.read_csv("fit/scores.csv", index_col=0) if command == "pca" else frame[["y"]]
+    np.testing.assert_allclose(whole.iloc[:, 0], expected.iloc[:, 0], atol=0.05)
+    for row in range(5):
+        alone = predicted(deepadmm, frame[row : row + 1])[0]
+        np.testing.assert_allclose(alone, whole[row : row + 1])
+
+
+@pytest.mark.filterwarnings("always")
+@pytest.mark.parametrize(
+    ("levels", "cell", "result", "warning"),
+    [
+        (["1", "1.1", "2"], "1.0", 10, ""),
+        (["1", "1.1", "2"], "01", 10, "read '01' as '1'"),
+        (["1", "1.1", "2"], "1.10", 20, "read '1.10' as '1.1'"),
+        (["1", "1e-05", "2"], "0.00001", 20, "as '1e-05'"),
+        (["01", "02", "03"], "3", 30, "read '3' as '03'"),
+        (["1.1", "1.10", "1.2"], "1.20", np.nan, "never saw '1.20'"),
+    ],
+)
+def test_a_code_in_another_spelling(deepadmm, levels, cell, result, warning):
+    variable = {"name": "site", "fill": levels[0], "levels": levels, "reference": None}
+    model = json.loads((FIXTURES / "lasso.json").read_text())
+    model |= {"variables": [variable], "outputs": ["y"], "weights": [[[0], [10], [20], [30]]]}
+    Path("fit").write_text(json.dumps(model | {"fills": False}))
+    found, said = predicted(deepadmm, pd.DataFrame({"x": [0.5], "site": [cell]}))
+    np.testing.assert_equal(found.y.to_numpy(), [result])
+    assert warning in said if warning else "warning" not in said

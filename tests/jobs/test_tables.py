@@ -195,3 +195,62 @@ def test_what_is_ambiguous_is_refused(prepared, frame, column, cells, options, c
 def test_a_row_that_is_no_observation_is_refused(prepared, text, cause):
     with pytest.raises(ValueError, match=cause):
         prepared(text)
+
+
+@pytest.mark.parametrize(
+    ("cells", "levels"),
+    [
+        (["1.1", "1.10", "1.2"], None),
+        (["01", "1", "001"], None),
+        (["1.0", "1.00", "1"], None),
+        (["0", "-0", "00"], None),
+        (["1.1", "1.10", "beta"], None),
+        (["02134", "10001", "00501"], None),
+        (["123456789012345.1", "123456789012345.2", "7"], None),
+        (["1", "1.0", "2.0", "2.5"], ["1", "1", "2", "2.5"]),
+    ],
+)
+def test_numeric_codes_are_levels_as_they_are_written(prepared, frame, cells, levels):
+    frame["site"] = cells * (ROWS // len(cells))
+    expected = pd.get_dummies(
+        (levels or cells) * (ROWS // len(cells)), prefix="site", prefix_sep="="
+    )
+    found = prepared(frame, categorical=["site"])[0].X.drop(columns="x")
+    assert found.to_dict("list") == expected.astype(float).to_dict("list")
+
+
+def test_codes_with_a_decimal_comma_stay_apart_and_numbers_get_a_hint(prepared, frame):
+    text = frame.assign(site=["1,1", "1,10", "2"] * 8).to_csv(sep=";", decimal=",", index=False)
+    data, said = prepared(text, categorical=["site"])
+    assert list(data.X) == ["x", "site=1.1", "site=1.10", "site=2"]
+    assert "kept '1.1', '1.10' apart" in said
+    data, said = prepared(text)
+    assert data.X.site.tolist() == [1.1, 1.1, 2] * 8
+    assert "read '1.1', '1.10' as one number" in said
+
+
+@pytest.mark.parametrize("word", ["NA", "Na", "N/A", "None", "null", "missing", "not recorded"])
+def test_a_word_for_missing_can_be_a_level(prepared, frame, word):
+    frame = frame.assign(site=["EU", word, "APAC"] * 8).astype(object)
+    frame.loc[0, "x"], frame.loc[2, "site"], frame.loc[3, "site"] = word, "", "#N/A"
+    for options in ({"categorical": ["site"]}, {"levels": [word]}):
+        data = prepared(frame, **options)[0]
+        assert (len(data.X), data.X[f"site={word}"].sum()) == (ROWS - 3, 8)
+    for options in ({}, {"categorical": ["site"], "gaps": [word]}):
+        data = prepared(frame, **options)[0]
+        assert (len(data.X), list(data.X)) == (ROWS - 11, ["x", "site=EU"])
+
+
+def test_the_command_says_how_to_keep_or_drop_such_a_word(prepared, frame):
+    frame["site"] = ["EU", "NA"] * 12
+    assert "read 'NA' as missing. Pass --keep-level" in prepared(frame)[1]
+    assert list(prepared(frame, levels=["NA"])[0].X) == ["x", "site=NA"]
+    assert "Pass --na" in prepared(frame, categorical=["site"])[1]
+    with pytest.raises(ValueError, match="both name 'NA'"):
+        prepared(frame, levels=["NA"], gaps=["NA"])
+
+
+def test_among_numeric_codes_such_a_word_is_missing_unless_it_is_kept(prepared, frame):
+    frame["site"] = ["4", "6", "8", "None"] * 6
+    assert len(prepared(frame, categorical=["site"])[0].X) == 18
+    assert prepared(frame, categorical=["site"], levels=["None"])[0].X["site=None"].sum() == 6

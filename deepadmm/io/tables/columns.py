@@ -4,7 +4,6 @@ A column is only interpreted on request, so one that is not used cannot be refus
 """
 
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache, cached_property
@@ -17,6 +16,7 @@ from deepadmm.io.tables.cells import Row, read_sheet
 from deepadmm.io.tables.grid import align, as_label, check_names, check_no_summary, find_id
 from deepadmm.io.tables.headers import split_header, split_notes
 from deepadmm.io.tables.kinds import Kind, are_dates, kind_by_name, kind_of_labels, kind_of_numbers
+from deepadmm.io.tables.levels import equal_as_numbers, label_key, without_point_zero, written_label
 from deepadmm.io.tables.numerals import (
     Cell,
     find_decimal_mark,
@@ -29,9 +29,8 @@ from deepadmm.io.tables.numerals import (
 
 # Among labels these are often real ones, unless the table's numbers use them for their gaps.
 _MAYBE_LABELS = {"none", "nil", "nat"}
-# AA, Aa and aa are three genotypes, and m and M may be two things.
-_CASE_MATTERS = re.compile(r".|((.)\2)+")
-_CODE = re.compile(r"-?\d{1,15}([.,]\d+)?")
+# Signs for a missing value that have no letter, or that only a program writes.
+_NEVER_A_LEVEL = re.compile(r"[\W_]*|[#<\\].*|-?(NaN|nan)|NaT")
 _FEW_LABELS = 12
 
 
@@ -121,12 +120,12 @@ class Column:
         mostly = 2 * words <= self._filled or 2 * len(self._words) < different
         return self._filled > 0 and (mostly or bool(self.unit))
 
-    def kind(self) -> Kind:
-        """What the column holds. Numbers with a word among them are refused."""
+    def kind(self, known: Sequence[str] = ()) -> Kind:
+        """What it holds, with ``known`` as in ``labels``. A word among numbers is refused."""
         if not self._filled:
             return Kind.EMPTY
         if not self.is_numeric:
-            return kind_of_labels(self.name, Counter(filter(None, self.labels())))
+            return kind_of_labels(self.name, Counter(filter(None, self.labels(known))))
         if self._words and (kind := kind_by_name(self.name)):
             return kind
         values = self.numbers()
@@ -150,20 +149,32 @@ class Column:
     def labels(self, known: Sequence[str] = ()) -> list[str | None]:
         """The cells as text, with None for each gap. ``north`` and ``North`` get one spelling.
 
-        A cell among the ``known`` labels is never a gap.
+        A cell among the ``known`` labels is never a gap. Numeric codes stay as they are written,
+        except that ``1.0`` is ``1`` in a column where nothing else depends on the spelling.
         """
         spelling: dict[str, str] = {}
         labels: dict[Cell, str] = {}
+        keeps_zeros = bool(equal_as_numbers(self._written_labels.values()))
         for cell in sorted(self._counts, key=lambda cell: (-self._counts[cell], str(cell))):
-            is_value = cell not in self.gaps or cell in known or self._is_label(cell)
-            if is_value and (label := self._label(cell)):
+            if not (label := self._written_labels[cell]):
+                continue
+            if cell not in self.gaps or self._is_label(cell):
+                label = label if keeps_zeros or label in known else without_point_zero(label)
                 labels[cell] = spelling.setdefault(label_key(label), label)
+            elif cell in known:
+                labels[cell] = label
         return [labels.get(cell) for cell in self.cells]
 
     def respelt(self) -> dict[str, str]:
         """The labels that were taken for another, from which they differ only in form."""
-        pairs = dict(zip(self.cells, self.labels(), strict=True)).items()
-        return {self._label(cell): new for cell, new in pairs if new and new != self._label(cell)}
+        labels = dict(zip(self.cells, self.labels(), strict=True))
+        pairs = {self._written_labels[cell]: new for cell, new in labels.items() if new}
+        return {old: new for old, new in pairs.items() if new != old and new in pairs}
+
+    def possible_levels(self) -> list[str]:
+        """The words such as ``NA`` that count as missing, and might be levels of these labels."""
+        words = [] if self.is_numeric else [str(gap) for gap in self.gaps]
+        return sorted(w for w in words if not _NEVER_A_LEVEL.fullmatch(w) and not self._is_label(w))
 
     def names(self) -> list[str]:
         """The cells exactly as written, to name the rows by."""
@@ -177,22 +188,14 @@ class Column:
     def _filled(self) -> int:
         return len(self.cells) - sum(self._counts[gap] for gap in self.gaps)
 
-    def _label(self, cell: Cell) -> str:
-        """Programs write one code as 1, 1.0 or 01."""
-        value = parse_number(cell, self.table.decimal)
-        is_code = value is not None and _CODE.fullmatch(str(cell))
-        return f"{value:.15g}" if is_code else as_label(cell)
+    @cached_property
+    def _written_labels(self) -> dict[Cell, str]:
+        return {cell: written_label(cell, self.table.decimal) for cell in self._counts}
 
     def _is_label(self, gap: Cell) -> bool:
         if gap == "-":
             return "+" in self._counts
         return str(gap).lower() in _MAYBE_LABELS and gap not in self.table.gaps_among_numbers
-
-
-def label_key(label: str) -> str:
-    """What two spellings of one label have in common."""
-    label = unicodedata.normalize("NFKC", label).removesuffix(".")
-    return label if _CASE_MATTERS.fullmatch(label.casefold()) else label.casefold()
 
 
 def _check_no_short_row(header: Row | None, body: list[Row]) -> None:

@@ -17,7 +17,10 @@ Say = Callable[[str], None]
 
 
 class TableRequest(NamedTuple):
-    """A file, and what its user said of it. The lists of columns hold names or patterns."""
+    """A file, and what its user said of it. The lists of columns hold names or patterns.
+
+    ``gaps`` are more words for a missing value. ``levels`` are words that are not one among labels.
+    """
 
     path: Path
     targets: Sequence[str] = ()
@@ -27,6 +30,7 @@ class TableRequest(NamedTuple):
     id_column: str | None = None
     gaps: Sequence[str] = ()
     fill: bool = False
+    levels: Sequence[str] = ()
 
 
 class Choice(NamedTuple):
@@ -39,6 +43,8 @@ class Choice(NamedTuple):
 
 def choose_columns(table: Table, request: TableRequest, say: Say) -> Choice:
     """A column that is asked for by its exact name is used whatever it looks like."""
+    if both := set(request.levels) & set(request.gaps):
+        raise ValueError(f"--na and --keep-level both name {listing(sorted(both))}; choose one")
     names, given_id = list(table.columns), None if request.id_column is None else table.id_name
     asked, excluded, categorical = (
         match_names(names, patterns)
@@ -63,15 +69,19 @@ def choose_columns(table: Table, request: TableRequest, say: Say) -> Choice:
     left_out: dict[str, list[str]] = {}
     for column in candidates:
         name = column.name
-        kind = Kind.CATEGORIES if name in categorical else _kind(column, name == id_name)
+        levels = _kept_levels(column, request, name in categorical, say)
+        kind = Kind.CATEGORIES if name in categorical else _kind(column, name == id_name, levels)
         if name in exact or (kind is Kind.ROW_NUMBERS and len(candidates) == 1 and name):
-            kind = _as_asked(column, kind)
+            kind = _as_asked(column, kind, levels)
         if kind not in (Kind.NUMBERS, Kind.CATEGORIES):
             left_out.setdefault(kind.value, []).append(name)
             if id_name is None and kind in (Kind.ROW_NUMBERS, Kind.IDENTIFIERS):
                 id_name = name
             continue
-        values = column.numbers() if kind is Kind.NUMBERS else np.array(column.labels(), object)
+        if kind is Kind.NUMBERS:
+            values = column.numbers()
+        else:
+            values = np.array(column.labels(levels), object)
         if 2 * is_gap(values).sum() > len(values) and name not in exact and not request.fill:
             left_out.setdefault("missing in most rows", []).append(name)
         else:
@@ -97,9 +107,28 @@ def first_few(parts: Sequence[str]) -> str:
     return ", ".join(parts[:_MOST_NAMED]) + f" and {more} more" * (more > 0)
 
 
-def _kind(column: Column, names_the_rows: bool) -> Kind:
+def _kept_levels(
+    column: Column, request: TableRequest, is_categorical: bool, say: Say
+) -> list[str]:
+    """The words that usually mark a missing value, and are levels in this column."""
+    possible = [word for word in column.possible_levels() if word not in request.levels]
+    if possible and is_categorical:
+        say(
+            f"In {column.name!r}, kept {listing(possible)} among the levels, because --categorical "
+            "names the column. Pass --na for any that marks a missing value."
+        )
+        return [*request.levels, *possible]
+    if unusual := [word for word in possible if word not in column.table.gaps_among_numbers]:
+        say(
+            f"In {column.name!r}, read {listing(unusual)} as missing. "
+            "Pass --keep-level for any that is a level."
+        )
+    return list(request.levels)
+
+
+def _kind(column: Column, names_the_rows: bool, levels: Sequence[str]) -> Kind:
     try:
-        kind = column.kind()
+        kind = column.kind(levels)
     except BadCell as error:
         if names_the_rows:
             return Kind.IDENTIFIERS
@@ -110,8 +139,8 @@ def _kind(column: Column, names_the_rows: bool) -> Kind:
     return Kind.IDENTIFIERS if names_the_rows and kind is Kind.NUMBERS else kind
 
 
-def _as_asked(column: Column, kind: Kind) -> Kind:
-    if kind is Kind.EMPTY or not any(column.labels()):
+def _as_asked(column: Column, kind: Kind, levels: Sequence[str]) -> Kind:
+    if kind is Kind.EMPTY or not any(column.labels(levels)):
         raise ValueError(f"{column.table.path}: column {column.name!r} has no values")
     return Kind.NUMBERS if column.is_numeric and kind is not Kind.CATEGORIES else Kind.CATEGORIES
 

@@ -17,9 +17,10 @@ from deepadmm.io.models.table_model import (
     load_table_model,
     table_model_file,
 )
-from deepadmm.io.tables.columns import BadCell, Column, Table, label_key
+from deepadmm.io.tables.columns import BadCell, Column, Table
 from deepadmm.io.tables.frames import write_table
-from deepadmm.jobs.tables.choosing import Say, is_gap
+from deepadmm.io.tables.levels import LevelFinder, code_value
+from deepadmm.jobs.tables.choosing import Say, first_few, is_gap
 from deepadmm.jobs.tables.features import feature_matrix
 from deepadmm.jobs.tables.preparing import describe_gaps, open_table, row_index
 from deepadmm.reports.quantile import crossings_table, level_name
@@ -119,9 +120,23 @@ def _numbers(column: Column, variable: Numbers) -> np.ndarray:
 
 def _labels(column: Column, variable: Categories) -> np.ndarray:
     """The fitted level of each cell. One that the fit never saw counts as missing."""
-    known = {label_key(level): level for level in variable.levels}
-    labels = column.labels(known=variable.levels)
-    levels = [label and known.get(label_key(label)) for label in labels]
+    finder, labels = LevelFinder(variable.levels), column.labels(known=variable.levels)
+    found: dict[str | None, str | None] = {None: None}
+    guessed: dict[str, str] = {}
+    for cell, label in zip(column.cells, labels, strict=True):
+        if label is not None and label not in found:
+            found[label] = finder.by_spelling(label)
+            value = code_value(cell, column.table.decimal)
+            if found[label] is None and (level := finder.by_value(value)):
+                found[label] = guessed[label] = level
+    if guessed:
+        pairs = first_few([f"{label!r} as {level!r}" for label, level in guessed.items()])
+        warnings.warn(
+            f"{column.place(labels.index(next(iter(guessed))))}: read {pairs}, the fitted level "
+            "that is equal as a number. If they are different levels, fit the model again",
+            stacklevel=2,
+        )
+    levels = [found[label] for label in labels]
     if unseen := [i for i, label in enumerate(labels) if label and not levels[i]]:
         new = listing(dict.fromkeys(str(labels[i]) for i in unseen))
         warnings.warn(

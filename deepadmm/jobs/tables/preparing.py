@@ -12,6 +12,8 @@ from deepadmm.io.atomic import check_output
 from deepadmm.io.errors import listing
 from deepadmm.io.models.table_model import Categories, TableModel, Variable
 from deepadmm.io.tables.columns import Table
+from deepadmm.io.tables.kinds import MOST_LEVELS
+from deepadmm.io.tables.levels import equal_as_numbers, written_label
 from deepadmm.jobs.tables.choosing import (
     Choice,
     Say,
@@ -128,7 +130,15 @@ def _describe_numbers(table: Table, choice: Choice, say: Say) -> None:
     if units := [f"{name!r} in {unit}" for name in numeric if (unit := table.columns[name].unit)]:
         say(f"Read the numbers of {first_few(units)}.")
     for name, values in numeric.items():
-        lowest = np.unique(values[~np.isnan(values)])[:2]
+        distinct = np.unique(values[~np.isnan(values)])
+        if name in choice.inputs and len(distinct) <= min(MOST_LEVELS, len(values) / 2):
+            cells = dict.fromkeys(table.columns[name].cells)
+            if same := equal_as_numbers(written_label(cell, table.decimal) for cell in cells):
+                say(
+                    f"In {name!r}, read {listing(same)} as one number. "
+                    "If they are different categories, name the column under --categorical."
+                )
+        lowest = distinct[:2]
         if len(lowest) == 2 and lowest[0] in _CODES_FOR_MISSING and lowest[1] > lowest[0] / 3:
             place = table.columns[name].place(int(np.nanargmin(values)))
             warnings.warn(
@@ -142,6 +152,8 @@ def _describe_categories(table: Table, variable: Categories, say: Say) -> None:
     if respelt := table.columns[variable.name].respelt():
         pairs = [f"{old!r} as {new!r}" for old, new in respelt.items()]
         say(f"In {variable.name!r}, read {first_few(pairs)}.")
+    if same := equal_as_numbers(variable.levels):
+        say(f"In {variable.name!r}, kept {listing(same)} apart, although equal as numbers.")
     shown = [level for level in variable.levels if level != variable.reference]
     against = "" if variable.reference is None else f", against {variable.reference!r}"
     if shown:
