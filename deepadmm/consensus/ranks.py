@@ -2,11 +2,18 @@
 
 from datetime import timedelta
 from typing import Any
+from weakref import WeakKeyDictionary
 
+import torch
 import torch.distributed as dist
 from torch import Tensor
 
 from deepadmm.solver.checks import positive_number
+
+# There, an operation waits as long as its group does, and the process cannot exit meanwhile.
+_GLOO_IGNORES_TIMEOUTS = torch.__version__ < "2.9"
+# For the default group: its copy for each timeout.
+_copies: WeakKeyDictionary[Any, dict[float, Any]] = WeakKeyDictionary()
 
 
 class Ranks:
@@ -17,6 +24,11 @@ class Ranks:
             raise ValueError("distributed=True needs torch.distributed.init_process_group first")
         self.group = dist.group.WORLD if distributed is True else distributed or None
         self.timeout = positive_number("timeout", timeout)
+        if distributed is True and _GLOO_IGNORES_TIMEOUTS and dist.get_backend() == "gloo":
+            copies = _copies.setdefault(self.group, {})
+            if self.timeout not in copies:
+                copies[self.timeout] = dist.new_group(timeout=timedelta(seconds=self.timeout))
+            self.group = copies[self.timeout]
 
     def sum(self, values: Tensor) -> Tensor:
         """One all-reduce, in place."""
@@ -26,7 +38,11 @@ class Ranks:
         options = dist.AllreduceOptions()
         options.timeout = timedelta(seconds=self.timeout)
         try:
-            self.group.allreduce([values], options).wait()
+            work = self.group.allreduce([values], options)
+            if values.is_cpu and _GLOO_IGNORES_TIMEOUTS:
+                work.wait(options.timeout)
+            else:
+                work.wait()
         except RuntimeError as error:
             raise ConnectionError(
                 f"rank {self.group.rank()} lost the others: one has died, or has been silent for "

@@ -1,5 +1,6 @@
 """Whatever the first release saved opens whole, and gives the same outputs."""
 
+import math
 import pickle
 import shutil
 from pathlib import Path
@@ -17,6 +18,9 @@ from tests.released import cases
 
 FIXTURES = Path(__file__).parent / "fixtures"
 ROUNDING = {"rtol": 1e-4, "atol": 2e-5}
+# Its first entry has a gradient of zero. In the recorded run that was rounded to 1e-7, which Adam
+# made a step of 0.02. Where the zero is exact, as on PyTorch 2.6, the entry stays at its start.
+KNEE = "stages.1.z_updates.0.knee_excess.raw"
 
 
 def opened(name, form="model file"):
@@ -85,7 +89,10 @@ def test_an_interrupted_run_resumes_to_the_same_weights(name, tmp_path, monkeypa
     monkeypatch.chdir(tmp_path)
     before = pd.read_csv(f"{name}/metrics.csv")
     finished = torch.load(FIXTURES / f"runs/{name}-finished.pt")
-    assert_close(cases.resume(name), finished, rtol=1e-3, atol=1e-3)
+    found = cases.resume(name)
+    if name == "codes" and found[KNEE][0] == pytest.approx(math.log(2), abs=1e-6):
+        finished[KNEE][0] = math.log(2)
+    assert_close(found, finished, rtol=1e-3, atol=1e-3)
     after = pd.read_csv(f"{name}/metrics.csv")
     assert after["step"].tolist() == [2, 4]
     pd.testing.assert_frame_equal(after[before.columns][:1], before)

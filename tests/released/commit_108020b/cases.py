@@ -135,7 +135,7 @@ ESTIMATORS = {
     "lasso-cv": lambda: da.estimators.LassoCV(cv=3),
 }
 
-# While its covariances lack full rank, SOAP magnifies rounding to whole steps. So the runs stop late.
+# While its covariances lack full rank, SOAP magnifies rounding to whole steps. So runs stop late.
 STOPPED, FINISHED = 48, 52
 SCHEDULE = [
     *("--model.network.iterations=2", "--data.batch_size=2", "--trainer.accelerator=cpu"),
