@@ -43,6 +43,8 @@ _NOT_APPLICABLE = (
     ".*isinstance.treespec, LeafSpec",
     r".*Please add the following callbacks: \['Timer'\]",  # the time limit was lifted
     ".*GPU available but not used",
+    ".*constructed with capturable=True",  # a graph's first step runs eagerly
+    ".*preferred_linalg_library is an experimental feature",
     ".*does not support code generation for complex operators",  # they stand between FFTs
     ".*Detected call of `lr_scheduler.step..` before",  # the scaler skipped the first step
 )

@@ -82,6 +82,9 @@ class _Run:
         ):
             callbacks.append(progress_display())
         self.trainer = cli.build_trainer(callbacks=callbacks, default_root_dir=folder)
+        # Lightning converts the model only after loading a checkpoint, which would round it.
+        if self.trainer.precision == "64-true":
+            cli.model.double()
         self.parameters = sum(p.numel() for p in cli.model.parameters() if p.requires_grad)
 
     def complete(self, checkpoint: Path | None) -> Summary:

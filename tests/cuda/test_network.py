@@ -63,7 +63,7 @@ def test_small_problems_agree_in_every_entry(name, layers, device):
 def test_no_public_penalty_or_measurement_is_left_out():
     signal = problem()[1]
     covered = {type(measured(name, term, signal)[1]).__name__ for name, term in MEASURED}
-    # Physics needs DeepInverse, and Measurement is the base class.
+    # Physics has a file of its own, and Measurement is the base class.
     assert covered == set(measurements.__all__) - {"Physics", "Measurement"}
     assert {term for _, term in MEASURED} == set(DATA_TERMS)
     assert {type(make()).__name__ for make in PENALTIES.values()} >= set(penalties.__all__)

@@ -7,6 +7,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+import deepadmm as da
 from deepadmm.measurements import Blur, Downsample, Fourier, Mask
 from deepadmm.training.arguments import TrainingCLI, quiet_lightning
 from tests.cuda.shipped import CONFIGS, small
@@ -52,8 +53,9 @@ def test_each_measurement_of_an_image_model_is_in_its_graph(kind, tmp_path):
     assert_close(traced(model)(*arguments), model(*arguments), rtol=0, atol=1e-4)
 
 
-@pytest.mark.parametrize("words", [(), SOAP], ids=["adam", "soap"])
-def test_a_compiled_step_trains_as_an_eager_one_and_is_traced_once(words, tmp_path, monkeypatch):
+@pytest.fixture
+def graphs(monkeypatch):
+    """What ``torch.compile`` has traced."""
     graphs = []
 
     def backend(graph, inputs):
@@ -61,6 +63,19 @@ def test_a_compiled_step_trains_as_an_eager_one_and_is_traced_once(words, tmp_pa
         return graph
 
     monkeypatch.setattr(torch, "compile", functools.partial(torch.compile, backend=backend))
+    return graphs
+
+
+def test_compiled_contexts_train_as_eager_ones(graphs, tmp_path):
+    words = *IMAGES, SOAP[-1], "--trainer.precision=64-true"
+    assert train(tmp_path / "compiled", *words, "--model.compile=true") == 0
+    assert graphs
+    assert train(tmp_path / "eager", *words) == 0
+    assert_close(*(da.load(tmp_path / each).state_dict() for each in ("compiled", "eager")))
+
+
+@pytest.mark.parametrize("words", [(), SOAP], ids=["adam", "soap"])
+def test_a_compiled_step_trains_as_an_eager_one(words, graphs, tmp_path, monkeypatch):
     monkeypatch.setattr("deepadmm.training.soap._RENEWALS", ((2, 4), (0, 1)))
     words = *IMAGES, *words, "--trainer.max_steps=8", "--trainer.precision=64-true"
     assert train(tmp_path / "compiled", *words, "--model.compile=step") == 0

@@ -141,3 +141,13 @@ def test_a_new_location_is_relative_to_where_it_is_typed(project, monkeypatch):
     assert_same_weights(project / "runs/cut", project / "runs/whole")
     monkeypatch.chdir(project)
     assert resume("runs/cut", "--trainer.max_steps=8") == 0
+
+
+def test_a_run_in_float64_resumes_exactly(tmp_path, monkeypatch):
+    words = *SIGNALS, "--trainer.precision=64-true"
+    assert train(tmp_path / "whole", *words) == 0
+    with monkeypatch.context() as patch:
+        patch.setenv("STOP_WITH", "SIGINT")
+        assert train(tmp_path / "parts", *words, STOP) == 130
+    assert resume(tmp_path / "parts") == 0
+    assert_same_weights(tmp_path / "whole", tmp_path / "parts")
