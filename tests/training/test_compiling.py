@@ -89,7 +89,7 @@ def test_a_compiled_step_trains_as_an_eager_one(words, graphs, tmp_path, monkeyp
     tolerance = 0.02 if SOAP[0] in words else 1e-5
     for name in ("compiled", "switched"):
         tables = (pd.read_csv(tmp_path / each / "metrics.csv") for each in (name, "eager"))
-        assert_close(*(table["val_loss"].values for table in tables), rtol=0, atol=tolerance)
+        assert_close(*(table["val_loss"].tolist() for table in tables), rtol=0, atol=tolerance)
 
 
 def test_a_batch_of_many_shapes_is_not_compiled(tmp_path):
