@@ -161,3 +161,12 @@ def test_a_code_in_another_spelling(deepadmm, levels, cell, result, warning):
     found, said = predicted(deepadmm, pd.DataFrame({"x": [0.5], "site": [cell]}))
     np.testing.assert_equal(found.y.to_numpy(), [result])
     assert warning in said if warning else "warning" not in said
+
+
+def test_versions_with_a_point_can_come_before_numbers_with_a_comma(deepadmm, frame):
+    versions = ["1.1", "1.10", "1.2"] * 30
+    table = pd.DataFrame({"release": versions, "x": frame.x, "y": frame.x + [0, 5, 0] * 30})
+    table.to_csv("old.csv", sep=";", decimal=",", index=False)
+    fit(deepadmm, "lasso --target y --alpha 1e-4 --categorical release")
+    assert deepadmm("predict old.csv --model fit -o out.csv")[::2] == (0, [])
+    np.testing.assert_allclose(pd.read_csv("out.csv").y, table.y, atol=0.01)

@@ -6,6 +6,7 @@ A column is only interpreted on request, so one that is not used cannot be refus
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
+from fnmatch import fnmatchcase
 from functools import cache, cached_property
 
 import numpy as np
@@ -43,10 +44,16 @@ class Table:
 
     ``gaps`` are more spellings of a missing value. ``id_name`` is the column that plainly names
     the rows, or None, and ``notes`` are the numbers of the rows under the table that were skipped.
+    ``categorical`` holds the names or patterns of columns whose numbers are known to be codes.
     """
 
     def __init__(
-        self, path: PathLike, *, id_column: str | None = None, gaps: Iterable[str] = ()
+        self,
+        path: PathLike,
+        *,
+        id_column: str | None = None,
+        gaps: Iterable[str] = (),
+        categorical: Sequence[str] = (),
     ) -> None:
         self.path, sheet = path, read_sheet(path)
         with reading(path, "table"):
@@ -69,6 +76,10 @@ class Table:
                 for name, column in zip(names, cells, strict=True)
             }
             numeric = [c for c in self.columns.values() if c.name != self.id_name and c.is_numeric]
+            # Versions such as 1.10 keep their point in a file of decimal commas, so they come last.
+            numeric.sort(
+                key=lambda c: any(c.name == p or fnmatchcase(c.name, p) for p in categorical)
+            )
             self.decimal = find_decimal_mark(
                 (pair for c in numeric for pair in zip(self.rows, c.numerals, strict=True)),
                 sheet.delimiter,

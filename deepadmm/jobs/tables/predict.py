@@ -44,7 +44,8 @@ def predict(
     model = load_table_model(model_path)
     if sort and model.quantiles is None:
         raise ValueError(f"--sort orders quantiles, and {model_path} predicts none")
-    table = open_table(table_path, id_column, [*model.gaps, *gaps], say)
+    categorical = [each.name for each in model.variables if isinstance(each, Categories)]
+    table = open_table(table_path, id_column, [*model.gaps, *gaps], categorical, say)
     variables, weights = _in_use(model)
     columns = {variable.name: _values(table, variable) for variable in variables}
 

@@ -57,9 +57,11 @@ def output_paths(folder: Path, names: Sequence[str], table: Path, force: bool) -
     return [folder / name for name in names]
 
 
-def open_table(path: Path, id_column: str | None, gaps: Sequence[str], say: Say) -> Table:
+def open_table(
+    path: Path, id_column: str | None, gaps: Sequence[str], categorical: Sequence[str], say: Say
+) -> Table:
     """Read a table, and mention the lines under it that are no data."""
-    table = Table(path, id_column=id_column, gaps=gaps)
+    table = Table(path, id_column=id_column, gaps=gaps, categorical=categorical)
     if table.notes:
         say(f"Skipped the notes under the table, from row {table.notes[0]}.")
     return table
@@ -67,7 +69,7 @@ def open_table(path: Path, id_column: str | None, gaps: Sequence[str], say: Say)
 
 def prepare(request: TableRequest, say: Say, *, baseline: bool = False) -> Prepared:
     """Choose the columns, drop or fill the gaps, and encode the categories."""
-    table = open_table(request.path, request.id_column, request.gaps, say)
+    table = open_table(request.path, request.id_column, request.gaps, request.categorical, say)
     choice = choose_columns(table, request, say)
     kept = _complete_rows(table, choice, request.fill, say)
     inputs = {name: values[kept] for name, values in choice.inputs.items()}
