@@ -1,13 +1,10 @@
 """The Lightning module."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import nullcontext
 from typing import Any, Literal
 
 import torch
-from lightning.pytorch import LightningModule
-from lightning.pytorch.strategies import ParallelStrategy
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import LambdaLR
 
@@ -17,31 +14,27 @@ from deepadmm.io.models.descriptions import describe
 from deepadmm.io.models.saved import FORMAT_VERSION, require_known_format
 from deepadmm.solver.checks import non_negative_number, positive_number
 from deepadmm.training.adapting import adapt_to_data
-from deepadmm.training.cuda_graph import CapturedStep, CudaRecorder, require_capturable
 from deepadmm.training.datamodule import Signals
-from deepadmm.training.guard import largest_gradient, may_read
 from deepadmm.training.loss import Loss
 from deepadmm.training.networks import NetworkConfig, build_network
 from deepadmm.training.objectives import OBJECTIVES, Outcome, check_margin, within, wrap
 from deepadmm.training.optimisation import (
     PeakRates,
     build_optimizer,
-    contexts_in,
     impose_peaks,
-    place_scalars,
     warm_cosine,
 )
 from deepadmm.training.revival import least_threshold, revive
-from deepadmm.training.soap import Soap
 from deepadmm.training.sphere import drop_radial_gradients, normalise_atoms
 from deepadmm.training.start_from import take_weights
+from deepadmm.training.step import StepRunner
 from deepadmm.training.turns import start_symmetric
 from deepadmm.training.validation import Scores
 
 _FIRST_REVIVAL, _MOST_REVIVAL_BATCHES = 16, 256
 
 
-class Learner(LightningModule):
+class Learner(StepRunner):
     """A network, an objective and an optimiser, whose rate warms up, then falls along a cosine.
 
     Args:
@@ -90,7 +83,7 @@ class Learner(LightningModule):
         cost_floor: float = 0.0,
         cuda_graph: bool = False,
     ) -> None:
-        super().__init__()
+        super().__init__(compile, cuda_graph)
         self.network_config, self.start_from = network or NetworkConfig(), start_from
         self.objective, floor = objective, non_negative_number("model.cost_floor", cost_floor)
         self.loss = Loss("mean" if objective == "classify" else loss, sigma_power, floor)
@@ -101,7 +94,7 @@ class Learner(LightningModule):
         )
         if dropout and objective != "classify":
             raise ValueError("model.dropout applies only to model.objective 'classify'")
-        self.dropout, self.optimizer, self._compiles = dropout, optimizer, compile
+        self.dropout, self.optimizer = dropout, optimizer
         self.weight_decay = non_negative_number("model.weight_decay", weight_decay)
         if turns and optimizer != "soap":
             raise ValueError("model.turns needs model.optimizer 'soap'")
@@ -110,9 +103,7 @@ class Learner(LightningModule):
             "model.context_learning_rate",
             learning_rate / 2 if context_learning_rate is None else context_learning_rate,
         )
-        self._tangent_gradients, self._captures = True, cuda_graph
-        self._captured: CapturedStep | None = None
-        self._cost = self._training_cost
+        self._tangent_gradients = True
 
     def build(self, data: Signals, *, fresh: bool = True) -> None:
         """Make the model for this data, and try it on one batch so that mistakes show at once."""
@@ -121,7 +112,7 @@ class Learner(LightningModule):
         check_margin(self.margin, self.objective, data)
         self.degradation, self._batch = data.degradation, data.batch
         self._scores = Scores(self.objective, data.images)
-        if self._compiles == "step" and data.degradation.config.measurement == "assorted":
+        if self.compiles == "step" and data.degradation.config.measurement == "assorted":
             raise ValueError(
                 "model.compile=step needs one shape of batch, and measurement assorted has "
                 "thirty. Use model.compile=true, and on a GPU model.cuda_graph=true as well."
@@ -164,40 +155,20 @@ class Learner(LightningModule):
         outcome = within(outcome, self.margin) if self.margin and self.training else outcome
         return Outcome(self.loss.weighted(outcome.cost, batch), outcome.output, outcome.truth)
 
-    def training_step(self, batch: Batch) -> dict[str, Tensor]:
-        outputs = self._losses(batch) if self._captured is None else self._captured(batch)
-        if may_read(self.trainer, self.global_step + 1):
-            # Lightning reads a progress bar's value at every step, so it gets the host's copy.
-            self.log("loss", outputs["reported"].cpu(), prog_bar=True, batch_size=1)
-        return outputs
-
-    def backward(self, *arguments: Any, **keywords: Any) -> None:
-        if self._captured is None:
-            super().backward(*arguments, **keywords)
+    def cost(self, batch: Batch) -> Tensor:
+        return self.outcome(batch).cost
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         if self.objective == "dictionary" and self._tangent_gradients:
             drop_radial_gradients(self.model)
 
-    def configure_gradient_clipping(
-        self, optimizer: Any, gradient_clip_val: Any = None, gradient_clip_algorithm: Any = None
-    ) -> None:
-        """Lightning's own clipping loops over the weights on any device that it does not know."""
-        if gradient_clip_val and gradient_clip_val > 0:
-            by_value = gradient_clip_algorithm == "value"
-            clip = nn.utils.clip_grad_value_ if by_value else nn.utils.clip_grad_norm_
-            weights = [weight for group in optimizer.param_groups for weight in group["params"]]
-            clip(weights, gradient_clip_val, foreach=True)
+    def constrain_weights(self) -> None:
+        if self.objective == "dictionary":
+            normalise_atoms(self.model)
 
-    def optimizer_step(
-        self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None
-    ) -> None:
+    def optimizer_step(self, *arguments: Any, **keywords: Any) -> None:
         step = self.global_step + 1
-        if self._captured is None:
-            super().optimizer_step(epoch, batch_idx, optimizer, optimizer_closure)
-            self._constrain_atoms()
-        else:
-            optimizer_closure()  # it calls training_step, which takes the whole step
+        super().optimizer_step(*arguments, **keywords)
         if self.restarts_atoms(step):
             self._revive(step)
             if self.trainer.world_size > 1:  # rounding must not let the ranks drift apart
@@ -211,7 +182,7 @@ class Learner(LightningModule):
 
     def validation_step(self, batch: Batch) -> None:
         # Validation's sizes vary, and each would be compiled anew.
-        with torch.compiler.set_stance("force_eager") if self._compiles else nullcontext():
+        with torch.compiler.set_stance("force_eager") if self.compiles else nullcontext():
             self._scores.add(self.outcome(batch))
 
     def on_validation_epoch_end(self) -> None:
@@ -230,29 +201,9 @@ class Learner(LightningModule):
         self._schedule = LambdaLR(optimizer, warm_cosine(self.trainer.max_steps))
         return [optimizer], [{"scheduler": self._schedule, "interval": "step"}]
 
-    def on_fit_start(self) -> None:
-        if self._captures and not CudaRecorder.supports(self.device):
-            self._captures = False
-            warnings.warn(f"model.cuda_graph does nothing on {self.device.type}", stacklevel=1)
-        if self._captures:
-            require_capturable(self.trainer)
-
     def on_train_start(self) -> None:
-        optimizer = self._schedule.optimizer
         impose_peaks(self._schedule, self._peak_rates(), self.global_step)
-        place_scalars(optimizer, self.device, on_device=self._captures or self._compiles == "step")
-        if self._compiles == "step":
-            self._cost = torch.compile(self._training_cost, fullgraph=True, dynamic=False)
-            if isinstance(optimizer, Soap):  # Adam is one fused kernel already
-                optimizer.compile()
-        elif self._compiles:
-            for context in contexts_in(self.model):
-                context.compile(dynamic=False)
-        if self._captures:
-            self._captured = CapturedStep(self._backpropagate, self._update, optimizer, self.device)
-
-    def on_train_end(self) -> None:
-        self._captured = None
+        super().on_train_start()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["deepadmm_format_version"] = FORMAT_VERSION
@@ -271,42 +222,6 @@ class Learner(LightningModule):
             truth = self.outcome(batch).truth
             entries = truth[0].numel() if self.objective == "dictionary" else 1
             self.loss.measure_unit(batch, truth, entries)
-
-    def _training_cost(self, batch: Batch) -> Tensor:
-        return self.outcome(batch).cost
-
-    def _losses(self, batch: Batch) -> dict[str, Tensor]:
-        cost, strategy = self._cost(batch), self.trainer.strategy
-        is_shared = self.trainer.world_size > 1
-        loss = self.loss.across_ranks(cost, strategy) if is_shared else self.loss(cost)
-        if isinstance(strategy, ParallelStrategy):
-            # DDP waits for every gradient, and the last iteration leaves some parameters unused.
-            firsts = [p.reshape(-1)[:1] for p in self.parameters() if p.requires_grad]
-            loss = loss + 0 * torch.cat(firsts).sum()
-        return {"loss": self.loss.minimised(loss), "reported": loss.detach()}
-
-    def _backpropagate(self, batch: Batch) -> dict[str, Tensor]:
-        """What Lightning does before the optimiser's step, without calling any callback."""
-        outputs, trainer, optimizer = self._losses(batch), self.trainer, self._schedule.optimizer
-        with torch.autocast(self.device.type, enabled=False):
-            outputs["loss"].backward()
-            outputs |= {
-                "loss": outputs["loss"].detach(),
-                "largest_gradient": largest_gradient(self),
-            }
-            self.on_before_optimizer_step(optimizer)
-            clipping = trainer.gradient_clip_val, trainer.gradient_clip_algorithm
-            self.configure_gradient_clipping(optimizer, *clipping)
-        return outputs
-
-    def _update(self) -> None:
-        with torch.autocast(self.device.type, enabled=False):
-            self._schedule.optimizer.step()
-            self._constrain_atoms()
-
-    def _constrain_atoms(self) -> None:
-        if self.objective == "dictionary":
-            normalise_atoms(self.model)
 
     def _peak_rates(self) -> PeakRates:
         return PeakRates(self.learning_rate, self.scalar_learning_rate, self.context_learning_rate)

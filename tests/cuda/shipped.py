@@ -1,16 +1,19 @@
 """Every shipped config that trains a network, on data that the tests make."""
 
 import numpy as np
+import skimage.data
+from PIL import Image
 
 from deepadmm.training.configs import find_config, read_config
 
-_ALL = {path.stem: read_config(path) for path in find_config("denoise").parent.glob("*.yaml")}
-CONFIGS = sorted(name for name, config in _ALL.items() if "network" in config.get("model", {}))
+SHIPPED = {path.stem: read_config(path) for path in find_config("denoise").parent.glob("*.yaml")}
+# A sweep varies another config, and a finish trains one further.
+CONFIGS = sorted(name for name, config in SHIPPED.items() if "network" in config.get("model", {}))
 
 
 def small(name, folder, iterations=None):
     """The config's flags, with small batches. Its operators do not depend on their size."""
-    model, data = _ALL[name]["model"], _ALL[name]["data"]
+    model, data = SHIPPED[name]["model"], SHIPPED[name]["data"]
     words = [f"--config={name}", "--model.start_from=null", "--data.batch_size=2"]
     if iterations:
         words.append(
@@ -25,4 +28,9 @@ def small(name, folder, iterations=None):
     if data["source"] == "synthetic":
         return [*words, "--data.validation=8"]
     crop = 36 if name == "reconstruct" else 16
-    return [*words, f"--data={{source: photographs, crop: {crop}, workers: 0}}"]
+    (images := folder / "images").mkdir(exist_ok=True)
+    for number, top in enumerate((60, 100, 140)):
+        Image.fromarray(skimage.data.astronaut()[top:, 200:][:40, :40]).save(
+            images / f"{number}.png"
+        )
+    return [*words, f"--data={{source: {images}, validation: 1, crop: {crop}, workers: 0}}"]

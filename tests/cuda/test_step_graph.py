@@ -31,7 +31,7 @@ class CopyHalfway(Callback):
 def replays(device, monkeypatch):
     """A list that grows by one at each replay of a graph."""
     if device.type == NAME:
-        for module in ("cuda_graph", "module"):
+        for module in ("cuda_graph", "step"):
             monkeypatch.setattr(f"deepadmm.training.{module}.CudaRecorder", SimulatedRecorder)
     # Ten steps then meet both kinds of step several times.
     monkeypatch.setattr("deepadmm.training.soap._RENEWALS", ((2, 3), (0, 1)))

@@ -14,15 +14,12 @@ from PIL import Image
 
 import deepadmm as da
 from deepadmm.cli import main
-from deepadmm.training.configs import find_config, read_config
 from tests.cuda.comparing import FLOAT16, FLOAT32, FLOAT64, PRECISIONS, relative_error
 from tests.cuda.problems import photographs
+from tests.cuda.shipped import CONFIGS, SHIPPED
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 
-_SHIPPED = {path.stem: read_config(path) for path in find_config("denoise").parent.glob("*.yaml")}
-# A sweep varies another config, and a finish trains one further.
-CONFIGS = sorted(name for name, config in _SHIPPED.items() if "network" in config.get("model", {}))
 # These have every objective, optimiser and kind of model, so they run in every precision.
 KINDS = {"denoise-grey", "jpeg", "inpaint", "reconstruct", "mri"}
 KINDS |= {"digits", "dictionary-learning", "sparse-recovery"}
@@ -75,7 +72,7 @@ def _in_a_folder_with_images(device, tmp_path, monkeypatch):
 
 def shrunk(name):
     """The config's own layers and optimiser, with fewer iterations and on a little data."""
-    model, data = _SHIPPED[name]["model"], _SHIPPED[name]["data"]
+    model, data = SHIPPED[name]["model"], SHIPPED[name]["data"]
     words = [f"--config={name}", "--trainer.enable_progress_bar=false"]
     if start := model.get("start_from"):
         words.append(f"--model.start_from={STARTS.get(name, start)}")
@@ -122,7 +119,7 @@ def compare_training(compare, name, precision):
         found = trained("found", name, *flags)
     tolerance = precision.gradient_tolerance
     compare.gradients(found.first_gradients, expected.first_gradients, tolerance)
-    if _SHIPPED[name]["model"].get("optimizer") == "soap":
+    if SHIPPED[name]["model"].get("optimizer") == "soap":
         # SOAP's first eigenbases are those of singular matrices, so rounding decides their null
         # spaces, and with them the direction of its first steps. Their length is within a factor 2.
         ratio = found.update.norm() / expected.update.norm()

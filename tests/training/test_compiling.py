@@ -92,6 +92,12 @@ def test_a_compiled_step_trains_as_an_eager_one(words, graphs, tmp_path, monkeyp
         assert_close(*(table["val_loss"].tolist() for table in tables), rtol=0, atol=tolerance)
 
 
+def test_a_step_that_cannot_be_one_graph_is_named(graphs, tmp_path, capsys):
+    implicit = "--model.network={gradient: implicit, untied: []}"
+    assert train(tmp_path, *IMAGES, implicit, "--model.compile=step") == 1
+    assert "cannot be compiled as one graph" in capsys.readouterr().err
+
+
 def test_a_batch_of_many_shapes_is_not_compiled(tmp_path):
     with pytest.raises(ValueError, match="one shape of batch"):
         built(*small("reconstruct", tmp_path, 2), "--model.compile=step")

@@ -1,0 +1,129 @@
+"""How a training step runs: eagerly, compiled, or as a CUDA graph."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, Literal
+
+import torch
+from lightning.pytorch import LightningModule
+from lightning.pytorch.strategies import ParallelStrategy
+from torch import Tensor, nn
+
+from deepadmm.data.degradations import Batch
+from deepadmm.training.cuda_graph import CapturedStep, CudaRecorder, require_capturable
+from deepadmm.training.guard import largest_gradient, may_read
+from deepadmm.training.loss import Loss
+from deepadmm.training.optimisation import contexts_in, place_scalars
+from deepadmm.training.soap import Soap
+
+
+class StepRunner(LightningModule):
+    """A subclass gives the ``loss``, the samples' ``cost`` and any constraint on the weights."""
+
+    loss: Loss
+
+    def __init__(self, compile: bool | Literal["step"], cuda_graph: bool) -> None:
+        super().__init__()
+        self.compiles, self._captures = compile, cuda_graph
+        self._compiled_cost: Callable[[Batch], Tensor] | None = None
+        self._captured: CapturedStep | None = None
+
+    def cost(self, batch: Batch) -> Tensor:
+        """(batch,)."""
+        raise NotImplementedError
+
+    def constrain_weights(self) -> None:
+        """It follows each update, and must read no value."""
+
+    def on_fit_start(self) -> None:
+        if self._captures and not CudaRecorder.supports(self.device):
+            self._captures = False
+            warnings.warn(f"model.cuda_graph does nothing on {self.device.type}", stacklevel=1)
+        if self._captures:
+            require_capturable(self.trainer)
+
+    def on_train_start(self) -> None:
+        (optimizer,) = self.trainer.optimizers
+        place_scalars(optimizer, self.device, on_device=self._captures or self.compiles == "step")
+        if self.compiles == "step":
+            self._compiled_cost = torch.compile(self.cost, fullgraph=True, dynamic=False)
+            if isinstance(optimizer, Soap):  # Adam is one fused kernel already
+                optimizer.compile()
+        elif self.compiles:
+            for context in contexts_in(self):
+                context.compile(dynamic=False)
+        if self._captures:
+            self._captured = CapturedStep(self._backpropagate, self._update, optimizer, self.device)
+
+    def on_train_end(self) -> None:
+        self._captured = None
+
+    def training_step(self, batch: Batch) -> dict[str, Tensor]:
+        outputs = self._losses(batch) if self._captured is None else self._captured(batch)
+        if may_read(self.trainer, self.global_step + 1):
+            # Lightning reads a progress bar's value at every step, so it gets the host's copy.
+            self.log("loss", outputs["reported"].cpu(), prog_bar=True, batch_size=1)
+        return outputs
+
+    def backward(self, *arguments: Any, **keywords: Any) -> None:
+        if self._captured is None:
+            super().backward(*arguments, **keywords)
+
+    def configure_gradient_clipping(
+        self, optimizer: Any, gradient_clip_val: Any = None, gradient_clip_algorithm: Any = None
+    ) -> None:
+        """Lightning's own clipping loops over the weights on any device that it does not know."""
+        if gradient_clip_val and gradient_clip_val > 0:
+            by_value = gradient_clip_algorithm == "value"
+            clip = nn.utils.clip_grad_value_ if by_value else nn.utils.clip_grad_norm_
+            weights = [weight for group in optimizer.param_groups for weight in group["params"]]
+            clip(weights, gradient_clip_val, foreach=True)
+
+    def optimizer_step(
+        self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None
+    ) -> None:
+        if self._captured is None:
+            super().optimizer_step(epoch, batch_idx, optimizer, optimizer_closure)
+            self.constrain_weights()
+        else:
+            optimizer_closure()  # it calls training_step, which takes the whole step
+
+    def _losses(self, batch: Batch) -> dict[str, Tensor]:
+        cost, strategy = self._cost(batch), self.trainer.strategy
+        is_shared = self.trainer.world_size > 1
+        loss = self.loss.across_ranks(cost, strategy) if is_shared else self.loss(cost)
+        if isinstance(strategy, ParallelStrategy):
+            # DDP waits for every gradient, and the last iteration leaves some parameters unused.
+            firsts = [p.reshape(-1)[:1] for p in self.parameters() if p.requires_grad]
+            loss = loss + 0 * torch.cat(firsts).sum()
+        return {"loss": self.loss.minimised(loss), "reported": loss.detach()}
+
+    def _cost(self, batch: Batch) -> Tensor:
+        if self._compiled_cost is None:
+            return self.cost(batch)
+        try:
+            return self._compiled_cost(batch)
+        except RuntimeError as error:
+            # The compiler's errors have no public base class.
+            if not type(error).__module__.startswith(("torch._dynamo", "torch._inductor")):
+                raise
+            raise ValueError(
+                "model.compile=step: the step cannot be compiled as one graph. Resume with "
+                f"--model.compile=false. PyTorch said: {str(error).strip().splitlines()[0]}"
+            ) from error
+
+    def _backpropagate(self, batch: Batch) -> dict[str, Tensor]:
+        """What Lightning does before the optimiser's step, without calling any callback."""
+        outputs, trainer = self._losses(batch), self.trainer
+        with torch.autocast(self.device.type, enabled=False):
+            outputs["loss"].backward()
+            outputs.update(loss=outputs["loss"].detach(), largest_gradient=largest_gradient(self))
+            self.on_before_optimizer_step(trainer.optimizers[0])
+            clipping = trainer.gradient_clip_val, trainer.gradient_clip_algorithm
+            self.configure_gradient_clipping(trainer.optimizers[0], *clipping)
+        return outputs
+
+    def _update(self) -> None:
+        with torch.autocast(self.device.type, enabled=False):
+            self.trainer.optimizers[0].step()
+            self.constrain_weights()
