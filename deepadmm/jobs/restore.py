@@ -211,7 +211,8 @@ class Restorer:
             bar.update()
             return values
 
-        with tqdm(unit="plane", leave=False, delay=2, disable=not self.treatment.progress) as bar:
+        quiet = None if self.treatment.progress else True  # None is on a terminal only
+        with tqdm(unit="plane", leave=False, delay=2, disable=quiet) as bar:
             rewrite_stack(source, target, change)
         count = sum(map(len, levels.values()))
         return ". ".join(
