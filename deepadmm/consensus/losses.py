@@ -57,8 +57,11 @@ class LinearLoss(Loss):
         left, spectrum, right = torch.linalg.svd(self._design, full_matrices=False)
         return left * spectrum[:, None], right
 
-    def _column_energies(self) -> Tensor:
-        return self._design.square().sum((0, 1))
+    def _energies(self) -> Tensor:
+        """(2, size + 1): the sum of squares of each column and then of y, and which are nonzero."""
+        columns = torch.stack([self._design.square().sum((0, 1)), self._design.any(1).any(0)])
+        targets = torch.stack([self._targets.square().sum(), self._targets.any()])
+        return torch.cat([columns, targets[:, None]], dim=1)
 
     def _in_units(self, scale: Tensor) -> Self:
         """The same loss as a function of ``scale · x``."""
@@ -146,10 +149,10 @@ def _checked_blocks(X: Sequence[Any], y: Sequence[Any]) -> tuple[list[Tensor], l
 
 
 def _real(name: str, block: Any) -> Tensor:
-    """Integers become float64: in float32, the default ``tol`` is close to rounding error."""
+    """Integers and half precision become float64: in float32, ``tol`` is close to rounding."""
     if not isinstance(block, Tensor):
         array = np.array(block, order="C")
         block = torch.from_numpy(array if array.dtype.kind in "fc" else array.astype(np.float64))
     if block.is_complex():
         raise ValueError(f"{name} must be real")
-    return floating_tensor(name, block if block.is_floating_point() else block.double())
+    return floating_tensor(name, block if block.dtype == torch.float32 else block.double())

@@ -15,6 +15,9 @@ from deepadmm.solver import ConvergenceWarning, History, iterate
 from deepadmm.solver.checks import positive_number
 from deepadmm.solver.tensors import full_precision, without_tf32
 
+# The duals and the objective can exceed the data's sum of squares by a modest factor.
+_HEADROOM = 100
+
 
 @dataclass(frozen=True)
 class Solution:
@@ -58,9 +61,13 @@ def solve(
     blocks, scale = _count_blocks(loss, can_scale, ranks), loss._zeros.new_ones(())
     if isinstance(loss, LinearLoss) and can_scale:
         # Columns of one norm change the path and not the minimiser, as a network's R does.
-        energies = ranks.sum(loss._column_energies()) / blocks
+        energies, is_nonzero = ranks.sum(loss._energies())
+        _require_range(energies, is_nonzero)
+        energies = energies[:-1] / blocks
         scale = torch.where(energies > 0, energies, 1.0).sqrt()
         loss = loss._in_units(scale)
+    elif isinstance(loss, LinearLoss):
+        _require_range(*loss._energies())
 
     problem = ConsensusSplitting(loss, penalty, ranks, blocks=blocks, scale=scale)
     with full_precision(scale):  # under the caller's autocast, the residuals would never meet tol
@@ -69,6 +76,22 @@ def solve(
         warnings.warn(run.message, ConvergenceWarning, stacklevel=4)
     x, converged = run.state.x / scale, bool(run.converged)
     return Solution(x, float(run.objective), converged, run.iterations, run.history, run.message)
+
+
+def _require_range(energies: Tensor, is_nonzero: Tensor) -> None:
+    """The residuals are sums of squares, and would pass for zero once those underflow."""
+    limits = torch.finfo(energies.dtype)
+    is_large = energies > limits.max / _HEADROOM
+    least = torch.full_like(energies, limits.tiny * _HEADROOM)
+    least[-1] = limits.tiny / limits.eps  # the residuals are a small share of y
+    is_outside = is_large | ((is_nonzero > 0) & (energies < least))
+    if is_outside.any():
+        index = int(is_outside.nonzero()[0])
+        name = "y" if index == len(energies) - 1 else f"column {index} of X"
+        raise ValueError(
+            f"{name} is too {'large' if is_large[index] else 'small'} to be squared in "
+            f"{limits.dtype}. Rescale it{'' if limits.bits == 64 else ', or use float64'}."
+        )
 
 
 def _count_blocks(loss: Loss, can_scale: bool, ranks: Ranks) -> int:

@@ -41,6 +41,18 @@ def at_full_precision(method: Method) -> Method:
     return cast(Method, wrapper)
 
 
+def as_array(values: Any) -> Any:
+    """A tensor, or a list of them, as NumPy. bfloat16, which NumPy lacks, becomes float32."""
+    if isinstance(values, (list, tuple)) and values and isinstance(values[0], Tensor):
+        return [as_array(each) for each in values]
+    if isinstance(values, Tensor):
+        is_foreign = values.is_floating_point() and values.element_size() < 4
+        return to_numpy(values.float() if is_foreign and values.dtype != torch.half else values)
+    if isinstance(values, np.ndarray) and values.dtype.name == "bfloat16":  # as JAX has
+        return values.astype(np.float32)
+    return values
+
+
 def to_tensor(
     array: ArrayLike, device: str | torch.device | None, dtype: torch.dtype = torch.float64
 ) -> Tensor:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
-from torch import Tensor
 
+from deepadmm.estimators._shared import as_array
 from deepadmm.estimators.dictionary.signals import Array, Chunks
 
 _LAYOUTS = (
@@ -76,7 +76,7 @@ def chunks_of(estimator: BaseEstimator, X: Any, mask: Any, axes: int, *, reset: 
 def _plain(values: Any) -> Any:
     if isinstance(values, np.ma.MaskedArray):
         return np.ma.filled(values.astype(np.result_type(values.dtype, np.float32)), np.nan)
-    return values.numpy(force=True) if isinstance(values, Tensor) else values
+    return as_array(values)
 
 
 def _require_layout(shape: tuple[int, ...], axes: int) -> None:

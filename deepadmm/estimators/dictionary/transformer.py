@@ -15,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 from deepadmm.dictionaries.seeding import unit_atoms
 from deepadmm.estimators._shared import (
     ConvergenceWarning,
+    as_array,
     at_full_precision,
     progress_bar,
     to_numpy,
@@ -170,8 +171,8 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         check_is_fitted(self)
         plan, dictionaries = self._learner.plan, self.network_.dictionaries
         if is_ragged(X, plan.axes):
-            return [self.inverse_transform(np.asarray(code)[None])[0] for code in X]
-        codes = check_array(X, dtype=[np.float64, np.float32], allow_nd=True, order="C")
+            return [self.inverse_transform(np.asarray(as_array(code))[None])[0] for code in X]
+        codes = check_array(as_array(X), dtype=[np.float64, np.float32], allow_nd=True, order="C")
         shapes = [padded(np.empty((0, *self._signal_shape)), plan).shape[1:]]
         for dictionary in dictionaries[:-1] if plan.fixes_size else ():
             shapes.append(dictionary.code_shape(shapes[-1]))

@@ -11,8 +11,10 @@ from sklearn.utils import check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
+from deepadmm.estimators._scales import LARGEST, SMALLEST, out_of_range, units_for
 from deepadmm.estimators._shared import (
     ConvergenceWarning,
+    as_array,
     at_full_precision,
     progress_bar,
     to_numpy,
@@ -22,6 +24,9 @@ from deepadmm.estimators.fantope.components import components, variances
 from deepadmm.estimators.fantope.splitting import FantopeSplitting, FantopeState, candidates
 from deepadmm.solver import Run, iterate
 from deepadmm.solver.checks import non_negative_number, positive_integer
+
+# The largest alpha, in the units of the solver, that the iterations can multiply safely.
+_LARGEST_ALPHA = 1e300
 
 
 class FantopePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -71,11 +76,19 @@ class FantopePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         """Fit data (n, p), or a precomputed covariance (p, p)."""
         rank = positive_integer("n_components", self.n_components)
         alpha = non_negative_number("alpha", self.alpha)
-        rows = validate_data(self, X, ensure_min_samples=1 if self.covariance else 2)
+        rows = validate_data(self, as_array(X), ensure_min_samples=1 if self.covariance else 2)
         covariance, mean = self._moments(to_tensor(rows, self.device))
         if rank > len(covariance):
             raise ValueError(f"n_components={rank} must be at most n_features={len(covariance)}")
 
+        unit = float(units_for(float(covariance.abs().max())))
+        if unit != 1:
+            covariance, alpha = covariance / unit, alpha / unit
+        if alpha > _LARGEST_ALPHA:
+            raise ValueError(
+                f"alpha={self.alpha:.3g} is far beyond every covariance. It is in the units of the "
+                "covariance: lower it, or rescale X."
+            )
         kept = candidates(covariance, rank, alpha)
         among_kept = covariance[kept][:, kept]
         run = self._solve(among_kept, rank, alpha)
@@ -86,9 +99,10 @@ class FantopePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
 
         self.projection_, self.components_, self.mean_ = map(to_numpy, (projection, loadings, mean))
         self.support_ = self.components_.any(0)
-        self.explained_variance_ = to_numpy(variances(loadings, covariance))
-        self.explained_variance_ratio_ = self.explained_variance_ / (float(covariance.trace()) or 1)
-        self.objective_, self.n_iter_ = -float(run.objective), run.iterations
+        explained = to_numpy(variances(loadings, covariance))
+        self.explained_variance_ = explained * unit
+        self.explained_variance_ratio_ = explained / (float(covariance.trace()) or 1)
+        self.objective_, self.n_iter_ = -float(run.objective) * unit, run.iterations
         self.converged_ = bool(run.converged)
         if not self.converged_:
             warnings.warn(run.message, ConvergenceWarning, stacklevel=3)
@@ -97,7 +111,7 @@ class FantopePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     def transform(self, X: ArrayLike) -> NDArray[np.float64]:
         """The scores ``(X − mean_) components_ᵀ``, (n, k)."""
         check_is_fitted(self)
-        return (validate_data(self, X, reset=False) - self.mean_) @ self.components_.T
+        return (validate_data(self, as_array(X), reset=False) - self.mean_) @ self.components_.T
 
     def fit_transform(self, X: ArrayLike, y: None = None) -> Any:
         """Fit data (n, p), and return its scores."""
@@ -108,7 +122,7 @@ class FantopePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     def inverse_transform(self, X: ArrayLike) -> NDArray[np.float64]:
         """The points of the subspace that have the scores X (n, k), as (n, p)."""
         check_is_fitted(self)
-        return check_array(X) @ self.components_ + self.mean_
+        return check_array(as_array(X)) @ self.components_ + self.mean_
 
     @property
     def _n_features_out(self) -> int:
@@ -136,7 +150,13 @@ class FantopePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         if self.covariance is None:
             centred = values - values[0]  # which makes a constant column exactly zero
             centred -= centred.mean(0)
-            return centred.T @ centred / len(values), values.mean(0)
+            unit = float(units_for(max(float(centred.max()), -float(centred.min()))))
+            centred /= unit
+            covariance = centred.T @ centred / len(values)
+            total = float(covariance.trace())
+            if total and not SMALLEST <= total * unit * unit <= LARGEST:
+                raise out_of_range("The variance of X", "Rescale X, and alpha by the square.")
+            return covariance * unit * unit, values.mean(0)
         if self.covariance != "precomputed":
             raise ValueError(f"covariance must be None or 'precomputed', got {self.covariance!r}")
         square = values.shape[0] == values.shape[1]
@@ -144,4 +164,4 @@ class FantopePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
             raise ValueError(
                 f"a precomputed covariance must be square and symmetric; X is {tuple(values.shape)}"
             )
-        return (values + values.T) / 2, values.new_zeros(len(values))
+        return values / 2 + values.T / 2, values.new_zeros(len(values))

@@ -9,10 +9,12 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
-from sklearn.utils import Tags
+from sklearn.metrics import r2_score
+from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from deepadmm.estimators._shared import ConvergenceWarning
+from deepadmm.estimators._scales import units_for
+from deepadmm.estimators._shared import ConvergenceWarning, as_array
 from deepadmm.estimators.lasso.batch import rough_codes
 from deepadmm.estimators.lasso.design import Vector
 from deepadmm.estimators.lasso.problem import Descent, Fit, LassoProblem
@@ -37,7 +39,15 @@ class BaseLasso(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def predict(self, X: ArrayLike) -> NDArray[np.float64]:
         """``Xβ + c``: (n,), or (n, targets)."""
         check_is_fitted(self)
-        return validate_data(self, X, reset=False, **PREDICTORS) @ self.coef_.T + self.intercept_
+        rows = validate_data(self, as_array(X), reset=False, **PREDICTORS)
+        return rows @ self.coef_.T + self.intercept_
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """R², averaged over the targets."""
+        predicted, truth = self.predict(X), check_array(as_array(y), ensure_2d=False, dtype=float)
+        units = units_for(np.abs(truth).max(axis=0))
+        weights = None if sample_weight is None else row_weights(sample_weight, len(truth))
+        return float(r2_score(truth / units, predicted / units, sample_weight=weights))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -57,8 +67,7 @@ class BaseLasso(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def _descents(self, problem: LassoProblem, alphas: Vector) -> Iterator[Descent]:
         """One for each target, ready for its entry of ``alphas``."""
-        pays = (alphas < problem.largest_alphas()).any()
-        codes = rough_codes(problem, alphas, self.device) if pays else None
+        codes = rough_codes(problem, alphas, self.device)
         for target, alpha in enumerate(alphas):
             descent = self._descent(problem, target)
             if codes is not None:
@@ -92,12 +101,12 @@ def as_columns(y: Any) -> Vector:
 
 def row_weights(sample_weight: ArrayLike | None, rows: int) -> Vector:
     """A weight for each row."""
-    weights = np.asarray(1.0 if sample_weight is None else sample_weight, dtype=np.float64)
+    weights = np.asarray(1.0 if sample_weight is None else as_array(sample_weight), np.float64)
     if weights.shape not in ((), (rows,)):
         raise ValueError(f"sample_weight must have shape ({rows},), got {weights.shape}")
     if not (np.isfinite(weights) & (weights >= 0)).all() or not weights.any():
         raise ValueError("sample_weight must be finite, never negative, and not all zero")
-    return np.broadcast_to(weights, rows)
+    return np.broadcast_to(weights / units_for(weights.max()), rows)
 
 
 def falling_grid(alphas: int | ArrayLike, eps: float) -> Vector:
@@ -105,7 +114,7 @@ def falling_grid(alphas: int | ArrayLike, eps: float) -> Vector:
     if isinstance(alphas, Integral):
         listed = np.geomspace(1, positive_number("eps", eps), positive_integer("alphas", alphas))
     else:
-        given = np.ravel(alphas).tolist()
+        given = np.ravel(as_array(alphas)).tolist()
         listed = np.array([non_negative_number("each of alphas", a) for a in given])
     if not len(listed):
         raise ValueError("alphas is empty")

@@ -2,6 +2,7 @@
 
 import warnings
 
+import numpy as np
 import torch
 
 from deepadmm.dictionaries import DenseDictionary
@@ -15,6 +16,8 @@ from deepadmm.solver import ConvergenceWarning
 _FEWEST_TARGETS = 32
 # Enough to find nearly every sign.
 _TOLERANCE, _MOST_ITERATIONS = 1e-3, 200
+# The network squares the columns and the signals, so it takes them only within this factor of 1.
+_SAFE_SIZE = 1e30
 
 
 def rough_codes(
@@ -24,6 +27,13 @@ def rough_codes(
     design = problem.design
     few = len(alphas) < max(_FEWEST_TARGETS, min(design.shape))
     if few or not alphas.all() or not isinstance(design, DenseDesign):
+        return None
+    is_safe = (
+        (problem.y_units == 1).all()
+        and 1 / _SAFE_SIZE < design.norms.min() <= design.norms.max() < _SAFE_SIZE
+        and (np.abs(problem.signals).max(axis=1) / _SAFE_SIZE < alphas).all()
+    )
+    if not is_safe or (alphas >= problem.strength(problem.correlations).max(axis=1)).all():
         return None
     atoms = to_tensor(design.columns.T * (design.norms / design.lengths), device)
     # In units of its own alpha, every target has a threshold of 1.

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from sklearn.model_selection import check_cv
 from sklearn.utils.validation import validate_data
 
-from deepadmm.estimators._shared import progress_bar
+from deepadmm.estimators._scales import LARGEST, SMALLEST
+from deepadmm.estimators._shared import as_array, progress_bar
 from deepadmm.estimators.lasso.base import (
     REGRESSION,
     BaseLasso,
@@ -39,9 +40,9 @@ class Fold(NamedTuple):
     Y: Vector
     weights: Vector
 
-    def error(self, fit: Fit, target: int) -> float:
-        """The weighted mean squared error."""
-        residuals = self.Y[:, target] - self.X @ fit.coef - fit.intercept
+    def error(self, fit: Fit, target: int, unit: float) -> float:
+        """The weighted mean squared error of y divided by ``unit``."""
+        residuals = self.Y[:, target] / unit - self.X @ fit.coef / unit - fit.intercept / unit
         return float(self.weights @ residuals**2)
 
 
@@ -90,7 +91,7 @@ class LassoCV(BaseLasso):
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit X (n, p), dense or sparse, to y (n,) or (n, targets). Weights count in the errors."""
-        predictors, responses = validate_data(self, X, y, **REGRESSION)
+        predictors, responses = validate_data(self, as_array(X), as_array(y), **REGRESSION)
         Y, grid = as_columns(responses), falling_grid(self.alphas, self.eps)
         weights, counted = row_weights(sample_weight, len(Y)), isinstance(self.alphas, Integral)
         whole = self._problem(predictors, Y, weights, 1)
@@ -117,7 +118,7 @@ class LassoCV(BaseLasso):
         self._fit_at(whole, chosen, responses.ndim == 1)
         targets = 0 if len(best) == 1 else slice(None)
         self.alpha_, self.alphas_ = chosen[targets], alphas[targets]
-        self.mse_path_ = errors[targets]
+        self.mse_path_ = _in_data_units(errors, whole.y_units)[targets]
         self._warn_of_failures([fit for fits in failures for fit in fits])
         self.converged_ &= not any(failures)
         if not counted and grid[0] > chosen.min() == grid[-1] > 0:
@@ -147,7 +148,7 @@ class LassoCV(BaseLasso):
             for column, (fold, descent) in enumerate(zip(folds, descents, strict=True)):
                 for row, alpha in enumerate(stretch):
                     fit = descent.solve(alpha)
-                    block[row, column] = fold.error(fit, target)
+                    block[row, column] = fold.error(fit, target, whole.y_units[target])
                     failures += [] if fit.converged else [fit]
                 progress.update(stretch is grid)
             errors = np.concatenate([errors, block])
@@ -157,17 +158,34 @@ class LassoCV(BaseLasso):
             grid = np.concatenate([grid, stretch])
 
 
+def _in_data_units(errors: Vector, units: Vector) -> Vector:
+    """The errors (targets, a, folds) were compared in ``units``, where their squares fit."""
+    with np.errstate(over="ignore"):
+        scaled = errors * units[:, None, None] * units[:, None, None]
+    if (
+        (units != 1)[:, None, None] & (errors > 0) & (scaled.clip(SMALLEST, LARGEST) != scaled)
+    ).any():
+        warnings.warn(
+            "The squares of y are outside the range of float64, so mse_path_ has overflowed or "
+            "underflowed. alpha_ and coef_ are not affected. Rescale y to see the errors.",
+            stacklevel=3,
+        )
+    return scaled
+
+
 def _may_improve(whole: LassoProblem, target: int, grid: Vector, errors: Vector) -> bool:
     """Whether a better alpha may lie below the grid."""
     spreads = whole.design.norms[whole.design.varies]
-    if grid[-1] < _ROUNDING * spreads.min() * np.linalg.norm(whole.signals[target]):
+    last = grid[-1] / whole.y_units[target]
+    least = _ROUNDING * spreads.min() * np.linalg.norm(whole.signals[target])
+    if last < least or grid[-1] < SMALLEST:
         return False
     earlier = errors[max(len(errors) - 1 - _decade(grid), 0)]
     if errors.argmin() == len(errors) - 1 and errors[-1] < (1 - _LEAST_GAIN) * earlier:
         return True
     # The error can lie level for decades, and fall again when a column in small units enters.
     noise = spreads.min() * math.sqrt(errors.min() / whole.design.shape[0])
-    return bool(spreads.min() < _OTHER_UNITS * spreads.max() and grid[-1] > _BELOW_NOISE * noise)
+    return bool(spreads.min() < _OTHER_UNITS * spreads.max() and last > _BELOW_NOISE * noise)
 
 
 def _decade(grid: Vector) -> int:

@@ -7,8 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from deepadmm.estimators._scales import units_for
+
 Vector = NDArray[np.float64]
 Indices = NDArray[np.intp]
+
+# A column whose norm is within this factor of 1 lost nothing when it was squared.
+_SAFE_NORM = 1e100
 
 
 class Design(ABC):
@@ -94,6 +99,28 @@ class SparseDesign(Design):
     def gram(self, left: Indices | slice, right: Indices | slice) -> Vector:
         products = (self._columns[left] @ self._columns[right].T).toarray()
         return products - np.outer(self._offset[left], self._offset[right])
+
+
+def design_of(X: Any, weights: Vector, intercept: bool) -> Design:
+    """Columns too large or too small to square are measured again, in units of their own."""
+    kind = SparseDesign if sparse.issparse(X) else DenseDesign
+    with np.errstate(all="ignore"):
+        design = kind(X, weights, intercept)
+    is_safe = design.varies & (design.norms < _SAFE_NORM) & (design.norms > 1 / _SAFE_NORM)
+    if is_safe.all():
+        return design
+    peaks, units = abs(X[:, ~is_safe][weights > 0]).max(axis=0), np.ones(len(is_safe))
+    units[~is_safe] = units_for(peaks.toarray().ravel() if sparse.issparse(X) else peaks)
+    if (units == 1).all():
+        return design
+    if sparse.issparse(X):
+        X = sparse.csr_array(X, copy=True)
+        X.data /= units[X.indices]
+    else:
+        X = X / units
+    design = kind(X, weights, intercept)
+    design.mean, design.norms = design.mean * units, design.norms * units**design.varies
+    return design
 
 
 def centred(values: Vector, weights: Vector, centre: bool) -> tuple[Vector, Vector]:

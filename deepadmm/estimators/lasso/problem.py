@@ -1,13 +1,14 @@
 """The lasso for one data set, any target and any alpha, on a working set of the predictors."""
 
+import math
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
+from deepadmm.estimators._scales import LARGEST, SMALLEST, out_of_range, units_for
 from deepadmm.estimators.lasso.active_set import Quadratic, Support
-from deepadmm.estimators.lasso.design import DenseDesign, Indices, SparseDesign, Vector, centred
+from deepadmm.estimators.lasso.design import Indices, Vector, centred, design_of
 
 # How far rounding may carry a correlation past alpha, as a fraction of the largest possible one.
 _ROUNDING = 1e-11
@@ -19,6 +20,9 @@ _LARGE_SHARE = 1 / 8
 _FEWEST_CANDIDATES = 50
 # A long way down is quicker in stages, each at this fraction of the last alpha.
 _STAGE, _MOST_STAGES = 0.5, 12
+# Below this, a subnormal number keeps fewer than eight digits.
+_FEW_DIGITS = 1e-315
+_RESCALE = "Rescale X or y, so that their values are closer to 1."
 
 
 class Fit(NamedTuple):
@@ -34,14 +38,17 @@ class Fit(NamedTuple):
 class LassoProblem:
     """``min ½ Σ_i w_i (y_i − x_iᵀβ − c)² + α‖β‖₁`` for X (n, p), Y (n, targets) and Σw = 1.
 
-    ``alphas`` is about how many will be solved for each target.
+    ``alphas`` is about how many will be solved for each target. The ``signals`` and
+    ``correlations`` of each target are in its entry of ``y_units``, which is 1 for ordinary data.
     """
 
     def __init__(
         self, X: Any, Y: Vector, weights: Vector, *, intercept: bool, positive: bool, alphas: int
     ) -> None:
-        self.design = (SparseDesign if sparse.issparse(X) else DenseDesign)(X, weights, intercept)
-        signals, self.y_mean = centred(Y, weights, intercept)
+        self.design = design_of(X, weights, intercept)
+        self.y_units = units_for(np.abs(Y[weights > 0]).max(axis=0))
+        signals, y_mean = centred(Y / self.y_units, weights, intercept)
+        self.y_mean = y_mean * self.y_units
         self.signals, self.positive = np.ascontiguousarray(signals.T * np.sqrt(weights)), positive
         self.correlations = np.stack([self.design.correlate(each) for each in self.signals])
         rows, columns = X.shape
@@ -59,19 +66,27 @@ class LassoProblem:
 
     def largest_alphas(self) -> Vector:
         """For each target, the smallest alpha at which every coefficient is zero."""
-        return self.strength(self.correlations).max(axis=1)
+        strengths = self.strength(self.correlations).max(axis=1)
+        with np.errstate(over="ignore"):
+            alphas: Vector = strengths * self.y_units
+        pulls = self.correlations > 0 if self.positive else self.correlations != 0
+        if (pulls.any(axis=1) & ((alphas < SMALLEST) | (alphas > LARGEST))).any():
+            raise out_of_range("The alphas to search, which scale with X times y,", _RESCALE)
+        return alphas
 
 
 class Descent:
     """One target's way down a path. Each solve starts where the last one ended.
 
     It works on the predictors that are in the model or close to entering, then checks the others.
+    ``solve`` takes and gives the data's units, and the rest is in the target's ``unit``.
     """
 
     def __init__(self, problem: LassoProblem, target: int, *, tol: float, max_iter: int) -> None:
         self.tol, self.max_iter = tol, max_iter
         self.problem, self.design = problem, problem.design
         self.signal, self.y_mean = problem.signals[target], problem.y_mean[target]
+        self.unit = float(problem.y_units[target])
         self.correlations = self.pull = problem.correlations[target]
         self.alpha = float(problem.strength(self.pull).max())
         self.size = float(np.linalg.norm(self.signal))
@@ -87,18 +102,35 @@ class Descent:
             self.support.add(self.gram, members, np.sign(values[members]), values[members])
         self.alpha, self.pull = alpha, np.zeros_like(self.pull)
 
-    def solve(self, alpha: float) -> Fit:
-        """The fit at ``alpha``."""
-        steps, max_iter = 0, self.max_iter
+    @np.errstate(over="ignore")  # an infinite threshold holds its coefficient at zero, as it should
+    def solve(self, given: float) -> Fit:
+        """The fit at the ``given`` alpha."""
+        steps, max_iter, alpha = 0, self.max_iter, min(given / self.unit, LARGEST)
         for _ in range(_MOST_STAGES):
             if _STAGE * self.alpha <= alpha or steps >= max_iter // 2:
                 break
             steps += self._move(_STAGE * self.alpha, max_iter // 2 - steps)[0]
         last_steps, converged = self._move(alpha, max_iter - steps)
+        return Fit(given, *self._coefficients(), steps + last_steps, converged)
+
+    def _coefficients(self) -> tuple[Vector, float]:
+        """β and the intercept, in the data's units."""
         coef, columns = np.zeros(self.design.shape[1]), self.working[self.support.members]
-        coef[columns] = self.support.values / self.design.norms[columns]
+        values, norms = self.support.values, self.design.norms[columns]
+        # The exponents go first, because either quotient alone could overflow.
+        fractions, exponents = np.frexp(norms)
+        found = np.ldexp(values / fractions, math.frexp(self.unit)[1] - 1 - exponents)
+        sizes = np.abs(found)
+        if sizes.max(initial=0) > LARGEST or (
+            sizes.min(initial=1) < _FEW_DIGITS
+            and (np.abs(values[sizes < _FEW_DIGITS]) > _ROUNDING * self.size).any()
+        ):
+            raise out_of_range("A coefficient, which scales with y divided by X,", _RESCALE)
+        coef[columns] = found
         intercept = self.y_mean - coef @ self.design.mean
-        return Fit(alpha, coef, intercept, steps + last_steps, converged)
+        if not math.isfinite(intercept):
+            raise out_of_range("The intercept", _RESCALE)
+        return coef, intercept
 
     def _move(self, alpha: float, limit: int) -> tuple[int, bool]:
         """Go to ``alpha``. Returns the steps taken, and whether they reached its minimiser."""

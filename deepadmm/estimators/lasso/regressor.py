@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.utils import check_X_y
 from sklearn.utils.validation import validate_data
 
+from deepadmm.estimators._shared import as_array
 from deepadmm.estimators.lasso.base import (
     REGRESSION,
     BaseLasso,
@@ -65,9 +66,9 @@ class Lasso(BaseLasso):
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit X (n, p), dense or sparse, to y (n,) or (n, targets). Weights are relative."""
-        listed = np.ravel(self.alpha).tolist()
+        listed = np.ravel(as_array(self.alpha)).tolist()
         alphas = np.array([non_negative_number("alpha", alpha) for alpha in listed])
-        predictors, responses = validate_data(self, X, y, **REGRESSION)
+        predictors, responses = validate_data(self, as_array(X), as_array(y), **REGRESSION)
         Y = as_columns(responses)
         if len(alphas) not in (1, Y.shape[1]):
             raise ValueError(f"alpha has {len(alphas)} values, and y has {Y.shape[1]} targets")
@@ -89,7 +90,7 @@ class Lasso(BaseLasso):
         ``alphas`` lists them, or counts them: they then fall geometrically from the smallest
         that makes β zero to ``eps`` times that.
         """
-        predictors, responses = check_X_y(X, y, **REGRESSION)
+        predictors, responses = check_X_y(as_array(X), as_array(y), **REGRESSION)
         Y, grid = as_columns(responses), falling_grid(alphas, eps)
         problem = self._problem(predictors, Y, row_weights(sample_weight, len(Y)), len(grid))
         if isinstance(alphas, Integral):

@@ -10,9 +10,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from deepadmm.estimators._scales import SMALLEST, out_of_range, units_for
+from deepadmm.estimators._shared import to_numpy
+
 _EPS = torch.finfo(torch.float64).eps
 # Residuals below this share of the responses' spread are as good as zero.
 _EXACT_FIT = 1e-3
+# The solver squares the responses, so it takes them only within this factor of 1.
+_SAFE_SIZE = 1e150
 
 
 class Weights(NamedTuple):
@@ -76,7 +81,8 @@ class Problem:
         self.levels = levels.reshape(-1, 1, 1)
         self.samples = len(X)
 
-        self._x_mean, spread = X.mean(0), X.std(0, correction=0)
+        units = _column_units(X)
+        self._x_mean, spread = units * (X / units).mean(0), units * (X / units).std(0, correction=0)
         varies = spread > self.samples * _EPS * self._x_mean.abs()
         self._x_scale = torch.where(varies, spread, 1.0)
         scaled = varies * (X - self._x_mean) / self._x_scale
@@ -88,7 +94,13 @@ class Problem:
         centred = (Y - self._y_centre).T.contiguous()
         self.y_scale = typical_size(centred) if standardize else torch.ones_like(self._y_centre)
         self.responses = centred / self.y_scale[:, None]
-        self.exact_fit = _EXACT_FIT * float(typical_size(self.responses.flatten()))
+        size = float(typical_size(self.responses.flatten()))
+        if not 1 / _SAFE_SIZE < size < _SAFE_SIZE:
+            raise out_of_range("The squares of y", "Rescale y, or set standardize=True.")
+        slopes = typical_size(centred)[:, None] / spread[varies]
+        if not (slopes.isfinite() & (slopes >= SMALLEST)).all() or not scaled.isfinite().all():
+            raise out_of_range("A coefficient, which scales with y divided by X,", "Rescale them.")
+        self.exact_fit = _EXACT_FIT * size
 
         self.span, self._span_to_coef = _column_space(scaled) if standardize else _column_space(X)
 
@@ -153,10 +165,16 @@ def weighted_sum(weights: Tensor, sizes: Tensor) -> Tensor:
     return torch.where(sizes > 0, weights * sizes, 0.0).sum()
 
 
+def _column_units(X: Tensor) -> Tensor:
+    """What to divide each column by before it is squared."""
+    return torch.from_numpy(units_for(to_numpy(X.abs().amax(0)))).to(X)
+
+
 def _column_space(X: Tensor) -> tuple[Tensor, Tensor]:
     """Orthonormal rows Q (rank X, n) that span the columns of X, and X⁺Qᵀ (p, rank X)."""
     # The rank is judged on unit columns, or a column in small units would pass for rounding error.
-    norms = X.norm(dim=0)
+    peaks = _column_units(X)
+    norms = peaks * (X / peaks).norm(dim=0)
     units = torch.where(norms > 0, norms, 1.0)
     left, values, right = torch.linalg.svd(X / units, full_matrices=False)
     rank = int((values > max(X.shape) * _EPS * values[0]).sum())

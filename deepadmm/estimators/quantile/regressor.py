@@ -14,7 +14,13 @@ from sklearn.model_selection import KFold, check_cv
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from deepadmm.estimators._shared import ConvergenceWarning, at_full_precision, to_numpy, to_tensor
+from deepadmm.estimators._shared import (
+    ConvergenceWarning,
+    as_array,
+    at_full_precision,
+    to_numpy,
+    to_tensor,
+)
 from deepadmm.estimators.quantile.basis import default_basis_size, spline_basis
 from deepadmm.estimators.quantile.criteria import Criterion, InformationCriterion
 from deepadmm.estimators.quantile.penalties import Alphas, PenalisedProblem
@@ -110,6 +116,7 @@ class RegionalQuantileRegressor(RegressorMixin, BaseEstimator):
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Fit X (n, p) to y (n, m) or (n,), tuning whichever alpha is None."""
         check_settings(self.get_params(deep=False))
+        X, y = as_array(X), as_array(y)
         response_names = getattr(y, "columns", None)
         predictors, responses = validate_data(
             self, X, y, multi_output=True, y_numeric=True, ensure_min_samples=2, dtype=np.float64
@@ -162,7 +169,7 @@ class RegionalQuantileRegressor(RegressorMixin, BaseEstimator):
         if quantile is _MEDIAN and not low - _ROUNDING <= 0.5 <= high + _ROUNDING:
             quantile = (low + high) / 2
         curves = self.coef_curves(quantile)
-        rows = validate_data(self, X, reset=False, dtype=np.float64)
+        rows = validate_data(self, as_array(X), reset=False, dtype=np.float64)
         predicted = rows @ (self.low_rank_coef_ + curves[..., 1:, :]) + curves[..., :1, :]
         if sort:
             levels = np.asarray(self.quantiles_ if quantile is None else quantile)
@@ -174,6 +181,7 @@ class RegionalQuantileRegressor(RegressorMixin, BaseEstimator):
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """D², the share of a constant's check loss that is explained, over levels and responses."""
         check_is_fitted(self)
+        y, sample_weight = as_array(y), as_array(sample_weight)
         scores = [
             d2_pinball_score(y, predicted, alpha=level, sample_weight=sample_weight)
             for level, predicted in zip(
