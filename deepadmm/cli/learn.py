@@ -6,6 +6,20 @@ from typing import Any
 
 from deepadmm.cli.options import add_device, add_output, count, positive
 
+# What a resumed run must share with the first. The limits and the device may change.
+_FIXED_FLAGS = (
+    "--atoms",
+    "--threshold",
+    "--kernel",
+    "--stride",
+    "--positive-code",
+    "--positive-dict",
+    "--key",
+    "--grey",
+    "--high-pass",
+    "--seed",
+)
+
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
@@ -17,6 +31,11 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_output(parser, "the model, a .safetensors file")
     parser.add_argument(
         "--figure", type=Path, help="of the atoms (default: the model's name, .png)"
+    )
+    parser.add_argument(
+        "--resume",
+        action="store_true",
+        help="go on with the unfinished run of the same command, from OUTPUT.resume",
     )
     layers = parser.add_argument_group("layers", "List a value for each to learn several.")
     layers.add_argument("--atoms", type=count, nargs="+", required=True, metavar="N")
@@ -65,8 +84,8 @@ def run(arguments: Namespace) -> int:
     thresholds, strides = (_per_layer(arguments, name, depth) for name in ("threshold", "stride"))
 
     from deepadmm.data.stream import SignalFiles
-    from deepadmm.estimators import DictionaryLearning
-    from deepadmm.jobs.learn import learn
+    from deepadmm.estimators.dictionary.resumable import ResumableLearning
+    from deepadmm.jobs.learn import Outputs, learn
 
     files = SignalFiles(
         arguments.signals,
@@ -75,7 +94,7 @@ def run(arguments: Namespace) -> int:
         grey=arguments.grey,
         high_pass=arguments.high_pass,
     )
-    estimator = DictionaryLearning(
+    estimator = ResumableLearning(
         arguments.atoms,
         alpha=thresholds,
         kernel_size=[*kernels, *[None] * (depth - len(kernels))],
@@ -88,14 +107,28 @@ def run(arguments: Namespace) -> int:
         device=arguments.device,
     )
     figure = arguments.figure or arguments.output.with_suffix(".png")
-    learn(files, estimator, arguments.output, figure, mask=arguments.mask, force=arguments.force)
+    outputs = Outputs(arguments.output, figure)
+    settings = {flag: getattr(arguments, flag[2:].replace("-", "_")) for flag in _FIXED_FLAGS}
+    stop_signal = learn(
+        files,
+        estimator,
+        outputs,
+        settings,
+        mask=arguments.mask,
+        force=arguments.force,
+        resume=arguments.resume,
+    )
     alphas = estimator.alpha_ if depth > 1 else [estimator.alpha_]
     for dictionary, alpha in zip(estimator.network_.dictionaries, alphas, strict=True):
         atoms, *shape = dictionary.atoms().shape
         print(f"{arguments.output}: {atoms} atoms of shape {tuple(shape)}, threshold {alpha:.4g}")
     ending = "settled" if estimator.converged_ else "stopped"
     print(f"{figure}: the atoms, which {ending} after {estimator.n_iter_} rounds")
-    return 0
+    if not estimator.converged_:
+        is_used_up = estimator.n_iter_ >= arguments.max_iterations
+        more = " and a higher --max-iterations" if is_used_up else ""
+        print(f"{outputs.resume_file}: to go on, repeat the command with --resume{more}")
+    return 0 if stop_signal is None else 128 + stop_signal
 
 
 def _per_layer(arguments: Namespace, name: str, depth: int) -> Any:

@@ -33,6 +33,12 @@ class SignalFiles(Sequence[np.ndarray]):
         self._cached_bytes = 0
         self._first: tuple[Path, int] | None = None
 
+    def leave_out(self, path: Path) -> None:
+        """Pass over a file in the folder that is not a signal. Call this before any is read."""
+        if self.is_folder and path.exists():
+            others = [each for each in self.paths if each.resolve() != path.resolve()]
+            self.paths = others or self.paths
+
     def __len__(self) -> int:
         return len(self.paths)
 

@@ -102,7 +102,7 @@ def resemblance(
 ) -> Tensor:
     """Each atom's largest correlation with a busier one, at any shift and sign a code can undo."""
     order = energies.argsort(descending=True, stable=True)
-    return _likeness(unit_atoms(atoms[order]), stride, one_sided).tril(-1).amax(1)[order.argsort()]
+    return _likeness_to_earlier(unit_atoms(atoms[order]), stride, one_sided)[order.argsort()]
 
 
 def _greedy_atoms(
@@ -144,21 +144,23 @@ def _peaks(energy: Tensor, kernel: Sequence[int]) -> Tensor:
     return energy * (energy == highest)
 
 
-def _likeness(atoms: Tensor, stride: Sequence[int], one_sided: bool) -> Tensor:
-    """(atoms, atoms): the largest correlation of each pair."""
-
-    def size(correlations: Tensor) -> Tensor:
-        return correlations.real if one_sided else correlations.abs()
-
-    if not stride:
-        return size(atoms @ atoms.mH)
+def _likeness_to_earlier(atoms: Tensor, stride: Sequence[int], one_sided: bool) -> Tensor:
+    """Each atom's largest correlation with one before it, a block of atoms at a time."""
     pairs = zip(atoms.shape[2:], stride, strict=True)
     room = [2 * (taps + -taps % step) for taps, step in pairs]
     is_real, fft = not atoms.is_complex(), torch.fft
     forward, backward = (fft.rfftn, fft.irfftn) if is_real else (fft.fftn, fft.ifftn)
-    spectra, shifts = forward(atoms, room), [slice(None, None, step) for step in stride]
-    rows = []
-    for block in spectra.split(max(_CORRELATIONS_AT_ONCE // spectra[:, 0].numel(), 1)):
-        correlations = backward(torch.einsum("ac...,bc...->ab...", block, spectra.conj()), room)
-        rows.append(size(correlations[(..., *shifts)]).flatten(2).amax(2))
-    return torch.cat(rows)
+    values = forward(atoms, room) if stride else atoms
+    shifts = [slice(None, None, step) for step in stride]
+    rows = max(_CORRELATIONS_AT_ONCE // values[:, 0].numel(), 1)
+    largest = atoms.real.new_empty(len(atoms))
+    for start in range(0, len(atoms), rows):
+        block, earlier = values[start : start + rows], values[: start + rows]
+        if stride:
+            spectra = torch.einsum("ac...,bc...->ab...", block, earlier.conj())
+            correlations = backward(spectra, room)[(..., *shifts)].flatten(2)
+        else:
+            correlations = (block @ earlier.mH)[..., None]
+        sizes = correlations.real if one_sided else correlations.abs()
+        largest[start : start + rows] = sizes.amax(2).tril(start - 1).amax(1)
+    return largest

@@ -15,6 +15,7 @@ class FixedCodes(ABC):
     ``energies`` and ``sizes`` are each atom's Σz² and Σ|z|. Signals are kept packed.
     """
 
+    operator: PolyphaseOperator  # for filters only
     energies: Tensor
     sizes: Tensor
 
@@ -28,6 +29,13 @@ class FixedCodes(ABC):
     @abstractmethod
     def correlate(self, signals: Tensor) -> Tensor:
         """The adjoint of ``synthesise``."""
+
+    def analyse(self, atoms: Tensor) -> Tensor:
+        """``Dᵀ signals``, in the shape of a code."""
+        if atoms.ndim == 2:
+            return self.signals @ atoms.T
+        operator = PolyphaseOperator(atoms, self.operator.stride, self.operator.code_size)
+        return operator.analyse(self.signals)
 
     def pack(self, signals: Tensor) -> Tensor:
         return signals

@@ -60,3 +60,12 @@ def test_a_repeat_is_what_a_code_can_undo(shift, sign, stride, one_sided, is_rep
     atoms[2] = 3 * sign * atoms[0].roll(shift, 1)
     found = resemblance(atoms, torch.tensor([1.0, 0.5, 2.0]), (stride,), one_sided=one_sided)
     assert (found > 0.99).tolist() == [is_repeat, False, False]
+
+
+@pytest.mark.parametrize("taps", [(), (1,)])
+def test_resemblance_in_blocks_is_that_of_the_whole_matrix(taps, monkeypatch):
+    monkeypatch.setattr("deepadmm.dictionaries.seeding._CORRELATIONS_AT_ONCE", 150)
+    atoms, energies = unit_atoms(torch.randn(23, 5)), torch.rand(23)
+    expected = ((atoms @ atoms.T).abs() * (energies > energies[:, None])).amax(1)
+    found = resemblance(atoms.reshape(23, 5, *taps), energies, taps, one_sided=False)
+    torch.testing.assert_close(found, expected)

@@ -57,6 +57,16 @@ class Atoms:
         self.values, self.ahead = atoms, self._allowed(self.values.lerp(atoms, 1 + momentum), atoms)
         return codes.residual(fit)
 
+    def replace(self, values: Tensor) -> None:
+        """Go on from the directions of ``values``. A zero atom keeps the direction that it had."""
+        peaks = per_sample(values.flatten(1).abs().amax(1), values)
+        scaled = (values / peaks.where(peaks > 0, 1.0)).to(self.values)
+        self.values = self.ahead = self.average = self._allowed(scaled, self.average)
+
+    def forget(self) -> None:
+        """Drop the code energies, with which the atoms resist a new batch."""
+        self.energy, self.usage = torch.zeros_like(self.energy), torch.zeros_like(self.usage)
+
     def blend(self, weight: float) -> None:
         """Move the running average of the atoms towards the latest."""
         self.average = self._allowed(self.average.lerp(self.values, weight), self.values)

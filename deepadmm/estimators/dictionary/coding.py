@@ -21,6 +21,8 @@ _BATCHES_PER_CHECK = 8
 # Missing entries and further layers each need this many times more.
 _HARDER = 2
 _LAYERED_TOL = 1e-3
+# Codes that should not be zero get their iterations doubled, up to this many times.
+_MOST_DOUBLINGS, _CLEARLY_ABOVE = 8, 1.1
 
 
 class Batch:
@@ -44,10 +46,27 @@ class Batch:
 
     def code(self, atoms: Sequence[Tensor], steps: int | None = None) -> list[FixedCodes]:
         """Each layer's codes after more iterations: by default, the few that a round needs."""
-        hurry = steps is not None and not self._is_warm
+        is_cold, hurry = not self._is_warm, steps is not None and not self._is_warm
         steps = steps or (_WARM if self._is_warm else _COLD)
         steps *= _HARDER if self.mask is not None or len(atoms) > 1 else 1
         self._is_warm = True
+        codes = self._advance(atoms, steps, hurry)
+        # Very many atoms share a signal so thinly that all their codes stay zero for a long time.
+        for doubling in range(_MOST_DOUBLINGS if is_cold else 0):
+            if not any(map(self._is_falsely_zero, codes, atoms, self.thresholds)):
+                break
+            codes = self._advance(atoms, steps << doubling, False)
+        return codes
+
+    def _is_falsely_zero(self, code: FixedCodes, atoms: Tensor, threshold: float) -> bool:
+        """The best code is zero only if no atom's correlation exceeds the threshold."""
+        if code.energies.any():
+            return False
+        correlations = code.analyse(atoms)
+        sizes = correlations if self.plan.positive_code else correlations.abs()
+        return bool(sizes.max() > _CLEARLY_ABOVE * threshold)
+
+    def _advance(self, atoms: Sequence[Tensor], steps: int, hurry: bool) -> list[FixedCodes]:
         if len(atoms) == 1:
             return [self.coder.advance(atoms[0], steps, hurry=hurry)]
         network = self.plan.network(atoms, self.thresholds)
@@ -69,7 +88,9 @@ class Batch:
     def score(self, atoms: Sequence[Tensor]) -> float:
         """The objective of these atoms, at codes found afresh."""
         self.forget()
-        return self.cost(self.code(atoms, _SCORING), atoms)
+        objective = self.cost(self.code(atoms, _SCORING), atoms)
+        self.forget()  # which frees the codes
+        return objective
 
     def cost(self, codes: Sequence[FixedCodes], atoms: Sequence[Tensor]) -> float:
         pairs = zip(codes, atoms, strict=True)

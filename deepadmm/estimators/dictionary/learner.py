@@ -11,6 +11,11 @@ from deepadmm.estimators.dictionary.atoms import Atoms
 from deepadmm.estimators.dictionary.coding import Batch, StreamCoder
 from deepadmm.estimators.dictionary.settings import LayerPlan, Plan
 from deepadmm.estimators.dictionary.signals import Array
+from deepadmm.estimators.dictionary.threshold import (
+    StreamThreshold,
+    threshold_for,
+    threshold_in_data_units,
+)
 from deepadmm.fast.fixed_codes import FixedCodes
 
 # Steps on the atoms, and the share of their last change that they are carried on by.
@@ -27,37 +32,79 @@ _FIRST_RENEWAL, _LONGEST_WITHOUT_RENEWAL = 4, 128
 # A stream must have offered each atom this many positions before it is called idle.
 _CHANCES_PER_ATOM = 16
 _ROUNDS_ALONE = 20
-# A threshold left to the data is this share of the norm of a typical piece.
-_THRESHOLD_SHARE, _PIECES_MEASURED = 0.15, 512
+# After the threshold changes by this factor, the code energies so far say nothing about the next.
+LARGE_CHANGE = 3
 
 
 class Learner:
-    """It computes in float32, in units of the first threshold, so the data's units do not matter.
+    """It computes in float32, in units of the first threshold, whatever the data's units are."""
 
-    Each layer starts from pieces of what it is to explain. Of several layers, each first learns
-    alone on ``signals``, unless the ``deadline`` of ``time.perf_counter`` has passed.
-    """
+    # Defaults for pickles of earlier releases too.
+    follows_stream = True
+    _stream_threshold: StreamThreshold | None = None
+    _assigned: list[float] | None = None
 
-    def __init__(
-        self, signals: Array, plan: Plan, seed: int, device: torch.device, deadline: float
-    ) -> None:
+    def __init__(self, plan: Plan, seed: int, device: torch.device) -> None:
         self.plan, self.device, self.random = plan, device, np.random.default_rng(seed)
         self.rounds = self.seen = self.renewed_at = self._seen_at_renewal = 0
         self._next_renewal, self._stream = _FIRST_RENEWAL, StreamCoder()
-        self.unit = plan.layers[0].threshold or self._unit_of(signals)
         self.layers: list[Atoms] = []
+
+    def start(self, signals: Array, deadline: float) -> None:
+        """Start each layer from pieces of what it is to explain.
+
+        Of several layers, each first learns alone on ``signals``, unless the ``deadline`` of
+        ``time.perf_counter`` has passed.
+        """
+        first = self.plan.layers[0]
+        self.unit = first.threshold or threshold_in_data_units(
+            signals, first.kernel, self._generator()
+        )
+        if not self.unit:
+            raise ValueError("the first signals are all zero or missing, so they cannot set alpha")
         below = self._scaled(signals)
-        for layer in plan.layers:
+        for layer in self.plan.layers:
             below = below if layer.kernel else below.flatten(1)
             self.layers.append(self._first(below.nan_to_num(0.0), layer))
-            if len(plan.layers) > 1:
+            if len(self.plan.layers) > 1:
                 below = self._learn_alone(self.layers[-1], below, deadline)
-        self.rho = self.batch(signals).coder.rho(plan.layers[0].atoms)
+        self.choose_rho(signals)
+
+    def choose_rho(self, signals: Array) -> None:
+        """Set the ρ of the network's fixed iterations."""
+        self.rho = self.batch(signals).coder.rho(self.plan.layers[0].atoms)
 
     @property
     def thresholds(self) -> list[float]:
         """In the data's units."""
-        return [atoms.layer.threshold or atoms.threshold * self.unit for atoms in self.layers]
+        first = [atoms.layer.threshold or atoms.threshold * self.unit for atoms in self.layers]
+        return list(self._assigned or first)
+
+    def set_thresholds(self, thresholds: list[float]) -> None:
+        """Go on at these thresholds, which are in the data's units."""
+        change = thresholds[0] / self.unit
+        self.unit, self._assigned = thresholds[0], list(thresholds)
+        for atoms, threshold in zip(self.layers, thresholds, strict=True):
+            atoms.threshold = threshold / self.unit
+        if not 1 / LARGE_CHANGE < change < LARGE_CHANGE:
+            self.seen = self._seen_at_renewal = 0
+            self._next_renewal = self.rounds + _FIRST_RENEWAL
+            for atoms in self.layers:
+                atoms.forget()
+
+    def follow(self, signals: Array, positions: int) -> None:
+        """Revise a threshold that is left to the data, for a part of this many ``positions``."""
+        first = self.plan.layers[0]
+        if first.threshold or not self.follows_stream:
+            return
+        if self._stream_threshold is None:
+            self._stream_threshold = StreamThreshold(self.unit, self.seen)
+        self._stream_threshold.observe(signals, first.kernel, positions)
+        if (unit := self._stream_threshold.revised(self.unit)) != self.unit:
+            self.set_thresholds(
+                [atoms.layer.threshold or atoms.threshold * unit for atoms in self.layers]
+            )
+            self.choose_rho(signals)
 
     @property
     def atoms(self) -> list[Tensor]:
@@ -114,7 +161,7 @@ class Learner:
         threshold = 1.0
         if self.layers:
             given = layer.threshold and layer.threshold / self.unit
-            threshold = given or self._threshold_for(signals, layer) or 1.0
+            threshold = given or threshold_for(signals, layer.kernel, self._generator()) or 1.0
         random = self._generator()
         values = first_atoms(
             pieces(signals, layer.kernel, layer.atoms, random), layer.atoms, random
@@ -128,21 +175,9 @@ class Learner:
             atoms.refit(batch.code([atoms.ahead])[0], _STEPS, 0.0, _MOMENTUM)
             if time.perf_counter() > deadline:
                 break
-        atoms.average, atoms.energy = atoms.values, torch.zeros_like(atoms.energy)
-        atoms.usage, atoms.was_used = torch.zeros_like(atoms.usage), False
+        atoms.average, atoms.was_used = atoms.values, False
+        atoms.forget()
         return batch.coder.code()
-
-    def _unit_of(self, signals: Array) -> float:
-        known = np.nan_to_num(signals)
-        peak = float(np.abs(known).max())
-        if not peak:
-            raise ValueError("the first signals are all zero or missing, so they cannot set alpha")
-        return peak * self._threshold_for(torch.from_numpy(known / peak), self.plan.layers[0])
-
-    def _threshold_for(self, signals: Tensor, layer: LayerPlan) -> float:
-        norms = pieces(signals, layer.kernel, _PIECES_MEASURED, self._generator()).flatten(1)
-        norms = norms.norm(dim=1)
-        return _THRESHOLD_SHARE * float(norms[norms > 0].median()) if norms.any() else 0.0
 
     def _scaled(self, signals: Array) -> Tensor:
         scaled = torch.from_numpy(signals / self.unit).to(self.device, torch.float32)

@@ -3,10 +3,14 @@
 import math
 import time
 from collections import deque
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
-from deepadmm.estimators.dictionary.coding import at_stake
+import numpy as np
+from torch import Tensor
+
+from deepadmm.estimators.dictionary.coding import Batch, at_stake
 from deepadmm.estimators.dictionary.learner import Learner
 from deepadmm.estimators.dictionary.signals import Array, Batches
 
@@ -17,6 +21,7 @@ _RENEWING = 2 / 3
 # With fewer batches, the noise of a score would end some streams early.
 _ROUNDS_PER_SCORE, _BATCHES_SCORED = 50, 4
 _BATCHES_SHOWN = 16
+_RESUMING_ITERATIONS = 60
 
 
 class Limits(NamedTuple):
@@ -28,50 +33,78 @@ class Limits(NamedTuple):
 
 
 class Ending(NamedTuple):
+    """A fit that ``was_cut_short`` ran out of time, or was told to stop."""
+
     converged: bool
-    is_late: bool
+    was_cut_short: bool
+
+
+@dataclass
+class Progress:
+    """What a fit has found so far. The batches that judge it are drawn from ``first_random``."""
+
+    first_random: Mapping[str, Any]
+    best: list[Tensor]
+    objectives: dict[int, float] = field(default_factory=dict)
 
 
 def learn(
     learner: Learner,
+    progress: Progress,
     batches: Batches,
     whole: Array | None,
     limits: Limits,
-    show: Callable[[float], None],
+    after_round: Callable[[float, bool], bool],
 ) -> Ending:
-    """Rounds on ``whole``, or else on random batches. ``show`` gets the objective's share of ½‖s‖².
+    """Rounds on ``whole``, or else on random batches.
 
-    A stream is judged on batches that are drawn once, and shown by its latest.
+    A stream is judged on batches that are drawn once, and shown by its latest. ``after_round`` gets
+    the objective's share of ½‖s‖² and whether the round is the last, and returns True to stop.
     """
-    drawn = (batches.draw_nonzero(learner.random) for _ in range(_BATCHES_SCORED))
-    watched = [learner.batch(signals) for signals in (drawn if whole is None else [whole])]
+    watched, objectives = _watched(learner, progress, batches, whole), progress.objectives
     energy = sum(batch.energy for batch in watched)
-    objectives: dict[int, float] = {}
-    least, best, converged, is_late = math.inf, learner.atoms, False, False
+    least, converged, is_cut = min(objectives.values(), default=math.inf), False, False
     latest: deque[tuple[float, float]] = deque(maxlen=_BATCHES_SHOWN)
     began = time.perf_counter()
-    while learner.rounds < limits.rounds and not (converged or is_late):
+    while learner.rounds < limits.rounds and not (converged or is_cut):
         is_early = time.perf_counter() - began < (limits.deadline - began) * _RENEWING
         may_renew = is_early and learner.rounds < limits.rounds * _RENEWING
         if whole is None:
             batch = learner.batch(batches.draw(learner.random))
             objective = learner.absorb(batch, batches.wanted, may_renew=may_renew)
-            best = learner.atoms
+            progress.best = learner.atoms
             if learner.rounds % _ROUNDS_PER_SCORE == 0 and limits.tol:
-                objectives[learner.rounds] = sum(each.score(best) for each in watched)
+                objectives[learner.rounds] = sum(each.score(progress.best) for each in watched)
             latest.append((objective, batch.energy))
-            show(_share(*map(sum, zip(*latest, strict=True))))
+            share = _share(*map(sum, zip(*latest, strict=True)))
         else:
             objective, atoms = learner.revisit(watched[0], may_renew=may_renew)
             if objective <= least:
-                least, best = objective, atoms
-            objectives[learner.rounds] = least
-            show(_share(least, energy))
+                least, progress.best = objective, atoms
+            objectives[learner.rounds], share = least, _share(least, energy)
         converged = _has_settled(objectives, learner, energy, limits.tol)
-        is_late = time.perf_counter() > limits.deadline
-    for layer, values in zip(learner.layers, best, strict=True):
+        is_cut = time.perf_counter() > limits.deadline
+        is_cut |= after_round(share, converged or is_cut or learner.rounds >= limits.rounds)
+    for layer, values in zip(learner.layers, progress.best, strict=True):
         layer.values = layer.ahead = layer.average = values
-    return Ending(converged, is_late)
+    return Ending(converged, is_cut)
+
+
+def _watched(
+    learner: Learner, progress: Progress, batches: Batches, whole: Array | None
+) -> list[Batch]:
+    """The batches that judge a fit. A resumed one gets those that it had before."""
+    if whole is not None:
+        batch = learner.batch(whole)
+        if learner.rounds:  # the codes were not saved, and must catch up with the atoms
+            batch.code([layer.ahead for layer in learner.layers], _RESUMING_ITERATIONS)
+            learner.renewed_at = learner.rounds
+        return [batch]
+    random = learner.random
+    if learner.rounds:
+        random = np.random.default_rng(0)
+        random.bit_generator.state = progress.first_random
+    return [learner.batch(batches.draw_nonzero(random)) for _ in range(_BATCHES_SCORED)]
 
 
 def _share(objective: float, energy: float) -> float:

@@ -14,6 +14,8 @@ Array = NDArray[Any]
 
 _SAMPLES_PER_ATOM, _LEAST_SAMPLES = 4, 512
 _MOST_POSITIONS, _MOST_CODES = 2**16, 2**22
+# Dense codes for 4 samples an atom would grow with the square of the atoms, so this caps them.
+_MOST_DENSE_CODES = 2**24
 # Data of up to this many batches is taken whole, which keeps its codes warm from round to round.
 _BATCHES_TAKEN_WHOLE = 8
 # A window's side, by the number of axes. It is longer for long filters.
@@ -65,11 +67,14 @@ class Batches:
             )
         self.window = self._window(smallest)
         most = max(layer.atoms for layer in plan.layers)
-        self.wanted = max(_SAMPLES_PER_ATOM * most, _LEAST_SAMPLES)
+        most_samples = max(_MOST_DENSE_CODES // most, _LEAST_SAMPLES)
+        self.wanted = min(max(_SAMPLES_PER_ATOM * most, _LEAST_SAMPLES), most_samples)
+        self._most_whole = math.inf if plan.axes else 2 * most_samples
         if plan.axes:
             self.wanted = min(_MOST_POSITIONS, _MOST_CODES // plan.layers[0].atoms + 1)
             if plan.fixes_size:
-                self.wanted = max(self.wanted, plan.layers[-1].atoms * math.prod(smallest))
+                samples = min(plan.layers[-1].atoms, most_samples)
+                self.wanted = max(self.wanted, samples * math.prod(smallest))
 
     def __len__(self) -> int:
         """How many draws hold as much as the data does."""
@@ -78,7 +83,8 @@ class Batches:
     @property
     def can_be_whole(self) -> bool:
         is_joinable = len(self.sizes) == 1 or self.plan.axes == 1
-        return is_joinable and len(self) <= _BATCHES_TAKEN_WHOLE
+        is_small = len(self) <= _BATCHES_TAKEN_WHOLE and self.positions.sum() <= self._most_whole
+        return is_joinable and bool(is_small)
 
     def whole(self) -> Array:
         return self._joined([self.chunks.read(chunk) for chunk in range(len(self.positions))])
@@ -106,6 +112,15 @@ class Batches:
             if np.nan_to_num(batch := self.draw(random)).any():
                 break
         return batch
+
+    def draw_first(self, random: np.random.Generator) -> Array:
+        """Signals to start the atoms from. One dense layer gets a sample for each of its atoms."""
+        first, (layer, *deeper) = self.draw_nonzero(random), self.plan.layers
+        if layer.kernel or deeper:
+            return first
+        missing = min(layer.atoms, self.positions.sum()) - len(first)
+        more = [self.draw(random) for _ in range(math.ceil(missing / self.wanted))]
+        return np.concatenate([first, *more])
 
     def _cut(self, chunk: int, sides: list[int], random: np.random.Generator) -> Array:
         count, _, *size = self.chunks.shapes[chunk]

@@ -8,11 +8,10 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
-from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags, check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from deepadmm.dictionaries.seeding import unit_atoms
 from deepadmm.estimators._shared import (
     ConvergenceWarning,
     as_array,
@@ -20,12 +19,16 @@ from deepadmm.estimators._shared import (
     progress_bar,
     to_numpy,
 )
+from deepadmm.estimators.dictionary.complaints import idle_layer
+from deepadmm.estimators.dictionary.fitted import FittedDictionary
 from deepadmm.estimators.dictionary.inputs import chunks_of, is_ragged
-from deepadmm.estimators.dictionary.learner import Learner
-from deepadmm.estimators.dictionary.schedule import Limits, learn
+from deepadmm.estimators.dictionary.learner import LARGE_CHANGE, Learner
+from deepadmm.estimators.dictionary.schedule import Limits, Progress, learn
 from deepadmm.estimators.dictionary.settings import Plan, plan_layers
 from deepadmm.estimators.dictionary.signals import Array, Batches, Chunks, padded
+from deepadmm.estimators.dictionary.threshold import large_mean_warning
 from deepadmm.measurements import Mask
+from deepadmm.network import ADMMNet
 from deepadmm.solver.checks import (
     non_negative_number,
     positive_integer,
@@ -37,10 +40,10 @@ from deepadmm.solver.tensors import full_precision, without_tf32
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_ENTRIES_PER_SOLVE = 2**19
+_ENTRIES_PER_SOLVE, _CODES_PER_SOLVE = 2**19, 2**24
 
 
-class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, FittedDictionary):
     """``min Σ_ℓ ½‖z_{ℓ−1} − D_ℓ z_ℓ‖² + α_ℓ‖z_ℓ‖₁`` over the codes and unit atoms, with z₀ = X.
 
     X is (samples, features) if ``kernel_size`` is None. Otherwise it is (samples, channels, *size),
@@ -61,7 +64,7 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
 
     Attributes:
         components_: the atoms, (atoms, features) or (atoms, channels, *kernel).
-        alpha_: the threshold. With several layers, both are lists.
+        alpha_: the threshold. With several layers, both are lists. You may replace either.
         network_: an ``ADMMNet`` of those atoms and thresholds.
         converged_, n_iter_: whether ``tol`` was met, and the rounds so far.
     """
@@ -110,18 +113,20 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
             self.verbose,
             bar_format="learning: round {n} [{elapsed}{postfix}]",
             delay=self.verbose == "auto",
-        ) as progress:
+        ) as bar:
+            learner, progress = self._begin(batches, whole, limits.deadline)
+            bar.n = learner.rounds
 
-            def show(share: float) -> None:
-                progress.set_postfix_str(f"objective {share:.2%} of zero codes'", refresh=False)
-                progress.update()
+            def after_round(share: float, is_last: bool) -> bool:
+                bar.set_postfix_str(f"objective {share:.2%} of zero codes'", refresh=False)
+                bar.update()
+                return self._after_round(learner, progress, is_last)
 
-            learner = self._start(batches, whole, limits.deadline)
-            ending = learn(learner, batches, whole, limits, show)
-        if complaint := _idle_layer(learner):
+            ending = learn(learner, progress, batches, whole, limits, after_round)
+        if complaint := idle_layer(learner):
             raise ValueError(complaint)
         self._publish(learner, batches.chunks, ending.converged)
-        if limits.tol and not (ending.converged or ending.is_late):
+        if limits.tol and not (ending.converged or ending.was_cut_short):
             message = f"The atoms were still improving after max_iter={rounds} rounds."
             warnings.warn(message, ConvergenceWarning, stacklevel=5)
         return self
@@ -136,16 +141,27 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
             raise ValueError("partial_fit cannot change the layers or alpha: call fit, or clone")
         batches = Batches(chunks_of(self, X, mask, plan.axes, reset=learner is None), plan)
         whole = batches.whole() if batches.can_be_whole and len(batches) <= 2 else None
+        is_first = learner is None
         if learner is None:
-            learner = self._start(batches, whole, math.inf)
+            learner, _ = self._begin(batches, whole, math.inf)
         else:
             self._require_size(batches.chunks)
-        for _ in range(len(batches) if whole is None else 1):
+            self._apply_changes()
+        before = learner.unit
+        for count in range(len(batches) if whole is None else 1):
             signals = batches.draw(learner.random) if whole is None else whole
+            if not (is_first or count):
+                learner.follow(signals, int(batches.positions.sum()))
             learner.absorb(learner.batch(signals), batches.wanted)
-        if complaint := _idle_layer(learner):
-            warnings.warn(complaint, ConvergenceWarning, stacklevel=5)
         self._publish(learner, batches.chunks, converged=False)
+        if complaint := idle_layer(learner):
+            warnings.warn(complaint, ConvergenceWarning, stacklevel=5)
+        if not before / LARGE_CHANGE < learner.unit < before * LARGE_CHANGE:
+            warnings.warn(
+                f"The stream's level has changed, so alpha_ has gone from {before:.3g} to "
+                f"{learner.unit:.3g}. To keep one threshold, give alpha.",
+                stacklevel=5,
+            )
         return self
 
     def transform(self, X: Any, mask: Any = None) -> Any:
@@ -154,11 +170,13 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         axes = self._learner.plan.axes
         chunks = chunks_of(self, X, mask, axes, reset=False)
         self._require_size(chunks)
-        codes = []
+        codes, network = [], self.network_
+        atoms = max(layer.atoms for layer in self._learner.plan.layers)
         for chunk, (count, *shape) in enumerate(chunks.shapes):
-            rows = max(_ENTRIES_PER_SOLVE // math.prod(shape), 1)
+            entries = atoms * math.prod(shape[1:])
+            rows = max(min(_ENTRIES_PER_SOLVE // math.prod(shape), _CODES_PER_SOLVE // entries), 1)
             parts = (chunks.read(chunk, slice(n, n + rows)) for n in range(0, count, rows))
-            codes.append(np.concatenate([self._solved(part) for part in parts]))
+            codes.append(np.concatenate([self._solved(network, part) for part in parts]))
         return [code[0] for code in codes] if is_ragged(X, axes) else codes[0]
 
     def fit_transform(self, X: Any, y: None = None, mask: Any = None) -> Any:
@@ -199,9 +217,6 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "network_")
-
     @property
     def _n_features_out(self) -> int:
         return len(self.network_.dictionaries[-1].atoms())
@@ -210,20 +225,20 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         layers = plan_layers(self.n_components, self.alpha, self.kernel_size, self.stride)
         return Plan(layers, bool(self.positive_code), bool(self.positive_dict))
 
-    def _start(self, batches: Batches, whole: Array | None, deadline: float) -> Learner:
+    def _begin(
+        self, batches: Batches, whole: Array | None, deadline: float
+    ) -> tuple[Learner, Progress]:
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
-        first = batches.draw_nonzero(np.random.default_rng([seed, 1])) if whole is None else whole
-        return Learner(first, batches.plan, seed, usable_device("device", self.device), deadline)
+        first = batches.draw_first(np.random.default_rng([seed, 1])) if whole is None else whole
+        if complaint := large_mean_warning(first):
+            warnings.warn(complaint, stacklevel=6)
+        learner = Learner(batches.plan, seed, usable_device("device", self.device))
+        learner.start(first, deadline)
+        return learner, Progress(learner.random.bit_generator.state, learner.atoms)
 
-    def _publish(self, learner: Learner, chunks: Chunks, converged: bool) -> None:
-        dtype = torch.float32 if chunks.dtype == np.float32 else torch.float64
-        atoms = [unit_atoms(values.to(dtype)).contiguous() for values in learner.atoms]
-        components, thresholds = [to_numpy(values) for values in atoms], learner.thresholds
-        self.network_ = learner.plan.network(atoms, thresholds, learner.rho)
-        self.components_: Any = components if len(atoms) > 1 else components[0]
-        self.alpha_: Any = thresholds if len(atoms) > 1 else thresholds[0]
-        self.n_iter_, self.converged_ = learner.rounds, converged
-        self._learner, self._signal_shape = learner, chunks.shapes[0][1:]
+    def _after_round(self, learner: Learner, progress: Progress, is_last: bool) -> bool:
+        """True stops the fit. The command overrides this to save as it goes."""
+        return False
 
     def _require_size(self, chunks: Chunks) -> None:
         for _, *shape in chunks.shapes if self._learner.plan.fixes_size else ():
@@ -233,22 +248,9 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
                     f"and these are {tuple(shape)}"
                 )
 
-    def _solved(self, values: Array) -> Array:
+    def _solved(self, network: ADMMNet, values: Array) -> Array:
         values = padded(values, self._learner.plan)
-        signals = torch.from_numpy(values).to(self.network_.dictionaries[0].atoms())
+        signals = torch.from_numpy(values).to(network.dictionaries[0].atoms())
         known = ~signals.isnan()
-        solution = self.network_.solve(signals, None if known.all() else Mask(known))
+        solution = network.solve(signals, None if known.all() else Mask(known))
         return to_numpy(solution.codes[-1]).astype(values.dtype, copy=False)
-
-
-def _idle_layer(learner: Learner) -> str | None:
-    for number, (atoms, alpha) in enumerate(
-        zip(learner.layers, learner.thresholds, strict=True), 1
-    ):
-        if not atoms.was_used:
-            where = f" in layer {number}" if len(learner.layers) > 1 else ""
-            return (
-                f"nothing was learned{where}: at a threshold of {alpha:.3g}, every code is zero. "
-                "The threshold is in the signals' units: lower it, or leave it to the data."
-            )
-    return None
