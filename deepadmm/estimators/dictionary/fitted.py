@@ -41,13 +41,13 @@ class FittedDictionary(BaseEstimator):
 
     @network_.setter
     def network_(self, network: ADMMNet) -> None:
-        vars(self)["network_"] = network
+        self.__dict__["network_"] = network
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name not in _ASSIGNABLE:
             super().__setattr__(name, value)
         elif self.__sklearn_is_fitted__():
-            self._apply(name, value)
+            self._replace_attribute(name, value)
         else:
             raise NotFittedError(f"{name} can be replaced only after fit or partial_fit.")
 
@@ -69,7 +69,7 @@ class FittedDictionary(BaseEstimator):
         self._learner, self._signal_shape = learner, chunks.shapes[0][1:]
 
     def _record(self, name: str, layers: Sequence[Any]) -> None:
-        value = vars(self)[name] = list(layers) if len(layers) > 1 else layers[0]
+        value = self.__dict__[name] = list(layers) if len(layers) > 1 else layers[0]
         self._applied = self._applied | {name: copy.deepcopy(value)}
 
     def _apply_changes(self) -> None:
@@ -78,11 +78,11 @@ class FittedDictionary(BaseEstimator):
             new = vars(self)[name]
             pairs = zip(self._per_layer(name, new), self._per_layer(name, old), strict=True)
             if not all(np.array_equal(as_array(now), before) for now, before in pairs):
-                self._apply(name, new)
+                self._replace_attribute(name, new)
 
     @torch.inference_mode(False)
     @torch.no_grad()
-    def _apply(self, name: str, value: Any) -> None:
+    def _replace_attribute(self, name: str, value: Any) -> None:
         learner, given = self._learner, self._per_layer(name, value)
         atoms = [dictionary.atoms() for dictionary in vars(self)["network_"].dictionaries]
         if name == "alpha_":
