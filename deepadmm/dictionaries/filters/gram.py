@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import cast
 
 import torch
 import torch.nn.functional as F
@@ -12,6 +13,8 @@ from deepadmm.solver.transforms import runs_eagerly
 
 # On a CPU with few channels and many frequencies, whole planes beat a batched inverse.
 _FEW_CHANNELS, _MANY_FREQUENCIES = 6, 1000
+# The products of all pairs of taps are quick for short filters, but grow with the square.
+_MOST_TAPS_TO_PAIR = 1024
 
 
 class FrequencyGram:
@@ -87,6 +90,8 @@ def _in_space(multiply: LinearMap, size: Sequence[int], axes: list[int], real: b
 def _autocorrelation(filters: Tensor) -> Tensor:
     """``Σ_m Σ_j F[m, c, j + lag] conj(F[m, d, j])`` as (c, d, *lags), lag 0 in the middle."""
     channels, *kernel = filters.shape[1:]
+    if math.prod(kernel) > _MOST_TAPS_TO_PAIR:
+        return _autocorrelation_by_fft(filters)
     flat = filters.flatten(1)
     products = (flat.T @ flat.conj()).reshape(channels, *kernel, channels, *kernel)
     products = products.movedim(1 + len(kernel), 1)
@@ -96,6 +101,16 @@ def _autocorrelation(filters: Tensor) -> Tensor:
         skewed = F.pad(pairs, (0, taps)).flatten(-2)[..., : taps * (2 * taps - 1)]
         products = skewed.unflatten(-1, (taps, 2 * taps - 1)).sum(-2)
     return products
+
+
+def _autocorrelation_by_fft(filters: Tensor) -> Tensor:
+    """The same, on a grid that is long enough for no lag to wrap onto another."""
+    axes, kernel = list(range(2, filters.ndim)), filters.shape[2:]
+    spectra = torch.fft.fftn(filters, [2 * taps for taps in kernel], axes)
+    lags = torch.fft.ifftn(torch.einsum("mc...,md...->cd...", spectra, spectra.conj()), dim=axes)
+    for axis, taps in zip(axes, kernel, strict=True):
+        lags = lags.roll(taps - 1, axis).narrow(axis, 0, 2 * taps - 1)
+    return cast(Tensor, lags if filters.is_complex() else lags.real)
 
 
 def _transform_lags(values: Tensor, axis: int, length: int, kept: int) -> Tensor:
