@@ -1,5 +1,6 @@
 """What a network needs from a dictionary."""
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -11,9 +12,10 @@ from torch import Tensor, nn
 from torch.autograd import forward_ad
 
 from deepadmm.dictionaries.operator import Operator
+from deepadmm.solver.checks import readable_now
 from deepadmm.solver.modules import is_hooked, is_newer, runs
-from deepadmm.solver.tensors import per_atom, squared_norm
-from deepadmm.solver.transforms import is_wrapped, transposed, under_transform
+from deepadmm.solver.tensors import per_atom, per_sample, squared_norm
+from deepadmm.solver.transforms import is_wrapped, runs_eagerly, transposed, under_transform
 
 _will_be_replaced = ContextVar("will_be_replaced", default=False)
 
@@ -45,9 +47,17 @@ class Dictionary(nn.Module, ABC):
         """One sample's code shape, or a ValueError if its signal cannot have this shape."""
 
     def atom_norms(self) -> Tensor:
-        """``‖atom‖``, (atoms,). A zero atom reads 1, so that it can be divided by."""
-        energy = squared_norm(self.atoms())
-        return torch.where(energy > torch.finfo(energy.dtype).tiny, energy, 1.0).sqrt()
+        """``‖atom‖``, (atoms,). A zero atom reads 1, so that it can be divided by.
+
+        So does an atom whose square underflows, if it is also negligible beside the others. Off the
+        CPU nothing is read, and the squares of the norms must be in range.
+        """
+        atoms = self.atoms()
+        energy = squared_norm(atoms)
+        limits = torch.finfo(energy.dtype)
+        if _is_seen_out_of_range(energy, limits.tiny / limits.eps, limits.max):
+            return rescaled_norms(atoms)
+        return torch.where(energy > limits.tiny, energy, 1.0).sqrt()
 
     def code_redundancy(self) -> float:
         """Code entries for each signal entry."""
@@ -61,6 +71,15 @@ class Dictionary(nn.Module, ABC):
 
     def scaled_operator(self, signal_shape: Sequence[int], norms: Tensor) -> Operator:
         """``D / norms``, prepared for signals of one shape."""
+        limits = torch.finfo(norms.dtype)
+        if torch.is_grad_enabled() and _is_seen_out_of_range(
+            norms, limits.tiny**0.5, limits.max**0.5
+        ):
+            warnings.warn(
+                f"The squared norms of some atoms are out of range for {norms.dtype}, so "
+                "iterations with gradients give wrong codes. Rescale the atoms and thresholds.",
+                stacklevel=2,
+            )
         if self.closed_form_holds():
             return self._closed_operator(signal_shape, norms)
         return _PlainOperator(self, norms, signal_shape, self._output_shape(signal_shape))
@@ -72,6 +91,24 @@ class Dictionary(nn.Module, ABC):
     def _output_shape(self, signal_shape: Sequence[int]) -> Sequence[int]:
         """The shape in which ``forward`` gives such a signal."""
         return signal_shape
+
+
+def rescaled_norms(atoms: Tensor) -> Tensor:
+    """``atom_norms`` with no square out of range. Dividing by a power of two changes no digit."""
+    peaks = atoms.detach().abs().flatten(1).amax(1)
+    limits = torch.finfo(peaks.dtype)
+    is_zero = peaks <= (limits.eps * peaks.max()).clamp_max(limits.tiny**0.5)
+    units = peaks.masked_fill(is_zero, 1).clamp_max(limits.max / 4).log2().floor().exp2()
+    energy = squared_norm(atoms / per_sample(units, atoms))
+    return energy.masked_fill(is_zero, 1).sqrt() * units
+
+
+def _is_seen_out_of_range(values: Tensor, low: float, high: float) -> bool:
+    """False if looking at ``values`` would wait for a device or break a trace."""
+    if not (readable_now(values) and runs_eagerly()):
+        return False
+    least, greatest = values.detach().aminmax()
+    return float(least) < low or float(greatest) > high
 
 
 class _PlainOperator(Operator):

@@ -24,6 +24,7 @@ from deepadmm.dictionaries.smooth import high_pass
 from deepadmm.fast.coder import Coder, Codes, Layer, Pace
 from deepadmm.fast.eligibility import layers_can_be_skipped
 from deepadmm.fast.in_place import InPlaceCoder
+from deepadmm.fast.magnitudes import nears_underflow
 from deepadmm.fast.native.filters import FilterCoder
 from deepadmm.fast.native.library import Kernel, current_kernel
 from deepadmm.fast.native.matrix import MatrixCoder
@@ -87,7 +88,12 @@ def fixed_coder(layer: Layer, state: ADMMState, pace: Pace, planned: int | None)
     """For ``is_one_plain_layer``. ``planned`` counts iterations that start from zero, if any do."""
     coder = None
     # No NaN passes a threshold, so a working set would hide a dictionary that has diverged.
-    if planned is not None and _kernel_for(state.signal) and _is_finite(layer):
+    if (
+        planned is not None
+        and _kernel_for(state.signal)
+        and _is_finite(layer)
+        and not nears_underflow(layer, state.signal, pace)
+    ):
         prepared = layer
         if (
             MatrixCoder.suits(layer)

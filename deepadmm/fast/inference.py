@@ -9,6 +9,7 @@ from torch import Tensor
 from deepadmm.fast.choice import fixed_coder, layer_of
 from deepadmm.fast.coder import Coder, Pace
 from deepadmm.fast.in_place import InPlaceCoder
+from deepadmm.fast.magnitudes import overflow_guard
 from deepadmm.layers import ADMMIteration, ADMMState, DualUpdate
 from deepadmm.layers.state import Factors, Observation
 
@@ -24,19 +25,22 @@ def infer(
     """``planned`` is the count of iterations, if they start from zero and share one dictionary."""
     coder: Coder | None = None
     gain: Tensor | float = 1.0
-    # The coder saves a pass over the codes if it meets the same penalty and norms again.
-    one, prepared = state.rho.new_ones(()), None
+    # InPlaceCoder holds its samples multiplied by the penalty, which so keeps huge ones in range.
+    # It saves a pass over the codes if it meets the same penalty and norms again.
+    unit = overflow_guard(state.signal)
+    penalty, prepared = state.rho.new_full((), unit), None
     for stage, factors, steps in _runs(schedule, observation):
         if prepared is None or prepared[0] is not stage or prepared[1] is not factors:
             prepared = stage, factors
             (ridge,), norms = factors.ridges, factors.norms[0].flatten()
             layer = layer_of(stage, 0, ridge.operator, norms, state.codes[0].shape)
             bounds, alpha = layer.bounds / (factors.rho * layer.mu), stage.relaxation()
+            bounds = bounds if unit == 1 else bounds * unit
         carry = gain * state.rho / factors.rho
-        pace = Pace(factors.rho, one, bounds, alpha, carry, ridge, norms, ridge.smooth)
+        pace = Pace(factors.rho, penalty, bounds, alpha, carry, ridge, norms, ridge.smooth)
         if coder is None:
             start = state if planned is None else state._replace(codes=(), duals=())
-            coder = fixed_coder(layer, start, pace, planned)
+            coder = fixed_coder(layer, start, pace, planned if unit == 1 else None)
         elif coder.is_outgrown:
             coder = InPlaceCoder(coder.layers[0], state.signal, coder.unload())
         operator = ridge.operator if planned is None else coder.layers[0].operator

@@ -142,3 +142,18 @@ def test_a_users_own_dictionary_solves_like_the_same_matrix():
 def test_a_bad_argument_is_named(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])
+@pytest.mark.parametrize("size", [1e-36, 1e-20, 1e20, 1e37])
+def test_atom_norms_need_no_square_in_range(size, dtype):
+    atoms = size * torch.randn(5, 3, dtype=dtype)
+    atoms[:, 1] = 0
+    wanted = atoms.to(torch.complex128).norm(dim=0).float().index_fill(0, torch.tensor(1), 1)
+    found = da.DenseDictionary.from_tensor(atoms).atom_norms()
+    torch.testing.assert_close(found, wanted, rtol=1e-6, atol=0)
+
+
+def test_an_atom_that_has_died_away_counts_as_zero():
+    atoms = torch.tensor([[3, 3e-30], [4, 4e-30]])
+    assert da.DenseDictionary.from_tensor(atoms).atom_norms().tolist() == [5, 1]
