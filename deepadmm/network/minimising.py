@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import torch
 from torch import Tensor, nn
@@ -10,17 +10,17 @@ from torch import Tensor, nn
 from deepadmm.layers import ADMMIteration, ADMMState, DualUpdate, ZUpdate
 from deepadmm.layers.z_update import context_of
 from deepadmm.measurements import Measurement
-from deepadmm.network.exact.solving import Solution, solve
+from deepadmm.network.exact.solution import Solution
+from deepadmm.network.exact.solving import solve
 from deepadmm.network.start import initial_state, observe
 from deepadmm.network.weights import Weights, with_weights
+from deepadmm.solver import ConvergenceWarning
 from deepadmm.solver.tensors import without_tf32
 
 if TYPE_CHECKING:
     from deepadmm.network.admm_net import ADMMNet
 
 
-@without_tf32()
-@torch.no_grad()
 def solve_network(
     network: "ADMMNet",
     signal: Tensor,
@@ -33,22 +33,29 @@ def solve_network(
     sparse: bool = False,
     weights: Weights = None,
 ) -> Solution:
-    """``ADMMNet.solve`` with no warnings. With ``sparse``, no dense code need ever exist."""
-    observation = observe(signal, measurement, network.dictionaries[0].atoms())
-    stage = _without_contexts(network.last_stage)
-    observation = observation.map(Tensor.detach)
-    start = initial_state(network.dictionaries, observation, stage.rho(), for_solving=True)
-    return solve(
-        stage,
-        with_weights(observation, weights, stage, start).map(Tensor.detach),
-        start,
-        resume=resume,
-        choose_rho=not network._rho_is_given or "rho" in network.learn,
-        tol=tol,
-        max_iterations=max_iterations,
-        balance=balance,
-        sparse=sparse,
-    )
+    """``ADMMNet.solve``, but the caller warns of samples that have not converged.
+
+    With ``sparse``, no dense code need ever exist.
+    """
+    with without_tf32(), torch.no_grad():
+        observation = observe(signal, measurement, network.dictionaries[0].atoms())
+        stage = _without_contexts(network.last_stage)
+        observation = observation.map(Tensor.detach)
+        start = initial_state(network.dictionaries, observation, stage.rho(), for_solving=True)
+        solution, out_of_range = solve(
+            stage,
+            with_weights(observation, weights, stage, start).map(Tensor.detach),
+            start,
+            resume=resume,
+            choose_rho=not network._rho_is_given or "rho" in network.learn,
+            tol=tol,
+            max_iterations=max_iterations,
+            balance=balance,
+            sparse=sparse,
+        )
+    if out_of_range and solution.converged.all():  # or else it is part of the caller's warning
+        warnings.warn(out_of_range, ConvergenceWarning, stacklevel=3)
+    return solution
 
 
 def _without_contexts(stage: ADMMIteration) -> ADMMIteration:
@@ -60,7 +67,7 @@ def _without_contexts(stage: ADMMIteration) -> ADMMIteration:
     for layer, update in enumerate(stage.z_updates):
         if (context := context_of(update)) is not None:
             shrinkage = "relu" if context.nonnegative else "soft"
-            plain.z_updates[layer] = ZUpdate(update.threshold(), shrinkage=shrinkage)
+            plain.z_updates[layer] = ZUpdate(cast(ZUpdate, update).threshold(), shrinkage=shrinkage)
     plain.dual_updates = nn.ModuleList(DualUpdate() for _ in stage.dual_updates)
     return plain
 

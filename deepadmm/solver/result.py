@@ -9,7 +9,7 @@ State = TypeVar("State")
 
 
 class ConvergenceWarning(UserWarning):
-    """The iteration limit came before the tolerance."""
+    """The iteration limit came before the tolerance, or a result cannot be represented."""
 
 
 @dataclass(frozen=True)

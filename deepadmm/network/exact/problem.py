@@ -21,6 +21,7 @@ class Problem:
     """``min Σ_ℓ μ_ℓ/2 ‖z_{ℓ−1} − D_ℓ z_ℓ‖² + penalty_ℓ(z_ℓ)``, with z₀ held to the observation.
 
     Attributes:
+        adjoint: ``Wᴴs``.
         guess: The multiple of ``Wᴴs`` that fits s best, and so has the units of z₀.
         gain: How much W stretches ``Wᴴs``, (batch,).
         units: Each layer's mean squared norm of a scaled atom.
@@ -31,6 +32,7 @@ class Problem:
 
     def __init__(self, stage: ADMMIteration, observation: Observation, start: ADMMState) -> None:
         self.stage, self.observation, self.mu = stage, observation, stage.mu()
+        self.adjoint = start.signal
         self.guess, self.gain = first_guess(observation, start.signal)
         self.is_known, self.is_joint = all(map(has_known_penalty, stage.z_updates)), False
         self.gamma = stage.gamma()

@@ -1,7 +1,8 @@
 """Running a network's iteration to convergence on the shared loop."""
 
 import copy
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,43 +13,34 @@ from deepadmm.layers.state import Observation
 from deepadmm.layers.z_update import context_of
 from deepadmm.network.exact.data_term import DataTerm, has_closed_form
 from deepadmm.network.exact.decoupled import Unmeasured
+from deepadmm.network.exact.extremes import solve_in_units, with_range_checked
 from deepadmm.network.exact.measured import Measured, MeasuredBySplit
 from deepadmm.network.exact.method import Method
 from deepadmm.network.exact.own_steps import OwnSteps
-from deepadmm.network.exact.precision import needs_float64
+from deepadmm.network.exact.precision import can_use_float64, needs_float64
 from deepadmm.network.exact.problem import Problem
 from deepadmm.network.exact.rho import first_rho
+from deepadmm.network.exact.scales import Scales
+from deepadmm.network.exact.solution import Solution
 from deepadmm.network.exact.splitting import SparseCoding
+from deepadmm.network.exact.units import Units, can_change_units, choose_units
 from deepadmm.network.exact.verdict import judged
 from deepadmm.solver import Run, iterate
 from deepadmm.solver.checks import non_negative_number, require_finite
 from deepadmm.solver.tensors import at_precision, doubled, full_precision, zero_code
 
 _LOOSEST = 1e30  # an infinite tol would make its allowance of a zero objective NaN
-_UNKNOWN, _NOTHING = torch.tensor(torch.inf, device="cpu"), torch.zeros((), device="cpu")
 
 
-@dataclass(frozen=True)
-class Solution(Run[ADMMState]):
-    """What ``ADMMNet.solve`` returns. Pass ``state`` back to it to go on.
+class _Options(NamedTuple):
+    """``precision`` is that of the result."""
 
-    ``gap``, (batch,), is a proven bound on ``objective`` less the optimum. It is infinite under a
-    user's own penalty, where none is known. Under ``Joint``, it bounds the sum over the batch.
-    ``smooth`` is the smooth part c, shaped like ``signal``; it is zero if the network has none.
-    """
-
-    gap: Tensor = _UNKNOWN
-    smooth: Tensor = _NOTHING
-
-    @property
-    def codes(self) -> tuple[Tensor, ...]:
-        """(z_1, ..., z_L)."""
-        return self.state.codes
-
-    @property
-    def signal(self) -> Tensor:
-        """z₀. Without a measurement that is the input. Its fit is ``decode(codes) + smooth``."""
-        return self.state.signal
+    precision: torch.dtype
+    choose_rho: bool
+    tol: float
+    max_iterations: int
+    balance: bool
+    sparse: bool
 
 
 def solve(
@@ -62,49 +54,104 @@ def solve(
     max_iterations: int,
     balance: bool,
     sparse: bool = False,
-) -> Solution:
-    """``start`` is the zero state. With ``sparse``, the codes are sparse tensors, with no duals."""
+) -> tuple[Solution, str]:
+    """The solution, and the part of its message that names any objective out of range.
+
+    ``start`` is the zero state. With ``sparse``, the codes are sparse tensors, with no duals.
+    """
     _require_convex(stage)
     tol = non_negative_number("tol", min(float(tol), _LOOSEST))
     require_finite("signal", observation.data)
     if observation.measurement is not None:
         observation.measurement.check_data_term(observation.data, wait=True)
     _require_finite_parameters(stage)
-    precision = start.rho.dtype
+    precision, scales = start.rho.dtype, Scales.of(stage, observation)
+    is_extreme = not scales.are_safe_in(precision)
     resume = None if resume is None else _resumed(resume, start, observation)
+    # Dense codes are needed to check that they can be represented.
+    options = _Options(
+        precision, choose_rho, tol, max_iterations, balance, sparse and not is_extreme
+    )
+
+    def solved_in(units: Units) -> Solution:
+        scaled_stage, scaled = units.problem(stage, observation)
+        resumed = resume and units.state(resume)
+        return _solve(scaled_stage, scaled, _restarted(start, scaled), resumed, options)
+
     with full_precision(observation.data):
-        if balance and needs_float64(stage, observation, start.signal):
-            stage = copy.deepcopy(stage).double()
-            observation = observation.map(doubled)
-            start, resume = _doubled(start, observation), resume and resume.map(doubled)
-        problem = Problem(stage, observation, start)
-        rho = first_rho(problem) if choose_rho else start.rho.expand(len(start.signal))
-        start = resume or start._replace(rho=rho, signal=_first_signal(problem, balance))
-        method, data_term = _method(
-            problem, start, precision, tol, is_resumed=resume is not None, balance=balance
-        )
-        coding = SparseCoding(problem, data_term, tol, precision)
-        run = iterate(coding, method, tol=tol, max_iterations=max_iterations, balance=balance)
-        fit = None if problem.gamma is None else run.state.first_fit()
-        state = run.state.finish_sparse(start) if sparse else run.state.finish()
-        result, gap = judged(Run(**{**vars(run), "state": state}), coding, data_term, precision)
-        smooth = result.state.signal.new_zeros(()).expand_as(state.signal)
-        if fit is not None:
-            rest = state.signal - fit
-            smooth = at_precision(rest - problem.detail(rest), precision)
-    solution = Solution(**vars(result), gap=gap, smooth=smooth)
-    return solution if data_term is None else _raised(solution, data_term.loss.least_value())
+        if can_use_float64(stage, observation.measurement) and (
+            is_extreme or needs_float64(stage, observation, start.signal, balance=balance)
+        ):
+            wide = observation.map(doubled)
+            solution = _solve(
+                copy.deepcopy(stage).double(),
+                wide,
+                _restarted(start, wide),
+                resume and resume.map(doubled),
+                options,
+            )
+        elif is_extreme and can_change_units(stage, observation.measurement):
+            solution = solve_in_units(choose_units(stage, scales), solved_in)
+        else:
+            solution = _solve(stage, observation, start, resume, options)
+    solution = _raised(solution, observation)
+    if not is_extreme:
+        return solution, ""
+    state = solution.state
+    if observation.measurement is None:
+        state = state._replace(signal=start.signal)
+    if sparse:
+        state = state._replace(codes=tuple(code.to_sparse() for code in state.codes), duals=())
+    return with_range_checked(replace(solution, state=state), scales)
 
 
-def _raised(solution: Solution, least: Tensor) -> Solution:
+def _solve(
+    stage: ADMMIteration,
+    observation: Observation,
+    start: ADMMState,
+    resume: ADMMState | None,
+    options: _Options,
+) -> Solution:
+    """In the units and at the precision of its arguments."""
+    precision, choose_rho, tol, max_iterations, balance, sparse = options
+    problem = Problem(stage, observation, start)
+    rho = first_rho(problem) if choose_rho else start.rho.expand(len(start.signal))
+    start = resume or start._replace(rho=rho, signal=_first_signal(problem, balance))
+    method, data_term = _method(
+        problem, start, precision, tol, is_resumed=resume is not None, balance=balance
+    )
+    coding = SparseCoding(problem, data_term, tol, precision)
+    run = iterate(coding, method, tol=tol, max_iterations=max_iterations, balance=balance)
+    fit = None if problem.gamma is None else run.state.first_fit()
+    state = run.state.finish_sparse(start) if sparse else run.state.finish()
+    result, gap = judged(Run(**{**vars(run), "state": state}), coding, data_term, precision)
+    smooth = result.state.signal.new_zeros(()).expand_as(state.signal)
+    if fit is not None:
+        rest = state.signal - fit
+        smooth = at_precision(rest - problem.detail(rest), precision)
+    return Solution(**vars(result), gap=gap, smooth=smooth)
+
+
+def _raised(solution: Solution, observation: Observation) -> Solution:
     """While solving, a data term counts from its least value: only then is a fraction fair."""
+    data, measurement, _ = observation
+    if measurement is None:
+        return solution
+    least = measurement.loss_on(
+        doubled(data) if has_closed_form(measurement) else data
+    ).least_value()
     least, history = least.to(solution.objective), solution.history
     return replace(
         solution,
-        objective=solution.objective + least,
-        history=replace(history, objective=history.objective + least),
+        objective=_sum(solution.objective, least),
+        history=replace(history, objective=_sum(history.objective, least)),
         gap=solution.gap + torch.finfo(least.dtype).eps * least.abs(),
     )
+
+
+def _sum(objective: Tensor, least: Tensor) -> Tensor:
+    """Two overflows of opposite signs are still an overflow, and not NaN."""
+    return torch.where(objective.isinf(), objective, objective + least)
 
 
 def _first_signal(problem: Problem, balance: bool) -> Tensor:
@@ -146,15 +193,15 @@ def _method(
     return method(problem, start, codes, data_term), data_term
 
 
-def _doubled(start: ADMMState, observation: Observation) -> ADMMState:
-    """Its codes are zeros that take no memory, and stay so."""
-    signal, dual = doubled(start.signal), start.signal_dual
-    if observation.measurement is not None:  # Wᴴs may have left float32's range
-        signal = observation.measurement.adjoint_like(observation.data, signal)
+def _restarted(start: ADMMState, observation: Observation) -> ADMMState:
+    """The zero state for data in other units, or in float64. Its codes take no memory."""
+    data, measurement, _ = observation
+    precision, signal, dual = data.real.dtype, data, start.signal_dual
+    if measurement is not None:  # the first Wᴴs may have been out of range
+        signal = measurement.adjoint_like(data, at_precision(start.signal, precision))
     zeros = tuple(signal.new_zeros(()).expand_as(code) for code in start.codes)
-    return ADMMState(
-        signal, zeros, None if dual is None else doubled(dual), zeros, start.rho.double()
-    )
+    dual = None if dual is None else at_precision(dual, precision)
+    return ADMMState(signal, zeros, dual, zeros, start.rho.to(precision))
 
 
 def _require_finite_parameters(stage: ADMMIteration) -> None:

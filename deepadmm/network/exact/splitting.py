@@ -109,7 +109,7 @@ class SparseCoding(Splitting[Method]):
     def is_proven(self, objective: Tensor) -> Tensor:
         assert self.certificate is not None
         gap, objective = self.gap(objective), self.problem.pooled(objective)
-        proven = gap <= self.allowance * objective
+        proven = (gap <= self.allowance * objective) & objective.isfinite()
         # No fraction of an optimum of zero can be met, so the signal gives the scale.
         negligible = (max(self.tol / 10, 4 * self.eps) * self.signal_size).square() / 2
         return proven | (self._may_be_zero & (objective <= self.problem.pooled(negligible)))

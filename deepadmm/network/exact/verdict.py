@@ -5,11 +5,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from deepadmm.fast.magnitudes import sample_peak
 from deepadmm.layers import ADMMState
 from deepadmm.network.exact.data_term import DataTerm, is_stationary
 from deepadmm.network.exact.splitting import SparseCoding
 from deepadmm.solver import History, Run
 from deepadmm.solver.tensors import at_precision, doubled
+
+# Of the root of the least normal number. The square of a smaller step keeps under three digits.
+_LEAST_STEP = 1e-2
 
 
 def judged(
@@ -34,6 +38,13 @@ def judged(
             message = _impossible(impossible, share, data_term)
             run = replace(run, converged=run.converged & ~impossible, message=message)
             gap = gap.masked_fill(impossible, torch.inf)
+    if bool((blind := _out_of_range(coding)).any()):
+        message = (
+            f"{subject(blind)} did not converge: squared norms overflow or underflow in "
+            f"{type_name(coding.signal_size)} at this scale. {rescaling_advice(coding.signal_size)}"
+        )
+        run = replace(run, converged=run.converged & ~blind, message=message)
+        gap = gap.masked_fill(blind, torch.inf)
     return replace(run, objective=run.objective.to(precision)), gap.to(precision)
 
 
@@ -50,6 +61,17 @@ def _rounded(run: Run[ADMMState], coding: SparseCoding, precision: torch.dtype) 
     return replace(run, state=state, history=history, objective=objective, converged=converged)
 
 
+def _out_of_range(coding: SparseCoding) -> Tensor:
+    """The samples whose residuals are meaningless, as squares of their size are out of range."""
+    problem, limits = coding.problem, torch.finfo(coding.signal_size.dtype)
+    entry = coding.signal_size / problem.guess[0].numel() ** 0.5
+    last_step = entry * min(max(coding.tol, limits.eps), 1)
+    is_lost = ~(last_step > _LEAST_STEP * limits.tiny**0.5) | coding.signal_size.square().isinf()
+    if problem.is_joint:  # one sample that is in range outweighs the tiny ones
+        is_lost &= is_lost.all() | ~coding.signal_size.square().isfinite()
+    return is_lost & (sample_peak(problem.adjoint) != 0) if is_lost.any() else is_lost
+
+
 def _unreachable(signal: Tensor, coding: SparseCoding, data_term: DataTerm) -> Tensor:
     """The fraction of each sample's data that no signal gives."""
     if data_term.is_stiff:
@@ -62,7 +84,7 @@ def _unreachable(signal: Tensor, coding: SparseCoding, data_term: DataTerm) -> T
 def _impossible(failed: Tensor, share: Tensor, data_term: DataTerm) -> str:
     if data_term.measurement.data_radius is not None:
         return (
-            f"{_subject(failed)} cannot meet the constraint ‖Wz₀ − s‖ ≤ radius: all signals miss "
+            f"{subject(failed)} cannot meet the constraint ‖Wz₀ − s‖ ≤ radius: all signals miss "
             f"it by {float(share[failed].max()):.1e} of the data's norm. Raise the radius."
         )
     remedy = "If that is noise, give the measurement a weight"
@@ -72,24 +94,38 @@ def _impossible(failed: Tensor, share: Tensor, data_term: DataTerm) -> str:
             "with complex=True; if that is noise, give the measurement a weight"
         )
     return (
-        f"{_subject(failed)} cannot meet the constraint Wz₀ = s: no signal gives "
+        f"{subject(failed)} cannot meet the constraint Wz₀ = s: no signal gives "
         f"{float(share[failed].max()):.1e} of the data's norm. {remedy}."
     )
 
 
 def _unproven(run: Run[ADMMState], gap: Tensor, allowance: float, was_solved: bool) -> str:
     failed, remedy = ~run.converged, "Raise max_iterations or tol"
+    if was_solved and not run.objective[failed].isfinite().all():
+        return (
+            f"{subject(failed)} did not converge: the codes are too large for float32. "
+            "Rescale the data or the atoms, or use float64."
+        )
     if was_solved:
         remedy = "It was solved, but float32 cannot hold the solution that closely: use float64"
     elif gap.dtype != torch.float64:
         remedy += ", or use float64"
     return (
-        f"{_subject(failed)} did not converge in {run.iterations} iterations: the residuals are "
+        f"{subject(failed)} did not converge in {run.iterations} iterations: the residuals are "
         f"small, but the objective is only proven to be within "
         f"{float((gap / run.objective)[failed].max()):.1e} of the optimum, and tol asks for "
         f"{allowance:.1e}. {remedy}."
     )
 
 
-def _subject(failed: Tensor) -> str:
+def subject(failed: Tensor) -> str:
     return f"{int(failed.sum())} of {len(failed)} samples" if len(failed) > 1 else "The problem"
+
+
+def type_name(values: Tensor) -> str:
+    return str(values.dtype).removeprefix("torch.")
+
+
+def rescaling_advice(values: Tensor) -> str:
+    other = "" if values.dtype == torch.float64 else ", or use float64"
+    return f"Rescale the data and the thresholds{other}."
