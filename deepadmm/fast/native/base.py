@@ -115,9 +115,17 @@ class NativeCoder(Coder):
         self.kernel(name, ctypes.pointer(self.handle), bool(wide), self.options, *arguments)
         self.free = weakref.finalize(self, self.kernel, "free_coder", self.handle)
 
-    def for_samples(self, name: str, call: Structure, rows: Tensor | None, passes: int = 1) -> None:
+    def call(self, name: str, *arguments: object) -> None:
+        """Call the kernel on this coder. A failure leaves it half updated, and so ends it."""
         if not self.free.alive:
             raise RuntimeError("this coder has ended")
+        try:
+            self.kernel(name, self.handle, *arguments)
+        except (MemoryError, RuntimeError):
+            self.free()
+            raise
+
+    def for_samples(self, name: str, call: Structure, rows: Tensor | None, passes: int = 1) -> None:
         # Between single steps PyTorch has work too, and its threads would only have to restart.
         is_one_of_many = name == "run_steps" and passes == 1 and self._has_run
         self._has_run = True
@@ -125,7 +133,7 @@ class NativeCoder(Coder):
             rest_idle_threads()
         for samples in self._groups(rows, passes):
             pointer = c_void_p(address(samples, [len(samples)], np.int64))
-            self.kernel(name, self.handle, call, pointer, len(samples))
+            self.call(name, call, pointer, len(samples))
 
     def signal_address(self, signals: Array | None) -> int | None:
         return address(signals, self.signal_shape, self.dtype)

@@ -82,7 +82,7 @@ class FilterCoder(NativeCoder):
     def on_codes(self, name: str, *addresses: int | None) -> None:
         """Call a function of ``kernel/fixed_codes.h``."""
         wide = bool(self.dtype == np.float64)
-        self.kernel(name, self.handle, wide, self.geometry, *map(c_void_p, addresses))
+        self.call(name, wide, self.geometry, *map(c_void_p, addresses))
 
     def unload(self) -> Codes:
         code, dual = self.written()
@@ -91,11 +91,11 @@ class FilterCoder(NativeCoder):
     def sparse_codes(self) -> tuple[Tensor, ...]:
         count, shape = c_int64(), self.layers[0].shape
         norms = c_void_p(address(self.norms[0], shape[1:2], self.dtype))
-        start = self.handle, bool(self.dtype == np.float64), norms
-        self.kernel("list_nonzeros", *start, None, None, ctypes.pointer(count))
+        start = bool(self.dtype == np.float64), norms
+        self.call("list_nonzeros", *start, None, None, ctypes.pointer(count))
         places, values = np.empty(count.value, np.int64), np.empty(count.value, self.dtype)
         lists = [c_void_p(address(each, [count.value], each.dtype)) for each in (places, values)]
-        self.kernel("list_nonzeros", *start, *lists, ctypes.pointer(count))
+        self.call("list_nonzeros", *start, *lists, ctypes.pointer(count))
         self.free()  # the list is as large as the working set was
         order = places.argsort()
         places, nonzeros = places[order], torch.from_numpy(values[order])

@@ -10,8 +10,16 @@ _SOFT_PAUSE = 1
 
 def rest_idle_threads() -> None:
     """GNU OpenMP's threads spin for milliseconds after an operation. The next restarts them."""
-    if pause := _pause():
+    # OpenMP ends the process if it cannot restart a thread, so under a cap they keep running.
+    if (pause := _pause()) and not _memory_is_capped():
         pause(_SOFT_PAUSE)
+
+
+def _memory_is_capped() -> bool:
+    import resource  # Windows has none
+
+    limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    return any(limit != resource.RLIM_INFINITY for limit in limits)
 
 
 @functools.cache

@@ -6,6 +6,7 @@
 #include "filter_coder.h"
 #include "fixed_codes.h"
 #include "group_coder.h"
+#include "low_memory.h"
 #include "matrix_coder.h"
 #include "pair_coder.h"
 
@@ -18,9 +19,10 @@ namespace {
 constexpr Index kOutOfMemory = -1;
 constexpr Index kFailed = -2;
 
-// No exception may cross into C.
+// No exception may cross into C. After a failure, a coder is only fit to be freed.
 template <class Work>
 Index guarded(Work work) noexcept {
+  if (!prepare_to_throw()) return kOutOfMemory;
   try {
     work();
     return 0;

@@ -5,9 +5,9 @@
 #include <condition_variable>
 #include <exception>
 #include <mutex>
-#include <system_error>
 #include <thread>
 
+#include "low_memory.h"
 #include "simd.h"
 
 namespace deepadmm {
@@ -30,13 +30,18 @@ class FlushSubnormals {
 // The caller is member 0. The others spin during a Shift, and sleep between shifts.
 class Team {
  public:
+  // If a helper cannot start, for want of a thread or of memory, the others take its tasks.
   explicit Team(Index size) : queues_(size) {
     helpers_.reserve(size);
-    try {
-      for (Index member = 1; member < size; ++member) {
+    // Under a cap, nothing else may allocate while a helper prepares to throw.
+    const bool waits = size > 1 && memory_is_capped();
+    for (Index member = 1; member < size; ++member) {
+      try {
         helpers_.emplace_back([this, member] { serve(member); });
+      } catch (const std::exception&) {
+        break;
       }
-    } catch (const std::system_error&) {  // NOLINT(bugprone-empty-catch): the rest take its tasks
+      while (waits && started_ < member) std::this_thread::yield();
     }
   }
 
@@ -63,7 +68,8 @@ class Team {
   [[nodiscard]] Index size() const { return length(queues_); }
 
   // Calls work(task, member) for each of fewer than 2³² tasks. A member starts on the same share
-  // every time, which its cache still holds, and then helps the others.
+  // every time, which its cache still holds, and then helps the others. Once a task has thrown, no
+  // other starts, since it might meet a buffer that was left half made.
   template <class Work>
   void each(Index tasks, const Work& work) {
     work_ = &work;
@@ -78,7 +84,9 @@ class Team {
     }
     take_tasks(0);
     for (int spins = 0; unfinished_ != 0;) wait_briefly(spins);
-    if (failure_) std::rethrow_exception(std::exchange(failure_, nullptr));
+    if (!has_failed_) return;
+    has_failed_ = false;
+    std::rethrow_exception(std::exchange(failure_, nullptr));
   }
 
  private:
@@ -97,6 +105,9 @@ class Team {
   }
 
   void serve(Index member) {
+    const bool can_work = prepare_to_throw();
+    ++started_;
+    if (!can_work) return;
     [[maybe_unused]] const FlushSubnormals flush;
     while (mode_ != Mode::kLeaving) {
       for (int spins = 0; mode_ == Mode::kWorking;) {
@@ -116,10 +127,9 @@ class Team {
       while (static_cast<std::uint32_t>(seen) < seen >> kHalfWord) {
         if (!span.compare_exchange_weak(seen, seen + 1)) continue;
         try {
-          call_(work_, static_cast<std::uint32_t>(seen), member);
+          if (!has_failed_) call_(work_, static_cast<std::uint32_t>(seen), member);
         } catch (...) {
-          const std::scoped_lock lock(mutex_);
-          failure_ = std::current_exception();
+          if (!has_failed_.exchange(true)) failure_ = std::current_exception();
         }
         ++done;
         seen = span;
@@ -143,6 +153,8 @@ class Team {
   void (*call_)(const void*, Index, Index) = nullptr;
   std::atomic<Index> unfinished_{0};
   std::atomic<Mode> mode_{Mode::kResting};
+  std::atomic<Index> started_{0};
+  std::atomic<bool> has_failed_{false};
   std::exception_ptr failure_;
   std::mutex mutex_;
   std::condition_variable changed_;
