@@ -13,6 +13,7 @@ from deepadmm.measurements.kernels import (
     checked_kernel,
     on_grid,
     require_fit,
+    without_negative_rounding,
 )
 from deepadmm.solver.checks import one_of
 from deepadmm.solver.tensors import doubled, per_sample, squared_modulus, unexpanded, widened
@@ -49,7 +50,8 @@ class Blur(Measurement):
         self.register_buffer("kernel", checked_kernel(kernel))
 
     def forward(self, signal: Tensor) -> Tensor:
-        return self.framed(self._filter(signal, self._response(signal)))
+        blurred = self.framed(self._filter(signal, self._response(signal)))
+        return without_negative_rounding(blurred, signal, self.kernel, self._axis_count(signal))
 
     def framed(self, signal: Tensor) -> Tensor:
         """The part of ``signal`` that lines up with the data: all of it, unless "valid"."""

@@ -14,6 +14,7 @@ from deepadmm.measurements.kernels import (
     checked_kernel,
     on_grid,
     require_fit,
+    without_negative_rounding,
 )
 from deepadmm.solver.checks import positive_integer
 from deepadmm.solver.tensors import full_precision, per_sample, squared_modulus, unexpanded, widened
@@ -59,7 +60,8 @@ class Downsample(Measurement):
         if self.kernel is None:
             return _block_means(signal, factors)
         spectrum = _folded(_spectrum(signal, factors) * self._response(signal), factors)
-        return _values(spectrum, factors, signal)
+        small = _values(spectrum, factors, signal)
+        return without_negative_rounding(small, signal, self.kernel, len(factors))
 
     def adjoint(self, data: Tensor) -> Tensor:
         data, factors = widened(data), self._factors(data)

@@ -56,6 +56,22 @@ def at_unit_gain(values: Tensor, kernel: Tensor, axes: list[int]) -> Tensor:
     return values * (total / energy.clamp_min(torch.finfo(energy.dtype).tiny))
 
 
+def without_negative_rounding(
+    filtered: Tensor, signal: Tensor, kernel: Tensor, count: int
+) -> Tensor:
+    """``filtered``, less the negative values that only an FFT's rounding can have made.
+
+    Those are in the channels where neither ``signal`` nor ``kernel`` is negative along the last
+    ``count`` axes. So the map stays linear up to rounding, and its derivative is exactly its own.
+    """
+    if filtered.is_complex():
+        return filtered
+    axes = list(range(-count, 0))
+    taps = matched(kernel, filtered).detach().amin(axes, keepdim=True)
+    is_nonnegative = (signal.detach().amin(axes, keepdim=True) >= 0) & (taps >= 0)
+    return filtered - torch.where(is_nonnegative, filtered.detach().clamp_max(0), 0)
+
+
 def gaussian_kernel(width: float, taps: int | None = None) -> Tensor:
     """(taps, taps) with a sum of 1, for a standard deviation of ``width``; by default ±3."""
     taps = 2 * math.ceil(3 * width) + 1 if taps is None else taps
