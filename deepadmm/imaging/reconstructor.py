@@ -22,6 +22,11 @@ _USUALLY_KEPT, _USUAL_SCALE = 0.4, 2.5
 _FIRST_LEVELS = 20 / 255, 4 / 255
 # Rounding to 8 bits leaves the first. A sharp picture's texture can read as the second.
 _ROUNDING, _TEXTURE = 0.3 / 255, 3 / 255
+# A reduction also blurs if it keeps less than this of some frequency's energy, as a Gaussian does
+# that is wider than about 0.64 times the scale.
+_BLURRED = 1e-3
+# Such a kernel reaches far beyond the frame, and less noise than this makes the borders ripple.
+_BORDER_ERROR = 1.5 / 255
 # γ of the smoothing that goes around the network. Training crops are too small to teach it long
 # waves, which would then make holes and borders drift.
 _COARSE = 15.0
@@ -71,7 +76,10 @@ class Reconstructor(MeasuredModel):
         sigma = data.new_tensor(levels)
         if isinstance(measurement, Blur):
             return sigma.clamp_min(_ROUNDING)
-        return sigma * (sigma > _TEXTURE) * data.new_tensor(verdicts)
+        evident = sigma * (sigma > _TEXTURE) * data.new_tensor(verdicts)
+        # Undoing a wide kernel amplifies even rounding, and it has left no texture to mistake.
+        is_blurred = _weakest_response(measurement, data) < _BLURRED
+        return torch.where(is_blurred, sigma.clamp_min(_BORDER_ERROR), evident)
 
     def _restore(
         self, data: Tensor, measurement: Measurement, sigma: float | Tensor | None, pad: bool
@@ -115,6 +123,15 @@ def _kind_of(measurement: Measurement) -> str:
     raise ValueError(
         f"measurement must be a Blur, a Mask or a Downsample, got a {type(measurement).__name__}"
     )
+
+
+def _weakest_response(measurement: Measurement, data: Tensor) -> Tensor:
+    """The least eigenvalue of ``WWᴴ`` over its greatest, for a W that is circular: (batch,)."""
+    impulse = torch.zeros_like(data)
+    impulse[..., 0, 0] = 1
+    energy = torch.fft.rfft2(measurement(measurement.adjoint(impulse))).abs().flatten(1)
+    share: Tensor = energy.amin(1) / energy.amax(1)
+    return share
 
 
 def _has_own_border(measurement: Measurement, data: Tensor, signal: Tensor) -> bool:

@@ -16,6 +16,7 @@ from deepadmm.imaging.holes import depths, filled, spread
 from deepadmm.imaging.padding import reflect
 from deepadmm.io.images import StoredImage
 from deepadmm.io.limits import MAX_PIXELS
+from deepadmm.jobs.kernel_checks import centred_kernel
 from deepadmm.jobs.measuring import read_kernel
 from deepadmm.measurements import Blur, Downsample, Mask
 from deepadmm.measurements.kernels import bicubic_kernel, gaussian_kernel
@@ -105,6 +106,7 @@ def read_blur(given: str, scale: int = 1) -> Tensor:
     require_finite(str(path), kernel)
     if not kernel.double().sum() > 1e-6 * kernel.double().abs().sum():
         raise ValueError(f"{path}: a blur's kernel has a positive sum, and this one's is not")
+    kernel = centred_kernel((kernel.double() / kernel.double().sum()).float(), path)
     frame = torch.cat([kernel[0], kernel[-1], kernel[:, 0], kernel[:, -1]]).median()
     is_framed = min(kernel.shape) >= _LEAST_FRAMED and kernel.max() > kernel.min()
     if is_framed and frame > _MOST_BACKGROUND * kernel.mean():
@@ -113,7 +115,7 @@ def read_blur(given: str, scale: int = 1) -> Tensor:
             "trace, so subtract any offset, or invert one that is drawn in black",
             stacklevel=1,
         )
-    return (kernel.double() / kernel.double().sum()).float()
+    return kernel
 
 
 def undo(
