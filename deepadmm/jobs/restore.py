@@ -21,6 +21,7 @@ from deepadmm.io.images.jpeg import is_jpeg
 from deepadmm.io.images.stacks import Plane, is_calibrated, is_stack, read_planes, rewrite_stack
 from deepadmm.jobs import jpegs
 from deepadmm.jobs.changes import NEXT_TO_NOTHING, is_negligible
+from deepadmm.jobs.kernel_checks import warn_of_ripples
 from deepadmm.jobs.measuring import read_pixel_mask
 from deepadmm.jobs.treatment import FAINTEST, FAINTEST_IF_DEEP, UNCHANGED, Treated, Treatment
 from deepadmm.jobs.undoing import Damage
@@ -130,7 +131,7 @@ class Restorer:
                 treated = self._denoised(pixels, FAINTEST, 1.0)
         else:
             with naming(source):
-                values, report = self._plane(Plane(image.pixels, 32, None), 1.0)
+                values, report = self._plane(source, Plane(image.pixels, 32, None), 1.0)
             treated = Treated(torch.from_numpy(values)[None], *report)
         white = 65535 if image.depth == "uint16" else 1
         largest = None if image.depth.startswith("float") else np.iinfo(image.depth).max
@@ -146,17 +147,20 @@ class Restorer:
             left = _LEFT_BY_JPEG * float((smooth.pixels - pixels).square().mean().sqrt())
             with naming(source):
                 treated = self.treatment.undo(smooth.pixels, name, damage, self.sigma, left)
+            warn_of_ripples(source, damage.kernel, pixels, treated.pixels)
             return treated._replace(done=f"{smooth.done}; {treated.done}")
         with naming(source):
             if image.depth == "uint8":
-                return self.treatment.undo(pixels, name, damage, self.sigma)
+                treated = self.treatment.undo(pixels, name, damage, self.sigma)
+                warn_of_ripples(source, damage.kernel, pixels, treated.pixels)
+                return treated
             plane = Plane(image.pixels, 32, None)
             white = 1.0 if image.depth == "uint16" else white_of([plane])
-            values, report = self._undone_plane(plane, white, damage)
+            values, report = self._undone_plane(source, plane, white, damage)
         return Treated(torch.from_numpy(values)[None], *report)
 
     def _undone_plane(
-        self, plane: Plane, white: float, damage: Damage
+        self, source: Path, plane: Plane, white: float, damage: Damage
     ) -> tuple[np.ndarray, "_Report"]:
         damage.check(*plane.values.shape[1:])
         given, values = plane.values, plane.values
@@ -171,6 +175,7 @@ class Restorer:
         sigma = None if self.sigma is None else self.sigma * white / units.span
         pixels = torch.from_numpy(units.to_model(plane))[None]
         restored, done, level = self.treatment.undo(pixels, str(self.name), damage, sigma)
+        warn_of_ripples(source, damage.kernel, pixels, restored, -units.black / units.span)
         larger = values.repeat(damage.scale, 1).repeat(damage.scale, 2)
         values = units.to_file(restored[0].numpy(), plane._replace(values=larger))
         if damage.mask is not None and not sigma:
@@ -184,11 +189,11 @@ class Restorer:
         sigma = None if self.sigma is None else self.sigma * white
         return self.treatment.denoise(pixels, self.name, sigma)
 
-    def _plane(self, plane: Plane, white: float) -> tuple[np.ndarray, "_Report"]:
+    def _plane(self, source: Path, plane: Plane, white: float) -> tuple[np.ndarray, "_Report"]:
         if not is_known(plane).any() or not self.treatment.strength:
             return plane.values, _Report(UNCHANGED, None)
         if self.damage is not None:
-            return self._undone_plane(plane, white, self.damage)
+            return self._undone_plane(source, plane, white, self.damage)
         # A model of your own has learned your units.
         is_ours = self.name in (None, "denoise", "denoise-colour", "camera")
         units = Units.of(plane, white) if is_ours else Units(0.0, white)
@@ -206,7 +211,7 @@ class Restorer:
 
         def change(plane: Plane) -> np.ndarray:
             with naming(source):
-                values, (done, sigma) = self._plane(plane, white)
+                values, (done, sigma) = self._plane(source, plane, white)
             levels[_qualified(done, is_negligible(plane.values, values))].append(sigma)
             bar.update()
             return values
