@@ -2,6 +2,7 @@
 
 import cmath
 import math
+import warnings
 from typing import cast
 
 import torch
@@ -9,9 +10,12 @@ from torch import Tensor, nn
 
 from deepadmm.dictionaries.smooth import high_pass, low_pass
 from deepadmm.imaging.brightness import hints_for
+from deepadmm.imaging.centring import CentringWarning, misplaced_axes
+from deepadmm.imaging.echo import echo_offset, phase_ramp
 from deepadmm.imaging.measured import Coordinates, MeasuredModel, Restored
 from deepadmm.imaging.models import checked_sigma
 from deepadmm.imaging.schedule import Schedule
+from deepadmm.imaging.sensitivities import Sensitivities
 from deepadmm.layers.state import Observation
 from deepadmm.measurements import Fourier
 from deepadmm.network import ADMMNet
@@ -32,9 +36,10 @@ _DIAGONAL = cmath.exp(0.25j * math.pi)
 class MriReconstructor(MeasuredModel):
     """Fills in k-space, for any mask, size and units. It is not for clinical use.
 
-    The network's two channels are the image's real and imaginary parts, less a smooth phase. Each
-    iteration's level follows the size of the data's last correction, and so suits any rate. That
-    correction counts for more where the mask is sparse, by a learned power of its density.
+    The network's two channels are the image's real and imaginary parts, less a smooth phase and
+    the ramp of an echo that is off centre. Each iteration's level follows the size of the data's
+    last correction, and so suits any rate. That correction counts for more where the mask is
+    sparse, by a learned power of its density. The image is zero where no coil is sensitive.
     """
 
     def __init__(self, network: ADMMNet) -> None:
@@ -88,12 +93,10 @@ class MriReconstructor(MeasuredModel):
         # Squares of raw units can leave float32's range, so the peak goes first.
         peak, gain = _peak(data), data.real.new_ones(())
         data = (data / per_sample(peak, data)).to(precision)
+        sensitivities = None
         if coils is not None:
-            coils = torch.as_tensor(coils, device=data.device)
-            gain = _peak(
-                torch.linalg.vector_norm(coils[None] / (most := coils.abs().amax()), dim=-3)
-            )
-            gain, coils = gain[0] * most, (coils / most / gain[0]).to(precision)
+            sensitivities = Sensitivities.of(torch.as_tensor(coils, device=data.device), precision)
+            coils, gain = sensitivities.maps, sensitivities.gain
         fourier = Fourier(mask, coils, centred).placed_like(data)
         start = fourier.starting_signal(data, data)
         size = _rms(start).clamp_min(torch.finfo(precision).tiny ** 0.5)
@@ -103,7 +106,14 @@ class MriReconstructor(MeasuredModel):
         known = mask.expand(data.shape).to(size).mean(1, keepdim=True)
         rate = known.mean((1, 2, 3))
         density = _density(torch.fft.ifftshift(known, (2, 3)) if centred else known)
-        turn = _phase(start) * _DIAGONAL.conjugate()
+        offset = echo_offset(torch.fft.fft2(start.detach()[:, 0]).abs())
+        ramp = phase_ramp(offset, start)
+        if readable_now(offset):
+            _check_centring(offset, data, centred)
+        demodulated = start * ramp.conj_physical()
+        turn = _phase(demodulated) * ramp * _DIAGONAL.conjugate()
+        # Where no coil sees, the data cannot correct an estimate, which would then drift.
+        outward = turn if sensitivities is None else turn * sensitivities.support
         turn_back, powers, root_rate = (
             turn.conj_physical(),
             (-self.compensation).unbind(),
@@ -118,11 +128,11 @@ class MriReconstructor(MeasuredModel):
         def leave(planes: Tensor) -> Tensor:
             parts = planes[..., : start.shape[2], : start.shape[3]].movedim(1, -1)
             parts = parts.clone(memory_format=torch.contiguous_format)
-            return torch.view_as_complex(parts)[:, None] * turn
+            return torch.view_as_complex(parts)[:, None] * outward
 
         def cue(correction: Tensor | None) -> Tensor:
             if correction is None:  # there is no estimate yet, so the finest detail stands in
-                correction = high_pass(start, size.new_full((), 0.1))
+                correction = high_pass(demodulated, size.new_full((), 0.1))
             return _rms(correction) / root_rate
 
         def compensated(index: int, correction: Tensor) -> Tensor:
@@ -137,6 +147,7 @@ class MriReconstructor(MeasuredModel):
             steps, observation, start, coordinates, noise, cue, compensated, hint
         )
         unit = per_sample(size * peak / gain, signal) * per_sample(data.flatten(1).any(1), signal)
+        signal = signal if sensitivities is None else sensitivities.image(signal, noise)
         return Restored(signal * unit, codes, level * unit)
 
 
@@ -162,6 +173,22 @@ def _checked(
         if not fourier.mask.expand(data.shape).flatten(1).any(1).all():
             raise ValueError("the mask leaves nothing known of a slice: it is true where measured")
     return data, fourier.mask
+
+
+def _check_centring(offset: Tensor, data: Tensor, centred: bool) -> None:
+    """Warn if an echo is nearer to the edge of k-space than to its centre, with the energy."""
+    sides = data.shape[2:]
+    is_far = any(
+        4 * abs(at) > n for row in offset.tolist() for at, n in zip(row, sides, strict=True)
+    )
+    if is_far and (axes := misplaced_axes(data.detach(), centred)):
+        remedy = f"pass centred={not centred}" if len(axes) == 2 else "fftshift it along that axis"
+        warnings.warn(
+            f"kspace has its energy {'at the ends' if centred else 'in the middle'} of "
+            f"{' and '.join(axes)}, which gives a wrong image: {remedy}",
+            CentringWarning,
+            stacklevel=1,
+        )
 
 
 def _peak(values: Tensor) -> Tensor:
