@@ -55,7 +55,12 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--centred",
         "--centered",
         action="store_true",
-        help="k-space is fftshift(fft2(ifftshift(image)))",
+        help="k-space is fftshift(fft2(ifftshift(image))) (default: only with a fastMRI header)",
+    )
+    scans.add_argument(
+        "--axes",
+        help="the order of the axes, such as HWC: S slices, T time, C coils, H rows and W columns "
+        "(default: HW, SHW or SCHW, and CHW with --coils)",
     )
     scans.add_argument("--coils", type=Path, help="an array of sensitivities (default: estimated)")
     scans.add_argument("--key", help="the k-space's name in a file of several arrays")
@@ -80,10 +85,10 @@ def _job(arguments: Namespace) -> tuple["Plan", "Restorer | ScanRestorer"]:
     if isinstance(model, MriReconstructor):
         if arguments.blur or arguments.scale is not None or arguments.strength != 1:
             raise ValueError("--blur, --scale and --strength do not apply to k-space")
-        own = {name: getattr(arguments, name) for name in ("centred", "coils", "key")}
+        own = {name: getattr(arguments, name) for name in ("centred", "coils", "key", "axes")}
         return plan_scans(arguments.inputs, arguments.output), ScanRestorer(model, **shared, **own)
-    if arguments.centred or arguments.coils or arguments.key:
-        raise ValueError("--centred, --coils and --key apply to k-space: add --model mri")
+    if arguments.centred or arguments.coils or arguments.key or arguments.axes is not None:
+        raise ValueError("--axes, --centred, --coils and --key apply to k-space: add --model mri")
     if all(path.suffix.lower() in KSPACE_SUFFIXES and path.is_file() for path in arguments.inputs):
         raise ValueError(
             f"{arguments.inputs[0]} is not an image file. For k-space, add --model mri"

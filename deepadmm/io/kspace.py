@@ -18,14 +18,19 @@ from deepadmm.io.limits import check_array
 HDF5_SUFFIXES = (".h5", ".hdf5")
 KSPACE_SUFFIXES = (".npy", ".npz", ".mat", *HDF5_SUFFIXES)
 _STACK_SUFFIXES = (*KSPACE_SUFFIXES, ".tif", ".tiff")
+_HEADER = "ismrmrd_header"
 
 
 class Scan(NamedTuple):
-    """``values`` may still be on the disk. ``mask`` is the file's own, if it has one."""
+    """``values`` may still be on the disk. ``mask`` is the file's own, if it has one.
+
+    A file with an ISMRMRD header, as fastMRI's have, is centred and has its slices first.
+    """
 
     path: Path
     values: Any
     mask: np.ndarray | None = None
+    is_ismrmrd: bool = False
 
     @property
     def is_paired(self) -> bool:
@@ -36,9 +41,11 @@ class Scan(NamedTuple):
     def shape(self) -> tuple[int, ...]:
         return tuple(self.values.shape[: -1 if self.is_paired else None])
 
-    def read(self, index: int | tuple[()]) -> np.ndarray:
-        """One entry of the first axis, or with ``()`` everything, as complex numbers."""
+    def read(self, index: tuple[int | slice, ...]) -> np.ndarray:
+        """As complex numbers. ``index`` has a place, or ``slice(None)``, for each axis."""
+        kept = [n for n, at in zip(self.shape, index, strict=True) if isinstance(at, slice)]
         with reading(self.path, "k-space file"):
+            check_array(kept, self.values.dtype.itemsize * (1 + self.is_paired))
             part = as_numbers(np.asarray(self.values[index]))
         part = part[..., 0] + 1j * part[..., 1] if self.is_paired else part
         return np.array(part, np.complex64 if part.itemsize <= 8 else np.complex128, order="C")
@@ -57,8 +64,9 @@ def open_kspace(path: Path, key: str | None = None) -> Iterator[Scan]:
             file = h5py().File(raw)
             values = _dataset(file, key or "kspace")
             mask = np.asarray(_dataset(file, "mask")[()], np.float32) if "mask" in file else None
+            is_ismrmrd = any(_HEADER in names for names in (list(file), file.attrs))
         with file:
-            yield _checked(Scan(path, values, mask))
+            yield _checked(Scan(path, values, mask, is_ismrmrd))
 
 
 def check_images_output(path: Path, slices: int) -> None:
@@ -75,7 +83,7 @@ def check_images_output(path: Path, slices: int) -> None:
 
 
 def write_images(path: Path, images: np.ndarray) -> None:
-    """Complex (H, W) or (slices, H, W). Pictures get the magnitude: in PNG, over its peak."""
+    """Complex (..., H, W). Pictures get the magnitude: in PNG, over its peak."""
     suffix = path.suffix.lower()
     if suffix == ".png":
         magnitude = abs(images).reshape(1, *images.shape[-2:])
@@ -103,10 +111,5 @@ def _checked(scan: Scan) -> Scan:
         raise ValueError(
             f"{scan.path} holds real numbers, as an image does. k-space is complex, or has its "
             "real and imaginary parts along a last axis of 2"
-        )
-    if not 2 <= len(scan.shape) <= 4:
-        raise ValueError(
-            f"{scan.path}: k-space is (H, W), (slices, H, W) or (slices, coils, H, W), "
-            f"and this has shape {scan.shape}"
         )
     return scan
