@@ -12,6 +12,8 @@ _EMPTIER = 0.05
 _EMPTY = 1e-3
 # A centre of mass is off centre beyond this many pixels, and this many of the kernel's widths.
 _MOST_PIXELS, _MOST_WIDTHS = 2.0, 2.0
+# Of a kernel of at least this side, the share of its sum that may be a level background.
+_LEAST_FRAMED, _MOST_BACKGROUND = 9, 1 / 3
 # The RMS of what lies below black, over the image's range. It was chosen on Berkeley training
 # images, where right kernels nearly always stayed under it and most harmful ones went far over.
 _MOST_UNDERSHOOT = 0.01
@@ -46,6 +48,13 @@ def centred_kernel(kernel: Tensor, path: Path) -> Tensor:
     return kernel
 
 
+def has_background(kernel: Tensor) -> bool:
+    """Whether much of the kernel's sum is a level background around its trace."""
+    frame = torch.cat([kernel[0], kernel[-1], kernel[:, 0], kernel[:, -1]]).median()
+    is_framed = min(kernel.shape) >= _LEAST_FRAMED and kernel.max() > kernel.min()
+    return bool(is_framed and frame > _MOST_BACKGROUND * kernel.mean())
+
+
 def undershoot(blurred: Tensor, restored: Tensor, black: float = 0.0) -> float:
     """The RMS of what ``restored`` has below black, as a share of the range of ``blurred``.
 
@@ -64,7 +73,9 @@ def warn_of_ripples(
     source: Path, kernel: Tensor | None, blurred: Tensor, restored: Tensor, black: float = 0.0
 ) -> None:
     """Warn if undoing ``kernel`` has painted stripes. ``black`` is in the images' units."""
-    if kernel is None or not undershoot(blurred, restored, black) > _MOST_UNDERSHOOT:
+    if kernel is None or has_background(kernel):  # that cause was named when it was read
+        return
+    if undershoot(blurred, restored, black) <= _MOST_UNDERSHOOT:
         return
     is_symmetric = torch.allclose(kernel, kernel.flip(0, 1), atol=_EMPTY * float(kernel.max()))
     other = "a narrower one" if is_symmetric else "this one turned by 180°"

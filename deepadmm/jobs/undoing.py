@@ -16,15 +16,13 @@ from deepadmm.imaging.holes import depths, filled, spread
 from deepadmm.imaging.padding import reflect
 from deepadmm.io.images import StoredImage
 from deepadmm.io.limits import MAX_PIXELS
-from deepadmm.jobs.kernel_checks import centred_kernel
+from deepadmm.jobs.kernel_checks import centred_kernel, has_background
 from deepadmm.jobs.measuring import read_kernel
 from deepadmm.measurements import Blur, Downsample, Mask
 from deepadmm.measurements.kernels import bicubic_kernel, gaussian_kernel
 from deepadmm.solver.checks import require_finite
 
 _OVERLAP, _TILE = 32, 384
-# Of a kernel of at least this side, the share of its sum that may be a level background.
-_LEAST_FRAMED, _MOST_BACKGROUND = 9, 1 / 3
 # In pixels of the small image: the wrap-around of a reduction must not reach the picture.
 _MIRRORED = 8
 _MOST_SCALE, _LEARNED_SCALE, _WIDEST_GAUSSIAN = 16, 4, 100.0
@@ -107,9 +105,7 @@ def read_blur(given: str, scale: int = 1) -> Tensor:
     if not kernel.double().sum() > 1e-6 * kernel.double().abs().sum():
         raise ValueError(f"{path}: a blur's kernel has a positive sum, and this one's is not")
     kernel = centred_kernel((kernel.double() / kernel.double().sum()).float(), path)
-    frame = torch.cat([kernel[0], kernel[-1], kernel[:, 0], kernel[:, -1]]).median()
-    is_framed = min(kernel.shape) >= _LEAST_FRAMED and kernel.max() > kernel.min()
-    if is_framed and frame > _MOST_BACKGROUND * kernel.mean():
+    if has_background(kernel):
         warnings.warn(
             f"{path} has a bright background, which counts as blur: a kernel is zero around its "
             "trace, so subtract any offset, or invert one that is drawn in black",
