@@ -1,7 +1,7 @@
 """Living under ``torch.func``, forward mode and tracers, through PyTorch's public names alone."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -25,10 +25,15 @@ def under_transform() -> bool:
 
 
 def under_forward_mode() -> bool:
-    """Whether tensors may carry tangents. Outside a dual level, unpacking returns its argument."""
-    # Made at each call: one that was made at import, inside a transform, would die with it.
-    probe = torch.empty((), device="cpu")
-    return forward_ad.unpack_dual(probe).primal is not probe
+    """Whether tensors may carry tangents. Outside a dual level, unpacking reads no argument.
+
+    A tensor that was kept for this would die with the transform in which it was imported.
+    """
+    try:
+        forward_ad.unpack_dual(cast(Tensor, None))
+    except TypeError:
+        return True
+    return False
 
 
 def runs_eagerly() -> bool:
