@@ -115,6 +115,7 @@ def test_the_commands_run(page):
         if named := re.match(r"# (\w+\.py)\n", script):
             Path(named[1]).write_text(script, encoding="utf-8")
     for program, *words in commands(page):
+        words = ["cpu" if word == "cuda" else word for word in words]
         if "--config" in words:
             words += BRIEFLY
         if program == "torchrun":
@@ -127,7 +128,8 @@ def test_the_commands_run(page):
         elif program == "make":
             assert f"\n{words[0]}:" in (ROOT / "Makefile").read_text(encoding="utf-8")
         elif program == "python" and words[0] == "-m":
-            assert (ROOT / f"{words[1].replace('.', '/')}.py").exists()
+            module = ROOT / words[1].replace(".", "/")
+            assert module.with_suffix(".py").exists() or (module / "__main__.py").exists()
         else:
             assert program in ("bash", "pip", "python")
             assert (ROOT / words[program == "pip"]).exists()

@@ -92,7 +92,10 @@ def test_evaluate_measures_recovery_on_fresh_signals(deepadmm):
     # On an identity matrix, the codes are soft(x, 1), whose error is E min(x², 1) = 0.5161.
     identity = da.DenseDictionary.from_tensor(torch.eye(50))
     da.save(da.ADMMNet([identity], threshold=1.0, rho=1.0, iterations=30), "model")
-    assert deepadmm("evaluate model --data synthetic")[1] == "10000 samples: NMSE -2.9 dB\n"
+    assert deepadmm("evaluate model --data synthetic")[1].splitlines() == [
+        "10000 samples: NMSE -2.9 dB",
+        "Conditions: codes of density 0.1, no added noise",
+    ]
 
 
 @pytest.mark.skipif(torch.__version__ < "2.7", reason="PyTorch 2.6 cannot export an FFT")

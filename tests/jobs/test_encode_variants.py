@@ -159,5 +159,6 @@ def test_a_combination_with_no_meaning_is_named(flags, cause, capsys, tmp_path):
 )
 def test_a_model_of_another_kind_is_named(words, cause, capsys):
     da.save(M.Identity(), "saved")
-    assert main([*words.split(), "-o", "out.csv"]) == 1
+    output = "out.pt2" if words.startswith("export") else "out.csv"
+    assert main([*words.split(), "-o", output]) == 1
     assert cause in capsys.readouterr().err

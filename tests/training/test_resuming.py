@@ -72,6 +72,7 @@ def test_a_time_limit_is_reported_and_each_resume_is_granted_it_again(monkeypatc
     assert resume("cut") == 0
     assert "time limit" in capsys.readouterr().err
     assert steps("cut") == [first, 2 * first]
+    monkeypatch.setattr("sys.stdout.isatty", lambda: True)
     assert resume("cut", "--trainer.max_time=null") == 0
     printed = capsys.readouterr()
     assert "90/90" in printed.out

@@ -23,6 +23,7 @@ def weights(folder):
 
 def test_a_run_leaves_its_folder_and_prints_no_warning(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.stdout.isatty", lambda: True)
     with warnings.catch_warnings(action="default"):
         assert main(["train", *IMAGES, "--trainer.max_steps=5"]) == 0
     run, printed = tmp_path / "runs/denoise-quick", capsys.readouterr()
