@@ -98,7 +98,8 @@ class Comparison:
         self.within(name, relative_error(found, expected), tolerance)
 
     def within(self, name, error, tolerance):
-        self.errors.append((name, error, tolerance))
+        # The report crosses processes, which takes plain numbers alone.
+        self.errors.append((str(name), float(error), float(tolerance)))
 
     def gradients(self, found, expected, tolerance):
         """Each parameter's gradient. One that cancels to little is held to a third of the whole."""
