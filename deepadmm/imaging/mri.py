@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from deepadmm.dictionaries.smooth import high_pass, low_pass
+from deepadmm.fast.magnitudes import sample_peak
 from deepadmm.imaging.brightness import hints_for
 from deepadmm.imaging.centring import CentringWarning, misplaced_axes
 from deepadmm.imaging.echo import echo_offset, phase_ramp
@@ -192,7 +193,7 @@ def _check_centring(offset: Tensor, data: Tensor, centred: bool) -> None:
 
 
 def _peak(values: Tensor) -> Tensor:
-    peak = values.detach().abs().flatten(1).amax(1)
+    peak = sample_peak(values.detach())
     return torch.where(peak > 0, peak, 1.0)
 
 

@@ -38,7 +38,7 @@ class Soap(torch.optim.Optimizer):
     ) -> None:
         self._orbits = orbits or {}
         self._buckets: list[_Bucket] = []
-        self.steps_taken, self._update = 0, _update
+        self.steps_taken, self._plain_step = 0, _update_without_renewal
         super().__init__(groups, {"lr": 0.01, "betas": betas, "weight_decay": weight_decay})
 
     @property
@@ -59,13 +59,13 @@ class Soap(torch.optim.Optimizer):
                     if is_first:
                         bucket.share_state(self.state)
             else:
-                self._update(buckets)
+                self._plain_step(buckets)
         self.steps_taken += 1
         return loss
 
     def compile(self) -> None:
         """Compile the steps that renew no basis."""
-        self._update = torch.compile(_update, fullgraph=True, dynamic=False)
+        self._plain_step = torch.compile(_update_without_renewal, fullgraph=True, dynamic=False)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         super().load_state_dict(state_dict)
@@ -172,7 +172,7 @@ class _Bucket:
         return move
 
 
-def _update(buckets: Sequence[_Bucket]) -> None:
+def _update_without_renewal(buckets: Sequence[_Bucket]) -> None:
     for bucket in buckets:
         bucket.update(renew=False)
 

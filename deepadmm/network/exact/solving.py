@@ -10,7 +10,6 @@ from torch import Tensor
 from deepadmm.fast.eligibility import layers_can_be_skipped, updates_can_be_rearranged
 from deepadmm.layers import ADMMIteration, ADMMState
 from deepadmm.layers.state import Observation
-from deepadmm.layers.z_update import context_of
 from deepadmm.network.exact.data_term import DataTerm, has_closed_form
 from deepadmm.network.exact.decoupled import Unmeasured
 from deepadmm.network.exact.extremes import solve_in_units, with_range_checked
@@ -217,11 +216,6 @@ def _require_convex(stage: ADMMIteration) -> None:
         raise ValueError(
             "solve needs a convex problem, and shrinkage 'firm' is not convex. Call the network "
             "or encode for its fixed iterations, or build it with shrinkage 'soft'."
-        )
-    if any(context_of(update) is not None for update in stage.z_updates):
-        raise ValueError(
-            "solve needs a convex problem, and a Context, whose thresholds follow the codes, is "
-            "not convex. Call the network or encode for its fixed iterations."
         )
     if any(getattr(update, "gain", None) is not None for update in stage.dual_updates):
         raise ValueError(
