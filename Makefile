@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-KERNEL := deepadmm/fast/native/kernel
+KERNEL := deepadmm/backends/native/kernel
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --quiet --numprocesses 2 --dist worksteal
 
 # DeepInverse has a folder of its own. Beside a CPU build of PyTorch, the torchvision that it needs

@@ -10,7 +10,7 @@ from setuptools import Extension, setup
 from setuptools.command.bdist_wheel import bdist_wheel
 from setuptools.command.build_ext import build_ext
 
-NATIVE = Path("deepadmm/fast/native")
+NATIVE = Path("deepadmm/backends/native")
 builds = runpy.run_path(str(NATIVE / "builds.py"))
 extra_flags = os.environ.get("DEEPADMM_CXXFLAGS", "").split()  # these come last, and so prevail
 
@@ -58,7 +58,7 @@ def kernel(build: str) -> Extension:
     if sys.platform == "darwin":  # for aligned allocation
         flags += ["-mmacosx-version-min=11.0"]
     return Extension(
-        f"deepadmm.fast.native.{build}",
+        f"deepadmm.backends.native.{build}",
         [str(NATIVE / "kernel/binding.cpp")],
         include_dirs=[str(NATIVE / "kernel")],
         depends=[str(header) for header in NATIVE.glob("kernel/*.*")],

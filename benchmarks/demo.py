@@ -12,7 +12,7 @@ from skimage.restoration import denoise_tv_chambolle
 
 import deepadmm as da
 from deepadmm.data.degradations import DegradationConfig
-from deepadmm.jobs import evaluate
+from deepadmm.jobs.evaluate import scores as evaluate
 from deepadmm.reports.figures import save_figure
 from deepadmm.reports.run import side_by_side
 

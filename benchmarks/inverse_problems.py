@@ -23,8 +23,8 @@ from torch import Tensor
 import deepadmm as da
 from benchmarks.measure import header, row
 from deepadmm.io.images import list_images
-from deepadmm.jobs.evaluate import generator, read_clean
-from deepadmm.jobs.undoing import read_blur
+from deepadmm.jobs.evaluate.scores import generator, read_clean
+from deepadmm.jobs.restore.inverse import read_blur
 from deepadmm.measurements import Blur, Fourier, Mask
 
 NOISE = 0.01

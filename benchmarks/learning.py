@@ -27,7 +27,7 @@ from threadpoolctl import threadpool_limits
 
 import deepadmm as da
 from benchmarks.measure import header, in_new_process, row
-from deepadmm.fast.native.library import describe_kernel
+from deepadmm.backends.native.library import describe_kernel
 
 TRAINING = "astronaut", "camera", "chelsea", "coffee", "coins"
 HELD_OUT = "rocket", "brick", "grass", "moon", "immunohistochemistry"

@@ -8,7 +8,7 @@ import torch
 
 from benchmarks.measure import seconds
 from benchmarks.problems import Problem
-from deepadmm.fast.native.base import NativeCoder
+from deepadmm.backends.native.base import NativeCoder
 
 
 @functools.cache

@@ -25,8 +25,8 @@ from torch import nn
 
 from benchmarks.measure import header, row
 from deepadmm.data.degradations import DegradationConfig
-from deepadmm.jobs.classify import answers
-from deepadmm.training.arguments import TrainingCLI, quiet_lightning
+from deepadmm.jobs.evaluate.classification import answers
+from deepadmm.training.config.parser import TrainingCLI, quiet_lightning
 from deepadmm.training.resuming import Continuity
 
 SIGMA, KEEP, FEW = 0.5, 0.5, 1000

@@ -23,7 +23,7 @@ from benchmarks import rivals
 from benchmarks.limits import least_seconds, multiplications_per_second
 from benchmarks.measure import fastest, header, in_new_process, row, seconds
 from benchmarks.problems import Problem, dense, long_signal, photograph, two_layers
-from deepadmm.fast.native.library import describe_kernel
+from deepadmm.backends.native.library import describe_kernel
 
 CONVOLUTIONAL = {
     "grey, 64 filters of 8×8": photograph,

@@ -61,7 +61,7 @@ def differentiating(gradient: str, iterations: int) -> tuple[float, float]:
 
 
 def training_step(config: str, hooked: bool) -> float:
-    from deepadmm.training.arguments import TrainingCLI, quiet_lightning
+    from deepadmm.training.config.parser import TrainingCLI, quiet_lightning
 
     with quiet_lightning():
         run = TrainingCLI([f"--config={config}", "--data.source=photographs"])

@@ -20,7 +20,7 @@ import torch
 
 from benchmarks import variant_problems as problems
 from benchmarks.measure import fastest, header, row, seconds
-from deepadmm.fast.native.library import describe_kernel
+from deepadmm.backends.native.library import describe_kernel
 
 VARIANTS = {
     each.kind.__name__: each

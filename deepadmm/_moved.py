@@ -16,10 +16,13 @@ MOVED = {
     "deepadmm.files.images": "deepadmm.io.images",
     "deepadmm.files.models": "deepadmm.io.models.saved",
     "deepadmm.files.tables": "deepadmm.io.tables.frames",
+    "deepadmm.measurements.foreign": "deepadmm.measurements.deepinv_adapter",
     "deepadmm.solver.prox": "deepadmm.penalties.prox",
     "deepadmm.solver.shrinkage": "deepadmm.penalties.shrinkage",
     "deepadmm.training.data": "deepadmm.training.datamodule",
     "deepadmm.training.degradations": "deepadmm.data.degradations",
+    "deepadmm.training.networks": "deepadmm.training.config.network",
+    "deepadmm.training.soap": "deepadmm.training.optim.soap",
     "deepadmm.training.sources": "deepadmm.data.sources",
 }
 _DISSOLVED = ("deepadmm.engine", "deepadmm.files")

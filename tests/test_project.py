@@ -14,8 +14,8 @@ import deepadmm as da
 ROOT = Path(__file__).parents[1]
 TOP_DOWN = [
     *("__main__", "cli", "jobs", "training", "reports", "data", "io", "estimators", "consensus"),
-    *("imaging", "network", "fast", "layers", "dictionaries", "measurements", "penalties"),
-    *("solver", "_moved"),
+    *("imaging", "network", "backends", "layers", "dictionaries", "measurements", "penalties"),
+    *("solver", "utils", "_moved"),
 ]
 
 

@@ -12,8 +12,8 @@ from collections.abc import Sequence
 from importlib import import_module
 from importlib.metadata import version
 
+from deepadmm.backends.native.library import describe_kernel
 from deepadmm.cli.messages import is_mendable, report_error, report_warning
-from deepadmm.fast.native.library import describe_kernel
 
 _COMMANDS = {
     "restore": "denoise, deblur, fill in or enlarge images, or reconstruct MRI",

@@ -41,11 +41,11 @@ def run(words: list[str]) -> int:
         parser.error("--jobs must be 1 or more")
 
     from deepadmm.io.atomic import check_output
-    from deepadmm.jobs import ablate
-    from deepadmm.jobs.side_by_side import side_by_side
+    from deepadmm.jobs.ablate import sweep as ablate
+    from deepadmm.jobs.ablate.parallel import side_by_side
     from deepadmm.reports.sweep import write_report
-    from deepadmm.training.configs import find_config
-    from deepadmm.training.folder import is_leader
+    from deepadmm.training.config.files import find_config
+    from deepadmm.training.run_folder import is_leader
 
     path = find_config(arguments.config)
     output = arguments.output or Path("runs") / path.stem

@@ -18,7 +18,7 @@ from deepadmm.cli.options import (
 if TYPE_CHECKING:
     import pandas as pd
 
-    from deepadmm.jobs.evaluate import Evaluation
+    from deepadmm.jobs.evaluate.scores import Evaluation
 
 _SIMULATED = ("blur", "border", "mask", "scale")
 
@@ -100,7 +100,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> int:
     from deepadmm.data.pairs import pairs_in
     from deepadmm.imaging import MriReconstructor, Reconstructor
-    from deepadmm.jobs.evaluate import AUTOMATIC, Evaluation
+    from deepadmm.jobs.evaluate.scores import AUTOMATIC, Evaluation
 
     evaluation = Evaluation(
         arguments.model,
@@ -152,7 +152,7 @@ def run(arguments: Namespace) -> int:
 
 
 def _simulated(evaluation: "Evaluation", arguments: Namespace) -> int:
-    from deepadmm.jobs.simulating import Simulation
+    from deepadmm.jobs.evaluate.simulation import Simulation
 
     if arguments.noisy:
         raise ValueError("--noisy does not apply to this model, whose data is simulated")
@@ -182,7 +182,7 @@ def _print_means(scores: "pd.DataFrame", what: str) -> None:
 
 
 def _print_conditions(settings: dict[str, Any]) -> None:
-    from deepadmm.jobs.conditions import in_words
+    from deepadmm.jobs.evaluate.conditions import in_words
 
     print(f"Conditions: {in_words(settings)}")
 

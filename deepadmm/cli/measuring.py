@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from deepadmm.cli.options import count
 
 if TYPE_CHECKING:
-    from deepadmm.jobs.measuring import MeasurementFiles
+    from deepadmm.jobs.measurement_files import MeasurementFiles
 
 
 def add_measurement(parser: ArgumentParser) -> None:
@@ -46,7 +46,7 @@ def add_weights(parser: ArgumentParser) -> None:
 
 
 def measurement_files(arguments: Namespace) -> "MeasurementFiles":
-    from deepadmm.jobs.measuring import MeasurementFiles
+    from deepadmm.jobs.measurement_files import MeasurementFiles
 
     names = (field.name for field in dataclasses.fields(MeasurementFiles))
     return MeasurementFiles(**{name: getattr(arguments, name) for name in names})

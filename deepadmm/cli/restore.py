@@ -17,9 +17,9 @@ from deepadmm.cli.options import (
 )
 
 if TYPE_CHECKING:
-    from deepadmm.jobs.destinations import Plan
-    from deepadmm.jobs.restore import Restorer
-    from deepadmm.jobs.scans import ScanRestorer
+    from deepadmm.jobs.restore.images import Restorer
+    from deepadmm.jobs.restore.kspace import ScanRestorer
+    from deepadmm.jobs.restore.output_paths import Plan
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -72,9 +72,9 @@ def _job(arguments: Namespace) -> tuple["Plan", "Restorer | ScanRestorer"]:
     from deepadmm.imaging import MriReconstructor
     from deepadmm.io.kspace import KSPACE_SUFFIXES
     from deepadmm.io.models.saved import load
-    from deepadmm.jobs.destinations import plan_outputs, plan_scans
-    from deepadmm.jobs.restore import Restorer
-    from deepadmm.jobs.scans import ScanRestorer
+    from deepadmm.jobs.restore.images import Restorer
+    from deepadmm.jobs.restore.kspace import ScanRestorer
+    from deepadmm.jobs.restore.output_paths import plan_outputs, plan_scans
 
     shared = {
         "sigma": from_255ths(arguments.sigma),
@@ -100,7 +100,7 @@ def _job(arguments: Namespace) -> tuple["Plan", "Restorer | ScanRestorer"]:
 
 
 def run(arguments: Namespace) -> int:
-    from deepadmm.jobs.finished import FinishedOutputs
+    from deepadmm.jobs.restore.receipts import FinishedOutputs
 
     (pairs, passed_over), restorer = _job(arguments)
     finished = FinishedOutputs(Path(arguments.output), vars(arguments))

@@ -29,8 +29,8 @@ def run(words: list[str]) -> int:
     if not (arguments.config or arguments.resume or arguments.help_keys):
         parser.error("give --config, such as --config denoise-quick")
 
-    from deepadmm.training.folder import free_folder
     from deepadmm.training.run import train
+    from deepadmm.training.run_folder import free_folder
 
     words = [f"--config={config}" for config in arguments.config] + overrides
     given = Path() if arguments.help_keys else arguments.resume or arguments.output

@@ -13,8 +13,8 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from deepadmm.consensus.terms import Loss
-from deepadmm.solver.checks import floating_tensor
-from deepadmm.solver.tensors import identity_like
+from deepadmm.utils.checks import floating_tensor
+from deepadmm.utils.tensors import identity_like
 
 _MOST_NEWTON_STEPS = _MOST_HALVINGS = 50
 

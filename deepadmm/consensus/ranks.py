@@ -8,7 +8,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from deepadmm.solver.checks import positive_number
+from deepadmm.utils.checks import positive_number
 
 # There, an operation waits as long as its group does, and the process cannot exit meanwhile.
 _GLOO_IGNORES_TIMEOUTS = torch.__version__ < "2.9"

@@ -12,8 +12,8 @@ from deepadmm.consensus.ranks import Ranks
 from deepadmm.consensus.splitting import ConsensusSplitting
 from deepadmm.consensus.terms import ElasticNet, Loss, Penalty
 from deepadmm.solver import ConvergenceWarning, History, iterate
-from deepadmm.solver.checks import positive_number
-from deepadmm.solver.tensors import full_precision, without_tf32
+from deepadmm.utils.checks import positive_number
+from deepadmm.utils.tensors import full_precision, without_tf32
 
 # The duals and the objective can exceed the data's sum of squares by a modest factor.
 _HEADROOM = 100

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from deepadmm.penalties import prox
-from deepadmm.solver.checks import positive_integer
+from deepadmm.utils.checks import positive_integer
 
 
 class Loss(ABC):

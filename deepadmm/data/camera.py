@@ -16,7 +16,7 @@ from torch import Tensor
 
 from deepadmm.data.degradation_config import Level
 from deepadmm.imaging.colour import from_opponent
-from deepadmm.imaging.survey import MIDDLE_BAND
+from deepadmm.imaging.noise.spectrum import MIDDLE_BAND
 from deepadmm.measurements.jpeg import BLOCK
 
 # The shares of samples that are without noise, grey, white in their noise, and compressed.

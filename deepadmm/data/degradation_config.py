@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from deepadmm.solver.checks import positive_integer
+from deepadmm.utils.checks import positive_integer
 
 # A number, or a range to draw one from for each sample.
 Level = float | tuple[float, float]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from deepadmm.data.degradation_config import DegradationConfig, Level
-from deepadmm.solver.tensors import per_sample, sample_sum, squared_norm
+from deepadmm.utils.tensors import per_sample, sample_sum, squared_norm
 
 # Of the data's size: what a blur's rounding can leave below zero, and the faintest noise.
 _ROUNDING = 1e-5

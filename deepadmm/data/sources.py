@@ -18,7 +18,7 @@ from deepadmm.dictionaries import DenseDictionary
 from deepadmm.imaging.padding import reflect
 from deepadmm.io.arrays import read_array
 from deepadmm.io.images.reading import read_image
-from deepadmm.solver.checks import require_finite
+from deepadmm.utils.checks import require_finite
 
 _VALIDATION_SIDE = 256
 VALIDATION_BATCH = 1000

@@ -12,10 +12,10 @@ from torch import Tensor, nn
 from torch.autograd import forward_ad
 
 from deepadmm.dictionaries.operator import Operator
-from deepadmm.solver.checks import readable_now
-from deepadmm.solver.modules import is_hooked, is_newer, runs
-from deepadmm.solver.tensors import per_atom, per_sample, squared_norm
-from deepadmm.solver.transforms import is_wrapped, runs_eagerly, transposed, under_transform
+from deepadmm.utils.checks import readable_now
+from deepadmm.utils.func_transforms import is_wrapped, runs_eagerly, transposed, under_transform
+from deepadmm.utils.hooks import is_hooked, is_newer, runs
+from deepadmm.utils.tensors import per_atom, per_sample, squared_norm
 
 _will_be_replaced = ContextVar("will_be_replaced", default=False)
 

@@ -11,8 +11,8 @@ from torch import Tensor
 from deepadmm.dictionaries.base import StoredDictionary, about_to_copy, random_atoms
 from deepadmm.dictionaries.operator import Lazy, Operator
 from deepadmm.dictionaries.smooth import half_high_pass, high_pass
-from deepadmm.solver.checks import floating_tensor, is_constant, positive_integer
-from deepadmm.solver.tensors import (
+from deepadmm.utils.checks import floating_tensor, is_constant, positive_integer
+from deepadmm.utils.tensors import (
     LinearMap,
     full_precision,
     identity_like,

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from deepadmm.dictionaries.smooth import half_high_pass, high_pass
-from deepadmm.solver.tensors import LinearMap, conjugate_gradients, per_sample
+from deepadmm.utils.tensors import LinearMap, conjugate_gradients, per_sample
 
 Value = TypeVar("Value")
 

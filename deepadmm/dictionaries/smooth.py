@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from deepadmm.solver.tensors import (
+from deepadmm.utils.tensors import (
     LinearMap,
     full_precision,
     scaled,

@@ -12,8 +12,8 @@ from torch import Tensor
 from tqdm import tqdm
 
 from deepadmm import solver
-from deepadmm.solver.checks import usable_device
-from deepadmm.solver.tensors import full_precision, without_tf32
+from deepadmm.utils.checks import usable_device
+from deepadmm.utils.tensors import full_precision, without_tf32
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 

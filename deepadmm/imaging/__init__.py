@@ -2,7 +2,7 @@
 
 from deepadmm.imaging.models import CameraDenoiser, Denoiser, Inpainter, JpegRestorer
 from deepadmm.imaging.mri import MriReconstructor
-from deepadmm.imaging.noise import estimate_sigma
+from deepadmm.imaging.noise.white import estimate_sigma
 from deepadmm.imaging.padding import local_mean
 from deepadmm.imaging.reconstructor import Reconstructor
 from deepadmm.imaging.tiling import tiled

@@ -18,7 +18,7 @@ from deepadmm.imaging.schedule import Steps
 from deepadmm.layers.state import Observation, Steering
 from deepadmm.measurements import Measurement
 from deepadmm.network import ADMMNet
-from deepadmm.solver.tensors import per_sample
+from deepadmm.utils.tensors import per_sample
 
 # Of an update of z₀ that has no closed form. Each leaves about a quarter of the error.
 _ROUGH_SOLVES = 2

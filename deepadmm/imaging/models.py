@@ -14,10 +14,10 @@ from torch import Tensor, nn
 from deepadmm.dictionaries import ConvDictionary
 from deepadmm.imaging.colour import from_opponent, to_opponent
 from deepadmm.imaging.dequantiser import Dequantiser, Stored
-from deepadmm.imaging.faint import FAINT
-from deepadmm.imaging.noise import estimate_sigma
+from deepadmm.imaging.noise.low_level import FAINT
+from deepadmm.imaging.noise.spectrum import camera_sigma
+from deepadmm.imaging.noise.white import estimate_sigma
 from deepadmm.imaging.padding import local_mean, reflect
-from deepadmm.imaging.survey import camera_sigma
 from deepadmm.layers.z_update import context_of
 from deepadmm.measurements import Jpeg, Mask
 from deepadmm.measurements.base import require_broadcast
@@ -26,7 +26,7 @@ from deepadmm.measurements.jpeg import BLOCK
 from deepadmm.network import ADMMNet
 from deepadmm.network.classifier import Classifier
 from deepadmm.network.tying import HoldsStages
-from deepadmm.solver.checks import floating_tensor, readable_now, require_finite
+from deepadmm.utils.checks import floating_tensor, readable_now, require_finite
 
 _MARGIN, _MOST_COLOURS = 16, 4
 _USUAL_LEVEL, _LEAST_LEVEL = 0.1, 1e-6

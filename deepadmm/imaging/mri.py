@@ -8,20 +8,20 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
+from deepadmm.backends.magnitudes import sample_peak
 from deepadmm.dictionaries.smooth import high_pass, low_pass
-from deepadmm.fast.magnitudes import sample_peak
 from deepadmm.imaging.brightness import hints_for
-from deepadmm.imaging.centring import CentringWarning, misplaced_axes
-from deepadmm.imaging.echo import echo_offset, phase_ramp
+from deepadmm.imaging.kspace.centring import CentringWarning, misplaced_axes
+from deepadmm.imaging.kspace.echo import echo_offset, phase_ramp
+from deepadmm.imaging.kspace.sensitivities import Sensitivities
 from deepadmm.imaging.measured import Coordinates, MeasuredModel, Restored
 from deepadmm.imaging.models import checked_sigma
 from deepadmm.imaging.schedule import Schedule
-from deepadmm.imaging.sensitivities import Sensitivities
 from deepadmm.layers.state import Observation
 from deepadmm.measurements import Fourier
 from deepadmm.network import ADMMNet
-from deepadmm.solver.checks import readable_now, require_finite
-from deepadmm.solver.tensors import per_sample, scaled, squared_norm
+from deepadmm.utils.checks import readable_now, require_finite
+from deepadmm.utils.tensors import per_sample, scaled, squared_norm
 
 # In units of the zero-filled image's RMS.
 _FIRST_LEVELS = 0.1, 0.01

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from deepadmm.solver.checks import positive_integer
+from deepadmm.utils.checks import positive_integer
 
 # Tiles start on multiples of this, so that strides and JPEG blocks fall where they do in the whole.
 _GRID = 8

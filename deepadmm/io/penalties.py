@@ -7,7 +7,7 @@ from torch import nn
 
 from deepadmm import penalties
 from deepadmm.layers.z_update import SHRINKAGES
-from deepadmm.solver.checks import one_of
+from deepadmm.utils.checks import one_of
 
 
 def read_shrinkage(text: str) -> str | nn.Module:

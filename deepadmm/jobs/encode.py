@@ -16,12 +16,12 @@ from deepadmm.io.models.saved import load
 from deepadmm.io.penalties import read_shrinkage
 from deepadmm.io.sparse import SparseArray, write_sparse_arrays
 from deepadmm.jobs.coding import Coder, Given
-from deepadmm.jobs.measuring import MeasurementFiles, read_weights
+from deepadmm.jobs.measurement_files import MeasurementFiles, read_weights
 from deepadmm.measurements import Fourier, Mask, Matrix, Measurement
 from deepadmm.network import ADMMNet
 from deepadmm.network.classifier import Classifier
 from deepadmm.penalties import Context
-from deepadmm.solver.checks import usable_device
+from deepadmm.utils.checks import usable_device
 
 _ENTRIES_PER_BATCH = 2**17
 

@@ -16,8 +16,8 @@ from deepadmm.io.atomic import atomic_write, check_output
 from deepadmm.io.images import READ_SUFFIXES
 from deepadmm.io.models.saved import load
 from deepadmm.jobs.coding import Given
-from deepadmm.jobs.measuring import MeasurementFiles, read_weights
-from deepadmm.jobs.trained import Trained
+from deepadmm.jobs.measurement_files import MeasurementFiles, read_weights
+from deepadmm.jobs.run_config import Trained
 from deepadmm.measurements import Measurement
 from deepadmm.network import ADMMNet
 from deepadmm.network.classifier import Classifier

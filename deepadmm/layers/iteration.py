@@ -14,7 +14,7 @@ from deepadmm.layers.state import ADMMState, Factors, Observation, weights_of
 from deepadmm.layers.x_update import XUpdate
 from deepadmm.layers.z_update import context_of, groups_of
 from deepadmm.measurements.split import Split
-from deepadmm.solver.tensors import per_atom, per_sample, zero_code
+from deepadmm.utils.tensors import per_atom, per_sample, zero_code
 
 ScaledDictionaries = Sequence[tuple[Tensor, Operator]]
 

@@ -6,8 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from deepadmm.solver.tensors import widened
-from deepadmm.solver.transforms import runs_eagerly
+from deepadmm.utils.func_transforms import runs_eagerly
+from deepadmm.utils.tensors import widened
 
 # Its exponential is exactly zero in every floating type, and unlike −∞ it survives an optimiser.
 _LOG_OF_ZERO = -1000.0

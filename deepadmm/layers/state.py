@@ -8,7 +8,7 @@ from torch import Tensor
 from deepadmm.dictionaries.operator import Ridge
 from deepadmm.measurements.base import Measurement, SignalSolve
 from deepadmm.measurements.split import Split
-from deepadmm.solver.tensors import per_sample
+from deepadmm.utils.tensors import per_sample
 
 
 class Steering(NamedTuple):

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from deepadmm.dictionaries import Dictionary
 from deepadmm.dictionaries.operator import Operator, Ridge
-from deepadmm.solver.modules import is_hooked
+from deepadmm.utils.hooks import is_hooked
 
 
 class XUpdate(nn.Module):

@@ -7,9 +7,9 @@ from deepadmm.penalties.context import Context
 from deepadmm.penalties.groups import Groups
 from deepadmm.penalties.norms import Penalty
 from deepadmm.penalties.shrinkage import firm, nonnegative, soft
-from deepadmm.solver.checks import one_of
-from deepadmm.solver.modules import is_hooked, runs
-from deepadmm.solver.tensors import per_atom, sample_sum
+from deepadmm.utils.checks import one_of
+from deepadmm.utils.hooks import is_hooked, runs
+from deepadmm.utils.tensors import per_atom, sample_sum
 
 SHRINKAGES = ("soft", "relu", "firm")
 _FIRST_KNEE = 3.0

@@ -14,10 +14,10 @@ from deepadmm.measurements.constants import matched
 from deepadmm.measurements.losses import LOSSES, Ball, Equality, Loss
 from deepadmm.measurements.refinement import NormalEquations, SignalSolve
 from deepadmm.measurements.warm_start import rough_solve
-from deepadmm.solver.checks import one_of, per_sample_numbers, readable_now
-from deepadmm.solver.modules import is_hooked, is_newer, runs
-from deepadmm.solver.tensors import LinearMap
-from deepadmm.solver.transforms import transposed
+from deepadmm.utils.checks import one_of, per_sample_numbers, readable_now
+from deepadmm.utils.func_transforms import transposed
+from deepadmm.utils.hooks import is_hooked, is_newer, runs
+from deepadmm.utils.tensors import LinearMap
 
 # A number, or one for each sample.
 Amount = float | Tensor | None

@@ -15,8 +15,8 @@ from deepadmm.measurements.kernels import (
     require_fit,
     without_negative_rounding,
 )
-from deepadmm.solver.checks import one_of
-from deepadmm.solver.tensors import doubled, per_sample, squared_modulus, unexpanded, widened
+from deepadmm.utils.checks import one_of
+from deepadmm.utils.tensors import doubled, per_sample, squared_modulus, unexpanded, widened
 
 BORDERS = ("circular", "valid")
 

@@ -11,7 +11,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from deepadmm.solver.tensors import LinearMap, conjugate_gradients, definite_inverse, sample_norm
+from deepadmm.utils.tensors import LinearMap, conjugate_gradients, definite_inverse, sample_norm
 
 # The steps stop once the miss on the border has fallen to this share, or after this many.
 _SHARE, _MOST_STEPS = 0.2, 20

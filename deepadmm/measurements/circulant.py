@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from deepadmm.measurements.refinement import probe_like
-from deepadmm.solver.tensors import LinearMap, inner_product, per_sample
+from deepadmm.utils.tensors import LinearMap, inner_product, per_sample
 
 # The trial of a spectrum takes this many steps, at this w‖W‖²/μ.
 _TRIAL_STEPS, _TRIAL_STIFFNESS = 4, 1e3

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakTensorKeyDictionary
 
-from deepadmm.solver.checks import is_constant
-from deepadmm.solver.transforms import is_wrapped, runs_eagerly
+from deepadmm.utils.checks import is_constant
+from deepadmm.utils.func_transforms import is_wrapped, runs_eagerly
 
 Result = TypeVar("Result")
 

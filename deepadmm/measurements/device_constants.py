@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.utils.weak import WeakTensorKeyDictionary
 
 from deepadmm.measurements.constants import has_memory
-from deepadmm.solver.transforms import runs_eagerly
+from deepadmm.utils.func_transforms import runs_eagerly
 
 Result = TypeVar("Result")
 

@@ -16,8 +16,8 @@ from deepadmm.measurements.kernels import (
     require_fit,
     without_negative_rounding,
 )
-from deepadmm.solver.checks import positive_integer
-from deepadmm.solver.tensors import full_precision, per_sample, squared_modulus, unexpanded, widened
+from deepadmm.utils.checks import positive_integer
+from deepadmm.utils.tensors import full_precision, per_sample, squared_modulus, unexpanded, widened
 
 _INTERPOLATIONS = {1: "linear", 2: "bicubic", 3: "trilinear"}
 

@@ -9,8 +9,8 @@ from torch import Tensor
 from deepadmm.measurements.base import Amount, Measurement, Sampled, SignalSolve
 from deepadmm.measurements.constants import as_signal, matched
 from deepadmm.measurements.mask import boolean_mask, masked
-from deepadmm.solver.checks import floating_tensor, positive_integer
-from deepadmm.solver.tensors import per_sample, scaled, squared_modulus, unexpanded, widened
+from deepadmm.utils.checks import floating_tensor, positive_integer
+from deepadmm.utils.tensors import per_sample, scaled, squared_modulus, unexpanded, widened
 
 # A mask with so few rows is no image: they are channels, or samples.
 _MOST_COLOURS = 3

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from deepadmm.measurements.base import Measurement, SignalSolve
-from deepadmm.solver.tensors import per_sample
+from deepadmm.utils.tensors import per_sample
 
 
 class Identity(Measurement):

@@ -9,10 +9,10 @@ from deepadmm.measurements.base import Measurement, SignalSolve, require_broadca
 from deepadmm.measurements.constants import matched
 from deepadmm.measurements.losses import Cell, Loss
 from deepadmm.measurements.refinement import probe_like
-from deepadmm.solver.checks import floating_tensor, readable_now
-from deepadmm.solver.modules import runs
-from deepadmm.solver.tensors import LinearMap, full_precision, per_sample, widened
-from deepadmm.solver.transforms import any_at_all
+from deepadmm.utils.checks import floating_tensor, readable_now
+from deepadmm.utils.func_transforms import any_at_all
+from deepadmm.utils.hooks import runs
+from deepadmm.utils.tensors import LinearMap, full_precision, per_sample, widened
 
 BLOCK = 8
 # A file stores the transform of its pixels less this, for pixels in [0, 1].

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from deepadmm.measurements.constants import matched
-from deepadmm.solver.checks import floating_tensor
+from deepadmm.utils.checks import floating_tensor
 
 MOST_AXES = 3
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from deepadmm.penalties.shrinkage import soft
-from deepadmm.solver.tensors import (
+from deepadmm.utils.tensors import (
     inner_product,
     per_sample,
     sample_norm,

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from deepadmm.measurements.base import Amount, Measurement, SignalSolve, require_broadcast
 from deepadmm.measurements.constants import matched
-from deepadmm.solver.checks import readable_now, shareable
-from deepadmm.solver.tensors import per_sample
+from deepadmm.utils.checks import readable_now, shareable
+from deepadmm.utils.tensors import per_sample
 
 
 class Mask(Measurement):

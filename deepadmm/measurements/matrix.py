@@ -10,8 +10,8 @@ from torch import Tensor
 from deepadmm.measurements.base import Amount, Measurement, SignalSolve
 from deepadmm.measurements.constants import matched, remembered
 from deepadmm.measurements.device_constants import forget_if_changed, kept_on_device
-from deepadmm.solver.checks import floating_tensor, is_constant
-from deepadmm.solver.tensors import LinearMap, full_precision, shifted_inverse
+from deepadmm.utils.checks import floating_tensor, is_constant
+from deepadmm.utils.tensors import LinearMap, full_precision, shifted_inverse
 
 
 class Matrix(Measurement):

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from deepadmm.measurements.base import Amount, Measurement, SignalSolve
 from deepadmm.measurements.circulant import helpful_spectrum
-from deepadmm.measurements.foreign import ForeignMap
+from deepadmm.measurements.deepinv_adapter import ForeignMap
 from deepadmm.measurements.warm_start import accurate_solve, rough_solve
-from deepadmm.solver.tensors import LinearMap, conjugate_gradients, sample_norm
-from deepadmm.solver.transforms import runs_eagerly
+from deepadmm.utils.func_transforms import runs_eagerly
+from deepadmm.utils.tensors import LinearMap, conjugate_gradients, sample_norm
 
 # Least squares by so few steps has the signal's scale, and has not yet amplified the noise.
 _STARTING_STEPS, _STARTING_SHARE = 8, 1e-3

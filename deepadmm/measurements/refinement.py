@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from deepadmm.solver.checks import readable_now
-from deepadmm.solver.tensors import LinearMap, conjugate_gradients, per_sample, squared_norm
-from deepadmm.solver.transforms import runs_eagerly
+from deepadmm.utils.checks import readable_now
+from deepadmm.utils.func_transforms import runs_eagerly
+from deepadmm.utils.tensors import LinearMap, conjugate_gradients, per_sample, squared_norm
 
 SignalSolve = Callable[[Tensor, Tensor], Tensor]
 

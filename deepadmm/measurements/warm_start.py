@@ -8,7 +8,7 @@ from torch import Tensor
 
 from deepadmm.measurements.circulant import Progress, descend, dividing_by
 from deepadmm.measurements.refinement import NormalEquations, SignalSolve
-from deepadmm.solver.tensors import LinearMap, per_sample, sample_norm
+from deepadmm.utils.tensors import LinearMap, per_sample, sample_norm
 
 # A rough solve stops once its error has fallen to about this share.
 _ROUGH_SHARE = 0.3

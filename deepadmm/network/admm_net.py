@@ -14,19 +14,19 @@ from deepadmm.layers.state import Steer
 from deepadmm.layers.z_update import groups_of
 from deepadmm.measurements import Measurement
 from deepadmm.network.calibration import calibrate
-from deepadmm.network.checkpointing import checkpointed
 from deepadmm.network.exact.solving import Solution
-from deepadmm.network.implicit import implicit, require_one_stage
+from deepadmm.network.gradients.checkpoint import checkpointed
+from deepadmm.network.gradients.implicit import implicit, require_one_stage
+from deepadmm.network.gradients.unrolled import unrolled
 from deepadmm.network.minimising import solve_network, warn_if_problem_differs
 from deepadmm.network.stages import build_stages, parameter_names
 from deepadmm.network.start import STARTS, fed_forward, initial_state, observe
 from deepadmm.network.steering import steered
 from deepadmm.network.tying import HoldsStages, Stages
-from deepadmm.network.unrolling import unrolled
 from deepadmm.network.weights import Weights, with_weights
 from deepadmm.solver import ConvergenceWarning
-from deepadmm.solver.checks import one_of, positive_integer
-from deepadmm.solver.transforms import under_forward_mode
+from deepadmm.utils.checks import one_of, positive_integer
+from deepadmm.utils.func_transforms import under_forward_mode
 
 GRADIENTS: dict[str, Callable[..., ADMMState]] = {
     "unrolled": unrolled,

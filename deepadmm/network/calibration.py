@@ -12,7 +12,7 @@ from deepadmm.layers import ADMMIteration
 from deepadmm.layers.parameters import Positive
 from deepadmm.network.stages import per_layer
 from deepadmm.solver import ConvergenceWarning
-from deepadmm.solver.checks import positive_number
+from deepadmm.utils.checks import positive_number
 
 # A share is sought to this relative error, and a miss of five times as much is reported.
 _TOLERANCE, _MOST_SWEEPS = 0.02, 12

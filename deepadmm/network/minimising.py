@@ -15,7 +15,7 @@ from deepadmm.network.exact.solving import solve
 from deepadmm.network.start import initial_state, observe
 from deepadmm.network.weights import Weights, with_weights
 from deepadmm.solver import ConvergenceWarning
-from deepadmm.solver.tensors import without_tf32
+from deepadmm.utils.tensors import without_tf32
 
 if TYPE_CHECKING:
     from deepadmm.network.admm_net import ADMMNet

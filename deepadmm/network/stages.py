@@ -12,8 +12,8 @@ from deepadmm.layers import ADMMIteration, DualUpdate, XUpdate, ZUpdate
 from deepadmm.layers.parameters import Positive, Relaxation
 from deepadmm.penalties.context import Context
 from deepadmm.penalties.norms import Penalty
-from deepadmm.solver.checks import one_of, positive_number, shareable
-from deepadmm.solver.tensors import squared_norm
+from deepadmm.utils.checks import one_of, positive_number, shareable
+from deepadmm.utils.tensors import squared_norm
 
 LEARNABLE = ("dictionary", "threshold", "rho", "relaxation", "mu", "dual_gain", "smooth")
 # A fraction of the mean eigenvalue of D̄D̄ᴴ that suits codes with a few per cent of nonzeros.

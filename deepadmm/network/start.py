@@ -10,8 +10,8 @@ from deepadmm.dictionaries.smooth import high_pass
 from deepadmm.layers import ADMMIteration
 from deepadmm.layers.state import ADMMState, Observation, weights_of
 from deepadmm.measurements import Blur, Measurement
-from deepadmm.solver.checks import readable_now, require_finite
-from deepadmm.solver.tensors import per_atom, zero_code
+from deepadmm.utils.checks import readable_now, require_finite
+from deepadmm.utils.tensors import per_atom, zero_code
 
 STARTS = ("zero", "forward")
 _FORWARD_STEP = 0.5

@@ -10,15 +10,15 @@ from typing import cast
 
 from torch import Tensor
 
+from deepadmm.backends.select import is_one_reweighted_layer
+from deepadmm.backends.steered import unroll
 from deepadmm.dictionaries.smooth import with_smooth_part
-from deepadmm.fast.choice import is_one_reweighted_layer
-from deepadmm.fast.steered import unroll
 from deepadmm.layers import ADMMIteration, XUpdate
 from deepadmm.layers.state import ADMMState, Observation, Steer, Steering
 from deepadmm.layers.z_update import context_of
-from deepadmm.network.unrolling import scheduler, stepper
+from deepadmm.network.gradients.unrolled import scheduler, stepper
 from deepadmm.penalties import Context
-from deepadmm.solver.tensors import per_sample
+from deepadmm.utils.tensors import per_sample
 
 
 def steered(

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from deepadmm.layers import ADMMIteration
 from deepadmm.layers.state import ADMMState, Observation
 from deepadmm.layers.z_update import groups_of, has_known_penalty
-from deepadmm.solver.checks import floating_tensor, readable_now, require_finite
+from deepadmm.utils.checks import floating_tensor, readable_now, require_finite
 
 Weights = Tensor | Sequence[Tensor | None] | None
 

@@ -10,9 +10,9 @@ from torch import Tensor, nn
 
 from deepadmm.penalties.shrinkage import nonnegative as one_sided
 from deepadmm.penalties.shrinkage import soft
-from deepadmm.solver.checks import positive_integer
-from deepadmm.solver.tensors import per_atom
-from deepadmm.solver.transforms import runs_eagerly
+from deepadmm.utils.checks import positive_integer
+from deepadmm.utils.func_transforms import runs_eagerly
+from deepadmm.utils.tensors import per_atom
 
 _DILATIONS = (1, 2, 4)
 _MOST_DEPTH = 64

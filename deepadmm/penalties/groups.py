@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from deepadmm.solver.tensors import squared_modulus
+from deepadmm.utils.tensors import squared_modulus
 
 
 class Groups(NamedTuple):

@@ -7,8 +7,8 @@ from torch import Tensor, nn
 from deepadmm.penalties.groups import Groups
 from deepadmm.penalties.shrinkage import nonnegative as one_sided
 from deepadmm.penalties.shrinkage import soft
-from deepadmm.solver.checks import non_negative_number, positive_integer
-from deepadmm.solver.tensors import sample_sum, squared_norm
+from deepadmm.utils.checks import non_negative_number, positive_integer
+from deepadmm.utils.tensors import sample_sum, squared_norm
 
 
 class Penalty(nn.Module):

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from deepadmm.solver.transforms import under_forward_mode
+from deepadmm.utils.func_transforms import under_forward_mode
 
 
 class _SoftThreshold(torch.autograd.Function):

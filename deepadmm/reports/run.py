@@ -8,7 +8,7 @@ from torch import Tensor
 
 from deepadmm.dictionaries import Dictionary
 from deepadmm.dictionaries.drawing import as_image, atoms_figure, real_values, show_image
-from deepadmm.io.patient import PatientFolder
+from deepadmm.io.locked_files import PatientFolder
 from deepadmm.reports.figures import plain, save_figure
 
 FIGURES = ("example.png", "atoms.png", "loss.png")

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import pandas as pd
 from matplotlib.figure import Figure
 
-from deepadmm.io.patient import PatientFolder
+from deepadmm.io.locked_files import PatientFolder
 from deepadmm.io.tables.frames import write_table
 from deepadmm.reports.figures import plain, save_figure
 

@@ -7,9 +7,9 @@ from typing import Generic, NamedTuple
 import torch
 from torch import Tensor
 
-from deepadmm.solver.checks import positive_integer
 from deepadmm.solver.result import History, Run, State
-from deepadmm.solver.tensors import without_tf32
+from deepadmm.utils.checks import positive_integer
+from deepadmm.utils.tensors import without_tf32
 
 _BALANCE_BAND = 2.0
 _LARGEST_RHO_STEP = 10.0

@@ -14,7 +14,7 @@ from lightning.pytorch.strategies import ParallelStrategy
 from torch import Tensor
 
 from deepadmm.data.degradations import Batch
-from deepadmm.training.soap import Soap
+from deepadmm.training.optim.soap import Soap
 
 Outputs = dict[str, Tensor]
 

@@ -22,8 +22,8 @@ from deepadmm.data.weights import ThresholdWeights
 from deepadmm.imaging import local_mean
 from deepadmm.io.images.reading import list_images
 from deepadmm.network import ADMMNet
-from deepadmm.solver.checks import positive_integer, positive_number
-from deepadmm.training.networks import codes_jointly, has_dense_layer
+from deepadmm.training.config.network import codes_jointly, has_dense_layer
+from deepadmm.utils.checks import positive_integer, positive_number
 
 _MOST_VALIDATION_IMAGES = 16
 # Each worker has its own cache of images, so more would cost much memory.

@@ -12,24 +12,24 @@ from deepadmm.data.degradations import Batch
 from deepadmm.imaging.models import network_of
 from deepadmm.io.models.descriptions import describe
 from deepadmm.io.models.saved import FORMAT_VERSION, require_known_format
-from deepadmm.solver.checks import non_negative_number, positive_number
-from deepadmm.training.adapting import adapt_to_data
+from deepadmm.training.callbacks.dead_atoms import least_threshold, revive
+from deepadmm.training.config.network import NetworkConfig, build_network
+from deepadmm.training.data_init import adapt_to_data
 from deepadmm.training.datamodule import Signals
 from deepadmm.training.loss import Loss
-from deepadmm.training.networks import NetworkConfig, build_network
 from deepadmm.training.objectives import OBJECTIVES, Outcome, check_margin, within, wrap
-from deepadmm.training.optimisation import (
+from deepadmm.training.optim.equivariance import start_symmetric
+from deepadmm.training.optim.optimiser import (
     PeakRates,
     build_optimizer,
     impose_peaks,
     warm_cosine,
 )
-from deepadmm.training.revival import least_threshold, revive
-from deepadmm.training.sphere import drop_radial_gradients, normalise_atoms
+from deepadmm.training.optim.unit_norm import drop_radial_gradients, normalise_atoms
 from deepadmm.training.start_from import take_weights
 from deepadmm.training.step import StepRunner
-from deepadmm.training.turns import start_symmetric
 from deepadmm.training.validation import Scores
+from deepadmm.utils.checks import non_negative_number, positive_number
 
 _FIRST_REVIVAL, _MOST_REVIVAL_BATCHES = 16, 256
 

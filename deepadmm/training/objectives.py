@@ -24,9 +24,9 @@ from deepadmm.network.classifier import Classifier
 from deepadmm.network.exact.objective import objective
 from deepadmm.network.start import observe
 from deepadmm.network.weights import with_weights
-from deepadmm.solver.tensors import squared_norm
+from deepadmm.training.config.network import codes_jointly, has_dense_layer
 from deepadmm.training.datamodule import Signals
-from deepadmm.training.networks import codes_jointly, has_dense_layer
+from deepadmm.utils.tensors import squared_norm
 
 _LABEL_SMOOTHING = 0.1
 

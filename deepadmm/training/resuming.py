@@ -12,9 +12,9 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import Timer
 
 from deepadmm.io.models.saved import require_known_format
-from deepadmm.training.arguments import TrainingCLI
-from deepadmm.training.folder import CHECKPOINT
-from deepadmm.training.paths import CONFIG, find_home
+from deepadmm.training.config.parser import TrainingCLI
+from deepadmm.training.config.paths import CONFIG, find_home
+from deepadmm.training.run_folder import CHECKPOINT
 
 _CHANGEABLE = (
     "model.learning_rate",

@@ -14,17 +14,17 @@ from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from deepadmm.imaging.models import network_of
+from deepadmm.io.locked_files import PatientFolder
 from deepadmm.io.models.saved import MODEL
-from deepadmm.io.patient import PatientFolder
 from deepadmm.reports.run import draw_run
-from deepadmm.training.arguments import TrainingCLI, quiet_lightning
-from deepadmm.training.folder import locked, open_folder
-from deepadmm.training.guard import GradientGuard
+from deepadmm.training.callbacks.finite_check import GradientGuard
+from deepadmm.training.callbacks.progress import progress_display
+from deepadmm.training.callbacks.recorder import Recorder
+from deepadmm.training.callbacks.sparsity import SparsityWatch
+from deepadmm.training.config.parser import TrainingCLI, quiet_lightning
 from deepadmm.training.processes import on_each_device, without_spawning
-from deepadmm.training.progress import progress_display
-from deepadmm.training.recorder import Recorder
 from deepadmm.training.resuming import Continuity, resumed, spent_timers
-from deepadmm.training.sparsity import SparsityWatch
+from deepadmm.training.run_folder import locked, open_folder
 
 
 class Summary(NamedTuple):

@@ -7,7 +7,7 @@ from torch import nn
 
 from deepadmm.imaging.models import Denoiser, has_context, network_of
 from deepadmm.io.models.saved import PRETRAINED, load
-from deepadmm.training.growing import grown_weights
+from deepadmm.training.grey_to_colour import grown_weights
 
 
 def take_weights(model: nn.Module, name: str) -> bool:

@@ -10,11 +10,11 @@ from lightning.pytorch.strategies import ParallelStrategy
 from torch import Tensor, nn
 
 from deepadmm.data.degradations import Batch
+from deepadmm.training.callbacks.finite_check import largest_gradient, may_read
 from deepadmm.training.cuda_graph import CapturedStep, CudaRecorder, require_capturable
-from deepadmm.training.guard import largest_gradient, may_read
 from deepadmm.training.loss import Loss
-from deepadmm.training.optimisation import contexts_in, place_scalars
-from deepadmm.training.soap import Soap
+from deepadmm.training.optim.optimiser import contexts_in, place_scalars
+from deepadmm.training.optim.soap import Soap
 
 
 class StepRunner(LightningModule):

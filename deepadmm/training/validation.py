@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from deepadmm.solver.tensors import squared_norm
 from deepadmm.training.objectives import Outcome
+from deepadmm.utils.tensors import squared_norm
 
 
 class Scores:

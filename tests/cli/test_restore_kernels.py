@@ -9,7 +9,7 @@ from scipy.ndimage import gaussian_filter
 from scipy.signal import convolve2d
 from skimage import data
 
-from deepadmm.jobs.undoing import read_blur
+from deepadmm.jobs.restore.inverse import read_blur
 
 SCENE = data.camera()[100:172, 200:272] / 1.0
 SHAKE = np.zeros((9, 9))

@@ -143,7 +143,7 @@ def test_a_jpegs_blocks_are_not_sharpened(deepadmm):
 def test_tiles_agree_with_the_whole(flags, deepadmm, monkeypatch):
     save(data.camera()[100:140, 100:300], "a.png")
     assert deepadmm(f"restore a.png {flags} -o whole.png")[0] == 0
-    monkeypatch.setattr("deepadmm.jobs.undoing._TILE", 64)
+    monkeypatch.setattr("deepadmm.jobs.restore.inverse._TILE", 64)
     assert deepadmm(f"restore a.png {flags} -o tiles.png")[0] == 0
     assert error(read("tiles.png"), read("whole.png")) < 0.6
 

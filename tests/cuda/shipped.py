@@ -4,7 +4,7 @@ import numpy as np
 import skimage.data
 from PIL import Image
 
-from deepadmm.training.configs import find_config, read_config
+from deepadmm.training.config.files import find_config, read_config
 
 SHIPPED = {path.stem: read_config(path) for path in find_config("denoise").parent.glob("*.yaml")}
 # A sweep varies another config, and a finish trains one further.

@@ -13,7 +13,7 @@ from deepadmm.estimators import (
     LassoCV,
     RegionalQuantileRegressor,
 )
-from deepadmm.solver.tensors import without_tf32
+from deepadmm.utils.tensors import without_tf32
 from tests.cuda.comparing import BFLOAT16, FLOAT16, FLOAT32, FLOAT64, in_precisions, moved
 from tests.cuda.problems import photographs
 

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 import deepadmm as da
 from deepadmm.estimators._shared import to_numpy
-from deepadmm.solver.tensors import without_tf32
+from deepadmm.utils.tensors import without_tf32
 from tests.cuda.simulated import DEVICE, NAME
 from tests.cuda.simulated_training import count_steps
 from tests.problems import gradients, network

@@ -34,7 +34,7 @@ def replays(device, monkeypatch):
         for module in ("cuda_graph", "step"):
             monkeypatch.setattr(f"deepadmm.training.{module}.CudaRecorder", SimulatedRecorder)
     # Ten steps then meet both kinds of step several times.
-    monkeypatch.setattr("deepadmm.training.soap._RENEWALS", ((2, 3), (0, 1)))
+    monkeypatch.setattr("deepadmm.training.optim.soap._RENEWALS", ((2, 3), (0, 1)))
     replayed, capture = [], cuda_graph.CapturedStep._capture
 
     def counting(*arguments):

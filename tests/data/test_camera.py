@@ -5,7 +5,7 @@ import torch
 from deepadmm.data.camera import photographed
 from deepadmm.data.degradations import Degradation, DegradationConfig
 from deepadmm.imaging.colour import to_opponent
-from deepadmm.imaging.survey import camera_sigma
+from deepadmm.imaging.noise.spectrum import camera_sigma
 
 
 def test_the_noise_is_correlated_coarser_in_colour_and_about_at_its_level():

@@ -1,7 +1,13 @@
 import pytest
 import torch
 
-from deepadmm.dictionaries.seeding import first_atoms, pieces, replacements, resemblance, unit_atoms
+from deepadmm.dictionaries.initialisation import (
+    first_atoms,
+    pieces,
+    replacements,
+    resemblance,
+    unit_atoms,
+)
 
 
 def seeded():
@@ -64,7 +70,7 @@ def test_a_repeat_is_what_a_code_can_undo(shift, sign, stride, one_sided, is_rep
 
 @pytest.mark.parametrize("taps", [(), (1,)])
 def test_resemblance_in_blocks_is_that_of_the_whole_matrix(taps, monkeypatch):
-    monkeypatch.setattr("deepadmm.dictionaries.seeding._CORRELATIONS_AT_ONCE", 150)
+    monkeypatch.setattr("deepadmm.dictionaries.initialisation._CORRELATIONS_AT_ONCE", 150)
     atoms, energies = unit_atoms(torch.randn(23, 5)), torch.rand(23)
     expected = ((atoms @ atoms.T).abs() * (energies > energies[:, None])).amax(1)
     found = resemblance(atoms.reshape(23, 5, *taps), energies, taps, one_sided=False)

@@ -16,7 +16,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from tqdm import tqdm
 
 import deepadmm as da
-from deepadmm.dictionaries.seeding import unit_atoms
+from deepadmm.dictionaries.initialisation import unit_atoms
 from deepadmm.estimators import DictionaryLearning
 from deepadmm.estimators.dictionary import learner, signals
 from deepadmm.estimators.dictionary.coding import Batch, StreamCoder

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 import deepadmm as da
 from deepadmm.data.kspace import cartesian_mask, radial_mask, random_mask
 from deepadmm.imaging import MriReconstructor, Reconstructor
-from deepadmm.imaging.coils import estimate_coils, looks_centred
+from deepadmm.imaging.kspace.coils import estimate_coils, looks_centred
 from deepadmm.measurements import Blur, Downsample, Fourier, Identity, Mask
 from deepadmm.measurements.kernels import bicubic_kernel, gaussian_kernel
 from tests.problems import perturbed

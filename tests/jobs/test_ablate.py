@@ -7,8 +7,8 @@ import pytest
 import yaml
 
 from deepadmm.cli import main
-from deepadmm.jobs import ablate as job
-from deepadmm.jobs.ablate import Trial, claimed
+from deepadmm.jobs.ablate import sweep as job
+from deepadmm.jobs.ablate.sweep import Trial, claimed
 from tests.runs import SIGNALS
 
 pytestmark = pytest.mark.usefixtures("no_figures")

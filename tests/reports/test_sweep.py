@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from deepadmm.jobs.ablate import Trial
+from deepadmm.jobs.ablate.sweep import Trial
 from deepadmm.reports import sweep
 
 

@@ -11,7 +11,7 @@ from sklearn.datasets import load_digits
 
 import deepadmm as da
 from deepadmm.cli import main
-from deepadmm.training.arguments import TrainingCLI, quiet_lightning
+from deepadmm.training.config.parser import TrainingCLI, quiet_lightning
 from tests.runs import STOP, assert_same_weights, resume, train
 
 QUICK = ["--config=digits", "--model.network.iterations=1", "--trainer.max_steps=40"]

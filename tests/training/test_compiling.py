@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 import deepadmm as da
 from deepadmm.measurements import Blur, Downsample, Fourier, Mask
-from deepadmm.training.arguments import TrainingCLI, quiet_lightning
+from deepadmm.training.config.parser import TrainingCLI, quiet_lightning
 from tests.cuda.shipped import CONFIGS, small
 from tests.runs import IMAGES, STOP, resume, train
 
@@ -76,7 +76,7 @@ def test_compiled_contexts_train_as_eager_ones(graphs, tmp_path):
 
 @pytest.mark.parametrize("words", [(), SOAP], ids=["adam", "soap"])
 def test_a_compiled_step_trains_as_an_eager_one(words, graphs, tmp_path, monkeypatch):
-    monkeypatch.setattr("deepadmm.training.soap._RENEWALS", ((2, 4), (0, 1)))
+    monkeypatch.setattr("deepadmm.training.optim.soap._RENEWALS", ((2, 4), (0, 1)))
     words = *IMAGES, *words, "--trainer.max_steps=8", "--trainer.precision=64-true"
     assert train(tmp_path / "compiled", *words, "--model.compile=step") == 0
     assert len(graphs) == (2 if SOAP[0] in words else 1)

@@ -3,10 +3,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from deepadmm.jobs.ablate import plan
-from deepadmm.training.arguments import TrainingCLI, quiet_lightning
-from deepadmm.training.configs import find_config, read_config
-from deepadmm.training.networks import LayerConfig
+from deepadmm.jobs.ablate.sweep import plan
+from deepadmm.training.config.files import find_config, read_config
+from deepadmm.training.config.network import LayerConfig
+from deepadmm.training.config.parser import TrainingCLI, quiet_lightning
 from tests.runs import SIGNALS, train
 
 SHIPPED = sorted(find_config("denoise").parent.glob("*.yaml"))

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from deepadmm.cli import main
-from deepadmm.training.folder import free_folder
+from deepadmm.training.run_folder import free_folder
 from tests.runs import SIGNALS, assert_same_weights, resume, train
 
 

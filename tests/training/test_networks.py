@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from deepadmm.data.sources import Arrays
-from deepadmm.training.networks import LayerConfig, NetworkConfig, build_network
+from deepadmm.training.config.network import LayerConfig, NetworkConfig, build_network
 
 
 @pytest.mark.parametrize("kernel_size", [None, [3]])

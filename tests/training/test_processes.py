@@ -14,7 +14,7 @@ from torch.testing import assert_close
 
 import deepadmm as da
 from deepadmm.cli import main
-from deepadmm.training.arguments import TrainingCLI, quiet_lightning
+from deepadmm.training.config.parser import TrainingCLI, quiet_lightning
 from tests.runs import IMAGES, SIGNALS, STOP, assert_same_weights, resume, train
 
 ROOT = Path(__file__).parents[2]

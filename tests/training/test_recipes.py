@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from deepadmm.training.arguments import TrainingCLI, quiet_lightning
+from deepadmm.training.config.parser import TrainingCLI, quiet_lightning
 from tests.runs import IMAGES, SIGNALS
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from deepadmm.training.configs import find_config
+from deepadmm.training.config.files import find_config
 from tests.runs import SIGNALS, STOP, assert_same_weights, resume, train
 
 pytestmark = pytest.mark.usefixtures("no_figures")

@@ -12,7 +12,7 @@ from PIL import Image
 import deepadmm as da
 from deepadmm.cli import main
 from deepadmm.training import objectives
-from deepadmm.training.arguments import TrainingCLI, quiet_lightning
+from deepadmm.training.config.parser import TrainingCLI, quiet_lightning
 from deepadmm.training.datamodule import Signals
 from tests.runs import IMAGES, SIGNALS, STOP, train
 

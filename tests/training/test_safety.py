@@ -13,7 +13,7 @@ from lightning.pytorch import Callback
 from PIL import Image
 
 import deepadmm as da
-from deepadmm.training.arguments import TrainingCLI, quiet_lightning
+from deepadmm.training.config.parser import TrainingCLI, quiet_lightning
 from tests.runs import IMAGES, SIGNALS, resume, train
 
 pytestmark = pytest.mark.usefixtures("no_figures")

@@ -4,7 +4,7 @@ import functools
 import torch
 from torch.testing import assert_close
 
-from deepadmm.training.soap import Soap
+from deepadmm.training.optim.soap import Soap
 
 
 def minimised(kind, start, loss, steps, rate):

@@ -5,8 +5,8 @@ import pytest
 import torch
 
 import deepadmm as da
-from deepadmm.training.arguments import TrainingCLI, quiet_lightning
-from deepadmm.training.sparsity import first_samples
+from deepadmm.training.callbacks.sparsity import first_samples
+from deepadmm.training.config.parser import TrainingCLI, quiet_lightning
 from tests.runs import IMAGES, SIGNALS, train
 
 pytestmark = pytest.mark.usefixtures("no_figures")

@@ -3,7 +3,7 @@ import torch
 from torch.testing import assert_close
 
 import deepadmm as da
-from deepadmm.training.turns import Orbits
+from deepadmm.training.optim.equivariance import Orbits
 from tests.runs import IMAGES, STOP, assert_same_weights, resume, train
 
 TURNS = [*IMAGES, "--model.optimizer=soap", "--model.turns=true", "--model.weight_decay=0.1"]

@@ -10,8 +10,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from deepadmm.solver.tensors import unexpanded, widened
-from deepadmm.solver.transforms import is_wrapped
+from deepadmm.utils.func_transforms import is_wrapped
+from deepadmm.utils.tensors import unexpanded, widened
 
 # Convolution kernels fill their vector registers with this many output channels at a time.
 LANES = 16

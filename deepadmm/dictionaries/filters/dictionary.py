@@ -9,7 +9,7 @@ from torch import Tensor
 from deepadmm.dictionaries.base import StoredDictionary, about_to_copy, random_atoms
 from deepadmm.dictionaries.filters.polyphase import PolyphaseOperator
 from deepadmm.dictionaries.operator import Operator
-from deepadmm.solver.checks import floating_tensor, positive_integer
+from deepadmm.utils.checks import floating_tensor, positive_integer
 
 
 class ConvDictionary(StoredDictionary):

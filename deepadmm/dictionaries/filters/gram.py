@@ -8,8 +8,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from deepadmm.solver.tensors import LinearMap, full_precision, scaled, shifted_inverse, widened
-from deepadmm.solver.transforms import runs_eagerly
+from deepadmm.utils.func_transforms import runs_eagerly
+from deepadmm.utils.tensors import LinearMap, full_precision, scaled, shifted_inverse, widened
 
 # On a CPU with few channels and many frequencies, whole planes beat a batched inverse.
 _FEW_CHANNELS, _MANY_FREQUENCIES = 6, 1000

@@ -20,8 +20,8 @@ from deepadmm.dictionaries.filters.small_grid import SmallGridConvolution, saves
 from deepadmm.dictionaries.filters.smooth import SmoothSystem
 from deepadmm.dictionaries.filters.wide import WideConvolution
 from deepadmm.dictionaries.operator import Lazy, Operator
-from deepadmm.solver.tensors import LinearMap
-from deepadmm.solver.transforms import runs_eagerly
+from deepadmm.utils.func_transforms import runs_eagerly
+from deepadmm.utils.tensors import LinearMap
 
 
 class PolyphaseOperator(Operator):

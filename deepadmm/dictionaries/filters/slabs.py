@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from deepadmm.dictionaries.filters.convolution import DirectConvolution
-from deepadmm.solver.transforms import runs_eagerly
+from deepadmm.utils.func_transforms import runs_eagerly
 
 _LARGE_BYTES, _SLAB_BYTES = 32 * 2**20, 8 * 2**20
 # A slab is at least this many times as long as the overlap that it needs.

@@ -13,7 +13,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from deepadmm.solver.tensors import LinearMap, full_precision, shifted_inverse, widened
+from deepadmm.utils.tensors import LinearMap, full_precision, shifted_inverse, widened
 
 # Small matrix products run slower than a convolution does, so they must save this factor.
 _LEAST_SAVING = 2

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from deepadmm.dictionaries.filters.gram import FrequencyGram, at_each_frequency
 from deepadmm.dictionaries.smooth import passed_share
-from deepadmm.solver.tensors import (
+from deepadmm.utils.tensors import (
     LinearMap,
     full_precision,
     identity_like,

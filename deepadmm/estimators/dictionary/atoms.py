@@ -3,10 +3,15 @@
 import torch
 from torch import Tensor
 
-from deepadmm.dictionaries.seeding import CANDIDATES_PER_ATOM, pieces, replacements, unit_atoms
+from deepadmm.backends.fixed_codes import FixedCodes
+from deepadmm.dictionaries.initialisation import (
+    CANDIDATES_PER_ATOM,
+    pieces,
+    replacements,
+    unit_atoms,
+)
 from deepadmm.estimators.dictionary.settings import LayerPlan, Plan
-from deepadmm.fast.fixed_codes import FixedCodes
-from deepadmm.solver.tensors import per_sample
+from deepadmm.utils.tensors import per_sample
 
 # The estimate of the curvature falls by this in each round, and rises when a step disproves it.
 _OPTIMISM, _CAUTION, _LEAST_CURVATURE = 0.8, 1.2, 0.5

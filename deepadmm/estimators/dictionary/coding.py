@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from deepadmm.backends.fixed_codes import FixedCodes, fixed_codes
+from deepadmm.backends.warm_coder import WarmCoder
 from deepadmm.estimators.dictionary.settings import Plan
-from deepadmm.fast.fixed_codes import FixedCodes, fixed_codes
-from deepadmm.fast.warm_coder import WarmCoder
 from deepadmm.layers import ADMMState
 from deepadmm.measurements import Mask
 from deepadmm.network.minimising import solve_network

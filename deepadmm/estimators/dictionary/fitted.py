@@ -10,12 +10,12 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 from torch import Tensor
 
-from deepadmm.dictionaries.seeding import unit_atoms
+from deepadmm.dictionaries.initialisation import unit_atoms
 from deepadmm.estimators._shared import as_array, to_numpy
 from deepadmm.estimators.dictionary.learner import Learner
 from deepadmm.estimators.dictionary.signals import Array, Chunks
 from deepadmm.network import ADMMNet
-from deepadmm.solver.checks import positive_number
+from deepadmm.utils.checks import positive_number
 
 _ASSIGNABLE = ("components_", "alpha_")
 

@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepadmm.dictionaries.seeding import first_atoms, pieces
+from deepadmm.backends.fixed_codes import FixedCodes
+from deepadmm.dictionaries.initialisation import first_atoms, pieces
 from deepadmm.estimators.dictionary.atoms import Atoms
 from deepadmm.estimators.dictionary.coding import Batch, StreamCoder
 from deepadmm.estimators.dictionary.settings import LayerPlan, Plan
@@ -16,7 +17,6 @@ from deepadmm.estimators.dictionary.threshold import (
     threshold_for,
     threshold_in_data_units,
 )
-from deepadmm.fast.fixed_codes import FixedCodes
 
 # Steps on the atoms, and the share of their last change that they are carried on by.
 _STEPS, _MOMENTUM = 6, 0.7

@@ -9,7 +9,7 @@ from deepadmm.estimators.dictionary.schedule import Progress
 from deepadmm.estimators.dictionary.signals import Array, Batches, Chunks
 from deepadmm.estimators.dictionary.transformer import DictionaryLearning
 from deepadmm.network import ADMMNet
-from deepadmm.solver.checks import usable_device
+from deepadmm.utils.checks import usable_device
 
 
 class Saver(Protocol):

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from deepadmm.dictionaries import ConvDictionary, DenseDictionary
 from deepadmm.network import ADMMNet
-from deepadmm.solver.checks import positive_integer, positive_number
+from deepadmm.utils.checks import positive_integer, positive_number
 
 _NETWORK_ITERATIONS = 30
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepadmm.dictionaries.seeding import pieces
+from deepadmm.dictionaries.initialisation import pieces
 from deepadmm.estimators.dictionary.signals import Array
 
 # The threshold is this share of the norm of a typical sample or patch.

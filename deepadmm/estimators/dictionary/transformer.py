@@ -29,13 +29,13 @@ from deepadmm.estimators.dictionary.signals import Array, Batches, Chunks, padde
 from deepadmm.estimators.dictionary.threshold import large_mean_warning
 from deepadmm.measurements import Mask
 from deepadmm.network import ADMMNet
-from deepadmm.solver.checks import (
+from deepadmm.utils.checks import (
     non_negative_number,
     positive_integer,
     positive_number,
     usable_device,
 )
-from deepadmm.solver.tensors import full_precision, without_tf32
+from deepadmm.utils.tensors import full_precision, without_tf32
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -23,7 +23,7 @@ from deepadmm.estimators._shared import (
 from deepadmm.estimators.fantope.components import components, variances
 from deepadmm.estimators.fantope.splitting import FantopeSplitting, FantopeState, candidates
 from deepadmm.solver import Run, iterate
-from deepadmm.solver.checks import non_negative_number, positive_integer
+from deepadmm.utils.checks import non_negative_number, positive_integer
 
 # The largest alpha, in the units of the solver, that the iterations can multiply safely.
 _LARGEST_ALPHA = 1e300

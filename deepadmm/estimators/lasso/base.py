@@ -18,7 +18,7 @@ from deepadmm.estimators._shared import ConvergenceWarning, as_array
 from deepadmm.estimators.lasso.batch import rough_codes
 from deepadmm.estimators.lasso.design import Vector
 from deepadmm.estimators.lasso.problem import Descent, Fit, LassoProblem
-from deepadmm.solver.checks import (
+from deepadmm.utils.checks import (
     non_negative_number,
     positive_integer,
     positive_number,

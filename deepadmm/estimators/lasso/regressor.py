@@ -17,7 +17,7 @@ from deepadmm.estimators.lasso.base import (
     falling_grid,
     row_weights,
 )
-from deepadmm.solver.checks import non_negative_number
+from deepadmm.utils.checks import non_negative_number
 
 
 class LassoPath(NamedTuple):

@@ -19,7 +19,7 @@ from deepadmm.io.models.own_modules import difference, stored_arguments, undescr
 from deepadmm.network import ADMMNet
 from deepadmm.network.classifier import Classifier
 from deepadmm.penalties import Context, ElasticNet, Group, Joint
-from deepadmm.solver.checks import positive_integer
+from deepadmm.utils.checks import positive_integer
 
 Class = TypeVar("Class", bound=type[nn.Module])
 

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from deepadmm.measurements import Measurement, Physics
 from deepadmm.measurements.arguments import ATTRIBUTES, arguments_of
-from deepadmm.solver.modules import is_hooked
+from deepadmm.utils.hooks import is_hooked
 
 _CLASSES = {f"deepadmm.{kind.__name__}": kind for kind in ATTRIBUTES}
 

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from deepadmm.dictionaries.smooth import smooth_axes
 from deepadmm.network.exact.data_term import DataTerm
-from deepadmm.solver.tensors import conjugate_gradients, sample_norm
+from deepadmm.utils.tensors import conjugate_gradients, sample_norm
 
 _ROUNDING = 10
 

@@ -16,14 +16,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from deepadmm.backends.coder import Excess, chosen
 from deepadmm.dictionaries.smooth import dual_misfit
-from deepadmm.fast.coder import Excess, chosen
 from deepadmm.measurements.refinement import probe_like
 from deepadmm.network.exact.centring import centred, centred_multiplier
 from deepadmm.network.exact.conjugate import curvature, entry_pull, is_curved, pull_and_direction
 from deepadmm.network.exact.data_term import DataTerm
 from deepadmm.network.exact.problem import Problem
-from deepadmm.solver.tensors import (
+from deepadmm.utils.tensors import (
     conjugate_gradients,
     inner_product,
     per_atom,

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from deepadmm.backends.coder import Coder, Codes, Pace, Report, chosen, motion
 from deepadmm.dictionaries.operator import Ridge
-from deepadmm.fast.coder import Coder, Codes, Pace, Report, chosen, motion
 from deepadmm.layers.state import weights_of
 from deepadmm.network.exact.link import Link
 from deepadmm.network.exact.objective import layer_terms, penalty_term
 from deepadmm.network.exact.problem import Problem
-from deepadmm.solver.tensors import per_atom, per_sample, squared_norm, zero_code
+from deepadmm.utils.tensors import per_atom, per_sample, squared_norm, zero_code
 
 
 class _Split(NamedTuple):

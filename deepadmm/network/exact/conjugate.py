@@ -8,9 +8,9 @@ constraint ``‖s_g‖ ≤ b``. Either is measured by the pull ``‖s_g‖ + l1`
 import torch
 from torch import Tensor
 
-from deepadmm.fast.coder import Layer
+from deepadmm.backends.coder import Layer
 from deepadmm.penalties.shrinkage import soft
-from deepadmm.solver.tensors import per_atom, sample_sum, squared_modulus
+from deepadmm.utils.tensors import per_atom, sample_sum, squared_modulus
 
 # Below this share of the thresholds, at a code of the signal's size, l2 is left out of the bound.
 _FLAT = 1e-6

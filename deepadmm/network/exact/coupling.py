@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from deepadmm.solver.tensors import squared_modulus
+from deepadmm.utils.tensors import squared_modulus
 
 # Of the signal's size. The larger carries every entry past any likely threshold.
 _SCALES = (1.0, 1e3)

@@ -13,14 +13,14 @@ y is updated beside the x, so this is still two-block ADMM.
 import torch
 from torch import Tensor
 
-from deepadmm.fast.coder import Motion, motion
+from deepadmm.backends.coder import Motion, motion
 from deepadmm.layers import ADMMState
 from deepadmm.measurements.base import SignalSolve
 from deepadmm.measurements.losses import Equality
 from deepadmm.measurements.split import Split
 from deepadmm.network.exact.data_term import DataTerm
 from deepadmm.network.exact.residuals import Block
-from deepadmm.solver.tensors import per_sample
+from deepadmm.utils.tensors import per_sample
 
 # In units of μ₁/‖W‖². Under a much higher τ, rough updates of z₀ do not settle.
 _MOST_ROUGH_PENALTY = 10.0

@@ -9,7 +9,7 @@ from deepadmm.measurements.base import SignalSolve
 from deepadmm.measurements.losses import Equality, Squared
 from deepadmm.network.exact.problem import Problem
 from deepadmm.solver.loop import relative
-from deepadmm.solver.tensors import doubled, per_sample, sample_norm, squared_norm
+from deepadmm.utils.tensors import doubled, per_sample, sample_norm, squared_norm
 
 # A direction that W shrinks by more than this holds only the data's rounding error.
 _RESOLUTION = {torch.float32: 1e-5, torch.float64: 1e-7}

@@ -5,9 +5,9 @@ from abc import abstractmethod
 import torch
 from torch import Tensor
 
+from deepadmm.backends.coder import Coder, Codes, Excess, Pace, Report, chosen
+from deepadmm.backends.select import solving_coder
 from deepadmm.dictionaries.smooth import misfit
-from deepadmm.fast.choice import solving_coder
-from deepadmm.fast.coder import Coder, Codes, Excess, Pace, Report, chosen
 from deepadmm.layers import ADMMState
 from deepadmm.network.exact.certificate import Multipliers
 from deepadmm.network.exact.chain import Chain

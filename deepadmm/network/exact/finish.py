@@ -15,7 +15,7 @@ from deepadmm.layers import ADMMState
 from deepadmm.network.exact.data_term import DataTerm
 from deepadmm.network.exact.interior import small_lasso
 from deepadmm.network.exact.problem import Problem
-from deepadmm.solver.tensors import per_atom, per_sample
+from deepadmm.utils.tensors import per_atom, per_sample
 
 # Multiplications in one Newton step, for a sample and for the batch.
 _MOST_WORK, _MOST_WORK_IN_ALL = 2**31, 2**35

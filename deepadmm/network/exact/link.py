@@ -17,8 +17,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from deepadmm.fast.coder import Motion, motion
-from deepadmm.solver.tensors import per_sample
+from deepadmm.backends.coder import Motion, motion
+from deepadmm.utils.tensors import per_sample
 
 
 class Link(NamedTuple):

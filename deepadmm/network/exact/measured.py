@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from deepadmm.fast.coder import Codes, MaskedLink, Pace
+from deepadmm.backends.coder import Codes, MaskedLink, Pace
 from deepadmm.layers import ADMMState
 from deepadmm.network.exact.certificate import Multipliers
 from deepadmm.network.exact.data_split import DataSplit
@@ -18,7 +18,7 @@ from deepadmm.network.exact.method import Method
 from deepadmm.network.exact.problem import Problem
 from deepadmm.network.exact.residuals import Block, Reading
 from deepadmm.network.exact.rho import first_link_penalty, link_factor
-from deepadmm.solver.tensors import LinearMap, at_precision, per_sample
+from deepadmm.utils.tensors import LinearMap, at_precision, per_sample
 
 
 class Measured(Decoupled):

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 from torch import Tensor
 
-from deepadmm.fast.coder import Excess
+from deepadmm.backends.coder import Excess
 from deepadmm.layers import ADMMState
 from deepadmm.network.exact.certificate import Multipliers
 from deepadmm.network.exact.residuals import Reading

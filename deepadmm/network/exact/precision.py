@@ -5,14 +5,14 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from deepadmm.fast.eligibility import layers_can_be_skipped
+from deepadmm.backends.eligibility import layers_can_be_skipped
 from deepadmm.layers import ADMMIteration, XUpdate, ZUpdate
 from deepadmm.layers.state import Observation, weights_of
 from deepadmm.layers.z_update import penalty_of
 from deepadmm.measurements import Measurement
 from deepadmm.network.exact.data_term import has_closed_form
 from deepadmm.network.exact.problem import first_guess
-from deepadmm.solver.tensors import root_mean_square
+from deepadmm.utils.tensors import root_mean_square
 
 # Of μ times the signal. A lower threshold, or none, is lost in the rounding of the fit.
 _LEAST_THRESHOLD = 1e-3

@@ -6,15 +6,15 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from deepadmm.backends.coder import Layer
+from deepadmm.backends.select import layer_of
 from deepadmm.dictionaries.smooth import high_pass
-from deepadmm.fast.choice import layer_of
-from deepadmm.fast.coder import Layer
 from deepadmm.layers import ADMMIteration, ADMMState, XUpdate
 from deepadmm.layers.state import Observation, weights_of
 from deepadmm.layers.z_update import groups_of, has_known_penalty
 from deepadmm.network.exact.coupling import Coupling, coupling_of
 from deepadmm.network.exact.objective import objective
-from deepadmm.solver.tensors import per_sample, sample_norm, squared_norm
+from deepadmm.utils.tensors import per_sample, sample_norm, squared_norm
 
 
 class Problem:

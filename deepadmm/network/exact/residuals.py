@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from deepadmm.fast.coder import Motion
+from deepadmm.backends.coder import Motion
 from deepadmm.solver.loop import Residuals, relative
 
 # Floors under the scales let a problem stop whose code, or dual, is zero. The first is a fraction

@@ -15,7 +15,7 @@ from torch import Tensor
 from deepadmm.layers import XUpdate
 from deepadmm.network.exact.problem import Problem
 from deepadmm.network.exact.residuals import Block
-from deepadmm.solver.tensors import root_mean_square
+from deepadmm.utils.tensors import root_mean_square
 
 _DAMPING = 0.6
 _LINKED_RIDGE = 0.2

@@ -7,8 +7,8 @@ from typing import NamedTuple, cast
 
 import torch
 
+from deepadmm.backends.magnitudes import sample_peak
 from deepadmm.dictionaries.base import rescaled_norms
-from deepadmm.fast.magnitudes import sample_peak
 from deepadmm.layers import ADMMIteration, XUpdate
 from deepadmm.layers.state import Observation
 

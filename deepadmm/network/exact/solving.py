@@ -7,15 +7,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from deepadmm.fast.eligibility import layers_can_be_skipped, updates_can_be_rearranged
+from deepadmm.backends.eligibility import layers_can_be_skipped, updates_can_be_rearranged
 from deepadmm.layers import ADMMIteration, ADMMState
 from deepadmm.layers.state import Observation
 from deepadmm.network.exact.data_term import DataTerm, has_closed_form
 from deepadmm.network.exact.decoupled import Unmeasured
+from deepadmm.network.exact.diagnostics import judged
 from deepadmm.network.exact.extremes import solve_in_units, with_range_checked
 from deepadmm.network.exact.measured import Measured, MeasuredBySplit
 from deepadmm.network.exact.method import Method
-from deepadmm.network.exact.own_steps import OwnSteps
+from deepadmm.network.exact.module_steps import OwnSteps
 from deepadmm.network.exact.precision import can_use_float64, needs_float64
 from deepadmm.network.exact.problem import Problem
 from deepadmm.network.exact.rho import first_rho
@@ -23,10 +24,9 @@ from deepadmm.network.exact.scales import Scales
 from deepadmm.network.exact.solution import Solution
 from deepadmm.network.exact.splitting import SparseCoding
 from deepadmm.network.exact.units import Units, can_change_units, choose_units
-from deepadmm.network.exact.verdict import judged
 from deepadmm.solver import Run, iterate
-from deepadmm.solver.checks import non_negative_number, require_finite
-from deepadmm.solver.tensors import at_precision, doubled, full_precision, zero_code
+from deepadmm.utils.checks import non_negative_number, require_finite
+from deepadmm.utils.tensors import at_precision, doubled, full_precision, zero_code
 
 _LOOSEST = 1e30  # an infinite tol would make its allowance of a zero objective NaN
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from deepadmm.fast.coder import chosen
+from deepadmm.backends.coder import chosen
 from deepadmm.network.exact.certificate import Certificate
 from deepadmm.network.exact.data_term import DataTerm
 from deepadmm.network.exact.method import Method
@@ -13,7 +13,7 @@ from deepadmm.network.exact.problem import Problem
 from deepadmm.network.exact.residuals import residuals_of
 from deepadmm.network.exact.rho import fall_after, penalty_factors
 from deepadmm.solver import Residuals, Splitting
-from deepadmm.solver.tensors import sample_norm
+from deepadmm.utils.tensors import sample_norm
 
 # After a proof fails, the iterations must grow by this factor before the next is tried.
 _PATIENCE = 1.12

@@ -14,15 +14,15 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
+from deepadmm.backends.eligibility import layers_can_be_skipped
 from deepadmm.dictionaries.base import StoredDictionary
-from deepadmm.fast.eligibility import layers_can_be_skipped
 from deepadmm.layers import ADMMIteration, ADMMState, XUpdate, ZUpdate
 from deepadmm.layers.state import Observation
 from deepadmm.layers.z_update import groups_of, penalty_of
 from deepadmm.measurements import Jpeg, Measurement
 from deepadmm.network.exact.scales import SAFE_EXPONENTS, Scales
-from deepadmm.solver.modules import runs
-from deepadmm.solver.tensors import per_sample
+from deepadmm.utils.hooks import runs
+from deepadmm.utils.tensors import per_sample
 
 # Every floating type holds this power of two.
 _LARGEST_SHIFT = 100

@@ -5,7 +5,7 @@ import torch
 from torch.testing import assert_close
 
 from deepadmm.dictionaries.filters.convolution import GpuConvolution, SpectralConvolution
-from deepadmm.solver.tensors import inverse_by_blocks
+from deepadmm.utils.tensors import inverse_by_blocks
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.cdouble])

@@ -1,0 +1,126 @@
+"""One real layer on two buffers, with few passes over memory, on any device.
+
+With ``w = h − u``, the part that shrinkage removes is ``c = clip(w)``, and then ``R⁻¹z = w − c``
+and ``u = −c``. The ridge solve starts from ``R⁻¹z + u``, and its correction δ gives the next
+``w = R⁻¹z + (α − 1)u + αδ``. Iterate for iterate, this is what the layer modules do.
+"""
+
+import torch
+from torch import Tensor
+
+from deepadmm.backends.coder import (
+    Coder,
+    Codes,
+    Layer,
+    Motion,
+    Pace,
+    Report,
+    chosen,
+    motion,
+)
+from deepadmm.dictionaries.operator import Ridge
+from deepadmm.utils.tensors import per_atom, per_sample, sample_sum, squared_norm, zero_code
+
+
+class InPlaceCoder(Coder):
+    """Each sample is kept multiplied by its penalty, so that one row of bounds serves them all.
+
+    A ``start`` that is None, or has no codes, is zero.
+    """
+
+    def __init__(self, layer: Layer, like: Tensor, start: Codes | None) -> None:
+        super().__init__([layer])
+        if start is None or not start[0]:
+            self.w, self.clipped = zero_code(layer.shape, like), zero_code(layer.shape, like)
+            self._is_zero = True
+        else:
+            (code,), (dual,) = start
+            self.w, self.clipped = layer.scaled(code).sub_(dual), -dual
+            self._is_zero = False
+        self.norms, self.scale = layer.norms, layer.norms.new_ones(())
+        self._ridge: Ridge | None = None
+
+    def advance(
+        self, signal: Tensor, pace: Pace, steps: int, *, measure: bool, rows: Tensor | None = None
+    ) -> Report:
+        ridge, penalty = self._ridge_for(pace, rows), chosen(pace.penalty, rows)
+        w, clipped = chosen(self.w, rows), chosen(self.clipped, rows)
+        norms = self.norms if pace.norms is None else pace.norms
+        upper = per_atom(pace.bounds, w)
+        lower = torch.full_like(upper, -torch.inf) if self.layers[0].one_sided else -upper
+        signal, signal_scale = chosen(signal, rows), per_sample(penalty, signal)
+        target, lag = signal * signal_scale, 2 - pace.alpha
+
+        # The dual is multiplied by this gain during the first step. None is a gain of 1.
+        gain = None
+        if not self._is_zero:
+            growth, stretch = self._change_of_units(penalty, norms, rows)
+            carry = per_sample(chosen(pace.carry, rows), w)
+            gain = carry if growth is None else growth * carry
+            if stretch is not None:
+                w.mul_(stretch)
+            w.addcmul_(clipped, -gain - (1 if stretch is None else stretch))
+        for step in range(steps):
+            if step:
+                w.add_(clipped, alpha=-2)
+                gain = None
+            if measure and step == steps - 1:
+                move, fit = ridge.correct(target, w, pace.alpha)
+                latest = w.add_(move).addcmul_(clipped, _times(lag, gain)).clamp(lower, upper)
+                move.addcmul_(clipped, _times(-pace.alpha, gain))
+                pushed = (clipped if gain is None else clipped.mul_(gain)).sub_(latest)
+                clipped = latest
+            else:
+                fit = ridge.correct_in_place(target, w, pace.alpha)
+                if not self._is_zero:
+                    w.addcmul_(clipped, _times(lag, gain))
+                torch.clamp(w, lower, upper, out=clipped)
+            self._is_zero = False
+
+        self.norms = norms
+        if rows is None:
+            self.clipped, self.scale = clipped, penalty
+        else:
+            self.scale = self.scale.expand(len(self.w)).index_copy(0, rows, penalty)
+            self.w[rows], self.clipped[rows] = w, clipped
+        if not measure:
+            return Report(fit / signal_scale)
+        z = w - clipped
+        sums = motion(z, clipped, move.add_(pushed), pushed)
+        synthesis = ridge.operator.synthesise(z) / signal_scale
+        sizes = z.abs_().sum(tuple(range(2, z.ndim))) if z.ndim > 2 else z.abs_()
+        squared_penalty = penalty.square()
+        return Report(
+            fit / signal_scale,
+            synthesis,
+            squared_norm(signal - synthesis),
+            sample_sum(sizes * pace.bounds) / penalty,
+            [Motion(*(each / squared_penalty for each in sums))],
+        )
+
+    def unload(self) -> Codes:
+        scale = per_sample(self.scale, self.w)
+        code = self.w.sub_(self.clipped).div_(scale * per_atom(self.norms, self.w))
+        return (code,), (self.clipped.div_(-scale),)
+
+    def _change_of_units(
+        self, penalty: Tensor, norms: Tensor, rows: Tensor | None
+    ) -> tuple[Tensor | None, Tensor | None]:
+        """The factors on the dual and on the code. None is 1, and saves a pass over the codes."""
+        growth = None
+        if penalty is not self.scale:
+            growth = per_sample(penalty / chosen(self.scale, rows), self.w)
+        if norms is self.norms:
+            return growth, growth
+        return growth, _times(per_atom(norms / self.norms, self.w), growth)
+
+    def _ridge_for(self, pace: Pace, rows: Tensor | None) -> Ridge:
+        if pace.ridge is not None:
+            return pace.ridge
+        if self._ridge is None or rows is not None or self._ridge.rho is not pace.rho:
+            self._ridge = pace.ridge_of(self.layers[0].operator, rows)
+        return self._ridge
+
+
+def _times(values: Tensor, factor: Tensor | None) -> Tensor:
+    return values if factor is None else values * factor

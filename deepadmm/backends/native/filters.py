@@ -1,0 +1,124 @@
+"""One convolutional layer on a working set: ``kernel/filter_coder.h`` and ``group_coder.h``."""
+
+import ctypes
+import math
+from collections.abc import Iterator, Sequence
+from ctypes import c_int64, c_void_p
+from typing import cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deepadmm.backends.coder import Codes, Layer, Pace
+from deepadmm.backends.native import library
+from deepadmm.backends.native.arrays import address, channels_last, geometry_of
+from deepadmm.backends.native.base import NativeCoder
+from deepadmm.backends.native.library import Kernel
+from deepadmm.backends.native.terms import PenaltyTerms
+from deepadmm.dictionaries.filters.polyphase import PolyphaseOperator
+
+# The kernel names an atom in 16 bits, and a tap within its tile in 32.
+MOST_ATOMS, MOST_TAPS = 2**16 - 1, 2**13
+_MOST_CHANNELS = 16
+# Beyond this many taps, a scan at every step costs more than PyTorch's FFTs of the code maps.
+_MOST_TAPS_TO_SCAN = 1024
+
+
+class FilterCoder(NativeCoder):
+    densest = 0.25
+
+    def __init__(self, kernel: Kernel, layer: Layer, like: Tensor, exact: bool) -> None:
+        super().__init__(kernel, [layer], like, exact)
+        operator = cast(PolyphaseOperator, layer.operator)
+        filters = channels_last(operator.filters)
+        geometry = geometry_of(filters, layer.shape[2:], phases=operator.stride)
+        wanted = (layer.shape[1], *filters.shape[1:-1], like.shape[1])
+        self.signal_shape = (self.batch, *layer.shape[2:], geometry.channels)
+        self.geometry, self.filter_shape = geometry, wanted
+        bank = geometry, c_void_p(address(filters, wanted, self.dtype))
+        if layer.has_plain_penalty:
+            self.make("make_filter_coder", *bank)
+        else:
+            self.terms = PenaltyTerms(layer, self.dtype)
+            self.make("make_group_coder", *bank, self.terms.structure)
+
+    @staticmethod
+    def suits(layer: Layer, exact: bool) -> bool:
+        operator = layer.operator
+        if not isinstance(operator, PolyphaseOperator) or not operator.overcomplete:
+            return False
+        atoms, channels = operator.filters.shape[:2]
+        if atoms > MOST_ATOMS or channels > _MOST_CHANNELS:
+            return False
+        if operator.atom_size > (_MOST_TAPS_TO_SCAN if exact else MOST_TAPS):
+            return False
+        return _transform_cost(layer.shape[2:]) * channels <= max(atoms * operator.atom_size, 4096)
+
+    def resume(self, start: Codes, signal: Tensor, pace: Pace) -> None:
+        """Only a u near a fixed point has the form −D̄ᵀq, so the rest of it is dropped."""
+        (code,), (dual,) = start
+        operator = self.layers[0].operator
+        prior = self.layers[0].scaled(code).add_(dual)
+        if pace.smooth is None:
+            inverse = operator.gram_inverse(pace.rho)
+        else:
+            inverse = operator.smooth_inverse(pace.rho, pace.smooth)
+        q = channels_last(inverse(signal - operator.synthesise(prior)))
+        codes = channels_last(code)
+        iterate = library.Iterate(
+            address(codes, self.code_shape(), self.dtype),
+            self.signal_address(q),
+            address(self.norms[0], self.code_shape()[-1:], self.dtype),
+        )
+        self.for_samples("read_iterate", iterate, None)
+
+    def replace_filters(self, layer: Layer) -> None:
+        """Go on from the same codes under new filters. The next step scans."""
+        filters = channels_last(cast(PolyphaseOperator, layer.operator).filters)
+        self.on_codes("replace_filters", address(filters, self.filter_shape, self.dtype))
+        self.layers, self._next_scan = [layer], self.steps_taken
+
+    def on_codes(self, name: str, *addresses: int | None) -> None:
+        """Call a function of ``kernel/fixed_codes.h``."""
+        wide = bool(self.dtype == np.float64)
+        self.call(name, wide, self.geometry, *map(c_void_p, addresses))
+
+    def unload(self) -> Codes:
+        code, dual = self.written()
+        return (code,), (dual,)
+
+    def sparse_codes(self) -> tuple[Tensor, ...]:
+        count, shape = c_int64(), self.layers[0].shape
+        norms = c_void_p(address(self.norms[0], shape[1:2], self.dtype))
+        start = bool(self.dtype == np.float64), norms
+        self.call("list_nonzeros", *start, None, None, ctypes.pointer(count))
+        places, values = np.empty(count.value, np.int64), np.empty(count.value, self.dtype)
+        lists = [c_void_p(address(each, [count.value], each.dtype)) for each in (places, values)]
+        self.call("list_nonzeros", *start, *lists, ctypes.pointer(count))
+        self.free()  # the list is as large as the working set was
+        order = places.argsort()
+        places, nonzeros = places[order], torch.from_numpy(values[order])
+        indices = np.empty((len(shape), len(places)), np.int64)
+        for axis in reversed(range(len(shape))):
+            np.divmod(places, shape[axis], out=(places, indices[axis]))
+        code = torch.sparse_coo_tensor(
+            torch.from_numpy(indices), nonzeros, shape, is_coalesced=True, check_invariants=False
+        )
+        return (code,)
+
+
+def _transform_cost(size: Sequence[int]) -> float:
+    """Work for each entry. A large prime is slow, the more so if it leaves lanes idle."""
+    factors = [factor for length in size for factor in _prime_factors(length)]
+    idle_lanes = max(32 * max(factors, default=1) / math.prod(size), 1)
+    return 4 * sum(factors) * idle_lanes
+
+
+def _prime_factors(number: int) -> Iterator[int]:
+    for factor in range(2, math.isqrt(number) + 1):
+        while number % factor == 0:
+            number //= factor
+            yield factor
+    if number > 1:
+        yield number

@@ -1,0 +1,134 @@
+"""Finding and calling the compiled kernel. The structures mirror those of its headers."""
+
+import ctypes
+import functools
+import os
+import sys
+from ctypes import Structure, c_double, c_int64, c_void_p
+from pathlib import Path
+
+from deepadmm.backends.native.builds import BUILDS, file_name, fingerprint
+
+SWITCH = "DEEPADMM_KERNEL"
+
+_OUT_OF_MEMORY = -1
+
+
+def _fields(kind: object, names: str) -> list[tuple[str, type]]:
+    return [(name, kind) for name in names.split()]  # type: ignore[misc]
+
+
+class Options(Structure):
+    _fields_ = _fields(c_int64, "batch threads one_sided exact smooth joint")
+
+
+class Geometry(Structure):
+    _fields_ = (
+        *_fields(c_int64 * 3, "code kernel stride origin phases"),
+        *_fields(c_int64, "channels atoms"),
+    )
+
+
+class Steps(Structure):
+    _fields_ = (
+        *_fields(c_void_p, "signal bounds penalty rho smooth carry scans fit synthesis sums"),
+        ("alpha", c_double),
+        *_fields(c_int64, "count measure settle"),
+        ("link", c_void_p * 4),
+    )
+
+
+class Terms(Structure):
+    _fields_ = (
+        *_fields(c_void_p, "l1 l2 weights"),
+        *_fields(c_int64, "sample_stride position_stride atom_stride group"),
+    )
+
+
+class Overshoot(Structure):
+    _fields_ = (*_fields(c_void_p, "point bounds gradient ratio energy"), ("share", c_double))
+
+
+class Iterate(Structure):
+    _fields_ = _fields(c_void_p, "code dual norms")
+
+
+class State(Structure):
+    """Both ``MatrixState`` and ``PairState``."""
+
+    _fields_ = _fields(c_void_p, "first second third fourth")
+
+
+class SecondLayer(Structure):
+    _fields_ = (
+        ("geometry", Geometry),
+        *_fields(c_void_p, "filters bounds norms"),
+        ("mu", c_double),
+        *_fields(c_int64, "one_sided sweeps"),
+    )
+
+
+class Kernel:
+    """One build. A call releases the interpreter's lock."""
+
+    def __init__(self, build: str, path: Path) -> None:
+        self.build, self.path, self._library = build, path, ctypes.CDLL(str(path))
+
+    def __call__(self, name: str, *arguments: object) -> int:
+        """Integers go as 64 bits, and structures by reference."""
+        function = getattr(self._library, name)
+        function.restype = c_int64
+        result: int = function(*map(_for_c, arguments))
+        if result == _OUT_OF_MEMORY:
+            raise MemoryError("the native kernel could not allocate its memory")
+        if result < 0:
+            raise RuntimeError(f"the native kernel failed in {name}: set {SWITCH}=off to avoid it")
+        return result
+
+
+def current_kernel() -> Kernel | None:
+    """The widest build that runs here, unless the switch names another or is "off"."""
+    wanted = os.environ.get(SWITCH, "").lower()
+    if wanted == "off":
+        return None
+    kernels = installed_kernels()
+    if wanted and wanted not in kernels:
+        raise ValueError(f"{SWITCH} must be {' or '.join(['off', *kernels])} here, got {wanted!r}")
+    return kernels.get(wanted) or next(iter(kernels.values()), None)
+
+
+def describe_kernel() -> str:
+    if kernel := current_kernel():
+        return f"native kernel: {kernel.build}"
+    if installed_kernels():
+        return f"PyTorch only: {SWITCH} is off"
+    return "PyTorch only: no kernel was built"
+
+
+@functools.cache
+def installed_kernels() -> dict[str, Kernel]:
+    """The builds that this processor can run, widest first.
+
+    Inside a clone, Python imports the clone, and the kernel is in the installed copy.
+    """
+    here = Path(__file__).parent
+    for folder in (here, *(Path(entry, *here.parts[-3:]) for entry in sys.path)):
+        if portable := _load("portable", folder):
+            widest = portable("widest_vector")
+            runnable = [name for name, build in BUILDS.items() if build.vector_bytes <= widest]
+            return {name: kernel for name in runnable if (kernel := _load(name, folder))}
+    return {}
+
+
+def _load(build: str, folder: Path) -> Kernel | None:
+    try:
+        kernel = Kernel(build, folder.absolute() / file_name(build))
+    except OSError:
+        return None
+    return kernel if kernel("fingerprint") == fingerprint() else None
+
+
+def _for_c(value: object) -> object:
+    if isinstance(value, int):
+        return c_int64(value)
+    return ctypes.byref(value) if isinstance(value, Structure) else value

@@ -1,0 +1,112 @@
+"""Two convolutional layers, with no ridge solve for the second: ``kernel/pair_coder.h``."""
+
+import math
+from collections.abc import Sequence
+from ctypes import c_void_p
+from typing import cast
+
+import numpy as np
+from torch import Tensor
+
+from deepadmm.backends.coder import Codes, Layer, Pace, Report
+from deepadmm.backends.native import library
+from deepadmm.backends.native.arrays import (
+    address,
+    channels_first,
+    channels_last,
+    geometry_of,
+    spread,
+)
+from deepadmm.backends.native.base import NativeCoder
+from deepadmm.backends.native.filters import MOST_ATOMS, MOST_TAPS, FilterCoder
+from deepadmm.backends.native.library import Kernel
+from deepadmm.dictionaries.filters.polyphase import PolyphaseOperator
+from deepadmm.utils.tensors import per_atom, per_sample
+
+_SWEEPS = 2
+# A heavier second layer ties the two codes too tightly for them to be updated in turn.
+_MOST_WEIGHT = 2.0
+# Each doubling of the steps from here on must shrink the squared step by this factor.
+_FIRST_REVIEW, _LEAST_PROGRESS = 40, 2.0
+_MOST_STEPS = 600
+
+
+class PairCoder(NativeCoder):
+    """Its iteration has no proof of convergence, so it gives up if it stalls or is slow."""
+
+    densest = 0.1
+
+    def __init__(self, kernel: Kernel, layers: Sequence[Layer], like: Tensor) -> None:
+        super().__init__(kernel, layers, like, exact=False)
+        first, second = layers
+        deep_operator = cast(PolyphaseOperator, second.operator)
+        filters = channels_last(cast(PolyphaseOperator, first.operator).filters)
+        geometry = geometry_of(filters, first.shape[2:])
+        self.signal_shape = (self.batch, *first.shape[2:], geometry.channels)
+
+        # The first code is the second layer's signal, and is made up to whole vectors.
+        atoms = first.shape[1]
+        spare = -atoms % (kernel("vector_bytes") // self.dtype.itemsize)
+        deep = channels_last(deep_operator.whole_filters)
+        deep = np.pad(deep, [*[(0, 0)] * (deep.ndim - 1), (0, spare)])
+        norms = np.pad(self.norms[0], (0, spare), constant_values=1)
+        bounds = spread(second.bounds / second.mu, second.shape[1], self.dtype)
+        size = [n * step for n, step in zip(second.shape[2:], deep_operator.stride, strict=True)]
+        self.state = [np.full((self.batch, *size, atoms + spare), 0, self.dtype) for _ in range(4)]
+        shape = (self.batch, *first.shape[2:], atoms + spare)
+        self.make(
+            "make_pair_coder",
+            geometry,
+            c_void_p(address(filters, (atoms, *filters.shape[1:]), self.dtype)),
+            library.SecondLayer(
+                geometry_of(deep, second.shape[2:], deep_operator.stride, deep_operator.origin),
+                address(deep, (second.shape[1], *deep.shape[1:-1], shape[-1]), self.dtype),
+                address(bounds, second.shape[1:2], self.dtype),
+                address(norms, shape[-1:], self.dtype),
+                float(second.mu),
+                second.one_sided,
+                _SWEEPS,
+            ),
+            library.State(*(address(values, shape, self.dtype) for values in self.state)),
+        )
+        self._next_review, self._last_change = _FIRST_REVIEW, math.inf
+
+    @staticmethod
+    def suits(layers: Sequence[Layer]) -> bool:
+        first, second = layers
+        operator = second.operator
+        if not first.is_plain or not second.is_plain:
+            return False
+        if not FilterCoder.suits(first, exact=True) or not isinstance(operator, PolyphaseOperator):
+            return False
+        taps = operator.whole_filters.shape[2:]
+        if any(count > length for count, length in zip(taps, first.shape[2:], strict=True)):
+            return False
+        is_light = bool(second.mu <= _MOST_WEIGHT * first.mu * first.norms.median() ** 2)
+        return is_light and second.shape[1] <= MOST_ATOMS and operator.atom_size <= MOST_TAPS
+
+    def advance(
+        self, signal: Tensor, pace: Pace, steps: int, *, measure: bool, rows: Tensor | None = None
+    ) -> Report:
+        report = super().advance(signal, pace, steps, measure=measure, rows=rows)
+        self._penalty = pace.penalty
+        if measure and self.steps_taken >= self._next_review:
+            (last,) = report.motions
+            change = float(((last.moved + last.drag) / last.size).nan_to_num(0.0, 0.0).max())
+            self.is_outgrown |= not change * _LEAST_PROGRESS <= self._last_change
+            self._next_review, self._last_change = 2 * self.steps_taken, change
+        self.is_outgrown |= self.steps_taken >= _MOST_STEPS
+        return report
+
+    def deeper_multipliers(self) -> list[Tensor]:
+        return [self.layers[1].mu * self._first_layer()[3]]
+
+    def unload(self) -> Codes:
+        _, w, z, _ = self._first_layer()
+        code, dual = self.written()
+        dual.mul_(per_sample(self.layers[0].mu / self._penalty, dual))
+        return (z / per_atom(self.layers[0].norms, z), code), (z - w, dual)
+
+    def _first_layer(self) -> list[Tensor]:
+        """a, w, z and the second layer's residual."""
+        return [channels_first(values)[:, : self.layers[0].shape[1]] for values in self.state]

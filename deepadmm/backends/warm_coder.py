@@ -1,0 +1,139 @@
+"""One layer's ADMM on a fixed batch, carried on while its atoms change."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from deepadmm.backends.coder import Coder, Codes, Layer, Pace
+from deepadmm.backends.fixed_codes import FixedCodes, fixed_codes
+from deepadmm.backends.native.filters import FilterCoder
+from deepadmm.backends.native.fixed_codes import WorkingSetCodes
+from deepadmm.backends.select import learning_coder
+from deepadmm.dictionaries.dense import MatrixOperator
+from deepadmm.dictionaries.filters.polyphase import PolyphaseOperator
+from deepadmm.dictionaries.operator import Operator
+
+_RELAXATION = 1.8
+# ρ follows the redundancy and the threshold's size beside the signal, by these powers.
+_RHO_GAIN, _REDUNDANCY_POWER, _THRESHOLD_POWER = 1.2, 0.25, 0.7
+_LEAST_RHO, _MOST_RHO = 1e-3, 30.0
+_MASKED_RIDGE = 0.2
+# A hurry's first steps multiply ρ by this share of the redundancy, up to a limit. The rest keep a
+# lesser boost, where the redundancy is beyond the last.
+_OPENING_STEPS, _OPENING_SHARE, _MOST_BOOST, _CROWDED = 2, 0.5, 6.0, 8
+
+
+class WarmCoder:
+    """``min ½‖mask · (signals − Dz)‖² + threshold ‖z‖₁`` for unit atoms along axis 0.
+
+    ``stride`` is empty for a matrix. ``signals`` are zero where ``mask`` is.
+    """
+
+    def __init__(
+        self,
+        signals: Tensor,
+        mask: Tensor | None,
+        stride: Sequence[int],
+        threshold: float,
+        one_sided: bool,
+    ) -> None:
+        self.signals, self.mask = signals if stride else signals.flatten(1), mask
+        self.stride, self.threshold, self.one_sided = stride, threshold, one_sided
+        self._kept: FilterCoder | None = None
+        self._start: Codes | None = None
+        self._pace: Pace | None = None
+        self._is_native, self._boost = True, 1.0
+        # Under a mask the coder fits copy + dual, which follows the fit where nothing is known.
+        self._copy, self._dual = self.signals, torch.zeros_like(self.signals)
+
+    def advance(self, atoms: Tensor, steps: int, *, hurry: bool = False) -> FixedCodes:
+        """The codes after ``steps`` more iterations. They hold until the next call.
+
+        ``hurry`` is for three or more steps from zero, which have to come close by themselves.
+        """
+        layer = self._layer(atoms)
+        self._pace = self._pace or self._first_pace(layer)
+        legs = self._hurried(len(atoms), steps) if hurry else [(1.0, steps)]
+        packed = layer.operator.pack(self.signals)
+        coder = self._coder(layer, packed, self._pace)
+        for boost, count in legs:
+            pace = self._boosted(self._pace, boost)
+            if self.mask is None:
+                coder.advance(packed, pace, count, measure=False)
+            else:
+                self._advance_masked(coder, self.mask, pace, count)
+        self._is_native &= not coder.is_outgrown
+        if isinstance(coder, FilterCoder) and self._is_native:
+            self._kept = coder
+            return WorkingSetCodes(coder, self.signals, self.mask)
+        self._kept, self._start = None, coder.unload()
+        return fixed_codes(self.code(), atoms, self.stride, self.signals, self.mask)
+
+    def code(self) -> Tensor:
+        """The last code, stored whole."""
+        codes = self._start if self._kept is None else self._kept.unload()
+        assert codes is not None
+        return codes[0][0]
+
+    def rho(self, atoms: int) -> float:
+        """The ρ that suits these signals, under so many unit atoms."""
+        known = self.signals.numel() if self.mask is None else max(float(self.mask.sum()), 1)
+        typical = max(float(self.signals.norm()) / math.sqrt(known), 1e-30)
+        rho = _RHO_GAIN * self._redundancy(atoms) ** _REDUNDANCY_POWER
+        rho *= (self.threshold / typical) ** _THRESHOLD_POWER
+        return float(min(max(rho, _LEAST_RHO), _MOST_RHO))
+
+    def _coder(self, layer: Layer, packed: Tensor, pace: Pace) -> Coder:
+        if self._kept is None:
+            return learning_coder(layer, packed, pace, self._start, native=self._is_native)
+        self._kept.replace_filters(layer)
+        return self._kept
+
+    def _layer(self, atoms: Tensor) -> Layer:
+        size = [n // step for n, step in zip(self.signals.shape[2:], self.stride, strict=True)]
+        operator: Operator
+        if self.stride:
+            operator = PolyphaseOperator(atoms, self.stride, size)
+        else:
+            operator = MatrixOperator(atoms.T, self.signals.shape[1:])
+            # Only a square or wide matrix has an eigenbasis that keeps all of a signal.
+            operator = operator.for_any_rho() if operator.overcomplete else operator
+        ones, shape = atoms.new_ones(len(atoms)), torch.Size([len(self.signals), len(atoms), *size])
+        return Layer(operator, ones, self.threshold * ones, ones[0], self.one_sided, shape)
+
+    def _redundancy(self, atoms: int) -> float:
+        return max(atoms / (self.signals.shape[1] * math.prod(self.stride)), 1)
+
+    def _hurried(self, atoms: int, steps: int) -> list[tuple[float, int]]:
+        """Boosts of ρ, each with its steps.
+
+        From zero, a signal is shared among all the atoms that could explain it, and at the usual ρ
+        takes long to lift any over its threshold.
+        """
+        redundancy = self._redundancy(atoms)
+        opening, rest = _OPENING_SHARE * redundancy, math.sqrt(redundancy / _CROWDED)
+        legs = (opening, _OPENING_STEPS), (rest, steps - _OPENING_STEPS)
+        return [(min(max(boost, 1.0), _MOST_BOOST), count) for boost, count in legs]
+
+    def _boosted(self, pace: Pace, boost: float) -> Pace:
+        """At ``boost`` times its ρ, with u carried over from the last."""
+        carry, self._boost = pace.carry * self._boost / boost, boost
+        return pace._replace(rho=boost * pace.rho, penalty=boost * pace.penalty, carry=carry)
+
+    def _first_pace(self, layer: Layer) -> Pace:
+        rho, redundancy = self.rho(layer.shape[1]), self._redundancy(layer.shape[1])
+        ridge = rho if self.mask is None else max(rho, _MASKED_RIDGE * redundancy)
+        return Pace(
+            ridge * layer.mu, rho * layer.mu, layer.bounds, _RELAXATION * layer.mu, layer.mu
+        )
+
+    def _advance_masked(self, coder: Coder, mask: Tensor, pace: Pace, steps: int) -> None:
+        """The recurrence of ``MaskedLink``, whose penalty is ``pace.penalty / pace.rho``."""
+        operator, gain = coder.layers[0].operator, mask / (1 + pace.penalty / pace.rho)
+        for _ in range(steps):
+            report = coder.advance(operator.pack(self._copy + self._dual), pace, 1, measure=False)
+            anchor = self._copy.lerp(operator.unpack(report.fit), _RELAXATION) - self._dual
+            self._dual = gain * (self.signals - anchor)
+            self._copy, pace = anchor + self._dual, pace._replace(carry=torch.ones_like(pace.carry))

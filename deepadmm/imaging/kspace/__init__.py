@@ -1,0 +1,1 @@
+"""Estimates from k-space: its centre, its echo and the coils' sensitivities."""

@@ -1,0 +1,1 @@
+"""Estimates of the kind and the level of an image's noise."""

@@ -1,0 +1,75 @@
+"""Test images for a bare network, degraded as those of its training were."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deepadmm.data.degradations import Degradation
+from deepadmm.data.physics import is_deepinverses_own
+from deepadmm.data.sources import Clean, rows_per_batch, tiles
+from deepadmm.data.weights import ThresholdWeights, weights_in
+from deepadmm.jobs.run_config import Trained
+from deepadmm.network import ADMMNet
+from deepadmm.training.config.network import codes_jointly, has_dense_layer
+
+
+class AsTrained:
+    """``changes`` replace keys of the run's degradation."""
+
+    def __init__(self, network: ADMMNet, run: Trained, changes: Mapping[str, Any]) -> None:
+        if not run.is_on_images:
+            raise ValueError(
+                f"by {run.file}, the network learned from signals or high-passed images, "
+                "so it is no image model: try --data synthetic"
+            )
+        changes = {**changes, "snr": None} if "sigma" in changes else changes
+        config = dataclasses.replace(run.degradation, **changes)
+        if config.physics is not None and not is_deepinverses_own(config.physics):
+            raise ValueError(
+                f"{run.file} names {config.physics.get('class_path')}, and evaluate runs no code "
+                "but a class of deepinv.physics. Score the network in Python, with Physics."
+            )
+        self.channels, self.side = run.data["channels"], run.data["crop"]
+        self.degradation = Degradation(config, (self.channels, self.side, self.side), True)
+        self.network, self.weights = network, ThresholdWeights(run.data.get("weights"), network)
+        is_joint, shape = codes_jointly(network), self.degradation.shape
+        is_free = self.degradation.takes_any_size and self.weights.take_any_size
+        self._is_whole = is_free and not (is_joint or has_dense_layer(network))
+        self._batch_size = run.data["batch_size"] if is_joint else rows_per_batch(shape)
+
+    @torch.no_grad()
+    def __call__(self, image: Tensor, random: np.random.Generator) -> list[Tensor]:
+        """The part of the image that is scored, the network's start on it, and its output.
+
+        Where only the size of a training crop will do, the image goes through as such tiles.
+        """
+        step = self._multiple() if self._is_whole else self.side
+        height, width = (size - size % step for size in image.shape[2:])
+        clean = image[..., :height, :width].expand(-1, self.channels, -1, -1)
+        if self._is_whole:
+            return [clean, *self._restored(clean, random)]
+        parts = [self._restored(p, random) for p in tiles(clean, step).split(self._batch_size)]
+        grids = (
+            torch.cat(each).unflatten(0, (height // step, -1)) for each in zip(*parts, strict=True)
+        )
+        return [clean, *(grid.permute(2, 0, 3, 1, 4).reshape(clean.shape) for grid in grids)]
+
+    def _restored(self, clean: Tensor, random: np.random.Generator) -> list[Tensor]:
+        device = self.network.dictionaries[0].atoms().device
+        batch = self.degradation(clean, random) | self.weights.of(Clean(clean))
+        batch = {name: values.to(device) for name, values in batch.items()}
+        data, measurement = batch["observed"], self.degradation.measurement(batch)
+        output = self.network(data, measurement, weights=weights_in(batch, self.network))
+        start = data if measurement is None else measurement.starting_signal(data, batch["clean"])
+        return [start.cpu(), output.real.cpu()]
+
+    def _multiple(self) -> int:
+        config = self.degradation.config
+        strides = (math.lcm(*getattr(each, "stride", ())) for each in self.network.dictionaries)
+        block = {"downsample": config.scale, "jpeg": 8}.get(str(config.measurement), 1)
+        return math.lcm(math.prod(strides), block)

@@ -1,0 +1,137 @@
+"""The gradient of the fixed point ``y = T(y, θ)``, from the graph of two iterations.
+
+It is ``vᵀ ∂T/∂θ`` with ``v = g + (∂T/∂y)ᵀ v``, which is iterated as often as T was.
+"""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from deepadmm.layers import ADMMIteration
+from deepadmm.layers.state import ADMMState, Observation
+from deepadmm.network.gradients.unrolled import stepper
+from deepadmm.solver import ConvergenceWarning
+from deepadmm.utils.func_transforms import under_forward_mode, under_transform
+from deepadmm.utils.tensors import squared_norm
+
+# An iteration has settled if its last quarter moved it by less than this share of its size. One
+# step would not tell, since a slow iteration takes short steps however far it has to go.
+_SETTLED = 0.01
+
+
+def require_one_stage(stages: Sequence[ADMMIteration]) -> None:
+    if len(stages) > 1:
+        raise ValueError(
+            "gradient='implicit' differentiates the fixed point of one repeated iteration: "
+            "leave untied empty and give one relaxation"
+        )
+
+
+def implicit(
+    stages: Sequence[ADMMIteration],
+    untied: Sequence[str],
+    state: ADMMState,
+    observation: Observation,
+    iterations: int,
+) -> ADMMState:
+    require_one_stage(stages)
+    if not torch.compiler.is_compiling() and (under_transform() or under_forward_mode()):
+        raise ValueError(
+            "gradient='implicit' gives first derivatives by backward() alone, and none under "
+            "torch.func or in forward mode. Use gradient='unrolled', or vmap under no_grad."
+        )
+    advance, tail = stepper(stages, (), state, observation), -(-iterations // 4)
+    with torch.no_grad():
+        earlier = advance(state, range(iterations - tail))
+        state = advance(earlier, range(tail - 1))
+    state = state.with_variables([variable.detach() for variable in state.variables()])
+    result = advance(state, range(1))
+    drift = _change(_moving(earlier, observation), _moving(result, observation))
+
+    inputs = [variable.detach().requires_grad_() for variable in state.variables()]
+    outputs = advance(state.with_variables(inputs), range(1)).variables()
+    live = [index for index, output in enumerate(outputs) if output.requires_grad]
+
+    def solve_adjoint(gradients: Sequence[Tensor]) -> Sequence[Tensor]:
+        adjoint = before = gradients
+        for step in range(1, iterations):
+            if step == iterations - tail:
+                before = adjoint
+            pulled = torch.autograd.grad(
+                [outputs[index] for index in live],
+                inputs,
+                [adjoint[index] for index in live],
+                retain_graph=True,
+                materialize_grads=True,
+            )
+            adjoint = [own + back for own, back in zip(gradients, pulled, strict=True)]
+        _warn_unless_settled(drift, _change(before, adjoint), iterations)
+        return adjoint
+
+    return result.with_variables(_ThroughFixedPoint.apply(solve_adjoint, *result.variables()))
+
+
+def _moving(state: ADMMState, observation: Observation) -> list[Tensor]:
+    """Without a measurement z₀ is the input, which would only dilute a change."""
+    return state.variables()[observation.measurement is None :]
+
+
+@torch.no_grad()
+def _change(before: Sequence[Tensor], after: Sequence[Tensor]) -> Tensor:
+    """``‖after − before‖ / ‖after‖``, as the root mean square over the samples."""
+    moved = torch.stack([squared_norm(b - a) for a, b in zip(before, after, strict=True)]).sum(0)
+    size = torch.stack([squared_norm(values) for values in after]).sum(0)
+    return (moved / size).nan_to_num(0.0).mean().sqrt()
+
+
+def _warn_unless_settled(drift: Tensor, adjoint_drift: Tensor, iterations: int) -> None:
+    if drift.is_meta:
+        return
+    if drift > _SETTLED:
+        cause = "end far from it"
+    elif adjoint_drift > _SETTLED:
+        cause = "are too few for its adjoint equation"
+    else:
+        return
+    # With no figure in it, Python shows the warning once and not at every step of training.
+    warnings.warn(
+        f"gradient='implicit' differentiates the fixed point, and {iterations} iterations {cause}, "
+        "so the gradient may be far off. Raise iterations, or use gradient='checkpoint'.",
+        ConvergenceWarning,
+        stacklevel=1,
+    )
+
+
+class _ThroughFixedPoint(torch.autograd.Function):
+    """The identity, whose backward pass solves the adjoint equation."""
+
+    @staticmethod
+    def forward(ctx: Any, solve_adjoint: Any, *variables: Tensor) -> tuple[Tensor, ...]:
+        ctx.solve_adjoint = solve_adjoint
+        ctx.save_for_backward(*variables)
+        return tuple(variable.clone() for variable in variables)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        with torch.no_grad():
+            adjoint = ctx.solve_adjoint(gradients)
+        if torch.is_grad_enabled():
+            adjoint = _NoSecondDerivative.apply(adjoint, *gradients, *ctx.saved_tensors)
+        return None, *adjoint
+
+
+class _NoSecondDerivative(torch.autograd.Function):
+    """``values``, on the path to whatever they depend on, so that differentiating them raises."""
+
+    @staticmethod
+    def forward(ctx: Any, values: Sequence[Tensor], *sources: Tensor) -> tuple[Tensor, ...]:
+        return tuple(value.clone() for value in values)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> Any:
+        raise RuntimeError(
+            "gradient='implicit' has no second derivative. Use 'unrolled' or 'checkpoint'."
+        )

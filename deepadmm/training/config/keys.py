@@ -1,0 +1,73 @@
+"""The keys of a config: which exist, and which may be empty."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterable
+from typing import Any, get_args, get_type_hints
+
+from lightning.pytorch import Trainer
+
+from deepadmm.data.degradations import DegradationConfig
+from deepadmm.data.sources import SyntheticConfig
+from deepadmm.training.config.files import unknown_key
+from deepadmm.training.config.network import LayerConfig, NetworkConfig
+from deepadmm.training.datamodule import Signals
+from deepadmm.training.module import Learner
+
+_CLASSES: dict[str, Any] = {"model": Learner, "data": Signals, "trainer": Trainer}
+_SECTIONS: dict[str, Any] = {
+    "model.network": NetworkConfig,
+    "model.network.layers": LayerConfig,
+    "data.synthetic": SyntheticConfig,
+    "data.degradation": DegradationConfig,
+}
+
+
+class Keys:
+    """``parsed`` are the dotted keys that the parser knows."""
+
+    def __init__(self, parsed: Iterable[str]) -> None:
+        self.known = set(parsed)
+        for section, fields in _SECTIONS.items():
+            self.known |= {f"{section}.{field.name}" for field in dataclasses.fields(fields)}
+        owners = {name: kind.__init__ for name, kind in _CLASSES.items()} | _SECTIONS
+        self._never_null = {"seed_everything", *_CLASSES} | {
+            f"{section}.{name}"
+            for section, owner in owners.items()
+            for name, hint in get_type_hints(owner).items()
+            if type(None) not in get_args(hint)
+        }
+        self._never_null.remove("data.source")  # training on other data would not do: it is refused
+
+    def checked(self, config: Any, prefix: str = "") -> Any:
+        """``config`` without its empty values, where null has no meaning. An unknown key raises."""
+        if isinstance(config, list):
+            if None in config:
+                raise ValueError(f"{prefix.rstrip('.')} has an empty entry")
+            return [self.checked(item, prefix) for item in config]
+        if not isinstance(config, dict):
+            return config
+        kept = {}
+        for name, value in config.items():
+            key = f"{prefix}{name}"
+            if value is None and key in self._never_null:
+                # The parser takes null for any key, and it would then act as some other value.
+                warnings.warn(f"{key} has no value, so it is ignored", stacklevel=1)
+            elif self._is_section(key):
+                kept[name] = self.checked(value, f"{key}.")
+            elif key in self.known or not all(map(self._has_only_known_keys, _parents(key))):
+                kept[name] = value
+            else:
+                raise unknown_key(key, self.known)
+        return kept
+
+    def _is_section(self, key: str) -> bool:
+        return any(other.startswith(f"{key}.") for other in self.known)
+
+    def _has_only_known_keys(self, key: str) -> bool:
+        """A key that takes a class has that class's arguments below it."""
+        return self._is_section(key) or key not in self.known
+
+
+def _parents(key: str) -> set[str]:
+    return {key.rsplit(".", depth)[0] for depth in range(1, key.count(".") + 1)}

@@ -1,0 +1,188 @@
+"""The network that a config describes."""
+
+import math
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+
+from deepadmm.data.sources import Source, Synthetic
+from deepadmm.dictionaries import ConvDictionary, DenseDictionary, Dictionary
+from deepadmm.io.arrays import read_array
+from deepadmm.io.models.descriptions import check_depth
+from deepadmm.io.penalties import read_shrinkage
+from deepadmm.layers.z_update import groups_of
+from deepadmm.network import ADMMNet
+from deepadmm.network.stages import per_layer
+from deepadmm.penalties.norms import Penalty
+from deepadmm.utils.checks import positive_number
+from deepadmm.utils.tensors import per_sample, squared_norm
+
+# Of smooth filters: the frequency where their spectrum starts to fall, in cycles for each pixel.
+_CORNER, _MORE_GREY = 0.14, 2.0
+
+
+@dataclass
+class LayerConfig:
+    """One layer.
+
+    Args:
+        atoms: The number of atoms, or filters.
+        kernel_size: The filters' size, such as [8, 8]; null makes the layer dense.
+        stride: The filters' stride.
+        threshold: The first value of b, for every atom; "auto" finds the one that gives density.
+        per_atom: Whether each atom learns a threshold of its own.
+        mu: The first value of μ.
+        init: "random", "smooth" (random filters that are smooth, and mostly grey), "planted" (the
+            synthetic source's matrix), or an array file.
+        density: The share of nonzero codes that the threshold "auto" starts with.
+        norm_spread: Scales the first atoms badly, over this ratio of the largest factor to the
+            smallest. Thresholds per atom follow, so one layer poses the same problem as before.
+    """
+
+    atoms: int = 64
+    kernel_size: list[int] | None = None
+    stride: int = 1
+    threshold: float | Literal["auto"] = 0.1
+    per_atom: bool = True
+    mu: float = 1.0
+    init: str = "random"
+    density: float = 0.1
+    norm_spread: float = 1.0
+
+
+@dataclass
+class NetworkConfig:
+    """The arguments of ADMMNet, with layers in place of dictionaries.
+
+    Args:
+        layers: From the signal inwards.
+        iterations: The number of iterations.
+        rho: The first value of ρ; null takes it from the first dictionary.
+        relaxation: α, as one value or one per iteration.
+        shrinkage: soft, relu, firm, a penalty such as "Group(4, l1=0.01)", or the class_path of a
+            penalty or your own z-update. A list has one for each layer.
+        learn: Any of dictionary, threshold, rho, relaxation, mu, dual_gain and smooth.
+        untied: Which of them have their own value at each iteration.
+        gradient: unrolled, checkpoint or implicit.
+        scaling: Whether to iterate on atoms of unit norm.
+        complex: Whether random dictionaries are complex.
+        start: The codes start from zero, or from one feed-"forward" pass.
+        smooth: The first value of γ, for a smooth part that takes the brightness; null is none.
+    """
+
+    layers: list[LayerConfig] = field(default_factory=lambda: [LayerConfig()])
+    iterations: int = 10
+    rho: float | None = None
+    relaxation: float | list[float] = 1.8
+    shrinkage: str | nn.Module | list[str | nn.Module] = "soft"
+    learn: list[str] = field(default_factory=lambda: ["dictionary", "threshold"])
+    untied: list[str] = field(default_factory=list)
+    gradient: str = "unrolled"
+    scaling: bool = True
+    complex: bool = False
+    start: str = "zero"
+    smooth: float | None = None
+
+    def densities(self) -> list[float | None]:
+        """For ``calibrate``: None where a layer's threshold is given."""
+        return [layer.density if layer.threshold == "auto" else None for layer in self.layers]
+
+
+def build_network(config: NetworkConfig, source: Source, channels: int | None = None) -> ADMMNet:
+    """``channels`` are those that the network sees, if they are not the source's."""
+    staged = bool(config.untied) or isinstance(config.relaxation, list)
+    check_depth(len(config.layers), config.iterations, staged=staged)
+    dictionaries, shape = [], source.signal_shape
+    shape = shape if channels is None else (channels, *shape[1:])
+    given = per_layer("model.network.shrinkage", config.shrinkage, len(config.layers))
+    kinds = [read_shrinkage(kind) if isinstance(kind, str) else kind for kind in given]
+    factors = [_norm_factors(*pair) for pair in zip(config.layers, kinds, strict=True)]
+    for layer, own_factors in zip(config.layers, factors, strict=True):
+        dictionaries.append(_dictionary(layer, shape, source, config.complex))
+        shape = dictionaries[-1].code_shape(shape)
+        if shape[0] != layer.atoms:
+            raise ValueError(
+                f"init {layer.init!r} has {shape[0]} atoms, but atoms is {layer.atoms}"
+            )
+        atoms = dictionaries[-1].atoms().detach()
+        atoms.movedim(0, -1).mul_(own_factors)
+    return ADMMNet(
+        dictionaries,
+        iterations=config.iterations,
+        threshold=[_threshold(*pair) for pair in zip(config.layers, factors, strict=True)],
+        mu=[layer.mu for layer in config.layers],
+        rho=config.rho,
+        relaxation=config.relaxation,
+        shrinkage=kinds,
+        learn=config.learn,
+        untied=config.untied,
+        gradient=config.gradient,
+        scaling=config.scaling,
+        start=config.start,
+        smooth=config.smooth,
+    )
+
+
+def codes_jointly(network: ADMMNet) -> bool:
+    """Whether a batch is one problem."""
+    return any(groups_of(update).joint for update in network.last_stage.z_updates)
+
+
+def has_dense_layer(network: ADMMNet) -> bool:
+    return any(dictionary.atoms().ndim == 2 for dictionary in network.dictionaries)
+
+
+def _threshold(layer: LayerConfig, factors: Tensor) -> Tensor:
+    value = 1.0 if layer.threshold == "auto" else layer.threshold  # until it is calibrated
+    return value * factors if layer.per_atom else torch.tensor(float(value))
+
+
+def _norm_factors(layer: LayerConfig, shrinkage: object) -> Tensor:
+    """(atoms,), even in their logarithm and centred on 1. A group's atoms share theirs."""
+    spread = positive_number("norm_spread", layer.norm_spread)
+    size = shrinkage.groups.size if isinstance(shrinkage, Penalty) else 1
+    exponents = torch.linspace(-0.5, 0.5, -(-layer.atoms // size)).repeat_interleave(size)
+    return torch.pow(spread, exponents[: layer.atoms])
+
+
+def _dictionary(
+    layer: LayerConfig, shape: tuple[int, ...], source: Source, complex: bool
+) -> Dictionary:
+    if layer.init == "planted":
+        if not isinstance(source, Synthetic):
+            raise ValueError("init 'planted' needs data.source 'synthetic'")
+        return DenseDictionary.from_tensor(source.dictionary.to_tensor())
+    if layer.init == "smooth":
+        if layer.kernel_size is None or complex:
+            raise ValueError("init 'smooth' needs a kernel_size, and real filters")
+        random = ConvDictionary(shape[0], layer.atoms, layer.kernel_size).to_tensor().detach()
+        return ConvDictionary.from_tensor(_smoothed(random), stride=layer.stride)
+    if layer.init != "random":
+        values = torch.from_numpy(read_array(Path(layer.init)))
+        values = values.to(torch.cfloat if values.is_complex() else torch.float32)
+        if layer.kernel_size is None:
+            return DenseDictionary.from_tensor(values)
+        return ConvDictionary.from_tensor(values, stride=layer.stride)
+    if layer.kernel_size is None:
+        return DenseDictionary(math.prod(shape), layer.atoms, complex=complex)
+    return ConvDictionary(
+        shape[0], layer.atoms, layer.kernel_size, stride=layer.stride, complex=complex
+    )
+
+
+def _smoothed(filters: Tensor) -> Tensor:
+    """(filters, channels, *kernel) of unit norm, with a photograph's spectrum under a window.
+
+    A white filter sees little but noise, so it is thresholded away and never learns.
+    """
+    axes, kernel = list(range(2, filters.ndim)), filters.shape[2:]
+    frequencies = torch.stack(torch.meshgrid(*map(torch.fft.fftfreq, kernel), indexing="ij"))
+    gains = (frequencies.square().sum(0) + _CORNER**2).rsqrt()
+    filters = torch.fft.ifftn(torch.fft.fftn(filters, dim=axes) * gains, dim=axes).real
+    windows = [torch.linspace(0, math.pi, taps + 2)[1:-1].sin() for taps in kernel]
+    filters = filters * torch.stack(torch.meshgrid(*windows, indexing="ij")).prod(0)
+    filters = filters + _MORE_GREY * filters.mean(1, keepdim=True)
+    return filters / per_sample(squared_norm(filters).sqrt(), filters)

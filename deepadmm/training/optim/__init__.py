@@ -1,0 +1,1 @@
+"""Optimisers, learning rates and constraints on the weights."""

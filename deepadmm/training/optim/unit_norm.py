@@ -1,0 +1,36 @@
+"""Keeping a model's atoms at unit norm while Adam moves them."""
+
+import torch
+from torch import nn
+
+from deepadmm.dictionaries import DenseDictionary
+from deepadmm.dictionaries.base import StoredDictionary
+from deepadmm.utils.tensors import per_sample, sample_sum
+
+
+@torch.no_grad()
+def normalise_atoms(model: nn.Module) -> None:
+    for dictionary in _dictionaries(model):
+        atoms = dictionary.atoms()
+        atoms /= per_sample(dictionary.atom_norms(), atoms)
+
+
+@torch.no_grad()
+def drop_radial_gradients(model: nn.Module) -> None:
+    """Remove each gradient's part along its atom.
+
+    Longer atoms always cost less. Adam scales each entry alone, and would turn that pull into a
+    bias towards entries of equal size.
+    """
+    for dictionary in _dictionaries(model):
+        if (gradient := dictionary.weight.grad) is None:
+            continue
+        gradient = torch.view_as_complex(gradient) if dictionary.complex else gradient
+        gradient = gradient.T if isinstance(dictionary, DenseDictionary) else gradient
+        atoms = dictionary.atoms()
+        along = sample_sum((atoms.conj() * gradient).real) / dictionary.atom_norms().square()
+        gradient -= per_sample(along, atoms) * atoms
+
+
+def _dictionaries(model: nn.Module) -> list[StoredDictionary]:
+    return [module for module in model.modules() if isinstance(module, StoredDictionary)]

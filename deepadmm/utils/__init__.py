@@ -1,0 +1,1 @@
+"""Argument checks, tensor helpers, hook detection, TF32 and support for ``torch.func``."""
