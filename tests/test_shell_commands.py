@@ -18,7 +18,7 @@ from skimage import data
 from deepadmm.cli import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 PUBLIC_SETS = "train400", "cbsd432", "bsd68", "cbsd68", "classic5", "set12", "set5", "brains"
 BRIEFLY = ["--trainer.max_steps=2", "--data.batch_size=2", "--trainer.limit_val_batches=1"]
 ENVIRONMENT = {

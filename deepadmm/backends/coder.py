@@ -65,7 +65,7 @@ class Layer(NamedTuple):
         return self.operator.unpack(self.operator.synthesise(self.scaled(code)))
 
 
-class Pace(NamedTuple):
+class StepSizes(NamedTuple):
     """How the first layer steps. ``rho``, ``penalty`` and ``carry`` are scalars or (batch,).
 
     The ridge is ``rho``, and the thresholds are ``bounds / penalty``. Before the first step, u is
@@ -158,7 +158,13 @@ class Coder(ABC):
 
     @abstractmethod
     def advance(
-        self, signal: Tensor, pace: Pace, steps: int, *, measure: bool, rows: Tensor | None = None
+        self,
+        signal: Tensor,
+        step_sizes: StepSizes,
+        steps: int,
+        *,
+        measure: bool,
+        rows: Tensor | None = None,
     ) -> Report:
         """Take ``steps`` iterations towards ``signal``, which covers the whole batch."""
 
@@ -166,7 +172,9 @@ class Coder(ABC):
     def unload(self) -> Codes:
         """The layers' codes, and their duals at the last ρ, ``penalty / μ₁``. It ends the coder."""
 
-    def advance_masked(self, link: MaskedLink, pace: Pace, steps: int) -> MaskedLink | None:
+    def advance_masked(
+        self, link: MaskedLink, step_sizes: StepSizes, steps: int
+    ) -> MaskedLink | None:
         """Take unmeasured steps that each update ``link`` too, if this coder can."""
         return None
 

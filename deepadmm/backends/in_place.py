@@ -13,8 +13,8 @@ from deepadmm.backends.coder import (
     Codes,
     Layer,
     Motion,
-    Pace,
     Report,
+    StepSizes,
     chosen,
     motion,
 )
@@ -41,21 +41,27 @@ class InPlaceCoder(Coder):
         self._ridge: Ridge | None = None
 
     def advance(
-        self, signal: Tensor, pace: Pace, steps: int, *, measure: bool, rows: Tensor | None = None
+        self,
+        signal: Tensor,
+        step_sizes: StepSizes,
+        steps: int,
+        *,
+        measure: bool,
+        rows: Tensor | None = None,
     ) -> Report:
-        ridge, penalty = self._ridge_for(pace, rows), chosen(pace.penalty, rows)
+        ridge, penalty = self._ridge_for(step_sizes, rows), chosen(step_sizes.penalty, rows)
         w, clipped = chosen(self.w, rows), chosen(self.clipped, rows)
-        norms = self.norms if pace.norms is None else pace.norms
-        upper = per_atom(pace.bounds, w)
+        norms = self.norms if step_sizes.norms is None else step_sizes.norms
+        upper = per_atom(step_sizes.bounds, w)
         lower = torch.full_like(upper, -torch.inf) if self.layers[0].one_sided else -upper
         signal, signal_scale = chosen(signal, rows), per_sample(penalty, signal)
-        target, lag = signal * signal_scale, 2 - pace.alpha
+        target, lag = signal * signal_scale, 2 - step_sizes.alpha
 
         # The dual is multiplied by this gain during the first step. None is a gain of 1.
         gain = None
         if not self._is_zero:
             growth, stretch = self._change_of_units(penalty, norms, rows)
-            carry = per_sample(chosen(pace.carry, rows), w)
+            carry = per_sample(chosen(step_sizes.carry, rows), w)
             gain = carry if growth is None else growth * carry
             if stretch is not None:
                 w.mul_(stretch)
@@ -65,13 +71,13 @@ class InPlaceCoder(Coder):
                 w.add_(clipped, alpha=-2)
                 gain = None
             if measure and step == steps - 1:
-                move, fit = ridge.correct(target, w, pace.alpha)
+                move, fit = ridge.correct(target, w, step_sizes.alpha)
                 latest = w.add_(move).addcmul_(clipped, _times(lag, gain)).clamp(lower, upper)
-                move.addcmul_(clipped, _times(-pace.alpha, gain))
+                move.addcmul_(clipped, _times(-step_sizes.alpha, gain))
                 pushed = (clipped if gain is None else clipped.mul_(gain)).sub_(latest)
                 clipped = latest
             else:
-                fit = ridge.correct_in_place(target, w, pace.alpha)
+                fit = ridge.correct_in_place(target, w, step_sizes.alpha)
                 if not self._is_zero:
                     w.addcmul_(clipped, _times(lag, gain))
                 torch.clamp(w, lower, upper, out=clipped)
@@ -94,7 +100,7 @@ class InPlaceCoder(Coder):
             fit / signal_scale,
             synthesis,
             squared_norm(signal - synthesis),
-            sample_sum(sizes * pace.bounds) / penalty,
+            sample_sum(sizes * step_sizes.bounds) / penalty,
             [Motion(*(each / squared_penalty for each in sums))],
         )
 
@@ -114,11 +120,11 @@ class InPlaceCoder(Coder):
             return growth, growth
         return growth, _times(per_atom(norms / self.norms, self.w), growth)
 
-    def _ridge_for(self, pace: Pace, rows: Tensor | None) -> Ridge:
-        if pace.ridge is not None:
-            return pace.ridge
-        if self._ridge is None or rows is not None or self._ridge.rho is not pace.rho:
-            self._ridge = pace.ridge_of(self.layers[0].operator, rows)
+    def _ridge_for(self, step_sizes: StepSizes, rows: Tensor | None) -> Ridge:
+        if step_sizes.ridge is not None:
+            return step_sizes.ridge
+        if self._ridge is None or rows is not None or self._ridge.rho is not step_sizes.rho:
+            self._ridge = step_sizes.ridge_of(self.layers[0].operator, rows)
         return self._ridge
 
 

@@ -6,7 +6,7 @@ from typing import cast
 
 from torch import Tensor
 
-from deepadmm.backends.coder import Coder, Pace
+from deepadmm.backends.coder import Coder, StepSizes
 from deepadmm.backends.in_place import InPlaceCoder
 from deepadmm.backends.magnitudes import overflow_guard
 from deepadmm.backends.select import fixed_coder, layer_of
@@ -37,17 +37,19 @@ def infer(
             bounds, alpha = layer.bounds / (factors.rho * layer.mu), stage.relaxation()
             bounds = bounds if unit == 1 else bounds * unit
         carry = gain * state.rho / factors.rho
-        pace = Pace(factors.rho, penalty, bounds, alpha, carry, ridge, norms, ridge.smooth)
+        step_sizes = StepSizes(
+            factors.rho, penalty, bounds, alpha, carry, ridge, norms, ridge.smooth
+        )
         if coder is None:
             start = state if planned is None else state._replace(codes=(), duals=())
-            coder = fixed_coder(layer, start, pace, planned if unit == 1 else None)
+            coder = fixed_coder(layer, start, step_sizes, planned if unit == 1 else None)
         elif coder.is_outgrown:
             coder = InPlaceCoder(coder.layers[0], state.signal, coder.unload())
         operator = ridge.operator if planned is None else coder.layers[0].operator
         if operator is not ridge.operator:
-            pace = pace._replace(ridge=None)
+            step_sizes = step_sizes._replace(ridge=None)
 
-        fit = coder.advance(operator.pack(state.signal), pace, steps, measure=False).fit
+        fit = coder.advance(operator.pack(state.signal), step_sizes, steps, measure=False).fit
         fit = fit if observation.measurement is None else operator.unpack(fit)
         state = stage.update_signal(
             state._replace(duals=()).at_rho(factors.rho), fit, observation, factors

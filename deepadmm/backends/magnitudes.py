@@ -5,16 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from deepadmm.backends.coder import Layer, Pace
+from deepadmm.backends.coder import Layer, StepSizes
 from deepadmm.utils.checks import readable_now
+from deepadmm.utils.tensors import sample_peak
 
 # An FFT adds up a whole sample, and the ridge solve can magnify that sum by this much more.
 _HEADROOM = 2.0**20
-
-
-def sample_peak(values: Tensor) -> Tensor:
-    """The largest modulus in each sample, (batch,). Unlike a norm, it cannot overflow."""
-    return values.abs().amax(tuple(range(1, values.ndim)))
 
 
 def overflow_guard(signal: Tensor) -> float:
@@ -27,12 +23,12 @@ def overflow_guard(signal: Tensor) -> float:
     return 2.0 ** -math.ceil(math.log2(excess)) if 1 < excess < math.inf else 1.0
 
 
-def nears_underflow(layer: Layer, signal: Tensor, pace: Pace) -> bool:
+def nears_underflow(layer: Layer, signal: Tensor, step_sizes: StepSizes) -> bool:
     """Whether the kernel, which takes subnormal numbers for zero, would lose digits of a sample.
 
     It holds values of the signal's size, and that size divided by ρ and by the atoms' norms.
     """
     peaks, limits = sample_peak(signal), torch.finfo(signal.dtype)
-    divisor = max(float(layer.norms.max()), float(pace.rho.max()), 1.0)
+    divisor = max(float(layer.norms.max()), float(step_sizes.rho.max()), 1.0)
     least = divisor * limits.tiny / limits.eps**2
     return float(peaks.min()) < least and bool(((peaks > 0) & (peaks < least)).any())

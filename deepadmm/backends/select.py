@@ -17,7 +17,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from deepadmm.backends.coder import Coder, Codes, Layer, Pace
+from deepadmm.backends.coder import Coder, Codes, Layer, StepSizes
 from deepadmm.backends.eligibility import layers_can_be_skipped
 from deepadmm.backends.in_place import InPlaceCoder
 from deepadmm.backends.magnitudes import nears_underflow
@@ -84,7 +84,9 @@ def layer_of(
     )
 
 
-def fixed_coder(layer: Layer, state: ADMMState, pace: Pace, planned: int | None) -> Coder:
+def fixed_coder(
+    layer: Layer, state: ADMMState, step_sizes: StepSizes, planned: int | None
+) -> Coder:
     """For ``is_one_plain_layer``. ``planned`` counts iterations that start from zero, if any do."""
     coder = None
     # No NaN passes a threshold, so a working set would hide a dictionary that has diverged.
@@ -92,7 +94,7 @@ def fixed_coder(layer: Layer, state: ADMMState, pace: Pace, planned: int | None)
         planned is not None
         and _kernel_for(state.signal)
         and _is_finite(layer)
-        and not nears_underflow(layer, state.signal, pace)
+        and not nears_underflow(layer, state.signal, step_sizes)
     ):
         prepared = layer
         if (
@@ -101,7 +103,7 @@ def fixed_coder(layer: Layer, state: ADMMState, pace: Pace, planned: int | None)
         ):
             prepared = layer._replace(operator=layer.operator.for_any_rho())
         coder = _native_coder(
-            [prepared], prepared.operator.pack(state.signal), pace, None, exact=True
+            [prepared], prepared.operator.pack(state.signal), step_sizes, None, exact=True
         )
     return coder or InPlaceCoder(layer, state.signal, (state.codes, state.duals))
 
@@ -110,7 +112,7 @@ def solving_coder(
     stage: ADMMIteration,
     layers: Sequence[Layer],
     signal: Tensor,
-    pace: Pace,
+    step_sizes: StepSizes,
     start: Codes | None,
     *,
     exact: bool,
@@ -125,22 +127,22 @@ def solving_coder(
     operator = layers[0].operator
     if isinstance(operator, (PolyphaseOperator, RotatedOperator)):
         exact |= layers[0].shape[1:].numel() * operator.atom_size < _WORTH_SHORTCUTS
-    coder = _native_coder(layers, signal, pace, start, exact) if native else None
+    coder = _native_coder(layers, signal, step_sizes, start, exact) if native else None
     if coder is None and len(layers) == 1 and layers[0].has_plain_penalty:
         return InPlaceCoder(layers[0], signal, start)
     return coder
 
 
 def learning_coder(
-    layer: Layer, signal: Tensor, pace: Pace, start: Codes | None, *, native: bool
+    layer: Layer, signal: Tensor, step_sizes: StepSizes, start: Codes | None, *, native: bool
 ) -> Coder:
     """A coder for the packed ``signal``, for a few steps between two changes of the atoms."""
-    coder = _native_coder([layer], signal, pace, start, exact=False) if native else None
+    coder = _native_coder([layer], signal, step_sizes, start, exact=False) if native else None
     return coder or InPlaceCoder(layer, signal, start)
 
 
 def _native_coder(
-    layers: Sequence[Layer], signal: Tensor, pace: Pace, start: Codes | None, exact: bool
+    layers: Sequence[Layer], signal: Tensor, step_sizes: StepSizes, start: Codes | None, exact: bool
 ) -> Coder | None:
     kernel, layer = _kernel_for(signal), layers[0]
     if kernel is None:
@@ -154,13 +156,13 @@ def _native_coder(
     elif (
         FilterCoder.suits(layer, exact)
         and (start is None or not exact)
-        and _starts_sparse(layer, signal, pace)
+        and _starts_sparse(layer, signal, step_sizes)
     ):
         coder = FilterCoder(kernel, layer, signal, exact)
     else:
         return None
     if start is not None:
-        coder.resume(start, signal, pace)
+        coder.resume(start, signal, step_sizes)
     return coder
 
 
@@ -178,12 +180,14 @@ def _is_finite(layer: Layer) -> bool:
     return bool((atoms.sum() + layer.bounds.sum() + smooth).isfinite())
 
 
-def _starts_sparse(layer: Layer, signal: Tensor, pace: Pace) -> bool:
+def _starts_sparse(layer: Layer, signal: Tensor, step_sizes: StepSizes) -> bool:
     """Whether the limits are above a typical group of w, after a first step on white noise."""
-    if pace.smooth is not None:
-        signal = high_pass(layer.operator.unpack(signal), pace.smooth)
+    if step_sizes.smooth is not None:
+        signal = high_pass(layer.operator.unpack(signal), step_sizes.smooth)
     redundancy = layer.shape[1:].numel() / signal.shape[1:].numel()
     members = layer.group * (len(signal) if layer.joint else 1)
-    typical = pace.alpha * root_mean_square(signal) * members**0.5 / (pace.rho + redundancy)
-    limits = layer._replace(bounds=pace.bounds).limits()
-    return bool((typical * pace.penalty).mean() < limits.median())
+    typical = (
+        step_sizes.alpha * root_mean_square(signal) * members**0.5 / (step_sizes.rho + redundancy)
+    )
+    limits = layer._replace(bounds=step_sizes.bounds).limits()
+    return bool((typical * step_sizes.penalty).mean() < limits.median())

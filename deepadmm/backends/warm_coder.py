@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from deepadmm.backends.coder import Coder, Codes, Layer, Pace
+from deepadmm.backends.coder import Coder, Codes, Layer, StepSizes
 from deepadmm.backends.fixed_codes import FixedCodes, fixed_codes
 from deepadmm.backends.native.filters import FilterCoder
 from deepadmm.backends.native.fixed_codes import WorkingSetCodes
@@ -43,7 +43,7 @@ class WarmCoder:
         self.stride, self.threshold, self.one_sided = stride, threshold, one_sided
         self._kept: FilterCoder | None = None
         self._start: Codes | None = None
-        self._pace: Pace | None = None
+        self._step_sizes: StepSizes | None = None
         self._is_native, self._boost = True, 1.0
         # Under a mask the coder fits copy + dual, which follows the fit where nothing is known.
         self._copy, self._dual = self.signals, torch.zeros_like(self.signals)
@@ -54,16 +54,16 @@ class WarmCoder:
         ``hurry`` is for three or more steps from zero, which have to come close by themselves.
         """
         layer = self._layer(atoms)
-        self._pace = self._pace or self._first_pace(layer)
+        self._step_sizes = self._step_sizes or self._first_step_sizes(layer)
         legs = self._hurried(len(atoms), steps) if hurry else [(1.0, steps)]
         packed = layer.operator.pack(self.signals)
-        coder = self._coder(layer, packed, self._pace)
+        coder = self._coder(layer, packed, self._step_sizes)
         for boost, count in legs:
-            pace = self._boosted(self._pace, boost)
+            step_sizes = self._boosted(self._step_sizes, boost)
             if self.mask is None:
-                coder.advance(packed, pace, count, measure=False)
+                coder.advance(packed, step_sizes, count, measure=False)
             else:
-                self._advance_masked(coder, self.mask, pace, count)
+                self._advance_masked(coder, self.mask, step_sizes, count)
         self._is_native &= not coder.is_outgrown
         if isinstance(coder, FilterCoder) and self._is_native:
             self._kept = coder
@@ -85,9 +85,9 @@ class WarmCoder:
         rho *= (self.threshold / typical) ** _THRESHOLD_POWER
         return float(min(max(rho, _LEAST_RHO), _MOST_RHO))
 
-    def _coder(self, layer: Layer, packed: Tensor, pace: Pace) -> Coder:
+    def _coder(self, layer: Layer, packed: Tensor, step_sizes: StepSizes) -> Coder:
         if self._kept is None:
-            return learning_coder(layer, packed, pace, self._start, native=self._is_native)
+            return learning_coder(layer, packed, step_sizes, self._start, native=self._is_native)
         self._kept.replace_filters(layer)
         return self._kept
 
@@ -117,23 +117,32 @@ class WarmCoder:
         legs = (opening, _OPENING_STEPS), (rest, steps - _OPENING_STEPS)
         return [(min(max(boost, 1.0), _MOST_BOOST), count) for boost, count in legs]
 
-    def _boosted(self, pace: Pace, boost: float) -> Pace:
+    def _boosted(self, step_sizes: StepSizes, boost: float) -> StepSizes:
         """At ``boost`` times its ρ, with u carried over from the last."""
-        carry, self._boost = pace.carry * self._boost / boost, boost
-        return pace._replace(rho=boost * pace.rho, penalty=boost * pace.penalty, carry=carry)
+        carry, self._boost = step_sizes.carry * self._boost / boost, boost
+        return step_sizes._replace(
+            rho=boost * step_sizes.rho, penalty=boost * step_sizes.penalty, carry=carry
+        )
 
-    def _first_pace(self, layer: Layer) -> Pace:
+    def _first_step_sizes(self, layer: Layer) -> StepSizes:
         rho, redundancy = self.rho(layer.shape[1]), self._redundancy(layer.shape[1])
         ridge = rho if self.mask is None else max(rho, _MASKED_RIDGE * redundancy)
-        return Pace(
+        return StepSizes(
             ridge * layer.mu, rho * layer.mu, layer.bounds, _RELAXATION * layer.mu, layer.mu
         )
 
-    def _advance_masked(self, coder: Coder, mask: Tensor, pace: Pace, steps: int) -> None:
-        """The recurrence of ``MaskedLink``, whose penalty is ``pace.penalty / pace.rho``."""
-        operator, gain = coder.layers[0].operator, mask / (1 + pace.penalty / pace.rho)
+    def _advance_masked(
+        self, coder: Coder, mask: Tensor, step_sizes: StepSizes, steps: int
+    ) -> None:
+        """The recurrence of ``MaskedLink``, whose penalty is ``penalty / rho`` of the step sizes."""
+        operator, gain = coder.layers[0].operator, mask / (1 + step_sizes.penalty / step_sizes.rho)
         for _ in range(steps):
-            report = coder.advance(operator.pack(self._copy + self._dual), pace, 1, measure=False)
+            report = coder.advance(
+                operator.pack(self._copy + self._dual), step_sizes, 1, measure=False
+            )
             anchor = self._copy.lerp(operator.unpack(report.fit), _RELAXATION) - self._dual
             self._dual = gain * (self.signals - anchor)
-            self._copy, pace = anchor + self._dual, pace._replace(carry=torch.ones_like(pace.carry))
+            self._copy, step_sizes = (
+                anchor + self._dual,
+                step_sizes._replace(carry=torch.ones_like(step_sizes.carry)),
+            )

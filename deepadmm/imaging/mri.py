@@ -8,7 +8,6 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
-from deepadmm.backends.magnitudes import sample_peak
 from deepadmm.dictionaries.smooth import high_pass, low_pass
 from deepadmm.imaging.brightness import hints_for
 from deepadmm.imaging.kspace.centring import CentringWarning, misplaced_axes
@@ -21,7 +20,7 @@ from deepadmm.layers.state import Observation
 from deepadmm.measurements import Fourier
 from deepadmm.network import ADMMNet
 from deepadmm.utils.checks import readable_now, require_finite
-from deepadmm.utils.tensors import per_sample, scaled, squared_norm
+from deepadmm.utils.tensors import per_sample, sample_peak, scaled, squared_norm
 
 # In units of the zero-filled image's RMS.
 _FIRST_LEVELS = 0.1, 0.01

@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 import torch
 from torch import Tensor
 
-from deepadmm.solver import tf32
+from deepadmm.utils import tf32
 from deepadmm.utils.func_transforms import any_at_all
 
 LinearMap = Callable[[Tensor], Tensor]
@@ -51,6 +51,11 @@ def scaled(values: Tensor, gains: Tensor) -> Tensor:
 def squared_norm(values: Tensor) -> Tensor:
     """``‖v‖²`` of each sample, (batch,)."""
     return sample_sum(squared_modulus(values))
+
+
+def sample_peak(values: Tensor) -> Tensor:
+    """The largest modulus in each sample, (batch,). Unlike a norm, it cannot overflow."""
+    return values.abs().amax(tuple(range(1, values.ndim)))
 
 
 def sample_norm(values: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepadmm.backends.coder import Coder, Excess, Layer, MaskedLink, Motion, Pace, Report
+from deepadmm.backends.coder import Coder, Excess, Layer, MaskedLink, Motion, Report, StepSizes
 from deepadmm.backends.native import library
 from deepadmm.backends.native.arrays import Array, address, channels_first, channels_last, spread
 from deepadmm.backends.native.library import Kernel
@@ -49,14 +49,22 @@ class NativeCoder(Coder):
         self._signal: tuple[Tensor, Array] | None = None
 
     def advance(
-        self, signal: Tensor, pace: Pace, steps: int, *, measure: bool, rows: Tensor | None = None
+        self,
+        signal: Tensor,
+        step_sizes: StepSizes,
+        steps: int,
+        *,
+        measure: bool,
+        rows: Tensor | None = None,
     ) -> Report:
         if self._signal is None or self._signal[0] is not signal:
             self._signal = signal, channels_last(signal)
         fit = np.empty(self.signal_shape, self.dtype)
         synthesis = np.empty_like(fit) if measure and self.reports_synthesis else None
         scans = self._scans(steps, measure)
-        sums = self._run(pace, scans, rows, [self._signal[1], fit, synthesis], measure=measure)
+        sums = self._run(
+            step_sizes, scans, rows, [self._signal[1], fit, synthesis], measure=measure
+        )
         picked = slice(None) if rows is None else rows.numpy()
         *moves, misfit, cost, held = np.ascontiguousarray(sums[picked].T)
         self.is_outgrown = bool(held.mean() > self.densest * self.layers[-1].shape[1:].numel())
@@ -73,13 +81,15 @@ class NativeCoder(Coder):
             channels_first(fit[picked]), decoded, misfit, cost, [Motion(*moves)], bool(scans[-1])
         )
 
-    def advance_masked(self, link: MaskedLink, pace: Pace, steps: int) -> MaskedLink | None:
+    def advance_masked(
+        self, link: MaskedLink, step_sizes: StepSizes, steps: int
+    ) -> MaskedLink | None:
         operator = self.layers[0].operator
         if not isinstance(operator, PolyphaseOperator):  # whose packing only reorders entries
             return None
         arrays = [channels_last(operator.pack(part)).copy() for part in link]
         signals = [arrays[0], np.empty_like(arrays[0]), None]
-        self._run(pace, self._scans(steps, False), None, signals, arrays)
+        self._run(step_sizes, self._scans(steps, False), None, signals, arrays)
         signal, copy = (operator.unpack(channels_first(array)) for array in arrays[:2])
         return link._replace(signal=signal, copy=copy)
 
@@ -152,7 +162,7 @@ class NativeCoder(Coder):
 
     def _run(
         self,
-        pace: Pace,
+        step_sizes: StepSizes,
         scans: Array,
         rows: Tensor | None,
         signals: list[Array | None],
@@ -161,12 +171,14 @@ class NativeCoder(Coder):
     ) -> Array:
         """The sums. ``signals`` are the target, and room for D̄x and perhaps for D̄z."""
         signal, fit, synthesis = map(self.signal_address, signals)
-        bounds = spread(pace.bounds, self.layers[0].shape[1], self.dtype)
-        if (pace.smooth is not None) != bool(self.options.smooth):
-            raise ValueError("the layer and the pace must both have a smooth part, or neither")
+        bounds = spread(step_sizes.bounds, self.layers[0].shape[1], self.dtype)
+        if (step_sizes.smooth is not None) != bool(self.options.smooth):
+            raise ValueError(
+                "the layer and the step_sizes must both have a smooth part, or neither"
+            )
         penalty, rho, smooth, carry = (
             None if values is None else spread(values, self.batch, np.float64)
-            for values in (pace.penalty, pace.rho, pace.smooth, pace.carry)
+            for values in (step_sizes.penalty, step_sizes.rho, step_sizes.smooth, step_sizes.carry)
         )
         sums = np.empty((self.batch, len(_SUMS)))
         abreast = self.batch if self.options.joint else self.options.threads
@@ -184,7 +196,7 @@ class NativeCoder(Coder):
                 fit,
                 synthesis,
                 address(sums, [self.batch, len(_SUMS)], np.float64),
-                float(pace.alpha),
+                float(step_sizes.alpha),
                 len(part),
                 measure and first + together >= len(scans),
                 self.settles and not first,

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepadmm.backends.coder import Codes, Layer, Pace
+from deepadmm.backends.coder import Codes, Layer, StepSizes
 from deepadmm.backends.native import library
 from deepadmm.backends.native.arrays import address, channels_last, geometry_of
 from deepadmm.backends.native.base import NativeCoder
@@ -55,15 +55,15 @@ class FilterCoder(NativeCoder):
             return False
         return _transform_cost(layer.shape[2:]) * channels <= max(atoms * operator.atom_size, 4096)
 
-    def resume(self, start: Codes, signal: Tensor, pace: Pace) -> None:
+    def resume(self, start: Codes, signal: Tensor, step_sizes: StepSizes) -> None:
         """Only a u near a fixed point has the form −D̄ᵀq, so the rest of it is dropped."""
         (code,), (dual,) = start
         operator = self.layers[0].operator
         prior = self.layers[0].scaled(code).add_(dual)
-        if pace.smooth is None:
-            inverse = operator.gram_inverse(pace.rho)
+        if step_sizes.smooth is None:
+            inverse = operator.gram_inverse(step_sizes.rho)
         else:
-            inverse = operator.smooth_inverse(pace.rho, pace.smooth)
+            inverse = operator.smooth_inverse(step_sizes.rho, step_sizes.smooth)
         q = channels_last(inverse(signal - operator.synthesise(prior)))
         codes = channels_last(code)
         iterate = library.Iterate(

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepadmm.backends.coder import Codes, Layer, Pace, Report
+from deepadmm.backends.coder import Codes, Layer, Report, StepSizes
 from deepadmm.backends.native import library
 from deepadmm.backends.native.arrays import Array, address, spread
 from deepadmm.backends.native.base import NativeCoder
@@ -55,7 +55,7 @@ class MatrixCoder(NativeCoder):
         most = _MOST_BYTES if layer.shape[0] >= _LEAST_BATCH else _MOST_BYTES_ALONE
         return isinstance(layer.operator, MatrixOperator) and layer.operator.matrix.nbytes <= most
 
-    def resume(self, start: Codes, signal: Tensor, pace: Pace) -> None:
+    def resume(self, start: Codes, signal: Tensor, step_sizes: StepSizes) -> None:
         (code,), (dual,) = start
         self._is_rough = False
         codes = [self.layers[0].scaled(code), dual]
@@ -65,9 +65,15 @@ class MatrixCoder(NativeCoder):
         self.for_samples("read_iterate", library.Iterate(), None)
 
     def advance(
-        self, signal: Tensor, pace: Pace, steps: int, *, measure: bool, rows: Tensor | None = None
+        self,
+        signal: Tensor,
+        step_sizes: StepSizes,
+        steps: int,
+        *,
+        measure: bool,
+        rows: Tensor | None = None,
     ) -> Report:
-        report = super().advance(signal, pace, steps, measure=measure, rows=rows)
+        report = super().advance(signal, step_sizes, steps, measure=measure, rows=rows)
         if measure and not self.exact:
             (last,) = report.motions
             self._is_rough &= _mostly(last.pushed > _ROUGH_ABOVE**2 * last.dual)

@@ -8,7 +8,7 @@ from typing import cast
 import numpy as np
 from torch import Tensor
 
-from deepadmm.backends.coder import Codes, Layer, Pace, Report
+from deepadmm.backends.coder import Codes, Layer, Report, StepSizes
 from deepadmm.backends.native import library
 from deepadmm.backends.native.arrays import (
     address,
@@ -86,10 +86,16 @@ class PairCoder(NativeCoder):
         return is_light and second.shape[1] <= MOST_ATOMS and operator.atom_size <= MOST_TAPS
 
     def advance(
-        self, signal: Tensor, pace: Pace, steps: int, *, measure: bool, rows: Tensor | None = None
+        self,
+        signal: Tensor,
+        step_sizes: StepSizes,
+        steps: int,
+        *,
+        measure: bool,
+        rows: Tensor | None = None,
     ) -> Report:
-        report = super().advance(signal, pace, steps, measure=measure, rows=rows)
-        self._penalty = pace.penalty
+        report = super().advance(signal, step_sizes, steps, measure=measure, rows=rows)
+        self._penalty = step_sizes.penalty
         if measure and self.steps_taken >= self._next_review:
             (last,) = report.motions
             change = float(((last.moved + last.drag) / last.size).nan_to_num(0.0, 0.0).max())

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from deepadmm.backends.coder import Coder, Codes, Pace, Report, chosen, motion
+from deepadmm.backends.coder import Coder, Codes, Report, StepSizes, chosen, motion
 from deepadmm.dictionaries.operator import Ridge
 from deepadmm.layers.state import weights_of
 from deepadmm.network.exact.link import Link
@@ -44,22 +44,28 @@ class Chain(Coder):
         self._ridges: dict[int, Ridge] = {}
 
     def advance(
-        self, signal: Tensor, pace: Pace, steps: int, *, measure: bool, rows: Tensor | None = None
+        self,
+        signal: Tensor,
+        step_sizes: StepSizes,
+        steps: int,
+        *,
+        measure: bool,
+        rows: Tensor | None = None,
     ) -> Report:
         code, dual, _ = self.splits[0]
-        self.splits[0] = _Split(code, dual * per_sample(pace.carry, dual), pace.penalty)
+        self.splits[0] = _Split(code, dual * per_sample(step_sizes.carry, dual), step_sizes.penalty)
         splits = [_Split(*(chosen(part, rows) for part in split)) for split in self.splits]
         links = [Link(*(chosen(part, rows) for part in link)) for link in self.links]
         deeper = (
             split.penalty / link.penalty for split, link in zip(splits[1:], links, strict=True)
         )
-        smooth = None if pace.smooth is None else chosen(pace.smooth, rows)
-        ridges = [self._ridge(0, chosen(pace.rho, rows), smooth)]
+        smooth = None if step_sizes.smooth is None else chosen(step_sizes.smooth, rows)
+        ridges = [self._ridge(0, chosen(step_sizes.rho, rows), smooth)]
         ridges += [self._ridge(index, rho) for index, rho in enumerate(deeper, 1)]
         signal = chosen(signal, rows)
         for _ in range(steps):
             earlier_splits, earlier_links = splits, links
-            fit, splits, links = self._step(signal, splits, links, ridges, float(pace.alpha))
+            fit, splits, links = self._step(signal, splits, links, ridges, float(step_sizes.alpha))
         if rows is None:
             self.splits, self.links = splits, links
         else:

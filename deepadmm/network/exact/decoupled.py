@@ -5,7 +5,7 @@ from abc import abstractmethod
 import torch
 from torch import Tensor
 
-from deepadmm.backends.coder import Coder, Codes, Excess, Pace, Report, chosen
+from deepadmm.backends.coder import Coder, Codes, Excess, Report, StepSizes, chosen
 from deepadmm.backends.select import solving_coder
 from deepadmm.dictionaries.smooth import misfit
 from deepadmm.layers import ADMMState
@@ -30,25 +30,29 @@ class Decoupled(Method):
     ) -> None:
         self.problem, self.layer, self.is_exact = problem, problem.layers[0], exact
         self.signal, self.rho, self.alpha = start.signal, start.rho, problem.stage.relaxation()
-        self._last_pace = self.pace = self._paced(torch.ones_like(self.rho))
-        self.coder = self._coder(codes, self.pace, exact=exact, native=True)
+        self._last_step_sizes = self.step_sizes = self._paced(torch.ones_like(self.rho))
+        self.coder = self._coder(codes, self.step_sizes, exact=exact, native=True)
 
     def advance(self, steps: int, rows: Tensor | None) -> Reading:
         if self.coder.is_outgrown:
-            self.coder = self._coder(self.coder.unload(), self._last_pace, exact=True, native=False)
+            self.coder = self._coder(
+                self.coder.unload(), self._last_step_sizes, exact=True, native=False
+            )
         return self._advance(steps, rows)
 
     def rescale(self, factors: Tensor) -> None:
         self.coder.rescale_deeper(factors[1:])
         self.rho = self.rho * factors[0]
-        self.pace = self._paced(factors[0].reciprocal())
+        self.step_sizes = self._paced(factors[0].reciprocal())
 
     def first_fit(self) -> Tensor:
         return self._synthesis
 
     def finish(self) -> ADMMState:
         codes, duals = self.coder.unload()
-        return ADMMState(self.signal, codes, None, duals, self._last_pace.penalty / self.layer.mu)
+        return ADMMState(
+            self.signal, codes, None, duals, self._last_step_sizes.penalty / self.layer.mu
+        )
 
     def finish_sparse(self, start: ADMMState) -> ADMMState:
         return start._replace(signal=self.signal, codes=self.coder.sparse_codes(), duals=())
@@ -64,27 +68,37 @@ class Decoupled(Method):
     @abstractmethod
     def _advance(self, steps: int, rows: Tensor | None) -> Reading: ...
 
-    def _coder(self, codes: Codes | None, pace: Pace, *, exact: bool, native: bool) -> Coder:
+    def _coder(
+        self, codes: Codes | None, step_sizes: StepSizes, *, exact: bool, native: bool
+    ) -> Coder:
         problem = self.problem
         found = solving_coder(
-            problem.stage, problem.layers, self.target, pace, codes, exact=exact, native=native
+            problem.stage,
+            problem.layers,
+            self.target,
+            step_sizes,
+            codes,
+            exact=exact,
+            native=native,
         )
-        coder = found or Chain(problem, codes, pace.penalty / self.layer.mu)
+        coder = found or Chain(problem, codes, step_sizes.penalty / self.layer.mu)
         is_measured = problem.observation.measurement is not None
         coder.reports_synthesis = is_measured or problem.gamma is not None
         return coder
 
-    def _paced(self, carry: Tensor) -> Pace:
+    def _paced(self, carry: Tensor) -> StepSizes:
         penalty, gamma = self.rho * self.layer.mu, self.problem.gamma
-        return Pace(self.rho, penalty, self.layer.bounds, self.alpha, carry, smooth=gamma)
+        return StepSizes(self.rho, penalty, self.layer.bounds, self.alpha, carry, smooth=gamma)
 
     def _run(self, steps: int, measure: bool, rows: Tensor | None) -> Report:
-        report = self.coder.advance(self.target, self.pace, steps, measure=measure, rows=rows)
+        report = self.coder.advance(self.target, self.step_sizes, steps, measure=measure, rows=rows)
         self._note_steps()
         return report
 
     def _note_steps(self) -> None:
-        self._last_pace = self.pace = self.pace._replace(carry=self.rho.new_ones(()))
+        self._last_step_sizes = self.step_sizes = self.step_sizes._replace(
+            carry=self.rho.new_ones(())
+        )
 
     def _misfit(self, report: Report, rows: Tensor | None) -> Tensor:
         """That of z₀, from the report's synthesis."""
@@ -101,7 +115,7 @@ class Decoupled(Method):
 
     def _blocks(self, report: Report, rows: Tensor | None) -> list[Block]:
         """The first code, and then each deeper layer's link and code."""
-        penalties = [self.pace.penalty, *self.coder.deeper_penalties()]
+        penalties = [self.step_sizes.penalty, *self.coder.deeper_penalties()]
         layers, units = self.problem.layers, self.problem.units
         return [
             Block(

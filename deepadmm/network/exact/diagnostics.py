@@ -5,12 +5,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from deepadmm.backends.magnitudes import sample_peak
 from deepadmm.layers import ADMMState
 from deepadmm.network.exact.data_term import DataTerm, is_stationary
 from deepadmm.network.exact.splitting import SparseCoding
 from deepadmm.solver import History, Run
-from deepadmm.utils.tensors import at_precision, doubled
+from deepadmm.utils.tensors import at_precision, doubled, sample_peak
 
 # Of the root of the least normal number. The square of a smaller step keeps under three digits.
 _LEAST_STEP = 1e-2

@@ -6,13 +6,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from deepadmm.backends.magnitudes import sample_peak
 from deepadmm.network.exact.diagnostics import rescaling_advice, subject, type_name
 from deepadmm.network.exact.scales import Scales
 from deepadmm.network.exact.solution import Solution
 from deepadmm.network.exact.units import Units, shifted
 from deepadmm.solver import History
-from deepadmm.utils.tensors import per_sample
+from deepadmm.utils.tensors import per_sample, sample_peak
 
 # A code that loses more than this many ε of its largest entry is no longer the one that was proven.
 _ROUNDING = 16

@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from deepadmm.backends.coder import Codes, MaskedLink, Pace
+from deepadmm.backends.coder import Codes, MaskedLink, StepSizes
 from deepadmm.layers import ADMMState
 from deepadmm.network.exact.certificate import Multipliers
 from deepadmm.network.exact.data_split import DataSplit
@@ -64,11 +64,11 @@ class Measured(Decoupled):
         state = finished(self.problem, self.term, self.finish(), rows)
         return Measured(self.problem, state, (state.codes, state.duals), self.term)
 
-    def _paced(self, carry: Tensor) -> Pace:
+    def _paced(self, carry: Tensor) -> StepSizes:
         """σ stands for μ in the x-update, and ‖∇c‖² keeps its weight."""
-        pace, sigma = super()._paced(carry), self.link.penalty
-        smooth = None if pace.smooth is None else pace.smooth * self.layer.mu / sigma
-        return pace._replace(rho=pace.penalty / sigma, smooth=smooth)
+        step_sizes, sigma = super()._paced(carry), self.link.penalty
+        smooth = None if step_sizes.smooth is None else step_sizes.smooth * self.layer.mu / sigma
+        return step_sizes._replace(rho=step_sizes.penalty / sigma, smooth=smooth)
 
     def _advance(self, steps: int, rows: Tensor | None) -> Reading:
         mu, alpha = self.layer.mu, float(self.alpha)
@@ -95,7 +95,7 @@ class Measured(Decoupled):
         share = solve(torch.zeros_like(data), torch.ones_like(data))
         gain = share * per_sample(mu / (mu + link.penalty), share)
         moved = self.coder.advance_masked(
-            MaskedLink(link.target(), link.copy, data, gain), self.pace, steps
+            MaskedLink(link.target(), link.copy, data, gain), self.step_sizes, steps
         )
         if moved is not None:
             self._note_steps()

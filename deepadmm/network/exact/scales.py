@@ -7,10 +7,10 @@ from typing import NamedTuple, cast
 
 import torch
 
-from deepadmm.backends.magnitudes import sample_peak
 from deepadmm.dictionaries.base import rescaled_norms
 from deepadmm.layers import ADMMIteration, XUpdate
 from deepadmm.layers.state import Observation
+from deepadmm.utils.tensors import sample_peak
 
 # Within these powers of two, the squares of a solve's last steps stay in range.
 SAFE_EXPONENTS = {torch.float32: (-30, 40), torch.float64: (-200, 200)}

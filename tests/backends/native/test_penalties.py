@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import deepadmm as da
-from deepadmm.backends.coder import Layer, Pace, motion
+from deepadmm.backends.coder import Layer, StepSizes, motion
 from deepadmm.backends.native import base
 from deepadmm.backends.native.filters import FilterCoder
 from deepadmm.dictionaries.filters.polyphase import PolyphaseOperator
@@ -25,7 +25,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::deepadmm.ConvergenceWarning")
 
 
 def random_layer(seed):
-    """Any mix of the terms that a ``Layer`` can hold, with a packed signal and a first pace."""
+    """Any mix of the terms that a ``Layer`` can hold, with a packed signal and step sizes."""
     random = np.random.default_rng(seed)
     torch.manual_seed(seed)
     size, dtype = SIZES[seed % len(SIZES)], [torch.float64, torch.float32][seed // 20 % 2]
@@ -62,18 +62,18 @@ def random_layer(seed):
     )
     smooth = None if layer.smooth is None else layer.smooth * smooth
     signal = 1 + torch.randn(batch, operator.filters.shape[1], *size, dtype=dtype)
-    return layer, signal, Pace(rho, penalty, layer.bounds, 1.7 * one, one, smooth=smooth)
+    return layer, signal, StepSizes(rho, penalty, layer.bounds, 1.7 * one, one, smooth=smooth)
 
 
-def dense_steps(layer, signal, pace, z, u, steps):
+def dense_steps(layer, signal, step_sizes, z, u, steps):
     """ADMM as it is written down. It gives z, u, and the last step's fit, cost and motion."""
-    ridge, step = pace.ridge_of(layer.operator), per_sample(1 / pace.penalty, z)
+    ridge, step = step_sizes.ridge_of(layer.operator), per_sample(1 / step_sizes.penalty, z)
     l1, l2 = (0 if each is None else per_atom(each, z) for each in (layer.l1, layer.l2))
     bounds = per_atom(layer.bounds, z) * (1 if layer.weights is None else layer.weights)
-    u = u * pace.carry
+    u = u * step_sizes.carry
     for _ in range(steps):
         correction, fit = ridge.correct(signal, z + u)
-        w, before = z + (pace.alpha - 1) * u + pace.alpha * correction, (z, u)
+        w, before = z + (step_sizes.alpha - 1) * u + step_sizes.alpha * correction, (z, u)
         z = (w - step * l1).relu() - (not layer.one_sided) * (-w - step * l1).relu()
         z = layer.groups.shrink(z, step * bounds) / (1 + step * l2)
         u = z - w
@@ -81,9 +81,11 @@ def dense_steps(layer, signal, pace, z, u, steps):
     return z, u, [fit, cost, *motion(z, u, z - before[0], u - before[1])]
 
 
-def changed(pace):
-    smooth = None if pace.smooth is None else 0.7 * pace.smooth
-    return pace._replace(penalty=2 * pace.penalty, carry=pace.carry / 2, smooth=smooth)
+def changed(step_sizes):
+    smooth = None if step_sizes.smooth is None else 0.7 * step_sizes.smooth
+    return step_sizes._replace(
+        penalty=2 * step_sizes.penalty, carry=step_sizes.carry / 2, smooth=smooth
+    )
 
 
 @pytest.mark.parametrize("seed", range(40))
@@ -91,9 +93,13 @@ def test_steps_that_scan_are_the_dense_ones(seed, build, always_native):
     layer, signal, first = random_layer(seed)
     coder = FilterCoder(build, layer, signal, exact=True)
     z = u = signal.new_zeros(layer.shape)
-    for pace, steps in ((first, 3), (changed(first), 1), (first._replace(rho=2 * first.rho), 4)):
-        report = coder.advance(signal, pace, steps, measure=True)
-        z, u, expected = dense_steps(layer, signal, pace, z, u, steps)
+    for step_sizes, steps in (
+        (first, 3),
+        (changed(first), 1),
+        (first._replace(rho=2 * first.rho), 4),
+    ):
+        report = coder.advance(signal, step_sizes, steps, measure=True)
+        z, u, expected = dense_steps(layer, signal, step_sizes, z, u, steps)
         assert_close([report.fit, report.cost, *report.motions[0]], expected, signal.dtype)
     (code,), (dual,) = coder.unload()
     assert_close([layer.scaled(code), dual], [z, u], signal.dtype)
@@ -101,24 +107,24 @@ def test_steps_that_scan_are_the_dense_ones(seed, build, always_native):
 
 @pytest.mark.parametrize("seed", range(20))
 def test_a_working_set_reaches_a_dense_fixed_point_and_resumes_there(seed, build, always_native):
-    layer, signal, pace = random_layer(seed)
+    layer, signal, step_sizes = random_layer(seed)
     coder = FilterCoder(build, layer, signal, exact=False)
-    coder.advance(signal, pace, 600, measure=False)
+    coder.advance(signal, step_sizes, 600, measure=False)
     (code,), (dual,) = start = coder.unload()
-    z, u, _ = dense_steps(layer, signal, pace, layer.scaled(code), dual, 1)
+    z, u, _ = dense_steps(layer, signal, step_sizes, layer.scaled(code), dual, 1)
     torch.testing.assert_close([layer.scaled(code), dual], [z, u], atol=3e-3, rtol=0)
 
     again = FilterCoder(build, layer, signal, exact=False)
-    again.resume(start, signal, pace)
-    again.advance(signal, pace, 1, measure=False)
+    again.resume(start, signal, step_sizes)
+    again.advance(signal, step_sizes, 1, measure=False)
     torch.testing.assert_close(again.unload(), start, atol=2e-2, rtol=0)
 
 
 def test_a_joint_batch_cannot_be_split(build):
-    layer, signal, pace = random_layer(3)
+    layer, signal, step_sizes = random_layer(3)
     coder = FilterCoder(build, layer._replace(joint=True), signal, exact=False)
     with pytest.raises(ValueError, match="joint batch"):
-        coder.advance(signal, pace, 1, measure=False, rows=torch.tensor([0]))
+        coder.advance(signal, step_sizes, 1, measure=False, rows=torch.tensor([0]))
 
 
 @pytest.mark.parametrize("seed", range(40))
