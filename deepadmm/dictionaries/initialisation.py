@@ -25,13 +25,13 @@ def unit_atoms(atoms: Tensor) -> Tensor:
     return atoms / per_sample(norms.clamp_min(torch.finfo(norms.dtype).tiny), atoms)
 
 
-def pieces(
+def sample_patches(
     signals: Tensor,
     kernel: Sequence[int],
     count: int,
     random: torch.Generator,
     *,
-    framed: bool = False,
+    at_peaks: bool = False,
 ) -> Tensor:
     """Up to ``count`` whole samples, or patches, drawn by the energy at their centres.
 
@@ -39,7 +39,7 @@ def pieces(
     """
     signals = signals if kernel else signals.flatten(1)
     energy = squared_modulus(signals).sum(1)
-    if framed:
+    if at_peaks:
         energy = _peaks(energy, kernel)
         count = min(count, int(energy.count_nonzero()))
     # The winners of a race between exponential clocks are a draw without replacement.
@@ -58,7 +58,7 @@ def pieces(
     return signals.movedim(1, -1)[(samples, *reversed(places))].movedim(-1, 1)
 
 
-def first_atoms(drawn: Tensor, count: int, random: torch.Generator) -> Tensor:
+def initial_atoms(drawn: Tensor, count: int, random: torch.Generator) -> Tensor:
     """Unit atoms from pieces. A little noise parts equal ones, and makes up any shortfall."""
     noise = torch.randn(count, *drawn.shape[1:], generator=random, device="cpu")
     atoms = _JITTER * unit_atoms(noise).to(drawn)
@@ -66,12 +66,12 @@ def first_atoms(drawn: Tensor, count: int, random: torch.Generator) -> Tensor:
     return unit_atoms(atoms)
 
 
-def idle(energies: Tensor) -> Tensor:
+def is_dead(energies: Tensor) -> Tensor:
     """Which atoms are all but unused, by the Σ|z|² of their codes."""
     return energies <= _IDLE * energies.quantile(0.5)
 
 
-def replacements(
+def replacement_atoms(
     atoms: Tensor,
     energies: Tensor,
     candidates: Tensor,
@@ -86,8 +86,8 @@ def replacements(
     resembles a busier atom, with correlation c, is worth about ``energy · (1 − c²)``, and goes for
     a candidate that gains more. So ``energies`` must cover the signals that ``candidates`` are of.
     """
-    alike = resemblance(atoms, energies, stride, one_sided=one_sided)
-    is_worthless = idle(energies) | (alike > _REPEATED)
+    alike = max_correlations(atoms, energies, stride, one_sided=one_sided)
+    is_worthless = is_dead(energies) | (alike > _REPEATED)
     worths = torch.where(is_worthless, -1.0, energies * (1 - alike.square()))
     suspects = (is_worthless | (alike > _SUSPECT)).nonzero()[:, 0]
     fresh, gains = _greedy_atoms(candidates, len(suspects), threshold, one_sided)
@@ -97,7 +97,7 @@ def replacements(
     return suspects[pays], fresh[order[pays]]
 
 
-def resemblance(
+def max_correlations(
     atoms: Tensor, energies: Tensor, stride: Sequence[int], *, one_sided: bool
 ) -> Tensor:
     """Each atom's largest correlation with a busier one, at any shift and sign a code can undo."""

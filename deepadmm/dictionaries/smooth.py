@@ -15,6 +15,7 @@ from deepadmm.utils.tensors import (
     LinearMap,
     full_precision,
     scaled,
+    spatial_axes,
     squared_norm,
     unexpanded,
     widened,
@@ -81,16 +82,12 @@ def dual_misfit(force: Tensor, gamma: Tensor | None) -> Tensor:
     return squared_norm(force) + squared_norm(integrated) / gamma
 
 
-def smooth_axes(signal: Tensor) -> list[int]:
-    return list(range(-max(signal.ndim - 2, 1), 0))
-
-
 def _size(signal: Tensor) -> Sequence[int]:
-    return signal.shape[smooth_axes(signal)[0] :]
+    return signal.shape[spatial_axes(signal)[0] :]
 
 
 def _filtered(signal: Tensor, gains: Tensor) -> Tensor:
-    axes, is_real = smooth_axes(signal), not signal.is_complex()
+    axes, is_real = spatial_axes(signal), not signal.is_complex()
     gains = gains[:, None] if signal.ndim > 2 else gains
     with full_precision(signal):
         forward = torch.fft.rfftn if is_real else torch.fft.fftn

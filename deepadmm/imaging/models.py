@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from deepadmm.dictionaries import ConvDictionary
 from deepadmm.imaging.colour import from_opponent, to_opponent
 from deepadmm.imaging.dequantiser import Dequantiser, Stored
-from deepadmm.imaging.noise.low_level import FAINT
+from deepadmm.imaging.noise.low_level import SIGMA_FLOOR
 from deepadmm.imaging.noise.spectrum import camera_sigma
 from deepadmm.imaging.noise.white import estimate_sigma
 from deepadmm.imaging.padding import local_mean, reflect
@@ -149,7 +149,10 @@ class Denoiser(_LevelledModel):
         sigma = self.estimate(images) if sigma is None else sigma
         sigma, share = checked_sigma(sigma, images), None
         if has_context(self.network):
-            sigma, share = sigma.clamp_min(FAINT), (sigma / FAINT).clamp_max(1).square()
+            sigma, share = (
+                sigma.clamp_min(SIGMA_FLOOR),
+                (sigma / SIGMA_FLOOR).clamp_max(1).square(),
+            )
         level = self._level(sigma)
         planes = to_opponent(images) if self._rotates(images) else images
         mean = local_mean(planes)

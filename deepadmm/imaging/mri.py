@@ -10,8 +10,12 @@ from torch import Tensor, nn
 
 from deepadmm.dictionaries.smooth import high_pass, low_pass
 from deepadmm.imaging.brightness import hints_for
-from deepadmm.imaging.kspace.centring import CentringWarning, misplaced_axes
-from deepadmm.imaging.kspace.echo import echo_offset, phase_ramp
+from deepadmm.imaging.kspace.centring import (
+    CentringWarning,
+    echo_offset,
+    miscentred_axes,
+    phase_ramp,
+)
 from deepadmm.imaging.kspace.sensitivities import Sensitivities
 from deepadmm.imaging.measured import Coordinates, MeasuredModel, Restored
 from deepadmm.imaging.models import checked_sigma
@@ -181,7 +185,7 @@ def _check_centring(offset: Tensor, data: Tensor, centred: bool) -> None:
     is_far = any(
         4 * abs(at) > n for row in offset.tolist() for at, n in zip(row, sides, strict=True)
     )
-    if is_far and (axes := misplaced_axes(data.detach(), centred)):
+    if is_far and (axes := miscentred_axes(data.detach(), centred)):
         remedy = f"pass centred={not centred}" if len(axes) == 2 else "fftshift it along that axis"
         warnings.warn(
             f"kspace has its energy {'at the ends' if centred else 'in the middle'} of "

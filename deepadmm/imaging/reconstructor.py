@@ -8,7 +8,7 @@ from deepadmm.imaging.colour import from_opponent, to_opponent
 from deepadmm.imaging.holes import depths, filled
 from deepadmm.imaging.measured import Coordinates, MeasuredModel, Restored
 from deepadmm.imaging.models import checked_sigma
-from deepadmm.imaging.noise.detection import most_white_noise
+from deepadmm.imaging.noise.detection import white_noise_bound
 from deepadmm.imaging.schedule import Schedule
 from deepadmm.layers.state import Observation
 from deepadmm.measurements import Blur, Downsample, Mask, Measurement
@@ -72,7 +72,7 @@ class Reconstructor(MeasuredModel):
         """The ``sigma`` (batch,) that stands in for None. Under a mask it is zero."""
         if isinstance(measurement, Mask):
             return data.new_zeros(len(data))
-        levels, verdicts = zip(*(most_white_noise(image[None]) for image in data), strict=True)
+        levels, verdicts = zip(*(white_noise_bound(image[None]) for image in data), strict=True)
         sigma = data.new_tensor(levels)
         if isinstance(measurement, Blur):
             return sigma.clamp_min(_ROUNDING)

@@ -25,6 +25,10 @@ def per_atom(values: Tensor, like: Tensor) -> Tensor:
     return values.reshape(-1, *[1] * (like.ndim - 2)) if values.ndim else values
 
 
+def spatial_axes(signal: Tensor) -> list[int]:
+    return list(range(-max(signal.ndim - 2, 1), 0))
+
+
 def zero_code(shape: Sequence[int], like: Tensor) -> Tensor:
     """With its atoms last in memory, as the convolutions want them. Later codes inherit that."""
     batch, atoms, *size = shape

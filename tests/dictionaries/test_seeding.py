@@ -2,10 +2,10 @@ import pytest
 import torch
 
 from deepadmm.dictionaries.initialisation import (
-    first_atoms,
-    pieces,
-    replacements,
-    resemblance,
+    initial_atoms,
+    max_correlations,
+    replacement_atoms,
+    sample_patches,
     unit_atoms,
 )
 
@@ -17,7 +17,7 @@ def seeded():
 def test_a_piece_is_centred_on_the_energy_and_wraps_around():
     signals = torch.zeros(3, 2, 9, 11)
     signals[1, 0, 0, 10], signals[1, 1, 8, 0] = 1.0, 1e-9
-    (piece,) = pieces(signals, (3, 5), 1, seeded())
+    (piece,) = sample_patches(signals, (3, 5), 1, seeded())
     assert torch.equal(piece, signals[1].roll((1, 3), (1, 2))[:, :3, :5])
 
 
@@ -25,7 +25,7 @@ def test_a_piece_is_centred_on_the_energy_and_wraps_around():
 def test_a_framed_piece_is_a_whole_waveform_and_comes_once(kernel):
     waveform, signals = 1 + torch.rand(2, *kernel), torch.zeros(3, 2, *[16] * len(kernel))
     signals[(1, slice(None), *map(slice, kernel))] = waveform
-    (piece,) = pieces(signals.roll(-2, 2), kernel, 9, seeded(), framed=True)
+    (piece,) = sample_patches(signals.roll(-2, 2), kernel, 9, seeded(), at_peaks=True)
     assert torch.equal(piece, waveform)
 
 
@@ -38,13 +38,13 @@ def test_a_similar_atom_goes_only_for_a_greater_gain(energy, copies, sign, is_re
     atoms = torch.tensor([[1.0, 0, 0], [0.95, 0.0975**0.5, 0]])
     residuals = torch.tensor([[0, 0, 1.01]] + [[0, 0, sign]] * (copies - 1))
     energies = torch.tensor([40.0, energy])
-    wasted, fresh = replacements(atoms, energies, residuals, 0.5, (), one_sided=True)
+    wasted, fresh = replacement_atoms(atoms, energies, residuals, 0.5, (), one_sided=True)
     assert (wasted.tolist(), fresh.tolist()) == (([1], [[0, 0, 1]]) if is_replaced else ([], []))
 
 
 def test_first_atoms_are_the_samples_and_then_random():
     signals = torch.randn(3, 50)
-    atoms = first_atoms(pieces(signals, (), 5, seeded()), 5, seeded())
+    atoms = initial_atoms(sample_patches(signals, (), 5, seeded()), 5, seeded())
     torch.testing.assert_close(atoms.norm(dim=1), torch.ones(5))
     likeness = (atoms @ unit_atoms(signals).T).abs()
     assert (likeness[:3].amax(0) > 0.999).all()
@@ -64,7 +64,7 @@ def test_a_repeat_is_what_a_code_can_undo(shift, sign, stride, one_sided, is_rep
     atoms = torch.randn(3, 2, 15)
     atoms[0, :, 10:] = 0
     atoms[2] = 3 * sign * atoms[0].roll(shift, 1)
-    found = resemblance(atoms, torch.tensor([1.0, 0.5, 2.0]), (stride,), one_sided=one_sided)
+    found = max_correlations(atoms, torch.tensor([1.0, 0.5, 2.0]), (stride,), one_sided=one_sided)
     assert (found > 0.99).tolist() == [is_repeat, False, False]
 
 
@@ -73,5 +73,5 @@ def test_resemblance_in_blocks_is_that_of_the_whole_matrix(taps, monkeypatch):
     monkeypatch.setattr("deepadmm.dictionaries.initialisation._CORRELATIONS_AT_ONCE", 150)
     atoms, energies = unit_atoms(torch.randn(23, 5)), torch.rand(23)
     expected = ((atoms @ atoms.T).abs() * (energies > energies[:, None])).amax(1)
-    found = resemblance(atoms.reshape(23, 5, *taps), energies, taps, one_sided=False)
+    found = max_correlations(atoms.reshape(23, 5, *taps), energies, taps, one_sided=False)
     torch.testing.assert_close(found, expected)

@@ -6,8 +6,7 @@ import torch
 from numpy.testing import assert_allclose
 
 import deepadmm as da
-from deepadmm.imaging.kspace.centring import looks_swapped
-from deepadmm.imaging.kspace.echo import echo_offset
+from deepadmm.imaging.kspace.centring import echo_offset, looks_swapped
 from deepadmm.imaging.kspace.spirit import completed
 from tests.scans import COLUMNS, LINES, RADII, ROWS, body, psnr, sensitivities, transformed
 

@@ -6,8 +6,8 @@ from torch import Tensor
 from deepadmm.backends.fixed_codes import FixedCodes
 from deepadmm.dictionaries.initialisation import (
     CANDIDATES_PER_ATOM,
-    pieces,
-    replacements,
+    replacement_atoms,
+    sample_patches,
     unit_atoms,
 )
 from deepadmm.estimators.dictionary.settings import LayerPlan, Plan
@@ -82,9 +82,11 @@ class Atoms:
         The residual covers this ``share`` of the signals since the last renewal.
         """
         layer, usage, atoms = self.layer, share * self.usage, self.values.clone()
-        candidates = pieces(residual, layer.kernel, CANDIDATES_PER_ATOM * len(atoms), random)
+        candidates = sample_patches(
+            residual, layer.kernel, CANDIDATES_PER_ATOM * len(atoms), random
+        )
         candidates = candidates.relu() if self.plan.positive_dict else candidates
-        wasted, fresh = replacements(
+        wasted, fresh = replacement_atoms(
             atoms,
             usage,
             candidates,

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from deepadmm.backends.fixed_codes import FixedCodes
-from deepadmm.dictionaries.initialisation import first_atoms, pieces
+from deepadmm.dictionaries.initialisation import initial_atoms, sample_patches
 from deepadmm.estimators.dictionary.atoms import Atoms
 from deepadmm.estimators.dictionary.coding import Batch, StreamCoder
 from deepadmm.estimators.dictionary.settings import LayerPlan, Plan
@@ -163,8 +163,8 @@ class Learner:
             given = layer.threshold and layer.threshold / self.unit
             threshold = given or threshold_for(signals, layer.kernel, self._generator()) or 1.0
         random = self._generator()
-        values = first_atoms(
-            pieces(signals, layer.kernel, layer.atoms, random), layer.atoms, random
+        values = initial_atoms(
+            sample_patches(signals, layer.kernel, layer.atoms, random), layer.atoms, random
         )
         return Atoms(values, layer, self.plan, threshold)
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepadmm.dictionaries.initialisation import pieces
+from deepadmm.dictionaries.initialisation import sample_patches
 from deepadmm.estimators.dictionary.signals import Array
 
 # The threshold is this share of the norm of a typical sample or patch.
@@ -125,5 +125,5 @@ def _peak(signals: Array) -> float:
 
 
 def _typical_norm(signals: Tensor, kernel: tuple[int, ...], random: torch.Generator) -> float:
-    norms = pieces(signals, kernel, _PIECES_MEASURED, random).flatten(1).norm(dim=1)
+    norms = sample_patches(signals, kernel, _PIECES_MEASURED, random).flatten(1).norm(dim=1)
     return float(norms[norms > 0].median()) if norms.any() else 0.0

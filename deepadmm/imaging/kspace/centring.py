@@ -8,13 +8,17 @@ _LOW_SHARE, _CONCLUSIVE = 0.25, 3.0
 # How many times larger the image's corners, or its steps across the middle, must be.
 _BRIGHTER, _STEEPER = 4.0, 2.0
 _SHORTEST = 16
+# In samples. The model has learned phases that move the peak this far.
+_NEAR = 1.5
+# The peak must exceed the centre by this factor, or a rough phase could have put it there.
+_CLEAR = 1.5
 
 
 class CentringWarning(UserWarning):
     """The k-space is not centred as the model was told."""
 
 
-def misplaced_axes(kspace: Tensor, centred: bool) -> str:
+def miscentred_axes(kspace: Tensor, centred: bool) -> str:
     """The axes, of "HW", along which the energy clearly lies where ``centred`` does not have it."""
     energies = _energies(kspace)[:: -1 if centred else 1]
     most = max(energies)
@@ -52,3 +56,28 @@ def _energies(kspace: Tensor) -> list[float]:
     rows, columns = (torch.fft.fftfreq(n).abs() <= _LOW_SHARE / 2 for n in energy.shape)
     shifts = (torch.fft.ifftshift(energy, axes) for axes in ((1,), (0,), (0, 1)))
     return [float(each[rows][:, columns].sum()) for each in (energy, *shifts)]
+
+
+def echo_offset(sizes: Tensor) -> Tensor:
+    """The echo's row and column (batch, 2), in whole samples from frequency zero.
+
+    ``sizes`` holds the magnitudes (batch, H, W), with frequency zero first. The offset is zero if
+    the echo is next to the centre, or is not clearly above it. No value is read on the host.
+    """
+    height, width = sizes.shape[1:]
+    peak, place = sizes.flatten(1).max(1)
+    rows = (place // width + height // 2) % height - height // 2
+    offset = torch.stack([rows, (place + width // 2) % width - width // 2], 1)
+    is_off = (offset.abs().amax(1) > _NEAR) & (peak > _CLEAR * sizes[:, 0, 0])
+    return offset * is_off[:, None]
+
+
+def phase_ramp(offset: Tensor, like: Tensor) -> Tensor:
+    """The factor (batch, 1, H, W) that moves the spectrum of images ``like`` by ``offset``."""
+    rows, columns = (
+        torch.linspace(0, 2 * torch.pi * (1 - 1 / n), n, device=like.device, dtype=like.real.dtype)
+        for n in like.shape[2:]
+    )
+    down, across = offset[:, :, None, None, None].unbind(1)
+    angles = torch.addcmul(down * rows[:, None], across, columns)
+    return torch.polar(torch.ones_like(angles), angles)

@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from deepadmm.imaging.kspace.centring import misplaced_axes
-from deepadmm.imaging.kspace.echo import echo_offset
+from deepadmm.imaging.kspace.centring import echo_offset, miscentred_axes
 from deepadmm.imaging.kspace.spirit import completed
 from deepadmm.measurements import Fourier
 
@@ -14,7 +13,7 @@ _NEARLY_EXACT, _SOLVES = 1e3, 4
 
 def looks_centred(kspace: Tensor) -> bool | None:
     """Whether the energy lies in the middle, and not in the corners. None if neither is clear."""
-    return next((each for each in (True, False) if misplaced_axes(kspace, not each) == "HW"), None)
+    return next((each for each in (True, False) if miscentred_axes(kspace, not each) == "HW"), None)
 
 
 def estimate_coils(kspace: Tensor, mask: Tensor, centred: bool) -> Tensor:
@@ -61,7 +60,7 @@ def _first_gap(known: Tensor) -> int:
     return int(torch.where(known, _MOST_REACH + 1, distance).min().clamp_max(_MOST_REACH + 1))
 
 
-def unexplained(kspace: Tensor, mask: Tensor, coils: Tensor, centred: bool) -> float:
+def residual_rms(kspace: Tensor, mask: Tensor, coils: Tensor, centred: bool) -> float:
     """The RMS of what no image explains in a measured entry: noise, and the coils' own error.
 
     Coils that are asked to fit it amplify it, so the model must be told of it.
@@ -77,7 +76,7 @@ def unexplained(kspace: Tensor, mask: Tensor, coils: Tensor, centred: bool) -> f
     )
 
 
-def with_measured(
+def combine_with_measured(
     image: Tensor, kspace: Tensor, mask: Tensor, coils: Tensor, centred: bool
 ) -> Tensor:
     """The root sum of squares of the coils' images, with ``image``'s phase.

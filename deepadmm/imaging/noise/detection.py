@@ -44,7 +44,7 @@ class Noise(NamedTuple):
     is_doubtful: bool = False
 
 
-def diagnose(
+def detect_noise(
     image: Tensor,
     camera: Callable[[Tensor, float], Tensor],
     *,
@@ -73,7 +73,7 @@ def diagnose(
     return noise if noise.size > faintest else noise._replace(kind="none")
 
 
-def most_white_noise(image: Tensor) -> tuple[float, bool]:
+def white_noise_bound(image: Tensor) -> tuple[float, bool]:
     """The largest σ that (1, channels, H, W) can hold, and whether that seems not to be texture."""
     sigma = float(estimate_sigma(image))
     floor = noise_floor(image[0]) if image.shape[1] in (1, 3) else None
@@ -84,7 +84,7 @@ def most_white_noise(image: Tensor) -> tuple[float, bool]:
     return min(sigma, _AGREEMENT[1] * lowest), _is_white(floor) or least > _ALIKE * most
 
 
-def stabilised(denoise: Callable[[Tensor], Tensor], noise: Noise) -> Callable[[Tensor], Tensor]:
+def with_anscombe(denoise: Callable[[Tensor], Tensor], noise: Noise) -> Callable[[Tensor], Tensor]:
     """``denoise`` under Anscombe's transform, which gives every value the noise ``noise.sigma``."""
     if not noise.slope:
         return denoise

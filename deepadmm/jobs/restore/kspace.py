@@ -12,18 +12,23 @@ from tqdm import tqdm
 
 from deepadmm.imaging import MriReconstructor
 from deepadmm.imaging.kspace.centring import CentringWarning
-from deepadmm.imaging.kspace.coils import estimate_coils, looks_centred, unexplained, with_measured
+from deepadmm.imaging.kspace.coils import (
+    combine_with_measured,
+    estimate_coils,
+    looks_centred,
+    residual_rms,
+)
 from deepadmm.io.arrays import read_array
 from deepadmm.io.atomic import check_output
 from deepadmm.io.kspace import Scan, check_images_output, open_kspace, write_images
 from deepadmm.jobs.measurement_files import read_mask
 from deepadmm.jobs.restore.kspace_axes import Layout, checked_axes
 from deepadmm.jobs.restore.kspace_checks import (
-    coil_doubts,
-    doubts,
-    misplaced,
-    misplaced_in,
-    result_doubts,
+    centring_warning,
+    coil_axis_warnings,
+    layout_warnings,
+    miscentred_scan_axes,
+    result_warnings,
 )
 from deepadmm.measurements import Fourier
 from deepadmm.utils.checks import require_finite, usable_device
@@ -90,11 +95,16 @@ class ScanRestorer:
             ]
 
         # A file that someone has rewritten may keep its header and lose its centring.
-        centred = self.centred or (scan.is_ismrmrd and misplaced_in(read, layout, True) != "HW")
+        centred = self.centred or (
+            scan.is_ismrmrd and miscentred_scan_axes(read, layout, True) != "HW"
+        )
         is_assumed = self.axes is None and not scan.is_ismrmrd
-        wrong = misplaced_in(read, layout, centred)
-        found = [misplaced(wrong, centred)] * bool(wrong) + doubts(read, layout)
-        _warn(scan, found := found or (coil_doubts(read, layout, centred) if is_assumed else []))
+        wrong = miscentred_scan_axes(read, layout, centred)
+        found = [centring_warning(wrong, centred)] * bool(wrong) + layout_warnings(read, layout)
+        _warn(
+            scan,
+            found := found or (coil_axis_warnings(read, layout, centred) if is_assumed else []),
+        )
         results = []
         for index, frame in enumerate(
             tqdm(frames, unit="slice", leave=False, delay=2, disable=None)
@@ -108,7 +118,7 @@ class ScanRestorer:
             raise ValueError("every entry is zero, so nothing is known")
         images = torch.stack([each.image for each in results])
         if not found:
-            _warn(scan, result_doubts(images, _unexplained_share(results)))
+            _warn(scan, result_warnings(images, _unexplained_share(results)))
         done = _summary(layout, rate, masks is not None, coils is not None)
         done += "; centred, as the file's ISMRMRD header implies" * (centred != self.centred)
         if is_assumed and layout.axes == "SHW" and len(frames) > 1:
@@ -132,17 +142,17 @@ class ScanRestorer:
         is_estimated = coils is None and kspace.shape[1] > 1
         if is_estimated:
             if looks_centred(kspace) is (not centred):
-                raise ValueError(f"this {misplaced('HW', centred)}")
+                raise ValueError(f"this {centring_warning('HW', centred)}")
             coils = estimate_coils(kspace, mask, centred)
         misfit = 0.0
         if coils is not None and kspace.shape[1] > 1:
-            misfit = unexplained(kspace, mask, coils, centred)
+            misfit = residual_rms(kspace, mask, coils, centred)
         sigma = misfit if self.sigma is None else self.sigma * _peak(kspace, mask, centred)
         with warnings.catch_warnings():  # the command has its own words for this
             warnings.simplefilter("ignore", CentringWarning)
             image = self.model(kspace.to(self.device), mask, coils, centred=centred, sigma=sigma)
         if is_estimated and coils is not None and self.sigma is None:
-            image = with_measured(image.cpu(), kspace, mask, coils, centred)
+            image = combine_with_measured(image.cpu(), kspace, mask, coils, centred)
         size = float(kspace.abs().double().square().mean() / rate) ** 0.5
         return _Result(image[0, 0].cpu(), rate, size, misfit)
 

@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from deepadmm.imaging.kspace.centring import looks_swapped, misplaced_axes
+from deepadmm.imaging.kspace.centring import looks_swapped, miscentred_axes
 from deepadmm.jobs.restore.kspace_axes import LETTERS, NARROWEST, Layout
 from deepadmm.measurements import Fourier
 
@@ -30,17 +30,17 @@ _MOST_UNEXPLAINED = 0.15
 _ORDINALS = "first", "second", "third", "fourth", "fifth"
 
 
-def misplaced_in(read: Reader, layout: Layout, centred: bool) -> str:
+def miscentred_scan_axes(read: Reader, layout: Layout, centred: bool) -> str:
     """The axes, of "HW", along which most frames are clearly not centred as ``centred`` says."""
     votes: Counter[str] = Counter()
     for kspace, _ in map(read, layout.frames()):
         if (sizes := _sizes(kspace)).any():
-            wrong = misplaced_axes(sizes, centred)
-            votes[wrong] += bool(wrong) or misplaced_axes(sizes, not centred) == "HW"
+            wrong = miscentred_axes(sizes, centred)
+            votes[wrong] += bool(wrong) or miscentred_axes(sizes, not centred) == "HW"
     return max(["", *votes], key=votes.__getitem__)
 
 
-def misplaced(axes: str, centred: bool) -> str:
+def centring_warning(axes: str, centred: bool) -> str:
     if len(axes) == 1:
         return (
             "is centred along only one of its two axes, which would give wrong images: apply "
@@ -50,7 +50,7 @@ def misplaced(axes: str, centred: bool) -> str:
     return f"has its energy in the {lies}, which would give wrong images: {remedy} --centred"
 
 
-def doubts(read: Reader, layout: Layout) -> list[str]:
+def layout_warnings(read: Reader, layout: Layout) -> list[str]:
     """About the mask, and about which axes hold frequencies."""
     misfits, norms, within = [], [], {axis: torch.zeros(()) for axis in "CHW"}
     for kspace, mask in map(read, layout.frames()):
@@ -83,7 +83,7 @@ def doubts(read: Reader, layout: Layout) -> list[str]:
     return found
 
 
-def coil_doubts(read: Reader, layout: Layout, centred: bool) -> list[str]:
+def coil_axis_warnings(read: Reader, layout: Layout, centred: bool) -> list[str]:
     """Whether the first axis, which is taken for slices unless it is named, holds coils."""
     if layout.frame_axes != "S":
         return []
@@ -99,7 +99,7 @@ def coil_doubts(read: Reader, layout: Layout, centred: bool) -> list[str]:
     ]
 
 
-def result_doubts(images: Tensor, unexplained: float) -> list[str]:
+def result_warnings(images: Tensor, unexplained: float) -> list[str]:
     """``images`` is (frames, H, W). ``unexplained`` is a share of the measured energy."""
     found = []
     if unexplained > _MOST_UNEXPLAINED:

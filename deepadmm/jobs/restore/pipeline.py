@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from deepadmm.imaging import CameraDenoiser, tiled
 from deepadmm.imaging.colour import from_ycbcr
 from deepadmm.imaging.models import has_context, network_of
-from deepadmm.imaging.noise.detection import Noise, diagnose, stabilised
-from deepadmm.imaging.noise.low_level import FAINT, amplified
+from deepadmm.imaging.noise.detection import Noise, detect_noise, with_anscombe
+from deepadmm.imaging.noise.low_level import SIGMA_FLOOR, denoise_amplified
 from deepadmm.io.images.jpeg import JpegFile
 from deepadmm.io.models.saved import load
 from deepadmm.jobs.restore.changes import describe_deblocking
@@ -59,7 +59,9 @@ class Treatment:
         """With the pretrained model for the noise that is found. Fainter noise is left in."""
         plain, faintest = _plain(pixels), faintest / max(self.strength, 1) ** 2
         wary = wary and self.strength <= 1
-        noise = diagnose(plain, self._probe, faintest=faintest, wary=wary, compressed=compressed)
+        noise = detect_noise(
+            plain, self._probe, faintest=faintest, wary=wary, compressed=compressed
+        )
         if noise.kind == "none":
             return Treated(pixels, f"no noise found; {UNCHANGED}")
         name = "denoise" if noise.kind == "white" else "camera"
@@ -109,7 +111,7 @@ class Treatment:
 
     def _denoised(self, model: nn.Module, pixels: Tensor, noise: Noise) -> Tensor:
         level = self._told(noise.sigma)
-        denoise = stabilised(_at_level(model, level), noise)
+        denoise = with_anscombe(_at_level(model, level), noise)
         if isinstance(model, CameraDenoiser) and self.strength > 1:
             # It judges the noise for itself, whatever it is told, so another model follows.
             denoise = _followed(denoise, self.model("denoise"), level - noise.sigma)
@@ -137,8 +139,8 @@ def _tiled(
 
 def _at_level(model: nn.Module, sigma: float) -> Callable[[Tensor], Tensor]:
     is_white = not isinstance(model, CameraDenoiser)
-    if is_white and _LEAST_SIGMA < sigma < FAINT and has_context(network_of(model)):
-        return lambda tile: amplified(model, tile, sigma)
+    if is_white and _LEAST_SIGMA < sigma < SIGMA_FLOOR and has_context(network_of(model)):
+        return lambda tile: denoise_amplified(model, tile, sigma)
     return lambda tile: model(tile, tile.new_tensor(sigma))
 
 

@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
-from deepadmm.dictionaries.smooth import smooth_axes
 from deepadmm.network.exact.data_term import DataTerm
-from deepadmm.utils.tensors import conjugate_gradients, sample_norm
+from deepadmm.utils.tensors import conjugate_gradients, sample_norm, spatial_axes
 
 _ROUNDING = 10
 
@@ -29,4 +28,4 @@ def centred_multiplier(multiplier: Tensor, term: DataTerm) -> Tensor:
 
 
 def _mean(signal: Tensor) -> Tensor:
-    return signal.mean(smooth_axes(signal), keepdim=True)
+    return signal.mean(spatial_axes(signal), keepdim=True)

@@ -11,10 +11,10 @@ from deepadmm.data.degradations import Batch, Degradation
 from deepadmm.data.weights import weights_in
 from deepadmm.dictionaries.initialisation import (
     CANDIDATES_PER_ATOM,
-    first_atoms,
-    idle,
-    pieces,
-    replacements,
+    initial_atoms,
+    is_dead,
+    replacement_atoms,
+    sample_patches,
 )
 from deepadmm.dictionaries.smooth import high_pass
 from deepadmm.layers import ADMMState
@@ -44,8 +44,10 @@ def start_from_data(
             break
     signals = torch.cat(parts)
     random = torch.Generator().manual_seed(int(torch.randint(2**62, ())))
-    drawn = pieces(signals / _peak(signals), atoms.shape[2:], len(atoms), random, framed=True)
-    _assign(network, layer, slice(None), first_atoms(drawn, len(atoms), random))
+    drawn = sample_patches(
+        signals / _peak(signals), atoms.shape[2:], len(atoms), random, at_peaks=True
+    )
+    _assign(network, layer, slice(None), initial_atoms(drawn, len(atoms), random))
 
 
 @torch.no_grad()
@@ -98,7 +100,7 @@ class _Usage:
 
     @property
     def is_settled(self) -> bool:
-        wanted = _MOST_CHANCES if idle(self.energies).any() else _LEAST_CHANCES
+        wanted = _MOST_CHANCES if is_dead(self.energies).any() else _LEAST_CHANCES
         return self._chances >= wanted * len(self.energies)
 
     @property
@@ -118,12 +120,14 @@ class _Usage:
         fit, wanted = self.dictionary(code), CANDIDATES_PER_ATOM * len(self.energies)
         residual = _detail(self.network, self.layer, signal - fit.reshape(signal.shape))
         residual = residual.reshape(fit.shape) / self.unit
-        drawn = pieces(residual, self.candidates.shape[2:], wanted, self._random, framed=True)
+        drawn = sample_patches(
+            residual, self.candidates.shape[2:], wanted, self._random, at_peaks=True
+        )
         pool = torch.cat([self.candidates, drawn])
         self.candidates = pool[squared_norm(pool).topk(min(wanted, len(pool))).indices]
 
     def replacements(self) -> tuple[Tensor, Tensor]:
-        return replacements(
+        return replacement_atoms(
             self.dictionary.atoms(),
             self.energies,
             self.candidates,
