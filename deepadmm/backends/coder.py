@@ -1,4 +1,4 @@
-"""The one interface of whatever runs the layers' updates without gradients."""
+"""The interface of the backends that run ADMM's updates without gradients."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -12,12 +12,12 @@ from deepadmm.penalties.groups import Groups
 from deepadmm.utils.tensors import per_atom, sample_norm
 
 
-class Layer(NamedTuple):
-    """``μ/2 ‖s − D̄z‖² + Σ bounds · |z|``, where z is ``norms`` times a code of ``shape``.
+class LayerProblem(NamedTuple):
+    """One layer's terms, ``μ/2 ‖s − D̄z‖² + Σ bounds · |z|``, where z is ``norms`` times its code.
 
-    ``norms`` and ``bounds`` are (atoms,). With ``one_sided``, z ≥ 0. Unless the layer ``is_plain``,
-    the penalty is ``Σ_g bounds · weights · ‖z_g‖₂ + Σ l1 · |z| + Σ l2/2 · z²``, with l1 and l2 of
-    (atoms,), and the first term may have a smooth part whose γ is ``smooth``.
+    The code has ``shape``. ``norms``, ``bounds``, ``l1`` and ``l2`` are (atoms,). ``one_sided``
+    adds z ≥ 0. The general penalty is ``Σ_g bounds · weights · ‖z_g‖₂ + Σ l1 · |z| + Σ l2/2 · z²``.
+    ``smooth`` is γ, if the first term has a smooth part.
     """
 
     operator: Operator
@@ -39,7 +39,7 @@ class Layer(NamedTuple):
 
     @property
     def has_plain_penalty(self) -> bool:
-        """Whether it is ``Σ bounds · |z|``."""
+        """True if the penalty is ``Σ bounds · |z|``."""
         extras = self.l1, self.l2, self.weights
         return self.groups.are_single and all(extra is None for extra in extras)
 
@@ -48,86 +48,86 @@ class Layer(NamedTuple):
         return self.has_plain_penalty and self.smooth is None
 
     def limits(self) -> Tensor:
-        """The correlation, or group's norm of them, beyond which a code leaves zero, or near it.
+        """Return the correlation above which a code becomes nonzero. It broadcasts to the code.
 
-        It broadcasts against the code.
+        For a group, it limits the norm of the correlations, and is approximate if l1 is set.
         """
         shape = (-1, *[1] * (len(self.shape) - 2))
         limits = self.bounds.reshape(shape) * (1 if self.weights is None else self.weights)
         return limits if self.l1 is None else limits + self.l1.reshape(shape)
 
     def scaled(self, code: Tensor) -> Tensor:
-        """z, as a new tensor."""
+        """Return ``z = norms · code`` as a new tensor."""
         return code * per_atom(self.norms, code)
 
     def decode(self, code: Tensor) -> Tensor:
-        """``D code``."""
         return self.operator.unpack(self.operator.synthesise(self.scaled(code)))
 
 
 class StepSizes(NamedTuple):
-    """How the first layer steps. ``rho``, ``penalty`` and ``carry`` are scalars or (batch,).
+    """The first layer's step. ``rho``, ``beta``, ``dual_scale``, ``smooth``: scalar or (batch,).
 
-    The ridge is ``rho``, and the thresholds are ``bounds / penalty``. Before the first step, u is
-    multiplied by ``carry``. An untied dictionary brings its own ``ridge`` and ``norms``.
-    ``smooth`` is the γ of the ridge's smooth part: a scalar or (batch,). It changes with ``rho``.
+    ``rho`` is the ridge of the x-update. ``beta`` is the penalty parameter β of the constraint
+    x = z, usually ρμ, and the thresholds are ``bounds / beta``. The dual u is multiplied by
+    ``dual_scale`` before the first step. An untied dictionary has its own ``ridge`` and ``norms``.
+    ``smooth`` is the γ of the x-update's smooth part, and may change only together with ``rho``.
     """
 
     rho: Tensor
-    penalty: Tensor
+    beta: Tensor
     bounds: Tensor
     alpha: Tensor
-    carry: Tensor
+    dual_scale: Tensor
     ridge: Ridge | None = None
     norms: Tensor | None = None
     smooth: Tensor | None = None
 
     def ridge_of(self, operator: Operator, rows: Tensor | None = None) -> Ridge:
-        smooth = None if self.smooth is None else chosen(self.smooth, rows)
-        return Ridge(operator, chosen(self.rho, rows), smooth)
+        smooth = None if self.smooth is None else select_rows(self.smooth, rows)
+        return Ridge(operator, select_rows(self.rho, rows), smooth)
 
 
-class Motion(NamedTuple):
-    """The last step of one block (z, u): ‖Δz‖², ‖Δu‖², ⟨Δz, Δu⟩, ‖z‖² and ‖u‖², each (batch,).
+class StepNorms(NamedTuple):
+    """‖Δz‖², ‖Δu‖², ⟨Δz, Δu⟩, ‖z‖² and ‖u‖² for the last step of one block (z, u), each (batch,).
 
-    ``drag`` is the square of any other miss in the block's optimality condition.
+    ``extra_residual_sq`` is the squared norm of any other term of the block's dual residual.
     """
 
-    moved: Tensor
-    pushed: Tensor
-    cross: Tensor
-    size: Tensor
-    dual: Tensor
-    drag: Tensor
+    dz_sq: Tensor
+    du_sq: Tensor
+    dz_du: Tensor
+    z_sq: Tensor
+    u_sq: Tensor
+    extra_residual_sq: Tensor
 
 
-class Report(NamedTuple):
-    """What the last step gave: ``D̄x`` with any smooth part and, if it was measured, the rest.
+class StepResult(NamedTuple):
+    """The last step's ``fit``, which is D̄x plus any smooth part. Measuring a step gives the rest.
 
-    ``misfit`` is ``‖s − D̄z‖²``, and ``cost`` all the objective's later terms. ``synthesis`` is D̄z.
-    The step was not ``complete`` if it looked only at a working set.
+    ``synthesis`` is D̄z, ``misfit`` is ``‖s − D̄z‖²``, and ``other_terms`` is the remainder of the
+    objective. A full step updates every code at full precision, and not just a working set.
     """
 
     fit: Tensor
     synthesis: Tensor | None = None
     misfit: Tensor | None = None
-    cost: Tensor | None = None
-    motions: Sequence[Motion] = ()
-    complete: bool = True
+    other_terms: Tensor | None = None
+    step_norms: Sequence[StepNorms] = ()
+    is_full_step: bool = True
 
 
-class Excess(NamedTuple):
-    """Of correlations c over ``share · bounds``: the largest c / bounds, ‖e‖², and D̄e."""
+class Violation(NamedTuple):
+    """``max(c / bounds)``, ‖e‖² and D̄e, where correlations c exceed ``share · bounds`` by e."""
 
     ratio: Tensor
     energy: Tensor
     gradient: Tensor | None
 
 
-class MaskedLink(NamedTuple):
-    """A signal ``v + d`` that follows the fit, entry by entry. None of these is packed.
+class MaskedSplit(NamedTuple):
+    """The variables of inpainting, all unpacked. The coder fits ``signal = v + d``; ``copy`` is v.
 
-    With ``t = αD̄x + (1 − α)v − d``, the next are ``d = gain · (data − t)`` and ``v = t + d``.
+    With ``t = αD̄x + (1 − α)v − d``, each step sets ``d = gain · (data − t)`` and ``v = t + d``.
     """
 
     signal: Tensor
@@ -140,20 +140,20 @@ Codes = tuple[tuple[Tensor, ...], tuple[Tensor, ...]]
 
 
 class Coder(ABC):
-    """The x-, z- and dual updates of a batch. It keeps z and u in whatever form suits it.
+    """Runs the x-, z- and dual updates of a batch, and stores z and u in a form of its own.
 
-    Signals are packed by the first layer's operator. ``rows`` names the samples to work on, and
-    results cover those alone; None is all of them.
+    Signals are packed by the first layer's operator. ``rows`` holds the indices of the samples to
+    work on, or is None for all of them. Results cover only those samples.
     """
 
-    # Leaving finished samples out pays once they are this share of the batch.
-    worth_skipping = 0.2
-    # Set once a plainer coder would do better from here on.
-    is_outgrown = False
-    # Unless this is set, a coder may save itself the copy of ``Report.synthesis``.
+    # Skipping converged samples saves time once they make up this fraction of the batch.
+    skip_fraction = 0.2
+    # A coder sets this once a PyTorch coder would be faster, or more reliable, from here on.
+    needs_fallback = False
+    # Unless the caller sets this, a coder may leave out ``StepResult.synthesis``.
     reports_synthesis = False
 
-    def __init__(self, layers: Sequence[Layer]) -> None:
+    def __init__(self, layers: Sequence[LayerProblem]) -> None:
         self.layers = layers
 
     @abstractmethod
@@ -165,51 +165,51 @@ class Coder(ABC):
         *,
         measure: bool,
         rows: Tensor | None = None,
-    ) -> Report:
-        """Take ``steps`` iterations towards ``signal``, which covers the whole batch."""
+    ) -> StepResult:
+        """Run ``steps`` iterations to fit ``signal``, which covers the whole batch."""
 
     @abstractmethod
     def unload(self) -> Codes:
-        """The layers' codes, and their duals at the last ρ, ``penalty / μ₁``. It ends the coder."""
+        """Return the codes, and their duals at the last ρ = β/μ₁. The coder cannot run again."""
 
     def advance_masked(
-        self, link: MaskedLink, step_sizes: StepSizes, steps: int
-    ) -> MaskedLink | None:
-        """Take unmeasured steps that each update ``link`` too, if this coder can."""
+        self, split: MaskedSplit, step_sizes: StepSizes, steps: int
+    ) -> MaskedSplit | None:
+        """Run unmeasured steps that also update ``split``. Return None if that is unsupported."""
         return None
 
-    def look_everywhere(self) -> None:  # noqa: B027
-        """Make the next measured step complete."""
+    def request_full_step(self) -> None:  # noqa: B027
+        """Make the next measured step a full step."""
 
-    def deeper_penalties(self) -> list[Tensor]:
-        """The penalty, (batch,), of each of ``Report.motions`` after the first."""
+    def deeper_betas(self) -> list[Tensor]:
+        """Return the penalty parameter, (batch,), of each block after the first."""
         return []
 
     def rescale_deeper(self, factors: Tensor) -> None:  # noqa: B027
-        """Multiply those penalties by (blocks, batch)."""
+        """Multiply the ``deeper_betas`` by ``factors``, (blocks, batch)."""
 
     def deeper_multipliers(self) -> list[Tensor]:
-        """An estimate of ``μ_ℓ (z_{ℓ−1} − D_ℓ z_ℓ)`` at the optimum, from the second layer on."""
+        """Estimate the optimal ``μ_ℓ (z_{ℓ−1} − D_ℓ z_ℓ)`` for each layer after the first."""
         return []
 
-    def excess(
+    def violation(
         self, point: Tensor, share: float, rows: Tensor | None, repair: bool
-    ) -> Excess | None:
-        """That of ``D̄ᴴ point``, if this coder finds it faster than its operator would."""
+    ) -> Violation | None:
+        """Measure the correlations ``D̄ᴴ point``, or return None if the operator is as fast."""
         return None
 
     def sparse_codes(self) -> tuple[Tensor, ...]:
-        """In place of ``unload``: the codes as sparse tensors."""
+        """Return the codes as sparse tensors. Call this instead of ``unload``."""
         return tuple(code.to_sparse() for code in self.unload()[0])
 
 
-def motion(z: Tensor, u: Tensor, moved: Tensor, pushed: Tensor) -> Motion:
-    """From dense tensors. It overwrites ``moved``."""
-    sizes = [sample_norm(values).square() for values in (moved, pushed, z, u)]
-    cross = (sample_norm(moved.add_(pushed)).square() - sizes[0] - sizes[1]) / 2
-    return Motion(sizes[0], sizes[1], cross, sizes[2], sizes[3], torch.zeros_like(cross))
+def step_norms(z: Tensor, u: Tensor, dz: Tensor, du: Tensor) -> StepNorms:
+    """Compute the norms of a step from dense tensors. This overwrites ``dz``."""
+    dz_sq, du_sq, z_sq, u_sq = (sample_norm(values).square() for values in (dz, du, z, u))
+    dz_du = (sample_norm(dz.add_(du)).square() - dz_sq - du_sq) / 2
+    return StepNorms(dz_sq, du_sq, dz_du, z_sq, u_sq, torch.zeros_like(dz_du))
 
 
-def chosen(values: Tensor, rows: Tensor | None) -> Tensor:
-    """Those rows of a batch. A scalar serves them all."""
+def select_rows(values: Tensor, rows: Tensor | None) -> Tensor:
+    """Return ``values[rows]``, or ``values`` itself if it is a scalar or ``rows`` is None."""
     return values if rows is None or not values.ndim else values[rows]

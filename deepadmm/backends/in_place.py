@@ -11,12 +11,12 @@ from torch import Tensor
 from deepadmm.backends.coder import (
     Coder,
     Codes,
-    Layer,
-    Motion,
-    Report,
+    LayerProblem,
+    StepNorms,
+    StepResult,
     StepSizes,
-    chosen,
-    motion,
+    select_rows,
+    step_norms,
 )
 from deepadmm.dictionaries.operator import Ridge
 from deepadmm.utils.tensors import per_atom, per_sample, sample_sum, squared_norm, zero_code
@@ -28,7 +28,7 @@ class InPlaceCoder(Coder):
     A ``start`` that is None, or has no codes, is zero.
     """
 
-    def __init__(self, layer: Layer, like: Tensor, start: Codes | None) -> None:
+    def __init__(self, layer: LayerProblem, like: Tensor, start: Codes | None) -> None:
         super().__init__([layer])
         if start is None or not start[0]:
             self.w, self.clipped = zero_code(layer.shape, like), zero_code(layer.shape, like)
@@ -48,20 +48,20 @@ class InPlaceCoder(Coder):
         *,
         measure: bool,
         rows: Tensor | None = None,
-    ) -> Report:
-        ridge, penalty = self._ridge_for(step_sizes, rows), chosen(step_sizes.penalty, rows)
-        w, clipped = chosen(self.w, rows), chosen(self.clipped, rows)
+    ) -> StepResult:
+        ridge, penalty = self._ridge_for(step_sizes, rows), select_rows(step_sizes.beta, rows)
+        w, clipped = select_rows(self.w, rows), select_rows(self.clipped, rows)
         norms = self.norms if step_sizes.norms is None else step_sizes.norms
         upper = per_atom(step_sizes.bounds, w)
         lower = torch.full_like(upper, -torch.inf) if self.layers[0].one_sided else -upper
-        signal, signal_scale = chosen(signal, rows), per_sample(penalty, signal)
+        signal, signal_scale = select_rows(signal, rows), per_sample(penalty, signal)
         target, lag = signal * signal_scale, 2 - step_sizes.alpha
 
         # The dual is multiplied by this gain during the first step. None is a gain of 1.
         gain = None
         if not self._is_zero:
             growth, stretch = self._change_of_units(penalty, norms, rows)
-            carry = per_sample(chosen(step_sizes.carry, rows), w)
+            carry = per_sample(select_rows(step_sizes.dual_scale, rows), w)
             gain = carry if growth is None else growth * carry
             if stretch is not None:
                 w.mul_(stretch)
@@ -90,18 +90,18 @@ class InPlaceCoder(Coder):
             self.scale = self.scale.expand(len(self.w)).index_copy(0, rows, penalty)
             self.w[rows], self.clipped[rows] = w, clipped
         if not measure:
-            return Report(fit / signal_scale)
+            return StepResult(fit / signal_scale)
         z = w - clipped
-        sums = motion(z, clipped, move.add_(pushed), pushed)
+        sums = step_norms(z, clipped, move.add_(pushed), pushed)
         synthesis = ridge.operator.synthesise(z) / signal_scale
         sizes = z.abs_().sum(tuple(range(2, z.ndim))) if z.ndim > 2 else z.abs_()
         squared_penalty = penalty.square()
-        return Report(
+        return StepResult(
             fit / signal_scale,
             synthesis,
             squared_norm(signal - synthesis),
             sample_sum(sizes * step_sizes.bounds) / penalty,
-            [Motion(*(each / squared_penalty for each in sums))],
+            [StepNorms(*(each / squared_penalty for each in sums))],
         )
 
     def unload(self) -> Codes:
@@ -115,7 +115,7 @@ class InPlaceCoder(Coder):
         """The factors on the dual and on the code. None is 1, and saves a pass over the codes."""
         growth = None
         if penalty is not self.scale:
-            growth = per_sample(penalty / chosen(self.scale, rows), self.w)
+            growth = per_sample(penalty / select_rows(self.scale, rows), self.w)
         if norms is self.norms:
             return growth, growth
         return growth, _times(per_atom(norms / self.norms, self.w), growth)

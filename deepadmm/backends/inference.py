@@ -43,7 +43,7 @@ def infer(
         if coder is None:
             start = state if planned is None else state._replace(codes=(), duals=())
             coder = fixed_coder(layer, start, step_sizes, planned if unit == 1 else None)
-        elif coder.is_outgrown:
+        elif coder.needs_fallback:
             coder = InPlaceCoder(coder.layers[0], state.signal, coder.unload())
         operator = ridge.operator if planned is None else coder.layers[0].operator
         if operator is not ridge.operator:

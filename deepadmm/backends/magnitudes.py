@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from deepadmm.backends.coder import Layer, StepSizes
+from deepadmm.backends.coder import LayerProblem, StepSizes
 from deepadmm.utils.checks import readable_now
 from deepadmm.utils.tensors import sample_peak
 
@@ -23,7 +23,7 @@ def overflow_guard(signal: Tensor) -> float:
     return 2.0 ** -math.ceil(math.log2(excess)) if 1 < excess < math.inf else 1.0
 
 
-def nears_underflow(layer: Layer, signal: Tensor, step_sizes: StepSizes) -> bool:
+def nears_underflow(layer: LayerProblem, signal: Tensor, step_sizes: StepSizes) -> bool:
     """Whether the kernel, which takes subnormal numbers for zero, would lose digits of a sample.
 
     It holds values of the signal's size, and that size divided by ρ and by the atoms' norms.

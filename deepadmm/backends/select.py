@@ -17,7 +17,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from deepadmm.backends.coder import Coder, Codes, Layer, StepSizes
+from deepadmm.backends.coder import Coder, Codes, LayerProblem, StepSizes
 from deepadmm.backends.eligibility import layers_can_be_skipped
 from deepadmm.backends.in_place import InPlaceCoder
 from deepadmm.backends.magnitudes import nears_underflow
@@ -64,12 +64,14 @@ def layer_of(
     norms: Tensor,
     shape: torch.Size,
     weights: Tensor | None = None,
-) -> Layer:
+) -> LayerProblem:
     """A user's z-update has no bounds that a stand-in could use, and gets NaN."""
     update = stage.z_updates[index]
     bounds = update.threshold() / norms if isinstance(update, ZUpdate) else torch.nan * norms
     one_sided = getattr(update, "shrinkage", None) == "relu"
-    layer = Layer(operator, norms, bounds, stage.mu()[index], one_sided, shape, weights=weights)
+    layer = LayerProblem(
+        operator, norms, bounds, stage.mu()[index], one_sided, shape, weights=weights
+    )
     layer = layer if index else layer._replace(smooth=stage.gamma())
     penalty = penalty_of(update)
     if penalty is None:
@@ -85,7 +87,7 @@ def layer_of(
 
 
 def fixed_coder(
-    layer: Layer, state: ADMMState, step_sizes: StepSizes, planned: int | None
+    layer: LayerProblem, state: ADMMState, step_sizes: StepSizes, planned: int | None
 ) -> Coder:
     """For ``is_one_plain_layer``. ``planned`` counts iterations that start from zero, if any do."""
     coder = None
@@ -110,7 +112,7 @@ def fixed_coder(
 
 def solving_coder(
     stage: ADMMIteration,
-    layers: Sequence[Layer],
+    layers: Sequence[LayerProblem],
     signal: Tensor,
     step_sizes: StepSizes,
     start: Codes | None,
@@ -134,7 +136,7 @@ def solving_coder(
 
 
 def learning_coder(
-    layer: Layer, signal: Tensor, step_sizes: StepSizes, start: Codes | None, *, native: bool
+    layer: LayerProblem, signal: Tensor, step_sizes: StepSizes, start: Codes | None, *, native: bool
 ) -> Coder:
     """A coder for the packed ``signal``, for a few steps between two changes of the atoms."""
     coder = _native_coder([layer], signal, step_sizes, start, exact=False) if native else None
@@ -142,7 +144,11 @@ def learning_coder(
 
 
 def _native_coder(
-    layers: Sequence[Layer], signal: Tensor, step_sizes: StepSizes, start: Codes | None, exact: bool
+    layers: Sequence[LayerProblem],
+    signal: Tensor,
+    step_sizes: StepSizes,
+    start: Codes | None,
+    exact: bool,
 ) -> Coder | None:
     kernel, layer = _kernel_for(signal), layers[0]
     if kernel is None:
@@ -171,7 +177,7 @@ def _kernel_for(signal: Tensor) -> Kernel | None:
     return current_kernel() if is_plain and not torch.is_autocast_enabled("cpu") else None
 
 
-def _is_finite(layer: Layer) -> bool:
+def _is_finite(layer: LayerProblem) -> bool:
     operator = layer.operator
     if not isinstance(operator, (PolyphaseOperator, MatrixOperator)):
         return False
@@ -180,7 +186,7 @@ def _is_finite(layer: Layer) -> bool:
     return bool((atoms.sum() + layer.bounds.sum() + smooth).isfinite())
 
 
-def _starts_sparse(layer: Layer, signal: Tensor, step_sizes: StepSizes) -> bool:
+def _starts_sparse(layer: LayerProblem, signal: Tensor, step_sizes: StepSizes) -> bool:
     """Whether the limits are above a typical group of w, after a first step on white noise."""
     if step_sizes.smooth is not None:
         signal = high_pass(layer.operator.unpack(signal), step_sizes.smooth)
@@ -190,4 +196,4 @@ def _starts_sparse(layer: Layer, signal: Tensor, step_sizes: StepSizes) -> bool:
         step_sizes.alpha * root_mean_square(signal) * members**0.5 / (step_sizes.rho + redundancy)
     )
     limits = layer._replace(bounds=step_sizes.bounds).limits()
-    return bool((typical * step_sizes.penalty).mean() < limits.median())
+    return bool((typical * step_sizes.beta).mean() < limits.median())

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from deepadmm.backends.coder import Coder, Codes, Layer, StepSizes
+from deepadmm.backends.coder import Coder, Codes, LayerProblem, StepSizes
 from deepadmm.backends.fixed_codes import FixedCodes, fixed_codes
 from deepadmm.backends.native.filters import FilterCoder
 from deepadmm.backends.native.fixed_codes import WorkingSetCodes
@@ -64,7 +64,7 @@ class WarmCoder:
                 coder.advance(packed, step_sizes, count, measure=False)
             else:
                 self._advance_masked(coder, self.mask, step_sizes, count)
-        self._is_native &= not coder.is_outgrown
+        self._is_native &= not coder.needs_fallback
         if isinstance(coder, FilterCoder) and self._is_native:
             self._kept = coder
             return WorkingSetCodes(coder, self.signals, self.mask)
@@ -85,13 +85,13 @@ class WarmCoder:
         rho *= (self.threshold / typical) ** _THRESHOLD_POWER
         return float(min(max(rho, _LEAST_RHO), _MOST_RHO))
 
-    def _coder(self, layer: Layer, packed: Tensor, step_sizes: StepSizes) -> Coder:
+    def _coder(self, layer: LayerProblem, packed: Tensor, step_sizes: StepSizes) -> Coder:
         if self._kept is None:
             return learning_coder(layer, packed, step_sizes, self._start, native=self._is_native)
         self._kept.replace_filters(layer)
         return self._kept
 
-    def _layer(self, atoms: Tensor) -> Layer:
+    def _layer(self, atoms: Tensor) -> LayerProblem:
         size = [n // step for n, step in zip(self.signals.shape[2:], self.stride, strict=True)]
         operator: Operator
         if self.stride:
@@ -101,7 +101,7 @@ class WarmCoder:
             # Only a square or wide matrix has an eigenbasis that keeps all of a signal.
             operator = operator.for_any_rho() if operator.overcomplete else operator
         ones, shape = atoms.new_ones(len(atoms)), torch.Size([len(self.signals), len(atoms), *size])
-        return Layer(operator, ones, self.threshold * ones, ones[0], self.one_sided, shape)
+        return LayerProblem(operator, ones, self.threshold * ones, ones[0], self.one_sided, shape)
 
     def _redundancy(self, atoms: int) -> float:
         return max(atoms / (self.signals.shape[1] * math.prod(self.stride)), 1)
@@ -119,12 +119,12 @@ class WarmCoder:
 
     def _boosted(self, step_sizes: StepSizes, boost: float) -> StepSizes:
         """At ``boost`` times its ρ, with u carried over from the last."""
-        carry, self._boost = step_sizes.carry * self._boost / boost, boost
+        carry, self._boost = step_sizes.dual_scale * self._boost / boost, boost
         return step_sizes._replace(
-            rho=boost * step_sizes.rho, penalty=boost * step_sizes.penalty, carry=carry
+            rho=boost * step_sizes.rho, beta=boost * step_sizes.beta, dual_scale=carry
         )
 
-    def _first_step_sizes(self, layer: Layer) -> StepSizes:
+    def _first_step_sizes(self, layer: LayerProblem) -> StepSizes:
         rho, redundancy = self.rho(layer.shape[1]), self._redundancy(layer.shape[1])
         ridge = rho if self.mask is None else max(rho, _MASKED_RIDGE * redundancy)
         return StepSizes(
@@ -134,8 +134,8 @@ class WarmCoder:
     def _advance_masked(
         self, coder: Coder, mask: Tensor, step_sizes: StepSizes, steps: int
     ) -> None:
-        """The recurrence of ``MaskedLink``, whose penalty is ``penalty / rho`` of the step sizes."""
-        operator, gain = coder.layers[0].operator, mask / (1 + step_sizes.penalty / step_sizes.rho)
+        """The recurrence of ``MaskedSplit``, whose penalty parameter is ``beta / rho``."""
+        operator, gain = coder.layers[0].operator, mask / (1 + step_sizes.beta / step_sizes.rho)
         for _ in range(steps):
             report = coder.advance(
                 operator.pack(self._copy + self._dual), step_sizes, 1, measure=False
@@ -144,5 +144,5 @@ class WarmCoder:
             self._dual = gain * (self.signals - anchor)
             self._copy, step_sizes = (
                 anchor + self._dual,
-                step_sizes._replace(carry=torch.ones_like(step_sizes.carry)),
+                step_sizes._replace(dual_scale=torch.ones_like(step_sizes.dual_scale)),
             )

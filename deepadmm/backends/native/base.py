@@ -10,7 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepadmm.backends.coder import Coder, Excess, Layer, MaskedLink, Motion, Report, StepSizes
+from deepadmm.backends.coder import (
+    Coder,
+    LayerProblem,
+    MaskedSplit,
+    StepNorms,
+    StepResult,
+    StepSizes,
+    Violation,
+)
 from deepadmm.backends.native import library
 from deepadmm.backends.native.arrays import Array, address, channels_first, channels_last, spread
 from deepadmm.backends.native.library import Kernel
@@ -19,7 +27,7 @@ from deepadmm.dictionaries.filters.polyphase import PolyphaseOperator
 
 # Multiplications. Python sees Ctrl-C only between calls, and a thread must earn its start.
 _WORK_PER_CALL, _WORK_PER_THREAD = 2**34, 2**21
-_SUMS = (*Motion._fields, "misfit", "cost", "held")
+_SUMS = (*StepNorms._fields, "misfit", "cost", "held")
 # Scans thin out as the working set settles.
 _SCAN_GROWTH, _LONGEST_WITHOUT_SCAN = 2.2, 100
 
@@ -27,13 +35,15 @@ _SCAN_GROWTH, _LONGEST_WITHOUT_SCAN = 2.2, 100
 class NativeCoder(Coder):
     """With ``exact``, every step scans, and the iterates are those of the layer modules."""
 
-    worth_skipping = 0.0
+    skip_fraction = 0.0
     # The share of the codes beyond which touching them one by one is slower than PyTorch.
     densest: float
     # Whether the next call starts with a step at α = 1.
     settles = False
 
-    def __init__(self, kernel: Kernel, layers: Sequence[Layer], like: Tensor, exact: bool) -> None:
+    def __init__(
+        self, kernel: Kernel, layers: Sequence[LayerProblem], like: Tensor, exact: bool
+    ) -> None:
         super().__init__(layers)
         self.kernel, self.batch, self.exact = kernel, len(like), exact
         self.dtype = like.numpy(force=True).dtype
@@ -56,7 +66,7 @@ class NativeCoder(Coder):
         *,
         measure: bool,
         rows: Tensor | None = None,
-    ) -> Report:
+    ) -> StepResult:
         if self._signal is None or self._signal[0] is not signal:
             self._signal = signal, channels_last(signal)
         fit = np.empty(self.signal_shape, self.dtype)
@@ -67,9 +77,9 @@ class NativeCoder(Coder):
         )
         picked = slice(None) if rows is None else rows.numpy()
         *moves, misfit, cost, held = np.ascontiguousarray(sums[picked].T)
-        self.is_outgrown = bool(held.mean() > self.densest * self.layers[-1].shape[1:].numel())
+        self.needs_fallback = bool(held.mean() > self.densest * self.layers[-1].shape[1:].numel())
         if not measure:
-            return Report(channels_first(fit[picked]))
+            return StepResult(channels_first(fit[picked]))
         # Two of these are differences, which rounding may take below zero.
         moved, pushed, cross, size, dual, drag = moves
         moves = [moved, pushed.clip(0), cross, size, dual.clip(0), drag]
@@ -77,28 +87,28 @@ class NativeCoder(Coder):
             torch.from_numpy(v.astype(self.dtype)) for v in (misfit, cost, *moves)
         )
         decoded = None if synthesis is None else channels_first(synthesis[picked])
-        return Report(
-            channels_first(fit[picked]), decoded, misfit, cost, [Motion(*moves)], bool(scans[-1])
+        return StepResult(
+            channels_first(fit[picked]), decoded, misfit, cost, [StepNorms(*moves)], bool(scans[-1])
         )
 
     def advance_masked(
-        self, link: MaskedLink, step_sizes: StepSizes, steps: int
-    ) -> MaskedLink | None:
+        self, split: MaskedSplit, step_sizes: StepSizes, steps: int
+    ) -> MaskedSplit | None:
         operator = self.layers[0].operator
         if not isinstance(operator, PolyphaseOperator):  # whose packing only reorders entries
             return None
-        arrays = [channels_last(operator.pack(part)).copy() for part in link]
+        arrays = [channels_last(operator.pack(part)).copy() for part in split]
         signals = [arrays[0], np.empty_like(arrays[0]), None]
         self._run(step_sizes, self._scans(steps, False), None, signals, arrays)
         signal, copy = (operator.unpack(channels_first(array)) for array in arrays[:2])
-        return link._replace(signal=signal, copy=copy)
+        return split._replace(signal=signal, copy=copy)
 
-    def look_everywhere(self) -> None:
+    def request_full_step(self) -> None:
         self._must_scan = True
 
-    def excess(
+    def violation(
         self, point: Tensor, share: float, rows: Tensor | None, repair: bool
-    ) -> Excess | None:
+    ) -> Violation | None:
         if len(self.layers) > 1:
             return None
         picked = slice(None) if rows is None else rows.numpy()
@@ -118,7 +128,7 @@ class NativeCoder(Coder):
         )
         self.for_samples("find_overshoot", call, rows)
         figures = torch.from_numpy(ratio[picked]), torch.from_numpy(energy[picked])
-        return Excess(*figures, None if gradient is None else channels_first(gradient[picked]))
+        return Violation(*figures, None if gradient is None else channels_first(gradient[picked]))
 
     def make(self, name: str, *arguments: object) -> None:
         wide = self.dtype == np.float64
@@ -178,7 +188,12 @@ class NativeCoder(Coder):
             )
         penalty, rho, smooth, carry = (
             None if values is None else spread(values, self.batch, np.float64)
-            for values in (step_sizes.penalty, step_sizes.rho, step_sizes.smooth, step_sizes.carry)
+            for values in (
+                step_sizes.beta,
+                step_sizes.rho,
+                step_sizes.smooth,
+                step_sizes.dual_scale,
+            )
         )
         sums = np.empty((self.batch, len(_SUMS)))
         abreast = self.batch if self.options.joint else self.options.threads

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepadmm.backends.coder import Codes, Layer, StepSizes
+from deepadmm.backends.coder import Codes, LayerProblem, StepSizes
 from deepadmm.backends.native import library
 from deepadmm.backends.native.arrays import address, channels_last, geometry_of
 from deepadmm.backends.native.base import NativeCoder
@@ -28,7 +28,7 @@ _MOST_TAPS_TO_SCAN = 1024
 class FilterCoder(NativeCoder):
     densest = 0.25
 
-    def __init__(self, kernel: Kernel, layer: Layer, like: Tensor, exact: bool) -> None:
+    def __init__(self, kernel: Kernel, layer: LayerProblem, like: Tensor, exact: bool) -> None:
         super().__init__(kernel, [layer], like, exact)
         operator = cast(PolyphaseOperator, layer.operator)
         filters = channels_last(operator.filters)
@@ -44,7 +44,7 @@ class FilterCoder(NativeCoder):
             self.make("make_group_coder", *bank, self.terms.structure)
 
     @staticmethod
-    def suits(layer: Layer, exact: bool) -> bool:
+    def suits(layer: LayerProblem, exact: bool) -> bool:
         operator = layer.operator
         if not isinstance(operator, PolyphaseOperator) or not operator.overcomplete:
             return False
@@ -73,7 +73,7 @@ class FilterCoder(NativeCoder):
         )
         self.for_samples("read_iterate", iterate, None)
 
-    def replace_filters(self, layer: Layer) -> None:
+    def replace_filters(self, layer: LayerProblem) -> None:
         """Go on from the same codes under new filters. The next step scans."""
         filters = channels_last(cast(PolyphaseOperator, layer.operator).filters)
         self.on_codes("replace_filters", address(filters, self.filter_shape, self.dtype))

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepadmm.backends.coder import Codes, Layer, Report, StepSizes
+from deepadmm.backends.coder import Codes, LayerProblem, StepResult, StepSizes
 from deepadmm.backends.native import library
 from deepadmm.backends.native.arrays import Array, address, spread
 from deepadmm.backends.native.base import NativeCoder
@@ -28,7 +28,7 @@ class MatrixCoder(NativeCoder):
 
     densest = 0.6
 
-    def __init__(self, kernel: Kernel, layer: Layer, like: Tensor, exact: bool) -> None:
+    def __init__(self, kernel: Kernel, layer: LayerProblem, like: Tensor, exact: bool) -> None:
         super().__init__(kernel, [layer], like, exact or like.dtype != torch.float32)
         self._is_rough = not self.exact
         operator = cast(RotatedOperator, layer.operator)
@@ -49,7 +49,7 @@ class MatrixCoder(NativeCoder):
         )
 
     @staticmethod
-    def suits(layer: Layer) -> bool:
+    def suits(layer: LayerProblem) -> bool:
         if not layer._replace(l2=None).is_plain:
             return False
         most = _MOST_BYTES if layer.shape[0] >= _LEAST_BATCH else _MOST_BYTES_ALONE
@@ -72,16 +72,16 @@ class MatrixCoder(NativeCoder):
         *,
         measure: bool,
         rows: Tensor | None = None,
-    ) -> Report:
+    ) -> StepResult:
         report = super().advance(signal, step_sizes, steps, measure=measure, rows=rows)
         if measure and not self.exact:
-            (last,) = report.motions
-            self._is_rough &= _mostly(last.pushed > _ROUGH_ABOVE**2 * last.dual)
+            (last,) = report.step_norms
+            self._is_rough &= _mostly(last.du_sq > _ROUGH_ABOVE**2 * last.u_sq)
             # Once z has settled, what is left of u's error only shrinks by α − 1 in each step.
-            self.settles = _mostly(last.pushed > _SETTLED * last.moved)
+            self.settles = _mostly(last.du_sq > _SETTLED * last.dz_sq)
         return report
 
-    def look_everywhere(self) -> None:
+    def request_full_step(self) -> None:
         self._is_rough = False
 
     def unload(self) -> Codes:

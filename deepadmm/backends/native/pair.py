@@ -8,7 +8,7 @@ from typing import cast
 import numpy as np
 from torch import Tensor
 
-from deepadmm.backends.coder import Codes, Layer, Report, StepSizes
+from deepadmm.backends.coder import Codes, LayerProblem, StepResult, StepSizes
 from deepadmm.backends.native import library
 from deepadmm.backends.native.arrays import (
     address,
@@ -36,7 +36,7 @@ class PairCoder(NativeCoder):
 
     densest = 0.1
 
-    def __init__(self, kernel: Kernel, layers: Sequence[Layer], like: Tensor) -> None:
+    def __init__(self, kernel: Kernel, layers: Sequence[LayerProblem], like: Tensor) -> None:
         super().__init__(kernel, layers, like, exact=False)
         first, second = layers
         deep_operator = cast(PolyphaseOperator, second.operator)
@@ -72,7 +72,7 @@ class PairCoder(NativeCoder):
         self._next_review, self._last_change = _FIRST_REVIEW, math.inf
 
     @staticmethod
-    def suits(layers: Sequence[Layer]) -> bool:
+    def suits(layers: Sequence[LayerProblem]) -> bool:
         first, second = layers
         operator = second.operator
         if not first.is_plain or not second.is_plain:
@@ -93,15 +93,17 @@ class PairCoder(NativeCoder):
         *,
         measure: bool,
         rows: Tensor | None = None,
-    ) -> Report:
+    ) -> StepResult:
         report = super().advance(signal, step_sizes, steps, measure=measure, rows=rows)
-        self._penalty = step_sizes.penalty
+        self._penalty = step_sizes.beta
         if measure and self.steps_taken >= self._next_review:
-            (last,) = report.motions
-            change = float(((last.moved + last.drag) / last.size).nan_to_num(0.0, 0.0).max())
-            self.is_outgrown |= not change * _LEAST_PROGRESS <= self._last_change
+            (last,) = report.step_norms
+            change = float(
+                ((last.dz_sq + last.extra_residual_sq) / last.z_sq).nan_to_num(0.0, 0.0).max()
+            )
+            self.needs_fallback |= not change * _LEAST_PROGRESS <= self._last_change
             self._next_review, self._last_change = 2 * self.steps_taken, change
-        self.is_outgrown |= self.steps_taken >= _MOST_STEPS
+        self.needs_fallback |= self.steps_taken >= _MOST_STEPS
         return report
 
     def deeper_multipliers(self) -> list[Tensor]:

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import DTypeLike
 
-from deepadmm.backends.coder import Layer
+from deepadmm.backends.coder import LayerProblem
 from deepadmm.backends.native import library
 from deepadmm.backends.native.arrays import Array, address, channels_last, spread
 
@@ -11,7 +11,7 @@ from deepadmm.backends.native.arrays import Array, address, channels_last, sprea
 class PenaltyTerms:
     """It owns the arrays that ``structure`` points to, and so must outlast the kernel's coder."""
 
-    def __init__(self, layer: Layer, dtype: DTypeLike) -> None:
+    def __init__(self, layer: LayerProblem, dtype: DTypeLike) -> None:
         atoms = layer.shape[1]
         if layer.group < 1 or atoms % layer.group:
             raise ValueError(f"groups of {layer.group} do not divide {atoms} atoms")
@@ -31,7 +31,7 @@ class PenaltyTerms:
         )
 
 
-def _weights(layer: Layer) -> Array:
+def _weights(layer: LayerProblem) -> Array:
     """(batch, positions, atoms), where an axis along which they are constant has length 1."""
     if layer.weights is None:
         return np.ones((1, 1, 1))

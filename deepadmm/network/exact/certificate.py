@@ -16,7 +16,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from deepadmm.backends.coder import Excess, chosen
+from deepadmm.backends.coder import Violation, select_rows
 from deepadmm.dictionaries.smooth import dual_misfit
 from deepadmm.measurements.refinement import probe_like
 from deepadmm.network.exact.centring import centred, centred_multiplier
@@ -41,7 +41,7 @@ _ROUNDING = 300
 _ACTIVE_SET_ROUNDS, _MOST_PROJECTION_STEPS = 4, 1000
 
 Point = list[Tensor]
-Shortcut = Callable[[Tensor, float, Tensor | None, bool], Excess | None]
+Shortcut = Callable[[Tensor, float, Tensor | None, bool], Violation | None]
 
 
 class Multipliers(NamedTuple):
@@ -146,8 +146,8 @@ class Certificate:
         gamma, pooled = self.problem.gamma, self.problem.pooled
         most = over.ratio.reciprocal().clamp_max(1 if self.only_shrinks else torch.inf)
         if self.data_term is None:
-            first, constant = point[0], self.layers[0].mu / 2 * chosen(self.unexplained, rows)
-            linear, quadratic = inner_product(first, chosen(self.signal, rows)), 0 * constant
+            first, constant = point[0], self.layers[0].mu / 2 * select_rows(self.unexplained, rows)
+            linear, quadratic = inner_product(first, select_rows(self.signal, rows)), 0 * constant
             first = first if gamma is None else self.layers[0].operator.unpack(first)
         else:
             first, constant = self.data_term.back(point[0]), torch.zeros_like(most)
@@ -157,7 +157,7 @@ class Certificate:
         for layer, y in zip(self.layers[1:], point[1:], strict=True):
             quadratic = quadratic + squared_norm(y) / layer.mu
         if slack is not None:
-            linear = linear - slack * sample_norm(chosen(self.guess, rows))
+            linear = linear - slack * sample_norm(select_rows(self.guess, rows))
         theta = (pooled(linear) / pooled(quadratic)).nan_to_num(0.0).relu()
         theta = theta.minimum(most.min() if self.problem.is_joint else most)
         return constant + theta * (linear - theta * quadratic / 2)

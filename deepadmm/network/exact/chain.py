@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from deepadmm.backends.coder import Coder, Codes, Report, StepSizes, chosen, motion
+from deepadmm.backends.coder import Coder, Codes, StepResult, StepSizes, select_rows, step_norms
 from deepadmm.dictionaries.operator import Ridge
 from deepadmm.layers.state import weights_of
 from deepadmm.network.exact.link import Link
@@ -51,18 +51,20 @@ class Chain(Coder):
         *,
         measure: bool,
         rows: Tensor | None = None,
-    ) -> Report:
+    ) -> StepResult:
         code, dual, _ = self.splits[0]
-        self.splits[0] = _Split(code, dual * per_sample(step_sizes.carry, dual), step_sizes.penalty)
-        splits = [_Split(*(chosen(part, rows) for part in split)) for split in self.splits]
-        links = [Link(*(chosen(part, rows) for part in link)) for link in self.links]
+        self.splits[0] = _Split(
+            code, dual * per_sample(step_sizes.dual_scale, dual), step_sizes.beta
+        )
+        splits = [_Split(*(select_rows(part, rows) for part in split)) for split in self.splits]
+        links = [Link(*(select_rows(part, rows) for part in link)) for link in self.links]
         deeper = (
             split.penalty / link.penalty for split, link in zip(splits[1:], links, strict=True)
         )
-        smooth = None if step_sizes.smooth is None else chosen(step_sizes.smooth, rows)
-        ridges = [self._ridge(0, chosen(step_sizes.rho, rows), smooth)]
+        smooth = None if step_sizes.smooth is None else select_rows(step_sizes.smooth, rows)
+        ridges = [self._ridge(0, select_rows(step_sizes.rho, rows), smooth)]
         ridges += [self._ridge(index, rho) for index, rho in enumerate(deeper, 1)]
-        signal = chosen(signal, rows)
+        signal = select_rows(signal, rows)
         for _ in range(steps):
             earlier_splits, earlier_links = splits, links
             fit, splits, links = self._step(signal, splits, links, ridges, float(step_sizes.alpha))
@@ -72,7 +74,7 @@ class Chain(Coder):
             for whole, part in zip([*self.splits, *self.links], [*splits, *links], strict=True):
                 whole[0][rows], whole[1][rows] = part[:2]
         if not measure:
-            return Report(fit)
+            return StepResult(fit)
 
         motions, cost = [], torch.zeros_like(splits[0].penalty)
         cost += penalty_term(self.stage, 0, splits[0].code, self.observation)
@@ -84,9 +86,11 @@ class Chain(Coder):
                 parts = splits[index - 1].code, now.code, layer.decode(now.code)
                 cost = cost + layer_terms(self.stage, index, *parts, self.observation)
             moved = layer.scaled(now.code - then.code)
-            motions.append(motion(layer.scaled(now.code), now.dual, moved, now.dual - then.dual))
+            motions.append(
+                step_norms(layer.scaled(now.code), now.dual, moved, now.dual - then.dual)
+            )
         synthesis = self.layers[0].operator.synthesise(self.layers[0].scaled(splits[0].code))
-        return Report(fit, synthesis, squared_norm(signal - synthesis), cost, motions)
+        return StepResult(fit, synthesis, squared_norm(signal - synthesis), cost, motions)
 
     def unload(self) -> Codes:
         rho = self.splits[0].penalty / self.layers[0].mu
@@ -96,7 +100,7 @@ class Chain(Coder):
         ]
         return tuple(split.code for split in self.splits), tuple(duals)
 
-    def deeper_penalties(self) -> list[Tensor]:
+    def deeper_betas(self) -> list[Tensor]:
         pairs = zip(self.links, self.splits[1:], strict=True)
         return [block.penalty for pair in pairs for block in pair]
 

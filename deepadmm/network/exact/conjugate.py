@@ -8,7 +8,7 @@ constraint ``‖s_g‖ ≤ b``. Either is measured by the pull ``‖s_g‖ + l1`
 import torch
 from torch import Tensor
 
-from deepadmm.backends.coder import Layer
+from deepadmm.backends.coder import LayerProblem
 from deepadmm.penalties.shrinkage import soft
 from deepadmm.utils.tensors import per_atom, sample_sum, squared_modulus
 
@@ -16,16 +16,16 @@ from deepadmm.utils.tensors import per_atom, sample_sum, squared_modulus
 _FLAT = 1e-6
 
 
-def is_curved(layer: Layer, signal_size: Tensor) -> bool:
+def is_curved(layer: LayerProblem, signal_size: Tensor) -> bool:
     """Whether the conjugate is finite everywhere, and worth using so."""
     return layer.l2 is not None and bool(layer.l2.min() * signal_size > _FLAT * layer.bounds.max())
 
 
-def entry_pull(layer: Layer, correlations: Tensor) -> Tensor:
+def entry_pull(layer: LayerProblem, correlations: Tensor) -> Tensor:
     return correlations.relu() if layer.one_sided else correlations.abs()
 
 
-def pull_and_direction(layer: Layer, correlations: Tensor) -> tuple[Tensor, Tensor]:
+def pull_and_direction(layer: LayerProblem, correlations: Tensor) -> tuple[Tensor, Tensor]:
     """What a limit is compared with, and its gradient. It may overwrite ``correlations``."""
     if layer.groups.are_single:
         return entry_pull(layer, correlations), correlations.sgn_()
@@ -38,7 +38,7 @@ def pull_and_direction(layer: Layer, correlations: Tensor) -> tuple[Tensor, Tens
     return norms + l1, beyond.div_(norms)
 
 
-def curvature(layer: Layer, correlations: Tensor) -> Tensor:
+def curvature(layer: LayerProblem, correlations: Tensor) -> Tensor:
     """Twice the conjugate of a curved layer, (batch,). At θc it is at most θ² of this."""
     assert layer.l2 is not None
     pull, direction = pull_and_direction(layer, correlations)

@@ -13,7 +13,7 @@ y is updated beside the x, so this is still two-block ADMM.
 import torch
 from torch import Tensor
 
-from deepadmm.backends.coder import Motion, motion
+from deepadmm.backends.coder import StepNorms, step_norms
 from deepadmm.layers import ADMMState
 from deepadmm.measurements.base import SignalSolve
 from deepadmm.measurements.losses import Equality
@@ -84,8 +84,8 @@ class DataSplit:
 
     def block(self) -> Block:
         measured, dual = self._before
-        moved = motion(self.measured, self.dual, self.measured - measured, self.dual - dual)
-        narrow = Motion(*(each.to(self.mu) for each in moved))
+        moved = step_norms(self.measured, self.dual, self.measured - measured, self.dual - dual)
+        narrow = StepNorms(*(each.to(self.mu) for each in moved))
         return Block(narrow, self.penalty.to(self.mu), self.mu, alpha=self.own_alpha)
 
     def rescale(self, factor: Tensor) -> None:

@@ -5,7 +5,7 @@ from abc import abstractmethod
 import torch
 from torch import Tensor
 
-from deepadmm.backends.coder import Coder, Codes, Excess, Report, StepSizes, chosen
+from deepadmm.backends.coder import Coder, Codes, StepResult, StepSizes, Violation, select_rows
 from deepadmm.backends.select import solving_coder
 from deepadmm.dictionaries.smooth import misfit
 from deepadmm.layers import ADMMState
@@ -34,7 +34,7 @@ class Decoupled(Method):
         self.coder = self._coder(codes, self.step_sizes, exact=exact, native=True)
 
     def advance(self, steps: int, rows: Tensor | None) -> Reading:
-        if self.coder.is_outgrown:
+        if self.coder.needs_fallback:
             self.coder = self._coder(
                 self.coder.unload(), self._last_step_sizes, exact=True, native=False
             )
@@ -51,19 +51,19 @@ class Decoupled(Method):
     def finish(self) -> ADMMState:
         codes, duals = self.coder.unload()
         return ADMMState(
-            self.signal, codes, None, duals, self._last_step_sizes.penalty / self.layer.mu
+            self.signal, codes, None, duals, self._last_step_sizes.beta / self.layer.mu
         )
 
     def finish_sparse(self, start: ADMMState) -> ADMMState:
         return start._replace(signal=self.signal, codes=self.coder.sparse_codes(), duals=())
 
-    def look_everywhere(self) -> None:
-        self.coder.look_everywhere()
+    def request_full_step(self) -> None:
+        self.coder.request_full_step()
 
-    def excess(
+    def violation(
         self, point: Tensor, share: float, rows: Tensor | None, repair: bool
-    ) -> Excess | None:
-        return self.coder.excess(point, share, rows, repair)
+    ) -> Violation | None:
+        return self.coder.violation(point, share, rows, repair)
 
     @abstractmethod
     def _advance(self, steps: int, rows: Tensor | None) -> Reading: ...
@@ -81,7 +81,7 @@ class Decoupled(Method):
             exact=exact,
             native=native,
         )
-        coder = found or Chain(problem, codes, step_sizes.penalty / self.layer.mu)
+        coder = found or Chain(problem, codes, step_sizes.beta / self.layer.mu)
         is_measured = problem.observation.measurement is not None
         coder.reports_synthesis = is_measured or problem.gamma is not None
         return coder
@@ -90,41 +90,43 @@ class Decoupled(Method):
         penalty, gamma = self.rho * self.layer.mu, self.problem.gamma
         return StepSizes(self.rho, penalty, self.layer.bounds, self.alpha, carry, smooth=gamma)
 
-    def _run(self, steps: int, measure: bool, rows: Tensor | None) -> Report:
+    def _run(self, steps: int, measure: bool, rows: Tensor | None) -> StepResult:
         report = self.coder.advance(self.target, self.step_sizes, steps, measure=measure, rows=rows)
         self._note_steps()
         return report
 
     def _note_steps(self) -> None:
         self._last_step_sizes = self.step_sizes = self.step_sizes._replace(
-            carry=self.rho.new_ones(())
+            dual_scale=self.rho.new_ones(())
         )
 
-    def _misfit(self, report: Report, rows: Tensor | None) -> Tensor:
+    def _misfit(self, report: StepResult, rows: Tensor | None) -> Tensor:
         """That of z₀, from the report's synthesis."""
         assert report.synthesis is not None
         synthesis = self._unpacked(report.synthesis)
         self._synthesis: Tensor = (
             synthesis if rows is None else self._synthesis.index_copy(0, rows, synthesis)
         )
-        return misfit(chosen(self.signal, rows) - synthesis, self.problem.gamma)
+        return misfit(select_rows(self.signal, rows) - synthesis, self.problem.gamma)
 
-    def _objective(self, report: Report, energy: Tensor) -> Tensor:
-        assert report.cost is not None
-        return self.layer.mu / 2 * energy + report.cost
+    def _objective(self, report: StepResult, energy: Tensor) -> Tensor:
+        assert report.other_terms is not None
+        return self.layer.mu / 2 * energy + report.other_terms
 
-    def _blocks(self, report: Report, rows: Tensor | None) -> list[Block]:
+    def _blocks(self, report: StepResult, rows: Tensor | None) -> list[Block]:
         """The first code, and then each deeper layer's link and code."""
-        penalties = [self.step_sizes.penalty, *self.coder.deeper_penalties()]
+        penalties = [self.step_sizes.beta, *self.coder.deeper_betas()]
         layers, units = self.problem.layers, self.problem.units
         return [
             Block(
                 motion,
-                chosen(penalty, rows),
+                select_rows(penalty, rows),
                 layers[(index + 1) // 2].mu,
                 1.0 if index % 2 else units[index // 2],
             )
-            for index, (motion, penalty) in enumerate(zip(report.motions, penalties, strict=True))
+            for index, (motion, penalty) in enumerate(
+                zip(report.step_norms, penalties, strict=True)
+            )
         ]
 
     def _unpacked(self, packed: Tensor) -> Tensor:
@@ -141,15 +143,15 @@ class Unmeasured(Decoupled):
         super().__init__(problem, start, codes, exact)
 
     @property
-    def worth_skipping(self) -> float:
-        return self.coder.worth_skipping
+    def skip_fraction(self) -> float:
+        return self.coder.skip_fraction
 
     def multipliers(self, rows: Tensor | None) -> Multipliers:
         within = rows
         if self._fit_rows is not None and rows is not None:
             within = torch.searchsorted(self._fit_rows, rows)
-        miss = chosen(self.target, rows) - chosen(self._fit, within)
-        deeper = (chosen(each, rows) for each in self.coder.deeper_multipliers())
+        miss = select_rows(self.target, rows) - select_rows(self._fit, within)
+        deeper = (select_rows(each, rows) for each in self.coder.deeper_multipliers())
         return Multipliers([miss.mul_(self.layer.mu), *deeper])
 
     def rescued(self, rows: Tensor) -> Method:
@@ -164,7 +166,9 @@ class Unmeasured(Decoupled):
         self._fit_rows: Tensor | None = rows
         if self.problem.gamma is None:
             assert report.misfit is not None
-            energy = report.misfit + chosen(self.unexplained, rows)
+            energy = report.misfit + select_rows(self.unexplained, rows)
         else:
             energy = self._misfit(report, rows)
-        return Reading(self._objective(report, energy), self._blocks(report, rows), report.complete)
+        return Reading(
+            self._objective(report, energy), self._blocks(report, rows), report.is_full_step
+        )

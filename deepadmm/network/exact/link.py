@@ -17,7 +17,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from deepadmm.backends.coder import Motion, motion
+from deepadmm.backends.coder import StepNorms, step_norms
 from deepadmm.utils.tensors import per_sample
 
 
@@ -54,5 +54,7 @@ class Link(NamedTuple):
         """The multiplier y, which ends as ``μ (z_{ℓ−1} − Dz)``."""
         return self.dual * per_sample(self.penalty, self.dual)
 
-    def motion_since(self, previous: "Link") -> Motion:
-        return motion(self.copy, self.dual, self.copy - previous.copy, self.dual - previous.dual)
+    def motion_since(self, previous: "Link") -> StepNorms:
+        return step_norms(
+            self.copy, self.dual, self.copy - previous.copy, self.dual - previous.dual
+        )

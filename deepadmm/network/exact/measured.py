@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from deepadmm.backends.coder import Codes, MaskedLink, StepSizes
+from deepadmm.backends.coder import Codes, MaskedSplit, StepSizes
 from deepadmm.layers import ADMMState
 from deepadmm.network.exact.certificate import Multipliers
 from deepadmm.network.exact.data_split import DataSplit
@@ -37,7 +37,7 @@ class Measured(Decoupled):
         super().__init__(problem, start, codes, exact=False)
 
     @property
-    def worth_skipping(self) -> float:
+    def skip_fraction(self) -> float:
         return math.inf  # a measurement may hold a value for each sample
 
     def rescale(self, factors: Tensor) -> None:
@@ -68,7 +68,7 @@ class Measured(Decoupled):
         """σ stands for μ in the x-update, and ‖∇c‖² keeps its weight."""
         step_sizes, sigma = super()._paced(carry), self.link.penalty
         smooth = None if step_sizes.smooth is None else step_sizes.smooth * self.layer.mu / sigma
-        return step_sizes._replace(rho=step_sizes.penalty / sigma, smooth=smooth)
+        return step_sizes._replace(rho=step_sizes.beta / sigma, smooth=smooth)
 
     def _advance(self, steps: int, rows: Tensor | None) -> Reading:
         mu, alpha = self.layer.mu, float(self.alpha)
@@ -84,7 +84,7 @@ class Measured(Decoupled):
         objective = self._objective(report, self._misfit(report, None))
         objective += self.term.value(self.signal).to(objective)
         link = Block(self.link.motion_since(previous), self.link.penalty, mu)
-        return Reading(objective, [*self._blocks(report, None), link], report.complete)
+        return Reading(objective, [*self._blocks(report, None), link], report.is_full_step)
 
     def _advance_masked(self, steps: int) -> bool:
         """Take the steps in one call, if the coder can follow this data term."""
@@ -95,7 +95,7 @@ class Measured(Decoupled):
         share = solve(torch.zeros_like(data), torch.ones_like(data))
         gain = share * per_sample(mu / (mu + link.penalty), share)
         moved = self.coder.advance_masked(
-            MaskedLink(link.target(), link.copy, data, gain), self.step_sizes, steps
+            MaskedSplit(link.target(), link.copy, data, gain), self.step_sizes, steps
         )
         if moved is not None:
             self._note_steps()

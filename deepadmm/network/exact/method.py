@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 from torch import Tensor
 
-from deepadmm.backends.coder import Excess
+from deepadmm.backends.coder import Violation
 from deepadmm.layers import ADMMState
 from deepadmm.network.exact.certificate import Multipliers
 from deepadmm.network.exact.residuals import Reading
@@ -18,7 +18,7 @@ class Method(ABC):
 
     @property
     @abstractmethod
-    def worth_skipping(self) -> float:
+    def skip_fraction(self) -> float:
         """The share of the batch that must have finished before ``rows`` is given."""
 
     @abstractmethod
@@ -49,11 +49,11 @@ class Method(ABC):
         """A method that does better on these slow rows, or goes on from their minimiser."""
         return self
 
-    def look_everywhere(self) -> None:  # noqa: B027
+    def request_full_step(self) -> None:  # noqa: B027
         """Make the next reading complete."""
 
-    def excess(
+    def violation(
         self, point: Tensor, share: float, rows: Tensor | None, repair: bool
-    ) -> Excess | None:
+    ) -> Violation | None:
         """The certificate's pass over the first layer's correlations, if there is a faster one."""
         return None

@@ -6,7 +6,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from deepadmm.backends.coder import Motion, chosen, motion
+from deepadmm.backends.coder import StepNorms, select_rows, step_norms
 from deepadmm.layers import ADMMState
 from deepadmm.layers.state import Factors
 from deepadmm.network.exact.certificate import Multipliers
@@ -41,13 +41,13 @@ class OwnSteps(Method):
         self._factors: Factors | None = None
 
     @property
-    def worth_skipping(self) -> float:
+    def skip_fraction(self) -> float:
         # A measurement may hold a value for each sample.
         return _WORTH_SKIPPING if self.data_term is None else math.inf
 
     def advance(self, steps: int, rows: Tensor | None) -> Reading:
-        problem, state = self.problem, self.state.map(lambda values: chosen(values, rows))
-        observation = problem.observation.map(lambda values: chosen(values, rows))
+        problem, state = self.problem, self.state.map(lambda values: select_rows(values, rows))
+        observation = problem.observation.map(lambda values: select_rows(values, rows))
         factors, state = self._factorised(state), self._in_constraint_units(state, 1)
         for _ in range(steps):
             previous, state = state, problem.stage(state, observation, factors)
@@ -84,7 +84,7 @@ class OwnSteps(Method):
             _, fit = factors.ridges[index](signals[index], prior)
             point.append(layer.mu * (signals[index] - fit))
         if self.data_term is None:
-            point = [chosen(each, rows) for each in point]
+            point = [select_rows(each, rows) for each in point]
             return Multipliers([self.problem.layers[0].operator.pack(point[0]), *point[1:]])
         if state.signal_dual is None:
             first = self.data_term.multiplier(state.signal, point[0])
@@ -108,29 +108,31 @@ class OwnSteps(Method):
             )
         return self._factors
 
-    def _motion(self, previous: ADMMState, state: ADMMState) -> Motion:
+    def _motion(self, previous: ADMMState, state: ADMMState) -> StepNorms:
         """All the layers as one block, each weighted by its μ over the first's."""
         parts = []
         below = None if self.data_term is None else state.signal - previous.signal
         for index, layer in enumerate(self.problem.layers):
             code, dual = state.codes[index], state.duals[index]
             change, weight = code - previous.codes[index], layer.mu / self.problem.mu[0]
-            own = motion(
+            own = step_norms(
                 layer.scaled(code), dual, layer.scaled(change), dual - previous.duals[index]
             )
             if below is not None:  # each x was solved for where the layer below used to be
                 pull = layer.operator.analyse(layer.operator.pack(below))
-                own = own._replace(drag=self.problem.mu[0].square() * squared_norm(pull))
+                own = own._replace(
+                    extra_residual_sq=self.problem.mu[0].square() * squared_norm(pull)
+                )
             parts.append(weight * torch.stack(own))
             below = change
-        return Motion(*torch.stack(parts).sum(0))
+        return StepNorms(*torch.stack(parts).sum(0))
 
     def _y_block(self, previous: ADMMState, state: ADMMState, factors: Factors) -> list[Block]:
         if not self.has_y or factors.split is None or self.constraint_rho is None:
             return []
         before, after = (factors.split[0].whole(each.signal) for each in (previous, state))
         old, new = (cast(Tensor, each.signal_dual) for each in (previous, state))
-        moved = motion(after, new, after - before, new - old)
+        moved = step_norms(after, new, after - before, new - old)
         return [Block(moved, self.constraint_rho, self.data_mu)]
 
     def _in_constraint_units(self, state: ADMMState, direction: int) -> ADMMState:

@@ -6,7 +6,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from deepadmm.backends.coder import Layer
+from deepadmm.backends.coder import LayerProblem
 from deepadmm.backends.select import layer_of
 from deepadmm.dictionaries.smooth import high_pass
 from deepadmm.layers import ADMMIteration, ADMMState, XUpdate
@@ -36,7 +36,7 @@ class Problem:
         self.guess, self.gain = first_guess(observation, start.signal)
         self.is_known, self.is_joint = all(map(has_known_penalty, stage.z_updates)), False
         self.gamma = stage.gamma()
-        self.layers: list[Layer] = []
+        self.layers: list[LayerProblem] = []
         self.units: list[Tensor] = []
         below = start.signal
         for index, (code, update) in enumerate(zip(start.codes, stage.z_updates, strict=True)):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from deepadmm.backends.coder import Motion
+from deepadmm.backends.coder import StepNorms
 from deepadmm.solver.loop import Residuals, relative
 
 # Floors under the scales let a problem stop whose code, or dual, is zero. The first is a fraction
@@ -25,7 +25,7 @@ class Block(NamedTuple):
     ``unit`` is the mean squared norm of its atoms. ``alpha`` is its own α, if it has one.
     """
 
-    motion: Motion
+    motion: StepNorms
     penalty: Tensor
     mu: Tensor
     unit: Tensor | float = 1.0

@@ -55,7 +55,7 @@ def link_factor(problem: Problem, factor: Tensor) -> Tensor:
 
 def penalty_factors(blocks: Sequence[Block], signal_size: Tensor, fall: float) -> Tensor:
     """What to multiply each penalty by, (blocks, batch). One below 1 gets the power ``fall``."""
-    scale = sum(block.mu * block.motion.size for block in blocks) + (1e-2 * signal_size).square()
+    scale = sum(block.mu * block.motion.z_sq for block in blocks) + (1e-2 * signal_size).square()
     return torch.stack([_penalty_factor(block, scale, fall) for block in blocks])
 
 
@@ -68,10 +68,10 @@ def fall_after(iterations: int) -> float:
 
 
 def _penalty_factor(block: Block, scale: Tensor, fall: float) -> Tensor:
-    factor = (block.motion.pushed / block.motion.moved) ** (_DAMPING / 2)
+    factor = (block.motion.du_sq / block.motion.dz_sq) ** (_DAMPING / 2)
     factor = torch.where(factor < 1, factor**fall, factor)
     # A scaled dual grows as its penalty falls, until its rounding is all that the residuals show.
-    dual = (block.mu * block.motion.dual / scale).sqrt() * torch.finfo(factor.dtype).eps
+    dual = (block.mu * block.motion.u_sq / scale).sqrt() * torch.finfo(factor.dtype).eps
     factor = factor.nan_to_num(1.0).maximum((dual / _MOST_ROUNDING).nan_to_num(0.0).clamp_max(1))
     rho = block.penalty / (block.mu * block.unit)
     factor = factor.clamp((_LEAST[rho.dtype] / rho).clamp_max(1), _MOST / rho)

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from deepadmm.backends.coder import chosen
+from deepadmm.backends.coder import select_rows
 from deepadmm.network.exact.certificate import Certificate
 from deepadmm.network.exact.data_term import DataTerm
 from deepadmm.network.exact.method import Method
@@ -64,11 +64,11 @@ class SparseCoding(Splitting[Method]):
             state = self._rescued(state, finished)
         self._rows = rows = self._unfinished(state, finished)
         self._reading = reading = state.advance(steps, rows)
-        size = chosen(self.signal_size, rows)
+        size = select_rows(self.signal_size, rows)
         residuals = residuals_of(reading, self.alpha, size)
         if self.certificate is not None:
             # Nothing lies below an objective of zero, where the dual is rounding error alone.
-            is_zero = reading.objective <= chosen(self._zero_objective, rows)
+            is_zero = reading.objective <= select_rows(self._zero_objective, rows)
             residuals = Residuals(residuals.primal, residuals.dual.masked_fill(is_zero, 0))
         if self.problem.is_joint:
             residuals = Residuals(*(each.max().expand_as(each) for each in residuals))
@@ -88,7 +88,7 @@ class SparseCoding(Splitting[Method]):
             return passed
         ready = passed & self._is_complete
         if bool((passed & ~ready).any()):
-            state.look_everywhere()
+            state.request_full_step()
         if self.certificate is None:
             return ready
         objective = self.objective(state)
@@ -122,7 +122,9 @@ class SparseCoding(Splitting[Method]):
 
     def rho_factor(self, state: Method, residuals: Residuals) -> Tensor:
         fall = fall_after(self._done) if self._is_split else 1.0
-        factors = penalty_factors(self._reading.blocks, chosen(self.signal_size, self._rows), fall)
+        factors = penalty_factors(
+            self._reading.blocks, select_rows(self.signal_size, self._rows), fall
+        )
         if self.problem.is_joint:
             return factors.clamp(0.1, 10).log().mean(1, keepdim=True).exp().expand_as(factors)
         if self._rows is None:
@@ -146,7 +148,7 @@ class SparseCoding(Splitting[Method]):
         count = int(finished.sum())
         return (
             (~finished).nonzero()[:, 0]
-            if count and count >= method.worth_skipping * len(finished)
+            if count and count >= method.skip_fraction * len(finished)
             else None
         )
 
@@ -160,7 +162,7 @@ class SparseCoding(Splitting[Method]):
         enough = objective * (1 - allowance + _ROUNDING * self.eps) * wanted
         multipliers = method.multipliers(rows)
         found = self.certificate.lower_bound(
-            multipliers, chosen(enough, rows), allowance, rows, method.excess
+            multipliers, select_rows(enough, rows), allowance, rows, method.violation
         )
         found = found if rows is None else torch.zeros_like(self.bound).index_copy_(0, rows, found)
         self.bound = torch.maximum(self.bound, found * wanted)

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import deepadmm as da
-from deepadmm.backends.coder import Layer, StepSizes, motion
+from deepadmm.backends.coder import LayerProblem, StepSizes, step_norms
 from deepadmm.backends.native import base
 from deepadmm.backends.native.filters import FilterCoder
 from deepadmm.dictionaries.filters.polyphase import PolyphaseOperator
@@ -25,7 +25,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::deepadmm.ConvergenceWarning")
 
 
 def random_layer(seed):
-    """Any mix of the terms that a ``Layer`` can hold, with a packed signal and step sizes."""
+    """A random mix of the terms of a ``LayerProblem``, with a packed signal and step sizes."""
     random = np.random.default_rng(seed)
     torch.manual_seed(seed)
     size, dtype = SIZES[seed % len(SIZES)], [torch.float64, torch.float32][seed // 20 % 2]
@@ -48,7 +48,7 @@ def random_layer(seed):
     varying = [1 if joint else batch, runs, *size]
     weights = by_group(*(length if random.random() < 0.6 else 1 for length in varying))
     norms, one = by_group(1, runs)[0], torch.ones((), dtype=dtype)
-    layer = Layer(
+    layer = LayerProblem(
         *(operator, norms, 0.4 * by_group(1, runs)[0], one, bool(random.random() < 0.3), shape),
         l1=perhaps(0.1 * torch.rand(shape[1], dtype=dtype)),
         l2=perhaps(by_group(1, runs)[0]),
@@ -67,10 +67,10 @@ def random_layer(seed):
 
 def dense_steps(layer, signal, step_sizes, z, u, steps):
     """ADMM as it is written down. It gives z, u, and the last step's fit, cost and motion."""
-    ridge, step = step_sizes.ridge_of(layer.operator), per_sample(1 / step_sizes.penalty, z)
+    ridge, step = step_sizes.ridge_of(layer.operator), per_sample(1 / step_sizes.beta, z)
     l1, l2 = (0 if each is None else per_atom(each, z) for each in (layer.l1, layer.l2))
     bounds = per_atom(layer.bounds, z) * (1 if layer.weights is None else layer.weights)
-    u = u * step_sizes.carry
+    u = u * step_sizes.dual_scale
     for _ in range(steps):
         correction, fit = ridge.correct(signal, z + u)
         w, before = z + (step_sizes.alpha - 1) * u + step_sizes.alpha * correction, (z, u)
@@ -78,13 +78,13 @@ def dense_steps(layer, signal, step_sizes, z, u, steps):
         z = layer.groups.shrink(z, step * bounds) / (1 + step * l2)
         u = z - w
     cost = sample_sum(bounds * layer.groups.shares(z) + l1 * z.abs() + l2 / 2 * z * z)
-    return z, u, [fit, cost, *motion(z, u, z - before[0], u - before[1])]
+    return z, u, [fit, cost, *step_norms(z, u, z - before[0], u - before[1])]
 
 
 def changed(step_sizes):
     smooth = None if step_sizes.smooth is None else 0.7 * step_sizes.smooth
     return step_sizes._replace(
-        penalty=2 * step_sizes.penalty, carry=step_sizes.carry / 2, smooth=smooth
+        beta=2 * step_sizes.beta, dual_scale=step_sizes.dual_scale / 2, smooth=smooth
     )
 
 
@@ -100,7 +100,9 @@ def test_steps_that_scan_are_the_dense_ones(seed, build, always_native):
     ):
         report = coder.advance(signal, step_sizes, steps, measure=True)
         z, u, expected = dense_steps(layer, signal, step_sizes, z, u, steps)
-        assert_close([report.fit, report.cost, *report.motions[0]], expected, signal.dtype)
+        assert_close(
+            [report.fit, report.other_terms, *report.step_norms[0]], expected, signal.dtype
+        )
     (code,), (dual,) = coder.unload()
     assert_close([layer.scaled(code), dual], [z, u], signal.dtype)
 
@@ -133,7 +135,7 @@ def test_the_excess_is_the_certificates(seed, build, always_native):
     layer = layer if layer.weights is None else layer._replace(weights=layer.weights + 0.3)
     if layer.l1 is not None:
         layer = layer._replace(l1=layer.groups.pooled(layer.l1))
-    found = FilterCoder(build, layer, signal, exact=False).excess(signal, 0.95, None, True)
+    found = FilterCoder(build, layer, signal, exact=False).violation(signal, 0.95, None, True)
     pull, direction = pull_and_direction(layer, layer.operator.analyse(signal))
     excess = direction * (pull - 0.95 * layer.limits()).relu()
     ratio = (pull / layer.limits()).expand_as(excess).flatten(1).amax(1).clamp_min(0.95)
