@@ -10,8 +10,8 @@ from torch import Tensor, nn
 
 from deepadmm.dictionaries import ConvDictionary
 from deepadmm.imaging import Denoiser, Inpainter, JpegRestorer
-from deepadmm.imaging.measured import MeasuredModel
 from deepadmm.imaging.models import network_of
+from deepadmm.imaging.models.measured import MeasuredModel
 from deepadmm.io.atomic import atomic_write, check_output
 from deepadmm.io.images import READ_SUFFIXES
 from deepadmm.io.models.saved import load

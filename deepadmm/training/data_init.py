@@ -6,8 +6,8 @@ from torch import nn
 
 from deepadmm.data.degradations import Batch
 from deepadmm.data.weights import weights_in
-from deepadmm.imaging.measured import MeasuredModel
 from deepadmm.imaging.models import network_of
+from deepadmm.imaging.models.measured import MeasuredModel
 from deepadmm.network import ADMMNet
 from deepadmm.network.classifier import Classifier
 from deepadmm.training.callbacks.dead_atoms import revive, start_from_data

@@ -6,7 +6,7 @@ from torch.testing import assert_close
 
 import deepadmm as da
 from deepadmm.imaging import JpegRestorer
-from deepadmm.imaging.dequantiser import Dequantiser, Stored
+from deepadmm.imaging.models.dequantiser import Dequantiser, Stored
 from deepadmm.io.images.quantisation import standard_table
 from deepadmm.measurements import Jpeg
 from deepadmm.penalties import Context

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from deepadmm.dictionaries import ConvDictionary
-from deepadmm.imaging.brightness import BrightnessHint
 from deepadmm.imaging.models import network_of
+from deepadmm.imaging.models.brightness import BrightnessHint
 from deepadmm.layers import ZUpdate
 from deepadmm.layers.z_update import context_of
 from deepadmm.network import ADMMNet

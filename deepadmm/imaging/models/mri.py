@@ -9,7 +9,6 @@ import torch
 from torch import Tensor, nn
 
 from deepadmm.dictionaries.smooth import high_pass, low_pass
-from deepadmm.imaging.brightness import hints_for
 from deepadmm.imaging.kspace.centring import (
     CentringWarning,
     echo_offset,
@@ -17,9 +16,10 @@ from deepadmm.imaging.kspace.centring import (
     phase_ramp,
 )
 from deepadmm.imaging.kspace.sensitivities import Sensitivities
-from deepadmm.imaging.measured import Coordinates, MeasuredModel, Restored
-from deepadmm.imaging.models import checked_sigma
-from deepadmm.imaging.schedule import Schedule
+from deepadmm.imaging.models.base import checked_sigma
+from deepadmm.imaging.models.brightness import hints_for
+from deepadmm.imaging.models.measured import Coordinates, MeasuredModel, Restored
+from deepadmm.imaging.models.schedule import Schedule
 from deepadmm.layers.state import Observation
 from deepadmm.measurements import Fourier
 from deepadmm.network import ADMMNet

@@ -6,10 +6,10 @@ from torch import Tensor, nn
 from deepadmm.dictionaries.smooth import low_pass
 from deepadmm.imaging.colour import from_opponent, to_opponent
 from deepadmm.imaging.holes import depths, filled
-from deepadmm.imaging.measured import Coordinates, MeasuredModel, Restored
-from deepadmm.imaging.models import checked_sigma
+from deepadmm.imaging.models.base import checked_sigma
+from deepadmm.imaging.models.measured import Coordinates, MeasuredModel, Restored
+from deepadmm.imaging.models.schedule import Schedule
 from deepadmm.imaging.noise.detection import white_noise_bound
-from deepadmm.imaging.schedule import Schedule
 from deepadmm.layers.state import Observation
 from deepadmm.measurements import Blur, Downsample, Mask, Measurement
 from deepadmm.network import ADMMNet

@@ -19,7 +19,7 @@ _NAMES = (
 
 
 class Steps(NamedTuple):
-    """Each holds (batch,) for every step. ``deepadmm.imaging.measured`` has their equations."""
+    """Each holds (batch,) for every step. ``measured.py`` has their equations."""
 
     base: Sequence[Tensor]
     slope: Sequence[Tensor]

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from deepadmm.imaging.models import ImageModel
-from deepadmm.imaging.schedule import Steps
+from deepadmm.imaging.models.base import ImageModel
+from deepadmm.imaging.models.schedule import Steps
 from deepadmm.layers.state import Observation, Steering
 from deepadmm.measurements import Measurement
 from deepadmm.network import ADMMNet

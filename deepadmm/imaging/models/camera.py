@@ -1,0 +1,33 @@
+"""A denoiser for camera noise."""
+
+from torch import Tensor
+
+from deepadmm.imaging.models.denoiser import Denoiser
+from deepadmm.imaging.noise.spectrum import camera_sigma
+from deepadmm.network import ADMMNet
+
+
+class CameraDenoiser(Denoiser):
+    """Removes correlated noise, whose colour, grain and local strength its network reads itself.
+
+    ``sigma`` need only be roughly right. It is that of white noise with the same energy at the
+    middle frequencies of brightness. Grey images go through as RGB.
+    """
+
+    def __init__(self, network: ADMMNet) -> None:
+        super().__init__(network)
+        if self.channels != 3:
+            raise ValueError(f"network must have 3 channels, got {self.channels}")
+
+    def forward(
+        self, images: Tensor, sigma: float | Tensor | None = None, *, pad: bool = True
+    ) -> Tensor:
+        denoised = super().forward(images, sigma, pad=pad)
+        return denoised.mean(1, keepdim=True) if images.shape[1] == 1 else denoised
+
+    def estimate(self, images: Tensor) -> Tensor:
+        return camera_sigma(images)
+
+    def _checked(self, images: Tensor) -> Tensor:
+        is_grey = isinstance(images, Tensor) and images.ndim == 4 and images.shape[1] == 1
+        return super()._checked(images.expand(-1, 3, -1, -1) if is_grey else images)
