@@ -86,7 +86,7 @@ def main() -> None:
         row(gradient, *short, *long, long[1] / short[1])
 
     header("training step", "ms", "through the layer modules, ms")
-    for config in ("denoise-quick", "denoise", "jpeg"):
+    for config in ("denoise-quick", "denoise-v1", "jpeg-v1"):
         row(config, *(training_step(config, hooked) for hooked in (False, True)))
 
 

@@ -41,7 +41,7 @@ class Variant(NamedTuple):
 # Each row is measured by the module of its name.
 ROWS = {
     "training": Row(
-        "the share of a `denoise-grey` step in which the GPU is busy", "{:.1%}", 0.8, 0.95
+        "the share of a `denoise-v2` step in which the GPU is busy", "{:.1%}", 0.8, 0.95
     ),
     "solve": Row("the speed-up of `solve` on SPORCO, to 0.1% of the optimum", "{:.3g}×", 5, 20),
     "iterations": Row(

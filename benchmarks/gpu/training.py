@@ -16,7 +16,7 @@ from benchmarks.gpu import profiles
 from benchmarks.gpu.bench import Bench
 from deepadmm.training.run import train
 
-_CONFIG = ["--config", "denoise-grey", "--data.source=photographs", "--trainer.devices=1"]
+_CONFIG = ["--config", "denoise-v2", "--data.source=photographs", "--trainer.devices=1"]
 _FULL_SIZE = ["--data.batch_size=64"]
 _SMALL_SIZE = ["--data.batch_size=2", "--data.crop=32", "--data.workers=0"]
 _OVERRIDES = {

@@ -1,6 +1,7 @@
 """``deepadmm train``."""
 
 import argparse
+import sys
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -29,9 +30,13 @@ def run(words: list[str]) -> int:
     if not (arguments.config or arguments.resume or arguments.help_keys):
         parser.error("give --config, such as --config denoise-quick")
 
+    from deepadmm.training.config.files import find_config, renamed_to
     from deepadmm.training.run import train
-    from deepadmm.training.run_folder import free_folder
+    from deepadmm.training.run_folder import free_folder, is_leader
 
+    for config in dict.fromkeys(arguments.config):
+        if is_leader() and (name := renamed_to(find_config(config))):
+            print(f"deepadmm: the config {config} is now called {name}.", file=sys.stderr)
     words = [f"--config={config}" for config in arguments.config] + overrides
     given = Path() if arguments.help_keys else arguments.resume or arguments.output
     with nullcontext(given) if given else free_folder(Path(arguments.config[-1]).stem) as folder:

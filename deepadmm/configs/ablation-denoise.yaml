@@ -1,4 +1,5 @@
-# The baseline of the image sweeps: a denoiser so small that it settles in half a minute on one core.
+# The base config of the sweeps on images. This small denoiser converges in half a minute on one
+# core.
 model:
   objective: restore
   learning_rate: 0.15

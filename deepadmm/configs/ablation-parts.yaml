@@ -1,4 +1,5 @@
-# Denoising signals that do have two layers: each is a few of 32 atoms, which each mix 3 of 8 parts.
+# The base config of the sweep on synthetic signals that have two layers. Each signal combines a few
+# of 32 atoms, and each atom combines 3 of 8 parts.
 model:
   objective: restore
   loss: log_mean

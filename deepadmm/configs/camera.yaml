@@ -1,4 +1,5 @@
-# The pretrained model for camera noise. Set data.source to a folder of photographs.
+# Trains the pretrained model camera, which removes camera noise. Set data.source to a folder of
+# photographs.
 model:
   objective: restore
   loss: log_mean

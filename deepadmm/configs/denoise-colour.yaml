@@ -1,10 +1,11 @@
-# The pretrained colour denoiser, for σ from 5 to 55. Set data.source to a folder of photographs.
+# Trains the pretrained model denoise-colour, for σ from 5 to 55. It starts from a run of
+# denoise-v2. Set data.source to a folder of photographs.
 model:
   objective: restore
   loss: log_mean
   sigma_power: 1.2
   margin: 4
-  start_from: runs/denoise-grey
+  start_from: runs/denoise-v2
   optimizer: soap
   turns: true
   learning_rate: 0.005

@@ -1,4 +1,4 @@
-# A small denoiser for σ = 25, trained on the photographs inside scikit-image.
+# Trains a small denoiser for σ = 25 on the photographs that come with scikit-image.
 model:
   objective: restore
   learning_rate: 0.03

@@ -1,5 +1,5 @@
-# A dictionary from signals alone, by the network's own objective. The signals here come from a
-# planted dictionary; for your own, set data.source to an array file.
+# Learns a dictionary from signals alone, by minimising the network's own objective. The signals
+# here come from a planted dictionary. To use your own, set data.source to an array file.
 model:
   objective: dictionary
   loss: mean

@@ -1,4 +1,5 @@
-# Two layers that classify scikit-learn's 8×8 digits. examples/classify_digits.py writes the files.
+# Trains two layers to classify scikit-learn's 8×8 digits. examples/classify_digits.py writes the
+# data files.
 model:
   objective: classify
   learning_rate: 0.01

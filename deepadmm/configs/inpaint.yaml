@@ -1,5 +1,5 @@
-# Two layers that fill in the missing half of an image's pixels. The first is a small local
-# transform, and the second holds the sparse, wider patterns.
+# Trains two layers to fill in an image that has lost half of its pixels. The first layer is a small
+# local transform, and the second holds wider, sparse patterns.
 model:
   objective: restore
   learning_rate: 0.02

@@ -1,10 +1,11 @@
-# The pretrained JPEG model, for quality 5 to 100. Set data.source to a folder of photographs.
+# Trains the pretrained model jpeg-v2, which is also called jpeg, for quality 5 to 100. It starts
+# from a run of denoise-v2. Set data.source to a folder of photographs.
 model:
   objective: restore
   loss: log_mean
   sigma_power: 0.7
   margin: 4
-  start_from: runs/denoise-grey
+  start_from: runs/denoise-v2
   optimizer: soap
   turns: true
   learning_rate: 0.006

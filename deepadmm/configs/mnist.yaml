@@ -1,5 +1,5 @@
-# Three layers that classify MNIST. mnist.npz holds the 60,000 training digits as "signals", of
-# shape (60000, 1, 28, 28) in [0, 1], and their "labels".
+# Trains three layers to classify MNIST. mnist.npz must hold the 60,000 training digits as
+# "signals", with shape (60000, 1, 28, 28) and values in [0, 1], and their classes as "labels".
 model:
   objective: classify
   learning_rate: 0.005
@@ -16,7 +16,7 @@ model:
     shrinkage: relu
     rho: 2.0
     relaxation: 1.0
-    # Left to learn, α falls towards zero on clean digits, which switches the iterations off.
+    # α is fixed. If it is learned on clean digits, it falls towards 0 and disables the iterations.
     learn: [dictionary, threshold, mu]
 data:
   source: mnist.npz

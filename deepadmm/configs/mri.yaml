@@ -1,4 +1,4 @@
-# The pretrained MRI model. Set data.source to a folder of scans and photographs.
+# Trains the pretrained model mri. Set data.source to a folder of scans and photographs.
 model:
   objective: restore
   loss: mean_log

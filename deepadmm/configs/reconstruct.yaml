@@ -1,4 +1,5 @@
-# The pretrained model for blur, masks and enlarging. Set data.source to a folder of photographs.
+# Trains the pretrained model reconstruct, for deblurring, inpainting and super-resolution. Set
+# data.source to a folder of photographs.
 model:
   objective: restore
   loss: mean_log

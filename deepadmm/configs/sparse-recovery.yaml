@@ -1,5 +1,5 @@
-# Sixteen iterations that recover a sparse x from the 250 measurements Ax, without noise.
-# For noise, add --data.degradation.snr=40.
+# Trains 16 iterations to recover a sparse x from 250 noiseless measurements Ax.
+# To add noise, pass --data.degradation.snr=40.
 model:
   objective: codes
   loss: log_mean

@@ -1,5 +1,6 @@
-# Learned against classical ADMM at equal iterations, on the true dictionary. The tuned network is
-# classical ADMM too: one soft threshold, one ρ and one α, each trained to a constant.
+# Compares learned and classical ADMM at equal numbers of iterations, on the true dictionary. The
+# tuned variant is classical ADMM too: it trains one soft threshold, one ρ and one α for all
+# iterations.
 base: sparse-recovery
 seeds: [0, 1]
 overrides: {trainer.max_steps: 200, trainer.val_check_interval: 200, data.validation: 1000}

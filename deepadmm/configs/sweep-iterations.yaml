@@ -1,5 +1,5 @@
-# How the result grows with the number of iterations. Under the base's Adam and 600 steps, twelve
-# have not settled.
+# Measures how the result improves with the number of iterations. It overrides the optimiser and the
+# steps, because 12 iterations do not converge in the base config's 600 steps of Adam.
 base: ablation-denoise
 seeds: [0, 1, 2]
 overrides:

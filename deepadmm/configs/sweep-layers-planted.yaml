@@ -1,4 +1,5 @@
-# A second layer on signals that have two, against one layer with its parameters, or with every atom.
+# Compares two layers with one, on signals that have two layers. The single layer has either as many
+# parameters as the two, or all 32 atoms.
 base: ablation-parts
 seeds: [0, 1, 2]
 grid:
@@ -10,5 +11,5 @@ grid:
       model.network.untied: [threshold, rho, relaxation, mu]
     one of 14, equal parameters:
       model.network.layers: [{atoms: 14, threshold: 0.3}]
-    # A step of two layers takes 1.12 times the processor time of this one's.
+    # A step of two layers takes 1.12 times the processor time of a step of this layer.
     one of 32, equal time: {trainer.max_steps: 1350}

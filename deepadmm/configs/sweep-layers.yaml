@@ -1,4 +1,4 @@
-# A second layer on photographs, against spending its parameters, and its time, on a wider first one.
+# Compares two layers with one wider layer on photographs, at equal parameters and at equal time.
 base: ablation-denoise
 seeds: [0, 1, 2]
 grid:
@@ -13,7 +13,7 @@ grid:
       model.network.untied: [threshold, rho, relaxation, mu]
     one of 46, equal parameters:
       model.network.layers: [{atoms: 46, kernel_size: [6, 6], stride: 2, threshold: 1.0}]
-    # A step of two layers takes 1.65 times the processor time of this one's.
+    # A step of two layers takes 1.65 times the processor time of a step of this layer.
     one of 46, equal time:
       model.network.layers: [{atoms: 46, kernel_size: [6, 6], stride: 2, threshold: 1.0}]
       trainer.max_steps: 1000

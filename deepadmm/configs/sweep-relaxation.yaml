@@ -1,4 +1,4 @@
-# Fixed values of α against learning one for each iteration.
+# Compares fixed values of the relaxation α with a learned value for each iteration.
 base: ablation-denoise
 seeds: [0, 1, 2]
 grid:

@@ -1,4 +1,4 @@
-# Iterating on atoms of unit norm (R = 1/‖atom‖) against the atoms as they are (R = I).
+# Compares iterating on atoms of unit norm (R = 1/‖atom‖) with iterating on unscaled atoms (R = I).
 base: ablation-denoise
 seeds: [0, 1, 2]
 grid:

@@ -1,4 +1,4 @@
-# The three z-updates.
+# Compares soft, nonnegative and firm thresholding in the z-update.
 base: ablation-denoise
 seeds: [0, 1, 2]
 grid:

@@ -1,4 +1,4 @@
-# One set of parameters for all iterations, against a set for each.
+# Compares one set of parameters for all iterations with a separate set for each iteration.
 base: ablation-denoise
 seeds: [0, 1, 2]
 grid:

@@ -4,9 +4,9 @@ import numpy as np
 import skimage.data
 from PIL import Image
 
-from deepadmm.training.config.files import find_config, read_config
+from deepadmm.training.config.files import built_in_configs, read_config
 
-SHIPPED = {path.stem: read_config(path) for path in find_config("denoise").parent.glob("*.yaml")}
+SHIPPED = {path.stem: read_config(path) for path in built_in_configs()}
 # A sweep varies another config, and a finish trains one further.
 CONFIGS = sorted(name for name, config in SHIPPED.items() if "network" in config.get("model", {}))
 

@@ -101,7 +101,7 @@ def test_each_kind_of_batch_gets_its_own_graph(device, replays, tmp_path, monkey
     assert_same_run(device, tmp_path / "graph", tmp_path / "eager")
 
 
-@pytest.mark.parametrize("name", ["denoise-quick", "denoise-grey"])
+@pytest.mark.parametrize("name", ["denoise-quick", "denoise-v2"])
 @pytest.mark.parametrize("precision", [None, "bf16-mixed"])
 def test_it_trains_as_without_and_resumes_either_way(name, precision, device, replays, tmp_path):
     words, probe = small(name, tmp_path, 2), f"--trainer.callbacks+={__name__}.CopyHalfway"

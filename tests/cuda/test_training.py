@@ -21,7 +21,7 @@ from tests.cuda.shipped import CONFIGS, SHIPPED
 pytestmark = pytest.mark.usefixtures("no_figures")
 
 # These have every objective, optimiser and kind of model, so they run in every precision.
-KINDS = {"denoise-grey", "jpeg", "inpaint", "reconstruct", "mri"}
+KINDS = {"denoise-v2", "jpeg-v1", "inpaint", "reconstruct", "mri"}
 KINDS |= {"digits", "dictionary-learning", "sparse-recovery"}
 CASES = [(name, each) for name in CONFIGS for each in (PRECISIONS if name in KINDS else [FLOAT32])]
 # These configs start from an earlier run, and a pretrained model takes its place.

@@ -13,7 +13,7 @@ from tests.cuda.simulated import DEVICE, NAME
 from tests.cuda.simulated_training import count_steps, trainer_flags
 
 pytestmark = pytest.mark.usefixtures("no_figures")
-MOST_OPERATORS = {"denoise-grey": 1350, "mri": 7600}
+MOST_OPERATORS = {"denoise-v2": 1350, "mri": 7600}
 KINDS = "blur", "mask", "downsample"
 
 
@@ -106,7 +106,7 @@ def test_a_divergence_is_found_late_and_named_by_its_step(
 
     monkeypatch.setattr(Loss, "minimised", spoiled)
     schedule = "--trainer.max_steps=7", "--trainer.val_check_interval=5"
-    words = *small("denoise-grey", tmp_path, 2), *schedule, *trainer_flags()
+    words = *small("denoise-v2", tmp_path, 2), *schedule, *trainer_flags()
     assert main(["train", f"--output={tmp_path}/run", *words]) == 1
     assert message in capsys.readouterr().err
     assert all(weight.isfinite().all() for weight in da.load(tmp_path / "run").parameters())

@@ -2,17 +2,22 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
+import yaml
 
+import deepadmm as da
+from deepadmm.cli import main
 from deepadmm.jobs.ablate.sweep import plan
-from deepadmm.training.config.files import find_config, read_config
+from deepadmm.training.config.files import built_in_configs, find_config, read_config
 from deepadmm.training.config.network import LayerConfig
 from deepadmm.training.config.parser import TrainingCLI, quiet_lightning
-from tests.runs import SIGNALS, train
+from tests.runs import IMAGES, SIGNALS, train
 
-SHIPPED = sorted(find_config("denoise").parent.glob("*.yaml"))
+SHIPPED = built_in_configs()
 PRETRAINED_BY = {
-    **{name: name for name in ("denoise", "jpeg", "camera", "reconstruct", "mri")},
-    **{"denoise-grey": "denoise", "denoise-colour": "denoise", "jpeg-v2": "jpeg"},
+    **{name: name for name in ("denoise-v1", "denoise-v2", "jpeg-v1", "jpeg-v2")},
+    **{name: name for name in ("camera", "reconstruct", "mri")},
+    "denoise-colour": "denoise",
 }
 ALIASES = "a0: &a0 [0]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for n in range(40))
 
@@ -90,9 +95,51 @@ def test_a_mistake_is_named_in_one_line_before_any_work(text, words, message, tm
     assert not (tmp_path / "run").exists()
 
 
-@pytest.mark.parametrize("name", ["denoise", "denoise.yaml", "configs/denoise.yaml"])
+@pytest.mark.parametrize("name", ["camera", "camera.yaml", "configs/camera.yaml"])
 def test_a_shipped_config_is_found_from_any_folder_unless_yours_has_its_path(name, tmp_path):
     assert find_config(name, tmp_path) in SHIPPED
     (tmp_path / "configs").mkdir()
     (tmp_path / name).touch()
     assert find_config(name, tmp_path) == tmp_path / name
+
+
+def printed_config(capsys, *names):
+    with pytest.raises(SystemExit):
+        main(["train", *(f"--config={name}" for name in names), "--print_config"])
+    printed = capsys.readouterr()
+    return yaml.safe_load(printed.out), printed.err.splitlines()
+
+
+@pytest.mark.parametrize(
+    ("old", "new"), [("denoise", "denoise-v1"), ("denoise-grey", "denoise-v2"), ("jpeg", "jpeg-v1")]
+)
+def test_an_old_config_name_keeps_its_meaning(old, new, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    before, notes = printed_config(capsys, old, f"{old}-finish")
+    after, no_notes = printed_config(capsys, new, f"{new}-finish")
+    assert before["model"].pop("start_from") == f"runs/{old}"
+    assert after["model"].pop("start_from") == f"runs/{new}"
+    assert (before, no_notes) == (after, [])
+    assert notes == [
+        f"deepadmm: the config {old}{end} is now called {new}{end}." for end in ("", "-finish")
+    ]
+    assert old not in [path.stem for path in SHIPPED]
+
+
+@pytest.mark.usefixtures("no_figures")
+def test_a_run_under_an_old_name_keeps_its_folder_and_is_found(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert printed_config(capsys, "jpeg-v2")[0]["model"]["start_from"] == "runs/denoise-v2"
+    words = ["--config=denoise-grey", *IMAGES[1:], "--model.network.shrinkage=soft"]
+    words += ["--data.source=photographs", "--trainer.max_steps=1", "--trainer.accelerator=cpu"]
+    assert main(["train", *words]) == 0
+    capsys.readouterr()
+    assert printed_config(capsys, "jpeg-v2")[0]["model"]["start_from"] == "runs/denoise-grey"
+
+
+@pytest.mark.parametrize("name", ["denoise", "jpeg"])
+def test_a_versioned_name_gives_the_pretrained_model_or_your_own(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    torch.testing.assert_close(da.load(f"{name}-v2").state_dict(), da.load(name).state_dict())
+    da.save(da.ADMMNet([da.DenseDictionary(2, 3)]), f"{name}-v2")
+    assert isinstance(da.load(f"{name}-v2"), da.ADMMNet)

@@ -34,6 +34,7 @@ PRETRAINED = (
     "denoise-v1",
     "jpeg-v1",
 )
+VERSIONED_NAMES = {"denoise-v2": "denoise", "jpeg-v2": "jpeg"}
 MODEL = "model.safetensors"
 
 _MANY_STAGES = 100
@@ -71,6 +72,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 
     The pretrained ones are "denoise", which hands RGB to "denoise-colour"; "camera"; "jpeg";
     "reconstruct"; "mri"; and the first release's "denoise-v1" and "jpeg-v1".
+    "denoise-v2" and "jpeg-v2" are the versioned names of "denoise" and "jpeg".
     """
     if path in PRETRAINED and (Path(path).is_file() or Path(path, MODEL).is_file()):
         warnings.warn(
@@ -78,10 +80,18 @@ def load(path: str | os.PathLike[str]) -> Any:
             f"For your own model of that name, write ./{path}",
             stacklevel=2,
         )
+    path = unversioned(path)
     model = _load(path)
     if path == "denoise":
         model.rgb = _load("denoise-colour")
     return model
+
+
+def unversioned(name: Any) -> Any:
+    """Map "denoise-v2" to "denoise" and "jpeg-v2" to "jpeg", unless a local model has that name."""
+    if name in VERSIONED_NAMES and not (Path(name).is_file() or Path(name, MODEL).is_file()):
+        return VERSIONED_NAMES[name]
+    return name
 
 
 def _load(path: str | os.PathLike[str]) -> Any:

@@ -19,6 +19,7 @@ from deepadmm.io.images import FORMATS, StoredImage, check_writable, read_image,
 from deepadmm.io.images.exif import iso_speed
 from deepadmm.io.images.jpeg import is_jpeg
 from deepadmm.io.images.stacks import Plane, is_calibrated, is_stack, read_planes, rewrite_stack
+from deepadmm.io.models.saved import unversioned
 from deepadmm.jobs.measurement_files import read_pixel_mask
 from deepadmm.jobs.restore import jpeg as jpegs
 from deepadmm.jobs.restore.changes import NEXT_TO_NOTHING, is_negligible
@@ -195,7 +196,7 @@ class Restorer:
         if self.damage is not None:
             return self._undone_plane(source, plane, white, self.damage)
         # A model of your own has learned your units.
-        is_ours = self.name in (None, "denoise", "denoise-colour", "camera")
+        is_ours = unversioned(self.name) in (None, "denoise", "denoise-colour", "camera")
         units = Units.of(plane, white) if is_ours else Units(0.0, white)
         pixels = torch.from_numpy(units.to_model(plane))[None]
         if is_ours and plane.bits > 8 and (self.sigma or 0) * white > units.span / 2:

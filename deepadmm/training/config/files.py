@@ -14,18 +14,45 @@ from deepadmm.io.models.descriptions import MAX_NESTING
 from deepadmm.io.text import read_text
 
 _MOST_VALUES = 100_000
+_BUILT_IN = Path(str(files("deepadmm"))) / "configs"
+_GREY_RUN, _OLD_GREY_RUN = "runs/denoise-v2", "runs/denoise-grey"
 
 
 def find_config(name: str | Path, beside: Path = Path()) -> Path:
-    """A path (relative ones start from ``beside``), or the name of a config that ships."""
-    shipped = Path(str(files("deepadmm"))) / "configs"
-    # A clone has them in configs/, and that spelling works from any folder.
+    """Return the file for a built-in config's name, or for a path relative to ``beside``."""
+    # A clone has the built-in configs in configs/, so that prefix works from any folder.
     short = Path(name).name if Path(name).parent == Path("configs") else name
-    for candidate in (beside / name, shipped / short, shipped / f"{short}.yaml"):
+    for candidate in (beside / name, _BUILT_IN / short, _BUILT_IN / f"{short}.yaml"):
         if candidate.is_file():
             return candidate
-    names = ", ".join(sorted(path.stem for path in shipped.glob("*.yaml")))
-    raise ValueError(f"no config {str(name)!r}: give a path, or one of {names}")
+    names = ", ".join(path.stem for path in built_in_configs())
+    raise ValueError(f"there is no config {str(name)!r}. Give a path, or one of {names}")
+
+
+def built_in_configs() -> list[Path]:
+    """Return the files of the built-in configs, except those that only keep an old name working."""
+    return sorted(path for path in _BUILT_IN.glob("*.yaml") if renamed_to(path) is None)
+
+
+def renamed_to(path: Path) -> str | None:
+    """Return the new name of a config that was renamed, or None for any other config."""
+    return read_config(path).get("renamed_to")
+
+
+def read_run_configs(path: Path) -> list[dict[str, Any]]:
+    """Return the configs that ``--config path`` applies, in order.
+
+    A renamed config applies the config of its new name, and then its own keys.
+    """
+    config = read_config(path)
+    if name := config.pop("renamed_to", None):
+        return [read_config(find_config(str(name), _BUILT_IN)), config]
+    is_built_in = path.resolve().parent == _BUILT_IN.resolve()
+    if is_built_in and config.get("model", {}).get("start_from") == _GREY_RUN:
+        # Version 0.1 wrote the run of that config to another folder.
+        has_only_old_run = Path(_OLD_GREY_RUN).exists() and not Path(_GREY_RUN).exists()
+        config["model"]["start_from"] = _OLD_GREY_RUN if has_only_old_run else _GREY_RUN
+    return [config]
 
 
 def parse_yaml(text: str, source: str | Path) -> Any:

@@ -15,7 +15,7 @@ from lightning.pytorch.accelerators import CUDAAccelerator
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from deepadmm.training.config.files import find_config, parse_yaml, read_config
+from deepadmm.training.config.files import find_config, parse_yaml, read_run_configs
 from deepadmm.training.config.keys import Keys
 from deepadmm.training.datamodule import Signals
 from deepadmm.training.module import Learner
@@ -88,16 +88,18 @@ class TrainingCLI(LightningCLI):
                 word = f"{word}={words_left.popleft()}"
             flag, _, value = word.partition("=")
             if flag in ("--config", "-c"):
-                config = keys.checked(read_config(find_config(value)))
-                word = f"--config={_as_json(config)}"
-            elif flag.startswith("--") and flag not in _BARE_FLAGS:
+                for config in read_run_configs(find_config(value)):
+                    text = _as_json(keys.checked(config))
+                    words += [f"{_LAYERS}=[]"] * ('"layers": ' in text) + [f"--config={text}"]
+                continue
+            if flag.startswith("--") and flag not in _BARE_FLAGS:
                 is_yaml = value.startswith(("{", "[")) or value in ("null", "Null", "NULL", "~")
                 given = parse_yaml(value, flag) if is_yaml else value
                 key = flag[2:].rstrip("+")
                 if not (kept := keys.checked({key: given})):
                     continue
                 word = word if kept[key] == given else f"{flag}={_as_json(kept[key])}"
-            if flag == _LAYERS or (flag in ("--config", "-c") and '"layers": ' in word):
+            if flag == _LAYERS:
                 words.append(f"{_LAYERS}=[]")  # or a new layer would inherit from the old one
             words.append(word)
         super().parse_arguments(parser, words)

@@ -13,7 +13,7 @@ import yaml
 
 from deepadmm.data import photographs
 from deepadmm.data.physics import names_a_file
-from deepadmm.io.models.saved import PRETRAINED
+from deepadmm.io.models.saved import PRETRAINED, VERSIONED_NAMES
 from deepadmm.io.text import read_text
 from deepadmm.training.config.files import read_config
 
@@ -29,7 +29,7 @@ _KEYS: dict[str, Collection[str]] = {
     "data.degradation.file": (),
     "data.degradation.coils": (),
     _PHYSICS: (),
-    "model.start_from": PRETRAINED,
+    "model.start_from": (*PRETRAINED, *VERSIONED_NAMES),
     _LAYERS: ("random", "smooth", "planted"),
 }
 
