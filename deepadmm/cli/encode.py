@@ -4,7 +4,7 @@ import math
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from deepadmm.cli.measuring import add_measurement, add_weights, measurement_files
+from deepadmm.cli.measurement_options import add_measurement, add_weights, measurement_files
 from deepadmm.cli.options import (
     add_device,
     add_import,

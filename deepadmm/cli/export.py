@@ -2,7 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
-from deepadmm.cli.measuring import add_measurement, add_weights, measurement_files
+from deepadmm.cli.measurement_options import add_measurement, add_weights, measurement_files
 from deepadmm.cli.options import MODEL_HELP, add_import, add_output
 
 
