@@ -1,4 +1,4 @@
-"""``deepadmm encode``."""
+"""The arguments and messages of ``deepadmm encode``."""
 
 import math
 from argparse import ArgumentParser, Namespace
@@ -16,7 +16,7 @@ from deepadmm.cli.options import (
 )
 
 _DEFAULT_TOL = 1e-4
-_OF_A_DICTIONARY = "threshold", "stride", "shrinkage", "smooth"
+_DICTIONARY_FLAGS = "threshold", "stride", "shrinkage", "smooth"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -24,11 +24,11 @@ def add_arguments(parser: ArgumentParser) -> None:
         "signals",
         type=Path,
         metavar="SIGNALS",
-        help="a .npy, .npz, .mat or CSV, samples first; or one image",
+        help="a .npy, .npz, .mat or CSV file with the samples first, or one image",
     )
-    parser.add_argument("--key", help="the signals' name in a file of several arrays")
+    parser.add_argument("--key", help="the array to read, if SIGNALS holds several")
     add_output(
-        parser, "an array file; several layers, a smooth part or a measurement need .npz or .mat"
+        parser, "the file of codes; use .npz or .mat with several layers, --smooth or a measurement"
     )
     parser.add_argument(
         "--sparse", action="store_true", help="write only the nonzeros, as an .npz that SciPy loads"
@@ -36,15 +36,17 @@ def add_arguments(parser: ArgumentParser) -> None:
     source = parser.add_mutually_exclusive_group(required=True)
     source.add_argument("--model", help="a saved network, denoiser or classifier")
     source.add_argument(
-        "--dictionary", type=Path, help="(signal_size, atoms), or (filters, channels, *kernel)"
+        "--dictionary",
+        type=Path,
+        help="a (signal_size, atoms) or (filters, channels, *kernel) array",
     )
-    parser.add_argument("--dictionary-key", help="its name in a file of several arrays")
-    parser.add_argument("--threshold", type=non_negative, help="b, with --dictionary")
-    parser.add_argument("--stride", type=int, help="with --dictionary (default: 1)")
+    parser.add_argument("--dictionary-key", help="the array to read, if --dictionary holds several")
+    parser.add_argument("--threshold", type=non_negative, help="the threshold b of --dictionary")
+    parser.add_argument("--stride", type=int, help="the stride of --dictionary (default: 1)")
     parser.add_argument(
         "--shrinkage",
-        help="soft, relu, firm, 'ElasticNet(l2=0.5)', 'Group(4, l1=0.01)' or Joint, "
-        "with --dictionary (default: soft)",
+        help="the penalty of --dictionary: soft, relu, firm, 'ElasticNet(l2=0.5)', "
+        "'Group(4, l1=0.01)' or Joint (default: soft)",
     )
     parser.add_argument(
         "--smooth", type=positive, metavar="GAMMA", help="add a smooth part, with --dictionary"
@@ -53,20 +55,22 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--sigma",
         type=non_negative,
-        help="a denoiser's noise level, in 255ths (default: estimated)",
+        help="the noise level for a denoiser, on a scale of 0 to 255 (default: estimated)",
     )
     length = parser.add_mutually_exclusive_group()
     length.add_argument(
-        "--iterations", type=int, help="run this many (default for a model: its own)"
+        "--iterations", type=int, help="run this many iterations (default: the model's number)"
     )
     length.add_argument(
-        "--tol", type=non_negative, help=f"solve to this (default for a dictionary: {_DEFAULT_TOL})"
+        "--tol",
+        type=non_negative,
+        help=f"solve to this tolerance (default with --dictionary: {_DEFAULT_TOL})",
     )
     parser.add_argument(
-        "--max-iterations", type=int, default=5000, help="when solving (default: 5000)"
+        "--max-iterations", type=int, default=5000, help="the limit when solving (default: 5000)"
     )
     parser.add_argument(
-        "--shape", type=count, nargs="+", metavar="SIZE", help="one signal's, with --matrix"
+        "--shape", type=count, nargs="+", metavar="SIZE", help="one signal's shape, with --matrix"
     )
     add_measurement(parser)
     add_device(parser)
@@ -76,7 +80,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> int:
     if arguments.dictionary and arguments.threshold is None:
         raise ValueError("--dictionary needs --threshold")
-    for name in ("sigma",) if arguments.dictionary else _OF_A_DICTIONARY:
+    for name in ("sigma",) if arguments.dictionary else _DICTIONARY_FLAGS:
         if getattr(arguments, name) is not None:
             raise ValueError(f"--{name} goes with --{'model' if name == 'sigma' else 'dictionary'}")
 
@@ -87,9 +91,9 @@ def run(arguments: Namespace) -> int:
 
     from deepadmm.jobs.encode import DictionaryFile, encode
 
-    coder, tol = arguments.model, arguments.tol
+    model_source, tol = arguments.model, arguments.tol
     if arguments.dictionary:
-        coder = DictionaryFile(
+        model_source = DictionaryFile(
             arguments.dictionary,
             key=arguments.dictionary_key,
             threshold=arguments.threshold,
@@ -101,7 +105,7 @@ def run(arguments: Namespace) -> int:
     codes = encode(
         arguments.signals,
         arguments.output,
-        coder,
+        model_source,
         key=arguments.key,
         iterations=arguments.iterations,
         tol=tol,

@@ -1,4 +1,4 @@
-"""The flags that say how signals were measured, and those that weigh the thresholds."""
+"""The flags that describe a measurement, and the flag that gives weights for the thresholds."""
 
 import dataclasses
 from argparse import ArgumentParser, Namespace
@@ -12,24 +12,24 @@ if TYPE_CHECKING:
 
 
 def add_measurement(parser: ArgumentParser) -> None:
-    flag = parser.add_argument_group("measurement", "How the signals were seen.").add_argument
+    flag = parser.add_argument_group("measurement", "How the signals were measured.").add_argument
     flag("--mask", type=Path, metavar="FILE", help="an image or array, white or 1 where known")
+    flag("--blur", type=Path, metavar="KERNEL", help="an array, or an image (scaled to sum to 1)")
     flag(
-        "--blur", type=Path, metavar="KERNEL", help="an array, or an image that is scaled to sum 1"
+        "--border", choices=("circular", "valid"), help="the boundary of --blur (default: circular)"
     )
-    flag("--border", choices=("circular", "valid"), help="of --blur (default: circular)")
-    flag("--scale", type=count, metavar="N", help="smaller by N: block means, or after --blur")
+    flag("--scale", type=count, metavar="N", help="downsampled by block means, or after --blur")
     flag("--fourier", action="store_true", help="Fourier samples, at --mask if it is given")
     flag("--centred", action="store_true", help="with --fourier: frequency zero is in the middle")
-    flag("--coils", type=Path, metavar="FILE", help="with --fourier: (coils, *size)")
-    flag("--matrix", type=Path, metavar="FILE", help="(measurements, signal_size)")
-    flag("--measurement", type=Path, metavar="FILE", help="one that da.save or a run wrote")
+    flag("--coils", type=Path, metavar="FILE", help="with --fourier: coil maps, (coils, *size)")
+    flag("--matrix", type=Path, metavar="FILE", help="a (measurements, signal_size) matrix")
+    flag("--measurement", type=Path, metavar="FILE", help="one saved by da.save or by a run")
     flag = parser.add_argument_group(
         "data term",
-        "Without one, the measurement holds exactly. An array gives each sample its own value.",
+        "Without these flags, the measurement holds exactly. A file gives a value per sample.",
     ).add_argument
     flag("--weight", type=_number_or_file, help="the weight of --loss")
-    flag("--loss", choices=("l2", "l1", "poisson"), help="(default: l2)")
+    flag("--loss", choices=("l2", "l1", "poisson"), help="the loss on the data (default: l2)")
     flag("--radius", type=_number_or_file, help="a bound on the error's norm, in place of --weight")
 
 
@@ -41,7 +41,7 @@ def add_weights(parser: ArgumentParser) -> None:
         default=[],
         metavar="FILE",
         help="an array that multiplies the thresholds and broadcasts to the codes; "
-        "repeat it for each layer, with none for a layer that has none",
+        "repeat the flag for each layer, and write none for a layer without weights",
     )
 
 

@@ -1,13 +1,17 @@
-"""From a file of signals to a file of their codes."""
+"""The ``encode`` command: read a file of signals, and write their sparse codes."""
 
+import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+from tqdm import tqdm
 
 from deepadmm.dictionaries import ConvDictionary, DenseDictionary
+from deepadmm.dictionaries.smooth import high_pass
 from deepadmm.imaging import Denoiser
 from deepadmm.io.arrays import check_array_output, read_array, write_arrays
 from deepadmm.io.atomic import check_output
@@ -15,19 +19,22 @@ from deepadmm.io.images import READ_SUFFIXES, read_image
 from deepadmm.io.models.saved import load
 from deepadmm.io.penalties import read_shrinkage
 from deepadmm.io.sparse import SparseArray, write_sparse_arrays
-from deepadmm.jobs.coding import Coder, Given
-from deepadmm.jobs.measurement_files import MeasurementFiles, read_weights
+from deepadmm.jobs.measurement_files import MeasurementFiles, NetworkInputs, read_weights
+from deepadmm.layers.z_update import groups_of
 from deepadmm.measurements import Fourier, Mask, Matrix, Measurement
 from deepadmm.network import ADMMNet
 from deepadmm.network.classifier import Classifier
+from deepadmm.network.minimising import solve_network, warn_if_problem_differs
+from deepadmm.network.start import observe
 from deepadmm.penalties import Context
+from deepadmm.solver import ConvergenceWarning
 from deepadmm.utils.checks import usable_device
 
 _ENTRIES_PER_BATCH = 2**17
 
 
 class DictionaryFile(NamedTuple):
-    """A (signal_size, atoms) or (filters, channels, *kernel) array, and how to code with it."""
+    """An array file, (signal_size, atoms) or (filters, channels, *kernel), and its settings."""
 
     path: Path
     key: str | None
@@ -37,12 +44,12 @@ class DictionaryFile(NamedTuple):
     smooth: float | None = None
 
     def network(self, dtype: torch.dtype) -> ADMMNet:
-        """Classical ADMM, in a type that holds both the dictionary and ``dtype``."""
+        """Build a classical ADMM network, in the promoted dtype of the array and ``dtype``."""
         values = torch.from_numpy(read_array(self.path, key=self.key))
         values = values.to(torch.promote_types(values.dtype, dtype))
         if values.ndim <= 2 and self.stride != 1:
             raise ValueError(
-                "the dictionary is a matrix, and a stride needs (filters, channels, *kernel)"
+                "a stride needs (filters, channels, *kernel), but the dictionary is a matrix"
             )
         dictionary = (
             DenseDictionary.from_tensor(values)
@@ -51,7 +58,7 @@ class DictionaryFile(NamedTuple):
         )
         shrinkage = read_shrinkage(self.shrinkage)
         if isinstance(shrinkage, Context):
-            raise ValueError("a Context must be trained first: give encode the model of such a run")
+            raise ValueError("a Context must be trained first: pass the trained model with --model")
         return ADMMNet(
             [dictionary],
             threshold=self.threshold,
@@ -61,17 +68,93 @@ class DictionaryFile(NamedTuple):
         )
 
 
-class Written(NamedTuple):
-    """``nonzeros`` is None for an array that is no code."""
+class ArraySummary(NamedTuple):
+    """Describes an array that was written. ``nonzeros`` is None unless the array is a code."""
 
     shape: tuple[int, ...]
     nonzeros: int | None
 
 
+@dataclass
+class BatchEncoder:
+    """Encodes in batches. It solves to ``tol`` if given, and otherwise runs the iterations."""
+
+    model: ADMMNet | Denoiser
+    tol: float | None
+    max_iterations: int
+    sigma: float | None
+    sparse: bool
+    _unconverged: int = 0
+
+    @property
+    def network(self) -> ADMMNet:
+        return self.model.network if isinstance(self.model, Denoiser) else self.model
+
+    def names(self, measured: bool) -> tuple[list[str], list[str]]:
+        """Return the names of the codes, and the names of the dense arrays that follow them."""
+        layers = len(self.network.dictionaries)
+        codes = [f"codes_{n + 1}" for n in range(layers)] if layers > 1 else ["codes"]
+        is_smooth = self.model is self.network and self.network.last_stage.smooth is not None
+        return codes, ["smooth"] * is_smooth + ["signal"] * measured
+
+    @torch.no_grad()
+    def arrays(self, inputs: NetworkInputs) -> list[Tensor]:
+        """Return the outputs for all samples, on the CPU and in the order of ``names``."""
+        count, size = len(inputs.data), self._batch_size(inputs)
+        if self.tol is not None:
+            warn_if_problem_differs(self.network)
+        self._unconverged, starts = 0, range(0, count, size)
+        parts = []
+        for at in tqdm(starts, unit="batch", leave=False, disable=None if starts[1:] else True):
+            batch = inputs.select(slice(at, at + size), self.network)
+            parts.append([each.cpu() for each in self._encode_batch(batch)])
+        if self._unconverged:
+            warnings.warn(
+                f"{self._unconverged} of {count} signals did not converge in "
+                f"{self.max_iterations} iterations. Raise --max-iterations or --tol.",
+                ConvergenceWarning,
+                stacklevel=1,
+            )
+        joined = [torch.cat(each) if each[1:] else each[0] for each in zip(*parts, strict=True)]
+        return [each.coalesce() if each.is_sparse else each for each in joined]
+
+    def _batch_size(self, inputs: NetworkInputs) -> int:
+        """Return the samples per batch. A joint penalty couples them all, so it gets one batch."""
+        if any(groups_of(update).joint for update in self.network.last_stage.z_updates):
+            return len(inputs.data)
+        data, measurement, _ = inputs.select(slice(1), self.network)
+        size = data.numel()
+        if measurement is not None:  # the size of the codes follows z₀, not the data
+            seen = observe(data, measurement, self.network.dictionaries[0].atoms())
+            size = max(size, measurement.adjoint(seen.data).numel())
+        return max(_ENTRIES_PER_BATCH // size, 1)
+
+    def _encode_batch(self, inputs: NetworkInputs) -> list[Tensor]:
+        (data, measurement, weights), network = inputs, self.network
+        if isinstance(self.model, Denoiser):
+            codes, others = self.model.encode(data, sigma=self.sigma), {}
+        elif self.tol is None:
+            state, gamma = network.unrolled_state(*inputs), network.last_stage.gamma()
+            codes, others = state.codes, {"signal": state.signal}
+            if gamma is not None:
+                residual = state.signal - network.decode(codes).reshape(state.signal.shape)
+                others["smooth"] = residual - high_pass(residual, gamma)
+        else:
+            limits = self.tol, self.max_iterations
+            sparse = self.sparse and measurement is None  # a sparse solve does not return z₀
+            found = solve_network(
+                network, data, measurement, *limits, sparse=sparse, weights=weights
+            )
+            self._unconverged += int((~found.converged).sum())
+            codes, others = found.codes, {"signal": found.signal, "smooth": found.smooth}
+        dense = [others[name] for name in self.names(measurement is not None)[1]]
+        return [*(code.to_sparse() if self.sparse else code for code in codes), *dense]
+
+
 def encode(
     source: Path,
     output: Path,
-    coder: str | DictionaryFile,
+    model_source: str | DictionaryFile,
     *,
     key: str | None,
     iterations: int | None,
@@ -80,23 +163,31 @@ def encode(
     sigma: float | None,
     device: str,
     force: bool,
-    sparse: bool = False,
-    measured: MeasurementFiles | None = None,
-    shape: Sequence[int] | None = None,
-    weights: Sequence[Path | None] = (),
-) -> dict[str, Written]:
-    """Write each layer's codes, any smooth part, and under a measurement the restored signal."""
-    measured = measured or MeasurementFiles()
-    inputs = [source, coder if isinstance(coder, str) else coder.path, *measured.paths]
-    check_output(output, inputs=[*inputs, *filter(None, weights)], force=force)
+    sparse: bool,
+    measured: MeasurementFiles,
+    shape: Sequence[int] | None,
+    weights: Sequence[Path | None],
+) -> dict[str, ArraySummary]:
+    """Write each layer's codes, any smooth part and, with a measurement, the restored signal."""
+    model_file = model_source if isinstance(model_source, str) else model_source.path
+    input_files = [source, model_file, *measured.paths, *filter(None, weights)]
+    check_output(output, inputs=input_files, force=force)
     measurement = measured.read(shape)
-    signals = _signals(source, key, measurement)
-    model = load(coder) if isinstance(coder, str) else coder.network(_type(signals, measurement))
-    model = _checked(model, tol, sigma, [*measured.flags, *["weights"] * bool(weights)])
-    job = Coder(model.to(usable_device("--device", device)), tol, max_iterations, sigma, sparse)
-    if measured.matrix and not shape and isinstance(job.network.dictionaries[0], ConvDictionary):
+    signals = _read_signals(source, key, measurement)
+    if isinstance(model_source, str):
+        model = load(model_source)
+    else:
+        model = model_source.network(_signal_dtype(signals, measurement))
+    model = _check_model(model, tol, sigma, [*measured.flags, *["weights"] * bool(weights)])
+    model.to(usable_device("--device", device))
+    encoder = BatchEncoder(model, tol, max_iterations, sigma, sparse)
+    if (
+        measured.matrix
+        and not shape
+        and isinstance(encoder.network.dictionaries[0], ConvDictionary)
+    ):
         raise ValueError("--matrix with filters needs --shape: one signal's channels and size")
-    codes, others = job.names(measurement is not None)
+    codes, others = encoder.names(measurement is not None)
     if others and output.suffix.lower() in (".npy", ".csv"):
         raise ValueError(
             f"{output} holds one array, and the codes come with {' and '.join(others)}: "
@@ -104,17 +195,17 @@ def encode(
         )
     check_array_output(output, len(codes), sparse=sparse)
     if iterations is not None:
-        job.network.iterations = iterations
-    given = Given(signals, measurement, read_weights(weights, job.network))
-    arrays = dict(zip(codes + others, job.arrays(given, _ENTRIES_PER_BATCH), strict=True))
+        encoder.network.iterations = iterations
+    inputs = NetworkInputs(signals, measurement, read_weights(weights, encoder.network))
+    arrays = dict(zip(codes + others, encoder.arrays(inputs), strict=True))
     _write(output, arrays)
     return {
-        name: Written(tuple(values.shape), _nonzeros(values) if name in codes else None)
+        name: ArraySummary(tuple(values.shape), _nonzeros(values) if name in codes else None)
         for name, values in arrays.items()
     }
 
 
-def _signals(source: Path, key: str | None, measurement: Measurement | None) -> Tensor:
+def _read_signals(source: Path, key: str | None, measurement: Measurement | None) -> Tensor:
     if source.suffix.lower() in READ_SUFFIXES:
         image = read_image(source, allow_nan=isinstance(measurement, Mask))
         return torch.from_numpy(image.pixels[None])
@@ -124,16 +215,16 @@ def _signals(source: Path, key: str | None, measurement: Measurement | None) -> 
     return signals
 
 
-def _type(data: Tensor, measurement: Measurement | None) -> torch.dtype:
-    """Where the measurement makes the data complex, a real dictionary asks for a real signal."""
+def _signal_dtype(data: Tensor, measurement: Measurement | None) -> torch.dtype:
+    """Return the signal's dtype. It is real if only the measurement makes the data complex."""
     is_complex_matrix = isinstance(measurement, Matrix) and measurement.matrix.is_complex()
     return data.real.dtype if is_complex_matrix or isinstance(measurement, Fourier) else data.dtype
 
 
-def _checked(
+def _check_model(
     model: nn.Module, tol: float | None, sigma: float | None, flags: Sequence[str]
 ) -> ADMMNet | Denoiser:
-    """``flags`` are those given that only a network takes."""
+    """Return the part of ``model`` that encodes. Only a network accepts the given ``flags``."""
     model = model.network if isinstance(model, Classifier) else model
     if not isinstance(model, (ADMMNet, Denoiser)):
         raise ValueError(f"encode takes a network or a denoiser, not a {type(model).__name__}")

@@ -15,8 +15,7 @@ from deepadmm.imaging.models.measured import MeasuredModel
 from deepadmm.io.atomic import atomic_write, check_output
 from deepadmm.io.images import READ_SUFFIXES
 from deepadmm.io.models.saved import load
-from deepadmm.jobs.coding import Given
-from deepadmm.jobs.measurement_files import MeasurementFiles, read_weights
+from deepadmm.jobs.measurement_files import MeasurementFiles, NetworkInputs, read_weights
 from deepadmm.jobs.run_config import Trained
 from deepadmm.measurements import Measurement
 from deepadmm.network import ADMMNet
@@ -116,8 +115,8 @@ class _Fixed(nn.Module):
 
     def to_data(self, signal: Tensor) -> Tensor:
         try:
-            first = Given(signal[:1], self.measurement, self._weights())
-            first.part(slice(1), network_of(self.model))
+            first = NetworkInputs(signal[:1], self.measurement, self._weights())
+            first.select(slice(1), network_of(self.model))
         except ValueError as error:
             raise ValueError(
                 f"a program takes any batch, so its samples must share everything; but {error}"

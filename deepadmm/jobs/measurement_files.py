@@ -1,9 +1,9 @@
-"""From a command's files to a measurement, and to weights on the thresholds."""
+"""Build a measurement, and weights for the thresholds, from the files that a command names."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,24 +13,25 @@ from deepadmm.io.errors import naming
 from deepadmm.io.images import READ_SUFFIXES, read_image
 from deepadmm.io.models.saved import load
 from deepadmm.measurements import Blur, Downsample, Fourier, Identity, Mask, Matrix, Measurement
+from deepadmm.measurements.arguments import for_samples, rows_of
 from deepadmm.network import ADMMNet
 
-_TERM = {"weight", "loss", "radius"}
-# The flag that chooses a measurement, and those that may go with it. The first that is given rules.
-_COMPANIONS = {
+_DATA_TERM = {"weight", "loss", "radius"}
+# The first key that is given chooses the measurement. Its value lists the flags allowed with it.
+_COMPATIBLE_FLAGS = {
     "measurement": set(),
-    "fourier": {"mask", "coils", "centred", *_TERM},
-    "matrix": _TERM,
-    "scale": {"blur", *_TERM},
-    "blur": {"border", *_TERM},
-    "mask": _TERM,
+    "fourier": {"mask", "coils", "centred", *_DATA_TERM},
+    "matrix": _DATA_TERM,
+    "scale": {"blur", *_DATA_TERM},
+    "blur": {"border", *_DATA_TERM},
+    "mask": _DATA_TERM,
 }
-_NEEDS = {"coils": "fourier", "centred": "fourier", "border": "blur"}
+_REQUIRED_FLAG = {"coils": "fourier", "centred": "fourier", "border": "blur"}
 
 
 @dataclass(frozen=True)
 class MeasurementFiles:
-    """The flags of these names. A combination with no meaning is refused at once."""
+    """The values of the measurement flags. An invalid combination raises a ``ValueError``."""
 
     mask: Path | None = None
     blur: Path | None = None
@@ -47,13 +48,13 @@ class MeasurementFiles:
 
     def __post_init__(self) -> None:
         given = self.flags
-        for name, needed in _NEEDS.items():
+        for name, needed in _REQUIRED_FLAG.items():
             if name in given and needed not in given:
                 raise ValueError(f"--{name} goes with --{needed}")
-        ruling = next((name for name in _COMPANIONS if name in given), None)
+        primary = next((name for name in _COMPATIBLE_FLAGS if name in given), None)
         for name in given:
-            if ruling not in (None, name) and name not in _COMPANIONS[ruling]:
-                raise ValueError(f"--{name} does not go with --{ruling}")
+            if primary not in (None, name) and name not in _COMPATIBLE_FLAGS[primary]:
+                raise ValueError(f"--{name} does not go with --{primary}")
 
     @property
     def flags(self) -> list[str]:
@@ -64,20 +65,23 @@ class MeasurementFiles:
         return [value for value in vars(self).values() if isinstance(value, Path)]
 
     def read(self, signal_shape: Sequence[int] | None = None) -> Measurement | None:
-        """None without any flag. ``signal_shape`` is what a matrix's columns stand for."""
+        """Return the measurement, or None without flags. ``signal_shape`` is for ``--matrix``."""
         if self.measurement is not None:
-            return _saved(self.measurement)
-        term: dict[str, Any] = {"weight": _amount(self.weight), "radius": _amount(self.radius)}
+            return _load_measurement(self.measurement)
+        term: dict[str, Any] = {
+            "weight": _number_or_array(self.weight),
+            "radius": _number_or_array(self.radius),
+        }
         term["loss"] = self.loss or "l2"
         mask = None if self.mask is None else read_mask(self.mask)
         kernel = None if self.blur is None else read_kernel(self.blur)
         if self.fourier:
-            coils = None if self.coils is None else _tensor(self.coils)
+            coils = None if self.coils is None else _read_tensor(self.coils)
             return Fourier(
                 torch.tensor(True) if mask is None else mask, coils, self.centred, **term
             )
         if self.matrix is not None:
-            return Matrix(_tensor(self.matrix), signal_shape=signal_shape, **term)
+            return Matrix(_read_tensor(self.matrix), signal_shape=signal_shape, **term)
         if self.scale is not None:
             return Downsample(self.scale, kernel, **term)
         if kernel is not None:
@@ -87,68 +91,87 @@ class MeasurementFiles:
         return Identity(**term) if self.flags else None
 
 
+class NetworkInputs(NamedTuple):
+    """The arguments of a call to a network. ``weights`` has a tensor or None for each layer."""
+
+    data: Tensor
+    measurement: Measurement | None
+    weights: Sequence[Tensor | None]
+
+    def select(self, rows: slice, network: ADMMNet) -> "NetworkInputs":
+        """Return the inputs of the samples ``rows``, with the data on the network's device."""
+        data, measurement, weights = self
+        axes = [dictionary.atoms().ndim for dictionary in network.dictionaries]
+        return NetworkInputs(
+            data[rows].to(network.dictionaries[0].atoms().device),
+            None if measurement is None else for_samples(measurement, data, rows),
+            [
+                None if each is None else rows_of("--weights", each, ndim, len(data), rows)
+                for each, ndim in zip(weights, axes, strict=True)
+            ],
+        )
+
+
 def read_mask(path: Path) -> Tensor:
-    """An array as it is, or an image."""
-    if path.suffix.lower() in READ_SUFFIXES:
-        return read_image_mask(path)
-    return torch.from_numpy(read_array(path, usual="mask"))
-
-
-def read_pixel_mask(path: Path) -> Tensor:
-    """(1, 1, H, W), from an image or a matrix of zeros and ones."""
-    mask = read_mask(path)
-    if mask.ndim < 2 or mask.shape[:-2].numel() != 1:
-        raise ValueError(f"{path}: an image's mask is a matrix, not {tuple(mask.shape)}")
-    with naming(path):
-        known = Mask(mask).mask
-    if not known.any():
-        raise ValueError(f"{path} marks no pixel as known: those must be true")
-    return known.reshape(1, 1, *mask.shape[-2:])
-
-
-def read_image_mask(path: Path) -> Tensor:
-    """(1, 1, H, W), and true where the image is white."""
+    """Read an array unchanged, or an image as a (1, 1, H, W) mask that is true where white."""
+    if path.suffix.lower() not in READ_SUFFIXES:
+        return torch.from_numpy(read_array(path, usual="mask"))
     known = torch.from_numpy(read_image(path).grey() > 0.5)[None]
     if not known.any():
         raise ValueError(
-            f"{path} marks no pixel as known: those must be white, not 0 or a count of 1"
+            f"{path} marks no pixel as known. Known pixels must be white; a stored value of 1 is "
+            "nearly black."
         )
     return known
 
 
+def read_pixel_mask(path: Path) -> Tensor:
+    """Read a (1, 1, H, W) mask from an image, or from a matrix of zeros and ones."""
+    mask = read_mask(path)
+    if mask.ndim < 2 or mask.shape[:-2].numel() != 1:
+        raise ValueError(f"{path}: the mask of an image must be a matrix, not {tuple(mask.shape)}")
+    with naming(path):
+        known = Mask(mask).mask
+    if not known.any():
+        raise ValueError(f"{path} marks no pixel as known. Known pixels must be true or 1.")
+    return known.reshape(1, 1, *mask.shape[-2:])
+
+
 def read_kernel(path: Path) -> Tensor:
-    """An array as it is. An image cannot store a sum of 1, so it is scaled to that."""
+    """Read an array unchanged, or an image scaled to sum to 1, which its pixels cannot do."""
     if path.suffix.lower() not in READ_SUFFIXES:
-        return _tensor(path)
+        return _read_tensor(path)
     kernel = torch.from_numpy(read_image(path, any_units=True).grey()[0])
     if kernel.sum() <= 0:
-        raise ValueError(f"{path} is black: a kernel is bright where the blur spreads a point")
+        raise ValueError(
+            f"{path} is black. A kernel must be bright where the blur spreads a point."
+        )
     return kernel / kernel.sum()
 
 
 def read_weights(paths: Sequence[Path | None], network: ADMMNet) -> list[Tensor | None]:
-    """One for each layer."""
+    """Read the weights of each layer. A layer without a file gets None."""
     layers = len(network.dictionaries)
     if paths and len(paths) != layers:
         raise ValueError(
-            f"give --weights once for each layer, as a file or none: the network has {layers}, "
-            f"and there are {len(paths)}"
+            f"give --weights once for each layer, as a file or none. The network has {layers}, "
+            f"but --weights is given {len(paths)} times."
         )
-    return [None if path is None else _tensor(path) for path in paths or [None] * layers]
+    return [None if path is None else _read_tensor(path) for path in paths or [None] * layers]
 
 
-def _saved(path: Path) -> Measurement:
+def _load_measurement(path: Path) -> Measurement:
     found = load(path) if path.is_file() else None
     if not isinstance(found, Measurement):
-        held = "is no file" if found is None else f"holds a {type(found).__name__}"
-        raise ValueError(f"--measurement takes a saved measurement, and {path} {held}")
+        held = "is not a file" if found is None else f"holds a {type(found).__name__}"
+        raise ValueError(f"--measurement takes a saved measurement, but {path} {held}")
     return found
 
 
-def _amount(given: float | Path | None) -> float | Tensor | None:
-    """A file may have a row or a column."""
-    return _tensor(given).squeeze() if isinstance(given, Path) else given
+def _number_or_array(given: float | Path | None) -> float | Tensor | None:
+    """Return a number as it is, or read a file that holds one row or one column."""
+    return _read_tensor(given).squeeze() if isinstance(given, Path) else given
 
 
-def _tensor(path: Path) -> Tensor:
+def _read_tensor(path: Path) -> Tensor:
     return torch.from_numpy(read_array(path))

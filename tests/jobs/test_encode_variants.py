@@ -125,7 +125,7 @@ def test_each_layer_of_a_model_has_its_own_weights():
         ("--mask mask.npy --blur kernels.npy", "--mask does not go with --blur"),
         ("--scale 2 --blur kernels.npy --border valid", "--border does not go with --scale"),
         ("--measurement saved --radius 0", "--radius does not go with --measurement"),
-        ("--measurement missing", "missing is no file"),
+        ("--measurement missing", "missing is not a file"),
         ("--coils coils.npy", "--coils goes with --fourier"),
         ("--shape 1 6 8", "--shape goes with --matrix"),
         ("--matrix matrix.npy", "needs --shape"),
