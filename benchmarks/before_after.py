@@ -16,7 +16,7 @@ from skimage import data
 from torch import Tensor
 
 import deepadmm as da
-from deepadmm.data.kspace import radial_mask
+from deepadmm.data.degradations.mri import radial_mask
 from deepadmm.measurements import Blur, Downsample, Fourier, Mask
 
 SIDE = 192

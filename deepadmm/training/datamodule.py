@@ -13,11 +13,11 @@ from lightning.pytorch import LightningDataModule, Trainer
 from lightning.pytorch.utilities import suggested_max_num_workers
 from torch.utils.data import DataLoader, Dataset
 
-from deepadmm.data import photographs, sources
+from deepadmm.data import sources
 from deepadmm.data.degradations import Batch, Degradation, DegradationConfig
-from deepadmm.data.labelled import LabelledArrays, LabelledImages, read_labels
 from deepadmm.data.pairs import noisy_twins
-from deepadmm.data.sources import Clean, Source, SyntheticConfig, read_tensor
+from deepadmm.data.sources import Clean, Source, SyntheticConfig, photographs, read_tensor
+from deepadmm.data.sources.labelled import LabelledArrays, LabelledImages, read_labels
 from deepadmm.data.weights import ThresholdWeights
 from deepadmm.imaging import local_mean
 from deepadmm.io.images.reading import list_images

@@ -10,7 +10,7 @@ from PIL import Image
 
 import deepadmm as da
 from deepadmm.cli import main
-from deepadmm.data.kspace import cartesian_mask
+from deepadmm.data.degradations.mri import cartesian_mask
 from tests.cuda.comparing import FLOAT32
 from tests.cuda.problems import photographs, problem
 from tests.runs import IMAGES, SIGNALS, train

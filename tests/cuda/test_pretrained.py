@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import deepadmm as da
-from deepadmm.data.kspace import cartesian_mask
+from deepadmm.data.degradations.mri import cartesian_mask
 from deepadmm.io.images.quantisation import standard_table
 from deepadmm.io.models.saved import PRETRAINED
 from deepadmm.measurements import Blur, Downsample, Fourier, Jpeg, Mask

@@ -92,7 +92,7 @@ def test_each_kind_of_batch_gets_its_own_graph(device, replays, tmp_path, monkey
     kinds = {"blur": 0.5, "mask": 0.25, "downsample": 0.25}
     constants = {"_KINDS": kinds, "_VALID": 0.5, "_KERNEL_SIDES": [19], "_SCALES": {2: 1.0}}
     for constant, value in constants.items():
-        monkeypatch.setattr(f"deepadmm.data.assorted.{constant}", value)
+        monkeypatch.setattr(f"deepadmm.data.degradations.assorted.{constant}", value)
     words = small("reconstruct", tmp_path, iterations=2)
     assert train(tmp_path / "graph", device, words, GRAPH, steps=25) == 0
     assert len(replays) >= 25 - 8

@@ -40,8 +40,8 @@ def test_a_training_step_keeps_to_its_operators(name, simulated, tmp_path):
 
 
 def test_no_kind_of_batch_waits_when_the_optimiser_first_meets_it(simulated, tmp_path, monkeypatch):
-    monkeypatch.setattr("deepadmm.data.assorted._KINDS", dict.fromkeys(KINDS, 1 / 3))
-    monkeypatch.setattr("deepadmm.data.assorted._VALID", 0.5)
+    monkeypatch.setattr("deepadmm.data.degradations.assorted._KINDS", dict.fromkeys(KINDS, 1 / 3))
+    monkeypatch.setattr("deepadmm.data.degradations.assorted._VALID", 0.5)
     steps = count_steps(tmp_path / "run", *small("reconstruct", tmp_path, 2), steps=14)
     files = {file for step in steps[1:] for file in step.files}
     assert {f"measurements/{each}.py" for each in (*KINDS, "border")} <= files

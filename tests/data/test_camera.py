@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import torch
 
-from deepadmm.data.camera import photographed
 from deepadmm.data.degradations import Degradation, DegradationConfig
+from deepadmm.data.degradations.camera import photographed
 from deepadmm.imaging.colour import to_opponent
 from deepadmm.imaging.noise.spectrum import camera_sigma
 

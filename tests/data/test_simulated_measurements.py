@@ -7,9 +7,9 @@ import skimage.data
 import torch
 from torch.testing import assert_close
 
-from deepadmm.data import assorted
-from deepadmm.data.anatomy import varied
-from deepadmm.data.kspace import scanned
+from deepadmm.data.degradations import assorted
+from deepadmm.data.degradations.anatomy import varied
+from deepadmm.data.degradations.mri import scanned
 
 PICTURE = torch.from_numpy(skimage.data.camera()[100:148, 200:248] / 255).float()[None]
 

@@ -3,8 +3,7 @@ import pytest
 import torch
 from PIL import Image
 
-from deepadmm.data import photographs
-from deepadmm.data.sources import Synthetic, SyntheticConfig
+from deepadmm.data.sources import Synthetic, SyntheticConfig, photographs
 from deepadmm.training.datamodule import Signals
 
 

@@ -8,7 +8,7 @@ from PIL import Image
 from torch.testing import assert_close
 
 import deepadmm as da
-from deepadmm.data.kspace import cartesian_mask, radial_mask, random_mask
+from deepadmm.data.degradations.mri import cartesian_mask, radial_mask, random_mask
 from deepadmm.imaging import MriReconstructor, Reconstructor
 from deepadmm.imaging.kspace.coils import estimate_coils, looks_centred
 from deepadmm.measurements import Blur, Downsample, Fourier, Identity, Mask

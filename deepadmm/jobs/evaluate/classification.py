@@ -10,8 +10,8 @@ from torch import Tensor
 from tqdm import tqdm
 
 from deepadmm.data.degradations import Degradation, DegradationConfig
-from deepadmm.data.labelled import fitted, labelled_images, read_labels
 from deepadmm.data.sources import rows_per_batch
+from deepadmm.data.sources.labelled import fitted, labelled_images, read_labels
 from deepadmm.io.arrays import read_array
 from deepadmm.io.errors import listing
 from deepadmm.io.images import read_image

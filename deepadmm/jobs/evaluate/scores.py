@@ -15,10 +15,9 @@ from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from deepadmm.data import photographs
 from deepadmm.data.degradations import Degradation, DegradationConfig
 from deepadmm.data.pairs import Pair
-from deepadmm.data.sources import VALIDATION_BATCH, Synthetic, SyntheticConfig
+from deepadmm.data.sources import VALIDATION_BATCH, Synthetic, SyntheticConfig, photographs
 from deepadmm.dictionaries import DenseDictionary
 from deepadmm.imaging import Denoiser, Inpainter, JpegRestorer, Reconstructor, tiled
 from deepadmm.imaging.models import network_of

@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from deepadmm.data.kspace import cartesian_mask
+from deepadmm.data.degradations.mri import cartesian_mask
 from deepadmm.imaging import MriReconstructor, Reconstructor, tiled
 from deepadmm.imaging.padding import reflect
 from deepadmm.jobs.measurement_files import read_mask

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from deepadmm.data.degradations import Degradation
-from deepadmm.data.physics import is_deepinverses_own
+from deepadmm.data.degradations.physics import is_deepinverses_own
 from deepadmm.data.sources import Clean, rows_per_batch, tiles
 from deepadmm.data.weights import ThresholdWeights, weights_in
 from deepadmm.jobs.run_config import Trained

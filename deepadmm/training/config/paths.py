@@ -11,8 +11,8 @@ from typing import Any
 
 import yaml
 
-from deepadmm.data import photographs
-from deepadmm.data.physics import names_a_file
+from deepadmm.data.degradations.physics import names_a_file
+from deepadmm.data.sources import photographs
 from deepadmm.io.models.saved import PRETRAINED, VERSIONED_NAMES
 from deepadmm.io.text import read_text
 from deepadmm.training.config.files import read_config

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepadmm.data import assorted
-from deepadmm.data.camera import photographed
-from deepadmm.data.degradation_config import DegradationConfig
-from deepadmm.data.kspace import scanned
-from deepadmm.data.noise import drawn, relative_term, with_noise
-from deepadmm.data.physics import build_physics
+from deepadmm.data.degradations import assorted
+from deepadmm.data.degradations.camera import photographed
+from deepadmm.data.degradations.config import DegradationConfig
+from deepadmm.data.degradations.mri import scanned
+from deepadmm.data.degradations.noise import drawn, relative_term, with_noise
+from deepadmm.data.degradations.physics import build_physics
 from deepadmm.data.sources import read_tensor
 from deepadmm.io.arrays import read_array
 from deepadmm.io.images.quantisation import standard_table

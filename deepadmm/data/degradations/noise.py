@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepadmm.data.degradation_config import DegradationConfig, Level
+from deepadmm.data.degradations.config import DegradationConfig, Level
 from deepadmm.utils.tensors import per_sample, sample_sum, squared_norm
 
 # Of the data's size: what a blur's rounding can leave below zero, and the faintest noise.

@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from deepadmm.data.noise import unit_noise
+from deepadmm.data.degradations.noise import unit_noise
 
 # The shares of images with other contrasts, an outline, another resolution, a blanked background.
 _REMAPPED, _OUTLINED, _RESCANNED, _BLANKED = 0.3, 0.35, 0.6, 0.2

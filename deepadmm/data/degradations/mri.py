@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepadmm.data.anatomy import smooth_field, varied
-from deepadmm.data.degradation_config import Level
-from deepadmm.data.noise import drawn, unit_noise
+from deepadmm.data.degradations.anatomy import smooth_field, varied
+from deepadmm.data.degradations.config import Level
+from deepadmm.data.degradations.noise import drawn, unit_noise
 from deepadmm.measurements import Fourier
 
 _RATES = 0.1, 0.55

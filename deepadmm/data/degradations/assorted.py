@@ -5,8 +5,8 @@ import torch
 from PIL import Image, ImageDraw
 from torch import Tensor
 
-from deepadmm.data.degradation_config import Level
-from deepadmm.data.noise import unit_noise
+from deepadmm.data.degradations.config import Level
+from deepadmm.data.degradations.noise import unit_noise
 from deepadmm.measurements import Blur, Downsample, Mask, Measurement
 from deepadmm.measurements.kernels import bicubic_kernel, gaussian_kernel
 

@@ -14,7 +14,7 @@ import torch.nn.functional as F
 from PIL import Image
 from torch import Tensor
 
-from deepadmm.data.degradation_config import Level
+from deepadmm.data.degradations.config import Level
 from deepadmm.imaging.colour import from_opponent
 from deepadmm.imaging.noise.spectrum import MIDDLE_BAND
 from deepadmm.measurements.jpeg import BLOCK
