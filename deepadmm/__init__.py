@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from deepadmm.penalties import prox
     from deepadmm.solver import ConvergenceWarning
 
+__version__ = "0.2.0"
+
 __all__ = [
     "ADMMNet",
     "ConvDictionary",

@@ -10,10 +10,10 @@ import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
-from importlib.metadata import version
 
+from deepadmm import __version__
 from deepadmm.backends.native.library import describe_kernel
-from deepadmm.cli.messages import is_mendable, report_error, report_warning
+from deepadmm.cli.messages import is_user_error, report_error, report_warning
 
 _COMMANDS = {
     "restore": "denoise, deblur, fill in or enlarge images, or reconstruct MRI",
@@ -43,7 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("deepadmm: interrupted", file=sys.stderr)
         return 130
     except Exception as error:
-        if not is_mendable(error):
+        if not is_user_error(error):
             raise
         report_error(error, words[0])
         return 1
@@ -51,7 +51,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _dispatch(words: list[str]) -> int:
     parser = argparse.ArgumentParser(prog="deepadmm", description="Unrolled ADMM networks.")
-    about = _version() if "--version" in words else ""
+    about = f"deepadmm {__version__} ({describe_kernel()})" if "--version" in words else ""
     parser.add_argument("--version", action="version", version=about)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary in _COMMANDS.items():
@@ -68,7 +68,3 @@ def _dispatch(words: list[str]) -> int:
         except ImportError as error:
             raise ValueError(f"--import {name}: {error}. Is it on PYTHONPATH?") from None
     return int(module.run(arguments))
-
-
-def _version() -> str:
-    return f"deepadmm {version('deepadmm')} ({describe_kernel()})"

@@ -11,8 +11,8 @@ from deepadmm.cli.options import (
     add_import,
     add_output,
     from_255ths,
-    hint_at_units,
     non_negative,
+    warn_about_sigma_units,
 )
 
 if TYPE_CHECKING:
@@ -135,7 +135,7 @@ def run(arguments: Namespace) -> int:
         print(f"{arguments.samples} samples: NMSE {scores['nmse_db'].item():.1f} dB")
         _print_conditions(evaluation.conditions)
     else:
-        hint_at_units(arguments.sigma)
+        warn_about_sigma_units(arguments.sigma)
         scores, failures = evaluation.images(
             arguments.data,
             flags=arguments.given,

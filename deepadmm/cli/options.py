@@ -32,11 +32,11 @@ def add_import(parser: ArgumentParser) -> None:
 
 def from_255ths(sigma: float | None) -> float | None:
     """Commands take noise levels as 8-bit images have them, and the library in [0, 1]."""
-    hint_at_units(sigma)
+    warn_about_sigma_units(sigma)
     return None if sigma is None else sigma / 255
 
 
-def hint_at_units(sigma: float | None) -> None:
+def warn_about_sigma_units(sigma: float | None) -> None:
     if sigma is not None and 0 < sigma < 1:
         warnings.warn(
             f"--sigma is in 255ths of white, so {sigma:g} is hardly any noise, "

@@ -5,8 +5,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from deepadmm.cli.hardware import hardware_failure
-from deepadmm.cli.messages import is_mendable, report_error
+from deepadmm.cli.messages import PER_FILE_ERRORS, report_not_restored
 from deepadmm.cli.options import (
     MODEL_HELP,
     add_device,
@@ -114,12 +113,8 @@ def run(arguments: Namespace) -> int:
                 continue
             with finished.recording(source, target):
                 print(f"{target}: {restorer.restore(source, target, force=arguments.force)}")
-        except Exception as error:
-            if not is_mendable(error):
-                raise
-            report_error(error, "restore")
-            if hardware_failure(error, "restore"):  # every other message names the file
-                print(f"deepadmm: {source} was not restored", file=sys.stderr)
+        except PER_FILE_ERRORS as error:
+            report_not_restored(error, source)
             failures += 1
     if skipped:
         print(f"{skipped} of {len(pairs)} images were already done; --force restores them again")

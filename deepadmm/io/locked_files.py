@@ -15,7 +15,7 @@ Writer = Callable[[Path], object]
 _LAST_WAIT_SECONDS = 0.5
 
 
-class PatientFolder:
+class RetryingFolder:
     """A file that is locked gets one warning, and another try at ``finish``."""
 
     def __init__(self, path: Path) -> None:

@@ -8,14 +8,14 @@ from torch import Tensor
 
 from deepadmm.dictionaries import Dictionary
 from deepadmm.dictionaries.drawing import as_image, atoms_figure, real_values, show_image
-from deepadmm.io.locked_files import PatientFolder
+from deepadmm.io.locked_files import RetryingFolder
 from deepadmm.reports.figures import plain, save_figure
 
 FIGURES = ("example.png", "atoms.png", "loss.png")
 
 
 def draw_run(
-    files: PatientFolder,
+    files: RetryingFolder,
     example: dict[str, Tensor],
     dictionaries: tuple[Dictionary, ...],
     rows: list[dict[str, float]],

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import pandas as pd
 from matplotlib.figure import Figure
 
-from deepadmm.io.locked_files import PatientFolder
+from deepadmm.io.locked_files import RetryingFolder
 from deepadmm.io.tables.frames import write_table
 from deepadmm.reports.figures import plain, save_figure
 
@@ -40,7 +40,7 @@ def write_report(output: Path, outcomes: Sequence[tuple[Trial, dict[str, Any]]])
         | {"folder": trial.folder.as_posix(), **figures}
         for trial, figures in outcomes
     ]
-    runs, files = pd.DataFrame(rows), PatientFolder(output)
+    runs, files = pd.DataFrame(rows), RetryingFolder(output)
     files.write("results.csv", lambda path: write_table(path, pd.DataFrame(rows)))
 
     metric = next((name for name in _SCORES if name in runs), "val_loss")

@@ -14,7 +14,7 @@ from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from deepadmm.imaging.models import network_of
-from deepadmm.io.locked_files import PatientFolder
+from deepadmm.io.locked_files import RetryingFolder
 from deepadmm.io.models.saved import MODEL
 from deepadmm.reports.run import draw_run
 from deepadmm.training.callbacks.finite_check import GradientGuard
@@ -71,7 +71,7 @@ class _Run:
     """One rank's trainer, and what it leaves in the folder."""
 
     def __init__(self, cli: TrainingCLI, folder: Path) -> None:
-        self.cli, self.files = cli, PatientFolder(folder)
+        self.cli, self.files = cli, RetryingFolder(folder)
         self.recorder = Recorder(self.files)
         callbacks: list[Any] = [SparsityWatch(), Continuity(cli.datamodule.seed)]
         callbacks += [GradientGuard(), self.recorder]

@@ -11,7 +11,7 @@ from lightning.pytorch.utilities import rank_zero_only
 
 from deepadmm.io.arrays import write_arrays
 from deepadmm.io.atomic import atomic_write
-from deepadmm.io.locked_files import PatientFolder, is_locked
+from deepadmm.io.locked_files import RetryingFolder, is_locked
 from deepadmm.io.models.saved import save
 from deepadmm.reports.run import FIGURES
 from deepadmm.training.config.parser import TrainingCLI
@@ -74,7 +74,7 @@ def locked(folder: Path) -> Iterator[None]:
                 (folder / _LOCK).unlink()
 
 
-def open_folder(cli: TrainingCLI, files: PatientFolder, *, fresh: bool, force: bool) -> None:
+def open_folder(cli: TrainingCLI, files: RetryingFolder, *, fresh: bool, force: bool) -> None:
     """Write the config and the measurement, and if the run is ``fresh``, clear an older one."""
     folder, config = files.path, recorded_from(cli.home, cli.resolved_config()).encode()
     if fresh and not force and folder.exists() and any(p.name != _LOCK for p in folder.iterdir()):

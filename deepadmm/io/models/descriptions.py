@@ -14,8 +14,8 @@ from deepadmm.imaging import (
     MriReconstructor,
     Reconstructor,
 )
+from deepadmm.io.models.custom_modules import difference, stored_arguments, undescribed_arguments
 from deepadmm.io.models.measurements import is_own_measurement
-from deepadmm.io.models.own_modules import difference, stored_arguments, undescribed_arguments
 from deepadmm.network import ADMMNet
 from deepadmm.network.classifier import Classifier
 from deepadmm.penalties import Context, ElasticNet, Group, Joint

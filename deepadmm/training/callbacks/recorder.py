@@ -10,7 +10,7 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
-from deepadmm.io.locked_files import PatientFolder
+from deepadmm.io.locked_files import RetryingFolder
 from deepadmm.io.models.saved import MODEL, save
 from deepadmm.io.tables.frames import write_table
 from deepadmm.training.module import Learner
@@ -20,7 +20,7 @@ from deepadmm.training.run_folder import CHECKPOINT, METRICS
 class Recorder(Callback):
     """After each validation, rank 0 writes the model, the metrics so far and a checkpoint."""
 
-    def __init__(self, files: PatientFolder) -> None:
+    def __init__(self, files: RetryingFolder) -> None:
         self.files = files
         self.rows: list[dict[str, float]] = []
         # The batches of a step that is still accumulating are taken again after a resume.
