@@ -1,4 +1,4 @@
-"""Sphinx builds these Markdown pages into a site that needs no network: ``make docs``."""
+"""The Sphinx configuration. ``make docs`` builds the Markdown pages into an offline site."""
 
 import re
 
@@ -9,7 +9,7 @@ project = "deepadmm"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 exclude_patterns = ["gallery/*"]
 
-# The syntax that GitHub also renders: $...$, fences named math, and links to headings.
+# Use only syntax that GitHub also renders: $...$, math fences and links to headings.
 myst_enable_extensions = ["dollarmath"]
 myst_fence_as_directive = ["math"]
 myst_heading_anchors = 3
@@ -36,7 +36,7 @@ html_math_renderer = "mathml"
 
 
 def _mathml(node, display):
-    """The bars of a norm would otherwise grow to the height of a sum beside them."""
+    """Convert LaTeX to MathML. A norm's bars must not stretch to the height of a nearby sum."""
     bar = "&#x02016;"
     return convert(node.astext(), display=display).replace(
         f"<mo>{bar}", f'<mo stretchy="false">{bar}'
@@ -54,18 +54,18 @@ def _block_math(translator, node):
 
 
 def _skip_foreign(app, what, name, obj, skip, options):
-    """Leave out scikit-learn's own methods, and the docstrings that named tuples make up."""
+    """Leave out scikit-learn's own methods, and the generated docstrings of named tuples."""
     inherited = (getattr(obj, "__module__", None) or "").startswith("sklearn")
     return True if inherited or (obj.__doc__ or "").startswith("Alias for field") else None
 
 
 def _escape_stars(app, what, name, obj, options, lines):
-    """A shape such as (batch, *size) does not start emphasis."""
+    """Escape asterisks, so that a shape such as (batch, *size) is not read as emphasis."""
     lines[:] = [re.sub(r"(``.*?``)|(?<!\\)\*", lambda m: m[1] or r"\*", line) for line in lines]
 
 
 def setup(app):
-    # Browsers typeset MathML themselves, where MathJax would be fetched from elsewhere.
+    # Browsers render MathML natively, whereas MathJax would have to be downloaded.
     app.add_html_math_renderer("mathml", (_inline_math, None), (_block_math, None))
     app.connect("autodoc-process-docstring", _escape_stars, priority=100)
     app.connect("autodoc-skip-member", _skip_foreign)

@@ -1,4 +1,4 @@
-"""Each example solves its problem at a small size, ends in a figure, and is in the gallery."""
+"""Each example solves its problem at a small size, returns a figure, and is in the gallery."""
 
 import io
 import re
@@ -11,7 +11,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 SCRIPTS = sorted(path.stem for path in (ROOT / "examples").glob("*.py"))
 
-# The arguments of main, and what must hold of the numbers that it prints as "name: number".
+# For each example: the arguments of main, and a check of the lines "name: number" that it prints.
 SMALL = {
     "a_table_as_it_comes": (
         {"levels": "0.1 0.9"},

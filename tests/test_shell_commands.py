@@ -1,4 +1,4 @@
-"""Each page's shell commands run in order, in one folder, on small files and for two steps."""
+"""Run each page's shell commands in order, with small files and two training steps."""
 
 import os
 import re
@@ -20,7 +20,7 @@ from deepadmm.cli import main
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 PUBLIC_SETS = "train400", "cbsd432", "bsd68", "cbsd68", "classic5", "set12", "set5", "brains"
-BRIEFLY = ["--trainer.max_steps=2", "--data.batch_size=2", "--trainer.limit_val_batches=1"]
+SHORT_TRAINING = ["--trainer.max_steps=2", "--data.batch_size=2", "--trainer.limit_val_batches=1"]
 ENVIRONMENT = {
     **os.environ,
     "PYTHONPATH": str(ROOT),
@@ -82,9 +82,9 @@ def users_files(tmp_path, monkeypatch):
 
 
 def in_processes(*lines):
-    """Each at once, as on a machine of its own with one device."""
+    """Run the commands in parallel, each as if on its own machine with one device."""
     if sys.platform != "linux":
-        pytest.skip("names the loopback interface")
+        pytest.skip("the name of the loopback interface is specific to Linux")
     texts = (re.sub(r"(devices=|per-node )\d+", r"\g<1>1", shlex.join(line)) for line in lines)
     processes = [
         subprocess.Popen([sys.executable, "-m", *shlex.split(text)], env=ENVIRONMENT)
@@ -117,14 +117,14 @@ def test_the_commands_run(page):
     for program, *words in commands(page):
         words = ["cpu" if word == "cuda" else word for word in words]
         if "--config" in words:
-            words += BRIEFLY
+            words += SHORT_TRAINING
         if program == "torchrun":
             torchrun(words)
         elif program == "deepadmm" and "--trainer.strategy=ddp" in words:
             in_processes([program, *words])
         elif program == "deepadmm":
             assert main(words) == 0, words
-        # The rest are too long for here, or have tests of their own. What they name must exist.
+        # The other commands are slow or tested elsewhere, so only check that their targets exist.
         elif program == "make":
             assert f"\n{words[0]}:" in (ROOT / "Makefile").read_text(encoding="utf-8")
         elif program == "python" and words[0] == "-m":

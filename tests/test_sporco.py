@@ -105,7 +105,7 @@ def test_a_line_gives_sporcos_codes(package, call, option, line):
 @pytest.mark.parametrize("package", MODULES)
 def test_every_class_is_on_the_page(package):
     mapped = {call.partition("(")[0] for own, call, *_ in ROWS if own == package}
-    unmapped = re.search(r"\| No line for .*?\n\n", PAGE, re.S)[0]
+    unmapped = re.search(r"\| Not available .*?\n\n", PAGE, re.S)[0]
     for name in MODULES[package]:
         module = import_module(f"sporco.{package}.{name}")
         for kind, value in inspect.getmembers(module, inspect.isclass):
