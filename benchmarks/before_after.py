@@ -1,4 +1,4 @@
-"""The README's figure: NASA's portrait of Eileen Collins, and Matplotlib's sample of a head.
+"""Draw the README's figure from NASA's portrait of Eileen Collins and Matplotlib's head scan.
 
 python -m benchmarks.before_after docs/before-after.png
 """

@@ -1,4 +1,4 @@
-"""Each penalty, data term and measurement on a photograph, with ``solve``'s default settings.
+"""Count the iterations of a default ``solve`` for each penalty, data term and measurement.
 
 python -m benchmarks.convergence [--side 256] [--only WORD ...]
 """
@@ -87,7 +87,7 @@ def cases(side: int) -> Iterator[Case]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--side", type=int, default=256)
-    parser.add_argument("--only", nargs="+", default=[""], help="the cases with any of these words")
+    parser.add_argument("--only", nargs="+", default=[""], help="run cases with any of these words")
     parser.add_argument("--max-iterations", type=int, default=5000)
     arguments = parser.parse_args()
     filters = torch.from_numpy(util.convdicts()["G:8x8x32"]).permute(2, 0, 1)[:, None].float()

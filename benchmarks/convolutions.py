@@ -1,4 +1,4 @@
-"""Direct convolutions against FFTs of every code map, and which of them a dictionary picks.
+"""Time direct convolutions against FFTs, and show which of the two a dictionary chooses.
 
 python -m benchmarks.convolutions [--device cuda]
 """
@@ -19,8 +19,8 @@ CASES = [
 ]
 
 
-def there_and_back(method, signal: torch.Tensor) -> float:
-    """Reading an entry waits for a GPU to finish."""
+def round_trip(method, signal: torch.Tensor) -> float:
+    """Analyse and synthesise. Reading one entry of the result waits for a GPU to finish."""
     return method.synthesise(method.analyse(signal)).flatten()[0].item()
 
 
@@ -29,13 +29,13 @@ def main() -> None:
     parser.add_argument("--device", default="cpu")
     device = parser.parse_args().device
     direct = convolution.DirectConvolution if device == "cpu" else convolution.GpuConvolution
-    header("filters", "signal", "direct, ms", "FFT, ms", "picked")
+    header("filters", "signal", "direct, ms", "FFT, ms", "chosen")
     for shape, size in CASES:
         filters, signal = (
             torch.randn(each, device=device) for each in (shape, (1, shape[1], *size))
         )
         methods = direct(filters), convolution.SpectralConvolution(filters, size)
-        times = [1000 * seconds(partial(there_and_back, method, signal)) for method in methods]
+        times = [1000 * seconds(partial(round_trip, method, signal)) for method in methods]
         row(shape, size, *times, type(convolution.fastest_convolution(filters, size)).__name__)
 
 

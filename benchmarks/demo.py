@@ -1,4 +1,4 @@
-"""A trained denoiser against total variation, on photographs that it has not seen.
+"""Compare a trained denoiser with total variation on held-out photographs.
 
 python -m benchmarks.demo RUN
 """
@@ -24,7 +24,7 @@ def psnr(clean: torch.Tensor, restored: torch.Tensor) -> float:
 
 
 def best_total_variation(clean: torch.Tensor, noisy: torch.Tensor) -> torch.Tensor:
-    """At the weight that is best for this very image, which flatters it."""
+    """Denoise with the best weight for this image, which favours total variation."""
     weights = np.arange(0.04, 0.165, 0.01)
     tries = (denoise_tv_chambolle(noisy[0, 0].numpy(), weight, eps=2e-5) for weight in weights)
     return max((torch.from_numpy(x)[None, None] for x in tries), key=lambda x: psnr(clean, x))

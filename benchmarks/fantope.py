@@ -1,9 +1,9 @@
-"""``FantopePCA`` beside CVXPY at p = 50, and alone at p = 2,000.
+"""Time ``FantopePCA`` against CVXPY at p = 50, and alone at p = 2,000.
 
 python -m benchmarks.fantope
 
-The data has two components on ten variables each, in unit noise. deepadmm and SCS, CVXPY's fastest
-solver here, each get the loosest tolerance that is within 1e-4 of Clarabel's optimum.
+The data has two components on ten variables each, in unit noise. SCS is CVXPY's fastest solver
+here. It and deepadmm each get the loosest tolerance that comes within 1e-4 of Clarabel's optimum.
 """
 
 import time
@@ -50,12 +50,12 @@ def beside_cvxpy(alpha: float, seed: int) -> list[float]:
 
 def main() -> None:
     warnings.filterwarnings("ignore", "Solution may be inaccurate")
-    header("alpha", "default tol, s", "ours, s", "SCS, s", "Clarabel, s", "× SCS", "× Clarabel")
+    header("alpha", "default tol, s", "deepadmm, s", "SCS, s", "Clarabel, s", "× SCS", "× Clarabel")
     for alpha in (0.1, 0.3, 0.6):
         figures = np.mean([beside_cvxpy(alpha, seed) for seed in range(2)], axis=0).tolist()
         row(alpha, *figures, figures[2] / figures[1], figures[3] / figures[1])
 
-    header("alpha at p = 2,000, n = 200", "iterations", "seconds", "true of 20", "false")
+    header("alpha at p = 2,000, n = 200", "iterations", "seconds", "true, of 20", "false")
     for alpha in (0.6, 0.3, 0.1, 0.05, 0.02):
         X, start = planted(200, 2000, 1), time.perf_counter()
         model = FantopePCA(RANK, alpha=alpha).fit(X)

@@ -1,10 +1,10 @@
-"""``reconstruct`` and ``mri`` beside methods that need no training, each at its best weight.
+"""Compare ``reconstruct`` and ``mri`` with methods that need no training for the task.
 
     python -m benchmarks.inverse_problems deblur SET12 LEVIN09
     python -m benchmarks.inverse_problems inpaint BSD68
     python -m benchmarks.inverse_problems mri BRAINS MASK.npy
 
-A peer's weight is chosen on the test images themselves, which favours the peer.
+The other methods are tuned on the test images themselves, which favours them.
 """
 
 import itertools
@@ -28,12 +28,12 @@ from deepadmm.jobs.restore.inverse import read_blur
 from deepadmm.measurements import Blur, Fourier, Mask
 
 NOISE = 0.01
-# A truth, and the arguments of a method.
+# The ground truth, followed by the arguments of a method.
 Case = tuple[Tensor, ...]
 
 
 def score(method: Callable[..., Tensor], cases: Sequence[Case]) -> tuple[float, float]:
-    """The mean PSNR, and the mean seconds."""
+    """Return the mean PSNR and the mean time in seconds."""
     start = time.perf_counter()
     errors = [(method(*given).clamp(0, 1) - truth).square().mean() for truth, *given in cases]
     seconds = time.perf_counter() - start
@@ -45,14 +45,14 @@ def report(name: str, method: Callable[..., Tensor], cases: Sequence[Case]) -> N
     row(name, f"{psnr:.2f}", seconds)
 
 
-def at_its_best(
+def report_tuned(
     name: str,
     make: Callable[..., Callable[..., Tensor]],
     settings: Iterable[Any],
     cases: Sequence[Case],
     trials: slice,
 ) -> None:
-    """The setting is chosen on ``cases[trials]``."""
+    """Choose the best setting on ``cases[trials]``, and report its score on all the cases."""
     best = max(settings, key=lambda setting: score(make(setting), cases[trials])[0])
     report(f"{name}, at {best}", make(best), cases)
 
@@ -66,7 +66,7 @@ def wiener(balance: float) -> Callable[..., Tensor]:
 
 
 def plug_and_play(setting: tuple[float, float, int]) -> Callable[..., Tensor]:
-    """ADMM whose denoiser's level falls from 49 to ``final``, in 255ths."""
+    """Return plug-and-play ADMM, with a denoiser whose σ falls from 49/255 to ``final``/255."""
     (strength, final, iterations), denoise = setting, da.load("denoise")
 
     def run(data: Tensor, kernel: Tensor) -> Tensor:
@@ -83,7 +83,7 @@ def plug_and_play(setting: tuple[float, float, int]) -> Callable[..., Tensor]:
 
 
 def deblur(images: str, kernels: str) -> None:
-    """The blur is circular, which Wiener's filter needs."""
+    """Compare the methods under a circular blur, which the Wiener filter requires."""
     cases = []
     for path in list_images(images):
         for file in sorted(Path(kernels).iterdir()):
@@ -91,11 +91,11 @@ def deblur(images: str, kernels: str) -> None:
             noise = generator(0, len(cases)).standard_normal(clean.shape, np.float32)
             cases.append((clean, Blur(kernel)(clean) + NOISE * torch.from_numpy(noise), kernel))
     model = da.load("reconstruct")
-    header("circular blur, 1% noise", "PSNR", "seconds an image")
+    header("circular blur, 1% noise", "PSNR", "seconds per image")
     report("reconstruct", lambda data, kernel: model(data, Blur(kernel), NOISE), cases)
-    at_its_best("Wiener", wiener, [0.001, 0.002, 0.004, 0.008, 0.016, 0.03], cases, slice(None))
+    report_tuned("Wiener", wiener, [0.001, 0.002, 0.004, 0.008, 0.016, 0.03], cases, slice(None))
     settings = itertools.product((0.45, 0.6, 0.8), (5, 10), (6, 8, 12, 20))
-    at_its_best("plug-and-play ADMM", plug_and_play, settings, cases, slice(3, 56, 19))
+    report_tuned("plug-and-play ADMM", plug_and_play, settings, cases, slice(3, 56, 19))
 
 
 def _lettering(size: torch.Size, random: np.random.Generator) -> Tensor:
@@ -123,7 +123,7 @@ def inpaint(images: str) -> None:
         "scratches": _scratches,
         "text": _lettering,
     }
-    header("inpainting", "PSNR", "seconds an image")
+    header("inpainting", "PSNR", "seconds per image")
     for name, draw in masks.items():
         knowns = [draw(clean.shape[2:], generator(0, n)) for n, clean in enumerate(truths)]
         cases = [(clean, clean * known, known) for clean, known in zip(truths, knowns, strict=True)]
@@ -146,11 +146,11 @@ def mri(images: str, mask_file: str) -> None:
     mask, model = torch.from_numpy(np.load(mask_file)).bool(), da.load("mri")
     fourier = Fourier(mask)
     cases = [(clean, fourier(clean)) for clean in map(read_clean, list_images(images))]
-    header(Path(mask_file).name, "PSNR", "seconds an image")
+    header(Path(mask_file).name, "PSNR", "seconds per image")
     report("zero-filling", lambda kspace: fourier.adjoint(kspace).real, cases)
     report("mri", lambda kspace: model(kspace, mask).real, cases)
     settings = itertools.product((3e-4, 1e-3, 3e-3, 1e-2), (30, 100, 300))
-    at_its_best("SigPy's ℓ1 wavelets", wavelets, settings, cases, slice(0, None, 17))
+    report_tuned("SigPy's ℓ1 wavelets", wavelets, settings, cases, slice(0, None, 17))
 
 
 if __name__ == "__main__":

@@ -1,9 +1,10 @@
-"""Time and peak memory of ``deepadmm encode --sparse`` on 12 megapixels, with 64 filters of 8×8.
+"""Measure the time and memory of ``deepadmm encode --sparse`` on 12 megapixels.
 
 python -m benchmarks.large_image
 
-The image is a grey 4000×3000 mosaic of scikit-image's photographs, high-passed. As it is, it has
-far more nonzeros and needs thousands of iterations, so that row stops after 40, for its memory.
+The image is a grey 4000×3000 mosaic of scikit-image's photographs, coded with 64 filters of 8×8.
+Without a high-pass filter it has far more nonzeros and needs thousands of iterations. That row
+therefore stops after 40 iterations, and measures only memory.
 """
 
 import tempfile
@@ -26,12 +27,12 @@ def encoded(words: list[str]) -> tuple[float, float]:
 
 
 def main() -> None:
-    from benchmarks.problems import PHOTOGRAPHS, photograph  # not in the measured process
+    from benchmarks.problems import PHOTOGRAPHS, photograph  # keeps the measured process small
 
     strips = [np.tile(color.rgb2gray(each()), (1, 9))[:, :4000] for each in PHOTOGRAPHS]
     image = np.vstack(strips * 3)[:3000].astype(np.float32)
     detail = image - ndimage.gaussian_filter(image, 3)
-    images = {"as it is, 40 iterations": (image, 40), "high-passed": (detail, 5000)}
+    images = {"unfiltered, 40 iterations": (image, 40), "high-passed": (detail, 5000)}
     header("image", "seconds", "peak MB")
     with tempfile.TemporaryDirectory() as folder:
         signal, filters, codes = (str(Path(folder, n)) for n in ("s.npy", "D.npy", "z.npz"))

@@ -1,11 +1,11 @@
-"""``Lasso.path`` beside scikit-learn's ``lasso_path``, on one thread.
+"""Time ``Lasso.path`` against scikit-learn's ``lasso_path``, on one thread.
 
 python -m benchmarks.lasso_path
 
 Each path has 100 alphas, down to 1/1000 of the largest (1/100 for the sparse design). Accuracy is
-the worst relative excess of the objective along it. scikit-learn is timed at its default tolerance,
-and at the loosest that is accurate to 1e-6. Both get centred data in column order, and
-fit no intercept, as ``lasso_path`` does not.
+the worst relative excess of the objective along the path. scikit-learn is timed at its default
+tolerance, and at the loosest one that is accurate to 1e-6. Both get centred data in column-major
+order. Neither fits an intercept, because ``lasso_path`` cannot.
 """
 
 import time
@@ -34,7 +34,7 @@ DESIGNS = [
 
 
 def problem(name: str, n: int, p: int) -> tuple[np.ndarray, np.ndarray]:
-    """Twenty true coefficients, and noise of a third of the signal's spread."""
+    """Return X and y, with 20 true coefficients and noise of a third of the signal's deviation."""
     random = np.random.default_rng(1)
     if name.startswith("sparse"):
         X = sparse.csc_matrix(sparse.random(n, p, density=0.01, random_state=random))

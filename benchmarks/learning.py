@@ -1,9 +1,9 @@
-"""Dictionary learning: deepadmm beside SPORCO, scikit-learn and SPAMS, each on one thread.
+"""Compare dictionary learning with SPORCO, scikit-learn and SPAMS, each on one thread.
 
 python -m benchmarks.learning [--only filters patches] [--seeds 3] [--peer-seeds 1]
 
-Times are the processor's. ``score`` judges every dictionary. With ``--keep FOLDER``, the peers'
-atoms and times are stored there, and read from it by later runs.
+Times are processor times, and ``score`` evaluates every dictionary. ``--keep FOLDER`` caches the
+atoms and times of the other libraries (the peers) for later runs.
 """
 
 import argparse
@@ -47,7 +47,7 @@ def grey(name: str) -> np.ndarray:
 
 
 def details(images: list[np.ndarray]) -> np.ndarray:
-    """(n, 1, 128, 128): the central squares, shrunk, and high-passed as in SPORCO's example."""
+    """Return the central squares as (n, 1, 128, 128), high-passed as in SPORCO's example."""
     squares = []
     for image in images:
         side = min(image.shape)
@@ -58,7 +58,7 @@ def details(images: list[np.ndarray]) -> np.ndarray:
 
 
 def patches(images: list[np.ndarray], each: int) -> np.ndarray:
-    """Random 8×8 patches with no mean and unit norm. Flat ones are left out."""
+    """Return random 8×8 patches with zero mean and unit norm, leaving out the constant ones."""
     drawn = [
         extract_patches_2d(image, (8, 8), max_patches=each, random_state=0) for image in images
     ]
@@ -77,7 +77,7 @@ def patch_work(training: list[np.ndarray], held_out: list[np.ndarray]) -> Work:
 
 
 def score(atoms: np.ndarray, signals: np.ndarray, threshold: float) -> float:
-    """The objective of an exact solve with the atoms, along axis 0, at unit norm."""
+    """Return the optimal objective with the atoms, which lie along axis 0, scaled to unit norm."""
     values = torch.tensor(atoms, dtype=torch.float32)
     values = torch.nn.functional.normalize(values.flatten(1)).reshape(values.shape)
     if values.ndim == 2:
@@ -97,7 +97,7 @@ def ours(work: Work, seed: int, **limits: float) -> tuple[np.ndarray, float]:
 
 
 def by_sporco(work: Work, seed: int) -> tuple[np.ndarray, float]:
-    """The consensus method with its example's settings. Its set-up is off the clock."""
+    """Run SPORCO's consensus method with the settings of its example. Set-up is not timed."""
     sporco.fft.pyfftw_threads = 1
     first = np.random.default_rng(seed).standard_normal((*work.kernel, work.atoms), np.float32)
     settings = {
@@ -121,7 +121,7 @@ def by_scikit_learn(work: Work, seed: int) -> tuple[np.ndarray, float]:
 
 
 def by_spams(work: Work, seed: int) -> tuple[np.ndarray, float]:
-    """It has no seed, so the order of the signals stands in for one."""
+    """SPAMS takes no seed, so the seed shuffles the signals instead."""
     signals = np.random.default_rng(seed).permutation(work.training).T
     settings = {"K": work.atoms, "lambda1": work.threshold, "iter": 1000, "batchsize": 512}
     start = time.process_time()
@@ -141,7 +141,7 @@ def on_one_thread(peer: Callable, work: Work, seed: int) -> tuple[np.ndarray, fl
         return peer(work, seed)
 
 
-def kept(peer: Callable, work: Work, seed: int, file: Path | None) -> tuple[np.ndarray, float]:
+def cached(peer: Callable, work: Work, seed: int, file: Path | None) -> tuple[np.ndarray, float]:
     if file is not None and file.exists():
         with np.load(file) as stored:
             return stored["atoms"], float(stored["seconds"])
@@ -152,12 +152,12 @@ def kept(peer: Callable, work: Work, seed: int, file: Path | None) -> tuple[np.n
     return atoms, seconds
 
 
-def judged(work: Work, atoms: np.ndarray, seconds: float) -> tuple[float, float, float]:
+def scored(work: Work, atoms: np.ndarray, seconds: float) -> tuple[float, float, float]:
     return seconds, *(score(atoms, each, work.threshold) for each in (work.training, work.held_out))
 
 
 def timed_runs(work: Work, seed: int, least: float) -> list[tuple[float, float]]:
-    """Seconds and objective under an ever higher ``max_iter``, until that is at most ``least``."""
+    """Raise ``max_iter`` until the objective is at most ``least``. Return each time and value."""
     runs = []
     for limit in np.round((3 if work.kernel else 50) * 1.4 ** np.arange(10)):
         atoms, seconds = ours(work, seed, max_iter=int(limit), tol=0)
@@ -169,17 +169,17 @@ def timed_runs(work: Work, seed: int, least: float) -> list[tuple[float, float]]
 
 def compare(name: str, seeds: range, peer_seeds: range, keep: Path | None) -> None:
     work = WORKS[name](list(map(grey, TRAINING)), list(map(grey, HELD_OUT)))
-    ours(work, 0, max_time=0.1)  # to load the code
+    ours(work, 0, max_time=0.1)  # warm up
     results = {
         label: [
-            judged(work, *kept(peer, work, seed, keep and keep / f"{label} {seed}.npz"))
+            scored(work, *cached(peer, work, seed, keep and keep / f"{label} {seed}.npz"))
             for seed in peer_seeds
         ]
         for label, peer in PEERS[name].items()
     }
     targets = {label: statistics.mean(run[1] for run in runs) for label, runs in results.items()}
     curves = [timed_runs(work, seed, min(targets.values())) for seed in seeds]
-    results["deepadmm"] = [judged(work, *ours(work, seed)) for seed in seeds]
+    results["deepadmm"] = [scored(work, *ours(work, seed)) for seed in seeds]
     header(name, "seconds", "training", "held out", "deepadmm to that objective, s", "speed-up")
     for label, runs in results.items():
         seconds, training, held_out = np.mean(runs, 0).tolist()
@@ -198,7 +198,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=WORKS, default=list(WORKS))
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--peer-seeds", type=int, default=1)
-    parser.add_argument("--keep", type=Path, help="a folder for the peers' results")
+    parser.add_argument("--keep", type=Path, help="a folder that caches the peers' results")
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     print(describe_kernel())

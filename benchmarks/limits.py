@@ -1,4 +1,4 @@
-"""The least time that this machine could take for a solve's dense products and FFTs."""
+"""A lower bound on a solve's time, from its dense products and FFTs at the machine's best rate."""
 
 import functools
 import math
@@ -13,14 +13,14 @@ from deepadmm.backends.native.base import NativeCoder
 
 @functools.cache
 def multiplications_per_second() -> float:
-    """Of a 1×1 convolution that stays in the cache, which is PyTorch's fastest product."""
+    """Measure PyTorch's fastest product, a 1×1 convolution that stays in the cache."""
     values = torch.randn(1, 512, 32, 32).to(memory_format=torch.channels_last)
     weight = torch.randn(512, 512, 1, 1).to(memory_format=torch.channels_last)
     return 512**2 * 32**2 / min(seconds(lambda: torch.conv2d(values, weight), 20) for _ in range(3))
 
 
 def least_seconds(problem: Problem, iterations: int) -> float:
-    """Every scan, and two real FFTs of 1.25 N log₂N multiply-adds a step, at the best rate."""
+    """Count every scan, and two real FFTs of 1.25 N log₂N multiply-adds in each iteration."""
     scans, schedule = [], NativeCoder._scans
 
     def counted(*arguments):
@@ -33,7 +33,7 @@ def least_seconds(problem: Problem, iterations: int) -> float:
         code.numel() * each.atoms()[0].numel()
         for code, (each, _, _) in zip(codes, problem.layers(), strict=True)
     ]
-    # The gap takes one more pass over each layer, and so does writing out the filters' duals.
+    # The duality gap takes one more pass over each layer, as does writing out the filters' duals.
     passes = sum(int(flags.sum()) for flags in scans) + 2
     products = passes * works[-1] + (iterations + 1) * sum(works[:-1])
     if problem.atoms.ndim == 2:  # in 16 bits, an iteration's product takes half the time

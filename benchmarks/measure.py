@@ -1,4 +1,4 @@
-"""What the benchmarks share: timing, peak memory and tables."""
+"""Helpers that the benchmarks share for timing, peak memory and printing tables."""
 
 import math
 import multiprocessing
@@ -13,7 +13,7 @@ from pathlib import Path
 def seconds(
     work: Callable[[], object], repeats: int = 3, clock: Callable[[], float] = time.perf_counter
 ) -> float:
-    """The median, after one run to warm up."""
+    """Return the median time of ``work``, after one run to warm up."""
     times = []
     for _ in range(repeats + 1):
         start = clock()
@@ -22,22 +22,24 @@ def seconds(
     return statistics.median(times[1:])
 
 
-def fastest(time_with: Callable[..., tuple[float, int]], settings: list, patience: float) -> tuple:
-    """Its seconds, iterations and setting. Each setting is given up once it is the slower."""
+def fastest(
+    time_with: Callable[..., tuple[float, int]], settings: list, time_limit: float
+) -> tuple:
+    """Return the best (seconds, iterations, setting). A run stops once it is slower than that."""
     best = (math.inf, 0, settings[0])
     for setting in settings:
-        found = (*time_with(setting, min(patience, best[0])), setting)
+        found = (*time_with(setting, min(time_limit, best[0])), setting)
         best = found if found[0] < best[0] else best
     return best
 
 
 def megabytes(field: str = "VmHWM") -> float:
-    """This process's peak resident memory, or its present one with "VmRSS". Linux only."""
+    """Return the peak resident memory of this Linux process, or the current one for "VmRSS"."""
     return int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
 
 
 def in_new_process(function: Callable, *arguments: object):
-    """Peak memory never falls, so each measurement of it needs a process of its own."""
+    """Call ``function`` in a new process, which is the only way to reset the peak memory."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
 

@@ -1,13 +1,13 @@
-"""The network of the config ``mnist``, and the feed-forward network of its shape.
+"""Compare the network of the config ``mnist`` with a feed-forward network of the same shape.
 
     python -m benchmarks.mnist FOLDER [--tasks clean few] [--seeds 0 1 2] [--key=value]
-    python -m benchmarks.mnist FOLDER --models DIR --test   # DIR keeps weights, to train only once
-    python -m benchmarks.mnist FOLDER --steps       # the cost of a training step
+    python -m benchmarks.mnist FOLDER --models DIR --test   # DIR caches the trained weights
+    python -m benchmarks.mnist FOLDER --steps       # the time of a training step
     python -m benchmarks.mnist FOLDER --write mnist.npz     # the file that the config reads
 
-FOLDER holds MNIST's four idx files, gzipped or not. Both networks go through the same head, loss,
-optimiser, batches and steps. Scores are on held-out training digits: choose settings by those, and
-add --test only for final figures. Any other argument overrides the config.
+FOLDER holds MNIST's four idx files, gzipped or not. Both networks have the same head, loss,
+optimiser, batches and steps. They are scored on held-out training digits. Choose settings by those
+scores, and add --test only for final results. Any other argument overrides the config.
 """
 
 import argparse
@@ -61,7 +61,7 @@ _VALIDATION, _BATCH = 5000, 250
 
 
 class FeedForward(nn.Sequential):
-    """Convolutions and matrices of a network's shapes, each with a bias and a ReLU."""
+    """A layer with the shape of each of ``network``'s dictionaries, with a bias and a ReLU."""
 
     def __init__(self, network):
         super().__init__()
@@ -76,7 +76,7 @@ class FeedForward(nn.Sequential):
         self.to(memory_format=torch.channels_last)
 
     def deepest_code(self, signal, measurement):
-        """Missing pixels read zero."""
+        """Return the last layer's output. Missing pixels are set to zero."""
         return self(signal if measurement is None else measurement.observed(signal))
 
 
@@ -92,19 +92,19 @@ def read_digits(folder: Path, part: str) -> dict[str, np.ndarray]:
 
 
 def prepared(network: str, words: list[str]) -> TrainingCLI:
-    if network == "feed-forward":  # its twin need not be calibrated at length
+    if network == "feed-forward":  # the ADMM network is replaced below, so calibrate it quickly
         words = [*words, "--model.network.iterations=1", "--model.network.start=forward"]
     cli = TrainingCLI(["--config=mnist", "--trainer.enable_progress_bar=false", *words])
     if network == "feed-forward":
         classifier = cli.model.model
         classifier.network = FeedForward(classifier.network)
         classifier.measure_unit(cli.datamodule.batch(0)["observed"], None)
-        cli.model.scalar_learning_rate = cli.model.learning_rate  # its biases are no logarithms
+        cli.model.scalar_learning_rate = cli.model.learning_rate  # biases are not logarithms
     return cli
 
 
 def accuracy(model, signals, labels, config: DegradationConfig) -> float:
-    """In per cent. Every model meets the same noise and the same masks."""
+    """Return the accuracy in per cent. Every model gets the same noise and the same masks."""
     named = [(index, str(label)) for index, label in enumerate(labels.tolist())]
     spans = [slice(start, start + _BATCH) for start in range(0, len(named), _BATCH)]
     batches = ((named[span], signals[span]) for span in spans)
@@ -115,7 +115,7 @@ def accuracy(model, signals, labels, config: DegradationConfig) -> float:
 def trained(
     network: str, data: list[str], words: list[str], models: Path
 ) -> tuple[TrainingCLI, float]:
-    """With the processor seconds of training. A run that ``models`` holds is not repeated."""
+    """Train a network, or load it from ``models``. Also return the processor time of training."""
     cli = prepared(network, [*data, *words])
     settings = cli.config.clone()
     for key in ("config", "data.source", "data.labels"):
@@ -159,7 +159,7 @@ def compare(arguments, data: list[str], overrides: list[str]) -> None:
 
 
 def time_steps(words: list[str], repeats: int = 25) -> None:
-    """Forward, backward and Adam. The variants take turns, so that all meet the same machine."""
+    """Time forward, backward and Adam. The variants alternate, since a machine's speed drifts."""
     three = "--model.network.iterations=3"
     variants = {
         "feed-forward": prepared("feed-forward", words),

@@ -1,10 +1,10 @@
-"""deepadmm and other solvers: the time to one objective, set-up included.
+"""Time deepadmm and other solvers (the peers) to the same objective value, including set-up.
 
 python -m benchmarks.peers [--only WORD...] [--seeds 3]
 
-Everything is float32 on 2 threads. deepadmm runs ``solve`` with its defaults, and only its
-iteration limit is set: to the first iteration that meets the target. Each peer gets the fastest of
-its settings on the first seed.
+Everything is float32 on 2 threads. deepadmm runs ``solve`` with its defaults, except that it
+stops at the first iteration that meets the target. Each peer gets the setting that is fastest on
+the first seed.
 """
 
 import argparse
@@ -33,8 +33,8 @@ CONVOLUTIONAL = {
     "1-D, 32,768 samples": long_signal,
     "1-D, non-negative": partial(long_signal, positive=True),
 }
-# FISTA's steps, over the 1/L that is proven. Sparse codes often allow longer ones.
-_BOLDNESS = [2, 1, 4]
+# FISTA's step sizes, as multiples of the safe 1/L. Sparse codes often allow longer steps.
+_STEP_FACTORS = [2, 1, 4]
 LAYERED = {"two convolutional layers": two_layers}
 DENSE = {
     "dense 64×256, 10,000 signals": partial(dense, size=64, atoms=256, count=10_000),
@@ -43,7 +43,7 @@ DENSE = {
 
 
 def ours(problem: Problem, target: float) -> tuple[int, float, float, float]:
-    """The iterations and seconds to the target, their lower limit, and a plain solve's seconds."""
+    """Return the iterations and time to the target, its lower bound, and a default solve's time."""
     limit = problem.iterations_to(target)
     timed = seconds(lambda: problem.solve(max_iterations=limit), 5)
     return limit, timed, least_seconds(problem, limit), seconds(problem.solve)
@@ -58,12 +58,17 @@ def convolutional_row(name: str, make: Callable[[int], Problem], seeds: int) -> 
         best = fastest(partial(rivals.sporco_time, problem, target), settings or every, 120)
         settings = [best[2]]
         figures.append([*ours(problem, target), best[1], best[0]])
-        if not others:  # these run on the first seed, for as long as SPORCO took
-            fista = fastest(partial(rivals.fista_time, problem, target), _BOLDNESS, best[0])[0]
+        if (
+            not others
+        ):  # FISTA and alphacsc run on the first seed only; FISTA stops at SPORCO's time
+            fista = fastest(partial(rivals.fista_time, problem, target), _STEP_FACTORS, best[0])[0]
             descent = (
                 rivals.alphacsc_time(problem, target)[0] if problem.shrinkage == "relu" else None
             )
-            others = [_beside(fista, best[0], figures[0][1]), _beside(descent, 0, figures[0][1])]
+            others = [
+                _comparison(fista, best[0], figures[0][1]),
+                _comparison(descent, 0, figures[0][1]),
+            ]
     label = f"ρ = {best[2][0] or 'adaptive'}" + ", decoupled" * best[2][1]
     row(name, *np.mean(figures, axis=0).tolist(), label, *_speed_ups(figures, 5), *others)
 
@@ -72,7 +77,7 @@ def layered_row(name: str, make: Callable[[int], Problem], seeds: int) -> None:
     figures = []
     for problem in map(make, range(seeds)):
         target = problem.target()
-        best = fastest(partial(rivals.fista_time, problem, target), [*_BOLDNESS, 8, 16], 60)
+        best = fastest(partial(rivals.fista_time, problem, target), [*_STEP_FACTORS, 8, 16], 60)
         figures.append([*ours(problem, target), best[1], best[0]])
     row(name, *np.mean(figures, axis=0).tolist(), f"{best[2]} / L", *_speed_ups(figures, 5))
 
@@ -89,14 +94,16 @@ def dense_row(name: str, make: Callable[[int], Problem], seeds: int) -> None:
     row(name, *means, rivals.scikit_learn_time(problem), *_speed_ups(figures, 4))
 
 
-def _beside(theirs: float | None, patience: float, own: float) -> str:
+def _comparison(theirs: float | None, time_limit: float, own: float) -> str:
     if theirs is None:
         return ""
-    return f"{theirs:.3g} s, {theirs / own:.1f}×" if theirs < math.inf else f"over {patience:.3g} s"
+    return (
+        f"{theirs:.3g} s, {theirs / own:.1f}×" if theirs < math.inf else f"over {time_limit:.3g} s"
+    )
 
 
 def _speed_ups(figures: list[list[float]], column: int) -> list[str]:
-    """To the target, and of a plain solve."""
+    """Format the speed-up of the solve that stops at the target, and that of a default solve."""
     return [_ratios([each[column] / each[own] for each in figures]) for own in (1, 3)]
 
 
@@ -106,7 +113,7 @@ def _ratios(ratios: list[float]) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", default=[""], help="words in the names of rows")
+    parser.add_argument("--only", nargs="+", default=[""], help="run rows with any of these words")
     parser.add_argument("--seeds", type=int, default=3)
     arguments = parser.parse_args()
     # scikit-learn's fixed tolerance is below float32's rounding. Its workers read the variable.
@@ -117,8 +124,8 @@ def main() -> None:
     print(
         f"{describe_kernel()}; {multiplications_per_second() / 1e9:.0f} G multiplications a second"
     )
-    shared = "work", "iterations", "deepadmm, s", "the machine's limit, s", "plain solve, s"
-    ratios = "speed-up", "of a plain solve"
+    shared = "work", "iterations", "deepadmm, s", "lower bound, s", "default solve, s"
+    ratios = "speed-up", "of a default solve"
     sporco_columns = "SPORCO iterations", "SPORCO, s", "its setting", *ratios, "FISTA", "alphacsc"
     tables = [
         (CONVOLUTIONAL, convolutional_row, sporco_columns),

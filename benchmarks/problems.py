@@ -1,4 +1,4 @@
-"""The sparse coding problems of the benchmarks. The image filters are those that SPORCO ships."""
+"""The benchmarks' sparse coding problems. The image filters are those included in SPORCO."""
 
 import bisect
 import warnings
@@ -19,7 +19,7 @@ PHOTOGRAPHS = (data.astronaut, data.chelsea, data.coffee)
 class Problem:
     """``min ½‖mask · (Dz − s)‖² + λ‖z‖₁``, in deepadmm's layout, to be solved within ``gap``.
 
-    ``second`` adds a layer: its filters, its threshold and its μ.
+    ``second`` holds the filters, threshold and μ of an optional second layer.
     """
 
     atoms: Tensor
@@ -37,14 +37,14 @@ class Problem:
         return da.ConvDictionary.from_tensor(self.atoms, stride=self.stride)
 
     def layers(self) -> list[tuple[da.Dictionary, float, float]]:
-        """Each layer's dictionary, threshold and μ."""
+        """Return each layer's dictionary, threshold and μ."""
         layers = [(self.dictionary(), self.threshold, 1.0)]
         if self.second is not None:
             layers.append((da.ConvDictionary.from_tensor(self.second[0]), *self.second[1:]))
         return layers
 
     def solve(self, rho: float | None = None, **settings: object) -> da.Solution:
-        """All that a user would run, set-up included."""
+        """Build the network and solve, so that timing this call includes the set-up."""
         layers, b, mu = zip(*self.layers(), strict=True)
         network = da.ADMMNet(
             layers, threshold=b, mu=mu, rho=rho, shrinkage=self.shrinkage, learn=[]
@@ -55,7 +55,7 @@ class Problem:
 
     @torch.no_grad()
     def objective(self, *codes: Tensor) -> float:
-        """The one yardstick for every solver's codes."""
+        """Return the objective value. The codes of every solver are scored by this method."""
         total, below = 0.0, self.signals
         for (dictionary, threshold, mu), code in zip(self.layers(), codes, strict=True):
             error = dictionary(code) - below
@@ -68,7 +68,7 @@ class Problem:
         return self.objective(*self.solve(tol=5e-5).codes) * (1 + self.gap)
 
     def iterations_to(self, target: float) -> int:
-        """The first iteration of ``solve`` that meets the target."""
+        """Return the first iteration of ``solve`` that meets the target."""
         history = self.solve().history
         reached = int(history.iteration[history.objective.sum(1) <= target][0])
 
@@ -79,7 +79,7 @@ class Problem:
 
 
 def crop(random: np.random.Generator, which: int, side: int, *, colour: bool) -> np.ndarray:
-    """Of one of the photographs, (side, side, channels) in [0, 1]."""
+    """Return a random crop of one photograph, as (side, side, channels) in [0, 1]."""
     image = PHOTOGRAPHS[which % len(PHOTOGRAPHS)]() / 255
     image = image if colour else color.rgb2gray(image)[..., None]
     top, left = (random.integers(max(size - side, 1)) for size in image.shape[:2])
@@ -94,7 +94,7 @@ def photograph(
     keep: float | None = None,
     threshold: float = 0.05,
 ) -> Problem:
-    """A random crop, less its Tikhonov low-pass part. ``keep`` is the fraction under a mask."""
+    """Code a random crop minus its Tikhonov low-pass part. A mask keeps the fraction ``keep``."""
     from sporco import signal as sporco_signal  # the other problems need no SPORCO
     from sporco import util
 
@@ -109,7 +109,7 @@ def photograph(
 
 
 def two_layers(seed: int) -> Problem:
-    """32 filters of 8×8 at stride 2, then 64 patches of their codes, drawn by energy."""
+    """Stack 64 filters on 32 of 8×8 at stride 2. The 64 are code patches, sampled by energy."""
     problem = replace(photograph(seed, "G:8x8x32", side=192, threshold=0.02), stride=2)
     patches = F.unfold(problem.solve().codes[0], 3)[0].T
     drawn = torch.multinomial(patches.square().sum(1), 64, generator=torch.manual_seed(seed))
@@ -117,10 +117,10 @@ def two_layers(seed: int) -> Problem:
 
 
 def long_signal(seed: int, length: int = 2**15, *, positive: bool = False) -> Problem:
-    """32 Gabor filters of 64 taps, switched on at random, with noise.
+    """Code a noisy signal made from 32 Gabor filters of 64 taps at random positions.
 
-    With ``positive`` the codes are, and both ends are silent: then it makes no difference whether
-    a solver's convolutions wrap around.
+    With ``positive``, the codes are non-negative and both ends of the signal are zero. It then
+    makes no difference whether a solver's convolutions wrap around.
     """
     random, taps = np.random.default_rng(seed), np.arange(64) - 31.5
     frequency, width, phase = random.uniform([0.1, 4, 0], [2.5, 14, 6.3], (32, 3)).T[..., None]
@@ -138,7 +138,7 @@ def long_signal(seed: int, length: int = 2**15, *, positive: bool = False) -> Pr
 
 
 def dense(seed: int, size: int, atoms: int, count: int, threshold: float = 0.1) -> Problem:
-    """A Gaussian matrix with unit columns, and codes with 10% nonzeros."""
+    """Code signals made from a Gaussian matrix with unit columns and codes with 10% nonzeros."""
     random = np.random.default_rng(seed)
     matrix = torch.from_numpy(random.standard_normal((size, atoms)))
     matrix /= matrix.norm(dim=0)
@@ -151,7 +151,7 @@ def as_sporco_filters(atoms: Tensor) -> np.ndarray:
 
 
 def as_sporco_signal(values: Tensor, atoms: Tensor) -> np.ndarray:
-    """SPORCO's origin is the first tap, so shifting the data makes its codes the same as ours."""
+    """Convert to SPORCO's layout. Its filters' origin is the first tap, so shift the data too."""
     shift, axes = [(taps - 1) // 2 for taps in atoms.shape[2:]], list(range(2, atoms.ndim))
     return values.roll(shift, axes)[0].movedim(0, -1).squeeze(-1).float().numpy().copy()
 

@@ -1,8 +1,8 @@
-"""Recover a planted rank-3 part and one sparse effect for each response, under three noises.
+"""Recover a true rank-3 part and one sparse effect for each response, under three noise models.
 
     python -m benchmarks.quantile_simulation [--replicates 10] [--results FILE.csv]
 
-With ``--results``, each fit is saved as it ends, and a second run does only the missing ones.
+With ``--results``, each fit is saved when it ends, and a second run does only the missing fits.
 """
 
 import argparse
@@ -36,11 +36,11 @@ class Sample(NamedTuple):
     Y: np.ndarray
     support: np.ndarray
     test_X: np.ndarray
-    test_quantiles: np.ndarray  # the true ones, (levels, rows, m)
+    test_quantiles: np.ndarray  # the true quantiles, (levels, rows, m)
 
 
 def simulate(noise, seed, n=400, p=100, m=10):
-    """Predictors are uniform with unit variance, so that a scale linear in one stays positive."""
+    """Draw a sample. The predictors are uniform, so that a scale linear in one stays positive."""
     rng = np.random.default_rng([seed, list(NOISES).index(noise)])
     correlation = CORRELATION ** np.abs(np.subtract.outer(range(p), range(p)))
     normal = rng.normal(size=(n + TEST_ROWS, p)) @ np.linalg.cholesky(correlation).T
@@ -62,7 +62,7 @@ def joint_fit(sample, settings):
 
 
 def separate_fits(sample):
-    """A quantile lasso for each response and level, at the alpha that is best on the test truth.
+    """Fit a quantile lasso for each response and level, choosing alpha by the true test quantiles.
 
     No real tuning can do better on this grid. Without a low-rank part the responses do not
     interact, so one call fits them all.

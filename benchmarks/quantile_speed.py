@@ -1,4 +1,4 @@
-"""Time and memory of the regional quantile regression, and its speed against CVXPY.
+"""Measure the time and memory of regional quantile regression, and compare it with CVXPY.
 
 python -m benchmarks.quantile_speed [--threads 1]
 """
@@ -17,7 +17,7 @@ from deepadmm.estimators import RegionalQuantileRegressor
 
 
 def timed(work):
-    """The result, and the seconds of wall and of processor time."""
+    """Return the result of ``work``, its wall time and its processor time."""
     wall, processor = time.perf_counter(), time.process_time()
     return work(), time.perf_counter() - wall, time.process_time() - processor
 

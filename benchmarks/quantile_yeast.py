@@ -1,4 +1,4 @@
-"""Held-out check loss on the yeast cell-cycle data, from the R package spls.
+"""Measure the held-out check loss on the yeast cell-cycle data from the R package spls.
 
     python -m benchmarks.quantile_yeast yeast.csv
 
@@ -26,13 +26,13 @@ METHODS = {
 
 
 def check_loss(Y, predicted):
-    """(rows, m), averaged over the levels."""
+    """Return the check loss (rows, m), averaged over the levels."""
     errors = Y - predicted
     return (errors * (LEVELS[:, None, None] - (errors < 0))).mean(0)
 
 
 def lassos(X, Y, alpha):
-    """One fit for each level. Without a low-rank part, the responses do not interact."""
+    """Return one fit for each level. Without a low-rank part, the responses do not interact."""
     settings = {"penalty": "plain", "alpha_rank": np.inf, "alpha_group": alpha, "standardize": True}
     return [RegionalQuantileRegressor(level, **settings).fit(X, Y) for level in LEVELS]
 
@@ -42,7 +42,7 @@ def predict(fits, X):
 
 
 def separate_fits(X, Y, test_X):
-    """Each response takes its own alpha, by the same folds as the joint model."""
+    """Choose an alpha for each response, with the same folds as the joint model, and predict."""
     losses = np.zeros((len(LASSO_ALPHAS), Y.shape[1]))
     for seen, unseen in KFold(5, shuffle=True, random_state=0).split(X):
         for row, alpha in zip(losses, LASSO_ALPHAS, strict=True):
@@ -59,7 +59,7 @@ def separate_fits(X, Y, test_X):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("table", type=Path)
-    parser.add_argument("--seed", type=int, default=0, help="of the split")
+    parser.add_argument("--seed", type=int, default=0, help="the seed of the split")
     arguments = parser.parse_args()
     table = read_table(arguments.table)
     targets = select_columns(table, ["alpha*"])

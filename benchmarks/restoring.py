@@ -1,4 +1,4 @@
-"""The denoiser beside a network of DnCNN's shape, and ``deepadmm restore`` on 24 megapixels.
+"""Time the denoiser against a network of DnCNN's shape, and ``restore`` on 24 megapixels.
 
 python -m benchmarks.restoring [--speed]
 """
@@ -21,7 +21,7 @@ from deepadmm import cli
 
 
 def dncnn() -> nn.Sequential:
-    """17 layers of 64 channels, with batch normalisation folded in. Weights do not affect time."""
+    """Build 17 layers of 64 channels, as in DnCNN with its batch normalisation folded in."""
     widths = [1, *[64] * 16, 1]
     layers = [nn.Conv2d(widths[i], widths[i + 1], 3, padding=1) for i in range(17)]
     return nn.Sequential(*[part for layer in layers for part in (layer, nn.ReLU(True))][:-1])

@@ -1,6 +1,6 @@
-"""Iterations to the target objective: ``solve``'s own ρ against the best fixed one.
+"""Count the iterations to a target with the ρ that ``solve`` chooses, and with the best fixed ρ.
 
-Then the iterations and seconds that a plain ``solve`` takes on problems that are hard for ADMM.
+A second table times a default ``solve`` on problems where ADMM converges slowly.
 
 python -m benchmarks.rho
 """
@@ -52,14 +52,14 @@ def hard_cases() -> Iterator[tuple[str, da.ADMMNet, torch.Tensor, object]]:
 
 
 def first_within(run: da.Solution, target: float) -> int:
-    """The first stopping test, one in every ten iterations, that meets the target."""
+    """Return the first iteration that meets the target. The history holds every tenth."""
     met = run.history.iteration[run.history.objective.sum(1) <= target]
     return int(met[0]) if len(met) else 10**6
 
 
 def main() -> None:
     warnings.simplefilter("ignore", da.ConvergenceWarning)
-    header("problem", "own ρ", "data × 1e-3", "data × 1e3", "best fixed ρ", "which is")
+    header("problem", "chosen ρ", "data × 1e-3", "data × 1e3", "best fixed ρ", "its value")
     for name, layers, thresholds, signals, gap in cases():
 
         def run(scale=1.0, rho=None, layers=layers, thresholds=thresholds, s=signals, **settings):

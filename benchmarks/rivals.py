@@ -1,4 +1,4 @@
-"""Other solvers' time to a target objective. The clock stops while the objective is measured."""
+"""Time other solvers to a target objective value. Evaluating the objective is not timed."""
 
 import math
 import time
@@ -19,7 +19,7 @@ THREADS = 2
 
 
 def sporco_solver(problem: Problem, rho: float | None, decoupled: bool):
-    """With a fixed ρ, every statistic is off. Without one, SPORCO adapts ρ, its default."""
+    """Build SPORCO's solver. A fixed ρ switches its statistics off, and None lets it adapt ρ."""
     kernel = problem.atoms.shape[2:]
     D, laid_out = as_sporco_filters(problem.atoms), partial(as_sporco_signal, atoms=problem.atoms)
     kind = cbpdn.ConvBPDNMaskDcpl if decoupled else cbpdn.ConvBPDN
@@ -37,15 +37,15 @@ def sporco_solver(problem: Problem, rho: float | None, decoupled: bool):
 
 
 def sporco_time(
-    problem: Problem, target: float, setting: tuple, patience: float
+    problem: Problem, target: float, setting: tuple, time_limit: float
 ) -> tuple[float, int]:
-    """Seconds and iterations to the target."""
-    sporco_solver(problem, *setting).solve()  # FFTW plans its transforms, off the clock
+    """Return the seconds and iterations that SPORCO needs to meet the target."""
+    sporco_solver(problem, *setting).solve()  # FFTW plans its transforms before the timing
     start, iterations, gap = time.perf_counter(), 0, math.inf
     solver = sporco_solver(problem, *setting)
     elapsed, options = time.perf_counter() - start, getattr(solver, "cbpdn", solver).opt
     while gap > 0:
-        if elapsed > patience:
+        if elapsed > time_limit:
             return math.inf, iterations
         options["MaxMainIter"] = steps = 10 if gap > 5 * problem.gap else 2
         start = time.perf_counter()
@@ -57,7 +57,7 @@ def sporco_time(
 
 
 class Fista:
-    """Accelerated proximal gradients on all the codes, with deepadmm's fastest convolutions."""
+    """Accelerated proximal gradient on all layers' codes, with deepadmm's fastest convolutions."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.layers, self.zeros = problem, [], []
@@ -106,10 +106,10 @@ class Fista:
 
 @torch.no_grad()
 def fista_time(
-    problem: Problem, target: float, boldness: float, patience: float
+    problem: Problem, target: float, factor: float, time_limit: float
 ) -> tuple[float, int]:
-    """Seconds and iterations, with steps of ``boldness`` / L. L is found off the clock."""
-    step, elapsed = boldness / Fista(problem).lipschitz(), 0.0
+    """Return the seconds and iterations with steps of ``factor`` / L. Finding L is not timed."""
+    step, elapsed = factor / Fista(problem).lipschitz(), 0.0
     start, gap = time.perf_counter(), math.inf
     for count, codes in enumerate(Fista(problem).iterates(step), start=1):
         if count % (10 if gap > 2 * problem.gap else 2):
@@ -118,16 +118,16 @@ def fista_time(
         gap = problem.objective(*codes) / target - 1
         if gap <= 0:
             return elapsed, count
-        if elapsed > patience or not gap < 1e3:
+        if elapsed > time_limit or not gap < 1e3:
             break
         start = time.perf_counter()
     return math.inf, count
 
 
 def alphacsc_time(problem: Problem, target: float) -> tuple[float, float]:
-    """Locally greedy coordinate descent, at the loosest tolerance that meets the target.
+    """Time locally greedy coordinate descent, at the loosest tolerance that meets the target.
 
-    It works in float64, and on one thread for one signal. Its compilation is off the clock.
+    It works in float64, and on one thread for one signal. Its compilation is not timed.
     """
     X, D = problem.signals.double().numpy(), problem.atoms.double().numpy()
     taps = D.shape[-1]
@@ -147,7 +147,7 @@ def alphacsc_time(problem: Problem, target: float) -> tuple[float, float]:
 
 
 def spams_time(problem: Problem, target: float) -> tuple[float, float]:
-    """Its best seconds, and how far its objective is above the optimum."""
+    """Return the best time of SPAMS, and the relative excess of its objective over the optimum."""
     X, D = np.asfortranarray(problem.signals.numpy().T), np.asfortranarray(problem.atoms.numpy())
     lars = partial(spams.lasso, X, D=D, lambda1=problem.threshold, mode=2, numThreads=THREADS)
     times = []
@@ -161,7 +161,7 @@ def spams_time(problem: Problem, target: float) -> tuple[float, float]:
 
 
 def scikit_learn_time(problem: Problem) -> float:
-    """It codes one signal after another, so a twentieth of them is timed."""
+    """Extrapolate from a twentieth of the signals, since scikit-learn codes them one by one."""
     signals, atoms = problem.signals.numpy()[::20], problem.atoms.numpy().T
     settings = {"algorithm": "lasso_cd", "alpha": problem.threshold, "n_jobs": THREADS}
     return 20 * seconds(lambda: sparse_encode(signals, atoms, **settings), 1)

@@ -1,8 +1,8 @@
-"""Time and peak memory as the work grows, for each way to differentiate, and in a training step.
+"""Measure how time and memory grow in ``solve`` and each gradient mode, and time a training step.
 
 python -m benchmarks.scaling
 
-Memory is the peak, less what the process held before the work began.
+Memory is the peak, minus what the process held before the work began.
 """
 
 import time
@@ -17,7 +17,7 @@ import deepadmm as da
 from benchmarks.measure import header, in_new_process, megabytes, row, seconds
 
 
-def cost(work: Callable[[], object]) -> tuple[float, float]:
+def time_and_memory(work: Callable[[], object]) -> tuple[float, float]:
     before, start = megabytes("VmRSS"), time.perf_counter()
     work()
     return time.perf_counter() - start, megabytes() - before
@@ -33,11 +33,11 @@ def solve_of(batch: int, side: int, iterations: int) -> Callable[[], object]:
 
 
 def solving_memory(*size: int) -> float:
-    return cost(solve_of(*size))[1]
+    return time_and_memory(solve_of(*size))[1]
 
 
 def solving() -> None:
-    """The sizes take turns, since a shared machine's speed drifts."""
+    """Time ``solve`` at each size. The sizes alternate, since a shared machine's speed drifts."""
     sizes = {
         "one 256×256 image, 50 iterations": (1, 256, 50),
         "10× the pixels": (1, 810, 50),
@@ -57,7 +57,7 @@ def differentiating(gradient: str, iterations: int) -> tuple[float, float]:
     dictionary, signals = da.ConvDictionary(1, 64, (8, 8)), torch.randn(4, 1, 96, 96)
     network = da.ADMMNet([dictionary], iterations=iterations, gradient=gradient)
     network(signals[:1, :, :8, :8]).square().mean().backward()
-    return cost(lambda: network(signals).square().mean().backward())
+    return time_and_memory(lambda: network(signals).square().mean().backward())
 
 
 def training_step(config: str, hooked: bool) -> float:
@@ -65,7 +65,7 @@ def training_step(config: str, hooked: bool) -> float:
 
     with quiet_lightning():
         run = TrainingCLI([f"--config={config}", "--data.source=photographs"])
-    if hooked:  # the fused iteration steps aside for the layer modules
+    if hooked:  # a hook makes the network run the layer modules instead of the fused backend
         run.model.model.network.stages[0].register_forward_hook(lambda *_: None)
     torch.set_flush_denormal(True)
     batch, optimiser = run.datamodule.batch(0), torch.optim.Adam(run.model.parameters())

@@ -1,4 +1,4 @@
-"""Tomography of a photograph through DeepInverse, solved with the default settings."""
+"""Time a default ``solve`` for the tomography of a photograph, with DeepInverse's operator."""
 
 import argparse
 import time

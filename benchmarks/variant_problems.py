@@ -1,4 +1,4 @@
-"""SPORCO's other sparse coding problems, each stated for it and for deepadmm, with one score."""
+"""SPORCO's other sparse coding problems, each stated for both libraries with a shared score."""
 
 import warnings
 from abc import ABC, abstractmethod
@@ -17,10 +17,10 @@ Answer = tuple[Tensor, Tensor | None]
 
 
 class Variant(ABC):
-    """64 filters of 8×8 on a crop of a photograph, which is high-passed unless said otherwise."""
+    """A problem with 64 filters of 8×8 on a crop of a photograph, high-passed by default."""
 
     kind: type
-    rhos: tuple[float, ...]  # SPORCO's, around its best
+    rhos: tuple[float, ...]  # values around SPORCO's best ρ
     threshold = 0.05
 
     def __init__(self, seed: int, side: int) -> None:
@@ -29,21 +29,21 @@ class Variant(ABC):
 
     @abstractmethod
     def network(self) -> dict:
-        """``ADMMNet``'s arguments."""
+        """Return the arguments of ``ADMMNet``."""
 
     def measurement(self) -> da.measurements.Measurement | None:
         return None
 
     @abstractmethod
     def parameters(self) -> tuple[float, ...]:
-        """SPORCO's arguments after the filters and the signal."""
+        """Return SPORCO's arguments after the filters and the signal."""
 
     @abstractmethod
     def objective(self, residual: Tensor, code: Tensor, smooth: Tensor | None) -> Tensor:
-        """SPORCO's objective, given ``residual = s − Dz``."""
+        """Return SPORCO's objective, given ``residual = s − Dz``."""
 
     def solve(self, **settings: object) -> da.Solution:
-        """All that a user would run, set-up included."""
+        """Build the network and solve, so that timing this call includes the set-up."""
         network = da.ADMMNet([self.plain.dictionary()], learn=[], **self.network())
         with warnings.catch_warnings(action="ignore", category=da.ConvergenceWarning):
             return network.solve(self.signals, self.measurement(), **settings)
@@ -54,7 +54,7 @@ class Variant(ABC):
 
     @torch.no_grad()
     def score(self, code: Tensor, smooth: Tensor | None) -> float:
-        """The one yardstick for both solvers."""
+        """Return the objective value. The results of both solvers are scored by this method."""
         residual = self.signals - self.plain.dictionary()(code)
         return float(self.objective(residual.double(), code, smooth))
 
@@ -62,7 +62,7 @@ class Variant(ABC):
         return self.score(*self.answer(tol=2e-5, max_iterations=3000))
 
     def sporco(self, rho: float | None):
-        """With a fixed ρ, every statistic is off. Without one, SPORCO adapts ρ."""
+        """Build SPORCO's solver. A fixed ρ switches its statistics off, and None adapts ρ."""
         options = {"Verbose": False, "MaxMainIter": 1, "RelStopTol": 0.0, "RelaxParam": 1.8}
         options |= {"AutoRho": {"Enabled": rho is None}}
         if rho is not None:
@@ -77,7 +77,7 @@ class Variant(ABC):
         return solver
 
     def sporco_filters(self) -> tuple[np.ndarray, dict]:
-        """With the options that weigh them."""
+        """Return SPORCO's filters, and the options that set their weights."""
         return as_sporco_filters(self.atoms), {}
 
     def sporco_answer(self, solver) -> Answer:
@@ -121,7 +121,7 @@ class Joint(Variant):
 
 
 class Smooth(Variant):
-    """``½‖Dz + c − s‖² + λ‖z‖₁ + γ/2 ‖∇c‖²``, on the photograph as it is.
+    """``½‖Dz + c − s‖² + λ‖z‖₁ + γ/2 ‖∇c‖²``, on a photograph that is not high-passed.
 
     For SPORCO, c is the code of one more filter: an impulse with no ℓ1 weight.
     """
@@ -140,7 +140,7 @@ class Smooth(Variant):
         return self.threshold, self.gamma
 
     def objective(self, residual: Tensor, code: Tensor, smooth: Tensor | None) -> Tensor:
-        """Either solver is given the best c for its z, which has a closed form."""
+        """Score z with the best c for it, which has a closed form."""
         waves = 4 * torch.sin(torch.pi * torch.fft.fftfreq(residual.shape[-1]).double()) ** 2
         gains = 1 / (1 + self.gamma * (waves[:, None] + waves))
         smooth = torch.fft.ifft2(gains * torch.fft.fft2(residual)).real
@@ -174,7 +174,7 @@ class ImpulseNoise(Smooth):
         self.signals = torch.where(chance < 0.25, (chance < 0.125).float(), self.signals)
 
     def network(self) -> dict:
-        return {"threshold": self.threshold, **_stiff(self.mu), "smooth": self.gamma / self.mu}
+        return {"threshold": self.threshold, **_large_mu(self.mu), "smooth": self.gamma / self.mu}
 
     def measurement(self) -> da.measurements.Measurement:
         return da.measurements.Identity(weight=1.0, loss="l1")
@@ -187,7 +187,7 @@ class Ball(Variant):
     """``‖z‖₁`` subject to ``‖Dz − s‖₂ ≤ ε``.
 
     ε is the residual of the plain problem's minimiser, which therefore solves this one too. The
-    score is the larger of ‖z‖₁ and ‖Dz − s‖₂, each over its value there.
+    score is the larger of ‖z‖₁ and ‖Dz − s‖₂, each divided by its value at that minimiser.
     """
 
     kind, rhos, mu = cbpdn.ConvMinL1InL2Ball, (80.0, 40.0, 160.0), 1e5
@@ -199,7 +199,7 @@ class Ball(Variant):
         self.radius = float((self.signals - self.plain.dictionary()(code).detach()).norm())
 
     def network(self) -> dict:
-        return {"threshold": 1.0, **_stiff(self.mu)}
+        return {"threshold": 1.0, **_large_mu(self.mu)}
 
     def measurement(self) -> da.measurements.Measurement:
         return da.measurements.Identity(radius=self.radius)
@@ -214,8 +214,8 @@ class Ball(Variant):
         return 1.0
 
 
-def _stiff(mu: float) -> dict:
-    """A large μ holds z₀ to the fit. The first ρ is then given, and ``solve`` adapts it."""
+def _large_mu(mu: float) -> dict:
+    """Return a large μ, which ties z₀ to the fit, and an initial ρ that suits it."""
     return {"mu": mu, "rho": 50 / mu}
 
 

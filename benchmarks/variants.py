@@ -1,9 +1,9 @@
-"""deepadmm and SPORCO's other sparse coding classes: the time to one objective, set-up included.
+"""Time deepadmm and SPORCO's other classes to the same objective value, including set-up.
 
 python -m benchmarks.variants [--only WORD...] [--seed 0] [--threads 2] [--cache FOLDER]
 
-The data is float32. deepadmm runs ``solve`` with its defaults, and only its iteration limit is
-set. SPORCO gets the fastest of its settings.
+The data is float32. deepadmm runs ``solve`` with its defaults, apart from the iteration limit.
+SPORCO gets the fastest of its settings.
 """
 
 import argparse
@@ -33,25 +33,25 @@ VARIANTS = {
     )
 }
 GAP = 1e-3
-_PATIENCE, _MOST_ITERATIONS = 600.0, 4096
+_TIME_LIMIT, _MOST_ITERATIONS = 600.0, 4096
 
 
 def clock() -> Callable[[], float]:
-    """Processor time on one thread, which a busy machine distorts less."""
+    """Return the clock. On one thread it is processor time, which a busy machine distorts less."""
     return time.process_time if torch.get_num_threads() == 1 else time.perf_counter
 
 
 @functools.cache
-def stated(name: str, seed: int, side: int) -> problems.Variant:
+def problem_for(name: str, seed: int, side: int) -> problems.Variant:
     return VARIANTS[name](seed, side)
 
 
 def optimum_of(name: str, seed: int, side: int) -> float:
-    return stated(name, seed, side).optimum()
+    return problem_for(name, seed, side).optimum()
 
 
 def ours(problem: problems.Variant, target: float) -> tuple[int, float]:
-    """Iterations and seconds to the target."""
+    """Return the iterations and seconds that deepadmm needs to meet the target."""
 
     def meets(limit: int) -> bool:
         return problem.score(*problem.answer(max_iterations=limit)) <= target
@@ -66,16 +66,16 @@ def ours(problem: problems.Variant, target: float) -> tuple[int, float]:
 
 
 def sporco_time(
-    which: tuple[str, int, int], threads: int, target: float, rho: float | None, patience: float
+    which: tuple[str, int, int], threads: int, target: float, rho: float | None, time_limit: float
 ) -> tuple[float, int]:
-    """Seconds and iterations to the target. The clock stops while the objective is measured."""
-    problem, now, sporco.fft.pyfftw_threads = stated(*which), clock(), threads
-    problem.sporco(rho).solve()  # FFTW plans its transforms, off the clock
+    """Return SPORCO's seconds and iterations to the target. Scoring its codes is not timed."""
+    problem, now, sporco.fft.pyfftw_threads = problem_for(*which), clock(), threads
+    problem.sporco(rho).solve()  # FFTW plans its transforms before the timing
     start, iterations, gap = now(), 0, math.inf
     solver = problem.sporco(rho)
     elapsed = now() - start
     while gap > 0:
-        if elapsed > patience:
+        if elapsed > time_limit:
             return math.inf, iterations
         solver.opt["MaxMainIter"] = steps = 10 if gap > 5 * GAP else max(iterations // 50, 2)
         start = now()
@@ -86,11 +86,11 @@ def sporco_time(
 
 
 def variant_row(name: str, arguments: argparse.Namespace) -> None:
-    remembered = joblib.Memory(arguments.cache, verbose=0).cache
+    cached = joblib.Memory(arguments.cache, verbose=0).cache
     which = name, arguments.seed, arguments.side
-    problem, target = stated(*which), remembered(optimum_of)(*which) * (1 + GAP)
-    time_with = partial(remembered(sporco_time), which, arguments.threads, target)
-    theirs, their_iterations, rho = fastest(time_with, [*problem.rhos, None], _PATIENCE)
+    problem, target = problem_for(*which), cached(optimum_of)(*which) * (1 + GAP)
+    time_with = partial(cached(sporco_time), which, arguments.threads, target)
+    theirs, their_iterations, rho = fastest(time_with, [*problem.rhos, None], _TIME_LIMIT)
     iterations, own = ours(problem, target)
     start, result = clock()(), problem.solve()
     plain = clock()() - start
@@ -106,16 +106,16 @@ def variant_row(name: str, arguments: argparse.Namespace) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", default=[""], help="words in the names of rows")
+    parser.add_argument("--only", nargs="+", default=[""], help="run rows with any of these words")
     parser.add_argument("--seed", type=int, default=0, help="chooses the photograph and its crop")
     parser.add_argument("--threads", type=int, default=2, help="with 1, times are processor time")
-    parser.add_argument("--side", type=int, default=256, help="of the crop, up to 299")
-    parser.add_argument("--cache", help="a folder that keeps the optima and SPORCO's times")
+    parser.add_argument("--side", type=int, default=256, help="the side of the crop, up to 299")
+    parser.add_argument("--cache", help="a folder that caches the optima and SPORCO's times")
     arguments = parser.parse_args()
     torch.set_num_threads(arguments.threads)
     print(describe_kernel())
     theirs = "SPORCO iterations", "SPORCO, s", "its setting", "speed-up"
-    plain = "a plain solve's iterations", "plain solve, s", "its speed-up"
+    plain = "a default solve's iterations", "default solve, s", "its speed-up"
     header("SPORCO's class", "iterations", "deepadmm, s", *theirs, *plain)
     for name in VARIANTS:
         if any(word in name for word in arguments.only):

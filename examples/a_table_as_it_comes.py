@@ -1,4 +1,4 @@
-"""A table as it comes: fit a file with a title, labels, IDs and gaps, then predict for new rows."""
+"""Fit an untidy CSV file with a title, categories, IDs and gaps, then predict for new rows."""
 
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -22,7 +22,7 @@ def untidy_patients():
 
 
 def run(command, folder):
-    """The same words work in a shell, after ``deepadmm``."""
+    """Run ``deepadmm COMMAND`` as a shell would, with ``{}`` replaced by the folder."""
     if deepadmm([word.format(folder) for word in command.split()]):
         raise SystemExit(1)
 

@@ -1,4 +1,4 @@
-"""Classify digits: two layers and a linear head, trained from a config and scored on new digits."""
+"""Train two layers and a linear head from a config, and classify held-out digits."""
 
 from tempfile import TemporaryDirectory
 
@@ -13,7 +13,7 @@ from deepadmm.cli import main as deepadmm
 
 
 def run(command, folder):
-    """The same words work in a shell, after ``deepadmm``."""
+    """Run ``deepadmm COMMAND`` as a shell would, with ``{}`` replaced by the folder."""
     if deepadmm([word.format(folder) for word in command.split()]):
         raise SystemExit(1)
 
@@ -43,7 +43,7 @@ def main(steps=400):
     codes = top.subplots()
     codes.imshow(by_class[:, by_class.argmax(0).argsort()], cmap="gray_r", aspect="auto")
     codes.set(title="The mean deep code of each digit", xlabel="atom", yticks=range(10))
-    bottom.suptitle("The least certain answers, with the truth in brackets")
+    bottom.suptitle("The least confident predictions, with the true label in brackets")
     for panel, index in zip(bottom.subplots(1, 12), confidence.argsort(), strict=False):
         panel.imshow(new[index, 0], cmap="gray_r")
         panel.set(xlabel=f"{predicted[index]} ({truth[index]})", xticks=[], yticks=[])

@@ -17,14 +17,14 @@ def main(size=128):
     cosines = dct(np.eye(6, dtype=np.float32), axis=0, norm="ortho")
     filters = np.einsum("ah,bw->abhw", cosines, cosines).reshape(36, 1, 6, 6)
     dictionary = da.ConvDictionary.from_tensor(filters)
-    # Small filters code detail, so a smooth part c takes the brightness.
+    # Small filters can only explain detail, so a smooth part c explains the brightness.
     net = da.ADMMNet([dictionary], threshold=THRESHOLD, smooth=1.0, learn=[])
 
     result = net.solve(signal)
     (code,) = result.codes
     fit = net.decode(result.codes)
 
-    # At the minimum, no filter correlates with what is left over by more than b.
+    # At the minimiser, no filter's correlation with the residual exceeds b.
     correlation = dictionary.adjoint(signal - fit - result.smooth).abs().max()
     print(f"largest correlation over b: {correlation / THRESHOLD:.3f}")
     print(f"nonzero codes: {100 * (code != 0).float().mean():.2f}%")

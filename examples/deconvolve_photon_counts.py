@@ -1,4 +1,4 @@
-"""Deconvolve photon counts with no training, by their own likelihood and with no wrap-around."""
+"""Deconvolve photon counts with a Poisson data term and a valid blur. It needs no training."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -10,12 +10,12 @@ from skimage.restoration import richardson_lucy
 
 import deepadmm as da
 
-PHOTONS, REACH = 100, 4  # the mean count at white, and the kernel's radius
+PHOTONS, RADIUS = 100, 4  # the mean count of a white pixel, and the kernel's radius
 
 
 def main(size=192):
     scene = data.camera()[60:, 150:][:size, :size] / 255
-    taps = windows.gaussian(2 * REACH + 1, 1.5)
+    taps = windows.gaussian(2 * RADIUS + 1, 1.5)
     kernel = np.outer(taps, taps) / taps.sum() ** 2
     given = np.random.default_rng(0).poisson(PHOTONS * convolve(scene, kernel, "valid")) / PHOTONS
 
@@ -24,20 +24,20 @@ def main(size=192):
     frequency = torch.hypot(torch.arange(8.0)[:, None], torch.arange(8.0)).flatten()[1:]
     dictionary = da.ConvDictionary.from_tensor(filters)
     net = da.ADMMNet([dictionary], threshold=0.003 * (1 + frequency), smooth=0.05, learn=[])
-    # Counts over PHOTONS keep the scene's units. Their likelihood's weight then grows with PHOTONS.
+    # The counts were divided by PHOTONS to keep the scene's units, so the weight grows with it.
     blur = da.measurements.Blur(kernel, "valid", weight=5e-4 * PHOTONS, loss="poisson")
     result = net.solve(torch.from_numpy(given).float()[None, None], blur, tol=1e-3)
 
-    # The result is as large as the scene. Only the part under the sensor is scored.
-    truth, ours = (x[REACH:-REACH, REACH:-REACH] for x in (scene, result.signal[0, 0].numpy()))
+    # The result has the scene's size. Score only the part that the measured image covers.
+    truth, ours = (x[RADIUS:-RADIUS, RADIUS:-RADIUS] for x in (scene, result.signal[0, 0].numpy()))
 
     def psnr(guess):
         return -10 * np.log10(np.mean((guess.clip(0, 1) - truth) ** 2))
 
-    # Richardson–Lucy gets mirrored borders, and the truth picks its number of iterations.
+    # Richardson–Lucy gets mirrored borders, and the number of iterations with the best PSNR.
     padded = np.pad(given, 20, mode="symmetric")
-    rivals = (richardson_lucy(padded, kernel, count)[20:-20, 20:-20] for count in range(1, 13))
-    guesses = {"counts": given, "best Richardson–Lucy": max(rivals, key=psnr), "sparse": ours}
+    runs = (richardson_lucy(padded, kernel, count)[20:-20, 20:-20] for count in range(1, 13))
+    guesses = {"counts": given, "best Richardson–Lucy": max(runs, key=psnr), "sparse": ours}
 
     titles = [f"{name}: {psnr(guess):.1f} dB" for name, guess in guesses.items()]
     print(*titles, sep="\n")

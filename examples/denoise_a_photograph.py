@@ -1,4 +1,4 @@
-"""Denoise a photograph with the pretrained model, and see where its codes lie."""
+"""Denoise a photograph with the pretrained model, and show where its codes are nonzero."""
 
 import matplotlib.pyplot as plt
 import torch
@@ -18,7 +18,7 @@ def main(size=256, sigma=25 / 255):
     noisy = (truth + sigma * torch.randn_like(truth))[None, None]
 
     model = da.load("denoise")
-    restored = model(noisy)  # it estimates σ
+    restored = model(noisy)  # the model estimates σ
     (code,) = model.encode(noisy)
 
     figure, axes = plt.subplots(1, 3, figsize=(10, 3.6), layout="constrained")

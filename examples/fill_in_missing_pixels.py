@@ -1,4 +1,4 @@
-"""Fill in missing pixels with no training: the sparsest image that agrees with the known ones."""
+"""Fill in missing pixels with a sparse image that matches the known ones. It needs no training."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -17,7 +17,7 @@ def main(size=192, iterations=150):
 
     cosines = dct(np.eye(8, dtype=np.float32), axis=0, norm="ortho")
     filters = np.einsum("ah,bw->abhw", cosines, cosines).reshape(64, 1, 8, 8)
-    # Photographs hold less of the fine patterns, so those pay a higher threshold.
+    # Photographs have less energy at high frequencies, so those filters get higher thresholds.
     frequency = torch.hypot(torch.arange(8.0)[:, None], torch.arange(8.0)).flatten()
     net = da.ADMMNet(
         [da.ConvDictionary.from_tensor(filters)],
@@ -25,7 +25,7 @@ def main(size=192, iterations=150):
         iterations=iterations,
         learn=[],
     )
-    # An Inpainter takes away the local mean, pads, and gives the network a Mask.
+    # An Inpainter subtracts the local mean, pads the image, and passes a Mask to the network.
     image, mask = torch.from_numpy(given).float()[None, None], torch.from_numpy(known)
     filled = da.imaging.Inpainter(net)(image, mask)[0, 0].numpy()
 

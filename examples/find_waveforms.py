@@ -1,4 +1,4 @@
-"""Find the waveforms that recur in noisy recordings of different lengths, with dropouts."""
+"""Find the waveforms that recur in noisy recordings with different lengths and missing values."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -13,7 +13,7 @@ WAVEFORMS = [shape / np.linalg.norm(shape) for shape in (SPIKE, BURST, CHIRP)]
 
 
 def record(length, random):
-    """(1, length): each waveform at random times and strengths, noise, and NaN in the dropouts."""
+    """Return (1, length): the waveforms at random times and amplitudes, with noise and NaN gaps."""
     signal = 0.05 * random.standard_normal(length)
     for shape in WAVEFORMS:
         events = random.uniform(1, 2, length) * (random.random(length) < 0.004)
@@ -33,7 +33,7 @@ def main(lengths=(9000, 14_000, 6500)):
     figure, axes = plt.subplot_mosaic("aaa;012", figsize=(9, 4.6), layout="constrained")
     axes["a"].plot(recordings[0][0, :900], color="0.7", label="recorded")
     axes["a"].plot(fit[0, :900], linewidth=1, label="from the codes")
-    for index, truth in enumerate(WAVEFORMS):  # an atom is found only up to a shift
+    for index, truth in enumerate(WAVEFORMS):  # a learned atom may be shifted
         overlaps = np.array([np.correlate(atom, truth, "full") for (atom,) in learner.components_])
         atom, shift = np.unravel_index(overlaps.argmax(), overlaps.shape)
         print(f"correlation with waveform {index + 1}: {overlaps.max():.4f}")

@@ -1,4 +1,4 @@
-"""Learn filters from photographs: minimise ½‖s − Dz‖² + b‖z‖₁ over D too, with unit atoms."""
+"""Learn filters from photographs by minimising ½‖s − Dz‖² + b‖z‖₁ over z and unit-norm filters."""
 
 import torch
 from skimage import color, data
@@ -9,7 +9,7 @@ THRESHOLD = 0.2
 
 
 def detail(pixels, size):
-    """(1, size, size), from the middle. Filters would otherwise spend themselves on brightness."""
+    """Return a central crop (1, size, size) without its local mean, which would waste filters."""
     grey = color.rgb2gray(pixels) if pixels.ndim == 3 else pixels / 255
     image = torch.from_numpy(grey).float()[None]
     top, left = ((side - size) // 2 for side in grey.shape)

@@ -1,4 +1,4 @@
-"""Reconstruct a head from a quarter of its simulated k-space, under two masks, with one model."""
+"""Reconstruct a head scan from a quarter of its simulated k-space with the pretrained model."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -19,7 +19,7 @@ def main(step=1):
         head = np.frombuffer(file.read(), ">u2").reshape(256, 256)[::step, ::step]
     truth = torch.from_numpy(head / head.max()).float()[None, None]
 
-    frequency = torch.fft.fftfreq(len(head)).abs()  # zero comes first
+    frequency = torch.fft.fftfreq(len(head)).abs()  # frequency zero comes first
     radius = torch.hypot(frequency[:, None], frequency)
     masks = {
         "points": torch.rand(head.shape) < 0.075 / radius,

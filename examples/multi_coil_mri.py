@@ -1,4 +1,4 @@
-"""A complex image from under a third of the k-space of eight coils, with no training."""
+"""Reconstruct a complex image from eight coils and under a third of k-space, with no training."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -10,7 +10,7 @@ import deepadmm as da
 
 
 def scan(size):
-    """A phantom with a smooth phase, a ring of coils, and the columns of k-space to measure."""
+    """Return a phantom with a smooth phase, a ring of coils, and a mask of k-space columns."""
     y, x = torch.meshgrid(*[torch.linspace(-1, 1, size)] * 2, indexing="ij")
     phantom = torch.from_numpy(transform.resize(data.shepp_logan_phantom(), (size, size))).float()
     places = 1.3 * torch.exp(2j * torch.pi * torch.arange(8) / 8)[:, None, None]
@@ -24,14 +24,14 @@ def scan(size):
 def main(size=128):
     torch.manual_seed(0)
     truth, coils, mask = scan(size)
-    # Centred, as fastMRI stores it. k-space is (batch, coils, H, W).
+    # k-space has the shape (batch, coils, H, W), and is centred as in fastMRI.
     fourier = da.measurements.Fourier(mask, coils, centred=True, weight=20.0)
     kspace = fourier(truth)
     kspace = kspace + 0.003 * mask * torch.randn_like(kspace)
 
     cosines = dct(np.eye(2, dtype=np.float32), axis=0, norm="ortho")
     filters = np.einsum("ah,bw->abhw", cosines, cosines).reshape(-1, 1, 2, 2)[1:]
-    # Complex filters make the image complex. The smooth part holds what they leave out.
+    # Complex filters make the image complex. The smooth part explains the low frequencies.
     dictionary = da.ConvDictionary.from_tensor(filters.astype(np.complex64))
     net = da.ADMMNet([dictionary], threshold=0.01, smooth=100.0)
     result = net.solve(kspace, fourier, tol=1e-3)

@@ -1,4 +1,4 @@
-"""Remove salt-and-pepper noise with no training: an ℓ1 data term lets wrong pixels go."""
+"""Remove salt-and-pepper noise with an ℓ1 data term, which is robust to outliers."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -20,7 +20,7 @@ def main(size=192):
     cosines = dct(np.eye(8, dtype=np.float32), axis=0, norm="ortho")
     filters = np.einsum("ah,bw->abhw", cosines, cosines).reshape(64, 1, 8, 8)
     frequency = torch.hypot(torch.arange(8.0)[:, None], torch.arange(8.0)).flatten()
-    # The smooth part takes the brightness, in place of the first filter, which is constant.
+    # The first filter is constant. Leave it out, since the smooth part explains the brightness.
     net = da.ADMMNet(
         [da.ConvDictionary.from_tensor(filters[1:])],
         threshold=0.007 + 0.0035 * frequency[1:],
@@ -28,9 +28,9 @@ def main(size=192):
         learn=[],
     )
     signal = torch.from_numpy(noisy).float()[None, None]
-    # A pixel is kept unless the fit misses it by more than the weight.
+    # A pixel keeps its value unless it differs from the fit by more than the weight.
     robust = net.solve(signal, Identity(weight=0.01, loss="l1"), tol=1e-3)
-    # If the wrong pixels can be told by their values, it is better to leave them out.
+    # If the corrupted pixels can be identified by their values, masking them works better.
     masked = net.solve(signal, Mask((signal > 0) & (signal < 1)), tol=1e-3)
 
     def psnr(guess):

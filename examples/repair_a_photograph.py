@@ -1,4 +1,4 @@
-"""Deblur, fill in and enlarge with one pretrained model, which is told only the measurement."""
+"""Deblur, inpaint and enlarge a photograph with one pretrained model, given the measurement."""
 
 import matplotlib.pyplot as plt
 import torch

@@ -1,4 +1,4 @@
-"""A sparse regression: which of ten measurements predict how diabetes progresses?"""
+"""Use the lasso to find which of ten measurements predict the progression of diabetes."""
 
 import matplotlib.pyplot as plt
 from sklearn.datasets import load_diabetes
@@ -8,7 +8,7 @@ from deepadmm.estimators import Lasso
 
 
 def main(alphas=40):
-    X, y = load_diabetes(return_X_y=True, as_frame=True)  # the columns are on one scale already
+    X, y = load_diabetes(return_X_y=True, as_frame=True)  # the columns are already standardised
     X_train, X_test, y_train, y_test = train_test_split(X, y, random_state=1)
 
     path = Lasso().path(X_train, y_train, alphas=alphas)

@@ -1,4 +1,4 @@
-"""Tomography from few angles, with DeepInverse's operator and no training. It needs deepinv."""
+"""Reconstruct an image from a few projections with DeepInverse's operator. It needs deepinv."""
 
 import deepinv
 import matplotlib.pyplot as plt
@@ -16,13 +16,13 @@ def main(size=96, angles=20):
     physics = deepinv.physics.Tomography(angles, size, normalize=False, noise_model=noise)
     sinogram = physics(truth)
 
-    # The image is a sum of few discs, of five sizes. No tissue has a negative density.
+    # Model the image as a sparse sum of discs of five sizes. ReLU keeps the densities non-negative.
     offsets = torch.arange(-8.0, 9.0)
     radii = torch.tensor([0.5, 1, 2, 4, 8]).view(-1, 1, 1, 1)
     discs = (radii + 0.5 - torch.hypot(offsets, offsets[:, None])).clamp(0, 1)
     dictionary = da.ConvDictionary.from_tensor(discs / discs.norm(dim=(2, 3), keepdim=True))
     net = da.ADMMNet([dictionary], threshold=0.3, mu=30.0, shrinkage="relu")
-    # Any other linear physics goes here in the same way.
+    # Any other linear physics can be wrapped in the same way.
     measurement = da.measurements.Physics(physics, weight=1.0)
     result = net.solve(sinogram, measurement, tol=1e-3)
 

@@ -1,4 +1,4 @@
-"""Train a coder in your own loop: six unrolled iterations learn to remove noise."""
+"""Train a denoiser of six unrolled iterations in a plain PyTorch loop."""
 
 import matplotlib.pyplot as plt
 import torch
@@ -36,7 +36,7 @@ def main(steps=400, size=256):
         learn=["dictionary", *scalars],
         untied=scalars,
     )
-    model = da.imaging.Denoiser(net)  # adds the local mean, the padding and the noise level
+    model = da.imaging.Denoiser(net)  # handles the local mean, the padding and the noise level
 
     optimiser = torch.optim.Adam(model.parameters(), lr=0.03)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
@@ -49,7 +49,7 @@ def main(steps=400, size=256):
         optimiser.step()
         schedule.step()
 
-    truth = grey(data.camera())[None, None, 40 : 40 + size, 120 : 120 + size]  # not trained on
+    truth = grey(data.camera())[None, None, 40 : 40 + size, 120 : 120 + size]  # held out
     noisy = truth + SIGMA * torch.randn_like(truth)
     with torch.no_grad():
         images = {"noisy": noisy, "restored": model(noisy, SIGMA)}

@@ -1,4 +1,4 @@
-"""Train a coder in your own Lightning module: it learns to complete half-hidden digits."""
+"""Train a network in your own Lightning module to complete digits with half their pixels hidden."""
 
 import matplotlib.pyplot as plt
 import pytorch_lightning as pl

@@ -1,4 +1,4 @@
-"""Two layers: strokes explain a digit, and a few whole shapes explain the strokes."""
+"""Train two layers, in which strokes explain a digit and a few whole shapes explain the strokes."""
 
 import matplotlib.pyplot as plt
 import torch
@@ -32,7 +32,7 @@ def main(steps=800):
     for _ in range(steps):
         clean = training[torch.randint(len(training), (64,))]
         z1, z2 = net.encode(clean + SIGMA * torch.randn_like(clean))
-        # Each layer's code must draw the clean digit, and the deep one with few shapes.
+        # Each layer's code should reconstruct the clean digit, and the second should be sparse.
         errors = (strokes(z1) - clean).square() + (drawn(z2) - clean).square()
         optimiser.zero_grad()
         (errors.sum() + 0.2 * z2.sum()).backward()

@@ -1,7 +1,7 @@
-"""Measure training, solve, fixed iterations and denoise on a GPU, each against its target.
+"""Measure training, solve, fixed iterations and denoise on a GPU, and compare them with targets.
 
-Every variant runs in a process of its own, under a time limit, so that a failure costs only that
-variant. Without a GPU, the same code runs at a small size, and its figures say nothing about a GPU.
+Every variant runs in a process of its own, under a time limit, so that a failure affects only that
+variant. Without a GPU, the same code runs at a small size, and its results say nothing about a GPU.
 The exit status is 1 if a variant failed. A missed target does not change it.
 """
 

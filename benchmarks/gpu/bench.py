@@ -1,4 +1,4 @@
-"""What each row measures with: a clock that waits for the device, and a place for its figures."""
+"""The tools that every row uses: a clock that waits for the device, and a file for the results."""
 
 import json
 import time
@@ -19,17 +19,17 @@ class Bench:
         self.device, self.folder, self.is_gpu = device, Path(folder), device == "cuda"
 
     def clock(self) -> float:
-        """The time, once all the work that was queued on the device has ended."""
+        """Wait for the work that is queued on the device, and return the time."""
         if self.is_gpu:
             torch.cuda.synchronize()
         return time.perf_counter()
 
     def milliseconds(self, work: Callable[[], object], repeats: int) -> float:
-        """The median, after one run to warm up. A CPU only shows that the code runs."""
+        """Return the median time after one warm-up run. On a CPU, time only one run."""
         return 1000 * seconds(work, repeats if self.is_gpu else 1, self.clock)
 
     def report(self, **figures: Any) -> None:
-        """Save them at once, so that they outlive a crash. ``figure`` is the one with a target."""
+        """Save results immediately, in case of a crash. The key ``figure`` has the target."""
         staged = self.folder / "staged.json"
         staged.write_text(json.dumps(read_figures(self.folder) | figures), encoding="utf-8")
         staged.replace(self.folder / FIGURES)
@@ -43,7 +43,7 @@ class Bench:
 
 
 def allow_tf32(allowed: bool) -> None:
-    """Set it for the matrix products and the convolutions of CUDA."""
+    """Switch TF32 on or off for CUDA's matrix products and convolutions."""
     torch.backends.cuda.matmul.allow_tf32 = allowed
     torch.backends.cudnn.allow_tf32 = allowed
 

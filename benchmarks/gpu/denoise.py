@@ -1,4 +1,4 @@
-"""``denoise`` against a network of DnCNN's shape, each in the fastest mode that is still right.
+"""Time ``denoise`` against a network of DnCNN's shape, each in its fastest accurate mode.
 
 A mode is a precision, with or without a CUDA graph. DnCNN's weights are channels-last and at that
 precision, and it may fuse each ReLU into its convolution. ``denoise`` keeps float32 weights under
@@ -23,8 +23,8 @@ from benchmarks.restoring import dncnn
 _SIGMA, _BATCH, _CALLS = 25 / 255, 16, 5
 _SIZE, _SMALL_SIZE = (321, 481), (24, 32)
 _PRECISIONS = {"tf32": torch.float32, "float16": torch.float16, "bfloat16": torch.bfloat16}
-# What a mode may lose against float32 without TF32: decibels for denoise, and a relative error for
-# the other network, whose weights are random.
+# The accuracy that a mode may lose relative to float32 without TF32. It is in decibels for denoise.
+# The other network has random weights, so its limit is a relative error.
 _MOST_DECIBELS, _MOST_ERROR = 0.02, 0.1
 
 Work = Callable[[], Tensor]
@@ -88,9 +88,9 @@ def measure(variant: str, bench: Bench) -> None:
 def _modes(
     ours: nn.Module, theirs: nn.Sequential, noisy: Tensor, bench: Bench, *, compiles: bool
 ) -> Iterator[Mode]:
-    """The peer's come first, so that running out of time never favours deepadmm.
+    """Yield DnCNN's modes first, so that running out of time never favours deepadmm.
 
-    Our graphs come after our plain calls, since a capture that fails may spoil what follows it.
+    Graphs come after plain calls, because a failed capture may break the calls that follow it.
     """
     precisions = _PRECISIONS if bench.is_gpu else {"float32": torch.float32}
     graphs = (False, True) if bench.is_gpu else (False,)
@@ -115,7 +115,7 @@ def _modes(
 def _milliseconds(
     mode: Mode, bench: Bench, fault_of: Callable[[Mode, Tensor], str | None]
 ) -> float | str:
-    """The time of one call among several in a row, or the reason why the mode has none."""
+    """Return the mean time of consecutive calls, or a message if the mode fails or is wrong."""
     try:
         work = _captured(mode.work) if mode.as_graph else mode.work
         if (fault := fault_of(mode, work())) is not None:
@@ -128,7 +128,7 @@ def _milliseconds(
 
 
 def _captured(work: Work) -> Work:
-    """``work`` as a CUDA graph. Its output starts as NaN, so that only a replay can be right."""
+    """Capture ``work`` as a CUDA graph. Its output starts as NaN, so a failed replay is noticed."""
     torch.backends.cuda.preferred_linalg_library("cusolver")  # MAGMA's waits cannot be captured
     graph, stream = torch.cuda.CUDAGraph(), torch.cuda.Stream()
     stream.wait_stream(torch.cuda.current_stream())
@@ -157,7 +157,7 @@ def _autocast(model: Callable[..., Tensor], noisy: Tensor, dtype: torch.dtype) -
 
 
 def _peer() -> nn.Sequential:
-    """These weights keep the activations at their size, where the default ones let them fade."""
+    """Build DnCNN with Kaiming weights, because the default ones make the activations vanish."""
     network = dncnn()
     for layer in list(network)[::2]:
         nn.init.kaiming_normal_(layer.get_parameter("weight"))
@@ -165,7 +165,7 @@ def _peer() -> nn.Sequential:
 
 
 def _fused(network: nn.Sequential, image: Tensor) -> Tensor:
-    """Each layer of 64 channels, with its bias and its ReLU, is one kernel of cuDNN."""
+    """Run each 64-channel layer, with its bias and its ReLU, as one cuDNN kernel."""
     first, *inner, last = list(network)[::2]
     maps = first(image).relu_().contiguous(memory_format=torch.channels_last)
     for layer in inner:

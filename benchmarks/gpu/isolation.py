@@ -1,4 +1,4 @@
-"""One variant in a process of its own, which a hang or a sticky CUDA error cannot outlive."""
+"""Run each variant in its own process, so that a hang or a CUDA error cannot affect the others."""
 
 import json
 import os
@@ -16,7 +16,7 @@ FIGURES, TRACE, KERNELS, LOG = "figures.json", "trace.json.gz", "kernels.md", "l
 DONE, FAILED, TIMED_OUT, SKIPPED = "done", "failed", "timed out", "skipped for lack of time"
 
 _ROOT = Path(__file__).parents[2]
-# A process cannot import PyTorch and measure anything in less.
+# A process cannot import PyTorch and measure anything in less time.
 _LEAST_SECONDS = 5
 _LOG_CHARACTERS = 4000
 
@@ -57,7 +57,7 @@ def run_variant(variant: Variant, device: str, scratch: Path, limit: float) -> O
 
 
 def run_command(command: list[str], log: Path, limit: float) -> str:
-    """Run it for at most ``limit`` seconds. Its data loaders and compilers end with it."""
+    """Run a command for at most ``limit`` seconds, then end it and its child processes."""
     with log.open("wb") as output:
         process = subprocess.Popen(
             command,
@@ -70,7 +70,7 @@ def run_command(command: list[str], log: Path, limit: float) -> str:
     try:
         return FAILED if process.wait(limit) else DONE
     except subprocess.TimeoutExpired:
-        # The worker answers this signal by logging where it is, and ends.
+        # On this signal, the worker logs its stack trace and exits.
         process.terminate()
         with suppress(subprocess.TimeoutExpired):
             process.wait(0.5)
@@ -78,5 +78,5 @@ def run_command(command: list[str], log: Path, limit: float) -> str:
     finally:
         with suppress(ProcessLookupError, PermissionError):
             os.killpg(process.pid, signal.SIGKILL)
-        with suppress(subprocess.TimeoutExpired):  # a process that is stuck in a driver lingers
+        with suppress(subprocess.TimeoutExpired):  # a process stuck in a driver may not exit
             process.wait(2)

@@ -1,7 +1,7 @@
-"""Fixed iterations without gradients, against the time of their matrix products alone.
+"""Time fixed iterations without gradients, relative to their matrix products alone.
 
-The whole call of ``encode`` is timed, with its factorisation. The products are the two with the
-dictionary in each iteration, at the same precision, and each in its faster memory layout.
+The whole call of ``encode`` is timed, including its factorisation. The baseline is the two products
+with the dictionary in each iteration, at the same precision and in the faster memory layout.
 """
 
 import copy
@@ -15,7 +15,7 @@ import deepadmm as da
 from benchmarks.gpu.bench import Bench, allow_tf32, relative_error
 
 _ITERATIONS, _DENSITY, _CHECKED_SIGNALS = 20, 0.002, 64
-# The signal's size, the atoms and the signals.
+# The signal's size, the number of atoms and the number of signals.
 _SIZES, _SMALL_SIZES = (768, 16_384, 16_384), (48, 1024, 64)
 # The largest relative error of the codes, without TF32 and with it.
 _TOLERANCES = {False: 1e-4, True: 1e-2}

@@ -1,4 +1,4 @@
-"""The card, the driver and the versions that a figure was measured with."""
+"""Describe the card, the driver and the package versions that the benchmark ran with."""
 
 import os
 import platform
@@ -10,7 +10,7 @@ _PACKAGES = ("numpy", "lightning", "triton", "sporco", "cupy", "cupy-cuda12x", "
 
 
 def best_device() -> str:
-    import torch  # after the clock has started: on a fresh machine this import takes many seconds
+    import torch  # imported late so that the time limit counts it: it can take many seconds
 
     return "cuda" if torch.cuda.is_available() else "cpu"
 

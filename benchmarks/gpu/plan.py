@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-# This leaves a few seconds of four minutes for Python to start and for the last files.
+# The whole command must end within four minutes, including start-up and writing the report.
 SECONDS = 230
 
 
 class Row(NamedTuple):
-    """``pattern`` formats a figure. The aim lies on the better side of ``must_reach``."""
+    """One measurement. ``pattern`` formats it, and ``aim`` is a harder goal than ``must_reach``."""
 
     title: str
     pattern: str
@@ -16,7 +16,7 @@ class Row(NamedTuple):
     aim: float
 
     def merit(self, figure: float) -> float:
-        """The figure with a sign that makes a larger value the better one."""
+        """Return the figure, with its sign chosen so that larger is better."""
         return figure if self.aim > self.must_reach else -figure
 
     def verdict(self, figure: float) -> str:
@@ -38,16 +38,16 @@ class Variant(NamedTuple):
         return self.name.partition(":")[0]
 
 
-# Each row is measured by the module of its name.
+# Each row is measured by the module with the same name.
 ROWS = {
     "training": Row(
         "the share of a `denoise-v2` step in which the GPU is busy", "{:.1%}", 0.8, 0.95
     ),
-    "solve": Row("the speed-up of `solve` on SPORCO, to 0.1% of the optimum", "{:.3g}×", 5, 20),
+    "solve": Row("the speed-up of `solve` over SPORCO, to 0.1% of the optimum", "{:.3g}×", 5, 20),
     "iterations": Row(
-        "the time of fixed iterations over that of their products", "{:.3g}×", 2, 1.3
+        "the time of fixed iterations divided by that of their products", "{:.3g}×", 2, 1.3
     ),
-    "denoise": Row("the speed-up of `denoise` on a network of DnCNN's shape", "{:.3g}×", 1, 3),
+    "denoise": Row("the speed-up of `denoise` over a network of DnCNN's shape", "{:.3g}×", 1, 3),
 }
 COMPILE_STEP = Variant("training:compile-step", 340, optional=True)
 VARIANTS = (
@@ -66,7 +66,7 @@ VARIANTS = (
 
 
 def chosen(names: Sequence[str], device: str, *, compile_step: bool) -> list[Variant]:
-    """The usual variants of the named rows, or of all rows, and each variant that is named."""
+    """Return the named variants, and the default variants of the named rows or of all rows."""
 
     def is_wanted(variant: Variant) -> bool:
         if variant.name in names or variant is COMPILE_STEP:
@@ -81,9 +81,9 @@ def default_seconds(variants: Sequence[Variant]) -> int:
 
 
 def time_limit(waiting: Sequence[Variant], seconds_left: float) -> float:
-    """For the first of ``waiting``. It grows if there is more time left than they all ask for."""
+    """Return the time limit of the first waiting variant, with its share of any spare time."""
     first, *later = waiting
-    if COMPILE_STEP in later:  # its extra time is its own, unless the whole limit is a short one
+    if COMPILE_STEP in later:  # reserve its extra time, unless the total limit is short
         seconds_left = max(seconds_left - COMPILE_STEP.seconds, seconds_left / 4)
         later.remove(COMPILE_STEP)
     asked = first.seconds + sum(variant.seconds for variant in later)

@@ -1,4 +1,4 @@
-"""Traces from ``torch.profiler``: how long a device was busy, and with which kernels."""
+"""Read from a ``torch.profiler`` trace how long a device was busy, and with which kernels."""
 
 import gzip
 import json
@@ -16,7 +16,7 @@ _LISTED, _NAME_LENGTH = 25, 160
 
 
 class Kernel(NamedTuple):
-    """Times are in milliseconds."""
+    """One run of a kernel. The times are in milliseconds."""
 
     name: str
     start: float
@@ -24,13 +24,13 @@ class Kernel(NamedTuple):
 
 
 def profiler(is_gpu: bool, *, with_host: bool) -> profile:
-    """Recording the host's operators slows the host down, and so leaves a GPU idle for longer."""
+    """Create a profiler. ``with_host`` slows the host down, so the GPU is idle for longer."""
     activities = [ProfilerActivity.CUDA] if is_gpu else []
     return profile(activities=[*activities, *[ProfilerActivity.CPU] * (with_host or not is_gpu)])
 
 
 def save(finished: profile, folder: Path, is_gpu: bool) -> list[Kernel]:
-    """Write the gzipped trace and the table of kernels. On a CPU, operators stand for kernels."""
+    """Write the gzipped trace and the table of kernels. On a CPU, list the operators."""
     plain = folder / "trace.json"
     finished.export_chrome_trace(str(plain))
     text = plain.read_bytes()
@@ -42,7 +42,7 @@ def save(finished: profile, folder: Path, is_gpu: bool) -> list[Kernel]:
 
 
 def kernels_in(trace: dict[str, Any], category: str) -> list[Kernel]:
-    """Copies are left out. So are annotations, which span the gaps between their kernels."""
+    """Return the trace's kernels, without copies and without annotations, which span idle time."""
     events = (each for each in trace["traceEvents"] if each.get("cat") == category)
     kernels = [Kernel(each["name"], each["ts"] / 1000, each["dur"] / 1000) for each in events]
     if not kernels:
@@ -51,7 +51,7 @@ def kernels_in(trace: dict[str, Any], category: str) -> list[Kernel]:
 
 
 def busy_milliseconds(kernels: Iterable[Kernel]) -> float:
-    """The length of the union of their intervals, since kernels on two streams may overlap."""
+    """Return the length of the union of the intervals. Kernels on two streams may overlap."""
     total, covered = 0.0, -math.inf
     for _, start, duration in sorted(kernels, key=lambda kernel: kernel.start):
         total += max(duration - max(covered - start, 0), 0)
@@ -76,7 +76,7 @@ def table(kernels: list[Kernel]) -> str:
 
 
 def _shortened(name: str) -> str:
-    """Without these words, the part of a name that tells two kernels apart comes into view."""
+    """Remove common namespaces, so that the distinctive part of a kernel's name fits."""
     for word in ("void ", "at::native::", "(anonymous namespace)::", "at::", "c10::", "std::"):
         name = name.replace(word, "")
     return name[:_NAME_LENGTH]

@@ -1,6 +1,6 @@
-"""The output folder: the figures as JSON and as Markdown, the top kernels, and a trace per row.
+"""Write the results as JSON and Markdown, a table of the top kernels, and a trace for each row.
 
-That makes seven files at most, each small enough to copy from a borrowed machine.
+There are at most seven files, and each is small enough to copy from a remote machine.
 """
 
 import json
@@ -12,7 +12,7 @@ from benchmarks.gpu.isolation import DONE, FAILED, KERNELS, TRACE, Outcome
 from benchmarks.gpu.plan import ROWS
 
 _LARGEST_TRACE = 12 * 2**20
-_NO_GPU = "These are no GPU figures. They come from a CPU at a small size, and meet no target."
+_NO_GPU = "This run has no GPU figures. It used a CPU at a small size, so no target applies."
 
 
 class Report:
@@ -21,7 +21,7 @@ class Report:
         self.outcomes: list[Outcome] = []
         self._traces: dict[str, str] = {}
         folder.mkdir(parents=True, exist_ok=True)
-        for row in ROWS:  # an earlier run's trace must not pass for this one's
+        for row in ROWS:  # delete the traces of an earlier run
             self._trace_path(row).unlink(missing_ok=True)
         self._write()
 
@@ -32,7 +32,7 @@ class Report:
         self._write()
 
     def summary(self) -> str:
-        """The table, and a line of details for each variant."""
+        """Return the table of results, and a line of details for each variant."""
         lines = [", ".join(f"{name} {value}" for name, value in self.machine.items()), ""]
         lines += [] if self.is_gpu else [_NO_GPU, ""]
         lines += ["| Variant | Measured | Must reach | Aim | Result |", "|---|---|---|---|---|"]
@@ -73,7 +73,7 @@ class Report:
 
         for outcome in sorted((o for o in self.outcomes if o.variant.row == row), key=merit)[::-1]:
             trace = outcome.folder / TRACE
-            # The table is written last, so that it marks a whole trace.
+            # The table of kernels is written last, so it exists only if the trace is complete.
             if (outcome.folder / KERNELS).exists() and trace.stat().st_size <= _LARGEST_TRACE:
                 shutil.copyfile(trace, self._trace_path(row))
                 self._traces[self._trace_path(row).name] = outcome.variant.name

@@ -1,8 +1,8 @@
-"""``solve`` against SPORCO: the time to within 0.1% of the optimum, set-up included.
+"""Time ``solve`` and SPORCO to within 0.1% of the optimum, including set-up.
 
 Both work in float32 without TF32, on data that is already on the device, and one function scores
-their codes. Each is told the first iteration that meets the target. Compilation, FFT plans and
-cuDNN's choice of kernels are off the clock.
+their codes. Each stops at the first iteration that meets the target. Compilation, FFT plans and
+cuDNN's choice of kernels are not timed.
 """
 
 from dataclasses import replace
@@ -61,7 +61,7 @@ def measure(variant: str, bench: Bench) -> None:
 
 
 def _without_sporco(side: int) -> Problem:
-    """A problem of the same size, which needs neither SPORCO's filters nor its low-pass filter."""
+    """Return a problem of the same size without SPORCO's dictionary or its low-pass filter."""
     image = crop(np.random.default_rng(0), 0, side, colour=False)[..., 0]
     detail = torch.from_numpy(image - ndimage.gaussian_filter(image, 3))
     cosines = fft.dct(np.eye(8), axis=0, norm="ortho")

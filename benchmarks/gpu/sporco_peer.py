@@ -1,4 +1,4 @@
-"""SPORCO's ``ConvBPDN`` at its best ρ: on CuPy for a GPU, and otherwise on NumPy."""
+"""Time SPORCO's ``ConvBPDN`` at its best ρ, on CuPy for a GPU and on NumPy otherwise."""
 
 import importlib
 from collections.abc import Iterator
@@ -13,11 +13,11 @@ _FIRST_RHO, _RHO_STEP, _MOST_ITERATIONS = 2.0, 2**0.5, 1000
 
 
 class Peer:
-    """A ρ of None is SPORCO's adaptive one. With a fixed ρ, every statistic is off."""
+    """Runs SPORCO on one problem. A fixed ρ switches its statistics off, and None adapts ρ."""
 
     def __init__(self, problem: Problem, is_gpu: bool) -> None:
         arrays = importlib.import_module("cupy" if is_gpu else "numpy")
-        # SPORCO would fall back on NumPy without a word.
+        # Without a working CuPy, SPORCO would silently fall back to NumPy.
         if is_gpu and not importlib.import_module("sporco.cupy").cupy_enabled():
             raise ImportError("sporco.cupy finds no working CuPy")
         package = "sporco.cupy.admm" if is_gpu else "sporco.admm"
@@ -44,7 +44,7 @@ class Peer:
         return self.problem.objective(codes.reshape(1, *size, -1).movedim(-1, 1))
 
     def iterations_to(self, target: float, rho: float | None, most: int) -> int | None:
-        """The first iteration that meets the target, or None if that is beyond ``most``."""
+        """Return the first iteration that meets the target, or None if it is beyond ``most``."""
         solver, done = self.solved(rho, 1), 1
         while not (excess := self.objective(solver) / target - 1) <= 0:
             steps = 5 if excess > 5 * self.problem.gap else 1
@@ -56,7 +56,7 @@ class Peer:
         return done
 
     def search(self, target: float) -> dict[float, int | None]:
-        """The iterations at each ρ. The search goes each way until two in a row are no better."""
+        """Return the iterations at each ρ, searching both ways until two in a row are no better."""
         found: dict[float, int | None] = {}
         least = _MOST_ITERATIONS
         for power, direction in ((0, 1), (-1, -1)):
@@ -70,7 +70,7 @@ class Peer:
 
 
 def best_times(problem: Problem, target: float, bench: Bench) -> Iterator[float]:
-    """The least milliseconds so far: at the best fixed ρ, and then with the adaptive one too."""
+    """Yield the time in ms at the best fixed ρ, then the better of that and the adaptive ρ."""
     peer = Peer(problem, bench.is_gpu)
     found = peer.search(target)
     bench.report(sporco_iterations_by_rho={rho: n or "given up" for rho, n in found.items()})

@@ -1,8 +1,9 @@
-"""The share of a training step in which the GPU is busy, in the real training loop.
+"""Measure the fraction of a step in which the GPU is busy, in the real training loop.
 
 After a warm-up, some steps are timed, and then some are profiled. The busy time is the union of
-the kernels' intervals. It is divided by the longer of the two step times, because each can
-flatter: the profiler lengthens kernels a little, and data loaders get ahead while it starts.
+the kernels' intervals. It is divided by the longer of the two step times, because either alone
+could overstate the fraction. The profiler lengthens kernels a little, and the data loaders get
+ahead while it starts.
 """
 
 import json
@@ -31,11 +32,11 @@ _STEPS, _FEW_STEPS = (40, 60, 10), (1, 1, 1)
 
 
 class Measured(Exception):
-    """Ends the run, which spares its last validation and its figures."""
+    """Raised to end the run early, which skips its last validation and its plots."""
 
 
 class Stopwatch(Callback):
-    """It waits for the device only between its phases."""
+    """Times and profiles the training steps. It waits for the device only between phases."""
 
     def __init__(self, device: str, folder: str) -> None:
         self._phases = _phases(Bench(device, folder))
@@ -45,7 +46,7 @@ class Stopwatch(Callback):
 
 
 def _phases(bench: Bench) -> Iterator[None]:
-    """This resumes at the end of each step."""
+    """Run the phases. The callback advances this generator at the end of each step."""
     warm_up, timed, profiled = _STEPS if bench.is_gpu else _FEW_STEPS
     yield from [None] * warm_up
     start = bench.clock()
