@@ -22,13 +22,11 @@ def seconds(
     return statistics.median(times[1:])
 
 
-def fastest(
-    time_with: Callable[..., tuple[float, int]], settings: list, time_limit: float
-) -> tuple:
+def fastest(time_with: Callable[..., tuple[float, int]], settings: list, limit: float) -> tuple:
     """Return the best (seconds, iterations, setting). A run stops once it is slower than that."""
     best = (math.inf, 0, settings[0])
     for setting in settings:
-        found = (*time_with(setting, min(time_limit, best[0])), setting)
+        found = (*time_with(setting, min(limit, best[0])), setting)
         best = found if found[0] < best[0] else best
     return best
 

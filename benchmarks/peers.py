@@ -58,17 +58,12 @@ def convolutional_row(name: str, make: Callable[[int], Problem], seeds: int) -> 
         best = fastest(partial(rivals.sporco_time, problem, target), settings or every, 120)
         settings = [best[2]]
         figures.append([*ours(problem, target), best[1], best[0]])
-        if (
-            not others
-        ):  # FISTA and alphacsc run on the first seed only; FISTA stops at SPORCO's time
+        if not others:  # these run on the first seed only, and FISTA stops at SPORCO's time
             fista = fastest(partial(rivals.fista_time, problem, target), _STEP_FACTORS, best[0])[0]
             descent = (
                 rivals.alphacsc_time(problem, target)[0] if problem.shrinkage == "relu" else None
             )
-            others = [
-                _comparison(fista, best[0], figures[0][1]),
-                _comparison(descent, 0, figures[0][1]),
-            ]
+            others = [_versus(fista, best[0], figures[0][1]), _versus(descent, 0, figures[0][1])]
     label = f"ρ = {best[2][0] or 'adaptive'}" + ", decoupled" * best[2][1]
     row(name, *np.mean(figures, axis=0).tolist(), label, *_speed_ups(figures, 5), *others)
 
@@ -94,12 +89,10 @@ def dense_row(name: str, make: Callable[[int], Problem], seeds: int) -> None:
     row(name, *means, rivals.scikit_learn_time(problem), *_speed_ups(figures, 4))
 
 
-def _comparison(theirs: float | None, time_limit: float, own: float) -> str:
+def _versus(theirs: float | None, limit: float, own: float) -> str:
     if theirs is None:
         return ""
-    return (
-        f"{theirs:.3g} s, {theirs / own:.1f}×" if theirs < math.inf else f"over {time_limit:.3g} s"
-    )
+    return f"{theirs:.3g} s, {theirs / own:.1f}×" if theirs < math.inf else f"over {limit:.3g} s"
 
 
 def _speed_ups(figures: list[list[float]], column: int) -> list[str]:
