@@ -9,12 +9,12 @@ from torch import Tensor
 from deepadmm.backends.coder import Codes, MaskedSplit, StepSizes
 from deepadmm.layers import ADMMState
 from deepadmm.network.exact.certificate import Multipliers
+from deepadmm.network.exact.coder_splitting import Decoupled
 from deepadmm.network.exact.data_split import DataSplit
 from deepadmm.network.exact.data_term import DataTerm
-from deepadmm.network.exact.decoupled import Decoupled
-from deepadmm.network.exact.finish import can_finish, finished
-from deepadmm.network.exact.link import Link
+from deepadmm.network.exact.fit_split import Link
 from deepadmm.network.exact.method import Method
+from deepadmm.network.exact.polish import can_finish, finished
 from deepadmm.network.exact.problem import Problem
 from deepadmm.network.exact.residuals import Block, Reading
 from deepadmm.network.exact.rho import first_link_penalty, link_factor

@@ -10,8 +10,8 @@ from torch import Tensor
 from deepadmm.backends.eligibility import layers_can_be_skipped, updates_can_be_rearranged
 from deepadmm.layers import ADMMIteration, ADMMState
 from deepadmm.layers.state import Observation
+from deepadmm.network.exact.coder_splitting import Unmeasured
 from deepadmm.network.exact.data_term import DataTerm, has_closed_form
-from deepadmm.network.exact.decoupled import Unmeasured
 from deepadmm.network.exact.diagnostics import judged
 from deepadmm.network.exact.extremes import solve_in_units, with_range_checked
 from deepadmm.network.exact.measured import Measured, MeasuredBySplit

@@ -10,9 +10,9 @@ from deepadmm.backends.select import solving_coder
 from deepadmm.dictionaries.smooth import misfit
 from deepadmm.layers import ADMMState
 from deepadmm.network.exact.certificate import Multipliers
-from deepadmm.network.exact.chain import Chain
-from deepadmm.network.exact.finish import can_finish, finished
+from deepadmm.network.exact.layered_coder import Chain
 from deepadmm.network.exact.method import Method
+from deepadmm.network.exact.polish import can_finish, finished
 from deepadmm.network.exact.problem import Problem
 from deepadmm.network.exact.residuals import Block, Reading
 

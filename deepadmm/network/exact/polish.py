@@ -13,7 +13,7 @@ from torch import Tensor
 
 from deepadmm.layers import ADMMState
 from deepadmm.network.exact.data_term import DataTerm
-from deepadmm.network.exact.interior import small_lasso
+from deepadmm.network.exact.interior_point import small_lasso
 from deepadmm.network.exact.problem import Problem
 from deepadmm.utils.tensors import per_atom, per_sample
 
