@@ -1,4 +1,4 @@
-"""The one ADMM loop, and what it returns."""
+"""The shared ADMM loop and its result."""
 
 from deepadmm.solver.loop import Residuals, Splitting, iterate
 from deepadmm.solver.result import ConvergenceWarning, History, Run

@@ -1,4 +1,4 @@
-"""The loop that every solver shares: stopping, balancing ρ, and the history."""
+"""The shared ADMM loop: the stopping test, residual balancing and the history."""
 
 import math
 from abc import ABC, abstractmethod
@@ -13,7 +13,7 @@ from deepadmm.utils.tensors import without_tf32
 
 _BALANCE_BAND = 2.0
 _LARGEST_RHO_STEP = 10.0
-# ADMM is only sure to converge once ρ settles, so the changes thin out geometrically.
+# Convergence is only guaranteed once ρ is constant, so changes become geometrically rarer.
 _BALANCE_SPACING = 1.25
 
 
@@ -25,9 +25,9 @@ class Residuals(NamedTuple):
 
 
 def relative(norm: Tensor, scale: Tensor, floor: Tensor | float = 0.0) -> Tensor:
-    """``norm / (scale + floor)``, with 0/0 = 0.
+    """Return ``norm / (scale + floor)``, with 0/0 = 0.
 
-    ``floor`` is absolute, in the data's units: it lets a problem stop whose solution is zero.
+    ``floor`` is in the data's units. It lets the loop stop when the solution is zero.
     """
     return norm / (scale + floor).clamp_min(torch.finfo(norm.dtype).tiny)
 
@@ -37,31 +37,31 @@ class Splitting(ABC, Generic[State]):
 
     @abstractmethod
     def advance(self, state: State, steps: int, finished: Tensor | None) -> tuple[State, Residuals]:
-        """Take ``steps`` iterations and measure the last one.
+        """Take ``steps`` iterations and return the residuals of the last one.
 
         ``finished`` (batch,) marks the samples that passed the last test, which may be skipped.
         """
 
     @abstractmethod
     def objective(self, state: State) -> Tensor:
-        """The value that is minimised, (batch,)."""
+        """Return the objective, (batch,)."""
 
     @abstractmethod
     def rho(self, state: State) -> Tensor:
-        """The penalty, (batch,)."""
+        """Return the penalty parameter ρ, (batch,)."""
 
     @abstractmethod
     def rescale(self, state: State, factor: Tensor) -> State:
         """Multiply ρ by ``factor`` (batch,), and divide the scaled duals by it."""
 
     def confirm(self, state: State, passed: Tensor, is_last: bool) -> Tensor:
-        """Which of the samples whose residuals have ``passed`` may stop, (batch,)."""
+        """Mark the samples that may stop, among those whose residuals ``passed``, (batch,)."""
         return passed
 
     def rho_factor(self, state: State, residuals: Residuals) -> Tensor:
-        """The factor on ρ that would level the two relative residuals; 1 leaves ρ alone.
+        """Return the factor on ρ that would balance the two residuals, or 1 to keep ρ.
 
-        A problem with several penalties gives (penalties, batch), and gets that in ``rescale``.
+        With several penalty parameters, return (parameters, batch). ``rescale`` then receives that.
         """
         tiny = torch.finfo(residuals.primal.dtype).tiny
         factor = ((residuals.primal + tiny) / (residuals.dual + tiny)).sqrt()
@@ -82,8 +82,8 @@ def iterate(
 ) -> Run[State]:
     """Advance ``state`` until both residuals of every sample are at most ``tol``.
 
-    The first test follows the first iteration, so a solved problem stops at once. The loop does
-    not warn: its caller does, with ``Run.message``, which calls the limit ``limit_name``.
+    The first test follows the first iteration, so a solved problem stops at once. The loop never
+    warns, but the caller can warn with ``Run.message``. That calls the limit ``limit_name``.
     """
     if not tol >= 0:
         raise ValueError(f"tol must be zero or positive, got {tol}")
@@ -117,12 +117,17 @@ def iterate(
     return Run(state, history.objective[-1], converged, done, history, message)
 
 
+def name_samples(failed: Tensor) -> str:
+    """Return the subject of a message about the samples marked in ``failed``."""
+    return f"{int(failed.sum())} of {len(failed)} samples" if len(failed) > 1 else "The problem"
+
+
 def _describe(worst: Tensor, tol: float, iterations: int, limit_name: str) -> str:
-    worst = worst.cpu()  # one wait for an accelerator, and not one for each question below
-    failed = int((~(worst <= tol)).sum())
-    if not failed:
+    worst = worst.cpu()  # synchronise with the device once, not for each test below
+    failed = ~(worst <= tol)
+    if not failed.any():
         return f"Converged in {iterations} iterations."
-    subject = f"{failed} of {len(worst)} samples" if len(worst) > 1 else "The problem"
+    subject = name_samples(failed)
     if bool(worst.isnan().any()):
         return f"{subject} did not converge: values overflowed. Rescale the data, or use float64."
     advice = f"Raise {limit_name} or tol"

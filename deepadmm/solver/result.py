@@ -1,4 +1,4 @@
-"""What the loop hands back."""
+"""The result of the shared loop."""
 
 from dataclasses import dataclass
 from typing import Generic, TypeVar
@@ -9,14 +9,14 @@ State = TypeVar("State")
 
 
 class ConvergenceWarning(UserWarning):
-    """The iteration limit came before the tolerance, or a result cannot be represented."""
+    """A solver did not reach its tolerance, or its result is out of the range of its dtype."""
 
 
 @dataclass(frozen=True)
 class History:
-    """One row for each stopping test: ``iteration`` is (tests,), the rest (tests, batch).
+    """One row for each stopping test: ``iteration`` is (tests,), and the rest (tests, batch).
 
-    The residuals are relative, so they compare directly with ``tol``.
+    The residuals are relative, so they can be compared directly with ``tol``.
     """
 
     iteration: Tensor

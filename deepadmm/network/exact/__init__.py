@@ -1,1 +1,1 @@
-"""What ``solve`` adds to the iteration: its stopping rule and its ρ."""
+"""``ADMMNet.solve``: ADMM run to convergence, with adaptive ρ and a certified duality gap."""

@@ -1,174 +1,148 @@
-"""A coder for the layers, with a penalty for each block."""
-
-from abc import abstractmethod
+"""ADMM on a ``Coder``, with a separate penalty parameter for each block of variables."""
 
 import torch
 from torch import Tensor
 
-from deepadmm.backends.coder import Coder, Codes, StepResult, StepSizes, Violation, select_rows
+from deepadmm.backends.coder import Coder, Codes, StepResult, StepSizes, select_rows
 from deepadmm.backends.select import solving_coder
 from deepadmm.dictionaries.smooth import misfit
 from deepadmm.layers import ADMMState
 from deepadmm.network.exact.certificate import Multipliers
-from deepadmm.network.exact.layered_coder import Chain
-from deepadmm.network.exact.method import Method
-from deepadmm.network.exact.polish import can_finish, finished
-from deepadmm.network.exact.problem import Problem
-from deepadmm.network.exact.residuals import Block, Reading
+from deepadmm.network.exact.layered_coder import LayeredCoder
+from deepadmm.network.exact.polish import can_polish, polished
+from deepadmm.network.exact.residuals import Block
+from deepadmm.network.exact.splitting import SparseCoding
+from deepadmm.solver import Residuals
+
+# Pairs (iteration, multiple): a sample is slow if its residuals are then that multiple of tol.
+_SLOWNESS_CHECKS = ((300, 5.0), (700, 0.0))
 
 
-class Decoupled(Method):
-    """The coder works towards ``target``, a packed signal that a subclass keeps.
+class CoderSplitting(SparseCoding):
+    """The problem without a measurement, where z₀ = s. One layer takes the network's own steps.
 
-    ``codes`` is None for a start from zero. With ``exact``, no working set may change an iterate.
+    The coder stores the codes and duals, so the loop's state has none until ``final_state``.
+    Without ``balance``, the coder may not use a shortcut that changes the iterates.
     """
 
+    coder: Coder
+    # The packed signal that the coder fits.
     target: Tensor
+    _checks_done = 0
 
-    def __init__(
-        self, problem: Problem, start: ADMMState, codes: Codes | None, exact: bool
-    ) -> None:
-        self.problem, self.layer, self.is_exact = problem, problem.layers[0], exact
-        self.signal, self.rho, self.alpha = start.signal, start.rho, problem.stage.relaxation()
-        self._last_step_sizes = self.step_sizes = self._paced(torch.ones_like(self.rho))
-        self.coder = self._coder(codes, self.step_sizes, exact=exact, native=True)
+    def initial_state(self, start: ADMMState, is_resumed: bool) -> ADMMState:
+        self.target = self._first_target(start, is_resumed)
+        self.step_sizes = self._step_sizes(start.rho, torch.ones_like(start.rho))
+        self._last_step_sizes = self.step_sizes
+        self._select_coder((start.codes, start.duals) if is_resumed else None, is_fallback=False)
+        return start._replace(codes=(), duals=())
 
-    def advance(self, steps: int, rows: Tensor | None) -> Reading:
+    def advance(
+        self, state: ADMMState, steps: int, finished: Tensor | None
+    ) -> tuple[ADMMState, Residuals]:
+        if finished is not None and (slow := self._slow_rows(finished)) is not None:
+            state = self._accelerated(state, slow)
+        rows = self._active_rows(finished, self.coder.skip_fraction)
         if self.coder.needs_fallback:
-            self.coder = self._coder(
-                self.coder.unload(), self._last_step_sizes, exact=True, native=False
-            )
-        return self._advance(steps, rows)
+            self._select_coder(self.coder.unload(), is_fallback=True)
+        return self._iterate(state, steps, rows)
 
-    def rescale(self, factors: Tensor) -> None:
-        self.coder.rescale_deeper(factors[1:])
-        self.rho = self.rho * factors[0]
-        self.step_sizes = self._paced(factors[0].reciprocal())
+    def rescale(self, state: ADMMState, factor: Tensor) -> ADMMState:
+        self.coder.rescale_deeper(factor[1:])
+        state = state._replace(rho=state.rho * factor[0])
+        self.step_sizes = self._step_sizes(state.rho, factor[0].reciprocal())
+        return state
 
-    def first_fit(self) -> Tensor:
+    def multipliers(self, state: ADMMState, rows: Tensor | None) -> Multipliers:
+        within = rows
+        if self._rows is not None and rows is not None:
+            within = torch.searchsorted(self._rows, rows)
+        residual = select_rows(self.target, rows) - select_rows(self._fit, within)
+        deeper = (select_rows(each, rows) for each in self.coder.deeper_multipliers())
+        return Multipliers([residual.mul_(self.mu), *deeper])
+
+    def first_fit(self, state: ADMMState) -> Tensor:
         return self._synthesis
 
-    def finish(self) -> ADMMState:
-        codes, duals = self.coder.unload()
-        return ADMMState(
-            self.signal, codes, None, duals, self._last_step_sizes.beta / self.layer.mu
-        )
+    def final_state(self, state: ADMMState, sparse: bool) -> ADMMState:
+        codes, duals = (self.coder.sparse_codes(), ()) if sparse else self.coder.unload()
+        rho = self._last_step_sizes.beta / self.mu
+        return state._replace(codes=codes, duals=duals, rho=rho)
 
-    def finish_sparse(self, start: ADMMState) -> ADMMState:
-        return start._replace(signal=self.signal, codes=self.coder.sparse_codes(), duals=())
+    def _first_target(self, start: ADMMState, is_resumed: bool) -> Tensor:
+        return self.problem.packed_signal[0]
 
-    def request_full_step(self) -> None:
-        self.coder.request_full_step()
+    def _iterate(
+        self, state: ADMMState, steps: int, rows: Tensor | None
+    ) -> tuple[ADMMState, Residuals]:
+        result = self.coder.advance(self.target, self.step_sizes, steps, measure=True, rows=rows)
+        self._after_steps()
+        self._fit = result.fit
+        objective, blocks = self._objective(result, state, rows), self._blocks_of(result, rows)
+        return state, self._record(steps, rows, objective, blocks, result.is_full_step)
 
-    def violation(
-        self, point: Tensor, share: float, rows: Tensor | None, repair: bool
-    ) -> Violation | None:
-        return self.coder.violation(point, share, rows, repair)
+    def _slow_rows(self, finished: Tensor) -> Tensor | None:
+        """Return the indices of the slow samples, if a check is due and finds any."""
+        checks = _SLOWNESS_CHECKS[self._checks_done :]
+        if not checks or self._iterations < checks[0][0] or not self.tol:
+            return None
+        self._checks_done += 1
+        slow = ~finished & (torch.maximum(*self._latest[1:]) >= checks[0][1] * self.tol)
+        return slow.nonzero()[:, 0] if slow.any() else None
 
-    @abstractmethod
-    def _advance(self, steps: int, rows: Tensor | None) -> Reading: ...
+    def _accelerated(self, state: ADMMState, rows: Tensor) -> ADMMState:
+        """Restart ``rows`` from an interior-point solution, if the problem is small enough."""
+        if not self.balance or not can_polish(self.problem, self.data_term, len(rows)):
+            return state
+        state = polished(self.problem, self.data_term, self.final_state(state, False), rows)
+        return self.initial_state(state, is_resumed=True)
 
-    def _coder(
-        self, codes: Codes | None, step_sizes: StepSizes, *, exact: bool, native: bool
-    ) -> Coder:
-        problem = self.problem
-        found = solving_coder(
+    def _select_coder(self, codes: Codes | None, is_fallback: bool) -> None:
+        problem, step_sizes = self.problem, self._last_step_sizes
+        backend = solving_coder(
             problem.stage,
             problem.layers,
             self.target,
             step_sizes,
             codes,
-            exact=exact,
-            native=native,
+            exact=is_fallback or not self.balance,
+            native=not is_fallback,
         )
-        coder = found or Chain(problem, codes, step_sizes.beta / self.layer.mu)
-        is_measured = problem.observation.measurement is not None
-        coder.reports_synthesis = is_measured or problem.gamma is not None
-        return coder
+        self.coder = backend or LayeredCoder(problem, codes, step_sizes.beta / self.mu)
+        self.coder.reports_synthesis = self.data_term is not None or problem.gamma is not None
 
-    def _paced(self, carry: Tensor) -> StepSizes:
-        penalty, gamma = self.rho * self.layer.mu, self.problem.gamma
-        return StepSizes(self.rho, penalty, self.layer.bounds, self.alpha, carry, smooth=gamma)
+    def _step_sizes(self, rho: Tensor, dual_scale: Tensor) -> StepSizes:
+        bounds, alpha = self.problem.layers[0].bounds, self.problem.stage.relaxation()
+        return StepSizes(rho, rho * self.mu, bounds, alpha, dual_scale, smooth=self.problem.gamma)
 
-    def _run(self, steps: int, measure: bool, rows: Tensor | None) -> StepResult:
-        report = self.coder.advance(self.target, self.step_sizes, steps, measure=measure, rows=rows)
-        self._note_steps()
-        return report
+    def _after_steps(self) -> None:
+        """Note that the coder has applied ``dual_scale``, which must happen only once."""
+        one = self.step_sizes.rho.new_ones(())
+        self._last_step_sizes = self.step_sizes = self.step_sizes._replace(dual_scale=one)
 
-    def _note_steps(self) -> None:
-        self._last_step_sizes = self.step_sizes = self.step_sizes._replace(
-            dual_scale=self.rho.new_ones(())
-        )
-
-    def _misfit(self, report: StepResult, rows: Tensor | None) -> Tensor:
-        """That of z₀, from the report's synthesis."""
-        assert report.synthesis is not None
-        synthesis = self._unpacked(report.synthesis)
-        self._synthesis: Tensor = (
-            synthesis if rows is None else self._synthesis.index_copy(0, rows, synthesis)
-        )
-        return misfit(select_rows(self.signal, rows) - synthesis, self.problem.gamma)
-
-    def _objective(self, report: StepResult, energy: Tensor) -> Tensor:
-        assert report.other_terms is not None
-        return self.layer.mu / 2 * energy + report.other_terms
-
-    def _blocks(self, report: StepResult, rows: Tensor | None) -> list[Block]:
-        """The first code, and then each deeper layer's link and code."""
-        penalties = [self.step_sizes.beta, *self.coder.deeper_betas()]
-        layers, units = self.problem.layers, self.problem.units
-        return [
-            Block(
-                motion,
-                select_rows(penalty, rows),
-                layers[(index + 1) // 2].mu,
-                1.0 if index % 2 else units[index // 2],
+    def _objective(self, result: StepResult, state: ADMMState, rows: Tensor | None) -> Tensor:
+        """Return the objective without its data term. Keep ``D₁z₁`` if the coder reports it."""
+        assert result.misfit is not None
+        assert result.other_terms is not None
+        if result.synthesis is None or not self.coder.reports_synthesis:
+            energy = result.misfit + select_rows(self.problem.packed_signal[1], rows)
+        else:
+            fit = self._unpacked(result.synthesis)
+            energy = misfit(select_rows(state.signal, rows) - fit, self.problem.gamma)
+            self._synthesis: Tensor = (
+                fit if rows is None else self._synthesis.index_copy(0, rows, fit)
             )
-            for index, (motion, penalty) in enumerate(
-                zip(report.step_norms, penalties, strict=True)
-            )
-        ]
+        return self.mu / 2 * energy + result.other_terms
+
+    def _blocks_of(self, result: StepResult, rows: Tensor | None) -> list[Block]:
+        """Return the first code's block, then the blocks of each deeper layer's fit and code."""
+        betas, blocks = [self.step_sizes.beta, *self.coder.deeper_betas()], []
+        for index, (norms, beta) in enumerate(zip(result.step_norms, betas, strict=True)):
+            mu = self.problem.layers[(index + 1) // 2].mu
+            atom_energy = 1.0 if index % 2 else self.problem.units[index // 2]
+            blocks.append(Block(norms, select_rows(beta, rows), mu, atom_energy))
+        return blocks
 
     def _unpacked(self, packed: Tensor) -> Tensor:
-        return self.layer.operator.unpack(packed).reshape(-1, *self.signal.shape[1:])
-
-
-class Unmeasured(Decoupled):
-    """z₀ is s. With one layer, these are the network's own steps."""
-
-    def __init__(
-        self, problem: Problem, start: ADMMState, codes: Codes | None, exact: bool
-    ) -> None:
-        self.target, self.unexplained = problem.packed_signal
-        super().__init__(problem, start, codes, exact)
-
-    @property
-    def skip_fraction(self) -> float:
-        return self.coder.skip_fraction
-
-    def multipliers(self, rows: Tensor | None) -> Multipliers:
-        within = rows
-        if self._fit_rows is not None and rows is not None:
-            within = torch.searchsorted(self._fit_rows, rows)
-        miss = select_rows(self.target, rows) - select_rows(self._fit, within)
-        deeper = (select_rows(each, rows) for each in self.coder.deeper_multipliers())
-        return Multipliers([miss.mul_(self.layer.mu), *deeper])
-
-    def rescued(self, rows: Tensor) -> Method:
-        if self.is_exact or not can_finish(self.problem, None, len(rows)):
-            return self
-        state = finished(self.problem, None, self.finish(), rows)
-        return Unmeasured(self.problem, state, (state.codes, state.duals), exact=False)
-
-    def _advance(self, steps: int, rows: Tensor | None) -> Reading:
-        report = self._run(steps, True, rows)
-        self._fit: Tensor = report.fit
-        self._fit_rows: Tensor | None = rows
-        if self.problem.gamma is None:
-            assert report.misfit is not None
-            energy = report.misfit + select_rows(self.unexplained, rows)
-        else:
-            energy = self._misfit(report, rows)
-        return Reading(
-            self._objective(report, energy), self._blocks(report, rows), report.is_full_step
-        )
+        signal = self.problem.layers[0].operator.unpack(packed)
+        return signal.reshape(-1, *self.problem.guess.shape[1:])

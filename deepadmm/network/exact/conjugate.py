@@ -1,8 +1,8 @@
-"""A layer's penalty in the dual problem, as a function of its correlations c.
+"""The convex conjugate of a built-in penalty, as a function of a layer's correlations c.
 
 With ``s = soft(c, l1)``, the conjugate is ``Σ_g (‖s_g‖ − b)₊² / 2·l2``. Without l2 it is the
-constraint ``‖s_g‖ ≤ b``. Either is measured by the pull ``‖s_g‖ + l1`` against the limit
-``b + l1``: for θ ≤ 1, the pull of θc is at most θ times that of c, or l1.
+constraint ``‖s_g‖ ≤ b``. Both compare the magnitude ``‖s_g‖ + l1`` with the limit ``b + l1``.
+For θ ≤ 1, the magnitude of θc is at most the larger of l1 and θ times the magnitude of c.
 """
 
 import torch
@@ -12,35 +12,37 @@ from deepadmm.backends.coder import LayerProblem
 from deepadmm.penalties.shrinkage import soft
 from deepadmm.utils.tensors import per_atom, sample_sum, squared_modulus
 
-# Below this share of the thresholds, at a code of the signal's size, l2 is left out of the bound.
-_FLAT = 1e-6
+# The bound ignores l2 if l2 times the signal's size is below this fraction of the thresholds.
+_NEGLIGIBLE_L2 = 1e-6
 
 
-def is_curved(layer: LayerProblem, signal_size: Tensor) -> bool:
-    """Whether the conjugate is finite everywhere, and worth using so."""
-    return layer.l2 is not None and bool(layer.l2.min() * signal_size > _FLAT * layer.bounds.max())
+def is_strongly_convex(layer: LayerProblem, signal_size: Tensor) -> bool:
+    """True if l2 is large enough to use the finite conjugate in place of the constraint."""
+    return layer.l2 is not None and bool(
+        layer.l2.min() * signal_size > _NEGLIGIBLE_L2 * layer.bounds.max()
+    )
 
 
-def entry_pull(layer: LayerProblem, correlations: Tensor) -> Tensor:
+def entry_magnitude(layer: LayerProblem, correlations: Tensor) -> Tensor:
     return correlations.relu() if layer.one_sided else correlations.abs()
 
 
-def pull_and_direction(layer: LayerProblem, correlations: Tensor) -> tuple[Tensor, Tensor]:
-    """What a limit is compared with, and its gradient. It may overwrite ``correlations``."""
+def magnitude_and_direction(layer: LayerProblem, correlations: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the magnitude and its gradient. This may overwrite ``correlations``."""
     if layer.groups.are_single:
-        return entry_pull(layer, correlations), correlations.sgn_()
-    beyond = correlations.relu_() if layer.one_sided else correlations
+        return entry_magnitude(layer, correlations), correlations.sgn_()
+    shrunk = correlations.relu_() if layer.one_sided else correlations
     if layer.l1 is None:
-        norms = layer.groups.norms(beyond)
-        return norms, beyond.div_(norms)
-    beyond = soft(beyond, l1 := per_atom(layer.l1, beyond))
-    norms = layer.groups.norms(beyond)
-    return norms + l1, beyond.div_(norms)
+        norms = layer.groups.norms(shrunk)
+        return norms, shrunk.div_(norms)
+    shrunk = soft(shrunk, l1 := per_atom(layer.l1, shrunk))
+    norms = layer.groups.norms(shrunk)
+    return norms + l1, shrunk.div_(norms)
 
 
 def curvature(layer: LayerProblem, correlations: Tensor) -> Tensor:
-    """Twice the conjugate of a curved layer, (batch,). At θc it is at most θ² of this."""
+    """Return twice the conjugate under l2, (batch,). At θc, it is at most θ² times this."""
     assert layer.l2 is not None
-    pull, direction = pull_and_direction(layer, correlations)
-    excess = torch.mul(direction, (pull - layer.limits()).relu_(), out=direction)
+    magnitude, direction = magnitude_and_direction(layer, correlations)
+    excess = torch.mul(direction, (magnitude - layer.limits()).relu_(), out=direction)
     return sample_sum(squared_modulus(excess).div_(per_atom(layer.l2, excess)))

@@ -1,7 +1,7 @@
-"""Finding out what a user's z-update ties together.
+"""Detecting which entries of a code a user's z-update module couples.
 
-A penalty that couples entries has a closed proximal operator only when they share one step. The
-step differs between atoms with their norms, and between samples with their ρ.
+A penalty that couples entries has a closed-form proximal operator only if they share one step
+size. The step size normally varies with each atom's norm, and with each sample's ρ.
 """
 
 import copy
@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from deepadmm.utils.tensors import squared_modulus
 
-# Of the signal's size. The larger carries every entry past any likely threshold.
+# Multiples of the signal's size. The larger one lifts every entry above any likely threshold.
 _SCALES = (1.0, 1e3)
 
 
@@ -22,8 +22,8 @@ class Coupling(NamedTuple):
 
 
 def coupling_of(update: nn.Module, code: Tensor, signal: Tensor) -> Coupling:
-    """Change the targets of some atoms, or samples, and see whether the others' codes move."""
-    update = copy.deepcopy(update)  # it may keep statistics of what it sees
+    """Change the inputs of some atoms or samples, and test whether the other outputs change."""
+    update = copy.deepcopy(update)  # it may record statistics of its inputs
     generator = torch.Generator().manual_seed(0)
     noise = torch.randn(code.shape, generator=generator, dtype=code.dtype, device="cpu").to(code)
     size = squared_modulus(signal).mean().sqrt()
@@ -34,7 +34,7 @@ def coupling_of(update: nn.Module, code: Tensor, signal: Tensor) -> Coupling:
         index = torch.arange(code.shape[axis], device=code.device)
         for target in targets:
             before = update.forward(target.clone(), step)
-            for bit in range((len(index) - 1).bit_length()):  # some bit parts any two of them
+            for bit in range((len(index) - 1).bit_length()):  # any two indices differ in a bit
                 changed = (index >> bit & 1).bool().reshape(-1, *[1] * (code.ndim - 1 - axis))
                 after = update.forward(torch.where(changed, -3 * target, target), step)
                 if ((after != before) & ~changed).any():

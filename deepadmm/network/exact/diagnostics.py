@@ -1,4 +1,4 @@
-"""The last word on a run: its result at the caller's precision, and the real cause of a failure."""
+"""Rounding a run to the caller's precision, and explaining why a sample did not converge."""
 
 from dataclasses import replace
 
@@ -6,125 +6,120 @@ import torch
 from torch import Tensor
 
 from deepadmm.layers import ADMMState
-from deepadmm.network.exact.data_term import DataTerm, is_stationary
+from deepadmm.network.exact.data_term import DataTerm
+from deepadmm.network.exact.problem import Problem
 from deepadmm.network.exact.splitting import SparseCoding
 from deepadmm.solver import History, Run
-from deepadmm.utils.tensors import at_precision, doubled, sample_peak
+from deepadmm.solver.loop import name_samples
+from deepadmm.utils.tensors import at_precision, doubled, sample_norm, sample_peak
 
-# Of the root of the least normal number. The square of a smaller step keeps under three digits.
-_LEAST_STEP = 1e-2
+# In units of √(smallest normal number). The square of a smaller step has under three digits.
+_MIN_STEP = 1e-2
 
 
-def judged(
-    run: Run[ADMMState], coding: SparseCoding, data_term: DataTerm | None, precision: torch.dtype
+def diagnosed(
+    run: Run[ADMMState], splitting: SparseCoding, precision: torch.dtype
 ) -> tuple[Run[ADMMState], Tensor]:
-    """The run, and its gap."""
-    was_solved = bool(run.converged.all())
+    """Return the run at ``precision``, with its final ``converged`` and message, and its gap."""
+    was_solved, term = bool(run.converged.all()), splitting.data_term
     worst = torch.maximum(run.history.primal_residual[-1], run.history.dual_residual[-1])
     if run.objective.dtype != precision:
-        run = _rounded(run, coding, precision)
-    gap = coding.gap(run.objective)
-    if bool((worst <= coding.tol).all() & ~run.converged.all()):
-        run = replace(run, message=_unproven(run, gap, coding.allowance, was_solved))
-    if (
-        run.state.signal_dual is not None
-        and data_term is not None
-        and data_term.measurement.weight is None
-    ):
-        share = _unreachable(run.state.signal, coding, data_term)
-        impossible = share > max(coding.tol, data_term.resolution)
-        if bool(impossible.any()):
-            message = _impossible(impossible, share, data_term)
-            run = replace(run, converged=run.converged & ~impossible, message=message)
-            gap = gap.masked_fill(impossible, torch.inf)
-    if bool((blind := _out_of_range(coding)).any()):
+        run = _rounded(run, splitting, precision)
+    gap = splitting.gap(run.objective)
+    if bool((worst <= splitting.tol).all() & ~run.converged.all()):
+        run = replace(run, message=_uncertified_message(run, gap, splitting.gap_tol, was_solved))
+    if run.state.signal_dual is not None and term is not None and term.measurement.weight is None:
+        fraction = _unreachable(run.state.signal, splitting.problem, term)
+        infeasible = fraction > max(splitting.tol, term.resolution)
+        if bool(infeasible.any()):
+            message = _infeasible_message(infeasible, fraction, term)
+            run = replace(run, converged=run.converged & ~infeasible, message=message)
+            gap = gap.masked_fill(infeasible, torch.inf)
+    if bool((lost := _out_of_range(splitting)).any()):
+        size = splitting.signal_size
         message = (
-            f"{subject(blind)} did not converge: squared norms overflow or underflow in "
-            f"{type_name(coding.signal_size)} at this scale. {rescaling_advice(coding.signal_size)}"
+            f"{name_samples(lost)} did not converge: squared norms overflow or underflow in "
+            f"{type_name(size)} at this scale. "
+            f"Rescale the data and the thresholds{or_float64(size)}."
         )
-        run = replace(run, converged=run.converged & ~blind, message=message)
-        gap = gap.masked_fill(blind, torch.inf)
+        run = replace(run, converged=run.converged & ~lost, message=message)
+        gap = gap.masked_fill(lost, torch.inf)
     return replace(run, objective=run.objective.to(precision)), gap.to(precision)
-
-
-def _rounded(run: Run[ADMMState], coding: SparseCoding, precision: torch.dtype) -> Run[ADMMState]:
-    """Its objective stays in float64, and becomes that of the rounded tensors."""
-    history = History(*(at_precision(column, precision) for column in vars(run.history).values()))
-    if not run.state.duals:  # sparse codes may be too large to score again
-        codes = tuple(at_precision(code, precision) for code in run.state.codes)
-        state = run.state._replace(signal=at_precision(run.state.signal, precision), codes=codes)
-        return replace(run, state=state, history=history)
-    state = run.state.map(lambda values: at_precision(values, precision))
-    objective = coding.problem.objective(state.map(doubled), coding.problem.observation)
-    converged = run.converged & coding.is_proven(objective)
-    return replace(run, state=state, history=history, objective=objective, converged=converged)
-
-
-def _out_of_range(coding: SparseCoding) -> Tensor:
-    """The samples whose residuals are meaningless, as squares of their size are out of range."""
-    problem, limits = coding.problem, torch.finfo(coding.signal_size.dtype)
-    entry = coding.signal_size / problem.guess[0].numel() ** 0.5
-    last_step = entry * min(max(coding.tol, limits.eps), 1)
-    is_lost = ~(last_step > _LEAST_STEP * limits.tiny**0.5) | coding.signal_size.square().isinf()
-    if problem.is_joint:  # one sample that is in range outweighs the tiny ones
-        is_lost &= is_lost.all() | ~coding.signal_size.square().isfinite()
-    return is_lost & (sample_peak(problem.adjoint) != 0) if is_lost.any() else is_lost
-
-
-def _unreachable(signal: Tensor, coding: SparseCoding, data_term: DataTerm) -> Tensor:
-    """The fraction of each sample's data that no signal gives."""
-    if data_term.is_stiff:
-        return data_term.unreachable
-    problem = coding.problem
-    share = data_term.unmet(signal)
-    return share * is_stationary(problem.observation, signal.to(problem.guess), problem.gain)
-
-
-def _impossible(failed: Tensor, share: Tensor, data_term: DataTerm) -> str:
-    if data_term.measurement.data_radius is not None:
-        return (
-            f"{subject(failed)} cannot meet the constraint ‖Wz₀ − s‖ ≤ radius: all signals miss "
-            f"it by {float(share[failed].max()):.1e} of the data's norm. Raise the radius."
-        )
-    remedy = "If that is noise, give the measurement a weight"
-    if data_term.data.is_complex() and not data_term.like.is_complex():
-        remedy = (
-            "The dictionary is real, and so is z₀. If the signal has a phase, make the dictionary "
-            "with complex=True; if that is noise, give the measurement a weight"
-        )
-    return (
-        f"{subject(failed)} cannot meet the constraint Wz₀ = s: no signal gives "
-        f"{float(share[failed].max()):.1e} of the data's norm. {remedy}."
-    )
-
-
-def _unproven(run: Run[ADMMState], gap: Tensor, allowance: float, was_solved: bool) -> str:
-    failed, remedy = ~run.converged, "Raise max_iterations or tol"
-    if was_solved and not run.objective[failed].isfinite().all():
-        return (
-            f"{subject(failed)} did not converge: the codes are too large for float32. "
-            "Rescale the data or the atoms, or use float64."
-        )
-    if was_solved:
-        remedy = "It was solved, but float32 cannot hold the solution that closely: use float64"
-    elif gap.dtype != torch.float64:
-        remedy += ", or use float64"
-    return (
-        f"{subject(failed)} did not converge in {run.iterations} iterations: the residuals are "
-        f"small, but the objective is only proven to be within "
-        f"{float((gap / run.objective)[failed].max()):.1e} of the optimum, and tol asks for "
-        f"{allowance:.1e}. {remedy}."
-    )
-
-
-def subject(failed: Tensor) -> str:
-    return f"{int(failed.sum())} of {len(failed)} samples" if len(failed) > 1 else "The problem"
 
 
 def type_name(values: Tensor) -> str:
     return str(values.dtype).removeprefix("torch.")
 
 
-def rescaling_advice(values: Tensor) -> str:
-    other = "" if values.dtype == torch.float64 else ", or use float64"
-    return f"Rescale the data and the thresholds{other}."
+def or_float64(values: Tensor) -> str:
+    """Return the end of a message's advice, which is empty if ``values`` is already float64."""
+    return "" if values.dtype == torch.float64 else ", or use float64"
+
+
+def _rounded(
+    run: Run[ADMMState], splitting: SparseCoding, precision: torch.dtype
+) -> Run[ADMMState]:
+    """Round the tensors. The objective stays in float64, and is recomputed for the rounded ones."""
+    history = History(*(at_precision(column, precision) for column in vars(run.history).values()))
+    state = run.state.map(lambda values: at_precision(values, precision))
+    if not state.duals:  # the codes are sparse, and may be too large to make dense
+        return replace(run, state=state, history=history)
+    objective = splitting.problem.objective(state.map(doubled), splitting.problem.observation)
+    converged = run.converged & splitting.is_certified(objective)
+    return replace(run, state=state, history=history, objective=objective, converged=converged)
+
+
+def _out_of_range(splitting: SparseCoding) -> Tensor:
+    """Mark the samples whose residuals mean nothing, because their squares leave the range."""
+    problem, size = splitting.problem, splitting.signal_size
+    limits, entry = torch.finfo(size.dtype), size / problem.guess[0].numel() ** 0.5
+    last_step = entry * min(max(splitting.tol, limits.eps), 1)
+    is_lost = ~(last_step > _MIN_STEP * limits.tiny**0.5) | size.square().isinf()
+    if problem.is_joint:  # tiny samples do not matter beside one that is in range
+        is_lost &= is_lost.all() | ~size.square().isfinite()
+    return is_lost & (sample_peak(problem.adjoint) != 0) if is_lost.any() else is_lost
+
+
+def _unreachable(signal: Tensor, problem: Problem, term: DataTerm) -> Tensor:
+    """Return the fraction of each sample's data that no signal can produce."""
+    if term.is_penalised:
+        return term.unreachable
+    fraction, signal = term.infeasibility(signal), signal.to(problem.guess)
+    # The violation counts only where no change of z₀ would bring Wz₀ closer to s.
+    residual = problem.observation.data - term.measurement(signal)
+    gradient = sample_norm(term.measurement.adjoint_like(residual, signal))
+    return fraction * (gradient < 1e-2 * problem.gain * sample_norm(residual))
+
+
+def _infeasible_message(failed: Tensor, fraction: Tensor, term: DataTerm) -> str:
+    start = f"{name_samples(failed)} cannot meet the constraint"
+    amount = f"{float(fraction[failed].max()):.1e} of the data's norm"
+    if term.measurement.data_radius is not None:
+        return (
+            f"{start} ‖Wz₀ − s‖ ≤ radius: even the best signal exceeds the radius by {amount}. "
+            "Raise the radius."
+        )
+    remedy = "If the data is noisy, give the measurement a weight."
+    if term.data.is_complex() and not term.like.is_complex():
+        remedy = (
+            "The dictionary is real, so z₀ is real too. If the signal has a phase, make the "
+            f"dictionary with complex=True. {remedy}"
+        )
+    return f"{start} Wz₀ = s: even the best signal misses the data by {amount}. {remedy}"
+
+
+def _uncertified_message(run: Run[ADMMState], gap: Tensor, gap_tol: float, was_solved: bool) -> str:
+    failed, remedy = ~run.converged, f"Raise max_iterations or tol{or_float64(gap)}"
+    if was_solved and not run.objective[failed].isfinite().all():
+        return (
+            f"{name_samples(failed)} did not converge: the codes are too large for float32. "
+            "Rescale the data or the atoms, or use float64."
+        )
+    if was_solved:
+        remedy = "It was solved, but float32 cannot hold the solution that accurately: use float64"
+    return (
+        f"{name_samples(failed)} did not converge in {run.iterations} iterations: the residuals "
+        "are small, but the objective is only proven to be within a fraction "
+        f"{float((gap / run.objective)[failed].max()):.1e} of the optimum, and tol requires "
+        f"{gap_tol:.1e}. {remedy}."
+    )

@@ -1,4 +1,4 @@
-"""Solving in other units, and saying which results the caller's precision cannot represent."""
+"""Solving in rescaled units, and reporting results that the caller's dtype cannot represent."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -6,19 +6,20 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from deepadmm.network.exact.diagnostics import rescaling_advice, subject, type_name
+from deepadmm.network.exact.diagnostics import or_float64, type_name
 from deepadmm.network.exact.scales import Scales
 from deepadmm.network.exact.solution import Solution
 from deepadmm.network.exact.units import Units, shifted
 from deepadmm.solver import History
+from deepadmm.solver.loop import name_samples
 from deepadmm.utils.tensors import per_sample, sample_peak
 
-# A code that loses more than this many ε of its largest entry is no longer the one that was proven.
+# The gap no longer applies to a code that has lost more than this many ε of its largest entry.
 _ROUNDING = 16
 
 
 def solve_in_units(bands: Sequence[Units], solve: Callable[[Units], Solution]) -> Solution:
-    """One solution in the original units, from ``solve`` in those of each band of samples."""
+    """Solve each band of samples in its own units, and merge the results in the original units."""
     parts = [_restored(solve(units), units) for units in bands]
     whole = parts[0]
     for units, part in zip(bands[1:], parts[1:], strict=True):
@@ -33,17 +34,17 @@ def solve_in_units(bands: Sequence[Units], solve: Callable[[Units], Solution]) -
 
 
 def with_range_checked(solution: Solution, scales: Scales) -> tuple[Solution, str]:
-    """The solution with a true gap and message, and what is out of range, if anything is."""
+    """Correct the gap and message where the objective is out of range. Also return that note."""
     objective, limits = solution.objective, torch.finfo(solution.objective.dtype)
     sizes = objective.new_tensor(scales.samples)
-    # In a larger sample, an objective that reads zero is zero to rounding.
+    # Only a small sample underflows. In a larger one, a zero objective is correct up to rounding.
     is_small = sizes.isfinite() & ((2 * sizes + scales.mu[0]).exp2() * limits.eps**2 < limits.tiny)
     overflows, underflows = objective.isinf(), is_small & (objective.abs() < limits.tiny)
-    # Rounding must not take a gap down to zero, which would claim the exact optimum.
+    # The gap must not round to zero, which would claim the exact optimum.
     gap = torch.where(is_small, solution.gap + limits.tiny * limits.eps, solution.gap)
     name = type_name(objective)
     notes = [
-        f"The objective of {subject(failed).lower()} is too {size} for {name}, {effect}"
+        f"The objective of {name_samples(failed).lower()} is too {size} for {name}, {effect}"
         for failed, size, effect in (
             (overflows, "large", "so it and its gap are infinite."),
             (underflows, "small", "so it has lost digits or is zero."),
@@ -53,8 +54,7 @@ def with_range_checked(solution: Solution, scales: Scales) -> tuple[Solution, st
     if notes:
         if solution.converged.all():
             notes.append("The codes are not affected.")
-        if rescaling_advice(objective) not in solution.message:
-            notes.append(rescaling_advice(objective))
+        notes.append(f"To avoid this, rescale the data and the thresholds{or_float64(objective)}.")
     note = " ".join(notes)
     message = f"{solution.message} {note}".rstrip()
     return replace(solution, gap=gap.masked_fill(overflows, torch.inf), message=message), note
@@ -62,17 +62,17 @@ def with_range_checked(solution: Solution, scales: Scales) -> tuple[Solution, st
 
 def _restored(solution: Solution, units: Units) -> Solution:
     state, history, message = units.restored(solution.state), solution.history, solution.message
-    again, eps = units.state(state), torch.finfo(solution.objective.dtype).eps
+    round_trip, eps = units.state(state), torch.finfo(solution.objective.dtype).eps
     lost = torch.zeros_like(solution.converged)
     for found, kept in zip(
-        (solution.signal, *solution.codes), (again.signal, *again.codes), strict=True
+        (solution.signal, *solution.codes), (round_trip.signal, *round_trip.codes), strict=True
     ):
         lost |= sample_peak(kept - found) > _ROUNDING * eps * sample_peak(found)
     lost &= units.members
     if lost.any():
         message = "" if solution.converged[units.members].all() else f"{message} "
         message += (
-            f"{subject(lost)} did not converge: the codes are too large or too small for "
+            f"{name_samples(lost)} did not converge: the codes are too large or too small for "
             f"{type_name(solution.objective)}. Rescale the data or the atoms."
         )
     return Solution(
@@ -88,7 +88,7 @@ def _restored(solution: Solution, units: Units) -> Solution:
 
 
 def _merged(whole: Solution, part: Solution, members: Tensor) -> Solution:
-    """``whole``, with these samples from ``part``. The shorter history repeats its last row."""
+    """Take ``members`` from ``part``, and the rest from ``whole``. A short history is padded."""
     tests = max(whole.history.iteration, part.history.iteration, key=len)
 
     def picked(old: Tensor, new: Tensor) -> Tensor:

@@ -1,15 +1,15 @@
-"""A penalty of its own for each term ``μ/2 ‖z_{ℓ−1} − Dx‖²``.
+"""Splitting off the fit Dx of a term ``μ/2 ‖z_{ℓ−1} − Dx‖²``, with a penalty parameter σ.
 
-In the network's own iteration, that term holds z_{ℓ−1} to the last fit with the full weight μ. So
-whatever the data leaves free, or a much lighter layer decides, moves by only b/μ in a step. Here
-the fit gets a copy v, with ``Dx = v`` as one more constraint of penalty σ and scaled dual d:
+The network's own iteration ties z_{ℓ−1} to the last fit with the full weight μ. Any part that the
+data leaves free, or that a layer of much lower weight decides, then moves by only b/μ per step.
+Here the fit gets a copy v, and ``Dx = v`` becomes one more constraint with the scaled dual d:
 
-    x minimises   σ/2 ‖v + d − Dx‖² + its own term
+    x minimises         σ/2 ‖v + d − Dx‖² + its other term
     t = αDx + (1 − α)v − d
-    z_{ℓ−1} is pulled towards t with the weight μσ/(μ + σ)
+    z_{ℓ−1} minimises   μσ/(μ + σ)/2 ‖z_{ℓ−1} − t‖² + its other terms
     d = μ/(μ + σ) · (z_{ℓ−1} − t)        v = t + d
 
-This is still two-block ADMM. At σ = μ the x-update is the network's own.
+This is still two-block ADMM. At σ = μ, the x-update is the network's own.
 """
 
 from typing import NamedTuple
@@ -21,40 +21,38 @@ from deepadmm.backends.coder import StepNorms, step_norms
 from deepadmm.utils.tensors import per_sample
 
 
-class Link(NamedTuple):
-    """``copy`` is v and ``dual`` is d, both shaped like z_{ℓ−1}. ``penalty`` is σ, (batch,)."""
+class FitSplit(NamedTuple):
+    """``copy`` is v and ``dual`` is d, both shaped like ``signal``, z_{ℓ−1}. σ is (batch,)."""
 
     copy: Tensor
     dual: Tensor
-    penalty: Tensor
+    sigma: Tensor
 
     @classmethod
-    def between(cls, below: Tensor, fit: Tensor, mu: Tensor, penalty: Tensor) -> "Link":
-        """As it would be if ``below`` and ``fit`` were optimal."""
-        return cls(fit, (below - fit) * per_sample(mu / penalty, fit), penalty)
+    def at_optimum(cls, signal: Tensor, fit: Tensor, mu: Tensor, sigma: Tensor) -> "FitSplit":
+        """Return the v and d that would hold if ``signal`` and ``fit`` were optimal."""
+        return cls(fit, (signal - fit) * per_sample(mu / sigma, fit), sigma)
 
     def target(self) -> Tensor:
         return self.copy + self.dual
 
-    def anchor(self, fit: Tensor, alpha: float) -> Tensor:
-        """t."""
+    def centre(self, fit: Tensor, alpha: float) -> Tensor:
+        """Return t, the centre of the quadratic term on z_{ℓ−1}."""
         return torch.lerp(self.copy, fit, alpha).sub_(self.dual)
 
     def weight(self, mu: Tensor) -> Tensor:
-        return mu * self.penalty / (mu + self.penalty)
+        return mu * self.sigma / (mu + self.sigma)
 
-    def settled(self, below: Tensor, anchor: Tensor, mu: Tensor) -> "Link":
-        dual = (below - anchor).mul_(per_sample(mu / (mu + self.penalty), anchor))
-        return Link(anchor + dual, dual, self.penalty)
+    def updated(self, signal: Tensor, centre: Tensor, mu: Tensor) -> "FitSplit":
+        dual = (signal - centre).mul_(per_sample(mu / (mu + self.sigma), centre))
+        return FitSplit(centre + dual, dual, self.sigma)
 
-    def rescaled(self, factor: Tensor) -> "Link":
-        return Link(self.copy, self.dual / per_sample(factor, self.dual), self.penalty * factor)
+    def rescaled(self, factor: Tensor) -> "FitSplit":
+        return FitSplit(self.copy, self.dual / per_sample(factor, self.dual), self.sigma * factor)
 
-    def force(self) -> Tensor:
-        """The multiplier y, which ends as ``μ (z_{ℓ−1} − Dz)``."""
-        return self.dual * per_sample(self.penalty, self.dual)
+    def multiplier(self) -> Tensor:
+        """Return ``y = σd``, which converges to ``μ (z_{ℓ−1} − Dz)``."""
+        return self.dual * per_sample(self.sigma, self.dual)
 
-    def motion_since(self, previous: "Link") -> StepNorms:
-        return step_norms(
-            self.copy, self.dual, self.copy - previous.copy, self.dual - previous.dual
-        )
+    def norms_since(self, old: "FitSplit") -> StepNorms:
+        return step_norms(self.copy, self.dual, self.copy - old.copy, self.dual - old.dual)

@@ -1,159 +1,139 @@
-"""Under a measurement: a link between the coder and z₀, which the data term holds in turn."""
+"""ADMM on a ``Coder`` under a measurement, where z₀ is a variable too."""
 
-import math
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from deepadmm.backends.coder import Codes, MaskedSplit, StepSizes
+from deepadmm.backends.coder import MaskedSplit, StepSizes
 from deepadmm.layers import ADMMState
 from deepadmm.network.exact.certificate import Multipliers
-from deepadmm.network.exact.coder_splitting import Decoupled
+from deepadmm.network.exact.coder_splitting import CoderSplitting
 from deepadmm.network.exact.data_split import DataSplit
 from deepadmm.network.exact.data_term import DataTerm
-from deepadmm.network.exact.fit_split import Link
-from deepadmm.network.exact.method import Method
-from deepadmm.network.exact.polish import can_finish, finished
-from deepadmm.network.exact.problem import Problem
-from deepadmm.network.exact.residuals import Block, Reading
-from deepadmm.network.exact.rho import first_link_penalty, link_factor
+from deepadmm.network.exact.fit_split import FitSplit
+from deepadmm.network.exact.residuals import Block
+from deepadmm.network.exact.rho import first_sigma, sigma_factor
+from deepadmm.solver import Residuals
 from deepadmm.utils.tensors import LinearMap, at_precision, per_sample
 
 
-class Measured(Decoupled):
-    """z₀ has a closed form."""
+class MeasuredSplitting(CoderSplitting):
+    """A ``FitSplit`` connects the coder to z₀, which the data term updates after every step.
 
-    def __init__(
-        self, problem: Problem, start: ADMMState, codes: Codes | None, term: DataTerm
-    ) -> None:
-        layer, fit = problem.layers[0], start.signal
-        if codes is not None:
-            fit = fit - problem.detail(fit - layer.decode(codes[0][0]))
-        self.link = Link.between(
-            start.signal, fit, layer.mu, first_link_penalty(problem, start.rho)
-        )
-        self.term, self.target = term, layer.operator.pack(self.link.target())
-        super().__init__(problem, start, codes, exact=False)
+    If that update has no closed form, a ``DataSplit`` makes ``Wz₀`` one more block.
+    """
 
-    @property
-    def skip_fraction(self) -> float:
-        return math.inf  # a measurement may hold a value for each sample
+    data_term: DataTerm
+    data_split: DataSplit | None = None
 
-    def rescale(self, factors: Tensor) -> None:
-        self.link = self.link.rescaled(link_factor(self.problem, factors[-1]))
-        super().rescale(factors[:-1])
+    def initial_state(self, start: ADMMState, is_resumed: bool) -> ADMMState:
+        state = super().initial_state(start, is_resumed)
+        if self.data_term.is_split:
+            tau = self.fit_split.sigma / self.problem.gain.square()
+            self.data_split = DataSplit(self.data_term, start, tau, is_resumed)
+        return state
 
-    def multipliers(self, rows: Tensor | None) -> Multipliers:
+    def rescale(self, state: ADMMState, factor: Tensor) -> ADMMState:
+        if self.data_split is not None:
+            is_met = self.data_term.infeasibility(state.signal) < self.data_term.tolerance
+            self.data_split.rescale(torch.where(is_met, factor[-1].clamp_max(1), factor[-1]))
+            factor = factor[:-1]
+        self.fit_split = self.fit_split.rescaled(sigma_factor(self.problem, factor[-1]))
+        return super().rescale(state, factor[:-1])
+
+    def multipliers(self, state: ADMMState, rows: Tensor | None) -> Multipliers:
         signal, first = self._data_multiplier()
         point = [first, *self.coder.deeper_multipliers()]
-        return Multipliers(point, self.term.shortfall(signal, first))
+        return Multipliers(point, self.data_term.constraint_error(signal, first))
 
-    def finish(self) -> ADMMState:
-        if not self.term.measurement.needs_signal_dual:
-            return super().finish()
-        force, state = self._signal_force(), super().finish()
-        dual = at_precision(-force / per_sample(state.rho, force), state.rho.dtype)
-        return state._replace(signal_dual=dual)
+    def final_state(self, state: ADMMState, sparse: bool) -> ADMMState:
+        state = super().final_state(state, sparse)
+        if not self.data_term.measurement.needs_signal_dual:
+            return state
+        _, multiplier = self._data_multiplier()
+        if self.data_split is not None:
+            multiplier = self.data_split.spread(multiplier)
+        dual = -multiplier / per_sample(state.rho, multiplier)
+        return state._replace(signal_dual=at_precision(dual, state.rho.dtype))
 
-    def rescued(self, rows: Tensor) -> Method:
-        # All of them, since a link can only be rebuilt well at the minimiser.
-        rows = torch.arange(len(self.rho), device=rows.device)
-        if not can_finish(self.problem, self.term, len(rows)):
-            return self
-        state = finished(self.problem, self.term, self.finish(), rows)
-        return Measured(self.problem, state, (state.codes, state.duals), self.term)
+    def _first_target(self, start: ADMMState, is_resumed: bool) -> Tensor:
+        layer, fit = self.problem.layers[0], start.signal
+        if is_resumed:
+            fit = fit - self.problem.detail(fit - layer.decode(start.codes[0]))
+        sigma = first_sigma(self.problem, start.rho)
+        self.fit_split = FitSplit.at_optimum(start.signal, fit, self.mu, sigma)
+        return layer.operator.pack(self.fit_split.target())
 
-    def _paced(self, carry: Tensor) -> StepSizes:
-        """σ stands for μ in the x-update, and ‖∇c‖² keeps its weight."""
-        step_sizes, sigma = super()._paced(carry), self.link.penalty
-        smooth = None if step_sizes.smooth is None else step_sizes.smooth * self.layer.mu / sigma
+    def _iterate(
+        self, state: ADMMState, steps: int, rows: Tensor | None
+    ) -> tuple[ADMMState, Residuals]:
+        term, operator = self.data_term, self.problem.layers[0].operator
+        update = self._signal_update(self.fit_split.weight(self.mu), state.signal)
+        remaining = 1 if steps > 1 and self._advance_masked(steps - 1, state.signal) else steps
+        for step in range(remaining):
+            previous, is_last = self.fit_split, step == remaining - 1
+            self.target = operator.pack(previous.target())
+            result = self.coder.advance(self.target, self.step_sizes, 1, measure=is_last)
+            self._after_steps()
+            centre = previous.centre(self._unpacked(result.fit), self.alpha)
+            state = state._replace(signal=update(centre))
+            self.fit_split = previous.updated(state.signal, centre, self.mu)
+
+        objective, blocks = self._objective(result, state, None), self._blocks_of(result, None)
+        objective += term.value(state.signal).to(objective)
+        blocks.append(Block(self.fit_split.norms_since(previous), previous.sigma, self.mu))
+        infeasibility = None
+        if self.data_split is not None:
+            blocks.append(self.data_split.block())
+            infeasibility = term.infeasibility(state.signal).to(objective)
+        residuals = self._record(steps, None, objective, blocks, result.is_full_step, infeasibility)
+        return state, residuals
+
+    def _accelerated(self, state: ADMMState, rows: Tensor) -> ADMMState:
+        if self.data_split is not None:
+            self.data_split.drop_free_entries()
+            return state
+        # A FitSplit can only be rebuilt accurately at the minimiser, so every sample is polished.
+        return super()._accelerated(state, torch.arange(len(state.rho), device=rows.device))
+
+    def _step_sizes(self, rho: Tensor, dual_scale: Tensor) -> StepSizes:
+        """σ replaces μ in the x-update, while ‖∇c‖² keeps its weight μγ."""
+        step_sizes, sigma = super()._step_sizes(rho, dual_scale), self.fit_split.sigma
+        smooth = None if step_sizes.smooth is None else step_sizes.smooth * self.mu / sigma
         return step_sizes._replace(rho=step_sizes.beta / sigma, smooth=smooth)
 
-    def _advance(self, steps: int, rows: Tensor | None) -> Reading:
-        mu, alpha = self.layer.mu, float(self.alpha)
-        update = self._signal_update(self.link.weight(mu))
-        if steps > 1 and self._advance_masked(steps - 1):
-            steps = 1
-        for step in range(steps):
-            self.target = self.layer.operator.pack(self.link.target())
-            report = self._run(1, step == steps - 1, None)
-            anchor = self.link.anchor(self._unpacked(report.fit), alpha)
-            self.signal = update(anchor)
-            previous, self.link = self.link, self.link.settled(self.signal, anchor, mu)
-        objective = self._objective(report, self._misfit(report, None))
-        objective += self.term.value(self.signal).to(objective)
-        link = Block(self.link.motion_since(previous), self.link.penalty, mu)
-        return Reading(objective, [*self._blocks(report, None), link], report.is_full_step)
-
-    def _advance_masked(self, steps: int) -> bool:
-        """Take the steps in one call, if the coder can follow this data term."""
-        link, mu = self.link, self.layer.mu
-        if not self.term.is_entrywise or self.term.is_projection:
+    def _advance_masked(self, steps: int, like: Tensor) -> bool:
+        """Run the steps in one call if the coder supports this data term. Return whether it did."""
+        term, split = self.data_term, self.fit_split
+        if not term.is_entrywise or term.is_projection:
             return False
-        data, solve = self.term.data.to(self.signal), self.term.solver(link.weight(mu), self.signal)
+        data, solve = term.data.to(like), term.solver(split.weight(self.mu), like)
         share = solve(torch.zeros_like(data), torch.ones_like(data))
-        gain = share * per_sample(mu / (mu + link.penalty), share)
-        moved = self.coder.advance_masked(
-            MaskedSplit(link.target(), link.copy, data, gain), self.step_sizes, steps
-        )
-        if moved is not None:
-            self._note_steps()
-            self.link = Link(moved.copy, moved.signal - moved.copy, link.penalty)
-        return moved is not None
+        gain = share * per_sample(self.mu / (self.mu + split.sigma), share)
+        masked = MaskedSplit(split.target(), split.copy, data, gain)
+        result = self.coder.advance_masked(masked, self.step_sizes, steps)
+        if result is not None:
+            self._after_steps()
+            self.fit_split = FitSplit(result.copy, result.signal - result.copy, split.sigma)
+        return result is not None
 
-    def _signal_update(self, pull: Tensor) -> LinearMap:
-        """From where the link pulls z₀ to z₀."""
-        term = self.term
-        like = self.signal if term.is_entrywise else term.like
-        solve, data = (
-            term.solver(pull, like),
-            term.data.to(like) if term.is_entrywise else term.data,
-        )
-        return lambda anchor: solve(anchor.to(like.dtype), data).to(anchor.dtype)
-
-    def _data_multiplier(self) -> tuple[Tensor, Tensor]:
-        """z₀ with all the data term's digits, and λ."""
-        term, pull = self.term, self.link.weight(self.layer.mu)
-        anchor = term.widen(self.link.copy) - term.widen(self.link.dual)
-        signal = term.solver(pull)(anchor, term.data)
-        force = per_sample(term.widen(pull), signal) * (signal - anchor)
-        return signal, term.multiplier(signal, force)
-
-    def _signal_force(self) -> Tensor:
-        """λ, shaped like the network's u₀."""
-        return self._data_multiplier()[1]
-
-
-class MeasuredBySplit(Measured):
-    """z₀ has no closed form, so ``Wz₀`` is one more block."""
-
-    def __init__(
-        self, problem: Problem, start: ADMMState, codes: Codes | None, term: DataTerm
-    ) -> None:
-        super().__init__(problem, start, codes, term)
-        penalty = self.link.penalty / problem.gain.square()
-        self.split = DataSplit(term, start, penalty, is_resumed=codes is not None)
-
-    def rescale(self, factors: Tensor) -> None:
-        is_met = self.term.unmet(self.signal) < self.term.leeway
-        self.split.rescale(torch.where(is_met, factors[-1].clamp_max(1), factors[-1]))
-        super().rescale(factors[:-1])
-
-    def rescued(self, rows: Tensor) -> Method:
-        self.split.drop_free_entries()
-        return self
-
-    def _advance(self, steps: int, rows: Tensor | None) -> Reading:
-        reading = super()._advance(steps, rows)
-        unmet = self.term.unmet(self.signal).to(reading.objective)
-        return reading._replace(blocks=[*reading.blocks, self.split.block()], unmet=unmet)
-
-    def _signal_update(self, pull: Tensor) -> LinearMap:
-        return partial(self.split.step, self.split.solver(pull), alpha=float(self.alpha))
+    def _signal_update(self, weight: Tensor, signal: Tensor) -> LinearMap:
+        """Return the map ``t ↦ argmin_z weight/2 ‖z − t‖² + f(Wz)``."""
+        term = self.data_term
+        if self.data_split is not None:
+            return partial(self.data_split.step, self.data_split.solver(weight), alpha=self.alpha)
+        like = signal if term.is_entrywise else term.like
+        solve = term.solver(weight, like)
+        data = term.data.to(like) if term.is_entrywise else term.data
+        return lambda centre: solve(centre.to(like.dtype), data).to(centre.dtype)
 
     def _data_multiplier(self) -> tuple[Tensor, Tensor]:
-        return self.split.signal, self.split.multiplier()
-
-    def _signal_force(self) -> Tensor:
-        return self.split.whole_multiplier()
+        """Return z₀ at the data term's precision, and the data term's multiplier λ."""
+        if self.data_split is not None:
+            return self.data_split.signal, self.data_split.multiplier()
+        term, weight = self.data_term, self.fit_split.weight(self.mu)
+        centre = term.promote(self.fit_split.copy) - term.promote(self.fit_split.dual)
+        signal = term.solver(weight)(centre, term.data)
+        gradient = per_sample(term.promote(weight), signal) * (signal - centre)
+        return signal, term.multiplier(signal, gradient)

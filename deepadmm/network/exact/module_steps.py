@@ -1,84 +1,75 @@
-"""The network's own iteration, through its modules, with one ρ for all of a sample's layers."""
+"""ADMM by calling the network's own modules, with one ρ for all the layers of a sample."""
 
-import math
 from typing import cast
 
 import torch
 from torch import Tensor
 
-from deepadmm.backends.coder import StepNorms, select_rows, step_norms
+from deepadmm.backends.coder import Coder, StepNorms, select_rows, step_norms
 from deepadmm.layers import ADMMState
 from deepadmm.layers.state import Factors
 from deepadmm.network.exact.certificate import Multipliers
-from deepadmm.network.exact.data_term import DataTerm
-from deepadmm.network.exact.method import Method
-from deepadmm.network.exact.problem import Problem
-from deepadmm.network.exact.residuals import Block, Reading
-from deepadmm.utils.tensors import per_sample, squared_norm
+from deepadmm.network.exact.residuals import Block
+from deepadmm.network.exact.splitting import SparseCoding
+from deepadmm.solver import Residuals
+from deepadmm.utils.tensors import per_sample, squared_norm, zero_code
 
-_WORTH_SKIPPING = 0.2
-# A constraint's own penalty, in units of μ₁/‖W‖². The ρ that suits the codes can be far too weak.
-_STIFFNESS = 30.0
+# The penalty parameter of Wz₀ = s, in units of μ₁/‖W‖². The codes' ρ can be far too low for it.
+_CONSTRAINT_RHO = 30.0
 
 
-class OwnSteps(Method):
-    """With ``stiff``, the constraint ``Wz₀ = y`` gets a penalty of its own in place of ρ.
+class ModuleSplitting(SparseCoding):
+    """With ``balance``, the constraint ``Wz₀ = y`` gets its own penalty parameter in place of ρ.
 
-    That is fixed if y is s, and is balanced like any other if y moves.
+    That parameter is fixed if y is the data s, and is adapted like the others if y is a variable.
     """
 
-    def __init__(
-        self, problem: Problem, start: ADMMState, data_term: DataTerm | None, stiff: bool
-    ) -> None:
-        self.problem, self.data_term = problem, data_term
-        self.state, self.rho = start, start.rho
-        self.constraint_rho = None
-        self.has_y = False
-        if stiff and data_term is not None and start.signal_dual is not None:
-            self.has_y = data_term.is_split or data_term.is_projection
-            self.data_mu = problem.mu[0] / problem.gain.square()
-            self.constraint_rho = self.data_mu * (1.0 if self.has_y else _STIFFNESS)
-        self._factors: Factors | None = None
+    constraint_rho: Tensor | None = None
+    y_is_variable = False
+    _factors: Factors | None = None
 
-    @property
-    def skip_fraction(self) -> float:
-        # A measurement may hold a value for each sample.
-        return _WORTH_SKIPPING if self.data_term is None else math.inf
+    def initial_state(self, start: ADMMState, is_resumed: bool) -> ADMMState:
+        if self.balance and self.data_term is not None and start.signal_dual is not None:
+            self.y_is_variable = self.data_term.is_split or self.data_term.is_projection
+            self.data_mu = self.mu / self.problem.gain.square()
+            self.constraint_rho = self.data_mu * (1.0 if self.y_is_variable else _CONSTRAINT_RHO)
+        if is_resumed:
+            return start
+        zeros = tuple(zero_code(code.shape, code) for code in start.codes)
+        return start._replace(codes=zeros, duals=zeros)
 
-    def advance(self, steps: int, rows: Tensor | None) -> Reading:
-        problem, state = self.problem, self.state.map(lambda values: select_rows(values, rows))
+    def advance(
+        self, state: ADMMState, steps: int, finished: Tensor | None
+    ) -> tuple[ADMMState, Residuals]:
+        problem, rows = self.problem, self._active_rows(finished, Coder.skip_fraction)
+        active = state.map(lambda values: select_rows(values, rows))
         observation = problem.observation.map(lambda values: select_rows(values, rows))
-        factors, state = self._factorised(state), self._in_constraint_units(state, 1)
+        factors, active = self._factorised(active), self._with_signal_dual_scaled(active, 1)
         for _ in range(steps):
-            previous, state = state, problem.stage(state, observation, factors)
-        blocks = self._y_block(previous, state, factors)
-        state = self._in_constraint_units(state, -1)
+            previous, active = active, problem.stage(active, observation, factors)
+        y_blocks = self._y_blocks(previous, active, factors)
+        active = self._with_signal_dual_scaled(active, -1)
         if rows is None:
-            self.state = state
+            state = active
         else:
-            for whole, part in zip(self.state.variables()[1:], state.variables()[1:], strict=True):
+            for whole, part in zip(state.variables()[1:], active.variables()[1:], strict=True):
                 whole[rows] = part
 
-        unmet = None
-        if self.data_term is not None and state.signal_dual is not None:
-            unmet = self.data_term.unmet(state.signal).to(state.rho)
-        block = Block(
-            self._motion(previous, state),
-            state.rho * problem.mu[0],
-            problem.mu[0],
-            problem.units[0],
-        )
-        return Reading(problem.objective(state, observation), [block, *blocks], unmet=unmet)
+        infeasibility = None
+        if self.data_term is not None and active.signal_dual is not None:
+            infeasibility = self.data_term.infeasibility(active.signal).to(active.rho)
+        norms = self._step_norms(previous, active)
+        blocks = [Block(norms, active.rho * self.mu, self.mu, problem.units[0]), *y_blocks]
+        objective = problem.objective(active, observation)
+        return state, self._record(steps, rows, objective, blocks, infeasibility=infeasibility)
 
-    def rescale(self, factors: Tensor) -> None:
-        self.state = self.state.at_rho(self.state.rho * factors[0])
-        self.rho = self.state.rho
-        if self.has_y and self.constraint_rho is not None:
-            self.constraint_rho = self.constraint_rho * factors[1]
+    def rescale(self, state: ADMMState, factor: Tensor) -> ADMMState:
+        if self.y_is_variable and self.constraint_rho is not None:
+            self.constraint_rho = self.constraint_rho * factor[1]
+        return state.at_rho(state.rho * factor[0])
 
-    def multipliers(self, rows: Tensor | None) -> Multipliers:
-        state, point = self.state, []
-        factors, signals = self._factorised(state), (state.signal, *state.codes)
+    def multipliers(self, state: ADMMState, rows: Tensor | None) -> Multipliers:
+        factors, signals, point = self._factorised(state), (state.signal, *state.codes), []
         for index, layer in enumerate(self.problem.layers):
             prior = layer.scaled(state.codes[index]) + state.duals[index]
             _, fit = factors.ridges[index](signals[index], prior)
@@ -90,15 +81,10 @@ class OwnSteps(Method):
             first = self.data_term.multiplier(state.signal, point[0])
         else:
             assert factors.split is not None
-            force = -per_sample(state.rho, state.signal_dual) * state.signal_dual
-            first = self.data_term.widen(factors.split[0].sample(force))
-        return Multipliers([first, *point[1:]], self.data_term.shortfall(state.signal, first))
-
-    def first_fit(self) -> Tensor:
-        return self.problem.layers[0].decode(self.state.codes[0]).reshape(self.state.signal.shape)
-
-    def finish(self) -> ADMMState:
-        return self.state
+            unscaled = -per_sample(state.rho, state.signal_dual) * state.signal_dual
+            first = self.data_term.promote(factors.split[0].sample(unscaled))
+        error = self.data_term.constraint_error(state.signal, first)
+        return Multipliers([first, *point[1:]], error)
 
     def _factorised(self, state: ADMMState) -> Factors:
         if self._factors is None or self._factors.rho is not state.rho:
@@ -108,36 +94,31 @@ class OwnSteps(Method):
             )
         return self._factors
 
-    def _motion(self, previous: ADMMState, state: ADMMState) -> StepNorms:
-        """All the layers as one block, each weighted by its μ over the first's."""
+    def _step_norms(self, previous: ADMMState, state: ADMMState) -> StepNorms:
+        """Treat all layers as one block, in which layer ℓ has the weight μ_ℓ/μ₁."""
         parts = []
-        below = None if self.data_term is None else state.signal - previous.signal
+        signal_change = None if self.data_term is None else state.signal - previous.signal
         for index, layer in enumerate(self.problem.layers):
             code, dual = state.codes[index], state.duals[index]
-            change, weight = code - previous.codes[index], layer.mu / self.problem.mu[0]
-            own = step_norms(
-                layer.scaled(code), dual, layer.scaled(change), dual - previous.duals[index]
-            )
-            if below is not None:  # each x was solved for where the layer below used to be
-                pull = layer.operator.analyse(layer.operator.pack(below))
-                own = own._replace(
-                    extra_residual_sq=self.problem.mu[0].square() * squared_norm(pull)
-                )
-            parts.append(weight * torch.stack(own))
-            below = change
+            change, du = code - previous.codes[index], dual - previous.duals[index]
+            norms = step_norms(layer.scaled(code), dual, layer.scaled(change), du)
+            if signal_change is not None:  # the x-update used the layer's previous signal
+                extra = layer.operator.analyse(layer.operator.pack(signal_change))
+                norms = norms._replace(extra_residual_sq=self.mu.square() * squared_norm(extra))
+            parts.append(layer.mu / self.mu * torch.stack(norms))
+            signal_change = change
         return StepNorms(*torch.stack(parts).sum(0))
 
-    def _y_block(self, previous: ADMMState, state: ADMMState, factors: Factors) -> list[Block]:
-        if not self.has_y or factors.split is None or self.constraint_rho is None:
+    def _y_blocks(self, previous: ADMMState, state: ADMMState, factors: Factors) -> list[Block]:
+        if not self.y_is_variable or factors.split is None or self.constraint_rho is None:
             return []
-        before, after = (factors.split[0].whole(each.signal) for each in (previous, state))
-        old, new = (cast(Tensor, each.signal_dual) for each in (previous, state))
-        moved = step_norms(after, new, after - before, new - old)
-        return [Block(moved, self.constraint_rho, self.data_mu)]
+        old_y, y = (factors.split[0].whole(each.signal) for each in (previous, state))
+        old_u, u = (cast(Tensor, each.signal_dual) for each in (previous, state))
+        return [Block(step_norms(y, u, y - old_y, u - old_u), self.constraint_rho, self.data_mu)]
 
-    def _in_constraint_units(self, state: ADMMState, direction: int) -> ADMMState:
-        """Between u₀ = γ₀/ρ, which a state always holds, and γ₀ over the constraint's penalty."""
+    def _with_signal_dual_scaled(self, state: ADMMState, power: int) -> ADMMState:
+        """Convert u₀ from scaling by ρ to scaling by ``constraint_rho``, or back at power −1."""
         if self.constraint_rho is None or state.signal_dual is None:
             return state
-        ratio = per_sample(state.rho / self.constraint_rho, state.signal_dual) ** direction
+        ratio = per_sample(state.rho / self.constraint_rho, state.signal_dual) ** power
         return state._replace(signal_dual=state.signal_dual * ratio)

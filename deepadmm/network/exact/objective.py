@@ -1,4 +1,4 @@
-"""The value that a network minimises."""
+"""The objective that a network minimises."""
 
 from collections.abc import Sequence
 from typing import cast
@@ -14,12 +14,12 @@ from deepadmm.layers.state import Observation, weights_of
 def objective(
     stage: ADMMIteration, state: ADMMState, observation: Observation, fits: Sequence[Tensor]
 ) -> Tensor:
-    """``Σ_ℓ μ_ℓ/2 ‖z_{ℓ−1} − fit_ℓ‖² + penalty(z_ℓ)`` and any data term, (batch,).
+    """Return ``Σ_ℓ μ_ℓ/2 ‖z_{ℓ−1} − fit_ℓ‖² + penalty(z_ℓ)`` plus any data term, (batch,).
 
     ``fits`` are the ``D_ℓ z_ℓ``. The value is NaN if a user's z-update has no ``penalty`` method.
-    A smooth part takes its best value, and a data term is counted from its least.
+    A smooth part takes its optimal value. The data term's minimum is subtracted from it.
     """
-    total, signals = noise_term(observation, state.signal), (state.signal, *state.codes[:-1])
+    total, signals = _data_term(observation, state.signal), (state.signal, *state.codes[:-1])
     for layer, parts in enumerate(zip(signals, state.codes, fits, strict=True)):
         total = total + layer_terms(stage, layer, *parts, observation)
     return total
@@ -46,8 +46,8 @@ def penalty_term(
     return torch.nan if penalty is None else cast(Tensor, penalty(code, *weights))
 
 
-def noise_term(observation: Observation, signal: Tensor) -> Tensor:
-    """``f(Wz₀)`` less its least value, or zeros for a constraint."""
+def _data_term(observation: Observation, signal: Tensor) -> Tensor:
+    """Return ``f(Wz₀)`` minus the minimum of f, or zeros for a constraint."""
     data, measurement, _ = observation
     if measurement is None or measurement.weight is None:
         return signal.real.new_zeros(signal.shape[0])

@@ -1,7 +1,7 @@
-"""How far an iterate is from a fixed point, from the last step alone.
+"""The primal and dual residuals, computed from the last step alone.
 
-With Δ for that step, a block's primal residual is ``(Δu + (α − 1) Δz) / α``. Its x misses its
-optimality condition by the penalty times ``(Δz + (α − 1) Δu) / α``.
+With Δ for that step's change, a block's primal residual is ``(Δu + (α − 1) Δz) / α``. Its dual
+residual, the error in the optimality condition of x, is ``β (Δz + (α − 1) Δu) / α``.
 """
 
 import math
@@ -14,46 +14,38 @@ from torch import Tensor
 from deepadmm.backends.coder import StepNorms
 from deepadmm.solver.loop import Residuals, relative
 
-# Floors under the scales let a problem stop whose code, or dual, is zero. The first is a fraction
-# of ‖z₀‖. The second, in units of √ε of the code, is low enough to hide no small threshold.
+# These floors on the denominators let a problem stop when its code or its dual is zero. The first
+# is a fraction of ‖z₀‖. The second is in units of √ε ‖z‖, low enough not to hide a small threshold.
 _PRIMAL_FLOOR, _DUAL_FLOOR = 1e-2, 30.0
 
 
 class Block(NamedTuple):
-    """One split variable: its last step, its penalty (batch,), and its term's weight μ.
+    """One split variable: its last step, its penalty parameter β, (batch,), and its term's μ.
 
-    ``unit`` is the mean squared norm of its atoms. ``alpha`` is its own α, if it has one.
+    ``atom_energy`` is the mean squared norm of its atoms. ``alpha`` overrides the network's α.
     """
 
-    motion: StepNorms
-    penalty: Tensor
+    norms: StepNorms
+    beta: Tensor
     mu: Tensor
-    unit: Tensor | float = 1.0
+    atom_energy: Tensor | float = 1.0
     alpha: float | None = None
 
 
-class Reading(NamedTuple):
-    """A measured step. ``unmet`` is the relative miss of a constraint that a dual enforces."""
-
-    objective: Tensor
-    blocks: Sequence[Block]
-    complete: bool = True
-    unmet: Tensor | None = None
-
-
-def residuals_of(reading: Reading, alpha: float, signal_size: Tensor) -> Residuals:
-    """``signal_size`` is ``√μ₁ ‖z₀‖``, (batch,)."""
+def residuals_of(blocks: Sequence[Block], alpha: float, signal_size: Tensor) -> Residuals:
+    """Return the relative residuals over all blocks. ``signal_size`` is ``√μ₁ ‖z₀‖``, (batch,)."""
     totals = []
-    for (moved, pushed, cross, size, dual, drag), penalty, mu, _, own in reading.blocks:
-        pull, lag = penalty.square() / mu, (own or alpha) - 1
-        mixed = 2 * lag * cross
-        gap = (pushed + mixed + lag**2 * moved) / (own or alpha) ** 2
-        miss = (moved + mixed + lag**2 * pushed) / (own or alpha) ** 2
-        totals.append((mu * gap, mu * size, pull * miss + drag / mu, pull * dual, pull * size))
+    for (dz_sq, du_sq, dz_du, z_sq, u_sq, extra_sq), beta, mu, _, own_alpha in blocks:
+        weight, a = beta.square() / mu, own_alpha or alpha
+        mixed = 2 * (a - 1) * dz_du
+        primal_sq = mu * ((du_sq + mixed + (a - 1) ** 2 * dz_sq) / a**2)
+        dual_sq = weight * ((dz_sq + mixed + (a - 1) ** 2 * du_sq) / a**2) + extra_sq / mu
+        totals.append((primal_sq, mu * z_sq, dual_sq, weight * u_sq, weight * z_sq))
     sums = [sum(rest, first) for first, *rest in zip(*totals, strict=True)]
-    gap, size, miss, dual, floor = torch.stack(sums).relu_().sqrt_()
-    primal = relative(gap, size, _PRIMAL_FLOOR * signal_size)
-    eps = torch.finfo(floor.dtype).eps
-    floor = _DUAL_FLOOR * (math.sqrt(eps) * floor + eps * signal_size)
-    unmet = reading.unmet
-    return Residuals(primal if unmet is None else primal.hypot(unmet), relative(miss, dual, floor))
+    primal, primal_scale, dual, dual_scale, code_size = torch.stack(sums).relu_().sqrt_()
+    eps = torch.finfo(dual.dtype).eps
+    dual_floor = _DUAL_FLOOR * (math.sqrt(eps) * code_size + eps * signal_size)
+    return Residuals(
+        relative(primal, primal_scale, _PRIMAL_FLOOR * signal_size),
+        relative(dual, dual_scale, dual_floor),
+    )

@@ -1,8 +1,8 @@
-"""How ``solve`` chooses each sample's penalties.
+"""How ``solve`` chooses and adapts each sample's penalty parameters.
 
-ADMM's error bound is least when the penalty is the dual's distance from its optimum over the
-primal's. The last step stands in for those distances, so each penalty moves towards the one at
-which ``‖Δu‖ ≈ ‖Δz‖``. Neither the data's units nor an offset in it changes that.
+ADMM's error bound is smallest when the penalty parameter is the dual's distance from its optimum
+divided by the primal's. The last step estimates those distances, so each parameter moves towards
+the value at which ``‖Δu‖ ≈ ‖Δz‖``. That value depends on neither the data's units nor its offset.
 ``benchmarks/rho.py`` compares the result with every fixed ρ.
 """
 
@@ -18,68 +18,69 @@ from deepadmm.network.exact.residuals import Block
 from deepadmm.utils.tensors import root_mean_square
 
 _DAMPING = 0.6
-_LINKED_RIDGE = 0.2
+_MEASURED_RIDGE = 0.2
 _FIRST_GAIN, _FIRST_POWER, _REDUNDANCY_POWER = 1.2, 0.7, 0.25
-_LEAST_FRACTION, _MOST_FRACTION = 1e-9, 10.0
-_WORTH_CHANGING = 1.15
-# Below this, over μ, the rounding of a Gram matrix outweighs the ridge.
-_LEAST = {torch.float32: 1e-4, torch.float64: 1e-10}
-_MOST = 1e6
-_MOST_ROUNDING = 1e-5
-_FALLS_FREELY_UNTIL = 40
+_MIN_FRACTION, _MAX_FRACTION = 1e-9, 10.0
+_MIN_CHANGE = 1.15
+# Below the minimum, the rounding error of a Gram matrix outweighs the ridge.
+_MIN_RHO, _MAX_RHO = {torch.float32: 1e-4, torch.float64: 1e-10}, 1e6
+_MAX_DUAL_ROUNDING = 1e-5
+_FREE_DECREASE_ITERATIONS = 40
 
 
 def first_rho(problem: Problem) -> Tensor:
-    """(batch,), from how large the thresholds are beside the signal."""
-    stage, layer, unit = problem.stage, problem.layers[0], problem.units[0]
+    """Return ρ, (batch,), from the size of the thresholds relative to the signal."""
+    layer, atom_energy = problem.layers[0], problem.units[0]
     if not problem.is_known:
-        return stage.rho().expand(len(problem.guess))
+        return problem.stage.rho().expand(len(problem.guess))
     size = root_mean_square(problem.detail(problem.guess))
-    size = (problem.pooled(size.square())).sqrt() * layer.group**0.5  # that of a whole group
-    fraction = layer.limits().median() / (layer.mu * unit.sqrt() * size)
-    fraction = fraction.nan_to_num(1.0).clamp(_LEAST_FRACTION, _MOST_FRACTION)
+    group_size = problem.pooled(size.square()).sqrt() * layer.group**0.5
+    fraction = layer.limits().median() / (layer.mu * atom_energy.sqrt() * group_size)
+    fraction = fraction.nan_to_num(1.0).clamp(_MIN_FRACTION, _MAX_FRACTION)
     rho = _FIRST_GAIN * _redundancy(problem) ** _REDUNDANCY_POWER * fraction**_FIRST_POWER
-    return _coarse(unit * rho.clamp_min(_LEAST[rho.dtype]))
+    return _quantised(atom_energy * rho.clamp_min(_MIN_RHO[rho.dtype]))
 
 
-def first_link_penalty(problem: Problem, rho: Tensor) -> Tensor:
-    """σ under a measurement, (batch,). It sets the ridge, ρμ/σ, by the size of D̄D̄ᴴ."""
-    ridge = _LINKED_RIDGE * _redundancy(problem) * problem.units[0]
-    return problem.mu[0] * link_factor(problem, (rho / ridge).clamp_max(1))
+def first_sigma(problem: Problem, rho: Tensor) -> Tensor:
+    """Return σ under a measurement, (batch,), so that the ridge ρμ/σ suits the size of D̄D̄ᴴ."""
+    ridge = _MEASURED_RIDGE * _redundancy(problem) * problem.units[0]
+    return problem.mu[0] * sigma_factor(problem, (rho / ridge).clamp_max(1))
 
 
-def link_factor(problem: Problem, factor: Tensor) -> Tensor:
-    """Each σ gives a smooth part another γ to factorise for, so it keeps to powers of two."""
+def sigma_factor(problem: Problem, factor: Tensor) -> Tensor:
+    """Round to a power of two under a smooth part, where each σ needs its own factorisation."""
     return factor if problem.gamma is None else factor.log2().round().exp2()
 
 
-def penalty_factors(blocks: Sequence[Block], signal_size: Tensor, fall: float) -> Tensor:
-    """What to multiply each penalty by, (blocks, batch). One below 1 gets the power ``fall``."""
-    scale = sum(block.mu * block.motion.z_sq for block in blocks) + (1e-2 * signal_size).square()
-    return torch.stack([_penalty_factor(block, scale, fall) for block in blocks])
+def beta_factors(blocks: Sequence[Block], signal_size: Tensor, power: float) -> Tensor:
+    """Return the factor for each block's β, (blocks, batch). A factor below 1 gets ``power``."""
+    scale = sum(block.mu * block.norms.z_sq for block in blocks) + (1e-2 * signal_size).square()
+    return torch.stack([_beta_factor(block, scale, power) for block in blocks])
 
 
-def fall_after(iterations: int) -> float:
-    """For a split data term, whose y and dual circle their limit with the codes in tow.
+def decrease_power(iterations: int) -> float:
+    """Return the power that slows the decrease of every β when the data term is split.
 
-    That looks as if the penalties were too high, but lowering them takes away the damping.
+    There y, its dual and the codes spiral towards their limit. The step then suggests that β is
+    too high, but a lower β would remove the damping.
     """
-    return min(_FALLS_FREELY_UNTIL / iterations, 1.0)
+    return min(_FREE_DECREASE_ITERATIONS / iterations, 1.0)
 
 
-def _penalty_factor(block: Block, scale: Tensor, fall: float) -> Tensor:
-    factor = (block.motion.du_sq / block.motion.dz_sq) ** (_DAMPING / 2)
-    factor = torch.where(factor < 1, factor**fall, factor)
-    # A scaled dual grows as its penalty falls, until its rounding is all that the residuals show.
-    dual = (block.mu * block.motion.u_sq / scale).sqrt() * torch.finfo(factor.dtype).eps
-    factor = factor.nan_to_num(1.0).maximum((dual / _MOST_ROUNDING).nan_to_num(0.0).clamp_max(1))
-    rho = block.penalty / (block.mu * block.unit)
-    factor = factor.clamp((_LEAST[rho.dtype] / rho).clamp_max(1), _MOST / rho)
-    return torch.where(factor.maximum(1 / factor) > _WORTH_CHANGING, _coarse(factor), 1.0)
+def _beta_factor(block: Block, scale: Tensor, power: float) -> Tensor:
+    factor = (block.norms.du_sq / block.norms.dz_sq) ** (_DAMPING / 2)
+    factor = torch.where(factor < 1, factor**power, factor)
+    # The scaled dual grows as β falls. Stop before its rounding error dominates the residuals.
+    rounding = (block.mu * block.norms.u_sq / scale).sqrt() * torch.finfo(factor.dtype).eps
+    lowest = (rounding / _MAX_DUAL_ROUNDING).nan_to_num(0.0).clamp_max(1)
+    factor = factor.nan_to_num(1.0).maximum(lowest)
+    rho = block.beta / (block.mu * block.atom_energy)
+    factor = factor.clamp((_MIN_RHO[rho.dtype] / rho).clamp_max(1), _MAX_RHO / rho)
+    return torch.where(factor.maximum(1 / factor) > _MIN_CHANGE, _quantised(factor), 1.0)
 
 
-def _coarse(values: Tensor) -> Tensor:
-    """To six bits, so that the order of a parallel sum does not steer the iterates."""
+def _quantised(values: Tensor) -> Tensor:
+    """Round to six bits, so that the order of a parallel sum cannot change the iterates."""
     mantissa, exponent = values.frexp()
     return ((64 * mantissa + 0.5).int().to(values) / 64).ldexp(exponent)
 

@@ -1,4 +1,4 @@
-"""What ``solve`` returns."""
+"""The result of ``solve``."""
 
 from dataclasses import dataclass
 
@@ -8,20 +8,20 @@ from torch import Tensor
 from deepadmm.layers import ADMMState
 from deepadmm.solver import Run
 
-_UNKNOWN, _NOTHING = torch.tensor(torch.inf, device="cpu"), torch.zeros((), device="cpu")
+_UNKNOWN, _ZERO = torch.tensor(torch.inf, device="cpu"), torch.zeros((), device="cpu")
 
 
 @dataclass(frozen=True)
 class Solution(Run[ADMMState]):
-    """What ``ADMMNet.solve`` returns. Pass ``state`` back to it to go on.
+    """The result of ``ADMMNet.solve``. Pass ``state`` back to ``solve`` to continue.
 
-    ``gap``, (batch,), is a proven bound on ``objective`` less the optimum. It is infinite under a
-    user's own penalty, where none is known. Under ``Joint``, it bounds the sum over the batch.
+    ``gap``, (batch,), is a certified upper bound on ``objective`` minus the optimum. It is infinite
+    if a penalty's conjugate is unknown. Under ``Joint``, it bounds the sum over the batch.
     ``smooth`` is the smooth part c, shaped like ``signal``; it is zero if the network has none.
     """
 
     gap: Tensor = _UNKNOWN
-    smooth: Tensor = _NOTHING
+    smooth: Tensor = _ZERO
 
     @property
     def codes(self) -> tuple[Tensor, ...]:
@@ -30,5 +30,5 @@ class Solution(Run[ADMMState]):
 
     @property
     def signal(self) -> Tensor:
-        """z₀. Without a measurement that is the input. Its fit is ``decode(codes) + smooth``."""
+        """z₀, or the input if there is no measurement. Its fit is ``decode(codes) + smooth``."""
         return self.state.signal

@@ -2,7 +2,6 @@
 
 import copy
 from dataclasses import replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,36 +9,24 @@ from torch import Tensor
 from deepadmm.backends.eligibility import layers_can_be_skipped, updates_can_be_rearranged
 from deepadmm.layers import ADMMIteration, ADMMState
 from deepadmm.layers.state import Observation
-from deepadmm.network.exact.coder_splitting import Unmeasured
+from deepadmm.network.exact.coder_splitting import CoderSplitting
 from deepadmm.network.exact.data_term import DataTerm, has_closed_form
-from deepadmm.network.exact.diagnostics import judged
+from deepadmm.network.exact.diagnostics import diagnosed
 from deepadmm.network.exact.extremes import solve_in_units, with_range_checked
-from deepadmm.network.exact.measured import Measured, MeasuredBySplit
-from deepadmm.network.exact.method import Method
-from deepadmm.network.exact.module_steps import OwnSteps
+from deepadmm.network.exact.measured import MeasuredSplitting
+from deepadmm.network.exact.module_steps import ModuleSplitting
 from deepadmm.network.exact.precision import can_use_float64, needs_float64
 from deepadmm.network.exact.problem import Problem
 from deepadmm.network.exact.rho import first_rho
 from deepadmm.network.exact.scales import Scales
 from deepadmm.network.exact.solution import Solution
-from deepadmm.network.exact.splitting import SparseCoding
+from deepadmm.network.exact.splitting import Options, SparseCoding, with_sparse_codes
 from deepadmm.network.exact.units import Units, can_change_units, choose_units
-from deepadmm.solver import Run, iterate
+from deepadmm.solver import iterate
 from deepadmm.utils.checks import non_negative_number, require_finite
-from deepadmm.utils.tensors import at_precision, doubled, full_precision, zero_code
+from deepadmm.utils.tensors import at_precision, doubled, full_precision
 
 _LOOSEST = 1e30  # an infinite tol would make its allowance of a zero objective NaN
-
-
-class _Options(NamedTuple):
-    """``precision`` is that of the result."""
-
-    precision: torch.dtype
-    choose_rho: bool
-    tol: float
-    max_iterations: int
-    balance: bool
-    sparse: bool
 
 
 def solve(
@@ -68,14 +55,12 @@ def solve(
     is_extreme = not scales.are_safe_in(precision)
     resume = None if resume is None else _resumed(resume, start, observation)
     # Dense codes are needed to check that they can be represented.
-    options = _Options(
-        precision, choose_rho, tol, max_iterations, balance, sparse and not is_extreme
-    )
+    options = Options(tol, max_iterations, balance, choose_rho, sparse and not is_extreme)
 
     def solved_in(units: Units) -> Solution:
         scaled_stage, scaled = units.problem(stage, observation)
         resumed = resume and units.state(resume)
-        return _solve(scaled_stage, scaled, _restarted(start, scaled), resumed, options)
+        return _solve(scaled_stage, scaled, _restarted(start, scaled), resumed, options, precision)
 
     with full_precision(observation.data):
         if can_use_float64(stage, observation.measurement) and (
@@ -88,11 +73,12 @@ def solve(
                 _restarted(start, wide),
                 resume and resume.map(doubled),
                 options,
+                precision,
             )
         elif is_extreme and can_change_units(stage, observation.measurement):
             solution = solve_in_units(choose_units(stage, scales), solved_in)
         else:
-            solution = _solve(stage, observation, start, resume, options)
+            solution = _solve(stage, observation, start, resume, options, precision)
     solution = _raised(solution, observation)
     if not is_extreme:
         return solution, ""
@@ -100,7 +86,7 @@ def solve(
     if observation.measurement is None:
         state = state._replace(signal=start.signal)
     if sparse:
-        state = state._replace(codes=tuple(code.to_sparse() for code in state.codes), duals=())
+        state = with_sparse_codes(state)
     return with_range_checked(replace(solution, state=state), scales)
 
 
@@ -109,21 +95,20 @@ def _solve(
     observation: Observation,
     start: ADMMState,
     resume: ADMMState | None,
-    options: _Options,
+    options: Options,
+    precision: torch.dtype,
 ) -> Solution:
     """In the units and at the precision of its arguments."""
-    precision, choose_rho, tol, max_iterations, balance, sparse = options
+    tol, max_iterations, balance, choose_rho, sparse = options
     problem = Problem(stage, observation, start)
     rho = first_rho(problem) if choose_rho else start.rho.expand(len(start.signal))
     start = resume or start._replace(rho=rho, signal=_first_signal(problem, balance))
-    method, data_term = _method(
-        problem, start, precision, tol, is_resumed=resume is not None, balance=balance
-    )
-    coding = SparseCoding(problem, data_term, tol, precision)
-    run = iterate(coding, method, tol=tol, max_iterations=max_iterations, balance=balance)
-    fit = None if problem.gamma is None else run.state.first_fit()
-    state = run.state.finish_sparse(start) if sparse else run.state.finish()
-    result, gap = judged(Run(**{**vars(run), "state": state}), coding, data_term, precision)
+    splitting = _splitting(problem, options, precision)
+    state = splitting.initial_state(start, is_resumed=resume is not None)
+    run = iterate(splitting, state, tol=tol, max_iterations=max_iterations, balance=balance)
+    fit = None if problem.gamma is None else splitting.first_fit(run.state)
+    state = splitting.final_state(run.state, sparse)
+    result, gap = diagnosed(replace(run, state=state), splitting, precision)
     smooth = result.state.signal.new_zeros(()).expand_as(state.signal)
     if fit is not None:
         rest = state.signal - fit
@@ -163,33 +148,19 @@ def _first_signal(problem: Problem, balance: bool) -> Tensor:
     return measurement.starting_signal(data, problem.guess)
 
 
-def _method(
-    problem: Problem,
-    start: ADMMState,
-    precision: torch.dtype,
-    tol: float,
-    *,
-    is_resumed: bool,
-    balance: bool,
-) -> tuple[Method, DataTerm | None]:
-    """Penalties for each block, unless the caller or a user's module needs the network's steps."""
+def _splitting(problem: Problem, options: Options, precision: torch.dtype) -> SparseCoding:
+    """Use a coder, unless ``balance=False`` or a user's module requires the network's own steps."""
     stage, measurement = problem.stage, problem.observation.measurement
     if measurement is None and len(problem.layers) == 1:
-        decouple = layers_can_be_skipped([stage])
+        uses_coder = layers_can_be_skipped([stage])
     else:
         is_closed = measurement is None or has_closed_form(measurement) or measurement.is_iterative
-        decouple = balance and is_closed and updates_can_be_rearranged(stage)
-    data_term = None if measurement is None else DataTerm(problem, precision, tol, decouple)
-    if not decouple:
-        if not is_resumed:
-            zeros = tuple(zero_code(code.shape, code) for code in start.codes)
-            start = start._replace(codes=zeros, duals=zeros)
-        return OwnSteps(problem, start, data_term, stiff=balance), data_term
-    codes = (start.codes, start.duals) if is_resumed else None
-    if data_term is None:
-        return Unmeasured(problem, start, codes, exact=not balance), None
-    method = MeasuredBySplit if data_term.is_split else Measured
-    return method(problem, start, codes, data_term), data_term
+        uses_coder = options.balance and is_closed and updates_can_be_rearranged(stage)
+    term = None if measurement is None else DataTerm(problem, precision, options.tol, uses_coder)
+    if not uses_coder:
+        return ModuleSplitting(problem, term, options, precision)
+    kind = CoderSplitting if term is None else MeasuredSplitting
+    return kind(problem, term, options, precision)
 
 
 def _restarted(start: ADMMState, observation: Observation) -> ADMMState:

@@ -1,171 +1,195 @@
-"""The multi-layer problem as the shared loop sees it, and when a sample may stop."""
+"""The multi-layer problem as a ``Splitting``: its stopping rule, its gap and its choice of ρ."""
 
 import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from deepadmm.backends.coder import select_rows
-from deepadmm.network.exact.certificate import Certificate
+from deepadmm.backends.coder import Coder, select_rows
+from deepadmm.layers import ADMMState
+from deepadmm.network.exact.certificate import Certificate, Multipliers
 from deepadmm.network.exact.data_term import DataTerm
-from deepadmm.network.exact.method import Method
 from deepadmm.network.exact.problem import Problem
-from deepadmm.network.exact.residuals import residuals_of
-from deepadmm.network.exact.rho import fall_after, penalty_factors
+from deepadmm.network.exact.residuals import Block, residuals_of
+from deepadmm.network.exact.rho import beta_factors, decrease_power
 from deepadmm.solver import Residuals, Splitting
 from deepadmm.utils.tensors import sample_norm
 
-# After a proof fails, the iterations must grow by this factor before the next is tried.
-_PATIENCE = 1.12
-# At these iterations, samples whose residuals are this many times tol get a rescue.
-_RESCUES = ((300, 5.0), (700, 0.0))
-# Sums are this many ε from exact.
+# After a failed certificate, the iteration count must grow by this factor before the next attempt.
+_RETRY_GROWTH = 1.12
+# The rounding error of a sum, in units of ε.
 _ROUNDING = 16
-# A bound of this fraction of the objective does not set the optimum apart from zero.
-_NO_BOUND = 1e-6
+# A lower bound below this fraction of the objective does not show that the optimum is positive.
+_NEGLIGIBLE_BOUND = 1e-6
 
 
-def allowance_for(tol: float) -> float:
-    """The largest gap of a converged sample, as a fraction of its objective: 0.1% by default.
+class Options(NamedTuple):
+    """The settings of one solve. ``ADMMNet.solve`` documents the first three.
 
-    The objective's error falls as the square of the residuals, but what can be proven does not.
+    Without ``choose_rho``, ρ starts at the stage's own value. With ``sparse``, the result has
+    sparse codes and no duals, and a native coder never builds a dense code.
     """
-    return max(10 * tol, math.sqrt(tol) / 10)
+
+    tol: float
+    max_iterations: int
+    balance: bool = True
+    choose_rho: bool = True
+    sparse: bool = False
 
 
-class SparseCoding(Splitting[Method]):
-    """A sample stops once its residuals pass, and a dual bound proves its objective.
+class SparseCoding(Splitting[ADMMState]):
+    """The stopping rule: a sample's residuals must pass, and a dual bound must certify its gap.
 
-    ``precision`` is that of the result, which may be lower than that of the problem.
+    Subclasses implement ``advance``, which ends with ``_record``, and ``rescale``. ``precision``
+    is the dtype of the result, which may be lower than that of the problem.
     """
+
+    # The coder that runs the steps, unless the network's modules do.
+    coder: Coder | None = None
 
     def __init__(
-        self, problem: Problem, data_term: DataTerm | None, tol: float, precision: torch.dtype
+        self, problem: Problem, data_term: DataTerm | None, options: Options, precision: torch.dtype
     ) -> None:
-        self.problem, self.tol, self.allowance = problem, tol, allowance_for(tol)
+        self.problem, self.data_term, self.mu = problem, data_term, problem.layers[0].mu
+        self.tol, self.balance = options.tol, options.balance
+        # The objective's error falls as the square of the residuals, but the certified gap is
+        # only linear in them. The default tol gives 0.1% of the objective.
+        self.gap_tol = max(10 * self.tol, math.sqrt(self.tol) / 10)
         self.certificate = Certificate(problem, data_term) if problem.is_known else None
         self.alpha, self.eps = float(problem.stage.relaxation()), torch.finfo(precision).eps
-        self.signal_size = problem.mu[0].sqrt() * sample_norm(problem.guess)
+        self.signal_size = self.mu.sqrt() * sample_norm(problem.guess)
         self.bound = torch.zeros_like(self.signal_size)
-        self._done, self._next_proof = 0, torch.zeros_like(self.bound)
-        self._is_split = data_term is not None and data_term.is_split
-        self._rescues = list(_RESCUES)
-        self._is_complete = torch.zeros_like(self.bound, dtype=torch.bool)
-        self._may_be_zero = self._is_complete.clone()
+        self._iterations, self._next_attempt = 0, torch.zeros_like(self.bound)
+        self._had_full_step = torch.zeros_like(self.bound, dtype=torch.bool)
+        self._optimum_may_be_zero = self._had_full_step.clone()
         self._none_passed = False
         rounding = 4 * torch.finfo(self.bound.dtype).eps * self.signal_size
         self._zero_objective = rounding.square() / 2
-        self._latest = [self.bound] * 3  # the objective and the two residuals
+        self._latest = [self.bound] * 3  # the objective, and the primal and dual residuals
 
-    def advance(
-        self, state: Method, steps: int, finished: Tensor | None
-    ) -> tuple[Method, Residuals]:
-        if finished is not None:
-            state = self._rescued(state, finished)
-        self._rows = rows = self._unfinished(state, finished)
-        self._reading = reading = state.advance(steps, rows)
-        size = select_rows(self.signal_size, rows)
-        residuals = residuals_of(reading, self.alpha, size)
-        if self.certificate is not None:
-            # Nothing lies below an objective of zero, where the dual is rounding error alone.
-            is_zero = reading.objective <= select_rows(self._zero_objective, rows)
-            residuals = Residuals(residuals.primal, residuals.dual.masked_fill(is_zero, 0))
-        if self.problem.is_joint:
-            residuals = Residuals(*(each.max().expand_as(each) for each in residuals))
-        if rows is None:
-            self._latest = [reading.objective, *residuals]
-        else:
-            pairs = zip(self._latest, [reading.objective, *residuals], strict=True)
-            self._latest = [whole.index_copy(0, rows, part) for whole, part in pairs]
-        self._is_complete[slice(None) if rows is None else rows] = reading.complete
-        self._done += steps
-        return state, Residuals(*self._latest[1:])
+    @abstractmethod
+    def initial_state(self, start: ADMMState, is_resumed: bool) -> ADMMState:
+        """Return the loop's first state. The codes and duals are zero unless ``is_resumed``."""
 
-    def confirm(self, state: Method, passed: Tensor, is_last: bool) -> Tensor:
-        # Most tests end here, which spares an accelerator the waits and small kernels below.
-        self._none_passed = not is_last and not bool(passed.any())
-        if self._none_passed:
-            return passed
-        ready = passed & self._is_complete
-        if bool((passed & ~ready).any()):
-            state.request_full_step()
-        if self.certificate is None:
-            return ready
-        objective = self.objective(state)
-        due = ready & ~self.is_proven(objective) & (is_last | (self._done >= self._next_proof))
-        self._raise_bound(state, due, self.allowance)
-        self._next_proof.masked_fill_(due, self._done * _PATIENCE)
-        if is_last:
-            self._raise_bound(state, ~ready, 0.0)
-        return ready & self.is_proven(objective)
+    @abstractmethod
+    def multipliers(self, state: ADMMState, rows: Tensor | None) -> Multipliers:
+        """Estimate the dual optimum. ``rows`` must be among the samples of the last step."""
 
-    def gap(self, objective: Tensor) -> Tensor:
-        if self.certificate is None:
-            return torch.full_like(objective, torch.inf)
-        objective = self.problem.pooled(objective)
-        gap = (objective - self.bound).relu() + _ROUNDING * self.eps * objective
-        return gap.nan_to_num(torch.inf, torch.inf)
+    def first_fit(self, state: ADMMState) -> Tensor:
+        """Return ``D₁z₁``. Only a problem with a smooth part needs it."""
+        return self.problem.layers[0].decode(state.codes[0]).reshape(state.signal.shape)
 
-    def is_proven(self, objective: Tensor) -> Tensor:
-        assert self.certificate is not None
-        gap, objective = self.gap(objective), self.problem.pooled(objective)
-        proven = (gap <= self.allowance * objective) & objective.isfinite()
-        # No fraction of an optimum of zero can be met, so the signal gives the scale.
-        negligible = (max(self.tol / 10, 4 * self.eps) * self.signal_size).square() / 2
-        return proven | (self._may_be_zero & (objective <= self.problem.pooled(negligible)))
+    def final_state(self, state: ADMMState, sparse: bool) -> ADMMState:
+        """Return the last iterate. With ``sparse``, it has sparse codes and no duals."""
+        return with_sparse_codes(state) if sparse else state
 
-    def objective(self, state: Method) -> Tensor:
+    def objective(self, state: ADMMState) -> Tensor:
         return self._latest[0]
 
-    def rho(self, state: Method) -> Tensor:
+    def rho(self, state: ADMMState) -> Tensor:
         return state.rho
 
-    def rho_factor(self, state: Method, residuals: Residuals) -> Tensor:
-        fall = fall_after(self._done) if self._is_split else 1.0
-        factors = penalty_factors(
-            self._reading.blocks, select_rows(self.signal_size, self._rows), fall
-        )
+    def rho_factor(self, state: ADMMState, residuals: Residuals) -> Tensor:
+        is_split = self.data_term is not None and self.data_term.is_split
+        power = decrease_power(self._iterations) if is_split else 1.0
+        factors = beta_factors(self._blocks, select_rows(self.signal_size, self._rows), power)
         if self.problem.is_joint:
             return factors.clamp(0.1, 10).log().mean(1, keepdim=True).exp().expand_as(factors)
         if self._rows is None:
             return factors
         return factors.new_ones(len(factors), len(self.bound)).index_copy_(1, self._rows, factors)
 
-    def rescale(self, state: Method, factor: Tensor) -> Method:
-        state.rescale(factor)
-        return state
+    def confirm(self, state: ADMMState, passed: Tensor, is_last: bool) -> Tensor:
+        # Most tests return here, which avoids the device synchronisations below.
+        self._none_passed = not is_last and not bool(passed.any())
+        if self._none_passed:
+            return passed
+        ready = passed & self._had_full_step
+        if self.coder is not None and bool((passed & ~ready).any()):
+            self.coder.request_full_step()
+        if self.certificate is None:
+            return ready
+        objective, may_retry = self.objective(state), self._iterations >= self._next_attempt
+        due = ready & ~self.is_certified(objective) & (is_last | may_retry)
+        self._raise_bound(state, due, self.gap_tol)
+        self._next_attempt.masked_fill_(due, self._iterations * _RETRY_GROWTH)
+        if is_last:
+            self._raise_bound(state, ~ready, 0.0)
+        return ready & self.is_certified(objective)
 
-    def _rescued(self, method: Method, finished: Tensor) -> Method:
-        if not self._rescues or self._done < self._rescues[0][0] or not self.tol:
-            return method
-        _, slowness = self._rescues.pop(0)
-        slow = ~finished & (torch.maximum(*self._latest[1:]) >= slowness * self.tol)
-        return method.rescued(slow.nonzero()[:, 0]) if slow.any() else method
+    def gap(self, objective: Tensor) -> Tensor:
+        """Return an upper bound on ``objective`` minus the optimum, (batch,)."""
+        if self.certificate is None:
+            return torch.full_like(objective, torch.inf)
+        objective = self.problem.pooled(objective)
+        gap = (objective - self.bound).relu() + _ROUNDING * self.eps * objective
+        return gap.nan_to_num(torch.inf, torch.inf)
 
-    def _unfinished(self, method: Method, finished: Tensor | None) -> Tensor | None:
-        if finished is None or self._none_passed or not self.problem.has_alike_samples:
+    def is_certified(self, objective: Tensor) -> Tensor:
+        gap, objective = self.gap(objective), self.problem.pooled(objective)
+        certified = (gap <= self.gap_tol * objective) & objective.isfinite()
+        # A relative gap cannot be met if the optimum is zero, so the signal sets the scale there.
+        negligible = (max(self.tol / 10, 4 * self.eps) * self.signal_size).square() / 2
+        is_negligible = objective <= self.problem.pooled(negligible)
+        return certified | (self._optimum_may_be_zero & is_negligible)
+
+    def _active_rows(self, finished: Tensor | None, skip_fraction: float) -> Tensor | None:
+        """Return the unfinished samples' indices, or None if all samples should be iterated."""
+        # A measurement may hold values for each sample, so it needs the whole batch.
+        can_skip = self.data_term is None and self.problem.has_alike_samples
+        if finished is None or self._none_passed or not can_skip:
             return None
         count = int(finished.sum())
-        return (
-            (~finished).nonzero()[:, 0]
-            if count and count >= method.skip_fraction * len(finished)
-            else None
-        )
+        is_worthwhile = count and count >= skip_fraction * len(finished)
+        return (~finished).nonzero()[:, 0] if is_worthwhile else None
 
-    def _raise_bound(self, method: Method, wanted: Tensor, allowance: float) -> None:
+    def _record(
+        self,
+        steps: int,
+        rows: Tensor | None,
+        objective: Tensor,
+        blocks: Sequence[Block],
+        is_full_step: bool = True,
+        infeasibility: Tensor | None = None,
+    ) -> Residuals:
+        """Store the last step's measurements for ``rows``. Return the whole batch's residuals.
+
+        ``infeasibility`` is the relative violation of a data constraint that has a dual variable.
+        """
+        self._rows, self._blocks = rows, blocks
+        primal, dual = residuals_of(blocks, self.alpha, select_rows(self.signal_size, rows))
+        primal = primal if infeasibility is None else primal.hypot(infeasibility)
+        if self.certificate is not None:
+            # An objective of zero is optimal, and its dual residual is only rounding error.
+            dual = dual.masked_fill(objective <= select_rows(self._zero_objective, rows), 0)
+        if self.problem.is_joint:
+            primal, dual = (each.max().expand_as(each) for each in (primal, dual))
+        pairs = zip(self._latest, [objective, primal, dual], strict=True)
+        self._latest = [new if rows is None else old.index_copy(0, rows, new) for old, new in pairs]
+        self._had_full_step[slice(None) if rows is None else rows] = is_full_step
+        self._iterations += steps
+        return Residuals(*self._latest[1:])
+
+    def _raise_bound(self, state: ADMMState, wanted: Tensor, gap_tol: float) -> None:
+        """Improve the lower bound of the ``wanted`` samples, aiming at the relative ``gap_tol``."""
         assert self.certificate is not None
         if not wanted.any():
             return
-        is_separable = self.certificate.data_term is None and self.problem.has_alike_samples
+        is_separable = self.data_term is None and self.problem.has_alike_samples
         rows = wanted.nonzero()[:, 0] if is_separable and not wanted.all() else None
-        objective = self.problem.pooled(self.objective(method))
-        enough = objective * (1 - allowance + _ROUNDING * self.eps) * wanted
-        multipliers = method.multipliers(rows)
-        found = self.certificate.lower_bound(
-            multipliers, select_rows(enough, rows), allowance, rows, method.violation
-        )
+        objective = self.problem.pooled(self.objective(state))
+        goal = select_rows(objective * (1 - gap_tol + _ROUNDING * self.eps) * wanted, rows)
+        multipliers = self.multipliers(state, rows)
+        found = self.certificate.lower_bound(multipliers, goal, gap_tol, rows, self.coder)
         found = found if rows is None else torch.zeros_like(self.bound).index_copy_(0, rows, found)
         self.bound = torch.maximum(self.bound, found * wanted)
-        is_unbounded = wanted & (self.bound <= _NO_BOUND * objective)
-        if allowance and is_unbounded.any() and self.certificate.fits_for_free(multipliers):
-            self._may_be_zero |= is_unbounded
+        has_no_bound = wanted & (self.bound <= _NEGLIGIBLE_BOUND * objective)
+        if gap_tol and has_no_bound.any() and self.certificate.optimum_may_be_zero(multipliers):
+            self._optimum_may_be_zero |= has_no_bound
+
+
+def with_sparse_codes(state: ADMMState) -> ADMMState:
+    return state._replace(codes=tuple(code.to_sparse() for code in state.codes), duals=())

@@ -11,7 +11,7 @@ from deepadmm.backends.coder import LayerProblem, StepSizes, step_norms
 from deepadmm.backends.native import base
 from deepadmm.backends.native.filters import FilterCoder
 from deepadmm.dictionaries.filters.polyphase import PolyphaseOperator
-from deepadmm.network.exact.conjugate import pull_and_direction
+from deepadmm.network.exact.conjugate import magnitude_and_direction
 from deepadmm.utils.tensors import per_atom, per_sample, sample_sum, squared_norm
 from tests.backends.native.test_against_layers import (
     SIZES,
@@ -136,9 +136,9 @@ def test_the_excess_is_the_certificates(seed, build, always_native):
     if layer.l1 is not None:
         layer = layer._replace(l1=layer.groups.pooled(layer.l1))
     found = FilterCoder(build, layer, signal, exact=False).violation(signal, 0.95, None, True)
-    pull, direction = pull_and_direction(layer, layer.operator.analyse(signal))
-    excess = direction * (pull - 0.95 * layer.limits()).relu()
-    ratio = (pull / layer.limits()).expand_as(excess).flatten(1).amax(1).clamp_min(0.95)
+    magnitude, direction = magnitude_and_direction(layer, layer.operator.analyse(signal))
+    excess = direction * (magnitude - 0.95 * layer.limits()).relu()
+    ratio = (magnitude / layer.limits()).expand_as(excess).flatten(1).amax(1).clamp_min(0.95)
     expected = ratio.double(), squared_norm(excess).double(), layer.operator.synthesise(excess)
     for each in zip(found, expected, strict=True):
         assert_close(*each, signal.dtype)

@@ -11,7 +11,7 @@ from sklearn.linear_model import lars_path
 
 import deepadmm as da
 from deepadmm.measurements import Blur, Fourier, Jpeg, Mask, Matrix
-from deepadmm.network.exact import splitting
+from deepadmm.network.exact import coder_splitting
 from tests import reference
 from tests.problems import network
 
@@ -122,7 +122,7 @@ def test_a_converged_sample_is_within_a_thousandth_of_cvxpy(seed, dtype):
 @pytest.mark.parametrize("seed", range(12))
 def test_admm_alone_is_right_or_says_so(seed, monkeypatch):
     """A large problem gets no exact finish."""
-    monkeypatch.setattr(splitting, "_RESCUES", ())
+    monkeypatch.setattr(coder_splitting, "_SLOWNESS_CHECKS", ())
     case = random_case(seed, PRECISIONS[seed % 2])
     result = case.net.solve(case.data, case.measurement, max_iterations=500)
     ours, best = judged_by_cvxpy(case, result)
@@ -231,7 +231,7 @@ def test_planted_filters_at_a_tiny_threshold():
 
 @pytest.mark.parametrize("case", ["mask", "blur", "exact blur", "heavy layer", "light layer"])
 def test_each_block_has_its_own_penalty(case, monkeypatch):
-    monkeypatch.setattr(splitting, "_RESCUES", ())
+    monkeypatch.setattr(coder_splitting, "_SLOWNESS_CHECKS", ())
     layers, signal = [da.ConvDictionary(1, 16, (5, 5))], torch.randn(1, 1, 24, 24)
     taps = torch.exp(-((torch.arange(9) - 4.0) ** 2) / (2 * 1.5**2))
     gaussian = torch.outer(taps, taps) / taps.sum() ** 2
