@@ -15,7 +15,7 @@ import deepadmm as da
 from deepadmm.data import fingerprint
 from deepadmm.estimators.dictionary import learner
 from deepadmm.io.models import resume_file
-from deepadmm.jobs.learn import checkpoints as learn_saving
+from deepadmm.jobs.learn import saver as learn_saving
 
 pytestmark = pytest.mark.filterwarnings("ignore::deepadmm.ConvergenceWarning")
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "resume-format-1"

@@ -18,7 +18,8 @@ from tqdm import tqdm
 import deepadmm as da
 from deepadmm.dictionaries.initialisation import unit_atoms
 from deepadmm.estimators import DictionaryLearning
-from deepadmm.estimators.dictionary import learner, signals
+from deepadmm.estimators.dictionary import batches as signals
+from deepadmm.estimators.dictionary import learner
 from deepadmm.estimators.dictionary.coding import Batch, StreamCoder
 from deepadmm.estimators.dictionary.settings import Plan, plan_layers
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from deepadmm.estimators.dictionary.atoms import Atoms
+from deepadmm.estimators.dictionary.fit_loop import Progress
 from deepadmm.estimators.dictionary.learner import Learner
-from deepadmm.estimators.dictionary.schedule import Progress
 from deepadmm.estimators.dictionary.settings import Plan
 
 # Each name in a saved file, with the attribute that it holds. The names in files never change.

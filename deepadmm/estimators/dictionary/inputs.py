@@ -8,7 +8,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
 from deepadmm.estimators._shared import as_array
-from deepadmm.estimators.dictionary.signals import Array, Chunks
+from deepadmm.estimators.dictionary.batches import Array, Chunks
 
 _LAYOUTS = (
     "features",

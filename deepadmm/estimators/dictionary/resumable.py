@@ -2,11 +2,11 @@
 
 from typing import Protocol
 
+from deepadmm.estimators.dictionary.batches import Array, Batches, Chunks
 from deepadmm.estimators.dictionary.checkpoint import Checkpoint, checkpoint_of, restored
+from deepadmm.estimators.dictionary.fit_loop import Progress
 from deepadmm.estimators.dictionary.fitted import atoms_in_type_of
 from deepadmm.estimators.dictionary.learner import Learner
-from deepadmm.estimators.dictionary.schedule import Progress
-from deepadmm.estimators.dictionary.signals import Array, Batches, Chunks
 from deepadmm.estimators.dictionary.transformer import DictionaryLearning
 from deepadmm.network import ADMMNet
 from deepadmm.utils.checks import usable_device

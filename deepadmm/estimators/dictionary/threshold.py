@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from deepadmm.dictionaries.initialisation import sample_patches
-from deepadmm.estimators.dictionary.signals import Array
+from deepadmm.estimators.dictionary.batches import Array
 
 # The threshold is this share of the norm of a typical sample or patch.
 _SHARE, _PIECES_MEASURED = 0.15, 512

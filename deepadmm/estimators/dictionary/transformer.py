@@ -19,13 +19,13 @@ from deepadmm.estimators._shared import (
     progress_bar,
     to_numpy,
 )
+from deepadmm.estimators.dictionary.batches import Array, Batches, Chunks, padded
 from deepadmm.estimators.dictionary.complaints import idle_layer
+from deepadmm.estimators.dictionary.fit_loop import Limits, Progress, learn
 from deepadmm.estimators.dictionary.fitted import FittedDictionary
 from deepadmm.estimators.dictionary.inputs import chunks_of, is_ragged
 from deepadmm.estimators.dictionary.learner import LARGE_CHANGE, Learner
-from deepadmm.estimators.dictionary.schedule import Limits, Progress, learn
 from deepadmm.estimators.dictionary.settings import Plan, plan_layers
-from deepadmm.estimators.dictionary.signals import Array, Batches, Chunks, padded
 from deepadmm.estimators.dictionary.threshold import large_mean_warning
 from deepadmm.measurements import Mask
 from deepadmm.network import ADMMNet

@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from deepadmm.estimators._scales import units_for
 from deepadmm.estimators._shared import ConvergenceWarning, as_array
-from deepadmm.estimators.lasso.batch import rough_codes
+from deepadmm.estimators.lasso.admm_start import rough_codes
 from deepadmm.estimators.lasso.design import Vector
 from deepadmm.estimators.lasso.problem import Descent, Fit, LassoProblem
 from deepadmm.utils.checks import (

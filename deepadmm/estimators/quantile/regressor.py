@@ -25,8 +25,8 @@ from deepadmm.estimators.quantile.basis import default_basis_size, spline_basis
 from deepadmm.estimators.quantile.criteria import Criterion, InformationCriterion
 from deepadmm.estimators.quantile.penalties import Alphas, PenalisedProblem
 from deepadmm.estimators.quantile.problem import Fit, Problem
-from deepadmm.estimators.quantile.settings import check_settings, quantile_levels
 from deepadmm.estimators.quantile.tuning import cross_validation, tune, tuning_table
+from deepadmm.estimators.quantile.validation import check_settings, quantile_levels
 from deepadmm.estimators.quantile.working_set import solve
 
 _AROUND_THE_MEDIAN = (0.4, 0.425, 0.45, 0.475, 0.5, 0.525, 0.55, 0.575, 0.6)

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 
 from deepadmm.data.fingerprint import fingerprint
 from deepadmm.data.stream import SignalFiles
+from deepadmm.estimators.dictionary.batches import Chunks
 from deepadmm.estimators.dictionary.checkpoint import Checkpoint
 from deepadmm.estimators.dictionary.inputs import boolean_mask
 from deepadmm.estimators.dictionary.resumable import ResumableLearning
-from deepadmm.estimators.dictionary.signals import Chunks
 from deepadmm.io.arrays import map_array
 from deepadmm.io.atomic import check_output
 from deepadmm.io.models.resume_file import read_resume_file
-from deepadmm.jobs.learn.checkpoints import RunSaver
+from deepadmm.jobs.learn.saver import RunSaver
 from deepadmm.reports.figures import check_figure_name, save_figure
 
 

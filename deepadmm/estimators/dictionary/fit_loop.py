@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
+from deepadmm.estimators.dictionary.batches import Array, Batches
 from deepadmm.estimators.dictionary.coding import Batch, at_stake
 from deepadmm.estimators.dictionary.learner import Learner
-from deepadmm.estimators.dictionary.signals import Array, Batches
 
 # Progress is judged over this last share of the rounds, and never over fewer than these.
 _LATELY, _LEAST_ROUNDS = 1 / 3, 10
