@@ -1,4 +1,4 @@
-"""With the codes held, ``Dz`` is a linear map of the atoms: what a step on the atoms needs."""
+"""``Dz`` at fixed codes, as a linear map of the atoms. Dictionary learning needs it."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -24,14 +24,14 @@ class FixedCodes(ABC):
 
     @abstractmethod
     def synthesise(self, atoms: Tensor) -> Tensor:
-        """``Dz``, packed."""
+        """Return ``Dz``, packed."""
 
     @abstractmethod
     def correlate(self, signals: Tensor) -> Tensor:
-        """The adjoint of ``synthesise``."""
+        """Apply the adjoint of ``synthesise``."""
 
     def analyse(self, atoms: Tensor) -> Tensor:
-        """``Dᵀ signals``, in the shape of a code."""
+        """Return ``Dᵀ signals``, in the shape of a code."""
         if atoms.ndim == 2:
             return self.signals @ atoms.T
         operator = PolyphaseOperator(atoms, self.operator.stride, self.operator.code_size)
@@ -63,7 +63,7 @@ class MatrixCodes(FixedCodes):
 
 
 class FilterCodes(FixedCodes):
-    """By whole convolutions, on any device."""
+    """The codes of filters, stored densely and applied by PyTorch's convolutions on any device."""
 
     def __init__(
         self,
@@ -98,7 +98,7 @@ class FilterCodes(FixedCodes):
 def fixed_codes(
     code: Tensor, atoms: Tensor, stride: Sequence[int], signals: Tensor, mask: Tensor | None
 ) -> FixedCodes:
-    """For a code that is stored whole."""
+    """Wrap a code that is stored as a dense tensor."""
     if atoms.ndim == 2:
         return MatrixCodes(code, signals, mask)
     return FilterCodes(code, atoms, stride, signals, mask)

@@ -1,4 +1,4 @@
-"""One layer's ADMM on a fixed batch, carried on while its atoms change."""
+"""ADMM for one layer and one batch, warm-started while dictionary learning changes the atoms."""
 
 import math
 from collections.abc import Sequence
@@ -16,19 +16,19 @@ from deepadmm.dictionaries.filters.polyphase import PolyphaseOperator
 from deepadmm.dictionaries.operator import Operator
 
 _RELAXATION = 1.8
-# ρ follows the redundancy and the threshold's size beside the signal, by these powers.
+# ρ scales with these powers of the redundancy and of the threshold relative to the signal.
 _RHO_GAIN, _REDUNDANCY_POWER, _THRESHOLD_POWER = 1.2, 0.25, 0.7
-_LEAST_RHO, _MOST_RHO = 1e-3, 30.0
+_MIN_RHO, _MAX_RHO = 1e-3, 30.0
 _MASKED_RIDGE = 0.2
-# A hurry's first steps multiply ρ by this share of the redundancy, up to a limit. The rest keep a
-# lesser boost, where the redundancy is beyond the last.
-_OPENING_STEPS, _OPENING_SHARE, _MOST_BOOST, _CROWDED = 2, 0.5, 6.0, 8
+# The first steps of a cold start multiply ρ by this fraction of the redundancy, up to a limit.
+# The later steps use a smaller factor, which exceeds 1 only at a high redundancy.
+_FIRST_STEPS, _FIRST_SHARE, _MAX_BOOST, _HIGH_REDUNDANCY = 2, 0.5, 6.0, 8
 
 
 class WarmCoder:
-    """``min ½‖mask · (signals − Dz)‖² + threshold ‖z‖₁`` for unit atoms along axis 0.
+    """Minimises ``½‖mask · (signals − Dz)‖² + threshold ‖z‖₁`` for unit atoms along axis 0.
 
-    ``stride`` is empty for a matrix. ``signals`` are zero where ``mask`` is.
+    ``stride`` is empty for a dense dictionary. ``signals`` must be zero where ``mask`` is zero.
     """
 
     def __init__(
@@ -41,24 +41,24 @@ class WarmCoder:
     ) -> None:
         self.signals, self.mask = signals if stride else signals.flatten(1), mask
         self.stride, self.threshold, self.one_sided = stride, threshold, one_sided
-        self._kept: FilterCoder | None = None
+        self._native_coder: FilterCoder | None = None
         self._start: Codes | None = None
         self._step_sizes: StepSizes | None = None
         self._is_native, self._boost = True, 1.0
-        # Under a mask the coder fits copy + dual, which follows the fit where nothing is known.
+        # With a mask, the coder fits copy + dual, which follows Dz at missing entries.
         self._copy, self._dual = self.signals, torch.zeros_like(self.signals)
 
-    def advance(self, atoms: Tensor, steps: int, *, hurry: bool = False) -> FixedCodes:
-        """The codes after ``steps`` more iterations. They hold until the next call.
+    def advance(self, atoms: Tensor, steps: int, *, cold_start: bool = False) -> FixedCodes:
+        """Run ``steps`` more iterations, and return codes that are valid until the next call.
 
-        ``hurry`` is for three or more steps from zero, which have to come close by themselves.
+        ``cold_start`` speeds up a single run of three or more steps from zero codes.
         """
         layer = self._layer(atoms)
         self._step_sizes = self._step_sizes or self._first_step_sizes(layer)
-        legs = self._hurried(len(atoms), steps) if hurry else [(1.0, steps)]
+        phases = self._cold_start_phases(len(atoms), steps) if cold_start else [(1.0, steps)]
         packed = layer.operator.pack(self.signals)
         coder = self._coder(layer, packed, self._step_sizes)
-        for boost, count in legs:
+        for boost, count in phases:
             step_sizes = self._boosted(self._step_sizes, boost)
             if self.mask is None:
                 coder.advance(packed, step_sizes, count, measure=False)
@@ -66,30 +66,30 @@ class WarmCoder:
                 self._advance_masked(coder, self.mask, step_sizes, count)
         self._is_native &= not coder.needs_fallback
         if isinstance(coder, FilterCoder) and self._is_native:
-            self._kept = coder
+            self._native_coder = coder
             return WorkingSetCodes(coder, self.signals, self.mask)
-        self._kept, self._start = None, coder.unload()
+        self._native_coder, self._start = None, coder.unload()
         return fixed_codes(self.code(), atoms, self.stride, self.signals, self.mask)
 
     def code(self) -> Tensor:
-        """The last code, stored whole."""
-        codes = self._start if self._kept is None else self._kept.unload()
+        """Return the latest code as a dense tensor."""
+        codes = self._start if self._native_coder is None else self._native_coder.unload()
         assert codes is not None
         return codes[0][0]
 
     def rho(self, atoms: int) -> float:
-        """The ρ that suits these signals, under so many unit atoms."""
+        """Return a penalty parameter ρ that suits these signals and this number of unit atoms."""
         known = self.signals.numel() if self.mask is None else max(float(self.mask.sum()), 1)
         typical = max(float(self.signals.norm()) / math.sqrt(known), 1e-30)
         rho = _RHO_GAIN * self._redundancy(atoms) ** _REDUNDANCY_POWER
         rho *= (self.threshold / typical) ** _THRESHOLD_POWER
-        return float(min(max(rho, _LEAST_RHO), _MOST_RHO))
+        return float(min(max(rho, _MIN_RHO), _MAX_RHO))
 
     def _coder(self, layer: LayerProblem, packed: Tensor, step_sizes: StepSizes) -> Coder:
-        if self._kept is None:
+        if self._native_coder is None:
             return learning_coder(layer, packed, step_sizes, self._start, native=self._is_native)
-        self._kept.replace_filters(layer)
-        return self._kept
+        self._native_coder.replace_filters(layer)
+        return self._native_coder
 
     def _layer(self, atoms: Tensor) -> LayerProblem:
         size = [n // step for n, step in zip(self.signals.shape[2:], self.stride, strict=True)]
@@ -106,22 +106,22 @@ class WarmCoder:
     def _redundancy(self, atoms: int) -> float:
         return max(atoms / (self.signals.shape[1] * math.prod(self.stride)), 1)
 
-    def _hurried(self, atoms: int, steps: int) -> list[tuple[float, int]]:
-        """Boosts of ρ, each with its steps.
+    def _cold_start_phases(self, atoms: int, steps: int) -> list[tuple[float, int]]:
+        """Return pairs of a factor on ρ and a number of steps.
 
-        From zero, a signal is shared among all the atoms that could explain it, and at the usual ρ
-        takes long to lift any over its threshold.
+        From zero codes, a signal is spread over all the atoms that could explain it. At the usual
+        ρ, many steps would pass before any code exceeded its threshold.
         """
         redundancy = self._redundancy(atoms)
-        opening, rest = _OPENING_SHARE * redundancy, math.sqrt(redundancy / _CROWDED)
-        legs = (opening, _OPENING_STEPS), (rest, steps - _OPENING_STEPS)
-        return [(min(max(boost, 1.0), _MOST_BOOST), count) for boost, count in legs]
+        first, rest = _FIRST_SHARE * redundancy, math.sqrt(redundancy / _HIGH_REDUNDANCY)
+        phases = (first, _FIRST_STEPS), (rest, steps - _FIRST_STEPS)
+        return [(min(max(boost, 1.0), _MAX_BOOST), count) for boost, count in phases]
 
     def _boosted(self, step_sizes: StepSizes, boost: float) -> StepSizes:
-        """At ``boost`` times its ρ, with u carried over from the last."""
-        carry, self._boost = step_sizes.dual_scale * self._boost / boost, boost
+        """Multiply ρ by ``boost``, and rescale the dual u from the previous ρ."""
+        dual_scale, self._boost = step_sizes.dual_scale * self._boost / boost, boost
         return step_sizes._replace(
-            rho=boost * step_sizes.rho, beta=boost * step_sizes.beta, dual_scale=carry
+            rho=boost * step_sizes.rho, beta=boost * step_sizes.beta, dual_scale=dual_scale
         )
 
     def _first_step_sizes(self, layer: LayerProblem) -> StepSizes:
@@ -134,15 +134,12 @@ class WarmCoder:
     def _advance_masked(
         self, coder: Coder, mask: Tensor, step_sizes: StepSizes, steps: int
     ) -> None:
-        """The recurrence of ``MaskedSplit``, whose penalty parameter is ``beta / rho``."""
+        """Run the recurrence of ``MaskedSplit``, whose penalty parameter is ``beta / rho``."""
         operator, gain = coder.layers[0].operator, mask / (1 + step_sizes.beta / step_sizes.rho)
         for _ in range(steps):
-            report = coder.advance(
-                operator.pack(self._copy + self._dual), step_sizes, 1, measure=False
-            )
+            target = operator.pack(self._copy + self._dual)
+            report = coder.advance(target, step_sizes, 1, measure=False)
             anchor = self._copy.lerp(operator.unpack(report.fit), _RELAXATION) - self._dual
             self._dual = gain * (self.signals - anchor)
-            self._copy, step_sizes = (
-                anchor + self._dual,
-                step_sizes._replace(dual_scale=torch.ones_like(step_sizes.dual_scale)),
-            )
+            self._copy = anchor + self._dual
+            step_sizes = step_sizes._replace(dual_scale=torch.ones_like(step_sizes.dual_scale))

@@ -1,4 +1,4 @@
-"""``deepadmm learn``."""
+"""The arguments and messages of ``deepadmm learn``."""
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
@@ -6,7 +6,7 @@ from typing import Any
 
 from deepadmm.cli.options import add_device, add_output, count, positive
 
-# What a resumed run must share with the first. The limits and the device may change.
+# A resumed run must not change these flags. The limits and the device may change.
 _FIXED_FLAGS = (
     "--atoms",
     "--threshold",
@@ -26,25 +26,25 @@ def add_arguments(parser: ArgumentParser) -> None:
         "signals",
         type=Path,
         metavar="SIGNALS",
-        help="a .npy, .npz, .mat or CSV, samples first; an image; or a folder of either",
+        help="a .npy, .npz, .mat or CSV file with the samples first, an image, or a folder of them",
     )
     add_output(parser, "the model, a .safetensors file")
     parser.add_argument(
-        "--figure", type=Path, help="of the atoms (default: the model's name, .png)"
+        "--figure", type=Path, help="the figure of the atoms (default: OUTPUT with .png)"
     )
     parser.add_argument(
-        "--resume",
-        action="store_true",
-        help="go on with the unfinished run of the same command, from OUTPUT.resume",
+        "--resume", action="store_true", help="continue an unfinished run from OUTPUT.resume"
     )
-    layers = parser.add_argument_group("layers", "List a value for each to learn several.")
-    layers.add_argument("--atoms", type=count, nargs="+", required=True, metavar="N")
+    layers = parser.add_argument_group("layers", "For several layers, list a value for each.")
+    layers.add_argument(
+        "--atoms", type=count, nargs="+", required=True, metavar="N", help="atom count"
+    )
     layers.add_argument(
         "--threshold",
         type=positive,
         nargs="+",
         metavar="B",
-        help="in the signals' units (default: from the data)",
+        help="the threshold b, in the signals' units (default: estimated from the data)",
     )
     layers.add_argument(
         "--kernel",
@@ -53,21 +53,17 @@ def add_arguments(parser: ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="TAPS",
-        help="the filters' size, such as 8 8; repeat it for each layer, and the rest are dense",
+        help="the filter size, such as 8 8; repeat it for each layer (layers without it are dense)",
     )
     layers.add_argument("--stride", type=count, nargs="+", default=[1], help="(default: 1)")
     layers.add_argument("--positive-code", action="store_true", help="keep codes non-negative")
     layers.add_argument("--positive-dict", action="store_true", help="keep atoms non-negative")
     data = parser.add_argument_group("signals")
-    data.add_argument("--key", help="the signals' name in a file of several arrays")
+    data.add_argument("--key", help="the array to read, if a file holds several")
+    data.add_argument("--mask", type=Path, help="an array that is 0 at missing entries")
+    data.add_argument("--grey", action="store_true", help="convert images to greyscale")
     data.add_argument(
-        "--mask", type=Path, help="an array that is 0 where they are missing, as NaN is"
-    )
-    data.add_argument("--grey", action="store_true", help="turn images grey")
-    data.add_argument(
-        "--high-pass",
-        action="store_true",
-        help="take away images' local mean; best for photographs",
+        "--high-pass", action="store_true", help="subtract the local mean (best for photographs)"
     )
     parser.add_argument("--max-time", type=positive, metavar="SECONDS", help="(default: no limit)")
     parser.add_argument("--max-iterations", type=count, default=2000, help="(default: 2000 rounds)")
@@ -79,12 +75,12 @@ def run(arguments: Namespace) -> int:
     depth, kernels = len(arguments.atoms), arguments.kernel
     if len(kernels) > depth:
         raise ValueError(
-            f"--kernel is given {len(kernels)} times, and --atoms lists {depth} layers"
+            f"--kernel is given {len(kernels)} times, but --atoms lists {depth} layers"
         )
     thresholds, strides = (_per_layer(arguments, name, depth) for name in ("threshold", "stride"))
 
     from deepadmm.data.stream import SignalFiles
-    from deepadmm.estimators.dictionary.resumable import ResumableLearning
+    from deepadmm.estimators.dictionary.checkpoint import ResumableLearning
     from deepadmm.jobs.learn.fit import Outputs, learn
 
     files = SignalFiles(
@@ -122,17 +118,17 @@ def run(arguments: Namespace) -> int:
     for dictionary, alpha in zip(estimator.network_.dictionaries, alphas, strict=True):
         atoms, *shape = dictionary.atoms().shape
         print(f"{arguments.output}: {atoms} atoms of shape {tuple(shape)}, threshold {alpha:.4g}")
-    ending = "settled" if estimator.converged_ else "stopped"
-    print(f"{figure}: the atoms, which {ending} after {estimator.n_iter_} rounds")
+    ending = "converged" if estimator.converged_ else "stopped"
+    print(f"{figure}: the atoms; learning {ending} after {estimator.n_iter_} rounds")
     if not estimator.converged_:
         is_used_up = estimator.n_iter_ >= arguments.max_iterations
         more = " and a higher --max-iterations" if is_used_up else ""
-        print(f"{outputs.resume_file}: to go on, repeat the command with --resume{more}")
+        print(f"{outputs.resume_file}: to continue, repeat the command with --resume{more}")
     return 0 if stop_signal is None else 128 + stop_signal
 
 
 def _per_layer(arguments: Namespace, name: str, depth: int) -> Any:
     values = getattr(arguments, name) or [None]
     if len(values) not in (1, depth):
-        raise ValueError(f"--{name} lists {len(values)} layers, and --atoms {depth}")
+        raise ValueError(f"--{name} lists {len(values)} layers, but --atoms lists {depth}")
     return values if len(values) > 1 else values[0]

@@ -1,4 +1,8 @@
-"""scikit-learn estimators that run on the shared ADMM loop."""
+"""Estimators with scikit-learn's interface.
+
+``FantopePCA`` and ``RegionalQuantileRegressor`` run on the shared ADMM loop. The lasso takes
+active-set steps. ``DictionaryLearning`` alternates ADMM on the codes with steps on the atoms.
+"""
 
 from deepadmm.estimators.dictionary import DictionaryLearning
 from deepadmm.estimators.fantope import FantopePCA

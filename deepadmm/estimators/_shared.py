@@ -1,4 +1,4 @@
-"""What every estimator needs between scikit-learn's conventions and the solver."""
+"""Conversions, warnings and progress bars that the estimators share."""
 
 import functools
 from collections.abc import Callable
@@ -19,7 +19,7 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 class ConvergenceWarning(exceptions.ConvergenceWarning, solver.ConvergenceWarning):
-    """Caught by a filter for either scikit-learn's warning or deepadmm's."""
+    """A warning that a filter for either scikit-learn's class or deepadmm's class catches."""
 
 
 def at_full_precision(method: Method) -> Method:
@@ -31,24 +31,20 @@ def at_full_precision(method: Method) -> Method:
     @functools.wraps(method)
     def wrapper(self: Any, *arguments: Any, **keywords: Any) -> Any:
         on_device = torch.empty(0, device=usable_device("device", self.device))
-        with (
-            without_tf32(),
-            full_precision(on_device),
-            full_precision(on_device.cpu()),
-        ):
+        with without_tf32(), full_precision(on_device), full_precision(on_device.cpu()):
             return method(self, *arguments, **keywords)
 
     return cast(Method, wrapper)
 
 
 def as_array(values: Any) -> Any:
-    """A tensor, or a list of them, as NumPy. bfloat16, which NumPy lacks, becomes float32."""
+    """Convert a tensor or a list of tensors to NumPy. Types that NumPy lacks become float32."""
     if isinstance(values, (list, tuple)) and values and isinstance(values[0], Tensor):
         return [as_array(each) for each in values]
     if isinstance(values, Tensor):
-        is_foreign = values.is_floating_point() and values.element_size() < 4
-        return to_numpy(values.float() if is_foreign and values.dtype != torch.half else values)
-    if isinstance(values, np.ndarray) and values.dtype.name == "bfloat16":  # as JAX has
+        is_narrow = values.is_floating_point() and values.element_size() < 4
+        return to_numpy(values.float() if is_narrow and values.dtype != torch.half else values)
+    if isinstance(values, np.ndarray) and values.dtype.name == "bfloat16":  # from JAX
         return values.astype(np.float32)
     return values
 
@@ -56,18 +52,18 @@ def as_array(values: Any) -> Any:
 def to_tensor(
     array: ArrayLike, device: str | torch.device | None, dtype: torch.dtype = torch.float64
 ) -> Tensor:
-    """A copy of ``array`` on ``device`` (None: the CPU), whatever its strides and write flag."""
+    """Copy ``array`` to ``device`` (None is the CPU). It may be reversed or read-only."""
     copy = np.array(array, dtype=np.float64, order="C")
     return torch.from_numpy(copy).to(device=usable_device("device", device), dtype=dtype)
 
 
 def to_numpy(tensor: Tensor) -> NDArray[Any]:
-    """Fitted attributes are NumPy arrays, so that a model can be used without its device."""
+    """Convert to NumPy. Fitted attributes are arrays, so that they work without the device."""
     return tensor.numpy(force=True)
 
 
 def progress_bar(verbose: bool | str, **options: Any) -> tqdm:
-    """A bar that leaves no trace. With ``verbose="auto"`` it shows only on a terminal."""
+    """Make a bar that is erased at the end. With "auto", it appears only on a terminal."""
     if verbose not in ("auto", True, False):
         raise ValueError(f"verbose must be 'auto', True or False, got {verbose!r}")
     return tqdm(disable=None if verbose == "auto" else not verbose, leave=False, **options)

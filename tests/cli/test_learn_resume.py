@@ -15,7 +15,7 @@ import deepadmm as da
 from deepadmm.data import fingerprint
 from deepadmm.estimators.dictionary import learner
 from deepadmm.io.models import resume_file
-from deepadmm.jobs.learn import saver as learn_saving
+from deepadmm.jobs.learn import saver as saving
 
 pytestmark = pytest.mark.filterwarnings("ignore::deepadmm.ConvergenceWarning")
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "resume-format-1"
@@ -50,7 +50,7 @@ def in_round(monkeypatch):
     """Arrange for something to happen once, as a round's steps on the atoms begin."""
 
     def arrange(number, event):
-        for name in ("absorb", "revisit"):
+        for name in ("minibatch_round", "full_batch_round"):
 
             def step(self, *arguments, real=getattr(learner.Learner, name), **keywords):  # noqa: B008
                 if self.rounds + 1 == number and events:
@@ -65,7 +65,7 @@ def in_round(monkeypatch):
 
 @pytest.fixture
 def every_round(monkeypatch):
-    monkeypatch.setattr(learn_saving.RunSaver, "is_due", lambda _: True)
+    monkeypatch.setattr(saving.RunSaver, "is_due", lambda _: True)
 
 
 @pytest.fixture(autouse=True)
@@ -95,7 +95,7 @@ def test_a_signal_saves_and_a_stream_resumes_exactly(deepadmm, in_round, number)
 
 @pytest.mark.usefixtures("every_round")
 @pytest.mark.parametrize(("rows", "layers"), [(200, ""), (4200, "4")])
-def test_a_killed_run_leaves_a_model_and_goes_on(deepadmm, in_round, rows, layers):
+def test_a_killed_run_leaves_a_model_and_resumes(deepadmm, in_round, rows, layers):
     signals(rows)
     line = f"learn x.npy --atoms 6 {layers} --max-iterations 12"
     deepadmm(f"{line} -o whole.safetensors")
@@ -118,8 +118,8 @@ def test_a_second_ctrl_c_stops_at_once(deepadmm, in_round):
 
 def test_saves_are_spaced_by_their_cost(monkeypatch):
     now = [0.0]
-    monkeypatch.setattr(learn_saving.time, "monotonic", lambda: now[0])
-    saver, starts = learn_saving.RunSaver(Path("m"), STATE, {}), []
+    monkeypatch.setattr(saving.time, "monotonic", lambda: now[0])
+    saver, starts = saving.RunSaver(Path("m"), STATE, {}), []
     monkeypatch.setattr(saver, "write", lambda *_, **__: now.insert(0, now[0] + 2))
     while now[0] < 250:
         now[0] += 1
@@ -130,13 +130,13 @@ def test_saves_are_spaced_by_their_cost(monkeypatch):
 
 
 @pytest.mark.usefixtures("every_round")
-def test_a_full_disk_on_the_way_does_not_end_the_run(deepadmm, monkeypatch, in_round):
+def test_a_full_disk_at_a_periodic_save_does_not_end_the_run(deepadmm, monkeypatch, in_round):
     def full(*_):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     signals(50)
-    monkeypatch.setattr(learn_saving, "save", full)
-    in_round(3, lambda: monkeypatch.setattr(learn_saving, "save", da.save))
+    monkeypatch.setattr(saving, "save", full)
+    in_round(3, lambda: monkeypatch.setattr(saving, "save", da.save))
     status, _, said = deepadmm(f"{LINE} --max-iterations 3")
     assert status == 0
     assert "could not be saved" in said[0]
@@ -179,7 +179,7 @@ def test_a_later_format_asks_for_an_upgrade(deepadmm, monkeypatch):
 
 
 @pytest.mark.parametrize(("run", "words"), [("rows", ""), ("filters", "3 --kernel 4 --kernel 3")])
-def test_the_first_format_still_resumes(deepadmm, run, words):
+def test_format_1_still_resumes(deepadmm, run, words):
     """Each fixture stopped after three rounds. They are never regenerated."""
     shutil.copytree(FIXTURES / run, ".", dirs_exist_ok=True)
     saved = FIXTURES / run / "m.safetensors"
@@ -198,7 +198,7 @@ def test_a_figure_among_the_signals_is_not_learned_from_on_resuming(deepadmm):
     Path("in").mkdir()
     picture("in/a.png")
     line = "learn in -o in/m.safetensors --atoms 2 --kernel 3 3 --resume --max-iterations"
-    assert "starts afresh" in deepadmm(f"{line} 1")[2][0]
+    assert "starts from scratch" in deepadmm(f"{line} 1")[2][0]
     assert "after 2 rounds" in deepadmm(f"{line} 2")[1]
 
 

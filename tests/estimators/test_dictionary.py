@@ -18,8 +18,7 @@ from tqdm import tqdm
 import deepadmm as da
 from deepadmm.dictionaries.initialisation import unit_atoms
 from deepadmm.estimators import DictionaryLearning
-from deepadmm.estimators.dictionary import batches as signals
-from deepadmm.estimators.dictionary import learner
+from deepadmm.estimators.dictionary import batches, learner
 from deepadmm.estimators.dictionary.coding import Batch, StreamCoder
 from deepadmm.estimators.dictionary.settings import Plan, plan_layers
 
@@ -141,11 +140,11 @@ def test_units_change_nothing(alpha):
 
 
 @pytest.mark.parametrize("spoil", ["repeated", "dead"])
-def test_wasted_atoms_are_replaced(spoil, monkeypatch):
+def test_unused_and_duplicate_atoms_are_replaced(spoil, monkeypatch):
     truth = np.eye(40, dtype=np.float32)[:8]
     X = truth[np.arange(400) % 8] * np.linspace(1, 2, 400, dtype=np.float32)[:, None]
     first = torch.eye(40)[[0] * 8 if spoil == "repeated" else range(20, 28)]
-    monkeypatch.setattr(learner, "first_atoms", lambda *_: first)
+    monkeypatch.setattr(learner, "initial_atoms", lambda *_: first)
     assert worst_match(truth, learning(8).fit(X).components_) > 0.999
 
 
@@ -177,22 +176,22 @@ def test_a_noisy_stream_does_as_well_on_new_patches_as_learning_them_whole():
 def test_streamed_filters_of_a_photograph_are_as_good_as_those_learned_whole(monkeypatch):
     X, settings = detail(data.camera()[60:252, 150:342]), {"kernel_size": (8, 8), "tol": 0}
     whole = learning(32, max_iter=20, **settings).fit(X)
-    monkeypatch.setattr(signals, "_MOST_POSITIONS", 96**2)
-    monkeypatch.setattr(signals, "_BATCHES_TAKEN_WHOLE", 0)
+    monkeypatch.setattr(batches, "_MAX_POSITIONS", 96**2)
+    monkeypatch.setattr(batches, "_FULL_BATCH_LIMIT", 0)
     stream = learning(32, max_iter=60, **settings).fit(X)
     assert objective(stream.network_, X) < 1.03 * objective(whole.network_, X)
 
 
-def test_a_stream_codes_harder_where_the_atoms_are_crowded():
+def test_a_stream_takes_more_iterations_for_coherent_atoms():
     torch.manual_seed(0)
     X, atoms = unit_atoms(torch.randn(64, 12).cumsum(1)), unit_atoms(torch.randn(400, 12).cumsum(1))
     plan = Plan(plan_layers(400, 0.3, None, 1), False, False)
-    coder, costs = StreamCoder(), []
+    coder, objectives = StreamCoder(), []
     for _ in range(5):
         batch = Batch(X, plan, [0.3])
-        costs.append(batch.cost(coder.code(batch, [atoms]), [atoms]))
+        objectives.append(batch.objective_at(coder.code(batch, [atoms]), [atoms]))
     least = objective(plan.network([atoms], [0.3]), X.numpy())
-    assert costs[-1] - least < (costs[0] - least) / 2
+    assert objectives[-1] - least < (objectives[0] - least) / 2
 
 
 def test_a_stream_that_is_mostly_silent_starts_from_its_one_event():
@@ -208,14 +207,14 @@ def test_the_networks_own_iterations_come_close_to_the_solve(unit):
     fit = learning(16, alpha=None, kernel_size=(6, 6), max_iter=10, tol=0).fit(X)
     network, batch = fit.network_.requires_grad_(False), torch.from_numpy(X)
     (code,) = network.encode(batch)
-    cost = (
+    reached = (
         batch - network.dictionaries[0](code)
     ).square().sum() / 2 + fit.alpha_ * code.abs().sum()
-    assert cost < 1.05 * objective(network, X)
+    assert reached < 1.05 * objective(network, X)
 
 
 def test_a_mapped_array_is_read_a_batch_at_a_time(tmp_path, monkeypatch):
-    monkeypatch.setattr(signals, "_MOST_POSITIONS", 2**13)
+    monkeypatch.setattr(batches, "_MAX_POSITIONS", 2**13)
     truth, X = planted_filters((2, 1, 2**19), (12,), events=8000)
     np.save(tmp_path / "long.npy", (1000 * X).astype(">i2"))
     mapped = np.load(tmp_path / "long.npy", mmap_mode="r")

@@ -11,7 +11,7 @@ from sklearn.decomposition import sparse_encode
 from sklearn.exceptions import NotFittedError
 
 from deepadmm.estimators import DictionaryLearning
-from deepadmm.estimators.dictionary.batches import Batches, Chunks
+from deepadmm.estimators.dictionary.batches import BatchSampler, Chunks
 from deepadmm.estimators.dictionary.settings import Plan, plan_layers
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -80,7 +80,7 @@ def test_pauses_and_one_burst_leave_a_streams_threshold_alone():
         assert fit.partial_fit(level * X).alpha_ == first
 
 
-def test_a_stream_of_single_rows_sees_through_their_mean(recwarn):
+def test_the_mean_of_a_stream_of_single_rows_does_not_set_its_threshold(recwarn):
     X, fit = planted(40)[1], learning()
     for row in X + 10:
         fit.partial_fit(row[None])
@@ -147,7 +147,7 @@ def test_one_round_on_very_many_atoms_learns(shape, kernel):
     assert learning(4096, kernel_size=kernel, max_iter=1).fit(X).n_iter_ == 1
 
 
-def test_a_threshold_from_the_data_is_not_to_be_left_to_the_data():
+def test_the_error_says_when_the_threshold_was_automatic():
     with pytest.raises(ValueError, match=r"taken from the data.* cannot explain negative"):
         learning(2, positive_code=True, positive_dict=True).fit(-np.eye(4))
 
@@ -155,9 +155,9 @@ def test_a_threshold_from_the_data_is_not_to_be_left_to_the_data():
 @pytest.mark.parametrize("rows", [5000, 10**6])
 def test_a_batchs_codes_do_not_grow_with_the_square_of_the_atoms(rows):
     plan = Plan(plan_layers(24_576, None, None, 1), False, False)
-    batches = Batches(Chunks([np.broadcast_to(np.float32(1), (rows, 2))]), plan)
+    batches = BatchSampler(Chunks([np.broadcast_to(np.float32(1), (rows, 2))]), plan)
     random = np.random.default_rng(0)
-    assert not batches.can_be_whole
+    assert not batches.fits_one_batch
     assert len(batches.draw(random)) * 24_576 * 4 <= 2**26
     assert len(batches.draw_first(random)) >= min(rows, 24_576)
 

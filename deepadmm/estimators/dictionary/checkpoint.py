@@ -1,17 +1,22 @@
-"""A fit between two rounds, as plain values and tensors: all that is needed to go on with it."""
+"""Checkpoints of a fit between two rounds, and the estimator that saves and resumes them."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from deepadmm.estimators.dictionary.atoms import Atoms
+from deepadmm.estimators.dictionary.batches import Array, BatchSampler, Chunks
 from deepadmm.estimators.dictionary.fit_loop import Progress
+from deepadmm.estimators.dictionary.fitted import unit_atoms_like
 from deepadmm.estimators.dictionary.learner import Learner
 from deepadmm.estimators.dictionary.settings import Plan
+from deepadmm.estimators.dictionary.transformer import DictionaryLearning
+from deepadmm.network import ADMMNet
+from deepadmm.utils.checks import usable_device
 
-# Each name in a saved file, with the attribute that it holds. The names in files never change.
-_LEARNER = {
+# These map each key of a resume file to an attribute. The keys must never change.
+_LEARNER_FIELDS = {
     "rounds": "rounds",
     "positions": "seen",
     "last_renewal": "renewed_at",
@@ -20,8 +25,8 @@ _LEARNER = {
     "unit": "unit",
     "rho": "rho",
 }
-_CODER = {"level": "_level", "until_check": "_until_check"}
-_LAYER = {"threshold": "threshold", "curvature": "curvature", "was_used": "was_used"}
+_CODER_FIELDS = {"level": "_level", "until_check": "_until_check"}
+_LAYER_FIELDS = {"threshold": "threshold", "curvature": "curvature", "was_used": "was_used"}
 _LAYER_TENSORS = {
     "latest": "values",
     "extrapolated": "ahead",
@@ -32,33 +37,73 @@ _LAYER_TENSORS = {
 
 
 class Checkpoint(NamedTuple):
-    """``values`` can be written as JSON. The codes are left out, since they can be found again."""
+    """``values`` can be written as JSON. The codes are not saved, but recomputed on resuming."""
 
     values: dict[str, Any]
     tensors: dict[str, Tensor]
 
 
-def checkpoint_of(learner: Learner, progress: Progress) -> Checkpoint:
-    """The state after the latest round."""
-    values = _read(learner, _LEARNER) | {
-        "coder": _read(learner._stream, _CODER),
-        "layers": [_read(layer, _LAYER) for layer in learner.layers],
+class Saver(Protocol):
+    """Decides when a fit is saved or stopped, and writes the files. A job implements it."""
+
+    def is_due(self) -> bool: ...
+
+    def must_stop(self) -> bool: ...
+
+    def save(self, network: ADMMNet, checkpoint: Checkpoint) -> None: ...
+
+
+class ResumableLearning(DictionaryLearning):
+    """The estimator of ``deepadmm learn``. After a fit, ``checkpoint_`` is its final state."""
+
+    def fit_from(self, chunks: Chunks, start: Checkpoint | None, saver: Saver) -> None:
+        """Fit from the beginning, or from a checkpoint of the same signals and settings."""
+        self._checkpoint, self._saver, self._chunks = start, saver, chunks
+        self.fit(chunks)
+
+    def _initialise(
+        self, batches: BatchSampler, whole: Array | None, deadline: float
+    ) -> tuple[Learner, Progress]:
+        if self._checkpoint is None:
+            learner, progress = super()._initialise(batches, whole, deadline)
+        else:
+            device = usable_device("device", self.device)
+            learner, progress = from_checkpoint(self._checkpoint, batches.plan, device)
+        self.checkpoint_ = to_checkpoint(learner, progress)
+        return learner, progress
+
+    def _on_round_end(self, learner: Learner, progress: Progress, is_last: bool) -> bool:
+        must_stop = self._saver.must_stop()
+        if is_last or must_stop:
+            self.checkpoint_ = to_checkpoint(learner, progress)
+        elif self._saver.is_due() and all(layer.was_used for layer in learner.layers):
+            atoms = unit_atoms_like(self._chunks, progress.best)
+            network = learner.plan.network(atoms, learner.thresholds, learner.rho)
+            self._saver.save(network, to_checkpoint(learner, progress))
+        return must_stop
+
+
+def to_checkpoint(learner: Learner, progress: Progress) -> Checkpoint:
+    values = _get_fields(learner, _LEARNER_FIELDS) | {
+        "coder": _get_fields(learner._stream, _CODER_FIELDS),
+        "layers": [_get_fields(layer, _LAYER_FIELDS) for layer in learner.layers],
         "random": learner.random.bit_generator.state,
         "first_random": progress.first_random,
         "objectives": list(progress.objectives.items()),
     }
     tensors = {}
     for index, (layer, best) in enumerate(zip(learner.layers, progress.best, strict=True)):
-        for name, tensor in (_read(layer, _LAYER_TENSORS) | {"best": best}).items():
+        for name, tensor in (_get_fields(layer, _LAYER_TENSORS) | {"best": best}).items():
             tensors[f"layers.{index}.{name}"] = tensor
     return Checkpoint(values, tensors)
 
 
-def restored(checkpoint: Checkpoint, plan: Plan, device: torch.device) -> tuple[Learner, Progress]:
-    """The inverse of ``checkpoint_of``."""
+def from_checkpoint(
+    checkpoint: Checkpoint, plan: Plan, device: torch.device
+) -> tuple[Learner, Progress]:
     values, learner, best = checkpoint.values, Learner(plan, 0, device), []
-    _write(learner, _LEARNER, values)
-    _write(learner._stream, _CODER, values["coder"])
+    _set_fields(learner, _LEARNER_FIELDS, values)
+    _set_fields(learner._stream, _CODER_FIELDS, values["coder"])
     learner.random.bit_generator.state = values["random"]
     for index, (layer, saved) in enumerate(zip(plan.layers, values["layers"], strict=True)):
         tensors = {
@@ -66,17 +111,17 @@ def restored(checkpoint: Checkpoint, plan: Plan, device: torch.device) -> tuple[
             for name in (*_LAYER_TENSORS, "best")
         }
         atoms = Atoms(tensors["latest"], layer, plan, saved["threshold"])
-        _write(atoms, _LAYER, saved)
-        _write(atoms, _LAYER_TENSORS, tensors)
+        _set_fields(atoms, _LAYER_FIELDS, saved)
+        _set_fields(atoms, _LAYER_TENSORS, tensors)
         learner.layers.append(atoms)
         best.append(tensors["best"])
     return learner, Progress(values["first_random"], best, dict(values["objectives"]))
 
 
-def _read(owner: object, names: dict[str, str]) -> dict[str, Any]:
+def _get_fields(owner: object, names: dict[str, str]) -> dict[str, Any]:
     return {name: getattr(owner, attribute) for name, attribute in names.items()}
 
 
-def _write(owner: object, names: dict[str, str], values: dict[str, Any]) -> None:
+def _set_fields(owner: object, names: dict[str, str], values: dict[str, Any]) -> None:
     for name, attribute in names.items():
         setattr(owner, attribute, values[name])

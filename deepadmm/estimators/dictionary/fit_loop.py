@@ -1,4 +1,4 @@
-"""How long a fit goes on."""
+"""The loop of rounds in ``fit``, and its stopping rule."""
 
 import math
 import time
@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from deepadmm.estimators.dictionary.batches import Array, Batches
-from deepadmm.estimators.dictionary.coding import Batch, at_stake
+from deepadmm.estimators.dictionary.batches import Array, BatchSampler
+from deepadmm.estimators.dictionary.coding import Batch, gain_scale
 from deepadmm.estimators.dictionary.learner import Learner
 
-# Progress is judged over this last share of the rounds, and never over fewer than these.
-_LATELY, _LEAST_ROUNDS = 1 / 3, 10
-# A new atom needs time to settle, so none comes after this share of the rounds, or of the time.
-_RENEWING = 2 / 3
-# With fewer batches, the noise of a score would end some streams early.
+# Convergence is judged over this last fraction of the rounds, and over at least this many.
+_RECENT_SHARE, _MIN_ROUNDS = 1 / 3, 10
+# New atoms need time to converge, so renewals end after this fraction of the rounds or the time.
+_RENEWAL_SHARE = 2 / 3
+# With fewer batches, noise in the score would stop some streams early.
 _ROUNDS_PER_SCORE, _BATCHES_SCORED = 50, 4
 _BATCHES_SHOWN = 16
 _RESUMING_ITERATIONS = 60
@@ -32,71 +32,71 @@ class Limits(NamedTuple):
     deadline: float
 
 
-class Ending(NamedTuple):
-    """A fit that ``was_cut_short`` ran out of time, or was told to stop."""
-
-    converged: bool
-    was_cut_short: bool
-
-
 @dataclass
 class Progress:
-    """What a fit has found so far. The batches that judge it are drawn from ``first_random``."""
+    """The best atoms so far, and the objective at each round that was scored.
+
+    ``first_random`` is the generator state from which the monitored batches are drawn.
+    A fit ``was_stopped`` if it ran out of time or was told to stop.
+    """
 
     first_random: Mapping[str, Any]
     best: list[Tensor]
     objectives: dict[int, float] = field(default_factory=dict)
+    converged: bool = False
+    was_stopped: bool = False
 
 
-def learn(
+def run_rounds(
     learner: Learner,
     progress: Progress,
-    batches: Batches,
+    batches: BatchSampler,
     whole: Array | None,
     limits: Limits,
     after_round: Callable[[float, bool], bool],
-) -> Ending:
-    """Rounds on ``whole``, or else on random batches.
+) -> None:
+    """Run rounds on the full batch ``whole``, or on random batches if it is None.
 
-    A stream is judged on batches that are drawn once, and shown by its latest. ``after_round`` gets
-    the objective's share of ½‖s‖² and whether the round is the last, and returns True to stop.
+    A stream is scored on fixed batches, but the displayed objective is that of its latest ones.
+    ``after_round(objective / ½‖s‖², is_last)`` returns True to stop the fit.
     """
-    watched, objectives = _watched(learner, progress, batches, whole), progress.objectives
-    energy = sum(batch.energy for batch in watched)
-    least, converged, is_cut = min(objectives.values(), default=math.inf), False, False
+    monitored = _monitored_batches(learner, progress, batches, whole)
+    objectives = progress.objectives
+    energy = sum(batch.energy for batch in monitored)
+    lowest = min(objectives.values(), default=math.inf)
     latest: deque[tuple[float, float]] = deque(maxlen=_BATCHES_SHOWN)
     began = time.perf_counter()
-    while learner.rounds < limits.rounds and not (converged or is_cut):
-        is_early = time.perf_counter() - began < (limits.deadline - began) * _RENEWING
-        may_renew = is_early and learner.rounds < limits.rounds * _RENEWING
+    while learner.rounds < limits.rounds and not (progress.converged or progress.was_stopped):
+        is_early = time.perf_counter() - began < (limits.deadline - began) * _RENEWAL_SHARE
+        may_renew = is_early and learner.rounds < limits.rounds * _RENEWAL_SHARE
         if whole is None:
             batch = learner.batch(batches.draw(learner.random))
-            objective = learner.absorb(batch, batches.wanted, may_renew=may_renew)
+            objective = learner.minibatch_round(batch, batches.batch_size, may_renew=may_renew)
             progress.best = learner.atoms
             if learner.rounds % _ROUNDS_PER_SCORE == 0 and limits.tol:
-                objectives[learner.rounds] = sum(each.score(progress.best) for each in watched)
+                objectives[learner.rounds] = sum(each.score(progress.best) for each in monitored)
             latest.append((objective, batch.energy))
-            share = _share(*map(sum, zip(*latest, strict=True)))
+            share = _relative(*map(sum, zip(*latest, strict=True)))
         else:
-            objective, atoms = learner.revisit(watched[0], may_renew=may_renew)
-            if objective <= least:
-                least, progress.best = objective, atoms
-            objectives[learner.rounds], share = least, _share(least, energy)
-        converged = _has_settled(objectives, learner, energy, limits.tol)
-        is_cut = time.perf_counter() > limits.deadline
-        is_cut |= after_round(share, converged or is_cut or learner.rounds >= limits.rounds)
+            objective, atoms = learner.full_batch_round(monitored[0], may_renew=may_renew)
+            if objective <= lowest:
+                lowest, progress.best = objective, atoms
+            objectives[learner.rounds], share = lowest, _relative(lowest, energy)
+        progress.converged = _has_converged(objectives, learner, energy, limits.tol)
+        progress.was_stopped = time.perf_counter() > limits.deadline
+        is_last = progress.converged or progress.was_stopped or learner.rounds >= limits.rounds
+        progress.was_stopped |= after_round(share, is_last)
     for layer, values in zip(learner.layers, progress.best, strict=True):
         layer.values = layer.ahead = layer.average = values
-    return Ending(converged, is_cut)
 
 
-def _watched(
-    learner: Learner, progress: Progress, batches: Batches, whole: Array | None
+def _monitored_batches(
+    learner: Learner, progress: Progress, batches: BatchSampler, whole: Array | None
 ) -> list[Batch]:
-    """The batches that judge a fit. A resumed one gets those that it had before."""
+    """Return the batches on which convergence is judged. A resumed fit gets the same ones."""
     if whole is not None:
         batch = learner.batch(whole)
-        if learner.rounds:  # the codes were not saved, and must catch up with the atoms
+        if learner.rounds:  # a checkpoint holds no codes, so they are recomputed
             batch.code([layer.ahead for layer in learner.layers], _RESUMING_ITERATIONS)
             learner.renewed_at = learner.rounds
         return [batch]
@@ -107,14 +107,16 @@ def _watched(
     return [learner.batch(batches.draw_nonzero(random)) for _ in range(_BATCHES_SCORED)]
 
 
-def _share(objective: float, energy: float) -> float:
+def _relative(objective: float, energy: float) -> float:
     return min(objective / energy, 1.0) if energy else 1.0
 
 
-def _has_settled(objectives: dict[int, float], learner: Learner, energy: float, tol: float) -> bool:
+def _has_converged(
+    objectives: dict[int, float], learner: Learner, energy: float, tol: float
+) -> bool:
     now = learner.rounds
-    earlier = [n for n in objectives if n <= now - max(_LATELY * now, _LEAST_ROUNDS)]
-    if now not in objectives or not earlier or now - learner.renewed_at < _LEAST_ROUNDS:
+    earlier = [n for n in objectives if n <= now - max(_RECENT_SHARE * now, _MIN_ROUNDS)]
+    if now not in objectives or not earlier or now - learner.renewed_at < _MIN_ROUNDS:
         return False
-    scale = at_stake(objectives[now], energy)
+    scale = gain_scale(objectives[now], energy)
     return bool(tol) and objectives[earlier[-1]] - objectives[now] <= tol * scale

@@ -1,4 +1,4 @@
-"""The fitted attributes, kept in agreement with each other when a user changes them."""
+"""The fitted attributes, which stay consistent with each other when a user changes one."""
 
 import copy
 from collections.abc import Sequence
@@ -21,9 +21,9 @@ _ASSIGNABLE = ("components_", "alpha_")
 
 
 class FittedDictionary(BaseEstimator):
-    """``components_`` and ``alpha_`` may be assigned, or changed in place.
+    """A base class whose ``components_`` and ``alpha_`` may be assigned or changed in place.
 
-    ``_applied`` holds copies of the values that ``network_`` and the learner were last given.
+    To detect changes, ``_applied`` holds copies of the values that ``network_`` was built from.
     """
 
     components_: Any
@@ -53,14 +53,14 @@ class FittedDictionary(BaseEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "network_" in state and "_applied" not in state:  # a pickle of an earlier release
+        if "network_" in state and "_applied" not in state:  # pickled by version 0.1
             self._applied = {name: copy.deepcopy(state[name]) for name in _ASSIGNABLE}
 
     def __sklearn_is_fitted__(self) -> bool:
         return "network_" in vars(self)
 
-    def _publish(self, learner: Learner, chunks: Chunks, converged: bool) -> None:
-        atoms = atoms_in_type_of(chunks, learner.atoms)
+    def _set_fitted(self, learner: Learner, chunks: Chunks, converged: bool) -> None:
+        atoms = unit_atoms_like(chunks, learner.atoms)
         self.network_ = learner.plan.network(atoms, learner.thresholds, learner.rho)
         self._applied = {}
         self._record("components_", [to_numpy(values) for values in atoms])
@@ -73,7 +73,7 @@ class FittedDictionary(BaseEstimator):
         self._applied = self._applied | {name: copy.deepcopy(value)}
 
     def _apply_changes(self) -> None:
-        """Take up whatever was changed in place."""
+        """Pass any in-place change of the attributes on to the network and the learner."""
         for name, old in self._applied.items():
             new = vars(self)[name]
             pairs = zip(self._per_layer(name, new), self._per_layer(name, old), strict=True)
@@ -91,11 +91,11 @@ class FittedDictionary(BaseEstimator):
                 learner.set_thresholds(layers)
             learner.follows_stream = False
         else:
-            layers = [self._checked(*pair) for pair in zip(given, atoms, strict=True)]
+            layers = [self._check_atoms(*pair) for pair in zip(given, atoms, strict=True)]
             pairs = zip(layers, atoms, strict=True)
             atoms = [torch.from_numpy(np.array(new, np.float64)).to(old) for new, old in pairs]
             for layer, values in zip(learner.layers, atoms, strict=True):
-                layer.replace(values)
+                layer.assign(values)
         self.network_ = learner.plan.network(atoms, learner.thresholds, learner.rho)
         self._record(name, layers)
 
@@ -107,21 +107,21 @@ class FittedDictionary(BaseEstimator):
             raise ValueError(f"{name} must be a list with an entry for each of the {depth} layers")
         return list(value)
 
-    def _checked(self, value: Any, old: Tensor) -> Array:
+    def _check_atoms(self, value: Any, old: Tensor) -> Array:
         atoms = np.asarray(as_array(value))
         if atoms.shape != old.shape:
             raise ValueError(
-                f"components_ must keep its shape, {tuple(old.shape)}, and this has {atoms.shape}. "
+                f"components_ must keep its shape, {tuple(old.shape)}, but has {atoms.shape}. "
                 "To drop an atom, set it to zero. For other sizes, build an ADMMNet."
             )
         if atoms.dtype.kind not in "biuf" or not np.isfinite(atoms).all():
             raise ValueError("components_ must hold finite real numbers")
         if self._learner.plan.positive_dict and (atoms < 0).any():
-            raise ValueError("components_ has negative entries, and positive_dict is set")
+            raise ValueError("components_ has negative entries, but positive_dict is set")
         return atoms
 
 
-def atoms_in_type_of(chunks: Chunks, atoms: Sequence[Tensor]) -> list[Tensor]:
-    """Unit atoms in the signals' floating type."""
+def unit_atoms_like(chunks: Chunks, atoms: Sequence[Tensor]) -> list[Tensor]:
+    """Convert the atoms to the signals' floating type, and normalise them."""
     dtype = torch.float32 if chunks.dtype == np.float32 else torch.float64
     return [unit_atoms(values.to(dtype)).contiguous() for values in atoms]

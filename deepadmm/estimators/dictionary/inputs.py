@@ -1,4 +1,4 @@
-"""What a caller passes as X, checked as scikit-learn checks it."""
+"""Validation of the signals and the mask, following scikit-learn's conventions."""
 
 from os import PathLike
 from typing import Any
@@ -19,24 +19,26 @@ _LAYOUTS = (
 
 
 def is_ragged(X: Any, axes: int) -> bool:
-    """Whether X is a list of signals, which filters allow to differ in size."""
+    """Return whether X is a list of signals. With filters, their sizes may differ."""
     return axes > 0 and isinstance(X, (list, tuple))
 
 
-def chunks_of(estimator: BaseEstimator, X: Any, mask: Any, axes: int, *, reset: bool) -> Chunks:
-    """A memory-mapped array stays on its disk."""
+def validate_signals(
+    estimator: BaseEstimator, X: Any, mask: Any, axes: int, *, reset: bool
+) -> Chunks:
+    """Check X and ``mask``, and wrap them as ``Chunks``. A memory-mapped array is not loaded."""
 
     def checked(signals: Any, is_first: bool) -> Array:
-        signals = _plain(signals)
+        signals = _to_array(signals)
         if axes:
             _require_layout(np.shape(signals), axes)
             channels = None if reset and is_first else estimator.n_features_in_
             if channels not in (None, found := np.shape(signals)[1]):
-                raise ValueError(f"a signal has {found} channels, and the first had {channels}")
+                raise ValueError(f"a signal has {found} channels, but the first had {channels}")
         elif getattr(signals, "ndim", 2) > 2:
             raise ValueError(
-                f"signals of shape {signals.shape} need a kernel_size; with none, they must be "
-                "(samples, features)"
+                f"signals of shape {signals.shape} need a kernel_size. Without one, they must be "
+                "(samples, features)."
             )
         is_mapped = isinstance(signals, np.memmap)
         array: Array = validate_data(
@@ -45,14 +47,14 @@ def chunks_of(estimator: BaseEstimator, X: Any, mask: Any, axes: int, *, reset: 
             reset=reset and is_first,
             dtype="numeric",
             allow_nd=True,
-            ensure_all_finite=False,  # Chunks checks what it reads, under the mask
+            ensure_all_finite=False,  # Chunks.read checks the unmasked entries
         )
         return signals if is_mapped else array
 
     if isinstance(X, (str, PathLike)):
         raise ValueError(
             f"X is a path, {X}. Pass np.load(path, mmap_mode='r'), or each file's signals to "
-            "partial_fit; the command deepadmm learn reads a whole folder"
+            "partial_fit. To read a whole folder, use the command deepadmm learn."
         )
     if isinstance(X, Chunks):
         for index, shape in enumerate(dict.fromkeys(shape[1:] for shape in X.shapes)):
@@ -63,17 +65,17 @@ def chunks_of(estimator: BaseEstimator, X: Any, mask: Any, axes: int, *, reset: 
         return Chunks([array], None if mask is None else [boolean_mask(mask, array.shape)])
     if not X:
         raise ValueError("the list of signals is empty")
-    arrays = [checked(np.asanyarray(_plain(each))[None], not n) for n, each in enumerate(X)]
+    arrays = [checked(np.asanyarray(_to_array(each))[None], not n) for n, each in enumerate(X)]
     if mask is None:
         return Chunks(arrays)
     if len(mask) != len(arrays):
-        raise ValueError(f"there are {len(arrays)} signals, and {len(mask)} masks")
+        raise ValueError(f"there are {len(arrays)} signals, but {len(mask)} masks")
     return Chunks(
         arrays, [boolean_mask(m, array.shape) for m, array in zip(mask, arrays, strict=True)]
     )
 
 
-def _plain(values: Any) -> Any:
+def _to_array(values: Any) -> Any:
     if isinstance(values, np.ma.MaskedArray):
         return np.ma.filled(values.astype(np.result_type(values.dtype, np.float32)), np.nan)
     return as_array(values)
@@ -88,7 +90,7 @@ def _require_layout(shape: tuple[int, ...], axes: int) -> None:
 
 
 def boolean_mask(mask: Any, shape: tuple[int, ...]) -> Array:
-    mask = np.asanyarray(_plain(mask))
+    mask = np.asanyarray(_to_array(mask))
     if mask.dtype != bool and not np.isin(mask, (0, 1)).all():
         raise ValueError("mask must hold only 0 and 1, or be boolean")
     try:

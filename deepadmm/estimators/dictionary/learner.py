@@ -1,4 +1,4 @@
-"""Rounds of learning: a few ADMM iterations on the codes, then a few steps on the atoms."""
+"""One round of learning: a few ADMM iterations on the codes, then a few steps on the atoms."""
 
 import time
 
@@ -18,28 +18,30 @@ from deepadmm.estimators.dictionary.threshold import (
     threshold_in_data_units,
 )
 
-# Steps on the atoms, and the share of their last change that they are carried on by.
-_STEPS, _MOMENTUM = 6, 0.7
-_STREAM_MOMENTUM = 0.5
-# A stream's atoms resist a batch with the weight of this much of a batch, and of all seen before.
-_FIRST_INERTIA, _LEAST_MEMORY = 0.3, 0.01
-# A batch's noise grows with the atoms' entries for each of its own, and so must that memory.
+# The steps on the atoms in a full-batch round, and the momentum with a full batch and a stream.
+_STEPS, _MOMENTUM, _STREAM_MOMENTUM = 6, 0.7, 0.5
+# A stream's update is damped by this fraction of one batch's code energy, plus this of the total.
+_FIRST_INERTIA, _MIN_MEMORY = 0.3, 0.01
+# The second fraction grows with the noise of a batch: the atoms' entries per entry of the batch.
 _MEMORY_PER_NOISE = 0.4
-# The average weighs round t by t to this power.
+# In the running average of the atoms, the weight of round t is t to this power.
 _RECENCY = 4
-# Renewals come at doubling intervals, between these two.
-_FIRST_RENEWAL, _LONGEST_WITHOUT_RENEWAL = 4, 128
-# A stream must have offered each atom this many positions before it is called idle.
-_CHANCES_PER_ATOM = 16
-_ROUNDS_ALONE = 20
-# After the threshold changes by this factor, the code energies so far say nothing about the next.
+# A renewal reinitialises unused atoms. The rounds between renewals double, within these bounds.
+_FIRST_RENEWAL, _MAX_RENEWAL_INTERVAL = 4, 128
+# A stream needs this many positions per atom between renewals, to tell which atoms are unused.
+_POSITIONS_PER_ATOM = 16
+_PRETRAINING_ROUNDS = 20
+# If the threshold changes by this factor, the accumulated code energies are discarded.
 LARGE_CHANGE = 3
 
 
 class Learner:
-    """It computes in float32, in units of the first threshold, whatever the data's units are."""
+    """The state of learning. It computes in float32, with the signals divided by ``unit``.
 
-    # Defaults for pickles of earlier releases too.
+    ``unit`` is the first layer's threshold. Pickles store this class and its attribute names.
+    """
+
+    # Pickles of version 0.1 may lack these attributes.
     follows_stream = True
     _stream_threshold: StreamThreshold | None = None
     _assigned: list[float] | None = None
@@ -51,10 +53,9 @@ class Learner:
         self.layers: list[Atoms] = []
 
     def start(self, signals: Array, deadline: float) -> None:
-        """Start each layer from pieces of what it is to explain.
+        """Initialise each layer's atoms from samples or patches of that layer's input.
 
-        Of several layers, each first learns alone on ``signals``, unless the ``deadline`` of
-        ``time.perf_counter`` has passed.
+        Several layers are first pretrained one at a time, at most until the time ``deadline``.
         """
         first = self.plan.layers[0]
         self.unit = first.threshold or threshold_in_data_units(
@@ -62,26 +63,26 @@ class Learner:
         )
         if not self.unit:
             raise ValueError("the first signals are all zero or missing, so they cannot set alpha")
-        below = self._scaled(signals)
+        inputs = self._scaled(signals)
         for layer in self.plan.layers:
-            below = below if layer.kernel else below.flatten(1)
-            self.layers.append(self._first(below.nan_to_num(0.0), layer))
+            inputs = inputs if layer.kernel else inputs.flatten(1)
+            self.layers.append(self._initial_layer(inputs.nan_to_num(0.0), layer))
             if len(self.plan.layers) > 1:
-                below = self._learn_alone(self.layers[-1], below, deadline)
+                inputs = self._pretrain(self.layers[-1], inputs, deadline)
         self.choose_rho(signals)
 
     def choose_rho(self, signals: Array) -> None:
-        """Set the ρ of the network's fixed iterations."""
+        """Set the penalty parameter ρ for the unrolled iterations of ``network_``."""
         self.rho = self.batch(signals).coder.rho(self.plan.layers[0].atoms)
 
     @property
     def thresholds(self) -> list[float]:
-        """In the data's units."""
+        """Each layer's threshold, in the data's units."""
         first = [atoms.layer.threshold or atoms.threshold * self.unit for atoms in self.layers]
         return list(self._assigned or first)
 
     def set_thresholds(self, thresholds: list[float]) -> None:
-        """Go on at these thresholds, which are in the data's units."""
+        """Continue with these thresholds, which are in the data's units."""
         change = thresholds[0] / self.unit
         self.unit, self._assigned = thresholds[0], list(thresholds)
         for atoms, threshold in zip(self.layers, thresholds, strict=True):
@@ -90,10 +91,10 @@ class Learner:
             self.seen = self._seen_at_renewal = 0
             self._next_renewal = self.rounds + _FIRST_RENEWAL
             for atoms in self.layers:
-                atoms.forget()
+                atoms.reset_energy()
 
-    def follow(self, signals: Array, positions: int) -> None:
-        """Revise a threshold that is left to the data, for a part of this many ``positions``."""
+    def adapt_threshold(self, signals: Array, positions: int) -> None:
+        """Revise an automatic threshold. ``signals`` come from a part of size ``positions``."""
         first = self.plan.layers[0]
         if first.threshold or not self.follows_stream:
             return
@@ -106,6 +107,21 @@ class Learner:
             )
             self.choose_rho(signals)
 
+    def unused_layer_message(self) -> str | None:
+        """Explain the first layer whose codes have always been zero, or return None."""
+        index = next((n for n, atoms in enumerate(self.layers) if not atoms.was_used), None)
+        if index is None:
+            return None
+        if self.plan.layers[index].threshold is None:
+            remedy = "That threshold was taken from the data. Give a lower one."
+        else:
+            remedy = "The threshold is in the signals' units. Lower it, or omit it for the default."
+        if self.plan.positive_code and self.plan.positive_dict and not index:
+            remedy += " Non-negative atoms and codes cannot explain negative signals at all."
+        where = f" in layer {index + 1}" if len(self.layers) > 1 else ""
+        cause = f"at a threshold of {self.thresholds[index]:.3g}, every code is zero"
+        return f"nothing was learned{where}: {cause}. {remedy}"
+
     @property
     def atoms(self) -> list[Tensor]:
         return [atoms.average for atoms in self.layers]
@@ -113,40 +129,40 @@ class Learner:
     def batch(self, signals: Array) -> Batch:
         return Batch(self._scaled(signals), self.plan, [atoms.threshold for atoms in self.layers])
 
-    def revisit(self, batch: Batch, *, may_renew: bool) -> tuple[float, list[Tensor]]:
-        """A round on all the data. Returns the new atoms, after a bound on their objective."""
+    def full_batch_round(self, batch: Batch, *, may_renew: bool) -> tuple[float, list[Tensor]]:
+        """Run a round on all the data. Return an upper bound on the objective, and the atoms."""
         codes = batch.code([atoms.ahead for atoms in self.layers])
         pairs = list(zip(self.layers, codes, strict=True))
-        residuals = [atoms.refit(code, _STEPS, 0.0, _MOMENTUM) for atoms, code in pairs]
+        residuals = [atoms.update(code, _STEPS, 0.0, _MOMENTUM) for atoms, code in pairs]
         self.rounds, self.seen = self.rounds + 1, self.seen + batch.positions
         for atoms in self.layers:
             atoms.average = atoms.values
         result = batch.objective(codes, residuals), self.atoms
         is_due = may_renew and self.rounds >= self._next_renewal
         if is_due and self._renew(batch, codes, residuals):
-            batch.forget()
+            batch.reset_codes()
         return result
 
-    def absorb(self, batch: Batch, usual_positions: int, *, may_renew: bool = True) -> float:
-        """A round on one batch of a stream. Returns a bound on that batch's objective."""
+    def minibatch_round(self, batch: Batch, batch_size: int, *, may_renew: bool = True) -> float:
+        """Run a round on one batch of a stream. Return an upper bound on its objective."""
         codes = self._stream.code(batch, [atoms.ahead for atoms in self.layers])
         self.rounds, self.seen = self.rounds + 1, self.seen + batch.positions
         residuals = []
         for atoms, code in zip(self.layers, codes, strict=True):
-            noise = atoms.values.numel() / code.signals.numel() * batch.positions / usual_positions
-            memory = max(_MEMORY_PER_NOISE * noise, _LEAST_MEMORY)
-            inertia = _FIRST_INERTIA * usual_positions / self.seen + memory
+            noise = atoms.values.numel() / code.signals.numel() * batch.positions / batch_size
+            memory = max(_MEMORY_PER_NOISE * noise, _MIN_MEMORY)
+            inertia = _FIRST_INERTIA * batch_size / self.seen + memory
             steps = 2 if inertia < 1 else 1  # inertia makes the problem well conditioned
-            residuals.append(atoms.refit(code, steps, inertia, _STREAM_MOMENTUM))
-            atoms.blend((_RECENCY + 1) / (_RECENCY + self.rounds))
-        chances = _CHANCES_PER_ATOM * max(layer.atoms for layer in self.plan.layers)
-        is_due = self.rounds >= self._next_renewal and self.seen - self._seen_at_renewal >= chances
+            residuals.append(atoms.update(code, steps, inertia, _STREAM_MOMENTUM))
+            atoms.update_average((_RECENCY + 1) / (_RECENCY + self.rounds))
+        enough = _POSITIONS_PER_ATOM * self.plan.max_atoms
+        is_due = self.rounds >= self._next_renewal and self.seen - self._seen_at_renewal >= enough
         if may_renew and is_due:
             self._renew(batch, codes, residuals)
         return batch.objective(codes, residuals)
 
     def _renew(self, batch: Batch, codes: list[FixedCodes], residuals: list[Tensor]) -> bool:
-        self._next_renewal = self.rounds + min(self.rounds, _LONGEST_WITHOUT_RENEWAL)
+        self._next_renewal = self.rounds + min(self.rounds, _MAX_RENEWAL_INTERVAL)
         share = batch.positions / (self.seen - self._seen_at_renewal)
         self._seen_at_renewal = self.seen
         changes = [
@@ -157,34 +173,30 @@ class Learner:
             self.renewed_at = self.rounds
         return any(changes)
 
-    def _first(self, signals: Tensor, layer: LayerPlan) -> Atoms:
+    def _initial_layer(self, signals: Tensor, layer: LayerPlan) -> Atoms:
         threshold = 1.0
         if self.layers:
             given = layer.threshold and layer.threshold / self.unit
             threshold = given or threshold_for(signals, layer.kernel, self._generator()) or 1.0
         random = self._generator()
-        values = initial_atoms(
-            sample_patches(signals, layer.kernel, layer.atoms, random), layer.atoms, random
-        )
-        return Atoms(values, layer, self.plan, threshold)
+        patches = sample_patches(signals, layer.kernel, layer.atoms, random)
+        return Atoms(initial_atoms(patches, layer.atoms, random), layer, self.plan, threshold)
 
-    def _learn_alone(self, atoms: Atoms, signals: Tensor, deadline: float) -> Tensor:
-        """The layer's codes."""
+    def _pretrain(self, atoms: Atoms, signals: Tensor, deadline: float) -> Tensor:
+        """Train one layer by itself, and return its codes."""
         batch = Batch(signals, self.plan._replace(layers=(atoms.layer,)), [atoms.threshold])
-        for _ in range(_ROUNDS_ALONE):
-            atoms.refit(batch.code([atoms.ahead])[0], _STEPS, 0.0, _MOMENTUM)
+        for _ in range(_PRETRAINING_ROUNDS):
+            atoms.update(batch.code([atoms.ahead])[0], _STEPS, 0.0, _MOMENTUM)
             if time.perf_counter() > deadline:
                 break
         atoms.average, atoms.was_used = atoms.values, False
-        atoms.forget()
+        atoms.reset_energy()
         return batch.coder.code()
 
     def _scaled(self, signals: Array) -> Tensor:
         scaled = torch.from_numpy(signals / self.unit).to(self.device, torch.float32)
         if scaled.nan_to_num(0.0).square().sum().isinf():
-            raise ValueError(
-                f"alpha, {self.unit:.3g}, is as nothing beside these signals: raise it"
-            )
+            raise ValueError(f"alpha, {self.unit:.3g}, is too small for these signals. Raise it.")
         return scaled
 
     def _generator(self) -> torch.Generator:

@@ -1,4 +1,4 @@
-"""The estimator's arguments, checked and sorted into layers."""
+"""The estimator's checked arguments, by layer. Pickles store ``LayerPlan`` and ``Plan``."""
 
 import math
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ _NETWORK_ITERATIONS = 30
 
 
 class LayerPlan(NamedTuple):
-    """A matrix has an empty ``kernel`` and ``stride``. The data sets a ``threshold`` of None."""
+    """A dense layer has an empty ``kernel`` and ``stride``. A None ``threshold`` is automatic."""
 
     atoms: int
     threshold: float | None
@@ -31,32 +31,36 @@ class Plan(NamedTuple):
 
     @property
     def axes(self) -> int:
-        """How many axes of a signal follow its channels."""
+        """The number of a signal's axes after its channels."""
         return len(self.layers[0].kernel)
 
     @property
+    def max_atoms(self) -> int:
+        return max(layer.atoms for layer in self.layers)
+
+    @property
     def fixes_size(self) -> bool:
-        """A matrix, at any depth, fits signals of only one size."""
+        """Whether there is a dense layer, which accepts signals of only one size."""
         return not self.layers[-1].kernel
 
     @property
     def stride(self) -> int:
-        """What every size must be a multiple of."""
+        """The product of the strides. Every signal size must be a multiple of it."""
         return math.prod(layer.stride[0] for layer in self.layers if layer.stride)
 
     @property
-    def reach(self) -> list[int]:
-        """How many entries of a signal, along each axis, one code of the deepest filters spans."""
-        reach = [1] * self.axes
+    def receptive_field(self) -> list[int]:
+        """The entries of a signal, along each axis, that one code of the deepest filters spans."""
+        spans = [1] * self.axes
         for layer in reversed([layer for layer in self.layers if layer.kernel]):
-            axes = zip(reach, layer.stride, layer.kernel, strict=True)
-            reach = [(span - 1) * step + taps for span, step, taps in axes]
-        return reach
+            axes = zip(spans, layer.stride, layer.kernel, strict=True)
+            spans = [(span - 1) * step + taps for span, step, taps in axes]
+        return spans
 
     def network(
         self, atoms: Sequence[Tensor], thresholds: Sequence[float], rho: float | None = None
     ) -> ADMMNet:
-        """``rho`` serves its fixed iterations. Since it is learnable, ``solve`` finds its own."""
+        """Build the network. ``rho`` is for its unrolled iterations; ``solve`` chooses its own."""
         dictionaries = [
             ConvDictionary.from_tensor(values, stride=layer.stride)
             if layer.kernel
@@ -74,15 +78,15 @@ class Plan(NamedTuple):
 
 
 def plan_layers(counts: Any, alpha: Any, kernel_size: Any, stride: Any) -> tuple[LayerPlan, ...]:
-    """Each argument is one value for all the layers, or has one for each."""
+    """Check the arguments. Each is one value for all layers, or a list with one per layer."""
     counts = list(counts) if _is_list(counts) else [counts]
     if not counts:
         raise ValueError("n_components must list one or more layers")
     is_nested = _is_list(kernel_size) and not all(isinstance(k, Number) for k in kernel_size)
-    kernels = _each(
+    kernels = _per_layer(
         "kernel_size", kernel_size if is_nested else [kernel_size] * len(counts), counts
     )
-    alphas, strides = _each("alpha", alpha, counts), _each("stride", stride, counts)
+    alphas, strides = _per_layer("alpha", alpha, counts), _per_layer("stride", stride, counts)
     layers: list[LayerPlan] = []
     for count, threshold, size, step in zip(counts, alphas, kernels, strides, strict=True):
         kernel, step = _kernel(size), positive_integer("stride", step)
@@ -103,11 +107,11 @@ def _is_list(value: Any) -> bool:
     return isinstance(value, (list, tuple)) or (isinstance(value, np.ndarray) and value.ndim > 0)
 
 
-def _each(name: str, value: Any, counts: list[Any]) -> list[Any]:
+def _per_layer(name: str, value: Any, counts: list[Any]) -> list[Any]:
     if not _is_list(value):
         return [value] * len(counts)
     if len(value) != len(counts):
-        raise ValueError(f"{name} lists {len(value)} layers, and n_components {len(counts)}")
+        raise ValueError(f"{name} lists {len(value)} layers, but n_components has {len(counts)}")
     return list(value)
 
 
@@ -115,5 +119,5 @@ def _kernel(size: Any) -> tuple[int, ...]:
     if size is None:
         return ()
     if not _is_list(size) or not 1 <= len(size) <= 3:
-        raise ValueError(f"kernel_size must list 1 to 3 sizes, as (64,) or (8, 8) do; got {size!r}")
+        raise ValueError(f"kernel_size must list 1 to 3 sizes, such as (8, 8); got {size!r}")
     return tuple(positive_integer("kernel_size", taps) for taps in size)

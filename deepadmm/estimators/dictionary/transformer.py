@@ -1,4 +1,4 @@
-"""The scikit-learn estimator."""
+"""The ``DictionaryLearning`` estimator."""
 
 import math
 import time
@@ -19,11 +19,10 @@ from deepadmm.estimators._shared import (
     progress_bar,
     to_numpy,
 )
-from deepadmm.estimators.dictionary.batches import Array, Batches, Chunks, padded
-from deepadmm.estimators.dictionary.complaints import idle_layer
-from deepadmm.estimators.dictionary.fit_loop import Limits, Progress, learn
+from deepadmm.estimators.dictionary.batches import Array, BatchSampler, Chunks, padded
+from deepadmm.estimators.dictionary.fit_loop import Limits, Progress, run_rounds
 from deepadmm.estimators.dictionary.fitted import FittedDictionary
-from deepadmm.estimators.dictionary.inputs import chunks_of, is_ragged
+from deepadmm.estimators.dictionary.inputs import is_ragged, validate_signals
 from deepadmm.estimators.dictionary.learner import LARGE_CHANGE, Learner
 from deepadmm.estimators.dictionary.settings import Plan, plan_layers
 from deepadmm.estimators.dictionary.threshold import large_mean_warning
@@ -44,29 +43,29 @@ _ENTRIES_PER_SOLVE, _CODES_PER_SOLVE = 2**19, 2**24
 
 
 class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, FittedDictionary):
-    """``min Σ_ℓ ½‖z_{ℓ−1} − D_ℓ z_ℓ‖² + α_ℓ‖z_ℓ‖₁`` over the codes and unit atoms, with z₀ = X.
+    """Minimises ``Σ_ℓ ½‖z_{ℓ−1} − D_ℓ z_ℓ‖² + α_ℓ‖z_ℓ‖₁`` over codes and unit atoms, with z₀ = X.
 
     X is (samples, features) if ``kernel_size`` is None. Otherwise it is (samples, channels, *size),
     or a list of (channels, *size) whose sizes may differ. An entry is missing if it is NaN, or
-    where ``mask`` is false.
+    where ``mask`` is false. A round of learning updates the codes and then the atoms.
 
     Args:
-        n_components: how many atoms; or a list, with a count for each layer.
-        alpha: the threshold b, in the units of X. None takes it from the data.
-        kernel_size: the filters' size, such as (64,) or (8, 8); None is a dense matrix.
-        stride: of the filters, along every axis. This and the two above may list each layer's.
-        positive_code, positive_dict: keep the codes, or the atoms, non-negative.
-        max_iter, max_time: the most rounds that ``fit`` takes, and the most seconds.
-        tol: ``fit`` ends once the last third of its rounds gained less than this share.
-        random_state: the seed of the first atoms, and of the batches.
-        device: where PyTorch computes; None is the CPU.
-        verbose: show the rounds and the objective; "auto" does on a terminal, after a second.
+        n_components: The number of atoms, or a list with a number for each layer.
+        alpha: The threshold b, in the units of X. None estimates it from the data.
+        kernel_size: The size of the filters, such as (64,) or (8, 8). None gives a dense matrix.
+        stride: The stride along every axis. Like the three above, it may be a list by layer.
+        positive_code, positive_dict: Whether the codes, and the atoms, must be non-negative.
+        max_iter, max_time: The limits on the rounds and the seconds of ``fit``.
+        tol: ``fit`` stops when the relative gain over the last third of its rounds is below this.
+        random_state: The seed of the initial atoms and of the batches.
+        device: The PyTorch device. None is the CPU.
+        verbose: Whether to show progress. "auto" shows it on a terminal, after a second.
 
     Attributes:
-        components_: the atoms, (atoms, features) or (atoms, channels, *kernel).
-        alpha_: the threshold. With several layers, both are lists. You may replace either.
-        network_: an ``ADMMNet`` of those atoms and thresholds.
-        converged_, n_iter_: whether ``tol`` was met, and the rounds so far.
+        components_: The atoms, (atoms, features) or (atoms, channels, *kernel).
+        alpha_: The threshold. With several layers, both are lists. You may assign to either.
+        network_: An ``ADMMNet`` with those atoms and thresholds.
+        converged_, n_iter_: Whether ``tol`` was met, and the number of rounds so far.
     """
 
     def __init__(
@@ -102,31 +101,31 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Fitt
     @torch.no_grad()
     @at_full_precision
     def fit(self, X: Any, y: None = None, mask: Any = None) -> Self:
-        """Learn afresh. Large data, which may be memory-mapped, is read in random batches."""
+        """Learn from scratch. Large data, which may be memory-mapped, is read in random batches."""
         seconds = math.inf if self.max_time is None else positive_number("max_time", self.max_time)
         rounds = positive_integer("max_iter", self.max_iter)
         limits = Limits(rounds, non_negative_number("tol", self.tol), time.perf_counter() + seconds)
         plan = self._plan()
-        batches = Batches(chunks_of(self, X, mask, plan.axes, reset=True), plan)
-        whole = batches.whole() if batches.can_be_whole else None
+        batches = BatchSampler(validate_signals(self, X, mask, plan.axes, reset=True), plan)
+        whole = batches.whole() if batches.fits_one_batch else None
         with progress_bar(
             self.verbose,
             bar_format="learning: round {n} [{elapsed}{postfix}]",
             delay=self.verbose == "auto",
         ) as bar:
-            learner, progress = self._begin(batches, whole, limits.deadline)
+            learner, progress = self._initialise(batches, whole, limits.deadline)
             bar.n = learner.rounds
 
             def after_round(share: float, is_last: bool) -> bool:
-                bar.set_postfix_str(f"objective {share:.2%} of zero codes'", refresh=False)
+                bar.set_postfix_str(f"objective {share:.2%} of that at z = 0", refresh=False)
                 bar.update()
-                return self._after_round(learner, progress, is_last)
+                return self._on_round_end(learner, progress, is_last)
 
-            ending = learn(learner, progress, batches, whole, limits, after_round)
-        if complaint := idle_layer(learner):
-            raise ValueError(complaint)
-        self._publish(learner, batches.chunks, ending.converged)
-        if limits.tol and not (ending.converged or ending.was_cut_short):
+            run_rounds(learner, progress, batches, whole, limits, after_round)
+        if message := learner.unused_layer_message():
+            raise ValueError(message)
+        self._set_fitted(learner, batches.chunks, progress.converged)
+        if limits.tol and not (progress.converged or progress.was_stopped):
             message = f"The atoms were still improving after max_iter={rounds} rounds."
             warnings.warn(message, ConvergenceWarning, stacklevel=5)
         return self
@@ -135,15 +134,17 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Fitt
     @torch.no_grad()
     @at_full_precision
     def partial_fit(self, X: Any, y: None = None, mask: Any = None) -> Self:
-        """Go on learning, from about one pass over X. Nothing of X is kept."""
+        """Continue learning, with about one pass over X. No part of X is stored."""
         plan, learner = self._plan(), getattr(self, "_learner", None)
         if learner is not None and plan != learner.plan:
             raise ValueError("partial_fit cannot change the layers or alpha: call fit, or clone")
-        batches = Batches(chunks_of(self, X, mask, plan.axes, reset=learner is None), plan)
-        whole = batches.whole() if batches.can_be_whole and len(batches) <= 2 else None
+        batches = BatchSampler(
+            validate_signals(self, X, mask, plan.axes, reset=learner is None), plan
+        )
+        whole = batches.whole() if batches.fits_one_batch and len(batches) <= 2 else None
         is_first = learner is None
         if learner is None:
-            learner, _ = self._begin(batches, whole, math.inf)
+            learner, _ = self._initialise(batches, whole, math.inf)
         else:
             self._require_size(batches.chunks)
             self._apply_changes()
@@ -151,11 +152,11 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Fitt
         for count in range(len(batches) if whole is None else 1):
             signals = batches.draw(learner.random) if whole is None else whole
             if not (is_first or count):
-                learner.follow(signals, int(batches.positions.sum()))
-            learner.absorb(learner.batch(signals), batches.wanted)
-        self._publish(learner, batches.chunks, converged=False)
-        if complaint := idle_layer(learner):
-            warnings.warn(complaint, ConvergenceWarning, stacklevel=5)
+                learner.adapt_threshold(signals, int(batches.positions.sum()))
+            learner.minibatch_round(learner.batch(signals), batches.batch_size)
+        self._set_fitted(learner, batches.chunks, converged=False)
+        if message := learner.unused_layer_message():
+            warnings.warn(message, ConvergenceWarning, stacklevel=5)
         if not before / LARGE_CHANGE < learner.unit < before * LARGE_CHANGE:
             warnings.warn(
                 f"The stream's level has changed, so alpha_ has gone from {before:.3g} to "
@@ -165,18 +166,17 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Fitt
         return self
 
     def transform(self, X: Any, mask: Any = None) -> Any:
-        """The last layer's exact codes: (samples, atoms, ...), or a list for a list of signals."""
+        """Solve for the last layer's codes, (samples, atoms, ...). A list gives a list."""
         check_is_fitted(self)
         axes = self._learner.plan.axes
-        chunks = chunks_of(self, X, mask, axes, reset=False)
+        chunks = validate_signals(self, X, mask, axes, reset=False)
         self._require_size(chunks)
-        codes, network = [], self.network_
-        atoms = max(layer.atoms for layer in self._learner.plan.layers)
+        codes, network, atoms = [], self.network_, self._learner.plan.max_atoms
         for chunk, (count, *shape) in enumerate(chunks.shapes):
             entries = atoms * math.prod(shape[1:])
             rows = max(min(_ENTRIES_PER_SOLVE // math.prod(shape), _CODES_PER_SOLVE // entries), 1)
             parts = (chunks.read(chunk, slice(n, n + rows)) for n in range(0, count, rows))
-            codes.append(np.concatenate([self._solved(network, part) for part in parts]))
+            codes.append(np.concatenate([self._encode(network, part) for part in parts]))
         return [code[0] for code in codes] if is_ragged(X, axes) else codes[0]
 
     def fit_transform(self, X: Any, y: None = None, mask: Any = None) -> Any:
@@ -185,7 +185,7 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Fitt
 
     @torch.no_grad()
     def inverse_transform(self, X: Any) -> Any:
-        """The signals that the last layer's codes X stand for, with nothing missing."""
+        """Reconstruct signals from the last layer's codes X, including any missing entries."""
         check_is_fitted(self)
         plan, dictionaries = self._learner.plan, self.network_.dictionaries
         if is_ragged(X, plan.axes):
@@ -202,7 +202,7 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Fitt
         return to_numpy(values).astype(codes.dtype, copy=False)
 
     def plot(self, shape: Sequence[int] | None = None) -> "Figure":
-        """A figure of each layer's first 256 atoms, each scaled to its own peak.
+        """Draw each layer's first 256 atoms, each scaled to its own peak.
 
         ``shape``, such as (8, 8) or (3, 8, 8), draws a dense first layer's atoms as patches.
         """
@@ -225,19 +225,19 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Fitt
         layers = plan_layers(self.n_components, self.alpha, self.kernel_size, self.stride)
         return Plan(layers, bool(self.positive_code), bool(self.positive_dict))
 
-    def _begin(
-        self, batches: Batches, whole: Array | None, deadline: float
+    def _initialise(
+        self, batches: BatchSampler, whole: Array | None, deadline: float
     ) -> tuple[Learner, Progress]:
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
         first = batches.draw_first(np.random.default_rng([seed, 1])) if whole is None else whole
-        if complaint := large_mean_warning(first):
-            warnings.warn(complaint, stacklevel=6)
+        if message := large_mean_warning(first):
+            warnings.warn(message, stacklevel=6)
         learner = Learner(batches.plan, seed, usable_device("device", self.device))
         learner.start(first, deadline)
         return learner, Progress(learner.random.bit_generator.state, learner.atoms)
 
-    def _after_round(self, learner: Learner, progress: Progress, is_last: bool) -> bool:
-        """True stops the fit. The command overrides this to save as it goes."""
+    def _on_round_end(self, learner: Learner, progress: Progress, is_last: bool) -> bool:
+        """Return True to stop the fit. ``ResumableLearning`` overrides this to save checkpoints."""
         return False
 
     def _require_size(self, chunks: Chunks) -> None:
@@ -245,10 +245,10 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Fitt
             if tuple(shape) != self._signal_shape:
                 raise ValueError(
                     f"the dense layer was learned for signals of shape {self._signal_shape}, "
-                    f"and these are {tuple(shape)}"
+                    f"but these are {tuple(shape)}"
                 )
 
-    def _solved(self, network: ADMMNet, values: Array) -> Array:
+    def _encode(self, network: ADMMNet, values: Array) -> Array:
         values = padded(values, self._learner.plan)
         signals = torch.from_numpy(values).to(network.dictionaries[0].atoms())
         known = ~signals.isnan()

@@ -1,4 +1,4 @@
-"""From a file or a folder of signals to a saved network, and a figure of its atoms."""
+"""Learn a dictionary from files of signals, and save the network and a figure of its atoms."""
 
 import json
 import os
@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 from deepadmm.data.fingerprint import fingerprint
 from deepadmm.data.stream import SignalFiles
 from deepadmm.estimators.dictionary.batches import Chunks
-from deepadmm.estimators.dictionary.checkpoint import Checkpoint
+from deepadmm.estimators.dictionary.checkpoint import Checkpoint, ResumableLearning
 from deepadmm.estimators.dictionary.inputs import boolean_mask
-from deepadmm.estimators.dictionary.resumable import ResumableLearning
 from deepadmm.io.arrays import map_array
 from deepadmm.io.atomic import check_output
 from deepadmm.io.models.resume_file import read_resume_file
@@ -32,7 +31,7 @@ class Outputs(NamedTuple):
 
     @property
     def figure_from_model(self) -> str:
-        """A name for the figure that still holds after the run's folder is moved."""
+        """The figure's path relative to the model, which stays valid if their folder is moved."""
         figure, folder = os.path.realpath(self.figure), os.path.realpath(self.model.parent)
         try:
             return Path(os.path.relpath(figure, folder)).as_posix()
@@ -52,8 +51,8 @@ def learn(
 ) -> int | None:
     """Fit ``estimator``, and return the number of the signal that stopped it, if one did.
 
-    Whatever could stop a result from being written is checked first. ``settings`` holds, by flag,
-    what a resumed run must share with the first.
+    The output paths are checked before learning starts. ``settings`` maps each flag that a resumed
+    run must not change to its value.
     """
     _check_names(outputs)
     saved, start = _saved_run(outputs, force=force, resume=resume)
@@ -90,22 +89,20 @@ def learn(
 
 def _check_names(outputs: Outputs) -> None:
     check_figure_name(outputs.figure)
-    for path in outputs:
+    flags = [(outputs.model, "-o"), (outputs.figure, "--figure"), (outputs.resume_file, "-o")]
+    for path, flag in flags:
         if path.is_dir():
-            raise ValueError(f"{path} is a folder; name a file to write")
-    if outputs.resume_file.is_dir():
-        raise ValueError(f"{outputs.resume_file} is a folder; choose another name with -o")
-    if os.path.realpath(outputs.figure) == os.path.realpath(outputs.model):
-        raise ValueError(
-            f"{outputs.model} would hold both the model and its figure; end it .safetensors"
-        )
-    for first, second in combinations((*outputs, outputs.resume_file), 2):
+            raise ValueError(f"{path} is a folder; choose another name with {flag}")
+    for (first, _), (second, _) in combinations(flags, 2):
         if os.path.realpath(first) == os.path.realpath(second):
-            raise ValueError(f"{first} and {second} are one file; choose another name with -o")
+            raise ValueError(
+                f"the outputs {first} and {second} are the same file. With -o, give the model "
+                "another name, which ends in .safetensors."
+            )
 
 
 def _check_output(path: Path, flag: str, inputs: list[Path], *, force: bool) -> None:
-    """Not even ``force`` replaces an input: the run still reads it, and so would a resumed one."""
+    """Refuse to replace an input, even with ``force``, because the run still has to read it."""
     if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
         raise ValueError(
             f"{path} is an input, and learn never writes over one; choose another name with {flag}"
@@ -116,7 +113,7 @@ def _check_output(path: Path, flag: str, inputs: list[Path], *, force: bool) -> 
 def _saved_run(
     outputs: Outputs, *, force: bool, resume: bool
 ) -> tuple[dict[str, Any] | None, Checkpoint | None]:
-    """The description of an earlier run that this one takes over, and where to go on from."""
+    """Return the description and the checkpoint of the run to resume, or two Nones."""
     path = outputs.resume_file
     if not path.exists():
         if resume and outputs.model.exists() and not force:
@@ -125,7 +122,7 @@ def _saved_run(
                 "run has probably finished. To start again, pass --force."
             )
         if resume:
-            warnings.warn(f"There is no {path}, so learning starts afresh.", stacklevel=1)
+            warnings.warn(f"There is no {path}, so learning starts from scratch.", stacklevel=1)
         return None, None
     try:
         saved, tensors = read_resume_file(path)
@@ -137,7 +134,7 @@ def _saved_run(
         return saved, Checkpoint(saved["learner"], tensors)
     if not force and (saved["interrupted"] or outputs.model.exists()):
         raise ValueError(
-            f"{path} already exists, and holds an unfinished run. Pass --resume to go on with it, "
+            f"{path} already exists, and holds an unfinished run. Pass --resume to continue it, "
             "or --force to start again."
         )
     return None, None
@@ -148,17 +145,17 @@ def _require_same_run(saved: dict[str, Any], now: dict[str, Any], path: Path) ->
     for flag, before in saved["settings"].items():
         if now["settings"][flag] != before:
             raise ValueError(
-                f"--resume cannot change {flag}: it was {_shown(before)} in {path}, and is now "
-                f"{_shown(now['settings'][flag])}. {remedy}"
+                f"--resume cannot change {flag}: it was {_as_text(before)} in {path}, and is now "
+                f"{_as_text(now['settings'][flag])}. {remedy}"
             )
     for name, subject in (("signals", "the signals are"), ("mask", "--mask is")):
         if saved[name] != now[name]:
             raise ValueError(f"{subject} not the same as when {path} was saved. {remedy}")
 
 
-def _shown(value: Any) -> str:
+def _as_text(value: Any) -> str:
     if isinstance(value, list):
-        return " ".join(map(_shown, value)) or "not given"
+        return " ".join(map(_as_text, value)) or "not given"
     if value is None or isinstance(value, bool):
         return "given" if value else "not given"
     return str(value)

@@ -1,4 +1,4 @@
-"""Saving ``deepadmm learn`` as it goes, and turning a signal into a stop after the round."""
+"""Periodic saving for ``deepadmm learn``, and a clean stop on SIGINT, SIGTERM or SIGHUP."""
 
 import os
 import signal
@@ -15,8 +15,8 @@ from deepadmm.io.models.resume_file import write_resume_file
 from deepadmm.io.models.saved import save
 from deepadmm.network import ADMMNet
 
-# Saves are this many seconds apart, or more where they would take over this share of the time.
-_INTERVAL, _MOST_TIME_SHARE = 5.0, 0.02
+# Saves are this many seconds apart, or further if they would exceed this fraction of the time.
+_INTERVAL, _MAX_TIME_SHARE = 5.0, 0.02
 _STOP_SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, n)]
 _NOTICE = b"\ndeepadmm: saving after this round. Interrupt again to stop at once.\n"
 
@@ -36,21 +36,19 @@ class RunSaver:
         return self.stop_signal is not None
 
     def save(self, network: ADMMNet, checkpoint: Checkpoint) -> None:
-        """A save on the way. If the disk is full, learning goes on and tries again later."""
+        """Save during the fit. If that fails, as on a full disk, warn and try again later."""
         began = time.monotonic()
         try:
             self.write(network, checkpoint, is_interrupted=True)
         except OSError as error:
-            warnings.warn(
-                f"The progress could not be saved, but learning goes on: {error}", stacklevel=1
-            )
+            warnings.warn(f"Progress could not be saved; learning continues: {error}", stacklevel=1)
         now = time.monotonic()
-        self._due = now + max(_INTERVAL, (now - began) / _MOST_TIME_SHARE)
+        self._due = now + max(_INTERVAL, (now - began) / _MAX_TIME_SHARE)
 
     def write(
         self, network: ADMMNet, checkpoint: Checkpoint | None, *, is_interrupted: bool
     ) -> None:
-        """With no ``checkpoint`` the run is complete, and its resume file is removed."""
+        """Save now. A complete run has no ``checkpoint``, and its resume file is removed."""
         save(network, self.model)
         if checkpoint is None:
             self.resume_file.unlink(missing_ok=True)
@@ -60,27 +58,25 @@ class RunSaver:
 
     @contextmanager
     def catching_signals(self) -> Iterator[None]:
-        """The first signal asks for a stop, and a second has its usual effect."""
+        """Make the first signal request a stop after the round. A second has its usual effect."""
         is_main = threading.current_thread() is threading.main_thread()
-        usual = {number: signal.getsignal(number) for number in _STOP_SIGNALS if is_main}
-        usual = {
-            n: handler for n, handler in usual.items() if handler not in (signal.SIG_IGN, None)
-        }
+        handlers = {number: signal.getsignal(number) for number in _STOP_SIGNALS if is_main}
+        previous = {n: each for n, each in handlers.items() if each not in (signal.SIG_IGN, None)}
 
         def restore(numbers: list[int]) -> None:
             for number in numbers:
-                signal.signal(number, usual[number])
+                signal.signal(number, previous[number])
 
         def ask_to_stop(number: int, _: object) -> None:
             self.stop_signal = number
             # A closing terminal sends SIGHUP twice, and that must not cut the save short.
-            restore([n for n in usual if n in (signal.SIGINT, signal.SIGTERM)])
+            restore([n for n in previous if n in (signal.SIGINT, signal.SIGTERM)])
             with suppress(OSError):  # sys.stderr may be in the middle of a write
                 os.write(2, _NOTICE)
 
         try:
-            for number in usual:
+            for number in previous:
                 signal.signal(number, ask_to_stop)
             yield
         finally:
-            restore(list(usual))
+            restore(list(previous))
