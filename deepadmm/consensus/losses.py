@@ -16,14 +16,14 @@ from deepadmm.consensus.terms import Loss
 from deepadmm.utils.checks import floating_tensor
 from deepadmm.utils.tensors import identity_like
 
-_MOST_NEWTON_STEPS = _MOST_HALVINGS = 50
+_MAX_NEWTON_STEPS = _MAX_HALVINGS = 50
 
 
 class LinearLoss(Loss):
     """A sum over rows of a function of ``xᵀ·row``.
 
     X is one block (rows, size) with y (rows,), or a list of blocks with a list of their y.
-    Shorter blocks are padded with zero rows, which pull x nowhere.
+    Shorter blocks are padded with zero rows, which do not affect x.
     """
 
     def __init__(self, X: Any, y: Any) -> None:
@@ -37,34 +37,34 @@ class LinearLoss(Loss):
 
     def prox(self, target: Tensor, step: Tensor) -> Tensor:
         basis = self._row_space[1]
-        seen = _times(basis, target)
-        return target + _times(basis.mT, self._prox_in_row_space(seen, step) - seen)
+        projected = _matvec(basis, target)
+        return target + _matvec(basis.mT, self._prox_in_row_space(projected, step) - projected)
 
     def value(self, x: Tensor) -> Tensor:
         return (self._row_losses(self._design @ x) * self._is_row).sum()
 
     @abstractmethod
     def _row_losses(self, predictions: Tensor) -> Tensor:
-        """(blocks, rows)."""
+        """Return the loss of each row, (blocks, rows)."""
 
     @abstractmethod
     def _prox_in_row_space(self, target: Tensor, step: Tensor) -> Tensor:
-        """The prox for the design ``_row_space[0]``, (blocks, rank)."""
+        """Return the prox for the design ``_row_space[0]``, (blocks, rank)."""
 
     @cached_property
     def _row_space(self) -> tuple[Tensor, Tensor]:
-        """The thin ``X = A B``, with orthogonal columns in A and orthonormal rows in B."""
+        """The thin factors ``X = A B``, with orthogonal columns in A and orthonormal rows in B."""
         left, spectrum, right = torch.linalg.svd(self._design, full_matrices=False)
         return left * spectrum[:, None], right
 
     def _energies(self) -> Tensor:
-        """(2, size + 1): the sum of squares of each column and then of y, and which are nonzero."""
+        """Return each column's sum of squares and whether it is nonzero, y last: (2, size + 1)."""
         columns = torch.stack([self._design.square().sum((0, 1)), self._design.any(1).any(0)])
         targets = torch.stack([self._targets.square().sum(), self._targets.any()])
         return torch.cat([columns, targets[:, None]], dim=1)
 
     def _in_units(self, scale: Tensor) -> Self:
-        """The same loss as a function of ``scale · x``."""
+        """Return the same loss as a function of ``scale · x``."""
         scaled = copy.copy(self)
         scaled._design = self._design / scale
         for cached in ("_row_space", "_normal_equations"):
@@ -85,7 +85,7 @@ class LeastSquares(LinearLoss):
     @cached_property
     def _normal_equations(self) -> tuple[Tensor, Tensor]:
         rows = self._row_space[0]
-        return rows.square().sum(1), _times(rows.mT, self._targets)
+        return rows.square().sum(1), _matvec(rows.mT, self._targets)
 
 
 class Logistic(LinearLoss):
@@ -103,22 +103,22 @@ class Logistic(LinearLoss):
         return -F.logsigmoid(self._targets * predictions)
 
     def _prox_in_row_space(self, target: Tensor, step: Tensor) -> Tensor:
-        """Newton's method from the last answer, halving any step that does not descend."""
+        """Run Newton's method with backtracking, warm-started from the last result."""
         rows, eps = self._row_space[0], torch.finfo(target.dtype).eps
 
-        def cost(point: Tensor) -> Tensor:
-            losses = self._row_losses(_times(rows, point)) * self._is_row
+        def objective(point: Tensor) -> Tensor:
+            losses = self._row_losses(_matvec(rows, point)) * self._is_row
             return losses.sum(1) + (point - target).square().sum(1) / (2 * step)
 
         point = target if self._last is None else self._last
-        for _ in range(_MOST_NEWTON_STEPS):
-            wrong = torch.sigmoid(-self._targets * _times(rows, point))
-            gradient = (point - target) / step - _times(rows.mT, self._targets * wrong)
+        for _ in range(_MAX_NEWTON_STEPS):
+            wrong = torch.sigmoid(-self._targets * _matvec(rows, point))
+            gradient = (point - target) / step - _matvec(rows.mT, self._targets * wrong)
             hessian = rows.mT @ (rows * (wrong * (1 - wrong))[..., None])
             move = torch.linalg.solve(hessian + identity_like(hessian) / step, gradient)
-            before, expected = cost(point), (move * gradient).sum(1)
-            for _ in range(_MOST_HALVINGS):
-                rises = cost(point - move) > before * (1 + 100 * eps)
+            before, expected = objective(point), (move * gradient).sum(1)
+            for _ in range(_MAX_HALVINGS):
+                rises = objective(point - move) > before * (1 + 100 * eps)
                 if not rises.any():
                     break
                 move = torch.where(rises[:, None], move / 2, move)
@@ -129,7 +129,7 @@ class Logistic(LinearLoss):
         return point
 
 
-def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
+def _matvec(matrices: Tensor, vectors: Tensor) -> Tensor:
     return (matrices @ vectors[..., None])[..., 0]
 
 
@@ -149,7 +149,7 @@ def _checked_blocks(X: Sequence[Any], y: Sequence[Any]) -> tuple[list[Tensor], l
 
 
 def _real(name: str, block: Any) -> Tensor:
-    """Integers and half precision become float64: in float32, ``tol`` is close to rounding."""
+    """Keep float32, and convert the rest to float64: in float32, ``tol`` is close to rounding."""
     if not isinstance(block, Tensor):
         array = np.array(block, order="C")
         block = torch.from_numpy(array if array.dtype.kind in "fc" else array.astype(np.float64))

@@ -10,14 +10,14 @@ from torch import Tensor
 
 from deepadmm.utils.checks import positive_number
 
-# There, an operation waits as long as its group does, and the process cannot exit meanwhile.
+# In these versions, an operation uses its group's timeout, and the process cannot exit meanwhile.
 _GLOO_IGNORES_TIMEOUTS = torch.__version__ < "2.9"
-# For the default group: its copy for each timeout.
+# The default group is therefore copied once for each timeout.
 _copies: WeakKeyDictionary[Any, dict[float, Any]] = WeakKeyDictionary()
 
 
 class Ranks:
-    """One process alone, the default process group (True), or a group of your own."""
+    """``distributed`` is False for one process, True for the default group, or a process group."""
 
     def __init__(self, distributed: Any, timeout: float) -> None:
         if distributed is True and not (dist.is_available() and dist.is_initialized()):
@@ -31,7 +31,7 @@ class Ranks:
             self.group = copies[self.timeout]
 
     def sum(self, values: Tensor) -> Tensor:
-        """One all-reduce, in place."""
+        """Sum ``values`` over the ranks in place, with one all-reduce."""
         if self.group is None:
             return values
         self._check_device(values)
@@ -55,7 +55,7 @@ class Ranks:
         devices = [backend.partition(":")[0] for backend in backends.split(",")]
         if values.device.type not in devices:
             raise ValueError(
-                f"the data is on {values.device.type}, and the process group ({backends}) sends "
+                f"the data is on {values.device.type}, but the process group ({backends}) sends "
                 f"only tensors on {' or '.join(devices)}. Move X and y there, or pass "
                 "distributed=torch.distributed.new_group(backend='gloo')"
             )

@@ -1,4 +1,4 @@
-"""Setting up a consensus problem, and running it on the shared loop."""
+"""Set up a consensus problem, and solve it with the shared ADMM loop."""
 
 import warnings
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ _HEADROOM = 100
 
 @dataclass(frozen=True)
 class Solution:
-    """What ``solve`` returns, the same on every rank. ``x`` is (size,)."""
+    """The result of ``solve``, which is the same on every rank. ``x`` is (size,)."""
 
     x: Tensor
     objective: float
@@ -47,8 +47,8 @@ def solve(
 
     Args:
         loss: The f_i of this process's blocks.
-        penalty: g; None is zero.
-        rho: The first ρ, which is then balanced.
+        penalty: The shared penalty g. None is zero.
+        rho: The initial penalty parameter ρ, which residual balancing then adapts.
         distributed: True, or a process group, to sum over its ranks' blocks too. Every rank must
             give the same penalty and settings.
         timeout: Seconds to wait for the other ranks, before raising ``ConnectionError``.
@@ -60,7 +60,7 @@ def solve(
     can_scale = isinstance(loss, LinearLoss) and penalty.separable
     blocks, scale = _count_blocks(loss, can_scale, ranks), loss._zeros.new_ones(())
     if isinstance(loss, LinearLoss) and can_scale:
-        # Columns of one norm change the path and not the minimiser, as a network's R does.
+        # Scaling the columns to equal norms changes the iterates, but not the minimiser.
         energies, is_nonzero = ranks.sum(loss._energies())
         _require_range(energies, is_nonzero)
         energies = energies[:-1] / blocks
@@ -79,7 +79,7 @@ def solve(
 
 
 def _require_range(energies: Tensor, is_nonzero: Tensor) -> None:
-    """The residuals are sums of squares, and would pass for zero once those underflow."""
+    """Refuse data whose squares overflow or underflow. The residuals are sums of squares."""
     limits = torch.finfo(energies.dtype)
     is_large = energies > limits.max / _HEADROOM
     least = torch.full_like(energies, limits.tiny * _HEADROOM)
@@ -95,7 +95,7 @@ def _require_range(energies: Tensor, is_nonzero: Tensor) -> None:
 
 
 def _count_blocks(loss: Loss, can_scale: bool, ranks: Ranks) -> int:
-    """B. Messages of unequal length would abort the processes, so this also checks the ranks."""
+    """Return B, and check that the ranks agree, since unequal messages would abort them."""
     zeros = loss._zeros
     own = torch.tensor([zeros.shape[1], zeros.element_size(), can_scale], device=zeros.device)
     totals = ranks.sum(torch.cat([own, own.square(), own.new_tensor([1, len(zeros)])]))

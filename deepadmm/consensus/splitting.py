@@ -1,4 +1,4 @@
-"""Consensus as the shared loop sees it, with one all-reduce in each iteration."""
+"""Consensus ADMM for the shared loop, with one all-reduce in each iteration."""
 
 from typing import NamedTuple
 
@@ -11,15 +11,15 @@ from deepadmm.solver import Residuals, Splitting
 from deepadmm.solver.loop import relative
 
 _RELAXATION = 1.6
-# Each residual's scale gets this much of the other's, so that a zero x or a zero dual can stop.
+# Each residual's scale is at least this fraction of the other's, so a zero x or dual can converge.
 _FLOOR = 1e-2
 
 
 class ConsensusState(NamedTuple):
     """x, the duals w_i, and the next iteration's relaxed copies h_i with ``mean(h_i + w_i)``.
 
-    All are in the solver's units. Running half an iteration ahead lets the figures of this x
-    travel with the next mean.
+    All are in the solver's units. The copies run half an iteration ahead, so that one all-reduce
+    carries both the residual norms of this x and the next mean.
     """
 
     x: Tensor
@@ -59,16 +59,15 @@ class ConsensusSplitting(Splitting[ConsensusState]):
             gaps, mean_dual = copies - x, mean - x
             duals = duals + gaps
             copies = self._copies(x, duals, 1 / rho)
-            figures = x.new_zeros(5)
+            sums = x.new_zeros(5)
             if not remaining:
-                # Even x's own norms are summed, so that every rank stops on the very same numbers.
+                # Even x's own norms are summed, so that every rank stops at the same step.
                 parts = gaps, duals, x.expand_as(gaps), (x - previous).expand_as(gaps)
-                figures = torch.stack(
-                    [*(part.square().sum() for part in parts), self.loss.value(x)]
-                )
-            total = self.ranks.sum(torch.cat([(copies + duals).sum(0), figures]))
-            mean, figures = total[: len(x)] / self.blocks, total[len(x) :]
-        (gap, dual_size, size, move), self._loss_value = figures[:4, None].sqrt(), figures[4]
+                squares = (part.square().sum() for part in parts)
+                sums = torch.stack([*squares, self.loss.value(x)])
+            total = self.ranks.sum(torch.cat([(copies + duals).sum(0), sums]))
+            mean, sums = total[: len(x)] / self.blocks, total[len(x) :]
+        (gap, dual_size, size, move), self._loss_value = sums[:4, None].sqrt(), sums[4]
         residuals = Residuals(
             relative(gap, size, _FLOOR * dual_size), relative(move, dual_size, _FLOOR * size)
         )

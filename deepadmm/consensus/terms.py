@@ -1,4 +1,4 @@
-"""What the solver needs from the local losses and from the shared penalty."""
+"""The interfaces of the local losses and the shared penalty, and the elastic net."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ from deepadmm.utils.checks import positive_integer
 
 
 class Loss(ABC):
-    """The f_i of the ``blocks`` that this process holds, each a function of ``size`` numbers."""
+    """The losses f_i of this process's ``blocks``. Each is a function of ``size`` numbers."""
 
     def __init__(
         self,
@@ -27,31 +27,31 @@ class Loss(ABC):
 
     @abstractmethod
     def prox(self, target: Tensor, step: Tensor) -> Tensor:
-        """``argmin_x f_i(x) + ‖x − target_i‖² / (2·step)`` for each block, (blocks, size)."""
+        """Return ``argmin_x f_i(x) + ‖x − target_i‖² / (2·step)`` by block, (blocks, size)."""
 
     def value(self, x: Tensor) -> Tensor:
-        """``Σ_i f_i(x)`` over these blocks, for x (size,). Only the reported objective uses it."""
+        """Return ``Σ_i f_i(x)`` over these blocks. Only the reported objective uses it."""
         return x.new_full((), torch.nan)
 
 
 class Penalty(ABC):
-    """g. If it is ``separable``, a sum over the entries of x, each entry may get its own step."""
+    """The shared penalty g. A ``separable`` one sums over entries, and takes a step for each."""
 
     separable = False
 
     @abstractmethod
     def prox(self, target: Tensor, step: Tensor) -> Tensor:
-        """``argmin_x g(x) + ‖x − target‖² / (2·step)``, (size,)."""
+        """Return ``argmin_x g(x) + ‖x − target‖² / (2·step)``, (size,)."""
 
     def value(self, x: Tensor) -> Tensor:
-        """``g(x)``. Only the reported objective uses it."""
+        """Return ``g(x)``. Only the reported objective uses it."""
         return x.new_full((), torch.nan)
 
 
 class ElasticNet(Penalty):
     """``Σ_j l1_j |x_j| + l2_j x_j² / 2``, with x ≥ 0 if ``positive``.
 
-    Each weight is a number, or one for each entry: zero leaves an intercept free.
+    Each weight is a number, or one for each entry. Zero weights leave an intercept unpenalised.
     """
 
     separable = True

@@ -124,25 +124,25 @@ def test_leading_eigenvectors_give_the_answer_of_all_of_them(signal, alpha, monk
     X = planted(60, 168)[0][:, :160] if signal else planted(60, 168)[0][:, 8:]
     real, sizes = torch.linalg.eigh, []
     monkeypatch.setattr(torch.linalg, "eigh", lambda m: sizes.append(len(m)) or real(m))
-    monkeypatch.setattr(spectrum, "_LARGEST_SHARE", 0.3)
+    monkeypatch.setattr(spectrum, "_MAX_SHARE", 0.3)
     quick = FantopePCA(alpha=alpha, tol=1e-3).fit(X)
     assert sizes.count(160) <= quick.n_iter_ / 10
-    monkeypatch.setattr(spectrum, "_LARGEST_SHARE", 0)
+    monkeypatch.setattr(spectrum, "_MAX_SHARE", 0)
     full = FantopePCA(alpha=alpha, tol=1e-3).fit(X)
     assert quick.objective_ == pytest.approx(full.objective_, rel=1e-4)
     np.testing.assert_allclose(quick.projection_, full.projection_, atol=2e-3)
 
 
-def test_an_eigenvector_that_the_block_cannot_see_is_found():
+def test_an_eigenvector_orthogonal_to_the_block_is_found():
     first = torch.linspace(200, 1, 200, dtype=torch.float64).diag()
     tracker, second = spectrum.LeadingSpectrum(first, 2), first.clone()
     second[150, 150] = 500
     assert tracker.project(second, 1e-9)[1][150].abs().max() < 1e-6
-    assert not tracker.missed_nothing(second, 1e-6)
+    assert not tracker.is_complete(second, 1e-6)
     assert tracker.project(second, 1e-9)[1][150].abs().max() == pytest.approx(1)
     tracker.project(second, 1e-9)
     assert tracker.is_partial
-    assert tracker.missed_nothing(second, 1e-6)
+    assert tracker.is_complete(second, 1e-6)
 
 
 def test_progress_shows_on_request(capsys):
@@ -155,7 +155,7 @@ def test_progress_shows_on_request(capsys):
 def test_single_precision_reaches_the_answer_of_double(monkeypatch):
     X = planted(60, 160)[0]
     double = FantopePCA(alpha=0.2).fit(X)
-    monkeypatch.setattr(splitting, "_MANY", 100)
+    monkeypatch.setattr(splitting, "_MANY_VARIABLES", 100)
     single = FantopePCA(alpha=0.2).fit(X)
     assert single.objective_ == np.float32(single.objective_) != double.objective_
     assert single.objective_ == pytest.approx(double.objective_, rel=1e-4)

@@ -120,14 +120,14 @@ def test_a_bad_argument_is_named(settings, weights, message):
 
 
 def violation(X, y, coef, intercept, alpha, positive=False):
-    """The largest breach of the optimality conditions, for columns and a target of unit spread."""
-    pull = (X - X.mean(0)).T @ (y - X @ coef - intercept) / len(y)
-    outside = ((pull if positive else np.abs(pull)) - alpha).clip(0)
-    breach = np.where(coef != 0, np.abs(pull - alpha * np.sign(coef)), outside)
-    return (breach / np.where(X.std(0) > 0, X.std(0), 1)).max() / y.std()
+    """The largest violation of optimality, for columns and a target of unit spread."""
+    correlations = (X - X.mean(0)).T @ (y - X @ coef - intercept) / len(y)
+    outside = ((correlations if positive else np.abs(correlations)) - alpha).clip(0)
+    excess = np.where(coef != 0, np.abs(correlations - alpha * np.sign(coef)), outside)
+    return (excess / np.where(X.std(0) > 0, X.std(0), 1)).max() / y.std()
 
 
-AWKWARD = {
+HARD_DESIGNS = {
     "wide": lambda rng: rng.normal(size=(20, 400)),
     "wide and binary": lambda rng: 1.0 * (rng.random((12, 350)) < 0.2),
     "every level of two factors": lambda rng: np.hstack(np.eye(5)[rng.integers(5, size=(2, 40))]),
@@ -138,11 +138,11 @@ AWKWARD = {
 }
 
 
-@pytest.mark.parametrize("name", AWKWARD)
+@pytest.mark.parametrize("name", HARD_DESIGNS)
 @pytest.mark.parametrize("positive", [False, True])
 def test_paths_and_single_fits_are_optimal_on_awkward_designs(name, positive):
     rng = np.random.default_rng(0)
-    X = AWKWARD[name](rng)
+    X = HARD_DESIGNS[name](rng)
     y = X[:, :3].sum(1) + 0.3 * rng.normal(size=len(X))
     path = Lasso(positive=positive).path(X, y, alphas=15, eps=1e-5)
     for alpha, coef, intercept in zip(path.alphas, path.coef, path.intercept, strict=True):
@@ -210,7 +210,7 @@ def test_a_grid_extends_past_a_best_value_at_its_edge_and_a_list_warns():
 
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("units", [1e4, 1e9])
-def test_a_grid_crosses_the_level_stretch_between_columns_in_different_units(seed, units):
+def test_a_grid_crosses_the_plateau_between_columns_in_different_units(seed, units):
     rng = np.random.default_rng(seed)
     X = rng.normal(size=(100, 2))
     y = X @ [1, 2] + 0.1 * rng.normal(size=100)

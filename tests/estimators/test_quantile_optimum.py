@@ -8,7 +8,7 @@ from sklearn.linear_model import QuantileRegressor
 
 from deepadmm.estimators import RegionalQuantileRegressor
 from deepadmm.estimators.quantile.basis import spline_basis
-from deepadmm.estimators.quantile.problem import Problem, Weights
+from deepadmm.estimators.quantile.problem import QuantileProblem, Weights
 from deepadmm.estimators.quantile.working_set import solve
 
 LEVELS = np.array([0.3, 0.4, 0.55, 0.7])
@@ -48,7 +48,7 @@ def cvxpy_optimum(X, Y, basis, rank_weight, group_weights):
     penalty = rank_weight * cp.normNuc(np.linalg.qr(X).R @ low_rank)
     penalty += np.where(np.isinf(weights), 0, weights) @ norms
     forbidden = [norms[index] <= 0 for index in np.flatnonzero(np.isinf(weights))]
-    return cp.Problem(cp.Minimize(loss + penalty), forbidden).solve(cp.CLARABEL)
+    return cp.QuantileProblem(cp.Minimize(loss + penalty), forbidden).solve(cp.CLARABEL)
 
 
 def awkward(name):
@@ -119,7 +119,7 @@ def test_unequal_group_weights_beside_a_nuclear_norm(case):
     X, Y = awkward(case)
     basis = spline_basis(LEVELS, 3, 1)(LEVELS)
     groups = np.random.default_rng(0).choice([0, 0.02, 0.3, np.inf], size=(5, 3))
-    problem = Problem(*map(torch.from_numpy, (X, Y, LEVELS, basis)), standardize=False)
+    problem = QuantileProblem(*map(torch.from_numpy, (X, Y, LEVELS, basis)), standardize=False)
     weights = Weights(torch.full((3,), 0.02, dtype=torch.float64), torch.from_numpy(groups.T))
     fit = solve(problem, weights, problem.null_fit(), tol=5e-4, max_iter=5000)
     assert fit.rank > 0

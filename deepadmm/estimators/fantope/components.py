@@ -1,4 +1,4 @@
-"""From a sparse projection to loadings that keep its zeros."""
+"""Loadings from a sparse projection matrix, which keep its zeros."""
 
 import torch
 from scipy.sparse.csgraph import connected_components
@@ -9,10 +9,10 @@ from deepadmm.estimators.fantope.spectrum import leading
 
 
 def components(projection: Tensor, covariance: Tensor, rank: int) -> Tensor:
-    """Orthonormal rows (rank, p) that span the leading eigenvectors, by falling variance.
+    """Return orthonormal rows (rank, p) that span the leading eigenvectors, by falling variance.
 
     Variables that the projection does not link stay in separate components. Within a linked
-    block, the components are turned so that their scores are uncorrelated, as PCA's are.
+    block, the components are rotated so that their scores are uncorrelated, as in PCA.
     """
     count, labels = connected_components(to_numpy(projection != 0), directed=False)
     blocks = [torch.as_tensor(labels == label, device=projection.device) for label in range(count)]
@@ -23,9 +23,9 @@ def components(projection: Tensor, covariance: Tensor, rank: int) -> Tensor:
     rows = []
     for index, taken in zip(*chosen.unique(return_counts=True), strict=True):
         block, basis = blocks[index], spectra[index][1][:, : int(taken)].flip(1)
-        turn = torch.linalg.eigh(basis.T @ covariance[block][:, block] @ basis).eigenvectors
+        rotation = torch.linalg.eigh(basis.T @ covariance[block][:, block] @ basis).eigenvectors
         rows.append(projection.new_zeros(int(taken), len(projection)))
-        rows[-1][:, block] = (basis @ turn).T
+        rows[-1][:, block] = (basis @ rotation).T
     loadings = torch.cat(rows)
     loadings = loadings[variances(loadings, covariance).argsort(descending=True, stable=True)]
     peaks = loadings.gather(1, loadings.abs().argmax(1, keepdim=True))
@@ -33,5 +33,5 @@ def components(projection: Tensor, covariance: Tensor, rank: int) -> Tensor:
 
 
 def variances(loadings: Tensor, covariance: Tensor) -> Tensor:
-    """The variance of each component's scores, (rank,)."""
+    """Return the variance of each component's scores, (rank,)."""
     return (loadings @ covariance * loadings).sum(1)

@@ -1,4 +1,4 @@
-"""The scikit-learn estimator."""
+"""The ``FantopePCA`` estimator."""
 
 import warnings
 from typing import Any, Self
@@ -30,27 +30,26 @@ _LARGEST_ALPHA = 1e300
 
 
 class FantopePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
-    """``max tr(SP) − α‖P‖₁`` over ``{0 ⪯ P ⪯ I, tr P = k}``; S is the covariance, divisor n.
+    """Sparse PCA: maximises ``tr(SP) − α‖P‖₁`` over the Fantope ``{0 ⪯ P ⪯ I, tr P = k}``.
 
     Args:
-        n_components: k.
-        alpha: α, in the units of S. Zero is ordinary PCA.
-        covariance: "precomputed" if ``fit`` is given S in place of the data.
-        tol, max_iter: the limits on the relative residuals and the iterations.
-        device: where PyTorch computes; None is the CPU.
-        verbose: show the iterations and the residual; "auto" does on a terminal, after a second.
+        n_components: The number of components k.
+        alpha: α, in the units of the covariance S, whose divisor is n. Zero gives ordinary PCA.
+        covariance: "precomputed" if ``fit`` is given S instead of the data.
+        tol, max_iter: The limits on the relative residuals and the iterations.
+        device: The PyTorch device. None is the CPU.
+        verbose: Whether to show progress. "auto" shows it on a terminal, after a second.
 
     Attributes:
-        projection_: P (p, p), with exact zeros.
-        components_: orthonormal loadings (k, p) that span P's leading eigenvectors.
-        support_: which variables have a loading, (p,).
-        explained_variance_, explained_variance_ratio_: of each component's scores, (k,).
-        mean_: the columns' means, or zeros if S was given.
-        objective_: the maximum.
-        converged_, n_iter_: whether it converged, and the iterations that it took.
+        projection_, objective_: P (p, p), with exact zeros, and the maximum.
+        components_: Orthonormal loadings (k, p) that span the leading eigenvectors of P.
+        support_: A mask (p,) of the variables that have a nonzero loading.
+        explained_variance_, explained_variance_ratio_: The variance of each score, (k,).
+        mean_: The means of the columns, or zeros if S was given.
+        converged_, n_iter_: Whether the solver converged, and its number of iterations.
     """
 
-    verbose: bool | str = "auto"  # for a pickle from before it was a parameter
+    verbose: bool | str = "auto"  # pickles of version 0.1 may lack it
 
     def __init__(
         self,
@@ -109,7 +108,7 @@ class FantopePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         return self
 
     def transform(self, X: ArrayLike) -> NDArray[np.float64]:
-        """The scores ``(X − mean_) components_ᵀ``, (n, k)."""
+        """Return the scores ``(X − mean_) components_ᵀ``, (n, k)."""
         check_is_fitted(self)
         return (validate_data(self, as_array(X), reset=False) - self.mean_) @ self.components_.T
 
@@ -120,7 +119,7 @@ class FantopePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         return self.fit(X).transform(X)
 
     def inverse_transform(self, X: ArrayLike) -> NDArray[np.float64]:
-        """The points of the subspace that have the scores X (n, k), as (n, p)."""
+        """Map the scores X (n, k) back to points of the subspace, (n, p)."""
         check_is_fitted(self)
         return check_array(as_array(X)) @ self.components_ + self.mean_
 
@@ -141,21 +140,21 @@ class FantopePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
                 progress.set_postfix_str(f"residual {residual:.1e}, tol {tol:.1e}", refresh=False)
                 progress.update(steps)
 
-            problem = FantopeSplitting(covariance, rank, alpha, tol=tol, on_test=show)
+            problem = FantopeSplitting(covariance, rank, alpha, tol=tol, on_check=show)
             return iterate(
                 problem, problem.start, tol=tol, max_iterations=limit, limit_name="max_iter"
             )
 
     def _moments(self, values: Tensor) -> tuple[Tensor, Tensor]:
         if self.covariance is None:
-            centred = values - values[0]  # which makes a constant column exactly zero
+            centred = values - values[0]  # this makes a constant column exactly zero
             centred -= centred.mean(0)
             unit = float(units_for(max(float(centred.max()), -float(centred.min()))))
             centred /= unit
             covariance = centred.T @ centred / len(values)
             total = float(covariance.trace())
             if total and not SMALLEST <= total * unit * unit <= LARGEST:
-                raise out_of_range("The variance of X", "Rescale X, and alpha by the square.")
+                raise out_of_range("The variance of X", "Scale X by some c, and alpha by c².")
             return covariance * unit * unit, values.mean(0)
         if self.covariance != "precomputed":
             raise ValueError(f"covariance must be None or 'precomputed', got {self.covariance!r}")

@@ -1,4 +1,4 @@
-"""The lasso: exact active-set steps on a working set, from a start that ADMM finds for a batch."""
+"""The lasso, solved by active-set steps. With many targets, ADMM provides a warm start."""
 
 from deepadmm.estimators.lasso.cross_validation import LassoCV
 from deepadmm.estimators.lasso.regressor import Lasso, LassoPath

@@ -1,4 +1,7 @@
-"""``min ½ zᵀGz − cᵀz + Σ t_j |z_j|``, to rounding error. Once its signs are known, it is linear."""
+"""An active-set solver of ``min ½ zᵀGz − cᵀz + Σ t_j |z_j|``, exact to rounding error.
+
+For fixed signs of z, the minimiser solves a linear system. The solver searches for those signs.
+"""
 
 from typing import NamedTuple
 
@@ -8,18 +11,18 @@ from scipy.linalg import blas
 from deepadmm.estimators.lasso.cholesky import Cholesky
 from deepadmm.estimators.lasso.design import Indices, Vector
 
-# Each step is held to the last point by this weight, which leaves the minimiser where it is.
-# Dependent columns then need no case of their own: the step runs along them until one is zero.
-_TETHER = 1e-12
-_CLEAR_GAIN = 1e-13
-_FEWEST_ENTERING = 8
-_PATIENCE = 50
+# Each step has a proximal term of this weight, which does not change the minimiser. Dependent
+# columns then need no special case: the step moves along them until a coefficient reaches zero.
+_PROXIMAL_WEIGHT = 1e-12
+_MIN_GAIN = 1e-13
+_MIN_ENTERING = 8
+_EXACT_STEPS = 50
 
 
-class Support:
-    """The nonzero ``values`` of z at the positions ``members``, and the ``signs`` that they keep.
+class ActiveSet:
+    """The positions ``members`` where z is nonzero, with its ``values`` and ``signs`` there.
 
-    ``factor`` is that of G on the members.
+    ``factor`` is the Cholesky factor of G, restricted to the members.
     """
 
     def __init__(self) -> None:
@@ -27,10 +30,10 @@ class Support:
         self.signs, self.values, self.factor = np.empty(0), np.empty(0), Cholesky()
 
     def add(self, gram: Vector, entering: Indices, signs: Vector, values: Vector) -> None:
-        """Add members, or as many of the first as rounding lets the factor tell apart."""
+        """Add members. If the factorisation fails numerically, try again with the first half."""
         members = np.concatenate([self.members, entering])
         try:
-            self.factor.append(gram[entering].take(members, axis=1).T, _TETHER)
+            self.factor.append(gram[entering].take(members, axis=1).T, _PROXIMAL_WEIGHT)
         except np.linalg.LinAlgError:
             if half := len(entering) // 2:
                 self.add(gram, entering[:half], signs[:half], values[:half])
@@ -39,21 +42,17 @@ class Support:
         self.values = np.concatenate([self.values, values])
 
     def drop(self, leaving: np.ndarray) -> None:
-        """Drop the members that a mask marks."""
+        """Drop the members where the mask ``leaving`` is true."""
         self.factor.remove(leaving)
-        kept = ~leaving
-        self.members, self.signs, self.values = (
-            self.members[kept],
-            self.signs[kept],
-            self.values[kept],
-        )
+        self.members = self.members[~leaving]
+        self.signs, self.values = self.signs[~leaving], self.values[~leaving]
 
 
 class Quadratic(NamedTuple):
-    """G with a unit diagonal, c and t.
+    """The problem's G (which has a unit diagonal), c and t.
 
-    ``slack`` is the error in a correlation that rounding can explain. ``tolerance`` is the error to
-    settle for where nearly dependent columns make the last digits slow.
+    ``slack`` is the error in a correlation that rounding can explain. The larger ``tolerance`` is
+    accepted after many steps, because nearly dependent columns make the last digits slow to reach.
     """
 
     gram: Vector
@@ -62,73 +61,75 @@ class Quadratic(NamedTuple):
     positive: bool
     slack: float
     tolerance: float
-    rank: int  # at least that of G
+    rank: int  # an upper bound on the rank of G
 
-    def minimise(self, support: Support, limit: int) -> tuple[int, bool]:
-        """Move ``support`` by at most ``limit`` steps: how many, and whether it is then optimal."""
+    def minimise(self, active: ActiveSet, limit: int) -> tuple[int, bool]:
+        """Update ``active`` for up to ``limit`` steps. Return their number, and True if optimal."""
         if not len(self.gram):
             return 1, True
         for step in range(1, limit + 1):
-            self._descend(support)
-            pull = self._pull(support.members, support.values)
-            excess = (pull if self.positive else np.abs(pull)) - self.thresholds
-            unsettled = np.abs(excess[support.members]).max(initial=0)
-            excess[support.members] = 0
-            slack = self.slack + 1e-15 * np.abs(support.values).sum()
-            slack = slack if step < _PATIENCE else max(slack, self.tolerance)
+            self._descend(active)
+            descent = self._descent(active.members, active.values)
+            excess = (descent if self.positive else np.abs(descent)) - self.thresholds
+            violation = np.abs(excess[active.members]).max(initial=0)
+            excess[active.members] = 0
+            slack = self.slack + 1e-15 * np.abs(active.values).sum()
+            slack = slack if step < _EXACT_STEPS else max(slack, self.tolerance)
             entering = np.flatnonzero(excess > slack)
             if len(entering):
-                size = len(support.members)
-                room = max(min(size, self.rank - size), _FEWEST_ENTERING)
+                size = len(active.members)
+                room = max(min(size, self.rank - size), _MIN_ENTERING)
                 entering = entering[np.argsort(-excess[entering], kind="stable")[:room]]
-                support.add(self.gram, entering, np.sign(pull[entering]), np.zeros(len(entering)))
-            elif unsettled <= slack:
+                active.add(self.gram, entering, np.sign(descent[entering]), np.zeros(len(entering)))
+            elif violation <= slack:
                 return step, True
         return limit, False
 
-    def _descend(self, support: Support) -> None:
-        """Go to a better point, which is the minimiser on its own support."""
-        goal, wrong = self._goal(support)
+    def _descend(self, active: ActiveSet) -> None:
+        """Move to a lower point that minimises the objective on its own active set."""
+        target, wrong = self._solve_signed(active)
         if wrong.any():
-            # Dropping every wrong sign at once is quick, and nearly always goes downhill.
-            members, signs, values = support.members, support.signs, support.values
+            # Dropping every wrong sign at once is quick, and nearly always lowers the objective.
+            members, signs, values = active.members, active.signs, active.values
             while wrong.any():
-                support.drop(wrong)
-                goal, wrong = self._goal(support)
+                active.drop(wrong)
+                target, wrong = self._solve_signed(active)
             before = self._value(members, values)
-            if self._value(support.members, goal) >= before - _CLEAR_GAIN * abs(before):
-                lost = ~np.isin(members, support.members)
-                support.add(self.gram, members[lost], signs[lost], values[lost])
-                goal = self._descend_with_care(support)
-        support.values = goal
+            if self._value(active.members, target) >= before - _MIN_GAIN * abs(before):
+                lost = ~np.isin(members, active.members)
+                active.add(self.gram, members[lost], signs[lost], values[lost])
+                target = self._descend_safely(active)
+        active.values = target
 
-    def _descend_with_care(self, support: Support) -> Vector:
-        """Stopping wherever a value reaches zero always goes downhill."""
-        goal, wrong = self._goal(support)
+    def _descend_safely(self, active: ActiveSet) -> Vector:
+        """Stop each step where a value first reaches zero, which always lowers the objective."""
+        target, wrong = self._solve_signed(active)
         while wrong.any():
-            here = support.values
-            reach = np.where(wrong, here / np.where(wrong & (here != 0), here - goal, 1), np.inf)
-            support.values = here + min(reach.min(), 1.0) * (goal - here)
-            support.drop(reach <= reach.min())
-            goal, wrong = self._goal(support)
-        return goal
+            here = active.values
+            fractions = np.where(
+                wrong, here / np.where(wrong & (here != 0), here - target, 1), np.inf
+            )
+            active.values = here + min(fractions.min(), 1.0) * (target - here)
+            active.drop(fractions <= fractions.min())
+            target, wrong = self._solve_signed(active)
+        return target
 
-    def _goal(self, support: Support) -> tuple[Vector, np.ndarray]:
-        """The minimiser if the signs hold, and where they do not."""
-        members = support.members
-        pushed = self.correlations[members] - self.thresholds[members] * support.signs
-        goal = support.factor.solve(pushed + _TETHER * support.values)
-        return goal, goal * support.signs <= 0
+    def _solve_signed(self, active: ActiveSet) -> tuple[Vector, np.ndarray]:
+        """Return the minimiser for the current signs, and a mask of where it breaks them."""
+        members = active.members
+        right = self.correlations[members] - self.thresholds[members] * active.signs
+        target = active.factor.solve(right + _PROXIMAL_WEIGHT * active.values)
+        return target, target * active.signs <= 0
 
-    def _pull(self, members: Indices, values: Vector) -> Vector:
-        """``c − Gz``."""
+    def _descent(self, members: Indices, values: Vector) -> Vector:
+        """Return the negative gradient ``c − Gz``."""
         if 4 * len(members) < len(self.gram):
             return self.correlations - values @ self.gram[members]
         code = np.zeros(len(self.gram))
         code[members] = values
-        pull: Vector = self.correlations - blas.dsymv(1.0, self.gram.T, code)
-        return pull
+        descent: Vector = self.correlations - blas.dsymv(1.0, self.gram.T, code)
+        return descent
 
     def _value(self, members: Indices, values: Vector) -> float:
-        mean_pull = (self.correlations + self._pull(members, values))[members] / 2
-        return float(self.thresholds[members] @ np.abs(values) - mean_pull @ values)
+        mean_descent = (self.correlations + self._descent(members, values))[members] / 2
+        return float(self.thresholds[members] @ np.abs(values) - mean_descent @ values)

@@ -1,4 +1,4 @@
-"""A rough start for many targets at once, from a one-layer network whose dictionary is X."""
+"""A warm start for many targets at once, from a one-layer network whose dictionary is X."""
 
 import warnings
 
@@ -12,20 +12,20 @@ from deepadmm.estimators.lasso.problem import LassoProblem
 from deepadmm.network import ADMMNet
 from deepadmm.solver import ConvergenceWarning
 
-# With fewer targets than this or than the rank of X, finding each support from zero is quicker.
-_FEWEST_TARGETS = 32
-# Enough to find nearly every sign.
-_TOLERANCE, _MOST_ITERATIONS = 1e-3, 200
-# The network squares the columns and the signals, so it takes them only within this factor of 1.
+# With fewer targets than this or than the rank of X, solving each from zero is faster.
+_MIN_TARGETS = 32
+# These are enough to find nearly every sign.
+_TOLERANCE, _MAX_ITERATIONS = 1e-3, 200
+# The network squares the columns and the signals, so they must be within this factor of 1.
 _SAFE_SIZE = 1e30
 
 
-def rough_codes(
+def admm_codes(
     problem: LassoProblem, alphas: Vector, device: str | torch.device | None
 ) -> Vector | None:
-    """β times the columns' norms, (targets, p), at each target's alpha; None if it won't pay."""
+    """Return a rough β times the column norms, (targets, p), or None if ADMM would not help."""
     design = problem.design
-    few = len(alphas) < max(_FEWEST_TARGETS, min(design.shape))
+    few = len(alphas) < max(_MIN_TARGETS, min(design.shape))
     if few or not alphas.all() or not isinstance(design, DenseDesign):
         return None
     is_safe = (
@@ -33,17 +33,17 @@ def rough_codes(
         and 1 / _SAFE_SIZE < design.norms.min() <= design.norms.max() < _SAFE_SIZE
         and (np.abs(problem.signals).max(axis=1) / _SAFE_SIZE < alphas).all()
     )
-    if not is_safe or (alphas >= problem.strength(problem.correlations).max(axis=1)).all():
+    if not is_safe or (alphas >= problem.entry_alphas(problem.correlations).max(axis=1)).all():
         return None
     atoms = to_tensor(design.columns.T * (design.norms / design.lengths), device)
     # In units of its own alpha, every target has a threshold of 1.
     signals = to_tensor(problem.signals / alphas[:, None], device)
-    if len(atoms) > atoms.shape[1]:  # p rotated rows say all that the n rows do
+    if len(atoms) > atoms.shape[1]:  # a QR factorisation reduces the n rows to p
         rotation, atoms = torch.linalg.qr(atoms)
         signals = signals @ rotation
     shrinkage = "relu" if problem.positive else "soft"
     dictionary = DenseDictionary.from_tensor(atoms)
     network = ADMMNet([dictionary], threshold=1.0, shrinkage=shrinkage, learn=[])
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        solution = network.solve(signals, tol=_TOLERANCE, max_iterations=_MOST_ITERATIONS)
+        solution = network.solve(signals, tol=_TOLERANCE, max_iterations=_MAX_ITERATIONS)
     return to_numpy(solution.codes[0].nan_to_num(0, 0, 0)) * alphas[:, None] * design.norms

@@ -1,4 +1,4 @@
-"""A Cholesky factor that gains and loses variables in place."""
+"""A Cholesky factor that is updated in place as variables are added and removed."""
 
 import numpy as np
 from scipy.linalg import lapack
@@ -9,17 +9,17 @@ _QR_BLOCK = 16
 
 
 class Cholesky:
-    """The upper triangular R with ``RᵀR = M``. It lies in the corner of a larger array."""
+    """The upper triangular R with ``RᵀR = M``. It is stored in the corner of a larger array."""
 
     def __init__(self) -> None:
         self.size, self._store = 0, np.zeros((0, 0))
 
     def solve(self, right: Vector) -> Vector:
-        """``M⁻¹ right``."""
+        """Return ``M⁻¹ right``."""
         return self._substitute(self._substitute(right, transposed=True), transposed=False)
 
     def append(self, border: Vector, ridge: float) -> None:
-        """Give M the columns ``border`` (size + new, new), with ``ridge`` added on the diagonal."""
+        """Append the columns ``border`` (size + new, new) to M, plus ``ridge`` on the diagonal."""
         old, size = self.size, len(border)
         side = self._substitute(border[:old], transposed=True)
         corner, failed = lapack.dpotrf(border[old:] - side.T @ side + ridge * np.eye(size - old))
@@ -33,7 +33,7 @@ class Cholesky:
         self.size = size
 
     def remove(self, leaving: np.ndarray) -> None:
-        """Take out the variables that a mask marks. Their rows of R are rotated into the rest."""
+        """Remove the variables where ``leaving`` is true. A QR update absorbs their rows of R."""
         first = int(leaving.argmax())
         later = first + np.flatnonzero(~leaving[first:])
         self.size = size = first + len(later)

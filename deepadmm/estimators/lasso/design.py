@@ -1,4 +1,4 @@
-"""The predictors as the solver wants them: centred, weighted, and with columns of unit norm."""
+"""The design matrix in the solver's form: centred, weighted, and with columns of unit norm."""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -12,14 +12,14 @@ from deepadmm.estimators._scales import units_for
 Vector = NDArray[np.float64]
 Indices = NDArray[np.intp]
 
-# A column whose norm is within this factor of 1 lost nothing when it was squared.
+# A column whose norm is within this factor of 1 can be squared without overflow or underflow.
 _SAFE_NORM = 1e100
 
 
 class Design(ABC):
     """``A = diag(√w) (X − mean) diag(norms)⁻¹`` for X (n, p) and Σw = 1.
 
-    A column that does not ``vary`` is zero in A, and has a norm of 1.
+    A constant column is zero in A. Its entry of ``varies`` is false, and that of ``norms`` is 1.
     """
 
     def __init__(self, rows: int, mean: Vector, squares: Vector) -> None:
@@ -28,19 +28,19 @@ class Design(ABC):
 
     @abstractmethod
     def times(self, columns: Indices, values: Vector) -> Vector:
-        """``A[:, columns] values``, (n,)."""
+        """Return ``A[:, columns] values``, (n,)."""
 
     @abstractmethod
     def correlate(self, signal: Vector) -> Vector:
-        """``Aᵀ signal``, (p,)."""
+        """Return ``Aᵀ signal``, (p,)."""
 
     @abstractmethod
     def gram(self, left: Indices | slice, right: Indices | slice) -> Vector:
-        """``A[:, left]ᵀ A[:, right]``."""
+        """Return ``A[:, left]ᵀ A[:, right]``."""
 
 
 class DenseDesign(Design):
-    """``columns`` (p, n) is Aᵀ but for the ``lengths`` of its rows, which saves a pass over X."""
+    """Aᵀ is ``columns`` (p, n) divided by ``lengths``. Dividing late saves a pass over X."""
 
     def __init__(self, X: Vector, weights: Vector, intercept: bool) -> None:
         values, mean = centred(X if X.flags.forc else X.copy(), weights, intercept)
@@ -65,7 +65,7 @@ class DenseDesign(Design):
 
 
 class SparseDesign(Design):
-    """The mean is taken out of each product, so that the matrix keeps its zeros."""
+    """Subtracts the mean from each product instead of from X, so that X stays sparse."""
 
     def __init__(self, X: Any, weights: Vector, intercept: bool) -> None:
         columns = sparse.csr_array(X.T, copy=True)
@@ -76,8 +76,8 @@ class SparseDesign(Design):
         def total(entries: NDArray[Any]) -> Vector:
             return np.bincount(owners, entries, len(counts)).astype(np.float64)
 
-        # A column with no zeros may have a mean that dwarfs its spread. Measured from one of its
-        # own entries it keeps its digits, and a constant becomes exactly zero.
+        # A column with no zeros may have a mean far above its spread. Subtracting one of its own
+        # entries first preserves its digits, and makes a constant column exactly zero.
         full = total(shares > 0) == np.count_nonzero(weights)
         origin = columns[:, [weights.argmax()]].toarray()[:, 0] * full * intercept
         columns.data -= origin[owners]
@@ -101,8 +101,8 @@ class SparseDesign(Design):
         return products - np.outer(self._offset[left], self._offset[right])
 
 
-def design_of(X: Any, weights: Vector, intercept: bool) -> Design:
-    """Columns too large or too small to square are measured again, in units of their own."""
+def make_design(X: Any, weights: Vector, intercept: bool) -> Design:
+    """Build the design. Columns too large or too small to square are rescaled first."""
     kind = SparseDesign if sparse.issparse(X) else DenseDesign
     with np.errstate(all="ignore"):
         design = kind(X, weights, intercept)
@@ -124,11 +124,11 @@ def design_of(X: Any, weights: Vector, intercept: bool) -> Design:
 
 
 def centred(values: Vector, weights: Vector, centre: bool) -> tuple[Vector, Vector]:
-    """The rows less their mean, and the mean. A constant column becomes exactly zero."""
+    """Return the centred rows and their mean. A constant column becomes exactly zero."""
     if not centre:
         return values, np.zeros(values.shape[1])
     mean, origin = weights @ values, values[weights.argmax()]
-    # Measured from one of its own entries, a nearly constant column keeps its digits.
+    # Subtracting one of its own entries first preserves the digits of a nearly constant column.
     flat = np.flatnonzero(np.abs(origin - mean) < 1e-6 * np.abs(mean))
     mean[flat] = origin[flat] + weights @ (values[:, flat] - origin[flat])
     return values - mean, mean

@@ -6,15 +6,15 @@ from scipy.interpolate import BSpline
 
 
 def default_basis_size(samples: int, levels: int) -> int:
-    """K ≈ 2 n^(1/5), and no more than the levels can determine."""
+    """Return K ≈ 2 n^(1/5), limited to the number of quantile levels."""
     return min(round(2 * samples**0.2), levels)
 
 
 def spline_basis(levels: NDArray[np.float64], size: int, degree: int) -> BSpline:
-    """φ, which maps τ of any shape to (..., size). Its entries sum to one.
+    """Return φ, which maps τ of any shape to (..., size). Its entries sum to one.
 
-    The knots follow the sorted ``levels``, so that every spline meets some however they are
-    spaced. The degree falls to ``size − 1`` if it must: a single spline is a constant.
+    The knots follow the sorted ``levels``, so every spline covers a level, however they are spaced.
+    The degree is at most ``size − 1``, so a single spline is a constant.
     """
     if size == 1:
         return BSpline([0.0, 1.0], np.eye(1), 0)

@@ -1,4 +1,4 @@
-"""The three penalties: how a pair of alphas becomes weights, and which alphas are worth trying."""
+"""The three penalties, which turn a pair of alphas into weights, and the grids of alphas."""
 
 import math
 from collections.abc import Callable
@@ -8,18 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepadmm.estimators.quantile.problem import Fit, Problem, Weights
+from deepadmm.estimators.quantile.problem import QuantileFit, QuantileProblem, Weights
 
 _SCAD_KNEE = 3.7
-# The first fit's weights, as shares of the pull of pure noise. It should keep too many groups
-# rather than too few; but just below its noise level, the rank jumps to full when p ≥ n.
+# The first fit's weights, as fractions of the gradient of pure noise. Too many groups are safer
+# than too few. The rank weight is not lowered, since for p ≥ n the rank would jump to full.
 _FIRST_RANK, _FIRST_GROUP = 1.0, 0.6
-# A grid goes down to this share of the pull of noise, and spans no more than this ratio.
+# A grid goes down to this fraction of the noise gradient, and spans no more than this ratio.
 _GRID_FLOOR, _GRID_RANGE = 0.2, 1e3
-# It starts this far above the alpha at which the first coefficient enters.
+# A grid starts this far above the alpha at which the first coefficient enters.
 _GRID_MARGIN = 1.1
 
-Solver = Callable[[Problem, Weights, Fit], Fit]
+QuantileSolver = Callable[[QuantileProblem, Weights, QuantileFit], QuantileFit]
 
 
 class Alphas(NamedTuple):
@@ -33,16 +33,16 @@ class Plain:
     """Every weight is alpha. ``size`` is a singular value or a group norm of the first fit."""
 
     def weight(self, alpha: float, size: Tensor) -> Tensor:
-        """c_i or d_jg."""
+        """Return the weight c_i or d_jg."""
         return torch.full_like(size, alpha)
 
     def alpha(self, weight: Tensor, size: Tensor) -> Tensor:
-        """The inverse of ``weight``."""
+        """Return the alpha that gives this ``weight``."""
         return weight.expand_as(size)
 
 
 class Adaptive(Plain):
-    """``alpha / size``, so a zero stays zero."""
+    """The weight is ``alpha / size``, so a zero stays zero."""
 
     def weight(self, alpha: float, size: Tensor) -> Tensor:
         return torch.where(size > 0, alpha / size, torch.inf)
@@ -52,7 +52,7 @@ class Adaptive(Plain):
 
 
 class Scad(Plain):
-    """SCAD's slope at ``size``: alpha up to alpha, and falling to zero at 3.7 alpha."""
+    """The weight is SCAD's slope: alpha up to a size of alpha, falling to zero at 3.7 alpha."""
 
     def weight(self, alpha: float, size: Tensor) -> Tensor:
         return ((_SCAD_KNEE * alpha - size) / (_SCAD_KNEE - 1)).clamp(0, alpha)
@@ -64,11 +64,11 @@ class Scad(Plain):
 PENALTIES = {"plain": Plain(), "adaptive": Adaptive(), "scad": Scad()}
 
 
-def noise_pull(problem: Problem) -> Weights:
-    """About the largest gradient that noise puts on Z, and on any group.
+def noise_gradient(problem: QuantileProblem) -> Weights:
+    """Estimate the largest gradient that pure noise puts on Z, and on any group.
 
-    At the true quantiles the loss's subgradients have covariance ``min(τ, τ′) − ττ′`` whatever the
-    noise's distribution and scale, so this needs no estimate of either.
+    At the true quantiles, the subgradients of the loss have covariance ``min(τ, τ′) − ττ′`` for any
+    noise. The distribution and the scale of the noise therefore need not be estimated.
     """
     levels, n = problem.levels.flatten(), problem.samples
     responses, rank = len(problem.responses), len(problem.span)
@@ -85,16 +85,16 @@ def noise_pull(problem: Problem) -> Weights:
 class PenalisedProblem:
     """A problem with its penalty and first fit, ready to be solved for any alphas.
 
-    An infinite alpha in ``fixed`` removes that part from the first fit too. A fold gives the
-    ``samples`` of the whole data, so that alphas mean the same penalty on L in both: σ(XL) ∝ √n.
+    An infinite alpha in ``fixed`` removes that part from the first fit too. A fold passes the whole
+    data's number of ``samples``. Since σ(XL) ∝ √n, its alphas then give the same penalty on L.
     """
 
     def __init__(
         self,
-        problem: Problem,
+        problem: QuantileProblem,
         penalty: str,
         fixed: tuple[float | None, float | None],
-        solver: Solver,
+        solver: QuantileSolver,
         samples: int | None = None,
     ) -> None:
         self.problem, self.penalty, self.fixed, self.solver = problem, penalty, fixed, solver
@@ -102,7 +102,7 @@ class PenalisedProblem:
         self.growth = math.sqrt((samples or problem.samples) / problem.samples)
         self.first = problem.null_fit()
         if penalty != "plain":
-            noise = noise_pull(problem)
+            noise = noise_gradient(problem)
             rank = noise.rank * _FIRST_RANK + (math.inf if fixed[0] == math.inf else 0)
             group = noise.group * _FIRST_GROUP + (math.inf if fixed[1] == math.inf else 0)
             self.first = solver(problem, Weights(rank, group), self.first)
@@ -111,37 +111,36 @@ class PenalisedProblem:
         )
 
     @property
-    def has_every_rank(self) -> bool:
-        """Whether the grid of λ_rank is one value for each factor, with nothing to try below."""
+    def rank_grid_is_complete(self) -> bool:
+        """Whether the grid of λ_rank has one value for each factor, so that it never extends."""
         return isinstance(self.rule, Scad) and bool(self.sizes.rank.any())
 
     def weights(self, alphas: Alphas) -> Weights:
-        """c_i and d_jg."""
         rank = self.growth * self.rule.weight(alphas.rank, self.sizes.rank)
         return Weights(rank, self.rule.weight(alphas.group, self.sizes.group))
 
-    def solve(self, alphas: Alphas, start: Fit | None = None) -> Fit:
-        """The fit at ``alphas``, from a neighbour's or else from the first fit."""
+    def solve(self, alphas: Alphas, start: QuantileFit | None = None) -> QuantileFit:
+        """Solve at ``alphas``, warm-started from ``start`` or else from the first fit."""
         return self.solver(self.problem, self.weights(alphas), start or self.first)
 
     def grids(self, points: int) -> tuple[list[float], list[float]]:
-        """Falling values of λ_rank and λ_group. Both parts are zero at the first pair."""
+        """Return descending values of λ_rank and λ_group. Both parts are zero at the first pair."""
         problem = self.problem
         prohibitive = Weights(*(torch.full_like(size, math.inf) for size in self.sizes))
         intercepts_alone = self.solver(problem, prohibitive, problem.null_fit())
-        pull, noise = problem.pull(intercepts_alone), noise_pull(problem)
-        ranks = self._grid(pull.rank[:1], noise.rank, self.sizes.rank, points)
+        gradient, noise = problem.gradient_norms(intercepts_alone), noise_gradient(problem)
+        ranks = self._grid(gradient.rank[:1], noise.rank, self.sizes.rank, points)
         kept = self.sizes.rank[self.sizes.rank > 0]
-        if self.has_every_rank:
-            # σ(Z) dwarfs the loss's gradient, so SCAD's weights jump from prohibitive to zero as
-            # alpha passes σ_i / 3.7. One alpha between each two jumps is all there is to try.
+        if self.rank_grid_is_complete:
+            # σ(Z) is far larger than the loss's gradient, so SCAD's weight jumps from prohibitive
+            # to zero as alpha passes σ_i / 3.7. One alpha between each two jumps is enough.
             between = (kept * torch.cat([kept[1:], kept[-1:] / 4])).sqrt() / _SCAD_KNEE
-            # The first lies well above σ_1, because a fold's can be larger.
+            # The first alpha lies well above σ_1, because a fold's σ_1 can be larger.
             ranks = [1.5 * ranks[0], *between.tolist()]
-        return ranks, self._grid(pull.group, noise.group, self.sizes.group, points)
+        return ranks, self._grid(gradient.group, noise.group, self.sizes.group, points)
 
-    def _grid(self, pull: Tensor, noise: Tensor, sizes: Tensor, points: int) -> list[float]:
-        top = _GRID_MARGIN * float(self.rule.alpha(pull, sizes).max()) if sizes.numel() else 0.0
+    def _grid(self, gradient: Tensor, noise: Tensor, sizes: Tensor, points: int) -> list[float]:
+        top = _GRID_MARGIN * float(self.rule.alpha(gradient, sizes).max()) if sizes.numel() else 0.0
         if top == 0:
             return [math.inf]
         floors = self.rule.alpha(_GRID_FLOOR * noise, sizes / 2)

@@ -14,27 +14,27 @@ from deepadmm.estimators._scales import SMALLEST, out_of_range, units_for
 from deepadmm.estimators._shared import to_numpy
 
 _EPS = torch.finfo(torch.float64).eps
-# Residuals below this share of the responses' spread are as good as zero.
+# Residuals below this share of the responses' spread count as zero.
 _EXACT_FIT = 1e-3
-# The solver squares the responses, so it takes them only within this factor of 1.
+# The solver squares the responses, so they must be within this factor of 1.
 _SAFE_SIZE = 1e150
 
 
 class Weights(NamedTuple):
-    """c_i for the singular values, (min(rank X, m),), and d_jg for the groups, (m, p)."""
+    """Weights c_i on the singular values, (min(rank X, m),), and d_jg on the groups, (m, p)."""
 
     rank: Tensor
     group: Tensor
 
 
 @dataclass(frozen=True)
-class Fit:
-    """A solution, with the dual that warm-starts its neighbours."""
+class QuantileFit:
+    """A solution, with the dual that warm-starts a solve at nearby alphas."""
 
-    splines: Tensor  # Θ for the rows of Problem.design, (K, m, p + 1)
-    low_rank: Tensor  # Z in the coordinates of Problem.span, (m, rank X)
+    splines: Tensor  # Θ for the rows of QuantileProblem.design, (K, m, p + 1)
+    low_rank: Tensor  # Z in the coordinates of QuantileProblem.span, (m, rank X)
     signs: Tensor  # the check loss's subgradient at each residual, (b, m, n)
-    step: float | None = None  # the inverse of the ADMM penalty that the solver settled on
+    step: float | None = None  # 1/ρ, for the solver's final penalty parameter ρ
     iterations: int = 0
     converged: bool = True
     message: str = ""
@@ -47,31 +47,30 @@ class Fit:
 
     @property
     def rank(self) -> int:
-        """The rank of Z."""
         return int(self.singular_values.count_nonzero())
 
     @property
     def support(self) -> Tensor:
-        """Which groups are not zero, (m, p)."""
+        """A mask (m, p) of the nonzero groups."""
         return self.splines[:, :, 1:].any(dim=0)
 
 
 def check_loss(residuals: Tensor, levels: Tensor) -> Tensor:
-    """``ρ_τ(e) = e (τ − 1[e < 0])`` for each entry."""
+    """Return ``ρ_τ(e) = e (τ − 1[e < 0])`` for each entry."""
     return levels * residuals - residuals.clamp_max(0)
 
 
 def typical_size(values: Tensor) -> Tensor:
-    """The median of the nonzero magnitudes along the last axis, or 1 if there are none."""
+    """Return the median of the nonzero magnitudes along the last axis, or 1 if there are none."""
     magnitudes = torch.where(values != 0, values.abs(), torch.nan)
     return magnitudes.nanmedian(dim=-1).values.nan_to_num(1.0)
 
 
-class Problem:
+class QuantileProblem:
     """X (n, p) and Y (n, m), with the levels (b,) and the splines at those levels (b, K).
 
     The solver always sees centred predictors of unit variance, which is only a change of
-    variables. ``standardize`` changes the objective too: it is then that of the standardised data.
+    variables. With ``standardize``, the objective itself is that of the standardised data.
     """
 
     def __init__(
@@ -104,52 +103,52 @@ class Problem:
 
         self.span, self._span_to_coef = _column_space(scaled) if standardize else _column_space(X)
 
-    def null_fit(self) -> Fit:
-        """Intercepts near the marginal quantiles, and nothing else: where a solve starts."""
+    def null_fit(self) -> QuantileFit:
+        """Return the starting point, with only intercepts, near the marginal quantiles."""
         responses, predictors = len(self.responses), len(self.design)
         positions = (self.levels.flatten() * self.samples).long()
         quantiles = self.responses.sort(dim=1).values[:, positions].T
         splines = self.X.new_zeros(self.basis.shape[1], responses, predictors)
         splines[:, :, 0] = torch.linalg.pinv(self.basis) @ quantiles
         signs = self.levels - (self.responses < quantiles.unsqueeze(-1)).to(self.X.dtype)
-        return Fit(splines, self.X.new_zeros(responses, len(self.span)), signs)
+        return QuantileFit(splines, self.X.new_zeros(responses, len(self.span)), signs)
 
-    def residuals(self, fit: Fit) -> Tensor:
-        """``Y − Z − V_ℓΘ``, (b, m, n)."""
+    def residuals(self, fit: QuantileFit) -> Tensor:
+        """Return ``Y − Z − V_ℓΘ``, (b, m, n)."""
         sparse = torch.tensordot(self.basis, fit.splines @ self.design, dims=1)
         return self.responses - fit.low_rank @ self.span - sparse
 
     def typical_residual(self, residuals: Tensor) -> float:
-        """Their median size at the middle level: a positive scale that outliers do not move."""
+        """Return a positive, robust scale: the median size of the middle level's residuals."""
         return float(residuals[len(residuals) // 2].abs().median()) + self.exact_fit
 
-    def loss(self, fit: Fit) -> Tensor:
-        """The check loss, summed over the responses and averaged over the rows and levels."""
+    def loss(self, fit: QuantileFit) -> Tensor:
+        """Return the check loss, summed over responses and averaged over rows and levels."""
         return check_loss(self.residuals(fit), self.levels).mean(dim=(0, 2)).sum()
 
-    def parameters(self, fit: Fit) -> int:
-        """The free parameters of Z, plus one for each nonzero group."""
+    def parameters(self, fit: QuantileFit) -> int:
+        """Count the free parameters of Z, plus one for each nonzero group."""
         rank = fit.rank
         return rank * (len(self.span) + len(self.responses) - rank) + int(fit.support.sum())
 
-    def group_norms(self, fit: Fit) -> Tensor:
-        """‖θ_jg‖, (m, p)."""
+    def group_norms(self, fit: QuantileFit) -> Tensor:
+        """Return ‖θ_jg‖, (m, p)."""
         return fit.splines[:, :, 1:].norm(dim=0) / self.column_units
 
-    def objective(self, fit: Fit, weights: Weights) -> Tensor:
-        """The loss plus both penalties."""
+    def objective(self, fit: QuantileFit, weights: Weights) -> Tensor:
+        """Return the loss plus both penalties."""
         rank = weighted_sum(weights.rank, fit.singular_values)
         return self.loss(fit) + rank + weighted_sum(weights.group, self.group_norms(fit))
 
-    def pull(self, fit: Fit) -> Weights:
-        """The size of the loss's gradient on Z and on each group: the weights that hold a zero."""
+    def gradient_norms(self, fit: QuantileFit) -> Weights:
+        """Return the gradient's size on Z and on each group. Weights above it keep them zero."""
         signs = fit.signs / (self.samples * len(self.levels))
         on_splines = torch.tensordot(self.basis.T, signs, dims=1) @ self.design[1:].T
         on_low_rank = torch.linalg.svdvals(signs.sum(0) @ self.span.T)
         return Weights(on_low_rank, on_splines.norm(dim=0) * self.column_units)
 
-    def coefficients(self, fit: Fit) -> tuple[Tensor, Tensor]:
-        """L (p, m) and Θ (K, p + 1, m) for X and Y as they were given."""
+    def coefficients(self, fit: QuantileFit) -> tuple[Tensor, Tensor]:
+        """Return L (p, m) and Θ (K, p + 1, m) for X and Y as they were given."""
         low_rank = self._span_to_coef @ fit.low_rank.T * self.y_scale
         splines = fit.splines.mT * self.y_scale
         slopes = splines[:, 1:] / self._x_scale[:, None]
@@ -161,17 +160,17 @@ class Problem:
 
 
 def weighted_sum(weights: Tensor, sizes: Tensor) -> Tensor:
-    """Σ weight · size, where an infinite weight on a zero costs nothing."""
+    """Return Σ weight · size, where an infinite weight times a zero size counts as zero."""
     return torch.where(sizes > 0, weights * sizes, 0.0).sum()
 
 
 def _column_units(X: Tensor) -> Tensor:
-    """What to divide each column by before it is squared."""
+    """Return the unit by which each column is divided before it is squared."""
     return torch.from_numpy(units_for(to_numpy(X.abs().amax(0)))).to(X)
 
 
 def _column_space(X: Tensor) -> tuple[Tensor, Tensor]:
-    """Orthonormal rows Q (rank X, n) that span the columns of X, and X⁺Qᵀ (p, rank X)."""
+    """Return orthonormal rows Q (rank X, n) that span the columns of X, and X⁺Qᵀ (p, rank X)."""
     # The rank is judged on unit columns, or a column in small units would pass for rounding error.
     peaks = _column_units(X)
     norms = peaks * (X / peaks).norm(dim=0)

@@ -1,4 +1,4 @@
-"""The scikit-learn estimator."""
+"""The ``RegionalQuantileRegressor`` estimator."""
 
 import warnings
 from functools import partial
@@ -24,9 +24,9 @@ from deepadmm.estimators._shared import (
 from deepadmm.estimators.quantile.basis import default_basis_size, spline_basis
 from deepadmm.estimators.quantile.criteria import Criterion, InformationCriterion
 from deepadmm.estimators.quantile.penalties import Alphas, PenalisedProblem
-from deepadmm.estimators.quantile.problem import Fit, Problem
+from deepadmm.estimators.quantile.problem import QuantileFit, QuantileProblem
 from deepadmm.estimators.quantile.tuning import cross_validation, tune, tuning_table
-from deepadmm.estimators.quantile.validation import check_settings, quantile_levels
+from deepadmm.estimators.quantile.validation import check_parameters, quantile_levels
 from deepadmm.estimators.quantile.working_set import solve
 
 _AROUND_THE_MEDIAN = (0.4, 0.425, 0.45, 0.475, 0.5, 0.525, 0.55, 0.575, 0.6)
@@ -34,47 +34,46 @@ _ROUNDING = 1e-12
 
 
 class _Unspecified(float):
-    """A default that can be told from the same number given on purpose."""
+    """A default value that can be distinguished from the same number passed explicitly."""
 
 
 _MEDIAN = _Unspecified(0.5)
 
 
 class RegionalQuantileRegressor(RegressorMixin, BaseEstimator):
-    """``Q_τ(Y | X) = X L + [1, X] Σ_k φ_k(τ) Θ_k`` over a region of τ; L low-rank, Θ sparse.
+    """Fits ``Q_τ(Y | X) = X L + [1, X] Σ_k φ_k(τ) Θ_k`` over a range of τ: L low-rank, Θ sparse.
 
     For n rows, p predictors, m responses, b levels and K B-splines φ, it minimises::
 
         1/(nb) Σ_ℓ Σ_ig ρ_τℓ(Y − Q_τℓ)_ig  +  Σ_i c_i σ_i(XL)  +  Σ_{j≥1,g} d_jg ‖θ_jg‖₂
 
     Args:
-        quantiles: the levels τ_ℓ. The region runs from the lowest to the highest.
-        n_basis: K; None is ``2 n^(1/5)``, at most b.
-        degree: of the splines.
-        penalty: "plain" takes the alphas as c and d. "adaptive" divides them by the sizes in a
-            first, plain fit, and "scad" takes SCAD's slope at those sizes.
-        alpha_rank, alpha_group: None is tuned; ``numpy.inf`` removes that part of the model.
-        criterion: tune by cross-validated check loss ("cv") or an information criterion ("bic").
-        cv: a number of shuffled folds, a splitter, or a list of (train, test) indices.
-        n_alphas: the length of each side of the grid, which extends past a best value at its end.
-        standardize: state the objective for centred X and Y with columns of unit spread, so that
-            their units do not matter. "auto" does, unless the penalty is "plain".
-        tol, max_iter: the limits on the relative residuals and the iterations of each solve.
-        random_state: seeds the shuffling of the folds.
-        device: where PyTorch computes; None is the CPU.
-        verbose: show a progress bar while tuning; "auto" does on a terminal.
+        quantiles: The levels τ_ℓ. The region runs from the lowest level to the highest.
+        n_basis, degree: The splines' number K and degree. None gives K = 2 n^(1/5), at most b.
+        penalty: "plain" uses the alphas as c and d. "adaptive" divides them by the sizes in a
+            first, plain fit, and "scad" uses SCAD's slope at those sizes.
+        alpha_rank, alpha_group: None is tuned, and ``numpy.inf`` removes that part of the model.
+        criterion: Tune by cross-validated check loss ("cv") or an information criterion ("bic").
+        cv: A number of shuffled folds, a splitter, or a list of (train, test) indices.
+        n_alphas: The length of each side of the grid. A side extends if its last value is best.
+        standardize: Whether the objective is that of centred X and Y with columns of unit spread,
+            so that their units do not matter. "auto" is true unless the penalty is "plain".
+        tol, max_iter: The limits on the relative residuals and the iterations of each solve.
+        random_state: The seed for shuffling the folds.
+        device: The PyTorch device. None is the CPU.
+        verbose: Whether to show a progress bar while tuning. "auto" shows it on a terminal.
 
     Attributes:
         low_rank_coef_, rank_: L (p, m), in the data's units, and the rank of XL.
-        spline_coef_: Θ (K, p + 1, m), in the data's units, the intercept first.
-        quantiles_, basis_: the levels (b,), and φ at them (b, K).
-        support_: which θ_jg are not zero, (p, m).
-        selected_: the same as (predictor, response) pairs: column names, or else positions.
-        residuals_: of the training rows, (b, n, m).
-        alpha_rank_, alpha_group_: the alphas that were used.
+        spline_coef_: Θ (K, p + 1, m), in the data's units, with the intercept first.
+        quantiles_, basis_: The levels (b,), and φ at those levels (b, K).
+        support_: A mask (p, m) of the nonzero θ_jg.
+        selected_: The same as (predictor, response) pairs of column names, or else of indices.
+        residuals_: The residuals of the training rows, (b, n, m).
+        alpha_rank_, alpha_group_: The alphas that were used.
         rank_weights_, group_weights_, objective_: c, d (p, m), and the minimum.
-        tuning_: a dict of arrays with one entry for each pair of alphas tried, or None.
-        converged_, n_iter_: whether every solve converged, and the iterations of the last.
+        tuning_: A dict of arrays with one entry for each pair of alphas tried, or None.
+        converged_, n_iter_: Whether every solve converged, and the iterations of the last one.
     """
 
     def __init__(
@@ -115,7 +114,7 @@ class RegionalQuantileRegressor(RegressorMixin, BaseEstimator):
     @at_full_precision
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Fit X (n, p) to y (n, m) or (n,), tuning whichever alpha is None."""
-        check_settings(self.get_params(deep=False))
+        check_parameters(self.get_params(deep=False))
         X, y = as_array(X), as_array(y)
         response_names = getattr(y, "columns", None)
         predictors, responses = validate_data(
@@ -127,14 +126,14 @@ class RegionalQuantileRegressor(RegressorMixin, BaseEstimator):
         self.tuning_ = None
         if self.alpha_rank is None or self.alpha_group is None:
             criterion = self._criterion(whole, predictors, responses)
-            chosen, trials = tune(whole, criterion, points=self.n_alphas, verbose=self.verbose)
-            alphas, self.tuning_ = chosen.alphas, tuning_table(trials)
+            chosen, candidates = tune(whole, criterion, points=self.n_alphas, verbose=self.verbose)
+            alphas, self.tuning_ = chosen.alphas, tuning_table(candidates)
         else:
             alphas = Alphas(self.alpha_rank, self.alpha_group)
-        # Not warm-started from the search, so that giving these alphas gives this very model.
+        # The search does not warm-start this fit, so that passing these alphas reproduces it.
         fit = whole.solve(alphas)
 
-        self._keep(whole, alphas, fit)
+        self._set_fitted(whole, alphas, fit)
         names = getattr(self, "feature_names_in_", range(self.n_features_in_))
         targets = list(range(self.support_.shape[1]) if response_names is None else response_names)
         self.selected_ = [(names[j], targets[g]) for j, g in np.argwhere(self.support_)]
@@ -142,7 +141,7 @@ class RegionalQuantileRegressor(RegressorMixin, BaseEstimator):
         return self
 
     def coef_curves(self, quantile: ArrayLike | None = None) -> NDArray[np.float64]:
-        """S(τ), the intercept and then the sparse effects: (..., p + 1, m) for levels (...).
+        """Return S(τ), the intercept and the sparse effects: (..., p + 1, m) for levels (...).
 
         None gives the b fitted levels. The whole slope is this plus ``low_rank_coef_``.
         """
@@ -159,10 +158,10 @@ class RegionalQuantileRegressor(RegressorMixin, BaseEstimator):
     def predict(
         self, X: ArrayLike, quantile: ArrayLike = _MEDIAN, *, sort: bool = False
     ) -> NDArray[np.float64]:
-        """The quantile of each response: (n, m), or (n,) if y was. Several levels come first.
+        """Predict each response's quantile: (n, m), or (n,) for a 1-D y. Levels add leading axes.
 
-        The default is the median, or the middle of a region that does not hold it. ``sort``
-        rearranges each row's values so that they rise with the levels asked for.
+        The default is the median, or the middle of the region if that excludes the median. ``sort``
+        rearranges each row's values so that they increase with the requested levels.
         """
         check_is_fitted(self)
         low, high = self.quantiles_.min(), self.quantiles_.max()
@@ -179,7 +178,7 @@ class RegionalQuantileRegressor(RegressorMixin, BaseEstimator):
         return predicted[..., 0] if self._flat else predicted
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """D², the share of a constant's check loss that is explained, over levels and responses."""
+        """Return D², the fraction of check loss explained, averaged over levels and responses."""
         check_is_fitted(self)
         y, sample_weight = as_array(y), as_array(sample_weight)
         scores = [
@@ -201,7 +200,7 @@ class RegionalQuantileRegressor(RegressorMixin, BaseEstimator):
         self._splines = spline_basis(self.quantiles_, size, self.degree)
         self.basis_ = self._splines(self.quantiles_)
         automatic = self.standardize == "auto"
-        problem = Problem(
+        problem = QuantileProblem(
             *(to_tensor(array, self.device) for array in (X, Y, self.quantiles_, self.basis_)),
             standardize=self.penalty != "plain" if automatic else bool(self.standardize),
         )
@@ -218,7 +217,7 @@ class RegionalQuantileRegressor(RegressorMixin, BaseEstimator):
             splitter = check_cv(self.cv)
         return cross_validation(whole, splitter.split(X, y), tol=self.tol, max_iter=self.max_iter)
 
-    def _keep(self, whole: PenalisedProblem, alphas: Alphas, fit: Fit) -> None:
+    def _set_fitted(self, whole: PenalisedProblem, alphas: Alphas, fit: QuantileFit) -> None:
         problem, weights = whole.problem, whole.weights(alphas)
         self.alpha_rank_, self.alpha_group_ = alphas
         self.rank_weights_, self.group_weights_ = to_numpy(weights.rank), to_numpy(weights.group.T)
@@ -227,14 +226,14 @@ class RegionalQuantileRegressor(RegressorMixin, BaseEstimator):
         self.residuals_ = to_numpy(problem.residuals(fit).mT * problem.y_scale)
         self.objective_, self.n_iter_ = float(problem.objective(fit, weights)), fit.iterations
 
-    def _report_convergence(self, first: Fit, last: Fit) -> None:
-        complaints = [fit.message for fit in (last, first) if not fit.converged]
+    def _report_convergence(self, first: QuantileFit, last: QuantileFit) -> None:
+        messages = [fit.message for fit in (last, first) if not fit.converged]
         if self.tuning_ is not None and not self.tuning_["converged"].all():
             failed, tried = (~self.tuning_["converged"]).sum(), len(self.tuning_["converged"])
-            complaints.append(
+            messages.append(
                 f"{failed} of the {tried} models tried in tuning did not converge, "
-                "which may have swayed the choice. Raise max_iter or tol."
+                "which may have affected the choice. Raise max_iter or tol."
             )
-        self.converged_ = not complaints
-        if complaints:
-            warnings.warn(complaints[0], ConvergenceWarning, stacklevel=4)
+        self.converged_ = not messages
+        if messages:
+            warnings.warn(messages[0], ConvergenceWarning, stacklevel=4)

@@ -11,14 +11,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from deepadmm.estimators.quantile.problem import Fit, Problem, Weights, check_loss, weighted_sum
+from deepadmm.estimators.quantile.problem import (
+    QuantileFit,
+    QuantileProblem,
+    Weights,
+    check_loss,
+    weighted_sum,
+)
 from deepadmm.penalties import prox
 from deepadmm.solver import Residuals, Splitting
 
 _RELAXATION = 1.6
-# κ and ν, as multiples of the mean curvature that the constraint gives Θ and Z. Convex problems
-# would like a smaller ν, at which those with unequal c_i cycle.
-_SPLINE_PENALTY, _LOW_RANK_PENALTY = 0.6, 2.0
+# κ and ν, as multiples of the mean curvature that the constraint gives Θ and Z. A smaller ν would
+# suit convex problems, but makes those with unequal c_i cycle.
+_SPLINE_RHO, _LOW_RANK_RHO = 0.6, 2.0
 _FIRST_STEP = 0.35  # of a typical residual
 _BALANCE_BAND = 1.3
 # An epoch lasts this many iterations, or this share of all those so far.
@@ -39,7 +45,7 @@ class Blocks(NamedTuple):
         return Blocks(*(a.lerp(b, share) for a, b in zip(self, other, strict=True)))
 
 
-class State(NamedTuple):
+class QuantileState(NamedTuple):
     """``primal`` is the prox of ``shifted``, and their difference is the scaled dual."""
 
     shifted: Blocks
@@ -50,23 +56,23 @@ class State(NamedTuple):
     iterations: int = 0
 
 
-class QuantileSplitting(Splitting[State]):
+class QuantileSplitting(Splitting[QuantileState]):
     """The objective over the rows ``columns`` of the design, of which the first is the intercept.
 
-    Against n·b times the objective, the ADMM penalty is ``1/step`` on E, κ times that on Θ and
-    ν times that on Z. The iterations run in ``dtype``; fits come and go in float64.
+    For n·b times the objective, the penalty parameter is ρ = ``1/step`` on E, κρ on Θ and νρ on Z.
+    The iterations run in ``dtype``. Fits are given and returned in float64.
     """
 
     def __init__(
-        self, problem: Problem, weights: Weights, columns: Tensor, dtype: torch.dtype
+        self, problem: QuantileProblem, weights: Weights, columns: Tensor, dtype: torch.dtype
     ) -> None:
         self.problem, self.columns, self.dtype = problem, columns, dtype
         self.responses, self.levels = problem.responses.to(dtype), problem.levels.to(dtype)
         self.span, self.design = problem.span.to(dtype), problem.design[columns].to(dtype)
         levels, size = problem.basis.shape
         self.terms = problem.samples * levels
-        self.kappa = _SPLINE_PENALTY * problem.samples * float(problem.basis.square().sum()) / size
-        self.nu = _LOW_RANK_PENALTY * levels
+        self.kappa = _SPLINE_RHO * problem.samples * float(problem.basis.square().sum()) / size
+        self.nu = _LOW_RANK_RHO * levels
 
         group = torch.nn.functional.pad(weights.group / problem.column_units, (1, 0))
         self.weights = Weights(weights.rank.to(dtype), group[:, columns].to(dtype))
@@ -84,8 +90,8 @@ class QuantileSplitting(Splitting[State]):
         self.right = (values[:, None] * right).contiguous()
         self.inverse = 1 / (eigenvalues[:, None, None].to(dtype) * values.square() + self.kappa)
 
-    def start(self, fit: Fit) -> State:
-        """The state of ``fit``. Stationarity gives the duals of Θ and Z from that of E."""
+    def start(self, fit: QuantileFit) -> QuantileState:
+        """Convert ``fit`` to a state. Stationarity gives the duals of Θ and Z from that of E."""
         residuals = self.problem.residuals(fit).to(self.dtype)
         step = fit.step or _FIRST_STEP * self.problem.typical_residual(residuals)
         splines = _mix(self.rotation.T, fit.splines[:, :, self.columns]).to(self.dtype)
@@ -95,19 +101,23 @@ class QuantileSplitting(Splitting[State]):
             splines + _mix(self.basis.T, dual) @ self.design.T / self.kappa,
             fit.low_rank.to(self.dtype) @ self.span + dual.sum(0) / self.nu,
         )
-        return State(shifted, self._prox(shifted, step), step, shifted)
+        return QuantileState(shifted, self._prox(shifted, step), step, shifted)
 
-    def finish(self, state: State) -> Fit:
-        """The inverse of ``start``."""
+    def finish(self, state: QuantileState) -> QuantileFit:
+        """Convert a state back to a fit."""
         shifted, primal, step = state.shifted, state.primal, state.step
         splines = self.rotation.new_zeros(*primal.splines.shape[:2], len(self.problem.design))
         splines[:, :, self.columns] = _mix(self.rotation, primal.splines.double())
-        # Shrunk again in float64, so that rounding errors cannot pass for singular values.
+        # Z is shrunk again in float64, so that rounding errors do not become singular values.
         low_rank = self._shrink_low_rank(self.problem.span @ shifted.low_rank.double().T, step)
-        return Fit(splines, low_rank, (shifted.residuals - primal.residuals).double() / step, step)
+        return QuantileFit(
+            splines, low_rank, (shifted.residuals - primal.residuals).double() / step, step
+        )
 
-    def advance(self, state: State, steps: int, finished: Tensor | None) -> tuple[State, Residuals]:
-        """Iterate, and at the end of an epoch jump to its mean if that is nearer to converged.
+    def advance(
+        self, state: QuantileState, steps: int, finished: Tensor | None
+    ) -> tuple[QuantileState, Residuals]:
+        """Iterate. At the end of an epoch, restart from its mean if that has smaller residuals.
 
         The check loss is piecewise linear, so the iterates circle the solution long before they
         reach it. Their mean is close to the centre.
@@ -124,39 +134,38 @@ class QuantileSplitting(Splitting[State]):
             return jumped, jumped_residuals
         return _new_epoch(state.shifted, state.primal, state), residuals
 
-    def objective(self, state: State) -> Tensor:
-        """The objective at the split variables, which agree once converged."""
+    def objective(self, state: QuantileState) -> Tensor:
+        """Return the objective at the split variables, which agree once converged."""
         residuals, splines, low_rank = state.primal
         loss = check_loss(residuals, self.levels).sum() / self.terms
         values = torch.linalg.svdvals(low_rank.T)[: len(self.weights.rank)]
         rank = self.weights.rank.nan_to_num(posinf=0.0) @ values
         return (loss + rank + weighted_sum(self.weights.group, splines.norm(dim=0))).reshape(1)
 
-    def rho(self, state: State) -> Tensor:
-        """The penalty on E."""
+    def rho(self, state: QuantileState) -> Tensor:
         return self.design.new_full((1,), 1 / state.step)
 
-    def rescale(self, state: State, factor: Tensor) -> State:
-        """All three penalties change together, so the factorisation stays."""
+    def rescale(self, state: QuantileState, factor: Tensor) -> QuantileState:
+        """Scale all three penalty parameters together, so that the factorisation stays valid."""
         shifted = state.primal.towards(state.shifted, 1 / float(factor))
         return _new_epoch(shifted, state.primal, state)._replace(step=state.step / float(factor))
 
-    def rho_factor(self, state: State, residuals: Residuals) -> Tensor:
-        """Level the residuals within a narrow band, since a new penalty costs nothing here."""
+    def rho_factor(self, state: QuantileState, residuals: Residuals) -> Tensor:
+        """Balance the residuals within a narrow band, since changing ρ needs no factorisation."""
         factor = (residuals.primal / residuals.dual).sqrt()
         return torch.where(factor.log().abs() > math.log(_BALANCE_BAND), factor, 1.0)
 
-    def _step(self, state: State) -> State:
-        """Relaxed ADMM in Douglas-Rachford form, which needs no separate dual step."""
+    def _step(self, state: QuantileState) -> QuantileState:
+        """Take a relaxed ADMM step in Douglas-Rachford form, which needs no separate dual step."""
         moves = self._project(state.shifted.towards(state.primal, 2.0)).minus(state.primal)
         pairs = zip(state.shifted, moves, strict=True)
         shifted = Blocks(*(point.add(move, alpha=_RELAXATION) for point, move in pairs))
         mean = state.mean.towards(shifted, 1 / (state.age + 1))
         primal = self._prox(shifted, state.step)
-        return State(shifted, primal, state.step, mean, state.age + 1, state.iterations + 1)
+        return QuantileState(shifted, primal, state.step, mean, state.age + 1, state.iterations + 1)
 
     def _project(self, point: Blocks) -> Blocks:
-        """The nearest point that satisfies ``E_ℓ = Y − Z − V_ℓΘ``, in the norm of ``_norm``."""
+        """Project onto the constraint ``E_ℓ = Y − Z − V_ℓΘ``, in the norm of ``_norm``."""
         explained = len(self.basis) * self.responses - point.residuals.sum(0)
         shared = explained.add_(point.low_rank, alpha=self.nu).mul_(self.gamma)
         target = _mix(-self.basis.T, point.residuals)
@@ -182,10 +191,10 @@ class QuantileSplitting(Splitting[State]):
         thresholds = self.weights.rank * (step * self.terms / self.nu)
         return prox.singular_value(coordinates, thresholds).T
 
-    def _measure(self, before: State, after: State) -> Residuals:
-        """The root-mean-square moves of the duals, per typical residual, and of the primals.
+    def _measure(self, before: QuantileState, after: QuantileState) -> Residuals:
+        """Return the RMS changes of the duals (relative to a typical residual) and of the primals.
 
-        The constants put the objective's relative error at about a twentieth of the larger one.
+        With these constants, the objective's relative error is about 1/20 of the larger result.
         """
         primal_change = after.primal.minus(before.primal)
         dual_change = after.shifted.minus(before.shifted).minus(primal_change)
@@ -202,9 +211,9 @@ class QuantileSplitting(Splitting[State]):
 
 
 def _mix(matrix: Tensor, stack: Tensor) -> Tensor:
-    """``matrix`` applied along the first axis of ``stack``."""
+    """Apply ``matrix`` along the first axis of ``stack``."""
     return (matrix @ stack.flatten(1)).unflatten(1, stack.shape[1:])
 
 
-def _new_epoch(shifted: Blocks, primal: Blocks, old: State) -> State:
-    return State(shifted, primal, old.step, mean=shifted, iterations=old.iterations)
+def _new_epoch(shifted: Blocks, primal: Blocks, old: QuantileState) -> QuantileState:
+    return QuantileState(shifted, primal, old.step, mean=shifted, iterations=old.iterations)

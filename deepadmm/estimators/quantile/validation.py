@@ -1,4 +1,4 @@
-"""Check the estimator's parameters, and name the one that is wrong."""
+"""Checks of the estimator's parameters. Each error names the parameter that is wrong."""
 
 from numbers import Integral, Real
 from typing import Any
@@ -17,8 +17,8 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
 _SMALLEST_INTEGER = {"degree": 1, "n_alphas": 2, "max_iter": 1}
 
 
-def check_settings(settings: dict[str, Any]) -> None:
-    """Raise a ``ValueError`` unless the result of ``get_params`` makes sense."""
+def check_parameters(settings: dict[str, Any]) -> None:
+    """Raise a ``ValueError`` unless the result of ``get_params`` is valid."""
     for name, choices in _CHOICES.items():
         if settings[name] not in choices:
             raise ValueError(f"{name} must be one of {choices}, got {settings[name]!r}")
@@ -40,13 +40,13 @@ def check_settings(settings: dict[str, Any]) -> None:
 
 
 def quantile_levels(quantiles: ArrayLike) -> NDArray[np.float64]:
-    """``quantiles`` as a vector, in the order given."""
-    complaint = f"quantiles must be distinct numbers strictly between 0 and 1, got {quantiles!r}"
+    """Return ``quantiles`` as a vector, in the order given."""
+    message = f"quantiles must be distinct numbers strictly between 0 and 1, got {quantiles!r}"
     try:
         levels = np.array(quantiles, dtype=np.float64, ndmin=1)
     except (TypeError, ValueError) as error:
-        raise ValueError(complaint) from error
+        raise ValueError(message) from error
     usable = np.unique(levels[(levels > 0) & (levels < 1)])
     if not levels.size or usable.shape != levels.shape:
-        raise ValueError(complaint)
+        raise ValueError(message)
     return levels
