@@ -106,9 +106,8 @@ class Quadratic(NamedTuple):
         target, wrong = self._solve_signed(active)
         while wrong.any():
             here = active.values
-            fractions = np.where(
-                wrong, here / np.where(wrong & (here != 0), here - target, 1), np.inf
-            )
+            distances = np.where(wrong & (here != 0), here - target, 1)
+            fractions = np.where(wrong, here / distances, np.inf)
             active.values = here + min(fractions.min(), 1.0) * (target - here)
             active.drop(fractions <= fractions.min())
             target, wrong = self._solve_signed(active)
