@@ -1,8 +1,8 @@
-"""One real layer on two buffers, with few passes over memory, on any device.
+"""A PyTorch coder for one real layer. It uses two buffers and few passes over memory.
 
 With ``w = h − u``, the part that shrinkage removes is ``c = clip(w)``, and then ``R⁻¹z = w − c``
 and ``u = −c``. The ridge solve starts from ``R⁻¹z + u``, and its correction δ gives the next
-``w = R⁻¹z + (α − 1)u + αδ``. Iterate for iterate, this is what the layer modules do.
+``w = R⁻¹z + (α − 1)u + αδ``. Every iterate equals that of the layer modules.
 """
 
 import torch
@@ -12,7 +12,6 @@ from deepadmm.backends.coder import (
     Coder,
     Codes,
     LayerProblem,
-    StepNorms,
     StepResult,
     StepSizes,
     select_rows,
@@ -23,9 +22,9 @@ from deepadmm.utils.tensors import per_atom, per_sample, sample_sum, squared_nor
 
 
 class InPlaceCoder(Coder):
-    """Each sample is kept multiplied by its penalty, so that one row of bounds serves them all.
+    """Each sample is stored multiplied by its β, so that all samples share one row of bounds.
 
-    A ``start`` that is None, or has no codes, is zero.
+    The coder starts from zero if ``start`` is None or has no codes.
     """
 
     def __init__(self, layer: LayerProblem, like: Tensor, start: Codes | None) -> None:
@@ -49,59 +48,61 @@ class InPlaceCoder(Coder):
         measure: bool,
         rows: Tensor | None = None,
     ) -> StepResult:
-        ridge, penalty = self._ridge_for(step_sizes, rows), select_rows(step_sizes.beta, rows)
+        ridge, beta = self._ridge_for(step_sizes, rows), select_rows(step_sizes.beta, rows)
         w, clipped = select_rows(self.w, rows), select_rows(self.clipped, rows)
         norms = self.norms if step_sizes.norms is None else step_sizes.norms
         upper = per_atom(step_sizes.bounds, w)
         lower = torch.full_like(upper, -torch.inf) if self.layers[0].one_sided else -upper
-        signal, signal_scale = select_rows(signal, rows), per_sample(penalty, signal)
-        target, lag = signal * signal_scale, 2 - step_sizes.alpha
+        signal, signal_scale = select_rows(signal, rows), per_sample(beta, signal)
+        target, clip_gain = signal * signal_scale, 2 - step_sizes.alpha
 
-        # The dual is multiplied by this gain during the first step. None is a gain of 1.
+        # The first step multiplies the dual by this gain. None stands for 1.
         gain = None
         if not self._is_zero:
-            growth, stretch = self._change_of_units(penalty, norms, rows)
-            carry = per_sample(select_rows(step_sizes.dual_scale, rows), w)
-            gain = carry if growth is None else growth * carry
-            if stretch is not None:
-                w.mul_(stretch)
-            w.addcmul_(clipped, -gain - (1 if stretch is None else stretch))
+            dual_factor, code_factor = self._change_of_units(beta, norms, rows)
+            dual_scale = per_sample(select_rows(step_sizes.dual_scale, rows), w)
+            gain = dual_scale if dual_factor is None else dual_factor * dual_scale
+            if code_factor is not None:
+                w.mul_(code_factor)
+            w.addcmul_(clipped, -gain - (1 if code_factor is None else code_factor))
         for step in range(steps):
             if step:
                 w.add_(clipped, alpha=-2)
                 gain = None
             if measure and step == steps - 1:
-                move, fit = ridge.correct(target, w, step_sizes.alpha)
-                latest = w.add_(move).addcmul_(clipped, _times(lag, gain)).clamp(lower, upper)
-                move.addcmul_(clipped, _times(-step_sizes.alpha, gain))
-                pushed = (clipped if gain is None else clipped.mul_(gain)).sub_(latest)
-                clipped = latest
+                change, fit = ridge.correct(target, w, step_sizes.alpha)
+                new_clipped = (
+                    w.add_(change).addcmul_(clipped, _times(clip_gain, gain)).clamp(lower, upper)
+                )
+                change.addcmul_(clipped, _times(-step_sizes.alpha, gain))
+                du = (clipped if gain is None else clipped.mul_(gain)).sub_(new_clipped)
+                clipped = new_clipped
             else:
                 fit = ridge.correct_in_place(target, w, step_sizes.alpha)
                 if not self._is_zero:
-                    w.addcmul_(clipped, _times(lag, gain))
+                    w.addcmul_(clipped, _times(clip_gain, gain))
                 torch.clamp(w, lower, upper, out=clipped)
             self._is_zero = False
 
         self.norms = norms
         if rows is None:
-            self.clipped, self.scale = clipped, penalty
+            self.clipped, self.scale = clipped, beta
         else:
-            self.scale = self.scale.expand(len(self.w)).index_copy(0, rows, penalty)
+            self.scale = self.scale.expand(len(self.w)).index_copy(0, rows, beta)
             self.w[rows], self.clipped[rows] = w, clipped
         if not measure:
             return StepResult(fit / signal_scale)
         z = w - clipped
-        sums = step_norms(z, clipped, move.add_(pushed), pushed)
+        sums = step_norms(z, clipped, change.add_(du), du)
         synthesis = ridge.operator.synthesise(z) / signal_scale
         sizes = z.abs_().sum(tuple(range(2, z.ndim))) if z.ndim > 2 else z.abs_()
-        squared_penalty = penalty.square()
+        beta_sq = beta.square()
         return StepResult(
             fit / signal_scale,
             synthesis,
             squared_norm(signal - synthesis),
-            sample_sum(sizes * step_sizes.bounds) / penalty,
-            [StepNorms(*(each / squared_penalty for each in sums))],
+            sample_sum(sizes * step_sizes.bounds) / beta,
+            [sums._make(each / beta_sq for each in sums)],
         )
 
     def unload(self) -> Codes:
@@ -110,15 +111,15 @@ class InPlaceCoder(Coder):
         return (code,), (self.clipped.div_(-scale),)
 
     def _change_of_units(
-        self, penalty: Tensor, norms: Tensor, rows: Tensor | None
+        self, beta: Tensor, norms: Tensor, rows: Tensor | None
     ) -> tuple[Tensor | None, Tensor | None]:
-        """The factors on the dual and on the code. None is 1, and saves a pass over the codes."""
-        growth = None
-        if penalty is not self.scale:
-            growth = per_sample(penalty / select_rows(self.scale, rows), self.w)
+        """Return the factors for the dual and the code. None stands for 1, and saves a pass."""
+        dual_factor = None
+        if beta is not self.scale:
+            dual_factor = per_sample(beta / select_rows(self.scale, rows), self.w)
         if norms is self.norms:
-            return growth, growth
-        return growth, _times(per_atom(norms / self.norms, self.w), growth)
+            return dual_factor, dual_factor
+        return dual_factor, _times(per_atom(norms / self.norms, self.w), dual_factor)
 
     def _ridge_for(self, step_sizes: StepSizes, rows: Tensor | None) -> Ridge:
         if step_sizes.ridge is not None:

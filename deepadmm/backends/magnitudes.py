@@ -1,4 +1,4 @@
-"""Signals near the ends of their floating type's range, in fixed iterations."""
+"""Guards for fixed iterations on signals near the limits of their dtype's range."""
 
 import math
 
@@ -9,12 +9,12 @@ from deepadmm.backends.coder import LayerProblem, StepSizes
 from deepadmm.utils.checks import readable_now
 from deepadmm.utils.tensors import sample_peak
 
-# An FFT adds up a whole sample, and the ridge solve can magnify that sum by this much more.
+# An FFT sums a whole sample, and the ridge solve can magnify that sum by up to this factor.
 _HEADROOM = 2.0**20
 
 
 def overflow_guard(signal: Tensor) -> float:
-    """A power of two to multiply ``signal`` by, so that no sum overflows. It is 1 off the CPU."""
+    """Return a power of two that scales ``signal`` so that no sum overflows, or 1 off the CPU."""
     if not readable_now(signal) or not signal.numel():
         return 1.0
     least, greatest = signal.aminmax()
@@ -24,9 +24,9 @@ def overflow_guard(signal: Tensor) -> float:
 
 
 def nears_underflow(layer: LayerProblem, signal: Tensor, step_sizes: StepSizes) -> bool:
-    """Whether the kernel, which takes subnormal numbers for zero, would lose digits of a sample.
+    """True if the kernel, which flushes subnormal numbers to zero, would lose digits of a sample.
 
-    It holds values of the signal's size, and that size divided by ρ and by the atoms' norms.
+    The kernel holds values of the signal's size, and of that size divided by ρ or an atom's norm.
     """
     peaks, limits = sample_peak(signal), torch.finfo(signal.dtype)
     divisor = max(float(layer.norms.max()), float(step_sizes.rho.max()), 1.0)

@@ -1,4 +1,4 @@
-"""Memory on its way to the kernel. No pointer leaves here before its shape has been checked."""
+"""Converting arrays for the kernel. Every array's shape is checked before its pointer is used."""
 
 import math
 from collections.abc import Sequence
@@ -15,29 +15,29 @@ Array = NDArray[Any]
 
 
 def address(array: Array | None, shape: Sequence[int], dtype: DTypeLike) -> int | None:
-    """The caller must keep ``array`` alive for as long as the kernel uses it."""
+    """Return a checked pointer. The caller must keep ``array`` alive while the kernel uses it."""
     if array is None:
         return None
     if array.shape != tuple(shape) or array.dtype != dtype or not array.flags.c_contiguous:
         raise ValueError(
-            f"the native kernel needs a contiguous {np.dtype(dtype)} array of shape "
-            f"{tuple(shape)}, got {array.dtype} {array.shape}"
+            f"The native kernel needs a contiguous {np.dtype(dtype)} array of shape "
+            f"{tuple(shape)}, but got {array.dtype} {array.shape}."
         )
     return array.ctypes.data
 
 
 def channels_last(values: Tensor) -> Array:
-    """(n, channels, *size) as (n, *size, channels), copied only if it must be."""
+    """Convert (n, channels, *size) to contiguous (n, *size, channels). Copy only if necessary."""
     return np.ascontiguousarray(np.moveaxis(values.numpy(force=True), 1, -1))
 
 
 def channels_first(array: Array) -> Tensor:
-    """The inverse of ``channels_last``, on the same memory."""
+    """Undo ``channels_last``, without copying."""
     return torch.from_numpy(array).movedim(-1, 1)
 
 
 def spread(values: Tensor, count: int, dtype: DTypeLike) -> Array:
-    """A scalar or (count,) as (count,)."""
+    """Broadcast a scalar or (count,) to a new array of shape (count,)."""
     return np.full(count, values.numpy(force=True), dtype)
 
 
@@ -48,12 +48,12 @@ def geometry_of(
     origin: Sequence[int] = (),
     phases: Sequence[int] = (),
 ) -> Geometry:
-    """For ``filters`` of shape (atoms, *kernel, channels). Missing axes come first."""
+    """Describe ``filters``, (atoms, *kernel, channels), in 3-D. The added axes come first."""
     atoms, *kernel, channels = filters.shape
     if not 1 <= len(kernel) == len(code_size) <= 3 or min(*filters.shape, *code_size) < 1:
-        raise ValueError(f"filters of shape {filters.shape} do not fit a code of size {code_size}")
+        raise ValueError(f"Filters of shape {filters.shape} do not fit codes of size {code_size}.")
     if channels % math.prod(phases):
-        raise ValueError(f"{channels} channels cannot hold the phases of a stride of {phases}")
+        raise ValueError(f"{channels} channels cannot hold the phases of a stride of {phases}.")
 
     def full(values: Sequence[int], fill: int) -> tuple[int, ...]:
         return (*[fill] * (3 - len(values)), *values)

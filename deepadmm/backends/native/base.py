@@ -1,4 +1,4 @@
-"""What the native coders share: the kernel's object, and calls that are short enough to stop."""
+"""The base of the native coders. It owns the C++ object, and keeps each call to it short."""
 
 import ctypes
 import math
@@ -22,24 +22,25 @@ from deepadmm.backends.coder import (
 from deepadmm.backends.native import library
 from deepadmm.backends.native.arrays import Array, address, channels_first, channels_last, spread
 from deepadmm.backends.native.library import Kernel
-from deepadmm.backends.native.openmp import rest_idle_threads
+from deepadmm.backends.native.openmp import pause_idle_threads
 from deepadmm.dictionaries.filters.polyphase import PolyphaseOperator
 
-# Multiplications. Python sees Ctrl-C only between calls, and a thread must earn its start.
+# In multiplications. Python sees Ctrl-C only between calls, and starting a thread takes time.
 _WORK_PER_CALL, _WORK_PER_THREAD = 2**34, 2**21
-_SUMS = (*StepNorms._fields, "misfit", "cost", "held")
-# Scans thin out as the working set settles.
-_SCAN_GROWTH, _LONGEST_WITHOUT_SCAN = 2.2, 100
+_SUMS = (*StepNorms._fields, "misfit", "other_terms", "active")
+_DIFFERENCES = [_SUMS.index("du_sq"), _SUMS.index("u_sq")]
+# A scan updates the working set from all the codes. Scans become rarer as that set converges.
+_SCAN_GROWTH, _MAX_SCAN_INTERVAL = 2.2, 100
 
 
 class NativeCoder(Coder):
     """With ``exact``, every step scans, and the iterates are those of the layer modules."""
 
     skip_fraction = 0.0
-    # The share of the codes beyond which touching them one by one is slower than PyTorch.
-    densest: float
-    # Whether the next call starts with a step at α = 1.
-    settles = False
+    # Above this fraction of active codes, updating them one by one is slower than PyTorch.
+    max_density: float
+    # If this is set, the next call starts with a step at α = 1.
+    starts_unrelaxed = False
 
     def __init__(
         self, kernel: Kernel, layers: Sequence[LayerProblem], like: Tensor, exact: bool
@@ -72,30 +73,26 @@ class NativeCoder(Coder):
         fit = np.empty(self.signal_shape, self.dtype)
         synthesis = np.empty_like(fit) if measure and self.reports_synthesis else None
         scans = self._scans(steps, measure)
-        sums = self._run(
-            step_sizes, scans, rows, [self._signal[1], fit, synthesis], measure=measure
-        )
+        signals = [self._signal[1], fit, synthesis]
+        sums = self._run(step_sizes, scans, rows, signals, measure=measure)
         picked = slice(None) if rows is None else rows.numpy()
-        *moves, misfit, cost, held = np.ascontiguousarray(sums[picked].T)
-        self.needs_fallback = bool(held.mean() > self.densest * self.layers[-1].shape[1:].numel())
+        columns = np.ascontiguousarray(sums[picked].T)
+        code_size = self.layers[-1].shape[1:].numel()
+        self.needs_fallback = bool(columns[-1].mean() > self.max_density * code_size)
         if not measure:
             return StepResult(channels_first(fit[picked]))
-        # Two of these are differences, which rounding may take below zero.
-        moved, pushed, cross, size, dual, drag = moves
-        moves = [moved, pushed.clip(0), cross, size, dual.clip(0), drag]
-        misfit, cost, *moves = (
-            torch.from_numpy(v.astype(self.dtype)) for v in (misfit, cost, *moves)
-        )
+        # The kernel finds these two as differences, which rounding can make negative.
+        columns[_DIFFERENCES] = columns[_DIFFERENCES].clip(0)
+        *norms, misfit, terms = (torch.from_numpy(v.astype(self.dtype)) for v in columns[:-1])
+        fitted = channels_first(fit[picked])
         decoded = None if synthesis is None else channels_first(synthesis[picked])
-        return StepResult(
-            channels_first(fit[picked]), decoded, misfit, cost, [StepNorms(*moves)], bool(scans[-1])
-        )
+        return StepResult(fitted, decoded, misfit, terms, [StepNorms(*norms)], bool(scans[-1]))
 
     def advance_masked(
         self, split: MaskedSplit, step_sizes: StepSizes, steps: int
     ) -> MaskedSplit | None:
         operator = self.layers[0].operator
-        if not isinstance(operator, PolyphaseOperator):  # whose packing only reorders entries
+        if not isinstance(operator, PolyphaseOperator):  # only its packing is a permutation
             return None
         arrays = [channels_last(operator.pack(part)).copy() for part in split]
         signals = [arrays[0], np.empty_like(arrays[0]), None]
@@ -131,14 +128,14 @@ class NativeCoder(Coder):
         return Violation(*figures, None if gradient is None else channels_first(gradient[picked]))
 
     def make(self, name: str, *arguments: object) -> None:
-        wide = self.dtype == np.float64
-        self.kernel(name, ctypes.pointer(self.handle), bool(wide), self.options, *arguments)
+        is_double = self.dtype == np.float64
+        self.kernel(name, ctypes.pointer(self.handle), bool(is_double), self.options, *arguments)
         self.free = weakref.finalize(self, self.kernel, "free_coder", self.handle)
 
     def call(self, name: str, *arguments: object) -> None:
-        """Call the kernel on this coder. A failure leaves it half updated, and so ends it."""
+        """Call the kernel on this coder. A failure frees the coder, whose state is then invalid."""
         if not self.free.alive:
-            raise RuntimeError("this coder has ended")
+            raise RuntimeError("This coder has been freed, and cannot run again.")
         try:
             self.kernel(name, self.handle, *arguments)
         except (MemoryError, RuntimeError):
@@ -146,11 +143,11 @@ class NativeCoder(Coder):
             raise
 
     def for_samples(self, name: str, call: Structure, rows: Tensor | None, passes: int = 1) -> None:
-        # Between single steps PyTorch has work too, and its threads would only have to restart.
+        # PyTorch works between single steps, so pausing its threads would only force a restart.
         is_one_of_many = name == "run_steps" and passes == 1 and self._has_run
         self._has_run = True
         if self.options.threads > 1 and not is_one_of_many:
-            rest_idle_threads()
+            pause_idle_threads()
         for samples in self._groups(rows, passes):
             pointer = c_void_p(address(samples, [len(samples)], np.int64))
             self.call(name, call, pointer, len(samples))
@@ -162,8 +159,8 @@ class NativeCoder(Coder):
         batch, atoms, *size = self.layers[layer].shape
         return (batch, *size, atoms)
 
-    def written(self) -> tuple[Tensor, Tensor]:
-        """The last layer's code and dual."""
+    def dense_iterate(self) -> tuple[Tensor, Tensor]:
+        """Return the last layer's code and dual as dense tensors."""
         code, dual = (np.zeros(self.code_shape(), self.dtype) for _ in range(2))
         pointers = [address(values, self.code_shape(), self.dtype) for values in (code, dual)]
         norms = address(self.norms[-1], self.code_shape()[-1:], self.dtype)
@@ -176,49 +173,37 @@ class NativeCoder(Coder):
         scans: Array,
         rows: Tensor | None,
         signals: list[Array | None],
-        link: Sequence[Array] = (),
+        masked: Sequence[Array] = (),
         measure: bool = False,
     ) -> Array:
-        """The sums. ``signals`` are the target, and room for D̄x and perhaps for D̄z."""
+        """Return the ``_SUMS``. ``signals`` holds the target, and outputs for D̄x and D̄z or None."""
         signal, fit, synthesis = map(self.signal_address, signals)
         bounds = spread(step_sizes.bounds, self.layers[0].shape[1], self.dtype)
         if (step_sizes.smooth is not None) != bool(self.options.smooth):
-            raise ValueError(
-                "the layer and the step_sizes must both have a smooth part, or neither"
-            )
-        penalty, rho, smooth, carry = (
-            None if values is None else spread(values, self.batch, np.float64)
-            for values in (
-                step_sizes.beta,
-                step_sizes.rho,
-                step_sizes.smooth,
-                step_sizes.dual_scale,
-            )
-        )
+            raise ValueError("The layer and the step sizes disagree about the smooth part.")
+        scalars = step_sizes.beta, step_sizes.rho, step_sizes.smooth, step_sizes.dual_scale
+        arrays = [None if v is None else spread(v, self.batch, np.float64) for v in scalars]
         sums = np.empty((self.batch, len(_SUMS)))
-        abreast = self.batch if self.options.joint else self.options.threads
-        together = max(_WORK_PER_CALL // (self.work * abreast), 1)
-        for first in range(0, len(scans), together):
-            part = scans[first : first + together]
+        parallel = self.batch if self.options.joint else self.options.threads
+        per_call = max(_WORK_PER_CALL // (self.work * parallel), 1)
+        for first in range(0, len(scans), per_call):
+            part = scans[first : first + per_call]
             call = library.Steps(
                 signal,
                 address(bounds, self.layers[0].shape[1:2], self.dtype),
-                *(
-                    address(values, [self.batch], np.float64)
-                    for values in (penalty, rho, smooth, carry)
-                ),
+                *(address(values, [self.batch], np.float64) for values in arrays),
                 address(part, [len(part)], np.bool_),
                 fit,
                 synthesis,
                 address(sums, [self.batch, len(_SUMS)], np.float64),
                 float(step_sizes.alpha),
                 len(part),
-                measure and first + together >= len(scans),
-                self.settles and not first,
-                tuple(map(self.signal_address, link)),
+                measure and first + per_call >= len(scans),
+                self.starts_unrelaxed and not first,
+                tuple(map(self.signal_address, masked)),
             )
             self.for_samples("run_steps", call, rows, len(part))
-            carry = np.ones(self.batch)
+            arrays[-1] = np.ones(self.batch)  # the dual is scaled only once
         return sums
 
     def _groups(self, rows: Tensor | None, passes: int) -> Iterator[Array]:
@@ -226,13 +211,13 @@ class NativeCoder(Coder):
         if len(samples) and not (
             samples[0] >= 0 and samples[-1] < self.batch and (np.diff(samples) > 0).all()
         ):
-            raise ValueError(f"rows must rise, and lie within the batch of {self.batch}")
-        together = max(_WORK_PER_CALL // (self.work * passes), 1) * self.options.threads
+            raise ValueError(f"rows must be increasing indices into the batch of {self.batch}.")
+        per_call = max(_WORK_PER_CALL // (self.work * passes), 1) * self.options.threads
         if self.options.joint:
             if len(samples) != self.batch:
-                raise ValueError("the samples of a joint batch cannot be left out")
-            together = self.batch
-        return (samples[first : first + together] for first in range(0, len(samples), together))
+                raise ValueError("Samples cannot be left out of a joint batch.")
+            per_call = self.batch
+        return (samples[first : first + per_call] for first in range(0, len(samples), per_call))
 
     def _scans(self, steps: int, measure: bool) -> Array:
         scans = np.ones(steps, np.bool_)
@@ -242,6 +227,6 @@ class NativeCoder(Coder):
             self.steps_taken += 1
             if scans[step]:
                 spacing = (_SCAN_GROWTH - 1) * self.steps_taken
-                self._next_scan = self.steps_taken + round(min(spacing, _LONGEST_WITHOUT_SCAN))
+                self._next_scan = self.steps_taken + round(min(spacing, _MAX_SCAN_INTERVAL))
         self._must_scan &= not measure
         return scans

@@ -1,4 +1,4 @@
-"""The kernel's builds. ``setup.py`` reads this file too, so it imports only Python's own."""
+"""The kernel's builds. ``setup.py`` reads this file, so it imports only the standard library."""
 
 import zlib
 from pathlib import Path
@@ -12,7 +12,7 @@ class Build(NamedTuple):
     flags: tuple[str, ...]
 
 
-# Each is a library of its own, so that no linker can mix their instructions. Widest first.
+# Widest first. Each is a separate library, so that the linker cannot mix their instructions.
 BUILDS = {
     "avx512": Build(64, ("-mavx512bw", "-mavx512vl", "-mfma", "-mpopcnt")),
     "avx2": Build(32, ("-mavx2", "-mfma", "-mpopcnt")),
@@ -25,6 +25,6 @@ def file_name(build: str) -> str:
 
 
 def fingerprint() -> int:
-    """A checksum of the source, whatever its line endings."""
+    """Return a checksum of the C++ source that ignores line endings."""
     files = sorted([*SOURCE.glob("*.h"), *SOURCE.glob("*.cpp")])
     return zlib.crc32(b"".join(file.read_bytes().replace(b"\r", b"") for file in files))

@@ -18,15 +18,15 @@ from deepadmm.backends.native.library import Kernel
 from deepadmm.backends.native.terms import PenaltyTerms
 from deepadmm.dictionaries.filters.polyphase import PolyphaseOperator
 
-# The kernel names an atom in 16 bits, and a tap within its tile in 32.
-MOST_ATOMS, MOST_TAPS = 2**16 - 1, 2**13
-_MOST_CHANNELS = 16
+# The kernel stores an atom's index in 16 bits, and a tap's offset within its tile in 32.
+MAX_ATOMS, MAX_TAPS = 2**16 - 1, 2**13
+_MAX_CHANNELS = 16
 # Beyond this many taps, a scan at every step costs more than PyTorch's FFTs of the code maps.
-_MOST_TAPS_TO_SCAN = 1024
+_MAX_TAPS_TO_SCAN = 1024
 
 
 class FilterCoder(NativeCoder):
-    densest = 0.25
+    max_density = 0.25
 
     def __init__(self, kernel: Kernel, layer: LayerProblem, like: Tensor, exact: bool) -> None:
         super().__init__(kernel, [layer], like, exact)
@@ -49,14 +49,14 @@ class FilterCoder(NativeCoder):
         if not isinstance(operator, PolyphaseOperator) or not operator.overcomplete:
             return False
         atoms, channels = operator.filters.shape[:2]
-        if atoms > MOST_ATOMS or channels > _MOST_CHANNELS:
+        if atoms > MAX_ATOMS or channels > _MAX_CHANNELS:
             return False
-        if operator.atom_size > (_MOST_TAPS_TO_SCAN if exact else MOST_TAPS):
+        if operator.atom_size > (_MAX_TAPS_TO_SCAN if exact else MAX_TAPS):
             return False
         return _transform_cost(layer.shape[2:]) * channels <= max(atoms * operator.atom_size, 4096)
 
     def resume(self, start: Codes, signal: Tensor, step_sizes: StepSizes) -> None:
-        """Only a u near a fixed point has the form −D̄ᵀq, so the rest of it is dropped."""
+        """Load ``start``. The kernel stores u as −D̄ᵀq, which is exact only at a fixed point."""
         (code,), (dual,) = start
         operator = self.layers[0].operator
         prior = self.layers[0].scaled(code).add_(dual)
@@ -74,18 +74,18 @@ class FilterCoder(NativeCoder):
         self.for_samples("read_iterate", iterate, None)
 
     def replace_filters(self, layer: LayerProblem) -> None:
-        """Go on from the same codes under new filters. The next step scans."""
+        """Continue from the same codes with new filters. The next step scans."""
         filters = channels_last(cast(PolyphaseOperator, layer.operator).filters)
         self.on_codes("replace_filters", address(filters, self.filter_shape, self.dtype))
         self.layers, self._next_scan = [layer], self.steps_taken
 
     def on_codes(self, name: str, *addresses: int | None) -> None:
         """Call a function of ``kernel/fixed_codes.h``."""
-        wide = bool(self.dtype == np.float64)
-        self.call(name, wide, self.geometry, *map(c_void_p, addresses))
+        is_double = bool(self.dtype == np.float64)
+        self.call(name, is_double, self.geometry, *map(c_void_p, addresses))
 
     def unload(self) -> Codes:
-        code, dual = self.written()
+        code, dual = self.dense_iterate()
         return (code,), (dual,)
 
     def sparse_codes(self) -> tuple[Tensor, ...]:
@@ -93,15 +93,15 @@ class FilterCoder(NativeCoder):
         norms = c_void_p(address(self.norms[0], shape[1:2], self.dtype))
         start = bool(self.dtype == np.float64), norms
         self.call("list_nonzeros", *start, None, None, ctypes.pointer(count))
-        places, values = np.empty(count.value, np.int64), np.empty(count.value, self.dtype)
-        lists = [c_void_p(address(each, [count.value], each.dtype)) for each in (places, values)]
+        offsets, values = np.empty(count.value, np.int64), np.empty(count.value, self.dtype)
+        lists = [c_void_p(address(each, [count.value], each.dtype)) for each in (offsets, values)]
         self.call("list_nonzeros", *start, *lists, ctypes.pointer(count))
-        self.free()  # the list is as large as the working set was
-        order = places.argsort()
-        places, nonzeros = places[order], torch.from_numpy(values[order])
-        indices = np.empty((len(shape), len(places)), np.int64)
+        self.free()  # free the working set, which is as large as these lists
+        order = offsets.argsort()
+        offsets, nonzeros = offsets[order], torch.from_numpy(values[order])
+        indices = np.empty((len(shape), len(offsets)), np.int64)
         for axis in reversed(range(len(shape))):
-            np.divmod(places, shape[axis], out=(places, indices[axis]))
+            np.divmod(offsets, shape[axis], out=(offsets, indices[axis]))
         code = torch.sparse_coo_tensor(
             torch.from_numpy(indices), nonzeros, shape, is_coalesced=True, check_invariants=False
         )
@@ -109,7 +109,7 @@ class FilterCoder(NativeCoder):
 
 
 def _transform_cost(size: Sequence[int]) -> float:
-    """Work for each entry. A large prime is slow, the more so if it leaves lanes idle."""
+    """Estimate an FFT's work per entry. Large primes are slow, especially with idle SIMD lanes."""
     factors = [factor for length in size for factor in _prime_factors(length)]
     idle_lanes = max(32 * max(factors, default=1) / math.prod(size), 1)
     return 4 * sum(factors) * idle_lanes

@@ -1,4 +1,4 @@
-"""The map from filters to signals, on a coder's nonzero codes alone: ``kernel/fixed_codes.h``."""
+"""The map from filters to signals, using only a coder's nonzeros: ``kernel/fixed_codes.h``."""
 
 from typing import cast
 
@@ -13,7 +13,7 @@ from deepadmm.dictionaries.filters.polyphase import PolyphaseOperator
 
 
 class WorkingSetCodes(FixedCodes):
-    """It reads the codes where the coder keeps them, so it holds only until the next step."""
+    """A view of the coder's own codes, which is valid only until the coder's next step."""
 
     def __init__(self, coder: FilterCoder, signals: Tensor, mask: Tensor | None) -> None:
         self.coder, self.operator = coder, cast(PolyphaseOperator, coder.layers[0].operator)

@@ -31,7 +31,7 @@ class Geometry(Structure):
 
 class Steps(Structure):
     _fields_ = (
-        *_fields(c_void_p, "signal bounds penalty rho smooth carry scans fit synthesis sums"),
+        *_fields(c_void_p, "signal bounds beta rho smooth dual_scale scans fit synthesis sums"),
         ("alpha", c_double),
         *_fields(c_int64, "count measure settle"),
         ("link", c_void_p * 4),
@@ -54,7 +54,7 @@ class Iterate(Structure):
 
 
 class State(Structure):
-    """Both ``MatrixState`` and ``PairState``."""
+    """The layout of both ``MatrixState`` and ``PairState``."""
 
     _fields_ = _fields(c_void_p, "first second third fourth")
 
@@ -69,25 +69,25 @@ class SecondLayer(Structure):
 
 
 class Kernel:
-    """One build. A call releases the interpreter's lock."""
+    """One build of the kernel. Calls release the GIL."""
 
     def __init__(self, build: str, path: Path) -> None:
         self.build, self.path, self._library = build, path, ctypes.CDLL(str(path))
 
     def __call__(self, name: str, *arguments: object) -> int:
-        """Integers go as 64 bits, and structures by reference."""
+        """Call the function ``name``. Integers are passed as int64, and structures by reference."""
         function = getattr(self._library, name)
         function.restype = c_int64
         result: int = function(*map(_for_c, arguments))
         if result == _OUT_OF_MEMORY:
-            raise MemoryError("the native kernel could not allocate its memory")
+            raise MemoryError("The native kernel could not allocate memory.")
         if result < 0:
-            raise RuntimeError(f"the native kernel failed in {name}: set {SWITCH}=off to avoid it")
+            raise RuntimeError(f"The native kernel failed in {name}. Set {SWITCH}=off to avoid it.")
         return result
 
 
 def current_kernel() -> Kernel | None:
-    """The widest build that runs here, unless the switch names another or is "off"."""
+    """Return the build that ``DEEPADMM_KERNEL`` names, by default the widest, or None if off."""
     wanted = os.environ.get(SWITCH, "").lower()
     if wanted == "off":
         return None
@@ -107,9 +107,9 @@ def describe_kernel() -> str:
 
 @functools.cache
 def installed_kernels() -> dict[str, Kernel]:
-    """The builds that this processor can run, widest first.
+    """Return the builds that this processor can run, widest first.
 
-    Inside a clone, Python imports the clone, and the kernel is in the installed copy.
+    All of ``sys.path`` is searched: a clone imports its own files, but may have no built kernel.
     """
     here = Path(__file__).parent
     for folder in (here, *(Path(entry, *here.parts[-3:]) for entry in sys.path)):

@@ -14,23 +14,23 @@ from deepadmm.backends.native.base import NativeCoder
 from deepadmm.backends.native.library import Kernel
 from deepadmm.dictionaries.dense import MatrixOperator, RotatedOperator
 
-# Each few samples read the whole matrix, so it must stay in the last-level cache.
-_MOST_BYTES = 8 * 2**20
-# One or two samples leave most of a register tile idle, which only a small matrix can afford.
-_LEAST_BATCH, _MOST_BYTES_ALONE = 3, 2**19
-# Steps are rough until one changes u by less than this fraction, far above their error of 2e-4.
-_ROUGH_ABOVE = 3e-3
-_SETTLED = 4.0
+# Every small group of samples reads the whole matrix, so it must fit in the last-level cache.
+_MAX_BYTES = 8 * 2**20
+# One or two samples leave most of a register tile idle, so the matrix must then be small.
+_MIN_BATCH, _MAX_BYTES_SMALL_BATCH = 3, 2**19
+# Steps use 16-bit atoms until u changes by less than this fraction. Their error is about 2e-4.
+_LOW_PRECISION_ABOVE = 3e-3
+_DUAL_DOMINANCE = 4.0
 
 
 class MatrixCoder(NativeCoder):
-    """Unless it is ``exact``, its first steps round their products to 16 bits."""
+    """Without ``exact``, the first steps round the atoms to 16 bits."""
 
-    densest = 0.6
+    max_density = 0.6
 
     def __init__(self, kernel: Kernel, layer: LayerProblem, like: Tensor, exact: bool) -> None:
         super().__init__(kernel, [layer], like, exact or like.dtype != torch.float32)
-        self._is_rough = not self.exact
+        self._uses_16_bits = not self.exact
         operator = cast(RotatedOperator, layer.operator)
         count, size = layer.shape[1], like.shape[1]
         atoms = np.ascontiguousarray(operator.matrix.numpy(force=True).T)
@@ -52,12 +52,12 @@ class MatrixCoder(NativeCoder):
     def suits(layer: LayerProblem) -> bool:
         if not layer._replace(l2=None).is_plain:
             return False
-        most = _MOST_BYTES if layer.shape[0] >= _LEAST_BATCH else _MOST_BYTES_ALONE
-        return isinstance(layer.operator, MatrixOperator) and layer.operator.matrix.nbytes <= most
+        limit = _MAX_BYTES if layer.shape[0] >= _MIN_BATCH else _MAX_BYTES_SMALL_BATCH
+        return isinstance(layer.operator, MatrixOperator) and layer.operator.matrix.nbytes <= limit
 
     def resume(self, start: Codes, signal: Tensor, step_sizes: StepSizes) -> None:
         (code,), (dual,) = start
-        self._is_rough = False
+        self._uses_16_bits = False
         codes = [self.layers[0].scaled(code), dual]
         signals = map(self.layers[0].operator.synthesise, codes)
         for array, values in zip(self.state, [*codes, *signals], strict=True):
@@ -73,24 +73,24 @@ class MatrixCoder(NativeCoder):
         measure: bool,
         rows: Tensor | None = None,
     ) -> StepResult:
-        report = super().advance(signal, step_sizes, steps, measure=measure, rows=rows)
+        result = super().advance(signal, step_sizes, steps, measure=measure, rows=rows)
         if measure and not self.exact:
-            (last,) = report.step_norms
-            self._is_rough &= _mostly(last.du_sq > _ROUGH_ABOVE**2 * last.u_sq)
-            # Once z has settled, what is left of u's error only shrinks by α − 1 in each step.
-            self.settles = _mostly(last.du_sq > _SETTLED * last.dz_sq)
-        return report
+            (last,) = result.step_norms
+            self._uses_16_bits &= _majority(last.du_sq > _LOW_PRECISION_ABOVE**2 * last.u_sq)
+            # Once z has converged, u's error shrinks only by α − 1 per step. α = 1 removes it.
+            self.starts_unrelaxed = _majority(last.du_sq > _DUAL_DOMINANCE * last.dz_sq)
+        return result
 
     def request_full_step(self) -> None:
-        self._is_rough = False
+        self._uses_16_bits = False
 
     def unload(self) -> Codes:
         z, u = map(torch.from_numpy, self.state[:2])
         return (z.div_(self.layers[0].norms),), (u,)
 
     def _scans(self, steps: int, measure: bool) -> Array:
-        return np.full(steps, not self._is_rough)
+        return np.full(steps, not self._uses_16_bits)
 
 
-def _mostly(flags: Tensor) -> bool:
+def _majority(flags: Tensor) -> bool:
     return 2 * int(flags.sum()) > len(flags)

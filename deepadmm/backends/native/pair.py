@@ -18,23 +18,23 @@ from deepadmm.backends.native.arrays import (
     spread,
 )
 from deepadmm.backends.native.base import NativeCoder
-from deepadmm.backends.native.filters import MOST_ATOMS, MOST_TAPS, FilterCoder
+from deepadmm.backends.native.filters import MAX_ATOMS, MAX_TAPS, FilterCoder
 from deepadmm.backends.native.library import Kernel
 from deepadmm.dictionaries.filters.polyphase import PolyphaseOperator
 from deepadmm.utils.tensors import per_atom, per_sample
 
 _SWEEPS = 2
-# A heavier second layer ties the two codes too tightly for them to be updated in turn.
-_MOST_WEIGHT = 2.0
-# Each doubling of the steps from here on must shrink the squared step by this factor.
-_FIRST_REVIEW, _LEAST_PROGRESS = 40, 2.0
-_MOST_STEPS = 600
+# A larger μ₂ couples the two codes too tightly for alternating updates.
+_MAX_WEIGHT = 2.0
+# From the first check on, each doubling of the steps must shrink the squared step by this factor.
+_FIRST_CHECK, _MIN_PROGRESS = 40, 2.0
+_MAX_STEPS = 600
 
 
 class PairCoder(NativeCoder):
-    """Its iteration has no proof of convergence, so it gives up if it stalls or is slow."""
+    """This iteration is not proven to converge, so it asks for a fallback if it is slow."""
 
-    densest = 0.1
+    max_density = 0.1
 
     def __init__(self, kernel: Kernel, layers: Sequence[LayerProblem], like: Tensor) -> None:
         super().__init__(kernel, layers, like, exact=False)
@@ -44,16 +44,18 @@ class PairCoder(NativeCoder):
         geometry = geometry_of(filters, first.shape[2:])
         self.signal_shape = (self.batch, *first.shape[2:], geometry.channels)
 
-        # The first code is the second layer's signal, and is made up to whole vectors.
+        # The first code is the second layer's signal, and is padded to whole SIMD vectors.
         atoms = first.shape[1]
-        spare = -atoms % (kernel("vector_bytes") // self.dtype.itemsize)
+        padding = -atoms % (kernel("vector_bytes") // self.dtype.itemsize)
         deep = channels_last(deep_operator.whole_filters)
-        deep = np.pad(deep, [*[(0, 0)] * (deep.ndim - 1), (0, spare)])
-        norms = np.pad(self.norms[0], (0, spare), constant_values=1)
+        deep = np.pad(deep, [*[(0, 0)] * (deep.ndim - 1), (0, padding)])
+        norms = np.pad(self.norms[0], (0, padding), constant_values=1)
         bounds = spread(second.bounds / second.mu, second.shape[1], self.dtype)
         size = [n * step for n, step in zip(second.shape[2:], deep_operator.stride, strict=True)]
-        self.state = [np.full((self.batch, *size, atoms + spare), 0, self.dtype) for _ in range(4)]
-        shape = (self.batch, *first.shape[2:], atoms + spare)
+        self.state = [
+            np.full((self.batch, *size, atoms + padding), 0, self.dtype) for _ in range(4)
+        ]
+        shape = (self.batch, *first.shape[2:], atoms + padding)
         self.make(
             "make_pair_coder",
             geometry,
@@ -69,7 +71,7 @@ class PairCoder(NativeCoder):
             ),
             library.State(*(address(values, shape, self.dtype) for values in self.state)),
         )
-        self._next_review, self._last_change = _FIRST_REVIEW, math.inf
+        self._next_check, self._last_change = _FIRST_CHECK, math.inf
 
     @staticmethod
     def suits(layers: Sequence[LayerProblem]) -> bool:
@@ -82,8 +84,10 @@ class PairCoder(NativeCoder):
         taps = operator.whole_filters.shape[2:]
         if any(count > length for count, length in zip(taps, first.shape[2:], strict=True)):
             return False
-        is_light = bool(second.mu <= _MOST_WEIGHT * first.mu * first.norms.median() ** 2)
-        return is_light and second.shape[1] <= MOST_ATOMS and operator.atom_size <= MOST_TAPS
+        is_loosely_coupled = bool(second.mu <= _MAX_WEIGHT * first.mu * first.norms.median() ** 2)
+        return (
+            is_loosely_coupled and second.shape[1] <= MAX_ATOMS and operator.atom_size <= MAX_TAPS
+        )
 
     def advance(
         self,
@@ -94,27 +98,26 @@ class PairCoder(NativeCoder):
         measure: bool,
         rows: Tensor | None = None,
     ) -> StepResult:
-        report = super().advance(signal, step_sizes, steps, measure=measure, rows=rows)
-        self._penalty = step_sizes.beta
-        if measure and self.steps_taken >= self._next_review:
-            (last,) = report.step_norms
-            change = float(
-                ((last.dz_sq + last.extra_residual_sq) / last.z_sq).nan_to_num(0.0, 0.0).max()
-            )
-            self.needs_fallback |= not change * _LEAST_PROGRESS <= self._last_change
-            self._next_review, self._last_change = 2 * self.steps_taken, change
-        self.needs_fallback |= self.steps_taken >= _MOST_STEPS
-        return report
+        result = super().advance(signal, step_sizes, steps, measure=measure, rows=rows)
+        self._beta = step_sizes.beta
+        if measure and self.steps_taken >= self._next_check:
+            (last,) = result.step_norms
+            changes = (last.dz_sq + last.extra_residual_sq) / last.z_sq
+            change = float(changes.nan_to_num(0.0, 0.0).max())
+            self.needs_fallback |= not change * _MIN_PROGRESS <= self._last_change
+            self._next_check, self._last_change = 2 * self.steps_taken, change
+        self.needs_fallback |= self.steps_taken >= _MAX_STEPS
+        return result
 
     def deeper_multipliers(self) -> list[Tensor]:
         return [self.layers[1].mu * self._first_layer()[3]]
 
     def unload(self) -> Codes:
         _, w, z, _ = self._first_layer()
-        code, dual = self.written()
-        dual.mul_(per_sample(self.layers[0].mu / self._penalty, dual))
+        code, dual = self.dense_iterate()
+        dual.mul_(per_sample(self.layers[0].mu / self._beta, dual))
         return (z / per_atom(self.layers[0].norms, z), code), (z - w, dual)
 
     def _first_layer(self) -> list[Tensor]:
-        """a, w, z and the second layer's residual."""
+        """Return a, w, z and the second layer's residual."""
         return [channels_first(values)[:, : self.layers[0].shape[1]] for values in self.state]

@@ -1,4 +1,4 @@
-"""A penalty beyond plain bounds, as ``kernel/penalty.h`` reads it."""
+"""The groups, weights, l1 and l2 of a penalty, in the layout of ``kernel/penalty.h``."""
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -9,12 +9,12 @@ from deepadmm.backends.native.arrays import Array, address, channels_last, sprea
 
 
 class PenaltyTerms:
-    """It owns the arrays that ``structure`` points to, and so must outlast the kernel's coder."""
+    """This owns the arrays that ``structure`` points to, so it must outlive the C++ coder."""
 
     def __init__(self, layer: LayerProblem, dtype: DTypeLike) -> None:
         atoms = layer.shape[1]
         if layer.group < 1 or atoms % layer.group:
-            raise ValueError(f"groups of {layer.group} do not divide {atoms} atoms")
+            raise ValueError(f"{atoms} atoms cannot be divided into groups of {layer.group}.")
         self.l1, self.l2 = (
             np.zeros(atoms, dtype) if values is None else spread(values, atoms, dtype)
             for values in (layer.l1, layer.l2)
@@ -32,15 +32,13 @@ class PenaltyTerms:
 
 
 def _weights(layer: LayerProblem) -> Array:
-    """(batch, positions, atoms), where an axis along which they are constant has length 1."""
+    """Return the weights as (batch, positions, atoms). A broadcast axis has length 1."""
     if layer.weights is None:
         return np.ones((1, 1, 1))
     weights = layer.weights.expand(layer.shape)
     kept = [slice(None if stride else 1) for stride in weights.stride()]
-    if any(
-        stride and size > 1
-        for stride, size in zip(weights.stride()[2:], layer.shape[2:], strict=True)
-    ):
+    positions = zip(weights.stride()[2:], layer.shape[2:], strict=True)
+    if any(stride and size > 1 for stride, size in positions):
         kept = kept[:2]
     weights = weights[tuple(kept)]
     return channels_last(weights).reshape(len(weights), -1, weights.shape[1])

@@ -29,7 +29,7 @@ def always_native(monkeypatch):
     monkeypatch.setattr(choice, "_starts_sparse", lambda *_: True)
     monkeypatch.setattr("deepadmm.backends.native.filters._transform_cost", lambda size: 0)
     for kind in (FilterCoder, MatrixCoder, PairCoder):
-        monkeypatch.setattr(kind, "densest", 1.0)
+        monkeypatch.setattr(kind, "max_density", 1.0)
 
 
 @pytest.fixture

@@ -148,9 +148,9 @@ def test_two_layers_find_the_minimiser(seed, build, always_native, calls):
 
 
 def test_two_layers_that_stall_are_handed_over(build, always_native, calls, monkeypatch):
-    monkeypatch.setattr("deepadmm.backends.native.pair._MOST_STEPS", 50)
+    monkeypatch.setattr("deepadmm.backends.native.pair._MAX_STEPS", 50)
     monkeypatch.setattr("deepadmm.network.exact.coder_splitting._SLOWNESS_CHECKS", ())
-    monkeypatch.setattr("deepadmm.backends.native.pair._MOST_WEIGHT", 1e9)
+    monkeypatch.setattr("deepadmm.backends.native.pair._MAX_WEIGHT", 1e9)
     net, signal, _ = two_layers(0)
     stiff = da.ADMMNet(net.dictionaries, threshold=[0.05, 0.05], mu=[1.0, 100.0])
     result = stiff.solve(signal)

@@ -27,7 +27,7 @@ def _always_native(monkeypatch):
     monkeypatch.setattr(base, "_WORK_PER_THREAD", 1)
     monkeypatch.setattr(choice, "_starts_sparse", lambda *_: True)
     monkeypatch.setattr("deepadmm.backends.native.filters._transform_cost", lambda size: 0)
-    monkeypatch.setattr(FilterCoder, "densest", 1.0)
+    monkeypatch.setattr(FilterCoder, "max_density", 1.0)
 
 
 def problem(shape, kernel, stride, dtype=torch.float64):

@@ -94,7 +94,7 @@ def test_a_failed_call_ends_the_coder(build, monkeypatch):
         da.ADMMNet([da.ConvDictionary(1, 16, (5, 5))], threshold=1.0).solve(
             torch.randn(1, 1, 32, 32)
         )
-    with pytest.raises(RuntimeError, match="has ended"):
+    with pytest.raises(RuntimeError, match="has been freed"):
         coders[0].sparse_codes()
 
 
@@ -104,5 +104,5 @@ def test_pytorchs_threads_are_only_paused_without_a_cap(monkeypatch, limit, paus
     calls = []
     monkeypatch.setattr(openmp, "_pause", lambda: calls.append)
     monkeypatch.setattr("resource.getrlimit", lambda kind: (limit, -1))
-    openmp.rest_idle_threads()
+    openmp.pause_idle_threads()
     assert calls == pauses
