@@ -27,7 +27,7 @@ from benchmarks.measure import header, row
 from deepadmm.data.degradations import DegradationConfig
 from deepadmm.jobs.evaluate.classification import answers
 from deepadmm.training.config.parser import TrainingCLI, quiet_lightning
-from deepadmm.training.resuming import Continuity
+from deepadmm.training.resuming import ExactResume
 
 SIGMA, KEEP, FEW = 0.5, 0.5, 1000
 DIGITS = {
@@ -124,7 +124,7 @@ def trained(
         models / f"{network}-{hashlib.sha256(str(settings.as_dict()).encode()).hexdigest()[:12]}.pt"
     )
     if not path.exists():
-        start, callbacks = time.process_time(), [Continuity(cli.datamodule.seed)]
+        start, callbacks = time.process_time(), [ExactResume(cli.datamodule.seed)]
         cli.build_trainer(callbacks=callbacks, limit_val_batches=0).fit(cli.model, cli.datamodule)
         torch.save((cli.model.state_dict(), time.process_time() - start), path)
     weights, seconds = torch.load(path, weights_only=True)
@@ -175,7 +175,7 @@ def time_steps(words: list[str], repeats: int = 25) -> None:
         for name, cli in variants.items():
             batch, start = cli.datamodule.batch(number), time.process_time()
             optimisers[name].zero_grad()
-            cli.model.outcome(batch).cost.mean().backward()
+            cli.model.outcome(batch).loss.mean().backward()
             optimisers[name].step()
             times[name].append(time.process_time() - start)
     header("step", "processor ms", "times the feed-forward step")

@@ -72,7 +72,7 @@ def training_step(config: str, hooked: bool) -> float:
 
     def step() -> None:
         optimiser.zero_grad()
-        run.model.outcome(batch).cost.log().mean().backward()
+        run.model.outcome(batch).loss.log().mean().backward()
         optimiser.step()
 
     return 1000 * seconds(step, 10)

@@ -5,9 +5,9 @@ import sys
 from contextlib import nullcontext
 from pathlib import Path
 
-_EPILOG = """Every other argument goes to LightningCLI, such as --trainer.max_steps=100,
---data.source=my_images or --model.network.iterations=12. Add --print_config to see every key and
-its value, or --help-keys for what each means."""
+_EPILOG = """Any other argument sets a config key, such as --trainer.max_steps=100,
+--data.source=my_images or --model.network.iterations=12. Add --print_config to see the value of
+every key, or --help-keys to see what each key means."""
 
 
 def run(words: list[str]) -> int:
@@ -18,11 +18,13 @@ def run(words: list[str]) -> int:
         allow_abbrev=False,
     )
     parser.add_argument(
-        "-c", "--config", action="append", default=[], help="a YAML file, or a shipped one's name"
+        "-c", "--config", action="append", default=[], help="a YAML file or a built-in config"
     )
     parser.add_argument("-o", "--output", type=Path, help="the run's folder (default: runs/CONFIG)")
     parser.add_argument("--force", action="store_true", help="replace a run in that folder")
-    parser.add_argument("--resume", type=Path, metavar="RUN", help="go on from a run's checkpoint")
+    parser.add_argument(
+        "--resume", type=Path, metavar="RUN", help="resume a run from its checkpoint"
+    )
     parser.add_argument("--help-keys", action="store_true", help="describe every config key")
     arguments, overrides = parser.parse_known_args(words)
     if arguments.resume and (arguments.config or arguments.output):

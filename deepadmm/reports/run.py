@@ -26,7 +26,7 @@ def draw_run(
 
 
 def side_by_side(panels: dict[str, Tensor]) -> Figure:
-    """Signals of one sample each, on the scale of the last: images if they have two axes."""
+    """Draw one sample in each panel, as curves or an image. Images use the last panel's scale."""
     arrays = {title: real_values(values) for title, values in panels.items()}
     *_, last = arrays.values()
     figure = Figure(figsize=(4.5 * len(panels), 4.8 if last.ndim > 2 else 3), layout="constrained")

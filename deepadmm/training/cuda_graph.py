@@ -20,7 +20,7 @@ Outputs = dict[str, Tensor]
 
 
 class CudaRecorder:
-    """The calls that only work on CUDA."""
+    """Wraps the calls that only work on CUDA."""
 
     def __init__(self, device: torch.device) -> None:
         self.stream = torch.cuda.Stream(device)
@@ -33,7 +33,7 @@ class CudaRecorder:
 
     @contextmanager
     def warming_up(self) -> Iterator[None]:
-        """Libraries set up their plans and workspaces on the stream that will be captured."""
+        """Run on the capture stream, so that libraries set up their workspaces there."""
         self.stream.wait_stream(torch.cuda.current_stream())
         with torch.cuda.stream(self.stream), _without_magma():
             yield
@@ -41,7 +41,7 @@ class CudaRecorder:
 
     @contextmanager
     def capturing(self) -> Iterator[Callable[[], None]]:
-        """Record the block's kernels without running them. It gives the function that runs them."""
+        """Record the block's kernels without running them, and yield their replay function."""
         graph = torch.cuda.CUDAGraph()
         # The data loader's thread pins memory meanwhile, which a global capture would forbid.
         capture = torch.cuda.graph(graph, self.pool, self.stream, capture_error_mode="thread_local")
@@ -51,7 +51,7 @@ class CudaRecorder:
 
 @contextmanager
 def _without_magma() -> Iterator[None]:
-    """MAGMA synchronises with the host, which a capture cannot hold."""
+    """Use cuSOLVER, because MAGMA synchronises with the host and cannot be captured."""
     before = torch.backends.cuda.preferred_linalg_library()
     torch.backends.cuda.preferred_linalg_library("cusolver")
     try:
@@ -90,8 +90,8 @@ class CapturedStep:
 
     def __call__(self, batch: Batch) -> Outputs:
         soap = self.optimizer if isinstance(self.optimizer, Soap) else None
-        is_whole = soap is None or not soap.renews_bases
-        key = is_whole, *((name, values.shape, values.dtype) for name, values in batch.items())
+        with_update = soap is None or not soap.renews_bases
+        key = with_update, *((name, values.shape, values.dtype) for name, values in batch.items())
         if key not in self._warm:
             self._warm.add(key)
             with self.recorder.warming_up():
@@ -99,14 +99,14 @@ class CapturedStep:
             self._drop_stale_graphs()
             return {name: value.clone() for name, value in outputs.items()}
         if key not in self._graphs:
-            self._graphs[key] = self._capture(batch, is_whole)
-        elif soap is not None and is_whole:
-            soap.steps_taken += 1  # a replay runs no Python, whereas the capture counted its step
+            self._graphs[key] = self._capture(batch, with_update)
+        elif soap is not None and with_update:
+            soap.steps_taken += 1  # A replay skips the Python code that counts the steps.
         graph = self._graphs[key]
         for name, values in batch.items():
             graph.batch[name].copy_(values)
         graph.replay()
-        if not is_whole:
+        if not with_update:
             for weight, gradient in zip(self.weights, graph.gradients, strict=True):
                 weight.grad = gradient
             self.update()
@@ -119,11 +119,11 @@ class CapturedStep:
             self.update()
         return outputs
 
-    def _capture(self, batch: Batch, is_whole: bool) -> _Graph:
+    def _capture(self, batch: Batch, with_update: bool) -> _Graph:
         batch = {name: values.clone() for name, values in batch.items()}
         try:
             with self.recorder.capturing() as replay:
-                outputs = self._run(batch, with_update=is_whole)
+                outputs = self._run(batch, with_update=with_update)
         except torch.OutOfMemoryError:
             raise
         except RuntimeError as error:
@@ -135,12 +135,12 @@ class CapturedStep:
         return _Graph(replay, batch, outputs, [weight.grad for weight in self.weights])
 
     def _drop_stale_graphs(self) -> None:
-        """A new kind of batch can make the optimiser move its state, which the graphs point at."""
+        """Discard the graphs if a new kind of batch made the optimiser reallocate its state."""
         values = (value for own in self.optimizer.state.values() for value in own.values())
         before, self._state = self._state, [each for each in values if isinstance(each, Tensor)]
         if not _storages(before) <= _storages(self._state):
             self._graphs.clear()
-            self.recorder = CudaRecorder(self.weights[0].device)  # the pool ends with its graphs
+            self.recorder = CudaRecorder(self.weights[0].device)  # It has a new memory pool.
 
 
 def _storages(tensors: list[Tensor]) -> set[int]:
@@ -148,7 +148,7 @@ def _storages(tensors: list[Tensor]) -> set[int]:
 
 
 def require_capturable(trainer: Trainer) -> None:
-    """Raise if the trainer needs the host within a step."""
+    """Raise if the trainer's settings need the host in the middle of a step."""
     plugin: Any = trainer.precision_plugin
     obstacles = {
         "several devices": isinstance(trainer.strategy, ParallelStrategy),

@@ -1,4 +1,4 @@
-"""From the samples' costs to the loss, in units where float32 and Adam's ε do no harm."""
+"""Reducing the samples' losses to one loss, at a scale that suits float32 and Adam's ε."""
 
 import math
 from dataclasses import dataclass
@@ -9,58 +9,55 @@ from torch import Tensor
 
 from deepadmm.data.degradations import Batch
 
-_LEAST_COST = 1e-20
-# Costs outside this range are rescaled: Adam's ε would swamp their gradients, or they overflow.
-_ORDINARY_COSTS = 1e-3, 1e12
-_SQUARES_IN_FLOAT32 = 1e-33, 1e33
+_LOG_FLOOR = 1e-20
+# Losses outside this range are rescaled: Adam's ε would swamp their gradients, or they overflow.
+_SAFE_LOSSES = 1e-3, 1e12
+_FLOAT32_SQUARES = 1e-33, 1e33
 
 
 @dataclass
 class Loss:
-    """``kind`` is "mean", "mean_log" or "log_mean". ``unit`` is the size of a typical cost."""
+    """``reduction`` is "mean", "mean_log" or "log_mean". ``unit`` is the size of a typical loss."""
 
-    kind: str
+    reduction: str
     sigma_power: float
     floor: float
     unit: float = 1.0
 
-    def weighted(self, cost: Tensor, batch: Batch) -> Tensor:
-        """``cost / σ^sigma_power + floor``, (batch,)."""
-        return cost / self._noise_weight(batch) + self.floor
+    def weighted(self, losses: Tensor, batch: Batch) -> Tensor:
+        """Return ``losses / σ^sigma_power + floor``, (batch,)."""
+        return losses / self._noise_weight(batch) + self.floor
 
-    def __call__(self, cost: Tensor) -> Tensor:
-        if self.kind == "mean":
-            return cost.mean()
-        cost = cost if self.kind == "mean_log" else cost.mean()
-        return (cost / self.unit + _LEAST_COST).log().mean() + math.log(self.unit)
+    def __call__(self, losses: Tensor) -> Tensor:
+        if self.reduction == "mean":
+            return losses.mean()
+        losses = losses if self.reduction == "mean_log" else losses.mean()
+        return (losses / self.unit + _LOG_FLOOR).log().mean() + math.log(self.unit)
 
-    def across_ranks(self, cost: Tensor, strategy: Strategy) -> Tensor:
-        """This rank's loss, whose gradients average to that of the joined batch's loss."""
-        if self.kind != "log_mean":
-            return self(cost)
-        whole = strategy.reduce(cost.detach().mean(), reduce_op="mean") + _LEAST_COST * self.unit
-        loss: Tensor = whole.log() + (cost.mean() - cost.detach().mean()) / whole
+    def across_ranks(self, losses: Tensor, strategy: Strategy) -> Tensor:
+        """Return a loss for this rank. The ranks' gradients average to the whole batch's."""
+        if self.reduction != "log_mean":
+            return self(losses)
+        whole = strategy.reduce(losses.detach().mean(), reduce_op="mean") + _LOG_FLOOR * self.unit
+        loss: Tensor = whole.log() + (losses.mean() - losses.detach().mean()) / whole
         return loss
 
     def minimised(self, loss: Tensor) -> Tensor:
-        """What is backpropagated."""
-        scaled = loss / self.unit if self.kind == "mean" else loss
-        # The guard reads gradients, which all ranks share, so a bad loss has to show in them.
+        """Return the value to backpropagate."""
+        scaled = loss / self.unit if self.reduction == "mean" else loss
+        # FiniteCheck reads only gradients, so a loss that is not finite must make them NaN.
         return scaled * torch.where(loss.isfinite(), 1.0, torch.nan)
 
-    def measure_unit(self, batch: Batch, truth: Tensor, entries: int) -> None:
-        """Take about what an output of zero costs, unless that is of ordinary size.
-
-        A cost is the mean squared error times ``entries``.
-        """
-        square = float(truth.abs().double().square().mean())
-        if square and not _SQUARES_IN_FLOAT32[0] < square < _SQUARES_IN_FLOAT32[1]:
+    def set_unit(self, typical: float, batch: Batch, target: Tensor) -> None:
+        """Use the ``typical`` loss as the unit, unless it is in the safe range."""
+        square = float(target.abs().double().square().mean())
+        if square and not _FLOAT32_SQUARES[0] < square < _FLOAT32_SQUARES[1]:
             raise ValueError(
                 f"the data is of size {math.sqrt(square):.0e}, and its square is beyond float32: "
-                "rescale it, and the thresholds with it"
+                "rescale the data and the thresholds"
             )
-        cost = square * entries / float(self._noise_weight(batch).mean())
-        self.unit = cost if cost and not _ORDINARY_COSTS[0] < cost < _ORDINARY_COSTS[1] else 1.0
+        size = typical / float(self._noise_weight(batch).mean())
+        self.unit = size if size and not _SAFE_LOSSES[0] < size < _SAFE_LOSSES[1] else 1.0
 
     def _noise_weight(self, batch: Batch) -> Tensor:
         other = batch["table"].log().mean((1, 2, 3)).exp() / 255 if "table" in batch else 1.0

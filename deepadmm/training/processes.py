@@ -1,7 +1,7 @@
-"""One process for each device, started for one run and ended with it.
+"""Running one training process for each device.
 
-Lightning's ``ddp`` starts the whole command again, which would repeat a sweep in each process, and
-its ``ddp_spawn`` brings back neither the callbacks' state nor a plain error.
+Lightning's launchers do not suit a sweep. ``ddp`` would repeat the whole command in each process,
+and ``ddp_spawn`` returns neither the callbacks' state nor the original error.
 """
 
 import os
@@ -27,7 +27,7 @@ _POLL_SECONDS, _GRACE_SECONDS = 0.05, 2.0
 
 
 def without_spawning(strategy: Any, trainer: Trainer) -> list[str]:
-    """The overrides that make plain DDP of a configured ``strategy`` that would spawn or fork."""
+    """Return the overrides that turn a spawning or forking ``strategy`` into plain DDP."""
     launcher = trainer.strategy.launcher
     if strategy == "auto" and launcher is not None and launcher.is_interactive_compatible:
         return ["--trainer.strategy=ddp"]
@@ -40,7 +40,7 @@ def without_spawning(strategy: Any, trainer: Trainer) -> list[str]:
 
 
 def on_each_device(trainer: Any, work: Callable[[], Result]) -> Result:
-    """Do ``work`` on this machine's ranks, and give the first one's result, or any one's error."""
+    """Run ``work`` on each local rank. Return rank 0's result, or raise any rank's error."""
     cluster = trainer.strategy.cluster_environment
     if cluster.creates_processes_externally:
         return work()
@@ -71,7 +71,7 @@ def cause_of_exit(code: int) -> str:
 
 
 def end_with_parent() -> None:
-    """Make this process exit when its parent does. A parent that is killed cannot stop it."""
+    """Make this process exit when its parent does, even if the parent is killed."""
     if (parent := parent_process()) is None:
         return
 
@@ -84,7 +84,7 @@ def end_with_parent() -> None:
 
 
 def portable(error: BaseException) -> BaseException:
-    """The error that is being handled, with its traceback, in a form that crosses processes."""
+    """Return a picklable copy of the error that is being handled, with its traceback as a note."""
     error.add_note(traceback.format_exc())
     try:
         copy: BaseException = pickle.loads(pickle.dumps(error))

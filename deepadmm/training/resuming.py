@@ -1,4 +1,4 @@
-"""Going on from a run's checkpoint. Everything is checked before the run's folder is touched."""
+"""Resuming a run from its checkpoint. Everything is checked before its folder is changed."""
 
 import pickle
 import warnings
@@ -32,15 +32,15 @@ _CHANGEABLE = (
 )
 
 
-def resumed(overrides: Sequence[str], folder: Path) -> tuple[TrainingCLI, Path | None]:
-    """The run, and its checkpoint: None if it ended before its first, and so starts again."""
+def prepare_resume(overrides: Sequence[str], folder: Path) -> tuple[TrainingCLI, Path | None]:
+    """Return the parsed run and its checkpoint. A run without a checkpoint starts again."""
     if not (folder / CONFIG).is_file():
         raise ValueError(f"{folder} is not a run: it has no {CONFIG}")
     for key in (word[2:].partition("=")[0] for word in overrides if word.startswith("--")):
         if key not in (*_CHANGEABLE, "print_config") and not key.startswith("trainer."):
             raise ValueError(
                 f"--resume cannot change {key}, only trainer.*, {', '.join(_CHANGEABLE)}. "
-                f"To train on from these weights, start a run with --model.start_from={folder}"
+                f"To continue from these weights, start a run with --model.start_from={folder}"
             )
     (home, paths), path = find_home(folder / CONFIG), folder / CHECKPOINT
     contents = _read(path) if path.exists() else None
@@ -52,15 +52,15 @@ def resumed(overrides: Sequence[str], folder: Path) -> tuple[TrainingCLI, Path |
         cli.model.load_state_dict(contents["state_dict"])
     except RuntimeError:
         raise ValueError(f"{path} does not hold the network of {folder / CONFIG}") from None
-    if cli.config.trainer.max_steps < contents["global_step"]:
-        raise ValueError(f"trainer.max_steps is below the {contents['global_step']} already taken")
-    if cli.config.trainer.max_steps == contents["global_step"]:
-        warnings.warn("no step is left: to train on, raise --trainer.max_steps", stacklevel=1)
+    if cli.config.trainer.max_steps < (taken := contents["global_step"]):
+        raise ValueError(f"trainer.max_steps is below the {taken} steps already taken")
+    if cli.config.trainer.max_steps == taken:
+        warnings.warn("no step is left: to continue, raise --trainer.max_steps", stacklevel=1)
     return cli, path
 
 
-class Continuity(Callback):
-    """Makes a resumed run take the steps that an uninterrupted one would."""
+class ExactResume(Callback):
+    """Makes a resumed run take the same steps as an uninterrupted one."""
 
     def __init__(self, seed: int) -> None:
         self.seed = seed
@@ -68,7 +68,7 @@ class Continuity(Callback):
     def on_load_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
-        """A checkpoint holds no gradients, so a step that was accumulating begins again."""
+        """Restart a step that was accumulating, because a checkpoint holds no gradients."""
         progress = checkpoint["loops"]["fit_loop"]["epoch_loop.batch_progress"]
         if not progress["is_last_batch"]:
             taken = progress["current"]["ready"] % trainer.accumulate_grad_batches
@@ -76,21 +76,21 @@ class Continuity(Callback):
                 progress[part] = {name: count - taken for name, count in progress[part].items()}
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        """A time limit that was used up is granted again, or resuming would do nothing."""
-        for timer in spent_timers(trainer):
+        """Reset an expired time limit, because the resumed run would otherwise stop at once."""
+        for timer in expired_timers(trainer):
             timer.load_state_dict({})
             trainer.should_stop = False
 
     def on_train_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, index: int
     ) -> None:
-        """Randomness in a user's own module, such as dropout, depends on the batch's number too."""
+        """Seed PyTorch from the batch's number, so that dropout and the like repeat exactly."""
         number = trainer.global_step, index % trainer.accumulate_grad_batches
         entropy = np.random.SeedSequence([self.seed, *number, trainer.global_rank])
         torch.manual_seed(int(entropy.generate_state(1)[0]))
 
 
-def spent_timers(trainer: Any) -> list[Timer]:
+def expired_timers(trainer: Any) -> list[Timer]:
     timers = (callback for callback in trainer.callbacks if isinstance(callback, Timer))
     return [timer for timer in timers if (left := timer.time_remaining()) is not None and left <= 0]
 

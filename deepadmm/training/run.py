@@ -17,18 +17,18 @@ from deepadmm.imaging.models import network_of
 from deepadmm.io.locked_files import RetryingFolder
 from deepadmm.io.models.saved import MODEL
 from deepadmm.reports.run import draw_run
-from deepadmm.training.callbacks.finite_check import GradientGuard
+from deepadmm.training.callbacks.finite_check import FiniteCheck
 from deepadmm.training.callbacks.progress import progress_display
 from deepadmm.training.callbacks.recorder import Recorder
-from deepadmm.training.callbacks.sparsity import SparsityWatch
+from deepadmm.training.callbacks.sparsity import SparsityMonitor
 from deepadmm.training.config.parser import TrainingCLI, quiet_lightning
 from deepadmm.training.processes import on_each_device, without_spawning
-from deepadmm.training.resuming import Continuity, resumed, spent_timers
+from deepadmm.training.resuming import ExactResume, expired_timers, prepare_resume
 from deepadmm.training.run_folder import locked, open_folder
 
 
 class Summary(NamedTuple):
-    """``metrics`` is the last row of the run's CSV. Only the ``leader`` has written anything."""
+    """``metrics`` is the last row of metrics.csv. ``leader`` is true on the rank that writes."""
 
     metrics: dict[str, float]
     parameters: int
@@ -43,12 +43,12 @@ def train(
     force: bool = False,
     relaunch: bool = True,
 ) -> Summary:
-    """Train from LightningCLI's arguments. To resume, they are overrides of the folder's config.
+    """Train from LightningCLI's arguments. With ``resume``, they override the folder's config.
 
-    ``relaunch`` is whether DDP may get its other ranks by starting this program again.
+    With ``relaunch``, DDP may start its other ranks by running this program again.
     """
     with quiet_lightning(), ExitStack() as held:
-        cli, checkpoint = resumed(words, folder) if resume else (TrainingCLI(words), None)
+        cli, checkpoint = prepare_resume(words, folder) if resume else (TrainingCLI(words), None)
         run = _Run(cli, folder)
         if run.trainer.is_global_zero:
             held.enter_context(locked(folder))
@@ -68,13 +68,13 @@ def _train_rank(words: list[str], fresh: bool, folder: Path, checkpoint: Path | 
 
 
 class _Run:
-    """One rank's trainer, and what it leaves in the folder."""
+    """Trains on one rank, and writes the run's files."""
 
     def __init__(self, cli: TrainingCLI, folder: Path) -> None:
         self.cli, self.files = cli, RetryingFolder(folder)
         self.recorder = Recorder(self.files)
-        callbacks: list[Any] = [SparsityWatch(), Continuity(cli.datamodule.seed)]
-        callbacks += [GradientGuard(), self.recorder]
+        callbacks: list[Any] = [SparsityMonitor(), ExactResume(cli.datamodule.seed)]
+        callbacks += [FiniteCheck(), self.recorder]
         own = cli.config_init.trainer.callbacks or []
         own = own if isinstance(own, list) else [own]
         if cli.config.trainer.enable_progress_bar is not False and not any(
@@ -82,7 +82,7 @@ class _Run:
         ):
             callbacks.append(progress_display())
         self.trainer = cli.build_trainer(callbacks=callbacks, default_root_dir=folder)
-        # Lightning converts the model only after loading a checkpoint, which would round it.
+        # Lightning would load a checkpoint before converting the model, and round the weights.
         if self.trainer.precision == "64-true":
             cli.model.double()
         self.parameters = sum(p.numel() for p in cli.model.parameters() if p.requires_grad)
@@ -110,7 +110,7 @@ class _Run:
         except MisconfigurationException as error:
             raise ValueError(f"trainer: {error}") from None
         except SystemExit:
-            if trainer.interrupted:  # Lightning exits silently on Ctrl-C, and ignores any more
+            if trainer.interrupted:  # On Ctrl-C, Lightning disables SIGINT and exits silently.
                 signal.signal(signal.SIGINT, handler)
                 raise KeyboardInterrupt from None
             raise
@@ -119,11 +119,13 @@ class _Run:
         trainer, resume = self.trainer, f"deepadmm train --resume {self.files.path}"
         if not self.parameters or trainer.global_step >= trainer.max_steps:
             return
-        if spent_timers(trainer):
-            cause = f"it reached its time limit, trainer.max_time. For as long again, run {resume}"
+        if expired_timers(trainer):
+            cause = (
+                f"it reached its time limit, trainer.max_time. To train as long again, run {resume}"
+            )
             cause += ", and add --trainer.max_time=null to lift the limit"
         elif trainer.should_stop:
-            cause = "one of trainer.callbacks asked it to"
+            cause = "one of trainer.callbacks stopped it"
         else:
             cause = "it reached trainer.max_epochs, or trainer.limit_train_batches is 0"
         warnings.warn(
@@ -133,7 +135,7 @@ class _Run:
 
     def _write_last_files(self) -> None:
         learner, folder = self.cli.model.cpu().eval(), self.files.path
-        self.recorder.write_results(learner)  # a resumed run may have had no step left to take
+        self.recorder.write_results(learner)  # A resumed run may have taken no step.
         try:
             dictionaries = network_of(learner.model).dictionaries
             draw_run(self.files, _example(self.cli), dictionaries, self.recorder.rows)
@@ -149,9 +151,9 @@ class _Run:
 
 @torch.no_grad()
 def _example(cli: TrainingCLI) -> dict[str, torch.Tensor]:
-    """The first validation sample, as the model is given it, restores it, and should.
+    """Return the panels of example.png: the first validation sample's input, output and target.
 
-    For a classifier it is the first three, each under its answer.
+    For a classifier, they are the first three samples, titled with their predicted classes.
     """
     batch = cli.datamodule.validation_batches()[0]
     _, output, truth = cli.model.outcome(batch)

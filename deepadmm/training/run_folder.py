@@ -1,4 +1,4 @@
-"""A run's folder: the names of its files, and making it ready."""
+"""Creating, locking and preparing a run's folder."""
 
 import itertools
 from collections.abc import Iterator
@@ -23,15 +23,15 @@ _LOCK = ".train.lock"
 
 
 def is_leader() -> bool:
-    """Whether this process is rank 0, which alone writes."""
+    """True if this process is rank 0, the only one that writes files."""
     return bool(rank_zero_only(lambda: True)())
 
 
 @contextmanager
 def free_folder(name: str) -> Iterator[Path]:
-    """``runs/name``, or the first of ``runs/name-2``, ``runs/name-3``... that is not taken.
+    """Yield the first of ``runs/name``, ``runs/name-2``, ``runs/name-3``... that does not exist.
 
-    It is made at once, so that two commands cannot both take it, and removed if it stays empty.
+    It is created at once, so that no other command takes it. It is removed if it stays empty.
     """
     runs = Path("runs")
     if not is_leader():
@@ -53,12 +53,12 @@ def free_folder(name: str) -> Iterator[Path]:
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Keep other runs out of the folder. The system drops the lock of a process that is killed."""
+    """Lock the folder against other runs. The system releases the lock of a killed process."""
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"{folder} is a file, and a run needs a folder")
     folder.mkdir(parents=True, exist_ok=True)
     with ExitStack() as held:
-        with suppress(NotImplementedError, OSError):  # some cluster drives have no locks
+        with suppress(NotImplementedError, OSError):  # Some cluster drives have no locks.
             try:
                 held.enter_context(FileLock(folder / _LOCK, timeout=0))
             except Timeout:
@@ -69,17 +69,17 @@ def locked(folder: Path) -> Iterator[None]:
         try:
             yield
         finally:
-            # While it is still held, or this could remove the next run's lock.
+            # Remove the file while holding the lock, or the next run's lock could be removed.
             with suppress(OSError):
                 (folder / _LOCK).unlink()
 
 
 def open_folder(cli: TrainingCLI, files: RetryingFolder, *, fresh: bool, force: bool) -> None:
-    """Write the config and the measurement, and if the run is ``fresh``, clear an older one."""
+    """Write the config and the measurement. A ``fresh`` run also clears any older run."""
     folder, config = files.path, recorded_from(cli.home, cli.resolved_config()).encode()
     if fresh and not force and folder.exists() and any(p.name != _LOCK for p in folder.iterdir()):
         raise ValueError(
-            f"{folder} is not empty. Go on with --resume {folder}, or replace it with --force."
+            f"{folder} is not empty. Continue with --resume {folder}, or replace it with --force."
         )
     if fresh:
         _replace_run(folder, config)
@@ -95,7 +95,7 @@ def open_folder(cli: TrainingCLI, files: RetryingFolder, *, fresh: bool, force: 
 
 
 def _replace_run(folder: Path, config: bytes) -> None:
-    # These two cannot wait: one run's checkpoint must never lie beside another's config.
+    # Do both at once, so that one run's checkpoint never lies beside another run's config.
     try:
         with atomic_write(folder / CONFIG) as temporary:
             temporary.write_bytes(config)
@@ -108,5 +108,5 @@ def _replace_run(folder: Path, config: bytes) -> None:
             ) from None
         raise
     for stale in (METRICS, _MEASUREMENT, _SAVED_MEASUREMENT, *FIGURES):
-        with suppress(OSError):  # it is reported when its turn comes to be written
+        with suppress(OSError):  # A locked file is reported when it is next written.
             (folder / stale).unlink()

@@ -18,22 +18,22 @@ from deepadmm.training.optim.soap import Soap
 
 
 class StepRunner(LightningModule):
-    """A subclass gives the ``loss``, the samples' ``cost`` and any constraint on the weights."""
+    """Runs the steps. A subclass defines ``loss``, ``sample_losses`` and ``constrain_weights``."""
 
     loss: Loss
 
     def __init__(self, compile: bool | Literal["step"], cuda_graph: bool) -> None:
         super().__init__()
         self.compiles, self._captures = compile, cuda_graph
-        self._compiled_cost: Callable[[Batch], Tensor] | None = None
+        self._compiled_losses: Callable[[Batch], Tensor] | None = None
         self._captured: CapturedStep | None = None
 
-    def cost(self, batch: Batch) -> Tensor:
-        """(batch,)."""
+    def sample_losses(self, batch: Batch) -> Tensor:
+        """Return the loss of each sample, (batch,)."""
         raise NotImplementedError
 
     def constrain_weights(self) -> None:
-        """It follows each update, and must read no value."""
+        """Project the weights after each update, without reading any value on the host."""
 
     def on_fit_start(self) -> None:
         if self._captures and not CudaRecorder.supports(self.device):
@@ -46,8 +46,8 @@ class StepRunner(LightningModule):
         (optimizer,) = self.trainer.optimizers
         place_scalars(optimizer, self.device, on_device=self._captures or self.compiles == "step")
         if self.compiles == "step":
-            self._compiled_cost = torch.compile(self.cost, fullgraph=True, dynamic=False)
-            if isinstance(optimizer, Soap):  # Adam is one fused kernel already
+            self._compiled_losses = torch.compile(self.sample_losses, fullgraph=True, dynamic=False)
+            if isinstance(optimizer, Soap):  # Adam is already one fused kernel.
                 optimizer.compile()
         elif self.compiles:
             for context in contexts_in(self):
@@ -59,9 +59,9 @@ class StepRunner(LightningModule):
         self._captured = None
 
     def training_step(self, batch: Batch) -> dict[str, Tensor]:
-        outputs = self._losses(batch) if self._captured is None else self._captured(batch)
+        outputs = self._step_outputs(batch) if self._captured is None else self._captured(batch)
         if may_read(self.trainer, self.global_step + 1):
-            # Lightning reads a progress bar's value at every step, so it gets the host's copy.
+            # Lightning reads a progress bar's value at every step, so give it a copy on the host.
             self.log("loss", outputs["reported"].cpu(), prog_bar=True, batch_size=1)
         return outputs
 
@@ -72,7 +72,7 @@ class StepRunner(LightningModule):
     def configure_gradient_clipping(
         self, optimizer: Any, gradient_clip_val: Any = None, gradient_clip_algorithm: Any = None
     ) -> None:
-        """Lightning's own clipping loops over the weights on any device that it does not know."""
+        """Clip with foreach operators. On unknown devices, Lightning would loop over weights."""
         if gradient_clip_val and gradient_clip_val > 0:
             by_value = gradient_clip_algorithm == "value"
             clip = nn.utils.clip_grad_value_ if by_value else nn.utils.clip_grad_norm_
@@ -86,23 +86,23 @@ class StepRunner(LightningModule):
             super().optimizer_step(epoch, batch_idx, optimizer, optimizer_closure)
             self.constrain_weights()
         else:
-            optimizer_closure()  # it calls training_step, which takes the whole step
+            optimizer_closure()  # It calls training_step, which replays the whole step.
 
-    def _losses(self, batch: Batch) -> dict[str, Tensor]:
-        cost, strategy = self._cost(batch), self.trainer.strategy
+    def _step_outputs(self, batch: Batch) -> dict[str, Tensor]:
+        losses, strategy = self._run_forward(batch), self.trainer.strategy
         is_shared = self.trainer.world_size > 1
-        loss = self.loss.across_ranks(cost, strategy) if is_shared else self.loss(cost)
+        loss = self.loss.across_ranks(losses, strategy) if is_shared else self.loss(losses)
         if isinstance(strategy, ParallelStrategy):
             # DDP waits for every gradient, and the last iteration leaves some parameters unused.
             firsts = [p.reshape(-1)[:1] for p in self.parameters() if p.requires_grad]
             loss = loss + 0 * torch.cat(firsts).sum()
         return {"loss": self.loss.minimised(loss), "reported": loss.detach()}
 
-    def _cost(self, batch: Batch) -> Tensor:
-        if self._compiled_cost is None:
-            return self.cost(batch)
+    def _run_forward(self, batch: Batch) -> Tensor:
+        if self._compiled_losses is None:
+            return self.sample_losses(batch)
         try:
-            return self._compiled_cost(batch)
+            return self._compiled_losses(batch)
         except RuntimeError as error:
             # The compiler's errors have no public base class.
             if not type(error).__module__.startswith(("torch._dynamo", "torch._inductor")):
@@ -113,8 +113,8 @@ class StepRunner(LightningModule):
             ) from error
 
     def _backpropagate(self, batch: Batch) -> dict[str, Tensor]:
-        """What Lightning does before the optimiser's step, without calling any callback."""
-        outputs, trainer = self._losses(batch), self.trainer
+        """Do what Lightning does before the optimiser's step, but call no callback."""
+        outputs, trainer = self._step_outputs(batch), self.trainer
         with torch.autocast(self.device.type, enabled=False):
             outputs["loss"].backward()
             outputs.update(loss=outputs["loss"].detach(), largest_gradient=largest_gradient(self))

@@ -1,38 +1,40 @@
-"""The scores of a validation: accuracy for a classifier, PSNR for images, and otherwise NMSE."""
+"""The scores of a validation."""
 
 import torch
 from torch import Tensor
 
-from deepadmm.training.objectives import Outcome
+from deepadmm.training.objectives.base import Objective
 from deepadmm.utils.tensors import squared_norm
 
 
 class Scores:
-    """Every rank validates on the whole set, so there is nothing to gather."""
+    """Collects PSNR on images or NMSE on other signals, and the objective's own metrics.
 
-    def __init__(self, objective: str, images: bool) -> None:
+    A classifier has no PSNR or NMSE. Every rank validates on the whole set, so none gathers.
+    """
+
+    def __init__(self, objective: Objective, images: bool) -> None:
         self.objective, self.images = objective, images
-        self._batches: list[Tensor] = []
+        self._batches: list[dict[str, Tensor]] = []
 
-    def add(self, outcome: Outcome) -> None:
-        cost, output, truth = outcome
-        if self.objective == "classify":
-            self._batches.append(torch.stack([cost, (output.argmax(1) == truth).to(cost)]))
-            return
-        is_picture = self.images and self.objective == "restore" and not truth.is_complex()
-        if is_picture and truth.min() >= 0:
-            output = output.real.clamp(0, 1)
-        error = squared_norm(output - truth)
-        psnr = -10 * (error / truth[0].numel()).log10()
-        self._batches.append(torch.stack([cost, error, squared_norm(truth), psnr]))
+    def add(self, loss: Tensor, output: Tensor, target: Tensor) -> None:
+        scores = {k: v.to(loss) for k, v in self.objective.metrics(output, target).items()}
+        if "labels" not in self.objective.needs:
+            is_picture = self.images and self.objective.restores and not target.is_complex()
+            if is_picture and target.min() >= 0:
+                output = output.real.clamp(0, 1)
+            error = squared_norm(output - target)
+            if self.images:
+                scores["psnr"] = -10 * (error / target[0].numel()).log10()
+            else:
+                scores |= {"_error": error, "_energy": squared_norm(target)}
+        self._batches.append(scores | {"loss": loss})
 
-    def finish(self) -> tuple[Tensor, str, Tensor]:
-        """Every sample's cost, and the name and value of the score. The next set starts anew."""
-        cost, *scores = torch.cat(self._batches, 1)
-        self._batches.clear()
-        if self.objective == "classify":
-            return cost, "val_accuracy", scores[0].mean()
-        error, energy, psnr = scores
-        if self.images:
-            return cost, "val_psnr", psnr.mean()
-        return cost, "val_nmse_db", 10 * (error.sum() / energy.sum()).log10()
+    def finish(self) -> tuple[Tensor, dict[str, Tensor]]:
+        """Return every sample's loss and the scores by name, and start a new validation."""
+        batches, self._batches = self._batches, []
+        values = {name: torch.cat([batch[name] for batch in batches]) for name in batches[0]}
+        if "_error" in values:
+            ratio = values.pop("_error").sum() / values.pop("_energy").sum()
+            values["nmse_db"] = 10 * ratio.log10()
+        return values.pop("loss"), {name: each.mean() for name, each in values.items()}

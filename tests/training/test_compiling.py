@@ -32,10 +32,10 @@ def traced(function):
 
 
 @pytest.mark.parametrize("name", CONFIGS)
-def test_each_shipped_configs_cost_is_one_graph(name, tmp_path):
+def test_each_built_in_configs_loss_is_one_graph(name, tmp_path):
     cli = built(*small(name, tmp_path, iterations=2), "--model.dropout=0")
     batch = cli.datamodule.batch(0)
-    assert_close(traced(cli.model.outcome)(batch).cost, cli.model.outcome(batch).cost)
+    assert_close(traced(cli.model.outcome)(batch).loss, cli.model.outcome(batch).loss)
 
 
 @pytest.mark.parametrize("kind", ["valid", "circular", "mask", "scale", "coils"])

@@ -7,7 +7,7 @@ from lightning.pytorch.accelerators import MPSAccelerator
 
 from deepadmm.cli import main
 from deepadmm.data.degradations import Degradation, DegradationConfig
-from deepadmm.training import objectives
+from deepadmm.training.objectives.built_in import MatchCodes
 from tests.runs import IMAGES, SIGNALS, train
 
 pytestmark = pytest.mark.usefixtures("no_figures")
@@ -31,15 +31,12 @@ def test_16_mixed_trains_on_after_its_scaler_overflows(words, tmp_path, capsys):
 
 @pytest.mark.parametrize(
     ("spoil", "step"),
-    [(lambda cost: cost + torch.inf, 1), (lambda cost: cost + (0 * cost).sqrt(), 15)],
+    [(lambda loss: loss + torch.inf, 1), (lambda loss: loss + (0 * loss).sqrt(), 15)],
     ids=["the loss", "the gradient at any scale"],
 )
 def test_16_mixed_still_stops_when_it_diverges(spoil, step, tmp_path, monkeypatch, capsys):
-    def spoiled(*arguments):
-        outcome = objectives.codes(*arguments)
-        return outcome._replace(cost=spoil(outcome.cost))
-
-    monkeypatch.setitem(objectives.OBJECTIVES, "codes", spoiled)
+    real = MatchCodes.loss
+    monkeypatch.setattr(MatchCodes, "loss", lambda *arguments: spoil(real(*arguments)))
     assert train(tmp_path, *SIGNALS, "--trainer.max_steps=50", half(1)) == 1
     assert f"not finite at step {step}." in capsys.readouterr().err
 

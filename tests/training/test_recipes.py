@@ -17,7 +17,7 @@ def built(*words):
 def test_a_margin_is_left_out_of_training_and_not_of_validation():
     learner, batch = built(*IMAGES, "--model.margin=3", "--model.sigma_power=0")
     errors = (learner.model(batch["observed"], batch["sigma"], pad=False) - batch["clean"]).square()
-    assert_close(learner.outcome(batch).cost, errors[..., 3:13, 3:13].mean((1, 2, 3)))
+    assert_close(learner.outcome(batch).loss, errors[..., 3:13, 3:13].mean((1, 2, 3)))
     assert learner.eval().outcome(batch).output.shape == batch["clean"].shape
 
 
@@ -27,9 +27,9 @@ def test_a_margin_that_cannot_apply_is_named(words, margin):
         built(*words, f"--model.margin={margin}")
 
 
-def test_a_floor_is_added_to_each_cost():
+def test_a_floor_is_added_to_each_loss():
     (plain, batch), (floored, _) = (built(*IMAGES, f"--model.cost_floor={n}") for n in (0, 0.25))
-    assert_close(floored.outcome(batch).cost, plain.outcome(batch).cost + 0.25)
+    assert_close(floored.outcome(batch).loss, plain.outcome(batch).loss + 0.25)
     with pytest.raises(ValueError, match=r"model\.cost_floor"):
         built(*IMAGES, "--model.cost_floor=-1")
 
@@ -38,7 +38,7 @@ def test_a_jpegs_level_is_its_typical_step():
     jpeg = *IMAGES, "--data.degradation={sigma: 0, measurement: jpeg, quality: [5, 95]}"
     (plain, batch), (weighted, _) = (built(*jpeg, f"--model.sigma_power={n}") for n in (0, 1))
     steps = (batch["table"].double() / 255).flatten(1).prod(1) ** (1 / 64)
-    assert_close(plain.outcome(batch).cost / weighted.outcome(batch).cost, steps.float())
+    assert_close(plain.outcome(batch).loss / weighted.outcome(batch).loss, steps.float())
 
 
 def test_smooth_filters_have_unit_norm_and_are_smoother_and_greyer_than_random_ones():

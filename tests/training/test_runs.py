@@ -11,9 +11,9 @@ from PIL import Image
 
 import deepadmm as da
 from deepadmm.cli import main
-from deepadmm.training import objectives
 from deepadmm.training.config.parser import TrainingCLI, quiet_lightning
 from deepadmm.training.datamodule import Signals
+from deepadmm.training.objectives.built_in import MatchCodes
 from tests.runs import IMAGES, SIGNALS, STOP, train
 
 
@@ -73,14 +73,13 @@ def test_ctrl_c_gives_one_line_and_the_run_resumes_to_the_same_weights(
 def test_a_loss_that_is_not_finite_stops_the_run_and_keeps_the_last_good_model(
     tmp_path, monkeypatch, capsys
 ):
-    real, steps = objectives.codes, []
+    real, steps = MatchCodes.loss, []
 
-    def spoiled(model, batch, measurement):
-        outcome = real(model, batch, measurement)
+    def spoiled(*arguments):
         steps.extend([1] * torch.is_grad_enabled())
-        return outcome._replace(cost=outcome.cost + (torch.inf if len(steps) == 4 else 0))
+        return real(*arguments) + (torch.inf if len(steps) == 4 else 0)
 
-    monkeypatch.setitem(objectives.OBJECTIVES, "codes", spoiled)
+    monkeypatch.setattr(MatchCodes, "loss", spoiled)
     assert train(tmp_path, *SIGNALS) == 1
     assert "not finite at step 4" in capsys.readouterr().err
     assert torch.load(tmp_path / "checkpoints/last.ckpt", weights_only=True)["global_step"] == 2
@@ -209,7 +208,7 @@ def test_training_starts_from_every_weight_of_a_saved_model(tmp_path):
     torch.testing.assert_close(weights(tmp_path / "next"), weights(tmp_path / "first"))
 
 
-def test_sigma_power_weights_each_cost_by_its_own_noise():
+def test_sigma_power_weights_each_loss_by_its_own_noise():
     with quiet_lightning():
         runs = [
             TrainingCLI(
@@ -218,7 +217,7 @@ def test_sigma_power_weights_each_cost_by_its_own_noise():
             for power in (0, 2)
         ]
     batch = runs[0].datamodule.batch(0)
-    plain, weighted = (run.model.outcome(batch).cost for run in runs)
+    plain, weighted = (run.model.outcome(batch).loss for run in runs)
     torch.testing.assert_close(weighted * batch["sigma"] ** 2, plain)
 
 

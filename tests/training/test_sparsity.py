@@ -5,8 +5,8 @@ import pytest
 import torch
 
 import deepadmm as da
-from deepadmm.training.callbacks.sparsity import first_samples
 from deepadmm.training.config.parser import TrainingCLI, quiet_lightning
+from deepadmm.training.initialisation import calibration_batch
 from tests.runs import IMAGES, SIGNALS, train
 
 pytestmark = pytest.mark.usefixtures("no_figures")
@@ -23,7 +23,7 @@ def built(*words):
 def test_auto_calibrates_what_an_image_model_gives_its_network():
     layers = "[{atoms: 8, kernel_size: [4, 4], stride: 2, threshold: auto, density: 0.2}]"
     cli = built(*IMAGES, f"--model.network.layers={layers}")
-    batch = first_samples(cli.datamodule.batch)
+    batch = calibration_batch(cli.model.model.network, cli.datamodule)
     with torch.no_grad():
         (code,) = cli.model.model.encode(batch["observed"], batch["sigma"])
     assert (code != 0).float().mean().item() == pytest.approx(0.2, rel=0.03)

@@ -42,6 +42,7 @@ _LATER_DEFAULTS = (
     "  turns: false",
     "  context_learning_rate: null",
     "  cost_floor: 0.0",
+    "  image_model: null",
     "  zoom_out: 1.0",
     *(f"    {key}: null" for key in ("smooth", "coils", "physics", "radius", "photons")),
     *(f"    {key}: false" for key in ("centred", "relative", "camera")),

@@ -1,13 +1,13 @@
-"""Atoms start from the data. Idle and repeated ones restart from what is left unexplained."""
+"""Initialising atoms from the data, and replacing dead or duplicate atoms from the residuals."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from deepadmm.data.degradations import Batch, Degradation
+from deepadmm.data.degradations import Batch
 from deepadmm.data.weights import weights_in
 from deepadmm.dictionaries.initialisation import (
     CANDIDATES_PER_ATOM,
@@ -20,27 +20,27 @@ from deepadmm.dictionaries.smooth import high_pass
 from deepadmm.layers import ADMMState
 from deepadmm.layers.z_update import penalty_of
 from deepadmm.network import ADMMNet
+from deepadmm.training.datamodule import Signals
 from deepadmm.utils.tensors import squared_modulus, squared_norm
 
-# Samples or positions for each atom: to compare the atoms' use, and to call one idle.
-_LEAST_CHANCES, _MOST_CHANCES = 8, 200
-# The first atoms are drawn from signals that hold this many times their entries.
-_CHOICE = 4
+# The samples or positions per atom that it takes to compare atoms, and to declare one dead.
+_SAMPLES_TO_COMPARE, _SAMPLES_FOR_DEAD = 8, 200
+# The first atoms are drawn from signals with this many times as many entries as the atoms.
+_OVERSAMPLING = 4
+_MAX_BATCHES = 256
 
 
 @torch.no_grad()
-def start_from_data(
-    network: ADMMNet, layer: int, batches: Iterable[Batch], degradation: Degradation
-) -> None:
-    """Make a layer's atoms pieces of the signals, or of the codes below it.
+def initialise_atoms(network: ADMMNet, layer: int, data: Signals) -> None:
+    """Set a layer's atoms to patches of the signals, or of the previous layer's codes.
 
-    Nothing in training would move a waveform that hangs over the end of its filter, so the pieces
-    are framed. Some will be alike, which ``revive`` mends.
+    The patches are centred, because training cannot shift a waveform that the end of its filter
+    cuts off. ``replace_dead_atoms`` removes any duplicates later.
     """
     atoms, parts = network.dictionaries[layer].atoms(), []
-    for _, state in _states(network, batches, degradation):
+    for _, state in _states(network, data, 0):
         parts.append(_detail(network, layer, (state.signal, *state.codes)[layer]))
-        if sum(part.numel() for part in parts) >= _CHOICE * atoms.numel():
+        if sum(part.numel() for part in parts) >= _OVERSAMPLING * atoms.numel():
             break
     signals = torch.cat(parts)
     random = torch.Generator().manual_seed(int(torch.randint(2**62, ())))
@@ -51,28 +51,37 @@ def start_from_data(
 
 
 @torch.no_grad()
-def revive(
-    network: ADMMNet, depth: int, batches: Iterable[Batch], degradation: Degradation
-) -> list[float]:
-    """Replace wasted atoms in the first ``depth`` layers, from as few ``batches`` as can tell.
+def replace_dead_atoms(network: ADMMNet, depth: int, data: Signals, start: int = 0) -> float:
+    """Replace dead and duplicate atoms in the first ``depth`` layers, from batch ``start`` on.
 
-    Returns, for each layer, the threshold above which no atom could serve any of those signals:
-    infinity if some atom is in use.
+    Return the first layer's threshold above which no atom could get a nonzero code on those
+    batches. It is infinite if some atom is already in use.
     """
     layers = [_Usage(network, index) for index in range(depth)]
-    for batch, state in _states(network, batches, degradation):
+    for batch, state in _states(network, data, start):
         signals = state.signal, *state.codes
         for layer, signal, code in zip(layers, signals, state.codes, strict=False):
             layer.observe(signal, code, batch)
-        if all(layer.is_settled for layer in layers):
+        if all(layer.has_enough_data for layer in layers):
             break
     for index, layer in enumerate(layers):
         _assign(network, index, *layer.replacements())
-    return [layer.limit for layer in layers]
+    return layers[0].limit
 
 
-def least_threshold(network: ADMMNet, layer: int, batch: Batch) -> float:
-    """The correlation below which no code is nonzero. Zero for a z-update that does not tell."""
+def require_active_atoms(network: ADMMNet, data: Signals) -> None:
+    """Replace dead atoms, and raise if the threshold is too high for any atom to be used."""
+    limit = replace_dead_atoms(network, len(network.dictionaries), data)
+    if limit <= (threshold := _least_threshold(network, 0, data.batch(0))):
+        raise ValueError(
+            f"nothing can be learned: the first layer's threshold is {threshold:.3g}, and "
+            f"above {limit:.3g} every code of these signals is zero, whatever the atoms. "
+            "A threshold is in the signals' units: lower it in model.network.layers."
+        )
+
+
+def _least_threshold(network: ADMMNet, layer: int, batch: Batch) -> float:
+    """Return the correlation below which every code is zero, or 0 if that is not known."""
     update, weights = network.last_stage.z_updates[layer], weights_in(batch, network)
     threshold = getattr(update, "threshold", 0.0)
     least = float(torch.as_tensor(threshold() if callable(threshold) else threshold).detach().min())
@@ -85,7 +94,7 @@ def least_threshold(network: ADMMNet, layer: int, batch: Batch) -> float:
 
 
 class _Usage:
-    """A layer's code energies, and its largest pieces of residual, in a ``unit`` of their own."""
+    """Collects each atom's code energy and a layer's largest residual patches, over ``unit``."""
 
     def __init__(self, network: ADMMNet, layer: int) -> None:
         stage: Any = network.stages[-1]
@@ -96,12 +105,12 @@ class _Usage:
         self.one_sided = shrinkage == "relu" or getattr(shrinkage, "nonnegative", False)
         self.energies = torch.zeros_like(self.dictionary.atom_norms())
         self.candidates = self.dictionary.atoms()[:0]
-        self.unit, self._chances, self._random = 1.0, 0, torch.Generator().manual_seed(0)
+        self.unit, self._samples, self._random = 1.0, 0, torch.Generator().manual_seed(0)
 
     @property
-    def is_settled(self) -> bool:
-        wanted = _MOST_CHANCES if is_dead(self.energies).any() else _LEAST_CHANCES
-        return self._chances >= wanted * len(self.energies)
+    def has_enough_data(self) -> bool:
+        wanted = _SAMPLES_FOR_DEAD if is_dead(self.energies).any() else _SAMPLES_TO_COMPARE
+        return self._samples >= wanted * len(self.energies)
 
     @property
     def limit(self) -> float:
@@ -111,12 +120,12 @@ class _Usage:
         return self.mu * self.unit * math.sqrt(largest)
 
     def observe(self, signal: Tensor, code: Tensor, batch: Batch) -> None:
-        self.threshold = min(self.threshold, least_threshold(self.network, self.layer, batch))
+        self.threshold = min(self.threshold, _least_threshold(self.network, self.layer, batch))
         if not (self.energies.any() or len(self.candidates)):
             self.unit = _peak(signal)
         energies = squared_modulus(code / self.unit).transpose(0, 1).flatten(1).sum(1)
         self.energies += energies * self.dictionary.atom_norms().square()
-        self._chances += code[:, 0].numel()
+        self._samples += code[:, 0].numel()
         fit, wanted = self.dictionary(code), CANDIDATES_PER_ATOM * len(self.energies)
         residual = _detail(self.network, self.layer, signal - fit.reshape(signal.shape))
         residual = residual.reshape(fit.shape) / self.unit
@@ -137,16 +146,20 @@ class _Usage:
         )
 
 
-def _states(
-    network: ADMMNet, batches: Iterable[Batch], degradation: Degradation
-) -> Iterator[tuple[Batch, ADMMState]]:
-    for batch in batches:
-        given = batch["observed"], degradation.measurement(batch), weights_in(batch, network)
-        yield batch, network.unrolled_state(*given)
+def _states(network: ADMMNet, data: Signals, start: int) -> Iterator[tuple[Batch, ADMMState]]:
+    """Yield each training batch from number ``start`` on, with the network's last state on it."""
+    like = next(network.parameters())
+    for number in range(start, start + _MAX_BATCHES):
+        batch = {
+            name: values.to(like if values.is_floating_point() else like.device)
+            for name, values in data.batch(number).items()
+        }
+        inputs = batch["observed"], data.degradation.measurement(batch), weights_in(batch, network)
+        yield batch, network.unrolled_state(*inputs)
 
 
 def _detail(network: ADMMNet, layer: int, signals: Tensor) -> Tensor:
-    """What a smooth part leaves to the layer's atoms."""
+    """Return the signals without the component that the network's smooth part represents."""
     gamma = None if layer else network.last_stage.gamma()
     return signals if gamma is None else high_pass(signals, gamma)
 

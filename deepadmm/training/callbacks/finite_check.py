@@ -1,4 +1,4 @@
-"""The callback that watches the gradients, which all ranks share, so that all decide alike."""
+"""The callback that checks the gradients. All ranks share them, so all ranks stop together."""
 
 import warnings
 from typing import Any
@@ -7,34 +7,34 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor, nn
 
-# Half precision's smallest normal number: a gradient that overflows at this scale has diverged.
-_LEAST_SCALE = 2.0**-14
+# This is float16's smallest normal number. A gradient that overflows at this scale has diverged.
+_MIN_SCALE = 2.0**-14
 _STEPS_WITHOUT_GRADIENT = 20
 
 
 def largest_gradient(module: nn.Module) -> Tensor:
-    """The largest magnitude of any entry. It is NaN if any entry is."""
+    """Return the largest magnitude of any gradient entry, or NaN if any entry is NaN."""
     gradients = [p.grad for p in module.parameters() if p.grad is not None]
     largest: Tensor = nn.utils.get_total_norm(gradients, torch.inf, foreach=True)
     return largest
 
 
 def may_read(trainer: Any, step: int) -> bool:
-    """True if the host may read results of this step. On a GPU, that makes it wait."""
+    """True if this step's results may be read on the host, which synchronises with a GPU."""
     if trainer.strategy.root_device.type == "cpu" or step == 1:
         return True
     return bool(trainer.log_every_n_steps) and step % trainer.log_every_n_steps == 0
 
 
-class GradientGuard(Callback):
-    """Stops a run that has diverged, and warns of one that learns nothing.
+class FiniteCheck(Callback):
+    """Stops a run that has diverged, and warns if all gradients stay zero.
 
     On a GPU, the steps' gradient sizes are read together at logging steps, and before anything
     is validated or saved.
     """
 
     def __init__(self) -> None:
-        self._idle_steps: int | None = 0
+        self._zero_steps: int | None = 0
         self._losses: list[Tensor] = []
         self._unread: dict[int, Tensor] = {}
 
@@ -48,7 +48,7 @@ class GradientGuard(Callback):
     def on_train_batch_end(
         self, trainer: Trainer, module: LightningModule, outputs: Any, *_: Any
     ) -> None:
-        if "largest_gradient" in outputs:  # a captured step calls no hooks
+        if "largest_gradient" in outputs:  # A CUDA graph calls no hooks.
             self._record(trainer, module, trainer.global_step, outputs["largest_gradient"])
 
     def on_validation_start(self, trainer: Trainer, module: LightningModule) -> None:
@@ -62,8 +62,8 @@ class GradientGuard(Callback):
 
     def _record(self, trainer: Trainer, learner: Any, step: int, size: Tensor) -> None:
         self._unread[step] = size
-        # A scaler has to wait at every step anyway, and restarting atoms needs finite weights.
-        if may_read(trainer, step) or _scaler(trainer) is not None or learner.restarts_atoms(step):
+        # A scaler synchronises at every step anyway, and replacing atoms needs finite weights.
+        if may_read(trainer, step) or _scaler(trainer) is not None or learner.replaces_atoms(step):
             self._check(trainer)
 
     def _check(self, trainer: Trainer) -> None:
@@ -73,14 +73,13 @@ class GradientGuard(Callback):
             if not size < torch.inf:
                 _require_routine_overflow(trainer, step, losses)
             elif size:
-                self._idle_steps = None
-            elif self._idle_steps is not None:
-                self._idle_steps += 1
-                if self._idle_steps == min(_STEPS_WITHOUT_GRADIENT, trainer.max_steps):
+                self._zero_steps = None
+            elif self._zero_steps is not None:
+                self._zero_steps += 1
+                if self._zero_steps == min(_STEPS_WITHOUT_GRADIENT, trainer.max_steps):
                     warnings.warn(
-                        "nothing is being learned: every gradient so far is zero. Most likely "
-                        "every code is too, because the layers' threshold is too high for the "
-                        "data's units.",
+                        "nothing is being learned: every gradient so far is zero. The thresholds "
+                        "are probably too high for the data's units, so that every code is zero.",
                         stacklevel=1,
                     )
 
@@ -91,16 +90,17 @@ def _scaler(trainer: Trainer) -> Any:
 
 
 def _require_routine_overflow(trainer: Trainer, step: int, losses: list[Tensor]) -> None:
-    """Under 16-mixed the scaler finds its scale by overflowing, and skips those steps."""
+    """Raise, unless the 16-mixed scaler is only searching for its scale and skips this step."""
     scaler = _scaler(trainer)
-    if scaler is not None and scaler.get_scale() > _LEAST_SCALE:
+    if scaler is not None and scaler.get_scale() > _MIN_SCALE:
         finite = bool(torch.stack(losses).isfinite().all())
         if trainer.strategy.reduce_boolean_decision(finite, all=True):
             return
+    hint = (
+        "" if scaler is None else " trainer.precision=bf16-mixed has a wider range than 16-mixed."
+    )
     raise FloatingPointError(
         f"the loss or its gradient is not finite at step {step}. "
         f"The last good model and checkpoint are in {trainer.default_root_dir}. "
-        "Lower model.learning_rate, or check the scale of the data."
-        + " trainer.precision=bf16-mixed has a wider range than 16-mixed."
-        * (scaler is not None)
+        f"Lower model.learning_rate, or check the scale of the data.{hint}"
     )

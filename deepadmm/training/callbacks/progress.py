@@ -1,4 +1,4 @@
-"""A run's progress: a bar on a terminal, and plain lines in a pipe or a log file."""
+"""The progress display. A terminal gets a bar, and a pipe or a log file gets plain lines."""
 
 import sys
 from typing import Any
@@ -13,7 +13,7 @@ def progress_display() -> ProgressBar:
 
 
 class _Lines(ProgressBar):
-    """One line for each validation."""
+    """Prints one line for each validation."""
 
     _is_enabled = True
 
@@ -25,21 +25,19 @@ class _Lines(ProgressBar):
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._is_enabled and trainer.state.fn == "fit" and not trainer.sanity_checking:
-            scores = (
-                f", {name} {value:.6g}" for name, value in trainer.progress_bar_metrics.items()
-            )
+            scores = (f", {key} {value:.6g}" for key, value in trainer.progress_bar_metrics.items())
             print(f"step {trainer.global_step} of {trainer.max_steps}", *scores, sep="", flush=True)
 
 
 class _StepBar(TQDMProgressBar):
-    """One bar over all steps, since the data has no epochs."""
+    """Shows one bar for all steps, because the data has no epochs."""
 
     @property
     def total_train_batches(self) -> int:
         return self.trainer.max_steps * self.trainer.accumulate_grad_batches
 
     def on_train_start(self, *arguments: Any) -> None:
-        """A resumed run starts within its epoch."""
+        """Start the bar at the current step, which is not 0 in a resumed run."""
         super().on_train_start(*arguments)
         bar = self.train_progress_bar
         bar.total = self.total_train_batches

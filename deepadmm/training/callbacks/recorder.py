@@ -3,7 +3,7 @@
 import tempfile
 import time
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import pandas as pd
 import torch
@@ -13,7 +13,6 @@ from torch import Tensor
 from deepadmm.io.locked_files import RetryingFolder
 from deepadmm.io.models.saved import MODEL, save
 from deepadmm.io.tables.frames import write_table
-from deepadmm.training.module import Learner
 from deepadmm.training.run_folder import CHECKPOINT, METRICS
 
 
@@ -23,7 +22,7 @@ class Recorder(Callback):
     def __init__(self, files: RetryingFolder) -> None:
         self.files = files
         self.rows: list[dict[str, float]] = []
-        # The batches of a step that is still accumulating are taken again after a resume.
+        # A resumed run repeats a step that was accumulating, so those losses are kept apart.
         self._losses: list[Tensor] = []
         self._accumulating: list[Tensor] = []
         self._step = 0
@@ -70,8 +69,8 @@ class Recorder(Callback):
     def is_current(self, step: int) -> bool:
         return bool(self.rows) and self.rows[-1]["step"] == step
 
-    def write_results(self, module: LightningModule) -> None:
-        self.files.write(MODEL, lambda path: save(cast(Learner, module).model, path))
+    def write_results(self, module: Any) -> None:
+        self.files.write(MODEL, lambda path: save(module.model, path))
         if self.rows:
             self.files.write(METRICS, lambda path: write_table(path, pd.DataFrame(self.rows)))
 
@@ -92,7 +91,7 @@ class Recorder(Callback):
         return self._seconds + time.monotonic() - self._since
 
     def _checkpoint(self, trainer: Trainer) -> None:
-        # Every rank takes part in saving, so rank 0 must be able to try its file again alone.
+        # All ranks take part in saving. A staged copy lets rank 0 retry a locked file alone.
         with tempfile.TemporaryDirectory() as scratch:
             staged = Path(scratch) / "staged.ckpt"
             trainer.save_checkpoint(staged, weights_only=False)

@@ -1,4 +1,4 @@
-"""Finding and reading config files, and naming their mistakes."""
+"""Finding and reading config files."""
 
 import difflib
 import math
@@ -13,7 +13,7 @@ from jsonargparse import get_loader
 from deepadmm.io.models.descriptions import MAX_NESTING
 from deepadmm.io.text import read_text
 
-_MOST_VALUES = 100_000
+_MAX_VALUES = 100_000
 _BUILT_IN = Path(str(files("deepadmm"))) / "configs"
 _GREY_RUN, _OLD_GREY_RUN = "runs/denoise-v2", "runs/denoise-grey"
 
@@ -56,7 +56,7 @@ def read_run_configs(path: Path) -> list[dict[str, Any]]:
 
 
 def parse_yaml(text: str, source: str | Path) -> Any:
-    """Unlike PyYAML's own loader, this reads 1e-3 as a number."""
+    """Parse YAML. Unlike PyYAML's own loader, this reads 1e-3 as a number."""
     try:
         _refuse_too_large(text, source)
         _refuse_repeats(yaml.compose(text, yaml.SafeLoader), source, set())
@@ -66,26 +66,26 @@ def parse_yaml(text: str, source: str | Path) -> Any:
 
 
 def _refuse_too_large(text: str, source: str | Path) -> None:
-    """Aliases of aliases grow exponentially, so they are counted before anything expands them."""
+    """Count the values before aliases are expanded, since nested aliases grow exponentially."""
     sizes: dict[str | None, float] = {}
     opened: list[tuple[str | None, float]] = []
     count = 0.0
     for event in yaml.parse(text, yaml.SafeLoader):
         if isinstance(event, yaml.CollectionStartEvent):
             opened.append((event.anchor, count))
-            sizes[event.anchor] = math.inf  # until it closes: it must not hold itself
+            sizes[event.anchor] = math.inf  # An open collection must not contain itself.
         elif isinstance(event, yaml.CollectionEndEvent):
             anchor, before = opened.pop()
             sizes[anchor] = count - before
         count += sizes.get(event.anchor, 1) if isinstance(event, yaml.AliasEvent) else 1
-        if len(opened) > MAX_NESTING or count > _MOST_VALUES:
+        if len(opened) > MAX_NESTING or count > _MAX_VALUES:
             raise ValueError(
-                f"{source} is beyond the limits of {MAX_NESTING} levels and {_MOST_VALUES:,} values"
+                f"{source} is beyond the limits of {MAX_NESTING} levels and {_MAX_VALUES:,} values"
             )
 
 
 def _refuse_repeats(node: yaml.Node | None, source: str | Path, visited: set[int]) -> None:
-    """YAML would keep the last of two equal keys, and drop the other's whole section."""
+    """Raise on a repeated key. YAML would silently drop the first one's whole section."""
     if not isinstance(node, yaml.CollectionNode) or id(node) in visited:
         return
     visited.add(id(node))
@@ -110,12 +110,12 @@ def read_config(path: Path) -> dict[str, Any]:
 
 
 def unknown_key(key: str, known: Iterable[str]) -> ValueError:
-    """The error for ``key``, with the nearest of the dotted ``known`` keys."""
+    """Return the error for ``key``, which suggests the most similar of the ``known`` keys."""
 
-    def likeness(candidate: str) -> float:
+    def similarity(candidate: str) -> float:
         pairs = (key, candidate), (key.rpartition(".")[2], candidate.rpartition(".")[2])
         return sum(difflib.SequenceMatcher(None, *pair).ratio() for pair in pairs)
 
     return ValueError(
-        f"unknown key {key!r}. The nearest valid one is {max(known, key=likeness)!r}."
+        f"unknown key {key!r}. The nearest valid one is {max(known, key=similarity)!r}."
     )

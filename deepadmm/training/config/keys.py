@@ -1,4 +1,4 @@
-"""The keys of a config: which exist, and which may be empty."""
+"""Checking that a config's keys exist, and that those without a value may be null."""
 
 import dataclasses
 import warnings
@@ -12,9 +12,9 @@ from deepadmm.data.sources import SyntheticConfig
 from deepadmm.training.config.files import unknown_key
 from deepadmm.training.config.network import LayerConfig, NetworkConfig
 from deepadmm.training.datamodule import Signals
-from deepadmm.training.module import Learner
+from deepadmm.training.module import TrainingModule
 
-_CLASSES: dict[str, Any] = {"model": Learner, "data": Signals, "trainer": Trainer}
+_CLASSES: dict[str, Any] = {"model": TrainingModule, "data": Signals, "trainer": Trainer}
 _SECTIONS: dict[str, Any] = {
     "model.network": NetworkConfig,
     "model.network.layers": LayerConfig,
@@ -24,7 +24,7 @@ _SECTIONS: dict[str, Any] = {
 
 
 class Keys:
-    """``parsed`` are the dotted keys that the parser knows."""
+    """The valid keys. ``parsed`` are the dotted keys that the parser knows."""
 
     def __init__(self, parsed: Iterable[str]) -> None:
         self.known = set(parsed)
@@ -37,10 +37,10 @@ class Keys:
             for name, hint in get_type_hints(owner).items()
             if type(None) not in get_args(hint)
         }
-        self._never_null.remove("data.source")  # training on other data would not do: it is refused
+        self._never_null.remove("data.source")  # An empty source is an error, not the default.
 
     def checked(self, config: Any, prefix: str = "") -> Any:
-        """``config`` without its empty values, where null has no meaning. An unknown key raises."""
+        """Return ``config`` without the nulls that have no meaning. Raise on an unknown key."""
         if isinstance(config, list):
             if None in config:
                 raise ValueError(f"{prefix.rstrip('.')} has an empty entry")
@@ -51,7 +51,7 @@ class Keys:
         for name, value in config.items():
             key = f"{prefix}{name}"
             if value is None and key in self._never_null:
-                # The parser takes null for any key, and it would then act as some other value.
+                # The parser accepts null for any key, and the code would misread it as a value.
                 warnings.warn(f"{key} has no value, so it is ignored", stacklevel=1)
             elif self._is_section(key):
                 kept[name] = self.checked(value, f"{key}.")
@@ -65,7 +65,7 @@ class Keys:
         return any(other.startswith(f"{key}.") for other in self.known)
 
     def _has_only_known_keys(self, key: str) -> bool:
-        """A key that takes a class has that class's arguments below it."""
+        """False for a key that takes a class, since that class's arguments lie below it."""
         return self._is_section(key) or key not in self.known
 
 

@@ -20,7 +20,7 @@ from deepadmm.penalties.norms import Penalty
 from deepadmm.utils.checks import positive_number
 from deepadmm.utils.tensors import per_sample, squared_norm
 
-# Of smooth filters: the frequency where their spectrum starts to fall, in cycles for each pixel.
+# Smooth filters have this corner frequency (cycles per pixel), and this extra weight on grey.
 _CORNER, _MORE_GREY = 0.14, 2.0
 
 
@@ -30,16 +30,16 @@ class LayerConfig:
 
     Args:
         atoms: The number of atoms, or filters.
-        kernel_size: The filters' size, such as [8, 8]; null makes the layer dense.
+        kernel_size: The filters' size, such as [8, 8]. Null makes the layer dense.
         stride: The filters' stride.
-        threshold: The first value of b, for every atom; "auto" finds the one that gives density.
+        threshold: The initial threshold b of every atom. "auto" calibrates it to give density.
         per_atom: Whether each atom learns a threshold of its own.
-        mu: The first value of μ.
+        mu: The initial weight μ of the layer's fit.
         init: "random", "smooth" (random filters that are smooth, and mostly grey), "planted" (the
             synthetic source's matrix), or an array file.
-        density: The share of nonzero codes that the threshold "auto" starts with.
-        norm_spread: Scales the first atoms badly, over this ratio of the largest factor to the
-            smallest. Thresholds per atom follow, so one layer poses the same problem as before.
+        density: The initial fraction of nonzero codes, if the threshold is "auto".
+        norm_spread: Makes the atoms badly scaled: the ratio of the largest scale factor to the
+            smallest. Per-atom thresholds are scaled too, so one layer keeps the same problem.
     """
 
     atoms: int = 64
@@ -58,19 +58,19 @@ class NetworkConfig:
     """The arguments of ADMMNet, with layers in place of dictionaries.
 
     Args:
-        layers: From the signal inwards.
+        layers: The layers, starting with the one nearest to the signal.
         iterations: The number of iterations.
-        rho: The first value of ρ; null takes it from the first dictionary.
-        relaxation: α, as one value or one per iteration.
+        rho: The initial penalty parameter ρ. Null derives it from the first dictionary.
+        relaxation: The relaxation α, as one value or one per iteration.
         shrinkage: soft, relu, firm, a penalty such as "Group(4, l1=0.01)", or the class_path of a
             penalty or your own z-update. A list has one for each layer.
         learn: Any of dictionary, threshold, rho, relaxation, mu, dual_gain and smooth.
-        untied: Which of them have their own value at each iteration.
+        untied: The parameters that have their own value at each iteration.
         gradient: unrolled, checkpoint or implicit.
         scaling: Whether to iterate on atoms of unit norm.
         complex: Whether random dictionaries are complex.
-        start: The codes start from zero, or from one feed-"forward" pass.
-        smooth: The first value of γ, for a smooth part that takes the brightness; null is none.
+        start: The initial codes: "zero", or "forward" for one feed-forward pass.
+        smooth: The initial weight γ of a smooth part, which models brightness. Null means none.
     """
 
     layers: list[LayerConfig] = field(default_factory=lambda: [LayerConfig()])
@@ -87,12 +87,12 @@ class NetworkConfig:
     smooth: float | None = None
 
     def densities(self) -> list[float | None]:
-        """For ``calibrate``: None where a layer's threshold is given."""
+        """Return each layer's target density, or None where its threshold is given."""
         return [layer.density if layer.threshold == "auto" else None for layer in self.layers]
 
 
 def build_network(config: NetworkConfig, source: Source, channels: int | None = None) -> ADMMNet:
-    """``channels`` are those that the network sees, if they are not the source's."""
+    """Build the network. ``channels`` overrides the source's number of channels."""
     staged = bool(config.untied) or isinstance(config.relaxation, list)
     check_depth(len(config.layers), config.iterations, staged=staged)
     dictionaries, shape = [], source.signal_shape
@@ -127,7 +127,7 @@ def build_network(config: NetworkConfig, source: Source, channels: int | None = 
 
 
 def codes_jointly(network: ADMMNet) -> bool:
-    """Whether a batch is one problem."""
+    """True if a penalty couples the samples of a batch."""
     return any(groups_of(update).joint for update in network.last_stage.z_updates)
 
 
@@ -136,12 +136,12 @@ def has_dense_layer(network: ADMMNet) -> bool:
 
 
 def _threshold(layer: LayerConfig, factors: Tensor) -> Tensor:
-    value = 1.0 if layer.threshold == "auto" else layer.threshold  # until it is calibrated
+    value = 1.0 if layer.threshold == "auto" else layer.threshold  # Calibration replaces the 1.
     return value * factors if layer.per_atom else torch.tensor(float(value))
 
 
 def _norm_factors(layer: LayerConfig, shrinkage: object) -> Tensor:
-    """(atoms,), even in their logarithm and centred on 1. A group's atoms share theirs."""
+    """Return log-spaced scale factors around 1, (atoms,). The atoms of a group share a factor."""
     spread = positive_number("norm_spread", layer.norm_spread)
     size = shrinkage.groups.size if isinstance(shrinkage, Penalty) else 1
     exponents = torch.linspace(-0.5, 0.5, -(-layer.atoms // size)).repeat_interleave(size)
@@ -174,9 +174,9 @@ def _dictionary(
 
 
 def _smoothed(filters: Tensor) -> Tensor:
-    """(filters, channels, *kernel) of unit norm, with a photograph's spectrum under a window.
+    """Give filters (filters, channels, *kernel) a photograph's spectrum, a window and unit norm.
 
-    A white filter sees little but noise, so it is thresholded away and never learns.
+    A white filter responds mostly to noise, so its code is thresholded to zero and it never learns.
     """
     axes, kernel = list(range(2, filters.ndim)), filters.shape[2:]
     frequencies = torch.stack(torch.meshgrid(*map(torch.fft.fftfreq, kernel), indexing="ij"))

@@ -1,4 +1,4 @@
-"""LightningCLI, with named configs and errors of one line."""
+"""LightningCLI, with built-in configs and one-line errors."""
 
 import json
 import logging
@@ -18,7 +18,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from deepadmm.training.config.files import find_config, parse_yaml, read_run_configs
 from deepadmm.training.config.keys import Keys
 from deepadmm.training.datamodule import Signals
-from deepadmm.training.module import Learner
+from deepadmm.training.module import TrainingModule
 from deepadmm.utils.checks import positive_integer
 
 _TRAINER_DEFAULTS = {
@@ -32,10 +32,11 @@ _TRAINER_DEFAULTS = {
     "trainer.enable_checkpointing": False,
     "trainer.enable_model_summary": False,
 }
-_LAYERS, _BARE_FLAGS = "--model.network.layers", ("-h", "--help", "--print_config")
-# Advice from Lightning that does not apply: batches are made from their number, in no time.
+_CLEAR_LAYERS = "--model.network.layers=[]"  # Otherwise new layers inherit from the old ones.
+_BARE_FLAGS = ("-h", "--help", "--print_config")
+# These warnings of Lightning and PyTorch do not apply here, and have no category to filter by.
 _NOT_APPLICABLE = (
-    ".*does not have many workers",
+    ".*does not have many workers",  # batches are cheap to make
     ".*args parameter is intended to run from within Python",
     ".*resuming from a checkpoint that ended before the epoch ended",
     ".*It is recommended to use `self.log",
@@ -45,22 +46,22 @@ _NOT_APPLICABLE = (
     ".*GPU available but not used",
     ".*constructed with capturable=True",  # a graph's first step runs eagerly
     ".*preferred_linalg_library is an experimental feature",
-    ".*does not support code generation for complex operators",  # they stand between FFTs
+    ".*does not support code generation for complex operators",  # they only occur between FFTs
     ".*Detected call of `lr_scheduler.step..` before",  # the scaler skipped the first step
 )
 
 
 class TrainingCLI(LightningCLI):
-    """Parses and checks a run, and builds its data and model. ``build_trainer`` does the rest."""
+    """Parses and checks a run, and builds its data and model, but not yet its trainer."""
 
-    model: Learner
+    model: TrainingModule
     datamodule: Signals
 
     def __init__(self, words: Sequence[str], *, fresh: bool = True) -> None:
         self.words, self.fresh, self.home = list(words), fresh, Path.cwd()
         try:
             super().__init__(
-                Learner,
+                TrainingModule,
                 Signals,
                 args=list(words),
                 run=False,
@@ -90,7 +91,9 @@ class TrainingCLI(LightningCLI):
             if flag in ("--config", "-c"):
                 for config in read_run_configs(find_config(value)):
                     text = _as_json(keys.checked(config))
-                    words += [f"{_LAYERS}=[]"] * ('"layers": ' in text) + [f"--config={text}"]
+                    if '"layers": ' in text:
+                        words.append(_CLEAR_LAYERS)
+                    words.append(f"--config={text}")
                 continue
             if flag.startswith("--") and flag not in _BARE_FLAGS:
                 is_yaml = value.startswith(("{", "[")) or value in ("null", "Null", "NULL", "~")
@@ -99,17 +102,17 @@ class TrainingCLI(LightningCLI):
                 if not (kept := keys.checked({key: given})):
                     continue
                 word = word if kept[key] == given else f"{flag}={_as_json(kept[key])}"
-            if flag == _LAYERS:
-                words.append(f"{_LAYERS}=[]")  # or a new layer would inherit from the old one
+            if flag == "--model.network.layers":
+                words.append(_CLEAR_LAYERS)
             words.append(word)
         super().parse_arguments(parser, words)
 
     def instantiate_trainer(self, **kwargs: Any) -> Any:
-        """The trainer needs the run's folder, which is only made once everything is checked."""
+        """Do nothing. The trainer needs the run's folder, which is made after all the checks."""
 
     def build_trainer(self, **settings: Any) -> Any:
         self.trainer_defaults = {"callbacks": settings.pop("callbacks")}
-        if self.config.trainer.accelerator == "auto":  # Lightning would also take MPS or a TPU
+        if self.config.trainer.accelerator == "auto":  # Lightning might choose MPS or a TPU.
             settings["accelerator"] = "cuda" if CUDAAccelerator.is_available() else "cpu"
         try:
             return super().instantiate_trainer(**settings)
@@ -125,11 +128,11 @@ class TrainingCLI(LightningCLI):
 def _check_trainer(trainer: Namespace) -> None:
     if trainer.max_steps < 0:
         raise ValueError("trainer.max_steps must be set: the data has no epochs")
-    if not isinstance(trainer.val_check_interval, (str, dict)):  # those are lengths of time
+    if not isinstance(trainer.val_check_interval, (str, dict)):  # Those are durations.
         positive_integer("trainer.val_check_interval", trainer.val_check_interval)
     positive_integer("trainer.accumulate_grad_batches", trainer.accumulate_grad_batches)
     if trainer.limit_val_batches == 0:
-        raise ValueError("trainer.limit_val_batches cannot be 0: a run is saved when it validates")
+        raise ValueError("trainer.limit_val_batches cannot be 0: a run is saved at each validation")
     if str(trainer.precision).endswith("16-true"):
         raise ValueError("trainer.precision: factorisations need float32 weights; use bf16-mixed")
 

@@ -1,6 +1,6 @@
-"""The relative paths of a run's config, and the directory that they start from: its home.
+"""The relative paths in a run's config, and the base directory ("home") that they start from.
 
-They stay relative, so that a project can move, and the config's first line records the home.
+Paths stay relative, so that a project can be moved. The config's first line records the home.
 """
 
 import json
@@ -20,7 +20,7 @@ from deepadmm.training.config.files import read_config
 CONFIG = "config.yaml"
 _HEADING = "# Relative paths start from "
 _LAYERS, _PHYSICS = "model.network.layers", "data.degradation.physics"
-# Each key that may hold a path, with the words that it takes for something else.
+# These keys may hold a path. Each is listed with its values that are names and not paths.
 _KEYS: dict[str, Collection[str]] = {
     "data.source": (*photographs.SOURCES, "synthetic"),
     "data.codes": (),
@@ -35,7 +35,7 @@ _KEYS: dict[str, Collection[str]] = {
 
 
 def recorded_from(home: Path, config: str) -> str:
-    """The text for a run's folder, from a config whose paths start from the working directory."""
+    """Return the text of config.yaml, with paths relative to ``home`` and not to the cwd."""
     if home != Path.cwd():
         values = yaml.safe_load(config)
         for key, section, name in _paths(values):
@@ -47,9 +47,9 @@ def recorded_from(home: Path, config: str) -> str:
 
 
 def find_home(file: Path) -> tuple[Path, list[str]]:
-    """The home of a run's config, and the overrides that make its paths work from here.
+    """Return a config's home, and the overrides that make its paths work from the cwd.
 
-    If the recorded home has lost the files, they are sought here and above the run's folder.
+    If the files have left the recorded home, look in the cwd and in the run's parent folders.
     """
     config = read_config(file)
     paths = [entry for entry in _paths(config) if not Path(entry[1][entry[2]]).is_absolute()]
@@ -71,7 +71,7 @@ def find_home(file: Path) -> tuple[Path, list[str]]:
 
 
 def read_from_here(file: Path) -> dict[str, Any]:
-    """A run's config as plain values, with paths that work from the working directory."""
+    """Return a run's config as plain values, with paths that work from the working directory."""
     config, (home, _) = read_config(file), find_home(file)
     for _, section, name in _paths(config):
         section[name] = str(home / section[name])
@@ -79,7 +79,7 @@ def read_from_here(file: Path) -> dict[str, Any]:
 
 
 def _paths(config: dict[str, Any]) -> Iterator[tuple[str, Any, Any]]:
-    """Each path's key, with the mapping or list that holds it and its name or place there."""
+    """Yield each path's dotted key, the mapping or list that holds it, and its index there."""
     for key, words in _KEYS.items():
         (parent, _, last), value = key.rpartition("."), _at(config, key)
         places: list[tuple[Any, Any]] = [] if value is None else [(_at(config, parent), last)]

@@ -1,7 +1,7 @@
-"""Training a network that commutes with quarter turns of the image.
+"""Training a network that is equivariant to 90° rotations of the image.
 
-Its atoms, and a Context's maps, come in runs of four, each the one before turned by a quarter. So
-every crop teaches all four orientations at once. The weights stay ordinary tensors.
+Its atoms and a Context's feature maps come in orbits, which hold the four rotations of one atom.
+Each crop therefore trains all four orientations. The weights remain ordinary tensors.
 """
 
 import copy
@@ -21,17 +21,17 @@ TURNS = 4
 
 
 class Orbits:
-    """How a weight follows from the first row of each of its runs.
+    """Maps between a weight and its free entries, which are the first row of each orbit.
 
-    ``reads_runs`` if its second axis is made of runs too, which a turn then shifts by one.
+    With ``rotates_inputs``, the second axis has orbits too, and a rotation shifts them by one.
     """
 
-    def __init__(self, shape: torch.Size, *, reads_runs: bool) -> None:
+    def __init__(self, shape: torch.Size, *, rotates_inputs: bool) -> None:
         self.free_shape = torch.Size([shape[0] // TURNS, *shape[1:]])
         rows = [torch.arange(self.free_shape.numel()).reshape(self.free_shape)]
         for _ in range(TURNS - 1):
             turned = rows[-1].rot90(1, (2, 3)) if len(shape) > 1 else rows[-1]
-            if reads_runs:
+            if rotates_inputs:
                 turned = turned.unflatten(1, (-1, TURNS)).roll(1, 2).flatten(1, 2)
             rows.append(turned)
         self._sources = torch.stack(rows, 1).flatten(0, 1)
@@ -39,7 +39,7 @@ class Orbits:
 
     @staticmethod
     def joined(parts: Sequence["Orbits"], device: torch.device) -> "Orbits":
-        """The orbits of several weights that are flattened and concatenated on ``device``."""
+        """Return the orbits of several weights that are flattened and joined on ``device``."""
         joined, sources, copies, free = copy.copy(parts[0]), [], [], 0
         for part in parts:
             sources.append(part._sources.flatten() + free)
@@ -52,38 +52,38 @@ class Orbits:
         return joined
 
     def spread(self, free: Tensor) -> Tensor:
-        """The whole weight."""
+        """Return the whole weight."""
         return free.flatten()[self._sources]
 
     def gather(self, whole: Tensor) -> Tensor:
-        """The adjoint of ``spread``: each free entry's sum over its four copies."""
+        """Sum the four copies of each free entry. This is the adjoint of ``spread``."""
         return whole.flatten()[self._copies].sum(-1)
 
 
 def orbits_of(model: nn.Module) -> dict[nn.Parameter, Orbits]:
-    """For every parameter that has a row for each atom, or for each map of a Context."""
+    """Return the orbits of each parameter that has a row per atom, or per map of a Context."""
     network = network_of(model)
     if len(network.dictionaries) > 1:
         raise ValueError("model.turns needs a network of one layer")
-    reads_runs: dict[nn.Parameter, bool] = {}
+    rotates_inputs: dict[nn.Parameter, bool] = {}
     for module in model.modules():
         if isinstance(module, (ConvDictionary, BrightnessHint)):
-            reads_runs[module.weight] = False
+            rotates_inputs[module.weight] = False
         elif isinstance(module, ZUpdate):
             context = context_of(module)
-            in_context = set() if context is None else set(context.parameters())
-            reads_runs |= {p: p in in_context and p.ndim > 1 for p in module.parameters() if p.ndim}
+            nested = set() if context is None else set(context.parameters())
+            rotates_inputs |= {p: p in nested and p.ndim > 1 for p in module.parameters() if p.ndim}
     atoms = network.dictionaries[0].atoms()
     if atoms.ndim != 4 or atoms.shape[2] != atoms.shape[3] or atoms.is_complex():
         raise ValueError("model.turns needs real, square filters in two dimensions")
-    if any(len(parameter) % TURNS for parameter in reads_runs):
+    if any(len(parameter) % TURNS for parameter in rotates_inputs):
         raise ValueError(f"model.turns needs atoms, and a Context's width, in multiples of {TURNS}")
-    return {p: Orbits(p.shape, reads_runs=reads) for p, reads in reads_runs.items()}
+    return {p: Orbits(p.shape, rotates_inputs=flag) for p, flag in rotates_inputs.items()}
 
 
 @torch.no_grad()
-def start_symmetric(network: ADMMNet, *, is_new: bool) -> None:
-    """Each run of a new network becomes the turns of its first row. Others must be so already."""
+def make_equivariant(network: ADMMNet, *, is_new: bool) -> None:
+    """Fill each orbit by rotating its first row. Loaded or fixed weights must already match."""
     for parameter, orbits in orbits_of(network).items():
         symmetric = orbits.spread(parameter[::TURNS])
         if not (is_new and parameter.requires_grad) and not torch.allclose(parameter, symmetric):

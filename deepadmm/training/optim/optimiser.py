@@ -1,25 +1,18 @@
-"""The optimiser, the rate of each kind of parameter, and how those rates rise and fall."""
+"""The optimiser, its parameter groups, and the learning rate schedule."""
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import nn
+from torch.optim.lr_scheduler import LambdaLR
 
 from deepadmm.penalties import Context
-from deepadmm.training.optim.equivariance import orbits_of
+from deepadmm.training.optim.equivariance import Orbits
 from deepadmm.training.optim.soap import Soap
 
 _WARM_UP_FRACTION = 0.02
-
-
-class PeakRates(NamedTuple):
-    """In the order of the optimiser's groups."""
-
-    matrices: float
-    scalars: float
-    contexts: float
 
 
 def contexts_in(model: nn.Module) -> list[Context]:
@@ -27,51 +20,58 @@ def contexts_in(model: nn.Module) -> list[Context]:
 
 
 def build_optimizer(
-    model: nn.Module, name: str, peaks: PeakRates, *, weight_decay: float, turns: bool
+    model: nn.Module,
+    name: str,
+    peaks: list[float],
+    weight_decay: float,
+    orbits: dict[nn.Parameter, Orbits] | None,
 ) -> torch.optim.Optimizer:
+    """``peaks`` are the learning rates of the groups: matrices, scalars and Contexts."""
     of_contexts = dict.fromkeys(nn.ModuleList(contexts_in(model)).parameters())
     learned = [p for p in model.parameters() if p.requires_grad and p not in of_contexts]
     groups: list[dict[str, Any]] = [
         {"params": [p for p in learned if p.ndim > 1]},
-        {"params": [p for p in learned if p.ndim <= 1], "weight_decay": 0.0},  # logarithms
+        {
+            "params": [p for p in learned if p.ndim <= 1],
+            "weight_decay": 0.0,
+        },  # They are logarithms.
     ]
     groups += [{"params": list(of_contexts)}] if of_contexts else []
     for group, peak in zip(groups, peaks, strict=False):
         group["lr"] = peak
     if name == "soap":
-        orbits = orbits_of(model) if turns else None
         return Soap(groups, weight_decay=weight_decay, orbits=orbits)
     return torch.optim.AdamW(groups, weight_decay=weight_decay)
 
 
 def warm_cosine(steps: int) -> Callable[[int], float]:
-    """The share of the peak at each step. A function is left out of a checkpoint, as it must be."""
+    """Return the schedule as a function, because ``LambdaLR`` keeps those out of checkpoints."""
     steps = max(steps, 1)
 
-    def share(step: int) -> float:
-        warmth = min((step + 1) / (_WARM_UP_FRACTION * steps), 1)
-        return warmth * (1 + math.cos(math.pi * min(step / steps, 1))) / 2
+    def factor(step: int) -> float:
+        warm_up = min((step + 1) / (_WARM_UP_FRACTION * steps), 1)
+        return warm_up * (1 + math.cos(math.pi * min(step / steps, 1))) / 2
 
-    return share
+    return factor
 
 
-def impose_peaks(schedule: torch.optim.lr_scheduler.LambdaLR, peaks: PeakRates, step: int) -> None:
-    """A checkpoint brings its own rates, and the config's must win."""
+def set_peak_rates(schedule: LambdaLR, peaks: list[float], step: int) -> None:
+    """Override the learning rates from a checkpoint with those of the config."""
     groups = schedule.optimizer.param_groups
-    schedule.base_lrs = [*peaks[: len(groups)]]
-    for group, peak, share in zip(groups, peaks, schedule.lr_lambdas, strict=False):
-        group.update(initial_lr=peak, lr=peak * share(step))
+    schedule.base_lrs = peaks[: len(groups)]
+    for group, peak, factor in zip(groups, peaks, schedule.lr_lambdas, strict=False):
+        group.update(initial_lr=peak, lr=peak * factor(step))
 
 
 def place_scalars(
     optimizer: torch.optim.Optimizer, device: torch.device, *, on_device: bool
 ) -> None:
-    """Keep the rates and Adam's step counts ``on_device``, as a graph needs them, or on the host.
+    """Put the rates and Adam's step counts on the device, as a graph needs, or on the host.
 
-    A checkpoint brings the choice of the run that wrote it, so it is always made again.
+    Every run calls this, because a checkpoint keeps the placement of the run that wrote it.
     """
     is_adam = isinstance(optimizer, torch.optim.AdamW)
-    dtype = torch.float32 if is_adam else torch.float64  # the fused kernel takes no other
+    dtype = torch.float32 if is_adam else torch.float64  # Fused Adam needs float32.
     for group in optimizer.param_groups:
         if on_device:
             group["lr"] = torch.full((), group["lr"], dtype=dtype, device=device)

@@ -9,23 +9,23 @@ from torch import Tensor, nn
 
 from deepadmm.training.optim.equivariance import Orbits
 
-# A longer side keeps its own axes: its basis would cost more than the step saves.
-_LONGEST_SIDE = 1024
-_LARGEST_STEP = 3.0
-# Bases are renewed at every step at first, and less often as they settle: (from step, interval).
+# A longer side is not rotated, because its eigenbasis would take more time than it saves.
+_MAX_SIDE = 1024
+_MAX_STEP = 3.0
+# Each pair is (first step, interval). The bases are renewed less often as they converge.
 _RENEWALS = ((2000, 40), (10, 10), (0, 1))
 
 
 class Soap(torch.optim.Optimizer):
-    """A weight is the matrix G of its first axis by the rest, and a vector gets plain Adam.
+    """Each gradient is reshaped to a matrix G, its first axis by the rest. Vectors get plain Adam.
 
-    With Q and P the eigenvectors of the running means of ``GGᵀ`` and ``GᵀG``, Adam's moments are
-    those of ``QᵀGP``, and its step is turned back. Weight decay is AdamW's. A weight that has
-    ``orbits`` moves by the step of its free rows.
+    Let Q and P be the eigenvectors of the running means of ``GGᵀ`` and ``GᵀG``. Adam runs on
+    ``QᵀGP``, and its step is rotated back. Weight decay is AdamW's. For a weight with ``orbits``,
+    the step is computed on its free rows.
 
-    Weights of one shape are updated together, and so are all vectors. The host only counts
-    ``steps_taken``, which says when the bases are renewed. A step that renews none can be
-    compiled or captured, if each group's rate is a tensor.
+    Weights of one shape are updated together, and so are all vectors. The only state on the host
+    is ``steps_taken``, which decides when the bases are renewed. A step that renews no basis can
+    be compiled or captured in a CUDA graph, if each group's learning rate is a tensor.
     """
 
     def __init__(
@@ -73,7 +73,7 @@ class Soap(torch.optim.Optimizer):
         self.steps_taken = max((int(own["step"]) for own in self.state.values() if own), default=0)
 
     def _buckets_with_gradients(self) -> list["_Bucket"]:
-        """A weight with no gradient misses the step, so its bucket is split to let it lag."""
+        """Return the buckets to update. Weights without a gradient are split off, and skip it."""
         kept: list[_Bucket] = []
         for bucket in self._buckets:
             parts: dict[bool, list[nn.Parameter]] = defaultdict(list)
@@ -105,7 +105,7 @@ class Soap(torch.optim.Optimizer):
 
 
 class _Bucket:
-    """Weights that are at the same step: matrices as (count, rows, columns), or vectors joined."""
+    """Weights at the same step count: matrices as (count, rows, columns), or joined vectors."""
 
     def __init__(
         self,
@@ -121,7 +121,7 @@ class _Bucket:
         self.is_matrix, first = like.ndim > 1, self.shapes[0]
         sides = (first[0], first[1:].numel()) if self.is_matrix else ()
         self.shape = (len(weights), *sides) if sides else (sum(s.numel() for s in self.shapes),)
-        self.axes = [axis for axis, side in enumerate(sides) if 1 < side <= _LONGEST_SIDE]
+        self.axes = [axis for axis, side in enumerate(sides) if 1 < side <= _MAX_SIDE]
         self.step = like.new_zeros(()).add_(saved[0].get("step", 0))
         if saved[0]:
             join = torch.stack if self.is_matrix else _flat
@@ -136,7 +136,7 @@ class _Bucket:
         return any(f"basis_{axis}" not in self.state for axis in self.axes)
 
     def share_state(self, states: Mapping[Any, dict[str, Any]]) -> None:
-        """Give each weight views of its own part, which is what a checkpoint holds."""
+        """Store each weight's views of the bucket's state in ``states``, for checkpoints."""
         sizes = [shape.numel() for shape in self.shapes]
         for name, values in self.state.items():
             parts = values.unbind() if self.is_matrix else values.split(sizes)
@@ -162,13 +162,13 @@ class _Bucket:
             if renew:
                 _renew_basis(state, axis)
         for axis in self.axes:
-            matrix = _turned(matrix, state[f"basis_{axis}"], axis)
+            matrix = _rotated(matrix, state[f"basis_{axis}"], axis)
         mean = state["mean"].lerp_(matrix, 1 - first)
         square = state["square"].mul_(second).addcmul_(matrix, matrix, value=1 - second)
         size = (square / (1 - second**step)).sqrt_().add_(1e-12)
-        move: Tensor = (mean / size).div_(1 - first**step).clamp_(-_LARGEST_STEP, _LARGEST_STEP)
+        move: Tensor = (mean / size).div_(1 - first**step).clamp_(-_MAX_STEP, _MAX_STEP)
         for axis in self.axes:
-            move = _turned(move, state[f"basis_{axis}"].mT, axis)
+            move = _rotated(move, state[f"basis_{axis}"].mT, axis)
         return move
 
 
@@ -178,17 +178,17 @@ def _update_without_renewal(buckets: Sequence[_Bucket]) -> None:
 
 
 def _renew_basis(state: dict[str, Tensor], axis: int) -> None:
-    """One step of orthogonal iteration, whose vectors keep their places beside Adam's squares.
+    """Take one step of orthogonal iteration, and reorder Adam's second moments to match.
 
-    The state changes in place, because a captured step holds its addresses.
+    The state changes in place, because a CUDA graph holds its addresses.
     """
     covariance, old = state[f"covariance_{axis}"], state.get(f"basis_{axis}")
-    # Scaled, and shifted so that a gradient of zero leaves the basis as it is.
+    # Normalise, and add a multiple of I so that a zero gradient leaves the basis unchanged.
     trace = covariance.diagonal(0, 1, 2).sum(1).clamp_min(torch.finfo(covariance.dtype).tiny)
     covariance = covariance / trace[:, None, None]
     covariance.diagonal(0, 1, 2).add_(1e-8)
     if old is None:
-        # A gradient that is not finite must reach the finite check, and not an error of eigh.
+        # FiniteCheck reports a gradient that is not finite, so eigh must not raise first.
         vectors = torch.linalg.eigh(covariance.double().nan_to_num(0, 0, 0))[1]
         state[f"basis_{axis}"] = vectors.flip(2).to(covariance).contiguous()
         return
@@ -196,12 +196,12 @@ def _renew_basis(state: dict[str, Tensor], axis: int) -> None:
     order = (image * old).sum(1).argsort(descending=True)
     new = torch.linalg.qr(image.take_along_dim(order[:, None], 2))[0]
     state["square"].copy_(state["square"].take_along_dim(order.unsqueeze(2 - axis), 1 + axis))
-    state["mean"].copy_(_turned(_turned(state["mean"], old.mT, axis), new, axis))
+    state["mean"].copy_(_rotated(_rotated(state["mean"], old.mT, axis), new, axis))
     old.copy_(new)
 
 
-def _turned(matrices: Tensor, bases: Tensor, axis: int) -> Tensor:
-    """The coordinates in ``bases``, along the matrices' ``axis``."""
+def _rotated(matrices: Tensor, bases: Tensor, axis: int) -> Tensor:
+    """Return the coordinates in ``bases``, along the matrices' ``axis``."""
     return matrices @ bases if axis else bases.mT @ matrices
 
 
@@ -210,7 +210,7 @@ def _flat(tensors: Iterable[Any]) -> Tensor:
 
 
 def _assign(weights: Sequence[Tensor], flat: Tensor) -> None:
-    """The inverse of ``_flat``, in one operator where PyTorch has one."""
+    """Copy ``flat`` back into the weights, with a single operator where possible."""
     sizes = [weight.numel() for weight in weights]
     if not torch.compiler.is_compiling() and all(weight.is_contiguous() for weight in weights):
         torch.split_with_sizes_copy(flat, sizes, out=[weight.view(-1) for weight in weights])

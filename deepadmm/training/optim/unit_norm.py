@@ -1,4 +1,4 @@
-"""Keeping a model's atoms at unit norm while Adam moves them."""
+"""Keeping a model's atoms at unit norm during training."""
 
 import torch
 from torch import nn
@@ -17,10 +17,10 @@ def normalise_atoms(model: nn.Module) -> None:
 
 @torch.no_grad()
 def drop_radial_gradients(model: nn.Module) -> None:
-    """Remove each gradient's part along its atom.
+    """Remove the component of each atom's gradient that is parallel to the atom.
 
-    Longer atoms always cost less. Adam scales each entry alone, and would turn that pull into a
-    bias towards entries of equal size.
+    Longer atoms always lower the loss. Adam scales each entry separately, so it would turn that
+    component into a bias towards entries of equal size.
     """
     for dictionary in _dictionaries(model):
         if (gradient := dictionary.weight.grad) is None:

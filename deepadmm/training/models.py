@@ -1,0 +1,122 @@
+"""Which model a config trains, and how that model is called on a batch."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor, nn
+
+from deepadmm import imaging
+from deepadmm.data.degradations import Batch
+from deepadmm.data.weights import weights_in
+from deepadmm.imaging.models import ImageModel, has_context, network_of
+from deepadmm.measurements import Measurement
+from deepadmm.network import ADMMNet
+from deepadmm.network.classifier import Classifier
+from deepadmm.training.config.network import (
+    NetworkConfig,
+    build_network,
+    codes_jointly,
+    has_dense_layer,
+)
+
+if TYPE_CHECKING:
+    from deepadmm.training.datamodule import Signals
+    from deepadmm.training.objectives.base import Objective
+
+ImageModelFactory = Callable[[ADMMNet], ImageModel]
+_IMAGE_MODEL_NEEDS = (
+    "needs an objective that restores images, without data.high_pass or data.weights"
+)
+
+
+def build_model(
+    network_config: NetworkConfig,
+    objective: "Objective",
+    data: "Signals",
+    dropout: float,
+    image_model: ImageModelFactory | None,
+) -> nn.Module:
+    """Return a classifier, an image model, or the bare network."""
+    config, classifies = data.degradation.config, "labels" in objective.needs
+    is_mri = config.measurement == "mri"
+    network = build_network(network_config, data.source, channels=2 if is_mri else None)
+    data.serve(network)
+    suits_image_model = (
+        objective.restores and data.images and not (classifies or data.high_pass or data.weights)
+    )
+    if image_model is not None and not suits_image_model:
+        raise ValueError(f"model.image_model {_IMAGE_MODEL_NEEDS}")
+    if classifies:
+        return _classifier(network, data, dropout)
+    if image_model is not None:
+        return image_model(network)
+    if config.measurement in ("assorted", "mri"):
+        if not suits_image_model:
+            raise ValueError(f"measurement {config.measurement} {_IMAGE_MODEL_NEEDS}")
+        return imaging.MriReconstructor(network) if is_mri else imaging.Reconstructor(network)
+    if not suits_image_model or has_dense_layer(network) or config.has_other_noise:
+        return network
+    if config.measurement is None:
+        return imaging.CameraDenoiser(network) if config.camera else imaging.Denoiser(network)
+    if config.measurement == "jpeg":
+        return imaging.JpegRestorer(network, learned_update=has_context(network))
+    is_exact = config.weight is None and config.radius is None
+    if config.measurement == "mask" and is_exact and config.file is None:
+        return imaging.Inpainter(network)
+    return network
+
+
+def _classifier(network: ADMMNet, data: "Signals", dropout: float) -> Classifier:
+    if data.batch_size < 2:
+        raise ValueError("a classifier uses batch normalisation: data.batch_size must be 2 or more")
+    if codes_jointly(network):
+        raise ValueError(
+            "a classifier does not go with Joint: a sample's class would depend on its batch"
+        )
+    if data.weights:
+        raise ValueError("a classifier does not go with data.weights")
+    return Classifier(network, data.source.signal_shape, data.source.classes, dropout)
+
+
+def run_model(model: nn.Module, batch: Batch, measurement: Any) -> Tensor:
+    """Return the model's estimate of the clean signal. Training crops are not padded."""
+    observed, pad = batch["observed"], not model.training
+    output: Tensor
+    if isinstance(model, imaging.Denoiser):
+        output = model(observed, batch["sigma"], pad=pad)
+    elif isinstance(model, imaging.JpegRestorer):
+        output = model(measurement.adjoint(observed), batch["table"], pad=pad)
+    elif isinstance(model, imaging.Reconstructor):
+        output = model(observed, measurement, batch["sigma"], pad=pad)
+    elif isinstance(model, imaging.MriReconstructor):
+        output = model(observed, batch["mask"], sigma=batch["sigma"])
+    elif isinstance(model, imaging.Inpainter):
+        output = model(observed, batch["mask"], pad=pad)
+    else:
+        output = model(observed, measurement, weights=weights_in(batch, network_of(model)))
+    return output
+
+
+@torch.no_grad()
+def network_input(
+    model: nn.Module, batch: Batch, measurement: Measurement | None
+) -> tuple[Tensor, Measurement | None]:
+    """Return the input of the model's network. An image model centres and scales it first."""
+    if not isinstance(model, ImageModel):
+        return batch["observed"], measurement
+    calls: list[tuple[Any, ...]] = []
+    with model.network.register_forward_pre_hook(lambda _, arguments: calls.append(arguments)):
+        run_model(model, batch, measurement)
+    signal, own_measurement, *_ = (*calls[0], None)
+    return signal, own_measurement
+
+
+def model_codes(model: nn.Module, batch: Batch, measurement: Any) -> tuple[Tensor, ...]:
+    """Return each layer's sparse code."""
+    if isinstance(model, imaging.Reconstructor):
+        return model.encode(batch["observed"], measurement, batch["sigma"])
+    if isinstance(model, imaging.MriReconstructor):
+        return model.encode(batch["observed"], batch["mask"], sigma=batch["sigma"])
+    network, inputs = network_of(model), network_input(model, batch, measurement)
+    return network.encode(*inputs, weights=weights_in(batch, network))

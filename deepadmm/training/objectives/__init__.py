@@ -1,0 +1,1 @@
+"""Training objectives: the interface, and the built-in kinds."""

@@ -1,0 +1,116 @@
+"""The interface of a training objective, and the check of what it needs."""
+
+from typing import TYPE_CHECKING, Literal
+
+from torch import Tensor, nn
+
+from deepadmm.data.degradations import Batch
+from deepadmm.imaging import Reconstructor
+from deepadmm.imaging.models import has_context
+from deepadmm.measurements import Blur, Measurement
+from deepadmm.network import ADMMNet
+from deepadmm.training.models import run_model
+from deepadmm.utils.checks import one_of
+from deepadmm.utils.tensors import squared_norm
+
+if TYPE_CHECKING:
+    from deepadmm.training.datamodule import Signals
+
+Reduction = Literal["mean", "mean_log", "log_mean"]
+
+
+class Objective(nn.Module):
+    """What training minimises. By default, it is the squared error of the restored signal.
+
+    A subclass overrides ``loss``, ``predict``, or both. A batch holds ``clean``, ``observed`` and
+    the noise level ``sigma``. Its ``measurement`` is None if the signal is observed directly.
+
+    Attributes:
+        needs: Any of "images", "labels", "codes" (the true ones) and "penalty_value". They are
+            checked before training. With "labels", the model is a classifier.
+        restores: Whether the output is the restored signal. If so, images get an image model,
+            and ``model.margin`` applies. Otherwise the model is the bare network.
+        reduction: Overrides ``model.loss``. A loss that can be negative needs "mean".
+        fits_atoms: Whether atoms are held at unit norm, start from the data, and are replaced
+            when they are dead.
+    """
+
+    needs: tuple[str, ...] = ()
+    restores: bool = True
+    reduction: Reduction | None = None
+    fits_atoms: bool = False
+    crop_margin: int = 0  # Training sets it from model.margin.
+
+    def forward(
+        self, model: nn.Module, batch: Batch, measurement: Measurement | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Return each sample's loss (batch,), the output and the target."""
+        output, target = self.predict(model, batch, measurement)
+        if self.crop_margin and self.training:
+            inner = (
+                ...,
+                slice(self.crop_margin, -self.crop_margin),
+                slice(self.crop_margin, -self.crop_margin),
+            )
+            output, target = output[inner], target[inner]
+        return self.loss(output, target), output, target
+
+    def predict(
+        self, model: nn.Module, batch: Batch, measurement: Measurement | None
+    ) -> tuple[Tensor, Tensor]:
+        """Run the model, and return its output and the target that the output should match."""
+        output, target = run_model(model, batch, measurement), batch["clean"]
+        if isinstance(model, Reconstructor) and isinstance(measurement, Blur):
+            # Pixels outside the blurred picture's frame cannot be recovered.
+            return measurement.framed(output), measurement.framed(target)
+        return output, target
+
+    def loss(self, output: Tensor, target: Tensor) -> Tensor:
+        """Return each sample's loss, (batch,)."""
+        return squared_norm(output - target) / target[0].numel()
+
+    def metrics(self, output: Tensor, target: Tensor) -> dict[str, Tensor]:
+        """Return extra validation scores, each (batch,). Their means are logged as ``val_NAME``."""
+        return {}
+
+    def typical_loss(self, target: Tensor) -> float | None:
+        """Return roughly the loss of a zero output, by which extreme losses are rescaled."""
+        return float(target.abs().double().square().mean())
+
+    def check(self, network: ADMMNet) -> None:
+        """Raise ``ValueError`` if this objective cannot train the network."""
+
+
+def check_needs(objective: Objective, name: str, network: ADMMNet, data: "Signals") -> None:
+    """Raise an error that names the first need of ``objective`` that the run does not meet."""
+    for need in objective.needs:
+        one_of(f"each of {name}.needs", need, ("images", "labels", "codes", "penalty_value"))
+        if (missing := _missing(need, network, data)) is not None:
+            raise ValueError(f"the objective {name!r} needs {missing}")
+    if data.names_labels and "labels" not in objective.needs:
+        raise ValueError(
+            "data.labels applies only to model.objective 'classify', or another that needs labels"
+        )
+    if objective.crop_margin and not (objective.restores and data.images):
+        raise ValueError("model.margin applies only to an objective that restores images")
+    side = data.source.signal_shape[-1]
+    if not 0 <= 2 * objective.crop_margin < side:
+        raise ValueError(f"model.margin must be at least 0, and less than half of the crop, {side}")
+    objective.check(network)
+
+
+def _missing(need: str, network: ADMMNet, data: "Signals") -> str | None:
+    """Describe a need that is not met. The data module checks the labels when it reads them."""
+    if need == "images" and not data.images:
+        return "images: set data.source to a folder of images"
+    if need == "codes" and "codes" not in data.batch(0):
+        return "the true codes: set data.codes, or data.source 'synthetic'"
+    if need == "penalty_value" and has_context(network):
+        return "the value of each penalty, and a Context has none: train it with 'restore'"
+    for update in network.last_stage.z_updates if need == "penalty_value" else ():
+        if not hasattr(update, "penalty"):
+            return (
+                f"the value of each penalty: give {type(update).__name__} a method "
+                "penalty(code), or train it with 'restore'"
+            )
+    return None

@@ -1,0 +1,101 @@
+"""The objectives that ``model.objective`` can name."""
+
+from typing import Literal
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from deepadmm.data.degradations import Batch
+from deepadmm.data.weights import weights_in
+from deepadmm.dictionaries.smooth import with_smooth_part
+from deepadmm.imaging.models import network_of
+from deepadmm.measurements import Measurement
+from deepadmm.network import ADMMNet
+from deepadmm.network.exact.objective import objective
+from deepadmm.network.start import observe
+from deepadmm.network.weights import with_weights
+from deepadmm.training.objectives.base import Objective
+
+
+class MatchCodes(Objective):
+    """The mean squared error between the last layer's sparse code and the true one."""
+
+    needs = ("codes",)
+    restores = False
+
+    def predict(
+        self, model: nn.Module, batch: Batch, measurement: Measurement | None
+    ) -> tuple[Tensor, Tensor]:
+        network = network_of(model)
+        output = network.deepest_code(batch["observed"], measurement, weights_in(batch, network))
+        if output.shape != batch["codes"].shape:
+            raise ValueError(
+                f"the network's codes have shape {tuple(output.shape[1:])}, "
+                f"but the true codes have shape {tuple(batch['codes'].shape[1:])}"
+            )
+        return output, batch["codes"]
+
+
+class LearnDictionary(Objective):
+    """The objective of the network's own sparse coding problem, at the network's codes."""
+
+    needs = ("penalty_value",)
+    restores = False
+    fits_atoms = True
+
+    def forward(
+        self, model: nn.Module, batch: Batch, measurement: Measurement | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        network = network_of(model)
+        stage, weights = network.last_stage, weights_in(batch, network)
+        # At the optimum, the gradient through the codes is zero (Danskin's theorem).
+        learns_iterations = bool(network.untied) or set(network.learn) != {"dictionary"}
+        with torch.set_grad_enabled(torch.is_grad_enabled() and learns_iterations):
+            state = network.unrolled_state(batch["observed"], measurement, weights)
+        fits = [layer(code) for layer, code in zip(network.dictionaries, state.codes, strict=True)]
+        observation = observe(batch["observed"], measurement, network.dictionaries[0].atoms())
+        loss = objective(stage, state, with_weights(observation, weights, stage, state), fits)
+        fit = with_smooth_part(fits[0].reshape(batch["clean"].shape), state.signal, stage.gamma())
+        return loss, fit, batch["clean"]
+
+    def typical_loss(self, target: Tensor) -> float:
+        return float(target.abs().double().square().mean()) * target[0].numel()
+
+    def check(self, network: ADMMNet) -> None:
+        if {"threshold", "mu", "smooth"} & set(network.learn):
+            raise ValueError(
+                "the objective 'dictionary' drives threshold, mu and smooth to zero: "
+                "take them out of learn"
+            )
+
+
+class Classify(Objective):
+    """The cross-entropy of the logits, with label smoothing."""
+
+    needs = ("labels",)
+    restores = False
+    reduction = "mean"
+
+    def predict(
+        self, model: nn.Module, batch: Batch, measurement: Measurement | None
+    ) -> tuple[Tensor, Tensor]:
+        return model(batch["observed"], measurement), batch["labels"]
+
+    def loss(self, output: Tensor, target: Tensor) -> Tensor:
+        return F.cross_entropy(output, target, reduction="none", label_smoothing=0.1)
+
+    def metrics(self, output: Tensor, target: Tensor) -> dict[str, Tensor]:
+        return {"accuracy": output.argmax(1) == target}
+
+    def typical_loss(self, target: Tensor) -> None:
+        """Return None, because a cross-entropy does not depend on the data's units."""
+
+
+ObjectiveName = Literal["restore", "codes", "dictionary", "classify"]
+OBJECTIVES: dict[ObjectiveName, type[Objective]] = {
+    "restore": Objective,
+    "codes": MatchCodes,
+    "dictionary": LearnDictionary,
+    "classify": Classify,
+}
