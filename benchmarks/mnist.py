@@ -146,7 +146,7 @@ def compare(arguments, data: list[str], overrides: list[str]) -> None:
                 else:
                     source = cli.datamodule.source
                     rows = source.validation[:_VALIDATION]
-                    digits = source.signals[rows], source.labels[rows]
+                    digits = source.arrays["clean"][rows], source.arrays["labels"][rows]
                 signals, labels = digits
                 for name in scored_on:
                     score = accuracy(cli.model.model, signals, labels, DIGITS[name])

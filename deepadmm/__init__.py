@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from deepadmm._moved import MovedModules
 
 if TYPE_CHECKING:
-    from deepadmm import consensus, estimators, imaging, layers, measurements, penalties
+    from deepadmm import consensus, data, estimators, imaging, layers, measurements, penalties
     from deepadmm.dictionaries import ConvDictionary, DenseDictionary, Dictionary
     from deepadmm.imaging.deepinverse import as_deepinv
     from deepadmm.io.models.descriptions import register
@@ -30,6 +30,7 @@ __all__ = [
     "Solution",
     "as_deepinv",
     "consensus",
+    "data",
     "estimators",
     "imaging",
     "layers",

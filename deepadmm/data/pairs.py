@@ -41,7 +41,7 @@ def pairs_in(data: Path, noisy: Path | None) -> list[Pair]:
     return [Pair(path, truths[scene]) for scene, path in given.items()]
 
 
-def noisy_twins(paths: Iterable[Path]) -> list[Path]:
+def paired_noisy_files(paths: Iterable[Path]) -> list[Path]:
     """The files whose names say that they are noisy, and that lie beside a clean twin."""
     paths = list(paths)
     clean = {

@@ -1,16 +1,16 @@
-"""Weights on the thresholds, from a file for each layer, as entries of a batch."""
+"""Weights that multiply the thresholds. They are read from files, and become entries of a batch."""
 
 from collections.abc import Sequence
 
 from torch import Tensor
 
-from deepadmm.data.degradations import Batch
-from deepadmm.data.sources import Clean, read_tensor
+from deepadmm.data.sources.arrays import read_tensor
+from deepadmm.data.sources.base import Batch
 from deepadmm.network import ADMMNet
 
 
 class ThresholdWeights:
-    """Each array broadcasts to its layer's code. Its first axis is 1, or all the ``samples``."""
+    """One array for each layer, which broadcasts to its code. It has 1 or ``samples`` rows."""
 
     def __init__(
         self, files: str | Sequence[str | None] | None, network: ADMMNet, samples: int = 1
@@ -30,8 +30,8 @@ class ThresholdWeights:
             values = values.reshape(*[1] * (axes - values.ndim), *values.shape)
             if len(values) not in (1, samples):
                 raise ValueError(
-                    f"data.weights: {name} has weights for {len(values)} samples. That needs an "
-                    "array of as many signals as data.source; others share one sample's weights."
+                    f"data.weights: {name} has weights for {len(values)} samples. Give weights for "
+                    "one sample, or an array of that many signals as data.source."
                 )
             self._arrays[_key(number)] = values
 
@@ -42,16 +42,16 @@ class ThresholdWeights:
     def take_any_size(self) -> bool:
         return all(values.shape[2:].numel() == 1 for values in self._arrays.values())
 
-    def of(self, clean: Clean) -> Batch:
-        count = len(clean.signals)
+    def of(self, samples: Batch) -> Batch:
+        count, rows = len(samples["clean"]), samples.get("rows")
         return {
-            key: values[clean.rows] if len(values) > 1 else values.expand(count, *values.shape[1:])
+            key: values[rows] if len(values) > 1 else values.expand(count, *values.shape[1:])
             for key, values in self._arrays.items()
         }
 
 
 def weights_in(batch: Batch, network: ADMMNet) -> list[Tensor | None] | None:
-    """The argument ``weights`` of the network's calls."""
+    """Return the ``weights`` argument for calling the network on ``batch``."""
     weights = [batch.get(_key(number)) for number in range(len(network.dictionaries))]
     return None if all(each is None for each in weights) else weights
 

@@ -1,10 +1,13 @@
 """What a bare network was trained under, which its run's config says and its own file does not."""
 
 import dataclasses
+import sys
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from deepadmm.data.class_paths import instantiate
 from deepadmm.data.degradations import DegradationConfig
+from deepadmm.data.sources import Source
 from deepadmm.io.models.saved import MODEL
 from deepadmm.training.config.paths import CONFIG, read_from_here
 
@@ -24,21 +27,41 @@ class Trained(NamedTuple):
 
     @property
     def degradation(self) -> DegradationConfig:
-        values = self.data.get("degradation") or {}
+        """The shorthand keys. They have their defaults if the config names a class instead."""
+        values = {} if self._class_path("degradation") else self.data.get("degradation") or {}
         if unknown := values.keys() - {f.name for f in dataclasses.fields(DegradationConfig)}:
             raise ValueError(f"{self.file} has the unknown key data.degradation.{min(unknown)}")
         return DegradationConfig(**values)
 
-    @property
-    def is_on_images(self) -> bool:
-        """By the source's name, since the training data need not be here any more."""
-        source = Path(str(self.data.get("source")))
+    def own_class(self, key: str) -> Any:
+        """Return ``data.KEY`` if it names a class. A run's folder alone may not import any code."""
+        path = self._class_path(key)
+        if path and (module := path.rpartition(".")[0]) not in sys.modules:
+            raise ValueError(f"{self.file} names {path}. To run that code, add --import {module}")
+        return self.data[key] if path else None
+
+    def crop_shape(self) -> tuple[int, ...] | None:
+        """Return the shape of a training crop, or None unless the run trained on plain images."""
+        if self.data.get("high_pass"):
+            return None
+        if own := self.own_class("source"):
+            built: Source = instantiate("data.source", own, Source)
+            return built.signal_shape if "images" in built.provides else None
+        source = Path(str(self.data.get("source")))  # its name decides, since the files may be gone
         is_array = source.is_file() or source.suffix.lower() in (".npy", ".npz", ".mat", ".csv")
-        return not (is_array or str(source) == "synthetic" or self.data.get("high_pass"))
+        if is_array or str(source) == "synthetic":
+            return None
+        return self.data["channels"], self.data["crop"], self.data["crop"]
+
+    def _class_path(self, key: str) -> str:
+        value = self.data.get(key)
+        return str(value.get("class_path") or "") if isinstance(value, dict) else ""
 
     @property
     def call_arguments(self) -> dict[str, str]:
         """For ``measurement`` and ``weights``, if it had them: the key that says so."""
         kind = self.degradation.measurement
         measured = {"measurement": f"data.degradation.measurement {kind}"} if kind else {}
+        if path := self._class_path("degradation"):
+            measured = {"measurement": f"any measurement of {path}"}
         return measured | ({"weights": "data.weights"} if self.data.get("weights") else {})

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from deepadmm import imaging
 from deepadmm.data.degradations import Batch
 from deepadmm.data.weights import weights_in
-from deepadmm.imaging.models import ImageModel, has_context, network_of
+from deepadmm.imaging.models import ImageModel, network_of
 from deepadmm.measurements import Measurement
 from deepadmm.network import ADMMNet
 from deepadmm.network.classifier import Classifier
@@ -38,9 +38,8 @@ def build_model(
     image_model: ImageModelFactory | None,
 ) -> nn.Module:
     """Return a classifier, an image model, or the bare network."""
-    config, classifies = data.degradation.config, "labels" in objective.needs
-    is_mri = config.measurement == "mri"
-    network = build_network(network_config, data.source, channels=2 if is_mri else None)
+    degradation, classifies = data.degradation, "labels" in objective.needs
+    network = build_network(network_config, data.source, channels=degradation.network_channels)
     data.serve(network)
     suits_image_model = (
         objective.restores and data.images and not (classifies or data.high_pass or data.weights)
@@ -51,20 +50,12 @@ def build_model(
         return _classifier(network, data, dropout)
     if image_model is not None:
         return image_model(network)
-    if config.measurement in ("assorted", "mri"):
-        if not suits_image_model:
-            raise ValueError(f"measurement {config.measurement} {_IMAGE_MODEL_NEEDS}")
-        return imaging.MriReconstructor(network) if is_mri else imaging.Reconstructor(network)
-    if not suits_image_model or has_dense_layer(network) or config.has_other_noise:
+    if degradation.needs_image_model and not suits_image_model:
+        raise ValueError(f"this data.degradation {_IMAGE_MODEL_NEEDS}")
+    if not degradation.needs_image_model and (not suits_image_model or has_dense_layer(network)):
         return network
-    if config.measurement is None:
-        return imaging.CameraDenoiser(network) if config.camera else imaging.Denoiser(network)
-    if config.measurement == "jpeg":
-        return imaging.JpegRestorer(network, learned_update=has_context(network))
-    is_exact = config.weight is None and config.radius is None
-    if config.measurement == "mask" and is_exact and config.file is None:
-        return imaging.Inpainter(network)
-    return network
+    model = degradation.image_model(network)
+    return network if model is None else model
 
 
 def _classifier(network: ADMMNet, data: "Signals", dropout: float) -> Classifier:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import LambdaLR
 
+from deepadmm.data.checks import require
 from deepadmm.data.degradations import Batch
 from deepadmm.imaging.models import network_of
 from deepadmm.io.models.descriptions import describe
@@ -118,11 +119,13 @@ class TrainingModule(StepRunner):
         if "labels" in self.objective.needs:
             data.label()
         self.data, self._scores = data, Scores(self.objective, data.images)
-        if self.compiles == "step" and data.degradation.config.measurement == "assorted":
+        if self.compiles == "step" and data.degradation.varies_in_shape:
             raise ValueError(
-                "model.compile=step needs one shape of batch, and measurement assorted has "
-                "thirty. Use model.compile=true, and on a GPU model.cuda_graph=true as well."
+                "model.compile=step needs one shape of batch, and this degradation has many. "
+                "Use model.compile=true, and on a GPU model.cuda_graph=true as well."
             )
+        if self.loss.sigma_power:
+            require(data.degradation, "sigma", "model.sigma_power")
         config, saved = self.network_config, self.start_from
         self.model = build_model(config, self.objective, data, self.dropout, self._image_model)
         network, is_new = network_of(self.model), saved is None

@@ -85,7 +85,7 @@ def open_folder(cli: TrainingCLI, files: RetryingFolder, *, fresh: bool, force: 
         _replace_run(folder, config)
     elif (folder / CONFIG).read_bytes() != config:
         files.write_bytes(CONFIG, config)
-    fixed = cli.datamodule.degradation.fixed
+    fixed = cli.datamodule.degradation.shared_array
     if fixed is not None and (fresh or not (folder / _MEASUREMENT).exists()):
         arrays = {"measurement": np.asarray(fixed)}
         files.write(_MEASUREMENT, lambda path: write_arrays(path, arrays))

@@ -2,15 +2,16 @@ import numpy as np
 import pytest
 import torch
 
-from deepadmm.data.degradations import Degradation, DegradationConfig
-from deepadmm.data.degradations.camera import photographed
+from deepadmm.data.degradations import DegradationConfig, build_degradation
 from deepadmm.imaging.colour import to_opponent
 from deepadmm.imaging.noise.spectrum import camera_sigma
 
 
 def test_the_noise_is_correlated_coarser_in_colour_and_about_at_its_level():
     grey = torch.full((100, 3, 64, 64), 0.5)
-    clean, noisy, sigma = photographed(grey, 10.0, np.random.default_rng(0))
+    camera = build_degradation(DegradationConfig(sigma=10.0, camera=True), (3, 64, 64), True)
+    batch = camera(grey, np.random.default_rng(0))
+    clean, noisy, sigma = batch["clean"], batch["observed"], batch["sigma"]
     has_noise = (noisy != clean).flatten(1).any(1)
     assert 0.75 < has_noise.float().mean() < 0.95
     assert 0.95 < (camera_sigma(noisy[has_noise]) / sigma[has_noise]).median() < 1.4
@@ -21,7 +22,7 @@ def test_the_noise_is_correlated_coarser_in_colour_and_about_at_its_level():
     assert 0.25 < brightness < min(colours)
 
 
-def test_the_survey_reads_white_noise_without_bias():
+def test_the_estimate_reads_white_noise_without_bias():
     noise = 0.5 + 0.05 * torch.randn(1, 3, 256, 256)
     assert camera_sigma(noise).item() == pytest.approx(0.05, rel=0.03)
 
@@ -36,4 +37,4 @@ def test_the_survey_reads_white_noise_without_bias():
 )
 def test_what_it_cannot_go_with_is_named(options, shape, cause):
     with pytest.raises(ValueError, match=cause):
-        Degradation(DegradationConfig(camera=True, **options), shape, True)
+        build_degradation(DegradationConfig(camera=True, **options), shape, True)

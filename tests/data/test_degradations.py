@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy import ndimage, signal
 
-from deepadmm.data.degradations import Degradation, DegradationConfig
+from deepadmm.data.degradations import DegradationConfig, build_degradation
 
 
 @pytest.fixture(autouse=True)
@@ -15,18 +15,18 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 
 def degraded(side=16, count=6, clean=None, **keys):
     clean = 0.1 + 0.8 * torch.rand(count, 1, side, side) if clean is None else clean
-    degradation = Degradation(DegradationConfig(**keys), clean.shape[1:], True)
+    degradation = build_degradation(DegradationConfig(**keys), clean.shape[1:], True)
     batch = degradation(clean, np.random.default_rng(0))
     return batch, degradation.measurement(batch)
 
 
-def test_each_sample_draws_its_own_kernel_from_a_stock():
-    stock = np.random.default_rng(1).random((3, 1, 2, 5))
-    np.save("kernels", stock)
+def test_each_sample_draws_its_own_kernel_from_a_pool():
+    pool = np.random.default_rng(1).random((3, 1, 2, 5))
+    np.save("kernels", pool)
     batch, _ = degraded(count=12, measurement="blur", file="kernels.npy", border="valid")
     used = set()
     for clean, observed in zip(batch["clean"], batch["observed"], strict=True):
-        errors = [abs(signal.convolve(clean, k, "valid") - observed.numpy()).max() for k in stock]
+        errors = [abs(signal.convolve(clean, k, "valid") - observed.numpy()).max() for k in pool]
         assert min(errors) < 1e-5
         used.add(np.argmin(errors))
     assert len(used) == 3
@@ -102,8 +102,9 @@ def test_a_relative_term_follows_each_samples_real_noise(kind, noise):
         ({"measurement": "jpeg", "radius": 1}, "radius does not go with measurement jpeg"),
         ({"measurement": "mask", "border": "valid"}, "border does not go with measurement mask"),
         ({"measurement": "blur", "scale": 3}, "scale does not go with measurement blur"),
-        ({"measurement": "downsample", "blur_width": 2}, "blur_width does not go with downsample"),
+        ({"measurement": "downsample", "blur_width": 2}, "width does not go with measurement down"),
         ({"measurement": "identity", "file": "a.npy"}, "file does not go with"),
+        ({"measurement": "blurr"}, "Did you mean 'blur'"),
         ({"measurement": "physics"}, "needs degradation.physics"),
         ({"measurement": "physics", "physics": {"class_path": "a.B"}}, "cannot import 'a.B'"),
         ({"measurement": "physics", "physics": {"class": "a.B"}}, "takes a class_path"),
@@ -115,7 +116,7 @@ def test_a_relative_term_follows_each_samples_real_noise(kind, noise):
         ({"measurement": "fourier", "impulse": 0.1}, "impulse needs real data"),
         ({"measurement": "fourier", "photons": 9}, "are complex"),
         ({"measurement": "matrix", "photons": 9}, "negative in places"),
-        ({"impulse": 30}, "impulse is a share"),
+        ({"impulse": 30}, "impulse must be in"),
         ({"photons": 0}, "photons must be"),
     ],
 )

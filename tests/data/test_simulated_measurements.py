@@ -7,22 +7,22 @@ import skimage.data
 import torch
 from torch.testing import assert_close
 
-from deepadmm.data.degradations import assorted
-from deepadmm.data.degradations.anatomy import varied
-from deepadmm.data.degradations.mri import scanned
+from deepadmm.data.degradations import DegradationConfig, build_degradation
+from deepadmm.data.degradations.mri import augment
 
 PICTURE = torch.from_numpy(skimage.data.camera()[100:148, 200:248] / 255).float()[None]
 
 
 def test_a_real_blur_is_scipys_valid_convolution():
     random = np.random.default_rng(0)
-    batches = [assorted.degraded(PICTURE[None], 0, random) for _ in range(40)]
+    assorted = build_degradation(DegradationConfig("assorted"), PICTURE.shape, True)
+    batches = [assorted(PICTURE[None], random) for _ in range(40)]
     blurs = [batch for batch in batches if "kernel" in batch]
-    assert {assorted.measurement_in(batch).border for batch in blurs} == {"circular", "valid"}
+    assert {assorted.measurement(batch).border for batch in blurs} == {"circular", "valid"}
     for batch in blurs:
         kernel = batch["kernel"][0, 0]
         assert float(kernel.sum()) == pytest.approx(1)
-        if assorted.measurement_in(batch).border == "valid":
+        if assorted.measurement(batch).border == "valid":
             expected = scipy.signal.convolve(PICTURE[0], kernel, "valid")
             assert_close(batch["observed"][0, 0], torch.from_numpy(expected))
         else:
@@ -31,7 +31,7 @@ def test_a_real_blur_is_scipys_valid_convolution():
 
 def test_scans_differ_in_contrast_resolution_and_background():
     random = np.random.default_rng(0)
-    scans = torch.stack([varied(PICTURE, random) for _ in range(60)]).flatten(1)
+    scans = torch.stack([augment(PICTURE, random) for _ in range(60)]).flatten(1)
     assert 0 <= scans.min() < scans.max() < 1.5
     likeness = torch.corrcoef(torch.cat([PICTURE.flatten(1), scans]))[0, 1:]
     assert likeness.min() < 0.5 < 0.99 < likeness.max()
@@ -42,6 +42,7 @@ def test_scans_differ_in_contrast_resolution_and_background():
 
 @pytest.mark.parametrize("picture", [PICTURE, 0 * PICTURE, PICTURE[:, :20]])
 def test_noiseless_k_space_is_numpys_transform_of_the_truth(picture):
-    batch = scanned(picture.expand(8, -1, -1, -1), 0, np.random.default_rng(0))
+    mri = build_degradation(DegradationConfig("mri"), picture.shape, True)
+    batch = mri(picture.expand(8, -1, -1, -1), np.random.default_rng(0))
     spectrum = torch.from_numpy(np.fft.fft2(batch["clean"].numpy(), norm="ortho"))
     assert_close(batch["observed"], (spectrum * batch["mask"]).cfloat())

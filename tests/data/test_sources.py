@@ -3,7 +3,7 @@ import pytest
 import torch
 from PIL import Image
 
-from deepadmm.data.sources import Synthetic, SyntheticConfig, photographs
+from deepadmm.data.sources import SyntheticConfig, photographs
 from deepadmm.training.datamodule import Signals
 
 
@@ -17,15 +17,15 @@ def test_the_extended_photographs_validate_on_six_that_nothing_else_uses():
 
 def test_planted_atoms_each_mix_three_of_the_parts():
     config = SyntheticConfig(signal_size=20, atoms=12, parts=5)
-    matrix = Synthetic.planted(config, None).dictionary.to_tensor()
+    matrix = config.matrix()
     assert torch.linalg.matrix_rank(matrix) == 5
     torch.testing.assert_close(matrix.norm(dim=0), torch.ones(12))
     # Up to its sign, a mixture of all three parts is one of four.
     config = SyntheticConfig(signal_size=20, atoms=60, parts=3)
-    matrix = Synthetic.planted(config, None).dictionary.to_tensor().numpy()
+    matrix = config.matrix().numpy()
     assert np.unique(abs(matrix), axis=1).shape[1] == 4
     with pytest.raises(ValueError, match="parts must be 3 or more"):
-        Synthetic.planted(SyntheticConfig(parts=2), None)
+        SyntheticConfig(parts=2).matrix()
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import torch
 from lightning.pytorch.accelerators import MPSAccelerator
 
 from deepadmm.cli import main
-from deepadmm.data.degradations import Degradation, DegradationConfig
+from deepadmm.data.degradations import DegradationConfig, build_degradation
 from deepadmm.training.objectives.built_in import MatchCodes
 from tests.runs import IMAGES, SIGNALS, train
 
@@ -49,7 +49,7 @@ def test_mps_is_not_chosen(tmp_path, monkeypatch, capsys):
 
 
 def test_a_fixed_matrix_goes_to_the_device_once():
-    degradation = Degradation(DegradationConfig("matrix"), (6,), images=False)
+    degradation = build_degradation(DegradationConfig("matrix"), (6,), images=False)
     batch = {"clean": torch.empty(2, 6, device="meta")}
     first, second = (next(degradation.measurement(batch).buffers()) for _ in range(2))
     assert first.is_meta

@@ -1,68 +1,77 @@
-"""Blurs, masks and reductions of every sort, for one model that is to undo them all."""
+"""Random blurs, masks and downsamplings, for training one model that inverts them all."""
 
 import numpy as np
 import torch
 from PIL import Image, ImageDraw
-from torch import Tensor
+from torch import Tensor, nn
 
-from deepadmm.data.degradations.config import Level
-from deepadmm.data.degradations.noise import unit_noise
+from deepadmm.data.degradations.base import BuiltIn
+from deepadmm.data.degradations.noise import white_noise
+from deepadmm.data.sources.base import Batch
+from deepadmm.imaging import Reconstructor
 from deepadmm.measurements import Blur, Downsample, Mask, Measurement
 from deepadmm.measurements.kernels import bicubic_kernel, gaussian_kernel
+from deepadmm.network import ADMMNet
 
-# Each batch has one kind, with these chances.
+# The probabilities of each kind of batch, of each scale, and of a batch without noise.
 _KINDS = {"blur": 0.8, "mask": 0.11, "downsample": 0.09}
 _SCALES = {2: 0.45, 3: 0.4, 4: 0.15}
 _NOISELESS = {"blur": 0.0, "mask": 0.7, "downsample": 0.7}
-# The median is a fifth of the way through the range, and both ends are still drawn.
+# The square of this beta distribution has a median of a fifth, and still reaches both ends.
 _NOISE_SHAPE = 2.0, 2.5
-_KERNEL_SIDES, _MOMENTS = range(7, 32, 2), 96
-# The share of blurs that do not wrap around.
+_KERNEL_SIDES, _PATH_STEPS = range(7, 32, 2), 96
+# The fraction of blurs that do not wrap around.
 _VALID = 0.2
 
 
-def takes(side: int) -> bool:
-    """Whether every kernel fits into a crop of this side, and every scale divides it."""
-    return side >= max(_KERNEL_SIDES) and not any(side % scale for scale in _SCALES)
+class Assorted(BuiltIn):
+    """Each batch holds a ``mask``, a blur ``kernel``, or a downsampling kernel ``reduction``."""
 
+    keys, ignored_keys = frozenset({"sigma"}), frozenset({"quality", "weight"})
+    varies_in_shape = needs_image_model = True
 
-def degraded(clean: Tensor, sigma: Level, random: np.random.Generator) -> dict[str, Tensor]:
-    """A batch with a ``mask``, a blur's ``kernel``, or the kernel of a ``reduction``."""
-    kind, count = random.choice(list(_KINDS), p=list(_KINDS.values())), len(clean)
-    measurement: Measurement
-    if kind == "mask":
-        batch = {"mask": torch.stack([_mask(clean.shape[2:], random) for _ in clean])[:, None]}
-        measurement = Mask(batch["mask"])
-    elif kind == "blur":
-        side, is_valid = random.choice(_KERNEL_SIDES), random.random() < _VALID
-        batch = {"kernel": torch.stack([_blur(side, random) for _ in clean])[:, None]}
-        measurement = Blur(batch["kernel"], "valid" if is_valid else "circular")
-    else:
-        scale = int(random.choice(list(_SCALES), p=list(_SCALES.values())))
-        batch = {"reduction": torch.stack([_reduction(scale, random) for _ in clean])[:, None]}
-        measurement = Downsample(scale, batch["reduction"])
-    low, high = np.broadcast_to(sigma, 2)
-    # Faint noise is the usual case. A batch has one level, or its noisiest sample would rule it.
-    share = 0.0 if random.random() < _NOISELESS[kind] else random.beta(*_NOISE_SHAPE) ** 2
-    noise = torch.full((count,), float(low + (high - low) * share) / 255)
-    exact = measurement(clean)
-    white = unit_noise(exact, random)
-    observed = measurement.observed(exact + noise[:, None, None, None] * white)
-    return batch | {"clean": clean, "observed": observed, "sigma": noise}
+    def setup(self, signal_shape: tuple[int, ...], images: bool) -> None:
+        side = signal_shape[-1]
+        if not images or side < max(_KERNEL_SIDES) or any(side % scale for scale in _SCALES):
+            raise ValueError("measurement assorted needs images, and a crop of 36, 48, 60, 72...")
 
+    def degrade(self, clean: Tensor, random: np.random.Generator) -> Batch:
+        kind = random.choice(list(_KINDS), p=list(_KINDS.values()))
+        measurement: Measurement
+        if kind == "mask":
+            batch = {"mask": torch.stack([_mask(clean.shape[2:], random) for _ in clean])[:, None]}
+            measurement = Mask(batch["mask"])
+        elif kind == "blur":
+            side, is_valid = random.choice(_KERNEL_SIDES), random.random() < _VALID
+            batch = {"kernel": torch.stack([_blur(side, random) for _ in clean])[:, None]}
+            measurement = Blur(batch["kernel"], "valid" if is_valid else "circular")
+        else:
+            scale = int(random.choice(list(_SCALES), p=list(_SCALES.values())))
+            batch = {"reduction": torch.stack([_reduction(scale, random) for _ in clean])[:, None]}
+            measurement = Downsample(scale, batch["reduction"])
+        low, high = np.broadcast_to(self.config.sigma, 2)
+        # Low noise is the usual case. A batch has one level, or its noisiest sample would dominate.
+        fraction = 0.0 if random.random() < _NOISELESS[kind] else random.beta(*_NOISE_SHAPE) ** 2
+        sigma = torch.full((len(clean),), float(low + (high - low) * fraction) / 255)
+        exact = measurement(clean)
+        noisy = exact + sigma[:, None, None, None] * white_noise(exact, random)
+        return batch | {"observed": measurement.observed(noisy), "sigma": sigma}
 
-def measurement_in(batch: dict[str, Tensor]) -> Measurement:
-    """From the batch's names and shapes alone, since reading a value would wait for a GPU."""
-    if "mask" in batch:
-        return Mask(batch["mask"])
-    side, observed = batch["clean"].shape[-1], batch["observed"].shape[-1]
-    if "reduction" in batch:
-        return Downsample(side // observed, batch["reduction"])
-    return Blur(batch["kernel"], "valid" if observed < side else "circular")
+    def measurement(self, batch: Batch) -> Measurement:
+        # This uses only keys and shapes, because reading a value would wait for a GPU.
+        if "mask" in batch:
+            return Mask(batch["mask"])
+        side, observed = batch["clean"].shape[-1], batch["observed"].shape[-1]
+        if "reduction" in batch:
+            return Downsample(side // observed, batch["reduction"])
+        return Blur(batch["kernel"], "valid" if observed < side else "circular")
+
+    def image_model(self, network: ADMMNet) -> nn.Module:
+        return Reconstructor(network)
 
 
 def _blur(side: int, random: np.random.Generator) -> Tensor:
-    """A camera's shake, a Gaussian, or the disc of a lens that is out of focus."""
+    """Return a kernel of camera shake, a Gaussian, or the disc of a defocused lens."""
     reach = side // 2
     offsets, dice = np.mgrid[:side, :side] - reach, random.random()
     if dice < 0.75:
@@ -79,20 +88,22 @@ def _blur(side: int, random: np.random.Generator) -> Tensor:
 
 
 def _shake(offsets: np.ndarray, reach: float, random: np.random.Generator) -> np.ndarray:
-    """The trace of a point that is pushed about and lingers, through a lens's own small blur."""
-    pushes = random.standard_normal((2, _MOMENTS)) * random.uniform(0.05, 1)
-    speeds = random.standard_normal((2, 1)) + pushes.cumsum(1)
+    """Return the slightly blurred trace of a random walk with inertia and varying exposure."""
+    accelerations = random.standard_normal((2, _PATH_STEPS)) * random.uniform(0.05, 1)
+    speeds = random.standard_normal((2, 1)) + accelerations.cumsum(1)
     path = (speeds - random.random() * speeds.mean(1, keepdims=True)).cumsum(1)
-    stays = np.exp(random.uniform(0, 0.25) * random.standard_normal(_MOMENTS).cumsum())
+    exposures = np.exp(random.uniform(0, 0.25) * random.standard_normal(_PATH_STEPS).cumsum())
     path -= path.mean(1, keepdims=True)
     path *= reach / np.abs(path).max()
     squares = ((offsets[..., None] - path[:, None, None]) ** 2).sum(0)
-    kernel: np.ndarray = np.exp(-0.5 * squares / (0.35 + 0.5 * random.random() ** 2) ** 2) @ stays
+    kernel: np.ndarray = (
+        np.exp(-0.5 * squares / (0.35 + 0.5 * random.random() ** 2) ** 2) @ exposures
+    )
     return kernel
 
 
 def _reduction(scale: int, random: np.random.Generator) -> Tensor:
-    """Bicubic for the most part, or else a block's mean or a Gaussian. All have one size."""
+    """Return a bicubic kernel, or sometimes a box or a Gaussian of the same size."""
     bicubic, dice = bicubic_kernel(scale), random.random()
     if dice < 0.7:
         return bicubic
@@ -103,7 +114,7 @@ def _reduction(scale: int, random: np.random.Generator) -> Tensor:
 
 
 def _mask(size: torch.Size, random: np.random.Generator) -> Tensor:
-    """Pixels at random, or strokes like those of scratches and text."""
+    """Return a mask that hides random pixels, or strokes that resemble scratches and text."""
     if random.random() < 0.7:
         known = random.random(size) < random.uniform(0.12, 0.8)
     else:

@@ -1,89 +1,97 @@
-"""The noise of a camera's finished photograph, drawn anew for each sample.
+"""The noise of a camera's finished photograph.
 
-It is Gaussian before a filter that stands for demosaicing and the camera's own smoothing. Colour
-noise is coarser than that of brightness, both vary with brightness and from place to place, and
-the result is clipped, rounded and often compressed.
+The noise is Gaussian, and then filtered to imitate demosaicing and the camera's own smoothing.
+Colour noise is coarser than luminance noise, and both vary with brightness and position. The
+result is clipped, rounded and often compressed.
 """
 
 import io
-from typing import NamedTuple
 
 import numpy as np
 import torch
 import torch.nn.functional as F
 from PIL import Image
-from torch import Tensor
+from torch import Tensor, nn
 
-from deepadmm.data.degradations.config import Level
+from deepadmm.data.degradations.noise import Noise
+from deepadmm.data.sources.base import Batch
+from deepadmm.imaging import CameraDenoiser
 from deepadmm.imaging.colour import from_opponent
 from deepadmm.imaging.noise.spectrum import MIDDLE_BAND
 from deepadmm.measurements.jpeg import BLOCK
+from deepadmm.network import ADMMNet
 
-# The shares of samples that are without noise, grey, white in their noise, and compressed.
+# The probabilities that a sample has no noise, is grey, has white noise, and is compressed.
 _CLEAN, _GREY, _WHITE, _COMPRESSED = 0.15, 0.1, 0.1, 0.6
-# Of the samples with noise, and of those without: a sensor's pixels are finer than its lens.
+# The probabilities of enlarging a noisy and a clean sample. A sensor is finer than its lens.
 _ENLARGED = 0.85, 0.1
-# The true level over the one that the model is told, which an estimate may miss by this much.
-_MISJUDGED = 0.7, 2.0
+# The range of the true level divided by the reported one, which imitates an estimate's error.
+_LEVEL_ERROR = 0.7, 2.0
 
 
-class Photograph(NamedTuple):
-    """``clean`` and ``noisy`` are (batch, 3, H, W). ``sigma`` (batch,) is the level to assume."""
+class CameraNoise(Noise):
+    """Camera noise on RGB images. Some samples stay clean, so that the model learns texture.
 
-    clean: Tensor
-    noisy: Tensor
-    sigma: Tensor
-
-
-def photographed(clean: Tensor, sigma: Level, random: np.random.Generator) -> Photograph:
-    """``sigma``, in 255ths, is that of white noise with the same energy in ``MIDDLE_BAND``.
-
-    Some samples get none, whatever their level says, to teach what is texture.
+    ``sigma`` is the level of the white noise that has the same energy in ``MIDDLE_BAND``.
     """
-    low, high = np.broadcast_to(sigma, 2)
-    levels = [_between(low, high, random) / 255 for _ in clean]
-    pairs = [_pair(image, level, random) for image, level in zip(clean, levels, strict=True)]
-    truths, noisy = (torch.stack(images) for images in zip(*pairs, strict=True))
-    return Photograph(truths, noisy, torch.tensor(levels))
+
+    def setup(self, signal_shape: tuple[int, ...], images: bool) -> None:
+        super().setup(signal_shape, images)
+        config = self.config
+        if config.has_other_noise or config.snr is not None or not np.min(config.sigma):
+            raise ValueError("degradation.camera needs a positive sigma, and no other noise")
+        if not (images and signal_shape[:1] == (3,)):
+            raise ValueError("degradation.camera needs images, with data.channels 3")
+
+    def degrade(self, clean: Tensor, random: np.random.Generator) -> Batch:
+        low, high = np.broadcast_to(self.config.sigma, 2)
+        levels = [_log_uniform(low, high, random) / 255 for _ in clean]
+        pairs = [
+            _photograph(image, level, random) for image, level in zip(clean, levels, strict=True)
+        ]
+        targets, noisy = (torch.stack(images) for images in zip(*pairs, strict=True))
+        return {"clean": targets, "observed": noisy, "sigma": torch.tensor(levels)}
+
+    def image_model(self, network: ADMMNet) -> nn.Module:
+        return CameraDenoiser(network)
 
 
-def _pair(clean: Tensor, level: float, random: np.random.Generator) -> tuple[Tensor, Tensor]:
+def _photograph(clean: Tensor, level: float, random: np.random.Generator) -> tuple[Tensor, Tensor]:
     is_clean, is_grey, is_white, is_compressed = (
         random.random(4) < (_CLEAN, _GREY, _WHITE, _COMPRESSED)
     ).tolist()
     if random.random() < _ENLARGED[is_clean]:
-        larger = F.interpolate(clean[None], scale_factor=_between(1.5, 4, random), mode="bicubic")
+        scale = _log_uniform(1.5, 4, random)
+        larger = F.interpolate(clean[None], scale_factor=scale, mode="bicubic")
         clean = larger[0, :, : clean.shape[1], : clean.shape[2]].clamp(0, 1)
     if is_grey:
         clean = clean.mean(0).expand_as(clean)
     if is_clean:
         return clean, clean
-    noise = _stationary(clean.shape[1:], is_white, random) * _envelope(clean, random)
+    noise = _filtered_noise(clean.shape[1:], is_white, random) * _envelope(clean, random)
     noise = noise.mean(0).expand_as(noise) if is_grey else noise
-    noisy = clean + level * _between(*_MISJUDGED, random) * noise
+    noisy = clean + level * _log_uniform(*_LEVEL_ERROR, random) * noise
     samples = (255 * noisy).round().clamp(0, 255).byte().movedim(0, -1).numpy()
-    samples = _compressed(samples, random) if is_compressed else samples
+    samples = _compress(samples, random) if is_compressed else samples
     return clean, torch.from_numpy(samples / np.float32(255)).movedim(-1, 0)
 
 
-def _stationary(size: torch.Size, is_white: bool, random: np.random.Generator) -> Tensor:
-    """RGB (3, H, W), each opponent plane with the spectrum ``gain / √(1 + (f / corner)^2p)``."""
+def _filtered_noise(size: torch.Size, is_white: bool, random: np.random.Generator) -> Tensor:
+    """Return RGB noise whose opponent planes have the spectra ``gain / √(1 + (f/corner)^2p)``."""
     white = torch.from_numpy(random.standard_normal((3, *size), np.float32))
     if is_white:
         return white
     frequency = torch.hypot(torch.fft.fftfreq(size[0])[:, None], torch.fft.rfftfreq(size[1]))
-    corner, order = _between(0.13, 0.45, random), random.uniform(1.5, 3.5)
-    is_as_fine = random.random() < 0.15  # as when nothing has smoothed the colours
-    colour_corner = corner if is_as_fine else _between(0.045, min(corner, 0.2), random)
-    colour_gain = _between(0.8, 1.2, random) if is_as_fine else _between(0.3, 1.6, random)
+    corner, order = _log_uniform(0.13, 0.45, random), random.uniform(1.5, 3.5)
+    is_as_fine = random.random() < 0.15  # imitates a camera that does not smooth colours
+    colour_corner = corner if is_as_fine else _log_uniform(0.045, min(corner, 0.2), random)
+    colour_gain = _log_uniform(*((0.8, 1.2) if is_as_fine else (0.3, 1.6)), random)
 
     def spectrum(corner: float, at: Tensor) -> Tensor:
         return (1 + (at / corner) ** (2 * order)).rsqrt()
 
-    colours = [
-        colour_gain * _between(0.7, 1.4, random) * spectrum(colour_corner, frequency)
-        for _ in range(2)
-    ]
+    gains = [colour_gain * _log_uniform(0.7, 1.4, random) for _ in range(2)]
+    colours = [gain * spectrum(colour_corner, frequency) for gain in gains]
     band = torch.linspace(*MIDDLE_BAND, 16)
     unit = ((spectrum(corner, band).square() * band).sum() / band.sum()).sqrt()
     filters = torch.stack([spectrum(corner, frequency), *colours]) / unit
@@ -91,7 +99,7 @@ def _stationary(size: torch.Size, is_white: bool, random: np.random.Generator) -
 
 
 def _envelope(clean: Tensor, random: np.random.Generator) -> Tensor:
-    """About 1. It follows a random curve of each channel's value, and is a little patchy."""
+    """Return a patchy gain with an RMS of 1, which is a random function of the brightness."""
     slope, bend = random.uniform(-1.6, 0.8), random.uniform(-2.5, 0.3)
     centred = torch.lerp(clean, clean.mean(0), random.random()) - 0.4
     patches = torch.from_numpy(random.standard_normal((1, 1, *clean.shape[1:]), np.float32))
@@ -100,16 +108,15 @@ def _envelope(clean: Tensor, random: np.random.Generator) -> Tensor:
     return envelope / envelope.square().mean().sqrt()
 
 
-def _compressed(samples: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """Through a JPEG file whose blocks lie anywhere, as they do in a cropped photograph."""
+def _compress(samples: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """Compress as a JPEG whose block grid has a random offset, as in a cropped photograph."""
     top, left = random.integers(BLOCK, size=2)
     padded, file = np.pad(samples, ((top, 0), (left, 0), (0, 0)), "symmetric"), io.BytesIO()
-    quality = round(101 - _between(2, 45, random))
+    quality = round(101 - _log_uniform(2, 45, random))
     Image.fromarray(padded).save(file, "JPEG", quality=quality, subsampling=int(random.integers(3)))
     with Image.open(file) as image:
         return np.asarray(image)[top:, left:]
 
 
-def _between(low: float, high: float, random: np.random.Generator) -> float:
-    """Even in the logarithm."""
+def _log_uniform(low: float, high: float, random: np.random.Generator) -> float:
     return float(np.exp(random.uniform(np.log(low), np.log(high))))

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from deepadmm.data.degradations import Degradation, DegradationConfig
-from deepadmm.data.sources import rows_per_batch
-from deepadmm.data.sources.labelled import fitted, labelled_images, read_labels
+from deepadmm.data.degradations import DegradationConfig, build_degradation
+from deepadmm.data.sources.arrays import read_labels
+from deepadmm.data.sources.base import rows_per_batch
+from deepadmm.data.sources.images import crop_and_resize, labelled_images
 from deepadmm.io.arrays import read_array
 from deepadmm.io.errors import listing
 from deepadmm.io.images import read_image
@@ -59,7 +60,7 @@ def from_folders(
                 on_error(error)
                 continue
             image = torch.from_numpy(stored.grey() if shape[0] == 1 else stored.pixels)
-            images.append(fitted(image, shape).expand(shape))
+            images.append(crop_and_resize(image, shape).expand(shape))
             named.append((path.relative_to(folder).as_posix(), classes[path]))
         if images:
             yield named, torch.stack(images)
@@ -75,7 +76,7 @@ def answers(
     images: bool,
 ) -> pd.DataFrame:
     """A row for each sample: its ``label``, the ``predicted`` one, and whether they agree."""
-    degrade, rows = Degradation(config, model.signal_shape, images), []
+    degrade, rows = build_degradation(config, model.signal_shape, images), []
     for named, signals in tqdm(batches, unit="batch", leave=False, disable=None):
         batch = degrade(signals, random)
         logits = model(batch["observed"].to(model.unit.device), degrade.measurement(batch))

@@ -61,7 +61,7 @@ def in_words(settings: Mapping[str, Any]) -> str:
     """One line, which says so when there is no noise."""
     given = {key: value for key, value in settings.items() if value is not None and value != 0}
     parts = [_WORDS.get(key, f"{key} {{}}").format(_text(value)) for key, value in given.items()]
-    is_noisy = given.keys() & {"sigma", "snr", "impulse", "photons"}
+    is_noisy = given.keys() & {"sigma", "snr", "impulse", "photons", "degradation"}
     return ", ".join(parts if is_noisy else [*parts, "no added noise"])
 
 

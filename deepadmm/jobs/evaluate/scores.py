@@ -15,9 +15,10 @@ from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from deepadmm.data.degradations import Degradation, DegradationConfig
+from deepadmm.data.degradations import DegradationConfig, build_degradation
 from deepadmm.data.pairs import Pair
-from deepadmm.data.sources import VALIDATION_BATCH, Synthetic, SyntheticConfig, photographs
+from deepadmm.data.sources import Synthetic, SyntheticConfig, photographs
+from deepadmm.data.sources.base import VALIDATION_BATCH
 from deepadmm.dictionaries import DenseDictionary
 from deepadmm.imaging import Denoiser, Inpainter, JpegRestorer, Reconstructor, tiled
 from deepadmm.imaging.models import network_of
@@ -89,7 +90,7 @@ class Evaluation:
         self.conditions = conditions.for_image_model(self.model, self._run, flags)
         config = DegradationConfig(**self.conditions)
         if bare:
-            self.conditions = conditions.settings_of(bare.degradation.config)
+            self.conditions = bare.conditions
         if not bare:
             self._warn_if_joint("each image alone")
         elif rgb and bare.channels == 1:
@@ -181,10 +182,10 @@ class Evaluation:
         source = Synthetic(
             matrix.float().cpu(), SyntheticConfig(density=noise.pop("density")), samples
         )
-        degrade = Degradation(DegradationConfig(**noise), source.signal_shape, False)
+        degrade = build_degradation(DegradationConfig(**noise), source.signal_shape, False)
         error = energy = 0.0
-        for signals, codes, *_ in source.held_out(random):
-            assert codes is not None
+        for batch in source.validation_batches(random):
+            signals, codes = batch["clean"], batch["codes"]
             (found,) = network.encode(degrade(signals, random)["observed"].to(matrix.device))
             error += float(squared_norm(found.cpu() - codes).sum())
             energy += float(squared_norm(codes).sum())
@@ -272,11 +273,13 @@ def degrade_and_restore(
             restored = remove_artefacts(model, read_jpeg(file))
             return read_clean(file, colour=True), restored
     if isinstance(model, Denoiser):
-        batch = Degradation(DegradationConfig(sigma=config.sigma), (), True)(clean, random)
+        batch = build_degradation(DegradationConfig(sigma=config.sigma), (), True)(clean, random)
         noisy, sigma = batch["observed"], batch["sigma"]
         return noisy, tiled(lambda tile: model(tile, sigma), noisy, tile=512, device=device)
     if isinstance(model, Inpainter):
-        batch = Degradation(DegradationConfig("mask", keep=config.keep), (), True)(clean, random)
+        batch = build_degradation(DegradationConfig("mask", keep=config.keep), (), True)(
+            clean, random
+        )
         return batch["observed"], tiled(model, batch["observed"], batch["mask"], device=device)
     raise ValueError(
         f"a bare {type(model).__name__} is not an image model: give the folder of its run, "

@@ -9,10 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepadmm.data.degradations import Degradation
-from deepadmm.data.degradations.physics import is_deepinverses_own
-from deepadmm.data.sources import Clean, rows_per_batch, tiles
+from deepadmm.data.degradations import build_degradation
+from deepadmm.data.degradations.physics import is_deepinv_class
+from deepadmm.data.sources.base import rows_per_batch
+from deepadmm.data.sources.images import tiles
 from deepadmm.data.weights import ThresholdWeights, weights_in
+from deepadmm.jobs.evaluate.conditions import settings_of
 from deepadmm.jobs.run_config import Trained
 from deepadmm.network import ADMMNet
 from deepadmm.training.config.network import codes_jointly, has_dense_layer
@@ -22,22 +24,25 @@ class AsTrained:
     """``changes`` replace keys of the run's degradation."""
 
     def __init__(self, network: ADMMNet, run: Trained, changes: Mapping[str, Any]) -> None:
-        if not run.is_on_images:
+        if (shape := run.crop_shape()) is None:
             raise ValueError(
                 f"by {run.file}, the network learned from signals or high-passed images, "
                 "so it is no image model: try --data synthetic"
             )
         changes = {**changes, "snr": None} if "sigma" in changes else changes
         config = dataclasses.replace(run.degradation, **changes)
-        if config.physics is not None and not is_deepinverses_own(config.physics):
+        if config.physics is not None and not is_deepinv_class(config.physics):
             raise ValueError(
                 f"{run.file} names {config.physics.get('class_path')}, and evaluate runs no code "
                 "but a class of deepinv.physics. Score the network in Python, with Physics."
             )
-        self.channels, self.side = run.data["channels"], run.data["crop"]
-        self.degradation = Degradation(config, (self.channels, self.side, self.side), True)
+        if (own := run.own_class("degradation")) and changes:
+            raise ValueError(f"--{min(changes)} does not apply to {own['class_path']}")
+        self.conditions = {"degradation": own["class_path"]} if own else settings_of(config)
+        self.channels, self.side = shape[0], shape[-1]
+        self.degradation = build_degradation(own or config, shape, True)
         self.network, self.weights = network, ThresholdWeights(run.data.get("weights"), network)
-        is_joint, shape = codes_jointly(network), self.degradation.shape
+        is_joint = codes_jointly(network)
         is_free = self.degradation.takes_any_size and self.weights.take_any_size
         self._is_whole = is_free and not (is_joint or has_dense_layer(network))
         self._batch_size = run.data["batch_size"] if is_joint else rows_per_batch(shape)
@@ -61,7 +66,7 @@ class AsTrained:
 
     def _restored(self, clean: Tensor, random: np.random.Generator) -> list[Tensor]:
         device = self.network.dictionaries[0].atoms().device
-        batch = self.degradation(clean, random) | self.weights.of(Clean(clean))
+        batch = self.degradation(clean, random) | self.weights.of({"clean": clean})
         batch = {name: values.to(device) for name, values in batch.items()}
         data, measurement = batch["observed"], self.degradation.measurement(batch)
         output = self.network(data, measurement, weights=weights_in(batch, self.network))
@@ -69,7 +74,5 @@ class AsTrained:
         return [start.cpu(), output.real.cpu()]
 
     def _multiple(self) -> int:
-        config = self.degradation.config
         strides = (math.lcm(*getattr(each, "stride", ())) for each in self.network.dictionaries)
-        block = {"downsample": config.scale, "jpeg": 8}.get(str(config.measurement), 1)
-        return math.lcm(math.prod(strides), block)
+        return math.lcm(math.prod(strides), self.degradation.size_multiple)

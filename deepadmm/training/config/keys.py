@@ -27,7 +27,7 @@ class Keys:
     """The valid keys. ``parsed`` are the dotted keys that the parser knows."""
 
     def __init__(self, parsed: Iterable[str]) -> None:
-        self.known = set(parsed)
+        self.known = {*parsed, "data.degradation.class_path", "data.degradation.init_args"}
         for section, fields in _SECTIONS.items():
             self.known |= {f"{section}.{field.name}" for field in dataclasses.fields(fields)}
         owners = {name: kind.__init__ for name, kind in _CLASSES.items()} | _SECTIONS

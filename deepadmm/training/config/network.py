@@ -8,7 +8,8 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from deepadmm.data.sources import Source, Synthetic
+from deepadmm.data.checks import require
+from deepadmm.data.sources import Source
 from deepadmm.dictionaries import ConvDictionary, DenseDictionary, Dictionary
 from deepadmm.io.arrays import read_array
 from deepadmm.io.models.descriptions import check_depth
@@ -152,9 +153,8 @@ def _dictionary(
     layer: LayerConfig, shape: tuple[int, ...], source: Source, complex: bool
 ) -> Dictionary:
     if layer.init == "planted":
-        if not isinstance(source, Synthetic):
-            raise ValueError("init 'planted' needs data.source 'synthetic'")
-        return DenseDictionary.from_tensor(source.dictionary.to_tensor())
+        require(source, "dictionary", "init 'planted'")
+        return DenseDictionary.from_tensor(source.dictionary)
     if layer.init == "smooth":
         if layer.kernel_size is None or complex:
             raise ValueError("init 'smooth' needs a kernel_size, and real filters")

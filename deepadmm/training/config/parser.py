@@ -15,6 +15,7 @@ from lightning.pytorch.accelerators import CUDAAccelerator
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
+from deepadmm.training.config.class_overrides import merge_class_overrides
 from deepadmm.training.config.files import find_config, parse_yaml, read_run_configs
 from deepadmm.training.config.keys import Keys
 from deepadmm.training.datamodule import Signals
@@ -105,7 +106,7 @@ class TrainingCLI(LightningCLI):
             if flag == "--model.network.layers":
                 words.append(_CLEAR_LAYERS)
             words.append(word)
-        super().parse_arguments(parser, words)
+        super().parse_arguments(parser, list(merge_class_overrides(words)))
 
     def instantiate_trainer(self, **kwargs: Any) -> Any:
         """Do nothing. The trainer needs the run's folder, which is made after all the checks."""

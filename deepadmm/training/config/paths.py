@@ -11,7 +11,7 @@ from typing import Any
 
 import yaml
 
-from deepadmm.data.degradations.physics import names_a_file
+from deepadmm.data.degradations.physics import is_npy
 from deepadmm.data.sources import photographs
 from deepadmm.io.models.saved import PRETRAINED, VERSIONED_NAMES
 from deepadmm.io.text import read_text
@@ -88,7 +88,7 @@ def _paths(config: dict[str, Any]) -> Iterator[tuple[str, Any, Any]]:
         elif isinstance(value, list):
             places = [(value, index) for index in range(len(value))]
         elif key == _PHYSICS and isinstance(arguments := _at(value, "init_args"), dict):
-            places = [(arguments, name) for name in arguments if names_a_file(arguments[name])]
+            places = [(arguments, name) for name in arguments if is_npy(arguments[name])]
         for section, name in places:
             if isinstance(section[name], str) and section[name] not in words:
                 yield key, section, name

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Literal
 
 from torch import Tensor, nn
 
+from deepadmm.data.checks import require
 from deepadmm.data.degradations import Batch
 from deepadmm.imaging import Reconstructor
 from deepadmm.imaging.models import has_context
@@ -85,7 +86,9 @@ def check_needs(objective: Objective, name: str, network: ADMMNet, data: "Signal
     """Raise an error that names the first need of ``objective`` that the run does not meet."""
     for need in objective.needs:
         one_of(f"each of {name}.needs", need, ("images", "labels", "codes", "penalty_value"))
-        if (missing := _missing(need, network, data)) is not None:
+        if need != "penalty_value":
+            require(data.source, need, f"the objective {name!r}")
+        elif (missing := _missing_penalty_value(network)) is not None:
             raise ValueError(f"the objective {name!r} needs {missing}")
     if data.names_labels and "labels" not in objective.needs:
         raise ValueError(
@@ -99,15 +102,10 @@ def check_needs(objective: Objective, name: str, network: ADMMNet, data: "Signal
     objective.check(network)
 
 
-def _missing(need: str, network: ADMMNet, data: "Signals") -> str | None:
-    """Describe a need that is not met. The data module checks the labels when it reads them."""
-    if need == "images" and not data.images:
-        return "images: set data.source to a folder of images"
-    if need == "codes" and "codes" not in data.batch(0):
-        return "the true codes: set data.codes, or data.source 'synthetic'"
-    if need == "penalty_value" and has_context(network):
+def _missing_penalty_value(network: ADMMNet) -> str | None:
+    if has_context(network):
         return "the value of each penalty, and a Context has none: train it with 'restore'"
-    for update in network.last_stage.z_updates if need == "penalty_value" else ():
+    for update in network.last_stage.z_updates:
         if not hasattr(update, "penalty"):
             return (
                 f"the value of each penalty: give {type(update).__name__} a method "

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from deepadmm.data.sources import Arrays
+from deepadmm.data.sources.arrays import Arrays
 from deepadmm.training.config.network import LayerConfig, NetworkConfig, build_network
 
 

@@ -1,0 +1,105 @@
+"""Checks of what a source or a degradation provides, and of the batches that it returns."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deepadmm.data.degradations import Batch, Degradation
+from deepadmm.data.sources import Source
+from deepadmm.measurements import Measurement
+
+# Each capability, with the built-in ways to get it.
+_CAPABILITIES = {
+    "images": "images, such as a folder in data.source",
+    "labels": "an array with data.labels, or a folder that has a folder of images for each class",
+    "codes": "the true codes, from data.codes or data.source 'synthetic'",
+    "dictionary": "data.source 'synthetic'",
+    "sigma": "a degradation that reports its noise level",
+    "measurement": "a degradation that has a measurement",
+}
+
+
+def require(provider: Source | Degradation, capability: str, needed_by: str) -> None:
+    """Raise an error that names ``capability``, unless ``provider`` declares it."""
+    if capability not in provider.provides:
+        raise ValueError(
+            f"{needed_by} needs {_CAPABILITIES[capability]}. "
+            f"{type(provider).__name__} does not provide {capability!r}."
+        )
+
+
+def check_source(source: Source, count: int) -> None:
+    """Check the declarations, one training batch and all the validation batches."""
+    name, random = type(source).__name__, np.random.default_rng(0)
+    _check_names(f"{name}.provides", source.provides, {"images", "labels", "codes", "dictionary"})
+    shape = getattr(source, "signal_shape", None)
+    if not isinstance(shape, tuple) or not shape:
+        raise ValueError(f"{name}.signal_shape must be the shape of one signal, as a tuple")
+    has_crops = "images" in source.provides and "labels" not in source.provides
+    if has_crops and shape not in [(channels, shape[-1], shape[-1]) for channels in (1, 3)]:
+        raise ValueError(f"{name}.signal_shape must be (1 or 3, side, side) for images: {shape}")
+    if "dictionary" in source.provides and not hasattr(source, "dictionary"):
+        raise ValueError(f"{name} provides 'dictionary', but has no attribute of that name")
+    keys = {"clean", *{"labels", "codes"}.intersection(source.provides)}
+    keys |= {"rows"} if source.row_count else set()
+    batch, held_out = source.draw(count, random), list(source.validation_batches(random))
+    if not held_out:
+        raise ValueError(f"{name}.validation_batches returns no batches")
+    for method, each in [("draw", batch), *(("validation_batches", each) for each in held_out)]:
+        origin = f"{name}.{method}"
+        _check_batch(origin, each, keys, count if method == "draw" else None)
+        _check_names(f"a batch from {origin}", each, keys)
+        found = tuple(each["clean"].shape[1:])
+        is_larger = len(found) == 3 and found[0] == shape[0] and min(found[1:]) >= shape[-1]
+        if found != shape and not (has_crops and is_larger and method != "draw"):
+            raise ValueError(f"{origin} returns signals of shape {found}, not {shape}")
+        labels, classes = each.get("labels"), torch.arange(len(source.classes))
+        if labels is not None and not (
+            labels.ndim == 1 and labels.dtype == torch.int64 and torch.isin(labels, classes).all()
+        ):
+            raise ValueError(f"{origin} must return labels that are int64 indices into its classes")
+
+
+def check_degradation(degradation: Degradation, clean: Tensor) -> None:
+    """Check that the degraded batch agrees with ``provides`` and with its own measurement."""
+    name, provides = type(degradation).__name__, degradation.provides
+    _check_names(f"{name}.provides", provides, {"sigma", "measurement"})
+    batch = degradation.degrade(clean, np.random.default_rng(0))
+    keys = {"observed", *{"sigma"}.intersection(provides)}
+    _check_batch(f"{name}.degrade", batch, keys, len(clean))
+    if "sigma" in batch and batch["sigma"].ndim != 1:
+        raise ValueError(f"{name}.degrade must return one sigma for each sample")
+    batch = degradation(clean, np.random.default_rng(0))
+    measurement = degradation.measurement(batch)
+    if not isinstance(measurement, Measurement if "measurement" in provides else type(None)):
+        raise ValueError(
+            f"{name}.measurement returns {type(measurement).__name__}. It must return a "
+            "Measurement if 'measurement' is in its provides, and otherwise None."
+        )
+    expected = batch["clean"] if measurement is None else measurement(batch["clean"])
+    if batch["observed"].shape != expected.shape:
+        raise ValueError(
+            f"{name}.degrade returns 'observed' of shape {tuple(batch['observed'].shape)}, but "
+            f"the clean batch has shape {tuple(expected.shape)} after any measurement"
+        )
+
+
+def _check_names(origin: str, names: Any, allowed: set[str]) -> None:
+    if isinstance(names, str) or not allowed.issuperset(names):
+        given = repr(names) if isinstance(names, str) else sorted(names)
+        raise ValueError(f"{origin} may hold only {sorted(allowed)}, got {given}")
+
+
+def _check_batch(origin: str, batch: Batch, keys: set[str], count: int | None) -> None:
+    """Check for ``keys``, and for tensors of ``count`` samples. None accepts any common count."""
+    if not isinstance(batch, dict) or keys - batch.keys():
+        raise ValueError(f"{origin} must return a dictionary with the keys {sorted(keys)}")
+    for key, values in batch.items():
+        if not isinstance(values, Tensor) or not values.ndim:
+            raise ValueError(f"{origin} must return {key!r} as a tensor with an axis of samples")
+        if len(values) != (count := count or len(values)):
+            raise ValueError(f"{origin} returns {len(values)} samples of {key!r}, not {count}")
+        if key in ("clean", "observed") and values.dtype not in (torch.float32, torch.cfloat):
+            raise ValueError(f"{origin} returns {key!r} in {values.dtype}: use single precision")

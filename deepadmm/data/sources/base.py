@@ -1,0 +1,77 @@
+"""The interface of a source, and helpers that several sources share."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterable, Sequence
+
+import numpy as np
+from torch import Tensor
+
+# Every tensor of a batch has the samples on its first axis.
+Batch = dict[str, Tensor]
+VALIDATION_BATCH = 1000
+
+
+class Source(ABC):
+    """A source of clean signals for training and validation.
+
+    A batch is a dictionary that holds ``clean``, of shape (count, *signal_shape), in float32 or
+    complex64. Take every random number from ``random``, so that a run can resume exactly.
+
+    Attributes:
+        signal_shape: The shape of one signal.
+        provides: Any of "images" (the signals are grey or RGB images in [0, 1]), "labels", "codes"
+            and "dictionary". For "labels" and "codes", every batch has an entry of that name.
+        classes: The names of the classes. Each label is an index into this list.
+        dictionary: The matrix (signal size, atoms) that generated the signals.
+        row_count: The number of signals in a stored array. If it is set, batches also hold the
+            indices ``rows``, and ``data.weights`` may have a row for each signal.
+    """
+
+    signal_shape: tuple[int, ...]
+    provides: Collection[str] = ()
+    classes: Sequence[str] = ()
+    dictionary: Tensor
+    row_count: int | None = None
+
+    @abstractmethod
+    def draw(self, count: int, random: np.random.Generator) -> Batch:
+        """Return a training batch of ``count`` samples."""
+
+    @abstractmethod
+    def validation_batches(self, random: np.random.Generator) -> Iterable[Batch]:
+        """Return the held-out batches. Images may be larger here than ``signal_shape``."""
+
+    def draw_at(
+        self, start: int, count: int, shuffle_seed: tuple[int, ...], random: np.random.Generator
+    ) -> Batch:
+        """Return the training batch that follows ``start`` samples. The default calls ``draw``.
+
+        Override this to train in epochs. ``shuffle_seed`` is the same for a process's whole run.
+        """
+        return self.draw(count, random)
+
+
+def split_indices(count: int, held_out: int | None, limit: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return training and validation indices. All seeds share them, so runs are comparable."""
+    held_out = min(max(count // 10, 1), limit) if held_out is None else held_out
+    if not 0 < held_out < count:
+        raise ValueError(
+            f"data.validation is {held_out} of {count} samples: "
+            "training and validation each need at least one"
+        )
+    order = np.random.default_rng(0).permutation(count)
+    return np.sort(order[held_out:]), np.sort(order[:held_out])
+
+
+def rows_per_batch(signal_shape: Sequence[int]) -> int:
+    """Return a batch size that suits a pass without gradients."""
+    return max(2**18 // math.prod(signal_shape), 1)
+
+
+def number_classes(names: Sequence[str], classes: Sequence[str]) -> list[int]:
+    """Return the index in ``classes`` of each name."""
+    if len(classes) < 2:
+        raise ValueError(f"classifying needs at least two classes, and all are {classes[0]!r}")
+    numbers = {name: number for number, name in enumerate(classes)}
+    return [numbers[name] for name in names]
