@@ -1,4 +1,4 @@
-"""Dictionaries, each with its own fastest ridge solve."""
+"""Dense and convolutional dictionaries, and the base class for your own."""
 
 from deepadmm.dictionaries.base import Dictionary
 from deepadmm.dictionaries.dense import DenseDictionary

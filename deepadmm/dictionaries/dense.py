@@ -1,4 +1,4 @@
-"""A dictionary that is a matrix."""
+"""A dictionary that is a matrix, and its operators."""
 
 import math
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from deepadmm.dictionaries.base import StoredDictionary, about_to_copy, random_atoms
+from deepadmm.dictionaries.base import StoredDictionary, placeholder_atoms, random_atoms
 from deepadmm.dictionaries.operator import Lazy, Operator
 from deepadmm.dictionaries.smooth import half_high_pass, high_pass
 from deepadmm.utils.checks import floating_tensor, is_constant, positive_integer
@@ -22,9 +22,9 @@ from deepadmm.utils.tensors import (
 
 
 class DenseDictionary(StoredDictionary):
-    """``signal = D code``: D is (signal_size, atoms), signals are (batch, signal_size).
+    """``signal = D code``, where D is (signal_size, atoms) and signals are (batch, signal_size).
 
-    After a convolutional layer, its signal is that layer's code, flattened.
+    If it follows a convolutional layer, its signal is that layer's flattened code.
     """
 
     def __init__(self, signal_size: int, atoms: int, *, complex: bool = False) -> None:
@@ -33,11 +33,11 @@ class DenseDictionary(StoredDictionary):
 
     @classmethod
     def from_tensor(cls, matrix: Tensor) -> "DenseDictionary":
-        """Copy a (signal_size, atoms) matrix, as it is."""
+        """Copy a (signal_size, atoms) matrix, without normalising it."""
         matrix = floating_tensor("matrix", matrix)
         if matrix.ndim != 2 or not matrix.numel():
             raise ValueError(f"matrix must be (signal_size, atoms), got {tuple(matrix.shape)}")
-        with about_to_copy(matrix):
+        with placeholder_atoms(matrix):
             dictionary = cls(1, 1)
         dictionary._store(matrix)
         return dictionary
@@ -110,7 +110,7 @@ class MatrixOperator(Operator):
         self._systems += 1
         with full_precision(self.matrix):
             gram = self._gram()
-            # One eigenbasis serves every further ρ, but has no safe gradient and waits for a GPU.
+            # An eigenbasis serves all later ρ, but it has no safe gradient and waits for a GPU.
             if self._systems > 1 and is_constant(gram):
                 eigenvalues, basis = self._eigenbasis()
                 factors = [basis.conj() / (rho + eigenvalues.relu()), basis.T]
@@ -124,7 +124,7 @@ class MatrixOperator(Operator):
         return apply
 
     def smooth_inverse(self, rho: Tensor, gamma: Tensor) -> LinearMap:
-        """Only ``solve`` gives a ρ for each sample, and it keeps to a few values of γ."""
+        """Only ``solve`` passes a ρ or γ for each sample, and it uses few distinct γ."""
         with full_precision(self.matrix):
             if rho.ndim or gamma.ndim:
                 return self._smooth_inverse_by_sample(*torch.broadcast_tensors(rho, gamma))
@@ -143,17 +143,17 @@ class MatrixOperator(Operator):
         return apply
 
     def _smooth_inverse_by_sample(self, rho: Tensor, gamma: Tensor) -> LinearMap:
-        """From the eigenvectors of the smaller Gram matrix of ``√H D̄``."""
+        """Use the eigenvectors of the smaller Gram matrix of ``√H D̄``, cached for each γ."""
         parts = []
         for value in gamma.unique():
             if float(value) not in self._smooth_bases:
                 root = self.pack(half_high_pass(self.unpack(identity_like(self.matrix.T)), value))
-                energies, basis = torch.linalg.eigh(_smaller_gram(root @ self.matrix))
+                eigenvalues, basis = torch.linalg.eigh(_smaller_gram(root @ self.matrix))
                 basis = root @ basis if self.overcomplete else basis
-                self._smooth_bases[float(value)] = energies.relu(), basis
-            energies, basis = self._smooth_bases[float(value)]
+                self._smooth_bases[float(value)] = eigenvalues.relu(), basis
+            eigenvalues, basis = self._smooth_bases[float(value)]
             rows = (gamma == value).nonzero()[:, 0]
-            parts.append((rows, basis, (rho[rows, None] + energies).reciprocal()))
+            parts.append((rows, basis, (rho[rows, None] + eigenvalues).reciprocal()))
 
         def apply(values: Tensor) -> Tensor:
             result = torch.empty_like(values)
@@ -178,7 +178,7 @@ def _smaller_gram(matrix: Tensor) -> Tensor:
 
 
 class RotatedOperator(MatrixOperator):
-    """Signals in the eigenbasis of D̄D̄ᴴ, where the ridge system is diagonal for every ρ."""
+    """Signals are packed in the eigenbasis of D̄D̄ᴴ, where the ridge system is diagonal."""
 
     def __init__(
         self, matrix: Tensor, signal_shape: Sequence[int], basis: Tensor, eigenvalues: Tensor

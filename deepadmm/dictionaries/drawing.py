@@ -1,4 +1,4 @@
-"""The atoms of a network's layers, as tiles, waveforms or rows."""
+"""Figures of the atoms of each layer, as image tiles, waveforms or rows."""
 
 import math
 from collections.abc import Sequence
@@ -11,15 +11,15 @@ from torch import Tensor
 
 from deepadmm.dictionaries.base import Dictionary
 
-_MOST_ATOMS, _MOST_WAVEFORMS, _MOST_TRACES = 256, 64, 8
+_MAX_ATOMS, _MAX_WAVEFORMS, _MAX_TRACES = 256, 64, 8
 
 
 def atoms_figure(dictionaries: Sequence[Dictionary], shape: Sequence[int] | None = None) -> Figure:
-    """Each layer's first atoms, each scaled to its own peak. ``shape`` folds the first layer's."""
+    """Draw each layer's first atoms, scaled to their peaks. ``shape`` reshapes those of layer 1."""
     figure = Figure(figsize=(6 * len(dictionaries), 6), layout="constrained")
     for layer, dictionary in enumerate(dictionaries, start=1):
         axes = figure.add_subplot(1, len(dictionaries), layer)
-        atoms = real_values(dictionary.atoms())[:_MOST_ATOMS]
+        atoms = real_values(dictionary.atoms())[:_MAX_ATOMS]
         if layer == 1 and shape is not None:
             if math.prod(shape) != atoms[0].size:
                 raise ValueError(f"atoms of {atoms[0].size} entries do not have shape {shape}")
@@ -29,7 +29,7 @@ def atoms_figure(dictionaries: Sequence[Dictionary], shape: Sequence[int] | None
         axes.set_title(f"layer {layer}")
         if atoms.ndim > 3 and atoms.shape[1] in (1, 3):
             show_image(axes, _mosaic(np.stack([as_image(atom) for atom in atoms])))
-        elif atoms.ndim == 3 and len(atoms) <= _MOST_WAVEFORMS and atoms.shape[1] <= _MOST_TRACES:
+        elif atoms.ndim == 3 and len(atoms) <= _MAX_WAVEFORMS and atoms.shape[1] <= _MAX_TRACES:
             _draw_waveforms(axes, atoms)
         else:
             axes.set_title(f"layer {layer}: one atom in each row")
@@ -43,7 +43,7 @@ def real_values(values: Tensor) -> np.ndarray:
 
 
 def as_image(values: np.ndarray) -> np.ndarray:
-    """(channels, ...) as (H, W, 1 or 3): a volume's middle slice, the first of many channels."""
+    """Convert to (H, W, 1 or 3). Take a volume's middle slice, and the first channel unless RGB."""
     values = values[:, values.shape[1] // 2] if values.ndim == 4 else values
     return np.moveaxis(values if len(values) == 3 else values[:1], 0, -1)
 
@@ -61,7 +61,7 @@ def _mosaic(tiles: np.ndarray) -> np.ndarray:
 
 
 def _draw_waveforms(axes: Axes, atoms: np.ndarray) -> None:
-    """In a grid, with a colour for each channel."""
+    """Draw the atoms in a grid, with a colour for each channel."""
     columns, taps = math.isqrt(len(atoms)), np.linspace(0, 0.9, atoms.shape[2])
     traces = [
         np.stack([index % columns + taps, 0.9 * trace - index // columns], 1)

@@ -1,6 +1,6 @@
-"""Atoms made from data: the first ones, and those that replace unused or repeated ones.
+"""Atoms drawn from data: the initial atoms, and replacements for dead or duplicate atoms.
 
-Atoms lie along axis 0. A matrix has an empty ``kernel`` and ``stride``.
+Atoms lie along axis 0. For a dense dictionary, ``kernel`` and ``stride`` are empty.
 """
 
 from collections.abc import Sequence
@@ -8,19 +8,19 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from deepadmm.utils.tensors import per_sample, squared_modulus, squared_norm
+from deepadmm.utils.tensors import fft_pair, per_sample, squared_modulus, squared_norm
 
-# Correlations with a busier atom.
-_REPEATED, _SUSPECT = 0.99, 0.9
-# Of the median atom's code energy.
-_IDLE = 0.002
+# An atom is a duplicate of, or similar to, a more used atom above these correlations.
+_DUPLICATE, _SIMILAR = 0.99, 0.9
+# An atom is dead below this fraction of the median code energy.
+_DEAD_ENERGY = 0.002
 CANDIDATES_PER_ATOM = 32
 _JITTER = 0.01
 _CORRELATIONS_AT_ONCE = 2**22
 
 
 def unit_atoms(atoms: Tensor) -> Tensor:
-    """A zero atom stays zero."""
+    """Scale each atom to unit norm. A zero atom stays zero."""
     norms = torch.linalg.vector_norm(atoms.flatten(1), dim=1)
     return atoms / per_sample(norms.clamp_min(torch.finfo(norms.dtype).tiny), atoms)
 
@@ -33,33 +33,34 @@ def sample_patches(
     *,
     at_peaks: bool = False,
 ) -> Tensor:
-    """Up to ``count`` whole samples, or patches, drawn by the energy at their centres.
+    """Draw up to ``count`` patches (whole samples without a kernel), weighted by central energy.
 
-    Such a patch may hold only half of a waveform. A ``framed`` one has more energy than any nearby.
+    Such a patch may hold only half of a waveform. ``at_peaks`` avoids this by drawing only patches
+    that have more energy than any nearby patch.
     """
     signals = signals if kernel else signals.flatten(1)
     energy = squared_modulus(signals).sum(1)
     if at_peaks:
-        energy = _peaks(energy, kernel)
+        energy = _peak_energies(energy, kernel)
         count = min(count, int(energy.count_nonzero()))
-    # The winners of a race between exponential clocks are a draw without replacement.
-    clocks = -torch.rand(energy.numel(), generator=random, device="cpu").log().to(energy)
-    winners = (energy.flatten() / clocks).topk(min(count, energy.numel())).indices
+    # Ranking by weight over an exponential variate is a weighted draw without replacement.
+    waits = -torch.rand(energy.numel(), generator=random, device="cpu").log().to(energy)
+    picked = (energy.flatten() / waits).topk(min(count, energy.numel())).indices
     if not kernel:
-        return signals[winners]
-    places = []
+        return signals[picked]
+    indices = []
     for axis in reversed(range(len(kernel))):
         taps, size = kernel[axis], signals.shape[2 + axis]
-        span = winners[:, None] + torch.arange(taps, device=winners.device) - (taps - 1) // 2
+        span = picked[:, None] + torch.arange(taps, device=picked.device) - (taps - 1) // 2
         shape = [taps if other == axis else 1 for other in range(len(kernel))]
-        places.append(span.reshape(-1, *shape) % size)
-        winners = winners // size
-    samples = winners.reshape(-1, *[1] * len(kernel))
-    return signals.movedim(1, -1)[(samples, *reversed(places))].movedim(-1, 1)
+        indices.append(span.reshape(-1, *shape) % size)
+        picked = picked // size
+    samples = picked.reshape(-1, *[1] * len(kernel))
+    return signals.movedim(1, -1)[(samples, *reversed(indices))].movedim(-1, 1)
 
 
 def initial_atoms(drawn: Tensor, count: int, random: torch.Generator) -> Tensor:
-    """Unit atoms from pieces. A little noise parts equal ones, and makes up any shortfall."""
+    """Make ``count`` unit atoms from patches. Noise separates duplicates and fills a shortfall."""
     noise = torch.randn(count, *drawn.shape[1:], generator=random, device="cpu")
     atoms = _JITTER * unit_atoms(noise).to(drawn)
     atoms[: len(drawn)] += unit_atoms(drawn)
@@ -67,8 +68,8 @@ def initial_atoms(drawn: Tensor, count: int, random: torch.Generator) -> Tensor:
 
 
 def is_dead(energies: Tensor) -> Tensor:
-    """Which atoms are all but unused, by the Σ|z|² of their codes."""
-    return energies <= _IDLE * energies.quantile(0.5)
+    """Return which atoms are nearly unused, given Σ|z|² of each atom's codes."""
+    return energies <= _DEAD_ENERGY * energies.quantile(0.5)
 
 
 def replacement_atoms(
@@ -80,56 +81,56 @@ def replacement_atoms(
     *,
     one_sided: bool,
 ) -> tuple[Tensor, Tensor]:
-    """The indices of wasted atoms, and unit atoms for them, made from pieces of the residual.
+    """Return the indices of atoms to replace, and new unit atoms made from residual patches.
 
-    An idle or repeated atom goes for any candidate that passes the ``threshold``. One that only
-    resembles a busier atom, with correlation c, is worth about ``energy · (1 − c²)``, and goes for
-    a candidate that gains more. So ``energies`` must cover the signals that ``candidates`` are of.
+    Any candidate that passes ``threshold`` can replace a dead or duplicate atom. An atom with
+    correlation c to a more used one has a benefit of about ``energy · (1 − c²)``, and is replaced
+    only for a larger gain. So ``energies`` and ``candidates`` must cover the same signals.
     """
-    alike = max_correlations(atoms, energies, stride, one_sided=one_sided)
-    is_worthless = is_dead(energies) | (alike > _REPEATED)
-    worths = torch.where(is_worthless, -1.0, energies * (1 - alike.square()))
-    suspects = (is_worthless | (alike > _SUSPECT)).nonzero()[:, 0]
-    fresh, gains = _greedy_atoms(candidates, len(suspects), threshold, one_sided)
-    suspects = suspects[worths[suspects].argsort(stable=True)][: len(fresh)]
+    correlations = max_correlations(atoms, energies, stride, one_sided=one_sided)
+    is_useless = is_dead(energies) | (correlations > _DUPLICATE)
+    benefits = torch.where(is_useless, -1.0, energies * (1 - correlations.square()))
+    indices = (is_useless | (correlations > _SIMILAR)).nonzero()[:, 0]
+    fresh, gains = _greedy_atoms(candidates, len(indices), threshold, one_sided)
+    indices = indices[benefits[indices].argsort(stable=True)][: len(fresh)]
     gains, order = gains.sort(descending=True, stable=True)
-    pays = gains > worths[suspects]
-    return suspects[pays], fresh[order[pays]]
+    is_better = gains > benefits[indices]
+    return indices[is_better], fresh[order[is_better]]
 
 
 def max_correlations(
     atoms: Tensor, energies: Tensor, stride: Sequence[int], *, one_sided: bool
 ) -> Tensor:
-    """Each atom's largest correlation with a busier one, at any shift and sign a code can undo."""
+    """Return each atom's largest correlation with a more used one, over shifts and code signs."""
     order = energies.argsort(descending=True, stable=True)
-    return _likeness_to_earlier(unit_atoms(atoms[order]), stride, one_sided)[order.argsort()]
+    return _correlations_with_earlier(unit_atoms(atoms[order]), stride, one_sided)[order.argsort()]
 
 
 def _greedy_atoms(
-    candidates: Tensor, most: int, threshold: float, one_sided: bool
+    candidates: Tensor, count: int, threshold: float, one_sided: bool
 ) -> tuple[Tensor, Tensor]:
-    """Up to ``most`` unit atoms: each is the largest candidate, less what earlier ones explain.
+    """Pick up to ``count`` unit atoms: take the largest candidate, deflate the rest, and repeat.
 
-    With each comes what it takes off the objective of the other candidates.
+    Also return how much each atom lowers the objective of the other candidates.
     """
-    left = candidates.flatten(1).clone()
-    atoms, gains = [left[:0]], [left.real.new_zeros(0)]
-    for _ in range(most if len(left) else 0):
-        energy, row = squared_norm(left).max(0)
-        if energy.sqrt() <= threshold:  # such an atom would be unused too
+    residuals = candidates.flatten(1).clone()
+    atoms, gains = [residuals[:0]], [residuals.real.new_zeros(0)]
+    for _ in range(count if len(residuals) else 0):
+        energy, row = squared_norm(residuals).max(0)
+        if energy.sqrt() <= threshold:  # a new atom would be dead too
             break
-        atom = left[row] / energy.sqrt()
-        weights = left @ atom.conj()
+        atom = residuals[row] / energy.sqrt()
+        weights = residuals @ atom.conj()
         codes = ((weights.real if one_sided else weights.abs()) - threshold).relu()
-        left -= (weights * (codes > 0))[:, None] * atom
-        codes[row] = 0  # any outlier explains itself
+        residuals -= (weights * (codes > 0))[:, None] * atom
+        codes[row] = 0  # an atom that fits only its own patch gains nothing
         atoms.append(atom[None])
         gains.append(codes.square().sum()[None] / 2)
     return torch.cat(atoms).unflatten(1, candidates.shape[1:]), torch.cat(gains)
 
 
-def _peaks(energy: Tensor, kernel: Sequence[int]) -> Tensor:
-    """The energy of the patch at each place, or zero where one nearby has more."""
+def _peak_energies(energy: Tensor, kernel: Sequence[int]) -> Tensor:
+    """Return the energy of the patch at each position, or zero if a nearby patch has more."""
 
     def windows(values: Tensor, axis: int, before: int, length: int) -> Tensor:
         size = values.shape[axis]
@@ -144,13 +145,12 @@ def _peaks(energy: Tensor, kernel: Sequence[int]) -> Tensor:
     return energy * (energy == highest)
 
 
-def _likeness_to_earlier(atoms: Tensor, stride: Sequence[int], one_sided: bool) -> Tensor:
-    """Each atom's largest correlation with one before it, a block of atoms at a time."""
+def _correlations_with_earlier(atoms: Tensor, stride: Sequence[int], one_sided: bool) -> Tensor:
+    """Return each atom's largest correlation with an earlier one, in blocks that bound memory."""
     pairs = zip(atoms.shape[2:], stride, strict=True)
-    room = [2 * (taps + -taps % step) for taps, step in pairs]
-    is_real, fft = not atoms.is_complex(), torch.fft
-    forward, backward = (fft.rfftn, fft.irfftn) if is_real else (fft.fftn, fft.ifftn)
-    values = forward(atoms, room) if stride else atoms
+    grid = [2 * (taps + -taps % step) for taps, step in pairs]
+    forward, backward = fft_pair(not atoms.is_complex())
+    values = forward(atoms, grid) if stride else atoms
     shifts = [slice(None, None, step) for step in stride]
     rows = max(_CORRELATIONS_AT_ONCE // values[:, 0].numel(), 1)
     largest = atoms.real.new_empty(len(atoms))
@@ -158,7 +158,7 @@ def _likeness_to_earlier(atoms: Tensor, stride: Sequence[int], one_sided: bool) 
         block, earlier = values[start : start + rows], values[: start + rows]
         if stride:
             spectra = torch.einsum("ac...,bc...->ab...", block, earlier.conj())
-            correlations = backward(spectra, room)[(..., *shifts)].flatten(2)
+            correlations = backward(spectra, grid)[(..., *shifts)].flatten(2)
         else:
             correlations = (block @ earlier.mH)[..., None]
         sizes = correlations.real if one_sided else correlations.abs()

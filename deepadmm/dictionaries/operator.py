@@ -1,4 +1,4 @@
-"""A dictionary prepared for one pass, and the ridge solve on its smaller side."""
+"""A dictionary prepared for one pass, and the solver of its ridge system."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -14,7 +14,7 @@ Value = TypeVar("Value")
 
 
 class Lazy(Generic[Value]):
-    """A value worked out at its first call. ``torch.compile`` cannot trace ``cached_property``."""
+    """A value computed at the first call. ``torch.compile`` cannot trace ``cached_property``."""
 
     def __init__(self, compute: Callable[[], Value]) -> None:
         self._compute = compute
@@ -29,32 +29,32 @@ class Lazy(Generic[Value]):
 class Operator(ABC):
     """The scaled dictionary D̄, for signals of one shape.
 
-    An operator lives for one forward pass or one solve, so it is never stale. It works on signals
-    in whatever orthonormal coordinates suit it: ``pack`` enters them and ``unpack`` leaves.
+    An operator lasts for one forward pass or one solve, so its factorisations are never stale. It
+    works on *packed* signals, in the orthonormal coordinates that ``pack`` and ``unpack`` convert.
     """
 
     overcomplete = True
-    # The multiplications in one correlation, where that is known.
+    # The number of multiplications in one atom's correlation. Only built-in operators set it.
     atom_size: int
 
     @abstractmethod
     def synthesise(self, code: Tensor) -> Tensor:
-        """``D̄ code``, packed."""
+        """Return ``D̄ code`` as a packed signal."""
 
     @abstractmethod
     def analyse(self, signal: Tensor) -> Tensor:
-        """``D̄ᴴ signal``, from a packed signal."""
+        """Return ``D̄ᴴ signal`` for a packed signal."""
 
     def add_analysis(self, code: Tensor, signal: Tensor) -> None:
-        """``code += D̄ᴴ signal``, in place and without gradients."""
+        """Do ``code += D̄ᴴ signal`` in place, without gradients."""
         code.add_(self.analyse(signal))
 
     def synthesise_whole(self, code: Tensor) -> Tensor:
-        """``D̄ code``, not packed."""
+        """Return ``D̄ code`` as an unpacked signal."""
         return self.unpack(self.synthesise(code))
 
     def analyse_whole(self, signal: Tensor) -> Tensor:
-        """``D̄ᴴ signal``, from a signal that is not packed."""
+        """Return ``D̄ᴴ signal`` for an unpacked signal."""
         return self.analyse(self.pack(signal))
 
     def pack(self, signal: Tensor) -> Tensor:
@@ -64,42 +64,39 @@ class Operator(ABC):
         return signal
 
     def gram(self, signal: Tensor) -> Tensor:
-        """``D̄D̄ᴴ signal``, packed."""
+        """Return ``D̄D̄ᴴ signal``, with both signals packed."""
         return self.synthesise(self.analyse(signal))
 
     def gram_inverse(self, rho: Tensor) -> LinearMap:
-        """``(ρI + D̄D̄ᴴ)⁻¹`` if overcomplete, otherwise ``(ρI + D̄ᴴD̄)⁻¹``."""
-
-        def shifted_gram(signal: Tensor) -> Tensor:
-            return per_sample(rho, signal) * signal + self.synthesise(self.analyse(signal))
-
-        return lambda signal: conjugate_gradients(shifted_gram, signal)
+        """Return ``(ρI + D̄D̄ᴴ)⁻¹`` if overcomplete, and otherwise ``(ρI + D̄ᴴD̄)⁻¹``."""
+        return _iterative_inverse(self.gram, rho)
 
     def smooth_inverse(self, rho: Tensor, gamma: Tensor) -> LinearMap:
-        """``(ρI + HD̄D̄ᴴ)⁻¹H`` if overcomplete, otherwise ``(ρI + D̄ᴴHD̄)⁻¹``.
+        """Return ``(ρI + HD̄D̄ᴴ)⁻¹H`` if overcomplete, and otherwise ``(ρI + D̄ᴴHD̄)⁻¹``.
 
-        H is that of a smooth part with this γ.
+        H is the high-pass filter of a smooth part with weight γ.
         """
 
         def root(signal: Tensor) -> Tensor:
             return self.pack(half_high_pass(self.unpack(signal), gamma))
 
-        def shifted_gram(signal: Tensor) -> Tensor:
-            gram = root(self.synthesise(self.analyse(root(signal))))
-            return per_sample(rho, signal) * signal + gram
-
-        return lambda signal: root(conjugate_gradients(shifted_gram, root(signal)))
+        inverse = _iterative_inverse(lambda signal: root(self.gram(root(signal))), rho)
+        return lambda signal: root(inverse(root(signal)))
 
     def for_any_rho(self) -> "Operator":
-        """The same map in a form that takes one ρ for each sample. It need not differentiate."""
+        """Return an equal operator that takes a ρ for each sample. It may lack gradients."""
         return self
 
 
-class Ridge:
-    """``argmin_x ½‖s − D̄x‖² + ρ/2 ‖x − v‖²``, factorised once.
+def _iterative_inverse(gram: LinearMap, rho: Tensor) -> LinearMap:
+    return lambda target: conjugate_gradients(lambda x: per_sample(rho, x) * x + gram(x), target)
 
-    With ``smooth``, the γ of a smooth part c, the first term is ``½‖s − D̄x − c‖² + γ/2 ‖∇c‖²``,
-    and every fit ``D̄x`` below is ``D̄x + c``.
+
+class Ridge:
+    """Solves ``argmin_x ½‖s − D̄x‖² + ρ/2 ‖x − v‖²`` with one factorisation. v is the prior.
+
+    ``smooth`` is the weight γ of a smooth part c. With it, the first term becomes
+    ``½‖s − D̄x − c‖² + γ/2 ‖∇c‖²``, and each fit ``D̄x`` below means ``D̄x + c``.
     """
 
     def __init__(self, operator: Operator, rho: Tensor, smooth: Tensor | None = None) -> None:
@@ -109,11 +106,11 @@ class Ridge:
         )
 
     def __call__(self, signal: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
-        """The minimiser x for ``v = prior``, and ``D̄x``."""
+        """Return the minimiser x and the fit ``D̄x``."""
         if not self.operator.overcomplete and self.smooth is None and torch.is_grad_enabled():
-            # Two products in place of three. A solve needs the third, which corrects its rounding.
-            pulled = self.operator.analyse_whole(signal) + per_sample(self.rho, prior) * prior
-            minimiser = self._inverse(pulled)
+            # This takes two products, not three. solve needs the third to correct rounding.
+            right_side = self.operator.analyse_whole(signal) + per_sample(self.rho, prior) * prior
+            minimiser = self._inverse(right_side)
             return minimiser, self.operator.synthesise_whole(minimiser)
         correction, fit = self.correct(self.operator.pack(signal), prior)
         return prior + correction, self.operator.unpack(fit)
@@ -121,25 +118,25 @@ class Ridge:
     def correct(
         self, signal: Tensor, prior: Tensor | None, gain: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        """``gain · (x − v)`` and ``D̄x``, with both signals packed. No ``prior`` is v = 0."""
+        """Return ``gain · (x − v)`` and ``D̄x``. Signals are packed, and None means v = 0."""
         operator = self.operator
         explained = 0.0 if prior is None else operator.synthesise(prior)
         if operator.overcomplete:
             multiplier = self._inverse(signal - explained)
             correction = operator.analyse(multiplier if gain is None else gain * multiplier)
             return correction, signal - per_sample(self.rho, signal) * multiplier
-        correction = self._inverse(operator.analyse(self._detail(signal - explained)))
+        correction = self._inverse(operator.analyse(self._high_pass(signal - explained)))
         fit = explained + operator.synthesise(correction)
-        fit = fit if self.smooth is None else signal - self._detail(signal - fit)
+        fit = fit if self.smooth is None else signal - self._high_pass(signal - fit)
         return correction if gain is None else gain * correction, fit
 
     def correct_from(self, residual: Tensor, gain: Tensor) -> tuple[Tensor, Tensor]:
-        """``gain · (x − v)`` and D̄ times that, from the packed ``s − D̄v``."""
+        """Return ``gain · (x − v)`` and its synthesis, given the packed residual ``s − D̄v``."""
         operator = self.operator
         if operator.overcomplete:
             multiplier = gain * self._inverse(residual)
             return operator.analyse(multiplier), operator.gram(multiplier)
-        correction = gain * self._inverse(operator.analyse(self._detail(residual)))
+        correction = gain * self._inverse(operator.analyse(self._high_pass(residual)))
         return correction, operator.synthesise(correction)
 
     def correct_in_place(self, signal: Tensor, prior: Tensor, gain: Tensor | float) -> Tensor:
@@ -152,7 +149,7 @@ class Ridge:
         self.operator.add_analysis(prior, gain * multiplier)
         return signal.addcmul(per_sample(self.rho, signal), multiplier, value=-1)
 
-    def _detail(self, signal: Tensor) -> Tensor:
+    def _high_pass(self, signal: Tensor) -> Tensor:
         if self.smooth is None:
             return signal
         return self.operator.pack(high_pass(self.operator.unpack(signal), self.smooth))

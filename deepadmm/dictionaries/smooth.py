@@ -1,8 +1,8 @@
-"""The smooth part c of a signal, which leaves only the detail to the atoms.
+"""The smooth part c of a signal, which leaves only the high frequencies to the atoms.
 
-``min_c ‖r − c‖² + γ‖∇c‖² = ⟨r, Hr⟩`` with ``H = I − (I + γ∇ᵀ∇)⁻¹``, and the minimiser is
-``r − Hr``. The differences ∇ are circular, along the axes after the channels or the last of
-(batch, size), so H is diagonal in the Fourier domain. γ is a scalar or (batch,).
+``min_c ‖r − c‖² + γ‖∇c‖² = ⟨r, Hr⟩``, with the high-pass filter ``H = I − (I + γ∇ᵀ∇)⁻¹``. The
+minimiser is ``r − Hr``. ∇ takes circular differences along ``spatial_axes``, so H is diagonal in
+the Fourier domain. γ is a scalar or (batch,).
 """
 
 import math
@@ -13,6 +13,7 @@ from torch import Tensor
 
 from deepadmm.utils.tensors import (
     LinearMap,
+    fft_pair,
     full_precision,
     scaled,
     spatial_axes,
@@ -22,8 +23,8 @@ from deepadmm.utils.tensors import (
 )
 
 
-def roughness(size: Sequence[int], like: Tensor) -> Tensor:
-    """The eigenvalues of ∇ᵀ∇, on the grid of ``rfftn`` if ``like`` is real, or of ``fftn``."""
+def laplacian_spectrum(size: Sequence[int], like: Tensor) -> Tensor:
+    """Return the eigenvalues of ∇ᵀ∇, on the grid of ``fftn``, or ``rfftn`` if ``like`` is real."""
     total = widened(like.real.new_zeros(()))
     for axis, length in enumerate(size):
         kept = length if like.is_complex() or axis < len(size) - 1 else length // 2 + 1
@@ -33,53 +34,52 @@ def roughness(size: Sequence[int], like: Tensor) -> Tensor:
     return total
 
 
-def passed_share(size: Sequence[int], gamma: Tensor, like: Tensor) -> Tensor:
-    """The eigenvalues of H on that grid, (batch or 1, *frequencies)."""
-    stiffness = gamma.reshape(-1, *[1] * len(size)) * roughness(size, like)
-    return stiffness / (1 + stiffness)
+def high_pass_gains(size: Sequence[int], gamma: Tensor, like: Tensor) -> Tensor:
+    """Return the eigenvalues of H on the same grid, (batch or 1, *frequencies)."""
+    weighted = gamma.reshape(-1, *[1] * len(size)) * laplacian_spectrum(size, like)
+    return weighted / (1 + weighted)
 
 
 def high_pass(signal: Tensor, gamma: Tensor) -> Tensor:
-    """``H signal``."""
     return high_pass_filter(signal, gamma)(signal)
 
 
 def high_pass_filter(like: Tensor, gamma: Tensor) -> LinearMap:
-    """H, for signals like ``like``."""
-    passed = passed_share(_size(like), gamma, like)
-    return lambda signal: _filtered(signal, passed)
+    """Return H as a function of signals like ``like``."""
+    gains = high_pass_gains(_size(like), gamma, like)
+    return lambda signal: _filtered(signal, gains)
 
 
 def low_pass(signal: Tensor, gamma: float, times: int) -> Tensor:
-    """``(I − H)ᵗ signal``, whose kernel is positive."""
-    passed = passed_share(_size(signal), signal.real.new_full((), gamma), signal)
-    return _filtered(signal, (1 - passed) ** times)
+    """Apply ``I − H``, whose kernel is positive, ``times`` times."""
+    gains = high_pass_gains(_size(signal), signal.real.new_full((), gamma), signal)
+    return _filtered(signal, (1 - gains) ** times)
 
 
 def with_smooth_part(fit: Tensor, signal: Tensor, gamma: Tensor | None) -> Tensor:
-    """``fit + c``, for the c that best explains the rest of ``signal``. Without a γ, c is zero."""
+    """Return ``fit + c`` for the c that best explains ``signal − fit``. Without γ, c is zero."""
     return fit if gamma is None else signal - high_pass(signal - fit, gamma)
 
 
 def half_high_pass(signal: Tensor, gamma: Tensor) -> Tensor:
-    """``√H signal``."""
+    """Return ``√H signal``."""
     size = _size(signal)
-    rough, gamma = roughness(size, signal), gamma.reshape(-1, *[1] * len(size))
-    return _filtered(signal, rough.sqrt() * (gamma / (1 + gamma * rough)).sqrt())
+    laplacian, gamma = laplacian_spectrum(size, signal), gamma.reshape(-1, *[1] * len(size))
+    return _filtered(signal, laplacian.sqrt() * (gamma / (1 + gamma * laplacian)).sqrt())
 
 
 def misfit(residual: Tensor, gamma: Tensor | None) -> Tensor:
-    """``⟨r, Hr⟩``, or ``‖r‖²`` if there is no smooth part, (batch,)."""
+    """Return ``⟨r, Hr⟩``, or ``‖r‖²`` if there is no smooth part, (batch,)."""
     return squared_norm(residual if gamma is None else half_high_pass(residual, gamma))
 
 
-def dual_misfit(force: Tensor, gamma: Tensor | None) -> Tensor:
-    """``⟨y, H⁻¹y⟩`` for a y with no mean, (batch,)."""
+def dual_misfit(multiplier: Tensor, gamma: Tensor | None) -> Tensor:
+    """Return ``⟨y, H⁻¹y⟩`` for a multiplier y with zero mean, (batch,)."""
     if gamma is None:
-        return squared_norm(force)
-    rough = roughness(_size(force), force)
-    integrated = _filtered(force, torch.where(rough > 0, rough.rsqrt(), 0)[None])
-    return squared_norm(force) + squared_norm(integrated) / gamma
+        return squared_norm(multiplier)
+    laplacian = laplacian_spectrum(_size(multiplier), multiplier)
+    integrated = _filtered(multiplier, torch.where(laplacian > 0, laplacian.rsqrt(), 0)[None])
+    return squared_norm(multiplier) + squared_norm(integrated) / gamma
 
 
 def _size(signal: Tensor) -> Sequence[int]:
@@ -87,10 +87,9 @@ def _size(signal: Tensor) -> Sequence[int]:
 
 
 def _filtered(signal: Tensor, gains: Tensor) -> Tensor:
-    axes, is_real = spatial_axes(signal), not signal.is_complex()
+    forward, backward = fft_pair(not signal.is_complex())
+    axes = spatial_axes(signal)
     gains = gains[:, None] if signal.ndim > 2 else gains
     with full_precision(signal):
-        forward = torch.fft.rfftn if is_real else torch.fft.fftn
-        backward = torch.fft.irfftn if is_real else torch.fft.ifftn
         spectrum = forward(unexpanded(widened(signal)), dim=axes)
         return unexpanded(backward(scaled(spectrum, gains), _size(signal), axes))

@@ -1,4 +1,4 @@
-"""How a signal is seen. Each measurement knows its own update of z₀."""
+"""Measurements: linear operators W from a signal z₀ to data s, each with its z₀-update."""
 
 from deepadmm.measurements.base import Measurement
 from deepadmm.measurements.blur import Blur

@@ -1,4 +1,4 @@
-"""The library's measurements as the arguments that make them: to store one, or to part a batch."""
+"""The constructor arguments of built-in measurements, for saving one or slicing its batch."""
 
 from typing import Any
 
@@ -13,8 +13,8 @@ from deepadmm.measurements.jpeg import Jpeg
 from deepadmm.measurements.mask import Mask
 from deepadmm.measurements.matrix import Matrix
 
-_TERM = {"weight": "weight", "loss": "data_loss", "radius": "data_radius"}
-_OWN: dict[type[Measurement], tuple[str, ...]] = {
+_DATA_TERM = {"weight": "weight", "loss": "data_loss", "radius": "data_radius"}
+_OPERATOR_ARGUMENTS: dict[type[Measurement], tuple[str, ...]] = {
     Blur: ("kernel", "border"),
     Downsample: ("factor", "kernel"),
     Fourier: ("mask", "coils", "centred", "ndim"),
@@ -23,40 +23,36 @@ _OWN: dict[type[Measurement], tuple[str, ...]] = {
     Mask: ("mask",),
     Matrix: ("matrix", "signal_shape"),
 }
-# For each class, the attribute that holds each argument.
+# This maps each class's arguments to the attributes that hold them.
 ATTRIBUTES: dict[type[Measurement], dict[str, str]] = {
-    kind: {name: name for name in names} | ({} if kind is Jpeg else _TERM)
-    for kind, names in _OWN.items()
+    kind: {name: name for name in names} | ({} if kind is Jpeg else _DATA_TERM)
+    for kind, names in _OPERATOR_ARGUMENTS.items()
 }
 
 
 def arguments_of(measurement: Measurement) -> dict[str, Any]:
-    """For a class in ``ATTRIBUTES``."""
+    """Return the arguments that rebuild a measurement whose class is in ``ATTRIBUTES``."""
     attributes = ATTRIBUTES[type(measurement)]
     return {name: getattr(measurement, attribute) for name, attribute in attributes.items()}
 
 
 def for_samples(measurement: Measurement, data: Tensor, rows: slice) -> Measurement:
-    """The measurement of ``data[rows]``, from that of all the data.
-
-    A class of the user's is taken to be the same for every sample.
-    """
+    """Return the measurement of ``data[rows]``. A user's class is assumed equal for all samples."""
     if type(measurement) not in ATTRIBUTES:
         return measurement
     arguments = arguments_of(measurement)
-    axes = {"weight": 1, "radius": 1} | dict.fromkeys(
-        ("mask", "kernel", "coils", "table"), data.ndim
-    )
-    parted: dict[str, Any] = {
+    axes = dict.fromkeys(("mask", "kernel", "coils", "table"), data.ndim)
+    axes |= {"weight": 1, "radius": 1}
+    sliced: dict[str, Any] = {
         name: rows_of(name, values, axes[name], len(data), rows)
         for name, values in arguments.items()
         if name in axes and isinstance(values, Tensor)
     }
-    return type(measurement)(**arguments | parted) if parted else measurement
+    return type(measurement)(**arguments | sliced) if sliced else measurement
 
 
 def rows_of(name: str, values: Tensor, axes: int, count: int, rows: slice) -> Tensor:
-    """With that many ``axes``, the first is of ``count`` samples, or is 1 and shared."""
+    """Slice the batch axis, which ``values`` has if its ndim is ``axes``. Length 1 is shared."""
     if values.ndim != axes or len(values) == 1:
         return values
     if len(values) != count:

@@ -1,4 +1,4 @@
-"""What a network needs from a measurement."""
+"""The base class of measurements."""
 
 import copy
 import math
@@ -15,18 +15,17 @@ from deepadmm.measurements.losses import LOSSES, Ball, Equality, Loss
 from deepadmm.measurements.refinement import NormalEquations, SignalSolve
 from deepadmm.measurements.warm_start import rough_solve
 from deepadmm.utils.checks import one_of, per_sample_numbers, readable_now
-from deepadmm.utils.func_transforms import transposed
 from deepadmm.utils.hooks import is_hooked, is_newer, runs
-from deepadmm.utils.tensors import LinearMap
+from deepadmm.utils.tensors import LinearMap, autograd_adjoint, cast_to
 
-# A number, or one for each sample.
+# A weight or a radius is a number, or a tensor with one value for each sample.
 Amount = float | Tensor | None
 
 
 class Sampled(NamedTuple):
-    """``W = PA``, where P keeps some entries and only A has a closed form.
+    """A factorisation ``W = PA``, where P keeps some entries and only A has a closed form.
 
-    ``whole`` is A, ``sample`` is P and ``spread`` is Pᵀ. ``solve(mu, weight)`` is A's update of z₀.
+    ``whole`` is A, ``sample`` is P and ``spread`` is Pᵀ. ``solve(mu, weight)`` is A's z₀-update.
     """
 
     whole: LinearMap
@@ -36,23 +35,23 @@ class Sampled(NamedTuple):
 
 
 class Measurement(nn.Module, ABC):
-    """A linear map W, and a data term on ``y = Wz₀``. With no arguments, that is ``y = s``.
+    """A linear operator W with a data term on ``y = Wz₀``. The default term is ``y = s``.
+
+    A subclass implements ``forward`` and ``adjoint``. Its z₀-update uses conjugate gradients unless
+    it overrides ``normal_inverse``. W is defined by calling the module, so hooks are part of it.
 
     Args:
-        weight: μ₀, for noisy data: a number, or (batch,).
-        loss: With a weight, "l2" is ``μ₀/2 ‖y − s‖²``, "l1" is ``μ₀ ‖y − s‖₁`` and "poisson" is
-            ``μ₀ Σ (y − s log y)``.
-        radius: ε in ``‖y − s‖₂ ≤ ε``, in place of a weight: a number, or (batch,).
-
-    A subclass gives ``forward`` and ``adjoint``, and is then solved by conjugate gradients unless
-    it also overrides ``normal_inverse``. W is what calling the module does, hooks included.
+        weight: The data weight μ₀, for noisy data. It is a number or (batch,).
+        loss: The data term under a weight. "l2" is ``μ₀/2 ‖y − s‖²``, "l1" is ``μ₀ ‖y − s‖₁`` and
+            "poisson" is ``μ₀ Σ (y − s log y)``.
+        radius: ε in the constraint ``‖y − s‖₂ ≤ ε``, instead of a weight: a number or (batch,).
     """
 
-    # The methods that a closed form was derived from.
+    # The closed form is valid only while these methods are not overridden.
     _closed_form_of: ClassVar[tuple[Callable[..., Any], ...]] = ()
 
     weight: Amount
-    # Not "loss" and "radius", which a subclass may have for something else.
+    # The prefix "data_" leaves the names "loss" and "radius" free for subclasses.
     data_loss = "l2"
 
     def __init__(self, *, weight: Amount = None, loss: str = "l2", radius: Amount = None) -> None:
@@ -63,15 +62,15 @@ class Measurement(nn.Module, ABC):
             raise ValueError(f"radius is a constraint on the ℓ2 error, and cannot go with {other}")
         if weight is None and loss != "l2":
             raise ValueError(f"loss={loss!r} needs a weight: without one, Wz₀ = s holds exactly")
-        self._keep("weight", weight, zero=False)
-        self._keep("data_radius", radius, zero=True)
+        self._set_amount("weight", weight, zero=False)
+        self._set_amount("data_radius", radius, zero=True)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if not hasattr(self, "data_radius"):  # pickled by the first release
+        if not hasattr(self, "data_radius"):  # early pickles of version 0.1 lack it
             self.data_radius: Amount = None
 
-    def _keep(self, name: str, value: Amount, zero: bool) -> None:
+    def _set_amount(self, name: str, value: Amount, zero: bool) -> None:
         if value is not None:
             value = per_sample_numbers(name.removeprefix("data_"), value, zero=zero)
         if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
@@ -81,20 +80,20 @@ class Measurement(nn.Module, ABC):
 
     @abstractmethod
     def forward(self, signal: Tensor) -> Tensor:
-        """``W signal``."""
+        """Return ``W signal``."""
 
     @abstractmethod
     def adjoint(self, data: Tensor) -> Tensor:
-        """``Wᴴ data``, with the signal's shape."""
+        """Return ``Wᴴ data``, which has the signal's shape."""
 
     def observed(self, data: Tensor) -> Tensor:
         """Check the shape of ``data``, and set the entries that W never produces to zero."""
         return data
 
     def normal_inverse(self, mu: Tensor, weight: Tensor, like: Tensor) -> LinearMap:
-        """``(μI + weight · WᴴW)⁻¹`` on signals like ``like``; its real part for real ones.
+        """Return the map ``(μI + weight · WᴴW)⁻¹`` on signals like ``like``.
 
-        ``mu`` is a scalar. ``weight`` is a scalar or has one value for each sample.
+        ``mu`` is a scalar, and ``weight`` a scalar or (batch,). Real signals use Re(WᴴW).
         """
         if self.is_sampled or not self.closed_form_holds():
             return self._equations(mu, weight, like).invert
@@ -103,38 +102,39 @@ class Measurement(nn.Module, ABC):
 
     @property
     def needs_signal_dual(self) -> bool:
-        """Whether ``y = Wz₀`` is split off, with the dual u₀. Only a squared loss needs none."""
+        """True if ADMM splits off ``y = Wz₀`` with a dual u₀. Only a squared loss can avoid it."""
         return self.weight is None or self.data_loss != "l2" or self.is_sampled
 
     @property
     def is_sampled(self) -> bool:
-        """Whether the update of z₀ goes through ``sampled_form``."""
+        """True if the z₀-update uses the factorisation ``W = PA`` of ``sampled_form``."""
         return False
 
     @property
     def is_iterative(self) -> bool:
-        """Whether ``solve`` should use ``rough_signal_solve``."""
+        """True if ``solve`` should use ``rough_signal_solve``."""
         return False
 
     def sampled_form(self, like: Tensor) -> Sampled:
-        """For signals like ``like``, if ``is_sampled``."""
+        """Return ``W = PA`` for signals like ``like``. It exists only if ``is_sampled``."""
         raise NotImplementedError
 
     def rough_signal_solve(
         self, mu: Tensor, weight: Tensor, like: Tensor, start: Tensor, *, stop_early: bool = True
     ) -> SignalSolve:
-        """``weighted_signal_solve`` in a few steps: from ``start``, then from its last answer.
+        """Approximate ``weighted_signal_solve`` in a few steps, with a warm start.
 
-        Without ``stop_early`` it takes a fixed number of steps, and reads no residual.
+        The first call starts from ``start``, and each later call from the previous result. With
+        ``stop_early=False``, it takes a fixed number of steps and reads no residual.
         """
         return rough_solve(self._equations(mu, weight, like), start, stop_early=stop_early)
 
     def starting_signal(self, data: Tensor, like: Tensor) -> Tensor:
-        """The z₀ that the fixed iterations start from, with the dtype of ``like``."""
+        """Return the initial z₀ of the fixed iterations, with the dtype of ``like``."""
         return self.adjoint_like(data, like)
 
     def loss_on(self, data: Tensor) -> Loss:
-        """The data term, for this data."""
+        """Return the data term for ``data``."""
         if isinstance(self.data_radius, Tensor) or self.data_radius:
             return Ball(data, _as_tensor(self.data_radius, data))
         if self.weight is None:
@@ -142,7 +142,7 @@ class Measurement(nn.Module, ABC):
         return LOSSES[self.data_loss](data, _as_tensor(self.weight, data))
 
     def check_data_term(self, data: Tensor, *, wait: bool = False) -> None:
-        """Raise if it has no meaning for ``data``. With ``wait``, even a GPU's values are read."""
+        """Raise if the data term is invalid for ``data``. ``wait`` also checks values on a GPU."""
         for name, amount in (("weight", self.weight), ("radius", self.data_radius)):
             if isinstance(amount, Tensor) and amount.ndim and amount.shape[0] != data.shape[0]:
                 raise ValueError(
@@ -156,23 +156,22 @@ class Measurement(nn.Module, ABC):
             )
 
     def closed_form_holds(self) -> bool:
-        """Whether this is one of the library's maps, with no hook and no method replaced."""
+        """Return True if W is a built-in operator with no hook and no overridden method."""
         methods = type(self)._closed_form_of
         return bool(methods) and runs(self, *methods) and not is_hooked(self)
 
     def adjoint_like(self, data: Tensor, like: Tensor) -> Tensor:
-        """``Wᴴ data`` with the dtype of ``like``: a real signal sees the real part."""
-        signal = self.adjoint(data)
-        signal = (signal if like.is_complex() else signal.real).to(like.dtype)
+        """Return ``Wᴴ data`` with the dtype of ``like``, taking the real part if that is real."""
+        signal = cast_to(self.adjoint(data), like.dtype)
         if is_hooked(self) or is_newer(self, "forward", than="adjoint"):
-            return transposed(self, signal, data, otherwise=signal)
+            return autograd_adjoint(self, signal, data, fallback=signal)
         return signal
 
     def placed_like(self, data: Tensor) -> Self:
-        """This measurement for one pass, with its tensors on the device and at the precision."""
+        """Return this measurement, or a copy for one pass, at the device and precision of data."""
         if torch.compiler.is_compiling() or not self.closed_form_holds():
             return self
-        # A subclass may keep state of its own, which a copy would take with it.
+        # A user's subclass may update its own state, and a copy would lose those updates.
         if not type(self).__module__.startswith(f"{__package__}."):
             return self
         placed = {id(buffer): matched(buffer, data) for buffer in self.buffers()}
@@ -181,33 +180,32 @@ class Measurement(nn.Module, ABC):
         return copy.deepcopy(self, {**placed, **{id(p): p for p in self.parameters()}})
 
     def prepare_signal_solve(self, mu: Tensor, rho: Tensor, like: Tensor) -> SignalSolve:
-        """``(fit, data) ↦ argmin_z μ/2 ‖z − fit‖² + w/2 ‖Wz − data‖²``.
+        """Return the z₀-update ``(fit, data) ↦ argmin_z μ/2 ‖z − fit‖² + w/2 ‖Wz − data‖²``.
 
-        w is the weight of a squared loss, and otherwise ρ. If ``is_sampled``, A stands for W.
+        w is the weight of a squared loss, and otherwise ρ. If ``is_sampled``, A replaces W.
         """
         if self.is_sampled:
             return self.sampled_form(like).solve(mu, rho)
         is_split = self.weight is None or self.data_loss != "l2"
-        return self.weighted_signal_solve(
-            mu, rho if is_split else _as_tensor(self.weight, rho), like
-        )
+        weight = rho if is_split else _as_tensor(self.weight, rho)
+        return self.weighted_signal_solve(mu, weight, like)
 
     def weighted_signal_solve(self, mu: Tensor, weight: Tensor, like: Tensor) -> SignalSolve:
-        """The same for a given w: a scalar, or one for each sample."""
+        """Return the z₀-update for a given w, which is a scalar or (batch,)."""
         inherited = runs(self, Measurement.normal_inverse)
         if inherited and self.closed_form_holds() and not self.is_sampled:
             return self._closed_solve(mu, weight, like)
         equations = self._equations(mu, weight, like)
         if inherited or is_newer(self, "forward", than="normal_inverse"):
-            return equations.by_corrections(equations.invert)
+            return equations.refined_solve(equations.invert)
         nominal = math.inf if isinstance(self.weight, Tensor) else self.weight or 1
-        return equations.by_inverse(self.normal_inverse(mu, weight, like), like, nominal)
+        return equations.solve_with_inverse(self.normal_inverse(mu, weight, like), like, nominal)
 
     def _equations(self, mu: Tensor, weight: Tensor, like: Tensor) -> NormalEquations:
         return NormalEquations(self, lambda data: self.adjoint_like(data, like), mu, weight)
 
     def _closed_solve(self, mu: Tensor, weight: Tensor, like: Tensor) -> SignalSolve:
-        """``prepare_signal_solve`` for the map of ``_closed_form_of``."""
+        """Return the z₀-update for the case that the closed form holds."""
         raise NotImplementedError
 
 
@@ -217,20 +215,20 @@ def _as_tensor(amount: Any, like: Tensor) -> Tensor:
 
 
 def require_broadcast(name: str, values: Tensor, data: Tensor, *, own_axes: int = 0) -> None:
-    """Axes line up from the end, and the last ``own_axes`` may have any size."""
+    """Raise unless ``values`` broadcasts to ``data``. The last ``own_axes`` may have any size."""
     axes = range(-min(values.ndim, data.ndim), -own_axes)
-    # Not "in", which torch.compile traces as false for a dynamic size.
-    misfits = [i for i in axes if values.shape[i] != data.shape[i] and values.shape[i] != 1]
+    # torch.compile traces "size in (n, 1)" as false for a dynamic size, so compare twice.
+    mismatches = [i for i in axes if values.shape[i] != data.shape[i] and values.shape[i] != 1]
     like_batch = 1 < values.ndim == data.ndim - 1 and 1 < len(values) == len(data)
     remedy = f"For one {name} for each sample, pass {name}[:, None]"
-    if misfits or values.ndim > data.ndim:
+    if mismatches or values.ndim > data.ndim:
         raise ValueError(
             f"{name} of shape {tuple(values.shape)} does not fit a signal of shape "
             f"{tuple(data.shape)}" + (f". {remedy}" if like_batch else "")
         )
     if like_batch and data.ndim > 3 and not torch.compiler.is_compiling():
         warnings.warn(
-            f"The {name}'s first axis is taken for the channels, and the batch is as long. "
-            f"{remedy}; for one for each channel, {name}[None].",
+            f"The {name}'s first axis is read as channels, but it also matches the batch size. "
+            f"{remedy}. For one for each channel, pass {name}[None].",
             stacklevel=1,
         )

@@ -1,40 +1,36 @@
 """Convolution with a known kernel."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
+from deepadmm.measurements import kernels
 from deepadmm.measurements.base import Amount, Measurement, Sampled, SignalSolve
 from deepadmm.measurements.border import Border
-from deepadmm.measurements.constants import as_signal
-from deepadmm.measurements.kernels import (
-    at_unit_gain,
-    checked_kernel,
-    on_grid,
-    require_fit,
-    without_negative_rounding,
-)
 from deepadmm.utils.checks import one_of
-from deepadmm.utils.tensors import doubled, per_sample, squared_modulus, unexpanded, widened
-
-BORDERS = ("circular", "valid")
+from deepadmm.utils.tensors import (
+    cast_to,
+    doubled,
+    fft_pair,
+    per_sample,
+    squared_modulus,
+    unexpanded,
+    widened,
+)
 
 
 class Blur(Measurement):
     """``s = kernel ∗ z₀`` on every channel, over the last ``kernel.ndim`` axes.
 
     Args:
-        kernel: Real taps. With an axis more than the signal has after its channels, it is
-            (channels, *taps). With as many axes as the signal, it is
-            (batch or 1, channels or 1, *taps).
-        border: "circular" wraps around, with tap ``(k − 1) // 2`` at the origin. "valid" keeps
-            only the entries that need no wrapping, as ``scipy.signal.convolve`` does: s is
-            smaller than z₀ by ``k − 1``, and ``s[0]`` is centred on ``z₀[k // 2]``.
+        kernel: Real taps, as (*taps), (channels, *taps) or (batch or 1, channels or 1, *taps). The
+            signal's number of axes after its channels decides which form is meant.
+        border: "circular" wraps around, with tap ``(k − 1) // 2`` at the origin. "valid" keeps only
+            the entries that need no wrapping, as ``scipy.signal.convolve`` does. Then s is smaller
+            than z₀ by ``k − 1``, and ``s[0]`` is centred on ``z₀[k // 2]``.
     """
 
     kernel: Tensor
-    border = "circular"  # for the first release's pickles
+    border = "circular"  # early pickles of version 0.1 lack it
 
     def __init__(
         self,
@@ -46,15 +42,17 @@ class Blur(Measurement):
         radius: Amount = None,
     ) -> None:
         super().__init__(weight=weight, loss=loss, radius=radius)
-        self.border = one_of("border", border, BORDERS)
-        self.register_buffer("kernel", checked_kernel(kernel))
+        self.border = one_of("border", border, ("circular", "valid"))
+        self.register_buffer("kernel", kernels.checked_kernel(kernel))
 
     def forward(self, signal: Tensor) -> Tensor:
         blurred = self.framed(self._filter(signal, self._response(signal)))
-        return without_negative_rounding(blurred, signal, self.kernel, self._axis_count(signal))
+        return kernels.without_negative_rounding(
+            blurred, signal, self.kernel, self._axis_count(signal)
+        )
 
     def framed(self, signal: Tensor) -> Tensor:
-        """The part of ``signal`` that lines up with the data: all of it, unless "valid"."""
+        """Return the part of ``signal`` that lines up with the data. Only "valid" crops it."""
         return self._cropped(signal) if self.border == "valid" else signal
 
     def adjoint(self, data: Tensor) -> Tensor:
@@ -68,7 +66,7 @@ class Blur(Measurement):
         return self.border == "valid" and self.closed_form_holds()
 
     def sampled_form(self, like: Tensor) -> Sampled:
-        """A is the circular blur, and P crops away what wrapped around."""
+        """A is the circular blur, and P crops the entries that wrapped around."""
         response = self._response(like)
         return Sampled(
             lambda signal: self._filter(signal, response),
@@ -84,35 +82,35 @@ class Blur(Measurement):
     def rough_signal_solve(
         self, mu: Tensor, weight: Tensor, like: Tensor, start: Tensor, *, stop_early: bool = True
     ) -> SignalSolve:
-        """In float64. Whatever the steps leave undone, the entries of s get their exact weight."""
+        """Work in float64. Only the border is approximate: s always gets its exact weight."""
         if not self.is_sampled:
             return super().rough_signal_solve(mu, weight, like, start, stop_early=stop_early)
-        wide, mu, weight = doubled(like), mu.double(), weight.double()
-        circular, shift = self.sampled_form(wide), mu / per_sample(weight, like)
-        border = Border(shift / (shift + self.energy(wide)), self._margins(like), like)
+        like64, mu, weight = doubled(like), mu.double(), weight.double()
+        circular, shift = self.sampled_form(like64), mu / per_sample(weight, like)
+        border = Border(shift / (shift + self.energy(like64)), self._margins(like), like)
         closed, whole = circular.solve(mu, weight), circular.whole(doubled(start))
 
         def solve(fit: Tensor, data: Tensor) -> Tensor:
             nonlocal whole
             self._cropped(whole).copy_(data)
-            miss = whole - circular.whole(doubled(fit))
-            whole = whole + border.correction(miss, stop_early=stop_early)
+            residual = whole - circular.whole(doubled(fit))
+            whole = whole + border.correction(residual, stop_early=stop_early)
             return closed(doubled(fit), whole).to(like.dtype)
 
         return solve
 
     def starting_signal(self, data: Tensor, like: Tensor) -> Tensor:
-        """For "valid", s with its edges repeated: ``Wᴴs`` would fade to black there."""
+        """For "valid", pad s by repeating its edges, where ``Wᴴs`` would fade to black."""
         if not self.is_sampled:
             return super().starting_signal(data, like)
         margins = self._margins(data)
         for axis, (before, after) in margins.items():
             index = torch.arange(-before, data.shape[axis] + after, device=data.device)
             data = data.index_select(axis, index.clamp(0, data.shape[axis] - 1))
-        return as_signal(at_unit_gain(data, self.kernel, list(margins)), like)
+        return cast_to(kernels.at_unit_gain(data, self.kernel, list(margins)), like.dtype)
 
     def _closed_solve(self, mu: Tensor, weight: Tensor, like: Tensor) -> SignalSolve:
-        """For the circular blur."""
+        """Return the z₀-update of the circular blur."""
         response, shift = self._response(like), mu / per_sample(weight, like)
         scale = 1 / (shift + squared_modulus(response))
         kept, gains = shift * scale, response.conj() * scale
@@ -124,30 +122,28 @@ class Blur(Measurement):
         return solve
 
     def energy(self, like: Tensor) -> Tensor:
-        """The circular blur's squared response, on the grid of ``fftn`` for this signal."""
+        """Return the circular blur's squared frequency response, on the grid of ``fftn``."""
         axes = self.convolved_axes(like)
-        return squared_modulus(torch.fft.fftn(on_grid(self.kernel, like, axes), dim=axes))
+        return squared_modulus(torch.fft.fftn(kernels.on_grid(self.kernel, like, axes), dim=axes))
 
     def convolved_axes(self, signal: Tensor) -> list[int]:
-        """The axes of ``signal`` that the kernel slides along, counted from the end."""
+        """Return the axes of ``signal`` that are convolved, counted from the end."""
         count = self._axis_count(signal)
-        require_fit(self.kernel, signal, count)
+        kernels.require_fit(self.kernel, signal, count)
         return list(range(-count, 0))
 
     def _axis_count(self, signal: Tensor) -> int:
         is_plane = signal.ndim == 3 and self.kernel.ndim == 2 and self.border == "circular"
-        if is_plane and not self._has_rows_for(signal.shape[1:]):
+        # Three axes mean (batch, H, W), unless the kernel looks like (channels, taps).
+        taps, size = self.kernel.shape, signal.shape
+        if is_plane and not (taps[0] == size[1] and taps[1] < size[2]):
             return 2
         return min(self.kernel.ndim, max(signal.ndim - 2, 1))
 
-    def _has_rows_for(self, size: Sequence[int]) -> bool:
-        """Three axes are also (batch, H, W), where a kernel is smaller or has the image's size."""
-        return self.kernel.shape[0] == size[0] and self.kernel.shape[1] < size[1]
-
     def _margins(self, values: Tensor) -> dict[int, tuple[int, int]]:
-        """For each convolved axis, how many entries "valid" drops at its start and its end."""
+        """Return how many entries "valid" drops at the start and the end of each convolved axis."""
         count, taps = self._axis_count(values), self.kernel.shape
-        require_fit(self.kernel, values, count, any_size=True)
+        kernels.require_fit(self.kernel, values, count, any_size=True)
         return {axis: (taps[axis] // 2, (taps[axis] - 1) // 2) for axis in range(-count, 0)}
 
     def _cropped(self, whole: Tensor) -> Tensor:
@@ -161,17 +157,17 @@ class Blur(Measurement):
 
     def _response(self, like: Tensor) -> Tensor:
         axes = self.convolved_axes(like)
-        transform = torch.fft.fftn if like.is_complex() else torch.fft.rfftn
-        return transform(on_grid(self.kernel, like, axes), dim=axes)
+        transform, _ = fft_pair(not like.is_complex())
+        return transform(kernels.on_grid(self.kernel, like, axes), dim=axes)
 
     def _filter(self, signal: Tensor, gains: Tensor) -> Tensor:
         return self._signal(self._spectrum(signal) * gains, signal)
 
     def _spectrum(self, signal: Tensor) -> Tensor:
-        transform = torch.fft.fftn if signal.is_complex() else torch.fft.rfftn
+        transform, _ = fft_pair(not signal.is_complex())
         return transform(unexpanded(widened(signal)), dim=self.convolved_axes(signal))
 
     def _signal(self, spectrum: Tensor, like: Tensor) -> Tensor:
-        transform = torch.fft.ifftn if like.is_complex() else torch.fft.irfftn
+        _, transform = fft_pair(not like.is_complex())
         axes = self.convolved_axes(like)
         return unexpanded(transform(spectrum, like.shape[axes[0] :], axes))

@@ -1,4 +1,4 @@
-"""A DeepInverse physics as a pair of maps between tensors, once it has been seen to be one."""
+"""Wraps a DeepInverse physics as a linear map and its adjoint, after testing that they are so."""
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import nullcontext
@@ -9,27 +9,35 @@ import torch
 from torch import Tensor, nn
 from torch.autograd.graph import saved_tensors_hooks
 
-from deepadmm.utils.func_transforms import runs_eagerly, transposed
-from deepadmm.utils.tensors import LinearMap, at_precision, full_precision, widened, without_tf32
+from deepadmm.utils.func_transforms import runs_eagerly
+from deepadmm.utils.tensors import (
+    LinearMap,
+    at_precision,
+    autograd_adjoint,
+    cast_to,
+    full_precision,
+    widened,
+    without_tf32,
+)
 
-# The relative error that float32 can explain, in a test of linearity or of an adjoint.
-_ROUNDING = 1e-3
+# The tests of linearity and of the adjoint allow this relative error, for rounding in float32.
+_TOLERANCE = 1e-3
 _PROBES = 2
 _DTYPES = (torch.float32, torch.float64, torch.cfloat, torch.cdouble)
 
 
 class Findings(NamedTuple):
-    """How to call a physics, for data of one shape."""
+    """The shapes and dtypes that a physics uses for data of one shape, found by probing it."""
 
     signal_shape: torch.Size
     signal_dtype: torch.dtype
     data_dtype: torch.dtype
-    learns: bool
+    learns: bool  # whether its own tensors need gradients
     has_adjoint: bool = True
 
 
 class ForeignMap:
-    """``physics.A`` and its exact adjoint. A TensorList becomes one row for each sample."""
+    """``physics.A`` and its exact adjoint. A TensorList is flattened to one row for each sample."""
 
     def __init__(self, physics: Any) -> None:
         self.physics, self.name = physics, type(physics).__name__
@@ -37,17 +45,17 @@ class ForeignMap:
         self._known: dict[Hashable, Findings] = {}
 
     def forward(self, signal: Tensor) -> Tensor:
-        found = self._remembered("signal", widened(signal), self._examine_on_signal)
-        data = self._linear(_cast(signal, found.signal_dtype), found, is_adjoint=False)
+        found = self._cached_findings("signal", widened(signal), self._examine_on_signal)
+        data = self._linear(cast_to(signal, found.signal_dtype), found, is_adjoint=False)
         return at_precision(data, widened(signal).real.dtype)
 
     def adjoint(self, data: Tensor) -> Tensor:
         found = self.findings(data)
-        signal = self._linear(_cast(data, found.data_dtype), found, is_adjoint=True)
+        signal = self._linear(cast_to(data, found.data_dtype), found, is_adjoint=True)
         return at_precision(signal, widened(data).real.dtype)
 
     def findings(self, data: Tensor) -> Findings:
-        return self._remembered("data", widened(data), self._examine)
+        return self._cached_findings("data", widened(data), self._examine)
 
     def joined(self, data: Tensor | Sequence[Tensor]) -> Tensor:
         if isinstance(data, Tensor):
@@ -58,19 +66,19 @@ class ForeignMap:
     def tensors(self) -> list[Tensor]:
         return list(_tensors_of(self.physics))
 
-    def still_has(self, tensors: list[Tensor]) -> bool:
-        """Whether no ``update`` has replaced any of these, which ``tensors`` gave."""
+    def has_tensors(self, tensors: list[Tensor]) -> bool:
+        """Return True if no ``update`` has changed this earlier result of ``tensors()``."""
         now = self.tensors()
         pairs = zip(tensors, now, strict=False)
         same = (a is b or (a.device == b.device and a.equal(b)) for a, b in pairs)
         return len(now) == len(tensors) and all(same)
 
-    def unchanged(self) -> Callable[[], None]:
-        """A check for the backward pass, which calls the physics again."""
+    def change_detector(self) -> Callable[[], None]:
+        """Return a function that raises if the physics has changed, for the backward pass."""
         before = self.tensors()
 
         def check() -> None:
-            if not self.still_has(before):
+            if not self.has_tensors(before):
                 raise RuntimeError(
                     f"{self.name} was updated between the forward and the backward pass. "
                     "Call backward() first, or give each pass its own physics.clone()."
@@ -79,18 +87,18 @@ class ForeignMap:
         return check
 
     def _linear(self, values: Tensor, found: Findings, *, is_adjoint: bool) -> Tensor:
-        def there(values: Tensor) -> Tensor:
+        def apply(values: Tensor) -> Tensor:
             return self._adjoint(values, found) if is_adjoint else self._measure(values)
 
         if found.learns or not (values.requires_grad and runs_eagerly()):
-            return there(values)
-        require_unchanged = self.unchanged()
+            return apply(values)
+        require_unchanged = self.change_detector()
 
-        def back(gradient: Tensor) -> Tensor:
+        def apply_adjoint(gradient: Tensor) -> Tensor:
             require_unchanged()
             return self._linear(gradient, found, is_adjoint=not is_adjoint)
 
-        result: Tensor = _Linear.apply(values, there, back)
+        result: Tensor = _Linear.apply(values, apply, apply_adjoint)
         return result
 
     def _measure(self, signal: Tensor) -> Tensor:
@@ -99,18 +107,18 @@ class ForeignMap:
 
     def _adjoint(self, data: Tensor, found: Findings) -> Tensor:
         if found.has_adjoint:
-            return self._given_adjoint(data)
+            return self._physics_adjoint(data)
         zero = data.new_zeros(found.signal_shape, dtype=found.signal_dtype)
-        # A checkpoint's own hooks would repeat its whole segment for this small graph.
+        # Under checkpointing, the saved-tensor hooks would rerun a whole segment for this graph.
         with _plain_hooks():
-            return transposed(self._measure, zero, data, otherwise=zero)
+            return autograd_adjoint(self._measure, zero, data, fallback=zero)
 
-    def _given_adjoint(self, data: Tensor) -> Tensor:
+    def _physics_adjoint(self, data: Tensor) -> Tensor:
         with full_precision(data):
-            signal: Tensor = self.physics.A_adjoint(self._parted(data.contiguous()))
+            signal: Tensor = self.physics.A_adjoint(self._to_tensor_list(data.contiguous()))
         return signal
 
-    def _parted(self, data: Tensor) -> Any:
+    def _to_tensor_list(self, data: Tensor) -> Any:
         from deepinv.physics import StackedPhysics
         from deepinv.utils import TensorList
 
@@ -128,7 +136,7 @@ class ForeignMap:
             parts.append(part.unflatten(1, shape).contiguous())
         return TensorList(parts)
 
-    def _remembered(
+    def _cached_findings(
         self, side: str, values: Tensor, examine: Callable[[Tensor], Findings]
     ) -> Findings:
         # A new kernel may change the signal's size, and a new dtype what the physics takes.
@@ -137,13 +145,13 @@ class ForeignMap:
         if key not in self._known:
             with torch.inference_mode(False), torch.enable_grad(), without_tf32():
                 zero = torch.zeros(values.shape, dtype=values.dtype, device=values.device)
-                self._known[key] = self._in_some_dtype(examine, zero, side)
+                self._known[key] = self._try_dtypes(examine, zero, side)
         return self._known[key]
 
-    def _in_some_dtype(
+    def _try_dtypes(
         self, examine: Callable[[Tensor], Findings], zero: Tensor, side: str
     ) -> Findings:
-        """Most physics work in the dtype of their own tensors alone."""
+        """Try each dtype in turn, because most physics work only in that of their own tensors."""
         wider = [dtype for dtype in _DTYPES if dtype.is_complex or not zero.is_complex()]
         errors = []
         for dtype in dict.fromkeys([zero.dtype, *wider]):
@@ -162,12 +170,12 @@ class ForeignMap:
             raise ValueError(f"{self.name} takes real signals, and this one is complex")
         if found.signal_shape == zero.shape:
             return found
-        # Several sizes may be measured alike, and A_adjoint gives only one of them.
+        # Several signal sizes may give the same data size, and A_adjoint returns only one of them.
         return found._replace(signal_shape=zero.shape, has_adjoint=False)
 
     def _examine(self, zero: Tensor) -> Findings:
-        random = np.random.default_rng(0)  # which leaves PyTorch's generator alone
-        example = self._given_adjoint(zero)
+        random = np.random.default_rng(0)  # this leaves PyTorch's generator unchanged
+        example = self._physics_adjoint(zero)
         signals = [_noise(random, example) for _ in range(_PROBES)]
         images = [self._measure(signal) for signal in signals]
         if images[0].shape != zero.shape:
@@ -179,16 +187,17 @@ class ForeignMap:
         found = Findings(example.shape, example.dtype, images[0].dtype, images[0].requires_grad)
         data = [_noise(random, images[0]) for _ in range(_PROBES)]
         try:
-            with _plain_hooks():  # as under a checkpoint, which torch.func refuses
-                backs = [self._given_adjoint(each) for each in data]
-            keeps_graph = backs[0].requires_grad or not found.learns
-            if keeps_graph and _mismatch(signals, images, data, backs) <= _ROUNDING:
+            # Checkpointing sets such hooks, which break an A_adjoint that uses torch.func.
+            with _plain_hooks():
+                adjoints = [self._physics_adjoint(each) for each in data]
+            keeps_graph = adjoints[0].requires_grad or not found.learns
+            if keeps_graph and _adjoint_error(signals, images, data, adjoints) <= _TOLERANCE:
                 return found
         except RuntimeError:
             pass
         found = found._replace(has_adjoint=False)
-        error = _mismatch(signals, images, data, [self._adjoint(each, found) for each in data])
-        if error > _ROUNDING:
+        error = _adjoint_error(signals, images, data, [self._adjoint(each, found) for each in data])
+        if error > _TOLERANCE:
             raise ValueError(
                 f"{self.name}.A_adjoint is not the exact adjoint of A, and neither is autograd's, "
                 f"which is off by {error:.1%}. Conjugate gradients need one: for Tomography, pass "
@@ -200,21 +209,21 @@ class ForeignMap:
         mixed = self._measure(signals[0] - 2 * signals[1])
         if not mixed.isfinite().all():
             raise ValueError(f"{self.name}.A gives NaN or infinite values")
-        if (mixed - images[0] + 2 * images[1]).norm() > _ROUNDING * mixed.norm():
+        if (mixed - images[0] + 2 * images[1]).norm() > _TOLERANCE * mixed.norm():
             raise ValueError(f"{self.name}.A is not linear: A(x − 2y) differs from A(x) − 2A(y)")
 
 
 class _Linear(torch.autograd.Function):
-    """A linear map whose backward pass is its adjoint: nothing is stored, and any code will do."""
+    """A linear map whose backward pass is its adjoint, so it saves nothing and needs no graph."""
 
     @staticmethod
-    def forward(ctx: Any, values: Tensor, there: LinearMap, back: LinearMap) -> Tensor:
-        ctx.back = back
-        return there(values.detach())
+    def forward(ctx: Any, values: Tensor, apply: LinearMap, apply_adjoint: LinearMap) -> Tensor:
+        ctx.apply_adjoint = apply_adjoint
+        return apply(values.detach())
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return ctx.back(gradient), None, None
+        return ctx.apply_adjoint(gradient), None, None
 
 
 def _tensors_of(physics: nn.Module) -> Iterator[Tensor]:
@@ -225,30 +234,24 @@ def _tensors_of(physics: nn.Module) -> Iterator[Tensor]:
             yield from _tensors_of(part)
 
 
-def _cast(values: Tensor, dtype: torch.dtype) -> Tensor:
-    return (values if dtype.is_complex else values.real).to(dtype)
-
-
 def _plain_hooks() -> Any:
-    return (
-        saved_tensors_hooks(Tensor.detach, lambda kept: kept) if runs_eagerly() else nullcontext()
-    )
+    return saved_tensors_hooks(Tensor.detach, lambda x: x) if runs_eagerly() else nullcontext()
 
 
 def _noise(random: np.random.Generator, like: Tensor) -> Tensor:
     real, imaginary = torch.from_numpy(random.standard_normal((2, *like.shape), np.float32))
-    return _cast(torch.complex(real, imaginary), like.dtype).to(like.device)
+    return cast_to(torch.complex(real, imaginary), like.dtype).to(like.device)
 
 
 @torch.no_grad()
-def _mismatch(
-    signals: list[Tensor], images: list[Tensor], data: list[Tensor], backs: list[Tensor]
+def _adjoint_error(
+    signals: list[Tensor], images: list[Tensor], data: list[Tensor], adjoints: list[Tensor]
 ) -> float:
-    """The largest ``|⟨Ax, y⟩ − ⟨x, Aᴴy⟩|``, over the size that chance gives ``⟨Ax, y⟩``."""
+    """Return the largest ``|⟨Ax, y⟩ − ⟨x, Aᴴy⟩|``, relative to the typical size of ``⟨Ax, y⟩``."""
     gaps = [
-        ((image.conj() * y).sum() - (x.conj() * back).sum()).real.abs()
+        ((image.conj() * y).sum() - (x.conj() * apply_adjoint).sum()).real.abs()
         for x, image in zip(signals, images, strict=True)
-        for y, back in zip(data, backs, strict=True)
+        for y, apply_adjoint in zip(data, adjoints, strict=True)
     ]
     size = images[0].norm().clamp_min(torch.finfo(images[0].dtype).tiny)
     return float((torch.stack(gaps).max() / size).nan_to_num(torch.inf))

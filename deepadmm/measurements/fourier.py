@@ -1,4 +1,4 @@
-"""Samples of the Fourier transform, of the signal or of what each coil sees of it."""
+"""A sampled Fourier transform, with optional coil sensitivities."""
 
 import warnings
 from typing import Any
@@ -7,35 +7,35 @@ import torch
 from torch import Tensor
 
 from deepadmm.measurements.base import Amount, Measurement, Sampled, SignalSolve
-from deepadmm.measurements.constants import as_signal, matched
+from deepadmm.measurements.constants import matched
 from deepadmm.measurements.mask import boolean_mask, masked
 from deepadmm.utils.checks import floating_tensor, positive_integer
-from deepadmm.utils.tensors import per_sample, scaled, squared_modulus, unexpanded, widened
+from deepadmm.utils.tensors import cast_to, per_sample, scaled, squared_modulus, unexpanded, widened
 
-# A mask with so few rows is no image: they are channels, or samples.
-_MOST_COLOURS = 3
-# Where the coils have less than this share of their greatest energy, the start stays dark.
-_FAINTEST = 1e-2
+# If a mask has at most this many rows, they are taken for channels or samples, not for an image's.
+_MAX_CHANNELS = 3
+# The starting signal is divided by at least this fraction of the coils' peak energy.
+_MIN_COIL_ENERGY = 1e-2
 
 
 class Fourier(Measurement):
     """``s = mask ⊙ fftn(coils ⊙ z₀, norm="ortho")``. z₀ is real unless the dictionary is complex.
 
     Args:
-        mask: It broadcasts to s, whose other entries are ignored.
-        coils: Real or complex sensitivities, as (coils, *size) or (batch, coils, *size). z₀ is
-            then (batch, 1, *size), and s is (batch, coils, *size).
-        centred: If false, frequency zero comes first, as ``torch.fft`` has it. If true, the
-            transform is ``fftshift(fftn(ifftshift(·)))``, as in fastMRI: frequency zero and the
-            image's origin are both at ``n // 2``.
-        ndim: How many of the last axes are transformed: by default those after the channels, or
-            the last one of (batch, size).
+        mask: True at the measured entries of s, to which it broadcasts. The rest are ignored.
+        coils: Real or complex sensitivities, as (coils, *size) or (batch, coils, *size). z₀ is then
+            (batch, 1, *size), and s is (batch, coils, *size).
+        centred: If false, frequency zero comes first, as in ``torch.fft``. If true, the transform
+            is ``fftshift(fftn(ifftshift(·)))``, as in fastMRI. Frequency zero and the image's
+            origin are then both at ``n // 2``.
+        ndim: How many of the last axes are transformed. The default is all axes after the channels,
+            or the last axis of (batch, size).
     """
 
     mask: Tensor
     coils: Tensor | None
     ndim: int | None = None
-    centred = False  # for the first release's pickles
+    centred = False  # early pickles of version 0.1 lack it
 
     def __init__(
         self,
@@ -60,7 +60,7 @@ class Fourier(Measurement):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if not hasattr(self, "coils"):  # pickled by the first release
+        if not hasattr(self, "coils"):  # early pickles of version 0.1 lack it
             self.register_buffer("coils", None)
 
     def forward(self, signal: Tensor) -> Tensor:
@@ -81,42 +81,40 @@ class Fourier(Measurement):
         return self.coils is not None and self.closed_form_holds()
 
     def sampled_form(self, like: Tensor) -> Sampled:
-        """A is the transform of every coil's image, so ``AᴴA = Σ|coils|²``. P is the mask."""
-        energy = self._coil_energy(like)
+        """A transforms every coil's image, so ``AᴴA = Σ|coils|²``. P is the mask."""
+        energy, dtype = self._coil_energy(like), torch.promote_types(like.dtype, torch.float32)
 
         def solver(mu: Tensor, weight: Tensor) -> SignalSolve:
             shift = mu / per_sample(weight, like)
             scale = 1 / (shift + energy)
-            return lambda fit, target: (
-                scale * (shift * fit + as_signal(self._whole_adjoint(target), widened(like)))
-            )
+            return lambda fit, y: scale * (shift * fit + cast_to(self._whole_adjoint(y), dtype))
 
         return Sampled(self._whole, solver, self.observed, self.observed)
 
     def starting_signal(self, data: Tensor, like: Tensor) -> Tensor:
-        """``Wᴴs / Σ|coils|²``, which has the image's scale whatever the coils' is."""
+        """Return ``Wᴴs / Σ|coils|²``, which has the image's scale for any scale of the coils."""
         signal = super().starting_signal(data, like)
         if not self.is_sampled:
             return signal
         energy = self._coil_energy(signal)
-        least = _FAINTEST * energy.amax(list(range(2 - signal.ndim, 0)), keepdim=True)
+        least = _MIN_COIL_ENERGY * energy.amax(list(range(2 - signal.ndim, 0)), keepdim=True)
         return signal / energy.maximum(least).clamp_min(torch.finfo(energy.dtype).tiny)
 
     def _closed_solve(self, mu: Tensor, weight: Tensor, like: Tensor) -> SignalSolve:
-        """Without coils."""
+        """Return the z₀-update for the case without coils."""
         axes, mask, weight = self._axes(like), matched(self.mask, like), per_sample(weight, like)
         if like.is_complex():
             gains = weight / (mu + weight)
         else:  # a real signal ties each frequency to its negative
-            seen = mask.to(mu.dtype).expand(like.shape)
+            sampled = mask.to(mu.dtype).expand(like.shape)
             steps = [1 - like.shape[axis] % 2 if self.centred else 1 for axis in axes]
-            seen = (seen + seen.flip(axes).roll(steps, axes)) / 2
-            gains = weight / (mu + weight * torch.where(mask, seen, 1.0))
+            sampled = (sampled + sampled.flip(axes).roll(steps, axes)) / 2
+            gains = weight / (mu + weight * torch.where(mask, sampled, 1.0))
 
         def solve(fit: Tensor, data: Tensor) -> Tensor:
-            miss = torch.where(mask, data - self._transform(fit, axes), 0)
-            move = self._transform(scaled(miss, gains), axes, inverse=True)
-            return fit + (move if like.is_complex() else move.real)
+            residual = torch.where(mask, data - self._transform(fit, axes), 0)
+            correction = self._transform(scaled(residual, gains), axes, inverse=True)
+            return fit + (correction if like.is_complex() else correction.real)
 
         return solve
 
@@ -164,12 +162,12 @@ class Fourier(Measurement):
         if count > signal.ndim:
             raise ValueError(f"ndim is {count}, and the signal has shape {tuple(signal.shape)}")
         if self.ndim is None and self.coils is None and count == 1 and self.mask.ndim > 1:
-            self._refuse_an_image(signal)
+            self._check_not_an_image(signal)
         return list(range(-count, 0))
 
-    def _refuse_an_image(self, signal: Tensor) -> None:
-        """An image without its batch or channel axis has the shape of one-dimensional signals."""
-        if self.mask.shape[-2] <= _MOST_COLOURS:
+    def _check_not_an_image(self, signal: Tensor) -> None:
+        """Catch an image that lacks its batch or channel axis, and so looks like 1-D signals."""
+        if self.mask.shape[-2] <= _MAX_CHANNELS:
             return
         advice = (
             f"Fourier would transform only the last axis of a signal of shape {tuple(signal.shape)}"

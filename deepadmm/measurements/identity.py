@@ -1,4 +1,4 @@
-"""The signal itself, under a data term."""
+"""The identity measurement, which only adds a data term."""
 
 import torch
 from torch import Tensor
@@ -8,7 +8,7 @@ from deepadmm.utils.tensors import per_sample
 
 
 class Identity(Measurement):
-    """W = I. It gives a noisy signal its data term: ``Identity(weight=1, loss="l1")``."""
+    """W = I. Use it to choose a noisy signal's data term: ``Identity(weight=1, loss="l1")``."""
 
     def forward(self, signal: Tensor) -> Tensor:
         return signal
@@ -19,5 +19,5 @@ class Identity(Measurement):
     _closed_form_of = (forward,)
 
     def _closed_solve(self, mu: Tensor, weight: Tensor, like: Tensor) -> SignalSolve:
-        share = per_sample(weight / (mu + weight), like).to(like.dtype)
-        return lambda fit, data: torch.lerp(fit.to(like.dtype), data.to(like.dtype), share)
+        blend = per_sample(weight / (mu + weight), like).to(like.dtype)
+        return lambda fit, data: torch.lerp(fit.to(like.dtype), data.to(like.dtype), blend)

@@ -10,20 +10,20 @@ from deepadmm.measurements.constants import matched
 from deepadmm.measurements.losses import Cell, Loss
 from deepadmm.measurements.refinement import probe_like
 from deepadmm.utils.checks import floating_tensor, readable_now
-from deepadmm.utils.func_transforms import any_at_all
+from deepadmm.utils.func_transforms import any_across_vmap
 from deepadmm.utils.hooks import runs
 from deepadmm.utils.tensors import LinearMap, full_precision, per_sample, widened
 
 BLOCK = 8
-# A file stores the transform of its pixels less this, for pixels in [0, 1].
+# JPEG subtracts this from pixels in [0, 1] before it transforms them.
 LEVEL_SHIFT = 128 / 255
-_ORTHONORMAL_WITHIN = 1e-3
+_ORTHONORMALITY_TOLERANCE = 1e-3
 
 
 class Jpeg(Measurement):
-    """``|W z₀ − s| ≤ table / 2``, where W is the orthonormal 8×8 block DCT.
+    """The constraint ``|W z₀ − s| ≤ table / 2``, where W is the orthonormal 8×8 block DCT.
 
-    s is (batch, channels, H, W): each block's dequantised coefficients lie where its pixels do.
+    s is (batch, channels, H, W), with each block's dequantised coefficients in place of its pixels.
     ``table`` holds the quantisation steps in the signal's units, as (8, 8), (channels, 8, 8) or
     (batch, channels, 8, 8).
     """
@@ -55,12 +55,12 @@ class Jpeg(Measurement):
         return data
 
     def quantise(self, signal: Tensor) -> Tensor:
-        """The s that an encoder would store for ``signal``."""
+        """Return the data s that an encoder would store for ``signal``."""
         steps = self.steps_like(signal)
         return (self(signal) / steps).round() * steps
 
     def project(self, signal: Tensor, data: Tensor) -> Tensor:
-        """The nearest signal whose coefficients quantise to ``data``."""
+        """Return the nearest signal whose coefficients quantise to ``data``."""
         inside = self.loss_on(data).prox(self(signal), data.new_ones(()))
         return self.adjoint_like(inside, inside)
 
@@ -87,10 +87,10 @@ class Jpeg(Measurement):
     def _require_orthonormal(self, like: Tensor) -> None:
         probe = probe_like(like)
         error = self.adjoint_like(self(probe), probe) - probe
-        if any_at_all(error.abs() > _ORTHONORMAL_WITHIN):
+        if any_across_vmap(error.abs() > _ORTHONORMALITY_TOLERANCE):
             raise ValueError(
                 f"{type(self).__name__} changes Jpeg's transform to one that is not orthonormal, "
-                "so clipping its coefficients is no projection: override project too"
+                "so clipping its coefficients is not a projection: override project too"
             )
 
     def steps_like(self, like: Tensor) -> Tensor:
@@ -98,7 +98,7 @@ class Jpeg(Measurement):
 
 
 def dct_matrix(like: Tensor, size: int = BLOCK) -> Tensor:
-    """The orthonormal DCT-II, with a frequency in each row."""
+    """Return the orthonormal DCT-II matrix, with one frequency in each row."""
     index = torch.arange(size, device=like.device, dtype=widened(like).dtype)
     waves = torch.cos(math.pi / size * index[:, None] * (index + 0.5))
     return waves / waves.norm(dim=1, keepdim=True)

@@ -1,4 +1,4 @@
-"""What a blur and a downsampling share: a kernel's axes, its frequency response and its gain."""
+"""Common blur kernels, and the kernel operations that ``Blur`` and ``Downsample`` share."""
 
 import math
 
@@ -8,25 +8,25 @@ from torch import Tensor
 from deepadmm.measurements.constants import matched
 from deepadmm.utils.checks import floating_tensor
 
-MOST_AXES = 3
+MAX_AXES = 3
 
 
 def checked_kernel(kernel: Tensor) -> Tensor:
     kernel = floating_tensor("kernel", kernel)
-    if not 1 <= kernel.ndim <= MOST_AXES + 2 or kernel.is_complex() or not kernel.numel():
+    if not 1 <= kernel.ndim <= MAX_AXES + 2 or kernel.is_complex() or not kernel.numel():
         raise ValueError(
-            f"kernel must be real with 1 to {MOST_AXES + 2} axes, none of them empty; "
+            f"kernel must be real with 1 to {MAX_AXES + 2} axes, none of them empty; "
             f"got {kernel.dtype} {tuple(kernel.shape)}"
         )
     return kernel
 
 
 def require_fit(kernel: Tensor, signal: Tensor, count: int, *, any_size: bool = False) -> None:
-    """The last ``count`` axes are taps, and those before them broadcast to the signal's."""
+    """Raise unless the kernel's last ``count`` axes fit in the signal, and the others broadcast."""
     taps, shape, cause = kernel.shape, signal.shape, ""
-    if count > MOST_AXES or count >= signal.ndim or kernel.ndim > signal.ndim:
+    if count > MAX_AXES or count >= signal.ndim or kernel.ndim > signal.ndim:
         cause = "it has too many axes"
-    # Not "in", which torch.compile traces as false for a dynamic size.
+    # torch.compile traces "size in (n, 1)" as false for a dynamic size, so compare twice.
     elif any(taps[i] != shape[i] and taps[i] != 1 for i in range(-kernel.ndim, -count)):
         cause = "its first axes must be (channels or 1) or (batch or 1, channels or 1)"
         if kernel.ndim == signal.ndim - 1 and taps[0] == shape[0]:
@@ -41,7 +41,7 @@ def require_fit(kernel: Tensor, signal: Tensor, count: int, *, any_size: bool = 
 
 
 def on_grid(kernel: Tensor, like: Tensor, axes: list[int]) -> Tensor:
-    """The kernel at the size of ``like``, wrapped so that tap ``(k − 1) // 2`` comes first."""
+    """Zero-pad the kernel to the size of ``like``, and roll tap ``(k − 1) // 2`` to the start."""
     taps = kernel.shape
     padding = [side for axis in axes[::-1] for side in (0, like.shape[axis] - taps[axis])]
     padded = torch.nn.functional.pad(matched(kernel, like), padding)
@@ -49,7 +49,7 @@ def on_grid(kernel: Tensor, like: Tensor, axes: list[int]) -> Tensor:
 
 
 def at_unit_gain(values: Tensor, kernel: Tensor, axes: list[int]) -> Tensor:
-    """``values`` over the kernel's sum. A kernel that sums to about zero gives about zero."""
+    """Divide ``values`` by the kernel's sum. If that sum is near zero, so is the result."""
     kernel = matched(kernel, values)
     total, bound = kernel.sum(axes, keepdim=True), kernel.abs().sum(axes, keepdim=True)
     energy = torch.maximum(total.square(), bound.square() / 16)
@@ -59,10 +59,10 @@ def at_unit_gain(values: Tensor, kernel: Tensor, axes: list[int]) -> Tensor:
 def without_negative_rounding(
     filtered: Tensor, signal: Tensor, kernel: Tensor, count: int
 ) -> Tensor:
-    """``filtered``, less the negative values that only an FFT's rounding can have made.
+    """Set to zero the negative values of ``filtered`` that can only be an FFT's rounding errors.
 
-    Those are in the channels where neither ``signal`` nor ``kernel`` is negative along the last
-    ``count`` axes. So the map stays linear up to rounding, and its derivative is exactly its own.
+    This affects channels where neither ``signal`` nor ``kernel`` is negative along the last
+    ``count`` axes. The map stays linear up to rounding, and its derivative is unchanged.
     """
     if filtered.is_complex():
         return filtered
@@ -73,13 +73,13 @@ def without_negative_rounding(
 
 
 def gaussian_kernel(width: float, taps: int | None = None) -> Tensor:
-    """(taps, taps) with a sum of 1, for a standard deviation of ``width``; by default ±3."""
+    """Return a (taps, taps) Gaussian with sum 1 and σ = ``width``. By default it spans ±3σ."""
     taps = 2 * math.ceil(3 * width) + 1 if taps is None else taps
     return _separable(torch.exp(-0.5 * (_offsets(taps) / width) ** 2))
 
 
 def bicubic_kernel(scale: int) -> Tensor:
-    """For ``Downsample(scale, kernel)`` to reduce an image as MATLAB's and Pillow's bicubic do."""
+    """Return the kernel with which ``Downsample`` matches MATLAB's and Pillow's bicubic resize."""
     x = _offsets(4 * scale + scale % 2).abs() / scale
     near, far = (1.5 * x - 2.5) * x**2 + 1, ((2.5 - 0.5 * x) * x - 4) * x + 2
     return _separable(torch.where(x <= 1, near, far * (x < 2)))

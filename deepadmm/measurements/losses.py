@@ -1,4 +1,4 @@
-"""Data terms f(y), which say how near ``y = Wz₀`` must be to the data s."""
+"""Data terms f(y), which compare ``y = Wz₀`` with the data s."""
 
 from abc import ABC, abstractmethod
 from typing import NamedTuple
@@ -7,17 +7,11 @@ import torch
 from torch import Tensor
 
 from deepadmm.penalties.shrinkage import soft
-from deepadmm.utils.tensors import (
-    inner_product,
-    per_sample,
-    sample_norm,
-    sample_sum,
-    squared_norm,
-)
+from deepadmm.utils.tensors import inner_product, per_sample, sample_norm, sample_sum, squared_norm
 
 
 class DualValue(NamedTuple):
-    """``min_y f(y) + θ⟨λ, y⟩ ≥ θ·linear − θ²/2·quadratic`` for ``0 ≤ θ ≤ most``, per sample."""
+    """The bound ``min_y f(y) + θ⟨λ, y⟩ ≥ θ·linear − θ²/2·quadratic``, for ``0 ≤ θ ≤ most``."""
 
     linear: Tensor
     quadratic: Tensor
@@ -25,40 +19,42 @@ class DualValue(NamedTuple):
 
 
 class Loss(ABC):
-    """One data term for each sample. ``size`` is its weight or its radius: a scalar or (batch,)."""
+    """A data term for each sample. ``size`` is its weight or radius, a scalar or (batch,)."""
 
     def __init__(self, data: Tensor, size: Tensor) -> None:
         self.data, self.size = data, size
 
     @abstractmethod
     def prox(self, y: Tensor, step: Tensor) -> Tensor:
-        """The minimiser of ``step · f + ½‖· − y‖²``, for a scalar step or one for each sample."""
+        """Return the minimiser of ``step · f + ½‖· − y‖²``. ``step`` is a scalar or (batch,)."""
 
     def value(self, y: Tensor) -> Tensor:
-        """f less its least value, (batch,). Where f is infinite, it is that of a point nearby."""
+        """Return ``f(y) − min f``, (batch,). Where f is infinite, use a nearby feasible point."""
         return self._zeros()
 
     def least_value(self) -> Tensor:
-        """``f(s)``, (batch,)."""
+        """Return ``min f = f(s)``, (batch,)."""
         return self._zeros()
 
     def distance(self, y: Tensor) -> Tensor:
-        """From y to where f is finite, (batch,)."""
+        """Return the distance from y to the set where f is finite, (batch,)."""
         return self._zeros()
 
-    @abstractmethod
     def dual(self, multiplier: Tensor) -> DualValue:
-        """What ``value`` adds to the dual objective at multiples of λ."""
+        """Bound this term's part of the dual objective. Subclasses adjust the bound for y = s."""
+        slope = inner_product(multiplier, self.data) - self._support(multiplier)
+        return DualValue(slope, self._zeros(), self._zeros() + torch.inf)
 
     def admissible(self, multiplier: Tensor) -> Tensor:
-        """The nearest λ whose dual value is not −∞."""
+        """Return the nearest λ at which the dual objective is finite."""
         return multiplier
 
     def _zeros(self) -> Tensor:
         return self.data.real.new_zeros(self.data.shape[0])
 
-    def _linear(self, slope: Tensor) -> DualValue:
-        return DualValue(slope, self._zeros(), self._zeros() + torch.inf)
+    def _support(self, multiplier: Tensor) -> Tensor | float:
+        """Return the largest ``⟨λ, y − s⟩`` over a constraint's feasible y."""
+        return 0.0
 
 
 class Equality(Loss):
@@ -70,24 +66,20 @@ class Equality(Loss):
     def distance(self, y: Tensor) -> Tensor:
         return sample_norm(y - self.data)
 
-    def dual(self, multiplier: Tensor) -> DualValue:
-        return self._linear(inner_product(multiplier, self.data))
-
 
 class Ball(Loss):
     """``‖y − s‖₂ ≤ ε``."""
 
     def prox(self, y: Tensor, step: Tensor) -> Tensor:
-        miss = y - self.data
-        length = squared_norm(miss).clamp_min(torch.finfo(self.size.dtype).tiny).sqrt()
-        return y - miss * per_sample((length - self.size).relu() / length, miss)
+        residual = y - self.data
+        length = squared_norm(residual).clamp_min(torch.finfo(self.size.dtype).tiny).sqrt()
+        return y - residual * per_sample((length - self.size).relu() / length, residual)
 
     def distance(self, y: Tensor) -> Tensor:
         return (squared_norm(y - self.data).sqrt() - self.size).relu()
 
-    def dual(self, multiplier: Tensor) -> DualValue:
-        reach = self.size * squared_norm(multiplier).sqrt()
-        return self._linear(inner_product(multiplier, self.data) - reach)
+    def _support(self, multiplier: Tensor) -> Tensor:
+        return self.size * squared_norm(multiplier).sqrt()
 
 
 class Cell(Loss):
@@ -96,24 +88,22 @@ class Cell(Loss):
     def prox(self, y: Tensor, step: Tensor) -> Tensor:
         return self.data + (y - self.data).clamp(-self.size, self.size)
 
-    def dual(self, multiplier: Tensor) -> DualValue:
-        reach = sample_sum(multiplier.abs() * self.size)
-        return self._linear(inner_product(multiplier, self.data) - reach)
+    def _support(self, multiplier: Tensor) -> Tensor:
+        return sample_sum(multiplier.abs() * self.size)
 
 
 class Squared(Loss):
     """``μ₀/2 ‖y − s‖²``."""
 
     def prox(self, y: Tensor, step: Tensor) -> Tensor:
-        pull = per_sample(self.size * step, y)
-        return y + (self.data - y) * (pull / (1 + pull))
+        strength = per_sample(self.size * step, y)
+        return y + (self.data - y) * (strength / (1 + strength))
 
     def value(self, y: Tensor) -> Tensor:
         return self.size / 2 * squared_norm(y - self.data)
 
     def dual(self, multiplier: Tensor) -> DualValue:
-        linear = self._linear(inner_product(multiplier, self.data))
-        return linear._replace(quadratic=squared_norm(multiplier) / self.size)
+        return super().dual(multiplier)._replace(quadratic=squared_norm(multiplier) / self.size)
 
 
 class Absolute(Loss):
@@ -126,8 +116,9 @@ class Absolute(Loss):
         return self.size * sample_sum((y - self.data).abs())
 
     def dual(self, multiplier: Tensor) -> DualValue:
-        linear = self._linear(inner_product(multiplier, self.data))
-        return linear._replace(most=self.size / multiplier.abs().flatten(1).amax(1))
+        return (
+            super().dual(multiplier)._replace(most=self.size / multiplier.abs().flatten(1).amax(1))
+        )
 
     def admissible(self, multiplier: Tensor) -> Tensor:
         return multiplier - soft(multiplier, per_sample(self.size, multiplier))
@@ -137,18 +128,18 @@ class Poisson(Loss):
     """``μ₀ Σ (y − s log y)`` with y ≥ 0, for counts s."""
 
     def prox(self, y: Tensor, step: Tensor) -> Tensor:
-        pull = per_sample(self.size * step, y)
-        lead, product = y - pull, pull * self.data
-        # The positive root of t² − lead·t − product, from whichever root has no cancellation.
-        discriminant = (lead.square() + 4 * product).clamp_min(torch.finfo(lead.dtype).tiny)
-        larger = (torch.where(lead < 0, -lead, lead) + discriminant.sqrt()) / 2
-        return torch.where(lead < 0, product / larger, larger)
+        strength = per_sample(self.size * step, y)
+        shifted, product = y - strength, strength * self.data
+        # This is the positive root of t² − shifted·t − product, in a form without cancellation.
+        discriminant = (shifted.square() + 4 * product).clamp_min(torch.finfo(shifted.dtype).tiny)
+        larger = (torch.where(shifted < 0, -shifted, shifted) + discriminant.sqrt()) / 2
+        return torch.where(shifted < 0, product / larger, larger)
 
     def value(self, y: Tensor) -> Tensor:
-        # Relative to s, so that large counts do not cancel.
-        counted, eps = self.data > 0, torch.finfo(self.data.dtype).eps
-        rise = ((y - self.data) / torch.where(counted, self.data, 1)).clamp_min(eps - 1)
-        terms = torch.where(counted, self.data * (rise - rise.log1p()), y.relu())
+        # Working relative to s avoids cancellation at large counts.
+        is_positive, eps = self.data > 0, torch.finfo(self.data.dtype).eps
+        excess = ((y - self.data) / torch.where(is_positive, self.data, 1)).clamp_min(eps - 1)
+        terms = torch.where(is_positive, self.data * (excess - excess.log1p()), y.relu())
         return self.size * sample_sum(terms)
 
     def least_value(self) -> Tensor:
@@ -158,7 +149,7 @@ class Poisson(Loss):
         return sample_norm(y.clamp_max(0))
 
     def dual(self, multiplier: Tensor) -> DualValue:
-        """It is concave and starts at zero, so it lies above its chord."""
+        """The dual term is concave in θ and is zero at θ = 0, so its chord is a lower bound."""
         relative = multiplier / per_sample(self.size, multiplier)
         most = -1 / relative.flatten(1).amin(1).clamp_max(-1)
         inside = (relative * per_sample(most, relative)).clamp_min(-1)

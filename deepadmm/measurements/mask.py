@@ -1,4 +1,4 @@
-"""Missing entries."""
+"""A measurement with missing entries."""
 
 import torch
 from torch import Tensor
@@ -10,9 +10,9 @@ from deepadmm.utils.tensors import per_sample
 
 
 class Mask(Measurement):
-    """W keeps the entries where ``mask`` is true. The rest of s is ignored, even NaN.
+    """W keeps the entries where ``mask`` is true. The other entries of s are ignored, even NaN.
 
-    ``mask`` broadcasts to the signal, so it may be shared or have one entry for each sample.
+    ``mask`` broadcasts to the signal, so the samples can share a mask or have one each.
     """
 
     mask: Tensor
@@ -36,8 +36,8 @@ class Mask(Measurement):
 
     def _closed_solve(self, mu: Tensor, weight: Tensor, like: Tensor) -> SignalSolve:
         mask, weight = matched(self.mask, like), per_sample(weight, like)
-        share = (weight / (mu + weight) * mask).to(like.dtype)
-        return lambda fit, data: torch.lerp(fit.to(like.dtype), data.to(like.dtype), share)
+        blend = (weight / (mu + weight) * mask).to(like.dtype)
+        return lambda fit, data: torch.lerp(fit.to(like.dtype), data.to(like.dtype), blend)
 
 
 def masked(mask: Tensor, values: Tensor) -> Tensor:

@@ -8,20 +8,19 @@ import torch
 from torch import Tensor
 
 from deepadmm.measurements.base import Amount, Measurement, SignalSolve
-from deepadmm.measurements.constants import matched, remembered
-from deepadmm.measurements.device_constants import forget_if_changed, kept_on_device
+from deepadmm.measurements.constants import cached, cached_on_device, forget_if_changed, matched
 from deepadmm.utils.checks import floating_tensor, is_constant
 from deepadmm.utils.tensors import LinearMap, full_precision, shifted_inverse
 
 
 class Matrix(Measurement):
-    """``s = W z₀``, with W of shape (measurements, signal_size) and s of (batch, measurements).
+    """``s = W z₀``, where W is (measurements, signal_size) and s is (batch, measurements).
 
-    Under a convolutional dictionary, ``signal_shape`` gives one sample's (channels, *size).
+    With a convolutional dictionary, pass one sample's (channels, *size) as ``signal_shape``.
 
     A matrix that needs no gradient is factorised at its first use, and again after it changes. On
-    an accelerator, an in-place write through ``.data`` cannot be seen without a wait, and makes
-    the fixed iterations return NaN. Write under ``torch.no_grad()`` instead, or call
+    an accelerator, an in-place write through ``.data`` cannot be detected without waiting, so it
+    makes the fixed iterations return NaN. Write under ``torch.no_grad()`` instead, or call
     ``torch.autograd.graph.increment_version(matrix)`` afterwards.
     """
 
@@ -51,8 +50,8 @@ class Matrix(Measurement):
         self.register_buffer("matrix", matrix)
 
     def forward(self, signal: Tensor) -> Tensor:
-        theirs, ours = ([n for n in s if n != 1] for s in (signal.shape[1:], self.signal_shape))
-        reordered = theirs != ours and sorted(theirs) == sorted(ours)
+        given, expected = ([n for n in s if n != 1] for s in (signal.shape[1:], self.signal_shape))
+        reordered = given != expected and sorted(given) == sorted(expected)
         if signal.shape[1:].numel() != self.matrix.shape[1] or reordered:
             raise ValueError(
                 f"signal must have samples of shape {self.signal_shape}, got {tuple(signal.shape)}"
@@ -76,7 +75,7 @@ class Matrix(Measurement):
             forget_if_changed(self.matrix)
 
     def placed_like(self, data: Tensor) -> Self:
-        """A matrix on an accelerator stays the same tensor, under which its factors are kept."""
+        """Do not copy a matrix on an accelerator, because its factors are cached under it."""
         placed = super().placed_like(data)
         if placed is not self and not (self.matrix.is_cpu or data.is_cpu):
             placed.matrix = self.matrix
@@ -85,23 +84,23 @@ class Matrix(Measurement):
     _closed_form_of = (forward,)
 
     def _closed_solve(self, mu: Tensor, weight: Tensor, like: Tensor) -> SignalSolve:
-        """``fit + Wᴴ(WWᴴ + μ/w)⁻¹ (data − W fit)``."""
+        """Use ``fit + Wᴴ(WWᴴ + μ/w)⁻¹ (data − W fit)``."""
         matrix = matched(self.matrix, like)
         as_real = matrix.is_complex() and not like.is_complex()
         gain = _gain(matrix if self.matrix.is_cpu else self.matrix, matrix, mu / weight, as_real)
 
         def solve(fit: Tensor, data: Tensor) -> Tensor:
-            miss = data - _product(fit.flatten(1), matrix.T)
-            miss = torch.cat([miss.real, miss.imag], 1) if as_real else miss
-            return fit + gain(miss).reshape(fit.shape)
+            residual = data - _product(fit.flatten(1), matrix.T)
+            residual = torch.cat([residual.real, residual.imag], 1) if as_real else residual
+            return fit + gain(residual).reshape(fit.shape)
 
         return solve
 
 
 def _gain(source: Tensor, matrix: Tensor, shift: Tensor, as_real: bool) -> LinearMap:
-    """``Wᴴ(WWᴴ + shift)⁻¹`` on rows. A Gram matrix has half the digits, so it is in float64.
+    """Return ``Wᴴ(WWᴴ + shift)⁻¹`` on rows. WWᴴ loses half the digits, so it is in float64.
 
-    ``matrix`` is W for this pass. It may be a copy of ``source``, the tensor that outlives it.
+    ``matrix`` is W for this pass. It may be a temporary copy of ``source``, which keys the cache.
     """
     dtype = matrix.real.dtype if as_real else matrix.dtype
 
@@ -114,39 +113,39 @@ def _gain(source: Tensor, matrix: Tensor, shift: Tensor, as_real: bool) -> Linea
         return _spectrum(precise(values.to(matrix)), dtype)
 
     with full_precision(matrix):
-        # Eigenvectors serve every shift, but have no safe gradient, and finding them waits for a
-        # GPU. Only solve gives each sample its own shift, and it needs no gradient.
+        # An eigenbasis serves every shift, but it has no safe gradient and waits for a GPU. Only
+        # solve gives each sample its own shift, and solve needs no gradient.
         key = "spectrum", as_real, matrix.device, matrix.dtype
-        kept = kept_on_device(source, key, spectrum)
-        if kept is not None:
-            (enter, energies, leave), holds = kept
-            energies = torch.where(holds.to(energies.device), energies, torch.nan)
+        found = cached_on_device(source, key, spectrum)
+        if found is not None:
+            (first, eigenvalues, second), is_valid = found
+            eigenvalues = torch.where(is_valid.to(eigenvalues.device), eigenvalues, torch.nan)
         elif shift.ndim or is_constant(matrix):
-            enter, energies, leave = remembered(matrix, key, spectrum)
+            first, eigenvalues, second = cached(matrix, key, spectrum)
         else:
             gain = _inverted(precise(matrix), shift).to(dtype)
             return lambda rows: _product(rows, gain.T)
-        diagonal = (shift[..., None] + energies).reciprocal()
-    return lambda rows: _product(_product(rows, enter) * diagonal, leave)
+        diagonal = (shift[..., None] + eigenvalues).reciprocal()
+    return lambda rows: _product(_product(rows, first) * diagonal, second)
 
 
 def _inverted(matrix: Tensor, shift: Tensor) -> Tensor:
-    """``Wᴴ(WWᴴ + shift)⁻¹`` by LU, on the smaller side."""
+    """Return ``Wᴴ(WWᴴ + shift)⁻¹`` by LU of the smaller Gram matrix."""
     if len(matrix) < matrix.shape[1]:
         return matrix.mH @ shifted_inverse(matrix @ matrix.mH, shift)
     return shifted_inverse(matrix.mH @ matrix, shift) @ matrix.mH
 
 
 def _spectrum(matrix: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
-    """(A, e, B) with ``(Wᴴ(WWᴴ + shift)⁻¹)ᵀ = A diag(1 / (shift + e)) B``."""
+    """Return (A, e, B) such that ``(Wᴴ(WWᴴ + shift)⁻¹)ᵀ = A diag(1 / (shift + e)) B``."""
     if len(matrix) < matrix.shape[1]:
-        energies, basis = torch.linalg.eigh(matrix @ matrix.mH)
-        enter, leave = basis.conj(), basis.T @ matrix.conj()
+        eigenvalues, basis = torch.linalg.eigh(matrix @ matrix.mH)
+        first, second = basis.conj(), basis.T @ matrix.conj()
     else:
-        energies, basis = torch.linalg.eigh(matrix.mH @ matrix)
-        enter, leave = (matrix @ basis).conj(), basis.T
-    enter, leave = (part.to(dtype).resolve_conj() for part in (enter, leave))
-    return enter, energies.relu().to(enter.real.dtype), leave
+        eigenvalues, basis = torch.linalg.eigh(matrix.mH @ matrix)
+        first, second = (matrix @ basis).conj(), basis.T
+    first, second = (part.to(dtype).resolve_conj() for part in (first, second))
+    return first, eigenvalues.relu().to(first.real.dtype), second
 
 
 def _product(rows: Tensor, matrix: Tensor) -> Tensor:

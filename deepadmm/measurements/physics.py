@@ -1,4 +1,4 @@
-"""Any linear operator of DeepInverse."""
+"""A DeepInverse linear physics as a measurement."""
 
 import math
 import sys
@@ -9,22 +9,21 @@ import torch
 from torch import Tensor
 
 from deepadmm.measurements.base import Amount, Measurement, SignalSolve
-from deepadmm.measurements.circulant import helpful_spectrum
 from deepadmm.measurements.deepinv_adapter import ForeignMap
-from deepadmm.measurements.warm_start import accurate_solve, rough_solve
+from deepadmm.measurements.warm_start import accurate_solve, circulant_spectrum, rough_solve
 from deepadmm.utils.func_transforms import runs_eagerly
 from deepadmm.utils.tensors import LinearMap, conjugate_gradients, sample_norm
 
-# Least squares by so few steps has the signal's scale, and has not yet amplified the noise.
-_STARTING_STEPS, _STARTING_SHARE = 8, 1e-3
+# A few steps of least squares reach the signal's scale without amplifying the noise.
+_STARTING_STEPS, _STARTING_TOLERANCE = 8, 1e-3
 
 
 class Physics(Measurement):
     """``s = physics.A(z₀)``, for a ``deepinv.physics.LinearPhysics``.
 
-    Its noise and sensor models are never applied. z₀ has the shape that ``A_adjoint`` gives, and
-    is updated by conjugate gradients. Where ``A_adjoint`` is not the exact adjoint, autograd's is
-    used. If the physics measures a ``TensorList`` y, then s is ``observed(y)``.
+    The noise and sensor models are never applied. z₀ has the shape that ``A_adjoint`` returns, and
+    is updated by conjugate gradients. If ``A_adjoint`` is not the exact adjoint, autograd supplies
+    one. If the physics returns a ``TensorList`` y, pass ``observed(y)`` as the data.
     """
 
     def __init__(
@@ -36,23 +35,23 @@ class Physics(Measurement):
         self._kept: tuple[object, list[Tensor], Tensor | None] | None = None
 
     def forward(self, signal: Tensor) -> Tensor:
-        return self._current().forward(signal)
+        return self._adapter().forward(signal)
 
     def adjoint(self, data: Tensor) -> Tensor:
-        return self._current().adjoint(data)
+        return self._adapter().adjoint(data)
 
     def observed(self, data: Tensor | Sequence[Tensor]) -> Tensor:
-        """A tensor as it is, and the parts of a ``TensorList`` side by side, (batch, entries)."""
-        return self._current().joined(data)
+        """Return a tensor unchanged, or a ``TensorList`` concatenated to (batch, entries)."""
+        return self._adapter().joined(data)
 
     @property
     def is_iterative(self) -> bool:
         return True
 
     def starting_signal(self, data: Tensor, like: Tensor) -> Tensor:
-        """A few steps towards least squares, since ``Wᴴs`` may have any scale."""
+        """Take a few steps of least squares, because ``Wᴴs`` may have any scale."""
         back = self.adjoint_like(data, like)
-        within = _STARTING_SHARE * sample_norm(back.detach())
+        within = _STARTING_TOLERANCE * sample_norm(back.detach())
         return conjugate_gradients(self._gram(like), back, _STARTING_STEPS, within=within)
 
     def rough_signal_solve(
@@ -65,20 +64,20 @@ class Physics(Measurement):
         if not runs_eagerly():
             return super().weighted_signal_solve(mu, weight, like)
         tol = math.sqrt(torch.finfo(like.dtype).eps) / 3
-        equations, unchanged = self._equations(mu, weight, like), self._current().unchanged()
-        return accurate_solve(equations, self._spectrum(like), tol, unchanged)
+        equations, check = self._equations(mu, weight, like), self._adapter().change_detector()
+        return accurate_solve(equations, self._spectrum(like), tol, check)
 
     def _spectrum(self, like: Tensor) -> Tensor | None:
-        """It only saves steps, so one that training has left behind does no harm."""
-        key, foreign = (like.shape, like.dtype, like.device), self._current()
-        if self._kept is None or self._kept[0] != key or not foreign.still_has(self._kept[1]):
-            self._kept = key, foreign.tensors(), helpful_spectrum(self._gram(like), like)
+        """Return the preconditioner's spectrum. If training makes it stale, only speed suffers."""
+        key, adapter = (like.shape, like.dtype, like.device), self._adapter()
+        if self._kept is None or self._kept[0] != key or not adapter.has_tensors(self._kept[1]):
+            self._kept = key, adapter.tensors(), circulant_spectrum(self._gram(like), like)
         return self._kept[2]
 
     def _gram(self, like: Tensor) -> LinearMap:
         return lambda signal: self.adjoint_like(self(signal), like)
 
-    def _current(self) -> ForeignMap:
+    def _adapter(self) -> ForeignMap:
         if self._map.physics is not self.physics:
             _require_linear_physics(self.physics)
             self._map, self._kept = ForeignMap(self.physics), None
@@ -86,9 +85,9 @@ class Physics(Measurement):
 
 
 def _require_linear_physics(physics: Any) -> None:
-    # Whoever has a physics has imported DeepInverse.
+    # If the caller has a physics, DeepInverse is already imported.
     kinds, name = sys.modules.get("deepinv.physics"), type(physics).__name__
     if kinds is None or not isinstance(physics, kinds.Physics):
         raise ValueError(f"physics must be a deepinv.physics.LinearPhysics, got a {name}")
     if not isinstance(physics, kinds.LinearPhysics):
-        raise ValueError(f"physics must be linear, and {name} is no deepinv.physics.LinearPhysics")
+        raise ValueError(f"physics must be linear, and {name} is not a deepinv LinearPhysics")

@@ -1,7 +1,7 @@
-"""The update of z₀ from nothing but W, its adjoint and an inverse of ``μI + wWᴴW``.
+"""The z₀-update by iterative refinement, from W, its adjoint and an inverse of ``μI + wWᴴW``.
 
-In ``μ·fit + wWᴴs``, a large w rounds away the part of the fit that W does not see. Solving for a
-correction to the fit keeps it, and each further correction repairs the rounding of the last.
+If w is large, the sum ``μ·fit + wWᴴs`` loses the part of the fit in W's null space to rounding.
+Solving for a correction to the fit keeps that part, and further corrections remove rounding errors.
 """
 
 import math
@@ -17,16 +17,16 @@ from deepadmm.utils.tensors import LinearMap, conjugate_gradients, per_sample, s
 
 SignalSolve = Callable[[Tensor, Tensor], Tensor]
 
-# Up to this w‖W‖²/μ, an inverse loses too few digits to matter.
-_MILD = 100.0
-# An inverse whose relative error is beyond this is too slow to refine, or diverges.
-_HOPELESS = 0.03
-_BLIND_PASSES = 3
+# Up to this condition number, w‖W‖²/μ, an inverse is accurate enough without refinement.
+_WELL_CONDITIONED = 100.0
+# Above this relative error of an inverse, refinement converges slowly or diverges.
+_MAX_INVERSE_ERROR = 0.03
+_FIXED_PASSES = 3
 
 
 @dataclass(frozen=True)
 class NormalEquations:
-    """``μ (z − fit) + wWᴴ(Wz − data) = 0``."""
+    """The equations ``μ (z − fit) + wWᴴ(Wz − data) = 0``."""
 
     measure: LinearMap
     adjoint: LinearMap
@@ -34,54 +34,55 @@ class NormalEquations:
     weight: Tensor
 
     def apply(self, signal: Tensor) -> Tensor:
-        return self.mu * signal + self._pull(self.measure(signal))
+        return self.mu * signal + self._weighted_adjoint(self.measure(signal))
 
     def invert(self, signal: Tensor) -> Tensor:
         return conjugate_gradients(self.apply, signal)
 
     def residual(self, signal: Tensor, fit: Tensor, data: Tensor) -> Tensor:
-        return self.mu * (fit - signal) + self._pull(data - self.measure(signal))
+        return self.mu * (fit - signal) + self._weighted_adjoint(data - self.measure(signal))
 
-    def by_corrections(self, inverse: LinearMap, passes: int = 1) -> SignalSolve:
+    def refined_solve(self, inverse: LinearMap, passes: int = 1) -> SignalSolve:
         def solve(fit: Tensor, data: Tensor) -> Tensor:
-            signal = fit + inverse(self._pull(data - self.measure(fit)))
+            signal = fit + inverse(self._weighted_adjoint(data - self.measure(fit)))
             for _ in range(passes - 1):
                 signal = signal + inverse(self.residual(signal, fit, data))
             return signal
 
         return solve
 
-    def by_inverse(self, inverse: LinearMap, like: Tensor, nominal_weight: float) -> SignalSolve:
-        """With a user's inverse, refined as often as its measured error asks.
+    def solve_with_inverse(self, inverse: LinearMap, like: Tensor, nominal: float) -> SignalSolve:
+        """Use a user's inverse, with as many refinement passes as its measured error requires.
 
-        ``nominal_weight`` stands for w‖W‖²/μ where finding that out would wait for a device.
+        ``nominal`` replaces w‖W‖²/μ if measuring that would wait for a device.
         """
-        eager, stiffness = runs_eagerly() and not like.is_meta, nominal_weight
+        eager, condition = runs_eagerly() and not like.is_meta, nominal
         if eager and readable_now(like):
             with torch.no_grad():
-                probe = self._visible_probe(like)
-                stiffness = _largest_ratio(self.apply(probe) / self.mu, probe)
-        if stiffness <= _MILD:
-            return lambda fit, data: inverse(self.mu * fit + self._pull(data))
+                probe = self._range_probe(like)
+                condition = _largest_ratio(self.apply(probe) / self.mu, probe)
+        if condition <= _WELL_CONDITIONED:
+            return lambda fit, data: inverse(self.mu * fit + self._weighted_adjoint(data))
         if not eager:
-            return self.by_corrections(inverse, _BLIND_PASSES)
+            return self.refined_solve(inverse, _FIXED_PASSES)
         with torch.no_grad():
-            probe, eps = self._visible_probe(like), torch.finfo(self.mu.dtype).eps
+            probe, eps = self._range_probe(like), torch.finfo(self.mu.dtype).eps
             error = max(_largest_ratio(inverse(self.apply(probe)) - probe, probe), eps)
-        if error > _HOPELESS:
-            return self.by_corrections(self.invert)
-        return self.by_corrections(inverse, math.ceil(math.log(_MILD * eps) / math.log(error)))
+        if error > _MAX_INVERSE_ERROR:
+            return self.refined_solve(self.invert)
+        passes = math.ceil(math.log(_WELL_CONDITIONED * eps) / math.log(error))
+        return self.refined_solve(inverse, passes)
 
-    def _pull(self, data: Tensor) -> Tensor:
+    def _weighted_adjoint(self, data: Tensor) -> Tensor:
         signal = self.adjoint(data)
         return per_sample(self.weight, signal) * signal
 
-    def _visible_probe(self, like: Tensor) -> Tensor:
+    def _range_probe(self, like: Tensor) -> Tensor:
         return self.adjoint(self.measure(probe_like(like)))
 
 
 def probe_like(like: Tensor) -> Tensor:
-    """A fixed signal with every frequency in it, which leaves the random generator alone."""
+    """Return a fixed signal that has every frequency, without using the random generator."""
     index = torch.arange(like.numel(), device=like.device)
     return (index * index % 8191).reshape(like.shape).to(like.dtype).sin()
 

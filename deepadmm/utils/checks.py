@@ -1,4 +1,4 @@
-"""Checks of arguments, each raising a ValueError that names the argument."""
+"""Argument checks. Each raises a ValueError that names the argument."""
 
 import difflib
 import math
@@ -34,7 +34,10 @@ def non_negative_number(name: str, value: Any) -> float:
 
 
 def per_sample_numbers(name: str, value: Any, *, zero: bool = False) -> float | Tensor:
-    """Positive, or with ``zero`` not negative. One value that needs no gradient is a number."""
+    """Check a number or a (batch,) tensor for positive values. ``zero`` also allows zeros.
+
+    A single value that needs no gradient is returned as a Python number.
+    """
     check = non_negative_number if zero else positive_number
     if not isinstance(value, (Tensor, np.ndarray, list, tuple)):
         return check(name, value)
@@ -54,7 +57,7 @@ def per_sample_numbers(name: str, value: Any, *, zero: bool = False) -> float | 
 
 
 def usable_device(name: str, value: Any) -> torch.device:
-    """The device, once a tensor has been made on it. None is the CPU."""
+    """Return the device after making a tensor on it, as a test. None means the CPU."""
     try:
         return torch.zeros(1, device=value or "cpu").device
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
@@ -71,7 +74,7 @@ def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
 
 
 def readable_now(values: Tensor) -> bool:
-    """Whether Python can look at the values without waiting for a device or breaking a trace."""
+    """Return True if reading the values neither waits for a device nor breaks a trace."""
     return (
         not torch.compiler.is_compiling()
         and type(values) in (Tensor, torch.nn.Parameter)
@@ -81,29 +84,29 @@ def readable_now(values: Tensor) -> bool:
 
 
 def is_constant(values: Tensor) -> bool:
-    """Whether no derivative flows into ``values``, and looking at them waits for nothing."""
+    """Return True if ``values`` is ``readable_now`` and no derivative flows into it."""
     return readable_now(values) and not values.requires_grad and runs_eagerly()
 
 
 def require_finite(name: str, values: Tensor) -> None:
-    # The sum is one quick pass, and is finite only when every entry is.
+    # The sum is a quick first test. It can overflow, so a failure is confirmed entry by entry.
     if not values.detach().sum().isfinite() and not values.isfinite().all():
         raise ValueError(f"{name} contains NaN or infinite values")
 
 
 def shareable(values: Any) -> Any:
-    """A copy of an array that PyTorch refuses: reversed, read-only or byte-swapped."""
+    """Copy an array if PyTorch cannot share its memory: reversed, read-only or byte-swapped."""
     if isinstance(values, Tensor) or not hasattr(values, "__array__"):
         return values
     array = np.asarray(values)
-    odd_steps = any(step < 0 or step % array.itemsize for step in array.strides)
-    if odd_steps or not (array.flags.writeable and array.dtype.isnative):
+    has_odd_strides = any(step < 0 or step % array.itemsize for step in array.strides)
+    if has_odd_strides or not (array.flags.writeable and array.dtype.isnative):
         return array.astype(array.dtype.newbyteorder("="), order="C")
     return array
 
 
 def floating_tensor(name: str, values: Any) -> Tensor:
-    """A finite real or complex tensor; integers take the default floating type."""
+    """Convert to a finite real or complex tensor. Integers get the default floating dtype."""
     tensor = torch.as_tensor(shareable(values))
     if not (tensor.is_floating_point() or tensor.is_complex()):
         tensor = tensor.to(torch.get_default_dtype())

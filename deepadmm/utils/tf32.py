@@ -1,7 +1,7 @@
-"""PyTorch's switches for rounding float32 to TF32 or bfloat16, in their old style and their new.
+"""Context managers that stop PyTorch from rounding float32 to TF32 or bfloat16.
 
-From 2.9 on, each operation has an ``fp32_precision`` that it inherits while it is "none", and
-reading an old flag raises once the two styles disagree.
+PyTorch has two styles of flag. From 2.9 on, each operation has an ``fp32_precision``, which it
+inherits while the value is "none". Reading an old-style flag raises if the two styles disagree.
 """
 
 import threading
@@ -17,7 +17,7 @@ _EXACT = ("ieee", "none")
 
 
 class _Switch:
-    """The flags belong to the process: the first thread in sets them, and the last out restores."""
+    """The flags are global, so the first thread to enter sets them and the last restores them."""
 
     def __init__(self, apply: Callable[[ExitStack], None]) -> None:
         self._set, self._undo = apply, ExitStack()
@@ -56,7 +56,7 @@ def _exact_convolutions(undo: ExitStack) -> None:
         undo.callback(setattr, cudnn, "allow_tf32", cudnn.allow_tf32)
         cudnn.allow_tf32 = False
         return
-    # The default of cudnn.conv follows cudnn, and could not be put back if it were set itself.
+    # cudnn.conv inherits from cudnn by default. Setting it directly would lose that default.
     pairs = (cudnn, cudnn.conv), (cudnn.conv, cudnn.conv), (_backends.mkldnn.conv,) * 2
     for owner, operation in pairs:
         if operation.fp32_precision not in _EXACT:
@@ -65,7 +65,7 @@ def _exact_convolutions(undo: ExitStack) -> None:
 
 
 def _restore(owner: Any, precision: str) -> None:
-    """An inherited value reads like an own one, and must go on being inherited."""
+    """An inherited value reads like an explicit one, so try inheriting before setting it."""
     owner.fp32_precision = "none"
     if owner.fp32_precision != precision:
         owner.fp32_precision = precision

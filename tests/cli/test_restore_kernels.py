@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import tifffile
+import torch
 from numpy.testing import assert_allclose
 from PIL import Image
 from scipy.ndimage import gaussian_filter
@@ -10,6 +11,7 @@ from scipy.signal import convolve2d
 from skimage import data
 
 from deepadmm.jobs.restore.inverse import read_blur
+from deepadmm.jobs.restore.kernel_checks import has_background
 
 SCENE = data.camera()[100:172, 200:272] / 1.0
 SHAKE = np.zeros((9, 9))
@@ -94,3 +96,23 @@ def test_a_kernel_that_is_padded_on_one_side_gets_a_warning(tmp_path):
     np.save(tmp_path / "k.npy", np.pad(BELL, (0, 16)))
     with pytest.warns(UserWarning, match="8 pixels from its middle"):
         read_blur(str(tmp_path / "k.npy"))
+
+
+DISC = 1.0 * (np.add.outer(*[(np.arange(9) - 4) ** 2] * 2) <= 4.5**2)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "shift"),
+    [(DISC, np.fft.ifftshift), (DISC, np.fft.fftshift), (BELL, np.fft.fftshift)],
+    ids=["disc", "disc by fftshift", "Gaussian by fftshift"],
+)
+def test_a_flat_top_or_the_other_shift_is_centred_too(kernel, shift, tmp_path):
+    np.save(tmp_path / "k.npy", shift(kernel))
+    with pytest.warns(UserWarning, match="in the corner"):
+        assert_allclose(read_blur(str(tmp_path / "k.npy")), kernel / kernel.sum(), atol=1e-7)
+
+
+@pytest.mark.parametrize("kernel", [DISC, BELL[3:12, 3:12] ** 0.3], ids=["disc", "Gaussian"])
+def test_a_closely_cropped_kernel_has_no_background(kernel):
+    assert not has_background(torch.from_numpy(kernel))
+    assert has_background(torch.from_numpy(kernel + 1))

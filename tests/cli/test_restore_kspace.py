@@ -5,8 +5,10 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+import torch
 from numpy.testing import assert_allclose
 
+from deepadmm.jobs.restore.kspace_axes import Layout
 from tests.scans import LINES, body, psnr, sensitivities, transformed
 
 BODY, COILS = body(), sensitivities()
@@ -145,3 +147,29 @@ def test_every_wrong_centring_gets_one_warning(kspace, flags, message, restore):
 def test_sensitivities_that_do_not_go_with_the_data_get_a_warning(coils, restore):
     np.save("c.npy", coils)
     assert "cannot explain" in restore(KSPACE[0], "--centred --coils c.npy")[2][0]
+
+
+def test_each_slice_gets_its_own_mask_when_there_are_as_many_coils():
+    masks = torch.rand(4, 48, 56) < 0.5
+    spread = Layout("SCHW", (4, 4, 48, 56)).spread("--mask", masks, is_mask=True)
+    assert torch.equal(spread, masks[:, None].expand(4, 4, 48, 56))
+
+
+def test_empty_slices_around_a_volume_are_not_taken_for_frequencies(restore):
+    kspace = np.pad(transformed(SLICES) * LINES, [(7, 7), (0, 0), (0, 0)])
+    assert restore(kspace, "--centred --axes SHW")[2] == []
+
+
+def test_frequencies_along_the_slices_get_a_warning(restore):
+    volume = np.pad(np.stack([BODY[::3, ::3]] * 12), [(2, 2), (0, 0), (0, 0)])
+    kspace = np.fft.fftshift(np.fft.fft(transformed(volume), axis=0), 0)
+    assert "frequencies along its first axis" in restore(kspace)[2][0]
+
+
+def test_the_advised_shifts_are_exact_for_odd_sizes(restore):
+    image = BODY[:47, :55]
+    kspace = np.fft.fft2(image, norm="ortho")
+    assert "apply ifftshift along W" in restore(np.fft.fftshift(kspace, 1), "")[2][0]
+    swapped, _, (warning,) = restore(np.fft.fftshift(kspace))
+    assert "ifftshift to the result's last two axes if the k-space is centred" in warning
+    assert_allclose(np.fft.ifftshift(abs(swapped)), image, atol=0.01)

@@ -240,10 +240,10 @@ def test_several_coils_noise_is_found_and_not_amplified(unit, deepadmm):
 @pytest.mark.parametrize(
     ("values", "mask", "doubt"),
     [
-        (KSPACE, ~LINES, "does not go with its mask"),
+        (KSPACE, ~LINES, "does not match its mask"),
         (KSPACE * (np.arange(56) < 20), np.arange(56) < 50, None),  # padded with zeros
-        (KSPACE * (np.arange(56) % 4 == 0), np.arange(56) % 7 == 0, "does not go with its mask"),
-        (np.fft.fft2(GREY), abs(np.arange(56) - 28) < 9, "does not go with its mask"),
+        (KSPACE * (np.arange(56) % 4 == 0), np.arange(56) % 7 == 0, "does not match its mask"),
+        (np.fft.fft2(GREY), abs(np.arange(56) - 28) < 9, "does not match its mask"),
         (np.dstack([np.fft.fft2(GREY[:16, :16])] * 16), True, "along its first axis"),
         (np.fft.fft2(GREY[:, :16].reshape(16, 3, 16) * np.arange(16)[:, None, None]), True, None),
     ],

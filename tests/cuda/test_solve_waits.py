@@ -7,7 +7,7 @@ import torch
 from torch.utils.checkpoint import checkpoint
 
 import deepadmm as da
-from deepadmm.measurements import Matrix, device_constants
+from deepadmm.measurements import Matrix, constants
 from tests.cuda.simulated import DEVICE
 
 
@@ -128,7 +128,7 @@ def test_a_capture_never_waits_and_keeps_no_result_that_has_yet_to_be_computed(
     given, measurement = data.to(DEVICE), measured(matrix.to(DEVICE))
     counts = []
     for is_capturing in (True, False, True):
-        monkeypatch.setattr(device_constants, "_is_capturing", lambda _, now=is_capturing: now)
+        monkeypatch.setattr(constants, "_is_capturing", lambda _, now=is_capturing: now)
         simulator.reset()
         placed(given, measurement)
         counts.append((factorisations(simulator), simulator.waits.total()))

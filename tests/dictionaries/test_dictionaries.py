@@ -154,6 +154,6 @@ def test_atom_norms_need_no_square_in_range(size, dtype):
     torch.testing.assert_close(found, wanted, rtol=1e-6, atol=0)
 
 
-def test_an_atom_that_has_died_away_counts_as_zero():
+def test_a_negligible_atom_counts_as_zero():
     atoms = torch.tensor([[3, 3e-30], [4, 4e-30]])
     assert da.DenseDictionary.from_tensor(atoms).atom_norms().tolist() == [5, 1]

@@ -76,7 +76,7 @@ def test_a_pruned_dictionary_trains():
     torch.testing.assert_close(net(signal), da.ADMMNet([same], iterations=3)(signal))
 
 
-def test_a_watched_dictionary_that_autograd_cannot_follow_keeps_its_own_adjoint():
+def test_a_hooked_dictionary_without_a_graph_keeps_its_own_adjoint():
     class ThroughNumpy(da.DenseDictionary):
         def forward(self, code):
             return torch.from_numpy(code.numpy() @ self.weight.detach().numpy().T)

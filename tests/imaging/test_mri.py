@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import deepadmm as da
 from deepadmm.imaging.kspace.centring import echo_offset, looks_swapped
-from deepadmm.imaging.kspace.spirit import completed
+from deepadmm.imaging.kspace.coils import spirit_fill
 from tests.scans import COLUMNS, LINES, RADII, ROWS, body, psnr, sensitivities, transformed
 
 BODY, COILS = body(), sensitivities()
@@ -66,7 +66,7 @@ def test_wrong_centring_gets_a_warning(axes, centred, message):
 def test_missing_lines_follow_from_the_fully_sampled_ones():
     block = torch.from_numpy(transformed(COILS * BODY)[:, 12:36, 20:44])
     known = torch.from_numpy(LINES[20:44]).expand(24, 24)
-    miss = (completed(block, known) - block).norm()
+    miss = (spirit_fill(block, known) - block).norm()
     assert miss < 0.25 * (block * ~known).norm()
 
 

@@ -58,7 +58,7 @@ def test_a_copy_is_never_stale(name, change):
     torch.testing.assert_close(gradients(net, data, measurement), gradients(net, data, kind(new)))
 
 
-def test_a_copy_goes_when_its_source_does():
+def test_a_copy_is_freed_with_its_source():
     values = torch.rand(3)
     copy = weakref.ref(matched(values, values.double()))
     assert copy() is not None

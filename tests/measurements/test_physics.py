@@ -192,7 +192,7 @@ def test_a_preconditioner_is_used_where_it_saves_steps(make, most, monkeypatch):
         calls.clear()
         solve(fit, data)
         counts.append(len(calls))
-        monkeypatch.setattr("deepadmm.measurements.physics.helpful_spectrum", lambda *_: None)
+        monkeypatch.setattr("deepadmm.measurements.physics.circulant_spectrum", lambda *_: None)
     assert counts[0] <= most * counts[1]
 
 

@@ -1,6 +1,6 @@
-"""Three ways to run a circular, stride-1 convolution whose origin is its first tap.
+"""Three implementations of a circular, stride-1 convolution whose origin is its first tap.
 
-Filters are (filters, channels, *kernel). Synthesis takes codes to signals; analysis is its adjoint.
+Filters are (filters, channels, *kernel). Synthesis maps codes to signals. Analysis is its adjoint.
 """
 
 import math
@@ -11,20 +11,20 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from deepadmm.utils.func_transforms import is_wrapped
-from deepadmm.utils.tensors import unexpanded, widened
+from deepadmm.utils.tensors import fft_pair, unexpanded, widened
 
-# Convolution kernels fill their vector registers with this many output channels at a time.
+# A CPU convolution computes this many output channels at a time in its vector registers.
 LANES = 16
 # The FFTs of a code map cost about as much as this many multiply-adds for each entry.
 _FFT_COST = 300
-# The same on a GPU, estimated from an H100's rates: 60 bytes at 3 TB/s, against 30 TMAC/s.
+# The same cost on a GPU is estimated from an H100's rates: 60 bytes at 3 TB/s, and 30 TMAC/s.
 _GPU_FFT_COST = 600
-# A GPU's convolution works in tiles of output channels, which fewer than this leave nearly empty.
-_FEWEST_GPU_CHANNELS = 4
+# A GPU convolution works on tiles of output channels. Fewer channels than this waste most of one.
+_MIN_GPU_CHANNELS = 4
 
 
 class DirectConvolution:
-    """Convolutions that fill a CPU's vector lanes. The kernel is no larger than the signal."""
+    """A convolution arranged to fill a CPU's vector lanes. The kernel must fit in the signal."""
 
     def __init__(self, filters: Tensor) -> None:
         self.channels, *self.kernel = filters.shape[1:]
@@ -44,10 +44,12 @@ class DirectConvolution:
     def analyse(self, signal: Tensor) -> Tensor:
         if self._run is not None and signal.requires_grad:
             return self._analyse_runs(signal, self._run)
-        return correlate(_extended(signal, self.kernel), self._analysis, [0] * len(self.kernel))
+        return correlate(
+            _pad_circularly(signal, self.kernel), self._analysis, [0] * len(self.kernel)
+        )
 
     def _analyse_runs(self, signal: Tensor, run: int) -> Tensor:
-        """``synthesise`` transposed step by step, so that the backward pass fills the lanes too."""
+        """Transpose each step of ``synthesise``, so that the backward pass fills the lanes too."""
         starts = range(0, self.kernel[-1], run)
         signal = torch.stack([signal.roll(-start, -1) for start in starts], 2)
         for axis in range(-2, -1 - len(self.kernel), -1):
@@ -70,13 +72,13 @@ class DirectConvolution:
 
 
 class GpuConvolution:
-    """The same in few operators, since a GPU pays for each launch."""
+    """The same convolution in few PyTorch operations, because each GPU launch takes time."""
 
     def __init__(self, filters: Tensor) -> None:
         count, self.channels, *self.kernel = filters.shape
         self._analysis = channels_last(filters.conj())
         # The patches of a matrix product must not take much more memory than the code.
-        self._by_patches = self.channels < _FEWEST_GPU_CHANNELS and filters[0].numel() <= 2 * count
+        self._by_patches = self.channels < _MIN_GPU_CHANNELS and filters[0].numel() <= 2 * count
         if self._by_patches:
             self._synthesis = filters.flatten(1)
         else:
@@ -84,7 +86,9 @@ class GpuConvolution:
             self._synthesis = channels_last(filters.transpose(0, 1).flip(axes))
 
     def analyse(self, signal: Tensor) -> Tensor:
-        return correlate(_extended(signal, self.kernel), self._analysis, [0] * len(self.kernel))
+        return correlate(
+            _pad_circularly(signal, self.kernel), self._analysis, [0] * len(self.kernel)
+        )
 
     def synthesise(self, code: Tensor) -> Tensor:
         if self._by_patches:
@@ -100,7 +104,7 @@ class GpuConvolution:
         return signal
 
     def _overlap_add(self, code: Tensor) -> Tensor:
-        """Each position's patch by a matrix product, and their sum by ``unfold``'s adjoint."""
+        """Compute all patches by a matrix product, and add them with ``unfold``'s adjoint."""
         patches = code.movedim(1, -1) @ self._synthesis
         signal = patches.unflatten(-1, (self.channels, *self.kernel)).movedim(code.ndim - 1, 1)
         for axis, taps in reversed(list(enumerate(self.kernel, start=2))):
@@ -111,11 +115,11 @@ class GpuConvolution:
 
 
 class SpectralConvolution:
-    """An FFT of every code map: for long filters, or few of them."""
+    """A convolution by the FFT of every code map. It suits long filters, or few of them."""
 
     def __init__(self, filters: Tensor, size: Sequence[int]) -> None:
         self.size, self.axes = list(size), list(range(2, filters.ndim))
-        self.real = not filters.is_complex()
+        self._fft, self._inverse_fft = fft_pair(not filters.is_complex())
         for axis, length in enumerate(size, start=2):
             filters = _wrap(filters, axis, length)
         self._spectrum = self._forward(filters)
@@ -131,18 +135,16 @@ class SpectralConvolution:
         return self._backward(torch.stack(channels, 1))
 
     def _forward(self, values: Tensor) -> Tensor:
-        transform = torch.fft.rfftn if self.real else torch.fft.fftn
-        return transform(unexpanded(widened(values)), self.size, self.axes)
+        return self._fft(unexpanded(widened(values)), self.size, self.axes)
 
     def _backward(self, spectrum: Tensor) -> Tensor:
-        transform = torch.fft.irfftn if self.real else torch.fft.ifftn
-        return unexpanded(transform(spectrum, self.size, self.axes))
+        return unexpanded(self._inverse_fft(spectrum, self.size, self.axes))
 
 
 def fastest_convolution(
     filters: Tensor, size: Sequence[int]
 ) -> DirectConvolution | GpuConvolution | SpectralConvolution:
-    """Pick by the work for each code entry; ``benchmarks/convolutions.py`` checks the choice."""
+    """Choose by the work for each code entry. ``benchmarks/convolutions.py`` checks the choice."""
     count, channels, *kernel = filters.shape
     idle_lanes = max(LANES / count, 1)
     direct_cost = channels * math.prod(kernel) * idle_lanes
@@ -154,7 +156,7 @@ def fastest_convolution(
 
 
 def _taps_per_run(channels: int, kernel: Sequence[int]) -> int | None:
-    """The run length that wastes the fewest lanes, or None if the channels nearly fill them."""
+    """Return the run length that wastes the fewest lanes, or None if the channels suffice."""
     if 4 * channels >= 3 * LANES:
         return None
     best, least = 1, math.inf
@@ -167,9 +169,9 @@ def _taps_per_run(channels: int, kernel: Sequence[int]) -> int | None:
 
 
 def channels_last(weight: Tensor) -> Tensor:
-    """1-D filters become 2-D ones of height 1, since ``conv1d`` has no channels-last form."""
+    """Store filters channels-last. 1-D ones get a height of 1, as ``conv1d`` lacks the format."""
     weight = weight.unsqueeze(2) if weight.ndim == 3 else weight
-    if not torch.compiler.is_compiling() and is_wrapped(weight):  # vmap knows no memory formats
+    if not torch.compiler.is_compiling() and is_wrapped(weight):  # vmap has no memory formats
         return weight.resolve_conj()
     layout = torch.channels_last if weight.ndim == 4 else torch.channels_last_3d
     return weight.resolve_conj().clone(memory_format=layout)
@@ -184,8 +186,8 @@ def correlate(
     return (F.conv2d if values.ndim == 4 else F.conv3d)(values, weight, None, stride, padding)
 
 
-def _extended(signal: Tensor, kernel: Sequence[int]) -> Tensor:
-    """With its start repeated at its end, as far as the kernel reaches."""
+def _pad_circularly(signal: Tensor, kernel: Sequence[int]) -> Tensor:
+    """Append the first ``taps − 1`` entries of each axis to its end."""
     for axis, taps in enumerate(kernel, start=2):
         signal = torch.cat([signal, signal.narrow(axis, 0, taps - 1)], axis)
     return signal
@@ -199,7 +201,7 @@ def _add_shifted(parts: Sequence[Tensor], axis: int, step: int = 1) -> Tensor:
 
 
 def _wrap(values: Tensor, axis: int, length: int) -> Tensor:
-    """Add whatever lies beyond ``length`` back onto the start."""
+    """Add the entries beyond ``length`` onto the start of the axis."""
     total, *overhangs = values.split(length, axis)
     for overhang in overhangs:
         start, rest = total.tensor_split([overhang.shape[axis]], axis)

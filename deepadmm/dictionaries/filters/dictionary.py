@@ -1,4 +1,4 @@
-"""A dictionary of filters."""
+"""A convolutional dictionary."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from deepadmm.dictionaries.base import StoredDictionary, about_to_copy, random_atoms
+from deepadmm.dictionaries.base import StoredDictionary, placeholder_atoms, random_atoms
 from deepadmm.dictionaries.filters.polyphase import PolyphaseOperator
 from deepadmm.dictionaries.operator import Operator
 from deepadmm.utils.checks import floating_tensor, positive_integer
@@ -44,13 +44,13 @@ class ConvDictionary(StoredDictionary):
 
     @classmethod
     def from_tensor(cls, filters: Tensor, *, stride: int | Sequence[int] = 1) -> "ConvDictionary":
-        """Copy a (filters, channels, *kernel) tensor, as it is."""
+        """Copy a (filters, channels, *kernel) tensor, without normalising it."""
         filters = floating_tensor("filters", filters)
         if not 3 <= filters.ndim <= 5:
             raise ValueError(
                 f"filters must be (filters, channels, *kernel), got {tuple(filters.shape)}"
             )
-        with about_to_copy(filters):
+        with placeholder_atoms(filters):
             dictionary = cls(filters.shape[1], len(filters), filters.shape[2:], stride=stride)
         dictionary._store(filters)
         return dictionary
@@ -87,13 +87,8 @@ class ConvDictionary(StoredDictionary):
         return (self.filters, *(size // step for size, step in axes))
 
     def config(self) -> dict[str, Any]:
-        return {
-            "channels": self.channels,
-            "filters": self.filters,
-            "kernel_size": self.kernel_size,
-            "stride": self.stride,
-            "complex": self.complex,
-        }
+        names = "channels", "filters", "kernel_size", "stride", "complex"
+        return {name: getattr(self, name) for name in names}
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value}" for name, value in self.config().items())

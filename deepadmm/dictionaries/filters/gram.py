@@ -1,5 +1,6 @@
-"""The Gram operator of a filter bank: one small matrix at each frequency."""
+"""The Gram operator and ridge systems of a filter bank: one small matrix at each frequency."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import cast
@@ -8,21 +9,33 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from deepadmm.dictionaries.smooth import high_pass_gains
 from deepadmm.utils.func_transforms import runs_eagerly
-from deepadmm.utils.tensors import LinearMap, full_precision, scaled, shifted_inverse, widened
+from deepadmm.utils.tensors import (
+    LinearMap,
+    fft_pair,
+    full_precision,
+    identity_like,
+    per_sample,
+    scaled,
+    shifted_inverse,
+    widened,
+)
 
-# On a CPU with few channels and many frequencies, whole planes beat a batched inverse.
+# On a CPU with few channels and many frequencies, elementwise operations on each matrix entry's
+# plane of frequencies are faster than batched matrix routines.
 _FEW_CHANNELS, _MANY_FREQUENCIES = 6, 1000
-# The products of all pairs of taps are quick for short filters, but grow with the square.
-_MOST_TAPS_TO_PAIR = 1024
+# The direct autocorrelation multiplies all pairs of taps, so longer filters use the FFT.
+_MAX_DIRECT_TAPS = 1024
+# H is zero at frequency zero. This value replaces it in a division.
+_MIN_GAIN = 1e-12
 
 
 class FrequencyGram:
     """``DDᴴ`` for filters (filters, channels, *kernel) on circular signals of ``size``.
 
-    It is built from the filters' autocorrelations, so its cost does not grow with their number.
-    Along an axis with a single tap it is constant, and that axis is not transformed unless
-    ``every_axis`` is set.
+    It is built from the filters' autocorrelations, so applying it costs the same for any number of
+    filters. It is constant along an axis with one tap, which is transformed only if ``every_axis``.
     """
 
     def __init__(self, filters: Tensor, size: Sequence[int], *, every_axis: bool = False) -> None:
@@ -39,44 +52,86 @@ class FrequencyGram:
         self.matrices = gram.contiguous()  # (channels, channels, *frequencies)
 
     def product(self) -> LinearMap:
-        """``DDᴴ`` on (batch, channels, *size)."""
-        if self._suits_planes():
+        """Return ``DDᴴ`` as a map on (batch, channels, *size)."""
+        if self._is_planar_faster():
             multiply = _planar_product(self.matrices)
         else:
             multiply = _product(self.stacked()[None].contiguous())
-        return _in_space(multiply, self.size, self.axes, self.real)
+        return _via_fft(multiply, self.size, self.axes, self.real)
 
     def inverse(self, rho: Tensor) -> LinearMap:
-        """``(ρI + DDᴴ)⁻¹`` on (batch, channels, *size), for a scalar ρ or one for each sample."""
+        """Return ``(ρI + DDᴴ)⁻¹`` on (batch, channels, *size). ρ is a scalar or (batch,)."""
         return self.shifted_inverse(rho.reshape(-1, *[1] * (self.matrices.ndim - 2)))
 
     def shifted_inverse(self, shift: Tensor) -> LinearMap:
-        """The same for a ρ that broadcasts to (batch, *frequencies)."""
+        """Return ``(shift·I + DDᴴ)⁻¹`` for a shift that broadcasts to (batch, *frequencies)."""
         if len(self.matrices) == 1:
             multiply = _scalar_inverse(self.matrices, shift)
-        elif self._suits_planes():
+        elif self._is_planar_faster():
             multiply = _planar_inverse(self.matrices, shift)
         else:
             multiply = _product(shifted_inverse(self.stacked(), shift[..., None, None]))
-        return _in_space(multiply, self.size, self.axes, self.real)
+        return _via_fft(multiply, self.size, self.axes, self.real)
 
     def stacked(self) -> Tensor:
-        """(*frequencies, channels, channels)."""
+        """Return the matrices as (*frequencies, channels, channels)."""
         return self.matrices.movedim((0, 1), (-2, -1))
 
-    def _suits_planes(self) -> bool:
+    def _is_planar_faster(self) -> bool:
         is_few = self.matrices.is_cpu and len(self.matrices) <= _FEW_CHANNELS
         return is_few and self.matrices[0, 0].numel() >= _MANY_FREQUENCIES
 
 
-def at_each_frequency(matrices: Tensor, size: Sequence[int], real: bool) -> LinearMap:
-    """The convolution whose spectrum is (batch or 1, *frequencies, channels, channels)."""
-    return _in_space(_product(matrices), size, list(range(2, 2 + len(size))), real)
+class SmoothSystem:
+    """The ridge system with a smooth part, whose high-pass filter is H.
+
+    ``filters`` are packed, codes have ``size``, and ``split`` separates a signal's phases.
+    """
+
+    def __init__(
+        self, filters: Tensor, stride: Sequence[int], size: Sequence[int], split: LinearMap
+    ) -> None:
+        self.filters, self.stride, self.size, self.split = filters, stride, list(size), split
+        self.axes, self.real = list(range(-len(size), 0)), not filters.is_complex()
+        self.transform, _ = fft_pair(self.real)
+        self._gram: FrequencyGram | None = None
+
+    def on_signals(self, rho: Tensor, gamma: Tensor) -> LinearMap:
+        """Return ``(ρI + HDDᴴ)⁻¹H``."""
+        self._gram = gram = self._gram or FrequencyGram(self.filters, self.size, every_axis=True)
+        if math.prod(self.stride) == 1:
+            gains = high_pass_gains(self.size, gamma, self.filters).clamp_min(_MIN_GAIN)
+            return gram.shifted_inverse(per_sample(rho, gains) / gains)
+        with full_precision(self.filters):
+            gains = self._high_pass(gamma)
+            system, shift = gains @ gram.stacked(), per_sample(rho, gains)
+            inverse = shifted_inverse(system, shift, hermitian=False) @ gains
+        return _via_fft(_product(inverse), self.size, self.axes, self.real)
+
+    def on_codes(self, rho: Tensor, gamma: Tensor, synthesise: LinearMap) -> LinearMap:
+        """Return ``(ρI + DᴴHD)⁻¹``."""
+        impulses = self.filters.new_zeros(len(self.filters), len(self.filters), *self.size)
+        impulses.flatten(2)[..., 0] = identity_like(impulses.flatten(2)[..., 0])
+        with full_precision(self.filters):
+            spectra = self.transform(widened(synthesise(impulses)), dim=self.axes)
+            response, gains = spectra.movedim((0, 1), (-1, -2)), self._high_pass(gamma)
+            inverse = shifted_inverse(response.mH @ gains @ response, per_sample(rho, gains))
+        return _via_fft(_product(inverse), self.size, self.axes, self.real)
+
+    def _high_pass(self, gamma: Tensor) -> Tensor:
+        """Return H, which mixes a channel's phases: (batch or 1, *frequencies, packed, packed)."""
+        whole = [count * step for count, step in zip(self.size, self.stride, strict=True)]
+        taps = torch.fft.irfftn(high_pass_gains(whole, gamma, self.filters.real), whole, self.axes)
+        phases = itertools.product(*map(range, self.stride))
+        columns = [self.split(taps[:, None].roll(phase, self.axes)) for phase in phases]
+        blocks = self.transform(torch.stack(columns, 2), dim=self.axes).movedim((1, 2), (-2, -1))
+        channels = identity_like(blocks.new_empty(self.filters.shape[1] // len(columns)))
+        spread = channels[:, None, :, None] * blocks[..., None, :, None, :]
+        return spread.flatten(-4, -3).flatten(-2)
 
 
-def _in_space(multiply: LinearMap, size: Sequence[int], axes: list[int], real: bool) -> LinearMap:
-    forward = torch.fft.rfftn if real else torch.fft.fftn
-    backward = torch.fft.irfftn if real else torch.fft.ifftn
+def _via_fft(multiply: LinearMap, size: Sequence[int], axes: list[int], real: bool) -> LinearMap:
+    forward, backward = fft_pair(real)
 
     def apply(signal: Tensor) -> Tensor:
         with full_precision(signal):
@@ -88,9 +143,9 @@ def _in_space(multiply: LinearMap, size: Sequence[int], axes: list[int], real: b
 
 
 def _autocorrelation(filters: Tensor) -> Tensor:
-    """``Σ_m Σ_j F[m, c, j + lag] conj(F[m, d, j])`` as (c, d, *lags), lag 0 in the middle."""
+    """Return ``Σ_m Σ_j F[m, c, j + lag] conj(F[m, d, j])`` as (c, d, *lags), centred on lag 0."""
     channels, *kernel = filters.shape[1:]
-    if math.prod(kernel) > _MOST_TAPS_TO_PAIR:
+    if math.prod(kernel) > _MAX_DIRECT_TAPS:
         return _autocorrelation_by_fft(filters)
     flat = filters.flatten(1)
     products = (flat.T @ flat.conj()).reshape(channels, *kernel, channels, *kernel)
@@ -104,7 +159,7 @@ def _autocorrelation(filters: Tensor) -> Tensor:
 
 
 def _autocorrelation_by_fft(filters: Tensor) -> Tensor:
-    """The same, on a grid that is long enough for no lag to wrap onto another."""
+    """Compute ``_autocorrelation`` on a grid that is long enough to avoid wrap-around."""
     axes, kernel = list(range(2, filters.ndim)), filters.shape[2:]
     spectra = torch.fft.fftn(filters, [2 * taps for taps in kernel], axes)
     lags = torch.fft.ifftn(torch.einsum("mc...,md...->cd...", spectra, spectra.conj()), dim=axes)
@@ -114,13 +169,13 @@ def _autocorrelation_by_fft(filters: Tensor) -> Tensor:
 
 
 def _transform_lags(values: Tensor, axis: int, length: int, kept: int) -> Tensor:
-    """The first ``kept`` terms of the ``length``-point DFT of the few lags along ``axis``."""
-    reach = values.shape[axis] // 2
-    if reach > 4 * math.log2(length):
+    """Return the first ``kept`` terms of the ``length``-point DFT of the lags along ``axis``."""
+    max_lag = values.shape[axis] // 2
+    if max_lag > 4 * math.log2(length):
         padded = F.pad(values.movedim(axis, -1), (0, -values.shape[axis] % length))
-        wrapped = padded.unflatten(-1, (-1, length)).sum(-2).roll(-reach, -1)
+        wrapped = padded.unflatten(-1, (-1, length)).sum(-2).roll(-max_lag, -1)
         return torch.fft.fft(wrapped)[..., :kept].movedim(-1, axis)
-    lags = torch.arange(-reach, reach + 1, device=values.device)
+    lags = torch.arange(-max_lag, max_lag + 1, device=values.device)
     turns = lags[:, None] * torch.arange(kept, device=values.device) % length
     angles = turns.to(values.real.dtype) * (-2 * math.pi / length)
     waves = torch.complex(angles.cos(), angles.sin())
@@ -142,7 +197,7 @@ def _planar_product(matrices: Tensor) -> LinearMap:
 
 
 def _planar_inverse(matrices: Tensor, shift: Tensor) -> LinearMap:
-    """``L diag(d) Lᴴ`` at all frequencies together. Positive definite matrices need no pivoting."""
+    """Invert by ``L diag(d) Lᴴ`` at all frequencies at once. Definite matrices need no pivoting."""
     channels = len(matrices)
     rest = [list(row.unbind())[: i + 1] for i, row in enumerate(matrices.unbind())]
     gains, lower = [], {}
@@ -167,7 +222,7 @@ def _planar_inverse(matrices: Tensor, shift: Tensor) -> LinearMap:
 
 
 def _product(matrices: Tensor) -> LinearMap:
-    """Large ones that the samples share act in real arithmetic: a CPU copies others one by one."""
+    # A CPU copies complex matrices one by one, so large shared ones use real arithmetic instead.
     is_large = matrices.is_cpu and runs_eagerly() and matrices.shape[-1] > _FEW_CHANNELS
     if not is_large or len(matrices) > 1 or not matrices.is_complex():
         return lambda spectrum: torch.einsum("b...cd,bd...->bc...", matrices, spectrum)

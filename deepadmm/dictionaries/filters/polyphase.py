@@ -1,4 +1,4 @@
-"""A strided convolution as a stride-1 convolution on polyphase channels."""
+"""A strided convolution, computed as a stride-1 convolution on polyphase channels."""
 
 import math
 from collections.abc import Sequence
@@ -15,9 +15,8 @@ from deepadmm.dictionaries.filters.convolution import (
     SpectralConvolution,
     fastest_convolution,
 )
-from deepadmm.dictionaries.filters.gram import FrequencyGram
+from deepadmm.dictionaries.filters.gram import FrequencyGram, SmoothSystem
 from deepadmm.dictionaries.filters.small_grid import SmallGridConvolution, saves_work
-from deepadmm.dictionaries.filters.smooth import SmoothSystem
 from deepadmm.dictionaries.filters.wide import WideConvolution
 from deepadmm.dictionaries.operator import Lazy, Operator
 from deepadmm.utils.func_transforms import runs_eagerly
@@ -25,10 +24,10 @@ from deepadmm.utils.tensors import LinearMap
 
 
 class PolyphaseOperator(Operator):
-    """Packed signals are (batch, channels · ∏stride, *code_size).
+    """The operator of a filter bank. Packed signals are (batch, channels · ∏stride, *code_size).
 
-    Packing also moves the filters' origin to their first tap, which keeps the polyphase filters
-    as short as they can be.
+    Packing also moves the filters' origin to their first tap, which keeps the polyphase filters as
+    short as possible.
     """
 
     def __init__(self, filters: Tensor, stride: Sequence[int], code_size: Sequence[int]) -> None:
@@ -86,7 +85,7 @@ class PolyphaseOperator(Operator):
         return _split_phases(F.pad(filters, padding), self.stride)
 
     def unpack_filters(self, filters: Tensor) -> Tensor:
-        """The adjoint of ``pack_filters``, for filters of this operator's shape."""
+        """Apply the adjoint of ``pack_filters``, for filters of this operator's shape."""
         return _merge_phases(filters, self.stride)[tuple(map(slice, self.whole_filters.shape))]
 
     def gram(self, signal: Tensor) -> Tensor:
@@ -103,9 +102,9 @@ class PolyphaseOperator(Operator):
         return self._smooth.on_codes(rho, gamma, self.synthesise)
 
     def _suits_small_grid(self) -> bool:
-        """Only a ridge with gradients, on the code's side, works on whole signals throughout.
+        """Return True if ``SmallGridConvolution``, with its many small operations, is faster.
 
-        It trades few large operators for many small ones, which pays only on a CPU.
+        That needs a CPU, and a ridge solve that never packs: an undercomplete one with gradients.
         """
         if self._wide is None or self.overcomplete or self.filters.is_complex():
             return False
@@ -120,7 +119,7 @@ def _smaller_gram(filters: Tensor, size: Sequence[int]) -> FrequencyGram:
 
 
 def _split_phases(values: Tensor, stride: Sequence[int]) -> Tensor:
-    """``pixel_unshuffle`` in any dimension: (n, c, *size) to (n, c · ∏stride, *size / stride)."""
+    """Rearrange (n, c, *size) as (n, c · ∏stride, *size / stride), like ``pixel_unshuffle``."""
     if math.prod(stride) == 1:
         return values
     shape = list(values.shape[:2])
@@ -131,7 +130,7 @@ def _split_phases(values: Tensor, stride: Sequence[int]) -> Tensor:
 
 
 def _merge_phases(values: Tensor, stride: Sequence[int]) -> Tensor:
-    """The inverse of ``_split_phases``."""
+    """Undo ``_split_phases``."""
     if math.prod(stride) == 1:
         return values
     order, sizes = [0, 1], []

@@ -1,7 +1,7 @@
-"""A convolution of large codes, a slab at a time.
+"""Convolutions of large codes on a CPU, one slab at a time.
 
-The C library maps each block of over 32 MiB afresh from the system, and touching new pages costs a
-CPU more than the convolution does. Smaller blocks are reused.
+The C allocator gets each block of over 32 MiB as new pages from the system, and the page faults
+cost more than the convolution. It reuses smaller blocks.
 """
 
 import itertools
@@ -16,7 +16,7 @@ from deepadmm.utils.func_transforms import runs_eagerly
 
 _LARGE_BYTES, _SLAB_BYTES = 32 * 2**20, 8 * 2**20
 # A slab is at least this many times as long as the overlap that it needs.
-_LEAST_OVERLAPS = 8
+_MIN_OVERLAPS = 8
 
 
 def is_large(code: Tensor) -> bool:
@@ -40,10 +40,10 @@ def add_analysis(convolution: DirectConvolution, code: Tensor, signal: Tensor) -
 
 
 def _slabs(convolution: DirectConvolution, code: Tensor) -> Iterator[tuple[slice, int, int, int]]:
-    """Whole samples if they fit, and otherwise spans of one sample's first axis."""
+    """Yield (samples, start, stop, overlap): whole samples if they fit, or else spans of axis 2."""
     size, taps, sample_bytes = code.shape[2], convolution.kernel[0], code[0].nbytes
     together = max(_SLAB_BYTES // sample_bytes, 1)
-    spans = max(min(math.ceil(sample_bytes / _SLAB_BYTES), size // (_LEAST_OVERLAPS * taps)), 1)
+    spans = max(min(math.ceil(sample_bytes / _SLAB_BYTES), size // (_MIN_OVERLAPS * taps)), 1)
     edges = [size * index // spans for index in range(spans + 1)]
     for first in range(0, len(code), together):
         for start, stop in itertools.pairwise(edges):
@@ -51,7 +51,7 @@ def _slabs(convolution: DirectConvolution, code: Tensor) -> Iterator[tuple[slice
 
 
 def _window(values: Tensor, start: int, stop: int) -> Tensor:
-    """A span of axis 2 that may wrap around one end."""
+    """Return a span of axis 2, which may wrap around one end."""
     if start < 0:
         return torch.cat([values[:, :, start:], values[:, :, :stop]], 2)
     if stop > values.shape[2]:

@@ -1,7 +1,7 @@
-"""Real filters between many channels on few positions, which is a deep layer's case.
+"""Real convolutions with many channels and few positions, as in a deep layer.
 
-There the Fourier transform is one small matrix, and the convolution is a matrix at each frequency.
-That takes a fraction of the direct multiplications, and needs no padding and no complex numbers.
+On a small grid, the DFT is one small matrix, and the convolution is a matrix at each frequency.
+This takes fewer multiplications than a direct convolution, with no padding or complex numbers.
 """
 
 import math
@@ -15,22 +15,22 @@ from torch import Tensor
 
 from deepadmm.utils.tensors import LinearMap, full_precision, shifted_inverse, widened
 
-# Small matrix products run slower than a convolution does, so they must save this factor.
-_LEAST_SAVING = 2
+# Small matrix products are less efficient than a convolution, so they must save this factor.
+_MIN_SAVING = 2
 
 
 def saves_work(phases: Tensor, code_size: Sequence[int]) -> bool:
-    """By the multiplications at each position, for packed filters (filters, channels, *kernel)."""
+    """Compare the multiplications per position, for packed filters (filters, channels, *kernel)."""
     filters, channels, *kernel = phases.shape
     spectral = math.prod(code_size) * (filters + channels) + 2 * filters * channels
-    return _LEAST_SAVING * spectral <= filters * channels * math.prod(kernel)
+    return _MIN_SAVING * spectral <= filters * channels * math.prod(kernel)
 
 
 class SmallGridConvolution:
-    """From ``filters`` (filters, channels, *kernel), with tap ``origin`` at zero.
+    """A convolution with ``filters`` (filters, channels, *kernel), centred on tap ``origin``.
 
-    Signals are whole, and no smaller than the kernel. A spectrum is (frequencies, batch, 2 · maps):
-    the real parts, then the imaginary ones. A signal has a map for each phase of each channel.
+    Signals are unpacked, and no smaller than the kernel. A spectrum is (frequencies, batch, 2 ·
+    maps), with the real parts first. A signal has one map for each phase of each channel.
     """
 
     def __init__(
@@ -41,7 +41,7 @@ class SmallGridConvolution:
         code_size: Sequence[int],
     ) -> None:
         self.stride, self.code_size = list(stride), list(code_size)
-        self._whole = [1] * len(stride)
+        self._unit_stride = [1] * len(stride)
         filters = widened(filters)
         waves, gains = (filters.new_tensor(part) for part in _half_spectrum(tuple(code_size)))
         self._basis = waves * gains
@@ -57,21 +57,21 @@ class SmallGridConvolution:
 
     def analyse(self, signal: Tensor) -> Tensor:
         spectrum = self._spectrum(signal, self.stride, self._basis)
-        return self._values(spectrum @ self._matrices.mT, self._whole)
+        return self._values(spectrum @ self._matrices.mT, self._unit_stride)
 
     def synthesise(self, code: Tensor) -> Tensor:
-        spectrum = self._spectrum(code, self._whole, self._basis)
+        spectrum = self._spectrum(code, self._unit_stride, self._basis)
         return self._values(spectrum @ self._matrices, self.stride).to(code.dtype)
 
     def code_gram_inverse(self, rho: Tensor) -> LinearMap:
-        """``(ρI + DᴴD)⁻¹`` on codes, for a scalar ρ."""
+        """Return ``(ρI + DᴴD)⁻¹`` on codes, for a scalar ρ."""
         with full_precision(self._matrices):
             inverse = shifted_inverse(self._matrices @ self._matrices.mT, rho)
 
         def apply(code: Tensor) -> Tensor:
             with full_precision(code):
-                spectrum = self._spectrum(widened(code), self._whole, self._basis)
-                return self._values(spectrum @ inverse, self._whole)
+                spectrum = self._spectrum(widened(code), self._unit_stride, self._basis)
+                return self._values(spectrum @ inverse, self._unit_stride)
 
         return apply
 
@@ -96,9 +96,10 @@ class SmallGridConvolution:
 
 @lru_cache(maxsize=16)
 def _half_spectrum(size: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """The DFT's real and imaginary row for one of each two opposite frequencies.
+    """Return the DFT's real and imaginary rows for one of each pair of opposite frequencies.
 
-    That is (2 · frequencies, positions). With the gains, its transpose is its inverse.
+    The rows are (2 · frequencies, positions). Times the returned gains, their transpose is their
+    inverse.
     """
     points = np.indices(size).reshape(len(size), -1).T
     opposite = np.ravel_multi_index(tuple(-points.T), size, mode="wrap")

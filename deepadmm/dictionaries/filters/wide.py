@@ -1,7 +1,7 @@
-"""Strided, circular convolutions of a signal with many channels, which is a deep layer's.
+"""Strided circular convolutions of a signal with many channels, as in a deep layer.
 
-Such a signal is as large as a code, so packing it into phases and back would cost more than the
-convolution. Here it keeps its channels last in memory, in both passes, and is copied least.
+Such a signal is as large as a code, so packing and unpacking it would cost more than the
+convolution. To avoid copies, it stays channels-last in both the forward and the backward pass.
 """
 
 from collections.abc import Sequence
@@ -13,9 +13,9 @@ from deepadmm.dictionaries.filters.convolution import channels_last, correlate
 
 
 class WideConvolution:
-    """From ``filters`` (filters, channels, *kernel), and their ``phases`` as packing splits them.
+    """A convolution with ``filters`` (filters, channels, *kernel), centred on tap ``origin``.
 
-    Signals are whole, and tap ``origin`` is at zero. The kernel is no larger than the signal.
+    ``phases`` holds the packed filters. Signals are unpacked, and no smaller than the kernel.
     """
 
     def __init__(
@@ -35,7 +35,7 @@ class WideConvolution:
         )
 
     def synthesise(self, code: Tensor) -> Tensor:
-        # Whole strides of the origin move the code, and only the rest moves the signal.
+        # The code is shifted by the origin's whole strides, and the signal by the remainder.
         shifts = [divmod(at, step) for at, step in zip(self.origin, self.stride, strict=True)]
         axes = zip(self.phase_kernel, shifts, strict=True)
         margins = [(taps - 1 - whole, whole) for taps, (whole, _) in axes]
@@ -51,7 +51,7 @@ class WideConvolution:
 
 
 def circular_pad(values: Tensor, margins: Sequence[tuple[int, int]]) -> Tensor:
-    """By (before, after) on each axis. Unlike a slice, a split has no zeros in its gradient."""
+    """Pad each axis by (before, after). A split avoids the zero-filled gradient of a slice."""
     values = values.movedim(1, -1)
     for axis, (before, after) in enumerate(margins, start=1):
         if before or after:

@@ -1,26 +1,28 @@
-"""What k-space (batch, coils, H, W) tells of itself: its centre, sensitivities and noise."""
+"""Estimates of the coil sensitivities and the noise, from k-space (batch, coils, H, W)."""
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from deepadmm.imaging.kspace.centring import echo_offset, miscentred_axes
-from deepadmm.imaging.kspace.spirit import completed
 from deepadmm.measurements import Fourier
 
-_LEAST_REACH, _MOST_REACH = 2, 16
-_NEARLY_EXACT, _SOLVES = 1e3, 4
+_MIN_RADIUS, _MAX_RADIUS = 2, 16
+_LARGE_WEIGHT, _SOLVES = 1e3, 4
+# SPIRiT uses this patch size and number of steps, and adds this fraction of the trace as a ridge.
+_PATCH, _STEPS, _RIDGE = 5, 100, 1e-7
 
 
 def looks_centred(kspace: Tensor) -> bool | None:
-    """Whether the energy lies in the middle, and not in the corners. None if neither is clear."""
+    """Return True if the energy is in the middle, False if in the corners, and None if unclear."""
     return next((each for each in (True, False) if miscentred_axes(kspace, not each) == "HW"), None)
 
 
 def estimate_coils(kspace: Tensor, mask: Tensor, centred: bool) -> Tensor:
-    """Each coil's blurred image over their root sum of squares, from the entries around the echo.
+    """Return each coil's low-resolution image over their root sum of squares.
 
-    An echo that is off centre may lie near the edge of the fully sampled lines. The lines beyond
-    it are then filled in first.
+    The images come from the entries around the echo. If an off-centre echo lies near the edge of
+    the fully sampled lines, the lines beyond that edge are filled in first.
     """
     known, kspace = mask.expand(kspace.shape).all(1).all(0), kspace / kspace.abs().amax()
     if centred:
@@ -29,17 +31,19 @@ def estimate_coils(kspace: Tensor, mask: Tensor, centred: bool) -> Tensor:
     gap = _first_gap(known)
     known, kspace = (each.roll((-row, -column), (-2, -1)) for each in (known, kspace))
     gap = max(gap, gap_at_echo := _first_gap(known))
-    if gap <= _LEAST_REACH:
+    if gap <= _MIN_RADIUS:
         raise ValueError(
             "the centre of k-space is not fully sampled, so the coils' sensitivities cannot be "
             "estimated: give them with --coils"
         )
     if gap_at_echo < gap:
-        reach = gap + min(max(abs(row), abs(column)), _MOST_REACH)
-        rows, columns = (torch.arange(-min(reach, n // 2), min(reach, n // 2)) for n in known.shape)
+        radius = gap + min(max(abs(row), abs(column)), _MAX_RADIUS)
+        rows, columns = (
+            torch.arange(-min(radius, n // 2), min(radius, n // 2)) for n in known.shape
+        )
         block = ..., rows[:, None], columns
         for each in kspace:
-            each[block] = completed(each[block], known[block]).to(each)
+            each[block] = spirit_fill(each[block], known[block]).to(each)
     down, across = ((torch.pi / 2 * at / gap).cos().square() * (at < gap) for at in _offsets(known))
     near = (kspace * (down[:, None] * across)).roll((row, column), (2, 3))
     blurred = torch.fft.ifft2(near)
@@ -48,28 +52,60 @@ def estimate_coils(kspace: Tensor, mask: Tensor, centred: bool) -> Tensor:
     return torch.where(total > 0, blurred / total, 0)
 
 
+def spirit_fill(block: Tensor, known: Tensor) -> Tensor:
+    """Fill the entries of ``block`` (coils, H, W) where ``known`` (H, W) is false, as in SPIRiT.
+
+    Smooth sensitivities correlate neighbouring entries of all coils, in the same way throughout
+    k-space. The result is the most likely one if patches are Gaussian, with the covariance of the
+    fully sampled patches.
+    """
+    block = (block * known).to(torch.cdouble)
+    is_complete = F.unfold(known[None].double(), _PATCH).all(0)
+    examples = F.unfold(block, _PATCH)[:, is_complete]
+    if not examples.any():
+        return block
+    covariance = examples @ examples.mH
+    covariance.diagonal().add_(_RIDGE * covariance.trace())
+    precision = torch.linalg.inv(covariance)
+
+    def gradient(values: Tensor) -> Tensor:
+        return F.fold(precision @ F.unfold(values, _PATCH), block.shape[1:], _PATCH) * ~known
+
+    residual = direction = -gradient(block)
+    energy = residual.norm() ** 2
+    for _ in range(_STEPS):  # conjugate gradients
+        if not energy:
+            break
+        change = gradient(direction)
+        step = energy / (direction.conj() * change).sum().real
+        block, residual = block + step * direction, residual - step * change
+        last, energy = energy, residual.norm() ** 2
+        direction = residual + energy / last * direction
+    return block
+
+
 def _offsets(known: Tensor) -> list[Tensor]:
-    """Each row's and each column's distance from the first, around the edge if that is nearer."""
+    """Return the circular distance of each row and each column from the first."""
     return [(torch.fft.fftfreq(n, device=known.device) * n).abs().round() for n in known.shape]
 
 
 def _first_gap(known: Tensor) -> int:
-    """The distance from the first entry to the nearest that is not measured."""
+    """Return the distance from entry (0, 0) to the nearest entry that was not measured."""
     rows, columns = _offsets(known)
     distance = torch.maximum(rows[:, None], columns)
-    return int(torch.where(known, _MOST_REACH + 1, distance).min().clamp_max(_MOST_REACH + 1))
+    return int(torch.where(known, _MAX_RADIUS + 1, distance).min().clamp_max(_MAX_RADIUS + 1))
 
 
 def residual_rms(kspace: Tensor, mask: Tensor, coils: Tensor, centred: bool) -> float:
-    """The RMS of what no image explains in a measured entry: noise, and the coils' own error.
+    """Return the RMS of the least-squares residual: the noise, plus errors in the sensitivities.
 
-    Coils that are asked to fit it amplify it, so the model must be told of it.
+    The model needs this as its noise level, because fitting the residual would amplify it.
     """
     peak = kspace.abs().amax()
     data, coils = (kspace / peak).to(torch.cfloat), (coils / coils.abs().amax()).to(torch.cfloat)
     fourier = Fourier(mask, coils, centred).placed_like(data)
     one, start = data.real.new_ones(()), fourier.adjoint(data)
-    solve = fourier.rough_signal_solve(one, _NEARLY_EXACT * one, start, start)
+    solve = fourier.rough_signal_solve(one, _LARGE_WEIGHT * one, start, start)
     fitted = [solve(start, data) for _ in range(_SOLVES)][-1]
     return float(
         (fourier(fitted) - data)[mask.expand(data.shape)].abs().square().mean().sqrt() * peak
@@ -79,9 +115,9 @@ def residual_rms(kspace: Tensor, mask: Tensor, coils: Tensor, centred: bool) -> 
 def combine_with_measured(
     image: Tensor, kspace: Tensor, mask: Tensor, coils: Tensor, centred: bool
 ) -> Tensor:
-    """The root sum of squares of the coils' images, with ``image``'s phase.
+    """Return the root sum of squares of the coils' images, with the phase of ``image``.
 
-    ``image`` fills in only what was not measured, so an error in ``coils`` reaches only that part.
+    ``image`` fills in only the unmeasured entries, so errors in ``coils`` affect only those.
     """
     missing = Fourier(~mask, centred=centred)(coils * image)
     images = Fourier(torch.ones_like(mask), centred=centred).adjoint(kspace + missing)

@@ -1,4 +1,4 @@
-"""Noise that is fainter than any that a ``Context`` has seen, as deep images can have."""
+"""Denoising below the noise levels that a ``Context`` was trained on, as 16-bit images need."""
 
 from collections.abc import Callable
 
@@ -7,23 +7,23 @@ from torch import Tensor
 
 from deepadmm.imaging.padding import local_mean
 
-# The least level that such a denoiser runs at.
+# This is the lowest noise level at which such a denoiser runs.
 SIGMA_FLOOR = 1.5 / 255
-# Amplified detail up to this size, within this many pixels, gets the whole change.
-_CALM, _REACH = 0.15, 4
+# The full correction applies where the amplified detail is at most this, within this many pixels.
+_MAX_DETAIL, _RADIUS = 0.15, 4
 
 
 def denoise_amplified(
     denoiser: Callable[[Tensor, float], Tensor], images: Tensor, sigma: float
 ) -> Tensor:
-    """Denoise the detail at a gain that brings ``sigma`` up to ``SIGMA_FLOOR``.
+    """Amplify the detail so that ``sigma`` becomes ``SIGMA_FLOOR``, denoise it, and scale back.
 
-    Beside detail that is then larger than any it knows, a model errs by more than the noise. So
-    there the change fades, and a calm background is still denoised.
+    Near amplified detail that is larger than any in training, the model's error exceeds the noise.
+    The correction therefore fades out there, while a flat background is still denoised.
     """
     ratio = sigma / SIGMA_FLOOR
     detail = (images - local_mean(images)) / ratio
-    seen = detail.clamp(-1, 1)
-    largest = F.max_pool2d(detail.abs().amax(1, keepdim=True), 2 * _REACH + 1, 1, _REACH)
-    share = ratio**2 + (1 - ratio**2) * (_CALM / largest).clamp_max(1).square()
-    return images + ratio * share * (denoiser(seen, SIGMA_FLOOR) - seen)
+    clipped = detail.clamp(-1, 1)
+    largest = F.max_pool2d(detail.abs().amax(1, keepdim=True), 2 * _RADIUS + 1, 1, _RADIUS)
+    strength = ratio**2 + (1 - ratio**2) * (_MAX_DETAIL / largest).clamp_max(1).square()
+    return images + ratio * strength * (denoiser(clipped, SIGMA_FLOOR) - clipped)

@@ -1,4 +1,4 @@
-"""The spectrum of an image's flattest blocks, which is that of its noise, or more."""
+"""The spectrum of an image's flattest blocks, which bounds that of its noise from above."""
 
 import math
 from typing import NamedTuple
@@ -10,21 +10,21 @@ from deepadmm.imaging.colour import to_opponent
 from deepadmm.measurements.jpeg import dct_matrix
 from deepadmm.utils.tensors import full_precision, widened
 
-# In cycles for each pixel. Below it lies the picture, and above it a camera leaves little.
+# The band is in cycles per pixel. The picture dominates below it, and camera noise is weak above.
 MIDDLE_BAND = 0.09, 0.28
 BLOCK = 16
 
 _BANDS = MIDDLE_BAND, (0.28, 0.42), (0.47, 1.0)
-_MOST_BLOCKS = 20_000
-_FLATTEST, _FEWEST = 0.15, 4
-_MOST_BINS, _BLOCKS_PER_BIN = 6, 60
+_MAX_BLOCKS = 20_000
+_FLATTEST_FRACTION, _MIN_BLOCKS = 0.15, 4
+_MAX_BINS, _BLOCKS_PER_BIN = 6, 60
 
 
-class Floor(NamedTuple):
-    """For each of some bins of brightness, the σ of white noise with the energy of each band.
+class NoiseFloor(NamedTuple):
+    """The σ of white noise with the energy of each frequency band, for each brightness bin.
 
-    ``brightness`` is (bins,). The others are (bins, planes): the one of a grey image, or
-    brightness and two colour differences.
+    ``brightness`` is (bins,), and the other fields are (bins, planes). A grey image has one plane.
+    A colour image has brightness and two colour differences.
     """
 
     brightness: Tensor
@@ -33,14 +33,14 @@ class Floor(NamedTuple):
     highest: Tensor
 
 
-def noise_floor(image: Tensor) -> Floor | None:
-    """Of (1 or 3, H, W), or None if it has hardly any block that is not constant.
+def noise_floor(image: Tensor) -> NoiseFloor | None:
+    """Measure the floor of (1 or 3, H, W). Return None if almost all blocks are constant.
 
-    Blocks are chosen by half of their cosine coefficients and measured on the other half, so that
-    choosing the flattest does not make Gaussian noise look weaker than it is.
+    Blocks are chosen by half of their DCT coefficients and measured on the other half. Otherwise,
+    choosing the flattest blocks would underestimate Gaussian noise.
     """
     blocks = _blocks(widened(image.detach()))
-    if len(blocks) < _FEWEST:
+    if len(blocks) < _MIN_BLOCKS:
         return None
     brightness = blocks.mean((1, 2, 3))
     planes = to_opponent(blocks) if len(image) == 3 else blocks
@@ -52,9 +52,9 @@ def noise_floor(image: Tensor) -> Floor | None:
     half = (index[:, None] + index) % 2 == 0
 
     rows = []
-    bins = min(max(len(blocks) // _BLOCKS_PER_BIN, 1), _MOST_BINS)
+    bins = min(max(len(blocks) // _BLOCKS_PER_BIN, 1), _MAX_BINS)
     for members in brightness.argsort().tensor_split(bins):
-        own, count = energy[members], max(round(_FLATTEST * len(members)), _FEWEST)
+        own, count = energy[members], max(round(_FLATTEST_FRACTION * len(members)), _MIN_BLOCKS)
         first, second = (
             own[own[..., bands[0] & part].mean((1, 2)).argsort()[:count]].mean(0)
             for part in (half, ~half)
@@ -62,36 +62,36 @@ def noise_floor(image: Tensor) -> Floor | None:
         spectrum = torch.where(half, second, first)
         levels = [spectrum[:, band].mean(1).sqrt() for band in bands]
         rows.append((brightness[members].mean(), *levels))
-    return Floor(*(torch.stack(column) for column in zip(*rows, strict=True)))
+    return NoiseFloor(*(torch.stack(column) for column in zip(*rows, strict=True)))
 
 
 def camera_sigma(images: Tensor) -> Tensor:
-    """The level that a ``CameraDenoiser`` takes, for each of (batch, 1 or 3, H, W), as (batch,).
+    """Return the level for a ``CameraDenoiser``, (batch,), from (batch, 1 or 3, H, W).
 
-    It is the median over brightness of the floor in the middle band, and so counts any texture
-    that covers the whole image.
+    The level is the median of the middle band's floor over the brightness bins. Texture that covers
+    the whole image therefore counts as noise.
     """
     floors = [noise_floor(image) for image in images]
     zero = widened(images).new_zeros(())
     return torch.stack([zero if floor is None else camera_level(floor) for floor in floors])
 
 
-def camera_level(floor: Floor) -> Tensor:
-    """A grey image goes in as three equal channels, whose brightness has √3 times its noise."""
+def camera_level(floor: NoiseFloor) -> Tensor:
+    """The model sees grey as three equal channels, whose brightness has √3 times the noise."""
     return floor.middle[:, 0].median() * (3**0.5 if floor.middle.shape[1] == 1 else 1)
 
 
 def _blocks(image: Tensor) -> Tensor:
-    """(blocks, channels, 16, 16), without those that are in large part borders or burnt out."""
+    """Return (blocks, channels, 16, 16), without the blocks that are constant or much clipped."""
     channels, height, width = image.shape
     if min(height, width) < BLOCK:
         return image.new_empty(0, channels, BLOCK, BLOCK)
-    # An odd step meets every place within a JPEG's blocks.
-    step = max(math.ceil(math.sqrt(height * width / _MOST_BLOCKS)) | 1, 7)
+    # An odd step visits every offset within a JPEG's 8×8 blocks.
+    step = max(math.ceil(math.sqrt(height * width / _MAX_BLOCKS)) | 1, 7)
     blocks = (
         image.unfold(1, BLOCK, step).unfold(2, BLOCK, step).permute(1, 2, 0, 3, 4).flatten(0, 1)
     )
-    still = (blocks.diff(dim=2)[..., 1:] == 0) & (blocks.diff(dim=3)[..., 1:, :] == 0)
-    at_an_end = (blocks == image.amin()) | (blocks == image.amax())
-    is_clipped = at_an_end.flatten(1).float().mean(1) > 0.25
-    return blocks[~(still.flatten(1).all(1) | is_clipped)]
+    is_constant = (blocks.diff(dim=2)[..., 1:] == 0) & (blocks.diff(dim=3)[..., 1:, :] == 0)
+    is_extreme = (blocks == image.amin()) | (blocks == image.amax())
+    is_clipped = is_extreme.flatten(1).float().mean(1) > 0.25
+    return blocks[~(is_constant.flatten(1).all(1) | is_clipped)]

@@ -1,7 +1,7 @@
-"""What each axis of stored k-space is, and how masks and sensitivities line up with it."""
+"""The meaning of each axis of stored k-space, and how masks and sensitivities align with it."""
 
-import itertools
 from collections.abc import Iterator
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -11,12 +11,12 @@ from torch import Tensor
 from deepadmm.io.kspace import Scan
 
 LETTERS = "S for slices, T for time, C for coils, H for rows and W for columns"
-# No image is this narrow, so a last axis of this length holds slices or coils.
-NARROWEST = 16
+# Images are at least this wide, so a shorter last axis holds slices or coils.
+MIN_IMAGE_SIDE = 16
 
 
 def checked_axes(given: str) -> str:
-    """The value of ``--axes``, in capitals."""
+    """Check the value of ``--axes``, and return it in capitals."""
     axes = given.upper()
     if len(set(axes)) != len(axes) or not set("HW") <= set(axes) <= set("STCHW"):
         raise ValueError(
@@ -33,7 +33,7 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(cls, shape: tuple[int, ...], axes: str | None, has_coils: bool) -> "Layout":
-        """Without ``axes``, three axes are (slices, H, W), unless there are sensitivities."""
+        """Without ``axes``, three axes are (slices, H, W), or (coils, H, W) if ``has_coils``."""
         if axes is not None:
             if len(axes) != len(shape):
                 raise ValueError(
@@ -46,7 +46,7 @@ class Layout(NamedTuple):
                 "k-space is (H, W), (slices, H, W) or (slices, coils, H, W), and this has shape "
                 f"{shape}. Name any other order with --axes: {LETTERS}"
             )
-        if shape[-1] < NARROWEST <= max(shape[:-2], default=0):
+        if shape[-1] < MIN_IMAGE_SIDE <= max(shape[:-2], default=0):
             likely = "HWC" if len(shape) == 3 else "SHWC" if shape[0] < shape[2] else "HWSC"
             raise ValueError(
                 f"k-space has shape {shape}, and the image's two axes must be the last unless "
@@ -56,59 +56,61 @@ class Layout(NamedTuple):
 
     @property
     def frame_axes(self) -> str:
-        """Those of slices and time, in their stored order."""
+        """The slice and time axes, in their stored order."""
         return "".join(axis for axis in self.axes if axis in "ST")
 
     def sizes(self, axes: str) -> tuple[int, ...]:
-        """An axis that is not stored has a size of 1."""
+        """Return the sizes of ``axes``. An axis that is not stored has size 1."""
         stored = dict(zip(self.axes, self.shape, strict=True))
         return tuple(stored.get(axis, 1) for axis in axes)
 
     def frames(self) -> list[tuple[int, ...]]:
-        """Each frame's index along ``frame_axes``."""
+        """Return each frame's index along ``frame_axes``."""
         return list(np.ndindex(self.sizes(self.frame_axes)))
 
     def read(self, scan: Scan, frame: tuple[int, ...]) -> Tensor:
-        """One frame, as (1, coils, H, W)."""
-        places = dict(zip(self.frame_axes, frame, strict=True))
-        part = scan.read(tuple(places.get(axis, slice(None)) for axis in self.axes))
-        left = "".join(axis for axis in self.axes if axis not in places)
-        return _arranged(torch.from_numpy(part), left, "CHW")[None].contiguous()
+        """Read one frame, as (1, coils, H, W)."""
+        indices = dict(zip(self.frame_axes, frame, strict=True))
+        part = scan.read(tuple(indices.get(axis, slice(None)) for axis in self.axes))
+        remaining = "".join(axis for axis in self.axes if axis not in indices)
+        return _arranged(torch.from_numpy(part), remaining, "CHW")[None].contiguous()
 
     def spread(self, name: str, values: Tensor, *, is_mask: bool) -> Tensor:
-        """A mask or sensitivities, as (*frames, coils, H, W).
+        """Broadcast a mask or sensitivities to (*frames, coils, H, W).
 
-        Their axes come in the k-space's order or, if that does not fit, in the usual order. Those
-        that they are the same along may be left out, or have a size of 1.
+        Their axes are in the k-space's order or, if that does not fit, in the default order. An
+        axis along which they are constant may be left out, or have size 1.
         """
         given, order = tuple(values.shape), self.frame_axes + "CHW"
         while values.ndim > len(self.axes) and len(values) == 1:
             values = values[0]
-        for axes in itertools.chain(
-            _readings(self.axes, values.ndim), _readings(order, values.ndim)
-        ):
+        sizes, matches = self.sizes(order), []
+        for axes in (a for each in (self.axes, order) for a in _candidate_axes(each, values.ndim)):
             arranged = _arranged(values, axes, order)
-            fits = all(n in (1, m) for n, m in zip(arranged.shape, self.sizes(order), strict=True))
-            if fits and (is_mask or arranged.shape[-3:] == self.sizes("CHW")):
-                return arranged.expand(self.sizes(order))
-        raise ValueError(
-            f"{name} has shape {given}, and the k-space {self.shape}, which is read as "
-            f"--axes {self.axes}"
-        )
+            fits = all(n in (1, m) for n, m in zip(arranged.shape, sizes, strict=True))
+            if fits and (is_mask or arranged.shape[-3:] == sizes[-3:]):
+                matches.append(arranged)
+        if not matches:
+            raise ValueError(
+                f"{name} has shape {given}, which does not fit k-space of shape {self.shape} "
+                f"that is read as --axes {self.axes}"
+            )
+        # All coils share a mask, so an axis that could be slices or coils is taken for slices.
+        return min(matches, key=lambda each: each.shape[-3]).expand(sizes)
 
 
-def _readings(axes: str, count: int) -> Iterator[str]:
-    """What ``count`` axes may be, with the last of ``axes`` first. One is a row of lines."""
+def _candidate_axes(axes: str, count: int) -> Iterator[str]:
+    """Yield each choice of ``count`` of ``axes``, later axes first. One axis is a row of lines."""
     image = "".join(axis for axis in axes if axis in "HW")
     if count < 2:
         yield image[2 - count :]
-    for chosen in itertools.combinations(axes[::-1], count):
+    for chosen in combinations(axes[::-1], count):
         if set(image) <= set(chosen):
             yield "".join(chosen[::-1])
 
 
 def _arranged(values: Tensor, axes: str, order: str) -> Tensor:
-    """``values``, whose axes are ``axes``, in ``order``. A missing axis gets a size of 1."""
+    """Permute ``values`` from ``axes`` to ``order``. A missing axis gets size 1."""
     axes += "".join(axis for axis in order if axis not in axes)
     values = values.reshape(*values.shape, *[1] * (len(axes) - values.ndim))
     return values.permute([axes.index(axis) for axis in order])

@@ -1,7 +1,7 @@
-"""Which outputs of an earlier ``restore`` into a folder are finished, so that a rerun can go on.
+"""Records which outputs in a folder are finished, so that ``restore`` can resume.
 
 An output's receipt is a hash of the settings, the input's bytes and the output's bytes. It is
-stored before the output appears, so that no kill can fall between the two.
+stored before the output gets its final name, so a killed run leaves no output without a receipt.
 """
 
 import hashlib
@@ -16,7 +16,8 @@ from pathlib import Path
 from deepadmm.io.atomic import before_renaming
 from deepadmm.io.models.saved import MODEL, PRETRAINED
 
-# A receipt is an extended attribute of its output or, where there are none, a line of this file.
+# A receipt is an extended attribute of its output or, if those are unsupported, a line of this
+# file.
 RECEIPTS = ".deepadmm-receipts"
 _ATTRIBUTE = "user.deepadmm.receipt"
 _NO_EFFECT = ("command", "inputs", "output", "force", "device")
@@ -25,12 +26,12 @@ _NO_EFFECT = ("command", "inputs", "output", "force", "device")
 class FinishedOutputs:
     """The receipts of the outputs in the folder ``output``, for the command's ``settings``.
 
-    If ``output`` names one file, there is nothing to go on with, and no receipt is kept.
+    If ``output`` names a single file, there is nothing to resume and no receipt is kept.
     """
 
     def __init__(self, output: Path, settings: Mapping[str, object]) -> None:
         self._output, self._file = output, output / RECEIPTS
-        # A flag that is not given is left out, so that adding one to the command voids no receipt.
+        # Unused flags are left out, so that receipts stay valid when the command gains a flag.
         given = {
             name: _setting(name, value)
             for name, value in settings.items()
@@ -39,7 +40,7 @@ class FinishedOutputs:
         self._settings = json.dumps(given, sort_keys=True)
 
     def is_finished(self, source: Path, target: Path) -> bool:
-        """True if ``target`` is the result for ``source``. Any other file there is refused."""
+        """Return True if ``target`` is the result for ``source``. Raise if it is another file."""
         if target == self._output or not target.is_file() or target.samefile(source):
             return False
         receipt = self._receipt(_digest(source), target)
@@ -64,7 +65,7 @@ class FinishedOutputs:
                 return
             receipt = self._receipt(original, written)
             if not _write_attribute(written, receipt):
-                # Without its receipt the output is still good, and a rerun will name it.
+                # The output is valid without a receipt. A rerun will then report that it exists.
                 with suppress(OSError), self._file.open("ab") as file:
                     file.write(b"\n" + receipt)
 
@@ -81,7 +82,7 @@ class FinishedOutputs:
 
 
 def _setting(name: str, value: object) -> str:
-    """A setting that names a file or a run's folder stands for the content."""
+    """Return a setting as text. A file or a run folder is represented by a hash of its content."""
     if isinstance(value, str | Path) and not (name == "model" and value in PRETRAINED):
         for path in (Path(value), Path(value, MODEL)):
             if os.path.isfile(path):
