@@ -10,7 +10,16 @@ from typing import TYPE_CHECKING, Any
 from deepadmm._moved import MovedModules
 
 if TYPE_CHECKING:
-    from deepadmm import consensus, data, estimators, imaging, layers, measurements, penalties
+    from deepadmm import (
+        backends,
+        consensus,
+        data,
+        estimators,
+        imaging,
+        layers,
+        measurements,
+        penalties,
+    )
     from deepadmm.dictionaries import ConvDictionary, DenseDictionary, Dictionary
     from deepadmm.imaging.deepinverse import as_deepinv
     from deepadmm.io.models.descriptions import register
@@ -29,6 +38,7 @@ __all__ = [
     "Dictionary",
     "Solution",
     "as_deepinv",
+    "backends",
     "consensus",
     "data",
     "estimators",

@@ -1,1 +1,5 @@
-"""What stands in for the layers where that is faster, and gives the same iterates."""
+"""The implementations of a network's iterations: "modules", "fused" and "native"."""
+
+from deepadmm.backends.override import use, which
+
+__all__ = ["use", "which"]

@@ -1,14 +1,18 @@
-"""Whether anything may stand in for the layer modules."""
+"""Checking that a faster backend would not skip any of a user's code."""
 
 from collections.abc import Iterable
 
 from torch import nn
 
 from deepadmm.layers import ADMMIteration, DualUpdate, SignalUpdate, XUpdate, ZUpdate
-from deepadmm.layers.z_update import has_known_penalty, hooks_its_penalty
+from deepadmm.layers.z_update import is_built_in, penalty_of
 from deepadmm.utils.func_transforms import runs_eagerly
 from deepadmm.utils.hooks import any_global_hook, is_hooked, runs
 
+NEEDS_MODULES = (
+    "the network has a hook, a replaced module or a penalty of your own, or it runs under "
+    "torch.compile, torch.func or forward mode"
+)
 _METHODS = {
     ADMMIteration: (
         ADMMIteration.forward,
@@ -25,10 +29,10 @@ _METHODS = {
 
 
 def layers_can_be_skipped(stages: Iterable[ADMMIteration]) -> bool:
-    """Whether nobody could tell: no module is replaced or hooked, and operations simply run.
+    """True if no module is hooked or overridden, and no tracer or transform is active.
 
-    Whatever reads atoms or a measurement's tensors in place of calling them must also ask their
-    ``closed_form_holds()``.
+    Code that reads the atoms or a measurement's tensors, in place of calling the module, must also
+    check that module's ``closed_form_holds()``.
     """
     if not runs_eagerly() or any_global_hook():
         return False
@@ -36,7 +40,7 @@ def layers_can_be_skipped(stages: Iterable[ADMMIteration]) -> bool:
 
 
 def updates_can_be_rearranged(stage: ADMMIteration) -> bool:
-    """Whether nobody could tell if only the z-update modules were called."""
+    """Like ``layers_can_be_skipped``, but for a caller that still calls the z-update modules."""
     if not runs_eagerly() or any_global_hook():
         return False
     return all(m in stage.z_updates or _is_untouched(m) for m in _modules(stage))
@@ -48,7 +52,7 @@ def _modules(stage: ADMMIteration) -> tuple[nn.Module, ...]:
 
 
 def _is_untouched(module: nn.Module) -> bool:
-    if isinstance(module, ZUpdate) and (hooks_its_penalty(module) or not has_known_penalty(module)):
+    if isinstance(module, ZUpdate) and (is_hooked(penalty_of(module)) or not is_built_in(module)):
         return False
     methods = _METHODS.get(type(module))
     return methods is not None and runs(module, *methods) and not is_hooked(module)

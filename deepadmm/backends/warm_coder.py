@@ -10,7 +10,8 @@ from deepadmm.backends.coder import Coder, Codes, LayerProblem, StepSizes
 from deepadmm.backends.fixed_codes import FixedCodes, fixed_codes
 from deepadmm.backends.native.filters import FilterCoder
 from deepadmm.backends.native.fixed_codes import WorkingSetCodes
-from deepadmm.backends.select import learning_coder
+from deepadmm.backends.select import select
+from deepadmm.backends.tasks import CodingTask
 from deepadmm.dictionaries.dense import MatrixOperator
 from deepadmm.dictionaries.filters.polyphase import PolyphaseOperator
 from deepadmm.dictionaries.operator import Operator
@@ -87,7 +88,11 @@ class WarmCoder:
 
     def _coder(self, layer: LayerProblem, packed: Tensor, step_sizes: StepSizes) -> Coder:
         if self._native_coder is None:
-            return learning_coder(layer, packed, step_sizes, self._start, native=self._is_native)
+            task = CodingTask([layer], packed, step_sizes, self._start, exact=False)
+            is_midway = self._start is not None
+            coder = select(task, native=self._is_native, midway=is_midway).coder(task)
+            assert coder is not None
+            return coder
         self._native_coder.replace_filters(layer)
         return self._native_coder
 

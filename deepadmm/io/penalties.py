@@ -1,22 +1,22 @@
-"""A penalty in a config or a flag, spelt as in Python: ``Group(4, l1=0.01)``. No code is run."""
+"""Reading a penalty such as ``Group(4, l1=0.01)`` from a config or a flag. No code is run."""
 
 import ast
 import inspect
 
 from torch import nn
 
-from deepadmm import penalties
 from deepadmm.layers.z_update import SHRINKAGES
+from deepadmm.penalties import BUILT_IN
 from deepadmm.utils.checks import one_of
 
 
 def read_shrinkage(text: str) -> str | nn.Module:
-    """The name of a shrinkage, or one of ``deepadmm.penalties`` with literal arguments."""
+    """Return the name of a shrinkage, or build a built-in penalty from literal arguments."""
     name, bracket, rest = (part.strip() for part in text.partition("("))
-    one_of("shrinkage", name, penalties.__all__ if bracket else [*SHRINKAGES, *penalties.__all__])
+    one_of("shrinkage", name, BUILT_IN if bracket else [*SHRINKAGES, *BUILT_IN])
     if name in SHRINKAGES:
         return name
-    kind = getattr(penalties, name)
+    kind = BUILT_IN[name]
     try:
         call = ast.parse(f"{name}({rest if bracket else ')'}", mode="eval").body
         if not isinstance(call, ast.Call) or not isinstance(call.func, ast.Name):
@@ -37,7 +37,7 @@ def read_shrinkage(text: str) -> str | nn.Module:
 
 
 def _literal(node: ast.expr) -> float:
-    """A number, or a truth value in Python's spelling or YAML's."""
+    """Read a number, or a truth value as Python or YAML spells it."""
     if isinstance(node, ast.Name) and node.id in ("true", "false"):
         return node.id == "true"
     value = ast.literal_eval(node)

@@ -20,7 +20,7 @@ from deepadmm.io.models.saved import load
 from deepadmm.io.penalties import read_shrinkage
 from deepadmm.io.sparse import SparseArray, write_sparse_arrays
 from deepadmm.jobs.measurement_files import MeasurementFiles, NetworkInputs, read_weights
-from deepadmm.layers.z_update import groups_of
+from deepadmm.layers.z_update import penalty_of
 from deepadmm.measurements import Fourier, Mask, Matrix, Measurement
 from deepadmm.network import ADMMNet
 from deepadmm.network.classifier import Classifier
@@ -120,7 +120,7 @@ class BatchEncoder:
 
     def _batch_size(self, inputs: NetworkInputs) -> int:
         """Return the samples per batch. A joint penalty couples them all, so it gets one batch."""
-        if any(groups_of(update).joint for update in self.network.last_stage.z_updates):
+        if any(penalty_of(update).couples_samples for update in self.network.last_stage.z_updates):
             return len(inputs.data)
         data, measurement, _ = inputs.select(slice(1), self.network)
         size = data.numel()

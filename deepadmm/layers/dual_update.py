@@ -1,4 +1,4 @@
-"""The dual step."""
+"""The dual update."""
 
 from torch import Tensor, nn
 

@@ -12,18 +12,19 @@ from deepadmm.layers.parameters import Positive, Relaxation
 from deepadmm.layers.signal_update import SignalUpdate
 from deepadmm.layers.state import ADMMState, Factors, Observation, weights_of
 from deepadmm.layers.x_update import XUpdate
-from deepadmm.layers.z_update import context_of, groups_of
+from deepadmm.layers.z_update import penalty_of
 from deepadmm.measurements.split import Split
-from deepadmm.utils.tensors import per_atom, per_sample, zero_code
+from deepadmm.utils.tensors import per_atom, per_sample
 
 ScaledDictionaries = Sequence[tuple[Tensor, Operator]]
 
 
 class ADMMIteration(nn.Module):
-    """Every x-update, then the relaxation ``h = R⁻¹(αx + (1 − α)z)``, every z-update and dual step.
+    """One iteration: the x-updates, the relaxation, the z-updates and then the dual updates.
 
-    The three lists hold one module for each layer, from the signal inwards. Calling ``rho``,
-    ``mu``, ``relaxation`` or ``smooth`` gives its value; without a smooth part, the last is None.
+    The relaxation is ``h = R⁻¹(αx + (1 − α)z)``. Each of the three lists holds one module for each
+    layer, starting next to the signal. Call ``rho``, ``mu``, ``relaxation`` or ``smooth`` to get
+    its value. ``smooth`` is None if the network has no smooth part.
     """
 
     def __init__(
@@ -48,11 +49,11 @@ class ADMMIteration(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if not hasattr(self, "smooth"):  # pickled by the first release
+        if not hasattr(self, "smooth"):  # pickled by version 0.1
             self.smooth = None
 
     def gamma(self) -> Tensor | None:
-        """γ, if there is a smooth part."""
+        """Return γ, if there is a smooth part."""
         return None if self.smooth is None else cast(Tensor, self.smooth())
 
     def forward(self, state: ADMMState, observation: Observation, factors: Factors) -> ADMMState:
@@ -62,7 +63,7 @@ class ADMMIteration(nn.Module):
     def update_codes(
         self, state: ADMMState, factors: Factors, first: int = 0
     ) -> tuple[ADMMState, Tensor]:
-        """The new codes and duals of the layers from ``first`` inwards, and that layer's ``Dx``."""
+        """Update the layer ``first`` and all deeper ones. Return the state and its fit ``Dx``."""
         alpha, mu, signals = self.relaxation(), factors.mu, (state.signal, *state.codes)
         layers = range(first, len(state.codes))
 
@@ -74,7 +75,8 @@ class ADMMIteration(nn.Module):
             relaxed[layer] = torch.lerp(z, x.to(z.dtype), alpha.to(z.dtype))
 
         state = self.with_memory(state)
-        codes, duals = list(state.codes), list(state.duals)
+        codes, duals = list(state.codes), list(state.layer_duals)
+        penalty_states = list(state.penalty_states)
         for layer in layers:
             h, norms = relaxed[layer], factors.norms[layer]
             own = per_sample(factors.rho, h) * mu[layer] * norms.square()
@@ -84,16 +86,14 @@ class ADMMIteration(nn.Module):
                 target = torch.addcmul(target, fits[layer + 1], mu[layer + 1] / precision)
             weights = weights_of(factors.weights, layer)
             update, step = self.z_updates[layer], precision.reciprocal()
-            if context_of(update) is None:
-                codes[layer] = update(target, step, *weights)
-            else:
-                memory = [state.memory(layer)]
+            if penalty_of(update).state_channels:
+                memory = [penalty_states[layer]]
                 codes[layer] = update(target, step, *weights, memory=memory)
-                duals[len(codes) + layer] = cast(Tensor, memory[0])
+                penalty_states[layer] = memory[0]
+            else:
+                codes[layer] = update(target, step, *weights)
             duals[layer] = self.dual_updates[layer](duals[layer], codes[layer] * norms - h)
-
-        state = ADMMState(state.signal, tuple(codes), state.signal_dual, tuple(duals), state.rho)
-        return state, fits[first]
+        return state.with_layers(codes, duals, penalty_states), fits[first]
 
     def update_signal(
         self, state: ADMMState, fit: Tensor, observation: Observation, factors: Factors
@@ -105,38 +105,34 @@ class ADMMIteration(nn.Module):
             return state.with_signal(self.signal_update(fit, data, factors.signal_solve), None)
         split, step = factors.split
         measured = split.whole(state.signal)
-        y = split.prox(measured + state.signal_dual, step)  # s itself, under a constraint
+        y = split.prox(measured + state.signal_dual, step)  # for a constraint, y is s
         h = (self.relaxation() - 1) * (measured - y)
         signal = self.signal_update(fit, y - h - state.signal_dual, factors.signal_solve)
         dual = self.signal_dual_update(state.signal_dual, h + split.whole(signal) - y)
         return state.with_signal(signal, dual)
 
     def with_memory(self, state: ADMMState) -> ADMMState:
-        """``state``, with maps of zero if it lacks those that a ``Context`` needs."""
-        contexts = [context_of(update) for update in self.z_updates]
-        if state.memory(0) is not None or all(context is None for context in contexts):
+        """Return ``state`` with penalty states of zero, if it needs them and has none yet."""
+        penalties = [penalty_of(update) for update in self.z_updates]
+        if state.penalty_states or not any(penalty.state_channels for penalty in penalties):
             return state
-        maps = tuple(
-            zero_code(
-                (code.shape[0], 0 if each is None else each.width, *code.shape[2:]), code.real
-            )
-            for code, each in zip(state.codes, contexts, strict=True)
-        )
-        return ADMMState(
-            state.signal, state.codes, state.signal_dual, state.duals + maps, state.rho
-        )
+        zeros = [each.zero_state(code) for each, code in zip(penalties, state.codes, strict=True)]
+        return state.with_layers(state.codes, state.duals, zeros)
 
     def scaled_dictionaries(self, state: ADMMState) -> ScaledDictionaries:
         signals = (state.signal, *state.codes[:-1])
         return [self.scaled_dictionary(k, signal.shape[1:]) for k, signal in enumerate(signals)]
 
     def scaled_dictionary(self, layer: int, signal_shape: Sequence[int]) -> tuple[Tensor, Operator]:
-        """The diagonal of R⁻¹, and D̄. Atoms that shrink together must share one step, and so R."""
-        update, groups = cast(XUpdate, self.x_updates[layer]), groups_of(self.z_updates[layer])
+        """Return the diagonal of R⁻¹, and D̄. Atoms that shrink together share one scale."""
+        update, penalty = cast(XUpdate, self.x_updates[layer]), penalty_of(self.z_updates[layer])
         norms, operator = update.scaled_dictionary(signal_shape)
-        if groups.size == 1:
+        if penalty.couples_atoms:
+            norms = norms.square().mean().sqrt().expand_as(norms)
+        elif penalty.groups.size > 1:
+            norms = penalty.groups.pooled(norms.square()).sqrt()
+        else:
             return norms, operator
-        norms = groups.pooled(norms.square()).sqrt()
         return norms, update.dictionary.scaled_operator(signal_shape, norms)
 
     def factorise(

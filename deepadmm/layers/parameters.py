@@ -1,4 +1,4 @@
-"""Parameters whose constraints hold by construction. Calling one gives its value."""
+"""Constrained parameters. Each is a module, and calling it gives its value."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from deepadmm.utils.func_transforms import runs_eagerly
 from deepadmm.utils.tensors import widened
 
-# Its exponential is exactly zero in every floating type, and unlike −∞ it survives an optimiser.
+# Its exponential is exactly zero in every floating type, and unlike −∞ it is safe to optimise.
 _LOG_OF_ZERO = -1000.0
 
 
@@ -33,13 +33,13 @@ class Positive(nn.Module):
 
     @torch.no_grad()
     def assign(self, value: Tensor) -> None:
-        """Take this value in place, and its zeros for the ones that stay."""
+        """Set the value in place. Its zero entries become the ones that stay at zero."""
         self.raw.copy_(value.log().clamp_min(_LOG_OF_ZERO))
         _mark_zeros(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if not hasattr(self, "zeros"):  # pickled by the first release
+        if not hasattr(self, "zeros"):  # pickled by version 0.1
             self._watch_zeros()
 
     def _watch_zeros(self) -> None:
@@ -67,7 +67,7 @@ class Relaxation(nn.Module):
         self.raw = nn.Parameter(torch.logit(value.detach() / 2))
 
     def forward(self) -> Tensor:
-        # The sigmoid rounds to 1 long before raw overflows. Of the clamps, hardtanh has the
-        # shortest backward pass.
+        # The sigmoid rounds to 1 long before raw overflows, so it is clamped. hardtanh has a
+        # cheaper backward pass than clamp.
         margin = torch.finfo(self.raw.dtype).eps
         return 2 * F.hardtanh(self.raw.sigmoid(), margin, 1 - margin)

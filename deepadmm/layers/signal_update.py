@@ -1,4 +1,4 @@
-"""The update of z₀ under a measurement."""
+"""The closed-form z₀-update for a measurement."""
 
 from torch import Tensor, nn
 
@@ -8,11 +8,11 @@ from deepadmm.measurements.base import SignalSolve
 class SignalUpdate(nn.Module):
     """``z₀ = (μ₁I + ρWᴴW)⁻¹ (μ₁ D₁x₁ + ρWᴴ (s − h₀ − u₀))``.
 
-    With a noise weight μ₀ it is ``(μ₁I + μ₀WᴴW)⁻¹ (μ₁ D₁x₁ + μ₀Wᴴs)``, and under JPEG it is the
-    projection of D₁x₁ onto the quantisation cell. Under any other data term, its y stands for s.
-    A smooth part is added to D₁x₁.
+    With a data weight μ₀, it is ``(μ₁I + μ₀WᴴW)⁻¹ (μ₁ D₁x₁ + μ₀Wᴴs)``. For JPEG, it projects D₁x₁
+    onto the quantisation cell. For any other data term, that term's variable y replaces s. A
+    smooth part is added to D₁x₁.
     """
 
     def forward(self, fit: Tensor, target: Tensor, solve: SignalSolve) -> Tensor:
-        """From ``D₁x₁`` (a signal) and ``s − h₀ − u₀`` (shaped like s): z₀."""
+        """Return z₀. ``fit`` is ``D₁x₁``, and ``target`` is ``s − h₀ − u₀``."""
         return solve(fit, target)

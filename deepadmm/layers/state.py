@@ -1,4 +1,4 @@
-"""What passes from one iteration to the next, and what stays the same during a pass."""
+"""The variables that pass between iterations, and the constants of a forward pass."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -11,27 +11,12 @@ from deepadmm.measurements.split import Split
 from deepadmm.utils.tensors import per_sample
 
 
-class Steering(NamedTuple):
-    """What the next iteration starts from.
-
-    The codes and duals change their units with the ``signal`` by a ``factor`` (batch,). A ``hint``
-    is added to the maps of the first layer's ``Context``, and has their shape.
-    """
-
-    signal: Tensor
-    factor: Tensor | None = None
-    hint: Tensor | None = None
-
-
-# From an iteration's index and its estimate of the signal: a Steering, or its first two parts.
-Steer = Callable[[int, Tensor], tuple[Tensor, Tensor | None] | Steering]
-
-
 class ADMMState(NamedTuple):
     """The iterate: z₀, (z_1, ..., z_L), their scaled duals, and the ρ that the duals are scaled by.
 
-    ``signal_dual`` is None unless ``Wz₀`` is split off. ``rho`` is a scalar or (batch,). If any
-    layer has a ``Context``, ``duals`` goes on with each layer's maps, which ``memory`` reads.
+    ``signal_dual`` is None unless ``Wz₀`` has a variable of its own. ``rho`` is a scalar or
+    (batch,). If any layer's penalty has a state, the states of all layers follow the L duals in
+    ``duals``. Read them with ``memory``.
     """
 
     signal: Tensor
@@ -40,32 +25,46 @@ class ADMMState(NamedTuple):
     duals: tuple[Tensor, ...]
     rho: Tensor
 
+    @property
+    def layer_duals(self) -> tuple[Tensor, ...]:
+        return self.duals[: len(self.codes)]
+
+    @property
+    def penalty_states(self) -> tuple[Tensor, ...]:
+        """The state of each layer's penalty, or nothing if no penalty has one."""
+        return self.duals[len(self.codes) :]
+
     def memory(self, layer: int) -> Tensor | None:
-        """What the layer's ``Context`` left for the next iteration."""
-        index = len(self.codes) + layer
-        return self.duals[index] if index < len(self.duals) else None
+        """Return the state that the layer's penalty left for the next iteration."""
+        return self.penalty_states[layer] if self.penalty_states else None
+
+    # These two avoid _replace, which older versions of torch.compile cannot trace.
+    def with_layers(
+        self, codes: Sequence[Tensor], duals: Sequence[Tensor], penalty_states: Sequence[Tensor]
+    ) -> "ADMMState":
+        # Programs unpack five fields, so the states cannot have a field of their own.
+        duals = (*duals, *penalty_states)
+        return ADMMState(self.signal, tuple(codes), self.signal_dual, duals, self.rho)
 
     def with_signal(self, signal: Tensor, signal_dual: Tensor | None) -> "ADMMState":
-        """Spelt out, since older versions of ``torch.compile`` cannot trace ``_replace``."""
         return ADMMState(signal, self.codes, signal_dual, self.duals, self.rho)
 
     def at_rho(self, rho: Tensor) -> "ADMMState":
-        """The same iterate under another ρ: the unscaled duals ρu do not change."""
+        """Return the same iterate for another ρ. The unscaled duals ρu do not change."""
         if rho is self.rho:
             return self
         ratio, dual = self.rho / rho, self.signal_dual
         signal_dual = None if dual is None else dual * per_sample(ratio, dual)
-        layers = len(self.codes)
-        duals = tuple(dual * per_sample(ratio, dual) for dual in self.duals[:layers])
-        return ADMMState(self.signal, self.codes, signal_dual, duals + self.duals[layers:], rho)
+        duals = tuple(dual * per_sample(ratio, dual) for dual in self.layer_duals)
+        return ADMMState(self.signal, self.codes, signal_dual, duals + self.penalty_states, rho)
 
     def variables(self) -> list[Tensor]:
-        """Every tensor that an iteration changes."""
+        """Return every tensor that an iteration changes."""
         optional = [] if self.signal_dual is None else [self.signal_dual]
         return [self.signal, *self.codes, *self.duals, *optional]
 
     def with_variables(self, variables: Sequence[Tensor]) -> "ADMMState":
-        """The inverse of ``variables``."""
+        """Return a state with these tensors, given in the order of ``variables``."""
         layers = len(self.codes)
         return self._replace(
             signal=variables[0],
@@ -97,7 +96,7 @@ class Observation(NamedTuple):
 
 
 class Factors(NamedTuple):
-    """Everything that depends only on (D, μ, ρ), and so is worked out once for a pass.
+    """The factorisations. They depend only on (D, μ, ρ), so a pass computes them once.
 
     ``norms`` holds the diagonal of R⁻¹ for each layer, shaped to broadcast against its code.
     """
@@ -107,12 +106,12 @@ class Factors(NamedTuple):
     norms: tuple[Tensor, ...]
     ridges: tuple[Ridge, ...]
     signal_solve: SignalSolve | None
-    # If there is a signal_dual: the y-update, and its step 1/ρ.
+    # The y-update and its step 1/ρ, if there is a signal_dual.
     split: tuple[Split, Tensor] | None = None
     weights: tuple[Tensor | None, ...] = ()
 
 
 def weights_of(weights: Sequence[Tensor | None], layer: int) -> tuple[Tensor, ...]:
-    """A layer's weights, as the last arguments of its z-update. A user's own never gets any."""
+    """Return a layer's weights as extra arguments for its z-update: one tensor, or none."""
     own = weights[layer] if len(weights) > 0 else None
     return () if own is None else (own,)

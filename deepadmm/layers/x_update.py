@@ -1,4 +1,4 @@
-"""The ridge solve."""
+"""The x-update, which solves a ridge system."""
 
 from collections.abc import Sequence
 
@@ -13,7 +13,7 @@ from deepadmm.utils.hooks import is_hooked
 class XUpdate(nn.Module):
     """``R⁻¹x = (ρI + D̄ᴴD̄)⁻¹ (D̄ᴴ z_{ℓ−1} + ρ (R⁻¹z_ℓ + u_ℓ))``, with ``D̄ = DR``.
 
-    With ``scaling``, ``R = diag(1/‖atom‖)``; without, R is the identity.
+    With ``scaling``, ``R = diag(1/‖atom‖)``. Without it, R is the identity.
     """
 
     def __init__(self, dictionary: Dictionary, *, scaling: bool = True) -> None:
@@ -21,12 +21,12 @@ class XUpdate(nn.Module):
         self.dictionary, self.scaling = dictionary, scaling
 
     def forward(self, signal: Tensor, prior: Tensor, ridge: Ridge) -> tuple[Tensor, Tensor]:
-        """From ``z_{ℓ−1}`` and ``R⁻¹z_ℓ + u_ℓ``: ``R⁻¹x`` (a code) and ``Dx`` (a signal)."""
+        """Return ``R⁻¹x`` and ``Dx``. The arguments are ``z_{ℓ−1}`` and ``R⁻¹z_ℓ + u_ℓ``."""
         return ridge(signal, prior)
 
     def scaled_dictionary(self, signal_shape: Sequence[int]) -> tuple[Tensor, Operator]:
-        """The diagonal of R⁻¹, and D̄."""
-        if is_hooked(self.dictionary):  # pruning and weight_norm renew the atoms in a hook
+        """Return the diagonal of R⁻¹, and D̄."""
+        if is_hooked(self.dictionary):  # pruning and weight_norm recompute the atoms in a hook
             code_shape = self.dictionary.code_shape(signal_shape)
             self.dictionary(self.dictionary.atoms().new_zeros(1, *code_shape))
         norms = self.dictionary.atom_norms()

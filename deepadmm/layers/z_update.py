@@ -1,38 +1,39 @@
-"""The shrinkage."""
+"""The z-update, which applies the proximal operator of a layer's penalty."""
 
 from torch import Tensor, nn
 
+from deepadmm import penalties
 from deepadmm.layers.parameters import Positive
-from deepadmm.penalties.context import Context
-from deepadmm.penalties.groups import Groups
-from deepadmm.penalties.norms import Penalty
-from deepadmm.penalties.shrinkage import firm, nonnegative, soft
+from deepadmm.penalties import Penalty
+from deepadmm.penalties.firm import Firm
+from deepadmm.penalties.norms import SparseGroupNorm, l1_penalty
 from deepadmm.utils.checks import one_of
-from deepadmm.utils.hooks import is_hooked, runs
-from deepadmm.utils.tensors import per_atom, sample_sum
+from deepadmm.utils.hooks import runs
+from deepadmm.utils.tensors import per_atom
 
-SHRINKAGES = ("soft", "relu", "firm")
-_FIRST_KNEE = 3.0
+SHRINKAGES: dict[str, Penalty] = {
+    "soft": l1_penalty(nonnegative=False),
+    "relu": l1_penalty(nonnegative=True),
+    "firm": Firm(),
+}
 
 
 class ZUpdate(nn.Module):
-    """``z = argmin_z ‖b ⊙ z‖₁ + ‖z − target‖² / (2·step) = shrink(target, step · b)``.
+    """``z = argmin_z g(z; b) + ‖z − target‖² / (2·step)``, for a penalty g with the threshold b.
 
-    ``threshold`` is b: a scalar or (atoms,). One of ``deepadmm.penalties`` takes the place of the
-    ℓ1 norm. Firm shrinkage is the identity beyond a multiple of the threshold, which starts at 3
-    and is learned with it. Any module with a ``forward(target, step)`` can stand for this one.
+    ``threshold`` is b, a scalar or (atoms,). ``shrinkage`` is a ``Penalty``, or "soft" for the ℓ1
+    norm, "relu" for the ℓ1 norm on non-negative codes, or "firm". Firm shrinkage is the identity
+    beyond a multiple of the threshold, which starts at 3 and is learned with it. A network accepts
+    any module with a ``forward(target, step)`` in place of this one.
     """
 
-    def __init__(self, threshold: Tensor, *, shrinkage: str | Penalty | Context = "soft") -> None:
+    def __init__(self, threshold: Tensor, *, shrinkage: str | Penalty = "soft") -> None:
         super().__init__()
-        self.shrinkage: str | Penalty | Context = (
-            shrinkage
-            if isinstance(shrinkage, (Penalty, Context))
-            else one_of("shrinkage", shrinkage, SHRINKAGES)
-        )
+        penalty = as_penalty(shrinkage)
+        self.shrinkage = shrinkage
         self.threshold = Positive(threshold)
-        if shrinkage == "firm":
-            self.knee_excess = Positive(threshold.new_full(threshold.shape, _FIRST_KNEE - 1))
+        for name, value in penalty.shape_parameters.items():
+            self.add_module(name, Positive(threshold.new_full(threshold.shape, value)))
 
     def forward(
         self,
@@ -42,68 +43,76 @@ class ZUpdate(nn.Module):
         *,
         memory: list[Tensor | None] | None = None,
     ) -> Tensor:
-        """``target`` is a code (batch, atoms, ...), against which the others broadcast.
+        """Return the code. ``target`` is (batch, atoms, ...), and the others broadcast against it.
 
-        A ``Context`` reads its maps from the one entry of ``memory``, and puts the new ones there.
+        A penalty with a state reads it from the one entry of ``memory``, and replaces it there.
         """
-        if isinstance(self.shrinkage, Context):
-            memory, threshold = memory or [None], per_atom(self.threshold(), target)
-            shrunk: Tensor
-            shrunk, memory[0] = self.shrinkage(target, step, threshold, memory[0], weights)
-            return shrunk
-        threshold = self._weighted_threshold(target, weights)
-        if isinstance(self.shrinkage, Penalty):
-            code: Tensor = self.shrinkage(target, step, threshold)
-            return code
-        if self.shrinkage == "firm":
-            return firm(target, threshold * step, 1 + per_atom(self.knee_excess(), target))
-        return (soft if self.shrinkage == "soft" else nonnegative)(target, threshold * step)
+        penalty = as_penalty(self.shrinkage)
+        # A named penalty is not a submodule, so it must not be called as one.
+        apply = penalty.forward if isinstance(self.shrinkage, str) else penalty
+        shapes = {n: per_atom(getattr(self, n)(), target) for n in penalty.shape_parameters}
+        code: Tensor
+        if penalty.state_channels:
+            memory, threshold = memory or [None], self._threshold(target, None)
+            code, memory[0] = apply(target, step, threshold, memory[0], weights, **shapes)
+        else:
+            code = apply(target, step, self._threshold(target, weights), **shapes)
+        return code
 
     def penalty(self, code: Tensor, weights: Tensor | None = None) -> Tensor:
-        """``‖b ⊙ weights ⊙ code‖₁``, or what takes its place, (batch,)."""
-        if isinstance(self.shrinkage, Penalty):
-            return self.shrinkage.value(code, self._weighted_threshold(code, weights))
-        sizes = code.abs() if weights is None else code.abs() * weights
-        sizes = sizes.sum(tuple(range(2, code.ndim))) if code.ndim > 2 else sizes
-        return sample_sum(sizes * self.threshold())
+        """Return ``g(code; b ⊙ weights)``, (batch,)."""
+        return as_penalty(self.shrinkage).value(code, self._threshold(code, weights))
 
     def extra_repr(self) -> str:
         return f"shrinkage={self.shrinkage!r}" if isinstance(self.shrinkage, str) else ""
 
-    def _weighted_threshold(self, code: Tensor, weights: Tensor | None) -> Tensor:
+    def _threshold(self, code: Tensor, weights: Tensor | None) -> Tensor:
         # Pooling gives a group's atoms one gradient, so their thresholds stay equal as they learn.
-        threshold = per_atom(groups_of(self).pooled(self.threshold()), code)
+        threshold = per_atom(as_penalty(self.shrinkage).groups.pooled(self.threshold()), code)
         return threshold if weights is None else threshold * weights
 
 
-# As they were defined, in case a class is patched later.
-_OWN_METHODS = ZUpdate.forward, ZUpdate.penalty
-_PENALTY_METHODS = Penalty.forward, Penalty.value
+def as_penalty(shrinkage: str | Penalty) -> Penalty:
+    if isinstance(shrinkage, Penalty):
+        return shrinkage
+    return SHRINKAGES[one_of("shrinkage", shrinkage, SHRINKAGES)]
 
 
-def penalty_of(update: nn.Module) -> Penalty | None:
-    penalty = update.shrinkage if isinstance(update, ZUpdate) else None
-    return penalty if isinstance(penalty, Penalty) else None
+# These are recorded at import, so that a class that is patched later counts as changed.
+_UPDATE_METHODS = ZUpdate.forward, ZUpdate.penalty
+_PENALTY_METHODS = {
+    cls: (cls.forward, cls.prox, cls.value)
+    for cls in (SparseGroupNorm, Firm, *penalties.BUILT_IN.values())
+}
+# It has the defaults of the interface, and stands for a z-update that declares nothing.
+_UNDECLARED = Penalty()
 
 
-def context_of(update: nn.Module) -> Context | None:
-    context = update.shrinkage if isinstance(update, ZUpdate) else None
-    return context if isinstance(context, Context) else None
+def penalty_of(update: nn.Module) -> Penalty:
+    """Return the penalty of a z-update. A user's own module gets the defaults of ``Penalty``."""
+    return as_penalty(update.shrinkage) if isinstance(update, ZUpdate) else _UNDECLARED
 
 
-def groups_of(update: nn.Module) -> Groups:
+def is_standard(update: nn.Module) -> bool:
+    """True if ``update`` is a ``ZUpdate`` whose methods are not overridden."""
+    return isinstance(update, ZUpdate) and runs(update, *_UPDATE_METHODS)
+
+
+def is_built_in(update: nn.Module) -> bool:
+    """True if ``update`` is standard and has a built-in penalty with no overridden method."""
     penalty = penalty_of(update)
-    return Groups() if penalty is None else penalty.groups
+    return is_standard(update) and any(
+        isinstance(penalty, cls) and runs(penalty, *methods)
+        for cls, methods in _PENALTY_METHODS.items()
+    )
 
 
-def has_known_penalty(update: nn.Module) -> bool:
-    """Whether ``update`` computes the proximal operator of one of the library's penalties."""
-    if not isinstance(update, ZUpdate) or not runs(update, *_OWN_METHODS):
-        return False
+def norm_of(update: nn.Module) -> SparseGroupNorm | None:
+    """Return the penalty of ``update`` if the closed forms of ``SparseGroupNorm`` hold for it."""
     penalty = penalty_of(update)
-    return penalty is None or runs(penalty, *_PENALTY_METHODS)
+    return penalty if isinstance(penalty, SparseGroupNorm) and is_built_in(update) else None
 
 
-def hooks_its_penalty(update: nn.Module) -> bool:
-    penalty = penalty_of(update) or context_of(update)
-    return penalty is not None and is_hooked(penalty)
+def has_value(update: nn.Module) -> bool:
+    """True if ``update.penalty(code)`` can be called."""
+    return penalty_of(update).has("value") if is_standard(update) else hasattr(update, "penalty")

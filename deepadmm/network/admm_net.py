@@ -1,69 +1,63 @@
 """The unrolled network."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Self, cast
 
 import torch
 from torch import Tensor, nn
 
+from deepadmm.backends.select import select
+from deepadmm.backends.tasks import Carry, ForwardPass
 from deepadmm.dictionaries import Dictionary
 from deepadmm.dictionaries.smooth import with_smooth_part
-from deepadmm.layers import ADMMIteration, ADMMState, XUpdate, ZUpdate
-from deepadmm.layers.state import Steer
-from deepadmm.layers.z_update import groups_of
+from deepadmm.layers import ADMMIteration, ADMMState, LearnedSignalUpdate, XUpdate, ZUpdate
+from deepadmm.layers.learned_update import FunctionUpdate, Steer
+from deepadmm.layers.z_update import penalty_of
 from deepadmm.measurements import Measurement
 from deepadmm.network.calibration import calibrate
 from deepadmm.network.exact.solving import Solution
-from deepadmm.network.gradients.checkpoint import checkpointed
-from deepadmm.network.gradients.implicit import implicit, require_one_stage
-from deepadmm.network.gradients.unrolled import unrolled
+from deepadmm.network.gradients import GRADIENTS, require_one_stage, unrolled
 from deepadmm.network.minimising import solve_network, warn_if_problem_differs
 from deepadmm.network.stages import build_stages, parameter_names
 from deepadmm.network.start import STARTS, fed_forward, initial_state, observe
-from deepadmm.network.steering import steered
 from deepadmm.network.tying import HoldsStages, Stages
 from deepadmm.network.weights import Weights, with_weights
 from deepadmm.solver import ConvergenceWarning
 from deepadmm.utils.checks import one_of, positive_integer
 from deepadmm.utils.func_transforms import under_forward_mode
 
-GRADIENTS: dict[str, Callable[..., ADMMState]] = {
-    "unrolled": unrolled,
-    "checkpoint": checkpointed,
-    "implicit": implicit,
-}
-
 
 class ADMMNet(HoldsStages):
     """ADMM iterations for ``min Σ_ℓ μ_ℓ/2 ‖z_{ℓ−1} − D_ℓ z_ℓ‖² + ‖b_ℓ ⊙ z_ℓ‖₁`` with ``W z₀ = s``.
 
     Args:
-        dictionaries: D_1 to D_L, from the signal inwards. They set the dtype and the device.
-        iterations: How many ``forward`` and ``encode`` run.
-        threshold: b, as one value or one per layer; each is a number or has one per atom.
-        mu: μ, as one value or one per layer.
-        rho: The penalty ρ. If None, ``forward`` takes it from the first dictionary, and ``solve``
-            chooses it for each sample.
+        dictionaries: D_1 to D_L, starting next to the signal. They set the dtype and the device.
+        iterations: The number of iterations that ``forward`` and ``encode`` run.
+        threshold: b, as one value or one per layer. Each value is a number, or has one per atom.
+        mu: The layer weight μ, as one value or one per layer.
+        rho: The penalty parameter ρ. If it is None, ``forward`` chooses it from the first
+            dictionary, and ``solve`` chooses it for each sample.
         relaxation: α in (0, 2), as one value or one per iteration.
-        shrinkage: "soft", "relu", "firm", one of ``penalties`` or your own z-update module; one,
-            or one per layer.
+        shrinkage: The penalty, as one value or one per layer. It is "soft", "relu", "firm", a
+            ``penalties.Penalty``, or a z-update module of your own.
         learn: Any of "dictionary", "threshold", "rho", "relaxation", "mu", "dual_gain" and
-            "smooth". Your own z-update counts as "threshold". An empty list is classical ADMM.
-        untied: Which of those have their own value at each iteration.
+            "smooth". The parameters of a penalty or of your own z-update count as "threshold".
+            An empty list gives classical ADMM.
+        untied: The names from that list that have their own value in each iteration.
         gradient: "unrolled", "checkpoint" or "implicit".
-        scaling: Whether to iterate on atoms of unit norm. It changes the path, not the minimiser.
-        start: The fixed iterations start from "zero" codes, or from one feed-"forward" pass, which
-            reaches every layer at once.
-        smooth: γ. The first term becomes ``μ₁/2 (‖z₀ − D₁z₁ − c‖² + γ‖∇c‖²)``, so that a free
-            smooth part c takes the brightness and the atoms only the detail.
+        scaling: If True, iterate on atoms of unit norm. This does not change the minimiser.
+        start: "zero" starts the fixed iterations from zero codes. "forward" starts them from one
+            feed-forward pass, which reaches every layer at once.
+        smooth: γ. The first term becomes ``μ₁/2 (‖z₀ − D₁z₁ − c‖² + γ‖∇c‖²)``. The free smooth part
+            c then explains the brightness, and the atoms explain only the detail.
 
     ``forward``, ``encode`` and ``solve`` take ``weights``, which multiply b and broadcast to the
-    code: one tensor, or a list with a tensor or None for each layer.
-    ``stages`` holds one ``ADMMIteration`` for each iteration, or just one if they are all alike.
+    code. Give one tensor, or a list with a tensor or None for each layer.
+    ``stages`` holds one ``ADMMIteration`` for each iteration, or just one if they are identical.
     """
 
-    start = "zero"  # for the first release's pickles
+    start = "zero"  # for the pickles of version 0.1
 
     def __init__(
         self,
@@ -114,12 +108,12 @@ class ADMMNet(HoldsStages):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if not isinstance(self.stages, Stages):  # pickled by the first release
+        if not isinstance(self.stages, Stages):  # pickled by version 0.1
             self.stages = Stages(self.stages)
 
     @property
     def iterations(self) -> int:
-        """How many iterations ``forward`` runs. It can be set if they are all alike."""
+        """The number of iterations that ``forward`` runs. It can be set if they are identical."""
         return self._iterations
 
     @iterations.setter
@@ -130,7 +124,7 @@ class ADMMNet(HoldsStages):
 
     @property
     def dictionaries(self) -> tuple[Dictionary, ...]:
-        """D_1 to D_L; the last iteration's, if they are untied."""
+        """D_1 to D_L. If they are untied, these are the last iteration's."""
         return tuple(cast(XUpdate, update).dictionary for update in self.last_stage.x_updates)
 
     @property
@@ -145,14 +139,20 @@ class ADMMNet(HoldsStages):
         *,
         weights: Weights = None,
         steer: Steer | None = None,
+        signal_update: LearnedSignalUpdate | None = None,
+        signal_state: Any = None,
     ) -> Tensor:
-        """The restored signal: z₀ under a measurement, and otherwise ``D_1 z_1 + c``.
+        """Return the restored signal: z₀ under a measurement, and otherwise ``D_1 z_1 + c``.
 
-        ``steer(k, D_1 z_1 + c)`` is an update of z₀ of your own. After iteration k it returns the
-        next signal, and None or a factor for the codes and duals. Its last signal is the result.
+        A ``signal_update`` replaces the measurement, and its last signal is the result. Its first
+        call receives ``signal_state``. ``steer(k, D_1 z_1 + c)`` does the same job as a plain
+        function, which returns the next signal, and None or a factor for the codes and duals.
         """
-        state = self.unrolled_state(signal, measurement, weights, steer)
-        if measurement is not None or steer is not None:
+        if steer is not None and signal_update is not None:
+            raise ValueError("give steer or signal_update, and not both")
+        update = signal_update if steer is None else FunctionUpdate(steer)
+        state = self._unroll(signal, measurement, weights, update, signal_state).state
+        if measurement is not None or update is not None:
             return state.signal
         fit, gamma = self.decode(state.codes).reshape(state.signal.shape), self.last_stage.gamma()
         return with_smooth_part(fit, state.signal, gamma)
@@ -160,11 +160,11 @@ class ADMMNet(HoldsStages):
     def encode(
         self, signal: Tensor, measurement: Measurement | None = None, *, weights: Weights = None
     ) -> tuple[Tensor, ...]:
-        """The codes (z_1, ..., z_L), each (batch, atoms, ...)."""
+        """Return the codes (z_1, ..., z_L), each (batch, atoms, ...)."""
         return self.unrolled_state(signal, measurement, weights).codes
 
     def decode(self, codes: Sequence[Tensor]) -> Tensor:
-        """``D_1 z_1``, from the codes that ``encode`` or ``solve`` gives. It has no smooth part."""
+        """Return ``D_1 z_1`` for the codes of ``encode`` or ``solve``, without any smooth part."""
         if isinstance(codes, Tensor) or len(codes) != len(self.dictionaries):
             raise ValueError(f"codes must be a tuple of {len(self.dictionaries)}, one per layer")
         signal: Tensor = self.dictionaries[0](codes[0])
@@ -178,10 +178,10 @@ class ADMMNet(HoldsStages):
         density: float | Sequence[float | None] = 0.1,
         weights: Weights = None,
     ) -> Self:
-        """Set each layer's thresholds so that ``encode(signal)`` has this share of nonzeros.
+        """Set each layer's thresholds so that ``encode(signal)`` has this fraction of nonzeros.
 
         ``density`` is one value or one per layer, where None leaves a layer alone. A layer's
-        thresholds are scaled together, so their ratios over atoms and iterations stay.
+        thresholds are scaled together, which keeps their ratios over atoms and iterations.
         """
         data = observe(signal, measurement, self.dictionaries[0].atoms()).data
         size = float(data.detach().abs().mean())
@@ -204,10 +204,11 @@ class ADMMNet(HoldsStages):
         """Iterate until each sample is at its minimiser. No graph is built.
 
         A sample has converged once its relative residuals are at most ``tol``, and its objective
-        is proven to be near the optimum: within 0.1% at the default. ``state`` resumes from an
-        earlier result, and ``balance=False`` takes the network's own steps at one ρ. With untied
-        dictionaries, thresholds or μ, the problem is that of the last iteration. A ``Context`` is
-        left out of it.
+        is proven to be near the optimum. At the default ``tol``, that means within 0.1%.
+
+        ``state`` resumes from an earlier result. ``balance=False`` takes the network's own steps
+        at one ρ. If the dictionaries, thresholds or μ are untied, the problem is that of the last
+        iteration. A ``Context`` is replaced by the ℓ1 norm.
         """
         solution = solve_network(
             self, signal, measurement, tol, max_iterations, state, balance, weights=weights
@@ -218,7 +219,7 @@ class ADMMNet(HoldsStages):
         return solution
 
     def config(self) -> dict[str, Any]:
-        """The arguments that rebuild this network; ``state_dict`` holds the exact values."""
+        """Return the arguments that rebuild this network. ``state_dict`` holds the exact values."""
         last = self.last_stage
         updates = [update if type(update) is ZUpdate else None for update in last.z_updates]
         scheduled = last.relaxation is not self._stages[0].relaxation
@@ -227,7 +228,7 @@ class ADMMNet(HoldsStages):
             "dictionaries": list(self.dictionaries),
             "iterations": self.iterations,
             "threshold": [
-                0.0 if own is None else groups_of(own).pooled(own.threshold()).tolist()
+                0.0 if own is None else penalty_of(own).groups.pooled(own.threshold()).tolist()
                 for own in updates
             ],
             "mu": last.mu().tolist(),
@@ -238,7 +239,7 @@ class ADMMNet(HoldsStages):
             "untied": list(self.untied),
             "gradient": self.gradient,
             "scaling": last.x_updates[0].scaling,
-            # Left out at their defaults, so that the first release opens such a file.
+            # These are left out at their defaults, so that every earlier version opens the file.
             **({} if self.start == "zero" else {"start": self.start}),
             **({} if last.smooth is None else {"smooth": last.smooth().item()}),
         }
@@ -254,37 +255,53 @@ class ADMMNet(HoldsStages):
         weights: Weights = None,
         steer: Steer | None = None,
     ) -> ADMMState:
-        """The whole iterate after the fixed iterations."""
-        return self._unroll(signal, measurement, weights, deepest_only=False, steer=steer)
+        """Return the whole iterate after the fixed iterations."""
+        update = None if steer is None else FunctionUpdate(steer)
+        return self._unroll(signal, measurement, weights, update).state
+
+    def run_with(
+        self, update: LearnedSignalUpdate, signal: Tensor, state: Any = None
+    ) -> tuple[ADMMState, Any]:
+        """Run with a learned z₀-update. Return the last iterate, and the update's last state."""
+        return self._unroll(signal, None, None, update, state)
 
     def deepest_code(
         self, signal: Tensor, measurement: Measurement | None, weights: Weights = None
     ) -> Tensor:
-        """z_L as ``encode`` gives it, without the updates that come too late to reach it."""
-        return self._unroll(signal, measurement, weights, deepest_only=True).codes[-1]
+        """Return ``encode``'s z_L, and skip the updates that come too late to affect it."""
+        return self._unroll(signal, measurement, weights, deepest_only=True).state.codes[-1]
 
     def _unroll(
         self,
         signal: Tensor,
         measurement: Measurement | None,
         weights: Weights,
-        deepest_only: bool,
-        steer: Steer | None = None,
-    ) -> ADMMState:
+        update: LearnedSignalUpdate | None = None,
+        signal_state: Any = None,
+        deepest_only: bool = False,
+    ) -> Carry:
+        if update is not None and not isinstance(update, LearnedSignalUpdate):
+            kind = type(update).__name__
+            raise ValueError(f"signal_update must be a layers.LearnedSignalUpdate, got {kind}")
+        if update is not None and measurement is not None:
+            raise ValueError("steer or signal_update takes the place of a measurement: give one")
         observation = observe(signal, measurement, self.dictionaries[0].atoms())
         state = initial_state(self.dictionaries, observation, self._stages[0].rho())
         observation = with_weights(observation, weights, self.last_stage, state)
         from_zero = one_of("start", self.start, STARTS) == "zero"
         state = state if from_zero else fed_forward(self._stages[0], state, observation)
-        if self.gradient != "unrolled":  # the others need a state of one form throughout
-            state = self._stages[0].with_memory(state)
+        task = ForwardPass(
+            self._stages,
+            self.untied,
+            state,
+            observation,
+            self.iterations,
+            update,
+            from_zero=from_zero,
+            deepest_only=deepest_only,
+        )
+        needs_gradients = task.needs_gradients()
         forward_mode = not torch.compiler.is_compiling() and under_forward_mode()
-        run = GRADIENTS[self.gradient] if torch.is_grad_enabled() or forward_mode else unrolled
-        arguments = self._stages, self.untied, state, observation, self.iterations
-        if steer is not None:
-            if run is not unrolled:
-                raise ValueError(f"a steered network needs gradient 'unrolled': {self.gradient!r}")
-            return steered(*arguments, steer=steer, from_zero=from_zero)
-        if run is unrolled:
-            return unrolled(*arguments, from_zero=from_zero, deepest_only=deepest_only)
-        return run(*arguments)
+        run = GRADIENTS[self.gradient] if needs_gradients or forward_mode else unrolled
+        with torch.set_grad_enabled(needs_gradients):
+            return run(select(task), task, Carry(state, signal_state))

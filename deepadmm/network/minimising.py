@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from deepadmm.layers import ADMMIteration, ADMMState, DualUpdate, ZUpdate
-from deepadmm.layers.z_update import context_of
+from deepadmm.layers.z_update import penalty_of
 from deepadmm.measurements import Measurement
 from deepadmm.network.exact.solution import Solution
 from deepadmm.network.exact.solving import solve
@@ -39,7 +39,7 @@ def solve_network(
     """
     with without_tf32(), torch.no_grad():
         observation = observe(signal, measurement, network.dictionaries[0].atoms())
-        stage = _without_contexts(network.last_stage)
+        stage = _with_convex_substitutes(network.last_stage)
         observation = observation.map(Tensor.detach)
         start = initial_state(network.dictionaries, observation, stage.rho(), for_solving=True)
         solution, out_of_range = solve(
@@ -58,27 +58,29 @@ def solve_network(
     return solution
 
 
-def _without_contexts(stage: ADMMIteration) -> ADMMIteration:
-    """With plain shrinkage in place of each Context, and so with no gain on the duals either."""
-    if all(context_of(update) is None for update in stage.z_updates):
+def _with_convex_substitutes(stage: ADMMIteration) -> ADMMIteration:
+    """Replace each penalty that offers a convex substitute, and then drop any dual gain too."""
+    substitutes = [penalty_of(update).convex_substitute() for update in stage.z_updates]
+    if all(substitute is None for substitute in substitutes):
         return stage
     # A shallow copy would share the modules' registry, and replace the network's own.
     plain = copy.deepcopy(stage, {id(update): update for update in stage.x_updates})
-    for layer, update in enumerate(stage.z_updates):
-        if (context := context_of(update)) is not None:
-            shrinkage = "relu" if context.nonnegative else "soft"
-            plain.z_updates[layer] = ZUpdate(cast(ZUpdate, update).threshold(), shrinkage=shrinkage)
+    for layer, (update, substitute) in enumerate(zip(stage.z_updates, substitutes, strict=True)):
+        if substitute is not None:
+            threshold = cast(ZUpdate, update).threshold()
+            plain.z_updates[layer] = ZUpdate(threshold, shrinkage=substitute)
     plain.dual_updates = nn.ModuleList(DualUpdate() for _ in stage.dual_updates)
     return plain
 
 
 def warn_if_problem_differs(network: "ADMMNet") -> None:
     """Warn if ``solve`` minimises something else than what the fixed iterations approach."""
-    if any(context_of(update) is not None for update in network.last_stage.z_updates):
+    penalties = map(penalty_of, network.last_stage.z_updates)
+    if replaced := [type(p).__name__ for p in penalties if p.convex_substitute() is not None]:
         warnings.warn(
-            "A Context is not convex, so solve leaves it out, with any dual_gain. It minimises "
-            "the last iteration's problem under that iteration's plain thresholds. For the "
-            "learned network's codes, call encode.",
+            f"A {replaced[0]} is not convex, so solve leaves it out, with any dual_gain. It "
+            "minimises the last iteration's problem with a convex penalty and that iteration's "
+            "thresholds. For the learned network's codes, call encode.",
             stacklevel=3,
         )
         return

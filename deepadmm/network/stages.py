@@ -1,4 +1,4 @@
-"""From the arguments of ``ADMMNet`` to its iterations, with tied parts shared between them."""
+"""Building the stages of an ``ADMMNet`` from its arguments. Stages share their tied modules."""
 
 import copy
 from collections.abc import Sequence
@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from deepadmm.dictionaries import Dictionary
 from deepadmm.layers import ADMMIteration, DualUpdate, XUpdate, ZUpdate
 from deepadmm.layers.parameters import Positive, Relaxation
-from deepadmm.penalties.context import Context
-from deepadmm.penalties.norms import Penalty
+from deepadmm.layers.z_update import as_penalty
+from deepadmm.penalties import Penalty
 from deepadmm.utils.checks import one_of, positive_number, shareable
 from deepadmm.utils.tensors import squared_norm
 
@@ -41,7 +41,7 @@ def build_stages(
     learn: Sequence[str],
     untied: Sequence[str],
 ) -> list[ADMMIteration]:
-    """One iteration if all are alike, otherwise one for each."""
+    """Return one stage if all iterations are identical, and otherwise one for each iteration."""
     like = dictionaries[0].atoms().real
     if any(d.atoms().dtype != dictionaries[0].atoms().dtype for d in dictionaries):
         raise ValueError("dictionaries must all have the same dtype, real or complex")
@@ -52,34 +52,35 @@ def build_stages(
         return torch.as_tensor(value, dtype=like.dtype, device=like.device)
 
     def spread(name: str, part: Part) -> list[Part]:
-        """The part for each stage. The last stage holds the original."""
+        """Return the module for each stage. The last stage holds the original."""
         if name not in learn:
-            is_callers = name == "dictionary" or any(part is kind for kind in kinds)
+            is_callers = name == "dictionary" or any(
+                kind is part or (kind is getattr(part, "shrinkage", None) and _has_parameters(kind))
+                for kind in kinds
+            )
             part = _frozen_view(part) if is_callers else _learning(part, False)
         return [copy.deepcopy(part) if name in untied else part for _ in range(count - 1)] + [part]
 
-    def reweighted(context: Context, dictionary: Dictionary, values: Tensor) -> list[nn.Module]:
-        """Copies would all start from the same random weights, so untied ones are made anew."""
-        apart = "threshold" in untied
-        updates = [
-            ZUpdate(tensor(values), shrinkage=context.fitted(dictionary.atoms(), remembers=apart))
-            for _ in range(count if apart else 1)
-        ]
-        learns = "threshold" in learn
-        return [_learning(updates[k % len(updates)], learns) for k in range(count)]
+    def z_updates_for(kind: Any, atoms: Tensor, values: Tensor) -> list[nn.Module]:
+        _check_threshold(atoms, values)
+        if isinstance(kind, nn.Module) and not isinstance(kind, Penalty):
+            return spread("threshold", kind)
+        given, is_untied = as_penalty(kind), "threshold" in untied
+        made = [given.for_layer(atoms, untied=is_untied) for _ in range(count if is_untied else 1)]
+        _check_penalty(kind, made[0], atoms, values)
+        if made[0] is given:
+            return spread("threshold", ZUpdate(tensor(values), shrinkage=kind))
+        # Deep copies would all start from the same random weights, so each stage has a new one.
+        updates = [ZUpdate(tensor(values), shrinkage=penalty) for penalty in made]
+        return [_learning(updates[k % len(made)], "threshold" in learn) for k in range(count)]
 
-    z_updates: list[list[nn.Module]] = []
     layers = len(dictionaries)
     kinds, thresholds = per_layer("shrinkage", shrinkage, layers), _thresholds(threshold, layers)
     x_updates = [spread("dictionary", XUpdate(d, scaling=scaling)) for d in dictionaries]
-    for dictionary, kind, values in zip(dictionaries, kinds, thresholds, strict=True):
-        _check_layer(dictionary, kind, values)
-        if isinstance(kind, Context):
-            z_updates.append(reweighted(kind, dictionary, values))
-            continue
-        is_own = isinstance(kind, nn.Module) and not isinstance(kind, Penalty)
-        update = kind if is_own else ZUpdate(tensor(values), shrinkage=kind)
-        z_updates.append(spread("threshold", update))
+    z_updates = [
+        z_updates_for(kind, dictionary.atoms(), values)
+        for kind, dictionary, values in zip(kinds, dictionaries, thresholds, strict=True)
+    ]
     gain = tensor(1.0) if "dual_gain" in learn else None
     dual_updates = [spread("dual_gain", DualUpdate(gain=gain)) for _ in dictionaries]
 
@@ -97,7 +98,7 @@ def build_stages(
     if smooth is not None:
         gammas = spread("smooth", Positive(tensor(positive_number("smooth", smooth))))
     elif "smooth" in (*learn, *untied):
-        raise ValueError("learn or untied names 'smooth', and there is no smooth part: give its γ")
+        raise ValueError("learn or untied names 'smooth', but there is no smooth part: give its γ")
 
     return [
         ADMMIteration(
@@ -114,7 +115,7 @@ def build_stages(
 
 
 def typical_rho(dictionary: Dictionary, scaling: bool) -> Tensor | float:
-    """A ρ from the dictionary alone, so that a fixed number of iterations is one fixed map."""
+    """Choose ρ from the dictionary alone, so that it does not depend on the batch."""
     rho = _RHO_PER_EIGENVALUE * max(dictionary.code_redundancy(), 4)
     if scaling:
         return rho
@@ -122,15 +123,19 @@ def typical_rho(dictionary: Dictionary, scaling: bool) -> Tensor | float:
     return rho * torch.where(energy > 0, energy, 1.0)
 
 
+def _has_parameters(shrinkage: str | nn.Module) -> bool:
+    return isinstance(shrinkage, nn.Module) and bool(list(shrinkage.parameters()))
+
+
 def _learning(module: Part, learns: bool) -> Part:
-    """``requires_grad_``, which ``torch.func`` does not allow inside a transform."""
+    """Set ``requires_grad``. ``torch.func`` forbids ``requires_grad_`` inside a transform."""
     for parameter in module.parameters():
         parameter.requires_grad = learns
     return module
 
 
 def _frozen_view(module: Part) -> Part:
-    """A copy on the same storage: freezing the original would stop other networks learning it."""
+    """Return a frozen copy that shares storage. Other networks can still learn the original."""
     frozen = {id(p): nn.Parameter(p.detach(), requires_grad=False) for p in module.parameters()}
     return copy.deepcopy(module, frozen)
 
@@ -160,8 +165,7 @@ def _thresholds(threshold: Any, layers: int) -> list[Tensor]:
         raise ValueError(f"threshold must hold numbers, got {threshold!r}") from None
 
 
-def _check_layer(dictionary: Dictionary, shrinkage: Any, threshold: Tensor) -> None:
-    atoms = dictionary.atoms()
+def _check_threshold(atoms: Tensor, threshold: Tensor) -> None:
     if threshold.shape not in ((), (len(atoms),)):
         raise ValueError(
             f"threshold must be a number or have {len(atoms)} values, one per atom; "
@@ -169,18 +173,15 @@ def _check_layer(dictionary: Dictionary, shrinkage: Any, threshold: Tensor) -> N
         )
     if not (threshold.isfinite() & (threshold >= 0)).all():
         raise ValueError("threshold must be finite, and zero or positive")
-    if shrinkage == "relu" and atoms.is_complex():
-        raise ValueError("shrinkage 'relu' needs real dictionaries: complex codes have no sign")
-    if isinstance(shrinkage, (Penalty, Context)) and shrinkage.nonnegative and atoms.is_complex():
-        raise ValueError("nonnegative=True needs real dictionaries: complex codes have no sign")
-    if isinstance(shrinkage, Penalty):
-        _check_penalty(shrinkage, atoms, threshold)
 
 
-def _check_penalty(penalty: Penalty, atoms: Tensor, threshold: Tensor) -> None:
+def _check_penalty(kind: str | Penalty, penalty: Penalty, atoms: Tensor, threshold: Tensor) -> None:
+    if not penalty.has("forward"):
+        penalty.require("prox", "a network")
+    if penalty.nonnegative and atoms.is_complex():
+        cause = f"shrinkage {kind!r}" if isinstance(kind, str) else "nonnegative=True"
+        raise ValueError(f"{cause} needs real dictionaries: complex codes have no sign")
     size = penalty.groups.size
-    if len(atoms) % size:
-        raise ValueError(f"Group(size={size}) does not divide the layer's {len(atoms)} atoms")
     if not torch.allclose(penalty.groups.pooled(threshold), threshold, rtol=1e-5, atol=0):
         raise ValueError(f"a Group has one threshold: give each run of {size} atoms equal values")
 

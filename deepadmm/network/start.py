@@ -1,4 +1,4 @@
-"""Checking the input, and the state that the first iteration starts from."""
+"""Checking the input, and building the state that the first iteration starts from."""
 
 from collections.abc import Sequence
 
@@ -18,7 +18,7 @@ _FORWARD_STEP = 0.5
 
 
 def observe(data: Tensor, measurement: Measurement | None, atoms: Tensor) -> Observation:
-    """``data`` at the network's precision, with hidden entries cleared."""
+    """Check ``data``, convert it to the network's precision, and zero its unobserved entries."""
     if not isinstance(data, Tensor):
         raise ValueError(f"signal must be a torch.Tensor, got {type(data).__name__}")
     if data.ndim < 2 or not data.shape[0]:
@@ -50,9 +50,9 @@ def initial_state(
     *,
     for_solving: bool = False,
 ) -> ADMMState:
-    """``z₀ = Wᴴs``, and zero for everything else.
+    """Return the state with ``z₀ = Wᴴs`` and everything else zero.
 
-    With ``for_solving``, the codes take no memory. Without, a measurement may know a better z₀.
+    With ``for_solving``, the codes take no memory. Otherwise a measurement may choose a better z₀.
     """
     data, measurement, _ = observation
     signal, signal_dual = data, None
@@ -85,9 +85,9 @@ def initial_state(
 
 
 def fed_forward(stage: ADMMIteration, state: ADMMState, observation: Observation) -> ADMMState:
-    """``R⁻¹z_ℓ = shrink(D̄ᴴz_{ℓ−1}, Rb/μ) / 2``, from the signal inwards. The duals stay zero.
+    """Set ``R⁻¹z_ℓ = shrink(D̄ᴴz_{ℓ−1}, Rb/μ) / 2`` for each layer in turn. The duals stay zero.
 
-    It is a proximal-gradient step from zero on each layer's own terms.
+    This is one proximal-gradient step from zero on each layer's own terms.
     """
     mu, gamma = stage.mu(), stage.gamma()
     codes = [state.signal if gamma is None else high_pass(state.signal, gamma)]
@@ -101,7 +101,7 @@ def fed_forward(stage: ADMMIteration, state: ADMMState, observation: Observation
 
 
 def _require_channels_apart(blur: Blur, signal: Tensor) -> None:
-    """Alone, a blur cannot tell (batch, channels, length) from (batch, H, W). Filters can."""
+    """Refuse a blur that would read (batch, channels, length) as (batch, H, W)."""
     if signal.ndim == 3 and len(blur.convolved_axes(signal)) == 2 and len(blur.kernel) > 1:
         raise ValueError(
             f"kernel of shape {tuple(blur.kernel.shape)} would mix the channels of a signal of "

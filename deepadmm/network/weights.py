@@ -1,4 +1,4 @@
-"""A caller's weights on the thresholds, for each position and sample."""
+"""Checking the weights by which a caller multiplies the thresholds."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from deepadmm.layers import ADMMIteration
 from deepadmm.layers.state import ADMMState, Observation
-from deepadmm.layers.z_update import groups_of, has_known_penalty
+from deepadmm.layers.z_update import is_standard, penalty_of
 from deepadmm.utils.checks import floating_tensor, readable_now, require_finite
 
 Weights = Tensor | Sequence[Tensor | None] | None
@@ -17,7 +17,7 @@ Weights = Tensor | Sequence[Tensor | None] | None
 def with_weights(
     observation: Observation, weights: Weights, stage: ADMMIteration, state: ADMMState
 ) -> Observation:
-    """``weights`` are checked, and given the axes, device and precision of the codes."""
+    """Add ``weights`` to the observation, with the codes' axes, device and precision."""
     if weights is None:
         return observation
     given = list(weights) if isinstance(weights, (list, tuple)) else [weights]
@@ -37,7 +37,7 @@ def with_weights(
 
 
 def _fitted(values: Any, code: Tensor, update: nn.Module) -> Tensor:
-    if not has_known_penalty(update):
+    if not is_standard(update):
         raise ValueError(
             "weights multiply the threshold, which a z-update of your own does not use"
         )
@@ -60,7 +60,7 @@ def _fitted(values: Any, code: Tensor, update: nn.Module) -> Tensor:
 
 
 def _check_values(weights: Tensor, update: nn.Module) -> None:
-    groups = groups_of(update)
+    groups = penalty_of(update).groups
     require_finite("weights", weights)
     if (weights < 0).any():
         raise ValueError(f"weights must be zero or positive, and one is {weights.min():.3g}")

@@ -1,4 +1,4 @@
-"""Learned reweighting: each threshold follows the sizes of the codes around it."""
+"""Learned reweighting, in which each threshold depends on the neighbouring codes."""
 
 import copy
 import math
@@ -8,8 +8,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from deepadmm.penalties.shrinkage import nonnegative as one_sided
-from deepadmm.penalties.shrinkage import soft
+from deepadmm.penalties.base import Penalty
+from deepadmm.penalties.norms import l1_penalty
+from deepadmm.penalties.shrinkage import l1_norm, shrink
 from deepadmm.utils.checks import positive_integer
 from deepadmm.utils.func_transforms import runs_eagerly
 from deepadmm.utils.tensors import per_atom
@@ -17,14 +18,14 @@ from deepadmm.utils.tensors import per_atom
 _DILATIONS = (1, 2, 4)
 _MOST_DEPTH = 64
 _SAFE_MULTIPLE = 16
-# A code that matters is about this many thresholds, and reaches the maps as 1.
+# A significant code is about this many thresholds. The small network sees that size as 1.
 _TYPICAL_SIZE = 4.0
-# Below this a factor is as good as zero, and working it out meets slow denormal numbers.
+# Below this the factor is practically zero, and computing it would involve slow denormal numbers.
 _LEAST_GATE = -25.0
 
 
 class Scales(NamedTuple):
-    """What multiplies ``|v|`` before A, what multiplies it in f, and what multiplies f."""
+    """``gains`` multiply ``|v|`` before A, ``slopes`` multiply it in f, and ``usual`` scales f."""
 
     gains: Tensor
     slopes: Tensor
@@ -33,7 +34,7 @@ class Scales(NamedTuple):
 
 def scales_of(step: Tensor, threshold: Tensor, relief: Tensor, *, stacked: bool = False) -> Scales:
     """If ``stacked``, the first axis of ``threshold`` and ``relief`` is that of the iterations."""
-    # The step falls with the square of an atom's norm, so this undoes the norms.
+    # The step is inversely proportional to an atom's squared norm, so its root cancels the norms.
     root = step.sqrt()
     sizes = threshold * root
     mean = sizes.mean(list(range(1, sizes.ndim)), keepdim=True) if stacked else sizes.mean()
@@ -42,8 +43,8 @@ def scales_of(step: Tensor, threshold: Tensor, relief: Tensor, *, stacked: bool 
     return Scales(gains, -_TYPICAL_SIZE * gains * relief, step * threshold / math.log(2))
 
 
-class Context(nn.Module):
-    """``z = shrink(v, f ⊙ step · b)``, where a small network reads the factors f off ``|v|``.
+class Context(Penalty):
+    """``z = shrink(v, f ⊙ step · b)``, where a small network computes the factors f from ``|v|``.
 
     ::
 
@@ -53,9 +54,12 @@ class Context(nn.Module):
         f = log₂(1 + exp(g − a|v|))  a has a value for each atom, and starts at zero
 
     ``|v|`` is in units of the mean threshold, so scaling the signal and b together scales z. The
-    weights count as the network's "threshold". If that is untied, h passes from each iteration to
-    the next. Otherwise every iteration starts it from zero. It is not convex.
+    small network is learned and untied together with the threshold. If the threshold is untied,
+    the feature maps h pass from each iteration to the next. Otherwise each iteration starts them
+    from zero. The penalty is not convex, so ``solve`` uses the ℓ1 norm in its place.
     """
+
+    convex = False
 
     gather: "_Convolution"
     spread: nn.ModuleList
@@ -69,8 +73,29 @@ class Context(nn.Module):
             raise ValueError(f"depth must be at most {_MOST_DEPTH}, got {depth}")
         self.nonnegative, self.remembers = bool(nonnegative), False
 
+    @property
+    def state_channels(self) -> int:  # type: ignore[override]
+        return self.width
+
+    @property
+    def keeps_state(self) -> bool:
+        return self.remembers
+
+    def for_layer(self, atoms: Tensor, *, untied: bool) -> "Context":
+        return self.fitted(atoms, remembers=untied)
+
+    def convex_substitute(self) -> Penalty:
+        return l1_penalty(self.nonnegative)
+
+    def prox(self, v: Tensor, threshold: Tensor) -> Tensor:
+        return shrink(v, threshold, self.nonnegative)
+
+    def value(self, code: Tensor, threshold: Tensor) -> Tensor:
+        """Return the ℓ1 norm without the learned factors, (batch,)."""
+        return l1_norm(code, threshold)
+
     def fitted(self, atoms: Tensor, *, remembers: bool) -> "Context":
-        """A new one with weights, for a layer of these (atoms, channels, *kernel)."""
+        """Return a copy with new weights, for a layer with these (atoms, channels, *kernel)."""
         context = copy.deepcopy(self)
         context.remembers, axes, like = remembers, atoms.ndim - 2, atoms.real
         context.gather = _Convolution(len(atoms), self.width, [1] * axes, 1, like)
@@ -94,10 +119,10 @@ class Context(nn.Module):
         *,
         scales: Scales | None = None,
     ) -> tuple[Tensor, Tensor]:
-        """The code (batch, atoms, ...) and h (batch, width, ...).
+        """Return the code (batch, atoms, ...) and h (batch, width, ...).
 
         ``step`` and ``threshold`` have one value, or one for each atom, shaped to broadcast.
-        ``scales`` is their ``scales_of``, if the caller has that already.
+        A caller that has already computed ``scales_of`` can pass the result as ``scales``.
         """
         if scales is None:
             scales = scales_of(step, threshold, per_atom(self.relief, target))
@@ -116,17 +141,14 @@ class Context(nn.Module):
             return sizes.addcmul_(factors, usual, value=-1).relu_().copysign_(target), maps
         limit = F.softplus(gate.addcmul(sizes, slopes)) * usual
         limit = limit if weights is None else limit * weights
-        return (one_sided if self.nonnegative else soft)(target, limit), maps
+        return self.prox(target, limit), maps
 
     def config(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("width", "depth", "nonnegative")}
 
-    def extra_repr(self) -> str:
-        return ", ".join(f"{name}={value}" for name, value in self.config().items())
-
 
 class _Convolution(nn.Module):
-    """With a bias and zero padding, over as many axes as ``kernel`` has. With none, a matrix."""
+    """A convolution with a bias and zero padding. With an empty ``kernel``, it is a matrix."""
 
     def __init__(
         self, inputs: int, outputs: int, kernel: list[int], dilation: int, like: Tensor
@@ -138,11 +160,11 @@ class _Convolution(nn.Module):
         self.dilation = dilation
 
     def forward(self, values: Tensor, gains: Tensor | None = None) -> Tensor:
-        """``gains`` multiply the input's channels, which is cheaper done to the weights."""
+        """``gains`` multiply the input's channels. It is cheaper to apply them to the weights."""
         weight: Tensor = self.weight
         axes = weight.ndim - 2
         weight = weight if gains is None else weight * gains.reshape(-1, *[1] * axes)
-        if weight.shape[2:].numel() == 1:  # as a convolution, it would leave channels-last
+        if weight.shape[2:].numel() == 1:  # a convolution would lose the channels-last layout
             return F.linear(values.movedim(1, -1), weight.flatten(1), self.bias).movedim(-1, 1)
         convolve = (F.conv1d, F.conv2d, F.conv3d)[axes - 1]
         padding = self.dilation * (weight.shape[-1] // 2)

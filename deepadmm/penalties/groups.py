@@ -1,4 +1,4 @@
-"""Which entries of a code (batch, atoms, ...) shrink together."""
+"""The groups of entries of a code (batch, atoms, ...) that shrink together."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from deepadmm.utils.tensors import squared_modulus
 
 
 class Groups(NamedTuple):
-    """Runs of ``size`` atoms at one position; with ``joint``, over the whole batch."""
+    """A group is ``size`` adjacent atoms at one position. A ``joint`` group spans the batch."""
 
     size: int = 1
     joint: bool = False
@@ -19,22 +19,22 @@ class Groups(NamedTuple):
         return self.size == 1 and not self.joint
 
     def norms(self, code: Tensor) -> Tensor:
-        """For each entry, the ℓ2 norm of its group. It is never quite zero, so it can divide."""
+        """Return the ℓ2 norm of each entry's group, kept above zero so that it can be a divisor."""
         energy = squared_modulus(code)
         energy = self._over_atoms(energy.sum(0, keepdim=True) if self.joint else energy, 1)
         return energy.clamp_min(torch.finfo(energy.dtype).tiny).sqrt()
 
     def pooled(self, values: Tensor) -> Tensor:
-        """A scalar, or (atoms,) with each value replaced by the mean of its group."""
-        return self._over_atoms(values, 0) / self.size if values.ndim else values
+        """Replace each of the (atoms,) values by the mean of its group. A scalar is unchanged."""
+        return self._over_atoms(values, 0) / self.size if values.ndim and self.size > 1 else values
 
     def shrink(self, code: Tensor, threshold: Tensor) -> Tensor:
-        """``(1 − b/‖v‖₂)₊ v`` for each group v."""
+        """Return ``(1 − b/‖v‖₂)₊ v`` for each group v."""
         norms = self.norms(code)
         return code * ((norms - threshold).relu() / norms)
 
     def shares(self, code: Tensor) -> Tensor:
-        """Entries that add up to the norm of each group."""
+        """Split each group's norm among its entries, in proportion to their energy."""
         return code.abs() if self.are_single else squared_modulus(code) / self.norms(code)
 
     def _over_atoms(self, values: Tensor, axis: int) -> Tensor:

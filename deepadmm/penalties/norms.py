@@ -1,52 +1,74 @@
-"""Convex penalties beyond the ℓ1 norm. Each takes its b from the layer's threshold."""
+"""The convex penalties that are built from ℓ1 and ℓ2 norms."""
 
 from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor
 
+from deepadmm.penalties.base import Penalty
 from deepadmm.penalties.groups import Groups
-from deepadmm.penalties.shrinkage import nonnegative as one_sided
-from deepadmm.penalties.shrinkage import soft
+from deepadmm.penalties.shrinkage import l1_norm, shrink
 from deepadmm.utils.checks import non_negative_number, positive_integer
 from deepadmm.utils.tensors import sample_sum, squared_norm
 
 
-class Penalty(nn.Module):
-    """``Σ_g b ‖z_g‖₂ + l1 ‖z‖₁ + l2/2 ‖z‖²``, and with ``nonnegative`` also z ≥ 0."""
+class SparseGroupNorm(Penalty):
+    """``Σ_g b ‖z_g‖₂ + l1 ‖z‖₁ + l2/2 ‖z‖²``. ``nonnegative`` adds the constraint z ≥ 0.
+
+    The faster backends and the duality gap have closed forms for this family of penalties.
+    """
 
     def __init__(self, groups: Groups, l1: float, l2: float, nonnegative: bool) -> None:
         super().__init__()
         self.groups, self.nonnegative = groups, bool(nonnegative)
         self.l1, self.l2 = non_negative_number("l1", l1), non_negative_number("l2", l2)
 
+    @property
+    def is_l1(self) -> bool:
+        """True if the penalty is just ``b ‖z‖₁``."""
+        return self.groups.are_single and not self.l1 and not self.l2
+
+    def prox(self, v: Tensor, threshold: Tensor) -> Tensor:
+        """Return the proximal operator of the first term, which the threshold multiplies."""
+        if self.groups.are_single:
+            return shrink(v, threshold, self.nonnegative)
+        return self.groups.shrink(v.relu() if self.nonnegative else v, threshold)
+
     def forward(self, target: Tensor, step: Tensor, threshold: Tensor) -> Tensor:
-        """The minimiser of ``step · penalty + ½‖z − target‖²``.
+        """Return ``argmin_z step · g(z; threshold) + ½‖z − target‖²``.
 
         ``step`` and ``threshold`` broadcast against the code, and are constant in each group.
         """
-        shrink = one_sided if self.nonnegative else soft
-        if self.groups.are_single:
-            code = shrink(target, step * (threshold + self.l1))
-        else:
-            code = shrink(target, step * self.l1) if self.l1 or self.nonnegative else target
-            code = self.groups.shrink(code, step * threshold)
+        if self.l1 and self.groups.are_single:
+            threshold = threshold + self.l1
+        elif self.l1:
+            target = shrink(target, step * self.l1, self.nonnegative)
+        code = self.prox(target, step * threshold)
         return code / (1 + step * self.l2) if self.l2 else code
 
     def value(self, code: Tensor, threshold: Tensor) -> Tensor:
-        """(batch,). Samples share a joint group's norm in proportion to their energy in it."""
-        total = sample_sum(threshold * self.groups.shares(code))
+        """Return the value, (batch,). Samples split a joint group's norm by their energy in it."""
+        total = l1_norm(code if self.groups.are_single else self.groups.shares(code), threshold)
         total = total + self.l1 * sample_sum(code.abs()) if self.l1 else total
         return total + self.l2 / 2 * squared_norm(code) if self.l2 else total
+
+    def for_layer(self, atoms: Tensor, *, untied: bool) -> Penalty:
+        if len(atoms) % self.groups.size:
+            raise ValueError(
+                f"Group(size={self.groups.size}) does not divide the layer's {len(atoms)} atoms"
+            )
+        return self
 
     def config(self) -> dict[str, Any]:
         return {"l1": self.l1, "l2": self.l2, "nonnegative": self.nonnegative}
 
-    def extra_repr(self) -> str:
-        return ", ".join(f"{name}={value}" for name, value in self.config().items())
+
+def l1_penalty(nonnegative: bool) -> SparseGroupNorm:
+    """Return ``b ‖z‖₁``, whose shrinkage is "soft", or "relu" if it is ``nonnegative``."""
+    return SparseGroupNorm(Groups(), 0.0, 0.0, nonnegative)
 
 
-class ElasticNet(Penalty):
-    """``b ‖z‖₁ + l2/2 ‖z‖²``. Atoms that are alike share a code, where ℓ1 alone would pick one."""
+class ElasticNet(SparseGroupNorm):
+    """``b ‖z‖₁ + l2/2 ‖z‖²``. Similar atoms share the signal, whereas ℓ1 alone picks one."""
 
     def __init__(self, l2: float, *, nonnegative: bool = False) -> None:
         super().__init__(Groups(), 0.0, l2, nonnegative)
@@ -55,8 +77,8 @@ class ElasticNet(Penalty):
         return {"l2": self.l2, "nonnegative": self.nonnegative}
 
 
-class Group(Penalty):
-    """``b Σ_g ‖z_g‖₂ + l1 ‖z‖₁ + l2/2 ‖z‖²``, over runs g of ``size`` atoms at each position."""
+class Group(SparseGroupNorm):
+    """``b Σ_g ‖z_g‖₂ + l1 ‖z‖₁ + l2/2 ‖z‖²``, where g is ``size`` adjacent atoms at a position."""
 
     def __init__(
         self, size: int, *, l1: float = 0.0, l2: float = 0.0, nonnegative: bool = False
@@ -67,11 +89,13 @@ class Group(Penalty):
         return {"size": self.groups.size, **super().config()}
 
 
-class Joint(Penalty):
+class Joint(SparseGroupNorm):
     """``b Σ_g ‖z_g‖₂ + l1 ‖z‖₁ + l2/2 ‖z‖²``, where g is one entry of the code in every sample.
 
     The samples then use the same atoms in the same places, and the batch is one problem.
     """
+
+    couples_samples = True
 
     def __init__(self, *, l1: float = 0.0, l2: float = 0.0, nonnegative: bool = False) -> None:
         super().__init__(Groups(joint=True), l1, l2, nonnegative)

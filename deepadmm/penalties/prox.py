@@ -1,7 +1,7 @@
-"""Proximal operators: each returns ``argmin_z g(z) + ½‖z − value‖²`` for its own penalty g.
+"""Proximal operators. Each returns ``argmin_z g(z) + ½‖z − value‖²`` for its own penalty g.
 
-Leading axes are a batch. The entry-wise ``soft``, ``nonnegative`` and ``firm`` are safe to train
-through; ``singular_value`` and ``fantope`` have no gradient where their spectrum repeats.
+Leading axes are a batch. ``soft``, ``nonnegative`` and ``firm`` are safe to differentiate.
+``singular_value`` and ``fantope`` have no gradient at repeated singular values or eigenvalues.
 """
 
 import torch
@@ -17,7 +17,7 @@ def group(value: Tensor, threshold: Tensor | float, *, dim: int = -1) -> Tensor:
 
     ``threshold`` broadcasts to ``value`` with ``dim`` of length 1. Infinity gives zeros.
     """
-    # Off the last axis, this is several times faster than vector_norm.
+    # On any axis but the last, this is several times faster than vector_norm.
     squared = value.abs().square().sum(dim, keepdim=True)
     norm = squared.clamp_min(torch.finfo(squared.dtype).tiny).sqrt()
     return value * (1 - threshold / norm).relu()
@@ -44,7 +44,7 @@ def quantile(value: Tensor, threshold: Tensor | float, level: Tensor | float) ->
 
 
 def fantope(value: Tensor, rank: float) -> Tensor:
-    """The projection of symmetric (..., p, p) matrices onto ``{0 ⪯ P ⪯ I, tr P = rank}``.
+    """Project symmetric (..., p, p) matrices onto ``{0 ⪯ P ⪯ I, tr P = rank}``.
 
     It keeps the eigenvectors and maps each eigenvalue e to ``clip(e − θ, 0, 1)``, with the θ that
     makes them sum to ``rank``.
@@ -59,14 +59,14 @@ def fantope(value: Tensor, rank: float) -> Tensor:
 
 
 def fantope_weights(eigenvalues: Tensor, rank: float) -> Tensor:
-    """``clip(e − θ, 0, 1)`` for rising eigenvalues e, (..., p). Those below θ may be left out."""
-    # Measured from a neighbour of θ, the eigenvalues that matter keep their digits at any scale.
+    """``clip(e − θ, 0, 1)`` for ascending eigenvalues e, (..., p). Those below θ are optional."""
+    # Subtracting an eigenvalue near θ keeps the precision of the relevant ones at any scale.
     eigenvalues = eigenvalues - eigenvalues[..., -max(int(rank), 1), None]
     return (eigenvalues - _fantope_shift(eigenvalues, rank)).clamp(0, 1)
 
 
 def _fantope_shift(eigenvalues: Tensor, rank: float) -> Tensor:
-    """θ, (..., 1). The trace falls linearly between the corners e_i − 1 and e_i: interpolate."""
+    """Interpolate θ, (..., 1). The trace is linear between the breakpoints e_i − 1 and e_i."""
     corners = torch.cat([eigenvalues - 1, eigenvalues], dim=-1).sort(dim=-1).values
     traces = (eigenvalues.unsqueeze(-2) - corners.unsqueeze(-1)).clamp(0, 1).sum(-1)
     after = (traces >= rank).sum(-1, keepdim=True).clamp(1, corners.shape[-1] - 1)

@@ -1,4 +1,4 @@
-"""Entry-wise shrinkage: the proximal operators that a network trains through.
+"""Element-wise proximal operators, which are safe to differentiate.
 
 Each threshold is a number, or a tensor that broadcasts to the value.
 """
@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from deepadmm.utils.func_transforms import under_forward_mode
+from deepadmm.utils.tensors import sample_sum
 
 
 class _SoftThreshold(torch.autograd.Function):
-    """Autograd's rule for a clamp between tensors takes three times the passes of this one."""
+    """Soft thresholding. Autograd's own backward pass would read memory three times as often."""
 
     generate_vmap_rule = True
 
@@ -39,7 +40,8 @@ def soft(value: Tensor, threshold: Tensor | float) -> Tensor:
         return value.sgn() * (value.abs() - threshold).relu()
     if not isinstance(threshold, Tensor):
         threshold = value.new_full((), threshold)
-    if not torch.compiler.is_compiling() and under_forward_mode():  # a rule for it cannot compile
+    if not torch.compiler.is_compiling() and under_forward_mode():
+        # The custom function has no forward-mode rule, because torch.compile cannot trace one.
         return value.sign() * (value.abs() - threshold).relu()
     shrunk: Tensor = _SoftThreshold.apply(value, threshold)
     return shrunk
@@ -50,10 +52,20 @@ def nonnegative(value: Tensor, threshold: Tensor | float) -> Tensor:
     return (value - threshold).relu()
 
 
-def firm(value: Tensor, threshold: Tensor | float, knee: Tensor | float) -> Tensor:
-    """Zero up to b, the identity beyond ``knee · b``, and linear between; ``knee > 1``.
+def shrink(value: Tensor, threshold: Tensor, one_sided: bool) -> Tensor:
+    return nonnegative(value, threshold) if one_sided else soft(value, threshold)
 
-    It is the prox of the minimax concave penalty ``b|z| − z²/(2·knee)``, flat beyond ``knee · b``.
+
+def l1_norm(code: Tensor, threshold: Tensor) -> Tensor:
+    """Return ``‖threshold ⊙ code‖₁``, (batch,)."""
+    return sample_sum(threshold * code.abs())
+
+
+def firm(value: Tensor, threshold: Tensor | float, knee: Tensor | float) -> Tensor:
+    """Return 0 up to b, v beyond ``knee · b``, and a straight line between. ``knee`` exceeds 1.
+
+    This is the prox of the minimax concave penalty ``b|z| − z²/(2·knee)``, which is constant
+    beyond ``knee · b``.
     """
     beyond_threshold = soft(value, threshold)
     return beyond_threshold + (beyond_threshold - soft(value, knee * threshold)) * (1 / (knee - 1))

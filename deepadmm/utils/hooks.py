@@ -1,4 +1,4 @@
-"""Whether a module still does what its class says: a closed form is only right while it does."""
+"""Detecting hooks and overridden methods, which a closed form or a faster backend would skip."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,22 +6,27 @@ from typing import Any
 from torch import nn
 from torch.nn.modules import module as all_modules
 
+# PyTorch has no public way to list hooks, so this file reads the dictionaries that
+# ``Module.__call__`` reads. The tests check every kind of hook against the installed version.
+_HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
+_GLOBAL_HOOKS = tuple(f"_global{name}" for name in _HOOKS)
+
 
 def is_hooked(module: nn.Module) -> bool:
-    """Whether calling ``module`` runs a hook of its own, or another ``__call__``."""
-    for name in _OWN_REGISTRIES:
+    """True if ``module`` has a forward or backward hook, or overrides ``__call__``."""
+    for name in _HOOKS:
         if getattr(module, name):
             return True
     return type(module).__call__ is not nn.Module.__call__
 
 
 def any_global_hook() -> bool:
-    """Whether a hook is registered for the calls of all modules."""
-    return any(getattr(all_modules, name) for name in _GLOBAL_REGISTRIES)
+    """True if a hook is registered for all modules."""
+    return any(getattr(all_modules, name) for name in _GLOBAL_HOOKS)
 
 
 def runs(module: nn.Module, *methods: Callable[..., Any]) -> bool:
-    """Whether each of ``methods`` is still what ``module`` has under that name."""
+    """True if neither ``module`` nor its class overrides any of ``methods``."""
     for method in methods:
         name = method.__name__
         if name in module.__dict__ or getattr(type(module), name) is not method:
@@ -30,41 +35,9 @@ def runs(module: nn.Module, *methods: Callable[..., Any]) -> bool:
 
 
 def is_newer(module: nn.Module, name: str, than: str) -> bool:
-    """Whether the method ``name`` was defined further down the inheritance than the other."""
+    """True if the method ``name`` is overridden in a later subclass than the method ``than``."""
     owners = [module.__dict__, *(kind.__dict__ for kind in type(module).__mro__)]
     for owner in owners:
         if name in owner or than in owner:
             return than not in owner
     return False
-
-
-def _registries(owner: object, *registrations: Callable[..., Any]) -> tuple[str, ...]:
-    """Where ``owner`` keeps hooks. PyTorch cannot be asked for them, so see where some land."""
-
-    def marker(*_: object) -> None: ...
-
-    namespace = vars(owner)
-    before = dict(namespace)
-    handles = []
-    for register in registrations:
-        try:
-            handles.append(register(marker))
-        except RuntimeError:  # the two styles of backward hook exclude each other
-            continue
-    held = [n for n, v in namespace.items() if isinstance(v, dict) and _holds(v, marker)]
-    for handle in handles:
-        handle.remove()
-    namespace.update(before)  # or the style that was tried would stay the only one allowed
-    return tuple(held)
-
-
-def _holds(registry: dict[Any, Any], marker: object) -> bool:
-    return any(value is marker for value in registry.values())
-
-
-_KINDS = ("forward_pre", "forward", "full_backward_pre", "full_backward", "backward")
-_probe = nn.Module()
-_OWN_REGISTRIES = _registries(_probe, *(getattr(_probe, f"register_{k}_hook") for k in _KINDS))
-_GLOBAL_REGISTRIES = _registries(
-    all_modules, *(getattr(all_modules, f"register_module_{k}_hook") for k in _KINDS)
-)

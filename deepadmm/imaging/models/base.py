@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from deepadmm.dictionaries import ConvDictionary
 from deepadmm.imaging.padding import reflect
-from deepadmm.layers.z_update import context_of
+from deepadmm.layers.z_update import penalty_of
 from deepadmm.network import ADMMNet
 from deepadmm.network.classifier import Classifier
 from deepadmm.network.tying import HoldsStages
@@ -85,7 +85,7 @@ def network_of(model: nn.Module) -> ADMMNet:
 
 
 def has_context(network: ADMMNet) -> bool:
-    return any(context_of(update) is not None for update in network.last_stage.z_updates)
+    return any(penalty_of(update).state_channels for update in network.last_stage.z_updates)
 
 
 def checked_sigma(sigma: float | Tensor, images: Tensor) -> Tensor:

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from deepadmm.dictionaries import ConvDictionary
 from deepadmm.dictionaries.filters.wide import circular_pad
+from deepadmm.layers.learned_update import hint_channels
 from deepadmm.network import ADMMNet
-from deepadmm.network.steering import hinted_context
 
 
 class BrightnessHint(nn.Module):
@@ -32,9 +32,9 @@ class BrightnessHint(nn.Module):
 
 def hints_for(network: ADMMNet) -> nn.ModuleList:
     """One for each iteration after the first, or none if there are no maps to carry them."""
-    context = hinted_context(network.last_stage)
-    if context is None:
+    channels = hint_channels(network.last_stage)
+    if not channels:
         return nn.ModuleList()
     layer = cast(ConvDictionary, network.dictionaries[0])
-    arguments = context.width, layer.stride, layer.atoms()
+    arguments = channels, layer.stride, layer.atoms()
     return nn.ModuleList(BrightnessHint(*arguments) for _ in range(network.iterations - 1))

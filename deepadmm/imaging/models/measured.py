@@ -15,7 +15,7 @@ from torch import Tensor
 
 from deepadmm.imaging.models.base import ImageModel
 from deepadmm.imaging.models.schedule import Steps
-from deepadmm.layers.state import Observation, Steering
+from deepadmm.layers.state import Observation
 from deepadmm.measurements import Measurement
 from deepadmm.network import ADMMNet
 from deepadmm.utils.tensors import per_sample
@@ -81,7 +81,7 @@ class MeasuredModel(ImageModel):
         seen = coordinates.enter(first)
         unit = _for_planes(level, seen)
 
-        def steer(k: int, fit: Tensor) -> Steering:
+        def steer(k: int, fit: Tensor) -> tuple[Tensor | None, ...]:
             nonlocal signal, shown, level, unit
             estimate = parts(coordinates.leave(unit * fit))
             removed, last = shown - estimate, signal
@@ -89,7 +89,7 @@ class MeasuredModel(ImageModel):
             prior = estimate - per_sample(steps.dual[k], removed) * removed
             signal = parts(_updated(measurement, data, joined(prior), trust))
             if k + 1 == len(steps.dual):
-                return Steering(fit)
+                return fit, None
             correction = joined(signal - estimate)
             shown = (
                 estimate
@@ -100,7 +100,7 @@ class MeasuredModel(ImageModel):
             level = steps.level(k + 1, cue(correction))
             earlier, unit = unit, _for_planes(level, fit)
             planes, scale = coordinates.enter(joined(shown)), unit.reciprocal()
-            return Steering(planes * scale, earlier * scale, hint(k, planes))
+            return planes * scale, earlier * scale, hint(k, planes)
 
         codes = network.unrolled_state(seen / unit, None, steer=steer).codes
         return Restored(joined(signal), codes, unit)

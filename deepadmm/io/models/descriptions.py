@@ -18,7 +18,7 @@ from deepadmm.io.models.custom_modules import difference, stored_arguments, unde
 from deepadmm.io.models.measurements import is_own_measurement
 from deepadmm.network import ADMMNet
 from deepadmm.network.classifier import Classifier
-from deepadmm.penalties import Context, ElasticNet, Group, Joint
+from deepadmm.penalties import BUILT_IN
 from deepadmm.utils.checks import positive_integer
 
 Class = TypeVar("Class", bound=type[nn.Module])
@@ -39,10 +39,7 @@ _LATER: dict[type[nn.Module], str] = {
     for cls in (
         CameraDenoiser,
         Classifier,
-        Context,
-        ElasticNet,
-        Group,
-        Joint,
+        *BUILT_IN.values(),
         MriReconstructor,
         Reconstructor,
     )

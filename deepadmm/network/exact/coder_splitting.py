@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from deepadmm.backends.coder import Coder, Codes, StepResult, StepSizes, select_rows
-from deepadmm.backends.select import solving_coder
+from deepadmm.backends.select import select
+from deepadmm.backends.tasks import CodingTask
 from deepadmm.dictionaries.smooth import misfit
 from deepadmm.layers import ADMMState
 from deepadmm.network.exact.certificate import Multipliers
@@ -99,16 +100,10 @@ class CoderSplitting(SparseCoding):
 
     def _select_coder(self, codes: Codes | None, is_fallback: bool) -> None:
         problem, step_sizes = self.problem, self._last_step_sizes
-        backend = solving_coder(
-            problem.stage,
-            problem.layers,
-            self.target,
-            step_sizes,
-            codes,
-            exact=is_fallback or not self.balance,
-            native=not is_fallback,
-        )
-        self.coder = backend or LayeredCoder(problem, codes, step_sizes.beta / self.mu)
+        exact = is_fallback or not self.balance
+        task = CodingTask(problem.layers, self.target, step_sizes, codes, exact, problem.stage)
+        backend = select(task, native=not is_fallback, midway=hasattr(self, "coder"))
+        self.coder = backend.coder(task) or LayeredCoder(problem, codes, step_sizes.beta / self.mu)
         self.coder.reports_synthesis = self.data_term is not None or problem.gamma is not None
 
     def _step_sizes(self, rho: Tensor, dual_scale: Tensor) -> StepSizes:

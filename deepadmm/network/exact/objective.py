@@ -1,7 +1,7 @@
 """The objective that a network minimises."""
 
 from collections.abc import Sequence
-from typing import cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -9,6 +9,7 @@ from torch import Tensor
 from deepadmm.dictionaries.smooth import misfit
 from deepadmm.layers import ADMMIteration, ADMMState
 from deepadmm.layers.state import Observation, weights_of
+from deepadmm.layers.z_update import has_value
 
 
 def objective(
@@ -41,9 +42,9 @@ def layer_terms(
 def penalty_term(
     stage: ADMMIteration, layer: int, code: Tensor, observation: Observation
 ) -> Tensor | float:
-    penalty = getattr(stage.z_updates[layer], "penalty", None)
+    update: Any = stage.z_updates[layer]
     weights = weights_of(observation.weights, layer)
-    return torch.nan if penalty is None else cast(Tensor, penalty(code, *weights))
+    return cast(Tensor, update.penalty(code, *weights)) if has_value(update) else torch.nan
 
 
 def _data_term(observation: Observation, signal: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 from deepadmm.backends.eligibility import layers_can_be_skipped
 from deepadmm.layers import ADMMIteration, XUpdate, ZUpdate
 from deepadmm.layers.state import Observation, weights_of
-from deepadmm.layers.z_update import penalty_of
+from deepadmm.layers.z_update import norm_of
 from deepadmm.measurements import Measurement
 from deepadmm.network.exact.data_term import has_closed_form
 from deepadmm.network.exact.problem import first_guess
@@ -43,7 +43,7 @@ def needs_float64(
         return False
     dictionaries = [cast(XUpdate, update).dictionary for update in stage.x_updates]
     for index, (update, dictionary) in enumerate(zip(stage.z_updates, dictionaries, strict=True)):
-        threshold, penalty = cast(ZUpdate, update).threshold(), penalty_of(update)
+        threshold, penalty = cast(ZUpdate, update).threshold(), norm_of(update)
         for weights in weights_of(observation.weights, index):
             threshold = threshold * weights.min()
         bounds = (threshold + (0 if penalty is None else penalty.l1)) / dictionary.atom_norms()

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from deepadmm.backends.coder import LayerProblem
-from deepadmm.backends.select import layer_of
+from deepadmm.backends.tasks import layer_of
 from deepadmm.dictionaries.smooth import high_pass
 from deepadmm.layers import ADMMIteration, ADMMState, XUpdate
 from deepadmm.layers.state import Observation, weights_of
-from deepadmm.layers.z_update import groups_of, has_known_penalty
+from deepadmm.layers.z_update import norm_of, penalty_of
 from deepadmm.network.exact.coupling import Coupling, coupling_of
 from deepadmm.network.exact.objective import objective
 from deepadmm.utils.tensors import per_sample, sample_norm, squared_norm
@@ -34,7 +34,7 @@ class Problem:
         self.stage, self.observation, self.mu = stage, observation, stage.mu()
         self.adjoint = start.signal
         self.guess, self.gain = first_guess(observation, start.signal)
-        self.is_known, self.is_joint = all(map(has_known_penalty, stage.z_updates)), False
+        self.is_known, self.is_joint = all(map(norm_of, stage.z_updates)), False
         self.gamma = stage.gamma()
         self.layers: list[LayerProblem] = []
         self.units: list[Tensor] = []
@@ -42,8 +42,8 @@ class Problem:
         for index, (code, update) in enumerate(zip(start.codes, stage.z_updates, strict=True)):
             x_update = cast(XUpdate, stage.x_updates[index])
             norms, operator = stage.scaled_dictionary(index, below.shape[1:])
-            coupling = Coupling(samples=groups_of(update).joint)
-            if not has_known_penalty(update):
+            coupling = Coupling(samples=penalty_of(update).couples_samples)
+            if norm_of(update) is None:
                 coupling = coupling_of(update, code, self.guess)
             if coupling.atoms:  # its proximal operator is right only if they share one step
                 norms = norms.square().mean().sqrt().expand_as(norms)

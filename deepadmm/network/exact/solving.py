@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from deepadmm.backends.eligibility import layers_can_be_skipped, updates_can_be_rearranged
+from deepadmm.backends.select import select
 from deepadmm.layers import ADMMIteration, ADMMState
 from deepadmm.layers.state import Observation
+from deepadmm.layers.z_update import penalty_of
 from deepadmm.network.exact.coder_splitting import CoderSplitting
 from deepadmm.network.exact.data_term import DataTerm, has_closed_form
 from deepadmm.network.exact.diagnostics import diagnosed
@@ -26,6 +28,7 @@ from deepadmm.solver import iterate
 from deepadmm.utils.checks import non_negative_number, require_finite
 from deepadmm.utils.tensors import at_precision, doubled, full_precision
 
+_USE_ENCODE = "Call the network or encode for its fixed iterations."
 _LOOSEST = 1e30  # an infinite tol would make its allowance of a zero objective NaN
 
 
@@ -158,6 +161,7 @@ def _splitting(problem: Problem, options: Options, precision: torch.dtype) -> Sp
         uses_coder = options.balance and is_closed and updates_can_be_rearranged(stage)
     term = None if measurement is None else DataTerm(problem, precision, options.tol, uses_coder)
     if not uses_coder:
+        select("this solve takes the steps of the network's own modules")
         return ModuleSplitting(problem, term, options, precision)
     kind = CoderSplitting if term is None else MeasuredSplitting
     return kind(problem, term, options, precision)
@@ -183,11 +187,9 @@ def _require_finite_parameters(stage: ADMMIteration) -> None:
 
 
 def _require_convex(stage: ADMMIteration) -> None:
-    if any(getattr(update, "shrinkage", None) == "firm" for update in stage.z_updates):
-        raise ValueError(
-            "solve needs a convex problem, and shrinkage 'firm' is not convex. Call the network "
-            "or encode for its fixed iterations, or build it with shrinkage 'soft'."
-        )
+    for update in stage.z_updates:
+        penalty_of(update).require("convex", "solve", _USE_ENCODE)
+        penalty_of(update).require("stateless", "solve", _USE_ENCODE)
     if any(getattr(update, "gain", None) is not None for update in stage.dual_updates):
         raise ValueError(
             "solve cannot run with a learned dual_gain, whose fixed point is not the minimiser. "

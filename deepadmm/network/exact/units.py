@@ -18,7 +18,7 @@ from deepadmm.backends.eligibility import layers_can_be_skipped
 from deepadmm.dictionaries.base import StoredDictionary
 from deepadmm.layers import ADMMIteration, ADMMState, XUpdate, ZUpdate
 from deepadmm.layers.state import Observation
-from deepadmm.layers.z_update import groups_of, penalty_of
+from deepadmm.layers.z_update import norm_of, penalty_of
 from deepadmm.measurements import Jpeg, Measurement
 from deepadmm.network.exact.scales import SAFE_EXPONENTS, Scales
 from deepadmm.utils.hooks import runs
@@ -99,7 +99,7 @@ class Units:
         self, update: ZUpdate, weights: Tensor | None, atoms: int, norm: Tensor
     ) -> tuple[ZUpdate, Tensor | None]:
         """``atoms`` sums the exponents down to this layer, and ``norm`` is its largest atom's."""
-        slope, penalty = -self.signal - self.mu - atoms, copy.copy(penalty_of(update))
+        slope, penalty = -self.signal - self.mu - atoms, copy.copy(norm_of(update))
         if penalty is not None:
             penalty.l1 = float(_capped(penalty.l1, slope, norm))
             penalty.l2 = float(_capped(penalty.l2, -self.mu - 2 * atoms, norm))
@@ -156,7 +156,7 @@ def choose_units(stage: ADMMIteration, scales: Scales) -> list[Units]:
         if_far(sum(norms) / 2) if _can_scale_atoms(cast(XUpdate, update)) else 0
         for update, norms in zip(stage.x_updates, scales.norms, strict=True)
     )
-    is_joint = any(groups_of(update).joint for update in stage.z_updates)
+    is_joint = any(penalty_of(update).couples_samples for update in stage.z_updates)
     return [
         Units(torch.tensor(members, device=like.device), exponent, if_far(scales.mu[0]), atoms)
         for members, exponent in _bands(scales.samples, width, is_joint)

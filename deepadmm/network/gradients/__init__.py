@@ -1,1 +1,16 @@
-"""The three ways to differentiate the fixed iterations."""
+"""The three ways to differentiate the fixed iterations. Each works with any backend."""
+
+from deepadmm.backends.base import Backend
+from deepadmm.backends.tasks import Carry, ForwardPass
+from deepadmm.network.gradients.checkpoint import checkpointed
+from deepadmm.network.gradients.implicit import implicit, require_one_stage
+
+__all__ = ["GRADIENTS", "require_one_stage", "unrolled"]
+
+
+def unrolled(backend: Backend, task: ForwardPass, carry: Carry) -> Carry:
+    """Keep the graph of every iteration."""
+    return backend.unroll(task, carry, range(task.iterations))
+
+
+GRADIENTS = {"unrolled": unrolled, "checkpoint": checkpointed, "implicit": implicit}

@@ -1,7 +1,7 @@
-"""Gradients from a few states: the backward pass repeats the iterations between them."""
+"""Gradient checkpointing: the backward pass recomputes the iterations between a few states."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,45 +10,47 @@ from torch import Tensor, nn
 from torch.func import functional_call
 from torch.utils.checkpoint import checkpoint
 
-from deepadmm.backends.eligibility import layers_can_be_skipped
-from deepadmm.layers import ADMMIteration
+from deepadmm.backends.base import Backend
+from deepadmm.backends.tasks import Carry, ForwardPass
 from deepadmm.layers.state import ADMMState, Observation
-from deepadmm.network.gradients.unrolled import stepper, unrolled
 from deepadmm.utils.func_transforms import under_forward_mode, under_transform
 from deepadmm.utils.hooks import is_hooked
 
-# From here on, ∛K states at each of three depths save enough memory to pay for one more repeat.
+# From this many iterations K on, three nested levels of ∛K states are worth a second recomputation.
 _WORTH_NESTING = 64
 
 
-def checkpointed(
-    stages: Sequence[ADMMIteration],
-    untied: Sequence[str],
-    state: ADMMState,
-    observation: Observation,
-    iterations: int,
-) -> ADMMState:
-    compiling = torch.compiler.is_compiling()
+def checkpointed(backend: Backend, task: ForwardPass, carry: Carry) -> Carry:
+    if task.signal_update is not None and not task.signal_update.repeatable:
+        raise ValueError(
+            "steer, or a signal_update that is not repeatable, needs gradient 'unrolled', because "
+            "'checkpoint' would call it twice. Write it as a layers.LearnedSignalUpdate."
+        )
+    compiling, iterations = torch.compiler.is_compiling(), range(task.iterations)
     if not compiling and (under_transform() or under_forward_mode()):
-        return unrolled(stages, untied, state, observation, iterations)  # the same derivatives
-    runner, data = _Runner(stages, untied, observation), observation.data
-    if compiling:
-        for segment in _split(range(iterations), math.isqrt(iterations)):
-            state = checkpoint(runner, state, data, segment, use_reentrant=False)
-        return state
+        return backend.unroll(task, carry, iterations)  # it gives the same derivatives
+    state = task.stages[0].with_memory(carry.state)  # every segment needs a state of one form
+    runner, data, length = (
+        _Runner(backend, task),
+        task.observation.data,
+        math.isqrt(len(iterations)),
+    )
+    # The tensors are captured now, because an outer functional_call has restored the module's own
+    # by the time of the backward pass.
+    own = {} if compiling else dict([*runner.named_parameters(), *runner.named_buffers()])
+    if compiling or not runner.is_self_contained():
+        run = runner if compiling else lambda *arguments: functional_call(runner, own, arguments)
+        carry = Carry(state, carry.signal_state)
+        for segment in _split(iterations, length):
+            carry = checkpoint(run, carry, data, segment, use_reentrant=False)
+        return carry
 
-    # Today's tensors, by name: functional_call has put others back before the backward pass.
-    own = dict([*runner.named_parameters(), *runner.named_buffers()])
-    repeat: Any = partial(checkpoint, use_reentrant=False)
-    lengths = [math.isqrt(iterations)]
-    if runner.is_self_contained():
-        repeat = _Repeated.apply
-        if iterations >= _WORTH_NESTING:
-            lengths = [round(iterations ** (1 / 3)) ** power for power in (2, 1)]
-    plan = _Plan(runner, list(own), state.map(lambda values: values.new_empty(0)), repeat)
-    constants = (data, *own.values())
-    flat = plan.run(range(iterations), lengths, *state.variables(), state.rho, *constants)
-    return state.with_variables(flat[:-1])._replace(rho=flat[-1])
+    lengths = [length]
+    if len(iterations) >= _WORTH_NESTING:
+        lengths = [round(len(iterations) ** (1 / 3)) ** power for power in (2, 1)]
+    plan = _Plan(runner, list(own), state.map(lambda values: values.new_empty(0)))
+    flat = plan.run(iterations, lengths, *state.variables(), state.rho, data, *own.values())
+    return Carry(state.with_variables(flat[:-1])._replace(rho=flat[-1]))
 
 
 def _split(iterations: range, length: int) -> list[range]:
@@ -56,26 +58,36 @@ def _split(iterations: range, length: int) -> list[range]:
 
 
 class _Runner(nn.Module):
-    """Some iterations as one module. Each call factorises anew, so a repeat is the same graph."""
+    """Runs a segment. Each call factorises again, so a recomputation builds the same graph."""
 
-    def __init__(self, stages: Any, untied: Sequence[str], observation: Observation) -> None:
+    def __init__(self, backend: Backend, task: ForwardPass) -> None:
         super().__init__()
-        self.stages, self.untied, self.measurement = stages, untied, observation.measurement
-        self.weighted_layers = len(observation.weights)
-        for layer, weights in enumerate(observation.weights):
+        # The task itself is not kept, since that would keep its first state in memory.
+        self.backend, self.untied, self.iterations = backend, task.untied, task.iterations
+        self.stages, self.signal_update = task.stages, task.signal_update
+        self.measurement, self.can_skip_modules = (
+            task.observation.measurement,
+            task.can_skip_modules,
+        )
+        self.weighted_layers = len(task.observation.weights)
+        for layer, weights in enumerate(task.observation.weights):
             self.register_buffer(f"weights_{layer}", weights)
 
-    def forward(self, state: ADMMState, data: Tensor, segment: range) -> ADMMState:
+    def forward(self, carry: Carry, data: Tensor, segment: range) -> Carry:
         weights = tuple(getattr(self, f"weights_{k}") for k in range(self.weighted_layers))
         observation = Observation(data, self.measurement, weights)
-        return stepper(self.stages, self.untied, state, observation)(state, segment)
+        task = ForwardPass(
+            self.stages, self.untied, carry.state, observation, self.iterations, self.signal_update
+        )
+        return self.backend.unroll(task, carry, segment)
 
     def is_self_contained(self) -> bool:
-        """Whether no user's code runs, which might draw random numbers or use unseen tensors."""
-        return layers_can_be_skipped(self.stages) and all(map(_is_known, self.modules()))
+        """True if no user's code runs, which might draw random numbers or use hidden tensors."""
+        is_standard = self.can_skip_modules and self.signal_update is None
+        return is_standard and all(map(_is_built_in, self.modules()))
 
 
-def _is_known(module: nn.Module) -> bool:
+def _is_built_in(module: nn.Module) -> bool:
     ours = isinstance(module, nn.ModuleList) or type(module).__module__.startswith("deepadmm.")
     return ours and not is_hooked(module) and not any(map(callable, vars(module).values()))
 
@@ -86,27 +98,26 @@ class _Plan(NamedTuple):
     runner: _Runner
     names: list[str]
     layout: ADMMState
-    repeat: Callable[..., tuple[Tensor, ...]]
 
     def run(self, iterations: range, lengths: list[int], *tensors: Tensor) -> tuple[Tensor, ...]:
-        """The variables and ρ, keeping a state every ``lengths[0]``, and so on in each repeat."""
+        """Return the variables and ρ. Nesting level n keeps a state every ``lengths[n]``."""
         count = len(self.layout.variables()) + 1
         flat, (data, *own) = tensors[:count], tensors[count:]
         if lengths and torch.is_grad_enabled():
             for segment in _split(iterations, lengths[0]):
-                flat = self.repeat(partial(self.run, segment, lengths[1:]), *flat, data, *own)
+                flat = _Recomputed.apply(partial(self.run, segment, lengths[1:]), *flat, data, *own)
             return flat
-        state = self.layout.with_variables(flat[:-1])._replace(rho=flat[-1])
+        carry = Carry(self.layout.with_variables(flat[:-1])._replace(rho=flat[-1]))
         named = dict(zip(self.names, own, strict=True))
-        state = functional_call(self.runner, named, (state, data, iterations))
+        state = functional_call(self.runner, named, (carry, data, iterations)).state
         return *state.variables(), state.rho
 
 
-class _Repeated(torch.autograd.Function):
-    """``run(*tensors)`` with no graph, which the backward pass builds and drops.
+class _Recomputed(torch.autograd.Function):
+    """Call ``run(*tensors)`` with no graph. The backward pass builds the graph and then frees it.
 
-    PyTorch's ``checkpoint`` keeps the graph's small nodes. They settle between the codes that it
-    frees, and the C library can then neither reuse nor return that memory.
+    PyTorch's ``checkpoint`` keeps the graph's small nodes. They fragment the memory of the codes
+    that it frees, so that the allocator can neither reuse nor return that memory.
     """
 
     @staticmethod
@@ -128,7 +139,7 @@ class _Repeated(torch.autograd.Function):
         differentiable, needed = torch.is_grad_enabled(), ctx.needs_input_grad[1:]
         autocast = torch.autocast(*ctx.autocast) if ctx.autocast else torch.enable_grad()
         with torch.enable_grad(), autocast:
-            # Stand-ins, so that a tensor's own hooks see only its whole gradient.
+            # These are new tensors, so that a hook on an original sees only its whole gradient.
             inputs = [
                 tensor.view_as(tensor) if differentiable else tensor.detach().requires_grad_(need)
                 for tensor, need in zip(ctx.saved_tensors, needed, strict=True)

@@ -1,6 +1,6 @@
-"""The gradient of the fixed point ``y = T(y, θ)``, from the graph of two iterations.
+"""Implicit differentiation of the fixed point ``y = T(y, θ)``, with the graph of two iterations.
 
-It is ``vᵀ ∂T/∂θ`` with ``v = g + (∂T/∂y)ᵀ v``, which is iterated as often as T was.
+The gradient is ``vᵀ ∂T/∂θ``. The adjoint equation ``v = g + (∂T/∂y)ᵀ v`` is iterated as often as T.
 """
 
 import warnings
@@ -10,15 +10,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from deepadmm.backends.base import Backend
+from deepadmm.backends.tasks import Carry, ForwardPass
 from deepadmm.layers import ADMMIteration
 from deepadmm.layers.state import ADMMState, Observation
-from deepadmm.network.gradients.unrolled import stepper
 from deepadmm.solver import ConvergenceWarning
 from deepadmm.utils.func_transforms import under_forward_mode, under_transform
 from deepadmm.utils.tensors import squared_norm
 
-# An iteration has settled if its last quarter moved it by less than this share of its size. One
-# step would not tell, since a slow iteration takes short steps however far it has to go.
+# An iteration has settled if its last quarter moved it by less than this fraction of its size. One
+# step is not enough to judge by, because a slow iteration takes short steps even when far away.
 _SETTLED = 0.01
 
 
@@ -30,20 +31,27 @@ def require_one_stage(stages: Sequence[ADMMIteration]) -> None:
         )
 
 
-def implicit(
-    stages: Sequence[ADMMIteration],
-    untied: Sequence[str],
-    state: ADMMState,
-    observation: Observation,
-    iterations: int,
-) -> ADMMState:
-    require_one_stage(stages)
+def implicit(backend: Backend, task: ForwardPass, carry: Carry) -> Carry:
+    require_one_stage(task.stages)
+    if task.signal_update is not None:
+        raise ValueError(
+            "steer or signal_update needs gradient 'unrolled', because it may differ between "
+            "iterations. A signal_update also works with 'checkpoint'."
+        )
     if not torch.compiler.is_compiling() and (under_transform() or under_forward_mode()):
         raise ValueError(
             "gradient='implicit' gives first derivatives by backward() alone, and none under "
             "torch.func or in forward mode. Use gradient='unrolled', or vmap under no_grad."
         )
-    advance, tail = stepper(stages, (), state, observation), -(-iterations // 4)
+    state, observation = task.stages[0].with_memory(carry.state), task.observation
+    iterations = task.iterations
+    task = ForwardPass(task.stages, (), state, observation, iterations)
+    task.factors(task.stages[0])  # factorise now, while the graph is being recorded
+    tail = -(-iterations // 4)
+
+    def advance(state: ADMMState, steps: range) -> ADMMState:
+        return backend.unroll(task, Carry(state), steps).state
+
     with torch.no_grad():
         earlier = advance(state, range(iterations - tail))
         state = advance(earlier, range(tail - 1))
@@ -71,11 +79,12 @@ def implicit(
         _warn_unless_settled(drift, _change(before, adjoint), iterations)
         return adjoint
 
-    return result.with_variables(_ThroughFixedPoint.apply(solve_adjoint, *result.variables()))
+    variables = _ThroughFixedPoint.apply(solve_adjoint, *result.variables())
+    return Carry(result.with_variables(variables))
 
 
 def _moving(state: ADMMState, observation: Observation) -> list[Tensor]:
-    """Without a measurement z₀ is the input, which would only dilute a change."""
+    """Return the variables that change. Without a measurement, z₀ is the constant input."""
     return state.variables()[observation.measurement is None :]
 
 
@@ -96,7 +105,7 @@ def _warn_unless_settled(drift: Tensor, adjoint_drift: Tensor, iterations: int) 
         cause = "are too few for its adjoint equation"
     else:
         return
-    # With no figure in it, Python shows the warning once and not at every step of training.
+    # The text does not vary, so Python shows the warning once, and not at every training step.
     warnings.warn(
         f"gradient='implicit' differentiates the fixed point, and {iterations} iterations {cause}, "
         "so the gradient may be far off. Raise iterations, or use gradient='checkpoint'.",
@@ -124,7 +133,7 @@ class _ThroughFixedPoint(torch.autograd.Function):
 
 
 class _NoSecondDerivative(torch.autograd.Function):
-    """``values``, on the path to whatever they depend on, so that differentiating them raises."""
+    """Pass ``values`` through, and raise an error if they are differentiated by ``sources``."""
 
     @staticmethod
     def forward(ctx: Any, values: Sequence[Tensor], *sources: Tensor) -> tuple[Tensor, ...]:

@@ -18,7 +18,7 @@ from deepadmm.dictionaries.initialisation import (
 )
 from deepadmm.dictionaries.smooth import high_pass
 from deepadmm.layers import ADMMState
-from deepadmm.layers.z_update import penalty_of
+from deepadmm.layers.z_update import norm_of
 from deepadmm.network import ADMMNet
 from deepadmm.training.datamodule import Signals
 from deepadmm.utils.tensors import squared_modulus, squared_norm
@@ -87,7 +87,7 @@ def _least_threshold(network: ADMMNet, layer: int, batch: Batch) -> float:
     least = float(torch.as_tensor(threshold() if callable(threshold) else threshold).detach().min())
     if weights is not None and (own := weights[layer]) is not None:
         least *= float(own.min())
-    if (penalty := penalty_of(update)) is None:
+    if (penalty := norm_of(update)) is None:
         return least
     members = penalty.groups.size * (len(batch["clean"]) if penalty.groups.joint else 1)
     return least / math.sqrt(members) + penalty.l1

@@ -14,10 +14,10 @@ from deepadmm.dictionaries import ConvDictionary, DenseDictionary, Dictionary
 from deepadmm.io.arrays import read_array
 from deepadmm.io.models.descriptions import check_depth
 from deepadmm.io.penalties import read_shrinkage
-from deepadmm.layers.z_update import groups_of
+from deepadmm.layers.z_update import penalty_of
 from deepadmm.network import ADMMNet
 from deepadmm.network.stages import per_layer
-from deepadmm.penalties.norms import Penalty
+from deepadmm.penalties import Penalty
 from deepadmm.utils.checks import positive_number
 from deepadmm.utils.tensors import per_sample, squared_norm
 
@@ -129,7 +129,7 @@ def build_network(config: NetworkConfig, source: Source, channels: int | None = 
 
 def codes_jointly(network: ADMMNet) -> bool:
     """True if a penalty couples the samples of a batch."""
-    return any(groups_of(update).joint for update in network.last_stage.z_updates)
+    return any(penalty_of(update).couples_samples for update in network.last_stage.z_updates)
 
 
 def has_dense_layer(network: ADMMNet) -> bool:

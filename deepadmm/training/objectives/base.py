@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from deepadmm.data.checks import require
 from deepadmm.data.degradations import Batch
 from deepadmm.imaging import Reconstructor
-from deepadmm.imaging.models import has_context
+from deepadmm.layers.z_update import has_value, is_standard, penalty_of
 from deepadmm.measurements import Blur, Measurement
 from deepadmm.network import ADMMNet
 from deepadmm.training.models import run_model
@@ -103,10 +103,13 @@ def check_needs(objective: Objective, name: str, network: ADMMNet, data: "Signal
 
 
 def _missing_penalty_value(network: ADMMNet) -> str | None:
-    if has_context(network):
-        return "the value of each penalty, and a Context has none: train it with 'restore'"
     for update in network.last_stage.z_updates:
-        if not hasattr(update, "penalty"):
+        name = type(penalty_of(update)).__name__
+        if penalty_of(update).state_channels:
+            return f"the value of each penalty, and a {name} has none: train it with 'restore'"
+        if is_standard(update) and not has_value(update):
+            return f"the value of each penalty: give {name} a method value(code, threshold)"
+        if not has_value(update):
             return (
                 f"the value of each penalty: give {type(update).__name__} a method "
                 "penalty(code), or train it with 'restore'"

@@ -14,7 +14,7 @@ from deepadmm.dictionaries import ConvDictionary
 from deepadmm.imaging.models import network_of
 from deepadmm.imaging.models.brightness import BrightnessHint
 from deepadmm.layers import ZUpdate
-from deepadmm.layers.z_update import context_of
+from deepadmm.layers.z_update import penalty_of
 from deepadmm.network import ADMMNet
 
 TURNS = 4
@@ -70,8 +70,7 @@ def orbits_of(model: nn.Module) -> dict[nn.Parameter, Orbits]:
         if isinstance(module, (ConvDictionary, BrightnessHint)):
             rotates_inputs[module.weight] = False
         elif isinstance(module, ZUpdate):
-            context = context_of(module)
-            nested = set() if context is None else set(context.parameters())
+            nested = set(penalty_of(module).parameters())
             rotates_inputs |= {p: p in nested and p.ndim > 1 for p in module.parameters() if p.ndim}
     atoms = network.dictionaries[0].atoms()
     if atoms.ndim != 4 or atoms.shape[2] != atoms.shape[3] or atoms.is_complex():

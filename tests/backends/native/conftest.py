@@ -2,8 +2,7 @@ import os
 
 import pytest
 
-from deepadmm.backends import select as choice
-from deepadmm.backends.native import base, library
+from deepadmm.backends.native import backend, base, library
 from deepadmm.backends.native.builds import BUILDS
 from deepadmm.backends.native.filters import FilterCoder
 from deepadmm.backends.native.matrix import MatrixCoder
@@ -24,9 +23,9 @@ def build(request, monkeypatch):
 def always_native(monkeypatch):
     """The kernel must be right on problems that it would leave to PyTorch, too."""
     monkeypatch.setattr(base, "_WORK_PER_THREAD", 1)
-    monkeypatch.setattr(choice, "_WORTH_ROTATING", 0)
-    monkeypatch.setattr(choice, "_WORTH_SHORTCUTS", 0)
-    monkeypatch.setattr(choice, "_starts_sparse", lambda *_: True)
+    monkeypatch.setattr(backend, "_WORTH_ROTATING", 0)
+    monkeypatch.setattr(backend, "_WORTH_SHORTCUTS", 0)
+    monkeypatch.setattr(backend, "_starts_sparse", lambda *_: True)
     monkeypatch.setattr("deepadmm.backends.native.filters._transform_cost", lambda size: 0)
     for kind in (FilterCoder, MatrixCoder, PairCoder):
         monkeypatch.setattr(kind, "max_density", 1.0)

@@ -4,9 +4,8 @@ import pytest
 import torch
 
 import deepadmm as da
-from deepadmm.backends import select as choice
 from deepadmm.backends.fixed_codes import FilterCodes
-from deepadmm.backends.native import base
+from deepadmm.backends.native import backend, base
 from deepadmm.backends.native.filters import FilterCoder
 from deepadmm.backends.native.fixed_codes import WorkingSetCodes
 from deepadmm.backends.warm_coder import WarmCoder
@@ -25,7 +24,7 @@ CASES = [
 @pytest.fixture(autouse=True)
 def _always_native(monkeypatch):
     monkeypatch.setattr(base, "_WORK_PER_THREAD", 1)
-    monkeypatch.setattr(choice, "_starts_sparse", lambda *_: True)
+    monkeypatch.setattr(backend, "_starts_sparse", lambda *_: True)
     monkeypatch.setattr("deepadmm.backends.native.filters._transform_cost", lambda size: 0)
     monkeypatch.setattr(FilterCoder, "max_density", 1.0)
 

@@ -224,7 +224,7 @@ def test_threads_and_shorter_calls_change_no_bit(seed, build, always_native, mon
 
 
 def test_dense_groups_are_handed_to_pytorch(build, calls, monkeypatch):
-    monkeypatch.setattr("deepadmm.backends.select._starts_sparse", lambda *_: True)
+    monkeypatch.setattr("deepadmm.backends.native.backend._starts_sparse", lambda *_: True)
     dictionary, signal = (
         da.ConvDictionary(1, 4, (5, 5)).double(),
         torch.randn(2, 1, 32, 32).double(),

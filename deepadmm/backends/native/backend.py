@@ -1,0 +1,140 @@
+"""The backend that runs the C++ kernel, and the tasks that it suits."""
+
+import torch
+from torch import Tensor
+
+from deepadmm.backends import inference
+from deepadmm.backends.base import Backend
+from deepadmm.backends.coder import Coder, LayerProblem, StepSizes
+from deepadmm.backends.eligibility import NEEDS_MODULES, layers_can_be_skipped
+from deepadmm.backends.magnitudes import nears_underflow
+from deepadmm.backends.native.filters import FilterCoder
+from deepadmm.backends.native.library import current_kernel, describe_kernel
+from deepadmm.backends.native.matrix import MatrixCoder
+from deepadmm.backends.native.pair import PairCoder
+from deepadmm.backends.tasks import Carry, CodingTask, ForwardPass
+from deepadmm.dictionaries.dense import MatrixOperator, RotatedOperator
+from deepadmm.dictionaries.filters.polyphase import PolyphaseOperator
+from deepadmm.dictionaries.smooth import high_pass
+from deepadmm.utils.tensors import root_mean_square
+
+# An eigendecomposition costs about this many iterations of one sample, for each row of the matrix.
+_WORTH_ROTATING = 16
+# A sample with fewer multiplications gains nothing from a working set, or from low precision.
+_WORTH_SHORTCUTS = 2**13
+_UNSUITABLE = "it has no kernel for this kind and size of dictionary with this penalty"
+
+
+class NativeBackend(Backend):
+    """It runs sparse codes on a CPU, without gradients, and never stores a dense code."""
+
+    name = "native"
+
+    def unroll_obstacle(self, task: ForwardPass, forced: bool) -> str | None:
+        if not task.can_skip_modules:
+            return NEEDS_MODULES
+        if torch.is_grad_enabled():
+            return "it gives no gradients"
+        if not task.is_plain():
+            return "it needs one layer with the unweighted ℓ1 penalty, and no learned z₀-update"
+        if not task.from_zero or "dictionary" in task.untied:
+            return "it needs a tied dictionary, and codes that start from zero"
+        if obstacle := _signal_obstacle(signal := task.start.signal):
+            return obstacle
+        layer, step_sizes = inference.first_step(task)
+        if is_matrix := MatrixCoder.suits(layer):
+            if (
+                not forced
+                and task.iterations * len(signal) < _WORTH_ROTATING * layer.operator.atom_size
+            ):
+                return "there is too little work to pay for its eigendecomposition"
+        elif not FilterCoder.suits(layer, exact=True):
+            return _UNSUITABLE
+        # NaN never exceeds a threshold, so a working set would hide a dictionary that has diverged.
+        if (
+            not _is_finite(layer)
+            or step_sizes.beta != 1
+            or nears_underflow(layer, signal, step_sizes)
+        ):
+            return "its values must be finite, and far from overflow and underflow"
+        if is_matrix or forced or _starts_sparse(layer, layer.operator.pack(signal), step_sizes):
+            return None
+        return "the codes start too dense"
+
+    def unroll(self, task: ForwardPass, carry: Carry, iterations: range) -> Carry:
+        def coder(coding: CodingTask) -> Coder:
+            (layer,) = coding.layers
+            if isinstance(layer.operator, MatrixOperator):
+                layer = layer._replace(operator=layer.operator.for_any_rho())
+            signal = layer.operator.pack(coding.signal)
+            return self.coder(coding._replace(layers=[layer], signal=signal))
+
+        return Carry(inference.unroll(task, carry.state, iterations, coder))
+
+    def coder_obstacle(self, task: CodingTask, forced: bool) -> str | None:
+        if task.stage is not None and not layers_can_be_skipped([task.stage]):
+            return NEEDS_MODULES
+        if obstacle := _signal_obstacle(task.signal):
+            return obstacle
+        layer, exact = task.layers[0], _is_exact(task)
+        if len(task.layers) > 1:
+            if len(task.layers) > 2 or task.start is not None or task.exact:
+                return "it solves at most two layers, from zero and with balance=True"
+            if not PairCoder.suits(task.layers):
+                return _UNSUITABLE
+            return "the samples are too small" if exact and not forced else None
+        if isinstance(layer.operator, RotatedOperator) and MatrixCoder.suits(layer):
+            return None
+        if not FilterCoder.suits(layer, exact):
+            return _UNSUITABLE
+        if task.start is not None and exact:
+            return "it cannot resume a convolutional problem exactly"
+        is_sparse = forced or _starts_sparse(layer, task.signal, task.step_sizes)
+        return None if is_sparse else "the codes start too dense"
+
+    def coder(self, task: CodingTask) -> Coder:
+        kernel, layer = current_kernel(), task.layers[0]
+        assert kernel is not None
+        if len(task.layers) > 1:
+            return PairCoder(kernel, task.layers, task.signal)
+        kind = MatrixCoder if isinstance(layer.operator, RotatedOperator) else FilterCoder
+        coder = kind(kernel, layer, task.signal, _is_exact(task))
+        if task.start is not None:
+            coder.resume(task.start, task.signal, task.step_sizes)
+        return coder
+
+
+def _signal_obstacle(signal: Tensor) -> str | None:
+    if type(signal) is not Tensor or not signal.is_cpu or signal.is_complex():
+        return "it needs real tensors on the CPU"
+    if torch.is_autocast_enabled("cpu"):
+        return "it does not run under autocast"
+    return None if current_kernel() else f"the kernel is not available ({describe_kernel()})"
+
+
+def _is_exact(task: CodingTask) -> bool:
+    """True if the coder should take no shortcuts. A solve of small samples gains none from them."""
+    layer = task.layers[0]
+    if task.stage is None or not isinstance(layer.operator, (PolyphaseOperator, RotatedOperator)):
+        return task.exact
+    return task.exact or layer.shape[1:].numel() * layer.operator.atom_size < _WORTH_SHORTCUTS
+
+
+def _is_finite(layer: LayerProblem) -> bool:
+    operator = layer.operator
+    assert isinstance(operator, (PolyphaseOperator, MatrixOperator))
+    atoms = operator.matrix if isinstance(operator, MatrixOperator) else operator.filters
+    smooth = 0 if layer.smooth is None else layer.smooth
+    return bool((atoms.sum() + layer.bounds.sum() + smooth).isfinite())
+
+
+def _starts_sparse(layer: LayerProblem, signal: Tensor, step_sizes: StepSizes) -> bool:
+    """True if a typical group would stay below its threshold after a first step on white noise."""
+    if step_sizes.smooth is not None:
+        signal = high_pass(layer.operator.unpack(signal), step_sizes.smooth)
+    redundancy = layer.shape[1:].numel() / signal.shape[1:].numel()
+    members = layer.group * (len(signal) if layer.joint else 1)
+    size = root_mean_square(signal) * members**0.5
+    typical = step_sizes.alpha * size / (step_sizes.rho + redundancy)
+    limits = layer._replace(bounds=step_sizes.bounds).limits()
+    return bool((typical * step_sizes.beta).mean() < limits.median())

@@ -1,0 +1,51 @@
+"""Forcing a backend, and asking which one runs. This file does not import PyTorch."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+NAMES = ("modules", "fused", "native")
+
+
+class _Settings(threading.local):
+    forced: str | None = None
+    is_asking = False
+
+
+class Selected(BaseException):
+    """Ends the call that ``which`` has started. No ``except Exception`` can intercept it."""
+
+
+settings = _Settings()
+
+
+@contextmanager
+def use(name: str) -> Iterator[None]:
+    """Run this thread's networks on the backend "modules", "fused" or "native".
+
+    A call that the backend cannot run raises a ``ValueError`` that gives the reason.
+    """
+    if name not in NAMES:
+        raise ValueError(f"backend must be one of {', '.join(NAMES)}; got {name!r}.")
+    before, settings.forced = settings.forced, name
+    try:
+        yield
+    finally:
+        settings.forced = before
+
+
+def which(model: Callable[..., Any], *arguments: Any, **keywords: Any) -> str:
+    """Return the name of the backend that ``model(*arguments, **keywords)`` would run.
+
+    ``model`` is a network, a module that holds one, or a method such as ``net.solve``. The call
+    stops before its first iteration. The answer depends on the data and on the gradient mode.
+    """
+    before, settings.is_asking = settings.is_asking, True
+    try:
+        model(*arguments, **keywords)
+    except Selected as selected:
+        return str(selected.args[0])
+    finally:
+        settings.is_asking = before
+    raise ValueError(f"calling this {type(model).__name__} runs no ADMM network")

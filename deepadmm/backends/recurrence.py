@@ -1,0 +1,142 @@
+"""The iterations of one real layer, as a recurrence on the single tensor ``w = h − u``.
+
+Here z stands for the scaled code ``R⁻¹z``. With the gain g on the dual, one iteration is::
+
+    z = shrink(w),  u = z − w
+    δ = x − v                      the ridge solve's correction to its prior v = z + g·u
+    w ← z + (α − 1)·g·u + α·δ
+
+Every iterate equals the modules' up to rounding, and needs fewer passes over memory.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from deepadmm.backends.coefficients import Coefficients, coefficients
+from deepadmm.backends.mixing import shrink_and_mix, weighted_sum
+from deepadmm.backends.tasks import Carry, ForwardPass
+from deepadmm.dictionaries.operator import Ridge
+from deepadmm.dictionaries.smooth import high_pass_filter
+from deepadmm.layers import ADMMState
+from deepadmm.layers.learned_update import checked_step
+from deepadmm.utils.tensors import LinearMap, per_sample
+
+
+def unroll(task: ForwardPass, carry: Carry, iterations: range) -> Carry:
+    """Run one or more ``iterations``, with or without gradients."""
+    (state, signal_state), update = carry, task.signal_update
+    iterate, state = _Iterate(task, state), state._replace(duals=())
+    for index, now in zip(iterations, coefficients(task, iterations, state.rho), strict=True):
+        iterate.begin(now)
+        state = state.at_rho(now.factors.rho)
+        if update is None:
+            fit = iterate.advance(state.signal)
+            fit = (
+                fit if task.observation.measurement is None else iterate.ridge.operator.unpack(fit)
+            )
+            state = now.stage.update_signal(state, fit, task.observation, now.factors)
+        else:
+            fit = iterate.advance_to_fit(state.signal)
+            step = checked_step(update, index, fit, signal_state, now.stage, state.codes[0])
+            iterate.factor, signal_state = step.factor, step.state
+            iterate.memory = iterate.memory if step.hint is None else iterate.memory + step.hint
+            state = state.with_signal(step.signal, None)
+    return Carry(iterate.stored_in(state), signal_state)
+
+
+class _Iterate:
+    """The tensors of the recurrence. w is None while the codes and duals are zero.
+
+    Attributes:
+        z: The shrinkage of w. The plain ℓ1 path does not store it, and recomputes it from w.
+        fits: D̄z and D̄w, packed, if a learned z₀-update runs.
+        factor: A learned z₀-update's factor, which has not yet been applied to z and w.
+        memory: The penalty's state.
+    """
+
+    now: Coefficients
+
+    def __init__(self, task: ForwardPass, state: ADMMState) -> None:
+        self.start, self.dtype = None if task.from_zero else state, state.codes[0].dtype
+        self.stores_z, self.bounds = not task.is_plain(), (state.rho, state.rho)
+        self.z: Any = None
+        self.w: Any = None
+        self.memory: Any = state.memory(0)
+        self.fits: tuple[Tensor, Tensor] | None = None
+        self.factor: Tensor | None = None
+        self.high_pass: tuple[Ridge, LinearMap] | None = None
+
+    def begin(self, now: Coefficients) -> None:
+        """Express z in the units of this iteration's atoms. The dual ``z − w`` does not change."""
+        self.now, self.ridge = now, now.factors.ridges[0]
+        if self.start is not None:
+            self.z = self.start.codes[0] * now.factors.norms[0]
+            self.w, self.start = self.z - self.start.duals[0], None
+        elif self.z is not None and now.ratio is not None:
+            ratio = now.ratio.to(self.z.dtype)
+            self.z, self.w, self.fits = self.z * ratio, self.w.addcmul(self.z, ratio - 1), None
+
+    def advance(self, signal: Tensor) -> Tensor:
+        """Run one iteration, and return D̄x, packed."""
+        prior, kept = (None, None) if self.w is None else self._mix()
+        correction, fit = self.ridge.correct(
+            self.ridge.operator.pack(signal), prior, self.now.alpha
+        )
+        self._shrink(correction if kept is None else kept.add_(correction))
+        return fit
+
+    def advance_to_fit(self, signal: Tensor) -> Tensor:
+        """Run one iteration, and return ``D̄z + c`` as a new tensor.
+
+        D̄z is needed anyway, and D̄w follows the same recurrence as w. So D̄v is a mix of the two,
+        and the iteration needs one synthesis in place of two.
+        """
+        z, w, now, ridge, operator = self.z, self.w, self.now, self.ridge, self.ridge.operator
+        if w is None:
+            w, fit_w = ridge.correct_from(operator.pack(signal), now.alpha)
+        else:
+            fit_z, fit_w = self.fits or (operator.synthesise(z), operator.synthesise(w))
+            mix = now.mix.reshape(2, 2, *[1] * z.ndim)
+            of_z, of_w = mix if self.factor is None else mix * per_sample(self.factor, z)
+            fit_prior, fit_kept = weighted_sum(None, fit_z, of_z, fit_w, of_w)
+            correction, fit = ridge.correct_from(operator.pack(signal) - fit_prior, now.alpha)
+            w, fit_w = weighted_sum(correction, z, of_z[1], w, of_w[1]), fit_kept + fit
+        self._shrink(w)
+        self.fits = operator.synthesise(self.z), fit_w
+        fit = operator.unpack(self.fits[0]).reshape(signal.shape)
+        if ridge.smooth is None:
+            return fit.clone()  # the update may write into it
+        if self.high_pass is None or self.high_pass[0] is not ridge:
+            self.high_pass = ridge, high_pass_filter(signal, ridge.smooth)
+        return signal - self.high_pass[1](signal - fit)
+
+    def stored_in(self, state: ADMMState) -> ADMMState:
+        """Return ``state`` with the codes, duals and penalty state of this iterate."""
+        z, w = self.z if self.stores_z else self.now.shrink(self.w, None)[0], self.w
+        if self.factor is not None:
+            z, w = z * per_sample(self.factor, z), w * per_sample(self.factor, w)
+        dual = self.now.stage.dual_updates[0](z, -w).to(self.dtype)
+        penalty_states = [] if self.memory is None else [self.memory]
+        return state.with_layers([z / self.now.factors.norms[0]], [dual], penalty_states)
+
+    def _mix(self) -> Iterable[Tensor]:
+        """Return ``z + g·u`` and ``z + (α − 1)·g·u``, in the cheapest way that applies."""
+        z, w, now = self.z, self.w, self.now
+        if z is None:
+            return shrink_and_mix(w, *self.bounds, now.ratio, *now.mix[1])
+        if torch.is_grad_enabled() or w.dtype != z.dtype:
+            return [w.to(z.dtype).lerp(z, share) for share in now.mix[0].to(z.dtype)]
+        u = torch.sub(z, w, out=w)
+        prior = z.addcmul_(u, now.gain)
+        return prior, torch.addcmul(prior, u, (now.alpha - 2) * now.gain, out=u)
+
+    def _shrink(self, w: Tensor) -> None:
+        # Under autocast, only a Context's iterate may be in low precision.
+        self.w = w.to(self.dtype) if self.now.scales is None else w
+        if self.stores_z:
+            self.z, self.memory = self.now.shrink(self.w, self.memory)
+        else:
+            self.z, self.bounds = None, self.now.clip_bounds()
