@@ -81,7 +81,7 @@ def run(arguments: Namespace) -> int:
 
     from deepadmm.data.stream import SignalFiles
     from deepadmm.estimators.dictionary.checkpoint import ResumableLearning
-    from deepadmm.jobs.learn.fit import Outputs, learn
+    from deepadmm.jobs.learn import Outputs, learn
 
     files = SignalFiles(
         arguments.signals,

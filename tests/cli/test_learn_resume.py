@@ -15,7 +15,7 @@ import deepadmm as da
 from deepadmm.data import fingerprint
 from deepadmm.estimators.dictionary import learner
 from deepadmm.io.models import resume_file
-from deepadmm.jobs.learn import saver as saving
+from deepadmm.jobs import learn
 
 pytestmark = pytest.mark.filterwarnings("ignore::deepadmm.ConvergenceWarning")
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "resume-format-1"
@@ -65,7 +65,7 @@ def in_round(monkeypatch):
 
 @pytest.fixture
 def every_round(monkeypatch):
-    monkeypatch.setattr(saving.RunSaver, "is_due", lambda _: True)
+    monkeypatch.setattr(learn.RunSaver, "is_due", lambda _: True)
 
 
 @pytest.fixture(autouse=True)
@@ -118,8 +118,8 @@ def test_a_second_ctrl_c_stops_at_once(deepadmm, in_round):
 
 def test_saves_are_spaced_by_their_cost(monkeypatch):
     now = [0.0]
-    monkeypatch.setattr(saving.time, "monotonic", lambda: now[0])
-    saver, starts = saving.RunSaver(Path("m"), STATE, {}), []
+    monkeypatch.setattr(learn.time, "monotonic", lambda: now[0])
+    saver, starts = learn.RunSaver(Path("m"), STATE, {}), []
     monkeypatch.setattr(saver, "write", lambda *_, **__: now.insert(0, now[0] + 2))
     while now[0] < 250:
         now[0] += 1
@@ -135,8 +135,8 @@ def test_a_full_disk_at_a_periodic_save_does_not_end_the_run(deepadmm, monkeypat
         raise OSError(errno.ENOSPC, "No space left on device")
 
     signals(50)
-    monkeypatch.setattr(saving, "save", full)
-    in_round(3, lambda: monkeypatch.setattr(saving, "save", da.save))
+    monkeypatch.setattr(learn, "save", full)
+    in_round(3, lambda: monkeypatch.setattr(learn, "save", da.save))
     status, _, said = deepadmm(f"{LINE} --max-iterations 3")
     assert status == 0
     assert "could not be saved" in said[0]

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from deepadmm.estimators.dictionary.atoms import Atoms
 from deepadmm.estimators.dictionary.batches import Array, BatchSampler, Chunks
-from deepadmm.estimators.dictionary.fit_loop import Progress
+from deepadmm.estimators.dictionary.fit_loop import FitState
 from deepadmm.estimators.dictionary.fitted import unit_atoms_like
 from deepadmm.estimators.dictionary.learner import Learner
 from deepadmm.estimators.dictionary.settings import Plan
@@ -63,36 +63,36 @@ class ResumableLearning(DictionaryLearning):
 
     def _initialise(
         self, batches: BatchSampler, whole: Array | None, deadline: float
-    ) -> tuple[Learner, Progress]:
+    ) -> tuple[Learner, FitState]:
         if self._checkpoint is None:
-            learner, progress = super()._initialise(batches, whole, deadline)
+            learner, state = super()._initialise(batches, whole, deadline)
         else:
             device = usable_device("device", self.device)
-            learner, progress = from_checkpoint(self._checkpoint, batches.plan, device)
-        self.checkpoint_ = to_checkpoint(learner, progress)
-        return learner, progress
+            learner, state = from_checkpoint(self._checkpoint, batches.plan, device)
+        self.checkpoint_ = to_checkpoint(learner, state)
+        return learner, state
 
-    def _on_round_end(self, learner: Learner, progress: Progress, is_last: bool) -> bool:
+    def _on_round_end(self, learner: Learner, state: FitState, is_last: bool) -> bool:
         must_stop = self._saver.must_stop()
         if is_last or must_stop:
-            self.checkpoint_ = to_checkpoint(learner, progress)
+            self.checkpoint_ = to_checkpoint(learner, state)
         elif self._saver.is_due() and all(layer.was_used for layer in learner.layers):
-            atoms = unit_atoms_like(self._chunks, progress.best)
+            atoms = unit_atoms_like(self._chunks, state.best)
             network = learner.plan.network(atoms, learner.thresholds, learner.rho)
-            self._saver.save(network, to_checkpoint(learner, progress))
+            self._saver.save(network, to_checkpoint(learner, state))
         return must_stop
 
 
-def to_checkpoint(learner: Learner, progress: Progress) -> Checkpoint:
+def to_checkpoint(learner: Learner, state: FitState) -> Checkpoint:
     values = _get_fields(learner, _LEARNER_FIELDS) | {
         "coder": _get_fields(learner._stream, _CODER_FIELDS),
         "layers": [_get_fields(layer, _LAYER_FIELDS) for layer in learner.layers],
         "random": learner.random.bit_generator.state,
-        "first_random": progress.first_random,
-        "objectives": list(progress.objectives.items()),
+        "first_random": state.first_random,
+        "objectives": list(state.objectives.items()),
     }
     tensors = {}
-    for index, (layer, best) in enumerate(zip(learner.layers, progress.best, strict=True)):
+    for index, (layer, best) in enumerate(zip(learner.layers, state.best, strict=True)):
         for name, tensor in (_get_fields(layer, _LAYER_TENSORS) | {"best": best}).items():
             tensors[f"layers.{index}.{name}"] = tensor
     return Checkpoint(values, tensors)
@@ -100,7 +100,7 @@ def to_checkpoint(learner: Learner, progress: Progress) -> Checkpoint:
 
 def from_checkpoint(
     checkpoint: Checkpoint, plan: Plan, device: torch.device
-) -> tuple[Learner, Progress]:
+) -> tuple[Learner, FitState]:
     values, learner, best = checkpoint.values, Learner(plan, 0, device), []
     _set_fields(learner, _LEARNER_FIELDS, values)
     _set_fields(learner._stream, _CODER_FIELDS, values["coder"])
@@ -115,7 +115,7 @@ def from_checkpoint(
         _set_fields(atoms, _LAYER_TENSORS, tensors)
         learner.layers.append(atoms)
         best.append(tensors["best"])
-    return learner, Progress(values["first_random"], best, dict(values["objectives"]))
+    return learner, FitState(values["first_random"], best, dict(values["objectives"]))
 
 
 def _get_fields(owner: object, names: dict[str, str]) -> dict[str, Any]:

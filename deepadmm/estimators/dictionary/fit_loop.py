@@ -33,7 +33,7 @@ class Limits(NamedTuple):
 
 
 @dataclass
-class Progress:
+class FitState:
     """The best atoms so far, and the objective at each round that was scored.
 
     ``first_random`` is the generator state from which the monitored batches are drawn.
@@ -49,7 +49,7 @@ class Progress:
 
 def run_rounds(
     learner: Learner,
-    progress: Progress,
+    state: FitState,
     batches: BatchSampler,
     whole: Array | None,
     limits: Limits,
@@ -60,38 +60,38 @@ def run_rounds(
     A stream is scored on fixed batches, but the displayed objective is that of its latest ones.
     ``after_round(objective / ½‖s‖², is_last)`` returns True to stop the fit.
     """
-    monitored = _monitored_batches(learner, progress, batches, whole)
-    objectives = progress.objectives
+    monitored = _monitored_batches(learner, state, batches, whole)
+    objectives = state.objectives
     energy = sum(batch.energy for batch in monitored)
     lowest = min(objectives.values(), default=math.inf)
     latest: deque[tuple[float, float]] = deque(maxlen=_BATCHES_SHOWN)
     began = time.perf_counter()
-    while learner.rounds < limits.rounds and not (progress.converged or progress.was_stopped):
+    while learner.rounds < limits.rounds and not (state.converged or state.was_stopped):
         is_early = time.perf_counter() - began < (limits.deadline - began) * _RENEWAL_SHARE
         may_renew = is_early and learner.rounds < limits.rounds * _RENEWAL_SHARE
         if whole is None:
             batch = learner.batch(batches.draw(learner.random))
             objective = learner.minibatch_round(batch, batches.batch_size, may_renew=may_renew)
-            progress.best = learner.atoms
+            state.best = learner.atoms
             if learner.rounds % _ROUNDS_PER_SCORE == 0 and limits.tol:
-                objectives[learner.rounds] = sum(each.score(progress.best) for each in monitored)
+                objectives[learner.rounds] = sum(each.score(state.best) for each in monitored)
             latest.append((objective, batch.energy))
             share = _relative(*map(sum, zip(*latest, strict=True)))
         else:
             objective, atoms = learner.full_batch_round(monitored[0], may_renew=may_renew)
             if objective <= lowest:
-                lowest, progress.best = objective, atoms
+                lowest, state.best = objective, atoms
             objectives[learner.rounds], share = lowest, _relative(lowest, energy)
-        progress.converged = _has_converged(objectives, learner, energy, limits.tol)
-        progress.was_stopped = time.perf_counter() > limits.deadline
-        is_last = progress.converged or progress.was_stopped or learner.rounds >= limits.rounds
-        progress.was_stopped |= after_round(share, is_last)
-    for layer, values in zip(learner.layers, progress.best, strict=True):
+        state.converged = _has_converged(objectives, learner, energy, limits.tol)
+        state.was_stopped = time.perf_counter() > limits.deadline
+        is_last = state.converged or state.was_stopped or learner.rounds >= limits.rounds
+        state.was_stopped |= after_round(share, is_last)
+    for layer, values in zip(learner.layers, state.best, strict=True):
         layer.values = layer.ahead = layer.average = values
 
 
 def _monitored_batches(
-    learner: Learner, progress: Progress, batches: BatchSampler, whole: Array | None
+    learner: Learner, state: FitState, batches: BatchSampler, whole: Array | None
 ) -> list[Batch]:
     """Return the batches on which convergence is judged. A resumed fit gets the same ones."""
     if whole is not None:
@@ -103,7 +103,7 @@ def _monitored_batches(
     random = learner.random
     if learner.rounds:
         random = np.random.default_rng(0)
-        random.bit_generator.state = progress.first_random
+        random.bit_generator.state = state.first_random
     return [learner.batch(batches.draw_nonzero(random)) for _ in range(_BATCHES_SCORED)]
 
 

@@ -20,7 +20,7 @@ from deepadmm.estimators._shared import (
     to_numpy,
 )
 from deepadmm.estimators.dictionary.batches import Array, BatchSampler, Chunks, padded
-from deepadmm.estimators.dictionary.fit_loop import Limits, Progress, run_rounds
+from deepadmm.estimators.dictionary.fit_loop import FitState, Limits, run_rounds
 from deepadmm.estimators.dictionary.fitted import FittedDictionary
 from deepadmm.estimators.dictionary.inputs import is_ragged, validate_signals
 from deepadmm.estimators.dictionary.learner import LARGE_CHANGE, Learner
@@ -113,19 +113,19 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Fitt
             bar_format="learning: round {n} [{elapsed}{postfix}]",
             delay=self.verbose == "auto",
         ) as bar:
-            learner, progress = self._initialise(batches, whole, limits.deadline)
+            learner, state = self._initialise(batches, whole, limits.deadline)
             bar.n = learner.rounds
 
             def after_round(share: float, is_last: bool) -> bool:
                 bar.set_postfix_str(f"objective {share:.2%} of that at z = 0", refresh=False)
                 bar.update()
-                return self._on_round_end(learner, progress, is_last)
+                return self._on_round_end(learner, state, is_last)
 
-            run_rounds(learner, progress, batches, whole, limits, after_round)
+            run_rounds(learner, state, batches, whole, limits, after_round)
         if message := learner.unused_layer_message():
             raise ValueError(message)
-        self._set_fitted(learner, batches.chunks, progress.converged)
-        if limits.tol and not (progress.converged or progress.was_stopped):
+        self._set_fitted(learner, batches.chunks, state.converged)
+        if limits.tol and not (state.converged or state.was_stopped):
             message = f"The atoms were still improving after max_iter={rounds} rounds."
             warnings.warn(message, ConvergenceWarning, stacklevel=5)
         return self
@@ -227,16 +227,16 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Fitt
 
     def _initialise(
         self, batches: BatchSampler, whole: Array | None, deadline: float
-    ) -> tuple[Learner, Progress]:
+    ) -> tuple[Learner, FitState]:
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
         first = batches.draw_first(np.random.default_rng([seed, 1])) if whole is None else whole
         if message := large_mean_warning(first):
             warnings.warn(message, stacklevel=6)
         learner = Learner(batches.plan, seed, usable_device("device", self.device))
         learner.start(first, deadline)
-        return learner, Progress(learner.random.bit_generator.state, learner.atoms)
+        return learner, FitState(learner.random.bit_generator.state, learner.atoms)
 
-    def _on_round_end(self, learner: Learner, progress: Progress, is_last: bool) -> bool:
+    def _on_round_end(self, learner: Learner, state: FitState, is_last: bool) -> bool:
         """Return True to stop the fit. ``ResumableLearning`` overrides this to save checkpoints."""
         return False
 
