@@ -48,7 +48,7 @@ def cvxpy_optimum(X, Y, basis, rank_weight, group_weights):
     penalty = rank_weight * cp.normNuc(np.linalg.qr(X).R @ low_rank)
     penalty += np.where(np.isinf(weights), 0, weights) @ norms
     forbidden = [norms[index] <= 0 for index in np.flatnonzero(np.isinf(weights))]
-    return cp.QuantileProblem(cp.Minimize(loss + penalty), forbidden).solve(cp.CLARABEL)
+    return cp.Problem(cp.Minimize(loss + penalty), forbidden).solve(cp.CLARABEL)
 
 
 def awkward(name):

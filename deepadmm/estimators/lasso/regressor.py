@@ -95,4 +95,4 @@ class Lasso(BaseLasso):
         )
         if responses.ndim == 1:
             coef, intercept = coef[:, 0], intercept[:, 0]
-        return LassoPath(grid, coef, intercept, steps.max(axis=1), converged.all(axis=1))
+        return LassoPath(grid, coef, intercept, steps.max(axis=1), np.all(converged, axis=1))
