@@ -9,7 +9,7 @@ from deepadmm.cli.options import add_output
 if TYPE_CHECKING:
     from pandas import Series
 
-    from deepadmm.jobs.tables.choosing import TableRequest
+    from deepadmm.jobs.tables.selection import TableRequest
 
 _COLUMNS: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "COLUMN"}
 _UNLIKE_SPREADS = 100
@@ -71,7 +71,7 @@ def add_iteration_limit(parser: ArgumentParser, default: int) -> None:
 
 def table_request(arguments: Namespace) -> "TableRequest":
     """What ``add_table_arguments`` asked about TABLE."""
-    from deepadmm.jobs.tables.choosing import TableRequest
+    from deepadmm.jobs.tables.selection import TableRequest
 
     return TableRequest(
         arguments.table,

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.lib import format as npy
 
 from deepadmm.io.atomic import PathLike, atomic_write
+from deepadmm.io.child_decoders import decode_in_child
 from deepadmm.io.errors import Refusal, listing, reading, suggest
 from deepadmm.io.hdf5 import as_numbers, h5py, matlab_classes, numeric_dataset
-from deepadmm.io.isolated import decode_in_child
 from deepadmm.io.limits import check_array
 from deepadmm.io.tables.grid import read_grid
 

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 from sklearn.datasets import load_wine
 
-from deepadmm.jobs.tables.choosing import TableRequest
-from deepadmm.jobs.tables.preparing import prepare
+from deepadmm.jobs.tables.preprocessing import prepare
+from deepadmm.jobs.tables.selection import TableRequest
 
 pytestmark = pytest.mark.filterwarnings("error")
 ROWS = 24

@@ -15,7 +15,7 @@ from deepadmm.io.errors import Refusal
 from deepadmm.io.images import exif
 from deepadmm.io.images.colour_tags import ColourTags, from_nclx, from_png
 from deepadmm.io.images.heic import is_heic, open_heic
-from deepadmm.io.images.stated_axes import StatedArray
+from deepadmm.io.images.shaped_arrays import StatedArray
 from deepadmm.io.images.stored import DEPTHS
 from deepadmm.io.images.tiff import ASSOCIATED_ALPHA, CENTIMETRE, INCH, Photometric, tifffile
 from deepadmm.io.images.tiff_checks import require_whole, require_whole_directories

@@ -11,12 +11,12 @@ from typing import Any, Literal
 import numpy as np
 
 from deepadmm.io.atomic import PathLike
+from deepadmm.io.child_decoders import decode_in_child
 from deepadmm.io.errors import Refusal, reading
 from deepadmm.io.images.decoders import open_with_pillow, pillow_header
 from deepadmm.io.images.huffman import quantised_blocks
 from deepadmm.io.images.quantisation import standard_table
 from deepadmm.io.images.stored import orient
-from deepadmm.io.isolated import decode_in_child
 
 ColourSpace = Literal["grey", "YCbCr", "other"]
 

@@ -8,7 +8,7 @@ from deepadmm.io import limits
 from deepadmm.io.errors import Refusal
 from deepadmm.io.images import ome
 from deepadmm.io.images.decoders import tiff_header
-from deepadmm.io.images.stated_axes import StatedArray, stated_arrays
+from deepadmm.io.images.shaped_arrays import StatedArray, stated_arrays
 from deepadmm.io.images.tiff import GREY, Photometric, is_ome_xml
 from deepadmm.io.images.tiff_checks import require_whole, require_whole_directories
 

@@ -19,8 +19,8 @@ from deepadmm.io.atomic import PathLike, atomic_write
 from deepadmm.io.errors import reading
 from deepadmm.io.images import exif, ome
 from deepadmm.io.images.decoders import is_tiff, tiff_header
+from deepadmm.io.images.shaped_arrays import StatedArray, stated_arrays
 from deepadmm.io.images.stack_pages import checked_pages, description_warnings
-from deepadmm.io.images.stated_axes import StatedArray, stated_arrays
 from deepadmm.io.images.tiff import (
     ASSOCIATED_ALPHA,
     DESCRIPTION,

@@ -9,7 +9,7 @@ from sklearn.preprocessing import OneHotEncoder
 
 from deepadmm.io.errors import listing
 from deepadmm.io.models.table_model import Categories, Numbers, Variable
-from deepadmm.jobs.tables.choosing import is_gap
+from deepadmm.jobs.tables.selection import is_gap
 
 
 def learn_variable(name: str, values: np.ndarray, *, unit: str, baseline: bool) -> Variable:

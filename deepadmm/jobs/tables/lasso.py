@@ -10,8 +10,8 @@ from sklearn.model_selection import KFold
 from deepadmm.estimators import Lasso, LassoCV
 from deepadmm.io.models.table_model import TABLE_MODEL, save_table_model
 from deepadmm.io.tables.frames import write_table
-from deepadmm.jobs.tables.choosing import Say, TableRequest
-from deepadmm.jobs.tables.preparing import output_paths, prepare
+from deepadmm.jobs.tables.preprocessing import output_paths, prepare
+from deepadmm.jobs.tables.selection import Say, TableRequest
 from deepadmm.reports import linear as report
 from deepadmm.reports.figures import save_figure
 

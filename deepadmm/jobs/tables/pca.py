@@ -9,8 +9,8 @@ import pandas as pd
 from deepadmm.estimators import FantopePCA
 from deepadmm.io.models.table_model import TABLE_MODEL, save_table_model
 from deepadmm.io.tables.frames import write_table
-from deepadmm.jobs.tables.choosing import Say, TableRequest
-from deepadmm.jobs.tables.preparing import output_paths, prepare
+from deepadmm.jobs.tables.preprocessing import output_paths, prepare
+from deepadmm.jobs.tables.selection import Say, TableRequest
 from deepadmm.reports import linear as report
 from deepadmm.reports.figures import save_figure
 

@@ -20,9 +20,9 @@ from deepadmm.io.models.table_model import (
 from deepadmm.io.tables.columns import BadCell, Column, Table
 from deepadmm.io.tables.frames import write_table
 from deepadmm.io.tables.levels import LevelFinder, code_value
-from deepadmm.jobs.tables.choosing import Say, first_few, is_gap
 from deepadmm.jobs.tables.features import feature_matrix
-from deepadmm.jobs.tables.preparing import describe_gaps, open_table, row_index
+from deepadmm.jobs.tables.preprocessing import describe_gaps, open_table, row_index
+from deepadmm.jobs.tables.selection import Say, first_few, is_gap
 from deepadmm.reports.quantile import crossings_table, level_name
 
 

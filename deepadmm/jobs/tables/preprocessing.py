@@ -14,7 +14,8 @@ from deepadmm.io.models.table_model import Categories, TableModel, Variable
 from deepadmm.io.tables.columns import Table
 from deepadmm.io.tables.kinds import MOST_LEVELS
 from deepadmm.io.tables.levels import equal_as_numbers, written_label
-from deepadmm.jobs.tables.choosing import (
+from deepadmm.jobs.tables.features import feature_matrix, learn_variable
+from deepadmm.jobs.tables.selection import (
     Choice,
     Say,
     TableRequest,
@@ -22,7 +23,6 @@ from deepadmm.jobs.tables.choosing import (
     first_few,
     is_gap,
 )
-from deepadmm.jobs.tables.features import feature_matrix, learn_variable
 
 _CODES_FOR_MISSING = (-99, -999, -9999, -99.9, -999.9, -99.99)
 
