@@ -1,7 +1,7 @@
-"""The ``deepadmm`` command: arguments and messages only.
+"""The ``deepadmm`` command. This package only parses arguments and prints messages.
 
-Each command is a module with ``add_arguments(parser)`` and ``run(arguments) -> exit status``.
-It imports the library inside ``run``, so that ``--help`` does not wait for PyTorch.
+Each command is a module with ``add_arguments(parser)`` and ``run(arguments)``, which returns the
+exit status. It imports the library inside ``run``, so that ``--help`` does not load PyTorch.
 """
 
 import argparse
@@ -26,14 +26,14 @@ _COMMANDS = {
     "lasso": "fit a lasso to a table",
     "pca": "find sparse principal components of a table",
     "quantile": "fit a regional quantile regression to a table",
-    "predict": "apply what lasso, pca or quantile fitted to another table",
+    "predict": "apply a model from lasso, pca or quantile to another table",
 }
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command, and turn the failures that a user can mend into one line."""
+    """Run one command. A failure that the user can fix is reported on one line."""
     words = list(sys.argv[1:] if argv is None else argv)
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot show is no error
+    if isinstance(sys.stdout, io.TextIOWrapper):  # escape what the terminal cannot show
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():

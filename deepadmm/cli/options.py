@@ -16,7 +16,7 @@ def add_output(
 
 
 def add_device(parser: ArgumentParser) -> None:
-    parser.add_argument("--device", default="cpu", help="such as cuda (default: cpu)")
+    parser.add_argument("--device", default="cpu", help="the device, such as cuda (default: cpu)")
 
 
 def add_import(parser: ArgumentParser) -> None:
@@ -26,12 +26,12 @@ def add_import(parser: ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="MODULE",
-        help="a module of yours that registers the model's own classes",
+        help="import your module that registers the model's custom classes",
     )
 
 
 def from_255ths(sigma: float | None) -> float | None:
-    """Commands take noise levels as 8-bit images have them, and the library in [0, 1]."""
+    """Convert a noise level from the commands' scale, 0 to 255, to the library's, 0 to 1."""
     warn_about_sigma_units(sigma)
     return None if sigma is None else sigma / 255
 
@@ -39,9 +39,9 @@ def from_255ths(sigma: float | None) -> float | None:
 def warn_about_sigma_units(sigma: float | None) -> None:
     if sigma is not None and 0 < sigma < 1:
         warnings.warn(
-            f"--sigma is in 255ths of white, so {sigma:g} is hardly any noise, "
-            "unless the picture fills only a little of a deep file's range. "
-            f"If you meant a share of white, pass --sigma {255 * sigma:g}",
+            f"--sigma is on a scale of 0 to 255, so {sigma:g} is hardly any noise, unless the "
+            "image uses only a small part of its range. If you meant a fraction of white, pass "
+            f"--sigma {255 * sigma:g}",
             stacklevel=1,
         )
 

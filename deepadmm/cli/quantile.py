@@ -1,4 +1,4 @@
-"""``deepadmm quantile``: which predictors move which response, over a region of quantiles."""
+"""``deepadmm quantile`` fits sparse effects of the predictors over a range of quantiles."""
 
 from argparse import ArgumentParser, Namespace
 
@@ -14,7 +14,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         type=float,
         nargs="+",
         metavar="TAU",
-        help="the levels to fit (default: nine from 0.4 to 0.6)",
+        help="the quantile levels to fit (default: nine from 0.4 to 0.6)",
     )
     parser.add_argument("--penalty", choices=["scad", "adaptive", "plain"], help="default: scad")
     for name, part in (("rank", "shared factors"), ("group", "sparse effects")):
@@ -22,7 +22,7 @@ def add_arguments(parser: ArgumentParser) -> None:
             f"--alpha-{name}",
             type=float,
             metavar="ALPHA",
-            help=f"the penalty on the {part}, for standardised columns; inf: none of them "
+            help=f"the penalty's weight on the {part}, for standardised columns; inf removes them "
             "(default: tuned)",
         )
     parser.add_argument(
@@ -39,7 +39,7 @@ def run(arguments: Namespace) -> int:
 
     given = {name: value for name in _SETTINGS if (value := getattr(arguments, name)) is not None}
     model, effects, crossings = fit_quantiles(
-        table_request(arguments), arguments.output, given, force=arguments.force, say=print
+        table_request(arguments), arguments.output, given, force=arguments.force, log=print
     )
     print(
         f"Rank {model.rank_}, and {model.support_.sum()} of {model.support_.size} effects selected "

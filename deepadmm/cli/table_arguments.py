@@ -1,4 +1,4 @@
-"""The arguments and messages that the commands on tables share."""
+"""Arguments and messages that the table commands share."""
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
@@ -12,12 +12,13 @@ if TYPE_CHECKING:
     from deepadmm.jobs.tables.selection import TableRequest
 
 _COLUMNS: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "COLUMN"}
-_UNLIKE_SPREADS = 100
+_WORDS: dict[str, Any] = {"nargs": "+", "action": "extend", "default": [], "metavar": "TEXT"}
+_MAX_STD_RATIO = 100
 
 
 def add_table_arguments(parser: ArgumentParser, *, target: bool = True) -> None:
-    """Add TABLE, the choice of its columns, ``-o`` and ``--force``."""
-    add_table(parser, "drop the rows with a missing value (default), or fill the gaps")
+    """Add TABLE, the options that select its columns, ``-o`` and ``--force``."""
+    add_table(parser, "drop the rows with a missing value (default), or impute the values")
     if target:
         parser.add_argument(
             "--target",
@@ -26,51 +27,36 @@ def add_table_arguments(parser: ArgumentParser, *, target: bool = True) -> None:
             **_COLUMNS,
         )
     for flag, summary in (
-        ("--columns", "use only these; one given by its exact name is never left out"),
-        ("--exclude", "leave these out"),
-        ("--categorical", "make indicators of these, even if they hold numbers"),
+        ("--columns", "use only these columns; a column given by its exact name is always used"),
+        ("--exclude", "leave these columns out"),
+        ("--categorical", "treat these columns as categories, even if they hold numbers"),
     ):
         parser.add_argument(flag, default=[], help=summary, **_COLUMNS)
-    parser.add_argument(
-        "--keep-level",
-        nargs="+",
-        action="extend",
-        default=[],
-        metavar="TEXT",
-        help="words such as NA that are levels of a category, and not missing values",
-    )
+    summary = "words such as NA that are levels of a category, and not missing values"
+    parser.add_argument("--keep-level", help=summary, **_WORDS)
     add_output(parser, "the folder for the tables, the plots and model.json")
 
 
 def add_table(parser: ArgumentParser, missing_help: str) -> None:
-    """Add TABLE, and how to read its rows."""
+    """Add TABLE, and the options for its ID column and its missing values."""
     parser.add_argument("table", type=Path, metavar="TABLE", help="a CSV or .xlsx file")
     parser.add_argument("--id-column", metavar="COLUMN", help="the column that names the rows")
     parser.add_argument("--missing", choices=["drop", "fill"], help=missing_help)
-    parser.add_argument(
-        "--na",
-        nargs="+",
-        action="extend",
-        default=[],
-        metavar="TEXT",
-        help="more ways in which the table marks a missing value, such as -999",
-    )
+    parser.add_argument("--na", help="more spellings of a missing value, such as -999", **_WORDS)
 
 
 def add_iteration_limit(parser: ArgumentParser, default: int) -> None:
-    """Add ``--max-iterations``, under the estimators' name ``max_iter``."""
     parser.add_argument(
         "--max-iterations",
         dest="max_iter",
         type=int,
         default=default,
         metavar="N",
-        help=f"for each solve (default: {default})",
+        help=f"the iteration limit of each solve (default: {default})",
     )
 
 
 def table_request(arguments: Namespace) -> "TableRequest":
-    """What ``add_table_arguments`` asked about TABLE."""
     from deepadmm.jobs.tables.selection import TableRequest
 
     return TableRequest(
@@ -80,16 +66,17 @@ def table_request(arguments: Namespace) -> "TableRequest":
         exclude=arguments.exclude,
         categorical=arguments.categorical,
         id_column=arguments.id_column,
-        gaps=arguments.na,
+        na_values=arguments.na,
         fill=arguments.missing == "fill",
-        levels=arguments.keep_level,
+        keep_levels=arguments.keep_level,
     )
 
 
-def mention_spreads(spreads: "Series") -> None:
-    """Point to ``--standardize`` where the columns' units have swayed the result."""
-    if spreads.max() > _UNLIKE_SPREADS * spreads.min():
+def suggest_standardize(stds: "Series") -> None:
+    """Suggest ``--standardize`` if the columns' scales differ enough to bias the result."""
+    if stds.max() > _MAX_STD_RATIO * stds.min():
         print(
-            f"{spreads.idxmax()!r} has {spreads.max() / spreads.min():,.0f} times the spread of "
-            f"{spreads.idxmin()!r}, which favours it; --standardize treats all columns alike."
+            f"{stds.idxmax()!r} has {stds.max() / stds.min():,.0f} times the standard deviation "
+            f"of {stds.idxmin()!r}, so the fit favours it. Pass --standardize to treat them "
+            "equally."
         )

@@ -1,1 +1,1 @@
-"""Bytes to values and back: images, tables, arrays and saved models."""
+"""Readers and writers for images, tables, arrays and saved models."""

@@ -12,13 +12,13 @@ from numpy.lib import format as npy
 
 from deepadmm.io.atomic import PathLike, atomic_write
 from deepadmm.io.child_decoders import decode_in_child
-from deepadmm.io.errors import Refusal, listing, reading, suggest
+from deepadmm.io.errors import FormatError, listing, reading, suggest
 from deepadmm.io.hdf5 import as_numbers, h5py, matlab_classes, numeric_dataset
 from deepadmm.io.limits import check_array
 from deepadmm.io.tables.grid import read_grid
 
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx")
-_PICKLE_MARKS = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
+_PICKLE_MAGIC = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
 _PICKLED = "pickled content is refused, since loading it can run code; save a numeric array"
 _MATLAB_TYPES = {
     "double": "float64",
@@ -30,53 +30,48 @@ _MATLAB_TYPES = {
 
 
 def read_array(path: PathLike, *, key: str | None = None, usual: str | None = None) -> np.ndarray:
-    """Read one array, in native byte order and C order, with its values unscaled.
+    """Read one array, in native byte order and C order, without scaling its values.
 
     float32, float64 and complex types are kept. Booleans and numbers of up to 16 bits become
-    float32, and wider integers float64. ``key`` names the array in an ``.npz`` or ``.mat`` file
-    that holds several, and without it the one named ``usual`` is taken; the other formats hold
-    one, and ignore both. CSV is always 2-D.
+    float32, and wider integers become float64. CSV is always 2-D.
+
+    If an ``.npz`` or ``.mat`` file holds several arrays, ``key`` names one. Without ``key``, the
+    array named ``usual`` is read. The other formats hold one array, and ignore both arguments.
     """
     suffix = Path(path).suffix.lower()
     with open(path, "rb") as file:
-        mark = file.read(len(npy.MAGIC_PREFIX))
+        magic = file.read(len(npy.MAGIC_PREFIX))
         file.seek(0)
-        if suffix in _TEXT_SUFFIXES and mark != npy.MAGIC_PREFIX:
+        if suffix in _TEXT_SUFFIXES and magic != npy.MAGIC_PREFIX:
             return read_grid(path, named=False).values
         with reading(path, "array file"):
-            if mark == npy.MAGIC_PREFIX:
+            if magic == npy.MAGIC_PREFIX:
                 array = _read_npy(file)
-            elif mark.startswith(b"PK"):
+            elif magic.startswith(b"PK"):
                 array = _read_npz(file, key, usual)
-            elif mark.startswith(_PICKLE_MARKS):
-                raise Refusal(_PICKLED)
-            elif not mark:
-                raise Refusal("the file is empty")
-            elif suffix == ".mat" or mark == b"MATLAB":
+            elif magic.startswith(_PICKLE_MAGIC):
+                raise FormatError(_PICKLED)
+            elif not magic:
+                raise FormatError("the file is empty")
+            elif suffix == ".mat" or magic == b"MATLAB":
                 array = _read_mat(file, key, usual)
             else:
-                raise Refusal("this is not an .npy, .npz, .mat or CSV file")
-            if array.size == 0:
-                raise Refusal(f"the array is empty: its shape is {array.shape}")
-            return np.asarray(array, dtype=_working_type(array.dtype), order="C")
+                raise FormatError("this is not an .npy, .npz, .mat or CSV file")
+            return np.asarray(_require_values(array), dtype=_working_type(array.dtype), order="C")
 
 
 def map_array(path: PathLike, *, key: str | None = None, usual: str | None = None) -> np.ndarray:
-    """Like ``read_array``, but an ``.npy`` of any size stays on the disk, in its stored type."""
+    """Read like ``read_array``, but memory-map an ``.npy`` file of any size in its stored type."""
     with open(path, "rb") as file:
-        is_npy = file.read(len(npy.MAGIC_PREFIX)) == npy.MAGIC_PREFIX
-    if not is_npy:
-        return read_array(path, key=key, usual=usual)
-    with reading(path, "array file"):
-        array: np.ndarray = npy.open_memmap(Path(path), mode="r")
-        _working_type(array.dtype)
-        if array.size == 0:
-            raise Refusal(f"the array is empty: its shape is {array.shape}")
-        return array
+        if file.read(len(npy.MAGIC_PREFIX)) != npy.MAGIC_PREFIX:
+            return read_array(path, key=key, usual=usual)
+        with reading(path, "array file"):
+            _read_npy_header(file)
+            return _require_values(npy.open_memmap(Path(path), mode="r"))
 
 
 def check_array_output(path: PathLike, count: int = 1, *, sparse: bool = False) -> None:
-    """Refuse, before any work, a suffix that cannot hold ``count`` arrays."""
+    """Reject a suffix whose format cannot hold ``count`` arrays."""
     suffix = Path(path).suffix.lower()
     if sparse and suffix != ".npz":
         raise ValueError(f"{path}: sparse arrays are written as .npz")
@@ -87,7 +82,7 @@ def check_array_output(path: PathLike, count: int = 1, *, sparse: bool = False) 
 
 
 def write_arrays(path: PathLike, arrays: Mapping[str, np.ndarray]) -> None:
-    """Write atomically, by suffix: any arrays to ``.npz`` or ``.mat``, one to ``.npy`` or CSV."""
+    """Write atomically. ``.npz`` and ``.mat`` hold any number of arrays, ``.npy`` and CSV one."""
     check_array_output(path, len(arrays))
     suffix = Path(path).suffix.lower()
     for name, array in arrays.items():
@@ -108,7 +103,7 @@ def write_arrays(path: PathLike, arrays: Mapping[str, np.ndarray]) -> None:
 
             savemat(file, dict(arrays))
         elif suffix == ".npy":
-            # Given a real file, NumPy writes from C and can miss a disk that fills at the end.
+            # With a real file, NumPy writes from C, and can miss a disk that fills at the end.
             (array,) = arrays.values()
             npy.write_array(SimpleNamespace(write=file.write), array, allow_pickle=False)
         else:
@@ -118,20 +113,32 @@ def write_arrays(path: PathLike, arrays: Mapping[str, np.ndarray]) -> None:
 
 def _working_type(stored: np.dtype) -> np.dtype:
     if stored.hasobject:
-        raise Refusal(_PICKLED)
+        raise FormatError(_PICKLED)
     if stored.kind == "c":
         return np.dtype(np.complex64 if stored.itemsize <= 8 else np.complex128)
     if stored.kind not in "biuf":
-        raise Refusal(f"the array holds {stored}, not numbers")
+        raise FormatError(f"the array holds {stored}, not numbers")
     fits_single = stored.itemsize <= (4 if stored.kind == "f" else 2)
     return np.dtype(np.float32 if fits_single else np.float64)
 
 
-def _read_npy(file: IO[bytes]) -> np.ndarray:
+def _require_values(array: np.ndarray) -> np.ndarray:
+    if array.size == 0:
+        raise FormatError(f"the array is empty: its shape is {array.shape}")
+    return array
+
+
+def _read_npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], int]:
+    """Return the shape, and the bytes per value after conversion."""
+    file.seek(0)
     major, _ = npy.read_magic(file)
     read_header = npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0
     shape, _, stored = read_header(file)
-    check_array(shape, _working_type(stored).itemsize)
+    return shape, _working_type(stored).itemsize
+
+
+def _read_npy(file: IO[bytes]) -> np.ndarray:
+    check_array(*_read_npy_header(file))
     file.seek(0)
     return npy.read_array(file, allow_pickle=False)
 
@@ -140,7 +147,7 @@ def _read_npz(file: IO[bytes], key: str | None, usual: str | None) -> np.ndarray
     with zipfile.ZipFile(file) as archive:
         members = archive.namelist()
         if any(member.endswith(".pkl") for member in members):  # from torch.save
-            raise Refusal(_PICKLED)
+            raise FormatError(_PICKLED)
         names = [member.removesuffix(".npy") for member in members if member.endswith(".npy")]
         with archive.open(f"{_choose(names, key, usual)}.npy") as member:
             return _read_npy(member)
@@ -160,12 +167,12 @@ def _read_mat(file: IO[bytes], key: str | None, usual: str | None) -> np.ndarray
 
 
 def _read_hdf5_mat(file: IO[bytes], key: str | None, usual: str | None) -> np.ndarray:
-    """Version 7.3, whose axes are stored in reverse."""
+    """Read a MATLAB v7.3 file, which stores its axes in reverse order."""
     with h5py().File(file) as variables:
         classes = matlab_classes(variables)
         name, working = _variable(classes, key, usual)
         if classes[name] == "sparse":
-            raise Refusal(f"{name!r} is sparse: save full({name}), or use the option '-v7'")
+            raise FormatError(f"{name!r} is sparse: save full({name}), or use the option '-v7'")
         dataset = numeric_dataset(variables, name)
         check_array(dataset.shape, max(working.itemsize, dataset.dtype.itemsize))
         return as_numbers(dataset[()]).T
@@ -174,9 +181,9 @@ def _read_hdf5_mat(file: IO[bytes], key: str | None, usual: str | None) -> np.nd
 def _variable(
     classes: Mapping[str, str], key: str | None, usual: str | None
 ) -> tuple[str, np.dtype]:
-    """The name of the numeric variable that is meant, and its working type."""
+    """Return the name of the requested numeric variable, and the type to convert it to."""
     if key is not None and key in classes and classes[key] not in _MATLAB_TYPES:
-        raise Refusal(f"{key!r} is a MATLAB {classes[key]}, not a numeric array")
+        raise FormatError(f"{key!r} is a MATLAB {classes[key]}, not a numeric array")
     name = _choose([name for name in classes if classes[name] in _MATLAB_TYPES], key, usual)
     return name, _working_type(np.dtype(_MATLAB_TYPES[classes[name]]))
 
@@ -184,9 +191,11 @@ def _variable(
 def _choose(names: Collection[str], key: str | None, usual: str | None) -> str:
     key = usual if key is None and usual in names else key
     if not names:
-        raise Refusal("the file holds no numeric array")
+        raise FormatError("the file holds no numeric array")
     if key is None and len(names) > 1:
-        raise Refusal(f"the file holds several arrays ({listing(names)}); choose one by its key")
+        raise FormatError(
+            f"the file holds several arrays ({listing(names)}); choose one by its key"
+        )
     if key is not None and key not in names:
-        raise Refusal(f"there is no array {key!r}; {suggest(key, names)}")
+        raise FormatError(f"there is no array {key!r}; {suggest(key, names)}")
     return next(iter(names)) if key is None else key

@@ -1,4 +1,4 @@
-"""Outputs that appear whole or not at all, and never replace anything by accident."""
+"""Atomic writes, and checks that an output does not replace a file by accident."""
 
 import os
 import stat
@@ -16,9 +16,9 @@ _hook: ContextVar[Hook | None] = ContextVar("before_renaming", default=None)
 
 
 def check_output(path: PathLike, *, inputs: Iterable[PathLike] = (), force: bool = False) -> None:
-    """Refuse, before any work, an output that is an input, exists, or cannot be created.
+    """Reject an output that is an input, already exists, or cannot be created.
 
-    ``force`` allows the first two. An input is recognised under any of its names and links.
+    ``force`` allows the first two cases. An input is recognised under any of its names and links.
     """
     path = Path(path)
     if path.exists() and not force:
@@ -37,10 +37,10 @@ def check_output(path: PathLike, *, inputs: Iterable[PathLike] = (), force: bool
 
 @contextmanager
 def atomic_write(path: PathLike) -> Iterator[Path]:
-    """Yield a hidden file beside ``path``, which becomes ``path`` on success.
+    """Yield a hidden file beside ``path``, and rename it to ``path`` on success.
 
-    On any failure the hidden file is removed and what was at ``path`` is untouched. A new file
-    gets the usual permissions, a replaced one keeps its own, and a symbolic link is followed.
+    On failure, the hidden file is removed and ``path`` is unchanged. A new file gets the usual
+    permissions, and a replaced file keeps its own. A symbolic link is followed.
     """
     path = Path(path)
     _check_replaceable(path)
@@ -49,7 +49,7 @@ def atomic_write(path: PathLike) -> Iterator[Path]:
     with partial_file(target) as temporary:
         try:
             temporary.touch(exist_ok=False)
-            # Noted first, because some writers swap in a private file of their own.
+            # Read the mode now, because some writers replace the file with a private one.
             mode = stat.S_IMODE((target if target.exists() else temporary).stat().st_mode)
             yield temporary
             if hook := _hook.get():
@@ -68,7 +68,7 @@ def atomic_write(path: PathLike) -> Iterator[Path]:
 
 @contextmanager
 def before_renaming(hook: Hook) -> Iterator[None]:
-    """Call ``hook(finished hidden file, path)`` just before each output in this block appears."""
+    """Call ``hook(hidden_file, path)`` just before each atomic write in this block is renamed."""
     token = _hook.set(hook)
     try:
         yield

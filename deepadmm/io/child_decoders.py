@@ -1,7 +1,7 @@
-"""Decoders that damaged data can crash, run in a child process so that ours survives.
+"""Decoders that run in a child process, because damaged data can crash them.
 
-libjpeg prints from C and may end the process; SciPy's ``.mat`` reader can fault. The child runs
-this file as a script, so it imports nothing from the package.
+libjpeg prints from C and may end the process, and SciPy's ``.mat`` reader can segfault. The child
+runs this file as a script, so the file must not import anything from the package.
 """
 
 import io
@@ -19,10 +19,10 @@ import numpy as np
 def decode_in_child(
     file: IO[bytes], decoder: str, *arguments: str
 ) -> tuple[Mapping[str, np.ndarray], list[str]]:
-    """The arrays that ``"jpeg"`` or ``"mat"`` finds in a file on disk, and the lines it printed."""
+    """Run the decoder ``"jpeg"`` or ``"mat"`` on a file. Return its arrays and its warnings."""
     search_path = os.pathsep.join(os.path.abspath(entry) for entry in sys.path if entry)
     file.flush()
-    with tempfile.TemporaryDirectory() as folder:  # a crashed child cannot clear up
+    with tempfile.TemporaryDirectory() as folder:  # a child that crashes cannot clean up
         child = subprocess.run(
             [sys.executable, "-P", "-W", "ignore", os.path.abspath(__file__), decoder, *arguments],
             cwd=folder,
@@ -37,7 +37,7 @@ def decode_in_child(
 
 
 def _jpeg(file: IO[bytes]) -> dict[str, np.ndarray]:
-    """Each component's quantised blocks under its position, with ``tables`` and ``sampling``."""
+    """Return the same arrays as ``huffman.quantised_blocks``, using libjpeg."""
     import jpeglib
 
     # The default, libjpeg 6b, reads neither arithmetic coding nor frames without Huffman tables.
@@ -52,7 +52,6 @@ def _jpeg(file: IO[bytes]) -> dict[str, np.ndarray]:
 
 
 def _mat(file: IO[bytes], name: str) -> dict[str, np.ndarray]:
-    """One variable, made dense, as ``array``."""
     from scipy.io import loadmat
     from scipy.sparse import issparse
 
@@ -60,14 +59,9 @@ def _mat(file: IO[bytes], name: str) -> dict[str, np.ndarray]:
     return {"array": array.toarray() if issparse(array) else array}
 
 
-def _main(decoder: str, *arguments: str) -> None:
-    file = sys.stdin.buffer
-    file.seek(0)
-    arrays = _jpeg(file) if decoder == "jpeg" else _mat(file, *arguments)
-    archive = io.BytesIO()
+if __name__ == "__main__":
+    source, archive = sys.stdin.buffer, io.BytesIO()
+    source.seek(0)
+    arrays = _jpeg(source) if sys.argv[1] == "jpeg" else _mat(source, sys.argv[2])
     np.savez(archive, **arrays)  # type: ignore[arg-type]
     sys.stdout.buffer.write(archive.getbuffer())
-
-
-if __name__ == "__main__":
-    _main(*sys.argv[1:])

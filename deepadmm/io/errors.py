@@ -1,58 +1,70 @@
-"""One error for a file that cannot be read, whichever library stumbled on it."""
+"""Errors that name the file and the cause, whichever library failed to read the file."""
 
 import difflib
 import logging
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from importlib.util import find_spec
+from importlib import import_module
+from typing import Any
 
 from deepadmm.io.atomic import PathLike
 
-_TALKATIVE_LOGGERS = ("imagecodecs", "tifffile")
+_SILENCED_LOGGERS = ("imagecodecs", "tifffile")
 
 
-class Refusal(ValueError):
-    """A cause that we can name. ``reading`` puts the file's name in front of it."""
+class FormatError(ValueError):
+    """A file cannot be used for a known reason. ``reading`` adds the file's name to the message."""
 
 
-def missing_package(name: str, purpose: str) -> Refusal:
-    """The error for a format whose library is not installed."""
-    return Refusal(f"{purpose} needs the package {name}: run pip install {name}")
+def format_library(name: str, purpose: str) -> Any:
+    """Import a format's library. If it is missing, the error says that ``purpose`` needs it."""
+    try:
+        return import_module(name)
+    except ModuleNotFoundError as error:
+        if error.name != name:
+            raise
+        raise FormatError(f"{purpose} needs the package {name}: run pip install {name}") from None
+
+
+def check_format_version(version: int, newest: int) -> None:
+    """Reject a file that a later version of deepadmm wrote in a newer format."""
+    if version > newest:
+        raise FormatError(
+            f"it has format version {version}, and this deepadmm reads up to {newest}. "
+            "Upgrade deepadmm."
+        )
 
 
 @contextmanager
 def reading(path: PathLike, kind: str) -> Iterator[None]:
-    """Silence the decoders, and turn their many exception types into one ``ValueError``.
+    """Silence the decoders, and convert their exceptions to a ``ValueError`` that names the file.
 
-    Errors of the system, such as a missing file, already name the file and pass unchanged.
+    An operating-system error that already names a file, and a ``MemoryError``, pass unchanged.
     """
 
     def drop(_: logging.LogRecord) -> bool:
         return False
 
-    for name in _TALKATIVE_LOGGERS:
+    for name in _SILENCED_LOGGERS:
         logging.getLogger(name).addFilter(drop)
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
-    except Refusal as refusal:
-        raise ValueError(f"{path}: {refusal}") from None
+    except FormatError as error:
+        raise ValueError(f"{path}: {error}") from None
     except Exception as error:
         if isinstance(error, MemoryError) or (isinstance(error, OSError) and error.filename):
             raise
-        if "imagecodecs" in str(error) and find_spec("imagecodecs") is None:  # from tifffile
-            missing = missing_package("imagecodecs", f"this {kind}'s compression")
-            raise ValueError(f"{path}: {missing}") from error
         detail = str(error)[:200] or type(error).__name__
         raise ValueError(f"{path}: this {kind} is truncated or damaged ({detail})") from error
     finally:
-        for name in _TALKATIVE_LOGGERS:
+        for name in _SILENCED_LOGGERS:
             logging.getLogger(name).removeFilter(drop)
 
 
 def suggest(name: str, choices: Iterable[str]) -> str:
-    """The end of a message about an unknown name: the nearest choice, or the first few."""
+    """Return a hint for an unknown name: the closest choice, or else the first few choices."""
     by_folded = {choice.casefold(): choice for choice in choices}
     if nearest := difflib.get_close_matches(name.casefold(), by_folded, n=1):
         return f"did you mean {by_folded[nearest[0]]!r}?"
@@ -60,14 +72,14 @@ def suggest(name: str, choices: Iterable[str]) -> str:
 
 
 def listing(names: Iterable[str], most: int = 8) -> str:
-    """The first few names, quoted."""
+    """Quote the first few names, and join them with commas."""
     quoted = [repr(name) for name in names]
     return ", ".join(quoted[:most]) + (", ..." if len(quoted) > most else "")
 
 
 @contextmanager
 def naming(path: PathLike) -> Iterator[None]:
-    """Put the file's name before the message of a ``ValueError``."""
+    """Prefix the message of any ``ValueError`` with the file's name."""
     try:
         yield
     except ValueError as error:

@@ -1,4 +1,4 @@
-"""k-space in array files and in fastMRI's HDF5 files, and the images that are made from it."""
+"""Reading k-space from array files and fastMRI's HDF5 files, and writing the MRI images."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,7 +9,7 @@ import numpy as np
 
 from deepadmm.io.arrays import map_array, write_arrays
 from deepadmm.io.atomic import atomic_write
-from deepadmm.io.errors import Refusal, naming, reading, suggest
+from deepadmm.io.errors import FormatError, naming, reading, suggest
 from deepadmm.io.hdf5 import as_numbers, h5py, numeric_dataset
 from deepadmm.io.images import StoredImage, write_image
 from deepadmm.io.images.tiff import tifffile
@@ -22,9 +22,9 @@ _HEADER = "ismrmrd_header"
 
 
 class Scan(NamedTuple):
-    """``values`` may still be on the disk. ``mask`` is the file's own, if it has one.
+    """The k-space in a file. ``values`` may still be on disk, and ``mask`` is the stored mask.
 
-    A file with an ISMRMRD header, as fastMRI's have, is centred and has its slices first.
+    A file with an ISMRMRD header, such as fastMRI's, is centred and has its slices first.
     """
 
     path: Path
@@ -34,7 +34,7 @@ class Scan(NamedTuple):
 
     @property
     def is_paired(self) -> bool:
-        """Whether real and imaginary parts lie along a last axis."""
+        """True if the last axis holds the real and imaginary parts."""
         return self.values.dtype.kind not in "cV" and self.values.shape[-1] == 2
 
     @property
@@ -42,7 +42,7 @@ class Scan(NamedTuple):
         return tuple(self.values.shape[: -1 if self.is_paired else None])
 
     def read(self, index: tuple[int | slice, ...]) -> np.ndarray:
-        """As complex numbers. ``index`` has a place, or ``slice(None)``, for each axis."""
+        """Read a part as complex numbers. ``index`` has an integer or ``slice(None)`` per axis."""
         kept = [n for n, at in zip(self.shape, index, strict=True) if isinstance(at, slice)]
         with reading(self.path, "k-space file"):
             check_array(kept, self.values.dtype.itemsize * (1 + self.is_paired))
@@ -53,7 +53,7 @@ class Scan(NamedTuple):
 
 @contextmanager
 def open_kspace(path: Path, key: str | None = None) -> Iterator[Scan]:
-    """Among several arrays, ``key`` is "kspace" unless it is given."""
+    """Open a k-space file. If it holds several arrays, ``key`` names one (default "kspace")."""
     if path.suffix.lower() not in KSPACE_SUFFIXES:
         raise ValueError(f"{path}: k-space is read from .npy, .npz, .mat and .h5 files")
     if path.suffix.lower() not in HDF5_SUFFIXES:
@@ -83,7 +83,7 @@ def check_images_output(path: Path, slices: int) -> None:
 
 
 def write_images(path: Path, images: np.ndarray) -> None:
-    """Complex (..., H, W). Pictures get the magnitude: in PNG, over its peak."""
+    """Write complex images (..., H, W). TIFF gets the magnitude, and PNG the magnitude / peak."""
     suffix = path.suffix.lower()
     if suffix == ".png":
         magnitude = abs(images).reshape(1, *images.shape[-2:])
@@ -100,7 +100,9 @@ def write_images(path: Path, images: np.ndarray) -> None:
 
 def _dataset(file: Any, name: str) -> Any:
     if name not in file:
-        raise Refusal(f"there is no dataset {name!r}; {suggest(name, file)}. Choose one with --key")
+        raise FormatError(
+            f"there is no dataset {name!r}; {suggest(name, file)}. Choose one with --key"
+        )
     found = numeric_dataset(file, name)
     check_array(found.shape[1:] if found.ndim > 2 else found.shape, found.dtype.itemsize)
     return found
@@ -109,7 +111,7 @@ def _dataset(file: Any, name: str) -> Any:
 def _checked(scan: Scan) -> Scan:
     if scan.values.ndim and scan.values.dtype.kind not in "cV" and not scan.is_paired:
         raise ValueError(
-            f"{scan.path} holds real numbers, as an image does. k-space is complex, or has its "
-            "real and imaginary parts along a last axis of 2"
+            f"{scan.path} holds real numbers, so it may be an image. k-space must be complex, or "
+            "have its real and imaginary parts along a last axis of 2"
         )
     return scan

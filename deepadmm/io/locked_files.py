@@ -1,4 +1,4 @@
-"""Results of long work, in files that another program may hold open, as spreadsheets do."""
+"""Writing the results of a long job to files that another program may have locked."""
 
 import errno
 import itertools
@@ -11,16 +11,16 @@ from deepadmm.io.atomic import atomic_write
 
 Writer = Callable[[Path], object]
 
-# Indexers and virus scanners let go of a new file within moments.
+# Indexers and virus scanners release a new file within this time.
 _LAST_WAIT_SECONDS = 0.5
 
 
 class RetryingFolder:
-    """A file that is locked gets one warning, and another try at ``finish``."""
+    """An output folder. A locked file causes one warning, and ``finish`` writes it again."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._waiting: dict[str, Writer] = {}
+        self._pending: dict[str, Writer] = {}
 
     def write(self, name: str, writer: Writer) -> None:
         try:
@@ -28,15 +28,16 @@ class RetryingFolder:
         except OSError as error:
             if not is_locked(error):
                 raise
-            if name not in self._waiting:
+            if name not in self._pending:
                 warnings.warn(
-                    f"{self.path / name} cannot be replaced ({error.strerror}). If another program "
-                    "has it open, close it. The work goes on, and it will be written later.",
+                    f"{self.path / name} cannot be replaced ({error.strerror}). If another "
+                    "program has it open, close it. The job continues, and will write the file "
+                    "later.",
                     stacklevel=1,
                 )
-            self._waiting[name] = writer
+            self._pending[name] = writer
         else:
-            self._waiting.pop(name, None)
+            self._pending.pop(name, None)
 
     def write_bytes(self, name: str, content: bytes) -> None:
         def writer(path: Path) -> None:
@@ -46,22 +47,22 @@ class RetryingFolder:
         self.write(name, writer)
 
     def finish(self) -> dict[str, Path]:
-        """Write what is still locked under a numbered name beside it, and return those paths."""
-        if self._waiting:
+        """Retry the locked files. Write any still locked to numbered names, and return those."""
+        if self._pending:
             time.sleep(_LAST_WAIT_SECONDS)
-        for name, writer in list(self._waiting.items()):
+        for name, writer in list(self._pending.items()):
             self.write(name, writer)
-        spares = {}
-        for name, writer in self._waiting.items():
+        copies = {}
+        for name, writer in self._pending.items():
             path = self.path / name
             numbered = (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(2))
-            spare = spares[name] = next(each for each in numbered if not each.exists())
-            writer(spare)
-            warnings.warn(f"{path} is still locked, so its last version is {spare}", stacklevel=1)
-        self._waiting.clear()
-        return spares
+            copy = copies[name] = next(each for each in numbered if not each.exists())
+            writer(copy)
+            warnings.warn(f"{path} is still locked, so its last version is {copy}", stacklevel=1)
+        self._pending.clear()
+        return copies
 
 
 def is_locked(error: OSError) -> bool:
-    """Windows denies permission to replace an open file, and network drives call it busy."""
+    """Recognise a locked file. Windows reports a permission error, and network drives EBUSY."""
     return isinstance(error, PermissionError) or error.errno in (errno.EBUSY, errno.ETXTBSY)

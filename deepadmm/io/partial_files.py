@@ -1,7 +1,7 @@
-"""The hidden files that hold unfinished outputs, and their removal after a kill.
+"""Hidden files for unfinished outputs, and their removal after a process is killed.
 
-A writer holds a lock for as long as its partial file exists. The system releases the lock when the
-process dies, so a partial file whose lock is free is a leftover.
+A writer holds a lock for as long as its partial file exists. The operating system releases the lock
+when the process dies, so a partial file whose lock is free is a leftover.
 """
 
 import os
@@ -19,7 +19,7 @@ from filelock import FileLock
 
 _NAME = re.compile(r"\.partial-(?P<output>[0-9a-f]{8})-(?P<host>[0-9a-f]{8})-[0-9a-f]{12}\.tmp")
 _STOP_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
-# Each partial file that is being written, with its process: a forked child inherits this table.
+# The ID of the process that writes each partial file. A forked child inherits this dictionary.
 _writers: dict[Path, int] = {}
 
 
@@ -46,10 +46,10 @@ def partial_file(target: Path) -> Iterator[Path]:
 
 
 def _remove_leftovers(folder: Path, output: str, host: str) -> None:
-    """Locks may not reach across hosts, so another host's files for other outputs are left."""
+    """Remove leftovers of this host or this output. Locks may not be visible to other hosts."""
     try:
         names = os.listdir(folder)
-    except OSError:  # a drop box can be written and not listed
+    except OSError:  # a folder can be writable without being readable
         return
     for match in filter(None, map(_NAME.fullmatch, names)):
         if match["output"] == output or match["host"] == host:
@@ -62,7 +62,7 @@ def _remove_leftovers(folder: Path, output: str, host: str) -> None:
 
 @contextmanager
 def _cleaning_up_on_signals() -> Iterator[None]:
-    """A program that has a handler of its own decides for itself how it ends."""
+    """Remove the partial files on SIGTERM or SIGHUP, unless the program has its own handler."""
     with ExitStack() as restore:
         if threading.current_thread() is threading.main_thread():
             for number in _STOP_SIGNALS:
@@ -88,7 +88,7 @@ def _remove(path: Path) -> None:
 
 
 def _lock_file(path: Path) -> Path:
-    """The lock has its own file, because on Windows and SMB a locked file cannot be written."""
+    """Name a separate lock file, because Windows and SMB cannot write to a locked file."""
     return path.with_suffix(".lock")
 
 

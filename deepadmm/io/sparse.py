@@ -1,4 +1,4 @@
-"""Sparse arrays with samples first, as one matrix that ``scipy.sparse.load_npz`` reads."""
+"""Sparse arrays, written as one matrix that ``scipy.sparse.load_npz`` reads."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -14,7 +14,7 @@ _MEMBERS = ("format", "shape", "data", "indices", "indptr")
 
 
 class SparseArray(NamedTuple):
-    """``indices`` is (axes, nonzeros)."""
+    """A sparse array with samples on its first axis. ``indices`` has shape (axes, nonzeros)."""
 
     shape: Sequence[int]
     indices: np.ndarray
@@ -29,9 +29,10 @@ class SparseArray(NamedTuple):
 def write_sparse_arrays(
     path: Path, arrays: Mapping[str, SparseArray], dense: Mapping[str, np.ndarray] | None = None
 ) -> None:
-    """A row for each sample, with the arrays side by side. ``NAME_shape`` is each one's shape.
+    """Write one matrix that has a row for each sample, with the flattened arrays side by side.
 
-    The ``dense`` arrays lie beside the matrix, for ``np.load``.
+    The entry ``NAME_shape`` holds each array's shape. ``np.load`` reads it and the ``dense``
+    arrays.
     """
     matrix = sparse.hstack([array.flattened() for array in arrays.values()], format="csr")
     members = {name: np.asarray(getattr(matrix, name)) for name in _MEMBERS}

@@ -1,4 +1,4 @@
-"""Text in whichever encoding an editor or a spreadsheet saved it."""
+"""Reading text in any encoding that an editor or a spreadsheet may have used."""
 
 import codecs
 import re
@@ -6,11 +6,11 @@ import warnings
 from pathlib import Path
 
 from deepadmm.io.atomic import PathLike
-from deepadmm.io.errors import Refusal, reading
+from deepadmm.io.errors import FormatError, reading
 from deepadmm.io.limits import check_text
 
-# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
-_MARKS = {
+# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -20,14 +20,14 @@ _MARKS = {
 _CODE_PAGES = [*(f"cp{page}" for page in range(1250, 1259)), "cp932", "gbk", "cp949", "cp950"]
 _SAMPLE_BYTES = 2**16
 _BINARY = re.compile(rb"[\x00-\x08\x0e-\x19]")
-# Western text has its accents among plain letters, and no signs or controls inside its words.
+# These patterns are rare in Western European text: runs of accents, and symbols inside a word.
 _NOT_WESTERN = re.compile(r"[À-ÿ]{3}|[^\x00-\x7f]{4}|[A-Za-z][¡-¬¯³¹¼-¿][A-Za-z]|\ufffd")
 
 
 def read_text(path: PathLike) -> str:
-    """Read UTF-8, UTF-16, UTF-32 or a Windows code page, with ``\\n`` for every line end.
+    """Read UTF-8, UTF-16, UTF-32 or a Windows code page, and convert line ends to ``\\n``.
 
-    A file does not record its code page. Where the choice is in doubt, a warning names it.
+    A file does not record its code page. If the guess is uncertain, a warning names it.
     """
     with reading(path, "text file"):
         check_text(Path(path).stat().st_size)
@@ -46,19 +46,19 @@ def read_text(path: PathLike) -> str:
 
 
 def _decode(data: bytes) -> tuple[str, str | None]:
-    """The text, and the code page if it had to be guessed."""
+    """Return the text, and the code page if it had to be guessed."""
     if encoding := _declared_encoding(data):
         return data.decode(encoding), None
     if _BINARY.search(data):
-        raise Refusal("this is not a text file")
+        raise FormatError("this is not a text file")
     try:
         return data.decode("utf-8"), None
     except UnicodeDecodeError as error:
-        # In a code page, bytes that happen to be valid UTF-8 are the exception.
-        mended = data.decode("utf-8", errors="replace")
-        if len(re.findall(r"[^\x00-\x7f\ufffd]", mended)) > 2 * mended.count("\ufffd"):
+        # Text in a code page is seldom valid UTF-8, so mostly valid text is damaged UTF-8.
+        decoded = data.decode("utf-8", errors="replace")
+        if len(re.findall(r"[^\x00-\x7f\ufffd]", decoded)) > 2 * decoded.count("\ufffd"):
             line = data.count(b"\n", 0, error.start) + 1
-            raise Refusal(f"line {line} is not UTF-8 like the rest; retype it") from None
+            raise FormatError(f"line {line} is not UTF-8 like the rest; retype it") from None
     western = data.decode("cp1252", errors="replace")
     if not _NOT_WESTERN.search(western):
         central = data.decode("cp1250", errors="replace")
@@ -68,10 +68,10 @@ def _decode(data: bytes) -> tuple[str, str | None]:
 
 
 def _declared_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if data.startswith(mark):
             return encoding
-    # Without a mark, UTF-16 shows by the zero byte in each ASCII character.
+    # UTF-16 without a byte-order mark has a zero byte in each ASCII character.
     sample = data[:_SAMPLE_BYTES]
     even, odd = sample[::2].count(0), sample[1::2].count(0)
     if abs(even - odd) > len(sample) / 4:
@@ -82,9 +82,9 @@ def _declared_encoding(data: bytes) -> str | None:
 def _guess_code_page(data: bytes) -> str:
     from charset_normalizer import from_bytes
 
-    # Rows of numbers say nothing about the language, and would drown the words.
+    # Only cells with non-ASCII text reveal the language, and numbers would outweigh them.
     words = b" ".join(cell for cell in re.split(rb"[\r\n\t,;]", data) if not cell.isascii())
     best = from_bytes(words, cp_isolation=_CODE_PAGES).best()
     if best is None:
-        raise Refusal("the text encoding is not recognised; save the file as UTF-8")
+        raise FormatError("the text encoding is not recognised; save the file as UTF-8")
     return best.encoding

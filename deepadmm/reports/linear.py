@@ -1,4 +1,4 @@
-"""Lasso coefficients and PCA loadings as tables and figures."""
+"""Column scales and bar charts for the lasso and PCA commands."""
 
 from collections.abc import Sequence
 
@@ -8,36 +8,28 @@ from matplotlib.figure import Figure
 
 from deepadmm.reports.figures import label, panels
 
-_MOST_PANELS, _MOST_BARS = 24, 15
+_MAX_PANELS, _MAX_BARS = 24, 15
 
 
-def column_units(table: pd.DataFrame, standardize: bool) -> np.ndarray:
-    """What to divide each column by: its standard deviation (divisor n), or 1."""
+def column_scales(table: pd.DataFrame, standardize: bool) -> np.ndarray:
+    """Return each column's standard deviation (divisor n) if ``standardize`` is set, or else 1."""
     values = table.to_numpy()
     return np.where(standardize & (np.ptp(values, axis=0) > 0), values.std(axis=0), 1.0)
 
 
-def spreads(table: pd.DataFrame) -> pd.Series:
-    """The standard deviations of the columns that vary."""
+def stds(table: pd.DataFrame) -> pd.Series:
+    """Return the standard deviations of the columns that are not constant."""
     return table.std(ddof=0)[np.ptp(table.to_numpy(), axis=0) > 0]
-
-
-def coefficient_table(
-    coef: np.ndarray, intercept: np.ndarray, X: pd.DataFrame, Y: pd.DataFrame
-) -> pd.DataFrame:
-    """The intercept, then a row for each predictor; a column for each response."""
-    rows = pd.Index(["(intercept)", *X.columns], name="predictor")
-    return pd.DataFrame(np.vstack([intercept, coef.T]), rows, Y.columns)
 
 
 def bars_figure(
     values: np.ndarray, titles: Sequence[str], names: Sequence[str], caption: str
 ) -> Figure:
-    """A panel for each row of ``values`` (titles, names), with its largest nonzero entries."""
-    figure, grid = panels(min(len(values), _MOST_PANELS), height=3.4)
+    """Plot the largest nonzero entries of each row of ``values`` (titles, names) in a panel."""
+    figure, grid = panels(min(len(values), _MAX_PANELS), height=3.4)
     for axes, title, row in zip(grid, titles, values, strict=False):
         nonzero = np.count_nonzero(row)
-        largest = np.argsort(-np.abs(row), kind="stable")[: min(nonzero, _MOST_BARS)]
+        largest = np.argsort(-np.abs(row), kind="stable")[: min(nonzero, _MAX_BARS)]
         axes.barh(range(len(largest)), row[largest])
         axes.set_yticks(range(len(largest)), [label(names[index]) for index in largest])
         axes.invert_yaxis()

@@ -1,4 +1,4 @@
-"""A fitted regional quantile regression as tables and figures."""
+"""Tables and figures of a fitted regional quantile regression."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -14,25 +14,24 @@ from deepadmm.reports.figures import label, panels
 if TYPE_CHECKING:
     from deepadmm.estimators import RegionalQuantileRegressor
 
-_MOST_PANELS, _MOST_CURVES = 24, 5
-# The colours stop this far above the best score, or the empty model would take the whole scale.
+_MAX_PANELS, _MAX_CURVES = 24, 5
+# The colour scale ends this far above the best score. The empty model would otherwise dominate it.
 _SCORE_RANGE = 0.1
 _ROUNDING = 1e-12
 _SUMMARY = ["response", "predictor", "effect", "standardized_effect"]
 
 
 def level_name(level: float) -> str:
-    """The name of a quantile's column."""
     return f"q{level:.12g}"
 
 
 def effects_table(
     slopes: np.ndarray, levels: np.ndarray, X: pd.DataFrame, Y: pd.DataFrame
 ) -> pd.DataFrame:
-    """A row for each pair whose ``slopes`` (levels, p, m) are not zero, by response and strength.
+    """List the nonzero curves of ``slopes`` (levels, p, m), sorted by response and strength.
 
-    ``effect`` is the mean of the curve, whose values at the levels follow. ``standardized_effect``
-    is the same in standard deviations of the response for one of the predictor.
+    ``effect`` is the mean of a curve, and the last columns hold its values at the levels.
+    ``standardized_effect`` is the effect in standard deviations of both variables.
     """
     varies = np.ptp(X.to_numpy(), axis=0)[:, None] * np.ptp(Y.to_numpy(), axis=0) > 0
     predictors, responses = np.nonzero(slopes.any(axis=0) & varies)
@@ -49,9 +48,9 @@ def effects_table(
 def crossings_table(
     predicted: np.ndarray, levels: ArrayLike, rows: pd.Index, responses: Sequence[str]
 ) -> pd.DataFrame:
-    """Each row and response whose ``predicted`` (rising levels, n, m) fall somewhere.
+    """List the rows and responses for which ``predicted`` (levels, n, m) decreases with the level.
 
-    The worst fall is from ``lower_level`` to ``upper_level``, by ``gap``.
+    The largest decrease is ``gap``, and runs from ``lower_level`` to ``upper_level``.
     """
     falls = np.maximum.accumulate(predicted, axis=0) - predicted
     row, response = np.nonzero(falls.max(axis=0) > _ROUNDING * np.abs(predicted).max(axis=0))
@@ -66,19 +65,12 @@ def crossings_table(
     return pd.DataFrame(columns, rows[row])
 
 
-def low_rank_table(
-    model: "RegionalQuantileRegressor", X: pd.DataFrame, Y: pd.DataFrame
-) -> pd.DataFrame:
-    """L, with a row for each predictor and a column for each response."""
-    return pd.DataFrame(model.low_rank_coef_, X.columns.rename("predictor"), Y.columns)
-
-
 def curves_figure(effects: pd.DataFrame, levels: np.ndarray) -> Figure:
-    """A panel of the strongest curves for each response, from the rows of ``effects_table``."""
+    """Plot the strongest curves of ``effects_table``, in one panel per response."""
     if effects.empty:
         return _notice("No predictor has an effect.")
     peaks = effects.standardized_effect.abs().groupby(effects.response, sort=False).max()
-    shown = peaks.index[peaks.index.isin(peaks.nlargest(_MOST_PANELS).index)]
+    shown = peaks.index[peaks.index.isin(peaks.nlargest(_MAX_PANELS).index)]
     figure, grid = panels(len(shown), height=2.6)
     for axes, response in zip(grid, shown, strict=True):
         _draw_curves(axes, effects[effects.response == response], np.sort(levels))
@@ -90,7 +82,7 @@ def curves_figure(effects: pd.DataFrame, levels: np.ndarray) -> Figure:
 
 
 def tuning_figure(model: "RegionalQuantileRegressor") -> Figure:
-    """The score of each pair of alphas that was tried, with the size of its model."""
+    """Plot the score and the model size for each pair of alphas that was tried."""
     if model.tuning_ is None:
         return _notice("Both alphas were given, so nothing was tuned.")
     trials = pd.DataFrame(model.tuning_)
@@ -112,19 +104,21 @@ def tuning_figure(model: "RegionalQuantileRegressor") -> Figure:
     axes.set_xticks(range(len(groups)), [f"{alpha:.2g}" for alpha in groups], fontsize="small")
     axes.set_yticks(range(len(ranks)), [f"{alpha:.2g}" for alpha in ranks], fontsize="small")
     axes.set(xlabel="alpha_group", ylabel="alpha_rank")
-    title = "Rank over number of effects" + ", mean of the folds" * (model.criterion == "cv")
+    title = "Rank (top), number of effects (bottom)" + ", mean of the folds" * (
+        model.criterion == "cv"
+    )
     axes.set_title(f"{title}\nboxed: chosen; blank: not tried", fontsize="medium")
     return figure
 
 
 def _draw_curves(axes: Axes, effects: pd.DataFrame, levels: np.ndarray) -> None:
     axes.axhline(0, color="grey", linewidth=0.6)
-    for _, row in effects.head(_MOST_CURVES).iterrows():
+    for _, row in effects.head(_MAX_CURVES).iterrows():
         curve = row.drop(_SUMMARY).to_numpy(float)
         axes.plot(levels, curve, marker=".", label=label(row.predictor))
     title = label(effects.response.iloc[0])
-    if len(effects) > _MOST_CURVES:
-        title += f": the strongest {_MOST_CURVES} of {len(effects)}"
+    if len(effects) > _MAX_CURVES:
+        title += f": the strongest {_MAX_CURVES} of {len(effects)}"
     axes.set_title(title, fontsize="medium")
     axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize="x-small", frameon=False)
 

@@ -7,7 +7,7 @@ import pytest
 import scipy.io
 import scipy.sparse
 
-from deepadmm.io.arrays import read_array, write_arrays
+from deepadmm.io.arrays import map_array, read_array, write_arrays
 
 MATRIX = np.array([[3, 1, 4], [1, 5, 9]])
 
@@ -219,3 +219,9 @@ def test_write_that_runs_out_of_room_leaves_nothing(tmp_path, suffix):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, before)
     assert not list(tmp_path.iterdir())
+
+
+def test_mapping_an_object_array_names_the_cause(tmp_path):
+    np.save(tmp_path / "a.npy", np.array([{}], object))
+    with pytest.raises(ValueError, match="pickled content is refused"):
+        map_array(tmp_path / "a.npy")

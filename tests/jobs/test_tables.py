@@ -130,7 +130,7 @@ def test_a_code_for_missing_is_pointed_out_and_can_be_declared(prepared, frame):
     frame.loc[4, "x"] = -999
     with pytest.warns(UserWarning, match="row 6, column 'x'.*--na -999"):
         prepared(frame)
-    assert len(prepared(frame, gaps=["-999"])[0].X) == ROWS - 1
+    assert len(prepared(frame, na_values=["-999"])[0].X) == ROWS - 1
 
 
 @pytest.mark.parametrize(
@@ -233,10 +233,10 @@ def test_codes_with_a_decimal_comma_stay_apart_and_numbers_get_a_hint(prepared, 
 def test_a_word_for_missing_can_be_a_level(prepared, frame, word):
     frame = frame.assign(site=["EU", word, "APAC"] * 8).astype(object)
     frame.loc[0, "x"], frame.loc[2, "site"], frame.loc[3, "site"] = word, "", "#N/A"
-    for options in ({"categorical": ["site"]}, {"levels": [word]}):
+    for options in ({"categorical": ["site"]}, {"keep_levels": [word]}):
         data = prepared(frame, **options)[0]
         assert (len(data.X), data.X[f"site={word}"].sum()) == (ROWS - 3, 8)
-    for options in ({}, {"categorical": ["site"], "gaps": [word]}):
+    for options in ({}, {"categorical": ["site"], "na_values": [word]}):
         data = prepared(frame, **options)[0]
         assert (len(data.X), list(data.X)) == (ROWS - 11, ["x", "site=EU"])
 
@@ -244,13 +244,47 @@ def test_a_word_for_missing_can_be_a_level(prepared, frame, word):
 def test_the_command_says_how_to_keep_or_drop_such_a_word(prepared, frame):
     frame["site"] = ["EU", "NA"] * 12
     assert "read 'NA' as missing. Pass --keep-level" in prepared(frame)[1]
-    assert list(prepared(frame, levels=["NA"])[0].X) == ["x", "site=NA"]
+    assert list(prepared(frame, keep_levels=["NA"])[0].X) == ["x", "site=NA"]
     assert "Pass --na" in prepared(frame, categorical=["site"])[1]
     with pytest.raises(ValueError, match="both name 'NA'"):
-        prepared(frame, levels=["NA"], gaps=["NA"])
+        prepared(frame, keep_levels=["NA"], na_values=["NA"])
 
 
 def test_among_numeric_codes_such_a_word_is_missing_unless_it_is_kept(prepared, frame):
     frame["site"] = ["4", "6", "8", "None"] * 6
     assert len(prepared(frame, categorical=["site"])[0].X) == 18
-    assert prepared(frame, categorical=["site"], levels=["None"])[0].X["site=None"].sum() == 6
+    assert prepared(frame, categorical=["site"], keep_levels=["None"])[0].X["site=None"].sum() == 6
+
+
+@pytest.mark.parametrize("end", ["", "\n"])
+def test_an_unclosed_quotation_mark_never_swallows_rows(prepared, end):
+    with pytest.raises(ValueError, match="row 4 opens a quotation mark"):
+        prepared('x,y,note\n1,2,a\n2,1,b\n4,2,"c\n3,4,d\n5,6,e' + end)
+
+
+@pytest.mark.parametrize("place", range(5))
+def test_a_comment_may_contain_the_delimiter(prepared, place):
+    lines = ["x,y", "1.5,2", "3.5,4", "2.5,1"]
+    lines.insert(place, "# first run, checked")
+    assert prepared("\n".join(lines))[0].X.x.tolist() == [1.5, 3.5, 2.5]
+
+
+def test_a_header_may_begin_like_a_comment(prepared):
+    assert list(prepared("Trial\n# of items,y\n1,2\n3,4\n2,1\n")[0].X) == ["# of items"]
+
+
+@pytest.mark.parametrize("form", ["Market {}", "Decile {}", "Marker{}"])
+def test_labels_that_begin_like_a_month_are_not_dates(prepared, frame, form):
+    frame["site"] = [form.format(number) for number in (1, 2)] * 12
+    assert list(prepared(frame)[0].X) == ["x", f"site={form.format(2)}"]
+
+
+@pytest.mark.parametrize("form", ["September {}", "Sept {}", "{} marzo 2024", "{} June"])
+def test_longer_names_of_months_are_dates(prepared, frame, form):
+    frame["site"] = [form.format(number) for number in (1, 2)] * 12
+    assert "'site': dates or times" in prepared(frame)[1]
+
+
+def test_a_decimal_comma_is_not_taken_for_the_thousands_of_a_missing_value(prepared):
+    data, _ = prepared("x;y\n9,999;1,5\n9999;2\n2,5;3\n", na_values=["9999"])
+    assert data.X.x.tolist() == [9.999, 2.5]

@@ -1,4 +1,4 @@
-"""PNG, JPEG, TIFF, BMP, WebP and HEIC files as float images, and back."""
+"""Reading and writing PNG, JPEG, TIFF, BMP, WebP and HEIC files as float images."""
 
 from deepadmm.io.images.reading import READ_SUFFIXES, image_size, list_images, read_image
 from deepadmm.io.images.stored import StoredImage

@@ -1,8 +1,8 @@
-"""Colour spaces that a file states by numbers, and not by an ICC profile.
+"""Colour spaces that a file specifies by numbers instead of an ICC profile.
 
 HEIC's nclx box and PNG's cICP chunk hold the code points (CICP) of ITU-T H.273. PNG's older cHRM
-and gAMA chunks hold chromaticities and an exponent. PNG can keep them all, and the other formats
-get an equivalent ICC profile.
+and gAMA chunks hold chromaticities and an exponent. A PNG output keeps all of these, and the other
+formats get an equivalent ICC profile.
 """
 
 import struct
@@ -11,11 +11,11 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from deepadmm.io.packages import format_library
+from deepadmm.io.errors import format_library
 
 _D65, _C = (0.3127, 0.3290), (0.310, 0.316)
 _P3 = (0.680, 0.320, 0.265, 0.690, 0.150, 0.060)
-# For each code of colour primaries, x and y of white, red, green and blue: cHRM's order.
+# Each code of colour primaries gives x and y of white, red, green and blue, in cHRM's order.
 _PRIMARIES = {
     1: (*_D65, 0.640, 0.330, 0.300, 0.600, 0.150, 0.060),  # BT.709 and sRGB
     4: (*_C, 0.670, 0.330, 0.210, 0.710, 0.140, 0.080),  # BT.470 M
@@ -28,10 +28,10 @@ _PRIMARIES = {
     12: (*_D65, *_P3),  # Display P3
     22: (*_D65, 0.630, 0.340, 0.295, 0.605, 0.155, 0.077),  # EBU 3213
 }
-# For each code of transfer characteristics, (γ, a, k, d): a sample v stands for the light v / k
+# Each code of transfer characteristics gives (γ, a, k, d). The linear light of a sample v is v / k
 # if v < d, and ((v + a) / (1 + a)) ** γ otherwise.
 _CURVES = {
-    **dict.fromkeys((1, 6, 11, 12, 14, 15), (1 / 0.45, 0.099, 4.5, 0.081)),  # BT.709 and its kin
+    **dict.fromkeys((1, 6, 11, 12, 14, 15), (1 / 0.45, 0.099, 4.5, 0.081)),  # BT.709 and others
     4: (2.2, 0.0, 1.0, 0.0),
     5: (2.8, 0.0, 1.0, 0.0),
     7: (1 / 0.45, 0.1115, 4.0, 0.0912),  # SMPTE 240M
@@ -47,19 +47,19 @@ _CURVE_POINTS = 1024
 
 
 class ColourTags(NamedTuple):
-    """The content of the PNG chunks that state a colour space other than sRGB, by their names."""
+    """The PNG chunks that specify a colour space other than sRGB, by chunk name."""
 
     chunks: Mapping[bytes, bytes]
 
     @property
     def name(self) -> str:
-        """How a message describes the colour space."""
+        """The name of the colour space, for messages."""
         if codes := self.chunks.get(b"cICP"):
             return _HDR.get(codes[1], f"CICP {'/'.join(map(str, codes))}")
         return "chromaticities and gamma"
 
     def profile(self, channels: int) -> bytes | None:
-        """An equivalent ICC profile, or None if a matrix and a curve cannot describe the space."""
+        """Build an equivalent ICC profile. Return None unless a matrix and a curve suffice."""
         points, curve = self._points_and_curve()
         if points is None or curve is None or min(points[1::2]) <= 0:
             return None
@@ -90,13 +90,13 @@ class ColourTags(NamedTuple):
                 value / _PNG_UNIT for value in struct.unpack(">8I", self.chunks[b"cHRM"])
             )
         gamma = int.from_bytes(self.chunks.get(b"gAMA", b"")) / _PNG_UNIT
-        # Writers give 1/2.2 for sRGB's curve.
+        # Programs write the gamma 1/2.2 for the sRGB curve.
         is_srgb = not gamma or abs(1 / gamma - 2.2) < 0.03
         return points, _CURVES[_SRGB_CURVE] if is_srgb else (1 / gamma, 0.0, 1.0, 0.0)
 
 
 def from_nclx(nclx: Mapping[str, Any] | None) -> ColourTags | None:
-    """The decoder has already applied the box's matrix and range, and gives full-range RGB."""
+    """Convert an nclx box. The decoder has applied its matrix and range, giving full-range RGB."""
     if not nclx:
         return None
     primaries, curve = nclx["color_primaries"], nclx["transfer_characteristics"]
@@ -107,7 +107,7 @@ def from_nclx(nclx: Mapping[str, Any] | None) -> ColourTags | None:
 
 
 def from_png(file: IO[bytes]) -> ColourTags | None:
-    """The chunks that decide: cICP overrides iCCP and sRGB, which override cHRM and gAMA."""
+    """Read a PNG's colour chunks. cICP overrides iCCP and sRGB, which override cHRM and gAMA."""
     chunks, names = {}, set()
     file.seek(8)
     while len(head := file.read(8)) == 8 and head[4:] != b"IDAT":

@@ -1,4 +1,4 @@
-"""EXIF blocks. They are patched where they lie, since a maker's notes point into them."""
+"""EXIF blocks. They are patched in place, because maker notes hold offsets into them."""
 
 import struct
 import warnings
@@ -13,7 +13,7 @@ from deepadmm.io.images.tiff import is_ome_xml
 PREFIX = b"Exif\0\0"
 
 _TAG, _IFD = ExifTags.Base, ExifTags.IFD
-# Those of a TIFF file's own tags that describe the photograph, and not how it is stored.
+# These tags of a TIFF file describe the photograph, and not how it is stored.
 _DESCRIPTIVE = (
     *(_TAG.ImageDescription, _TAG.Make, _TAG.Model, _TAG.Software, _TAG.DateTime),
     *(_TAG.Artist, _TAG.Copyright, _IFD.Exif, _IFD.GPSInfo),
@@ -23,9 +23,9 @@ _SHORT = 3
 
 
 def upright(block: bytes | None, orientation: int) -> bytes | None:
-    """The block, without its prefix, for pixels that have been turned upright.
+    """Update an EXIF block for pixels that were rotated upright, and remove its prefix.
 
-    The thumbnail of a turned image is unlinked, since it would now lie on its side.
+    The thumbnail of a rotated image is unlinked, because it would have the wrong orientation.
     """
     data = bytearray((block or b"").removeprefix(PREFIX))
     if orientation == 1 or not data:
@@ -50,7 +50,7 @@ def upright(block: bytes | None, orientation: int) -> bytes | None:
 
 
 def iso_speed(block: bytes | None) -> int:
-    """The camera's sensitivity, or 0 if the block does not give one."""
+    """Return the camera's ISO sensitivity, or 0 if the block does not give one."""
     tags = Image.Exif()
     with suppress(Exception), warnings.catch_warnings(action="ignore"):
         tags.load(block or b"")
@@ -60,21 +60,23 @@ def iso_speed(block: bytes | None) -> int:
 
 
 def from_tiff(file: IO[bytes]) -> bytes | None:
-    """A block of what a camera wrote into a TIFF file's first page, if one did."""
+    """Return the camera's tags on a TIFF file's first page as an EXIF block, if there are any."""
     tags = Image.Exif()
     file.seek(0)
     tags.load_from_fp(file)
     if not {_TAG.Make, _TAG.Artist, _TAG.Copyright, _IFD.Exif, _IFD.GPSInfo} & set(tags):
         return None
-    if is_ome_xml(tags.get(_TAG.ImageDescription)):  # it locates the pixels of this file alone
+    # OME, ImageJ and tifffile describe the layout of this one file, which a copy need not share.
+    text = tags.get(_TAG.ImageDescription)
+    if is_ome_xml(text) or str(text).startswith(("ImageJ=", '{"shape"')):
         del tags[_TAG.ImageDescription]
     return _descriptive(tags).tobytes().removeprefix(PREFIX)
 
 
 def add_to_tiff(file: IO[bytes], block: bytes) -> None:
-    """Give the first page of a classic TIFF file the block's tags, which tifffile cannot write.
+    """Add the block's tags, which tifffile cannot write, to the first page of a classic TIFF file.
 
-    Their values go at the end of the file, and after them a directory of old and new entries.
+    Their values are appended to the file, followed by a directory with the old and new entries.
     """
     tags = Image.Exif()
     tags.load(block)
@@ -91,14 +93,15 @@ def add_to_tiff(file: IO[bytes], block: bytes) -> None:
     start = _pad_to_word(file)
     new = added.tobytes(start).removeprefix(PREFIX)[len(header) :]
     file.write(new)
-    entries = {
-        tag: directory[place : place + _ENTRY_BYTES]
-        for directory in (header + new, header + old)
-        for tag, place in _entries(directory, len(header))
-    }
+    # The file's own entries take precedence. It may repeat a tag, such as the description.
+    own, extra = (
+        [(tag, data[place : place + _ENTRY_BYTES]) for tag, place in _entries(data, len(header))]
+        for data in (header + old, header + new)
+    )
+    entries = own + [entry for entry in extra if entry[0] not in dict(own)]
     start = _pad_to_word(file)
     file.write(struct.pack(f"{order}H", len(entries)))
-    file.write(b"".join(entries[tag] for tag in sorted(entries)) + link)
+    file.write(b"".join(entry for _, entry in sorted(entries, key=lambda e: e[0])) + link)
     file.seek(4)
     file.write(struct.pack(f"{order}I", start))
 
@@ -113,7 +116,7 @@ def _descriptive(tags: Image.Exif) -> Image.Exif:
 
 
 def _entries(data: bytes | bytearray, start: int) -> Iterator[tuple[int, int]]:
-    """Each tag of the directory at ``start``, and where its entry lies."""
+    """Yield each tag of the directory at ``start``, with the offset of its entry."""
     order = _byte_order(data)
     for index in range(struct.unpack_from(f"{order}H", data, start)[0]):
         place = start + 2 + _ENTRY_BYTES * index

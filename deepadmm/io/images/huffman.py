@@ -1,8 +1,9 @@
-"""A JPEG's quantised coefficients in plain Python, for machines that jpeglib has no wheel for.
+"""A JPEG entropy decoder in Python. It is used if jpeglib is missing, or if libjpeg warns.
 
 It follows ITU-T T.81: annex B for the markers, F for sequential scans and G for progressive ones.
 """
 
+import io
 import itertools
 import re
 import struct
@@ -11,27 +12,28 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
+from PIL import Image
 
-from deepadmm.io.errors import Refusal
+from deepadmm.io.errors import FormatError
 
 _MARKER = re.compile(rb"\xff[^\x00\xff\xd0-\xd7]")
 _RESTART = re.compile(rb"\xff+([\xd0-\xd7])")
 _SEQUENTIAL, _PROGRESSIVE, _OTHER_FRAMES = (0xC0, 0xC1), 0xC2, b"\xc3\xc5\xc6\xc7\xc9\xca\xcb\xcd"
 _HUFFMAN, _START, _END, _SCAN, _QUANTISATION, _INTERVAL = 0xC4, 0xD8, 0xD9, 0xDA, 0xDB, 0xDD
-# As with libjpeg, a few spare bytes after a scan are harmless, and many are a sign of damage.
-_MOST_SPARE_BYTES = 16
-# For each frequency of a block, row by row, its place in the file's zigzag order.
-_PLACES = np.argsort(
+# Some cameras leave a few spare bytes before a marker. Many spare bytes indicate damage.
+_MAX_SPARE_BYTES = 16
+# The position in the file's zigzag order of each frequency of a block, row by row.
+_ZIGZAG = np.argsort(
     sorted(range(64), key=lambda k: (k // 8 + k % 8, k // 8 if (k // 8 + k % 8) % 2 else k % 8))
 )
 
-# For each 16 bits, the length and the symbol of the code that they start with.
+# Each 16-bit value indexes the length and the symbol of the code that it starts with.
 Codes = list[tuple[int, int]]
 
 
 @dataclass
 class _Component:
-    """``values`` has 64 for each block, in zigzag order, with ``stride`` blocks to a row."""
+    """A component. ``values`` has 64 per block, in zigzag order, ``stride`` blocks per row."""
 
     down: int
     across: int
@@ -41,17 +43,22 @@ class _Component:
     stride: int
     values: "array[int]"
     table: np.ndarray = field(default_factory=lambda: np.zeros(64))
+    shifts: np.ndarray = field(default_factory=lambda: np.zeros(64))  # low bits still to come
 
 
 def quantised_blocks(data: bytes) -> dict[str, np.ndarray]:
-    """Each component's (rows, columns, 8, 8) blocks under its position, ``tables`` (components,
-    8, 8) and ``sampling`` (components, 2), vertical first."""
+    """Return the (rows, columns, 8, 8) blocks of the components under the keys "0", "1" and so on.
+
+    "tables" is (components, 8, 8). "sampling" is (components, 2), with the vertical factor first.
+    """
     frame: dict[int, _Component] = {}
     codes: dict[int, Codes] = {}
     tables: dict[int, np.ndarray] = {}
     interval = position = 0
     progressive = False
     while (found := _MARKER.search(data, position)) and (marker := found[0][1]) != _END:
+        if len(data[position : found.start()].rstrip(b"\xff")) >= _MAX_SPARE_BYTES:
+            raise ValueError("a marker is missing")
         position = found.end()
         if marker == _START:
             continue
@@ -68,29 +75,31 @@ def quantised_blocks(data: bytes) -> dict[str, np.ndarray]:
         elif marker == _INTERVAL:
             interval = int.from_bytes(segment)
         elif marker == _SCAN:
-            if not codes:
-                raise _needs_jpeglib("leaves out its Huffman tables")
+            codes = codes or _standard_codes()
             end = found.start() if (found := _MARKER.search(data, position)) else len(data)
             members = [(frame[n], c) for n, c in struct.iter_unpack("BB", segment[1:-3])]
+            band = segment[-3:] if progressive else bytes([0, 63, 0])
             for component, _ in members:
                 if not component.table.any():
                     component.table = tables[component.table_number]
-            band = segment[-3:] if progressive else bytes([0, 63, 0])
+                if (component.shifts[band[0] : band[1] + 1] != band[2] >> 4).any():
+                    raise ValueError("a progressive scan is missing")
+                component.shifts[band[0] : band[1] + 1] = band[2] & 15
             _decode_scan(data[position:end], members, codes, band, interval)
             position = end
 
     stored = {
-        "tables": np.stack([c.table[_PLACES].reshape(8, 8) for c in frame.values()]),
+        "tables": np.stack([c.table[_ZIGZAG].reshape(8, 8) for c in frame.values()]),
         "sampling": np.array([(c.down, c.across) for c in frame.values()]),
     }
     for index, c in enumerate(frame.values()):
         blocks = np.frombuffer(c.values, np.int16).reshape(-1, c.stride, 64)[: c.rows, : c.columns]
-        stored[str(index)] = blocks[..., _PLACES].reshape(c.rows, c.columns, 8, 8)
+        stored[str(index)] = blocks[..., _ZIGZAG].reshape(c.rows, c.columns, 8, 8)
     return stored
 
 
-def _needs_jpeglib(reason: str) -> Refusal:
-    return Refusal(
+def _needs_jpeglib(reason: str) -> FormatError:
+    return FormatError(
         f"this JPEG file {reason}, so it needs the package jpeglib: run pip install jpeglib, "
         "which needs a C compiler here, or denoise the file with --model denoise"
     )
@@ -131,6 +140,13 @@ def _huffman_codes(segment: bytes) -> Iterator[tuple[int, Codes]]:
         segment = segment[17 + len(lengths) :]
 
 
+def _standard_codes() -> dict[int, Codes]:
+    """Return the tables of annex K, which Motion JPEG frames omit and Pillow writes by default."""
+    Image.new("RGB", (1, 1)).save(encoded := io.BytesIO(), "JPEG")
+    parts = encoded.getvalue().split(bytes([0xFF, _HUFFMAN]))[1:]
+    return {n: c for part in parts for n, c in _huffman_codes(part[2 : int.from_bytes(part[:2])])}
+
+
 def _decode_scan(
     data: bytes,
     members: list[tuple[_Component, int]],
@@ -143,7 +159,7 @@ def _decode_scan(
     if any(marker[0] != 0xD0 + n % 8 for n, marker in enumerate(pieces[1::2])):
         raise ValueError("a restart marker is missing")
     for piece in pieces[::2]:
-        bits, means = _Bits(piece), [0] * len(members)
+        bits, dc = _BitReader(piece), [0] * len(members)
         for member, start in itertools.chain.from_iterable(
             itertools.islice(units, interval or None)
         ):
@@ -152,19 +168,19 @@ def _decode_scan(
             if not first and refining:
                 values[start] |= bits.take(1) << shift
             elif not first:
-                means[member] += bits.signed(bits.symbol(codes[choice >> 4]))
-                values[start] = means[member] << shift
+                dc[member] += bits.signed(bits.symbol(codes[choice >> 4]))
+                values[start] = dc[member] << shift
             if last:
                 decode = bits.refine_band if refining else bits.read_band
                 decode(codes[16 + choice % 16], values, start + max(first, 1), start + last, shift)
-        if not 0 <= bits.size - bits.position < 8 * _MOST_SPARE_BYTES:
+        if not 0 <= bits.size - bits.position < 8 * _MAX_SPARE_BYTES:
             raise ValueError("a scan does not end with its last block")
     if next(units, None):
         raise ValueError("a scan ends early")
 
 
 def _units(members: list[_Component]) -> Iterator[list[tuple[int, int]]]:
-    """For each minimum coded unit, its blocks: whose they are, and where their values start."""
+    """Yield the blocks of each minimum coded unit, as (component index, offset in ``values``)."""
     c = members[0]
     if len(members) == 1:
         for row, column in itertools.product(range(c.rows), range(c.columns)):
@@ -179,15 +195,15 @@ def _units(members: list[_Component]) -> Iterator[list[tuple[int, int]]]:
         ]
 
 
-class _Bits:
-    """The bits between two restart markers."""
+class _BitReader:
+    """Reads the bits between two restart markers."""
 
     def __init__(self, piece: bytes) -> None:
         piece = piece.rstrip(b"\xff").replace(b"\xff\x00", b"\xff")
-        # The 32 bits from each byte on, so that any code is one look-up.
+        # Each window holds the 32 bits that start at one byte, so any code takes one look-up.
         windows = np.ndarray(len(piece) + 1, ">u4", piece + bytes(4), strides=(1,))
         self.windows = windows.astype(np.uint32).data
-        self.position, self.size, self.empty_blocks = 0, 8 * len(piece), 0
+        self.position, self.size, self.eob_run = 0, 8 * len(piece), 0
 
     def take(self, count: int) -> int:
         position = self.position
@@ -205,14 +221,14 @@ class _Bits:
         return symbol
 
     def read_band(self, codes: Codes, values: "array[int]", k: int, last: int, shift: int) -> None:
-        """The leading bits of ``values[k : last + 1]``."""
-        if self.empty_blocks:
-            self.empty_blocks -= 1
+        """Decode the leading bits of ``values[k : last + 1]``."""
+        if self.eob_run:
+            self.eob_run -= 1
             return
         while k <= last:
             zeros, size = divmod(self.symbol(codes), 16)
             if not size and zeros < 15:
-                self.empty_blocks = (1 << zeros) + self.take(zeros) - 1 if zeros else 0
+                self.eob_run = (1 << zeros) + self.take(zeros) - 1 if zeros else 0
                 return
             k += zeros + 1
             if k > last + 1:
@@ -223,16 +239,16 @@ class _Bits:
     def refine_band(
         self, codes: Codes, values: "array[int]", k: int, last: int, shift: int
     ) -> None:
-        """One more bit of each. Runs count only the zeros, and the others' bits lie between."""
+        """Decode one more bit of each value. Run lengths count only the values that are zero."""
         step = 1 << shift
         while k <= last:
             zeros, new = 64, 0
-            if not self.empty_blocks:
+            if not self.eob_run:
                 zeros, size = divmod(self.symbol(codes), 16)
                 if size:
                     new = step if self.take(1) else -step
                 elif zeros < 15:
-                    zeros, self.empty_blocks = 64, (1 << zeros) + self.take(zeros)
+                    zeros, self.eob_run = 64, (1 << zeros) + self.take(zeros)
             while k <= last:
                 value, k = values[k], k + 1
                 if value:
@@ -243,4 +259,4 @@ class _Bits:
                 else:
                     values[k - 1] = new
                     break
-        self.empty_blocks = max(self.empty_blocks - 1, 0)
+        self.eob_run = max(self.eob_run - 1, 0)

@@ -1,6 +1,5 @@
 """The exact DCT coefficients and quantisation tables of a JPEG file."""
 
-import re
 import tempfile
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,16 +11,13 @@ import numpy as np
 
 from deepadmm.io.atomic import PathLike
 from deepadmm.io.child_decoders import decode_in_child
-from deepadmm.io.errors import Refusal, reading
+from deepadmm.io.errors import FormatError, reading
 from deepadmm.io.images.decoders import open_with_pillow, pillow_header
 from deepadmm.io.images.huffman import quantised_blocks
 from deepadmm.io.images.quantisation import standard_table
 from deepadmm.io.images.stored import orient
 
 ColourSpace = Literal["grey", "YCbCr", "other"]
-
-# Some cameras leave a few spare bytes before a marker. Many are the sign of damaged data.
-_HARMLESS = re.compile(r"Corrupt JPEG data: \d extraneous bytes")
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +29,7 @@ class JpegComponent:
             ``[8i : 8i + 8, 8j : 8j + 8]``, vertical frequency first. They are dequantised: the
             orthonormal DCT of ``samples − 128``, rounded to a multiple of ``table``.
         table: float32 ``(8, 8)``, the quantisation steps.
-        subsampling: the (vertical, horizontal) pixels to a sample; (2, 2) for 4:2:0 chroma.
+        subsampling: the (vertical, horizontal) pixels per sample; (2, 2) for 4:2:0 chroma.
     """
 
     coefficients: np.ndarray
@@ -43,7 +39,7 @@ class JpegComponent:
 
 @dataclass(frozen=True, eq=False)
 class JpegFile:
-    """The components, and the ``height`` and ``width`` as stored, before any EXIF rotation."""
+    """A JPEG's components. ``height`` and ``width`` are as stored, before any EXIF rotation."""
 
     components: tuple[JpegComponent, ...]
     height: int
@@ -52,49 +48,43 @@ class JpegFile:
     orientation: int
 
     def orient(self, array: np.ndarray) -> np.ndarray:
-        """Crop a decoded ``(..., ≥ height, ≥ width)`` and turn it as ``read_image`` does."""
+        """Crop a decoded ``(..., ≥ height, ≥ width)`` array, and rotate it upright."""
         cropped = array[..., : self.height, : self.width]
         return np.ascontiguousarray(orient(cropped, self.orientation))
 
 
 def is_jpeg(path: PathLike) -> bool:
-    """Whether the content is JPEG, whatever the file's name."""
+    """Return True if the content is JPEG, whatever the file's name."""
     with open(path, "rb") as file:
         return file.read(3) == b"\xff\xd8\xff"
 
 
 def jpeg_colour_space(path: PathLike) -> ColourSpace:
-    """What ``read_jpeg`` would find, from the header alone."""
+    """Return the colour space, reading only the header."""
     with reading(path, "JPEG file"), open_with_pillow(path) as image:
         return _colour_space(image)
 
 
 def jpeg_quality(path: PathLike) -> int:
-    """The quality on libjpeg's scale whose steps are nearest to those of the file's brightness."""
-    with reading(path, "JPEG file"):
-        if not is_jpeg(path):
-            raise Refusal("this is not a JPEG file")
-        with open_with_pillow(path) as opened:
-            image: Any = opened
-            steps = np.log(np.maximum(image.quantization[image.layer[0][3]], 1)).mean()
+    """Return the quality on libjpeg's scale whose luminance steps are closest to the file's."""
+    with reading(path, "JPEG file"), _open_jpeg(path) as image:
+        steps = np.log(np.maximum(image.quantization[image.layer[0][3]], 1)).mean()
     return min(range(100, 0, -1), key=lambda q: abs(np.log(standard_table(q)).mean() - steps))
 
 
 def read_jpeg(path: PathLike) -> JpegFile:
     """Read a baseline or progressive file, at any chroma subsampling."""
     with reading(path, "JPEG file"):
-        if not is_jpeg(path):
-            raise Refusal("this is not a JPEG file")
-        with open_with_pillow(path) as image:
+        with _open_jpeg(path) as image:
             header, colour_space = pillow_header(image), _colour_space(image)
             data = _without_metadata(Path(path).read_bytes(), image)
             image.draft(None, (1, 1))
-            image.load()  # at an eighth of the size: a quick test for truncation
+            image.load()  # decoding at an eighth of the size is a quick test for truncation
         stored = _quantised_blocks(data)
         sampling, tables = stored["sampling"], stored["tables"].astype(np.float32)
         factors, remainders = np.divmod(sampling.max(axis=0), sampling)
         if remainders.any() or not tables.all():
-            raise Refusal("the sampling factors or quantisation tables are not valid")
+            raise FormatError("the sampling factors or quantisation tables are not valid")
         components = tuple(
             JpegComponent(_dequantise(stored[str(i)], tables[i]), tables[i], (down, across))
             for i, (down, across) in enumerate(factors.tolist())
@@ -102,8 +92,14 @@ def read_jpeg(path: PathLike) -> JpegFile:
     return JpegFile(components, header.height, header.width, colour_space, header.orientation)
 
 
+def _open_jpeg(path: PathLike) -> Any:
+    if not is_jpeg(path):
+        raise FormatError("this is not a JPEG file")
+    return open_with_pillow(path)
+
+
 def _colour_space(image: Any) -> ColourSpace:
-    """libjpeg's rule: a JFIF marker decides, then Adobe's, then the components' names."""
+    """Apply libjpeg's rule: use the JFIF marker, else Adobe's marker, else the component IDs."""
     if image.mode != "RGB":
         return "grey" if image.mode == "L" else "other"
     if "jfif" in image.info:
@@ -114,7 +110,7 @@ def _colour_space(image: Any) -> ColourSpace:
 
 
 def _without_metadata(data: bytes, image: Any) -> bytes:
-    """Cut out the segments that Pillow found: jpeglib has room for 50, and phones write more."""
+    """Remove the metadata segments, because jpeglib has room for 50 and phones write more."""
     kept, start = [], 0
     for name, payload in image.applist:
         marker = 0xFE if name == "COM" else 0xE0 + int(name.removeprefix("APP"))
@@ -130,15 +126,15 @@ def _quantised_blocks(data: bytes) -> Mapping[str, np.ndarray]:
         return quantised_blocks(data)
     with tempfile.TemporaryFile() as file:
         file.write(data)
-        stored, complaints = decode_in_child(file, "jpeg")
-    for line in complaints:
-        if re.match("Corrupt|Premature|Inconsistent", line) and not _HARMLESS.match(line):
-            raise Refusal(f"this JPEG file is truncated or damaged ({line})")
-    return stored
+        stored, printed = decode_in_child(file, "jpeg")
+    try:  # libjpeg warns of damage and of harmless quirks alike, so the Python decoder decides
+        return quantised_blocks(data) if printed else stored
+    except Exception:
+        raise FormatError(f"this JPEG file is truncated or damaged ({printed[0]})") from None
 
 
 def _dequantise(blocks: np.ndarray, table: np.ndarray) -> np.ndarray:
-    """``(rows, columns, 8, 8)`` integers as a plane of coefficients."""
+    """Convert ``(rows, columns, 8, 8)`` integers to a plane of coefficients."""
     rows, columns = blocks.shape[:2]
     plane = np.multiply(blocks.swapaxes(1, 2), table[:, None, :], dtype=np.float32, order="C")
     return plane.reshape(8 * rows, 8 * columns)

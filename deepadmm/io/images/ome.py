@@ -1,7 +1,7 @@
-"""The OME-XML of a restored OME-TIFF file, which must not lead readers back to the noisy one.
+"""Updating the OME-XML of a restored file, so that it does not point readers to the noisy file.
 
-OME-XML locates each plane by a file's name and UUID. It may spread a set over several files, or
-point to a companion file that holds the XML for all of them.
+OME-XML locates each plane by a file name and a UUID. A data set may span several files, and its XML
+may be in one companion file.
 """
 
 import math
@@ -13,34 +13,32 @@ from xml.dom import minidom
 from xml.dom.minidom import Element
 from xml.parsers.expat import ExpatError
 
-from deepadmm.io.errors import Refusal, listing, reading
+from deepadmm.io.errors import FormatError, listing, reading
 from deepadmm.io.images.decoders import is_tiff
 from deepadmm.io.images.tiff import tifffile
 from deepadmm.io.text import read_text
 
-_INCOMPLETE = "this stack is truncated: its OME-XML describes {} pages, and it has {}"
-
 
 def require_described_pages(xml: str, source: Path, pages: int) -> None:
-    """Refuse a file that has fewer pages than its OME-XML places in it."""
+    """Reject a file that has fewer pages than its OME-XML assigns to it."""
     if (root := _parse(xml)) is None:
         return
     own, _ = _split_planes(root, source, root.getAttribute("UUID"))
     needed = 0
     for data in own:
         count = data.getAttribute("PlaneCount") or data.getAttribute("NumPlanes")
-        if not count and not data.attributes and len(_all(root, "TiffData")) == 1:
+        if not count and not data.attributes and len(_find(root, "TiffData")) == 1:
             count = str(_plane_count(root))  # an empty element stands for all planes
         needed = max(needed, int(data.getAttribute("IFD") or 0) + int(count or 1))
     if needed > pages:
-        raise Refusal(_INCOMPLETE.format(needed, pages))
+        raise FormatError(f"this stack is truncated: it has {pages} of its {needed} pages")
 
 
 def relinked(xml: str, source: Path, target: Path) -> str | None:
-    """The XML for ``target``, which is a restored copy of ``source``, or None if it has none.
+    """Return the XML for ``target``, a restored copy of ``source``, or None if there is none.
 
-    A file that keeps its name in another folder stays linked to the files of its set in that
-    folder. Under a new name it describes only its own planes.
+    A copy with the same name in another folder is linked to the set's other files in that folder. A
+    copy with a new name describes only its own planes.
     """
     if target.resolve() == source.resolve():
         return xml
@@ -50,7 +48,7 @@ def relinked(xml: str, source: Path, target: Path) -> str | None:
         warnings.warn(f"{source}: its OME-XML is damaged, and was left out", stacklevel=1)
         return None
     identity = root.getAttribute("UUID")
-    if pointers := _all(root, "BinaryOnly"):
+    if pointers := _find(root, "BinaryOnly"):
         companion = source.parent / pointers[0].getAttribute("MetadataFile")
         if (root := _read_companion(companion)) is None:
             warnings.warn(
@@ -64,10 +62,10 @@ def relinked(xml: str, source: Path, target: Path) -> str | None:
         identity = identity or next((_text(link) for data in own for link in _links(data)), "")
         _link_set(own, others, source, target)
     else:
-        _stand_alone(root, own, others, source, target)
+        _unlink_from_set(root, own, others, source, target)
     if identity or root.hasAttribute("UUID"):
         root.setAttribute("UUID", _new_uuid(identity or root.getAttribute("UUID"), target))
-    for image in _all(root, "Image"):
+    for image in _find(root, "Image"):
         if source.name in (name := image.getAttribute("Name")):
             image.setAttribute("Name", name.replace(source.name, target.name))
     return f'<?xml version="1.0" encoding="UTF-8"?>{root.toxml()}'
@@ -81,26 +79,28 @@ def _link_set(own: list[Element], others: list[Element], source: Path, target: P
         for link in _links(data):
             name = link.getAttribute("FileName")
             if name and (target.parent / name).resolve() == (source.parent / name).resolve():
-                link.setAttribute("FileName", Path(name).name)  # it would reach the noisy file
+                link.setAttribute(
+                    "FileName", Path(name).name
+                )  # the old path leads to the noisy file
     for link in (link for data in (*own, *others) for link in _links(data)):
         new = _new_uuid(_text(link), target.parent / link.getAttribute("FileName"))
         link.childNodes.clear()
         link.appendChild(minidom.Document().createTextNode(new))
 
 
-def _stand_alone(
+def _unlink_from_set(
     root: Element, own: list[Element], others: list[Element], source: Path, target: Path
 ) -> None:
-    """Planes without a UUID lie in the file itself, whatever it is later renamed to."""
+    """Remove the links. A plane without a UUID is in the file itself, even after a renaming."""
     _detach([link for data in own for link in _links(data)])
     if not others:
         return
     names = {link.getAttribute("FileName") or _text(link) for x in others for link in _links(x)}
-    stored = [image for image in _all(root, "Image") if _all(image, "TiffData")]
+    stored = [image for image in _find(root, "Image") if _find(image, "TiffData")]
     _detach(others)
-    emptied = [image for image in stored if not _all(image, "TiffData")]
+    emptied = [image for image in stored if not _find(image, "TiffData")]
     gone = {image.getAttribute("ID") for image in emptied}
-    _detach([*emptied, *(ref for ref in _all(root, "ImageRef") if ref.getAttribute("ID") in gone)])
+    _detach([*emptied, *(ref for ref in _find(root, "ImageRef") if ref.getAttribute("ID") in gone)])
     warnings.warn(
         f"{source} belongs to a set of OME-TIFF files, and {target} lacks the planes in "
         f"{listing(sorted(names))}. To keep the set, restore all of its files into one folder",
@@ -111,13 +111,13 @@ def _stand_alone(
 def _split_planes(
     root: Element, source: Path, identity: str
 ) -> tuple[list[Element], list[Element]]:
-    """The TiffData elements of ``source`` itself, whose UUID is ``identity``, and the others."""
-    planes = _all(root, "TiffData")
+    """Split the TiffData elements into those of ``source`` (UUID ``identity``) and the rest."""
+    planes = _find(root, "TiffData")
     links = [link for data in planes for link in _links(data)]
     files = {(_text(link), link.getAttribute("FileName")) for link in links}
     by_uuid = {file for file in files if identity and file[0] == identity}
     by_name = {file for file in files if Path(file[1]).name == source.name}
-    # A file that was renamed is known by its UUID, or by being the only one.
+    # A renamed file is recognised by its UUID, or because the XML names no other file.
     only = files if len(files) == 1 and len(links) == len(planes) else set()
     this = (by_uuid & by_name) or by_uuid or by_name or only
     own: list[Element] = []
@@ -129,16 +129,16 @@ def _split_planes(
 
 
 def _plane_count(root: Element) -> int:
-    pixels = next(each for each in _all(root, "Pixels") if _all(each, "TiffData"))
+    pixels = next(each for each in _find(root, "Pixels") if _find(each, "TiffData"))
     planes = math.prod(int(pixels.getAttribute(f"Size{axis}") or 1) for axis in "ZT")
-    # An RGB page holds three channels, and older files do not say which kind they have.
-    channels = _all(pixels, "Channel")
+    # An RGB page holds three channels. Older files do not say whether their pages are RGB.
+    channels = _find(pixels, "Channel")
     is_stated = all(channel.hasAttribute("SamplesPerPixel") for channel in channels)
     return planes * (max(len(channels), 1) if is_stated else 1)
 
 
 def _read_companion(path: Path) -> Element | None:
-    """The XML for a whole set is a file of its own, or lies in one of the set's TIFF files."""
+    """Read the XML of a whole set, from an XML file or from one of the set's TIFF files."""
     if not path.is_file():
         return None
     try:
@@ -150,11 +150,11 @@ def _read_companion(path: Path) -> Element | None:
                 root = _parse(read_text(path))
     except (ValueError, OSError):
         return None
-    planes = [] if root is None else _all(root, "TiffData")
+    planes = [] if root is None else _find(root, "TiffData")
     if root is None or not planes:
         return None
     for data in planes:
-        if not _links(data):  # these planes lie in the companion, which the copy has to name
+        if not _links(data):  # the copy must name the companion, which holds these planes
             link = minidom.Document().createElementNS(data.namespaceURI, _tag_like(data, "UUID"))
             link.setAttribute("FileName", path.name)
             link.appendChild(minidom.Document().createTextNode(root.getAttribute("UUID")))
@@ -163,7 +163,7 @@ def _read_companion(path: Path) -> Element | None:
 
 
 def _new_uuid(old: str, path: Path) -> str:
-    """Each file of a set is restored on its own, and all must arrive at the same UUIDs."""
+    """Derive a UUID deterministically, because the files of a set are restored separately."""
     folder = os.fsencode(path.parent.resolve()).hex()
     return uuid.uuid5(uuid.NAMESPACE_URL, f"{old} {folder} {path.name!a}").urn
 
@@ -180,12 +180,12 @@ def _tag_like(element: Element, name: str) -> str:
     return f"{element.prefix}:{name}" if element.prefix else name
 
 
-def _all(parent: Element, name: str) -> list[Element]:
+def _find(parent: Element, name: str) -> list[Element]:
     return list(parent.getElementsByTagName(_tag_like(parent, name)))
 
 
 def _links(data: Element) -> list[Element]:
-    return _all(data, "UUID")
+    return _find(data, "UUID")
 
 
 def _text(element: Element) -> str:

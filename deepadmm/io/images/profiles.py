@@ -1,12 +1,11 @@
-"""ICC profiles, and the way between CMYK inks and RGB."""
+"""ICC profiles, and conversion between CMYK and sRGB."""
 
 from functools import cache
 from typing import Any
 
 import numpy as np
 
-from deepadmm.io.errors import Refusal
-from deepadmm.io.packages import format_library
+from deepadmm.io.errors import FormatError, format_library
 
 _SIGNATURES = {1: b"GRAY", 3: b"RGB ", 4: b"CMYK"}
 # Relative colorimetric with black-point compensation maps paper to white and full ink to black.
@@ -15,7 +14,7 @@ _BLACK_POINT_COMPENSATION = 0x2000
 
 
 def profile_for(profile: bytes | None, channels: int) -> bytes | None:
-    """``profile``, unless it describes another number of channels and so cannot apply."""
+    """Return ``profile``, or None if it describes a different number of channels."""
     space = profile[16:20] if profile else None
     mismatched = space in _SIGNATURES.values() and space != _SIGNATURES[channels]
     return None if mismatched else profile or None
@@ -23,30 +22,29 @@ def profile_for(profile: bytes | None, channels: int) -> bytes | None:
 
 @cache
 def srgb_profile() -> bytes:
-    """The standard profile, as LittleCMS builds it."""
     return bytes(_imagecodecs().cms_profile("srgb"))
 
 
-def inks_to_srgb(inks: np.ndarray, ink_profile: bytes) -> np.ndarray:
-    """Integer CMYK ``(H, W, 4)`` to sRGB ``(H, W, 3)`` of the same type."""
-    imagecodecs = _imagecodecs()
+def cmyk_to_srgb(cmyk: np.ndarray, ink_profile: bytes) -> np.ndarray:
+    """Convert integer CMYK ``(H, W, 4)`` to sRGB ``(H, W, 3)`` of the same type."""
+    if cmyk.dtype.kind != "u":
+        raise FormatError(f"CMYK of type {cmyk.dtype} is not read; save it as 8-bit or 16-bit")
     try:
-        return _transform(inks, (ink_profile, "cmyk"), (srgb_profile(), "rgb"))
-    except imagecodecs.CmsError:
-        raise Refusal("the CMYK colour profile is damaged; save the image as RGB") from None
+        return _transform(cmyk, (ink_profile, "cmyk"), (srgb_profile(), "rgb"))
+    except _imagecodecs().CmsError:
+        raise FormatError("the CMYK colour profile is damaged; save the image as RGB") from None
 
 
-def srgb_to_inks(colours: np.ndarray, ink_profile: bytes) -> np.ndarray:
-    """Integer sRGB ``(H, W, 3)`` to CMYK ``(H, W, 4)`` of the same type."""
+def srgb_to_cmyk(colours: np.ndarray, ink_profile: bytes) -> np.ndarray:
+    """Convert integer sRGB ``(H, W, 3)`` to CMYK ``(H, W, 4)`` of the same type."""
     return _transform(colours, (srgb_profile(), "rgb"), (ink_profile, "cmyk"))
 
 
 def is_reversible(ink_profile: bytes) -> bool:
-    """Whether the profile also holds the table that leads back to inks."""
-    imagecodecs = _imagecodecs()
+    """Return True if the profile also has the table that converts back to CMYK."""
     try:
-        srgb_to_inks(np.zeros((2, 2, 3), np.uint8), ink_profile)
-    except imagecodecs.CmsError:
+        srgb_to_cmyk(np.zeros((2, 2, 3), np.uint8), ink_profile)
+    except _imagecodecs().CmsError:
         return False
     return True
 

@@ -9,7 +9,7 @@ from PIL import Image
 
 @functools.cache
 def standard_table(quality: int) -> np.ndarray:
-    """The (8, 8) luminance steps of a baseline JPEG at this quality, as the encoder writes them."""
+    """Return the (8, 8) luminance steps that libjpeg writes for a baseline JPEG of this quality."""
     if not 1 <= quality <= 100:
         raise ValueError(f"quality must be from 1 to 100, got {quality}")
     encoded = io.BytesIO()

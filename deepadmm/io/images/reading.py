@@ -7,22 +7,22 @@ from pathlib import Path
 import numpy as np
 
 from deepadmm.io.atomic import PathLike
-from deepadmm.io.errors import Refusal, reading
+from deepadmm.io.errors import reading
 from deepadmm.io.images.decoders import Samples, read_header, read_samples
-from deepadmm.io.images.profiles import inks_to_srgb, is_reversible, profile_for, srgb_profile
+from deepadmm.io.images.profiles import cmyk_to_srgb, is_reversible, profile_for, srgb_profile
 from deepadmm.io.images.stored import StoredImage, orient
 from deepadmm.io.images.writing import FORMATS
 
 READ_SUFFIXES = (*FORMATS, ".heic", ".heif", ".hif")
-# Noise takes a [0, 1] image a little out of range; this far out, it is on another scale.
+# Noise takes an image slightly outside [0, 1]. Values beyond this suggest another scale.
 _SUSPICIOUS_PEAK = 4.0
 
 
 def read_image(path: PathLike, *, allow_nan: bool = False, any_units: bool = False) -> StoredImage:
-    """Read an image, turned upright, as grey or RGB. Its content tells the format.
+    """Read an image as upright grey or RGB. The file's content determines the format.
 
-    Float files keep their values, with a warning if those lie far outside [0, 1], unless
-    ``any_units``. ``allow_nan`` admits NaN and infinity, for callers with a mask to hide them.
+    Float files keep their values. Values far outside [0, 1] cause a warning, unless ``any_units``
+    is set. ``allow_nan`` accepts NaN and infinity, for callers that mask such pixels.
     """
     with reading(path, "image"):
         image = _to_image(read_samples(path))
@@ -43,14 +43,14 @@ def read_image(path: PathLike, *, allow_nan: bool = False, any_units: bool = Fal
 
 
 def image_size(path: PathLike) -> tuple[int, int]:
-    """The ``(height, width)`` that ``read_image`` gives, from the header alone."""
+    """Return the upright ``(height, width)``, reading only the header."""
     with reading(path, "image"):
         height, width, orientation = read_header(path)
     return (width, height) if orientation >= 5 else (height, width)
 
 
 def list_images(folder: PathLike, *, recursive: bool = False) -> list[Path]:
-    """The files with an image suffix in any case, sorted. Hidden and stray files are left out."""
+    """List the files with an image suffix in any letter case, sorted, without hidden files."""
     entries = walk_images(Path(folder), lambda _: None if recursive else "a subfolder")
     return [path for path, reason in entries if reason is None]
 
@@ -58,9 +58,9 @@ def list_images(folder: PathLike, *, recursive: bool = False) -> list[Path]:
 def walk_images(
     folder: Path, reason_to_skip: Callable[[Path], str | None]
 ) -> Iterator[tuple[Path, str | None]]:
-    """Each entry, with None for an image or else why it is left out.
+    """Yield each entry with the reason why it is skipped, or with None if it is an image.
 
-    ``reason_to_skip`` is asked about each subfolder.
+    ``reason_to_skip`` is called for each subfolder.
     """
     for path in sorted(folder.iterdir()):
         if path.name.startswith("."):
@@ -78,7 +78,7 @@ def _to_image(samples: Samples) -> StoredImage:
     colours = samples.values[..., : samples.channels]
     profile, ink_profile = profile_for(samples.profile, samples.channels), None
     if samples.channels == 4 and profile:
-        colours = _separated_to_srgb(colours, profile)
+        colours = cmyk_to_srgb(colours, profile)
         profile, ink_profile = srgb_profile(), profile if is_reversible(profile) else None
     pixels = _to_planes(colours, samples.orientation)
     alpha = None
@@ -86,7 +86,7 @@ def _to_image(samples: Samples) -> StoredImage:
         alpha = _to_planes(samples.values[..., -1:], samples.orientation)[0]
         if samples.premultiplied:
             np.divide(pixels, alpha, out=pixels, where=alpha > 0)
-    if len(pixels) == 4:  # inks with no profile: R = (1 − C)(1 − K), and so on
+    if len(pixels) == 4:  # CMYK without a profile: R = (1 − C)(1 − K), and so on
         np.subtract(1, pixels, out=pixels)
         pixels[:3] *= pixels[3]
         pixels = pixels[:3]
@@ -99,14 +99,8 @@ def _to_image(samples: Samples) -> StoredImage:
     )
 
 
-def _separated_to_srgb(inks: np.ndarray, profile: bytes) -> np.ndarray:
-    if inks.dtype.kind != "u":
-        raise Refusal(f"CMYK of type {inks.dtype} is not read; save it as 8-bit or 16-bit")
-    return inks_to_srgb(inks, profile)
-
-
 def _to_planes(values: np.ndarray, orientation: int) -> np.ndarray:
-    """``(H, W, C)`` as upright float32 ``(C, H, W)``, in a single allocation."""
+    """Convert ``(H, W, C)`` to upright float32 ``(C, H, W)`` with a single allocation."""
     planes = orient(np.moveaxis(values, -1, 0), orientation).astype(np.float32, order="C")
     if values.dtype.kind != "f":
         planes /= np.iinfo(values.dtype).max

@@ -1,6 +1,6 @@
-"""TIFF files as instruments write them: any pages, channels and sample type, with calibration.
+"""Scientific TIFF files, which may have any number of pages and channels, and any sample type.
 
-A stack is copied page by page with its tags, so ImageJ's, OME's and GeoTIFF's descriptions hold.
+A stack is copied page by page with its tags, so ImageJ, OME and GeoTIFF metadata stays valid.
 """
 
 import functools
@@ -17,35 +17,26 @@ import numpy as np
 from deepadmm.io import limits
 from deepadmm.io.atomic import PathLike, atomic_write
 from deepadmm.io.errors import reading
-from deepadmm.io.images import exif, ome
+from deepadmm.io.images import exif, ome, tiff
 from deepadmm.io.images.decoders import is_tiff, tiff_header
-from deepadmm.io.images.shaped_arrays import StatedArray, stated_arrays
+from deepadmm.io.images.shaped_arrays import ShapedArray, shaped_arrays
 from deepadmm.io.images.stack_pages import checked_pages, description_warnings
-from deepadmm.io.images.tiff import (
-    ASSOCIATED_ALPHA,
-    DESCRIPTION,
-    GREY,
-    UNASSOCIATED_ALPHA,
-    Photometric,
-    is_ome_xml,
-    tifffile,
-)
-from deepadmm.io.images.tiff_checks import require_whole_directories
+from deepadmm.io.images.tiff import Photometric, tifffile
 
-# Tags that say how samples are stored or point into the file, and those that the writer sets.
+# These tags are not copied. They describe the storage, hold offsets, or are set by the writer.
 _REWRITTEN = {
     *(254, 255, 256, 257, 258, 259, 262, 266, 273, 277, 278, 279, 280, 281, 282, 283, 284, 288),
     *(289, 292, 293, 296, 317, 320, 322, 323, 324, 325, 330, 338, 339, 340, 341, 347, 400),
     *(*range(512, 522), 529, 530, 531, 532, 32997, 32998, 34665, 34853, 40965, 50674),
 }
-_ALPHA = (ASSOCIATED_ALPHA, UNASSOCIATED_ALPHA)
+_ALPHA = (tiff.ASSOCIATED_ALPHA, tiff.UNASSOCIATED_ALPHA)
 _GDAL_NODATA = 42113
-_ASCII = 2
+_ASCII, _RATIONALS = 2, (5, 10)
 _CLASSIC_TIFF_BYTES = 2**32 - 2**26
 
 
 class Plane(NamedTuple):
-    """``values`` is (1 or 3, H, W) in the file's type and units: a channel, or an RGB image."""
+    """One channel or one RGB image. ``values`` is (1 or 3, H, W), in the file's type and units."""
 
     values: np.ndarray
     bits: int
@@ -53,7 +44,7 @@ class Plane(NamedTuple):
 
 
 class _Block(NamedTuple):
-    """Pages that are read together, their stacked ``values``, and the planes that view those."""
+    """Pages that are read together, their stacked ``values``, and planes that are views of them."""
 
     pages: list[Any]
     values: np.ndarray
@@ -61,41 +52,43 @@ class _Block(NamedTuple):
 
 
 def is_stack(path: PathLike) -> bool:
-    """Whether it is a TIFF file that ``read_image`` and ``write_image`` would not keep whole."""
+    """Return True for a TIFF file of which ``read_image`` and ``write_image`` would lose a part."""
     with reading(path, "image"):
         if not is_tiff(path):
             return False
-        with tifffile().TiffFile(path) as tiff:
-            require_whole_directories(tiff)
-            if not tiff.pages:
+        with tifffile().TiffFile(path) as file:
+            tiff.require_directories(file)
+            if not any(map(tiff.is_image, file.pages)):
                 return False
-            page = tiff.pages.first
-            if _has_several_images(tiff):
+            page = file.pages.first
+            if _has_several_images(file):
                 return True
             if page.dtype is None or page.bitspersample != 8 * page.dtype.itemsize:
                 return False
-            if page.photometric not in (*GREY, Photometric.RGB):
-                return bool(tiff.is_imagej)
+            if page.photometric not in (*tiff.GREY, Photometric.RGB):
+                return bool(file.is_imagej)
             is_grey = page.photometric != Photometric.RGB
-            is_deep = page.dtype.kind != "u" or page.dtype.itemsize > 2
+            is_wide_or_signed = page.dtype.kind != "u" or page.dtype.itemsize > 2
             has_bands = page.samplesperpixel > (2 if is_grey else 4)
-            is_described = tiff.is_imagej or tiff.is_ome or tiff.is_geotiff or tiff.is_shaped
-            is_picture = tiff_header(page).orientation != 1 or page.subifds
-            is_measured = is_grey or is_deep or is_described or page.extrasamples == (0,)
-            return bool(has_bands or (is_measured and (is_deep or not is_picture)))
+            is_described = file.is_imagej or file.is_ome or file.is_geotiff or file.is_shaped
+            is_photograph = tiff_header(page).orientation != 1 or page.subifds
+            is_scientific = (
+                is_grey or is_wide_or_signed or is_described or page.extrasamples == (0,)
+            )
+            return bool(has_bands or (is_scientific and (is_wide_or_signed or not is_photograph)))
 
 
 def is_calibrated(path: PathLike) -> bool:
-    """Whether it is a TIFF file with ImageJ's, OME's or GeoTIFF's description."""
+    """Return True for a TIFF file with ImageJ, OME or GeoTIFF metadata."""
     with reading(path, "image"):
         if not is_tiff(path):
             return False
-        with tifffile().TiffFile(path) as tiff:
-            return bool(tiff.is_imagej or tiff.is_ome or tiff.is_geotiff)
+        with tifffile().TiffFile(path) as file:
+            return bool(file.is_imagej or file.is_ome or file.is_geotiff)
 
 
 def read_planes(path: PathLike) -> Iterator[Plane]:
-    """Each plane in the order of the file, read as it is asked for."""
+    """Yield the planes in the file's order, reading each on demand."""
     for block in _blocks(path):
         yield from block.planes
 
@@ -103,19 +96,19 @@ def read_planes(path: PathLike) -> Iterator[Plane]:
 def rewrite_stack(
     source: PathLike, target: PathLike, change: Callable[[Plane], np.ndarray]
 ) -> None:
-    """Copy atomically, with each plane's values replaced. Alpha and previews stay as they are."""
-    with reading(source, "image"), tifffile().TiffFile(source) as tiff:
-        checked = checked_pages(tiff)
+    """Copy a stack atomically, applying ``change`` to each plane. Alpha and previews are kept."""
+    with reading(source, "image"), tifffile().TiffFile(source) as file:
+        checked = checked_pages(file)
         size = sum(page.nbytes for page in checked)
-        is_big = tiff.is_bigtiff or size > _CLASSIC_TIFF_BYTES
-        count, is_one_directory = len(checked), len(tiff.pages) == 1
-        is_one_block = count > 1 and (is_one_directory or _is_one_block(tiff))
-        doubts = dict.fromkeys(description_warnings(checked))
-        order, camera = tiff.byteorder, None
-        with suppress(Exception), open(source, "rb") as file:  # damage here spoils no pixel
-            camera = None if is_big else exif.from_tiff(file)
-    for doubt in doubts:
-        warnings.warn(f"{source} {doubt}", stacklevel=1)
+        is_big = file.is_bigtiff or size > _CLASSIC_TIFF_BYTES
+        count, has_single_ifd = len(checked), len(file.pages) == 1
+        is_contiguous = count > 1 and (has_single_ifd or _is_contiguous(file))
+        problems = dict.fromkeys(description_warnings(checked))
+        order, camera = file.byteorder, None
+        with suppress(Exception), open(source, "rb") as raw:  # damaged EXIF data is ignored
+            camera = None if is_big else exif.from_tiff(raw)
+    for problem in problems:
+        warnings.warn(f"{source} {problem}", stacklevel=1)
 
     def changed_pages() -> Generator[tuple[Any, np.ndarray], None, None]:
         with closing(_blocks(source)) as blocks:
@@ -132,11 +125,11 @@ def rewrite_stack(
     with atomic_write(target) as temporary, closing(changed_pages()) as pages:
         with tifffile().TiffWriter(temporary, bigtiff=is_big, byteorder=order, ome=False) as writer:
             for page, values in pages:
-                options = _options(page, is_one_block, relink)
-                if is_one_block:  # this takes the rest of the pages too
+                options = _options(page, is_contiguous, relink)
+                if is_contiguous:  # one call writes all remaining pages
                     rest = itertools.chain([values], (later for _, later in pages))
                     options |= {"shape": (count, *page.shape), "dtype": page.dtype}
-                    writer.write(rest, truncate=is_one_directory, **options)
+                    writer.write(rest, truncate=has_single_ifd, **options)
                 else:
                     writer.write(values, **options)
         if camera:
@@ -145,25 +138,25 @@ def rewrite_stack(
 
 
 def _blocks(path: PathLike) -> Generator[_Block, None, None]:
-    """One page at a time, or a whole array at once if its images cut across its pages."""
+    """Yield one page at a time, or a whole array if its images span several pages."""
     with ExitStack() as opened:
         with reading(path, "image"):
-            tiff = opened.enter_context(tifffile().TiffFile(path))
-            pages = checked_pages(tiff)
-        for start, count, stated in stated_arrays(pages):
+            file = opened.enter_context(tifffile().TiffFile(path))
+            pages = checked_pages(file)
+        for start, count, shaped in shaped_arrays(pages):
             first = pages[start]
             is_reordered = (
-                stated is not None and count == stated.pages and not stated.matches(first)
+                shaped is not None and count == shaped.pages and not shaped.matches(first)
             )
             step = count if is_reordered else 1
             for index in range(start, start + count, step):
                 with reading(path, "image"):
-                    if stated and is_reordered:
-                        limits.check_array(stated.shape, first.dtype.itemsize)
+                    if shaped and is_reordered:
+                        limits.check_array(shaped.shape, first.dtype.itemsize)
                         values = np.empty((count, *first.shaped), first.dtype)
                         for place in range(count):
                             values[place] = _read_page(pages, index + place)
-                        views = stated.images(values, first)
+                        views = shaped.images(values, first)
                         planes = iter([_plane(first, view) for view in views])
                     else:
                         values = _read_page(pages, index)[None]
@@ -172,19 +165,18 @@ def _blocks(path: PathLike) -> Generator[_Block, None, None]:
 
 
 def _read_page(pages: list[Any], index: int) -> np.ndarray:
-    """The values as (planes, depth, H, W, samples)."""
+    """Read a page as (planes, depth, H, W, samples)."""
     page, file = pages[index], pages[index].parent.filehandle
-    if index and page is pages[0]:  # its data follows that of the page before
+    if index and page is pages[0]:  # a repeated page, whose data follows the previous one's
         file.seek(page.dataoffsets[0] + index * page.nbytes)
         values = file.read_array(page.parent.byteorder + page.dtype.char, page.size)
     else:
-        values = page.asarray()
+        values = tiff.decode_page(page)
     return np.reshape(values, page.shaped)
 
 
 def _planes(page: Any, values: np.ndarray) -> Iterator[Plane]:
-    """Views of ``values``."""
-    if page.is_reduced or page.is_mask:
+    if not tiff.is_image(page):
         return
     colours = 3 if page.photometric in (Photometric.RGB, Photometric.YCBCR) else 1
     for level in range(values.shape[1]):
@@ -206,18 +198,21 @@ def _plane(page: Any, values: np.ndarray) -> Plane:
     return Plane(values, page.bitspersample, no_data)
 
 
-def _options(page: Any, is_one_block: bool, relink: Callable[[str], str | None]) -> dict[str, Any]:
-    """For a page like this one. Any compression becomes a lossless one."""
-    is_packed = page.dtype.kind == "u" and page.bitspersample != 8 * page.dtype.itemsize
-    is_compressed = page.compression != 1 and not is_one_block and not is_packed
+def _options(page: Any, is_contiguous: bool, relink: Callable[[str], str | None]) -> dict[str, Any]:
+    """Return tifffile's arguments to write a copy of ``page``. Compression becomes lossless."""
+    # tifffile assumes that the uncompressed pages of a shaped array are contiguous, and would
+    # misread them if they were written one by one.
+    is_compressed = not is_contiguous and (page.compression != 1 or page.parent.is_shaped)
     kept = [tag for tag in page.tags.values() if tag.code not in _REWRITTEN]
     resolution = [page.tags.valueof(name) for name in ("XResolution", "YResolution")]
     with reading(page.parent.filehandle.path, "image"):
-        of_ome = [tag for tag in kept if tag.code == DESCRIPTION and is_ome_xml(tag.value)]
+        of_ome = [
+            tag for tag in kept if tag.code == tiff.DESCRIPTION and tiff.is_ome_xml(tag.value)
+        ]
         tags = [_as_stored(tag) for tag in kept if tag not in of_ome]
     for xml in filter(None, (relink(tag.value) for tag in of_ome)):
         text = xml.encode() + b"\0"
-        tags.insert(0, (DESCRIPTION, _ASCII, len(text), text, True))
+        tags.insert(0, (tiff.DESCRIPTION, _ASCII, len(text), text, True))
     return dict(  # noqa: C408
         photometric=Photometric.RGB if page.photometric == Photometric.YCBCR else page.photometric,
         planarconfig=page.planarconfig if page.samplesperpixel > 1 else None,
@@ -234,23 +229,26 @@ def _options(page: Any, is_one_block: bool, relink: Callable[[str], str | None])
     )
 
 
-def _as_stored(tag: Any) -> tuple[int, int, int, bytes, bool]:
-    """The tag's own bytes, whatever their encoding, for the first page of one write."""
-    size = tag.count * struct.calcsize(tifffile().TIFF.DATA_FORMATS[tag.dtype])
+def _as_stored(tag: Any) -> tuple[int, int, int, Any, bool]:
+    """Return a tag for the first page of one write. Text keeps its bytes, in any encoding."""
+    layout = tifffile().TIFF.DATA_FORMATS[tag.dtype]
     tag.parent.filehandle.seek(tag.valueoffset)
-    return tag.code, int(tag.dtype), tag.count, tag.parent.filehandle.read(size), True
+    value = tag.parent.filehandle.read(tag.count * struct.calcsize(layout))
+    if tag.dtype in _RATIONALS:  # given bytes, tifffile would write twice the count
+        value = struct.unpack(f"{tag.parent.byteorder}{2 * tag.count}{layout[-1]}", value)
+    return tag.code, int(tag.dtype), tag.count, value, True
 
 
-def _has_several_images(tiff: Any) -> bool:
-    images = [page for page in tiff.pages if not page.is_reduced and not page.is_mask]
+def _has_several_images(file: Any) -> bool:
+    images = list(filter(tiff.is_image, file.pages))
     if len(images) > 1 or images[0].imagedepth > 1:
         return True
-    first, stated = tiff.pages.first, StatedArray.at(tiff.pages.first)
-    return bool(tiff.series[0].size > first.size or (stated and not stated.matches(first)))
+    first, shaped = file.pages.first, ShapedArray.at(file.pages.first)
+    return bool(file.series[0].size > first.size or (shaped and not shaped.matches(first)))
 
 
-def _is_one_block(tiff: Any) -> bool:
-    """Whether readers find the later pages from the first one's description, as ImageJ does."""
-    series = tiff.series
-    is_described = tiff.is_imagej or tiff.is_shaped
+def _is_contiguous(file: Any) -> bool:
+    """Return True if readers such as ImageJ locate all pages from the first one's description."""
+    series = file.series
+    is_described = file.is_imagej or file.is_shaped
     return bool(is_described and len(series) == 1 and series[0].dataoffset is not None)

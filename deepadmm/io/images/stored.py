@@ -1,4 +1,4 @@
-"""An image in memory, with what is needed to write it back as it came."""
+"""An image in memory, with the metadata that is needed to write it back in the same form."""
 
 from dataclasses import dataclass
 
@@ -12,18 +12,18 @@ _LUMA = np.array([0.299, 0.587, 0.114], dtype=np.float32)
 
 @dataclass(frozen=True, eq=False)
 class StoredImage:
-    """An upright image. ``dataclasses.replace(image, pixels=restored)`` keeps the rest.
+    """An upright image. ``dataclasses.replace(image, pixels=new)`` keeps the metadata.
 
     Attributes:
         pixels: float32 ``(1 or 3, H, W)``. Integer files are divided by their largest possible
             value; float files keep their values.
-        alpha: float32 ``(H, W)``, 1 where opaque, and not multiplied into ``pixels``.
+        alpha: float32 ``(H, W)``, which is 1 where opaque. ``pixels`` are not premultiplied.
         depth: the NumPy name of the file's sample type, one of ``DEPTHS``.
         profile: the ICC profile that describes ``pixels``.
         ink_profile: the ICC profile of a CMYK file, whose ``pixels`` were converted to sRGB.
         dpi: the horizontal and vertical resolution.
         exif: the EXIF block, whose orientation is upright.
-        colour_tags: a colour space other than sRGB that the file states without a profile.
+        colour_tags: a colour space other than sRGB that the file specifies without a profile.
     """
 
     pixels: np.ndarray
@@ -45,14 +45,14 @@ class StoredImage:
             raise ValueError(f"depth must be one of {', '.join(DEPTHS)}, not {self.depth!r}")
 
     def grey(self) -> np.ndarray:
-        """The BT.601 luma ``0.299 R + 0.587 G + 0.114 B``, of shape ``(1, H, W)``."""
+        """Return the BT.601 luma ``0.299 R + 0.587 G + 0.114 B``, of shape ``(1, H, W)``."""
         if len(self.pixels) == 1:
             return self.pixels
         return np.einsum("c,chw->hw", _LUMA, self.pixels)[None]
 
 
 def orient(array: np.ndarray, orientation: int) -> np.ndarray:
-    """A view of ``(..., H, W)`` turned upright, as the EXIF orientation (1 to 8) prescribes."""
+    """Return an upright view of ``(..., H, W)``, given its EXIF orientation (1 to 8)."""
     if orientation >= 5:
         array = array.swapaxes(-1, -2)
     if orientation in (3, 4, 7, 8):

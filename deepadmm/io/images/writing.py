@@ -1,4 +1,4 @@
-"""Writing an image at its own depth, with its alpha, profile and EXIF data, or not at all."""
+"""Writing an image without losing its bit depth, alpha channel, profile or EXIF data."""
 
 import io
 import struct
@@ -12,13 +12,12 @@ import numpy as np
 from PIL import Image, PngImagePlugin
 
 from deepadmm.io.atomic import PathLike, atomic_write
-from deepadmm.io.errors import naming
+from deepadmm.io.errors import format_library, naming
 from deepadmm.io.images import exif
 from deepadmm.io.images.colour_tags import ColourTags
-from deepadmm.io.images.profiles import profile_for, srgb_to_inks
+from deepadmm.io.images.profiles import profile_for, srgb_to_cmyk
 from deepadmm.io.images.stored import DEPTHS, StoredImage
 from deepadmm.io.images.tiff import tifffile
-from deepadmm.io.packages import format_library
 
 
 class _Format(NamedTuple):
@@ -27,7 +26,7 @@ class _Format(NamedTuple):
     name: str
     depths: tuple[str, ...]
     alpha: bool
-    inks: bool
+    cmyk: bool
     profiled_channels: tuple[int, ...]
     longest_side: int = 2**31 - 1
     exif_bytes: int = 2**31 - 1
@@ -46,18 +45,19 @@ FORMATS = {
     ".bmp": _Format("BMP", ("uint8",), False, False, (), exif_bytes=0),
     ".webp": _Format("WebP", ("uint8",), True, False, (3,), longest_side=16383),
 }
-# A restored image should not gain new artefacts on its way out.
+# These options keep the encoder from adding artefacts to a restored image.
 _PILLOW_OPTIONS: dict[str, dict[str, Any]] = {
     "JPEG": {"quality": 98, "subsampling": 0},
     "WebP": {"lossless": True, "exact": True, "quality": 25, "method": 1},
     "PNG": {"compress_level": 4},
 }
+_PNG_16_BIT_LIBRARY = "imagecodecs", "a PNG file with 16 bits"
 _PNG_HEADER_BYTES = 33
 _STRIP_PIXELS = 2**20
 
 
 def check_writable(path: PathLike, image: StoredImage) -> None:
-    """Refuse, before any work, a format that would lose the size, depth, alpha or profile."""
+    """Reject a format that cannot hold the image's size, depth, alpha channel or profile."""
     kind = FORMATS.get(Path(path).suffix.lower())
     if kind is None:
         raise ValueError(f"{path}: images are written as .png, .jpg, .tif, .bmp or .webp")
@@ -71,18 +71,21 @@ def check_writable(path: PathLike, image: StoredImage) -> None:
     elif max(size) > kind.longest_side:
         lost = f"side of {max(size)} pixels"
     else:
-        with naming(path):
-            _require_encoder(kind, image.depth)
+        with naming(path):  # a missing package is reported before any work
+            if kind is _TIFF:
+                tifffile()
+            elif image.depth == "uint16":
+                format_library(*_PNG_16_BIT_LIBRARY)
         return
     instead = ".png or .tif" if image.depth in FORMATS[".png"].depths else ".tif"
     raise ValueError(f"{path}: {kind.name} cannot keep this image's {lost}; write {instead}")
 
 
 def write_image(path: PathLike, image: StoredImage) -> None:
-    """Write atomically, in the format that the suffix names.
+    """Write an image atomically, in the format that the suffix names.
 
-    Integer depths are rounded and clipped, and float ones are not. A image that came from CMYK
-    with a profile goes back through that profile in TIFF and JPEG, and is sRGB elsewhere.
+    Integer samples are rounded and clipped, and float samples are not. An image that was read from
+    CMYK with a profile is converted back to CMYK in TIFF and JPEG, and stays sRGB in other formats.
     """
     check_writable(path, image)
     kind = FORMATS[Path(path).suffix.lower()]
@@ -92,23 +95,26 @@ def write_image(path: PathLike, image: StoredImage) -> None:
         planes.append(image.alpha)
     samples = _interleave(planes, np.dtype(image.depth), path)
     profile = profile_for(image.profile, channels)
-    if image.ink_profile and kind.inks and channels == 3:
+    if image.ink_profile and kind.cmyk and channels == 3:
         profile, channels = image.ink_profile, 4
-        samples = np.dstack([srgb_to_inks(samples[..., :3], profile), samples[..., 3:]])
+        samples = np.dstack([srgb_to_cmyk(samples[..., :3], profile), samples[..., 3:]])
     if image.colour_tags and not profile:
         profile = _profile_from_tags(image.colour_tags, kind, channels, path)
     block = image.exif
     if block and len(block) > kind.exif_bytes:
-        warnings.warn(f"{path}: {kind.name} has no room for the EXIF data; PNG has", stacklevel=1)
+        warnings.warn(f"{path}: {kind.name} has no room for the EXIF data; use PNG", stacklevel=1)
         block = None
     # Encoders report a full disk poorly, or not at all, so they write to memory.
     encoded = io.BytesIO()
     if kind is _TIFF:
         _encode_tiff(encoded, samples, channels, profile, image.dpi)
         if block:
-            _add_exif_to_tiff(encoded, block, path)
+            try:
+                exif.add_to_tiff(encoded, block)
+            except Exception:  # the header is changed last, so the image is still intact
+                warnings.warn(f"{path}: the EXIF data is damaged, and was left out", stacklevel=1)
     elif image.depth == "uint16":
-        _encode_deep_png(encoded, samples, profile, image.dpi, block)
+        _encode_16_bit_png(encoded, samples, profile, image.dpi, block)
     else:
         mode = {1: "L", 3: "RGB", 4: "CMYK"}[channels] + "A" * (samples.shape[2] - channels)
         pillow = Image.frombytes(mode, (samples.shape[1], samples.shape[0]), samples.data)
@@ -127,7 +133,7 @@ def write_image(path: PathLike, image: StoredImage) -> None:
 def _profile_from_tags(
     tags: ColourTags, kind: _Format, channels: int, path: PathLike
 ) -> bytes | None:
-    """A PNG keeps the tags themselves, and gets the profile too for viewers that ignore cICP."""
+    """Build a profile from colour tags. PNG needs one only for viewers that ignore cICP."""
     if kind.name == "PNG":
         is_useful = b"cICP" in tags.chunks and find_spec("imagecodecs")
         return tags.profile(channels) if is_useful else None
@@ -143,19 +149,8 @@ def _profile_from_tags(
     return profile
 
 
-def _require_encoder(kind: _Format, depth: str) -> None:
-    if kind is _TIFF:
-        tifffile()
-    elif depth == "uint16":
-        _deep_png_library()
-
-
-def _deep_png_library() -> Any:
-    return format_library("imagecodecs", "a PNG file with 16 bits")
-
-
 def _interleave(planes: list[np.ndarray], depth: np.dtype, path: PathLike) -> np.ndarray:
-    """Planes as ``(H, W, planes)`` of type ``depth``, in strips so that no float copy is made."""
+    """Stack planes as ``(H, W, planes)`` of type ``depth``. Strips avoid a full float copy."""
     height, width = planes[0].shape
     samples = np.empty((height, width, len(planes)), depth)
     rows = max(1, _STRIP_PIXELS // width)
@@ -194,22 +189,15 @@ def _encode_tiff(
     )
 
 
-def _add_exif_to_tiff(file: IO[bytes], block: bytes, path: PathLike) -> None:
-    try:
-        exif.add_to_tiff(file, block)
-    except Exception:  # the header changes last, so the image is whole
-        warnings.warn(f"{path}: the EXIF data is damaged, and was left out", stacklevel=1)
-
-
-def _encode_deep_png(
+def _encode_16_bit_png(
     file: IO[bytes],
     samples: np.ndarray,
     profile: bytes | None,
     dpi: tuple[float, float] | None,
     block: bytes | None,
 ) -> None:
-    """Pillow writes no 16-bit colour and imagecodecs no metadata, so each does its part."""
-    encoded = memoryview(_deep_png_library().png_encode(samples, level=4))
+    """Encode the pixels with imagecodecs, as Pillow lacks 16-bit colour, and add the metadata."""
+    encoded = memoryview(format_library(*_PNG_16_BIT_LIBRARY).png_encode(samples, level=4))
     file.write(encoded[:_PNG_HEADER_BYTES])
     if profile:
         PngImagePlugin.putchunk(file, b"iCCP", b"ICC Profile\0\0" + zlib.compress(profile))

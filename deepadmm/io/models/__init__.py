@@ -1,1 +1,1 @@
-"""Model files, and the descriptions in them."""
+"""The files of saved models, measurements and table models."""

@@ -1,7 +1,7 @@
-"""The arguments of a user's module, and the check that they rebuild it.
+"""Finding the arguments of a user's module, and checking that they rebuild it.
 
-A file holds a module's arguments and its ``state_dict``. Anything else that its constructor stored,
-such as a count or a function, would come back with its default value.
+A file holds a module's arguments and its ``state_dict``. Any other value that the constructor
+stored, such as a count or a function, would be loaded with its default.
 """
 
 import dis
@@ -15,11 +15,11 @@ import torch
 from torch import Tensor, nn
 
 _MODULE_INTERNALS = frozenset(vars(nn.Module()))
-_DEEPEST = 6
+_MAX_DEPTH = 6
 
 
 def undescribed_arguments(module: nn.Module, config: dict[str, Any]) -> list[inspect.Parameter]:
-    """The constructor's parameters that ``config`` leaves out."""
+    """Return the constructor's parameters that ``config`` leaves out."""
     constructor = type(module).__init__
     if constructor is nn.Module.__init__:
         return []
@@ -28,7 +28,7 @@ def undescribed_arguments(module: nn.Module, config: dict[str, Any]) -> list[ins
 
 
 def stored_arguments(module: nn.Module, parameters: list[inspect.Parameter]) -> dict[str, Any]:
-    """The plain values that ``module`` keeps under these parameters' names."""
+    """Return the plain values that ``module`` stores under the names of these parameters."""
     attributes = vars(module)
     return {
         parameter.name: attributes[name]
@@ -43,7 +43,7 @@ def stored_arguments(module: nn.Module, parameters: list[inspect.Parameter]) -> 
 def difference(
     module: nn.Module, rebuilt: nn.Module, parameters: list[inspect.Parameter]
 ) -> str | None:
-    """The first attribute that differs and that no ``state_dict`` would restore, if any."""
+    """Name the first attribute that differs and that the ``state_dict`` would not restore."""
     names = {prefix + parameter.name for parameter in parameters for prefix in ("", "_")}
     ours, theirs = dict(_settings(module, names)), dict(_settings(rebuilt, names))
     return next((n for n in theirs if n not in ours or not _same(ours[n], theirs[n])), None)
@@ -58,7 +58,7 @@ def _settings(root: nn.Module, arguments: set[str]) -> Iterator[tuple[str, Any]]
             continue
         buffers = module.named_buffers(prefix=path, recurse=False)
         yield from ((name, values) for name, values in buffers if name not in saved)
-        # What a module changes as it runs, such as a counter or a cache, is not a setting.
+        # An attribute that changes at run time, such as a counter or a cache, is not a setting.
         changing = _assigned_after_construction(type(module))
         for name, value in vars(module).items():
             is_state = name in changing or (isinstance(value, (list, dict, set)) and not value)
@@ -83,7 +83,7 @@ def _is_plain(value: Any) -> bool:
     return value is None or isinstance(value, (bool, int, float, str))
 
 
-def _same(a: Any, b: Any, depth: int = _DEEPEST) -> bool:
+def _same(a: Any, b: Any, depth: int = _MAX_DEPTH) -> bool:
     if a is b or not depth or isinstance(a, nn.Module):
         return True
     if isinstance(a, (Tensor, np.ndarray)) and isinstance(b, (Tensor, np.ndarray)):
@@ -98,13 +98,13 @@ def _same(a: Any, b: Any, depth: int = _DEEPEST) -> bool:
         return a.keys() == b.keys() and all(_same(a[key], b[key], depth - 1) for key in a)
     if type(a) is type(b) and (parts := _parts(a)) is not None:
         return _same(parts, _parts(b), depth - 1)
-    # An object with no equality of its own, such as a lock, cannot be told apart.
+    # Objects that do not define equality, such as locks, count as equal.
     is_opaque = type(a) is type(b) and type(a).__eq__ is object.__eq__ and not callable(a)
     return is_opaque or (a == b) is True or repr(a) == repr(b)
 
 
 def _parts(value: Any) -> Any:
-    """What a function or an object consists of. Two equal ones need not be the same one."""
+    """Split a function or an object into parts, so that two distinct ones can be compared."""
     if isinstance(value, functools.partial):
         return value.func, value.args, value.keywords
     if inspect.ismethod(value):

@@ -1,4 +1,4 @@
-"""A measurement in a model's file. Its tensors are its arguments, so its class checks them."""
+"""Saving and loading measurements. Their tensors are arguments, which their classes validate."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -17,21 +17,21 @@ def is_own_measurement(module: nn.Module) -> bool:
     return type(module) in (*ATTRIBUTES, Physics)
 
 
-def names_measurement(description: Any) -> bool:
+def is_description(description: Any) -> bool:
     return isinstance(description, dict) and description.get("class") in _CLASSES
 
 
-def parts_of(measurement: Any) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    """The description, and the tensors by the names of their arguments."""
+def to_parts(measurement: Any) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """Return the measurement's description, and its tensors under the names of their arguments."""
     name = type(measurement).__name__
     if isinstance(measurement, Physics):
         raise ValueError(
-            f"cannot save a Physics: its {type(measurement.physics).__name__} is DeepInverse's, "
-            "and a file of ours runs no code. Keep measurement.physics.state_dict() with "
+            f"cannot save a Physics: its {type(measurement.physics).__name__} is DeepInverse's "
+            "code, which a deepadmm file cannot hold. Save measurement.physics.state_dict() with "
             "torch.save, load it into a new physics, and wrap that in Physics again."
         )
     if is_hooked(measurement):
-        raise ValueError(f"cannot save a {name} with hooks: they are part of its map. Remove them.")
+        raise ValueError(f"cannot save a {name} with hooks, which change its result. Remove them.")
     arguments, tensors = arguments_of(measurement), {}
     for argument, value in arguments.items():
         if isinstance(value, Tensor):
@@ -43,7 +43,7 @@ def parts_of(measurement: Any) -> tuple[dict[str, Any], dict[str, Tensor]]:
 
 
 def from_parts(description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> Measurement:
-    """The inverse of ``parts_of``. Nothing is made that is larger than the file's own tensors."""
+    """Invert ``to_parts``. This allocates nothing larger than the file's own tensors."""
     kind, arguments = _CLASSES[description["class"]], dict(description["arguments"])
     stored = {name: flags for name, flags in arguments.items() if isinstance(flags, dict)}
     if stored.keys() != tensors.keys():

@@ -1,4 +1,4 @@
-"""The file from which ``deepadmm learn`` resumes: tensors in safetensors, and the rest as JSON."""
+"""The resume file of ``deepadmm learn``. It is a safetensors file with JSON metadata."""
 
 import hashlib
 import json
@@ -10,13 +10,14 @@ import safetensors.torch
 from torch import Tensor
 
 from deepadmm.io.atomic import atomic_write
+from deepadmm.io.errors import check_format_version, naming
 
 RESUME_FORMAT_VERSION = 1
 _KEY = "deepadmm.learn"
 
 
 def write_resume_file(path: Path, contents: dict[str, Any], tensors: dict[str, Tensor]) -> None:
-    """Write atomically, with a checksum of everything."""
+    """Write the file atomically, with a checksum of the contents and the tensors."""
     copies = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
     text = json.dumps(contents)
     metadata = {
@@ -29,7 +30,7 @@ def write_resume_file(path: Path, contents: dict[str, Any], tensors: dict[str, T
 
 
 def read_resume_file(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    """What ``write_resume_file`` was given, with the tensors on the CPU."""
+    """Return the contents and the tensors that were written. The tensors are on the CPU."""
     damaged = ValueError(
         f"{path} is damaged, or was not written by deepadmm learn. To start again, pass --force "
         "without --resume."
@@ -39,15 +40,12 @@ def read_resume_file(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
             metadata = stored.metadata() or {}
             tensors = {name: stored.get_tensor(name).clone() for name in stored.keys()}  # noqa: SIM118
         version, text = int(metadata["format_version"]), metadata[_KEY]
-        is_whole = metadata.get("sha256") == _checksum(text, tensors)
+        is_intact = metadata.get("sha256") == _checksum(text, tensors)
     except (safetensors.SafetensorError, KeyError, TypeError, ValueError):
         raise damaged from None
-    if version > RESUME_FORMAT_VERSION:
-        raise ValueError(
-            f"{path} has format version {version}, and this deepadmm reads up to "
-            f"{RESUME_FORMAT_VERSION}. Upgrade deepadmm."
-        )
-    if not is_whole:
+    with naming(path):
+        check_format_version(version, RESUME_FORMAT_VERSION)
+    if not is_intact:
         raise damaged
     return json.loads(text), tensors
 

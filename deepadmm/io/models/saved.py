@@ -1,4 +1,4 @@
-"""Saved models: one safetensors file, whose metadata says how to rebuild the model."""
+"""Saving and loading models. A model is one safetensors file, with its description as metadata."""
 
 import json
 import os
@@ -14,13 +14,9 @@ import torch
 from torch import Tensor, nn
 
 from deepadmm.io.atomic import atomic_write
+from deepadmm.io.errors import check_format_version
+from deepadmm.io.models import measurements
 from deepadmm.io.models.descriptions import TOO_DEEP, build, check_size, describe
-from deepadmm.io.models.measurements import (
-    from_parts,
-    is_own_measurement,
-    names_measurement,
-    parts_of,
-)
 
 FORMAT_VERSION = 1
 MAX_MODEL_BYTES = 8 * 2**30
@@ -43,7 +39,8 @@ _PRETRAINED_FOLDER = Path(__file__).parents[2] / "pretrained"
 
 def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
     """Write a model or a measurement atomically, replacing any file at ``path``."""
-    description, tensors = parts_of(model) if is_own_measurement(model) else _model_parts(model)
+    split = measurements.to_parts if measurements.is_own_measurement(model) else _model_parts
+    description, tensors = split(model)
     metadata = {"deepadmm": json.dumps({"format_version": FORMAT_VERSION, "model": description})}
     copies = {
         name: tensor.detach().cpu().clone(memory_format=torch.contiguous_format)
@@ -55,9 +52,9 @@ def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
 
 def _model_parts(model: nn.Module) -> tuple[Any, dict[str, Tensor]]:
     description = json.loads(json.dumps(describe(model)))
-    skeleton = _skeleton(description, tensors=None)
-    stored_as, tensors = _storage_names(skeleton), model.state_dict(keep_vars=True)
-    if _outline(model) != _outline(skeleton) or any(
+    rebuilt = _build_on_meta(description, tensors=None)
+    stored_as, tensors = _storage_names(rebuilt), model.state_dict(keep_vars=True)
+    if _structure(model) != _structure(rebuilt) or any(
         tensors[name] is not tensors[first] for name, first in stored_as.items()
     ):
         raise ValueError(
@@ -68,16 +65,16 @@ def _model_parts(model: nn.Module) -> tuple[Any, dict[str, Tensor]]:
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """What a file or a run's folder holds, or a pretrained model; on the CPU, in eval mode.
+    """Load a model file, a run folder or a pretrained model, on the CPU and in eval mode.
 
-    The pretrained ones are "denoise", which hands RGB to "denoise-colour"; "camera"; "jpeg";
-    "reconstruct"; "mri"; and the first release's "denoise-v1" and "jpeg-v1".
-    "denoise-v2" and "jpeg-v2" are the versioned names of "denoise" and "jpeg".
+    The pretrained models are "denoise", "denoise-colour", "camera", "jpeg", "reconstruct" and
+    "mri". "denoise" passes RGB images to "denoise-colour". "denoise-v2" and "jpeg-v2" are the
+    versioned names of "denoise" and "jpeg". Their predecessors are "denoise-v1" and "jpeg-v1".
     """
     if path in PRETRAINED and (Path(path).is_file() or Path(path, MODEL).is_file()):
         warnings.warn(
-            f"{path} is the name of a pretrained model, and that is the one in use. "
-            f"For your own model of that name, write ./{path}",
+            f"{path} is the name of a pretrained model, so that model was loaded. To load your "
+            f"own model of that name, write ./{path}",
             stacklevel=2,
         )
     path = unversioned(path)
@@ -114,11 +111,7 @@ def _load(path: str | os.PathLike[str]) -> Any:
 
 
 def require_known_format(version: int) -> None:
-    if version > FORMAT_VERSION:
-        raise ValueError(
-            f"it has format version {version}, and this deepadmm reads up to {FORMAT_VERSION}. "
-            "Upgrade deepadmm."
-        )
+    check_format_version(version, FORMAT_VERSION)
 
 
 def _read(file: Path) -> nn.Module:
@@ -130,14 +123,14 @@ def _read(file: Path) -> nn.Module:
         description = json.loads(stored.metadata()["deepadmm"])
         require_known_format(description["format_version"])
 
-        # A model is only allocated once the file is known to hold every one of its tensors. The
-        # meta device takes a second to start, which the files that ship need not pay.
+        # The shapes are checked on the meta device, so that a false description cannot allocate
+        # memory. Pretrained models skip the check, because that device takes a second to start.
         shapes = {name: stored.get_slice(name).get_shape() for name in stored.keys()}  # noqa: SIM118
-        if names_measurement(description["model"]):
+        if measurements.is_description(description["model"]):
             tensors = {name: stored.get_tensor(name).clone() for name in shapes}
-            return from_parts(description["model"], tensors)
+            return measurements.from_parts(description["model"], tensors)
         trusted = file.parent == _PRETRAINED_FOLDER
-        if not trusted and shapes != _shapes(_skeleton(description["model"], len(shapes))):
+        if not trusted and shapes != _shapes(_build_on_meta(description["model"], len(shapes))):
             raise ValueError("its tensors do not match the model that it describes")
         tensors = {name: stored.get_tensor(name).clone() for name in shapes}
 
@@ -149,7 +142,7 @@ def _read(file: Path) -> nn.Module:
 
 
 def _assign(model: nn.Module, tensors: dict[str, Tensor]) -> None:
-    """``load_state_dict`` scans every name for each stage, so many stages are loaded one by one."""
+    """Load the tensors, stage by stage if there are many: ``load_state_dict`` is quadratic."""
     owners: dict[str, dict[str, Tensor]] = defaultdict(dict)
     for name, tensor in tensors.items():
         stage = re.match(r"(.*?\bstages\.\d+)\.(.*)", name)
@@ -167,7 +160,7 @@ def _shapes(model: nn.Module) -> dict[str, list[int]]:
     return {name: list(tensors[name].shape) for name in _storage_names(model).values()}
 
 
-def _skeleton(description: Any, tensors: int | None) -> nn.Module:
+def _build_on_meta(description: Any, tensors: int | None) -> nn.Module:
     check_size(description, tensors)
     with torch.device("meta"):
         model: nn.Module = build(description)
@@ -175,18 +168,18 @@ def _skeleton(description: Any, tensors: int | None) -> nn.Module:
 
 
 def _storage_names(model: nn.Module) -> dict[str, str]:
-    """For each tensor, the first of its names. Tied tensors have many, and are stored once."""
+    """Map each tensor's name to its first name. A tied tensor has several, and is stored once."""
     first: dict[int, str] = {}
     tensors: dict[str, Tensor] = model.state_dict(keep_vars=True)
     return {name: first.setdefault(id(tensor), name) for name, tensor in tensors.items()}
 
 
-def _outline(model: nn.Module) -> tuple[object, ...]:
+def _structure(model: nn.Module) -> tuple[object, ...]:
     modules = model.named_modules(remove_duplicate=False)
-    kinds = [(name, type(module), _settings(module)) for name, module in modules]
+    kinds = [(name, type(module), _repr_of_settings(module)) for name, module in modules]
     return kinds, {name: tensor.shape for name, tensor in model.state_dict().items()}
 
 
-def _settings(module: nn.Module) -> str:
-    """A container of parameters also describes their dtype and device, which may be any."""
+def _repr_of_settings(module: nn.Module) -> str:
+    """Describe a module, but not a parameter container, whose text includes dtype and device."""
     return "" if isinstance(module, (nn.ParameterList, nn.ParameterDict)) else module.extra_repr()

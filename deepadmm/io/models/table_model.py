@@ -1,4 +1,4 @@
-"""What a table command fitted, as JSON: how columns become features, and an affine map of those."""
+"""The JSON file of a table model: how columns become features, and an affine map of those."""
 
 import json
 import math
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from deepadmm.io.atomic import PathLike, atomic_write
-from deepadmm.io.errors import Refusal, reading
+from deepadmm.io.errors import FormatError, check_format_version, reading
 from deepadmm.io.text import read_text
 
 FORMAT, FORMAT_VERSION = "deepadmm table model", 1
@@ -17,8 +17,8 @@ TABLE_MODEL = "model.json"
 
 
 @dataclass(frozen=True)
-class Numbers:
-    """A column that is one feature. ``fill`` is its median, and ``unit`` what its cells carry."""
+class NumericColumn:
+    """A column that is one feature. ``fill`` is its median, and ``unit`` is a sign such as %."""
 
     name: str
     fill: float
@@ -30,8 +30,8 @@ class Numbers:
 
 
 @dataclass(frozen=True)
-class Categories:
-    """A column with an indicator for each level but the ``reference``. ``fill`` is the mode."""
+class CategoricalColumn:
+    """A column with an indicator for each level except ``reference``. ``fill`` is its mode."""
 
     name: str
     fill: str
@@ -43,15 +43,15 @@ class Categories:
         return [f"{self.name}={level}" for level in self.levels if level != self.reference]
 
 
-Variable = Numbers | Categories
+Variable = NumericColumn | CategoricalColumn
 
 
 @dataclass(frozen=True)
 class TableModel:
-    """``[1, features] @ weights``, where ``weights`` is (levels, 1 + features, outputs).
+    """The map ``[1, features] @ weights``. ``weights`` is (quantiles, 1 + features, outputs).
 
-    ``quantiles`` are the rising levels; without them, there is one. ``gaps`` are the user's words
-    for a missing value, and ``fills`` says whether such values were filled.
+    ``quantiles`` lists the levels in ascending order. If it is None, the first axis has length 1.
+    ``gaps`` holds the user's words for a missing value. ``fills`` is True if the fit imputed them.
     """
 
     variables: list[Variable]
@@ -64,7 +64,7 @@ class TableModel:
 
 
 def save_table_model(path: PathLike, model: TableModel) -> None:
-    """Write atomically. Numbers keep every digit."""
+    """Write the model atomically and at full precision."""
     content = {"format": FORMAT, "format_version": FORMAT_VERSION} | asdict(model)
     content["weights"] = model.weights.tolist()
     lines = (f"{json.dumps(k)}: {json.dumps(v, allow_nan=False)}" for k, v in content.items())
@@ -73,22 +73,18 @@ def save_table_model(path: PathLike, model: TableModel) -> None:
 
 
 def table_model_file(path: PathLike) -> Path:
-    """The file itself, or the one in a command's output folder."""
+    """Return ``path``, or the model file in it if it is a folder."""
     return Path(path, TABLE_MODEL) if Path(path).is_dir() else Path(path)
 
 
 def load_table_model(path: PathLike) -> TableModel:
-    """Read a model, and check every field. The file is data alone."""
+    """Read a model and validate every field. The file contains only data."""
     text = read_text(path)
     with reading(path, "model"):
         content = json.loads(text) if text.lstrip().startswith("{") else {}
         if content.get("format") != FORMAT:
-            raise Refusal(f"this is not the {TABLE_MODEL} that lasso, pca or quantile writes")
-        if (version := _field(content, "format_version", int)) > FORMAT_VERSION:
-            raise Refusal(
-                f"it has format version {version}, and this deepadmm reads up to "
-                f"{FORMAT_VERSION}. Upgrade deepadmm."
-            )
+            raise FormatError(f"this is not the {TABLE_MODEL} that lasso, pca or quantile writes")
+        check_format_version(_field(content, "format_version", int), FORMAT_VERSION)
         quantiles = None if content["quantiles"] is None else _list(content, "quantiles", float)
         model = TableModel(
             [_variable(entry) for entry in _list(content, "variables", dict)],
@@ -104,7 +100,7 @@ def load_table_model(path: PathLike) -> TableModel:
         if model.weights.shape != shape or not np.isfinite(model.weights).all():
             raise ValueError(f"weights must be finite numbers of shape {shape}")
         if quantiles and quantiles != sorted(set(quantiles)):
-            raise ValueError("quantiles must rise")
+            raise ValueError("quantiles must be in ascending order")
     return model
 
 
@@ -113,11 +109,11 @@ def _variable(entry: dict[str, Any]) -> Variable:
     if "levels" not in entry:
         if not math.isfinite(fill := _field(entry, "fill", int | float)):
             raise ValueError(f"the fill of {name!r} is not finite")
-        return Numbers(name, fill, _field(entry, "unit", str))
+        return NumericColumn(name, fill, _field(entry, "unit", str))
     levels, fill, reference = _list(entry, "levels", str), entry["fill"], entry["reference"]
     if len(set(levels)) < len(levels) or fill not in levels or reference not in [None, *levels]:
         raise ValueError(f"the levels of {name!r} must differ, and hold its fill and reference")
-    return Categories(name, fill, levels, reference)
+    return CategoricalColumn(name, fill, levels, reference)
 
 
 def _field(entry: dict[str, Any], key: str, kind: Any) -> Any:

@@ -1,1 +1,1 @@
-"""CSV files and workbooks."""
+"""Reading CSV files and workbooks, and writing CSV files."""

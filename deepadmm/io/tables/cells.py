@@ -1,47 +1,44 @@
-"""The cells of a CSV file or a workbook, before any meaning is given to them."""
+"""Reading the raw cells of a CSV file or a workbook."""
 
 import csv
 import io
 import re
 import zipfile
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from deepadmm.io.atomic import PathLike
-from deepadmm.io.errors import Refusal, listing, reading
+from deepadmm.io.errors import FormatError, format_library, listing, reading
 from deepadmm.io.limits import check_cells, check_text
-from deepadmm.io.packages import format_library
 from deepadmm.io.tables.numerals import Cell, is_number
 from deepadmm.io.text import read_text
 
 # The comma is last, because it also occurs inside the numbers of the other dialects.
 _DELIMITERS = "\t;|,"
 _SAMPLE_LINES = 200
-_OLD_OFFICE_MARK = b"\xd0\xcf\x11\xe0"
+_OLD_OFFICE_MAGIC = b"\xd0\xcf\x11\xe0"
 
 
 class Row(NamedTuple):
-    """The cells of one row, trimmed, and its number as an editor or a spreadsheet shows it."""
+    """The trimmed cells of one row, and the row number that an editor or a spreadsheet shows."""
 
     number: int
     cells: list[Cell]
 
 
-@dataclass(frozen=True)
-class Sheet:
-    """The rows that are not empty, each cut after its last filled cell."""
+class Sheet(NamedTuple):
+    """The non-empty rows, without their trailing empty cells."""
 
     rows: list[Row]
     delimiter: str | None
 
 
 def read_sheet(path: PathLike) -> Sheet:
-    """Read delimited text or an ``.xlsx`` workbook, told apart by content."""
+    """Read delimited text or an ``.xlsx`` workbook. The content determines which it is."""
     with open(path, "rb") as file:
-        mark = file.read(4)
-    if mark == _OLD_OFFICE_MARK:
-        raise ValueError(f"{path}: an .xls or password-protected workbook; save it as .xlsx or CSV")
-    if mark == b"PK\x03\x04":
+        magic = file.read(4)
+    if magic == _OLD_OFFICE_MAGIC:
+        raise ValueError(f"{path}: this is an .xls or protected workbook; save it as .xlsx or CSV")
+    if magic == b"PK\x03\x04":
         with reading(path, "workbook"):
             return Sheet(_read_workbook(path), None)
     text = read_text(path)
@@ -55,28 +52,31 @@ def _read_delimited(text: str) -> Sheet:
     else:
         delimiter = _find_delimiter(text)
     if delimiter == " ":
-        # A comment must go now, or its words become cells.
+        # Remove comments now, or their words would become cells.
         text = re.sub(r"(?m)^#.*", "", text).replace("\t", " ")
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    # The final line end lets the loop detect a quotation that runs to the end of the file.
+    reader = csv.reader(
+        io.StringIO(text.removesuffix("\n") + "\n"), delimiter=delimiter, skipinitialspace=True
+    )
     rows, line = [], 1
     for fields in reader:
         if reader.line_num > line and fields[-1].endswith("\n") and text.count('"') % 2:
-            raise Refusal(f"row {line} opens a quotation mark that is never closed")
+            raise FormatError(f"row {line} opens a quotation mark that is never closed")
         rows.append(_row(line, [_trim(field) for field in fields]))
         line = reader.line_num + 1
     return Sheet([row for row in rows if row.cells], delimiter)
 
 
 def _find_delimiter(text: str) -> str:
-    """The first delimiter that splits most lines; ``csv.Sniffer`` is misled by titles."""
+    """Return the first delimiter that splits most lines. Titles mislead ``csv.Sniffer``."""
     lines = text.split("\n", _SAMPLE_LINES)[:_SAMPLE_LINES]
     lines = [line.strip() for line in lines if line.strip() and not line.startswith("#")]
     unquoted = [re.sub(r'"[^"]*"', "x", line) for line in lines]
-    # The body decides; where the delimiter is also in a header's names, it is not in the body.
+    # Only the second half counts, because titles and names may contain other delimiters.
     body = unquoted[len(unquoted) // 2 :]
     for delimiter in _DELIMITERS:
         if delimiter == "\t" and any(re.search(r"[,;]\t|\t[,;]", line) for line in body):
-            continue  # tabs that only align
+            continue  # these tabs only align the columns
         if 2 * sum(delimiter in line for line in body) > len(body):
             return delimiter
     spaced = [words for line in body if len(words := line.split()) > 1]
@@ -88,7 +88,9 @@ def _find_delimiter(text: str) -> str:
 def _read_workbook(path: PathLike) -> list[Row]:
     with zipfile.ZipFile(path) as archive:
         if "[Content_Types].xml" not in archive.namelist():
-            raise Refusal("this archive is not an .xlsx workbook; save the table as .xlsx or CSV")
+            raise FormatError(
+                "this archive is not an .xlsx workbook; save the table as .xlsx or CSV"
+            )
         check_text(sum(member.file_size for member in archive.infolist()))
     with open(path, "rb") as file:
         openpyxl = format_library("openpyxl", "an .xlsx workbook")
@@ -100,7 +102,7 @@ def _read_workbook(path: PathLike) -> list[Row]:
         }
     tables = {name: rows for name, rows in sheets.items() if _holds_numbers(rows)}
     if len(tables) > 1:
-        raise Refusal(f"several sheets hold numbers ({listing(tables)}); save one on its own")
+        raise FormatError(f"several sheets hold numbers ({listing(tables)}); save one on its own")
     return max((tables or sheets).values(), key=len, default=[])
 
 

@@ -1,4 +1,4 @@
-"""Tables of named numeric columns, from CSV or ``.xlsx`` and to CSV."""
+"""Reading numeric tables into data frames, and writing data frames as CSV."""
 
 import re
 import unicodedata
@@ -17,10 +17,10 @@ _SIGNED_NUMBER = re.compile(r"[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
 def read_table(path: PathLike, *, id_column: str | None = None) -> pd.DataFrame:
-    """Read float64 columns, named by the header.
+    """Read float64 columns that the header names.
 
-    The index is ``id_column``, as text. Left at None, it is the first column that plainly names
-    the rows, if any does. Every other cell must be a finite number.
+    The index is ``id_column``, as text. By default it is the first column that clearly names the
+    rows, if there is one. Every other cell must be a finite number.
     """
     grid = read_grid(path, named=True, id_column=id_column)
     index = None if grid.ids is None else pd.Index(grid.ids, name=grid.id_name)
@@ -28,7 +28,7 @@ def read_table(path: PathLike, *, id_column: str | None = None) -> pd.DataFrame:
 
 
 def select_columns(frame: pd.DataFrame, patterns: Iterable[str]) -> list[str]:
-    """The columns that exact names or globs pick, in the order asked for and each once."""
+    """Return the columns that match the names or globs, once each and in the order requested."""
     listed = [patterns] if isinstance(patterns, str) else list(patterns)
     if frame.index.name in listed and frame.index.name not in frame.columns:
         raise ValueError(f"{frame.index.name!r} is the table's ID column, not a column of numbers")
@@ -36,11 +36,11 @@ def select_columns(frame: pd.DataFrame, patterns: Iterable[str]) -> list[str]:
 
 
 def match_names(names: list[str], patterns: Iterable[str], *, globs: bool = True) -> list[str]:
-    """The names that ``patterns`` pick. Without ``globs``, only those that they spell out."""
+    """Return the names that match ``patterns``. Without ``globs``, keep only exact matches."""
     chosen: list[str] = []
     for typed in patterns:
         pattern = unicodedata.normalize("NFC", typed)
-        # An exact name wins, so that "dose [mg]" is not taken for a glob.
+        # An exact name takes precedence, so that "dose [mg]" is not read as a glob.
         if pattern in names:
             chosen.append(pattern)
         elif not (matches := [name for name in names if fnmatchcase(name, pattern)]):
@@ -51,26 +51,26 @@ def match_names(names: list[str], patterns: Iterable[str], *, globs: bool = True
 
 
 def write_table(path: PathLike, frame: pd.DataFrame, *, index: bool = False) -> None:
-    """Write CSV atomically, at full precision (with tabs, if the suffix is ``.tsv``).
+    """Write CSV atomically and at full precision. The suffix ``.tsv`` selects tabs.
 
-    Text that a spreadsheet would run as a formula gets a leading apostrophe, which
-    ``read_table`` removes. Text beyond ASCII gets a byte-order mark, which Excel needs.
+    Text that a spreadsheet would run as a formula gets a leading apostrophe, which ``read_table``
+    removes. A file with non-ASCII text gets a byte-order mark, which Excel needs.
     """
     suffix = Path(path).suffix.lower()
     if suffix in (".xlsx", ".xls", ".ods"):
         raise ValueError(f"{path}: tables are written as CSV; end the name in .csv")
-    safe = frame.rename(index=_as_text, columns=_as_text)
-    safe.index.names = [_as_text(name) for name in frame.index.names]
+    safe = frame.rename(index=_escape, columns=_escape)
+    safe.index.names = [_escape(name) for name in frame.index.names]
     for position, dtype in enumerate(frame.dtypes):
         if not pd.api.types.is_numeric_dtype(dtype):
-            safe.isetitem(position, safe.iloc[:, position].astype(object).map(_as_text))
+            safe.isetitem(position, safe.iloc[:, position].astype(object).map(_escape))
     text = safe.to_csv(index=index, sep="\t" if suffix == ".tsv" else ",", lineterminator="\n")
     with atomic_write(path) as temporary:
         encoding = "utf-8" if text.isascii() else "utf-8-sig"
         temporary.write_bytes(text.encode(encoding, errors="backslashreplace"))
 
 
-def _as_text(value: object) -> object:
+def _escape(value: object) -> object:
     if isinstance(value, str) and _FORMULA.match(value) and not _SIGNED_NUMBER.fullmatch(value):
         return f"'{value}"
     return value

@@ -1,37 +1,27 @@
-"""A sheet as a block of numbers, with the names of its columns and rows."""
+"""Reading a sheet as a matrix of numbers, with the names of its columns and rows."""
 
 import re
 import unicodedata
 from collections import Counter
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from deepadmm.io.atomic import PathLike
-from deepadmm.io.errors import Refusal, reading, suggest
+from deepadmm.io.errors import FormatError, reading, suggest
+from deepadmm.io.tables import numerals
 from deepadmm.io.tables.cells import Row, read_sheet
 from deepadmm.io.tables.headers import split_header
 from deepadmm.io.tables.kinds import ID_NAME
-from deepadmm.io.tables.numerals import (
-    Cell,
-    find_decimal_mark,
-    is_missing,
-    is_number,
-    is_text,
-    parse_number,
-    parse_row,
-)
+from deepadmm.io.tables.numerals import Cell, is_missing, is_number, is_text
 
 _QUANTITY = re.compile(r"[-+(<>~≈$€£¥ ]*\d[\d.,' ]*(\)|[%$€£¥]| [^\d]+)?")
 _SUMMARY = re.compile(r"(grand )?totals?:?|sum:?|mean:?|average:?", re.IGNORECASE)
 _ESCAPED_FORMULA = re.compile(r"^'(?=\s*[=+\-@])")
 
 
-@dataclass(frozen=True)
-class Grid:
-    """A block of numbers ``(rows, columns)`` with the names of its columns and rows."""
-
-    values: np.ndarray
+class Grid(NamedTuple):
+    values: np.ndarray  # (rows, columns)
     names: list[str]
     id_name: str | None
     ids: list[str] | None
@@ -40,8 +30,8 @@ class Grid:
 def read_grid(path: PathLike, *, named: bool, id_column: str | None = None) -> Grid:
     """Read the numbers of a CSV file or a workbook.
 
-    A table (``named``) must have a header and finite cells. An array may do without the header,
-    and may spell out ``nan`` and ``inf``.
+    With ``named``, the file must have a header and finite cells. Without it, the header is
+    optional, and ``nan`` and ``inf`` are allowed.
     """
     sheet = read_sheet(path)
     with reading(path, "table"):
@@ -53,12 +43,12 @@ def read_grid(path: PathLike, *, named: bool, id_column: str | None = None) -> G
             id_name = names.pop(position)
             ids = [as_label(row.cells.pop(position)) for row in body]
         if not names:
-            raise Refusal("there is no column of numbers")
+            raise FormatError("there is no column of numbers")
         if named:
             check_names(names)
             _check_no_text_column(names, body)
         cells = ((row.number, cell) for row in body for cell in row.cells)
-        decimal = find_decimal_mark(cells, sheet.delimiter)
+        decimal = numerals.find_decimal_mark(cells, sheet.delimiter)
         values = np.stack([_numbers(row, names, decimal, finite=named) for row in body])
     return Grid(values, names, id_name or None, ids)
 
@@ -71,14 +61,14 @@ def align(header: Row | None, body: list[Row]) -> tuple[list[str], list[Row]]:
         names.insert(0, "")  # R writes no name above its row names
     for row in body:
         if len(row.cells) > len(names):
-            raise Refusal(
+            raise FormatError(
                 f"row {row.number} has {len(row.cells)} cells, but "
                 f"{'the header has' if header else 'most rows have'} {len(names)}; "
                 "look for a stray delimiter or an unquoted decimal comma"
             )
         row.cells.extend([""] * (len(names) - len(row.cells)))
     used = [i for i, name in enumerate(names) if name or any(row.cells[i] != "" for row in body)]
-    if header is None:  # only a margin: an empty column among the others is missing data
+    if header is None:  # drop only a left margin, since an inner empty column is missing data
         used = list(range(used[0], len(names)))
     if len(used) < len(names):
         body = [Row(row.number, [row.cells[i] for i in used]) for row in body]
@@ -91,17 +81,17 @@ def _begin_with_names(body: list[Row], width: int) -> bool:
     return counted or not any(map(is_number, firsts))
 
 
-def find_id(names: list[str], body: list[Row], wanted: str | None, headed: bool) -> int | None:
-    """The column asked for, else a first one named like an ID, else one of distinct labels."""
+def find_id(names: list[str], body: list[Row], wanted: str | None, has_header: bool) -> int | None:
+    """Find the ID column: ``wanted``, a first one named like an ID, or one of distinct labels."""
     if wanted is not None:
         if as_label(wanted) not in names:
-            raise Refusal(f"there is no column {wanted!r}; {suggest(wanted, names)}")
+            raise FormatError(f"there is no column {wanted!r}; {suggest(wanted, names)}")
         return names.index(as_label(wanted))
     if ID_NAME.fullmatch(names[0]):
         return 0
     for position in range(len(names)):
         column = (row.cells[position] for row in body)
-        is_corner = headed and position == 0 and not names[0]
+        is_corner = has_header and position == 0 and not names[0]
         if not is_corner and not all(map(_is_word, column)):
             continue
         if len({row.cells[position] for row in body}) == len(body):
@@ -110,25 +100,24 @@ def find_id(names: list[str], body: list[Row], wanted: str | None, headed: bool)
 
 
 def check_no_summary(body: list[Row], position: int) -> None:
-    """Refuse a last row that the column at ``position`` calls a total, unlike any other row."""
+    """Reject a last row that is labelled as a total in the column at ``position``."""
     *others, last = (str(row.cells[position]) for row in body)
     if _SUMMARY.fullmatch(last) and last not in others:
-        raise Refusal(f"row {body[-1].number} ({last!r}) is a summary; remove it")
+        raise FormatError(f"row {body[-1].number} ({last!r}) is a summary; remove it")
 
 
 def check_names(names: list[str]) -> None:
-    """Refuse a name that is empty or repeated."""
     if "" in names:
-        raise Refusal(f"column {names.index('') + 1} of the numbers has no name in the header")
+        raise FormatError(f"column {names.index('') + 1} of the numbers has no name in the header")
     name, count = Counter(names).most_common(1)[0]
     if count > 1:
-        raise Refusal(f"{count} columns are named {name!r}; give each its own name")
+        raise FormatError(f"{count} columns are named {name!r}; give each its own name")
 
 
 def _check_no_text_column(names: list[str], body: list[Row]) -> None:
     for position, name in enumerate(names):
         if all(_is_word(row.cells[position]) for row in body):
-            raise Refusal(
+            raise FormatError(
                 f"row {body[0].number}, column {name!r}: {body[0].cells[position]!r} is not a "
                 "number, nor is any cell below it; remove the column, code it as numbers, "
                 "or name it as the ID column"
@@ -136,29 +125,27 @@ def _check_no_text_column(names: list[str], body: list[Row]) -> None:
 
 
 def _numbers(row: Row, names: list[str], decimal: str, finite: bool) -> np.ndarray:
-    values = parse_row(row.cells, decimal)
+    values = numerals.parse_row(row.cells, decimal)
     for position in np.flatnonzero(~np.isfinite(values)):
         cell = row.cells[position]
-        if not finite and parse_number(cell, decimal) is not None:
+        if not finite and numerals.parse_number(cell, decimal) is not None:
             continue
-        place = (
-            f"row {row.number}, column {repr(names[position]) if names[position] else position + 1}"
-        )
+        place = f"row {row.number}, column {names[position] or int(position) + 1!r}"
         if is_missing(cell):
-            raise Refusal(f"{place}: the value is missing" + (f" ({cell!r})" if cell else ""))
+            raise FormatError(f"{place}: the value is missing" + (f" ({cell!r})" if cell else ""))
         if np.isnan(values[position]) and is_number(cell):
-            raise Refusal(f"{place}: {cell!r} does not use the file's decimal mark {decimal!r}")
+            raise FormatError(f"{place}: {cell!r} does not use the file's decimal mark {decimal!r}")
         kind = "finite" if np.isinf(values[position]) else "a number"
-        raise Refusal(f"{place}: {str(cell)[:40]!r} is not {kind}")
+        raise FormatError(f"{place}: {str(cell)[:40]!r} is not {kind}")
     return values
 
 
 def as_label(cell: Cell) -> str:
-    """A name on one line, with composed accents, and without ``write_table``'s apostrophe."""
+    """Normalise spaces and accents, and remove the apostrophe that ``write_table`` adds."""
     text = " ".join(unicodedata.normalize("NFC", str(cell)).split())
     return _ESCAPED_FORMULA.sub("", text)
 
 
 def _is_word(cell: Cell) -> bool:
-    """Text that can name a row. ``5%`` and ``3 kg`` are data in a form that we do not read."""
+    """Return True for text that can name a row, which excludes quantities such as ``3 kg``."""
     return is_text(cell) and not _QUANTITY.fullmatch(str(cell))

@@ -1,11 +1,11 @@
-"""Telling the titles, the header and the notes of a sheet from its rows of data."""
+"""Separating the titles, the header and the notes of a sheet from its rows of data."""
 
 import re
 from collections import Counter
 
 import numpy as np
 
-from deepadmm.io.errors import Refusal
+from deepadmm.io.errors import FormatError
 from deepadmm.io.tables.cells import Row
 from deepadmm.io.tables.numerals import Cell, is_missing, is_number, is_text, parse_row
 
@@ -13,10 +13,10 @@ _NOTE = re.compile(r"(?i)(\w+ )?(notes?|sources?|legend|key|n\.?b\.?) ?:|[*†�
 
 
 def split_header(rows: list[Row], *, required: bool) -> tuple[Row | None, list[Row]]:
-    """The header, if there is one, and the rows of data."""
+    """Return the header, or None if there is none, and the rows of data."""
     rows = _without_notes(rows)
     if not rows:
-        raise Refusal("the file is empty")
+        raise FormatError("the file is empty")
     width = Counter(len(_filled(row)) for row in reversed(rows)).most_common(1)[0][0]
     start = 0
     while start + 1 < len(rows) and _is_title(rows[start], rows[start + 1], width):
@@ -26,14 +26,16 @@ def split_header(rows: list[Row], *, required: bool) -> tuple[Row | None, list[R
         first, rest[0].cells if rest else [], required
     ):
         if required:
-            raise Refusal(f"row {first.number} holds numbers; add a header that names the columns")
+            raise FormatError(
+                f"row {first.number} holds numbers; add a header that names the columns"
+            )
         return None, rows[start:]
     if required and rest and not "".join(map(str, rest[0].cells)).strip("-–—"):
-        rest = rest[1:]  # a rule under the names, or a row of units that has none
+        rest = rest[1:]  # skip a line of dashes under the names
     if not rest:
-        raise Refusal("there are no rows of numbers under the header")
+        raise FormatError("there are no rows of numbers under the header")
     if _is_second_header(rest[0], rest[1:]):
-        raise Refusal(
+        raise FormatError(
             f"rows {first.number} and {rest[0].number} both hold only text; "
             "keep one row of names, with numbers under it"
         )
@@ -41,7 +43,7 @@ def split_header(rows: list[Row], *, required: bool) -> tuple[Row | None, list[R
 
 
 def split_notes(body: list[Row]) -> tuple[list[Row], list[Row]]:
-    """The rows of data, and the lines of prose under them, which commas may have split."""
+    """Return the rows of data, and the lines of prose under them, which commas may have split."""
     width = Counter(len(_filled(row)) for row in body).most_common(1)[0][0]
     end = len(body)
     for position in range(len(body) - 1, 0, -1):
@@ -52,7 +54,7 @@ def split_notes(body: list[Row]) -> tuple[list[Row], list[Row]]:
         words = len(str(cells[0]).split())
         is_prose = words > (1 if apart else 2) and 2 * len(cells) <= width
         numbers = sum(map(is_number, cells))
-        # A source may end in its year.
+        # A citation may end in its year, so one number is allowed.
         if (_NOTE.match(str(cells[0])) and numbers < 2) or (is_prose and not numbers):
             end = position
         elif numbers or len(cells) > 1:
@@ -61,7 +63,7 @@ def split_notes(body: list[Row]) -> tuple[list[Row], list[Row]]:
 
 
 def _is_observation(row: Row, below: list[Row]) -> bool:
-    """Whether a row holds numbers, and labels that all come again in their columns."""
+    """Return True if a row has numbers, and each of its labels recurs in its column."""
     labels = [(place, cell) for place, cell in enumerate(row.cells) if is_text(cell)]
     return bool(labels and any(map(is_number, row.cells))) and all(
         any(other.cells[place : place + 1] == [cell] for other in below) for place, cell in labels
@@ -69,7 +71,7 @@ def _is_observation(row: Row, below: list[Row]) -> bool:
 
 
 def _is_second_header(row: Row, below: list[Row]) -> bool:
-    """Whether a row of text stands above numbers, as units do."""
+    """Return True for a row of text directly above numbers, such as a row of units."""
     if len(_filled(row)) < 2 or not all(map(is_text, _filled(row))):
         return False
     pairs = (pair for other in below[:1] for pair in zip(row.cells, other.cells, strict=False))
@@ -77,12 +79,12 @@ def _is_second_header(row: Row, below: list[Row]) -> bool:
 
 
 def _without_notes(rows: list[Row]) -> list[Row]:
-    """Drop ``# comments``, code fences, and prose that an empty row sets apart at the end."""
+    """Drop ``# comments``, code fences, and any final prose that follows an empty row."""
 
     def is_line(row: Row) -> bool:
         return len(row.cells) == 1 and is_text(row.cells[0]) and " " in str(row.cells[0])
 
-    rows = [row for row in rows if not (is_line(row) and str(row.cells[0]).startswith("# "))]
+    rows = [row for index, row in enumerate(rows) if not _is_comment(rows, index)]
     rows = [row for row in rows if len(row.cells) > 1 or not str(row.cells[0]).startswith("```")]
     end = len(rows)
     while end > 1 and is_line(rows[end - 1]):
@@ -92,8 +94,20 @@ def _without_notes(rows: list[Row]) -> list[Row]:
     return rows
 
 
+def _is_comment(rows: list[Row], index: int) -> bool:
+    """Recognise ``# text``, but not a header such as ``# of items,y``, the first full-width row."""
+    cells = rows[index].cells
+    if not str(cells[0]).startswith("# ") or any(map(is_number, cells)):
+        return False
+    below = rows[index + 1].cells if index + 1 < len(rows) else []
+    if len(cells) == 1 or not any(map(is_number, below)):
+        return True
+    above = (row.cells for row in rows[:index] if not str(row.cells[0]).startswith("# "))
+    return any(len(other) >= len(below) for other in above)
+
+
 def _is_title(row: Row, following: Row, width: int) -> bool:
-    """A title starts with text, and is too short for a header or is set apart from one."""
+    """Recognise a title: it starts with text, and is too short for a header or apart from it."""
     cells, below = _filled(row), _filled(following)
     if not is_text(cells[0]):
         return False
@@ -111,18 +125,18 @@ def _is_header(row: Row, below: list[Cell], required: bool) -> bool:
         if required or (row.cells[0] == "" and below[:1] != [""]):
             return True
         if len(cells) > 2 and _has_fraction(below):
-            raise Refusal(
+            raise FormatError(
                 f"row {row.number} (0, 1, 2, ...) may be a header or data; "
                 "if it is a header remove it, and if it is data write 0.0, 1.0, 2.0"
             )
     words = sum(map(is_text, cells))
-    # Where no header is needed, a few words among numbers are bad cells, or the row's name.
+    # If the header is optional, a few words among numbers are bad cells or the row's name.
     if 2 * words > len(cells) or (required and any(map(is_text, cells[1:]))):
         return True
     corner, *labels = row.cells
     if is_number(corner) or any(is_missing(label) for label in labels if label != ""):
         return False
-    # A label, then numbers: years or wavelengths are in order, and a row of data rarely is.
+    # A label followed by sorted numbers is a header of years or wavelengths, for example.
     steps = np.diff(parse_row([str(label).replace(",", ".") for label in labels], "."))
     ordered = bool((steps > 0).all() or (steps < 0).all())
     unlike_data = corner != "" and not _has_fraction(labels) and _has_fraction(below)

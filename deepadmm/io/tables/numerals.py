@@ -1,4 +1,4 @@
-"""Numbers as people spell them: decimal commas, grouped thousands, typographic signs."""
+"""Parsing numbers with decimal commas, grouped thousands and typographic signs."""
 
 import math
 import re
@@ -7,9 +7,9 @@ from contextlib import suppress
 
 import numpy as np
 
-from deepadmm.io.errors import Refusal
+from deepadmm.io.errors import FormatError
 
-# A workbook's numbers arrive as numbers, and need no decimal mark.
+# A workbook's numeric cells are already floats.
 Cell = str | float
 
 _SIGNS = str.maketrans("−–－＋．，’\xa0\u202f\u2009", "---+.,'   ")
@@ -33,7 +33,7 @@ _SPELLINGS = {
 
 
 def parse_number(cell: Cell, decimal: str) -> float | None:
-    """The value of a cell under the decimal mark ``"."`` or ``","``, or None if it has none."""
+    """Parse a cell with the decimal mark ``"."`` or ``","``. Return None if it is not a number."""
     if not isinstance(cell, str):
         return float(cell)
     text = cell.translate(_SIGNS).removeprefix("'").lower()
@@ -45,22 +45,20 @@ def parse_number(cell: Cell, decimal: str) -> float | None:
 
 
 def is_number(cell: Cell) -> bool:
-    """Whether the cell is a number under either decimal mark."""
+    """Return True if the cell is a number with either decimal mark."""
     return parse_number(cell, ".") is not None or parse_number(cell, ",") is not None
 
 
 def is_missing(cell: Cell) -> bool:
-    """Whether the cell is empty, or holds a usual sign for a missing value."""
     return bool(_MISSING.fullmatch(str(cell).lower()))
 
 
 def is_text(cell: Cell) -> bool:
-    """Whether the cell is neither a number nor missing."""
     return not is_number(cell) and not is_missing(cell)
 
 
 def split_unit(text: str) -> tuple[str, str]:
-    """``5 %`` or ``$5`` as its number and its unit. Other text has neither."""
+    """Split ``5 %`` or ``$5`` into its number and its unit. Other text gives two empty strings."""
     parts = _WITH_UNIT.fullmatch(text)
     if not parts or not is_number(number := parts["sign"] + parts["number"]):
         return "", ""
@@ -68,10 +66,10 @@ def split_unit(text: str) -> tuple[str, str]:
 
 
 def parse_row(cells: Sequence[Cell], decimal: str) -> np.ndarray:
-    """The cells as float64, with NaN for each that is not a number."""
+    """Convert cells to float64, with NaN for each that is not a number."""
     with suppress(ValueError, TypeError):
         text = "\n".join(cells)  # type: ignore[arg-type]
-        # Plain spellings go to NumPy at once. It would take 1_2 for twelve.
+        # NumPy converts plain numbers quickly, but it would read 1_2 as twelve.
         if "_" not in text and (decimal == "." or "." not in text):
             plain = cells if decimal == "." else [str(cell).replace(",", ".") for cell in cells]
             return np.array(plain, dtype=np.float64)
@@ -80,12 +78,12 @@ def parse_row(cells: Sequence[Cell], decimal: str) -> np.ndarray:
 
 
 def find_decimal_mark(cells: Iterable[tuple[int, Cell]], delimiter: str | None) -> str:
-    """The decimal mark of a file, from its ``(row number, cell)`` pairs.
+    """Determine a file's decimal mark from its ``(row number, cell)`` pairs.
 
-    The first number that can be read in only one way decides. Where all are like ``1,234``, the
-    delimiter does, if it is the one that goes with that mark.
+    The first unambiguous number decides. If all are ambiguous, like ``1,234``, the mark is a comma
+    in a file with semicolons, and a point otherwise. A number with the other mark is then rejected.
     """
-    doubtful: dict[str, tuple[int, str]] = {}
+    ambiguous: dict[str, tuple[int, str]] = {}
     for number, cell in cells:
         if not isinstance(cell, str) or not ("." in cell or "," in cell):
             continue
@@ -93,11 +91,11 @@ def find_decimal_mark(cells: Iterable[tuple[int, Cell]], delimiter: str | None) 
         if len(marks) == 1:
             return marks[0]
         if marks:
-            doubtful.setdefault("," if "," in cell else ".", (number, cell))
+            ambiguous.setdefault("," if "," in cell else ".", (number, cell))
     usual, unusual = (",", ".") if delimiter == ";" else (".", ",")
-    if unusual in doubtful:
-        number, cell = doubtful[unusual]
-        raise Refusal(
+    if unusual in ambiguous:
+        number, cell = ambiguous[unusual]
+        raise FormatError(
             f"row {number}: the {unusual!r} in {cell!r} may mark decimals or thousands; save the "
             "file without thousands separators, or with another number of decimals"
         )

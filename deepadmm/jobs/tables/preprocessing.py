@@ -1,6 +1,7 @@
-"""From a file to the matrices that a model is fitted to, saying each thing that was done."""
+"""Converting a table file to the matrices that a model is fitted to, and reporting each step."""
 
 import warnings
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -10,45 +11,38 @@ import pandas as pd
 
 from deepadmm.io.atomic import check_output
 from deepadmm.io.errors import listing
-from deepadmm.io.models.table_model import Categories, TableModel, Variable
+from deepadmm.io.models.table_model import CategoricalColumn, NumericColumn, TableModel, Variable
 from deepadmm.io.tables.columns import Table
-from deepadmm.io.tables.kinds import MOST_LEVELS
+from deepadmm.io.tables.kinds import MAX_LEVELS
 from deepadmm.io.tables.levels import equal_as_numbers, written_label
-from deepadmm.jobs.tables.features import feature_matrix, learn_variable
-from deepadmm.jobs.tables.selection import (
-    Choice,
-    Say,
-    TableRequest,
-    choose_columns,
-    first_few,
-    is_gap,
-)
+from deepadmm.jobs.tables import selection
+from deepadmm.jobs.tables.selection import Log, Selection, TableRequest, first_few, is_na
 
 _CODES_FOR_MISSING = (-99, -999, -9999, -99.9, -999.9, -99.99)
 
 
 class Prepared(NamedTuple):
-    """Features X and responses Y. Their index is the ID column, or else each row's place from 1."""
+    """Features X and responses Y. Their index is the ID column, or else the row count from 1."""
 
     X: pd.DataFrame
     Y: pd.DataFrame
     variables: list[Variable]
     id_name: str | None
-    lost_rows: int
+    dropped_rows: int
     request: TableRequest
 
     def model(
         self, outputs: Sequence[str], weights: np.ndarray, quantiles: list[float] | None = None
     ) -> TableModel:
-        """The model to save, from ``weights`` (levels, 1 + features, outputs)."""
-        gaps, fills = list(self.request.gaps), self.request.fill
+        """Build the model to save from ``weights`` (quantiles, 1 + features, outputs)."""
+        missing, fills = list(self.request.na_values), self.request.fill
         return TableModel(
-            self.variables, list(outputs), weights, quantiles, self.id_name, gaps, fills
+            self.variables, list(outputs), weights, quantiles, self.id_name, missing, fills
         )
 
 
 def output_paths(folder: Path, names: Sequence[str], table: Path, force: bool) -> list[Path]:
-    """The files called ``names`` in ``folder``, once it is clear that all may be written."""
+    """Return the paths of ``names`` in ``folder``, after checking that all may be written."""
     for part in (folder, *folder.parents):
         if part.exists() and not part.is_dir():
             raise ValueError(f"--output must be a folder, but {part} is a file")
@@ -57,86 +51,115 @@ def output_paths(folder: Path, names: Sequence[str], table: Path, force: bool) -
     return [folder / name for name in names]
 
 
-def open_table(
-    path: Path, id_column: str | None, gaps: Sequence[str], categorical: Sequence[str], say: Say
-) -> Table:
-    """Read a table, and mention the lines under it that are no data."""
-    table = Table(path, id_column=id_column, gaps=gaps, categorical=categorical)
+def report_notes(table: Table, log: Log) -> None:
     if table.notes:
-        say(f"Skipped the notes under the table, from row {table.notes[0]}.")
-    return table
+        log(f"Skipped the notes under the table, from row {table.notes[0]}.")
 
 
-def prepare(request: TableRequest, say: Say, *, baseline: bool = False) -> Prepared:
-    """Choose the columns, drop or fill the gaps, and encode the categories."""
-    table = open_table(request.path, request.id_column, request.gaps, request.categorical, say)
-    choice = choose_columns(table, request, say)
-    kept = _complete_rows(table, choice, request.fill, say)
-    inputs = {name: values[kept] for name, values in choice.inputs.items()}
-    if empty := [name for name, values in inputs.items() if is_gap(values).all()]:
+def prepare(request: TableRequest, log: Log, *, baseline: bool = False) -> Prepared:
+    """Select the columns, drop or impute the missing values, and encode the categories."""
+    table = Table(request.path, request.id_column, request.na_values, request.categorical)
+    report_notes(table, log)
+    chosen = selection.choose_columns(table, request, log)
+    kept = _complete_rows(table, chosen, request.fill, log)
+    inputs = {name: values[kept] for name, values in chosen.inputs.items()}
+    if empty := [name for name, values in inputs.items() if is_na(values).all()]:
         raise ValueError(f"{listing(empty)} has no value in any row with a target; --exclude it")
     variables = [
-        learn_variable(name, values, unit=table.columns[name].unit, baseline=baseline)
+        _fit_variable(name, values, unit=table.columns[name].unit, baseline=baseline)
         for name, values in inputs.items()
     ]
-    _describe_numbers(table, choice, say)
+    _describe_numbers(table, chosen, log)
     for variable in variables:
-        if isinstance(variable, Categories):
-            _describe_categories(table, variable, say)
-    if filled := [(v, count) for v in variables if (count := is_gap(inputs[v.name]).sum())]:
-        parts = [f"{count} in {v.name!r} with {_shown(v.fill)}" for v, count in filled]
-        say(f"Filled gaps with the median or the commonest level: {first_few(parts)}.")
+        if isinstance(variable, CategoricalColumn):
+            _describe_categories(table, variable, log)
+    if filled := [(v, count) for v in variables if (count := is_na(inputs[v.name]).sum())]:
+        parts = [f"{count} in {v.name!r} with {_format_fill(v.fill)}" for v, count in filled]
+        log(f"Imputed missing values with the median or the mode: {first_few(parts)}.")
 
-    index = row_index(table, choice.id_name)[kept]
+    index = row_index(table, chosen.id_name)[kept]
     X = feature_matrix(variables, inputs).set_axis(index)
     if X.columns.empty:
         raise ValueError(f"{table.path}: no column varies in the rows that are left")
-    Y = pd.DataFrame({name: values[kept] for name, values in choice.targets.items()}, index)
-    return Prepared(X, Y, variables, choice.id_name, int((~kept).sum()), request)
+    Y = pd.DataFrame({name: values[kept] for name, values in chosen.targets.items()}, index)
+    return Prepared(X, Y, variables, chosen.id_name, int((~kept).sum()), request)
+
+
+def _fit_variable(name: str, values: np.ndarray, *, unit: str, baseline: bool) -> Variable:
+    """Record how to impute and encode a column.
+
+    With two levels, the first is the reference and gets no indicator. With more, the mode is the
+    reference if ``baseline`` is set, and otherwise every level gets an indicator.
+    """
+    if values.dtype != object:
+        return NumericColumn(name, float(np.nanmedian(values)), unit)
+    mode = pd.Series(values).mode().iloc[0]  # the first in sorted order, if there is a tie
+    levels = sorted(set(values) - {None})
+    reference = levels[0] if len(levels) == 2 else mode if baseline else None
+    return CategoricalColumn(name, mode, levels, reference)
+
+
+def feature_matrix(variables: Sequence[Variable], columns: dict[str, np.ndarray]) -> pd.DataFrame:
+    """Return a named column for each feature, with missing values imputed."""
+    blocks = [_encoded(variable, columns[variable.name]) for variable in variables]
+    names = pd.Index([feature for variable in variables for feature in variable.features])
+    if names.has_duplicates:
+        raise ValueError(
+            f"a column has the name of an indicator, {listing(names[names.duplicated()])}"
+        )
+    return pd.DataFrame(np.hstack(blocks), columns=names)
+
+
+def _encoded(variable: Variable, values: np.ndarray) -> np.ndarray:
+    filled = np.where(is_na(values), variable.fill, values)[:, None]
+    if isinstance(variable, NumericColumn):
+        return filled
+    levels = [level for level in variable.levels if level != variable.reference]
+    return (filled == np.array(levels, object)).astype(float)
 
 
 def row_index(table: Table, id_name: str | None) -> pd.Index:
-    """The ID column, or else the place of each row of data."""
+    """Return the ID column, or else count the rows of data from 1."""
     if id_name is None:
         return pd.RangeIndex(1, len(table.rows) + 1, name="row")
     return pd.Index(table.columns[id_name].names(), name=id_name or None)
 
 
-def describe_gaps(table: Table, gaps: dict[str, np.ndarray]) -> str:
-    """The rows that have a gap, and how many each column has."""
-    rows = np.array(table.rows)[np.any(list(gaps.values()), axis=0)]
-    counts = sorted(((int(mask.sum()), name) for name, mask in gaps.items()), key=lambda c: -c[0])
-    columns = first_few([f"{count} in {name!r}" for count, name in counts if count])
+def describe_na(table: Table, missing: dict[str, np.ndarray]) -> str:
+    """Describe how many values each column lacks, and in which rows."""
+    rows = np.array(table.rows)[np.any(list(missing.values()), axis=0)]
+    counts = Counter({name: int(mask.sum()) for name, mask in missing.items()}).most_common()
+    columns = first_few([f"{count} in {name!r}" for name, count in counts if count])
     return f"{columns}; row{'s' * (len(rows) > 1)} {first_few([str(row) for row in rows])}"
 
 
-def _complete_rows(table: Table, choice: Choice, fill: bool, say: Say) -> np.ndarray:
-    """A target is never filled: that would invent the answer."""
-    needed = choice.targets if fill else choice.inputs | choice.targets
-    gaps = {name: is_gap(values) for name, values in needed.items()}
-    kept = ~np.any([np.zeros(len(table.rows), bool), *gaps.values()], axis=0)
+def _complete_rows(table: Table, chosen: Selection, fill: bool, log: Log) -> np.ndarray:
+    """Mark the rows to keep. Targets are never imputed, because that would invent the answer."""
+    needed = chosen.targets if fill else chosen.inputs | chosen.targets
+    missing = {name: is_na(values) for name, values in needed.items()}
+    kept = ~np.any([np.zeros(len(table.rows), bool), *missing.values()], axis=0)
     if kept.all():
         return kept
-    where = describe_gaps(table, gaps)
+    where = describe_na(table, missing)
     advice = "Pass " + "--missing fill, or " * (not fill) + "--exclude for the emptiest columns."
     if kept.sum() < 2:
         raise ValueError(f"{table.path}: too few rows have every value ({where}). {advice}")
-    say(f"Dropped {(~kept).sum()} of {len(kept)} rows with a missing value ({where}).")
+    log(f"Dropped {(~kept).sum()} of {len(kept)} rows with a missing value ({where}).")
     if 2 * kept.sum() < len(kept):
         warnings.warn(f"Most rows were dropped. {advice}", stacklevel=2)
     return kept
 
 
-def _describe_numbers(table: Table, choice: Choice, say: Say) -> None:
-    numeric = {n: v for n, v in (choice.inputs | choice.targets).items() if v.dtype != object}
+def _describe_numbers(table: Table, chosen: Selection, log: Log) -> None:
+    numeric = {n: v for n, v in (chosen.inputs | chosen.targets).items() if v.dtype != object}
     if units := [f"{name!r} in {unit}" for name in numeric if (unit := table.columns[name].unit)]:
-        say(f"Read the numbers of {first_few(units)}.")
+        log(f"Read the numbers of {first_few(units)}.")
     for name, values in numeric.items():
         distinct = np.unique(values[~np.isnan(values)])
-        if name in choice.inputs and len(distinct) <= min(MOST_LEVELS, len(values) / 2):
+        if name in chosen.inputs and len(distinct) <= min(MAX_LEVELS, len(values) / 2):
             cells = dict.fromkeys(table.columns[name].cells)
             if same := equal_as_numbers(written_label(cell, table.decimal) for cell in cells):
-                say(
+                log(
                     f"In {name!r}, read {listing(same)} as one number. "
                     "If they are different categories, name the column under --categorical."
                 )
@@ -150,19 +173,19 @@ def _describe_numbers(table: Table, choice: Choice, say: Say) -> None:
             )
 
 
-def _describe_categories(table: Table, variable: Categories, say: Say) -> None:
-    if respelt := table.columns[variable.name].respelt():
-        pairs = [f"{old!r} as {new!r}" for old, new in respelt.items()]
-        say(f"In {variable.name!r}, read {first_few(pairs)}.")
+def _describe_categories(table: Table, variable: CategoricalColumn, log: Log) -> None:
+    if merged_spellings := table.columns[variable.name].merged_spellings():
+        pairs = [f"{old!r} as {new!r}" for old, new in merged_spellings.items()]
+        log(f"In {variable.name!r}, read {first_few(pairs)}.")
     if same := equal_as_numbers(variable.levels):
-        say(f"In {variable.name!r}, kept {listing(same)} apart, although equal as numbers.")
+        log(f"In {variable.name!r}, kept {listing(same)} apart, although equal as numbers.")
     shown = [level for level in variable.levels if level != variable.reference]
     against = "" if variable.reference is None else f", against {variable.reference!r}"
     if shown:
-        say(f"Made indicators of {variable.name!r}: {listing(shown)}{against}.")
+        log(f"Made indicators of {variable.name!r}: {listing(shown)}{against}.")
     else:
-        say(f"Left out {variable.name!r}: the same label in every row that is used.")
+        log(f"Left out {variable.name!r}: the same label in every row that is used.")
 
 
-def _shown(value: float | str) -> str:
+def _format_fill(value: float | str) -> str:
     return repr(value) if isinstance(value, str) else f"{value:.6g}"

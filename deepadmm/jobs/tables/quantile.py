@@ -1,4 +1,4 @@
-"""A regional quantile regression from a table to its reports and the model's file."""
+"""Fitting a regional quantile regression to a table, and writing its reports and model."""
 
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ from deepadmm.estimators import RegionalQuantileRegressor
 from deepadmm.io.models.table_model import TABLE_MODEL, save_table_model
 from deepadmm.io.tables.frames import write_table
 from deepadmm.jobs.tables.preprocessing import output_paths, prepare
-from deepadmm.jobs.tables.selection import Say, TableRequest
+from deepadmm.jobs.tables.selection import Log, TableRequest
 from deepadmm.reports import quantile as report
 from deepadmm.reports.figures import save_figure
 
@@ -18,22 +18,20 @@ _TABLES = "effects.csv", "sparse_effects.csv", "low_rank.csv", "crossings.csv"
 _FIGURES = "curves.png", "tuning.png"
 
 
-class QuantileOutcome(NamedTuple):
-    """The fitted estimator, with the tables of its total effects and of its crossings."""
-
+class QuantileResult(NamedTuple):
     model: RegionalQuantileRegressor
     effects: pd.DataFrame
     crossings: pd.DataFrame
 
 
 def fit_quantiles(
-    request: TableRequest, folder: Path, settings: dict[str, Any], *, force: bool, say: Say
-) -> QuantileOutcome:
-    """``settings`` are the estimator's."""
+    request: TableRequest, folder: Path, settings: dict[str, Any], *, force: bool, log: Log
+) -> QuantileResult:
+    """Fit and write the results. ``settings`` holds the estimator's arguments."""
     names = (*_TABLES, *_FIGURES, TABLE_MODEL)
     paths = dict(zip(names, output_paths(folder, names, request.path, force), strict=True))
-    # These penalties leave large effects unshrunk, so they cannot pick a baseline as a lasso does.
-    data = prepare(request, say, baseline=True)
+    # These penalties do not shrink large effects, so categories need an explicit reference level.
+    data = prepare(request, log, baseline=True)
     X, Y = data.X, data.Y
     model = RegionalQuantileRegressor(standardize=True, **settings).fit(X, Y)
 
@@ -45,9 +43,10 @@ def fit_quantiles(
     crossings = report.crossings_table(model.predict(X, levels), levels, X.index, Y.columns)
     write_table(paths["effects.csv"], effects)
     write_table(paths["sparse_effects.csv"], sparse)
-    write_table(paths["low_rank.csv"], report.low_rank_table(model, X, Y), index=True)
+    low_rank = pd.DataFrame(model.low_rank_coef_, X.columns.rename("predictor"), Y.columns)
+    write_table(paths["low_rank.csv"], low_rank, index=True)
     write_table(paths["crossings.csv"], crossings, index=True)
     save_table_model(paths[TABLE_MODEL], data.model(Y.columns, weights, levels.tolist()))
     save_figure(paths["curves.png"], report.curves_figure(effects, levels))
     save_figure(paths["tuning.png"], report.tuning_figure(model))
-    return QuantileOutcome(model, effects, crossings)
+    return QuantileResult(model, effects, crossings)

@@ -1,5 +1,6 @@
 """The reader for machines without jpeglib, against libjpeg."""
 
+import re
 import sys
 
 import pytest
@@ -51,3 +52,27 @@ def test_arithmetic_coding_names_the_remedy(tmp_path):
     PHOTOGRAPH.save(tmp_path / "a.jpg")
     with pytest.raises(ValueError, match="pip install jpeglib"):
         quantised_blocks((tmp_path / "a.jpg").read_bytes().replace(b"\xff\xc0", b"\xff\xc9", 1))
+
+
+def test_a_motion_jpeg_frame_with_spare_bytes_is_read(tmp_path):
+    PHOTOGRAPH.save(tmp_path / "a.jpg")
+    whole = (tmp_path / "a.jpg").read_bytes()
+    frame = whole[: whole.index(b"\xff\xc4")] + b"\0\0" + whole[whole.index(b"\xff\xda") :]
+    (tmp_path / "b.jpg").write_bytes(frame)
+    found, expected = (read_jpeg(tmp_path / name).components for name in ("b.jpg", "a.jpg"))
+    for ours, theirs in zip(found, expected, strict=True):
+        assert_array_equal(ours.coefficients, theirs.coefficients)
+
+
+@pytest.mark.parametrize("fault", ["scan", "marker"])
+@pytest.mark.parametrize("has_jpeglib", [True, False])
+def test_a_progressive_file_that_lost_a_scan_is_damaged(fault, has_jpeglib, tmp_path, monkeypatch):
+    PHOTOGRAPH.save(tmp_path / "a.jpg", progressive=True)
+    whole = (tmp_path / "a.jpg").read_bytes()
+    start = [found.start() for found in re.finditer(b"\xff\xda", whole)][1]
+    end = whole.index(b"\xff\xc4", start) if fault == "scan" else start + 2
+    (tmp_path / "a.jpg").write_bytes(whole[:start] + whole[end:])
+    if not has_jpeglib:
+        monkeypatch.setitem(sys.modules, "jpeglib", None)
+    with pytest.raises(ValueError, match="damaged"):
+        read_jpeg(tmp_path / "a.jpg")

@@ -8,7 +8,7 @@ import tifffile
 from numpy.testing import assert_array_equal
 from PIL import Image
 
-from deepadmm.io.images import read_image
+from deepadmm.io.images import read_image, write_image
 from deepadmm.io.images.stacks import is_stack, read_planes, rewrite_stack
 
 
@@ -213,7 +213,49 @@ def test_each_array_of_a_file_has_its_own_axes_and_rgb_stays_together(tmp_path):
     assert shapes == [(1, 9, 8), (1, 9, 8), (3, 7, 6), (3, 7, 6)]
 
 
-def test_narrow_pages_without_stated_axes_get_a_warning(tmp_path):
+def test_narrow_pages_without_named_axes_get_a_warning(tmp_path):
     tifffile.imwrite(tmp_path / "in.tif", values(20, 24, 2))
     with pytest.warns(UserWarning, match="names no axes.*YXC"):
         rewrite_stack(tmp_path / "in.tif", tmp_path / "out.tif", lambda plane: plane.values)
+
+
+def test_a_file_of_previews_alone_is_not_called_damaged(tmp_path):
+    tifffile.imwrite(tmp_path / "raw.tif", values(9, 8), subfiletype=1)
+    assert not is_stack(tmp_path / "raw.tif")
+    with pytest.raises(ValueError, match="holds no image"):
+        read_image(tmp_path / "raw.tif")
+
+
+@pytest.mark.parametrize("options", [{}, {"bitspersample": 12}], ids=str)
+def test_each_uncompressed_array_of_a_file_reads_back(options, tmp_path):
+    arrays = values(2, 9, 8), values(5, 6, 7)
+    with tifffile.TiffWriter(tmp_path / "in.tif") as writer:
+        for array in arrays:
+            writer.write(array, **options)
+    rewrite_stack(tmp_path / "in.tif", tmp_path / "out.tif", lambda plane: plane.values + 1)
+    for index, array in enumerate(arrays):
+        assert_array_equal(tifffile.imread(tmp_path / "out.tif", series=index), array + 1)
+
+
+@pytest.mark.parametrize("byteorder", "<>")
+def test_rational_tags_and_a_second_description_are_kept(byteorder, tmp_path):
+    tags = [(271, "s", 0, "a maker", True), (286, 5, 1, (3, 4), True)]
+    options = {"description": "my notes", "extratags": tags, "byteorder": byteorder}
+    tifffile.imwrite(tmp_path / "in.tif", values(2, 9, 8), **options)
+    rewrite_stack(tmp_path / "in.tif", tmp_path / "out.tif", lambda plane: plane.values)
+    with tifffile.TiffFile(tmp_path / "out.tif") as tiff:
+        page = tiff.pages.first
+        assert page.tags["XPosition"].value == (3, 4)
+        assert (page.description, page.description1) == ("my notes", '{"shape": [2, 9, 8]}')
+
+
+@pytest.mark.parametrize("options", [{}, {"imagej": True}], ids=str)
+def test_a_description_of_the_layout_does_not_travel_with_the_exif_data(options, tmp_path):
+    maker = [(271, "s", 0, "a maker", True)]
+    tifffile.imwrite(tmp_path / "in.tif", values(9, 8), extratags=maker, **options)
+    write_image(tmp_path / "out.tif", read_image(tmp_path / "in.tif"))
+    with tifffile.TiffFile(tmp_path / "out.tif") as tiff:
+        assert (tiff.pages.first.tags["Make"].value, tiff.pages.first.description) == (
+            "a maker",
+            "",
+        )
