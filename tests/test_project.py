@@ -31,7 +31,9 @@ def imported_parts(path):
         if isinstance(node, (ast.Import, ast.ImportFrom)):
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
             names = ((prefix + alias.name).split(".") for alias in node.names)
-            yield from (name[1] for name in names if name[0] == "deepadmm")
+            yield from (
+                name[1] for name in names if name[0] == "deepadmm" and name[1] != "__version__"
+            )
 
 
 def test_imports_only_point_down_the_layout():
