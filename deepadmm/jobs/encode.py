@@ -24,7 +24,8 @@ from deepadmm.layers.z_update import penalty_of
 from deepadmm.measurements import Fourier, Mask, Matrix, Measurement
 from deepadmm.network import ADMMNet
 from deepadmm.network.classifier import Classifier
-from deepadmm.network.minimising import solve_network, warn_if_problem_differs
+from deepadmm.network.exact.convexity import warn_if_problem_differs
+from deepadmm.network.exact.solving import Options, solve
 from deepadmm.network.start import observe
 from deepadmm.penalties import Context
 from deepadmm.solver import ConvergenceWarning
@@ -102,7 +103,7 @@ class BatchEncoder:
         """Return the outputs for all samples, on the CPU and in the order of ``names``."""
         count, size = len(inputs.data), self._batch_size(inputs)
         if self.tol is not None:
-            warn_if_problem_differs(self.network)
+            warn_if_problem_differs(self.network.stages, self.network.untied)
         self._unconverged, starts = 0, range(0, count, size)
         parts = []
         for at in tqdm(starts, unit="batch", leave=False, disable=None if starts[1:] else True):
@@ -140,11 +141,9 @@ class BatchEncoder:
                 residual = state.signal - network.decode(codes).reshape(state.signal.shape)
                 others["smooth"] = residual - high_pass(residual, gamma)
         else:
-            limits = self.tol, self.max_iterations
             sparse = self.sparse and measurement is None  # a sparse solve does not return z₀
-            found = solve_network(
-                network, data, measurement, *limits, sparse=sparse, weights=weights
-            )
+            options = Options(self.tol, self.max_iterations, True, network.chooses_rho, sparse)
+            found = solve(network.last_stage, data, measurement, options, weights=weights)
             self._unconverged += int((~found.converged).sum())
             codes, others = found.codes, {"signal": found.signal, "smooth": found.smooth}
         dense = [others[name] for name in self.names(measurement is not None)[1]]

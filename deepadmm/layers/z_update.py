@@ -63,6 +63,10 @@ class ZUpdate(nn.Module):
         """Return ``g(code; b ⊙ weights)``, (batch,)."""
         return as_penalty(self.shrinkage).value(code, self._threshold(code, weights))
 
+    def conjugate(self, v: Tensor, weights: Tensor | None = None) -> Tensor:
+        """Return the convex conjugate of ``penalty`` at v, (batch,)."""
+        return as_penalty(self.shrinkage).conjugate(v, self._threshold(v, weights))
+
     def extra_repr(self) -> str:
         return f"shrinkage={self.shrinkage!r}" if isinstance(self.shrinkage, str) else ""
 

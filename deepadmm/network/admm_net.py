@@ -16,9 +16,9 @@ from deepadmm.layers.learned_update import FunctionUpdate, Steer
 from deepadmm.layers.z_update import penalty_of
 from deepadmm.measurements import Measurement
 from deepadmm.network.calibration import calibrate
-from deepadmm.network.exact.solving import Solution
+from deepadmm.network.exact.convexity import warn_if_problem_differs
+from deepadmm.network.exact.solving import Options, Solution, solve
 from deepadmm.network.gradients import GRADIENTS, require_one_stage, unrolled
-from deepadmm.network.minimising import solve_network, warn_if_problem_differs
 from deepadmm.network.stages import build_stages, parameter_names
 from deepadmm.network.start import STARTS, fed_forward, initial_state, observe
 from deepadmm.network.tying import HoldsStages, Stages
@@ -132,6 +132,11 @@ class ADMMNet(HoldsStages):
         """The iteration whose problem ``solve`` minimises."""
         return self._stages[-1]
 
+    @property
+    def chooses_rho(self) -> bool:
+        """True if ``solve`` chooses its first ρ, because ``rho`` is learned or was not given."""
+        return not self._rho_is_given or "rho" in self.learn
+
     def forward(
         self,
         signal: Tensor,
@@ -210,10 +215,9 @@ class ADMMNet(HoldsStages):
         at one ρ. If the dictionaries, thresholds or μ are untied, the problem is that of the last
         iteration. A ``Context`` is replaced by the ℓ1 norm.
         """
-        solution = solve_network(
-            self, signal, measurement, tol, max_iterations, state, balance, weights=weights
-        )
-        warn_if_problem_differs(self)
+        stage, options = self.last_stage, Options(tol, max_iterations, balance, self.chooses_rho)
+        solution = solve(stage, signal, measurement, options, resume=state, weights=weights)
+        warn_if_problem_differs(self.stages, self.untied)
         if not solution.converged.all():
             warnings.warn(solution.message, ConvergenceWarning, stacklevel=2)
         return solution

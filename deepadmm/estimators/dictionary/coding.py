@@ -10,7 +10,7 @@ from deepadmm.backends.warm_coder import WarmCoder
 from deepadmm.estimators.dictionary.settings import Plan
 from deepadmm.layers import ADMMState
 from deepadmm.measurements import Mask
-from deepadmm.network.minimising import solve_network
+from deepadmm.network.exact.solving import Options, solve
 
 # ADMM iterations from zero codes, from the last round's codes, and to score a dictionary.
 _COLD_STEPS, _WARM_STEPS, _SCORING_STEPS = 12, 2, 24
@@ -71,7 +71,8 @@ class Batch:
             return [self.coder.advance(atoms[0], steps, cold_start=cold_start)]
         network = self.plan.network(atoms, self.thresholds)
         mask = None if self.mask is None else Mask(self.mask.bool())
-        solution = solve_network(network, self.signals, mask, _LAYERED_TOL, steps, self._state)
+        options = Options(_LAYERED_TOL, steps)
+        solution = solve(network.last_stage, self.signals, mask, options, resume=self._state)
         self._state, signals = solution.state, (self.signals, *solution.codes)
         return [
             fixed_codes(code, atoms[n], layer.stride, signals[n], None if n else self.mask)

@@ -20,13 +20,9 @@ from torch import Tensor
 
 from deepadmm.backends.coder import Coder, select_rows
 from deepadmm.dictionaries.smooth import dual_misfit
+from deepadmm.layers.z_update import norm_of
 from deepadmm.measurements.refinement import probe_like
-from deepadmm.network.exact.conjugate import (
-    curvature,
-    entry_magnitude,
-    is_strongly_convex,
-    magnitude_and_direction,
-)
+from deepadmm.network.exact import conjugate
 from deepadmm.network.exact.data_term import DataTerm, channel_means
 from deepadmm.network.exact.problem import Problem
 from deepadmm.utils.tensors import (
@@ -60,29 +56,44 @@ class Multipliers(NamedTuple):
 
 
 class _Violation(NamedTuple):
-    """The largest magnitude over its limit, the l2 layers' conjugates, and a repair's inputs."""
+    """The largest magnitude over its limit, the l2 layers' conjugates, and a repair's inputs.
+
+    ``user_arguments`` holds ``D_ℓᴴ y_ℓ − y_{ℓ+1}`` for each layer with a user's penalty.
+    """
 
     ratio: Tensor
     curvature: Tensor | float
     energy: Tensor
     gradient: Point
+    user_arguments: dict[int, Tensor]
 
 
 class Certificate:
-    """Turns approximate multipliers into a dual feasible point, and evaluates the dual there."""
+    """Turns approximate multipliers into a dual feasible point, and evaluates the dual there.
 
-    def __init__(self, problem: Problem, data_term: DataTerm | None) -> None:
+    Its bounds apply to the objective minus the penalties' ``minimum``, so they are never negative.
+    """
+
+    def __init__(
+        self, problem: Problem, data_term: DataTerm | None, minimum: Tensor | float
+    ) -> None:
+        self.minimum = minimum
         self.layers, self.data_term, self.guess = problem.layers, data_term, problem.guess
         self.problem, size = problem, root_mean_square(self.guess).max()
-        self.has_l2 = [is_strongly_convex(layer, size) for layer in self.layers]
+        self.has_l2 = [conjugate.is_strongly_convex(layer, size) for layer in self.layers]
+        # In these layers, the conjugate is a constraint on the correlations.
+        self.has_limits = [
+            norm_of(update) is not None and not has_l2
+            for update, has_l2 in zip(problem.stage.z_updates, self.has_l2, strict=True)
+        ]
         self.free = [
-            (layer.limits() == 0) & (not has_l2)
-            for layer, has_l2 in zip(self.layers, self.has_l2, strict=True)
+            (layer.limits() == 0) & self.has_limits[n] for n, layer in enumerate(self.layers)
         ]
         self.has_free_atoms = any(bool(free.any()) for free in self.free)
         # The bounds on these conjugates hold only if the point is scaled by at most 1.
-        self.caps_theta = any(self.has_l2) or any(each.l1 is not None for each in self.layers)
-        self.atom_norm = torch.stack(problem.units).max().sqrt()
+        has_l1 = any(layer.l1 is not None for layer in self.layers)
+        self.caps_theta = has_l1 or not all(self.has_limits)
+        self.atom_norm = torch.stack(problem.atom_energies).max().sqrt()
         self.eps = torch.finfo(problem.mu.dtype).eps
         if data_term is None:
             signal, self.unexplained = problem.packed_signal
@@ -101,20 +112,20 @@ class Certificate:
         share, repairs = 1 - _MARGIN * min(gap_tol, 1), _REPAIRS if gap_tol else 0
         slack = _ROUNDING * self.eps * self._size(point) if self.has_free_atoms else None
         best = torch.zeros_like(goal)
-        repairs, pooled = 0 if all(self.has_l2) else repairs, self.problem.pooled
+        repairs, pooled = repairs if any(self.has_limits) else 0, self.problem.pooled
         for step in range(repairs + 1):
             first = point[0] if self.data_term is None else self.data_term.loss.admissible(point[0])
             point = [self._centred(first), *point[1:]]
             if slack is not None:
                 point = self._without_free_correlations(point, slack)
             excess = None
-            if coder is not None and slack is None and not any(self.has_l2):
+            if coder is not None and slack is None and all(self.has_limits):
                 excess = coder.violation(self._first(point), share, rows, step < repairs)
             if excess is None:
                 violation = self._violation(point, share, slack, step < repairs)
             else:
                 gradient = [] if excess.gradient is None else self._from_first(excess.gradient)
-                violation = _Violation(excess.ratio, 0.0, excess.energy, gradient)
+                violation = _Violation(excess.ratio, 0.0, excess.energy, gradient, {})
             value = self._value(point, violation, rows, slack) - multipliers.constraint_error
             best = torch.fmax(best, pooled(value).to(best))
             if step == repairs or bool((best >= goal).all()):
@@ -131,10 +142,8 @@ class Certificate:
 
     def optimum_may_be_zero(self, multipliers: Multipliers) -> bool:
         """True if a nonzero signal may be fitted with an objective of zero."""
-        has_radius = (
-            self.data_term is not None and self.data_term.measurement.data_radius is not None
-        )
-        if has_radius or self.problem.gamma is not None:
+        radius = None if self.data_term is None else self.data_term.measurement.data_radius
+        if radius is not None or self.problem.gamma is not None:
             return True
         if not self.has_free_atoms:
             return False
@@ -148,7 +157,7 @@ class Certificate:
     def _value(
         self, point: Point, violation: _Violation, rows: Tensor | None, slack: Tensor | None
     ) -> Tensor:
-        """Return the dual objective at the best feasible multiple θ of ``point``."""
+        """Return the dual objective at a feasible multiple θ of ``point``."""
         gamma, pooled = self.problem.gamma, self.problem.pooled
         max_theta = violation.ratio.reciprocal().clamp_max(1 if self.caps_theta else torch.inf)
         if self.data_term is None:
@@ -164,22 +173,30 @@ class Certificate:
             quadratic = quadratic + squared_norm(y) / layer.mu
         if slack is not None:
             linear = linear - slack * sample_norm(select_rows(self.guess, rows))
-        theta = (pooled(linear) / pooled(quadratic)).nan_to_num(0.0).relu()
-        theta = theta.minimum(max_theta.min() if self.problem.is_joint else max_theta)
+        max_theta = max_theta.min().expand_as(linear) if self.problem.is_joint else max_theta
+        if arguments := violation.user_arguments:
+            theta, conjugates = conjugate.scale_into_domain(self.problem, arguments, max_theta)
+            constant = constant - conjugates - self.minimum
+        else:
+            theta = (pooled(linear) / pooled(quadratic)).nan_to_num(0.0).relu().minimum(max_theta)
         return constant + theta * (linear - theta * quadratic / 2)
 
     def _violation(
         self, point: Point, share: float, slack: Tensor | None, repair: bool
     ) -> _Violation:
-        correlations, excesses = self._correlations(point), []
+        correlations, excesses, arguments = self._correlations(point), [], {}
         conjugates = correlations[0].real.new_zeros(len(point[0]))
         ratio = conjugates + share
-        for layer, c, has_l2 in zip(self.layers, correlations, self.has_l2, strict=True):
-            if has_l2:
-                conjugates = conjugates + curvature(layer, c)
+        for index, (layer, c) in enumerate(zip(self.layers, correlations, strict=True)):
+            if not self.has_limits[index]:
+                if self.has_l2[index]:
+                    conjugates = conjugates + conjugate.curvature(layer, c)
+                else:
+                    arguments[index] = layer.scaled(c)
                 excesses.append(c.zero_())
                 continue
-            (magnitude, direction), limits = magnitude_and_direction(layer, c), layer.limits()
+            magnitude, direction = conjugate.magnitude_and_direction(layer, c)
+            limits = layer.limits()
             if slack is not None:
                 room = slack.norm() if layer.joint else per_sample(slack, magnitude)
                 magnitude = (magnitude - room * layer.group**0.5).relu_()
@@ -188,9 +205,9 @@ class Certificate:
             if repair:
                 excesses.append(direction.mul_(magnitude.sub_(share * limits).relu_()))
         if not repair:
-            return _Violation(ratio, conjugates, torch.zeros_like(ratio), [])
+            return _Violation(ratio, conjugates, torch.zeros_like(ratio), [], arguments)
         energy = sum(map(squared_norm, excesses), torch.zeros_like(ratio))
-        return _Violation(ratio, conjugates, energy, self._adjoint(excesses))
+        return _Violation(ratio, conjugates, energy, self._adjoint(excesses), arguments)
 
     def _without_free_correlations(self, point: Point, slack: Tensor) -> Point:
         """Return the nearest point at which the free atoms meet their constraints."""
@@ -200,7 +217,7 @@ class Certificate:
             is_feasible = True
             for index, (layer, c) in enumerate(zip(self.layers, correlations, strict=True)):
                 free = self.free[index]
-                violated = free & (entry_magnitude(layer, c) > per_sample(slack, c))
+                violated = free & (conjugate.entry_magnitude(layer, c) > per_sample(slack, c))
                 is_feasible &= not bool(violated.any())
                 now = violated if layer.one_sided else free
                 active.append(now | earlier[index] if earlier else now)
@@ -215,9 +232,7 @@ class Certificate:
 
         def move(flat: Tensor) -> Point:
             parts = flat.split([c[0].numel() for c in correlations], 1)
-            return self._adjoint(
-                [v.reshape_as(c) for v, c in zip(parts, correlations, strict=True)]
-            )
+            return self._adjoint(list(map(Tensor.reshape_as, parts, correlations)))
 
         weights = conjugate_gradients(
             lambda flat: joined(self._correlations(move(flat))),

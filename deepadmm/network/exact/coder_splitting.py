@@ -134,7 +134,7 @@ class CoderSplitting(SparseCoding):
         betas, blocks = [self.step_sizes.beta, *self.coder.deeper_betas()], []
         for index, (norms, beta) in enumerate(zip(result.step_norms, betas, strict=True)):
             mu = self.problem.layers[(index + 1) // 2].mu
-            atom_energy = 1.0 if index % 2 else self.problem.units[index // 2]
+            atom_energy = 1.0 if index % 2 else self.problem.atom_energies[index // 2]
             blocks.append(Block(norms, select_rows(beta, rows), mu, atom_energy))
         return blocks
 

@@ -1,4 +1,4 @@
-"""Detecting which entries of a code a user's z-update module couples.
+"""Finding out which entries of a code a z-update couples.
 
 A penalty that couples entries has a closed-form proximal operator only if they share one step
 size. The step size normally varies with each atom's norm, and with each sample's ρ.
@@ -10,6 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from deepadmm.layers.z_update import is_standard, norm_of, penalty_of
+from deepadmm.penalties.norms import SparseGroupNorm
 from deepadmm.utils.tensors import squared_modulus
 
 # Multiples of the signal's size. The larger one lifts every entry above any likely threshold.
@@ -22,7 +24,14 @@ class Coupling(NamedTuple):
 
 
 def coupling_of(update: nn.Module, code: Tensor, signal: Tensor) -> Coupling:
-    """Change the inputs of some atoms or samples, and test whether the other outputs change."""
+    """Return the coupling that the stage's scaling of the atoms does not already allow for.
+
+    A ``Penalty`` declares it. A user's module, or a built-in norm with overridden methods, is
+    probed: the inputs of some atoms or samples are changed, to see if the other outputs change.
+    """
+    penalty = penalty_of(update)
+    if norm_of(update) or (is_standard(update) and not isinstance(penalty, SparseGroupNorm)):
+        return Coupling(samples=penalty.couples_samples)
     update = copy.deepcopy(update)  # it may record statistics of its inputs
     generator = torch.Generator().manual_seed(0)
     noise = torch.randn(code.shape, generator=generator, dtype=code.dtype, device="cpu").to(code)

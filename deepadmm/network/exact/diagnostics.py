@@ -27,7 +27,7 @@ def diagnosed(
         run = _rounded(run, splitting, precision)
     gap = splitting.gap(run.objective)
     if bool((worst <= splitting.tol).all() & ~run.converged.all()):
-        run = replace(run, message=_uncertified_message(run, gap, splitting.gap_tol, was_solved))
+        run = replace(run, message=_uncertified_message(run, gap, splitting, was_solved))
     if run.state.signal_dual is not None and term is not None and term.measurement.weight is None:
         fraction = _unreachable(run.state.signal, splitting.problem, term)
         infeasible = fraction > max(splitting.tol, term.resolution)
@@ -108,7 +108,9 @@ def _infeasible_message(failed: Tensor, fraction: Tensor, term: DataTerm) -> str
     return f"{start} Wz₀ = s: even the best signal misses the data by {amount}. {remedy}"
 
 
-def _uncertified_message(run: Run[ADMMState], gap: Tensor, gap_tol: float, was_solved: bool) -> str:
+def _uncertified_message(
+    run: Run[ADMMState], gap: Tensor, splitting: SparseCoding, was_solved: bool
+) -> str:
     failed, remedy = ~run.converged, f"Raise max_iterations or tol{or_float64(gap)}"
     if was_solved and not run.objective[failed].isfinite().all():
         return (
@@ -117,9 +119,9 @@ def _uncertified_message(run: Run[ADMMState], gap: Tensor, gap_tol: float, was_s
         )
     if was_solved:
         remedy = "It was solved, but float32 cannot hold the solution that accurately: use float64"
+    worst = float((gap / splitting.above_minimum(run.objective))[failed].max())
     return (
         f"{name_samples(failed)} did not converge in {run.iterations} iterations: the residuals "
         "are small, but the objective is only proven to be within a fraction "
-        f"{float((gap / run.objective)[failed].max()):.1e} of the optimum, and tol requires "
-        f"{gap_tol:.1e}. {remedy}."
+        f"{worst:.1e} of the optimum, and tol requires {splitting.gap_tol:.1e}. {remedy}."
     )

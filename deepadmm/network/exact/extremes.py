@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from deepadmm.network.exact.diagnostics import or_float64, type_name
-from deepadmm.network.exact.scales import Scales
+from deepadmm.network.exact.precision import Scales
 from deepadmm.network.exact.solution import Solution
 from deepadmm.network.exact.units import Units, shifted
 from deepadmm.solver import History

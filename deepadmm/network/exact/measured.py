@@ -60,7 +60,7 @@ class MeasuredSplitting(CoderSplitting):
     def _first_target(self, start: ADMMState, is_resumed: bool) -> Tensor:
         layer, fit = self.problem.layers[0], start.signal
         if is_resumed:
-            fit = fit - self.problem.detail(fit - layer.decode(start.codes[0]))
+            fit = fit - self.problem.high_pass(fit - layer.decode(start.codes[0]))
         sigma = first_sigma(self.problem, start.rho)
         self.fit_split = FitSplit.at_optimum(start.signal, fit, self.mu, sigma)
         return layer.operator.pack(self.fit_split.target())

@@ -59,7 +59,7 @@ class ModuleSplitting(SparseCoding):
         if self.data_term is not None and active.signal_dual is not None:
             infeasibility = self.data_term.infeasibility(active.signal).to(active.rho)
         norms = self._step_norms(previous, active)
-        blocks = [Block(norms, active.rho * self.mu, self.mu, problem.units[0]), *y_blocks]
+        blocks = [Block(norms, active.rho * self.mu, self.mu, problem.atom_energies[0]), *y_blocks]
         objective = problem.objective(active, observation)
         return state, self._record(steps, rows, objective, blocks, infeasibility=infeasibility)
 

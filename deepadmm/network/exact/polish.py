@@ -25,7 +25,7 @@ _MIN_CURVATURE = 1e-14
 
 def can_polish(problem: Problem, data_term: DataTerm | None, count: int) -> bool:
     """True if the problem is a real lasso, and ``count`` samples fit within the size limits."""
-    is_lasso = problem.is_known and all(layer.is_plain for layer in problem.layers)
+    is_lasso = problem.is_built_in and all(layer.is_plain for layer in problem.layers)
     if not is_lasso or problem.guess.is_complex():
         return False
     if data_term is not None and data_term.is_projection:

@@ -1,4 +1,4 @@
-"""The convex problem that one of a network's iterations solves, on one batch."""
+"""The convex problem of one of a network's iterations, on one batch."""
 
 from functools import cached_property
 from typing import cast
@@ -11,22 +11,22 @@ from deepadmm.backends.tasks import layer_of
 from deepadmm.dictionaries.smooth import high_pass
 from deepadmm.layers import ADMMIteration, ADMMState, XUpdate
 from deepadmm.layers.state import Observation, weights_of
-from deepadmm.layers.z_update import norm_of, penalty_of
-from deepadmm.network.exact.coupling import Coupling, coupling_of
+from deepadmm.layers.z_update import norm_of
+from deepadmm.network.exact.coupling import coupling_of
 from deepadmm.network.exact.objective import objective
 from deepadmm.utils.tensors import per_sample, sample_norm, squared_norm
 
 
 class Problem:
-    """``min Σ_ℓ μ_ℓ/2 ‖z_{ℓ−1} − D_ℓ z_ℓ‖² + penalty_ℓ(z_ℓ)``, with z₀ held to the observation.
+    """``min Σ_ℓ μ_ℓ/2 ‖z_{ℓ−1} − D_ℓ z_ℓ‖² + penalty_ℓ(z_ℓ)``, plus the data term on z₀.
 
     Attributes:
         adjoint: ``Wᴴs``.
         guess: The multiple of ``Wᴴs`` that fits s best, and so has the units of z₀.
-        gain: How much W stretches ``Wᴴs``, (batch,).
-        units: Each layer's mean squared norm of a scaled atom.
-        is_known: Whether every penalty is the library's, whose dual is known.
-        is_joint: Whether a penalty makes the whole batch one problem.
+        gain: ``‖WWᴴs‖ / ‖Wᴴs‖``, (batch,).
+        atom_energies: Each layer's mean squared norm of a scaled atom.
+        is_built_in: True if every penalty is a built-in norm.
+        is_joint: True if a penalty makes the whole batch one problem.
         gamma: γ, if there is a smooth part.
     """
 
@@ -34,45 +34,43 @@ class Problem:
         self.stage, self.observation, self.mu = stage, observation, stage.mu()
         self.adjoint = start.signal
         self.guess, self.gain = first_guess(observation, start.signal)
-        self.is_known, self.is_joint = all(map(norm_of, stage.z_updates)), False
+        self.is_built_in, self.is_joint = all(map(norm_of, stage.z_updates)), False
         self.gamma = stage.gamma()
         self.layers: list[LayerProblem] = []
-        self.units: list[Tensor] = []
-        below = start.signal
+        self.atom_energies: list[Tensor] = []
+        signal = start.signal
         for index, (code, update) in enumerate(zip(start.codes, stage.z_updates, strict=True)):
             x_update = cast(XUpdate, stage.x_updates[index])
-            norms, operator = stage.scaled_dictionary(index, below.shape[1:])
-            coupling = Coupling(samples=penalty_of(update).couples_samples)
-            if norm_of(update) is None:
-                coupling = coupling_of(update, code, self.guess)
-            if coupling.atoms:  # its proximal operator is right only if they share one step
+            norms, operator = stage.scaled_dictionary(index, signal.shape[1:])
+            coupling = coupling_of(update, code, self.guess)
+            if coupling.atoms:  # the proximal operator needs one step size for all atoms
                 norms = norms.square().mean().sqrt().expand_as(norms)
-                operator = x_update.dictionary.scaled_operator(below.shape[1:], norms)
+                operator = x_update.dictionary.scaled_operator(signal.shape[1:], norms)
             self.is_joint |= coupling.samples
             energy = (squared_norm(x_update.dictionary.atoms()) / norms.square()).mean()
-            self.units.append(torch.where(energy > 0, energy, 1.0))
-            if index or self.gamma is None:  # a smooth part has a basis of its own
+            self.atom_energies.append(torch.where(energy > 0, energy, 1.0))
+            if index or self.gamma is None:  # a smooth part needs the Fourier basis
                 operator = operator.for_any_rho()
             weights = weights_of(observation.weights, index)
             self.layers.append(layer_of(stage, index, operator, norms, code.shape, *weights))
-            below = code
+            signal = code
 
     @property
-    def has_alike_samples(self) -> bool:
-        """Whether the layers treat each sample alike, so that any may be left out."""
-        return self.is_known and not self.is_joint and not self.observation.weights
+    def can_skip_samples(self) -> bool:
+        """True if the layers treat all samples alike, so that any subset can be iterated alone."""
+        return self.is_built_in and not self.is_joint and not self.observation.weights
 
     def pooled(self, values: Tensor) -> Tensor:
-        """(batch,) as it is, or its sum for each sample if they are one problem."""
+        """Return ``values``, (batch,), or repeat their sum if the batch is one problem."""
         return values.sum().expand_as(values) if self.is_joint else values
 
-    def detail(self, signal: Tensor) -> Tensor:
-        """What the smooth part, if there is one, leaves of ``signal``."""
+    def high_pass(self, signal: Tensor) -> Tensor:
+        """Return ``signal`` minus its smooth part, if the problem has one."""
         return signal if self.gamma is None else high_pass(signal, self.gamma)
 
     @cached_property
     def packed_signal(self) -> tuple[Tensor, Tensor]:
-        """With no measurement: s as the first operator packs it, and ‖what that leaves out‖²."""
+        """Without a measurement: the packed s, and the squared norm of what packing drops."""
         operator, data = self.layers[0].operator, self.observation.data
         packed = operator.pack(data)
         if packed.numel() == data.numel():
@@ -85,7 +83,7 @@ class Problem:
 
 
 def first_guess(observation: Observation, adjoint: Tensor) -> tuple[Tensor, Tensor]:
-    """From ``Wᴴs``: its multiple that fits s best, and how much W stretches it."""
+    """Return the multiple of ``adjoint``, Wᴴs, that fits s best, and the gain of W on it."""
     if observation.measurement is None:
         return adjoint, adjoint.real.new_ones(len(adjoint))
     gain = (sample_norm(observation.measurement(adjoint)) / sample_norm(adjoint)).nan_to_num(1.0)

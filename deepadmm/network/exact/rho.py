@@ -30,10 +30,10 @@ _FREE_DECREASE_ITERATIONS = 40
 
 def first_rho(problem: Problem) -> Tensor:
     """Return ρ, (batch,), from the size of the thresholds relative to the signal."""
-    layer, atom_energy = problem.layers[0], problem.units[0]
-    if not problem.is_known:
+    layer, atom_energy = problem.layers[0], problem.atom_energies[0]
+    if not problem.is_built_in:
         return problem.stage.rho().expand(len(problem.guess))
-    size = root_mean_square(problem.detail(problem.guess))
+    size = root_mean_square(problem.high_pass(problem.guess))
     group_size = problem.pooled(size.square()).sqrt() * layer.group**0.5
     fraction = layer.limits().median() / (layer.mu * atom_energy.sqrt() * group_size)
     fraction = fraction.nan_to_num(1.0).clamp(_MIN_FRACTION, _MAX_FRACTION)
@@ -43,7 +43,7 @@ def first_rho(problem: Problem) -> Tensor:
 
 def first_sigma(problem: Problem, rho: Tensor) -> Tensor:
     """Return σ under a measurement, (batch,), so that the ridge ρμ/σ suits the size of D̄D̄ᴴ."""
-    ridge = _MEASURED_RIDGE * _redundancy(problem) * problem.units[0]
+    ridge = _MEASURED_RIDGE * _redundancy(problem) * problem.atom_energies[0]
     return problem.mu[0] * sigma_factor(problem, (rho / ridge).clamp_max(1))
 
 

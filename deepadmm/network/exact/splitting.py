@@ -11,6 +11,7 @@ from torch import Tensor
 from deepadmm.backends.coder import Coder, select_rows
 from deepadmm.layers import ADMMState
 from deepadmm.network.exact.certificate import Certificate, Multipliers
+from deepadmm.network.exact.conjugate import penalty_minimum
 from deepadmm.network.exact.data_term import DataTerm
 from deepadmm.network.exact.problem import Problem
 from deepadmm.network.exact.residuals import Block, residuals_of
@@ -58,7 +59,8 @@ class SparseCoding(Splitting[ADMMState]):
         # The objective's error falls as the square of the residuals, but the certified gap is
         # only linear in them. The default tol gives 0.1% of the objective.
         self.gap_tol = max(10 * self.tol, math.sqrt(self.tol) / 10)
-        self.certificate = Certificate(problem, data_term) if problem.is_known else None
+        minimum = penalty_minimum(problem)
+        self.certificate = None if minimum is None else Certificate(problem, data_term, minimum)
         self.alpha, self.eps = float(problem.stage.relaxation()), torch.finfo(precision).eps
         self.signal_size = self.mu.sqrt() * sample_norm(problem.guess)
         self.bound = torch.zeros_like(self.signal_size)
@@ -124,12 +126,17 @@ class SparseCoding(Splitting[ADMMState]):
         """Return an upper bound on ``objective`` minus the optimum, (batch,)."""
         if self.certificate is None:
             return torch.full_like(objective, torch.inf)
-        objective = self.problem.pooled(objective)
-        gap = (objective - self.bound).relu() + _ROUNDING * self.eps * objective
+        rounding = _ROUNDING * self.eps * self.problem.pooled(objective.abs())
+        gap = (self.above_minimum(objective) - self.bound).relu() + rounding
         return gap.nan_to_num(torch.inf, torch.inf)
 
+    def above_minimum(self, objective: Tensor) -> Tensor:
+        """Return the pooled objective minus the penalties' minimum. A relative gap refers to it."""
+        minimum = 0.0 if self.certificate is None else self.certificate.minimum
+        return self.problem.pooled(objective - minimum)
+
     def is_certified(self, objective: Tensor) -> Tensor:
-        gap, objective = self.gap(objective), self.problem.pooled(objective)
+        gap, objective = self.gap(objective), self.above_minimum(objective)
         certified = (gap <= self.gap_tol * objective) & objective.isfinite()
         # A relative gap cannot be met if the optimum is zero, so the signal sets the scale there.
         negligible = (max(self.tol / 10, 4 * self.eps) * self.signal_size).square() / 2
@@ -139,7 +146,7 @@ class SparseCoding(Splitting[ADMMState]):
     def _active_rows(self, finished: Tensor | None, skip_fraction: float) -> Tensor | None:
         """Return the unfinished samples' indices, or None if all samples should be iterated."""
         # A measurement may hold values for each sample, so it needs the whole batch.
-        can_skip = self.data_term is None and self.problem.has_alike_samples
+        can_skip = self.data_term is None and self.problem.can_skip_samples
         if finished is None or self._none_passed or not can_skip:
             return None
         count = int(finished.sum())
@@ -163,8 +170,9 @@ class SparseCoding(Splitting[ADMMState]):
         primal, dual = residuals_of(blocks, self.alpha, select_rows(self.signal_size, rows))
         primal = primal if infeasibility is None else primal.hypot(infeasibility)
         if self.certificate is not None:
-            # An objective of zero is optimal, and its dual residual is only rounding error.
-            dual = dual.masked_fill(objective <= select_rows(self._zero_objective, rows), 0)
+            # At its lower limit the objective is optimal, and the dual residual is only rounding.
+            excess = objective - self.certificate.minimum
+            dual = dual.masked_fill(excess <= select_rows(self._zero_objective, rows), 0)
         if self.problem.is_joint:
             primal, dual = (each.max().expand_as(each) for each in (primal, dual))
         pairs = zip(self._latest, [objective, primal, dual], strict=True)
@@ -178,9 +186,9 @@ class SparseCoding(Splitting[ADMMState]):
         assert self.certificate is not None
         if not wanted.any():
             return
-        is_separable = self.data_term is None and self.problem.has_alike_samples
+        is_separable = self.data_term is None and self.problem.can_skip_samples
         rows = wanted.nonzero()[:, 0] if is_separable and not wanted.all() else None
-        objective = self.problem.pooled(self.objective(state))
+        objective = self.above_minimum(self.objective(state))
         goal = select_rows(objective * (1 - gap_tol + _ROUNDING * self.eps) * wanted, rows)
         multipliers = self.multipliers(state, rows)
         found = self.certificate.lower_bound(multipliers, goal, gap_tol, rows, self.coder)

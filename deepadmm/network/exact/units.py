@@ -1,4 +1,4 @@
-"""A change of units that brings an extreme problem near 1. Powers of two keep it exact.
+"""Rescaling an extreme problem so that its sizes are near 1. Powers of two make this exact.
 
 Dividing s, b and every other amount in the signal's units by c divides the minimiser by c, and the
 objective by c². Dividing μ, b and the data's weight by m divides only the objective. Dividing a
@@ -20,13 +20,13 @@ from deepadmm.layers import ADMMIteration, ADMMState, XUpdate, ZUpdate
 from deepadmm.layers.state import Observation
 from deepadmm.layers.z_update import norm_of, penalty_of
 from deepadmm.measurements import Jpeg, Measurement
-from deepadmm.network.exact.scales import SAFE_EXPONENTS, Scales
+from deepadmm.network.exact.precision import SAFE_EXPONENTS, Scales
 from deepadmm.utils.hooks import runs
 from deepadmm.utils.tensors import per_sample
 
-# Every floating type holds this power of two.
+# Both float32 and float64 can represent 2 to this power.
 _LARGEST_SHIFT = 100
-# As a power of the largest number. A threshold, weight or radius beyond it acts as if infinite.
+# A threshold, weight or radius is capped at the largest number to this power, in effect ∞.
 _CAP = 0.4
 
 
@@ -49,7 +49,7 @@ class Units:
     def problem(
         self, stage: ADMMIteration, observation: Observation
     ) -> tuple[ADMMIteration, Observation]:
-        """Copies of both, in these units."""
+        """Return copies of the stage and the observation, in these units."""
         scaled = copy.deepcopy(stage, {id(update): update for update in stage.x_updates})
         data, measurement, _ = observation
         mu, weights = [], list(observation.weights)
@@ -75,19 +75,19 @@ class Units:
         return scaled, Observation(data, measurement, tuple(weights))
 
     def state(self, state: ADMMState) -> ADMMState:
-        """An iterate of the original problem, in these units."""
+        """Convert an iterate of the original problem to these units."""
         state = state.with_variables([self._of_members(each) for each in state.variables()])
         return self._shifted_state(state, -1)
 
     def restored(self, state: ADMMState) -> ADMMState:
-        """The inverse of ``state``, for the members."""
+        """Undo ``state`` for the members."""
         return self._shifted_state(state, 1)
 
     def _of_members(self, values: Tensor) -> Tensor:
         return values.masked_fill(~per_sample(self.members, values), 0)
 
     def _shifted_state(self, state: ADMMState, sign: int) -> ADMMState:
-        # A dual is scaled like the atoms, and so has the units of the layer below its code.
+        # A dual belongs to the normalised atoms, so it has the units of its layer's signal.
         exponents = [self.signal - sum(self.atoms[:n]) for n in range(len(self.atoms) + 1)]
         exponents += exponents[:-1]
         if state.signal_dual is not None:
@@ -98,7 +98,7 @@ class Units:
     def _shrinkage(
         self, update: ZUpdate, weights: Tensor | None, atoms: int, norm: Tensor
     ) -> tuple[ZUpdate, Tensor | None]:
-        """``atoms`` sums the exponents down to this layer, and ``norm`` is its largest atom's."""
+        """``atoms`` is the sum of the exponents up to this layer. ``norm`` is its largest norm."""
         slope, penalty = -self.signal - self.mu - atoms, copy.copy(norm_of(update))
         if penalty is not None:
             penalty.l1 = float(_capped(penalty.l1, slope, norm))
@@ -106,7 +106,7 @@ class Units:
         threshold, cap = update.threshold(), torch.finfo(norm.dtype).max ** _CAP * norm.clamp_min(1)
         if weights is None:
             threshold = shifted(threshold, slope).minimum(cap)
-        else:  # only their product has the signal's units, so the weights take all of its size
+        else:  # only the product has the signal's units, so the weights absorb the whole factor
             size = math.frexp(float(threshold.max()))[1]
             threshold, weights = shifted(threshold, -size), shifted(weights, slope + size)
             if len(weights) > 1:
@@ -116,7 +116,7 @@ class Units:
         return ZUpdate(threshold, shrinkage=shrinkage), weights
 
     def _measurement(self, measurement: Measurement, like: Tensor) -> Measurement:
-        # Only the squared loss grows like the square of the signal by itself.
+        # The squared loss scales with c². The other losses need their weight to supply one c.
         of_weight = -self.mu - (0 if measurement.data_loss == "l2" else self.signal)
         exponents = {"weight": of_weight, "data_radius": -self.signal}
         if isinstance(measurement, Jpeg):
@@ -131,13 +131,13 @@ class Units:
         shared = [*measurement.children(), *measurement.parameters(), *measurement.buffers()]
         scaled = copy.deepcopy(measurement, {id(each): each for each in shared})
         for name, amount in changed.items():
-            delattr(scaled, name)  # it may be a parameter, which nothing else can replace
+            delattr(scaled, name)  # a parameter must be deleted before a tensor can replace it
             setattr(scaled, name, amount if amount.ndim else float(amount))
         return scaled
 
 
 def can_change_units(stage: ADMMIteration, measurement: Measurement | None) -> bool:
-    """A hook, or a user's own z-update or loss, may depend on the units in unknown ways."""
+    """False if a hook, or a user's z-update or loss, may depend on the units in unknown ways."""
     if not layers_can_be_skipped([stage]):
         return False
     own = Jpeg.loss_on if isinstance(measurement, Jpeg) else Measurement.loss_on
@@ -145,26 +145,26 @@ def can_change_units(stage: ADMMIteration, measurement: Measurement | None) -> b
 
 
 def choose_units(stage: ADMMIteration, scales: Scales) -> list[Units]:
-    """One for each band of samples whose sizes are close enough to share a threshold's units."""
+    """Return units for each band of samples whose sizes are close enough to share them."""
     like = stage.mu()
     width = -SAFE_EXPONENTS[like.dtype][0]
 
-    def if_far(exponent: float) -> int:
+    def if_large(exponent: float) -> int:
         return round(exponent) if width / 4 < abs(exponent) < math.inf else 0
 
     atoms = tuple(
-        if_far(sum(norms) / 2) if _can_scale_atoms(cast(XUpdate, update)) else 0
+        if_large(sum(norms) / 2) if _can_scale_atoms(cast(XUpdate, update)) else 0
         for update, norms in zip(stage.x_updates, scales.norms, strict=True)
     )
     is_joint = any(penalty_of(update).couples_samples for update in stage.z_updates)
     return [
-        Units(torch.tensor(members, device=like.device), exponent, if_far(scales.mu[0]), atoms)
+        Units(torch.tensor(members, device=like.device), exponent, if_large(scales.mu[0]), atoms)
         for members, exponent in _bands(scales.samples, width, is_joint)
     ]
 
 
 def shifted(values: Tensor, exponent: int) -> Tensor:
-    """``values · 2^exponent``, even if that power is itself out of range."""
+    """Return ``values · 2^exponent``, even if that power is itself out of range."""
     if values.is_complex():  # a complex product would turn one infinite part into NaN
         return torch.complex(shifted(values.real, exponent), shifted(values.imag, exponent))
     while exponent:
@@ -174,7 +174,7 @@ def shifted(values: Tensor, exponent: int) -> Tensor:
 
 
 def _bands(sizes: Sequence[float], width: int, is_joint: bool) -> list[tuple[list[bool], int]]:
-    """Each band's members and exponent, from the largest down. Zero samples join the first."""
+    """Return each band's members and exponent, largest first. Zero samples join the first band."""
     left = sorted(size for size in sizes if size > -math.inf)
     if is_joint or not left:
         return [([True] * len(sizes), math.floor(left[-1]) if left else 0)]
@@ -189,7 +189,7 @@ def _bands(sizes: Sequence[float], width: int, is_joint: bool) -> list[tuple[lis
 
 
 def _can_scale_atoms(update: XUpdate) -> bool:
-    """Without ``scaling``, ρ would have to change with each layer's atoms."""
+    """This needs ``scaling``, since ρ would otherwise have to change with each layer's atoms."""
     dictionary = update.dictionary
     return (
         update.scaling
@@ -201,7 +201,7 @@ def _can_scale_atoms(update: XUpdate) -> bool:
 
 
 def _capped(amount: float | Tensor, exponent: int, like: Tensor) -> Tensor:
-    """A number may lie beyond the range of ``like`` until it has been shifted."""
+    """Shift and cap ``amount``, which may be outside the range of ``like`` before the shift."""
     if not isinstance(amount, Tensor):
         amount = torch.tensor(amount, dtype=torch.float64, device="cpu")
     values = shifted(amount.to(torch.promote_types(amount.dtype, like.dtype)), exponent)

@@ -15,7 +15,7 @@ import torch
 import deepadmm as da
 from deepadmm.backends.native import base, library
 from deepadmm.backends.native.arrays import address, geometry_of
-from deepadmm.network.minimising import solve_network
+from deepadmm.network.exact.solving import Options, solve
 
 PACKAGE = Path(da.__file__).parent
 
@@ -103,6 +103,8 @@ def test_places_survive_two_billion_codes(build):
     filters, signal = torch.zeros(8200, 1, 1, 1), torch.zeros(1, 1, 512, 512)
     filters[-1], signal[..., -1, -1] = 1, 3
     net = da.ADMMNet([da.ConvDictionary.from_tensor(filters)], threshold=1.0, rho=1.0)
-    code = solve_network(net, signal, None, 0, 2, sparse=True).codes[0]
+    code = solve(net.last_stage, signal, None, Options(0, 2, choose_rho=False, sparse=True)).codes[
+        0
+    ]
     assert code.numel() > 2**31
     assert code.indices().tolist() == [[0], [8199], [511], [511]]

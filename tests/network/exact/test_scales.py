@@ -9,7 +9,7 @@ import torch
 
 import deepadmm as da
 from deepadmm.measurements import Blur, Jpeg, Mask, Matrix, Measurement
-from deepadmm.network.minimising import solve_network
+from deepadmm.network.exact.solving import Options, solve
 from deepadmm.penalties import Group, Joint
 
 F32, F64 = torch.float32, torch.float64
@@ -187,7 +187,7 @@ def test_the_networks_own_steps_and_sparse_codes_scale_too(dtype, c):
     net, signal, _ = problem("conv", dtype, c)
     assert_scaled(solved(net, signal, balance=False)[0].codes[0], wanted, c)
     with pytest.warns(da.ConvergenceWarning, match="objective"):
-        (code,) = solve_network(net, signal, None, 1e-4, 5000, sparse=True).codes
+        (code,) = solve(net.last_stage, signal, None, Options(1e-4, 5000, sparse=True)).codes
     assert code.is_sparse
     assert_scaled(code.to_dense(), wanted, c)
 
