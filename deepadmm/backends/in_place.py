@@ -12,6 +12,7 @@ from deepadmm.backends.coder import (
     Coder,
     Codes,
     LayerProblem,
+    StepNorms,
     StepResult,
     StepSizes,
     select_rows,
@@ -102,7 +103,7 @@ class InPlaceCoder(Coder):
             synthesis,
             squared_norm(signal - synthesis),
             sample_sum(sizes * step_sizes.bounds) / beta,
-            [sums._make(each / beta_sq for each in sums)],
+            [StepNorms(*(each / beta_sq for each in sums))],
         )
 
     def unload(self) -> Codes:

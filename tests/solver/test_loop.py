@@ -43,11 +43,11 @@ def test_the_limit_is_exact_and_the_message_counts_the_failures():
 
 
 @pytest.mark.parametrize(("balance", "last_rho"), [(True, 1), (False, 500)])
-def test_balancing_levels_the_residuals(balance, last_rho):
+def test_balancing_equalises_the_residuals(balance, last_rho):
     assert run([0.9], 500, tol=1e-6, balance=balance).state[1].item() == pytest.approx(last_rho)
 
 
-def test_an_overflow_ends_the_loop_and_is_named():
+def test_an_overflow_ends_the_loop_and_is_reported():
     result = run([torch.nan], tol=1e-2)
     assert result.iterations == 1
     assert "overflowed" in result.message

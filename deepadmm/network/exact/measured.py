@@ -25,6 +25,7 @@ class MeasuredSplitting(CoderSplitting):
     """
 
     data_term: DataTerm
+    fit_split: FitSplit
     data_split: DataSplit | None = None
 
     def initial_state(self, start: ADMMState, is_resumed: bool) -> ADMMState:

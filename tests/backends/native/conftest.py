@@ -11,7 +11,7 @@ from deepadmm.backends.native.pair import PairCoder
 
 @pytest.fixture(params=BUILDS)
 def build(request, monkeypatch):
-    """Each build that this processor runs, switched on."""
+    """Select each build that this processor supports."""
     if request.param not in library.installed_kernels():
         assert not (os.environ.get("CI") and request.param == "portable"), "CI must build it"
         pytest.skip(f"no {request.param} kernel here")
@@ -21,7 +21,7 @@ def build(request, monkeypatch):
 
 @pytest.fixture
 def always_native(monkeypatch):
-    """The kernel must be right on problems that it would leave to PyTorch, too."""
+    """Use the kernel even on problems that it would normally leave to PyTorch."""
     monkeypatch.setattr(base, "_WORK_PER_THREAD", 1)
     monkeypatch.setattr(backend, "_WORTH_ROTATING", 0)
     monkeypatch.setattr(backend, "_WORTH_SHORTCUTS", 0)

@@ -152,8 +152,8 @@ def test_two_layers_that_stall_are_handed_over(build, always_native, calls, monk
     monkeypatch.setattr("deepadmm.network.exact.coder_splitting._SLOWNESS_CHECKS", ())
     monkeypatch.setattr("deepadmm.backends.native.pair._MAX_WEIGHT", 1e9)
     net, signal, _ = two_layers(0)
-    stiff = da.ADMMNet(net.dictionaries, threshold=[0.05, 0.05], mu=[1.0, 100.0])
-    result = stiff.solve(signal)
+    coupled = da.ADMMNet(net.dictionaries, threshold=[0.05, 0.05], mu=[1.0, 100.0])
+    result = coupled.solve(signal)
     assert 0 < calls.count("run_steps") < result.iterations // 10
     assert result.converged.all()
 
@@ -186,7 +186,7 @@ def test_dense_codes_are_handed_to_pytorch(kind, build, calls):
     assert_close(found, tuple(code.detach() for code in net.encode(signal)), signal.dtype)
 
 
-def test_it_steps_aside_for_gradients_and_users_modules(build, calls):
+def test_the_kernel_is_not_used_for_gradients_and_users_modules(build, calls):
     class Doubled(da.ConvDictionary):
         def forward(self, code):
             return 2 * super().forward(code)
@@ -205,7 +205,7 @@ def test_it_steps_aside_for_gradients_and_users_modules(build, calls):
 
 
 @pytest.mark.parametrize("hide", [False, True])
-def test_pytorchs_own_threads_do_not_steer_a_solve(hide, build):
+def test_pytorchs_own_threads_do_not_change_a_solve(hide, build):
     net = da.ADMMNet([da.ConvDictionary(1, 8, (3, 3))], threshold=1.5)
     signal, codes = torch.randn(1, 1, 200, 200), []
     measurement = Mask(torch.rand(200, 200) < 0.7) if hide else None
@@ -216,7 +216,7 @@ def test_pytorchs_own_threads_do_not_steer_a_solve(hide, build):
 
 
 @torch.no_grad()
-def test_a_dictionary_that_has_diverged_shows(build):
+def test_a_dictionary_that_has_diverged_gives_nan(build):
     net = da.ADMMNet([da.ConvDictionary(1, 16, (5, 5))], threshold=1.0)
     net.dictionaries[0].weight[3] = torch.nan
     assert net.encode(torch.randn(1, 1, 16, 16))[0].isnan().any()

@@ -1,4 +1,4 @@
-"""What learning asks of the kernel, against PyTorch's whole convolutions."""
+"""The kernel's operations for dictionary learning equal PyTorch's dense convolutions."""
 
 import pytest
 import torch

@@ -1,4 +1,4 @@
-"""Finding the kernel, switching it off, and what guards its memory."""
+"""Finding the kernel, switching it off, and the checks that protect its memory."""
 
 import ctypes
 import os
@@ -96,7 +96,7 @@ def test_ctrl_c_is_seen_between_short_calls(build, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::deepadmm.ConvergenceWarning")
-def test_places_survive_two_billion_codes(build):
+def test_sparse_indices_are_right_beyond_two_billion_codes(build):
     """Only the last atom matches the one pulse, which lies in the last position."""
     if build.build != next(iter(library.installed_kernels())) or "ASAN_OPTIONS" in os.environ:
         pytest.skip("one quick build is enough")

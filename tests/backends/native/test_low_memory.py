@@ -18,7 +18,7 @@ capped = pytest.mark.skipif(
 )
 
 # Each child caps its memory just before one call of the kernel, and ends after the first steps.
-# PyTorch keeps to one thread, since its own threads make no promise.
+# PyTorch uses one thread, because the process ends if one of its threads cannot start.
 SWEEP = """
 import json, os, resource, sys
 import torch
@@ -73,14 +73,14 @@ print(json.dumps(statuses))
 
 @capped
 @pytest.mark.parametrize("kind", ["filters", "joint", "pair", "matrix"])
-def test_a_call_ends_or_raises_whatever_room_is_left(kind):
+def test_a_call_returns_or_raises_under_any_memory_limit(kind):
     if library.current_kernel() is None:
         pytest.skip("no kernel here")
     done = subprocess.run([sys.executable, "-c", SWEEP, kind], capture_output=True, text=True)
     assert set(json.loads(done.stdout or "[]")) == {0, 7}, done.stdout + done.stderr
 
 
-def test_a_failed_call_ends_the_coder(build, monkeypatch):
+def test_a_failed_call_frees_the_coder(build, monkeypatch):
     coders, call, make = [], library.Kernel.__call__, NativeCoder.make
 
     def failing(kernel, name, *arguments):

@@ -42,7 +42,7 @@ def random_layer(seed):
         values = 0.3 + torch.rand(lengths, dtype=dtype)
         return values.repeat_interleave(group, 1) if lengths[1] == runs else values
 
-    def perhaps(values):
+    def maybe(values):
         return values if random.random() < 0.5 else None
 
     varying = [1 if joint else batch, runs, *size]
@@ -50,23 +50,21 @@ def random_layer(seed):
     norms, one = by_group(1, runs)[0], torch.ones((), dtype=dtype)
     layer = LayerProblem(
         *(operator, norms, 0.4 * by_group(1, runs)[0], one, bool(random.random() < 0.3), shape),
-        l1=perhaps(0.1 * torch.rand(shape[1], dtype=dtype)),
-        l2=perhaps(by_group(1, runs)[0]),
+        l1=maybe(0.1 * torch.rand(shape[1], dtype=dtype)),
+        l2=maybe(by_group(1, runs)[0]),
         group=group,
         joint=joint,
-        weights=perhaps(weights * (weights > 0.35)),
-        smooth=perhaps(3 * one),
+        weights=maybe(weights * (weights > 0.35)),
+        smooth=maybe(3 * one),
     )
-    penalty, rho, smooth = (0.5 + torch.rand(3, 1 if joint else batch, dtype=dtype)).expand(
-        3, batch
-    )
+    beta, rho, smooth = (0.5 + torch.rand(3, 1 if joint else batch, dtype=dtype)).expand(3, batch)
     smooth = None if layer.smooth is None else layer.smooth * smooth
     signal = 1 + torch.randn(batch, operator.filters.shape[1], *size, dtype=dtype)
-    return layer, signal, StepSizes(rho, penalty, layer.bounds, 1.7 * one, one, smooth=smooth)
+    return layer, signal, StepSizes(rho, beta, layer.bounds, 1.7 * one, one, smooth=smooth)
 
 
 def dense_steps(layer, signal, step_sizes, z, u, steps):
-    """ADMM as it is written down. It gives z, u, and the last step's fit, cost and motion."""
+    """Run textbook ADMM. Return z, u, and the last step's fit, penalty value and norms."""
     ridge, step = step_sizes.ridge_of(layer.operator), per_sample(1 / step_sizes.beta, z)
     l1, l2 = (0 if each is None else per_atom(each, z) for each in (layer.l1, layer.l2))
     bounds = per_atom(layer.bounds, z) * (1 if layer.weights is None else layer.weights)
@@ -77,8 +75,8 @@ def dense_steps(layer, signal, step_sizes, z, u, steps):
         z = (w - step * l1).relu() - (not layer.one_sided) * (-w - step * l1).relu()
         z = layer.groups.shrink(z, step * bounds) / (1 + step * l2)
         u = z - w
-    cost = sample_sum(bounds * layer.groups.shares(z) + l1 * z.abs() + l2 / 2 * z * z)
-    return z, u, [fit, cost, *step_norms(z, u, z - before[0], u - before[1])]
+    value = sample_sum(bounds * layer.groups.shares(z) + l1 * z.abs() + l2 / 2 * z * z)
+    return z, u, [fit, value, *step_norms(z, u, z - before[0], u - before[1])]
 
 
 def changed(step_sizes):
@@ -98,10 +96,10 @@ def test_steps_that_scan_are_the_dense_ones(seed, build, always_native):
         (changed(first), 1),
         (first._replace(rho=2 * first.rho), 4),
     ):
-        report = coder.advance(signal, step_sizes, steps, measure=True)
+        result = coder.advance(signal, step_sizes, steps, measure=True)
         z, u, expected = dense_steps(layer, signal, step_sizes, z, u, steps)
         assert_close(
-            [report.fit, report.other_terms, *report.step_norms[0]], expected, signal.dtype
+            [result.fit, result.other_terms, *result.step_norms[0]], expected, signal.dtype
         )
     (code,), (dual,) = coder.unload()
     assert_close([layer.scaled(code), dual], [z, u], signal.dtype)
@@ -130,7 +128,7 @@ def test_a_joint_batch_cannot_be_split(build):
 
 
 @pytest.mark.parametrize("seed", range(40))
-def test_the_excess_is_the_certificates(seed, build, always_native):
+def test_the_dual_violation_equals_pytorchs(seed, build, always_native):
     layer, signal, _ = random_layer(seed)
     layer = layer if layer.weights is None else layer._replace(weights=layer.weights + 0.3)
     if layer.l1 is not None:

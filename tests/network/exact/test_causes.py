@@ -1,4 +1,4 @@
-"""A user's own penalty is solved rightly, and a failure names its cause."""
+"""A user's z-update module is solved correctly, and a failure's message gives its cause."""
 
 import cvxpy as cp
 import pytest
@@ -10,7 +10,7 @@ from deepadmm.measurements import Fourier, Mask, Matrix
 
 
 class Norms(nn.Module):
-    """Half the sum of the ℓ2 norms along an axis, whose prox needs one step for all of it."""
+    """Half the sum of the ℓ2 norms along an axis, whose prox needs one step size on that axis."""
 
     def __init__(self, axis):
         super().__init__()
@@ -45,7 +45,7 @@ def test_a_penalty_that_couples_atoms_or_samples_reaches_cvxpy(axis, balance, hi
 
 
 @pytest.mark.parametrize("hooked", [False, True])
-def test_a_phase_under_a_real_dictionary_is_named(hooked):
+def test_a_phase_under_a_real_dictionary_is_reported(hooked):
     seen = Fourier(torch.rand(8, 8) < 0.6)
     data = seen(torch.randn(2, 1, 8, 8) * torch.tensor([1, 1j]).reshape(2, 1, 1, 1))
     net = da.ADMMNet([da.ConvDictionary(1, 4, (3, 3))], threshold=0.5)
@@ -57,7 +57,7 @@ def test_a_phase_under_a_real_dictionary_is_named(hooked):
     assert result.gap.isinf().tolist() == [False, True]
 
 
-def test_noise_under_a_tall_matrix_is_named():
+def test_noise_under_a_tall_matrix_is_reported():
     seen, net = Matrix(torch.randn(12, 6)), da.ADMMNet([da.DenseDictionary(6, 9)])
     data = seen(torch.randn(1, 6))
     assert net.solve(data, seen).converged.all()
@@ -65,7 +65,7 @@ def test_noise_under_a_tall_matrix_is_named():
         assert net.solve(data + 0.01 * torch.randn(12), seen).iterations < 1000
 
 
-def test_a_solution_that_float32_cannot_hold_is_named():
+def test_a_solution_that_float32_cannot_hold_is_reported():
     atoms = torch.cat([torch.randn(8, 16), torch.ones(8, 1)], 1)
     net = da.ADMMNet([da.DenseDictionary.from_tensor(atoms)], threshold=[1e-4] * 16 + [0.0])
     signals = torch.randn(1, 8) + 1e6

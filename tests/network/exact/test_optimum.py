@@ -71,8 +71,8 @@ def random_case(seed, dtype):
     )
 
 
-def judged_by_cvxpy(case, result):
-    """The objective of the result's own tensors, and the optimum."""
+def objectives_by_cvxpy(case, result):
+    """Return the objective at the result's tensors, and the optimum."""
     stage, unit = case.net.stages[0], case.scale
     layers = reference.dense_layers(
         [copy.deepcopy(d).double() for d in case.net.dictionaries], case.shape
@@ -80,27 +80,27 @@ def judged_by_cvxpy(case, result):
     data = case.data.double().flatten().numpy() / unit
 
     def around(found):
-        """An offset would cost CVXPY its digits, so it searches from our answer."""
+        """CVXPY would lose digits to an offset, so its variable is the step from our answer."""
         move = cp.Variable(found.numel(), value=np.zeros(found.numel()))
         return found.double().flatten().numpy() / unit + move
 
     signal = around(result.signal)
-    cost, constraints, below = 0, [], signal
+    objective, constraints, below = 0, [], signal
     for (matrix, _), update, mu, found in zip(
         layers, stage.z_updates, stage.mu().tolist(), result.codes, strict=True
     ):
         code = around(found)
         bounds = np.repeat(update.threshold().tolist(), found[0, 0].numel()) / unit
-        cost += mu / 2 * cp.sum_squares(below - matrix @ code) + bounds @ cp.abs(code)
+        objective += mu / 2 * cp.sum_squares(below - matrix @ code) + bounds @ cp.abs(code)
         constraints, below = constraints + [code >= 0] * (update.shrinkage == "relu"), code
     seen = torch.eye(signal.size, dtype=torch.float64).reshape(-1, *case.shape)
     seen = (seen if case.measurement is None else case.measurement(seen)).flatten(1).T.numpy()
     if case.measurement is None or case.measurement.weight is None:
         constraints.append(seen @ signal == data)
     else:
-        cost += case.measurement.weight / 2 * cp.sum_squares(seen @ signal - data)
-    ours = cost.value  # as the unit, so that the solver's absolute tolerance is a relative one
-    best = ours * cp.Problem(cp.Minimize(cost / ours), constraints).solve(solver=cp.CLARABEL)
+        objective += case.measurement.weight / 2 * cp.sum_squares(seen @ signal - data)
+    ours = objective.value  # as the unit, so that the solver's absolute tolerance is a relative one
+    best = ours * cp.Problem(cp.Minimize(objective / ours), constraints).solve(solver=cp.CLARABEL)
     return ours * unit**2, best * unit**2
 
 
@@ -109,7 +109,7 @@ def judged_by_cvxpy(case, result):
 def test_a_converged_sample_is_within_a_thousandth_of_cvxpy(seed, dtype):
     case = random_case(seed, dtype)
     result = case.net.solve(case.data, case.measurement)
-    ours, best = judged_by_cvxpy(case, result)
+    ours, best = objectives_by_cvxpy(case, result)
     assert result.objective.item() == pytest.approx(ours, rel=1e-4)
     assert ours - best <= result.gap.item() + 1e-4 * ours
     if result.converged:
@@ -120,12 +120,12 @@ def test_a_converged_sample_is_within_a_thousandth_of_cvxpy(seed, dtype):
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_admm_alone_is_right_or_says_so(seed, monkeypatch):
-    """A large problem gets no exact finish."""
+def test_admm_without_polishing_is_accurate_or_not_converged(seed, monkeypatch):
+    """Polishing is switched off, as it is for a large problem."""
     monkeypatch.setattr(coder_splitting, "_SLOWNESS_CHECKS", ())
     case = random_case(seed, PRECISIONS[seed % 2])
     result = case.net.solve(case.data, case.measurement, max_iterations=500)
-    ours, best = judged_by_cvxpy(case, result)
+    ours, best = objectives_by_cvxpy(case, result)
     assert ours - best <= result.gap.item() + 1e-4 * ours
     assert not result.converged or ours == pytest.approx(best, rel=1e-3)
 
@@ -230,7 +230,7 @@ def test_planted_filters_at_a_tiny_threshold():
 
 
 @pytest.mark.parametrize("case", ["mask", "blur", "exact blur", "heavy layer", "light layer"])
-def test_each_block_has_its_own_penalty(case, monkeypatch):
+def test_each_block_has_its_own_penalty_parameter(case, monkeypatch):
     monkeypatch.setattr(coder_splitting, "_SLOWNESS_CHECKS", ())
     layers, signal = [da.ConvDictionary(1, 16, (5, 5))], torch.randn(1, 1, 24, 24)
     taps = torch.exp(-((torch.arange(9) - 4.0) ** 2) / (2 * 1.5**2))

@@ -4,8 +4,8 @@ from skimage import data
 import deepadmm as da
 
 
-def test_noise_free_data_from_few_coils_is_met_without_swinging():
-    """Relaxed, this takes 2,800 iterations."""
+def test_noise_free_data_from_few_coils_converges_without_oscillating():
+    """With over-relaxation, this takes 2,800 iterations."""
     image = torch.from_numpy(data.camera()[100:124, 200:224] / 255).float()[None, None]
     grid = torch.stack(torch.meshgrid([torch.linspace(-1, 1, 24)] * 2, indexing="ij"))
     poles = torch.tensor([[1, 1], [1, -1], [-1, 1], [-1, -1]])[..., None, None]

@@ -1,4 +1,4 @@
-"""The problem is homogeneous, so one at an extreme scale has the solution of one near 1."""
+"""The problem is homogeneous, so its solution at an extreme scale follows from that near 1."""
 
 import math
 import warnings
@@ -32,7 +32,7 @@ KINDS = [
 
 
 class Echo(Measurement):
-    """A user's own measurement, which keeps a float32 network out of float64."""
+    """A user's own measurement, which stops a float32 network from being solved in float64."""
 
     def forward(self, signal):
         return signal + signal.roll(1, -1) / 2
@@ -75,7 +75,7 @@ def problem(kind, dtype=F64, c=1.0, a=1.0, m=1.0):
 
 
 def solved(net, *arguments, **options):
-    """The solution, and the texts of its warnings."""
+    """Return the solution, and the texts of its warnings."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         result = net.solve(*arguments, **options)
@@ -88,8 +88,8 @@ def assert_scaled(found, wanted, factor):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(("dtype", "c"), [(F32, 1e-36), (F32, 1e36), (F64, 1e-300), (F64, 1e300)])
-def test_the_codes_are_right_and_the_objective_is_named(kind, dtype, c):
-    (wanted, _), (found, said) = solved(*problem(kind)), solved(*problem(kind, dtype, c))
+def test_the_codes_are_right_and_the_objective_is_reported(kind, dtype, c):
+    (wanted, _), (found, messages) = solved(*problem(kind)), solved(*problem(kind, dtype, c))
     assert found.converged.all()
     for ours, theirs in zip(
         (*found.codes, found.signal, found.smooth),
@@ -97,7 +97,7 @@ def test_the_codes_are_right_and_the_objective_is_named(kind, dtype, c):
         strict=True,
     ):
         assert_scaled(ours, theirs, c)
-    (warning,) = said
+    (warning,) = messages
     assert f"too {'large' if c > 1 else 'small'} for {str(dtype)[6:]}" in warning
     assert warning in found.message
     assert (found.gap.isinf() & found.objective.isinf() if c > 1 else found.gap > 0).all()
@@ -115,9 +115,9 @@ def test_the_codes_are_right_and_the_objective_is_named(kind, dtype, c):
     ],
 )
 def test_an_objective_in_range_is_right_with_no_warning(kind, dtype, c, a, m):
-    (wanted, _), (found, said) = solved(*problem(kind)), solved(*problem(kind, dtype, c, a, m))
+    (wanted, _), (found, messages) = solved(*problem(kind)), solved(*problem(kind, dtype, c, a, m))
     assert found.converged.all()
-    assert not said
+    assert not messages
     assert_scaled(found.codes[-1], wanted.codes[-1], c / a)
     objective, gap = (each.double() / (c * m * c) for each in (found.objective, found.gap))
     torch.testing.assert_close(objective, wanted.objective, rtol=1e-3, atol=0)
@@ -129,9 +129,9 @@ def test_an_objective_in_range_is_right_with_no_warning(kind, dtype, c, a, m):
 @pytest.mark.parametrize("kind", ["dense", "conv", "complex", "l1"])
 @pytest.mark.parametrize(("dtype", "a"), [(F32, 1e-30), (F32, 1e30), (F64, 1e-250), (F64, 1e250)])
 def test_atoms_whose_squares_are_out_of_range(kind, dtype, a):
-    (wanted, _), (found, said) = solved(*problem(kind)), solved(*problem(kind, dtype, a=a))
+    (wanted, _), (found, messages) = solved(*problem(kind)), solved(*problem(kind, dtype, a=a))
     assert found.converged.all()
-    assert not said
+    assert not messages
     assert_scaled(found.codes[0], wanted.codes[0], 1 / a)
 
 
@@ -143,7 +143,7 @@ def test_samples_of_very_different_scales_each_reach_cvxpy(dtype, c, hide):
     scales = torch.tensor([[1 / c], [c], [1], [0]], dtype=F64)
     net = da.ADMMNet([da.DenseDictionary.from_tensor(atoms.to(dtype))], threshold=1.0)
     arguments = net, (scales * signals).to(dtype), Mask(known) if hide else None
-    found, said = solved(*arguments, weights=scales.to(dtype))
+    found, messages = solved(*arguments, weights=scales.to(dtype))
 
     codes = cp.Variable((4, 12))
     misfit = cp.sum_squares(cp.multiply(known.numpy(), signals.numpy() - codes @ atoms.numpy().T))
@@ -153,8 +153,8 @@ def test_samples_of_very_different_scales_each_reach_cvxpy(dtype, c, hide):
     assert not found.codes[0][3].any()
     assert found.objective.isinf().tolist() == [False, True, False, False]
     assert found.history.objective.shape == (len(found.history.iteration), 4)
-    assert "1 of 4 samples is too large" in said[0]
-    assert "1 of 4 samples is too small" in said[0]
+    assert "1 of 4 samples is too large" in messages[0]
+    assert "1 of 4 samples is too small" in messages[0]
 
 
 @pytest.mark.parametrize(("dtype", "c"), [(F32, 1e30), (F64, 1e250)])
@@ -204,21 +204,21 @@ def test_a_float32_measurement_may_have_any_gain(gain):
 @pytest.mark.parametrize("kind", ["dense", "own"])
 @pytest.mark.parametrize(("dtype", "c"), [(F32, 1e-30), (F32, 1e30), (F64, 1e-200), (F64, 1e200)])
 def test_codes_out_of_range_have_not_converged(kind, dtype, c):
-    found, said = solved(*problem(kind, dtype, c, 1 / c))
+    found, messages = solved(*problem(kind, dtype, c, 1 / c))
     assert not found.converged.any()
-    assert said == [found.message]
+    assert messages == [found.message]
     assert str(dtype)[6:] in found.message
     assert "not affected" not in found.message
 
 
 @pytest.mark.parametrize(("dtype", "c"), [(F32, 1e-30), (F32, 1e30), (F64, 1e-200), (F64, 1e200)])
-def test_a_hooked_network_keeps_its_units_and_says_that_they_fail(dtype, c):
+def test_a_hooked_network_is_not_rescaled_and_reports_the_overflow(dtype, c):
     net, signal, _ = problem("dense", dtype, c)
     net.stages[0].register_forward_hook(lambda *_: None)
-    found, said = solved(net, signal, max_iterations=20)
+    found, messages = solved(net, signal, max_iterations=20)
     assert not found.converged.any()
     assert (found.gap == math.inf).all()
-    assert "overflow or underflow" in said[0]
+    assert "overflow or underflow" in messages[0]
 
 
 def test_the_callers_network_and_measurement_are_left_alone():

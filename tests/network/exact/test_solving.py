@@ -74,7 +74,7 @@ def test_solving_does_not_depend_on_the_units_of_a_constraint():
 
 
 @pytest.mark.parametrize("rho", [1e-4, 1e4])
-def test_balancing_rescues_a_bad_rho(rho):
+def test_balancing_corrects_a_bad_rho(rho):
     net, signal = network("dense", rho=rho, threshold=0.2)
     result = net.solve(signal)
     assert result.history.rho[0, 0].item() == pytest.approx(rho)
@@ -154,7 +154,7 @@ def test_untied_steps_do_not_change_the_problem():
         ({}, {"max_iterations": 0}, "max_iterations"),
     ],
 )
-def test_solve_says_why_it_cannot(arguments, keywords, message):
+def test_solve_explains_what_it_refuses(arguments, keywords, message):
     net, signal = network(**arguments)
     with pytest.raises(ValueError, match=message):
         net.solve(signal, **keywords)
