@@ -1,4 +1,7 @@
-"""A package keeps to its own underscored names: not another package's, and not PyTorch's."""
+"""A package uses only its own underscored names, and not another package's or PyTorch's.
+
+The one exception is the tuple of hook dictionaries in ``utils/hooks.py``.
+"""
 
 import ast
 from pathlib import Path

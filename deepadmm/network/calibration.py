@@ -1,4 +1,4 @@
-"""Thresholds from the share of codes that they should leave nonzero."""
+"""Setting the thresholds so that the codes have a given density, or fraction of nonzeros."""
 
 import math
 import warnings
@@ -14,12 +14,12 @@ from deepadmm.network.stages import per_layer
 from deepadmm.solver import ConvergenceWarning
 from deepadmm.utils.checks import positive_number
 
-# A share is sought to this relative error, and a miss of five times as much is reported.
+# The search aims for this relative error in the density, and warns at five times as much.
 _TOLERANCE, _MOST_SWEEPS = 0.02, 12
-# A level is the logarithm of a layer's mean threshold. It stays this near to its first guess.
-_REACH = 25.0
+# A level is the logarithm of a layer's mean threshold. It stays within this of its first guess.
+_MAX_LEVEL_CHANGE = 25.0
 # From one layer to the next, codes shrink by about this factor.
-_FADING = 0.2
+_LAYER_DECAY = 0.2
 _REMEDY = "Use start='forward', more iterations, or more nonzeros in the layers before it"
 
 
@@ -36,8 +36,8 @@ def calibrate(
 ) -> None:
     """Scale each layer's thresholds until ``encode()`` has its ``density``. None skips a layer.
 
-    Layers pull on each other, so they are set in turn until all hold at once. After an error the
-    thresholds are as they were.
+    The layers affect each other, so they are set in turn until all have their densities at once.
+    After an error, the thresholds are restored.
     """
     wanted = _densities(density, len(stages[0].z_updates))
     if not signal_size:
@@ -60,12 +60,12 @@ def _densities(density: Any, layers: int) -> dict[int, float]:
     given = enumerate(per_layer("density", density, layers))
     wanted = {i: positive_number("density", value) for i, value in given if value is not None}
     if any(value >= 1 for value in wanted.values()):
-        raise ValueError(f"density is a share, strictly between 0 and 1; got {density!r}")
+        raise ValueError(f"density is a fraction, strictly between 0 and 1; got {density!r}")
     return wanted
 
 
 class _Thresholds:
-    """One layer's, in every iteration. They keep their ratios, unless all of them are zero."""
+    """One layer's thresholds in all iterations. They keep their ratios, unless all are zero."""
 
     def __init__(self, stages: Sequence[ADMMIteration], index: int, signal_size: float) -> None:
         found = [getattr(stage.z_updates[index], "threshold", None) for stage in stages]
@@ -84,7 +84,7 @@ class _Thresholds:
         last: Any = stages[-1]
         norm = last.x_updates[index].dictionary.atom_norms().mean()
         self.guess = math.log(signal_size * last.mu()[index].item() * norm.item())
-        self.level = self.guess = self.guess + (index + 1) * math.log(_FADING)
+        self.level = self.guess = self.guess + (index + 1) * math.log(_LAYER_DECAY)
 
     def move_to(self, level: float) -> None:
         self.level = level
@@ -98,7 +98,7 @@ class _Thresholds:
 
 
 class _Search:
-    """A root of each layer's excess of nonzeros, which falls as its level rises."""
+    """Finds the level at which a layer has its density. The density falls as the level rises."""
 
     def __init__(
         self,
@@ -112,7 +112,7 @@ class _Search:
             layer.move_to(layer.guess)
 
     def settle(self, index: int, stride: float) -> bool:
-        """Bracket the layer's level by doubling strides, and close in. Whether it moved."""
+        """Bracket the layer's level with doubling steps, and refine it. Tell if it has changed."""
         from scipy.optimize import brentq
 
         layer = self.layers[index]
@@ -124,12 +124,12 @@ class _Search:
         first = near = layer.level
         while here := excess(near):
             far = near + math.copysign(stride, here)
-            far = min(max(far, layer.guess - _REACH), layer.guess + _REACH)
+            far = min(max(far, layer.guess - _MAX_LEVEL_CHANGE), layer.guess + _MAX_LEVEL_CHANGE)
             there = excess(far)
             if here * there < 0:
                 near = brentq(excess, near, far, xtol=1e-4)
                 break
-            # Under a ReLU the share levels off, and a lower threshold would only be slow to learn.
+            # With a ReLU the density saturates, and a lower threshold would only learn slowly.
             has_levelled = -self.wanted[index] < here <= there < here * (1 - _TOLERANCE / 10)
             if far == near or (has_levelled and stride > 1):
                 near = first if here == there == excess(first) else near
@@ -158,14 +158,14 @@ class _Search:
             )
 
     def _excess(self, index: int, tolerance: float) -> float:
-        """Zero within the tolerance, or within one entry."""
+        """Return the density's error, or zero if it is within the tolerance or one entry."""
         share, entries = self._measured()[index]
         excess = share - self.wanted[index]
         is_near = abs(excess) <= max(tolerance * self.wanted[index], 1 / entries)
         return 0.0 if share and is_near else excess
 
     def _measured(self) -> list[tuple[float, int]]:
-        """Each layer's share and its count of entries, at the present levels."""
+        """Return each layer's density and its number of entries, at the current levels."""
         levels = tuple(layer.level for layer in self.layers.values())
         if levels not in self._seen:
             codes = self.encode()

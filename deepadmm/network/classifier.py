@@ -13,10 +13,10 @@ from deepadmm.network.tying import HoldsStages
 
 
 class Classifier(HoldsStages):
-    """Logits (batch, classes) from ``z_L``, after batch normalisation of each atom.
+    """A linear map from ``z_L`` to logits (batch, classes), after batch normalisation per atom.
 
-    ``classes`` names the logits, and ``signal_shape`` is one sample's. Complex codes count by
-    their modulus. In training, the share ``dropout`` of the codes is hidden from the head.
+    ``classes`` names the logits, and ``signal_shape`` is the shape of one sample. The head sees the
+    modulus of complex codes. In training, the fraction ``dropout`` of the codes is set to zero.
     """
 
     unit: Tensor
@@ -36,7 +36,7 @@ class Classifier(HoldsStages):
         for dictionary in network.dictionaries:
             shape = dictionary.code_shape(shape)
         like = network.dictionaries[0].atoms().real
-        # The codes' size, so that the normalisation's ε means the same in any units.
+        # The codes are divided by their typical size, so that batch norm's ε suits any units.
         self.register_buffer("unit", like.new_ones(()))
         self.normalise = nn.BatchNorm1d(shape[0]).to(like)
         self.dropout = nn.Dropout(dropout)
@@ -66,7 +66,7 @@ class Classifier(HoldsStages):
         }
 
     def _deepest(self, signal: Tensor, measurement: Measurement | None) -> Tensor:
-        """(batch, atoms), or (batch, atoms, positions)."""
+        """Return the deepest code as (batch, atoms) or (batch, atoms, positions)."""
         code = self.network.deepest_code(signal, measurement)
         code = code.abs() if code.is_complex() else code
         return code.flatten(2) if code.ndim > 2 else code

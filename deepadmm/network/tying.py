@@ -1,8 +1,9 @@
-"""Tied parts are one module in many stages, which ``torch.func.functional_call`` cannot undo.
+"""Making tied modules work with ``torch.func.functional_call``.
 
-It swaps a tensor in once for each of its dotted names, and swaps back in the same order. A module
-with two names would be left holding what the first swap put there. So a part's later names lead to
-a twin, which takes those swaps and never runs. Indexing and iterating give the real modules.
+A tied module appears in many stages, and so has many dotted names. ``functional_call`` swaps a
+tensor in once for each name, and swaps back in the same order. That would leave the module holding
+the tensor of the first swap. So each later name resolves to a shallow copy, which absorbs those
+swaps and never runs. Indexing and iterating give the real modules.
 """
 
 from typing import Any
@@ -23,7 +24,7 @@ class Stages(nn.ModuleList):
 
 
 class HoldsStages(nn.Module):
-    """A module whose ``get_submodule`` finds the real modules, and never a twin."""
+    """A module whose ``get_submodule`` finds the real modules, and never their shallow copies."""
 
     def get_submodule(self, target: str) -> nn.Module:
         found = dict(self.named_modules(remove_duplicate=False)).get(target)
@@ -31,7 +32,7 @@ class HoldsStages(nn.Module):
 
 
 def _unshared(module: Any, seen: set[nn.Module]) -> nn.Module:
-    """``module``, with a twin for each part that is in ``seen``. Twins share hooks and tensors."""
+    """Shallow-copy each part of ``module`` that is in ``seen``. Copies share hooks and tensors."""
     is_repeat, changes = module in seen, {}
     seen.add(module)
     for name, held in vars(module).items():
@@ -46,7 +47,7 @@ def _unshared(module: Any, seen: set[nn.Module]) -> nn.Module:
                 changes[name] = children
         elif is_repeat and any(isinstance(value, Tensor) for value in held.values()):
             changes[name] = dict(held)
-    twin: nn.Module = object.__new__(type(module)) if changes else module
+    proxy: nn.Module = object.__new__(type(module)) if changes else module
     if changes:
-        vars(twin).update(vars(module), **changes)
-    return twin
+        vars(proxy).update(vars(module), **changes)
+    return proxy
