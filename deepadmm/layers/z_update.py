@@ -84,10 +84,8 @@ def as_penalty(shrinkage: str | Penalty) -> Penalty:
 
 # These are recorded at import, so that a class that is patched later counts as changed.
 _UPDATE_METHODS = ZUpdate.forward, ZUpdate.penalty
-_PENALTY_METHODS = {
-    cls: (cls.forward, cls.prox, cls.value)
-    for cls in (SparseGroupNorm, Firm, *penalties.BUILT_IN.values())
-}
+_BUILT_IN: list[type[Penalty]] = [SparseGroupNorm, Firm, *penalties.BUILT_IN.values()]
+_PENALTY_METHODS = {cls: (cls.forward, cls.prox, cls.value) for cls in _BUILT_IN}
 # It has the defaults of the interface, and stands for a z-update that declares nothing.
 _UNDECLARED = Penalty()
 

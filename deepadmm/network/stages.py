@@ -123,7 +123,7 @@ def typical_rho(dictionary: Dictionary, scaling: bool) -> Tensor | float:
     return rho * torch.where(energy > 0, energy, 1.0)
 
 
-def _has_parameters(shrinkage: str | nn.Module) -> bool:
+def _has_parameters(shrinkage: object) -> bool:
     return isinstance(shrinkage, nn.Module) and bool(list(shrinkage.parameters()))
 
 

@@ -111,5 +111,5 @@ class Penalty(nn.Module):
         return ValueError(f"{needed_by} needs {problem}. {advice}".strip())
 
     def extra_repr(self) -> str:
-        config = getattr(self, "config", dict)()
+        config: dict[str, Any] = getattr(self, "config", dict)()
         return ", ".join(f"{name}={value}" for name, value in config.items())
