@@ -151,14 +151,14 @@ def _correlations_with_earlier(atoms: Tensor, stride: Sequence[int], one_sided: 
     grid = [2 * (taps + -taps % step) for taps, step in pairs]
     forward, backward = fft_pair(not atoms.is_complex())
     values = forward(atoms, grid) if stride else atoms
-    shifts = [slice(None, None, step) for step in stride]
+    shifts = (slice(None), slice(None), *(slice(None, None, step) for step in stride))
     rows = max(_CORRELATIONS_AT_ONCE // values[:, 0].numel(), 1)
     largest = atoms.real.new_empty(len(atoms))
     for start in range(0, len(atoms), rows):
         block, earlier = values[start : start + rows], values[: start + rows]
         if stride:
             spectra = torch.einsum("ac...,bc...->ab...", block, earlier.conj())
-            correlations = backward(spectra, grid)[(..., *shifts)].flatten(2)
+            correlations = backward(spectra, grid)[shifts].flatten(2)
         else:
             correlations = (block @ earlier.mH)[..., None]
         sizes = correlations.real if one_sided else correlations.abs()
