@@ -44,7 +44,7 @@ def warn_if_problem_differs(stages: nn.ModuleList, untied: Sequence[str]) -> Non
     changing = [name for name in untied if name in ("dictionary", "threshold", "mu", "smooth")]
     if replaced := [type(p).__name__ for p in penalties if p.convex_substitute() is not None]:
         cause = (
-            f"{replaced[0]} is not convex, so solve replaces it and ignores any dual_gain. It "
+            f"{replaced[0]} is not convex, so solve leaves it out, with any dual_gain. It "
             "minimises the last iteration's problem with a convex penalty and the same thresholds."
         )
     elif changing and len(stages) > 1:
