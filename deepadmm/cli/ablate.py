@@ -1,4 +1,4 @@
-"""``deepadmm ablate``."""
+"""The arguments and messages of ``deepadmm ablate``."""
 
 import argparse
 import itertools
@@ -12,68 +12,64 @@ from deepadmm.cli.messages import report_error
 def run(words: list[str]) -> int:
     parser = argparse.ArgumentParser(
         prog="deepadmm ablate",
-        description="Run a grid of config overrides over several seeds. Run it again to go on.",
+        description="Run a grid of config overrides over several seeds. Run it again to resume.",
         epilog="Every other argument overrides the base config, such as --data.source=my_images.",
         allow_abbrev=False,
     )
-    parser.add_argument(
-        "-c", "--config", required=True, help="a sweep file, or a shipped one's name"
-    )
-    parser.add_argument(
-        "-o", "--output", type=Path, help="the sweep's folder (default: runs/SWEEP)"
-    )
+    parser.add_argument("-c", "--config", required=True, help="a sweep file, or a built-in sweep")
+    parser.add_argument("-o", "--output", type=Path, help="the output folder (default: runs/SWEEP)")
     parser.add_argument("--force", action="store_true", help="replace other results in that folder")
     parser.add_argument(
         "--jobs",
         type=int,
         default=1,
         metavar="N",
-        help="runs side by side, each on a GPU or on its share of the cores (default: 1)",
+        help="train N runs at once, each on one GPU or on a part of the cores (default: 1)",
     )
     parser.add_argument(
         "--reuse",
         type=Path,
         metavar="FOLDER",
-        help="copy the finished runs in it that have the same config and seed, such as a baseline",
+        help="copy finished runs from FOLDER if they have the same config and seed",
     )
     arguments, overrides = parser.parse_known_args(words)
     if arguments.jobs < 1:
         parser.error("--jobs must be 1 or more")
 
     from deepadmm.io.atomic import check_output
-    from deepadmm.jobs.ablate import sweep as ablate
-    from deepadmm.jobs.ablate.parallel import side_by_side
+    from deepadmm.jobs.ablate import sweep
+    from deepadmm.jobs.ablate.parallel import run_in_parallel
     from deepadmm.reports.sweep import write_report
     from deepadmm.training.config.files import find_config
     from deepadmm.training.run_folder import is_leader
 
     path = find_config(arguments.config)
     output = arguments.output or Path("runs") / path.stem
-    trials = ablate.plan(path, overrides)
+    trials = sweep.plan(path, overrides)
     restarted = any((output / trial.folder).exists() for trial in trials)
     for suffix in ("csv", "md", "png"):
         check_output(output / f"results.{suffix}", force=arguments.force or restarted)
     if arguments.reuse:
-        ablate.reuse(trials, output, arguments.reuse)
+        sweep.reuse(trials, output, arguments.reuse)
 
     numbers = itertools.count(1)
 
-    def announce(trial: ablate.Trial) -> None:
-        number, skipped = next(numbers), " (finished already)" * ablate.is_finished(trial, output)
+    def announce(trial: sweep.Trial) -> None:
+        number, skipped = next(numbers), " (finished already)" * sweep.is_finished(trial, output)
         if is_leader():
             print(f"[{number}/{len(trials)}] {trial}, seed {trial.seed}{skipped}", file=sys.stderr)
 
-    outcomes: dict[Path, dict[str, Any]] = {}
+    rows: dict[Path, dict[str, Any]] = {}
     for trial, outcome in (
-        side_by_side(trials, output, arguments.jobs, announce)
+        run_in_parallel(trials, output, arguments.jobs, announce)
         if arguments.jobs > 1
-        else ablate.one_by_one(trials, output, announce)
+        else sweep.run_in_sequence(trials, output, announce)
     ):
         if isinstance(outcome, BaseException):
             report_error(outcome, "ablate")
             outcome = {"error": str(outcome)}
-        outcomes[trial.folder] = outcome
+        rows[trial.folder] = trial.row() | outcome
     if is_leader():
-        table = write_report(output, [(trial, outcomes[trial.folder]) for trial in trials])
+        table = write_report(output, [rows[trial.folder] for trial in trials])
         print(f"{table}\nThe results are in {output}")
-    return 1 if any("error" in figures for figures in outcomes.values()) else 0
+    return 1 if any("error" in row for row in rows.values()) else 0

@@ -1,4 +1,4 @@
-"""A digest that tells whether files still hold the same data, at a bounded cost."""
+"""A digest of files' contents, which reads only a bounded amount of them."""
 
 import hashlib
 from collections.abc import Sequence
@@ -9,9 +9,9 @@ _MOST_BYTES, _BLOCK = 2**28, 2**16
 
 
 def fingerprint(paths: Sequence[Path]) -> str:
-    """Of the files' sizes and bytes, in order, so that they may be moved or copied.
+    """Hash the files' sizes and bytes in order. Moving or copying the files changes nothing.
 
-    Beyond 256 MiB in all, it reads evenly spaced blocks of about that much, and one of each file.
+    Above 256 MiB in all, it samples about that much in evenly spaced blocks, at least one a file.
     """
     sizes, digest = [path.stat().st_size for path in paths], hashlib.sha256()
     step = _BLOCK * max(-(-sum(sizes) // _MOST_BYTES), 1)

@@ -1,4 +1,4 @@
-"""Photographs with real noise, each beside a clean one of the same scene."""
+"""Finding pairs of a photograph with real noise and a clean one of the same scene."""
 
 import re
 from collections.abc import Iterable
@@ -17,11 +17,11 @@ class Pair(NamedTuple):
 
 
 def pairs_in(data: Path, noisy: Path | None) -> list[Pair]:
-    """By their names, less suffix and ending: in two folders, or in one that has both endings."""
+    """Pair files by name, in two folders or in one. A name's noisy or clean ending is ignored."""
     if noisy is not None:
         for flag, folder in (("--data", data), ("--noisy", noisy)):
             if not folder.is_dir() or not list_images(folder):
-                raise ValueError(f"{flag} {folder} is no folder of images")
+                raise ValueError(f"{flag} {folder} is not a folder of images")
         given, truths = _by_scene(list_images(noisy), _NOISY), _by_scene(list_images(data), _CLEAN)
     else:
         paths = list_images(data) if data.is_dir() else []
@@ -32,17 +32,15 @@ def pairs_in(data: Path, noisy: Path | None) -> list[Pair]:
         if not given.keys() & truths.keys():
             return []
         if strays := set(paths) - {*given.values(), *truths.values()}:
-            raise ValueError(f"{data} holds pairs, and {min(strays).name} is not named as one")
-    if alone := given.keys() ^ truths.keys():
-        scene = min(alone)
-        raise ValueError(
-            f"{(given | truths)[scene]} has no {'clean' if scene in given else 'noisy'} twin"
-        )
+            raise ValueError(f"{data} holds pairs, but {min(strays).name} is not part of one")
+    if unpaired := given.keys() ^ truths.keys():
+        missing = "clean" if (scene := min(unpaired)) in given else "noisy"
+        raise ValueError(f"{(given | truths)[scene]} has no {missing} counterpart")
     return [Pair(path, truths[scene]) for scene, path in given.items()]
 
 
 def paired_noisy_files(paths: Iterable[Path]) -> list[Path]:
-    """The files whose names say that they are noisy, and that lie beside a clean twin."""
+    """Return the files that are named as noisy and have a clean counterpart in their folder."""
     paths = list(paths)
     clean = {
         path.with_name(_CLEAN.sub("_", path.stem)) for path in paths if _CLEAN.search(path.stem)
@@ -55,5 +53,5 @@ def _by_scene(paths: Iterable[Path], ending: re.Pattern[str]) -> dict[str, Path]
     scenes: dict[str, Path] = {}
     for path in paths:
         if (other := scenes.setdefault(ending.sub("", path.stem), path)) != path:
-            raise ValueError(f"{other} and {path} have one name, so they cannot be paired")
+            raise ValueError(f"{other} and {path} name the same scene, so pairing is ambiguous")
     return scenes

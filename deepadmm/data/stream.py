@@ -1,4 +1,4 @@
-"""A file or a folder of signals, read only as each part is asked for."""
+"""A file or a folder of signals for ``deepadmm learn``. Each file is read on demand."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -16,9 +16,9 @@ _CACHE_BYTES = 2**29
 
 
 class SignalFiles(Sequence[np.ndarray]):
-    """One array for each file, (samples, ...), whose signals have ``axes`` after their channels.
+    """One array (samples, channels, *size) for each file, where size has ``axes`` axes.
 
-    An image is one sample. So is a folder's array that lacks the axis of samples.
+    An image is one sample. In a folder, an array without the axis of samples is one sample too.
     """
 
     def __init__(
@@ -34,7 +34,7 @@ class SignalFiles(Sequence[np.ndarray]):
         self._first: tuple[Path, int] | None = None
 
     def leave_out(self, path: Path) -> None:
-        """Pass over a file in the folder that is not a signal. Call this before any is read."""
+        """Skip a file in the folder that is not a signal. Call this before reading any file."""
         if self.is_folder and path.exists():
             others = [each for each in self.paths if each.resolve() != path.resolve()]
             self.paths = others or self.paths
@@ -46,7 +46,7 @@ class SignalFiles(Sequence[np.ndarray]):
         if index in self._cache:
             return self._cache[index]
         array = self._read(self.paths[index])
-        # A mapped array holds its file open, and costs nothing to map again.
+        # A mapped array holds its file open, and is cheap to map again, so it is not cached.
         has_room = not self._cache or self._cached_bytes + array.nbytes <= _CACHE_BYTES
         if has_room and not isinstance(array, np.memmap):
             self._cache[index], self._cached_bytes = array, self._cached_bytes + array.nbytes

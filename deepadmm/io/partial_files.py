@@ -17,6 +17,8 @@ from pathlib import Path
 
 from filelock import FileLock
 
+from deepadmm.io.process_lock import try_lock
+
 _NAME = re.compile(r"\.partial-(?P<output>[0-9a-f]{8})-(?P<host>[0-9a-f]{8})-[0-9a-f]{12}\.tmp")
 _STOP_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
 # The ID of the process that writes each partial file. A forked child inherits this dictionary.
@@ -32,15 +34,12 @@ def partial_file(target: Path) -> Iterator[Path]:
     output, host = _tag(target.name), _tag(platform.node())
     _remove_leftovers(target.parent, output, host)
     path = target.with_name(f".partial-{output}-{host}-{secrets.token_hex(6)}.tmp")
-    lock = FileLock(_lock_file(path), timeout=0)
     with _cleaning_up_on_signals():
         try:
             _writers[path] = os.getpid()
-            with suppress(OSError, NotImplementedError):  # some network drives have no locks
-                lock.acquire()
-            yield path
+            with try_lock(_lock_file(path)):
+                yield path
         finally:
-            lock.release()
             _remove(path)
             _writers.pop(path, None)
 

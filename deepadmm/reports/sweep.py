@@ -1,9 +1,9 @@
-"""What a sweep found: a CSV of its runs, and a table and a plot of its variants."""
+"""A sweep's report: a CSV file of its runs, and a table and a plot of its variants."""
 
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -13,7 +13,7 @@ from deepadmm.io.tables.frames import write_table
 from deepadmm.reports.figures import plain, save_figure
 
 _METRICS = "metrics.csv"
-# A sweep is judged by the first of these that its runs have.
+# The report shows the first of these scores that the runs have.
 _SCORES = {
     "val_accuracy": "accuracy",
     "val_psnr": "PSNR, dB",
@@ -22,24 +22,11 @@ _SCORES = {
 }
 
 
-class Trial(Protocol):
-    """What the report shows of one run in the grid."""
+def write_report(output: Path, rows: Sequence[dict[str, Any]]) -> str:
+    """Write ``results.csv``, ``results.md`` and ``results.png``, and return the Markdown table.
 
-    @property
-    def labels(self) -> dict[str, str]: ...
-    @property
-    def seed(self) -> int: ...
-    @property
-    def folder(self) -> Path: ...
-
-
-def write_report(output: Path, outcomes: Sequence[tuple[Trial, dict[str, Any]]]) -> str:
-    """Write ``results.csv``, ``.md`` and ``.png``, returning the table. Failures have ``error``."""
-    rows = [
-        {**{f"grid.{axis}": text for axis, text in trial.labels.items()}, "seed": trial.seed}
-        | {"folder": trial.folder.as_posix(), **figures}
-        for trial, figures in outcomes
-    ]
+    Each row holds a run's ``grid.*`` labels, ``seed`` and ``folder``, and its scores or ``error``.
+    """
     runs, files = pd.DataFrame(rows), RetryingFolder(output)
     files.write("results.csv", lambda path: write_table(path, pd.DataFrame(rows)))
 
@@ -56,9 +43,8 @@ def write_report(output: Path, outcomes: Sequence[tuple[Trial, dict[str, Any]]])
         seconds=("seconds", "mean"),
         processor=("processor_seconds", "mean"),
     )
-    labels = variants.index.to_frame().to_numpy().tolist()
     names = [axis.removeprefix("grid.") for axis in axes]
-    table = _markdown(names, metric, labels, variants)
+    table = _markdown(names, metric, variants)
     files.write_bytes("results.md", table.encode())
     plot = _plot(output, names, metric, runs)
     files.write("results.png", lambda path: save_figure(path, plot))
@@ -66,30 +52,27 @@ def write_report(output: Path, outcomes: Sequence[tuple[Trial, dict[str, Any]]])
     return table
 
 
-def _markdown(axes: list[str], metric: str, labels: list[list[str]], variants: pd.DataFrame) -> str:
-    header = [*map(_literal, axes), metric, "parameters", "seconds", "runs", "processor seconds"]
+def _markdown(axes: list[str], metric: str, variants: pd.DataFrame) -> str:
+    header = [*map(_escape, axes), metric, "parameters", "seconds", "runs", "processor seconds"]
     lines = [header, ["---"] * len(header)]
     style = ".2%" if metric == "val_accuracy" else ".2f"
+    labels = variants.index.to_frame().to_numpy().tolist()
     for label, row in zip(labels, variants.itertuples(), strict=True):
-        figures = ["failed", "", ""]
+        values = ["failed", "", ""]
         if row.finished:
             spread = f" ± {row.deviation:{style}}" if row.finished > 1 else ""
-            figures = [
-                f"{row.mean:{style}}{spread}",
-                f"{row.parameters:,.0f}",
-                f"{row.seconds:.1f}",
-            ]
+            values = [f"{row.mean:{style}}{spread}", f"{row.parameters:,.0f}", f"{row.seconds:.1f}"]
         processor = "" if pd.isna(row.processor) else f"{row.processor:.1f}"
-        lines.append([*map(_literal, label), *figures, f"{row.finished}/{row.seeds}", processor])
+        lines.append([*map(_escape, label), *values, f"{row.finished}/{row.seeds}", processor])
     return "".join(f"| {' | '.join(cells)} |\n" for cells in lines)
 
 
-def _literal(text: str) -> str:
+def _escape(text: str) -> str:
     return re.sub(r"([\\`*_\[\]<>|$&~])", r"\\\1", " ".join(text.split()))
 
 
 def _curve(run: Path, metric: str) -> "pd.Series[float]":
-    """The score by step. It is empty if the user has since removed the run's metrics."""
+    """Return the score at each step. It is empty if the run's metrics file was removed."""
     try:
         return pd.read_csv(run / _METRICS, index_col="step")[metric]
     except (OSError, ValueError, KeyError):
@@ -97,7 +80,7 @@ def _curve(run: Path, metric: str) -> "pd.Series[float]":
 
 
 def _plot(output: Path, axes: list[str], metric: str, runs: pd.DataFrame) -> Figure:
-    """Each variant's last scores, beside the curves that show whether they had settled."""
+    """Plot each variant's final scores beside its training curves, which show convergence."""
     variants = runs.groupby([f"grid.{axis}" for axis in axes], sort=False)
     figure = Figure(figsize=(9, max(1.2 + 0.3 * len(variants), 2.8)), layout="constrained")
     ends, curves = figure.subplots(1, 2, width_ratios=[5, 4])

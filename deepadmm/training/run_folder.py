@@ -2,17 +2,17 @@
 
 import itertools
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
-from filelock import FileLock, Timeout
 from lightning.pytorch.utilities import rank_zero_only
 
 from deepadmm.io.arrays import write_arrays
 from deepadmm.io.atomic import atomic_write
 from deepadmm.io.locked_files import RetryingFolder, is_locked
 from deepadmm.io.models.saved import save
+from deepadmm.io.process_lock import try_lock
 from deepadmm.reports.run import FIGURES
 from deepadmm.training.config.parser import TrainingCLI
 from deepadmm.training.config.paths import CONFIG, recorded_from
@@ -57,15 +57,12 @@ def locked(folder: Path) -> Iterator[None]:
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"{folder} is a file, and a run needs a folder")
     folder.mkdir(parents=True, exist_ok=True)
-    with ExitStack() as held:
-        with suppress(NotImplementedError, OSError):  # Some cluster drives have no locks.
-            try:
-                held.enter_context(FileLock(folder / _LOCK, timeout=0))
-            except Timeout:
-                raise ValueError(
-                    f"another run is training in {folder}. Wait for it or stop it, or choose "
-                    "another folder with -o."
-                ) from None
+    with try_lock(folder / _LOCK) as is_free:
+        if not is_free:
+            raise ValueError(
+                f"another run is training in {folder}. Wait for it or stop it, or choose "
+                "another folder with -o."
+            )
         try:
             yield
         finally:

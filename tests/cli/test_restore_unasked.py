@@ -192,7 +192,7 @@ def test_evaluate_scores_pairs_as_restore_writes_them(deepadmm):
         (score,) = pd.read_csv(f"{index}.csv")["psnr"]
         assert score == pytest.approx(psnr(read("out.png"), COLOUR), abs=1e-3)
     save(noisy, "both/b_real.png")
-    assert "b_real.png has no clean twin" in deepadmm("evaluate camera --data both")[2][0]
+    assert "b_real.png has no clean counterpart" in deepadmm("evaluate camera --data both")[2][0]
     assert "--noisy" in deepadmm("evaluate auto --data clean")[2][0]
 
 

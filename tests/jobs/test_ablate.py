@@ -8,7 +8,7 @@ import yaml
 
 from deepadmm.cli import main
 from deepadmm.jobs.ablate import sweep as job
-from deepadmm.jobs.ablate.sweep import Trial, claimed
+from deepadmm.jobs.ablate.sweep import Trial, lock_each
 from tests.runs import SIGNALS
 
 pytestmark = pytest.mark.usefixtures("no_figures")
@@ -96,7 +96,7 @@ def test_an_override_of_the_grid_is_refused(tmp_path, capsys):
 
 def test_a_trial_that_another_command_holds_comes_last(tmp_path):
     trials = [Trial({}, seed, [], Path(f"variant/seed-{seed}")) for seed in range(3)]
-    first, second = claimed(trials, tmp_path), claimed(trials, tmp_path)
+    first, second = lock_each(trials, tmp_path), lock_each(trials, tmp_path)
     taken = [next(command).seed for command in (first, second, second)]
     first.close()
     assert [*taken, *(trial.seed for trial in second)] == [0, 1, 2, 0]

@@ -16,7 +16,7 @@ def test_the_plot_has_each_seed_and_the_mean_curve_of_finished_runs(tmp_path, mo
             (tmp_path / trial.folder).mkdir()
             metrics = pd.DataFrame({"step": [5, 10], "val_psnr": scores})
             metrics.to_csv(tmp_path / trial.folder / "metrics.csv", index=False)
-        return trial, others
+        return trial.row() | others
 
     costs = {"parameters": 7, "seconds": 9.0}
     outcomes = [

@@ -1,4 +1,4 @@
-"""Photographs that ship inside scikit-image and other dependencies, so nothing is downloaded."""
+"""Photographs that come with scikit-image and other dependencies, so nothing is downloaded."""
 
 from importlib.resources import files
 from pathlib import Path
@@ -16,7 +16,7 @@ TRAINING = (
 )
 VALIDATION = ("coins.png",)
 TEST = ("camera.png", "chelsea.png", "rocket.jpg")
-# Each source's name, with the photographs that it validates on. They all train on the same ones.
+# The validation photographs of each named source. All sources train on TRAINING.
 SOURCES = {
     "photographs": VALIDATION,
     "photographs-extended": (

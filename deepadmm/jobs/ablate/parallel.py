@@ -1,4 +1,4 @@
-"""A sweep's trials in several processes, each with its share of the cores, or a GPU."""
+"""Running a sweep's trials in several processes, which divide the cores and the GPUs."""
 
 import multiprocessing
 import os
@@ -13,23 +13,16 @@ from typing import Any
 
 import torch
 
-from deepadmm.jobs.ablate.sweep import (
-    Trial,
-    claimed,
-    is_finished,
-    is_one_of_several_ranks,
-    run_trial,
-)
+from deepadmm.jobs.ablate import sweep
+from deepadmm.jobs.ablate.sweep import Outcome, Trial, is_finished, run_trial
 from deepadmm.training.processes import cause_of_exit, end_with_parent, portable
 
-Outcome = dict[str, Any] | BaseException
 
-
-def side_by_side(
+def run_in_parallel(
     trials: Sequence[Trial], output: Path, jobs: int, on_start: Callable[[Trial], None]
 ) -> Iterator[tuple[Trial, Outcome]]:
-    """Each trial with its figures or its error, as it ends. A process that dies is replaced."""
-    if is_one_of_several_ranks():
+    """Yield each trial with its outcome when it ends. A worker that dies is replaced."""
+    if sweep.is_one_of_several_ranks():
         raise ValueError("--jobs starts processes of its own: run it without torchrun or srun")
     threads, gpus = max(torch.get_num_threads() // jobs, 1), _visible_gpus()
     workers = [_Worker(threads, gpus[slot % len(gpus)] if gpus else None) for slot in range(jobs)]
@@ -43,7 +36,7 @@ def side_by_side(
             elif waiting and idle:
                 on_start(trial := waiting.popleft())
                 worker = idle.popleft()
-                worker.begin(trial, output)
+                worker.start(trial, output)
                 busy[worker.pipe] = worker, trial
             else:
                 for pipe in wait(list(busy)):
@@ -54,7 +47,7 @@ def side_by_side(
                         yield trial, outcome
     finally:
         for worker in workers:
-            worker.stop(at_once=worker not in idle)
+            worker.stop(kill=worker not in idle)
 
 
 def _visible_gpus() -> list[str]:
@@ -63,7 +56,7 @@ def _visible_gpus() -> list[str]:
 
 
 class _Worker:
-    """A process that runs trial after trial, since importing PyTorch takes seconds."""
+    """A process that is reused for many trials, because importing PyTorch takes seconds."""
 
     pipe: Any
 
@@ -71,7 +64,7 @@ class _Worker:
         self.threads, self.gpu = threads, gpu
         self._process: Any = None
 
-    def begin(self, trial: Trial, output: Path) -> None:
+    def start(self, trial: Trial, output: Path) -> None:
         if self._process is None or not self._process.is_alive():
             context = multiprocessing.get_context("spawn")
             self.pipe, theirs = context.Pipe()
@@ -79,11 +72,11 @@ class _Worker:
             process.start()
             theirs.close()
             self._process = process
-        with suppress(OSError):  # its death is reported by ``receive``
+        with suppress(OSError):  # ``receive`` reports a dead process
             self.pipe.send((trial, output))
 
     def receive(self) -> Outcome | None:
-        """None after a warning, which is passed on."""
+        """Return the trial's outcome. If the message is a warning, issue it and return None."""
         try:
             message: Outcome | str = self.pipe.recv()
         except (EOFError, OSError):
@@ -94,16 +87,16 @@ class _Worker:
             return None
         return message
 
-    def stop(self, *, at_once: bool) -> None:
+    def stop(self, *, kill: bool) -> None:
         if self._process is not None:
             self.pipe.close()
-            if at_once:  # files are written atomically, and the run resumes from its checkpoint
+            if kill:  # files are written atomically, and the run resumes from its checkpoint
                 self._process.kill()
             self._process.join()
 
 
 def _serve(pipe: Any, threads: int, gpu: str | None) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the command ends its workers itself
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent process stops its workers
     end_with_parent()
     if gpu is not None:
         os.environ["CUDA_VISIBLE_DEVICES"] = gpu
@@ -114,14 +107,15 @@ def _serve(pipe: Any, threads: int, gpu: str | None) -> None:
             pipe.send(_outcome(trial, output, pipe.send))
 
 
-def _outcome(trial: Trial, output: Path, tell: Callable[[str], None]) -> Outcome:
+def _outcome(trial: Trial, output: Path, send: Callable[[str], None]) -> Outcome:
     def forward(message: Warning | str, *_: Any, **__: Any) -> None:
-        tell(f"{trial}, seed {trial.seed}: {message}")
+        send(f"{trial}, seed {trial.seed}: {message}")
 
     try:
         with warnings.catch_warnings():
             warnings.showwarning = forward
-            (figures,) = (run_trial(held, output, quiet=True) for held in claimed([trial], output))
+            locked = sweep.lock_each([trial], output)
+            (results,) = (run_trial(each, output, quiet=True) for each in locked)
     except Exception as error:
         return portable(error)
-    return figures
+    return results

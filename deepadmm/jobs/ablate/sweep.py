@@ -1,4 +1,4 @@
-"""A grid of overrides on a base config, over several seeds."""
+"""Planning and running a sweep: a grid of overrides on a base config, over several seeds."""
 
 import hashlib
 import itertools
@@ -8,23 +8,24 @@ import re
 import shutil
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from deepadmm.io.atomic import atomic_write
+from deepadmm.io.process_lock import try_lock
 from deepadmm.training.config.files import find_config, read_config, unknown_key
 from deepadmm.training.config.parser import TrainingCLI, quiet_lightning
 from deepadmm.training.run import train
 from deepadmm.training.run_folder import CHECKPOINT, is_leader
 
+# A trial's results, or the error that ended it.
+Outcome = dict[str, Any] | BaseException
+
 _KEYS = ("base", "seeds", "overrides", "grid")
 _FINISHED = "finished.json"
-# The lines that later keys add to a resolved config at their defaults. A digest leaves them out,
-# so that a sweep still finds the runs that an earlier release finished.
+# The default lines of the config keys that were added after the first sweeps were saved.
+# A digest leaves them out, so that a sweep still finds the runs that version 0.1 finished.
 _LATER_DEFAULTS = (
     "      density: 0.1",
     "    start: zero",
@@ -52,7 +53,7 @@ _LATER_DEFAULTS = (
 
 @dataclass(frozen=True)
 class Trial:
-    """One run: its label on each axis of the grid, its arguments, and its folder in the sweep."""
+    """One run of a sweep. ``labels`` has its value on each axis, and ``words`` its arguments."""
 
     labels: dict[str, str]
     seed: int
@@ -62,9 +63,14 @@ class Trial:
     def __str__(self) -> str:
         return ", ".join(f"{axis} {label}" for axis, label in self.labels.items())
 
+    def row(self) -> dict[str, Any]:
+        """Return the columns that identify this trial in ``results.csv``."""
+        grid = {f"grid.{axis}": label for axis, label in self.labels.items()}
+        return grid | {"seed": self.seed, "folder": self.folder.as_posix()}
+
 
 def plan(path: Path, overrides: Sequence[str] = ()) -> list[Trial]:
-    """Every trial of a sweep file. Each variant is built and tried on a batch first."""
+    """Return the trials of a sweep file, after building each variant and trying it on a batch."""
     sweep = read_config(path)
     for key in sweep.keys() - set(_KEYS):
         raise unknown_key(str(key), _KEYS)
@@ -78,8 +84,8 @@ def plan(path: Path, overrides: Sequence[str] = ()) -> list[Trial]:
 
     trials = []
     axes = {str(name): _choices(str(name), values) for name, values in sweep["grid"].items()}
-    varied = {_key(w) for choices in axes.values() for words in choices.values() for w in words}
-    for key in varied & set(map(_key, overrides)):
+    varied = [word for choices in axes.values() for words in choices.values() for word in words]
+    for key in _flags(varied) & _flags(overrides):
         raise ValueError(f"{key} is set by the grid of {path}, so it cannot be overridden")
     for combination in itertools.product(*(choices.items() for choices in axes.values())):
         labels = {axis: label for axis, (label, _) in zip(axes, combination, strict=True)}
@@ -108,10 +114,10 @@ def reuse(trials: Sequence[Trial], output: Path, elsewhere: Path) -> None:
     if not elsewhere.is_dir():
         raise ValueError(f"--reuse: {elsewhere} is not a folder")
     finished = {_identity(path.parent): path.parent for path in sorted(elsewhere.rglob(_FINISHED))}
-    for trial in claimed([t for t in trials if _identity(t.folder) in finished], output):
+    for trial in lock_each([t for t in trials if _identity(t.folder) in finished], output):
         source, target = finished[_identity(trial.folder)], output / trial.folder
         if not is_finished(trial, output):
-            # The mark comes last, so that a copy that is cut short does not count.
+            # The marker file is copied last, so that an interrupted copy does not count.
             unmarked = shutil.ignore_patterns(_FINISHED)
             shutil.copytree(source, target, ignore=unmarked, dirs_exist_ok=True)
             with atomic_write(target / _FINISHED) as temporary:
@@ -119,7 +125,7 @@ def reuse(trials: Sequence[Trial], output: Path, elsewhere: Path) -> None:
 
 
 def _identity(run: Path) -> tuple[str, str]:
-    """The config's digest and the seed, from a run's folder. Labels differ between sweeps."""
+    """Return a run's config digest and seed. Its labels may differ between sweeps."""
     return run.parent.name.rpartition("-")[2], run.name
 
 
@@ -127,34 +133,31 @@ def is_one_of_several_ranks() -> bool:
     return any(int(os.environ.get(name, 1)) > 1 for name in ("WORLD_SIZE", "SLURM_NTASKS"))
 
 
-def claimed(trials: Sequence[Trial], output: Path) -> Iterator[Trial]:
-    """Each trial, locked until the next is asked for, so that several commands can share a sweep.
+def lock_each(trials: Sequence[Trial], output: Path) -> Iterator[Trial]:
+    """Yield each trial while holding its lock, so that several commands can share a sweep.
 
-    Those that another command holds come last, when it lets go of them.
+    A trial that another command has locked comes last, after that command releases it.
     """
     if not is_leader():
         yield from trials
         return
-    # The ranks of torchrun or SLURM each run the whole sweep, and must keep to one order.
+    # The ranks of torchrun or SLURM each run the whole sweep, and must keep the same order.
     queue = [(trial, is_one_of_several_ranks()) for trial in trials]
     for trial, wait in queue:
         path = output / trial.folder.with_name(f".{trial.folder.name}.lock")
         path.parent.mkdir(parents=True, exist_ok=True)
-        with ExitStack() as held:
-            with suppress(NotImplementedError, OSError):  # some cluster drives have no locks
-                try:
-                    held.enter_context(FileLock(path, timeout=-1 if wait else 0))
-                except Timeout:
-                    queue.append((trial, True))
-                    continue
-            yield trial
+        with try_lock(path, wait=wait) as is_free:
+            if is_free:
+                yield trial
+            else:
+                queue.append((trial, True))
 
 
-def one_by_one(
+def run_in_sequence(
     trials: Sequence[Trial], output: Path, on_start: Callable[[Trial], None]
-) -> Iterator[tuple[Trial, dict[str, Any] | BaseException]]:
-    """Each trial with its figures, or its error: whatever one run does, the others still count."""
-    for trial in claimed(trials, output):
+) -> Iterator[tuple[Trial, Outcome]]:
+    """Yield each trial with its outcome. A failed trial does not stop the others."""
+    for trial in lock_each(trials, output):
         on_start(trial)
         try:
             yield trial, run_trial(trial, output)
@@ -163,7 +166,7 @@ def one_by_one(
 
 
 def run_trial(trial: Trial, output: Path, *, quiet: bool = False) -> dict[str, Any]:
-    """The trial's figures. A finished run is not repeated, and an unfinished one is resumed."""
+    """Return the trial's results. A finished run is skipped, and an unfinished one resumes."""
     folder = output / trial.folder
     if is_finished(trial, output):
         return dict(json.loads((folder / _FINISHED).read_text()))
@@ -172,24 +175,24 @@ def run_trial(trial: Trial, output: Path, *, quiet: bool = False) -> dict[str, A
     began = time.process_time()
     summary = train(words, folder, resume=resume, force=True, relaunch=False)
     scores = {name: value for name, value in summary.metrics.items() if name.startswith("val_")}
-    figures = {**scores, "parameters": summary.parameters, "seconds": summary.metrics["seconds"]}
-    if not resume:  # the earlier part's is not known
-        figures["processor_seconds"] = round(time.process_time() - began, 2)
+    results = {**scores, "parameters": summary.parameters, "seconds": summary.metrics["seconds"]}
+    if not resume:  # the time before an interruption is not recorded
+        results["processor_seconds"] = round(time.process_time() - began, 2)
     if summary.leader:
         with atomic_write(folder / _FINISHED) as temporary:
-            temporary.write_text(json.dumps(figures))
-    return figures
+            temporary.write_text(json.dumps(results))
+    return results
 
 
 def _digest(config: str) -> str:
-    # Shipped configs once had no workers, and workers change no result.
+    # Workers change no result, and the built-in configs of version 0.1 set none.
     lines = config.replace("\n  workers: auto\n", "\n  workers: 0\n").split("\n")
     kept = (line for line in lines if line not in _LATER_DEFAULTS)
     return hashlib.sha256("\n".join(kept).encode()).hexdigest()[:8]
 
 
 def _choices(axis: str, values: Any) -> dict[str, list[str]]:
-    """A list gives the values of the key ``axis``. A mapping names whole sets of overrides."""
+    """Return each label's arguments, from a list of values or from named sets of overrides."""
     if isinstance(values, list) and values:
         return {_as_text(value): _as_arguments({axis: value}) for value in values}
     if isinstance(values, dict) and values:
@@ -203,8 +206,8 @@ def _as_arguments(overrides: Any) -> list[str]:
     return [f"--{key}={_as_text(value)}" for key, value in overrides.items()]
 
 
-def _key(word: str) -> str:
-    return word.partition("=")[0]
+def _flags(words: Sequence[str]) -> set[str]:
+    return {word.partition("=")[0] for word in words}
 
 
 def _as_text(value: Any) -> str:
