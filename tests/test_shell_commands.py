@@ -43,6 +43,7 @@ def commands(page):
 @pytest.fixture
 def users_files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)  # The guides to extending import their own files.
     random, photograph = np.random.default_rng(0), Image.fromarray(data.camera()[100:148, 200:248])
     for name in ("photo.png", "photo.jpg", "holes.png"):
         photograph.save(name)

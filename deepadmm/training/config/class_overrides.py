@@ -23,7 +23,8 @@ def merge_class_overrides(words: Iterable[str]) -> Iterator[str]:
                 word = f"--{key}={json.dumps(value, default=str)}"
             else:
                 value = _value_of(key, flag, text)
-            if value is not None and specs.pop(key, None):
+            if value is not None and key in specs:
+                del specs[key]
                 yield f"--{key}=null"
             if isinstance(value, dict) and "class_path" in value:
                 specs[key] = value
