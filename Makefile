@@ -16,7 +16,7 @@ CUDA_PYTHONS := $(if $(filter file,$(origin PYTHON)),$(BIN)/python $(PYTHON),$(P
 HAS_TEST_PACKAGES := from importlib.util import find_spec; \
 	assert all(map(find_spec, ('torch', 'pytest', 'xdist')))
 
-.PHONY: install test test-kernel test-deepinv test-cuda test-simulated lint docs gallery demo benchmark
+.PHONY: install test test-slow test-all test-kernel test-deepinv test-cuda test-simulated lint docs gallery demo benchmark
 
 install: $(VENV)/.installed
 
@@ -27,9 +27,14 @@ $(VENV)/.installed: pyproject.toml constraints.txt setup.py $(wildcard $(KERNEL)
 	touch $@
 
 test: install
-	$(PYTEST)
+	$(PYTEST) -m "not slow"
 
-# The network with no kernel, and the kernel under the sanitizers.
+test-slow: install
+	$(PYTEST) -m slow
+
+test-all: test test-slow
+
+# Test the network without the kernel, and the kernel under the sanitizers.
 test-kernel: install
 	DEEPADMM_KERNEL=off $(PYTEST) tests/network tests/measurements tests/jobs/test_encode.py
 	bash .ci/sanitize $(abspath $(BIN))/python
@@ -39,7 +44,7 @@ $(DEEPINV)/.installed: $(VENV)/.installed
 	$(INSTALL) --target $(DEEPINV) --no-deps deepinv einops h5py natsort torchvision
 	touch $@
 
-# The tests that are skipped without DeepInverse. The import makes sure that they are not.
+# These tests are skipped without DeepInverse. The import checks that they will run.
 test-deepinv: $(DEEPINV)/.installed
 	$(WITH_DEEPINV) $(BIN)/python -c "import deepinv"
 	$(WITH_DEEPINV) $(PYTEST) -k "test_physics or deepinverse"
