@@ -13,6 +13,7 @@ from skimage.restoration import denoise_tv_chambolle
 import deepadmm as da
 from deepadmm.data.degradations import DegradationConfig
 from deepadmm.jobs.evaluate import scores as evaluate
+from deepadmm.jobs.evaluate.simulation import degrade_and_restore
 from deepadmm.reports.figures import save_figure
 from deepadmm.reports.run import side_by_side
 
@@ -37,9 +38,7 @@ def main() -> None:
     model, scores = da.load(run), []
     for index, path in enumerate(evaluate.images_in("photographs")):
         clean, random = evaluate.read_clean(path), evaluate.generator(0, index)
-        noisy, ours = evaluate.degrade_and_restore(
-            model, clean, DegradationConfig(sigma=SIGMA), random
-        )
+        noisy, ours = degrade_and_restore(model, clean, DegradationConfig(sigma=SIGMA), random)
         images = {
             "noisy": noisy,
             "total variation": best_total_variation(clean, noisy),

@@ -2,6 +2,7 @@
 
 import os
 import re
+import runpy
 import shlex
 import socket
 import subprocess
@@ -111,7 +112,8 @@ def torchrun(words):
 
 @pytest.mark.usefixtures("users_files", "no_figures")
 @pytest.mark.parametrize("page", list(filter(commands, PAGES)), ids=lambda page: page.name)
-def test_the_commands_run(page):
+def test_the_commands_run(page, monkeypatch):
+    monkeypatch.syspath_prepend(Path.cwd())
     for script in blocks(page, "py"):
         if named := re.match(r"# (\w+\.py)\n", script):
             Path(named[1]).write_text(script, encoding="utf-8")
@@ -125,6 +127,8 @@ def test_the_commands_run(page):
             in_processes([program, *words])
         elif program == "deepadmm":
             assert main(words) == 0, words
+        elif program == "python" and Path(words[0]).is_file():  # a script from the page
+            runpy.run_path(words[0], run_name="__main__")
         # The other commands are slow or tested elsewhere, so only check that their targets exist.
         elif program == "make":
             assert f"\n{words[0]}:" in (ROOT / "Makefile").read_text(encoding="utf-8")

@@ -1,4 +1,4 @@
-"""``deepadmm export``."""
+"""The arguments and messages of ``deepadmm export``."""
 
 from argparse import ArgumentParser, Namespace
 
@@ -15,7 +15,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         type=int,
         nargs="+",
         metavar="SIZE",
-        help="one whole signal's shape, such as 3 480 640 (default for images: 256×256)",
+        help="the shape of one sample, such as 3 480 640 (default for images: 256×256)",
     )
     add_weights(parser)
     add_measurement(parser)

@@ -1,4 +1,4 @@
-"""``deepadmm restore``."""
+"""The arguments and messages of ``deepadmm restore``."""
 
 import sys
 from argparse import ArgumentParser, Namespace
@@ -16,7 +16,7 @@ from deepadmm.cli.options import (
 )
 
 if TYPE_CHECKING:
-    from deepadmm.jobs.restore.images import Restorer
+    from deepadmm.jobs.restore.images import ImageRestorer
     from deepadmm.jobs.restore.kspace import ScanRestorer
     from deepadmm.jobs.restore.output_paths import Plan
 
@@ -26,7 +26,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_output(parser, "an image file, or a folder", kind=str)  # a Path would drop a final slash
     parser.add_argument(
         "--model",
-        help=f"{MODEL_HELP} (default: denoise with --sigma, else the one for what is found)",
+        help=f"{MODEL_HELP} (default: chosen from the other flags and the image)",
     )
     parser.add_argument(
         "--sigma", type=non_negative, help="the noise level, in 255ths (default: estimated)"
@@ -35,20 +35,20 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--strength",
         type=non_negative,
         default=1.0,
-        help="under 1 keeps more of the original, and over 1 smooths more (default: 1)",
+        help="below 1 keeps more of the original, and above 1 smooths more (default: 1)",
     )
-    damage = parser.add_argument_group("known damage", "These pick the model reconstruct.")
-    damage.add_argument(
+    known = parser.add_argument_group("known degradation", "These select the model reconstruct.")
+    known.add_argument(
         "--mask",
         type=Path,
         help="an image that is white at the known pixels, or an array that is true there",
     )
-    damage.add_argument(
+    known.add_argument(
         "--blur", metavar="KERNEL", help="an array, an image, or a Gaussian's width in pixels"
     )
-    damage.add_argument("--scale", type=int, metavar="N", help="enlarge N times")
+    known.add_argument("--scale", type=int, metavar="N", help="enlarge N times")
     scans = parser.add_argument_group(
-        "k-space, with --model mri", "Without --mask, the entries that are not zero are measured."
+        "k-space, with --model mri", "Without --mask, the nonzero entries count as measured."
     )
     scans.add_argument(
         "--centred",
@@ -67,13 +67,14 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_import(parser)
 
 
-def _job(arguments: Namespace) -> tuple["Plan", "Restorer | ScanRestorer"]:
-    from deepadmm.imaging import MriReconstructor
+def _prepare(arguments: Namespace) -> tuple["Plan", "ImageRestorer | ScanRestorer"]:
+    from deepadmm.imaging import ImageModel
     from deepadmm.io.kspace import KSPACE_SUFFIXES
     from deepadmm.io.models.saved import load
-    from deepadmm.jobs.restore.images import Restorer
+    from deepadmm.jobs.restore.images import ImageRestorer
     from deepadmm.jobs.restore.kspace import ScanRestorer
     from deepadmm.jobs.restore.output_paths import plan_outputs, plan_scans
+    from deepadmm.measurements import Fourier
 
     shared = {
         "sigma": from_255ths(arguments.sigma),
@@ -81,7 +82,7 @@ def _job(arguments: Namespace) -> tuple["Plan", "Restorer | ScanRestorer"]:
         "device": arguments.device,
     }
     model = arguments.model and load(arguments.model)
-    if isinstance(model, MriReconstructor):
+    if isinstance(model, ImageModel) and model.takes(Fourier):
         if arguments.blur or arguments.scale is not None or arguments.strength != 1:
             raise ValueError("--blur, --scale and --strength do not apply to k-space")
         own = {name: getattr(arguments, name) for name in ("centred", "coils", "key", "axes")}
@@ -92,16 +93,15 @@ def _job(arguments: Namespace) -> tuple["Plan", "Restorer | ScanRestorer"]:
         raise ValueError(
             f"{arguments.inputs[0]} is not an image file. For k-space, add --model mri"
         )
+    plan = plan_outputs(arguments.inputs, arguments.output)
     own = {name: getattr(arguments, name) for name in ("strength", "blur", "scale")}
-    return plan_outputs(arguments.inputs, arguments.output), Restorer(
-        arguments.model, **shared, **own
-    )
+    return plan, ImageRestorer(arguments.model, **shared, **own)
 
 
 def run(arguments: Namespace) -> int:
     from deepadmm.jobs.restore.receipts import FinishedOutputs
 
-    (pairs, passed_over), restorer = _job(arguments)
+    (pairs, passed_over), restorer = _prepare(arguments)
     finished = FinishedOutputs(Path(arguments.output), vars(arguments))
     for path, reason in passed_over:
         print(f"{path}: passed over ({reason})")

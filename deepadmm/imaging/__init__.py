@@ -1,14 +1,8 @@
-"""What turns a network into an image model: padding, colour, the noise level and tiles."""
+"""Image models, and the padding, colour, noise estimation and tiling that they need."""
 
-from deepadmm.imaging.models import (
-    CameraDenoiser,
-    Denoiser,
-    ImageModel,
-    Inpainter,
-    JpegRestorer,
-    MriReconstructor,
-    Reconstructor,
-)
+from deepadmm.imaging.models import CameraDenoiser, Denoiser, ImageModel, Inpainter, JpegRestorer
+from deepadmm.imaging.models.mri import MriReconstructor
+from deepadmm.imaging.models.reconstructor import Reconstructor
 from deepadmm.imaging.noise.white import estimate_sigma
 from deepadmm.imaging.padding import local_mean
 from deepadmm.imaging.tiling import tiled

@@ -1,4 +1,4 @@
-"""Colour transforms of (batch, 3, H, W)."""
+"""Colour transforms for images of shape (batch, 3, H, W)."""
 
 import torch
 from torch import Tensor
@@ -7,7 +7,7 @@ from deepadmm.measurements.jpeg import LEVEL_SHIFT
 
 
 def to_opponent(rgb: Tensor) -> Tensor:
-    """Brightness and two colour differences. It is orthonormal, so white noise keeps its σ."""
+    """Return brightness and two colour differences. The map is orthonormal, so σ is unchanged."""
     red, green, blue = rgb.unbind(1)
     planes = (red + green + blue) / 3**0.5, (red - blue) / 2**0.5, (red - 2 * green + blue) / 6**0.5
     return torch.stack(planes, 1)
@@ -19,7 +19,7 @@ def from_opponent(opponent: Tensor) -> Tensor:
 
 
 def from_ycbcr(luma: Tensor, blue: Tensor, red: Tensor) -> Tensor:
-    """JPEG's planes, each (batch, 1, H, W) with zero chroma at 128/255, to RGB."""
+    """Convert JPEG's components to RGB. Each is (batch, 1, H, W), and zero chroma is 128/255."""
     blue, red = blue - LEVEL_SHIFT, red - LEVEL_SHIFT
     rgb = luma.repeat(1, 3, 1, 1)
     rgb[:, 0:1].add_(red, alpha=1.402)

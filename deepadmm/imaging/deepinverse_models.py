@@ -1,27 +1,27 @@
-"""What ``as_deepinv`` returns. Importing this needs DeepInverse."""
+"""The classes that ``as_deepinv`` returns. Importing this module requires DeepInverse."""
 
 from typing import Any
 
 from deepinv import models
 from torch import Tensor
 
-from deepadmm.imaging.models import Denoiser
+from deepadmm.imaging.models import ImageModel
 from deepadmm.measurements import Measurement, Physics
 from deepadmm.network import ADMMNet
 
 
 class ADMMDenoiser(models.Denoiser):
-    def __init__(self, denoiser: Denoiser) -> None:
+    def __init__(self, denoiser: ImageModel) -> None:
         super().__init__()
         self.denoiser = denoiser
 
     def forward(self, x: Tensor, sigma: float | Tensor | None = None, **_: Any) -> Tensor:
-        denoised: Tensor = self.denoiser(x, sigma)
-        return denoised.to(x.dtype)
+        sigma = sigma if self.denoiser.takes_sigma else None
+        return self.denoiser.restore(x, None, sigma).to(x.dtype)
 
 
 class ADMMReconstructor(models.Reconstructor):
-    """``term`` holds the data term. ``limits`` are for ``solve``, or None for fixed iterations."""
+    """``term`` holds the data term. ``limits`` go to ``solve``, and None runs fixed iterations."""
 
     def __init__(self, network: ADMMNet, term: Measurement, limits: dict[str, Any] | None) -> None:
         super().__init__()

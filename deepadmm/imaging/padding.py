@@ -1,4 +1,4 @@
-"""Preparing an image (batch, channels, H, W) for circular convolutions."""
+"""Padding and mean removal, which prepare images for circular convolutions."""
 
 import torch
 import torch.nn.functional as F
@@ -10,7 +10,7 @@ _WINDOW = 25
 def reflect(images: Tensor, margin: int, multiple: int) -> Tensor:
     """Mirror ``margin`` pixels onto each side, and more at the end to reach a ``multiple``.
 
-    Unlike ``F.pad``, the margin may be larger than the image. With one, the size also suits FFTs.
+    The margin may be larger than the image. If it is not zero, the padded size also suits FFTs.
     """
     for axis in (-2, -1):
         size = images.shape[axis]
@@ -24,10 +24,7 @@ def reflect(images: Tensor, margin: int, multiple: int) -> Tensor:
 
 
 def _fast_length(size: int, multiple: int) -> int:
-    """The least length from ``size`` up that is ``multiple`` times a product of small primes.
-
-    FFTs of other lengths take several times as long.
-    """
+    """Round ``size`` up to ``multiple`` times a product of small primes, where FFTs are fast."""
     count = -(-size // multiple)
     while pow(2 * 3 * 5 * 7 * 11 * 13, count.bit_length(), count):
         count += 1
@@ -35,17 +32,15 @@ def _fast_length(size: int, multiple: int) -> int:
 
 
 def local_mean(images: Tensor) -> Tensor:
-    """The mean over a 25×25 window. Taking it away leaves the detail that codes describe well."""
+    """Return the mean over a 25×25 window. Subtract it to get the detail that codes describe."""
     for axis in (-2, -1):
         size = images.shape[axis]
         # Running sums cost the same for any window; centring keeps their rounding error small.
         offset = images.mean(axis, keepdim=True)
         sums = F.pad((images - offset).cumsum(axis), (1, 0) if axis == -1 else (0, 0, 1, 0))
         index = torch.arange(size, device=images.device)
-        first, last = (
-            (index - _WINDOW // 2).clamp_min(0),
-            (index + _WINDOW // 2 + 1).clamp_max(size),
-        )
+        first = (index - _WINDOW // 2).clamp_min(0)
+        last = (index + _WINDOW // 2 + 1).clamp_max(size)
         counts = (last - first) if axis == -1 else (last - first)[:, None]
         images = offset + (sums.index_select(axis, last) - sums.index_select(axis, first)) / counts
     return images

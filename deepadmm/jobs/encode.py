@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from deepadmm.dictionaries import ConvDictionary, DenseDictionary
 from deepadmm.dictionaries.smooth import high_pass
-from deepadmm.imaging import Denoiser
+from deepadmm.imaging import ImageModel
 from deepadmm.io.arrays import check_array_output, read_array, write_arrays
 from deepadmm.io.atomic import check_output
 from deepadmm.io.images import READ_SUFFIXES, read_image
@@ -80,7 +80,7 @@ class ArraySummary(NamedTuple):
 class BatchEncoder:
     """Encodes in batches. It solves to ``tol`` if given, and otherwise runs the iterations."""
 
-    model: ADMMNet | Denoiser
+    model: ADMMNet | ImageModel
     tol: float | None
     max_iterations: int
     sigma: float | None
@@ -89,7 +89,7 @@ class BatchEncoder:
 
     @property
     def network(self) -> ADMMNet:
-        return self.model.network if isinstance(self.model, Denoiser) else self.model
+        return self.model.network if isinstance(self.model, ImageModel) else self.model
 
     def names(self, measured: bool) -> tuple[list[str], list[str]]:
         """Return the names of the codes, and the names of the dense arrays that follow them."""
@@ -132,8 +132,8 @@ class BatchEncoder:
 
     def _encode_batch(self, inputs: NetworkInputs) -> list[Tensor]:
         (data, measurement, weights), network = inputs, self.network
-        if isinstance(self.model, Denoiser):
-            codes, others = self.model.encode(data, sigma=self.sigma), {}
+        if isinstance(self.model, ImageModel):
+            codes, others = cast(Any, self.model).encode(data, sigma=self.sigma), {}
         elif self.tol is None:
             state, gamma = network.unrolled_state(*inputs), network.last_stage.gamma()
             codes, others = state.codes, {"signal": state.signal}
@@ -222,16 +222,16 @@ def _signal_dtype(data: Tensor, measurement: Measurement | None) -> torch.dtype:
 
 def _check_model(
     model: nn.Module, tol: float | None, sigma: float | None, flags: Sequence[str]
-) -> ADMMNet | Denoiser:
+) -> ADMMNet | ImageModel:
     """Return the part of ``model`` that encodes. Only a network accepts the given ``flags``."""
     model = model.network if isinstance(model, Classifier) else model
-    if not isinstance(model, (ADMMNet, Denoiser)):
+    if not (isinstance(model, ADMMNet) or (isinstance(model, ImageModel) and model.encodes_images)):
         raise ValueError(f"encode takes a network or a denoiser, not a {type(model).__name__}")
     if isinstance(model, ADMMNet) and sigma is not None:
         raise ValueError("--sigma applies only to a denoiser")
-    if isinstance(model, Denoiser) and tol is not None:
+    if isinstance(model, ImageModel) and tol is not None:
         raise ValueError("--tol does not apply to a denoiser, which runs its own iterations")
-    if isinstance(model, Denoiser) and flags:
+    if isinstance(model, ImageModel) and flags:
         raise ValueError(f"--{flags[0]} does not apply to a denoiser, which takes only --sigma")
     return model
 

@@ -1,4 +1,4 @@
-"""A model as a ``torch.export`` program, which runs without deepadmm."""
+"""Export of a model as a ``torch.export`` program, which runs without deepadmm."""
 
 import io
 import warnings
@@ -9,21 +9,20 @@ import torch
 from torch import Tensor, nn
 
 from deepadmm.dictionaries import ConvDictionary
-from deepadmm.imaging import Denoiser, Inpainter, JpegRestorer
+from deepadmm.imaging import ImageModel
 from deepadmm.imaging.models import network_of
-from deepadmm.imaging.models.measured import MeasuredModel
 from deepadmm.io.atomic import atomic_write, check_output
 from deepadmm.io.images import READ_SUFFIXES
 from deepadmm.io.models.saved import load
 from deepadmm.jobs.measurement_files import MeasurementFiles, NetworkInputs, read_weights
-from deepadmm.jobs.run_config import Trained
+from deepadmm.jobs.run_config import RunConfig
 from deepadmm.measurements import Measurement
 from deepadmm.network import ADMMNet
 from deepadmm.network.classifier import Classifier
 
 _DEFAULT_SIDE = 256
-# Suffixes that promise another format. A .pt2 archive is a zip file, and .pt and .pth are PyTorch's
-# general suffixes, so those stay allowed.
+# These suffixes name other formats. The archive is a zip file, and .pt and .pth are general
+# suffixes of PyTorch, so .zip, .pt and .pth are allowed.
 _OTHER_FORMATS = {
     "an ONNX model": ".onnx .ort .onnxtxt .onnxjson",
     "a TorchScript model": ".torchscript .ts .jit .ptl",
@@ -53,22 +52,26 @@ def export(
 ) -> dict[str, Tensor]:
     """Write the program for any batch of samples of ``shape``, and return its example inputs.
 
-    A measurement and weights become part of the program, which then takes the measured data.
+    A given measurement and weights are built into the program, which then takes measured data.
     """
     measured = measured or MeasurementFiles()
     _check_suffix(path)
     check_output(path, inputs=[name, *measured.paths, *filter(None, weights)], force=force)
     model = load(name).requires_grad_(False)
-    if isinstance(model, MeasuredModel):
-        raise ValueError(f"{name} takes a new measurement at each call, and cannot be exported")
-    inputs = _example_inputs(model, shape)
+    image_model = model if isinstance(model, ImageModel) else None
+    if image_model is not None and not image_model.is_exportable:
+        raise ValueError(f"{name} cannot be exported, because its class does not support that")
+    signal = _example_signal(model, shape)
+    inputs = {"signal": signal} if image_model is None else image_model.example_inputs(signal)
     given = {"measurement": measured.flags, "weights": ["weights"] * bool(weights)}
-    _check_arguments(name, model, given)
-    if measured.flags or weights:
-        signal, network = inputs["signal"], network_of(model)
-        model = _Fixed(model, measured.read(signal.shape[1:]), read_weights(weights, network))
-        inputs = {"signal": model.to_data(signal)}
-    model(*inputs.values())  # a wrong shape gets its own message, before the tracer's
+    _check_arguments(name, model, given, needs_measurement=inputs is None)
+    if inputs is None or measured.flags or weights:
+        network, measurement = network_of(model), measured.read(signal.shape[1:])
+        model = _WithMeasurement(model, measurement, read_weights(weights, network))
+        inputs = {"signal": model.example_data(signal)}
+        if image_model is not None and image_model.takes_sigma:
+            inputs["sigma"] = signal.new_ones(len(signal))
+    model(*inputs.values())  # the model explains a wrong shape better than the tracer does
     has_filters = any(isinstance(each, ConvDictionary) for each in model.modules())
     if has_filters and torch.__version__ < "2.7":
         raise ValueError("PyTorch 2.6 cannot export the FFTs that filters need: upgrade PyTorch")
@@ -77,7 +80,7 @@ def export(
         model, tuple(inputs.values()), dynamic_shapes=[{0: batch} for _ in inputs], strict=False
     )
     program.example_inputs = None
-    for node in program.graph.nodes:  # source paths of this computer have no place in the file
+    for node in program.graph.nodes:  # keep this computer's source paths out of the file
         node.meta.pop("stack_trace", None)
     archive = io.BytesIO()
     torch.export.save(program, archive)
@@ -95,8 +98,8 @@ def _check_suffix(path: Path) -> None:
             )
 
 
-class _Fixed(nn.Module):
-    """A network or a classifier under one measurement, and one set of weights."""
+class _WithMeasurement(nn.Module):
+    """A model with a fixed measurement and fixed weights."""
 
     def __init__(
         self, model: nn.Module, measurement: Measurement | None, weights: Sequence[Tensor | None]
@@ -108,18 +111,20 @@ class _Fixed(nn.Module):
             self.register_buffer(name, values)
         self.requires_grad_(False)
 
-    def forward(self, signal: Tensor) -> Tensor:
+    def forward(self, signal: Tensor, sigma: Tensor | None = None) -> Tensor:
+        if isinstance(self.model, ImageModel):
+            return self.model.restore(signal, self.measurement, sigma)
         weights = {"weights": self._weights()} if isinstance(self.model, ADMMNet) else {}
         output: Tensor = self.model(signal, self.measurement, **weights)
         return output
 
-    def to_data(self, signal: Tensor) -> Tensor:
+    def example_data(self, signal: Tensor) -> Tensor:
         try:
             first = NetworkInputs(signal[:1], self.measurement, self._weights())
             first.select(slice(1), network_of(self.model))
         except ValueError as error:
             raise ValueError(
-                f"a program takes any batch, so its samples must share everything; but {error}"
+                f"a program takes any batch, so its samples must share everything, but {error}"
             ) from None
         return signal if self.measurement is None else self.measurement(signal).contiguous()
 
@@ -127,42 +132,38 @@ class _Fixed(nn.Module):
         return [getattr(self, name) for name in self._names]
 
 
-def _check_arguments(name: str, model: nn.Module, given: dict[str, list[str]]) -> None:
-    """``given`` has the flags that make each argument of the model's call."""
+def _check_arguments(
+    name: str, model: nn.Module, given: dict[str, list[str]], *, needs_measurement: bool
+) -> None:
+    """``given`` lists the flags that were given for each argument of the model's call."""
     takes = {ADMMNet: ("measurement", "weights"), Classifier: ("measurement",)}
     taken = next((names for kind, names in takes.items() if isinstance(model, kind)), ())
+    run = RunConfig.of(name) if taken else None
+    taken = ("measurement",) if needs_measurement else taken
     for argument, flags in given.items():
         if flags and argument not in taken:
             raise ValueError(f"--{flags[0]} does not apply to a {type(model).__name__}")
-    run = Trained.of(name) if taken else None
     for argument, key in run.call_arguments.items() if run else ():
         if not given[argument]:
-            remedy = f"To build that in, give --{argument} FILE"
+            remedy = f"To build it in, give --{argument} FILE"
             if key.endswith("physics"):
-                remedy = "A physics is DeepInverse's code, and cannot be built in"
+                remedy = "DeepInverse's physics is code, which cannot be built in"
             warnings.warn(
                 f"{name} was trained with {key}, which the program will not have. {remedy}.",
                 stacklevel=1,
             )
 
 
-def _example_inputs(model: nn.Module, shape: Sequence[int] | None) -> dict[str, Tensor]:
+def _example_signal(model: nn.Module, shape: Sequence[int] | None) -> Tensor:
     dictionary = network_of(model).dictionaries[0]
     atoms = dictionary.atoms()
     if shape is None and isinstance(model, Classifier):
         shape = model.signal_shape
     if shape is None and isinstance(dictionary, ConvDictionary):
         if len(dictionary.kernel_size) != 2:
-            raise ValueError("give --shape: one sample's channels and size")
+            raise ValueError("give --shape, with the channels and the size of one sample")
         shape = dictionary.channels, _DEFAULT_SIDE, _DEFAULT_SIDE
     shape = atoms.shape[1:] if shape is None else shape
     if min(shape) < 1:
         raise ValueError(f"--shape must hold positive sizes, got {list(shape)}")
-    signal = atoms.new_zeros(2, *shape)  # the tracer would take a batch of 1 for a constant
-    if isinstance(model, Denoiser):
-        return {"images": signal, "sigma": atoms.new_ones(2)}
-    if isinstance(model, JpegRestorer):
-        return {"images": signal, "table": atoms.new_ones(2, shape[0], 8, 8)}
-    if isinstance(model, Inpainter):
-        return {"images": signal, "mask": torch.ones_like(signal, dtype=torch.bool)}
-    return {"signal": signal}
+    return atoms.new_zeros(2, *shape)  # the tracer would treat a batch size of 1 as a constant

@@ -1,4 +1,4 @@
-"""What a bare network was trained under, which its run's config says and its own file does not."""
+"""The training data and degradation of a model, which only its run's config records."""
 
 import dataclasses
 import sys
@@ -12,15 +12,15 @@ from deepadmm.io.models.saved import MODEL
 from deepadmm.training.config.paths import CONFIG, read_from_here
 
 
-class Trained(NamedTuple):
-    """The config's ``data``, as plain values. Nothing that it names has been imported."""
+class RunConfig(NamedTuple):
+    """The ``data`` section of a config, as plain values. No class that it names is imported."""
 
     file: Path
     data: dict[str, Any]
 
     @classmethod
-    def of(cls, model: str) -> "Trained | None":
-        """For a run's folder, or the model's file within it."""
+    def of(cls, model: str) -> "RunConfig | None":
+        """Read the config of a run folder, or of the model file in one. Otherwise return None."""
         file = (Path(model).parent if Path(model).name == MODEL else Path(model)) / CONFIG
         data = read_from_here(file).get("data") if file.is_file() else None
         return cls(file, data) if isinstance(data, dict) else None
@@ -59,7 +59,7 @@ class Trained(NamedTuple):
 
     @property
     def call_arguments(self) -> dict[str, str]:
-        """For ``measurement`` and ``weights``, if it had them: the key that says so."""
+        """Map ``measurement`` and ``weights``, if training used them, to the responsible key."""
         kind = self.degradation.measurement
         measured = {"measurement": f"data.degradation.measurement {kind}"} if kind else {}
         if path := self._class_path("degradation"):

@@ -163,8 +163,11 @@ def test_tiles_agree_with_the_whole(flags, deepadmm, monkeypatch):
         ("--mask a.png --scale 2", "does not go with"),
         ("--scale 1", "from 2 to 16"),
         ("--scale 2 --strength 0.5", "--strength does not apply"),
-        ("--scale 2 --model denoise", "do not apply to denoise"),
-        ("--model reconstruct", "needs --blur, --mask or --scale"),
+        (
+            "--scale 2 --model denoise",
+            "Denoiser takes no measurement, but it was given a Downsample",
+        ),
+        ("--model reconstruct", "Give --blur, --mask or --scale"),
         ("--centred", "add --model mri"),
         ("--model mri", "k-space is read from"),
     ],

@@ -6,7 +6,7 @@ from torch.testing import assert_close
 
 import deepadmm as da
 from deepadmm.imaging import JpegRestorer
-from deepadmm.imaging.models.dequantiser import Dequantiser, Stored
+from deepadmm.imaging.models.jpeg import Dequantiser, JpegState
 from deepadmm.io.images.quantisation import standard_table
 from deepadmm.measurements import Jpeg
 from deepadmm.penalties import Context
@@ -23,8 +23,8 @@ def restorer():
 def test_each_coefficient_moves_by_the_weights_of_its_frequency_and_class():
     dequantiser, shape = perturbed(Dequantiser(2, torch.zeros(()))), (2, 3, 16, 8)
     integers, gap = torch.randint(-3, 4, shape).float(), torch.randn(shape)
-    stored = Stored(integers, torch.rand(shape) + 0.1, torch.randn(2, 3, 1, 1))
-    moves, weights = dequantiser(0, gap, stored), dequantiser.weights[0].reshape(2, 3, 3, 8, 8)
+    stored = JpegState(None, None, integers, torch.rand(shape) + 0.1, torch.randn(2, 3, 1, 1))
+    moves, weights = dequantiser.move(0, gap, stored), dequantiser.weights[0].reshape(2, 3, 3, 8, 8)
     for at in torch.cartesian_prod(*map(torch.arange, shape))[::7].tolist():
         n, g, h = (float(each[*at]) for each in (integers, gap, stored.half_steps))
         base, slope = weights[:, min(abs(int(n)), 2), :, at[2] % 8, at[3] % 8]

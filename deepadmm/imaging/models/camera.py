@@ -2,30 +2,32 @@
 
 from torch import Tensor
 
+from deepadmm.imaging.models.base import Sigma
 from deepadmm.imaging.models.denoiser import Denoiser
 from deepadmm.imaging.noise.spectrum import camera_sigma
+from deepadmm.measurements import Measurement
 from deepadmm.network import ADMMNet
 
 
 class CameraDenoiser(Denoiser):
-    """Removes correlated noise, whose colour, grain and local strength its network reads itself.
+    """Remove correlated noise. The network infers the noise's colour, grain and local strength.
 
-    ``sigma`` need only be roughly right. It is that of white noise with the same energy at the
-    middle frequencies of brightness. Grey images go through as RGB.
+    ``sigma`` need only be roughly right. It is the level of white noise that has the same energy
+    at the middle frequencies of brightness. Grey images are processed as RGB.
     """
+
+    is_blind = prefers_grey = True
 
     def __init__(self, network: ADMMNet) -> None:
         super().__init__(network)
         if self.channels != 3:
             raise ValueError(f"network must have 3 channels, got {self.channels}")
 
-    def forward(
-        self, images: Tensor, sigma: float | Tensor | None = None, *, pad: bool = True
-    ) -> Tensor:
+    def forward(self, images: Tensor, sigma: Sigma = None, *, pad: bool = True) -> Tensor:
         denoised = super().forward(images, sigma, pad=pad)
         return denoised.mean(1, keepdim=True) if images.shape[1] == 1 else denoised
 
-    def estimate(self, images: Tensor) -> Tensor:
+    def estimate(self, images: Tensor, measurement: Measurement | None = None) -> Tensor:
         return camera_sigma(images)
 
     def _checked(self, images: Tensor) -> Tensor:

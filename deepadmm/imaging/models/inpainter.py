@@ -1,25 +1,33 @@
 """A model that fills in missing pixels."""
 
+from typing import cast
+
 import torch
 from torch import Tensor
 
-from deepadmm.imaging.models.base import (
-    ImageModel,
-)
+from deepadmm.imaging.models.base import ImageModel, Sigma
 from deepadmm.imaging.padding import local_mean
-from deepadmm.measurements import Mask
+from deepadmm.measurements import Mask, Measurement
 
 
 class Inpainter(ImageModel):
-    """Fills in missing pixels."""
+    """Fill in missing pixels, and keep the known ones."""
+
+    measurements, takes_sigma = (Mask,), False
 
     def forward(self, images: Tensor, mask: Tensor, *, pad: bool = True) -> Tensor:
-        """``mask`` broadcasts to the images, and is true at the known pixels, which are kept."""
+        """Restore the images. ``mask`` broadcasts to them, and is true at the known pixels."""
         images = self._checked(images)
-        seen = Mask(mask).placed_like(images)
-        images, known = seen(images), seen(torch.ones_like(images))
+        keep = Mask(mask).placed_like(images)
+        images, known = keep(images), keep(torch.ones_like(images))
         overall = images.sum((2, 3), keepdim=True) / known.sum((2, 3), keepdim=True).clamp_min(1)
-        # The overall mean takes over inside a hole that is wider than the window.
+        # Inside a hole that is wider than the window, this falls back to the overall mean.
         mean = (local_mean(images) + 1e-3 * overall) / (local_mean(known) + 1e-3)
-        detail = self.network(self._padded(images - mean, pad), Mask(self._padded(known, pad) > 0))
-        return torch.where(known > 0, images, mean + self._cropped(detail, images, pad))
+        detail = self.network(self.padded(images - mean, pad), Mask(self.padded(known, pad) > 0))
+        return torch.where(known > 0, images, mean + self.cropped(detail, images, pad))
+
+    def call_forward(self, data: Tensor, measurement: Measurement, sigma: Sigma) -> Tensor:
+        return cast(Tensor, self(data, measurement.mask))
+
+    def example_inputs(self, images: Tensor) -> dict[str, Tensor]:
+        return {"images": images, "mask": torch.ones_like(images, dtype=torch.bool)}

@@ -1,29 +1,31 @@
-"""A model that removes JPEG artefacts."""
+"""A model that removes JPEG artefacts, and its learned z₀-update."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple, cast
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
-from deepadmm.imaging.models.base import (
-    USUAL_LEVEL,
-    LevelledModel,
-)
-from deepadmm.imaging.models.dequantiser import Dequantiser, Stored
+from deepadmm.imaging.models.base import REFERENCE_LEVEL, ScaledModel, Sigma
 from deepadmm.imaging.padding import local_mean
-from deepadmm.measurements import Jpeg
+from deepadmm.layers import LearnedSignalUpdate, SignalStep
+from deepadmm.measurements import Jpeg, Measurement
 from deepadmm.measurements.base import require_broadcast
 from deepadmm.measurements.constants import matched
 from deepadmm.measurements.jpeg import BLOCK
 from deepadmm.network import ADMMNet
 
+# The classes are |n| = 0, 1 and more. Each has the terms a, b and d, and their slopes in log level.
+_CLASSES, _TERMS = 3, 3
 
-class JpegRestorer(LevelledModel):
-    """Removes JPEG artefacts, and stays within the quantisation cell of its input.
 
-    The update of z₀ is the projection onto that cell or, with ``learned_update``, a move that is
-    learned for each iteration, frequency and stored value.
+class JpegRestorer(ScaledModel):
+    """Remove JPEG artefacts. The result stays within the quantisation cell of the input.
+
+    The z₀-update is the projection onto that cell or, with ``learned_update``, a ``Dequantiser``.
     """
+
+    measurements, takes_sigma = (Jpeg,), False
 
     def __init__(self, network: ADMMNet, learned_update: bool = False) -> None:
         super().__init__(network)
@@ -39,9 +41,10 @@ class JpegRestorer(LevelledModel):
         return super().config() | ({"learned_update": True} if self.learned_update else {})
 
     def forward(self, images: Tensor, table: Tensor, *, pad: bool = True) -> Tensor:
-        """``images`` are decoded components (grey, or Y, Cb or Cr), with their blocks on the grid.
+        """Restore decoded components (grey, Y, Cb or Cr) whose blocks start at the top left.
 
-        ``table`` holds the steps as the file does, in 255ths: (8, 8) or (batch, channels, 8, 8).
+        ``table`` holds the quantisation steps in 255ths, as the file does. Its shape is (8, 8) or
+        (batch, channels, 8, 8).
         """
         images = self._checked(images)
         steps = matched(Jpeg(table).table, images) / 255
@@ -50,29 +53,61 @@ class JpegRestorer(LevelledModel):
         # The low frequencies hold nearly all of an image, so their steps set the size of the error.
         level = self._level(steps[..., :4, :4].log().mean((2, 3), keepdim=True).exp() / 3)
         mean = local_mean(images)
-        cell = Jpeg((steps / level).reshape(-1, self.channels, BLOCK, BLOCK))
-        detail = self._padded((images - mean) / level, pad)
+        dct = Jpeg((steps / level).reshape(-1, self.channels, BLOCK, BLOCK))
+        detail = self.padded((images - mean) / level, pad)
         if self.learned_update:
-            whole = self._padded(images / level, pad)
-            detail = self._dequantised(detail, whole, cell, level)
+            self._require_iterations(len(self.dequantiser.weights))
+            steps = dct.steps_like(detail)
+            integers = (dct(self.padded(images / level, pad)) / steps).detach().round()
+            integers[..., ::BLOCK, ::BLOCK] = 0  # a block's mean has no bias towards zero
+            log_level = (level / REFERENCE_LEVEL).log().reshape(-1, self.channels, 1, 1)
+            state = JpegState(detail, dct, integers, steps / 2, log_level)
+            detail = self.network(detail, signal_update=self.dequantiser, signal_state=state)
         else:
-            detail = self.network(cell(detail), cell)
-        return mean + level * self._cropped(detail, images, pad)
+            detail = self.network(dct(detail), dct)
+        return mean + level * self.cropped(detail, images, pad)
 
-    def _dequantised(self, detail: Tensor, whole: Tensor, cell: Jpeg, level: Tensor) -> Tensor:
-        if (learned := len(self.dequantiser.weights)) != self.network.iterations:
-            raise ValueError(
-                f"this model has learned {learned} iterations, and its network runs "
-                f"{self.network.iterations}"
-            )
-        steps = cell.steps_like(detail)
-        integers = (cell(whole) / steps).detach().round()
-        integers[..., ::BLOCK, ::BLOCK] = 0  # a block's mean is no likelier to be near zero
-        log_level = (level / USUAL_LEVEL).log().reshape(-1, self.channels, 1, 1)
-        stored = Stored(integers, steps / 2, log_level)
+    def call_forward(self, data: Tensor, measurement: Measurement, sigma: Sigma) -> Tensor:
+        return cast(Tensor, self(measurement.adjoint(data), 255 * cast(Jpeg, measurement).table))
 
-        def steer(index: int, fit: Tensor) -> tuple[Tensor, None]:
-            return detail + cell.adjoint(self.dequantiser(index, cell(fit - detail), stored)), None
+    def example_inputs(self, images: Tensor) -> dict[str, Tensor]:
+        return {"images": images, "table": images.new_ones(*images.shape[:2], BLOCK, BLOCK)}
 
-        restored: Tensor = self.network(detail, steer=steer)
-        return restored
+
+class JpegState(NamedTuple):
+    """What the file stored, as (samples, channels, H, W). ``log_level`` has H = W = 1."""
+
+    decoded: Tensor
+    dct: Jpeg
+    integers: Tensor
+    half_steps: Tensor
+    log_level: Tensor
+
+
+class Dequantiser(LearnedSignalUpdate):
+    """Move each stored DCT coefficient by ``a g + h (b tanh(g / h) + d sign(n))``.
+
+    Here n is the stored integer, h is half the step, and g is the fit minus the stored value. A
+    projection would treat the whole cell alike, but the true value is probably nearer to zero.
+    The terms a, b and d are learned for each iteration, frequency and class of ``|n|``, and start
+    at zero. The last iteration also adds g, and clips the result to the cell.
+    """
+
+    def __init__(self, iterations: int, like: Tensor) -> None:
+        super().__init__()
+        shape = 2 * _CLASSES * _TERMS, BLOCK * BLOCK
+        self.weights = nn.ParameterList(like.new_zeros(shape) for _ in range(iterations))
+
+    def forward(self, iteration: int, fit: Tensor, state: JpegState) -> SignalStep:
+        move = self.move(iteration, state.dct(fit - state.decoded), state)
+        return SignalStep(state.decoded + state.dct.adjoint(move), state=state)
+
+    def move(self, iteration: int, gap: Tensor, state: JpegState) -> Tensor:
+        shape = 2, _CLASSES, _TERMS, 1, 1, 1, BLOCK, 1, BLOCK
+        base, slope = self.weights[iteration].reshape(shape)
+        zero, one, more = base + slope * state.log_level[..., None, None]
+        size = state.integers.abs().unflatten(3, (-1, BLOCK)).unflatten(2, (-1, BLOCK))
+        chosen = torch.where(size == 0, zero, torch.where(size == 1, one, more))
+        (a, b, d), half = chosen.reshape(_TERMS, *gap.shape), state.half_steps
+        move = a * gap + half * (b * (gap / half).tanh() + d * state.integers.sign())
+        return move if iteration + 1 < len(self.weights) else (gap + move).clamp(-half, half)

@@ -1,39 +1,108 @@
-"""Image models that hold their measurement, so that one set of weights serves every mask or kernel.
+"""Image models that take the measurement as an argument, so one model serves any mask or kernel."""
 
-Iteration k is one of the network's, on the signal p at the level ℓ, and then the update of z₀::
-
-    e  = D z + c                                 the codes' estimate, with its smooth part
-    z₀ = argmin ‖Wz₀ − s‖² + κ ‖z₀ − e + g r‖²   r = p − e, and κ = weight · σ²/ℓ² + floor
-    p  = e + (1 + t) G(z₀ − e) + h r + m (z₀ − last z₀)
-"""
-
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from deepadmm.imaging.models.base import ImageModel
-from deepadmm.imaging.models.schedule import Steps
-from deepadmm.layers.state import Observation
+from deepadmm.imaging.models.schedule import StepParameters
+from deepadmm.layers import LearnedSignalUpdate, SignalStep
 from deepadmm.measurements import Measurement
 from deepadmm.network import ADMMNet
 from deepadmm.utils.tensors import per_sample
 
-# Of an update of z₀ that has no closed form. Each leaves about a quarter of the error.
-_ROUGH_SOLVES = 2
-_REAL_VIEWS = torch.view_as_real, torch.view_as_complex
+# The steps of a z₀-update that has no closed form. Each leaves about a quarter of the error.
+_INNER_STEPS = 2
 
 
-class Coordinates(NamedTuple):
-    """From a signal to the planes (samples, channels, H, W) that the network sees, and back."""
+class Domain(Protocol):
+    """The part of the z₀-update that differs between photographs and MRI."""
 
-    enter: Callable[[Tensor], Tensor]
-    leave: Callable[[Tensor], Tensor]
+    def to_planes(self, signal: Tensor) -> Tensor:
+        """Convert a signal to the network's input, of shape (samples, channels, H, W)."""
+
+    def to_signal(self, planes: Tensor) -> Tensor:
+        """Invert ``to_planes``."""
+
+    def error(self, correction: Tensor) -> Tensor:
+        """Estimate the remaining error (batch,) from the correction ``z₀ − e``."""
+
+    def precondition(self, iteration: int, correction: Tensor) -> Tensor:
+        """Apply G to the correction."""
+
+    def hint(self, iteration: int, planes: Tensor) -> Tensor | None:
+        """Return what to add to the maps of the network's ``Context``, if anything."""
 
 
-class Restored(NamedTuple):
-    """The ``codes`` are in units of their ``level``."""
+class InverseProblem(NamedTuple):
+    """What stays constant during one call. ``sigma`` is (batch,)."""
+
+    data: Tensor
+    measurement: Measurement
+    sigma: Tensor
+    steps: StepParameters
+    domain: Domain
+
+    def solve(self, index: int, prior: Tensor, level: Tensor) -> Tensor:
+        """Return ``argmin ‖Wz₀ − s‖² + κ ‖z₀ − prior‖²``."""
+        kappa, measurement = self.steps.prior_weight(index, self.sigma, level), self.measurement
+        one, weight = kappa.new_ones(()), 1 / kappa
+        if not measurement.is_sampled:
+            return measurement.weighted_signal_solve(one, weight, prior)(prior, self.data)
+        # Reading a residual would synchronise a GPU, or break a trace.
+        stop_early = prior.is_cpu and not torch.compiler.is_compiling()
+        solve = measurement.rough_signal_solve(one, weight, prior, prior, stop_early=stop_early)
+        return [solve(prior, self.data) for _ in range(_INNER_STEPS)][-1]
+
+
+class ConsistencyState(NamedTuple):
+    """z₀, the point p, and the level ℓ for each image (``level``) and for each plane (``unit``).
+
+    Complex signals are held as real and imaginary parts, whose sums a compiler can fuse.
+    """
+
+    problem: InverseProblem
+    signal: Tensor
+    point: Tensor
+    level: Tensor
+    unit: Tensor
+
+
+class DataConsistency(LearnedSignalUpdate):
+    """The z₀-update that follows each iteration of the network on the point p at the level ℓ::
+
+        e  = D z + c,  r = p − e          the fit, and what the network removed
+        z₀ = argmin ‖Wz₀ − s‖² + κ ‖z₀ − e + dual · r‖²
+        p  = e + gain · G(z₀ − e) + returned · r + momentum · (z₀ − previous z₀)
+
+    The learned scalars come from the model's ``Schedule``, and reach this module in its state.
+    """
+
+    def forward(self, iteration: int, fit: Tensor, state: ConsistencyState) -> SignalStep:
+        problem, previous, point, level, unit = state
+        k, steps, domain = iteration, problem.steps, problem.domain
+        estimate = _as_real(domain.to_signal(unit * fit))
+        removed = point - estimate
+        prior = estimate - per_sample(steps.dual[k], removed) * removed
+        signal = _as_real(problem.solve(k + 1, _from_real(prior), level))
+        if k + 1 == len(steps.dual):
+            return SignalStep(fit, state=ConsistencyState(problem, signal, point, level, unit))
+        correction = _from_real(signal - estimate)
+        point = (
+            estimate
+            + per_sample(steps.gain[k], signal) * _as_real(domain.precondition(k, correction))
+            + per_sample(steps.returned[k], signal) * removed
+            + per_sample(steps.momentum[k], signal) * (signal - previous)
+        )
+        level = steps.level(k + 1, domain.error(correction))
+        state = ConsistencyState(problem, signal, point, level, _per_plane(level, fit))
+        planes, scale = domain.to_planes(_from_real(point)), state.unit.reciprocal()
+        return SignalStep(planes * scale, unit * scale, domain.hint(k, planes), state)
+
+
+class Reconstruction(NamedTuple):
+    """The restored signal, and its codes in units of ``level``."""
 
     signal: Tensor
     codes: tuple[Tensor, ...]
@@ -41,84 +110,40 @@ class Restored(NamedTuple):
 
 
 class MeasuredModel(ImageModel):
-    """What ``Reconstructor`` and ``MriReconstructor`` share."""
+    """The base of the two reconstructors. Each adds ``signal_update`` as its last submodule."""
+
+    is_exportable = False
 
     def __init__(self, network: ADMMNet) -> None:
         super().__init__(network)
         if network.last_stage.smooth is None:
-            raise ValueError("network needs a smooth part, since nothing else takes the brightness")
+            raise ValueError("network needs a smooth part, to represent the brightness")
         if network.dictionaries[0].atoms().is_complex():
             raise ValueError("network must have real dictionaries")
 
-    def _iterate(
-        self,
-        steps: Steps,
-        observation: Observation,
-        start: Tensor,
-        coordinates: Coordinates,
-        sigma: Tensor,
-        cue: Callable[[Tensor | None], Tensor],
-        compensated: Callable[[int, Tensor], Tensor] = lambda _, correction: correction,
-        hint: Callable[[int, Tensor], Tensor | None] = lambda *_: None,
-    ) -> Restored:
-        """``sigma`` is (batch,). Of the data's correction z₀ − e, ``cue`` gives the level's cue.
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "signal_update"):  # pickled by version 0.1
+            self.signal_update = DataConsistency()
 
-        The first level has no correction to go by. At an iteration, ``compensated`` is G, and
-        ``hint`` reads p's planes for the Context.
-        """
-        if (learned := len(steps.dual)) != self.network.iterations:
-            raise ValueError(
-                f"this model has learned {learned} iterations, and its network runs "
-                f"{self.network.iterations}"
-            )
-        network, (data, measurement, _) = self.network, observation
-        assert measurement is not None
-        # Sums of complex signals run on their real and imaginary parts, which a compiler can fuse.
-        parts, joined = _REAL_VIEWS if start.is_complex() else (_itself, _itself)
-        level = steps.level(0, cue(None))
-        first = _updated(measurement, data, start, steps.trust(0, sigma, level))
-        signal = shown = parts(first)
-        seen = coordinates.enter(first)
-        unit = _for_planes(level, seen)
-
-        def steer(k: int, fit: Tensor) -> tuple[Tensor | None, ...]:
-            nonlocal signal, shown, level, unit
-            estimate = parts(coordinates.leave(unit * fit))
-            removed, last = shown - estimate, signal
-            trust = steps.trust(k + 1, sigma, level)
-            prior = estimate - per_sample(steps.dual[k], removed) * removed
-            signal = parts(_updated(measurement, data, joined(prior), trust))
-            if k + 1 == len(steps.dual):
-                return fit, None
-            correction = joined(signal - estimate)
-            shown = (
-                estimate
-                + per_sample(steps.gain[k], last) * parts(compensated(k, correction))
-                + per_sample(steps.returned[k], last) * removed
-                + per_sample(steps.momentum[k], last) * (signal - last)
-            )
-            level = steps.level(k + 1, cue(correction))
-            earlier, unit = unit, _for_planes(level, fit)
-            planes, scale = coordinates.enter(joined(shown)), unit.reciprocal()
-            return planes * scale, earlier * scale, hint(k, planes)
-
-        codes = network.unrolled_state(seen / unit, None, steer=steer).codes
-        return Restored(joined(signal), codes, unit)
+    def _iterate(self, problem: InverseProblem, start: Tensor, error: Tensor) -> Reconstruction:
+        """Run the network from the guess ``start``, whose estimated ``error`` is (batch,)."""
+        self._require_iterations(len(problem.steps.dual))
+        level = problem.steps.level(0, error)
+        first = problem.solve(0, start, level)
+        signal, planes = _as_real(first), problem.domain.to_planes(first)
+        state = ConsistencyState(problem, signal, signal, level, _per_plane(level, planes))
+        iterate, state = self.network.run_with(self.signal_update, planes / state.unit, state)
+        return Reconstruction(_from_real(state.signal), iterate.codes, state.unit)
 
 
-def _updated(measurement: Measurement, data: Tensor, fit: Tensor, trust: Tensor) -> Tensor:
-    one = trust.new_ones(())
-    if not measurement.is_sampled:
-        return measurement.weighted_signal_solve(one, 1 / trust, fit)(fit, data)
-    # Reading a residual would wait for a GPU, or break a trace.
-    stop_early = fit.is_cpu and not torch.compiler.is_compiling()
-    solve = measurement.rough_signal_solve(one, 1 / trust, fit, fit, stop_early=stop_early)
-    return [solve(fit, data) for _ in range(_ROUGH_SOLVES)][-1]
-
-
-def _for_planes(level: Tensor, planes: Tensor) -> Tensor:
+def _per_plane(level: Tensor, planes: Tensor) -> Tensor:
     return level[:, None].expand(-1, len(planes) // len(level)).reshape(-1, 1, 1, 1)
 
 
-def _itself(signal: Tensor) -> Tensor:
-    return signal
+def _as_real(images: Tensor) -> Tensor:
+    return torch.view_as_real(images) if images.is_complex() else images
+
+
+def _from_real(parts: Tensor) -> Tensor:
+    return torch.view_as_complex(parts) if parts.ndim == 5 else parts

@@ -1,59 +1,66 @@
-"""Complex images from undersampled k-space."""
+"""A model that reconstructs complex images from undersampled k-space."""
 
 import cmath
 import math
 import warnings
-from typing import cast
+from typing import NamedTuple, cast
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
+from deepadmm.dictionaries import ConvDictionary
+from deepadmm.dictionaries.filters.wide import circular_pad
 from deepadmm.dictionaries.smooth import high_pass, low_pass
-from deepadmm.imaging.kspace.centring import (
-    CentringWarning,
-    echo_offset,
-    miscentred_axes,
-    phase_ramp,
-)
+from deepadmm.imaging.kspace import centring
 from deepadmm.imaging.kspace.sensitivities import Sensitivities
-from deepadmm.imaging.models.base import checked_sigma
-from deepadmm.imaging.models.brightness import hints_for
-from deepadmm.imaging.models.measured import Coordinates, MeasuredModel, Restored
+from deepadmm.imaging.models.base import ImageModel, Sigma, checked_sigma
+from deepadmm.imaging.models.measured import (
+    DataConsistency,
+    InverseProblem,
+    MeasuredModel,
+    Reconstruction,
+)
 from deepadmm.imaging.models.schedule import Schedule
-from deepadmm.layers.state import Observation
-from deepadmm.measurements import Fourier
+from deepadmm.layers.learned_update import hint_channels
+from deepadmm.measurements import Fourier, Measurement
 from deepadmm.network import ADMMNet
 from deepadmm.utils.checks import readable_now, require_finite
 from deepadmm.utils.tensors import per_sample, sample_peak, scaled, squared_norm
 
-# In units of the zero-filled image's RMS.
-_FIRST_LEVELS = 0.1, 0.01
-_FIRST_POWER, _LEAST_DENSITY, _USUAL_RATE = 0.5, 0.05, 0.25
-# In cycles a pixel: the width of the Gaussian window in which a mask's density is measured.
+# These are in units of the zero-filled image's RMS.
+_INITIAL_LEVELS = 0.1, 0.01
+_INITIAL_POWER, _MIN_DENSITY, _TYPICAL_RATE = 0.5, 0.05, 0.25
+# The width, in cycles per pixel, of the Gaussian window in which a mask's density is measured.
 _DENSITY_WIDTH = 0.03
-# γ of the smoothing whose phase is taken away: about six pixels.
+# γ of the low-pass image whose phase is removed. It smooths over about six pixels.
 _PHASE_SMOOTHNESS = 6.0
-# So that a real image lies along the two channels' diagonal, where smooth filters start.
+# This turns a real image onto the diagonal of the two channels, where smooth filters start.
 _DIAGONAL = cmath.exp(0.25j * math.pi)
 
 
 class MriReconstructor(MeasuredModel):
-    """Fills in k-space, for any mask, size and units. It is not for clinical use.
+    """Reconstruct undersampled k-space, for any mask, size and units. It is not for clinical use.
 
-    The network's two channels are the image's real and imaginary parts, less a smooth phase and
-    the ramp of an echo that is off centre. Each iteration's level follows the size of the data's
-    last correction, and so suits any rate. That correction counts for more where the mask is
-    sparse, by a learned power of its density. The image is zero where no coil is sensitive.
+    The network's two channels are the real and imaginary parts of the image. A smooth phase and
+    the phase ramp of an off-centre echo are removed first. The level of each iteration follows the
+    size of the last data correction, so it suits any sampling rate. That correction is divided by
+    a learned power of the mask's density. The image is zero where no coil is sensitive.
     """
+
+    measurements = (Fourier,)
 
     def __init__(self, network: ADMMNet) -> None:
         super().__init__(network)
         if self.channels != 2:
             raise ValueError(f"network must have 2 channels, got {self.channels}")
-        self.schedule = Schedule(network, _FIRST_LEVELS)
-        like = network.dictionaries[0].atoms()
-        self.compensation = nn.Parameter(like.new_full((network.iterations - 1,), _FIRST_POWER))
-        self.hints = hints_for(network)
+        self.schedule = Schedule(network, _INITIAL_LEVELS)
+        layer = cast(ConvDictionary, network.dictionaries[0])
+        like, width = layer.atoms(), hint_channels(network.last_stage)
+        self.compensation = nn.Parameter(like.new_full((network.iterations - 1,), _INITIAL_POWER))
+        count = network.iterations - 1 if width else 0  # the first iteration gets no hint
+        self.hints = nn.ModuleList(BrightnessHint(width, layer.stride, like) for _ in range(count))
+        self.signal_update = DataConsistency()
 
     def forward(
         self,
@@ -64,12 +71,19 @@ class MriReconstructor(MeasuredModel):
         centred: bool = False,
         sigma: float | Tensor = 0.0,
     ) -> Tensor:
-        """The complex image (batch, 1, H, W), from (batch, 1 or coils, H, W) as ``Fourier`` has it.
+        """Return the complex image (batch, 1, H, W) for k-space (batch, 1 or coils, H, W).
 
-        Without a ``mask``, the entries that are not zero are the measured ones. ``sigma`` is the
-        RMS of the noise in an entry, in its units. At zero, the measured entries are kept.
+        The arguments follow ``Fourier``. Without a ``mask``, the nonzero entries are the measured
+        ones. ``sigma`` is the RMS noise of an entry. If it is zero, the measured entries are kept.
         """
-        return self._restore(kspace, mask, coils, centred, sigma).signal
+        return self._reconstruct(kspace, mask, coils, centred, sigma).signal
+
+    def call_forward(self, data: Tensor, measurement: Measurement, sigma: Sigma) -> Tensor:
+        fourier, sigma = cast(Fourier, measurement), 0.0 if sigma is None else sigma
+        if fourier.ndim not in (None, 2):
+            raise ValueError(f"this model needs a 2-D Fourier transform, got ndim={fourier.ndim}")
+        arguments = data, fourier.mask, fourier.coils
+        return cast(Tensor, self(*arguments, centred=fourier.centred, sigma=sigma))
 
     def encode(
         self,
@@ -80,21 +94,16 @@ class MriReconstructor(MeasuredModel):
         centred: bool = False,
         sigma: float | Tensor = 0.0,
     ) -> tuple[Tensor, ...]:
-        """The codes of the image's detail, in its units: (batch, maps, H, W) / stride."""
-        _, codes, level = self._restore(kspace, mask, coils, centred, sigma)
+        """Return the codes of the image's detail, in its units: (batch, maps, H, W) / stride."""
+        _, codes, level = self._reconstruct(kspace, mask, coils, centred, sigma)
         return tuple(level * code for code in codes)
 
-    def _restore(
-        self,
-        kspace: Tensor,
-        mask: Tensor | None,
-        coils: Tensor | None,
-        centred: bool,
-        sigma: float | Tensor,
-    ) -> Restored:
+    def _reconstruct(
+        self, kspace: Tensor, mask: Tensor | None, coils: Tensor | None, centred: bool, sigma: Sigma
+    ) -> Reconstruction:
         precision = torch.promote_types(self.network.dictionaries[0].atoms().dtype, torch.cfloat)
         data, mask = _checked(kspace, mask, coils, centred)
-        # Squares of raw units can leave float32's range, so the peak goes first.
+        # Squares of raw values can overflow float32, so divide by the peak first.
         peak, gain = _peak(data), data.real.new_ones(())
         data = (data / per_sample(peak, data)).to(precision)
         sensitivities = None
@@ -110,55 +119,88 @@ class MriReconstructor(MeasuredModel):
         known = mask.expand(data.shape).to(size).mean(1, keepdim=True)
         rate = known.mean((1, 2, 3))
         density = _density(torch.fft.ifftshift(known, (2, 3)) if centred else known)
-        offset = echo_offset(torch.fft.fft2(start.detach()[:, 0]).abs())
-        ramp = phase_ramp(offset, start)
+        offset = centring.echo_offset(torch.fft.fft2(start.detach()[:, 0]).abs())
+        ramp = centring.phase_ramp(offset, start)
         if readable_now(offset):
             _check_centring(offset, data, centred)
         demodulated = start * ramp.conj_physical()
-        turn = _phase(demodulated) * ramp * _DIAGONAL.conjugate()
-        # Where no coil sees, the data cannot correct an estimate, which would then drift.
-        outward = turn if sensitivities is None else turn * sensitivities.support
-        turn_back, powers, root_rate = (
-            turn.conj_physical(),
-            (-self.compensation).unbind(),
+        phase = _phase(demodulated) * ramp * _DIAGONAL.conjugate()
+        domain = _MriDomain(
+            phase.conj_physical(),
+            # Where no coil is sensitive, the data cannot correct an estimate, which would drift.
+            phase if sensitivities is None else phase * sensitivities.support,
             rate.sqrt(),
+            density.log(),
+            (-self.compensation).unbind(),
+            tuple((hint, hint.weight) for hint in cast(list[BrightnessHint], self.hints)),
+            self,
         )
-        log_density = density.log()
-
-        def enter(signal: Tensor) -> Tensor:
-            planes = torch.view_as_real(signal * turn_back).squeeze(1).movedim(-1, 1)
-            return self._padded(planes.contiguous(), pad=False)
-
-        def leave(planes: Tensor) -> Tensor:
-            parts = planes[..., : start.shape[2], : start.shape[3]].movedim(1, -1)
-            parts = parts.clone(memory_format=torch.contiguous_format)
-            return torch.view_as_complex(parts)[:, None] * outward
-
-        def cue(correction: Tensor | None) -> Tensor:
-            if correction is None:  # there is no estimate yet, so the finest detail stands in
-                correction = high_pass(demodulated, size.new_full((), 0.1))
-            return _rms(correction) / root_rate
-
-        def compensated(index: int, correction: Tensor) -> Tensor:
-            return _filtered(correction, (powers[index] * log_density).exp())
-
-        def hint(index: int, planes: Tensor) -> Tensor | None:
-            return self.hints[index](planes.sum(1, True) / 2**0.5) if self.hints else None
-
-        observation, coordinates = Observation(data, fourier), Coordinates(enter, leave)
-        steps = self.schedule((rate / _USUAL_RATE).log())
-        signal, codes, level = self._iterate(
-            steps, observation, start, coordinates, noise, cue, compensated, hint
-        )
+        steps = self.schedule((rate / _TYPICAL_RATE).log())
+        # There is no correction yet, so the finest detail estimates the first error.
+        error = domain.error(high_pass(demodulated, size.new_full((), 0.1)))
+        problem = InverseProblem(data, fourier, noise, steps, domain)
+        signal, codes, level = self._iterate(problem, start, error)
         unit = per_sample(size * peak / gain, signal) * per_sample(data.flatten(1).any(1), signal)
         signal = signal if sensitivities is None else sensitivities.image(signal, noise)
-        return Restored(signal * unit, codes, level * unit)
+        return Reconstruction(signal * unit, codes, level * unit)
+
+
+class BrightnessHint(nn.Module):
+    """A convolution, initially zero, that gives a ``Context`` the brightness which codes omit.
+
+    The image (batch, 1, H, W) has an RMS near 1. The first feature is roughly its logarithm. The
+    second marks what is black, which is a scan's background, where any detail is an artefact.
+    """
+
+    def __init__(self, width: int, stride: tuple[int, ...], like: Tensor) -> None:
+        super().__init__()
+        self.stride = stride
+        self.weight = nn.Parameter(like.new_zeros(width, 2, *(step + 2 for step in stride)))
+
+    def forward(self, image: Tensor, weight: Tensor) -> Tensor:
+        features = torch.cat([(10 * image).asinh() / 2 - 1, (4 * image).tanh()], 1)
+        return F.conv2d(circular_pad(features, [(1, 1)] * 2), weight, stride=self.stride)
+
+
+class _MriDomain(NamedTuple):
+    """The network sees the real and imaginary parts of the image times ``demodulation``."""
+
+    demodulation: Tensor
+    modulation: Tensor
+    root_rate: Tensor
+    log_density: Tensor
+    powers: tuple[Tensor, ...]
+    # The weights are read once, so that a checkpoint's recomputation uses the same tensors.
+    hints: tuple[tuple[BrightnessHint, Tensor], ...]
+    model: ImageModel
+
+    def to_planes(self, signal: Tensor) -> Tensor:
+        planes = torch.view_as_real(signal * self.demodulation).squeeze(1).movedim(-1, 1)
+        return self.model.padded(planes.contiguous(), pad=False)
+
+    def to_signal(self, planes: Tensor) -> Tensor:
+        height, width = self.modulation.shape[2:]
+        parts = planes[..., :height, :width].movedim(1, -1)
+        parts = parts.clone(memory_format=torch.contiguous_format)
+        return torch.view_as_complex(parts)[:, None] * self.modulation
+
+    def error(self, correction: Tensor) -> Tensor:
+        return _rms(correction) / self.root_rate
+
+    def precondition(self, iteration: int, correction: Tensor) -> Tensor:
+        return _filtered(correction, (self.powers[iteration] * self.log_density).exp())
+
+    def hint(self, iteration: int, planes: Tensor) -> Tensor | None:
+        if not self.hints:
+            return None
+        module, weight = self.hints[iteration]
+        return cast(Tensor, module(planes.sum(1, True) / 2**0.5, weight))
 
 
 def _checked(
     kspace: Tensor, mask: Tensor | None, coils: Tensor | None, centred: bool
 ) -> tuple[Tensor, Tensor]:
-    """The measured entries, and the mask."""
+    """Check the arguments, and return the measured entries and the mask."""
     if not isinstance(kspace, Tensor) or kspace.ndim != 4 or not kspace.is_complex():
         found = f"{kspace.dtype} {tuple(kspace.shape)}" if hasattr(kspace, "shape") else kspace
         raise ValueError(f"kspace must be a complex tensor (batch, coils, H, W), got {found}")
@@ -175,22 +217,22 @@ def _checked(
         if coils is not None:
             require_finite("coils", torch.as_tensor(coils))
         if not fourier.mask.expand(data.shape).flatten(1).any(1).all():
-            raise ValueError("the mask leaves nothing known of a slice: it is true where measured")
+            raise ValueError("the mask leaves nothing known of a slice: true means measured")
     return data, fourier.mask
 
 
 def _check_centring(offset: Tensor, data: Tensor, centred: bool) -> None:
-    """Warn if an echo is nearer to the edge of k-space than to its centre, with the energy."""
+    """Warn if both the echo and the energy are nearer to the edge of k-space than to its centre."""
     sides = data.shape[2:]
     is_far = any(
         4 * abs(at) > n for row in offset.tolist() for at, n in zip(row, sides, strict=True)
     )
-    if is_far and (axes := miscentred_axes(data.detach(), centred)):
+    if is_far and (axes := centring.miscentred_axes(data.detach(), centred)):
         remedy = f"pass centred={not centred}" if len(axes) == 2 else "fftshift it along that axis"
         warnings.warn(
             f"kspace has its energy {'at the ends' if centred else 'in the middle'} of "
             f"{' and '.join(axes)}, which gives a wrong image: {remedy}",
-            CentringWarning,
+            centring.CentringWarning,
             stacklevel=1,
         )
 
@@ -205,12 +247,12 @@ def _rms(values: Tensor) -> Tensor:
 
 
 def _density(known: Tensor) -> Tensor:
-    """The share that is measured around each frequency."""
+    """Return the share of k-space that is measured around each frequency."""
     rows, columns = (
         torch.fft.fftfreq(n, 1 / n, device=known.device, dtype=known.dtype) for n in known.shape[2:]
     )
     window = (-2 * (math.pi * _DENSITY_WIDTH) ** 2 * (rows[:, None] ** 2 + columns**2)).exp()
-    return _filtered(known, window).real.clamp_min(_LEAST_DENSITY)
+    return _filtered(known, window).real.clamp_min(_MIN_DENSITY)
 
 
 def _filtered(values: Tensor, gains: Tensor) -> Tensor:
@@ -218,8 +260,8 @@ def _filtered(values: Tensor, gains: Tensor) -> Tensor:
 
 
 def _phase(image: Tensor) -> Tensor:
-    """Of unit modulus. The smoothing's kernel is positive, so a positive image has none."""
+    """Return the smooth phase, with unit modulus. It is 1 for a positive image."""
     image = low_pass(image.detach(), _PHASE_SMOOTHNESS, 3)
-    # Where the image is dark its phase is noise, so the whole image's takes over.
+    # Where the image is dark, its phase is noise, so fall back to the phase of the mean.
     image = image + 0.2 * image.mean((2, 3), keepdim=True)
     return torch.where(image == 0, 1.0, image.sgn())

@@ -1,4 +1,4 @@
-"""A model as JSON: the names of known classes, and their arguments."""
+"""The JSON description of a model, which holds the names of known classes and their arguments."""
 
 from typing import Any, TypeVar
 
@@ -6,14 +6,8 @@ import torch
 from torch import nn
 
 from deepadmm.dictionaries import ConvDictionary, DenseDictionary
-from deepadmm.imaging import (
-    CameraDenoiser,
-    Denoiser,
-    Inpainter,
-    JpegRestorer,
-    MriReconstructor,
-    Reconstructor,
-)
+from deepadmm.imaging import MriReconstructor, Reconstructor
+from deepadmm.imaging.models import CameraDenoiser, Denoiser, Inpainter, JpegRestorer
 from deepadmm.io.models.custom_modules import difference, stored_arguments, undescribed_arguments
 from deepadmm.io.models.measurements import is_own_measurement
 from deepadmm.network import ADMMNet
@@ -26,32 +20,27 @@ Class = TypeVar("Class", bound=type[nn.Module])
 MAX_ITERATIONS, MAX_LAYERS, MAX_UNTIED_UPDATES = 1_000_000, 100, 20_000
 MAX_NESTING = 32
 TOO_DEEP = f"its description is nested beyond the limit of {MAX_NESTING} levels"
-# A plain network has five for each untied update. Networks within networks multiply.
+# A plain network has five modules for each untied update. Nested networks multiply that count.
 MAX_MODULES, MAX_NESTED_MODULES = 6 * MAX_UNTIED_UPDATES, 5_000
 
+# Model files have always named these classes without a prefix.
 _OWN = {
     cls.__name__: cls
     for cls in (ADMMNet, ConvDictionary, DenseDictionary, Denoiser, Inpainter, JpegRestorer)
 }
-# A later class of ours goes by a name that no class of a user's can have.
+# The other built-in classes have a prefix, so that they cannot clash with a user's class.
 _LATER: dict[type[nn.Module], str] = {
     cls: f"deepadmm.{cls.__name__}"
-    for cls in (
-        CameraDenoiser,
-        Classifier,
-        *BUILT_IN.values(),
-        MriReconstructor,
-        Reconstructor,
-    )
+    for cls in (CameraDenoiser, Classifier, MriReconstructor, Reconstructor, *BUILT_IN.values())
 }
 _known: dict[str, type[nn.Module]] = {**_OWN, **{name: cls for cls, name in _LATER.items()}}
 
 
 def register(cls: Class) -> Class:
-    """Let model files name this class. Use it as a decorator.
+    """Allow model files to name this class. Use this function as a decorator.
 
-    If the class takes arguments, its ``config()`` returns them as a dictionary of JSON values and
-    registered modules. Plain values that it keeps under the arguments' own names need none.
+    The class's ``config()`` must return its arguments, as a dictionary of JSON values and
+    registered modules. It may omit a plain value that is stored as an attribute of the same name.
     """
     if _OWN.get(cls.__name__, cls) is not cls:
         raise ValueError(f"cannot register {cls.__name__}: deepadmm has a class of that name")
@@ -67,7 +56,8 @@ def describe(value: Any) -> Any:
         if _known.get(name) is not type(value):
             raise ValueError(f"cannot save a {name}: register its class with deepadmm.register")
         is_ours = name in _OWN or type(value) in _LATER
-        return {"class": name, "arguments": describe(config()) if is_ours else _complete(value)}
+        arguments = describe(config()) if is_ours else _describe_arguments(value)
+        return {"class": name, "arguments": arguments}
     if isinstance(value, dict):
         return {key: describe(item) for key, item in value.items()}
     if isinstance(value, (list, tuple)):
@@ -75,8 +65,8 @@ def describe(value: Any) -> Any:
     return value
 
 
-def _complete(module: nn.Module) -> Any:
-    """The description of a user's module's arguments: its ``config()``, and others if needed."""
+def _describe_arguments(module: nn.Module) -> Any:
+    """Describe the arguments of a user's module, and check that they rebuild it."""
     config = dict(getattr(module, "config", dict)())
     missing, described = undescribed_arguments(module, config), describe(config)
     stored = describe(stored_arguments(module, missing))
@@ -98,7 +88,7 @@ def _complete(module: nn.Module) -> Any:
 
 
 def build(value: Any) -> Any:
-    """The inverse of ``describe``. It imports nothing, and calls only the known classes."""
+    """Invert ``describe``. This imports nothing, and calls only the known classes."""
     if isinstance(value, list):
         return [build(item) for item in value]
     if not isinstance(value, dict):
@@ -107,23 +97,23 @@ def build(value: Any) -> Any:
         return {key: build(item) for key, item in value.items()}
     if value["class"] not in _known:
         raise ValueError(
-            f"it names the unknown class {value['class']!r}. If that is your own, "
-            "pass it to deepadmm.register before loading; a command takes --import for that"
+            f"it names the unknown class {value['class']!r}. If that class is yours, pass it to "
+            "deepadmm.register before loading, or give its module to the command with --import"
         )
     return _known[value["class"]](**build(value["arguments"]))
 
 
 def check_size(description: Any, tensors: int | None = None) -> None:
-    """Refuse what would take long to ``build``, in time proportional to the description's text.
+    """Refuse a description that would take too long to ``build``. The check takes linear time.
 
-    ``tensors`` is how many the file holds.
+    ``tensors`` is the number of tensors in the file.
     """
     if _count_modules(description, MAX_NESTING, tensors) > MAX_MODULES:
         raise ValueError(f"it would be made of more than the limit of {MAX_MODULES:,} modules")
 
 
 def check_depth(layers: int, iterations: int, *, staged: bool) -> None:
-    """``staged`` is whether each iteration has modules of its own."""
+    """Refuse too large a network. ``staged`` is true if each iteration has its own modules."""
     most = MAX_UNTIED_UPDATES // max(layers, 1) if staged else MAX_ITERATIONS
     if layers > MAX_LAYERS or iterations > most:
         raise ValueError(
@@ -133,7 +123,7 @@ def check_depth(layers: int, iterations: int, *, staged: bool) -> None:
 
 
 def _count_modules(value: Any, levels: int, tensors: int | None) -> int:
-    """Roughly how many modules ``value`` builds, counting a shared one wherever it appears."""
+    """Estimate how many modules ``value`` builds. A shared module counts at each appearance."""
     if not isinstance(value, (list, dict)):
         return 0
     if not levels:

@@ -1,4 +1,4 @@
-"""A classifier's answers on labelled test data."""
+"""The predictions of a classifier on labelled test data."""
 
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
@@ -19,18 +19,18 @@ from deepadmm.io.images import read_image
 from deepadmm.network.classifier import Classifier
 from deepadmm.utils.checks import require_finite
 
-# Each sample's name and its class, and their signals.
+# A batch: the name and the class of each sample, and the signals.
 Samples = tuple[list[tuple[object, str]], Tensor]
 
 
 def from_arrays(
-    model: Classifier, data: Path, key: str | None, labels: Path, labels_key: str | None
+    model: Classifier, data: Path, labels: Path, key: str | None, labels_key: str | None
 ) -> Iterator[Samples]:
     signals = torch.from_numpy(read_array(data, key=key))
     require_finite(str(data), signals)
     if signals.shape[1:] != model.signal_shape:
         raise ValueError(
-            f"{data} has shape {tuple(signals.shape)}, and the model takes samples of shape "
+            f"{data} has shape {tuple(signals.shape)}, but the model takes samples of shape "
             f"{model.signal_shape}"
         )
     classes = read_labels(labels, labels_key, len(signals))
@@ -75,7 +75,7 @@ def answers(
     *,
     images: bool,
 ) -> pd.DataFrame:
-    """A row for each sample: its ``label``, the ``predicted`` one, and whether they agree."""
+    """Return a row for each sample, with its ``label``, the ``predicted`` one and ``correct``."""
     degrade, rows = build_degradation(config, model.signal_shape, images), []
     for named, signals in tqdm(batches, unit="batch", leave=False, disable=None):
         batch = degrade(signals, random)

@@ -1,16 +1,15 @@
-"""What test data is degraded by: the flags, then the config of the model's run, then defaults."""
+"""The degradation of test data. Flags override the run's config, which overrides the defaults."""
 
 import dataclasses
 import math
 from collections.abc import Mapping
 from typing import Any
 
-from torch import nn
-
 from deepadmm.data.degradations import DegradationConfig
 from deepadmm.data.sources import SyntheticConfig
-from deepadmm.imaging import Inpainter, JpegRestorer
-from deepadmm.jobs.run_config import Trained
+from deepadmm.imaging import ImageModel
+from deepadmm.jobs.run_config import RunConfig
+from deepadmm.measurements import Identity, Jpeg
 
 _DEFAULTS = {"sigma": 25.0, "quality": 10, "keep": 0.5}
 _WORDS = {
@@ -22,19 +21,23 @@ _WORDS = {
 }
 
 
+def setting_of(model: ImageModel) -> str:
+    """Return the name of the one setting that the model's test data depends on."""
+    return "sigma" if model.takes(Identity) else "quality" if model.takes(Jpeg) else "keep"
+
+
 def for_image_model(
-    model: nn.Module, run: Trained | None, flags: Mapping[str, Any]
+    model: ImageModel, run: RunConfig | None, flags: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """The one setting that such a model has. A run that drew it from a range gets the default."""
-    is_jpeg, is_inpainter = isinstance(model, JpegRestorer), isinstance(model, Inpainter)
-    key = "quality" if is_jpeg else "keep" if is_inpainter else "sigma"
+    """Return the model's setting. If its run drew that from a range, the default applies."""
+    key = setting_of(model)
     own = getattr(run.degradation, key) if run else None
     value = own if own and isinstance(own, (int, float)) else _DEFAULTS[key]
     return {key: flags.get(key, value)}
 
 
-def for_recovery(run: Trained | None, flags: Mapping[str, Any]) -> dict[str, Any]:
-    """``density``, and the keys of ``DegradationConfig`` that are noise."""
+def for_recovery(run: RunConfig | None, flags: Mapping[str, Any]) -> dict[str, Any]:
+    """Return ``density``, and the keys of ``DegradationConfig`` that describe noise."""
     synthetic = (run.data.get("synthetic") if run else None) or {}
     density = flags.get("density", synthetic.get("density", SyntheticConfig.density))
     noise = {"snr": flags["snr"]} if "snr" in flags else {}
@@ -45,7 +48,7 @@ def for_recovery(run: Trained | None, flags: Mapping[str, Any]) -> dict[str, Any
 
 
 def settings_of(config: DegradationConfig) -> dict[str, Any]:
-    """The keys that differ from their defaults, and those that the measurement depends on."""
+    """Return the keys that differ from their defaults, or that the measurement depends on."""
     needed = {"mask": "keep", "matrix": "keep", "fourier": "keep", "jpeg": "quality"}
     needed |= {"blur": "blur_width", "downsample": "scale"}
     own = None if config.file else needed.get(str(config.measurement))
@@ -58,7 +61,7 @@ def settings_of(config: DegradationConfig) -> dict[str, Any]:
 
 
 def in_words(settings: Mapping[str, Any]) -> str:
-    """One line, which says so when there is no noise."""
+    """Describe the settings in one line, and say so if there is no noise."""
     given = {key: value for key, value in settings.items() if value is not None and value != 0}
     parts = [_WORDS.get(key, f"{key} {{}}").format(_text(value)) for key, value in given.items()]
     is_noisy = given.keys() & {"sigma", "snr", "impulse", "photons", "degradation"}

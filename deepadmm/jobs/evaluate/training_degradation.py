@@ -1,4 +1,4 @@
-"""Test images for a bare network, degraded as those of its training were."""
+"""Test images for a bare network, degraded in the same way as its training images."""
 
 import dataclasses
 import math
@@ -15,18 +15,18 @@ from deepadmm.data.sources.base import rows_per_batch
 from deepadmm.data.sources.images import tiles
 from deepadmm.data.weights import ThresholdWeights, weights_in
 from deepadmm.jobs.evaluate.conditions import settings_of
-from deepadmm.jobs.run_config import Trained
+from deepadmm.jobs.run_config import RunConfig
 from deepadmm.network import ADMMNet
 from deepadmm.training.config.network import codes_jointly, has_dense_layer
 
 
-class AsTrained:
-    """``changes`` replace keys of the run's degradation."""
+class TrainingSimulation:
+    """Degrade and restore an image as the run did. ``changes`` overrides the run's degradation."""
 
-    def __init__(self, network: ADMMNet, run: Trained, changes: Mapping[str, Any]) -> None:
+    def __init__(self, network: ADMMNet, run: RunConfig, changes: Mapping[str, Any]) -> None:
         if (shape := run.crop_shape()) is None:
             raise ValueError(
-                f"by {run.file}, the network learned from signals or high-passed images, "
+                f"{run.file} says that the network learned from signals or high-passed images, "
                 "so it is no image model: try --data synthetic"
             )
         changes = {**changes, "snr": None} if "sigma" in changes else changes
@@ -43,15 +43,15 @@ class AsTrained:
         self.degradation = build_degradation(own or config, shape, True)
         self.network, self.weights = network, ThresholdWeights(run.data.get("weights"), network)
         is_joint = codes_jointly(network)
-        is_free = self.degradation.takes_any_size and self.weights.take_any_size
-        self._is_whole = is_free and not (is_joint or has_dense_layer(network))
+        takes_any_size = self.degradation.takes_any_size and self.weights.take_any_size
+        self._is_whole = takes_any_size and not (is_joint or has_dense_layer(network))
         self._batch_size = run.data["batch_size"] if is_joint else rows_per_batch(shape)
 
     @torch.no_grad()
     def __call__(self, image: Tensor, random: np.random.Generator) -> list[Tensor]:
-        """The part of the image that is scored, the network's start on it, and its output.
+        """Return the scored part of the image, the network's starting signal, and its output.
 
-        Where only the size of a training crop will do, the image goes through as such tiles.
+        If the network takes only the size of a training crop, the image is cut into such tiles.
         """
         step = self._multiple() if self._is_whole else self.side
         height, width = (size - size % step for size in image.shape[2:])

@@ -1,18 +1,18 @@
-"""From an image file to a restored image file."""
+"""Restoration of an image file or a TIFF stack."""
 
 import dataclasses
 import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from deepadmm.imaging import Denoiser, Inpainter, JpegRestorer, Reconstructor
+from deepadmm.imaging import ImageModel
+from deepadmm.imaging.models.base import alternatives
 from deepadmm.io.atomic import check_output
 from deepadmm.io.errors import naming
 from deepadmm.io.images import FORMATS, StoredImage, check_writable, read_image, write_image
@@ -21,27 +21,28 @@ from deepadmm.io.images.jpeg import is_jpeg
 from deepadmm.io.images.stacks import Plane, is_calibrated, is_stack, read_planes, rewrite_stack
 from deepadmm.io.models.saved import unversioned
 from deepadmm.jobs.measurement_files import read_pixel_mask
-from deepadmm.jobs.restore import jpeg as jpegs
-from deepadmm.jobs.restore.changes import NEXT_TO_NOTHING, is_negligible
-from deepadmm.jobs.restore.inverse import Damage
+from deepadmm.jobs.restore import jpeg
+from deepadmm.jobs.restore.inverse import FLAGS, KnownDegradation, inpaint, invert, is_inpainter
 from deepadmm.jobs.restore.kernel_checks import warn_of_ripples
-from deepadmm.jobs.restore.pipeline import FAINTEST, FAINTEST_IF_DEEP, UNCHANGED, Treated, Treatment
-from deepadmm.jobs.restore.value_range import Units, is_known, white_of
+from deepadmm.jobs.restore.pipeline import MIN_NOISE, MIN_NOISE_IF_DEEP, Pipeline, as_grey
+from deepadmm.jobs.restore.report import Report, is_negligible
+from deepadmm.jobs.restore.value_range import ValueRange, is_known, white_of
+from deepadmm.measurements import Identity, Jpeg, Mask
 from deepadmm.utils.checks import usable_device
 
-# What the JPEG model leaves counts as white noise of this many times the change that it makes.
-_LEFT_BY_JPEG = 2.0
+# The error that the JPEG model leaves counts as white noise of this many times its change.
+_JPEG_RESIDUAL = 2.0
 _TOO_NOISY = (
     "--sigma is in 255ths of white, and this is more noise than the picture's values allow. "
-    "If you meant counts of 16 bits, divide it by 257"
+    "If you meant 16-bit counts, divide it by 257"
 )
 
 
-class Restorer:
-    """Restores files with one model or, if ``model`` is None, with the pretrained ones that fit.
+class ImageRestorer:
+    """Restore files with one model or, if ``model`` is None, with the pretrained ones that fit.
 
     ``sigma`` is a share of white. ``mask`` is an image that is white at the known pixels.
-    ``blur`` is a kernel's file, or a Gaussian's width.
+    ``blur`` is the path of a kernel, or the width of a Gaussian.
     """
 
     def __init__(
@@ -56,195 +57,186 @@ class Restorer:
         device: str = "cpu",
         progress: bool = True,
     ) -> None:
-        self.treatment = Treatment(usable_device("--device", device), strength, progress)
+        self.pipeline = Pipeline(usable_device("--device", device), strength, progress)
         self.mask = None if mask is None else read_pixel_mask(mask)
-        is_damaged = (blur, mask, scale) != (None, None, None)
-        self.damage = Damage.of(blur, self.mask, scale) if is_damaged else None
-        fitting = "reconstruct" if is_damaged else None if sigma is None else "denoise"
-        self.name, self.sigma = model or fitting, sigma
-        self._chosen = None if self.name is None else self.treatment.model(self.name)
-        self._check_flags()
-        self.damage = self.damage if isinstance(self._chosen, Reconstructor) else None
-
-    def _check_flags(self) -> None:
-        name, chosen = self.name, self._chosen
-        if not isinstance(chosen, (Denoiser, JpegRestorer, Inpainter, Reconstructor, type(None))):
-            raise ValueError(
-                f"{name} is a bare {type(chosen).__name__}, not an image model: "
-                "use it with deepadmm encode, or train one with the objective 'restore'"
-            )
-        if isinstance(chosen, Reconstructor):
-            if self.damage is None:
-                raise ValueError(f"{name} needs --blur, --mask or --scale: what is it to undo?")
-        elif isinstance(chosen, Inpainter) != (self.mask is not None):
-            raise ValueError(
-                "--mask and an inpainting --model go together. "
-                "Leave --model out, or run deepadmm train --config inpaint"
-            )
-        elif self.damage is not None and self.mask is None:
-            raise ValueError(f"--blur and --scale do not apply to {name}: leave --model out")
-        if self.sigma is not None and not isinstance(chosen, (Denoiser, Reconstructor)):
-            raise ValueError(f"--sigma applies to a denoiser, and {name} is not one")
-        if self.damage is not None and self.treatment.strength != 1:
+        is_given = (blur, mask, scale) != (None, None, None)
+        self.degradation = KnownDegradation.from_flags(blur, self.mask, scale) if is_given else None
+        default = "reconstruct" if is_given else None if sigma is None else "denoise"
+        self.name, self.sigma = model or default, sigma
+        self.model = None if self.name is None else self.pipeline.model(self.name)
+        self.kind = Identity if self.degradation is None else self.degradation.kind
+        if self.model is not None:
+            self._adapt_to(self.model)
+        if is_given and strength != 1:
             raise ValueError("--strength does not apply to --mask, --blur or --scale")
 
+    def _adapt_to(self, model: ImageModel) -> None:
+        """Settle the kind of measurement, and check that the model takes it."""
+        if not isinstance(model, ImageModel):
+            raise ValueError(
+                f"{self.name} is a bare {type(model).__name__}, not an image model. "
+                "Use it with deepadmm encode, or train a model with the objective 'restore'."
+            )
+        advice = "Leave --model out" + ", or train with --config inpaint" * (self.kind is Mask)
+        if self.kind is Identity and not model.takes(Identity):
+            flags = [flag for kind, flag in FLAGS.items() if model.takes(kind)]
+            advice = f"Give {alternatives(flags)}" if flags else advice
+            self.kind = Jpeg if model.takes(Jpeg) else Identity
+        model.require(self.kind, sigma=self.sigma is not None, advice=f"{advice}.")
+        self.degradation = None if is_inpainter(model) else self.degradation
+
     def restore(self, source: Path, target: Path, *, force: bool = False) -> str:
-        """Write ``target``, and say what was found and done."""
+        """Write ``target``, and return a line that says what was found and done."""
         check_output(target, inputs=[source], force=force)
+        degradation = self.degradation
         is_to_tiff = FORMATS.get(target.suffix.lower()) is FORMATS[".tif"]
-        keeps_size = self.damage is not None and self.damage.scale == 1
-        takes_planes = keeps_size or isinstance(self._chosen, Denoiser | None)
-        if is_to_tiff and takes_planes and is_stack(source):
-            done = self._restore_stack(source, target)
+        keeps_size = degradation is not None and degradation.scale == 1
+        if is_to_tiff and (keeps_size or self.kind is Identity) and is_stack(source):
+            report = self._restore_stack(source, target)
         else:
-            any_units = is_to_tiff and self.damage is not None
+            any_units = is_to_tiff and degradation is not None
             image = read_image(source, allow_nan=self.mask is not None, any_units=any_units)
             with naming(source):
-                blank = image if self.damage is None else self.damage.blank(image)
-            check_writable(target, blank)
-            if self.damage is not None and not keeps_size and is_calibrated(source):
+                template = image if degradation is None else degradation.output_template(image)
+            check_writable(target, template)
+            if degradation is not None and not keeps_size and is_calibrated(source):
                 warnings.warn(f"{source}: its calibration is not carried over", stacklevel=1)
-            image, done = self.restored(source, image, blank)
-            write_image(target, image)
-        is_scaled = self.treatment.strength not in (0, 1) and not done.endswith(UNCHANGED)
-        if done.endswith(UNCHANGED) and FORMATS[target.suffix.lower()].name == "JPEG":
-            done += ", except that it was saved as a JPEG"
-        return done + f", at strength {self.treatment.strength:g}" * is_scaled
+            pixels, report = self.restore_pixels(source, image)
+            write_image(target, dataclasses.replace(template, pixels=pixels))
+        if report.is_unchanged:
+            is_lossy = FORMATS[target.suffix.lower()].name == "JPEG"
+            return report.text + ", except that it was saved as a JPEG" * is_lossy
+        strength = self.pipeline.strength
+        return report.text + f", at strength {strength:g}" * (strength not in (0, 1))
 
-    def restored(
-        self, source: Path, image: StoredImage, blank: StoredImage | None = None
-    ) -> tuple[StoredImage, str]:
-        """``image`` is what ``read_image`` gives for ``source``, and ``blank`` the damage's."""
-        pixels = torch.from_numpy(image.pixels)[None]
-        if not self.treatment.strength:
-            return image, f"strength is 0; {UNCHANGED}"
-        if self.damage is not None:
-            treated, image = self._undone(source, image, self.damage), blank or image
-        elif isinstance(self._chosen, JpegRestorer):
-            treated = jpegs.as_told(self.treatment, source, pixels, str(self.name))
-        elif self.name is None and is_jpeg(source):
-            treated = jpegs.as_found(self.treatment, source, pixels, iso_speed(image.exif))
-        elif self.mask is not None:
+    def restore_pixels(self, source: Path, image: StoredImage) -> tuple[np.ndarray, Report]:
+        """Restore ``image``, which was read from ``source``."""
+        pipeline, pixels = self.pipeline, torch.from_numpy(image.pixels)[None]
+        if not pipeline.strength:
+            return image.pixels, Report.unchanged("strength is 0")
+        if self.kind is Jpeg:
+            restored, report = jpeg.deblock(pipeline, source, pixels, str(self.name))
+        elif self.model is None and is_jpeg(source):
+            restored, report = jpeg.restore_blind(pipeline, source, pixels, iso_speed(image.exif))
+        elif self.degradation is not None and self.mask is None and jpeg.has_artefacts(source):
+            deblocked, first = jpeg.deblock(pipeline, source, pixels)  # or blocks get sharpened too
+            residual = _JPEG_RESIDUAL * float((deblocked - pixels).square().mean().sqrt())
             with naming(source):
-                treated = self.treatment.inpaint(pixels, str(self.name), self.mask)
-        elif image.depth == "uint8":
-            with naming(source):
-                treated = self._denoised(pixels, FAINTEST, 1.0)
+                restored, report = self._invert(deblocked, self.degradation, self.sigma, residual)
+            warn_of_ripples(source, self.degradation.kernel, pixels, restored)
+            report = report.after(first)
         else:
             with naming(source):
-                values, report = self._plane(source, Plane(image.pixels, 32, None), 1.0)
-            treated = Treated(torch.from_numpy(values)[None], *report)
-        white = 65535 if image.depth == "uint16" else 1
+                restored, report = self._restore_ordinary(source, image, pixels)
         largest = None if image.depth.startswith("float") else np.iinfo(image.depth).max
-        is_slight = is_negligible(pixels[0].numpy(), treated.pixels[0].numpy(), largest)
-        done = self._worded(_qualified(treated.done, is_slight), [treated.sigma], white)
-        return dataclasses.replace(image, pixels=treated.pixels[0].numpy()), done
+        report = report.qualified(is_negligible(image.pixels, restored[0].numpy(), largest))
+        white = 65535 if image.depth == "uint16" else 1
+        text = self._with_sigma(report.text, [report.sigma], white)
+        return restored[0].numpy(), report._replace(text=text)
 
-    def _undone(self, source: Path, image: StoredImage, damage: Damage) -> Treated:
-        """A JPEG loses its artefacts first, or they would be sharpened too."""
-        pixels, name = torch.from_numpy(image.pixels)[None], str(self.name)
-        if damage.mask is None and jpegs.has_artefacts(source):
-            smooth = jpegs.as_told(self.treatment, source, pixels, "jpeg")
-            left = _LEFT_BY_JPEG * float((smooth.pixels - pixels).square().mean().sqrt())
-            with naming(source):
-                treated = self.treatment.undo(smooth.pixels, name, damage, self.sigma, left)
-            warn_of_ripples(source, damage.kernel, pixels, treated.pixels)
-            return treated._replace(done=f"{smooth.done}; {treated.done}")
-        with naming(source):
-            if image.depth == "uint8":
-                treated = self.treatment.undo(pixels, name, damage, self.sigma)
-                warn_of_ripples(source, damage.kernel, pixels, treated.pixels)
-                return treated
+    def _restore_ordinary(
+        self, source: Path, image: StoredImage, pixels: Tensor
+    ) -> tuple[Tensor, Report]:
+        """Restore an image without regard to any JPEG compression."""
+        if self.degradation is None and self.model is not None and self.mask is not None:
+            return inpaint(self.pipeline, self.model, pixels, self.mask, self.sigma)
+        if image.depth != "uint8":
             plane = Plane(image.pixels, 32, None)
-            white = 1.0 if image.depth == "uint16" else white_of([plane])
-            values, report = self._undone_plane(source, plane, white, damage)
-        return Treated(torch.from_numpy(values)[None], *report)
+            is_unit = image.depth == "uint16" or self.degradation is None
+            values, report = self._plane(source, plane, 1.0 if is_unit else white_of([plane]))
+            return torch.from_numpy(values)[None], report
+        if self.degradation is None:
+            return self._denoise(pixels, MIN_NOISE, 1.0)
+        restored, report = self._invert(pixels, self.degradation, self.sigma)
+        warn_of_ripples(source, self.degradation.kernel, pixels, restored)
+        return restored, report
 
-    def _undone_plane(
-        self, source: Path, plane: Plane, white: float, damage: Damage
-    ) -> tuple[np.ndarray, "_Report"]:
-        damage.check(*plane.values.shape[1:])
+    def _invert(
+        self, pixels: Tensor, known: KnownDegradation, sigma: float | None, min_sigma: float = 0.0
+    ) -> tuple[Tensor, Report]:
+        assert self.model is not None
+        image = as_grey(pixels) if self.model.prefers_grey and known.mask is None else pixels
+        restored, report = invert(self.pipeline, self.model, image, known, sigma, min_sigma)
+        return restored.expand(*pixels.shape[:2], -1, -1), report
+
+    def _denoise(self, pixels: Tensor, min_noise: float, white: float) -> tuple[Tensor, Report]:
+        """``white`` is in the units of ``pixels``."""
+        if self.model is None:
+            return self.pipeline.denoise_blind(pixels, min_noise)
+        return self.pipeline.denoise(pixels, self.model, self.sigma and self.sigma * white)
+
+    def _plane(self, source: Path, plane: Plane, white: float) -> tuple[np.ndarray, Report]:
+        """Restore a plane in its own units. The reported sigma is a share of ``white``."""
+        if self.degradation is not None:
+            return self._invert_plane(source, plane, white, self.degradation)
+        if not is_known(plane).any() or not self.pipeline.strength:
+            return plane.values, Report.unchanged()
+        # A user's model has learned the user's units, so its input is not stretched.
+        is_pretrained = unversioned(self.name) in (None, "denoise", "denoise-colour", "camera")
+        units = ValueRange.of(plane, white) if is_pretrained else ValueRange(0.0, white)
+        pixels = torch.from_numpy(units.to_model(plane))[None]
+        if is_pretrained and plane.bits > 8 and (self.sigma or 0) * white > units.span / 2:
+            warnings.warn(_TOO_NOISY, stacklevel=1)
+        min_noise = MIN_NOISE if plane.bits <= 8 else MIN_NOISE_IF_DEEP
+        restored, report = self._denoise(pixels, min_noise, white / units.span)
+        values = plane.values if report.is_unchanged else units.to_file(restored[0].numpy(), plane)
+        return values, report._replace(sigma=report.sigma and report.sigma * units.span / white)
+
+    def _invert_plane(
+        self, source: Path, plane: Plane, white: float, degradation: KnownDegradation
+    ) -> tuple[np.ndarray, Report]:
+        degradation.check_size(*plane.values.shape[1:])
         given, values = plane.values, plane.values
-        if damage.mask is not None:
-            known = damage.mask[0].numpy() & is_known(plane)
+        if degradation.mask is not None:
+            known = degradation.mask[0].numpy() & is_known(plane)
             if not known.any():
                 raise ValueError("nothing is known: every pixel that the mask keeps is missing")
             values = np.where(known, given, np.median(given[known]).astype(given.dtype))
-            damage = damage._replace(mask=torch.from_numpy(known.all(0))[None, None])
+            degradation = degradation._replace(mask=torch.from_numpy(known.all(0))[None, None])
         plane = plane._replace(values=values)
-        units = Units(*Units.of(plane, white)[:2])  # bright points are detail here, not faults
-        sigma = None if self.sigma is None else self.sigma * white / units.span
+        units = ValueRange(*ValueRange.of(plane, white)[:2])  # here, bright points are not outliers
+        sigma = self.sigma and self.sigma * white / units.span
         pixels = torch.from_numpy(units.to_model(plane))[None]
-        restored, done, level = self.treatment.undo(pixels, str(self.name), damage, sigma)
-        warn_of_ripples(source, damage.kernel, pixels, restored, -units.black / units.span)
-        larger = values.repeat(damage.scale, 1).repeat(damage.scale, 2)
+        restored, report = self._invert(pixels, degradation, sigma)
+        warn_of_ripples(source, degradation.kernel, pixels, restored, -units.black / units.span)
+        larger = values.repeat(degradation.scale, 1).repeat(degradation.scale, 2)
         values = units.to_file(restored[0].numpy(), plane._replace(values=larger))
-        if damage.mask is not None and not sigma:
-            values = np.where(damage.mask[0].numpy(), given, values)
-        return values, _Report(done, level and level * units.span / white)
+        if degradation.mask is not None and not sigma:
+            values = np.where(degradation.mask[0].numpy(), given, values)
+        return values, report._replace(sigma=report.sigma and report.sigma * units.span / white)
 
-    def _denoised(self, pixels: Tensor, faintest: float, white: float) -> Treated:
-        """``white`` is in the units of ``pixels``."""
-        if self.name is None:
-            return self.treatment.blind(pixels, faintest)
-        sigma = None if self.sigma is None else self.sigma * white
-        return self.treatment.denoise(pixels, self.name, sigma)
+    def _restore_stack(self, source: Path, target: Path) -> Report:
+        white, sigmas = white_of(read_planes(source)), defaultdict(list)
 
-    def _plane(self, source: Path, plane: Plane, white: float) -> tuple[np.ndarray, "_Report"]:
-        if not is_known(plane).any() or not self.treatment.strength:
-            return plane.values, _Report(UNCHANGED, None)
-        if self.damage is not None:
-            return self._undone_plane(source, plane, white, self.damage)
-        # A model of your own has learned your units.
-        is_ours = unversioned(self.name) in (None, "denoise", "denoise-colour", "camera")
-        units = Units.of(plane, white) if is_ours else Units(0.0, white)
-        pixels = torch.from_numpy(units.to_model(plane))[None]
-        if is_ours and plane.bits > 8 and (self.sigma or 0) * white > units.span / 2:
-            warnings.warn(_TOO_NOISY, stacklevel=1)
-        faintest = FAINTEST if plane.bits <= 8 else FAINTEST_IF_DEEP
-        restored, done, sigma = self._denoised(pixels, faintest, white / units.span)
-        if sigma is None:
-            return plane.values, _Report(done, None)
-        return units.to_file(restored[0].numpy(), plane), _Report(done, sigma * units.span / white)
-
-    def _restore_stack(self, source: Path, target: Path) -> str:
-        white, levels = white_of(read_planes(source)), defaultdict(list)
-
-        def change(plane: Plane) -> np.ndarray:
-            with naming(source):
-                values, (done, sigma) = self._plane(source, plane, white)
-            levels[_qualified(done, is_negligible(plane.values, values))].append(sigma)
+        def restore_plane(plane: Plane) -> np.ndarray:
+            values, report = plane.values, Report.unchanged()
+            if is_known(plane).any():
+                with naming(source):
+                    values, report = self._plane(source, plane, white)
+            report = report.qualified(is_negligible(plane.values, values))
+            sigmas[report._replace(sigma=None)].append(report.sigma)
             bar.update()
             return values
 
-        quiet = None if self.treatment.progress else True  # None is on a terminal only
+        quiet = None if self.pipeline.progress else True  # None shows the bar only on a terminal
         with tqdm(unit="plane", leave=False, delay=2, disable=quiet) as bar:
-            rewrite_stack(source, target, change)
-        count = sum(map(len, levels.values()))
-        return ". ".join(
-            f"{len(own)} of {count} planes: " * (count > 1) + self._worded(done, own, white)
-            for done, own in levels.items()
+            rewrite_stack(source, target, restore_plane)
+        count = sum(map(len, sigmas.values()))
+        text = ". ".join(
+            f"{len(own)} of {count} planes: " * (count > 1) + self._with_sigma(key.text, own, white)
+            for key, own in sigmas.items()
         )
+        return Report(text, is_unchanged=all(report.is_unchanged for report in sigmas))
 
-    def _worded(self, done: str, levels: Sequence[float | None], white: float = 1.0) -> str:
-        """``levels`` are shares of white."""
-        known = [level for level in levels if level is not None]
+    def _with_sigma(self, text: str, sigmas: Sequence[float | None], white: float) -> str:
+        """Append the range of the noise levels, which are shares of white, to ``text``."""
+        known = [sigma for sigma in sigmas if sigma is not None]
         if not known:
-            return done
+            return text
 
         def span(unit: float, form: str) -> str:
             return " to ".join(dict.fromkeys(f"{unit * end(known):{form}}" for end in (min, max)))
 
-        done += f" at sigma {span(255, '.1f' if min(known) > 1 / 255 else '.2g')}"
-        done += " (estimated)" * (self.sigma is None)
-        return done + f", or {span(white, '.3g')} in the file's units" * (white not in (1, 255))
-
-
-def _qualified(done: str, is_slight: bool) -> str:
-    is_said = done.endswith(UNCHANGED) or NEXT_TO_NOTHING in done
-    return f"this {NEXT_TO_NOTHING}: {done}" if is_slight and not is_said else done
-
-
-class _Report(NamedTuple):
-    done: str
-    sigma: float | None
+        text += f" at sigma {span(255, '.1f' if min(known) > 1 / 255 else '.2g')}"
+        text += " (estimated)" * (self.sigma is None)
+        return text + f", or {span(white, '.3g')} in the file's units" * (white not in (1, 255))

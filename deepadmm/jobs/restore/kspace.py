@@ -1,4 +1,4 @@
-"""From a file of k-space to a file of images, a slice at a time."""
+"""Reconstruction of a k-space file, one slice at a time."""
 
 import math
 import warnings
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from deepadmm.imaging import MriReconstructor
+from deepadmm.imaging import ImageModel
 from deepadmm.imaging.kspace.centring import CentringWarning
 from deepadmm.imaging.kspace.coils import (
     combine_with_measured,
@@ -20,22 +20,17 @@ from deepadmm.imaging.kspace.coils import (
 )
 from deepadmm.io.arrays import read_array
 from deepadmm.io.atomic import check_output
+from deepadmm.io.errors import naming
 from deepadmm.io.kspace import Scan, check_images_output, open_kspace, write_images
 from deepadmm.jobs.measurement_files import read_mask
+from deepadmm.jobs.restore import kspace_checks as checks
 from deepadmm.jobs.restore.kspace_axes import Layout, checked_axes
-from deepadmm.jobs.restore.kspace_checks import (
-    centring_warning,
-    coil_axis_warnings,
-    layout_warnings,
-    miscentred_scan_axes,
-    result_warnings,
-)
 from deepadmm.measurements import Fourier
 from deepadmm.utils.checks import require_finite, usable_device
 
 
-class _Result(NamedTuple):
-    """``size`` is the RMS of the measured entries, and ``misfit`` of what no image explains."""
+class _SliceResult(NamedTuple):
+    """``size`` is the RMS of the measured entries. ``misfit`` is the RMS that no image explains."""
 
     image: Tensor
     rate: float
@@ -44,14 +39,15 @@ class _Result(NamedTuple):
 
 
 class ScanRestorer:
-    """``sigma`` is a share of the zero-filled slice's peak. ``key`` names the array in its file.
+    """Reconstruct k-space files with a model that takes a ``Fourier`` measurement.
 
+    ``sigma`` is a share of the peak of the zero-filled slice. ``key`` names the array in its file.
     ``axes`` has a letter for each axis of the k-space, as ``--axes`` does.
     """
 
     def __init__(
         self,
-        model: MriReconstructor,
+        model: ImageModel,
         *,
         mask: Path | None = None,
         coils: Path | None = None,
@@ -61,6 +57,7 @@ class ScanRestorer:
         axes: str | None = None,
         device: str = "cpu",
     ) -> None:
+        model.require(Fourier, sigma=sigma is not None)
         self.device = usable_device("--device", device)
         self.model, self.centred, self.sigma, self.key = model.to(self.device), centred, sigma, key
         self.axes = None if axes is None else checked_axes(axes)
@@ -70,60 +67,52 @@ class ScanRestorer:
 
     @torch.no_grad()
     def restore(self, source: Path, target: Path, *, force: bool = False) -> str:
-        """Write ``target``, and say what was done."""
+        """Write ``target``, and return a line that says what was done."""
         check_output(target, inputs=[source, *self.inputs], force=force)
         with open_kspace(source, self.key) as scan:
-            try:
-                images, done = self._frames(scan, target)
-            except ValueError as error:
-                is_named = str(error).startswith((str(source), str(target)))
-                raise error if is_named else ValueError(f"{source}: {error}") from None
+            images, summary = self._restore_scan(scan, target)
         write_images(target, images)
-        return done
+        return summary
 
-    def _frames(self, scan: Scan, target: Path) -> tuple[np.ndarray, str]:
-        layout = Layout.of(scan.shape, self.axes, self.coils is not None)
+    def _restore_scan(self, scan: Scan, target: Path) -> tuple[np.ndarray, str]:
+        with naming(scan.path):
+            layout = Layout.of(scan.shape, self.axes, self.coils is not None)
         frames = layout.frames()
         check_images_output(target, len(frames))
-        masks = self._masks(scan, layout)
-        coils = None if self.coils is None else layout.spread("--coils", self.coils, is_mask=False)
+        with naming(scan.path):
+            masks, coils = self._masks(scan, layout), self.coils
+            coils = None if coils is None else layout.spread("--coils", coils, is_mask=False)
 
         def read(frame: tuple[int, ...]) -> tuple[Tensor, Tensor]:
             kspace = layout.read(scan, frame)
-            return kspace, (kspace != 0).any(1, keepdim=True) if masks is None else masks[frame][
-                None
-            ]
+            mask = (kspace != 0).any(1, keepdim=True) if masks is None else masks[frame][None]
+            return kspace, mask
 
-        # A file that someone has rewritten may keep its header and lose its centring.
-        centred = self.centred or (
-            scan.is_ismrmrd and miscentred_scan_axes(read, layout, True) != "HW"
-        )
-        is_assumed = self.axes is None and not scan.is_ismrmrd
-        wrong = miscentred_scan_axes(read, layout, centred)
-        found = [centring_warning(wrong, centred)] * bool(wrong) + layout_warnings(read, layout)
-        _warn(
-            scan,
-            found := found or (coil_axis_warnings(read, layout, centred) if is_assumed else []),
-        )
-        results = []
-        for index, frame in enumerate(
-            tqdm(frames, unit="slice", leave=False, delay=2, disable=None)
-        ):
-            try:
-                own = None if coils is None else coils[frame]
-                results.append(self._image(*read(frame), own, centred))
-            except ValueError as error:
-                raise ValueError(f"slice {index}: " * (len(frames) > 1) + str(error)) from None
+        centred, is_assumed = self.centred, self.axes is None and not scan.is_ismrmrd
+        if scan.is_ismrmrd and not centred:  # a rewritten file may have lost its centring
+            centred = checks.miscentred_scan_axes(read, layout, True) != "HW"
+        wrong = checks.miscentred_scan_axes(read, layout, centred)
+        found = [checks.centring_warning(wrong, centred)] * bool(wrong)
+        found += checks.layout_warnings(read, layout)
+        if not found and is_assumed:
+            found = checks.coil_axis_warnings(read, layout, centred)
+        _warn(scan, found)
+        results, progress = [], tqdm(frames, unit="slice", leave=False, delay=2, disable=None)
+        for index, frame in enumerate(progress):
+            kspace, mask = read(frame)
+            with naming(f"{scan.path}" + f": slice {index}" * (len(frames) > 1)):
+                sensitivities = None if coils is None else coils[frame]
+                results.append(self._restore_slice(kspace, mask, sensitivities, centred))
         if not (rate := float(np.mean([each.rate for each in results]))):
-            raise ValueError("every entry is zero, so nothing is known")
+            raise ValueError(f"{scan.path}: every entry is zero, so nothing is known")
         images = torch.stack([each.image for each in results])
         if not found:
-            _warn(scan, result_warnings(images, _unexplained_share(results)))
-        done = _summary(layout, rate, masks is not None, coils is not None)
-        done += "; centred, as the file's ISMRMRD header implies" * (centred != self.centred)
+            _warn(scan, checks.result_warnings(images, _unexplained_share(results)))
+        summary = _summary(layout, rate, masks is not None, coils is not None)
+        summary += "; centred, as the file's ISMRMRD header implies" * (centred != self.centred)
         if is_assumed and layout.axes == "SHW" and len(frames) > 1:
-            done += ". If the first axis holds coils, give --axes CHW"
-        return images.reshape(layout.sizes(layout.frame_axes + "HW")).numpy(), done
+            summary += ". If the first axis holds coils, give --axes CHW"
+        return images.reshape(layout.sizes(layout.frame_axes + "HW")).numpy(), summary
 
     def _masks(self, scan: Scan, layout: Layout) -> Tensor | None:
         if self.mask is not None:
@@ -132,55 +121,58 @@ class ScanRestorer:
             return layout.spread("its mask", Fourier(torch.tensor(scan.mask)).mask, is_mask=True)
         return None
 
-    def _image(self, kspace: Tensor, mask: Tensor, coils: Tensor | None, centred: bool) -> _Result:
+    def _restore_slice(
+        self, kspace: Tensor, mask: Tensor, coils: Tensor | None, centred: bool
+    ) -> _SliceResult:
         if not mask.any() and self.mask is not None:
-            raise ValueError("the mask leaves nothing known: it is true where k-space is measured")
+            raise ValueError("the mask leaves nothing known: true means measured")
         kspace, rate = Fourier(mask).observed(kspace), float(mask.float().mean())
         if not kspace.any():  # as in a volume that is padded with empty slices
-            return _Result(kspace[0, 0], rate, 0.0, 0.0)
+            return _SliceResult(kspace[0, 0], rate, 0.0, 0.0)
         require_finite("kspace", kspace)
         is_estimated = coils is None and kspace.shape[1] > 1
         if is_estimated:
             if looks_centred(kspace) is (not centred):
-                raise ValueError(f"this {centring_warning('HW', centred)}")
+                raise ValueError(f"this {checks.centring_warning('HW', centred)}")
             coils = estimate_coils(kspace, mask, centred)
         misfit = 0.0
         if coils is not None and kspace.shape[1] > 1:
             misfit = residual_rms(kspace, mask, coils, centred)
         sigma = misfit if self.sigma is None else self.sigma * _peak(kspace, mask, centred)
-        with warnings.catch_warnings():  # the command has its own words for this
+        with warnings.catch_warnings():  # the command has already given its own warning
             warnings.simplefilter("ignore", CentringWarning)
-            image = self.model(kspace.to(self.device), mask, coils, centred=centred, sigma=sigma)
+            data, fourier = kspace.to(self.device), Fourier(mask, coils, centred).to(self.device)
+            image = self.model.restore(data, fourier, sigma if self.model.takes_sigma else None)
         if is_estimated and coils is not None and self.sigma is None:
             image = combine_with_measured(image.cpu(), kspace, mask, coils, centred)
         size = float(kspace.abs().double().square().mean() / rate) ** 0.5
-        return _Result(image[0, 0].cpu(), rate, size, misfit)
+        return _SliceResult(image[0, 0].cpu(), rate, size, misfit)
 
 
 def _peak(kspace: Tensor, mask: Tensor, centred: bool) -> float:
-    """Of the zero-filled image."""
+    """Return the peak of the zero-filled image."""
     zero_filled = Fourier(mask, centred=centred).adjoint(kspace.to(torch.cdouble))
     return float(torch.linalg.vector_norm(zero_filled, dim=1).max())
 
 
-def _unexplained_share(results: list[_Result]) -> float:
+def _unexplained_share(results: list[_SliceResult]) -> float:
     size = math.hypot(*(each.size for each in results))
     return (math.hypot(*(each.misfit for each in results)) / size) ** 2 if size else 0.0
 
 
 def _summary(layout: Layout, rate: float, has_mask: bool, has_coils: bool) -> str:
     slices, times, coils, height, width = layout.sizes("STCHW")
-    done = f"{slices} slice{'s' * (slices > 1)} of {width}×{height}"
-    done += f" at {times} times" * (times > 1)
-    done += f" reconstructed from {rate:.0%} of k-space" + " (its nonzeros)" * (not has_mask)
+    summary = f"{slices} slice{'s' * (slices > 1)} of {width}×{height}"
+    summary += f" at {times} times" * (times > 1)
+    summary += f" reconstructed from {rate:.0%} of k-space" + " (its nonzeros)" * (not has_mask)
     if coils > 1:
-        done += f" and {coils} coils" + " (sensitivities estimated)" * (not has_coils)
-    return done
+        summary += f" and {coils} coils" + " (sensitivities estimated)" * (not has_coils)
+    return summary
 
 
 def _warn(scan: Scan, found: list[str]) -> None:
-    for doubt in found:
-        warnings.warn(f"{scan.path} {doubt}", stacklevel=1)
+    for message in found:
+        warnings.warn(f"{scan.path} {message}", stacklevel=1)
 
 
 def _read_coils(path: Path) -> Tensor:

@@ -1,181 +1,111 @@
-"""What ``restore`` does to pixels in about [0, 1]: which model runs, and how strongly."""
+"""The models that ``restore`` runs on pixels in about [0, 1], and its denoising steps."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
-import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import Tensor
 
-from deepadmm.imaging import CameraDenoiser, tiled
-from deepadmm.imaging.colour import from_ycbcr
-from deepadmm.imaging.models import has_context, network_of
+from deepadmm.imaging import ImageModel, tiled
 from deepadmm.imaging.noise.detection import Noise, detect_noise, with_anscombe
-from deepadmm.imaging.noise.low_level import SIGMA_FLOOR, denoise_amplified
-from deepadmm.io.images.jpeg import JpegFile
+from deepadmm.imaging.noise.low_level import denoise_amplified
 from deepadmm.io.models.saved import load
-from deepadmm.jobs.restore.changes import describe_deblocking
-from deepadmm.jobs.restore.inverse import Damage, undo
-from deepadmm.measurements import Jpeg
-from deepadmm.measurements.jpeg import LEVEL_SHIFT
+from deepadmm.jobs.restore.report import Report
 
-UNCHANGED = "left as it is"
-# The RMS of the faintest noise that is removed unasked. A photograph's own grain is about this
-# large, and deeper samples are there to hold fainter things.
-FAINTEST, FAINTEST_IF_DEEP = 2.0 / 255, 0.1 / 255
-# The RMS of a change that is hard to see: with rounding, 38.5 dB.
-_HARMLESS = 3.0 / 255
-# Of white: float32 resolves little less.
-_LEAST_SIGMA = 1e-7
-# The models mirror as much again, and little reaches further.
-_OVERLAP = 16
-# Each holds a tile's codes, so memory grows with their number.
-_MOST_WORKERS = 8
+# The lowest RMS of noise that is removed without flags, for 8 bits and for more. A photograph's
+# own grain is about as large as the first value.
+MIN_NOISE, MIN_NOISE_IF_DEEP = 2.0 / 255, 0.1 / 255
+# The RMS of a change that is hard to see. With rounding, it amounts to 38.5 dB.
+_HARMLESS_CHANGE = 3.0 / 255
+# float32 can hardly resolve a smaller share of white.
+_MIN_SIGMA = 1e-7
+# Each worker holds the codes of one tile, so memory grows with their number.
+_MAX_WORKERS = 8
 
 
-class Treated(NamedTuple):
-    """``pixels`` is (1, channels, H, W). ``sigma`` is what a denoiser was told, if one ran."""
+class Pipeline:
+    """Load models onto one device, and run them in tiles on images of shape (1, channels, H, W).
 
-    pixels: Tensor
-    done: str
-    sigma: float | None = None
-
-
-class Treatment:
-    """Holds the models on one device.
-
-    A ``strength`` under 1 is the share of the change that is made. One over 1 multiplies the level
-    that the model is told.
+    A ``strength`` below 1 is the share of the change that is made. A ``strength`` above 1
+    multiplies the noise level that the model is given.
     """
 
     def __init__(self, device: torch.device, strength: float = 1.0, progress: bool = True) -> None:
         self.device, self.strength, self.progress = device, strength, progress
-        self.model: Callable[[str], Any] = functools.cache(lambda name: load(name).to(device))
+        self.gain = max(strength, 1)
+        self.model: Callable[[str], ImageModel] = functools.cache(lambda n: load(n).to(device))
 
-    def blind(
-        self, pixels: Tensor, faintest: float, *, wary: bool = False, compressed: bool = False
-    ) -> Treated:
-        """With the pretrained model for the noise that is found. Fainter noise is left in."""
-        plain, faintest = _plain(pixels), faintest / max(self.strength, 1) ** 2
+    def tiled(self, function: Callable[..., Tensor], *images: Tensor, **options: Any) -> Tensor:
+        is_cpu = self.device.type == "cpu"
+        options["workers"] = min(torch.get_num_threads(), _MAX_WORKERS) if is_cpu else 1
+        return tiled(function, *images, device=self.device, progress=self.progress, **options)
+
+    def blend(self, pixels: Tensor, restored: Tensor) -> Tensor:
+        """Apply a strength below 1 to ``restored``, in place."""
+        return restored.lerp_(pixels, 1 - self.strength) if self.strength < 1 else restored
+
+    def denoise_blind(
+        self, pixels: Tensor, min_noise: float, *, wary: bool = False, compressed: bool = False
+    ) -> tuple[Tensor, Report]:
+        """Detect the kind of noise, and run the pretrained model for it. Fainter noise is kept."""
+        image, least = as_grey(pixels), min_noise / self.gain**2
         wary = wary and self.strength <= 1
-        noise = detect_noise(
-            plain, self._probe, faintest=faintest, wary=wary, compressed=compressed
-        )
+        noise = detect_noise(image, self._probe, faintest=least, wary=wary, compressed=compressed)
         if noise.kind == "none":
-            return Treated(pixels, f"no noise found; {UNCHANGED}")
-        name = "denoise" if noise.kind == "white" else "camera"
-        denoised = self._denoised(self.model(name), plain, noise).expand_as(pixels)
+            return pixels, Report.unchanged("no noise found")
+        model = self.model("denoise" if noise.kind == "white" else "camera")
+        denoised = self._denoised(model, image, noise).expand_as(pixels)
         found = f"{noise.kind} noise{' that grows with brightness' * bool(noise.slope)} found"
         change = float(torch.dist(denoised, pixels)) / pixels.numel() ** 0.5
-        if noise.is_doubtful and change > (most := _HARMLESS * self.strength):
-            denoised = torch.lerp(pixels, denoised, most / change)
+        if noise.is_doubtful and change > (limit := _HARMLESS_CHANGE * self.strength):
+            denoised = torch.lerp(pixels, denoised, limit / change)
             found += ", or texture, so the change is limited"
-        return Treated(denoised, f"{found}; denoised", self._told(noise.sigma))
+        return denoised, Report(f"{found}; denoised", self.gain * noise.sigma)
 
-    def denoise(self, pixels: Tensor, name: str, sigma: float | None) -> Treated:
-        """With the named denoiser, which estimates ``sigma`` in its own way if that is None."""
-        model = self.model(name)
-        is_for_colour = model.colour is not None or isinstance(model, CameraDenoiser)
-        plain = _plain(pixels) if is_for_colour else pixels
-        level = float(model.estimate(plain)) if sigma is None else sigma
-        if not level:
-            return Treated(pixels, f"sigma is 0; {UNCHANGED}")
-        denoised = self._denoised(model, plain, Noise("white", level, level))
-        return Treated(denoised.expand_as(pixels), "denoised", self._told(level))
+    def denoise(
+        self, pixels: Tensor, model: ImageModel, sigma: float | None
+    ) -> tuple[Tensor, Report]:
+        """Run one model, which estimates ``sigma`` in its own way if that is None."""
+        image = as_grey(pixels) if model.prefers_grey else pixels
+        if not model.takes_sigma:
+            denoised = self.blend(image, self.tiled(model.restore, image, overlap=model.overlap))
+            return denoised.expand_as(pixels), Report("denoised")
+        sigma = float(model.estimate(image)) if sigma is None else sigma
+        if not sigma:
+            return pixels, Report.unchanged("sigma is 0")
+        denoised = self._denoised(model, image, Noise("white", sigma, sigma))
+        return denoised.expand_as(pixels), Report("denoised", self.gain * sigma)
 
-    def deblock(self, pixels: Tensor, name: str, jpeg: JpegFile) -> Treated:
-        """``pixels`` are the file's as any decoder gives them."""
-        restored = remove_artefacts(
-            self.model(name), jpeg, progress=self.progress, widen=max(self.strength, 1)
-        )
-        done = describe_deblocking(pixels, restored, min(self.strength, 1))
-        restored = restored.lerp_(pixels, 1 - self.strength) if self.strength < 1 else restored
-        return Treated(restored, done)
+    def _denoised(self, model: ImageModel, pixels: Tensor, noise: Noise) -> Tensor:
+        level = self.gain * noise.sigma
+        first = with_anscombe(functools.partial(_denoise_tile, model, level), noise)
+        # A blind model would ignore the raised level, so the white-noise denoiser follows it.
+        second = self.model("denoise") if model.is_blind and self.strength > 1 else None
 
-    def inpaint(self, pixels: Tensor, name: str, mask: Tensor) -> Treated:
-        if mask.shape[2:] != pixels.shape[2:]:
-            sizes = [f"{each.shape[3]}×{each.shape[2]}" for each in (mask, pixels)]
-            raise ValueError(f"the mask is {sizes[0]}, and the image {sizes[1]}")
-        filled = _tiled(self.model(name), pixels, mask, device=self.device, progress=self.progress)
-        return Treated(filled, "missing pixels filled in")
+        def denoise(tile: Tensor) -> Tensor:
+            tile = first(tile)
+            return tile if second is None else _at_sigma(second, tile, level - noise.sigma)
 
-    def undo(
-        self, pixels: Tensor, name: str, damage: Damage, sigma: float | None, least: float = 0.0
-    ) -> Treated:
-        """An estimate of ``sigma`` is raised to ``least``."""
-        in_tiles = functools.partial(_tiled, device=self.device, progress=self.progress)
-        plain = pixels if damage.mask is not None else _plain(pixels)
-        restored, level = undo(self.model(name), plain, damage, sigma, in_tiles, least)
-        return Treated(restored.expand(*pixels.shape[:2], -1, -1), damage.undone, level or None)
-
-    def _denoised(self, model: nn.Module, pixels: Tensor, noise: Noise) -> Tensor:
-        level = self._told(noise.sigma)
-        denoise = with_anscombe(_at_level(model, level), noise)
-        if isinstance(model, CameraDenoiser) and self.strength > 1:
-            # It judges the noise for itself, whatever it is told, so another model follows.
-            denoise = _followed(denoise, self.model("denoise"), level - noise.sigma)
-        denoised = _tiled(
-            denoise, pixels, overlap=_OVERLAP, device=self.device, progress=self.progress
-        )
-        return denoised.lerp_(pixels, 1 - self.strength) if self.strength < 1 else denoised
+        return self.blend(pixels, self.tiled(denoise, pixels, overlap=model.overlap))
 
     @torch.no_grad()
-    def _probe(self, tiles: Tensor, level: float) -> Tensor:
-        on_device = tiles.to(self.device)
-        denoised: Tensor = self.model("camera")(on_device, on_device.new_tensor(level))
-        return denoised.to(tiles.device)
-
-    def _told(self, sigma: float) -> float:
-        return sigma * max(self.strength, 1)
+    def _probe(self, tiles: Tensor, sigma: float) -> Tensor:
+        return _at_sigma(self.model("camera"), tiles.to(self.device), sigma).to(tiles.device)
 
 
-def _tiled(
-    function: Callable[..., Tensor], *images: Tensor, device: torch.device, **options: Any
-) -> Tensor:
-    workers = min(torch.get_num_threads(), _MOST_WORKERS) if device.type == "cpu" else 1
-    return tiled(function, *images, device=device, workers=workers, **options)
-
-
-def _at_level(model: nn.Module, sigma: float) -> Callable[[Tensor], Tensor]:
-    is_white = not isinstance(model, CameraDenoiser)
-    if is_white and _LEAST_SIGMA < sigma < SIGMA_FLOOR and has_context(network_of(model)):
-        return lambda tile: denoise_amplified(model, tile, sigma)
-    return lambda tile: model(tile, tile.new_tensor(sigma))
-
-
-def _followed(
-    first: Callable[[Tensor], Tensor], denoiser: nn.Module, sigma: float
-) -> Callable[[Tensor], Tensor]:
-    return lambda tile: denoiser(first(tile), tile.new_tensor(sigma))
-
-
-def _plain(pixels: Tensor) -> Tensor:
-    """One channel, of a grey image that is stored as RGB."""
+def as_grey(pixels: Tensor) -> Tensor:
+    """Return one channel if all channels are equal, and otherwise all of them."""
     is_grey = all(torch.equal(pixels[:, 0], channel) for channel in pixels.unbind(1)[1:])
     return pixels[:, :1] if is_grey else pixels
 
 
-def remove_artefacts(
-    model: nn.Module, jpeg: JpegFile, *, progress: bool = False, widen: float = 1.0
-) -> Tensor:
-    """Grey or RGB (1, channels, H, W). Each component is restored at its own resolution.
-
-    ``widen`` multiplies the quantisation steps, which lets the result move further.
-    """
-    planes, device = [], next(model.parameters()).device
-    for component in jpeg.components:
-        table = widen * torch.from_numpy(component.table)
-        coefficients = torch.from_numpy(component.coefficients)[None, None]
-        restore = functools.partial(_restore_blocks, model, table)
-        plane = _tiled(restore, coefficients, overlap=_OVERLAP, device=device, progress=progress)
-        if component.subsampling != (1, 1):
-            plane = F.interpolate(plane, scale_factor=component.subsampling, mode="bilinear")
-        planes.append(plane[..., : jpeg.height, : jpeg.width])
-    pixels = planes[0] if len(planes) == 1 else from_ycbcr(*planes)
-    return torch.from_numpy(jpeg.orient(pixels.numpy()))
+def _denoise_tile(model: ImageModel, sigma: float, tile: Tensor) -> Tensor:
+    if not model.is_blind and _MIN_SIGMA < sigma < model.sigma_floor:
+        return denoise_amplified(functools.partial(_at_sigma, model), tile, sigma)
+    return _at_sigma(model, tile, sigma)
 
 
-def _restore_blocks(model: nn.Module, table: Tensor, coefficients: Tensor) -> Tensor:
-    restored: Tensor = model(Jpeg(table).adjoint(coefficients) / 255 + LEVEL_SHIFT, table)
-    return restored
+def _at_sigma(model: ImageModel, images: Tensor, sigma: float) -> Tensor:
+    # A tensor skips the check for a sigma in 255ths, which does not apply to a file's own units.
+    return model.restore(images, None, images.new_full((), sigma))

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from deepadmm.dictionaries import ConvDictionary
 from deepadmm.imaging.models import network_of
-from deepadmm.imaging.models.brightness import BrightnessHint
+from deepadmm.imaging.models.mri import BrightnessHint
 from deepadmm.layers import ZUpdate
 from deepadmm.layers.z_update import penalty_of
 from deepadmm.network import ADMMNet
