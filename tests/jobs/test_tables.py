@@ -288,3 +288,19 @@ def test_longer_names_of_months_are_dates(prepared, frame, form):
 def test_a_decimal_comma_is_not_taken_for_the_thousands_of_a_missing_value(prepared):
     data, _ = prepared("x;y\n9,999;1,5\n9999;2\n2,5;3\n", na_values=["9999"])
     assert data.X.x.tolist() == [9.999, 2.5]
+
+
+def test_a_decimal_point_between_semicolons_is_not_taken_for_thousands(prepared):
+    data, _ = prepared("x;y\n1.25;1\n-999.000;2\n2.5;3\n", na_values=["-999"])
+    assert data.X.x.tolist() == [1.25, 2.5]
+
+
+@pytest.mark.parametrize("below", ["---,---", "NA,NA"])
+def test_a_header_like_a_comment_may_stand_above_a_row_without_numbers(prepared, below):
+    assert list(prepared(f"# of items,y\n{below}\n1,2\n3,4\n2,1\n")[0].X) == ["# of items"]
+
+
+@pytest.mark.parametrize("names", ["123", "abc"])
+def test_rows_may_be_named_like_comments(prepared, names):
+    rows = [f"# {name},{x} kg,{x + 1}%" for name, x in zip(names, (5, 7, 6), strict=True)]
+    assert prepared("\n".join(["item,x,y", *rows]))[0].X.x.tolist() == [5, 7, 6]

@@ -1,4 +1,4 @@
-"""A JPEG entropy decoder in Python. It is used if jpeglib is missing, or if libjpeg warns.
+"""A JPEG entropy decoder in Python. It is used if jpeglib is missing.
 
 It follows ITU-T T.81: annex B for the markers, F for sequential scans and G for progressive ones.
 """
@@ -43,7 +43,6 @@ class _Component:
     stride: int
     values: "array[int]"
     table: np.ndarray = field(default_factory=lambda: np.zeros(64))
-    shifts: np.ndarray = field(default_factory=lambda: np.zeros(64))  # low bits still to come
 
 
 def quantised_blocks(data: bytes) -> dict[str, np.ndarray]:
@@ -57,8 +56,6 @@ def quantised_blocks(data: bytes) -> dict[str, np.ndarray]:
     interval = position = 0
     progressive = False
     while (found := _MARKER.search(data, position)) and (marker := found[0][1]) != _END:
-        if len(data[position : found.start()].rstrip(b"\xff")) >= _MAX_SPARE_BYTES:
-            raise ValueError("a marker is missing")
         position = found.end()
         if marker == _START:
             continue
@@ -82,9 +79,6 @@ def quantised_blocks(data: bytes) -> dict[str, np.ndarray]:
             for component, _ in members:
                 if not component.table.any():
                     component.table = tables[component.table_number]
-                if (component.shifts[band[0] : band[1] + 1] != band[2] >> 4).any():
-                    raise ValueError("a progressive scan is missing")
-                component.shifts[band[0] : band[1] + 1] = band[2] & 15
             _decode_scan(data[position:end], members, codes, band, interval)
             position = end
 

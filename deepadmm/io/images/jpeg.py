@@ -1,5 +1,6 @@
 """The exact DCT coefficients and quantisation tables of a JPEG file."""
 
+import re
 import tempfile
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -127,10 +128,16 @@ def _quantised_blocks(data: bytes) -> Mapping[str, np.ndarray]:
     with tempfile.TemporaryFile() as file:
         file.write(data)
         stored, printed = decode_in_child(file, "jpeg")
-    try:  # libjpeg warns of damage and of harmless quirks alike, so the Python decoder decides
-        return quantised_blocks(data) if printed else stored
-    except Exception:
-        raise FormatError(f"this JPEG file is truncated or damaged ({printed[0]})") from None
+    if damage := next(filter(_reports_damage, printed), None):
+        raise FormatError(f"this JPEG file is truncated or damaged ({damage})")
+    return stored
+
+
+def _reports_damage(warning: str) -> bool:
+    # jpeglib exposes no warning codes, so only libjpeg's text tells damage from a harmless quirk.
+    # Some cameras leave up to nine spare bytes before a marker. More of them indicate damage.
+    is_harmless = re.match(r"Corrupt JPEG data: \d extraneous bytes", warning)
+    return warning.startswith(("Corrupt", "Premature", "Inconsistent")) and not is_harmless
 
 
 def _dequantise(blocks: np.ndarray, table: np.ndarray) -> np.ndarray:

@@ -202,7 +202,8 @@ def _options(page: Any, is_contiguous: bool, relink: Callable[[str], str | None]
     """Return tifffile's arguments to write a copy of ``page``. Compression becomes lossless."""
     # tifffile assumes that the uncompressed pages of a shaped array are contiguous, and would
     # misread them if they were written one by one.
-    is_compressed = not is_contiguous and (page.compression != 1 or page.parent.is_shaped)
+    is_shaped_stack = page.parent.is_shaped and len(page.parent.pages) > 1
+    is_compressed = not is_contiguous and (page.compression != 1 or is_shaped_stack)
     kept = [tag for tag in page.tags.values() if tag.code not in _REWRITTEN]
     resolution = [page.tags.valueof(name) for name in ("XResolution", "YResolution")]
     with reading(page.parent.filehandle.path, "image"):

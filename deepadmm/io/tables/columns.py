@@ -5,7 +5,7 @@ A column is interpreted only on request, so an unused column cannot cause an err
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from fnmatch import fnmatchcase
 from functools import cache, cached_property
 
@@ -41,7 +41,7 @@ class Table:
     """
 
     def __init__(
-        self, path: PathLike, id_column: str | None, na_values: Iterable[str], codes: Sequence[str]
+        self, path: PathLike, id_column: str | None, na_values: Sequence[str], codes: Sequence[str]
     ) -> None:
         self.path, sheet = path, read_sheet(path)
         with reading(path, "table"):
@@ -57,7 +57,7 @@ class Table:
             check_no_summary(body, position or 0)
             self.id_name = None if position is None else names[position]
             self.rows, self.notes = [row.number for row in body], [row.number for row in notes]
-            is_na = _na_test(na_values, sheet.delimiter)
+            is_na = _na_test(na_values, body, sheet.delimiter) if na_values else None
             cells = zip(*(row.cells for row in body), strict=True)
             self.columns = {
                 name: Column(self, name, column, is_na)
@@ -204,11 +204,15 @@ def _check_no_short_row(header: Row | None, body: list[Row]) -> None:
             )
 
 
-def _na_test(na_values: Iterable[str], delimiter: str | None) -> Callable[[Cell], bool] | None:
+def _na_test(
+    na_values: Sequence[str], body: list[Row], delimiter: str | None
+) -> Callable[[Cell], bool]:
     """Build the test for the user's missing values. Numbers match by value: -999 is -999.0."""
     words = {word.casefold() for word in na_values}
     values = {numerals.parse_number(word, ".") for word in words} - {None}
-    usual, other = (",", ".") if delimiter == ";" else (".", ",")
+    # The decimal mark is not known yet. Semicolons suggest a comma, unless a cell rules it out.
+    marks = (numerals.decimal_marks(cell) for row in body for cell in row.cells)
+    usual, other = (",", ".") if delimiter == ";" and ["."] not in marks else (".", ",")
 
     @cache
     def is_na(cell: Cell) -> bool:
@@ -216,4 +220,4 @@ def _na_test(na_values: Iterable[str], delimiter: str | None) -> Callable[[Cell]
         value = numerals.parse_number(cell, other) if value is None else value
         return str(cell).casefold() in words or value in values
 
-    return is_na if words else None
+    return is_na

@@ -13,9 +13,8 @@ from deepadmm.io.tables import numerals
 from deepadmm.io.tables.cells import Row, read_sheet
 from deepadmm.io.tables.headers import split_header
 from deepadmm.io.tables.kinds import ID_NAME
-from deepadmm.io.tables.numerals import Cell, is_missing, is_number, is_text
+from deepadmm.io.tables.numerals import Cell, is_missing, is_number, is_word
 
-_QUANTITY = re.compile(r"[-+(<>~≈$€£¥ ]*\d[\d.,' ]*(\)|[%$€£¥]| [^\d]+)?")
 _SUMMARY = re.compile(r"(grand )?totals?:?|sum:?|mean:?|average:?", re.IGNORECASE)
 _ESCAPED_FORMULA = re.compile(r"^'(?=\s*[=+\-@])")
 
@@ -92,7 +91,7 @@ def find_id(names: list[str], body: list[Row], wanted: str | None, has_header: b
     for position in range(len(names)):
         column = (row.cells[position] for row in body)
         is_corner = has_header and position == 0 and not names[0]
-        if not is_corner and not all(map(_is_word, column)):
+        if not is_corner and not all(map(is_word, column)):
             continue
         if len({row.cells[position] for row in body}) == len(body):
             return position
@@ -116,7 +115,7 @@ def check_names(names: list[str]) -> None:
 
 def _check_no_text_column(names: list[str], body: list[Row]) -> None:
     for position, name in enumerate(names):
-        if all(_is_word(row.cells[position]) for row in body):
+        if all(is_word(row.cells[position]) for row in body):
             raise FormatError(
                 f"row {body[0].number}, column {name!r}: {body[0].cells[position]!r} is not a "
                 "number, nor is any cell below it; remove the column, code it as numbers, "
@@ -144,8 +143,3 @@ def as_label(cell: Cell) -> str:
     """Normalise spaces and accents, and remove the apostrophe that ``write_table`` adds."""
     text = " ".join(unicodedata.normalize("NFC", str(cell)).split())
     return _ESCAPED_FORMULA.sub("", text)
-
-
-def _is_word(cell: Cell) -> bool:
-    """Return True for text that can name a row, which excludes quantities such as ``3 kg``."""
-    return is_text(cell) and not _QUANTITY.fullmatch(str(cell))

@@ -7,7 +7,7 @@ import numpy as np
 
 from deepadmm.io.errors import FormatError
 from deepadmm.io.tables.cells import Row
-from deepadmm.io.tables.numerals import Cell, is_missing, is_number, is_text, parse_row
+from deepadmm.io.tables.numerals import Cell, is_missing, is_number, is_text, is_word, parse_row
 
 _NOTE = re.compile(r"(?i)(\w+ )?(notes?|sources?|legend|key|n\.?b\.?) ?:|[*†‡©]+ ?\w+ ")
 
@@ -95,15 +95,17 @@ def _without_notes(rows: list[Row]) -> list[Row]:
 
 
 def _is_comment(rows: list[Row], index: int) -> bool:
-    """Recognise ``# text``, but not a header such as ``# of items,y``, the first full-width row."""
+    """Recognise ``# text``, but not the header ``# of items,y`` or the row ``# 1,red``."""
     cells = rows[index].cells
-    if not str(cells[0]).startswith("# ") or any(map(is_number, cells)):
+    if len(cells) == 1:
+        return str(cells[0]).startswith("# ")
+    if not re.match(r"# \D", str(cells[0])) or not all(map(is_word, _filled(rows[index]))):
         return False
-    below = rows[index + 1].cells if index + 1 < len(rows) else []
-    if len(cells) == 1 or not any(map(is_number, below)):
+    if index + 1 == len(rows) or all(map(is_word, _filled(rows[index + 1]))):
         return True
+    # This row is directly above data, so it is the header unless a full-width row precedes it.
     above = (row.cells for row in rows[:index] if not str(row.cells[0]).startswith("# "))
-    return any(len(other) >= len(below) for other in above)
+    return any(len(other) >= len(cells) for other in above)
 
 
 def _is_title(row: Row, following: Row, width: int) -> bool:

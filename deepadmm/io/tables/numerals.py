@@ -21,6 +21,7 @@ _WITH_UNIT = re.compile(
     r"(?P<sign>[-+−]?)(?P<before>[$€£¥]?) ?(?P<number>[-+−]?[\d.,'][\d.,' ]*?)"
     r"(?P<after>\s?[%$€£¥]|\s?°[CF]?|\s[^\W\d][^\s\d]{0,7})?"
 )
+_QUANTITY = re.compile(r"[-+(<>~≈$€£¥ ]*\d[\d.,' ]*(\)|[%$€£¥]| [^\d]+)?")
 _TRUTH = {"true": 1.0, "false": 0.0}
 _GROUPING = {".": ", '", ",": ". '"}
 _SPELLINGS = {
@@ -49,12 +50,22 @@ def is_number(cell: Cell) -> bool:
     return parse_number(cell, ".") is not None or parse_number(cell, ",") is not None
 
 
+def decimal_marks(cell: Cell) -> list[str]:
+    """Return the decimal marks with which the cell is a number."""
+    return [mark for mark in ".," if parse_number(cell, mark) is not None]
+
+
 def is_missing(cell: Cell) -> bool:
     return bool(_MISSING.fullmatch(str(cell).lower()))
 
 
 def is_text(cell: Cell) -> bool:
     return not is_number(cell) and not is_missing(cell)
+
+
+def is_word(cell: Cell) -> bool:
+    """Return True for text, unless it is a quantity such as ``3 kg``."""
+    return is_text(cell) and not _QUANTITY.fullmatch(str(cell))
 
 
 def split_unit(text: str) -> tuple[str, str]:
@@ -87,8 +98,7 @@ def find_decimal_mark(cells: Iterable[tuple[int, Cell]], delimiter: str | None) 
     for number, cell in cells:
         if not isinstance(cell, str) or not ("." in cell or "," in cell):
             continue
-        marks = [mark for mark in ".," if parse_number(cell, mark) is not None]
-        if len(marks) == 1:
+        if len(marks := decimal_marks(cell)) == 1:
             return marks[0]
         if marks:
             ambiguous.setdefault("," if "," in cell else ".", (number, cell))

@@ -76,3 +76,26 @@ def test_a_progressive_file_that_lost_a_scan_is_damaged(fault, has_jpeglib, tmp_
         monkeypatch.setitem(sys.modules, "jpeglib", None)
     with pytest.raises(ValueError, match="damaged"):
         read_jpeg(tmp_path / "a.jpg")
+
+
+@pytest.mark.parametrize("coding", ["huffman", "arithmetic"])
+def test_libjpeg_alone_reads_a_file_with_a_few_spare_bytes(coding, tmp_path, monkeypatch):
+    jpeglib = pytest.importorskip("jpeglib")
+    PHOTOGRAPH.save(tmp_path / "a.jpg")
+    with jpeglib.version("turbo210"):
+        flags = ["+ARITH_CODE"] if coding == "arithmetic" else []
+        jpeglib.read_dct(str(tmp_path / "a.jpg")).write_dct(str(tmp_path / "b.jpg"), flags=flags)
+    whole = (tmp_path / "b.jpg").read_bytes()
+    assert (b"\xff\xc9" in whole) == (coding == "arithmetic")
+    (tmp_path / "b.jpg").write_bytes(whole.replace(b"\xff\xda", b"\0\0\xff\xda", 1))
+    monkeypatch.delattr("deepadmm.io.images.jpeg.quantised_blocks")
+    found, expected = (read_jpeg(tmp_path / name).components for name in ("b.jpg", "a.jpg"))
+    for ours, theirs in zip(found, expected, strict=True):
+        assert_array_equal(ours.coefficients, theirs.coefficients)
+
+
+def test_padding_between_the_segments_is_skipped(tmp_path):
+    PHOTOGRAPH.save(tmp_path / "a.jpg")
+    whole = (tmp_path / "a.jpg").read_bytes()
+    padded = whole.replace(b"\xff\xda", bytes(40) + b"\xff\xda", 1)
+    assert_array_equal(quantised_blocks(padded)["0"], quantised_blocks(whole)["0"])

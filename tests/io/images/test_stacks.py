@@ -259,3 +259,9 @@ def test_a_description_of_the_layout_does_not_travel_with_the_exif_data(options,
             "a maker",
             "",
         )
+
+
+def test_a_single_uncompressed_image_stays_uncompressed(tmp_path):
+    tifffile.imwrite(tmp_path / "in.tif", values(9, 8))
+    rewrite_stack(tmp_path / "in.tif", tmp_path / "out.tif", lambda plane: plane.values)
+    assert_array_equal(tifffile.memmap(tmp_path / "out.tif"), values(9, 8))
