@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 # Saved runs hold these digests, so a change to these numbers needs a new format version.
-_MOST_BYTES, _BLOCK = 2**28, 2**16
+_MAX_BYTES, _BLOCK = 2**28, 2**16
 
 
 def fingerprint(paths: Sequence[Path]) -> str:
@@ -14,7 +14,7 @@ def fingerprint(paths: Sequence[Path]) -> str:
     Above 256 MiB in all, it samples about that much in evenly spaced blocks, at least one a file.
     """
     sizes, digest = [path.stat().st_size for path in paths], hashlib.sha256()
-    step = _BLOCK * max(-(-sum(sizes) // _MOST_BYTES), 1)
+    step = _BLOCK * max(-(-sum(sizes) // _MAX_BYTES), 1)
     for path, size in zip(paths, sizes, strict=True):
         digest.update(size.to_bytes(8, "little"))
         with path.open("rb") as file:

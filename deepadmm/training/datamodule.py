@@ -84,7 +84,7 @@ class Signals(LightningDataModule):
         super().__init__()
         self.batch_size, self.workers = positive_integer("data.batch_size", batch_size), workers
         self.seed, self.high_pass, self.zoom_out = 0, high_pass, zoom_out
-        self.names_labels = labels is not None or labels_key is not None
+        self.has_label_file = labels is not None or labels_key is not None
         if positive_number("data.zoom_out", zoom_out) < 1:
             raise ValueError(f"data.zoom_out must be 1 or more, got {zoom_out}")
         if not source:
@@ -108,14 +108,14 @@ class Signals(LightningDataModule):
             raise ValueError(
                 f"data.source {source!r} is no file or folder, nor photographs or synthetic"
             )
-        elif self.names_labels:
+        elif self.has_label_file:
             signals = read_tensor(source, key)
             names = read_labels(Path(labels or source), labels_key, len(signals))
             self.source = LabelledArrays(signals, names, validation)
         else:
             known = None if codes is None else read_tensor(codes, codes_key)
             self.source = Arrays(read_tensor(source, key), known, validation)
-        if self.names_labels and not isinstance(self.source, LabelledArrays):
+        if self.has_label_file and not isinstance(self.source, LabelledArrays):
             raise ValueError("data.labels goes with an array: set it to null for this source")
         if zoom_out > 1 and not isinstance(self.source, Images):
             raise ValueError("data.zoom_out applies only to images from a folder or photographs")
@@ -127,7 +127,7 @@ class Signals(LightningDataModule):
         self._degradation_config = degradation or DegradationConfig()
         self._build_degradation()
 
-    def label(self) -> None:
+    def use_labels(self) -> None:
         """Make the batches hold ``labels``, or raise if the source has none."""
         if self.high_pass or self.zoom_out > 1:
             key = "high_pass" if self.high_pass else "zoom_out"
@@ -137,7 +137,7 @@ class Signals(LightningDataModule):
             self._build_degradation()
         require(self.source, "labels", "the objective 'classify'")
 
-    def serve(self, network: ADMMNet) -> None:
+    def adapt_to(self, network: ADMMNet) -> None:
         """Load the network's threshold weights, and validate only at sizes that it accepts."""
         self.weights = ThresholdWeights(self._weight_files, network, self.source.row_count or 1)
         self._is_joint = codes_jointly(network)

@@ -40,7 +40,7 @@ def build_model(
     """Return a classifier, an image model, or the bare network."""
     degradation, classifies = data.degradation, "labels" in objective.needs
     network = build_network(network_config, data.source, channels=degradation.network_channels)
-    data.serve(network)
+    data.adapt_to(network)
     suits_image_model = (
         objective.restores and data.images and not (classifies or data.high_pass or data.weights)
     )

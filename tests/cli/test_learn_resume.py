@@ -226,7 +226,7 @@ def test_no_input_is_written_over_even_by_force(deepadmm, words, link, name):
 
 
 def test_large_files_are_told_apart_by_a_sample_of_their_blocks(tmp_path, monkeypatch):
-    monkeypatch.setattr(fingerprint, "_MOST_BYTES", 2**17)
+    monkeypatch.setattr(fingerprint, "_MAX_BYTES", 2**17)
     digests = []
     for changed in (None, 2**18, 2**17):
         content = np.zeros(2**19, np.uint8)

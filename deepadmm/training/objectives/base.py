@@ -90,7 +90,7 @@ def check_needs(objective: Objective, name: str, network: ADMMNet, data: "Signal
             require(data.source, need, f"the objective {name!r}")
         elif (missing := _missing_penalty_value(network)) is not None:
             raise ValueError(f"the objective {name!r} needs {missing}")
-    if data.names_labels and "labels" not in objective.needs:
+    if data.has_label_file and "labels" not in objective.needs:
         raise ValueError(
             "data.labels applies only to model.objective 'classify', or another that needs labels"
         )
