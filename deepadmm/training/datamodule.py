@@ -127,15 +127,15 @@ class Signals(LightningDataModule):
         self._degradation_config = degradation or DegradationConfig()
         self._build_degradation()
 
-    def use_labels(self) -> None:
+    def use_labels(self, needed_by: str) -> None:
         """Make the batches hold ``labels``, or raise if the source has none."""
         if self.high_pass or self.zoom_out > 1:
             key = "high_pass" if self.high_pass else "zoom_out"
-            raise ValueError(f"data.{key} does not apply to the objective 'classify'")
+            raise ValueError(f"data.{key} does not apply to {needed_by}")
         if self._folder:
             self.source = LabelledImages(*self._folder)
             self._build_degradation()
-        require(self.source, "labels", "the objective 'classify'")
+        require(self.source, "labels", needed_by)
 
     def adapt_to(self, network: ADMMNet) -> None:
         """Load the network's threshold weights, and validate only at sizes that it accepts."""

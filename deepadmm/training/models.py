@@ -49,7 +49,9 @@ def build_model(
     if classifies:
         return _classifier(network, data, dropout)
     if image_model is not None:
-        return image_model(network)
+        if not isinstance(own_model := image_model(network), ImageModel):
+            raise ValueError("model.image_model must be a subclass of ImageModel")
+        return own_model
     if degradation.needs_image_model and not suits_image_model:
         raise ValueError(f"this data.degradation {_IMAGE_MODEL_NEEDS}")
     if not degradation.needs_image_model and (not suits_image_model or has_dense_layer(network)):
@@ -71,19 +73,21 @@ def _classifier(network: ADMMNet, data: "Signals", dropout: float) -> Classifier
 
 
 def run_model(model: nn.Module, batch: Batch, measurement: Any) -> Tensor:
-    """Return the model's estimate of the clean signal. Training crops are not padded."""
+    """Return the estimate of the clean signal. Built-in models do not pad training crops."""
     observed, pad = batch["observed"], not model.training
     output: Tensor
-    if isinstance(model, imaging.Denoiser):
+    if type(model) in (imaging.Denoiser, imaging.CameraDenoiser):
         output = model(observed, batch["sigma"], pad=pad)
-    elif isinstance(model, imaging.JpegRestorer):
+    elif type(model) is imaging.JpegRestorer:
         output = model(measurement.adjoint(observed), batch["table"], pad=pad)
-    elif isinstance(model, imaging.Reconstructor):
+    elif type(model) is imaging.Reconstructor:
         output = model(observed, measurement, batch["sigma"], pad=pad)
-    elif isinstance(model, imaging.MriReconstructor):
+    elif type(model) is imaging.MriReconstructor:
         output = model(observed, batch["mask"], sigma=batch["sigma"])
-    elif isinstance(model, imaging.Inpainter):
+    elif type(model) is imaging.Inpainter:
         output = model(observed, batch["mask"], pad=pad)
+    elif isinstance(model, ImageModel):
+        output = model.restore(observed, measurement, batch["sigma"] if model.takes_sigma else None)
     else:
         output = model(observed, measurement, weights=weights_in(batch, network_of(model)))
     return output
@@ -99,6 +103,8 @@ def network_input(
     calls: list[tuple[Any, ...]] = []
     with model.network.register_forward_pre_hook(lambda _, arguments: calls.append(arguments)):
         run_model(model, batch, measurement)
+    if not calls or not calls[0]:
+        raise ValueError(f"to be trained, {type(model).__name__} must call self.network(signal)")
     signal, own_measurement, *_ = (*calls[0], None)
     return signal, own_measurement
 

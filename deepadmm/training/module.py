@@ -117,7 +117,7 @@ class TrainingModule(StepRunner):
     def build(self, data: Signals, *, fresh: bool = True) -> None:
         """Build the model and try it on one batch. A run that is not ``fresh`` is being resumed."""
         if "labels" in self.objective.needs:
-            data.use_labels()
+            data.use_labels(f"the objective {self._objective_name!r}")
         self.data, self._scores = data, Scores(self.objective, data.images)
         if self.compiles == "step" and data.degradation.varies_in_shape:
             raise ValueError(

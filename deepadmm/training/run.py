@@ -2,6 +2,7 @@
 
 import functools
 import signal
+import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -18,7 +19,7 @@ from deepadmm.io.locked_files import RetryingFolder
 from deepadmm.io.models.saved import MODEL
 from deepadmm.reports.run import draw_run
 from deepadmm.training.callbacks.finite_check import FiniteCheck
-from deepadmm.training.callbacks.progress import progress_display
+from deepadmm.training.callbacks.progress import ProgressLines, StepBar
 from deepadmm.training.callbacks.recorder import Recorder
 from deepadmm.training.callbacks.sparsity import SparsityMonitor
 from deepadmm.training.config.parser import TrainingCLI, quiet_lightning
@@ -80,7 +81,7 @@ class _Run:
         if cli.config.trainer.enable_progress_bar is not False and not any(
             isinstance(callback, ProgressBar) for callback in own
         ):
-            callbacks.append(progress_display())
+            callbacks.append(StepBar() if sys.stdout.isatty() else ProgressLines())
         self.trainer = cli.build_trainer(callbacks=callbacks, default_root_dir=folder)
         # Lightning would load a checkpoint before converting the model, and round the weights.
         if self.trainer.precision == "64-true":

@@ -18,7 +18,7 @@ from deepadmm.dictionaries.initialisation import (
 )
 from deepadmm.dictionaries.smooth import high_pass
 from deepadmm.layers import ADMMState
-from deepadmm.layers.z_update import norm_of
+from deepadmm.layers.z_update import norm_of, penalty_of
 from deepadmm.network import ADMMNet
 from deepadmm.training.datamodule import Signals
 from deepadmm.utils.tensors import squared_modulus, squared_norm
@@ -101,8 +101,7 @@ class _Usage:
         self.dictionary: Any = network.dictionaries[layer]
         self.network, self.layer = network, layer
         self.mu, self.threshold = float(stage.mu()[layer]), math.inf
-        shrinkage = getattr(stage.z_updates[layer], "shrinkage", None)
-        self.one_sided = shrinkage == "relu" or getattr(shrinkage, "nonnegative", False)
+        self.one_sided = penalty_of(stage.z_updates[layer]).nonnegative
         self.energies = torch.zeros_like(self.dictionary.atom_norms())
         self.candidates = self.dictionary.atoms()[:0]
         self.unit, self._samples, self._random = 1.0, 0, torch.Generator().manual_seed(0)

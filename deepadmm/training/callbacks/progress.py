@@ -1,6 +1,5 @@
 """The progress display. A terminal gets a bar, and a pipe or a log file gets plain lines."""
 
-import sys
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
@@ -8,11 +7,7 @@ from lightning.pytorch.callbacks import ProgressBar, TQDMProgressBar
 from lightning.pytorch.callbacks.progress.tqdm_progress import Tqdm
 
 
-def progress_display() -> ProgressBar:
-    return _StepBar() if sys.stdout.isatty() else _Lines()
-
-
-class _Lines(ProgressBar):
+class ProgressLines(ProgressBar):
     """Prints one line for each validation."""
 
     _is_enabled = True
@@ -29,7 +24,7 @@ class _Lines(ProgressBar):
             print(f"step {trainer.global_step} of {trainer.max_steps}", *scores, sep="", flush=True)
 
 
-class _StepBar(TQDMProgressBar):
+class StepBar(TQDMProgressBar):
     """Shows one bar for all steps, because the data has no epochs."""
 
     @property

@@ -7,12 +7,16 @@ from typing import Any, get_args, get_type_hints
 
 from lightning.pytorch import Trainer
 
+from deepadmm.data.class_paths import import_class
 from deepadmm.data.degradations import DegradationConfig
 from deepadmm.data.sources import SyntheticConfig
 from deepadmm.training.config.files import unknown_key
 from deepadmm.training.config.network import LayerConfig, NetworkConfig
 from deepadmm.training.datamodule import Signals
 from deepadmm.training.module import TrainingModule
+from deepadmm.training.objectives.base import Objective
+from deepadmm.training.objectives.built_in import OBJECTIVES
+from deepadmm.utils.checks import one_of
 
 _CLASSES: dict[str, Any] = {"model": TrainingModule, "data": Signals, "trainer": Trainer}
 _SECTIONS: dict[str, Any] = {
@@ -53,6 +57,8 @@ class Keys:
             if value is None and key in self._never_null:
                 # The parser accepts null for any key, and the code would misread it as a value.
                 warnings.warn(f"{key} has no value, so it is ignored", stacklevel=1)
+            elif key == "model.objective":
+                kept[name] = _checked_objective(value)
             elif self._is_section(key):
                 kept[name] = self.checked(value, f"{key}.")
             elif key in self.known or not all(map(self._has_only_known_keys, _parents(key))):
@@ -67,6 +73,18 @@ class Keys:
     def _has_only_known_keys(self, key: str) -> bool:
         """False for a key that takes a class, since that class's arguments lie below it."""
         return self._is_section(key) or key not in self.known
+
+
+def _checked_objective(value: Any) -> Any:
+    """Raise a plain error for a wrong name or class. The parser's own error is hard to read."""
+    path = value.get("class_path") if isinstance(value, dict) else value
+    if isinstance(value, str) and "." not in value:
+        one_of("model.objective", value, OBJECTIVES)
+    elif isinstance(path, str):
+        kind = import_class("model.objective", path)
+        if not (isinstance(kind, type) and issubclass(kind, Objective)):
+            raise ValueError(f"model.objective: {path} is not a subclass of Objective")
+    return value
 
 
 def _parents(key: str) -> set[str]:

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from deepadmm.training.datamodule import Signals
 
 Reduction = Literal["mean", "mean_log", "log_mean"]
+_OF_SOURCE, _OF_DEGRADATION = ("images", "labels", "codes"), ("sigma", "measurement")
+_OF_PENALTY = "penalty_value", "convex_penalty"
 
 
 class Objective(nn.Module):
@@ -27,8 +29,8 @@ class Objective(nn.Module):
     the noise level ``sigma``. Its ``measurement`` is None if the signal is observed directly.
 
     Attributes:
-        needs: Any of "images", "labels", "codes" (the true ones) and "penalty_value". They are
-            checked before training. With "labels", the model is a classifier.
+        needs: Any of "images", "labels", "codes", "sigma", "measurement", "penalty_value" and
+            "convex_penalty". With "labels", the model is a classifier.
         restores: Whether the output is the restored signal. If so, images get an image model,
             and ``model.margin`` applies. Otherwise the model is the bare network.
         reduction: Overrides ``model.loss``. A loss that can be negative needs "mean".
@@ -84,12 +86,14 @@ class Objective(nn.Module):
 
 def check_needs(objective: Objective, name: str, network: ADMMNet, data: "Signals") -> None:
     """Raise an error that names the first need of ``objective`` that the run does not meet."""
+    needed_by = f"the objective {name!r}"
     for need in objective.needs:
-        one_of(f"each of {name}.needs", need, ("images", "labels", "codes", "penalty_value"))
-        if need != "penalty_value":
-            require(data.source, need, f"the objective {name!r}")
-        elif (missing := _missing_penalty_value(network)) is not None:
-            raise ValueError(f"the objective {name!r} needs {missing}")
+        one_of(f"each of {name}.needs", need, (*_OF_SOURCE, *_OF_DEGRADATION, *_OF_PENALTY))
+        if need in _OF_PENALTY:
+            for update in network.last_stage.z_updates:
+                _require_of_penalty(update, need, needed_by)
+        else:
+            require(data.source if need in _OF_SOURCE else data.degradation, need, needed_by)
     if data.has_label_file and "labels" not in objective.needs:
         raise ValueError(
             "data.labels applies only to model.objective 'classify', or another that needs labels"
@@ -102,16 +106,16 @@ def check_needs(objective: Objective, name: str, network: ADMMNet, data: "Signal
     objective.check(network)
 
 
-def _missing_penalty_value(network: ADMMNet) -> str | None:
-    for update in network.last_stage.z_updates:
-        name = type(penalty_of(update)).__name__
-        if penalty_of(update).state_channels:
-            return f"the value of each penalty, and a {name} has none: train it with 'restore'"
-        if is_standard(update) and not has_value(update):
-            return f"the value of each penalty: give {name} a method value(code, threshold)"
-        if not has_value(update):
-            return (
-                f"the value of each penalty: give {type(update).__name__} a method "
-                "penalty(code), or train it with 'restore'"
-            )
-    return None
+def _require_of_penalty(update: nn.Module, need: str, needed_by: str) -> None:
+    penalty = penalty_of(update)
+    if need == "convex_penalty":
+        return penalty.require("convex", needed_by)
+    # The iterations of a penalty with a state do not minimise its value.
+    penalty.require("stateless", needed_by, "Train it with 'restore'.")
+    if is_standard(update):
+        penalty.require("value", needed_by)
+    elif not has_value(update):
+        raise ValueError(
+            f"{needed_by} needs the value of each penalty: give {type(update).__name__} a method "
+            "penalty(code), or train it with 'restore'"
+        )

@@ -8,15 +8,16 @@ import torch
 from torch import nn
 from torch.optim.lr_scheduler import LambdaLR
 
-from deepadmm.penalties import Context
+from deepadmm.penalties import Penalty
 from deepadmm.training.optim.equivariance import Orbits
 from deepadmm.training.optim.soap import Soap
 
 _WARM_UP_FRACTION = 0.02
 
 
-def contexts_in(model: nn.Module) -> list[Context]:
-    return [module for module in model.modules() if isinstance(module, Context)]
+def contexts_in(model: nn.Module) -> list[Penalty]:
+    """Return the penalties that have a state, such as ``Context``. They are small networks."""
+    return [each for each in model.modules() if isinstance(each, Penalty) and each.state_channels]
 
 
 def build_optimizer(

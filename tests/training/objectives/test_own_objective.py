@@ -123,24 +123,28 @@ def test_one_that_needs_labels_trains_a_classifier():
     ("words", "message"),
     [
         ([*SIGNALS, own("Needy", need="images")], "'Needy' needs images"),
-        ([*SIGNALS, own("Needy", need="labels")], "data.labels"),
+        ([*SIGNALS, own("Needy", need="labels")], "'Needy' needs an array with data.labels"),
+        ([*IMAGES, own("Needy", need="measurement")], "'Needy' needs a degradation that has a"),
+        ([*SIGNALS, own("Needy", need="convex_penalty")], "'Needy' needs a convex penalty"),
         ([*IMAGES, own("Needy", need="codes")], "'Needy' needs the true codes"),
         (
             [*IMAGES, own("Needy", need="penalty_value"), "--model.network.shrinkage=Context(4)"],
-            "'Needy' needs the value of each penalty",
+            "'Needy' needs a stateless penalty",
         ),
         ([*SIGNALS, own("Needy", need="lables")], "Did you mean 'labels'"),
         ([*SIGNALS, own("Scalar")], "one loss for each sample"),
         ([*SIGNALS, own("Absolute", margin=-100)], "negative losses"),
         ([*SIGNALS, own("Absolute", magrin=1)], "magrin"),
         ([*SIGNALS, "--model.objective={class_path: torch.nn.MSELoss}"], "subclass of Objective"),
-        ([*SIGNALS, "--model.objective={class_path: nowhere.Mine}"], "nowhere"),
-        ([*SIGNALS, "--model.objective=restroe"], "restore"),
+        (
+            [*SIGNALS, "--model.objective={class_path: nowhere.Mine}"],
+            "cannot import 'nowhere.Mine'",
+        ),
+        ([*SIGNALS, "--model.objective=restroe"], "Did you mean 'restore'"),
     ],
 )
 def test_a_mistake_is_named_before_training_starts(words, message, capsys):
     assert train("run", *words) == 1
     (line,) = capsys.readouterr().err.splitlines()
-    print(line)
     assert message in line
     assert not Path("run").exists()
