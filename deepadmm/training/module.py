@@ -96,14 +96,13 @@ class TrainingModule(StepRunner):
         floor = non_negative_number("model.cost_floor", cost_floor)
         self.loss = Loss(self.objective.reduction or loss, sigma_power, floor)
         self.learning_rate = positive_number("model.learning_rate", learning_rate)
-        self.scalar_learning_rate = positive_number(
-            "model.scalar_learning_rate",
-            learning_rate if scalar_learning_rate is None else scalar_learning_rate,
-        )
-        self.context_learning_rate = positive_number(
-            "model.context_learning_rate",
-            learning_rate / 2 if context_learning_rate is None else context_learning_rate,
-        )
+        scalar_rate = learning_rate if scalar_learning_rate is None else scalar_learning_rate
+        context_rate = learning_rate / 2 if context_learning_rate is None else context_learning_rate
+        self._peaks = [
+            self.learning_rate,
+            positive_number("model.scalar_learning_rate", scalar_rate),
+            positive_number("model.context_learning_rate", context_rate),
+        ]
         self.weight_decay = non_negative_number("model.weight_decay", weight_decay)
         if turns and optimizer != "soap":
             raise ValueError("model.turns needs model.optimizer 'soap'")
@@ -193,12 +192,12 @@ class TrainingModule(StepRunner):
 
     def configure_optimizers(self) -> Any:
         orbits = orbits_of(self.model) if self.turns else None
-        optimizer = build_optimizer(self, self.optimizer, self._peaks(), self.weight_decay, orbits)
+        optimizer = build_optimizer(self, self.optimizer, self._peaks, self.weight_decay, orbits)
         self._schedule = LambdaLR(optimizer, warm_cosine(self.trainer.max_steps))
         return [optimizer], [{"scheduler": self._schedule, "interval": "step"}]
 
     def on_train_start(self) -> None:
-        set_peak_rates(self._schedule, self._peaks(), self.global_step)
+        set_peak_rates(self._schedule, self._peaks, self.global_step)
         super().on_train_start()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -222,6 +221,3 @@ class TrainingModule(StepRunner):
             )
         if (typical := self.objective.typical_loss(target)) is not None:
             self.loss.set_unit(typical, batch, target)
-
-    def _peaks(self) -> list[float]:
-        return [self.learning_rate, self.scalar_learning_rate, self.context_learning_rate]

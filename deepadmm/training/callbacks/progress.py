@@ -10,16 +10,11 @@ from lightning.pytorch.callbacks.progress.tqdm_progress import Tqdm
 class ProgressLines(ProgressBar):
     """Prints one line for each validation."""
 
-    _is_enabled = True
-
     def disable(self) -> None:
-        self._is_enabled = False
-
-    def enable(self) -> None:
-        self._is_enabled = True
+        """Do nothing. Lightning calls this on every rank but 0, and those never print."""
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self._is_enabled and trainer.state.fn == "fit" and not trainer.sanity_checking:
+        if trainer.is_global_zero and trainer.state.fn == "fit" and not trainer.sanity_checking:
             scores = (f", {key} {value:.6g}" for key, value in trainer.progress_bar_metrics.items())
             print(f"step {trainer.global_step} of {trainer.max_steps}", *scores, sep="", flush=True)
 

@@ -48,10 +48,10 @@ def read_run_configs(path: Path) -> list[dict[str, Any]]:
     if name := config.pop("renamed_to", None):
         return [read_config(find_config(str(name), _BUILT_IN)), config]
     is_built_in = path.resolve().parent == _BUILT_IN.resolve()
-    if is_built_in and config.get("model", {}).get("start_from") == _GREY_RUN:
-        # Version 0.1 wrote the run of that config to another folder.
-        has_only_old_run = Path(_OLD_GREY_RUN).exists() and not Path(_GREY_RUN).exists()
-        config["model"]["start_from"] = _OLD_GREY_RUN if has_only_old_run else _GREY_RUN
+    # Version 0.1 wrote the run of denoise-v2 to another folder.
+    has_only_old_run = Path(_OLD_GREY_RUN).exists() and not Path(_GREY_RUN).exists()
+    if is_built_in and has_only_old_run and config.get("model", {}).get("start_from") == _GREY_RUN:
+        config["model"]["start_from"] = _OLD_GREY_RUN
     return [config]
 
 
@@ -59,7 +59,7 @@ def parse_yaml(text: str, source: str | Path) -> Any:
     """Parse YAML. Unlike PyYAML's own loader, this reads 1e-3 as a number."""
     try:
         _refuse_too_large(text, source)
-        _refuse_repeats(yaml.compose(text, yaml.SafeLoader), source, set())
+        _refuse_repeats(yaml.compose(text, yaml.SafeLoader), source)
         return get_loader("yaml")(text)
     except yaml.YAMLError as error:
         raise ValueError(f"{source} is not valid YAML: {error}") from None
@@ -84,22 +84,17 @@ def _refuse_too_large(text: str, source: str | Path) -> None:
             )
 
 
-def _refuse_repeats(node: yaml.Node | None, source: str | Path, visited: set[int]) -> None:
+def _refuse_repeats(node: yaml.Node | None, source: str | Path) -> None:
     """Raise on a repeated key. YAML would silently drop the first one's whole section."""
-    if not isinstance(node, yaml.CollectionNode) or id(node) in visited:
-        return
-    visited.add(id(node))
-    children, names = node.value, set()
-    if isinstance(node, yaml.MappingNode):
-        children = [value for _, value in node.value]
-        for key, _ in node.value:
-            if str(key.value) in names:
-                raise ValueError(
-                    f"{source}, line {key.start_mark.line + 1}: {key.value!r} is repeated"
-                )
-            names.add(str(key.value))
-    for child in children:
-        _refuse_repeats(child, source, visited)
+    if isinstance(node, yaml.SequenceNode):
+        for item in node.value:
+            _refuse_repeats(item, source)
+    names = set()
+    for key, value in node.value if isinstance(node, yaml.MappingNode) else ():
+        if str(key.value) in names:
+            raise ValueError(f"{source}, line {key.start_mark.line + 1}: {key.value!r} is repeated")
+        names.add(str(key.value))
+        _refuse_repeats(value, source)
 
 
 def read_config(path: Path) -> dict[str, Any]:

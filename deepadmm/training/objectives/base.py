@@ -109,7 +109,8 @@ def check_needs(objective: Objective, name: str, network: ADMMNet, data: "Signal
 def _require_of_penalty(update: nn.Module, need: str, needed_by: str) -> None:
     penalty = penalty_of(update)
     if need == "convex_penalty":
-        return penalty.require("convex", needed_by)
+        penalty.require("convex", needed_by)
+        return
     # The iterations of a penalty with a state do not minimise its value.
     penalty.require("stateless", needed_by, "Train it with 'restore'.")
     if is_standard(update):
