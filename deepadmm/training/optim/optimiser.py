@@ -59,7 +59,7 @@ def warm_cosine(steps: int) -> Callable[[int], float]:
 def set_peak_rates(schedule: LambdaLR, peaks: list[float], step: int) -> None:
     """Override the learning rates from a checkpoint with those of the config."""
     groups = schedule.optimizer.param_groups
-    schedule.base_lrs = peaks[: len(groups)]
+    schedule.base_lrs = [*peaks[: len(groups)]]
     for group, peak, factor in zip(groups, peaks, schedule.lr_lambdas, strict=False):
         group.update(initial_lr=peak, lr=peak * factor(step))
 
