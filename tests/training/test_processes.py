@@ -48,9 +48,9 @@ def test_two_ranks_equal_one_process_on_the_joined_batch(tmp_path):
     with quiet_lightning():
         learner = TrainingCLI(SIGNALS).model
     learner.load_state_dict(ranks[0]["weights"])
-    cost = learner.outcome({key: torch.cat([first[key], second[key]]) for key in first}).loss
+    loss = learner.outcome({key: torch.cat([first[key], second[key]]) for key in first}).loss
     learned = [p for p in learner.parameters() if p.requires_grad]
-    expected = torch.autograd.grad(cost.mean().log(), learned, materialize_grads=True)
+    expected = torch.autograd.grad(loss.mean().log(), learned, materialize_grads=True)
     assert max(gradient.abs().max() for gradient in expected) > 1e-3
     for rank in ranks:
         torch.testing.assert_close(rank["gradients"], list(expected), atol=1e-6, rtol=1e-4)

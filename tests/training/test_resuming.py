@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from deepadmm.training.config.files import find_config
+from deepadmm.training.config.files import built_in_configs
 from tests.runs import SIGNALS, STOP, assert_same_weights, resume, train
 
 pytestmark = pytest.mark.usefixtures("no_figures")
@@ -56,10 +56,10 @@ def test_a_run_resumes_exactly(extra):
     pd.testing.assert_frame_equal(*(table.drop(columns="seconds") for table in metrics))
 
 
-def test_no_shipped_config_has_a_time_limit():
-    shipped = list(find_config("denoise").parent.glob("*.yaml"))
-    assert shipped
-    assert not [path for path in shipped if "max_time" in path.read_text(encoding="utf-8")]
+def test_no_built_in_config_has_a_time_limit():
+    paths = built_in_configs()
+    assert paths
+    assert not [path for path in paths if "max_time" in path.read_text(encoding="utf-8")]
 
 
 def test_a_time_limit_is_reported_and_each_resume_is_granted_it_again(monkeypatch, capsys):

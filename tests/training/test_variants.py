@@ -158,13 +158,13 @@ def test_the_dictionary_objective_is_the_one_that_solve_minimises():
     learner, signals = built(*ARRAY, *words)
     batch = signals.batch(3)
     exact = learner.model.solve(batch["clean"], weights=batch["clean"][:, :1].abs(), tol=1e-6)
-    cost, fit, _ = learner.outcome(batch)
-    torch.testing.assert_close(cost, exact.objective, rtol=1e-3, atol=0)
+    loss, fit, _ = learner.outcome(batch)
+    torch.testing.assert_close(loss, exact.objective, rtol=1e-3, atol=0)
     expected = learner.model.decode(exact.codes) + exact.smooth
     torch.testing.assert_close(fit, expected, rtol=0, atol=2e-3)
 
 
-def test_groups_learn_planted_planes_and_an_idle_group_is_revived():
+def test_groups_learn_planted_planes_and_a_dead_group_is_replaced():
     random = np.random.default_rng(0)
     planes = np.linalg.qr(random.normal(size=(16, 16)))[0].T.reshape(8, 2, 16)
     chosen = planes[random.integers(4, size=1000)]

@@ -13,7 +13,7 @@ from deepadmm.training.config.network import LayerConfig
 from deepadmm.training.config.parser import TrainingCLI, quiet_lightning
 from tests.runs import IMAGES, SIGNALS, train
 
-SHIPPED = built_in_configs()
+BUILT_IN = built_in_configs()
 PRETRAINED_BY = {
     **{name: name for name in ("denoise-v1", "denoise-v2", "jpeg-v1", "jpeg-v2")},
     **{name: name for name in ("camera", "reconstruct", "mri")},
@@ -22,15 +22,15 @@ PRETRAINED_BY = {
 ALIASES = "a0: &a0 [0]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for n in range(40))
 
 
-@pytest.mark.parametrize("path", SHIPPED, ids=lambda path: path.stem)
-def test_every_shipped_config_builds(path: Path, tmp_path):
+@pytest.mark.parametrize("path", BUILT_IN, ids=lambda path: path.stem)
+def test_every_built_in_config_builds(path: Path, tmp_path):
     config = read_config(path)
     if "grid" in config:
         assert len(plan(path)) >= 4
         return
     base = path.stem.removesuffix("-finish")
     words = [f"--config={base}", f"--config={path.stem}"]
-    if base in PRETRAINED_BY:  # the models that ship are the networks of their configs
+    if base in PRETRAINED_BY:  # the pretrained models are the networks of their configs
         words += ["--data.source=photographs", f"--model.start_from={PRETRAINED_BY[base]}"]
     if side := {"digits": 8, "mnist": 28}.get(base):
         file, signals = tmp_path / "data.npz", np.random.default_rng(0).random((20, 1, side, side))
@@ -96,8 +96,8 @@ def test_a_mistake_is_named_in_one_line_before_any_work(text, words, message, tm
 
 
 @pytest.mark.parametrize("name", ["camera", "camera.yaml", "configs/camera.yaml"])
-def test_a_shipped_config_is_found_from_any_folder_unless_yours_has_its_path(name, tmp_path):
-    assert find_config(name, tmp_path) in SHIPPED
+def test_a_built_in_config_is_found_from_any_folder_unless_yours_has_its_path(name, tmp_path):
+    assert find_config(name, tmp_path) in BUILT_IN
     (tmp_path / "configs").mkdir()
     (tmp_path / name).touch()
     assert find_config(name, tmp_path) == tmp_path / name
@@ -123,7 +123,7 @@ def test_an_old_config_name_keeps_its_meaning(old, new, tmp_path, monkeypatch, c
     assert notes == [
         f"deepadmm: the config {old}{end} is now called {new}{end}." for end in ("", "-finish")
     ]
-    assert old not in [path.stem for path in SHIPPED]
+    assert old not in [path.stem for path in BUILT_IN]
 
 
 @pytest.mark.usefixtures("no_figures")
