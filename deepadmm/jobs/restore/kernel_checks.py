@@ -34,7 +34,8 @@ def centred_kernel(kernel: Tensor, path: Path) -> Tensor:
     moved = further if _is_symmetric(further) and not _is_symmetric(moved) else moved
     is_emptier = _edge_mass(moved) < _MAX_EDGE_RATIO * _edge_mass(kernel)
     # A symmetric kernel may be cropped so closely that no edge is empty.
-    is_peaked = _is_symmetric(moved) and moved[tuple(centre)] == kernel.max() > kernel.min()
+    corners = moved[[0, -1]][:, [0, -1]]
+    is_peaked = _is_symmetric(moved) and moved[tuple(centre)] == kernel.max() > corners.max()
     if _wraps(kernel) and (is_emptier or is_peaked):
         warnings.warn(
             f"{path} has its centre in the corner, as after ifftshift, so it was moved to the "
