@@ -2,6 +2,7 @@
 
 Each command is a module with ``add_arguments(parser)`` and ``run(arguments)``, which returns the
 exit status. It imports the library inside ``run``, so that ``--help`` does not load PyTorch.
+The four commands for tables share the module ``tables``.
 """
 
 import argparse
@@ -13,6 +14,7 @@ from importlib import import_module
 
 from deepadmm import __version__
 from deepadmm.backends.native.library import describe_kernel
+from deepadmm.cli import tables
 from deepadmm.cli.messages import is_user_error, report_error, report_warning
 
 _COMMANDS = {
@@ -56,7 +58,9 @@ def _dispatch(words: list[str]) -> int:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary in _COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary)
-        if words[:1] == [name]:
+        if name in tables.ADD_ARGUMENTS:
+            tables.ADD_ARGUMENTS[name](command)
+        elif words[:1] == [name]:
             module = import_module(f"deepadmm.cli.{name}")
             if name in ("train", "ablate"):  # they pass unknown arguments on to LightningCLI
                 return int(module.run(words[1:]))
@@ -67,4 +71,4 @@ def _dispatch(words: list[str]) -> int:
             import_module(name)
         except ImportError as error:
             raise ValueError(f"--import {name}: {error}. Is it on PYTHONPATH?") from None
-    return int(module.run(arguments))
+    return int((tables if arguments.command in tables.ADD_ARGUMENTS else module).run(arguments))

@@ -32,8 +32,3 @@ def check_text(size: int) -> None:
         raise FormatError(
             f"{size:,} bytes of text is over the limit of {MAX_TEXT_BYTES / 2**20:g} MiB"
         )
-
-
-def check_cells(count: int) -> None:
-    if count > MAX_SHEET_CELLS:
-        raise FormatError(f"a sheet is over the limit of {MAX_SHEET_CELLS:,} cells")

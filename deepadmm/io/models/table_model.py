@@ -3,7 +3,6 @@
 import json
 import math
 from dataclasses import asdict, dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -70,11 +69,6 @@ def save_table_model(path: PathLike, model: TableModel) -> None:
     lines = (f"{json.dumps(k)}: {json.dumps(v, allow_nan=False)}" for k, v in content.items())
     with atomic_write(path) as temporary:
         temporary.write_text("{\n " + ",\n ".join(lines) + "\n}\n", encoding="ascii")
-
-
-def table_model_file(path: PathLike) -> Path:
-    """Return ``path``, or the model file in it if it is a folder."""
-    return Path(path, TABLE_MODEL) if Path(path).is_dir() else Path(path)
 
 
 def load_table_model(path: PathLike) -> TableModel:

@@ -4,8 +4,9 @@ A column is interpreted only on request, so an unused column cannot cause an err
 """
 
 import re
-from collections import Counter
-from collections.abc import Callable, Sequence
+import unicodedata
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Sequence
 from fnmatch import fnmatchcase
 from functools import cache, cached_property
 
@@ -14,18 +15,28 @@ import numpy as np
 from deepadmm.io.atomic import PathLike
 from deepadmm.io.errors import FormatError, reading
 from deepadmm.io.tables import numerals
-from deepadmm.io.tables.cells import Row, read_sheet
 from deepadmm.io.tables.grid import align, as_label, check_names, check_no_summary, find_id
-from deepadmm.io.tables.headers import split_header, split_notes
 from deepadmm.io.tables.kinds import Kind, are_dates, kind_by_name, kind_of_labels, kind_of_numbers
-from deepadmm.io.tables.levels import equal_as_numbers, label_key, without_point_zero, written_label
-from deepadmm.io.tables.numerals import Cell, is_missing, is_number, is_text, parse_row
+from deepadmm.io.tables.numerals import (
+    Cell,
+    is_missing,
+    is_number,
+    is_text,
+    parse_number,
+    parse_row,
+)
+from deepadmm.io.tables.sheets import Row, read_sheet, split_notes
 
 # Among labels these words are levels, unless a numeric column uses them for missing values.
 _MAYBE_LABELS = {"none", "nil", "nat"}
 # These marks of a missing value are never levels. They have no letter, or only programs write them.
 _NEVER_A_LEVEL = re.compile(r"[\W_]*|[#<\\].*|-?(NaN|nan)|NaT")
 _FEW_LABELS = 12
+# Case matters for single or doubled letters: AA, Aa and aa are three genotypes.
+_CASE_MATTERS = re.compile(r".|((.)\2)+")
+_CODE = re.compile(r"-?\d{1,15}([.,]\d+)?")
+# Programs write the code 1 as 1.0 when its column has missing values.
+_WHOLE_FLOAT = re.compile(r"(-?(?:0|[1-9]\d*))\.0")
 
 
 class CellError(ValueError):
@@ -43,11 +54,11 @@ class Table:
     def __init__(
         self, path: PathLike, id_column: str | None, na_values: Sequence[str], codes: Sequence[str]
     ) -> None:
-        self.path, sheet = path, read_sheet(path)
+        self.path = path
+        header, body, delimiter = read_sheet(path, needs_header=True)
         with reading(path, "table"):
-            header, body = split_header(sheet.rows, required=True)
             body, notes = split_notes(body)
-            if sheet.delimiter == " ":
+            if delimiter == " ":
                 _check_no_short_row(header, body)
             names, body = align(header, body)
             position = find_id(names, body, id_column, has_header=True)
@@ -57,7 +68,7 @@ class Table:
             check_no_summary(body, position or 0)
             self.id_name = None if position is None else names[position]
             self.rows, self.notes = [row.number for row in body], [row.number for row in notes]
-            is_na = _na_test(na_values, body, sheet.delimiter) if na_values else None
+            is_na = _na_test(na_values, body, delimiter) if na_values else None
             cells = zip(*(row.cells for row in body), strict=True)
             self.columns = {
                 name: Column(self, name, column, is_na)
@@ -66,10 +77,8 @@ class Table:
             numeric = [c for c in self.columns.values() if c.name != self.id_name and c.is_numeric]
             # Codes such as 1.10 keep their point among decimal commas, so they are checked last.
             numeric.sort(key=lambda c: any(c.name == p or fnmatchcase(c.name, p) for p in codes))
-            self.decimal = numerals.find_decimal_mark(
-                (pair for c in numeric for pair in zip(self.rows, c.unitless, strict=True)),
-                sheet.delimiter,
-            )
+            numbered = (pair for c in numeric for pair in zip(self.rows, c.unitless, strict=True))
+            self.decimal = numerals.find_decimal_mark(numbered, delimiter)
         self.na_among_numbers = {cell for column in numeric for cell in column.na_cells}
 
 
@@ -221,3 +230,34 @@ def _na_test(
         return str(cell).casefold() in words or value in values
 
     return is_na
+
+
+def label_key(label: str) -> str:
+    """Return a key that is equal for all spellings of one label."""
+    label = unicodedata.normalize("NFKC", label).removesuffix(".")
+    return label if _CASE_MATTERS.fullmatch(label.casefold()) else label.casefold()
+
+
+def written_label(cell: Cell, decimal: str) -> str:
+    """Return the cell's text. In a numeric code, a decimal comma becomes a point."""
+    if code_value(cell, decimal) is None:
+        return as_label(cell)
+    return str(cell).replace(decimal, ".") if isinstance(cell, str) else f"{cell:.15g}"
+
+
+def code_value(cell: Cell, decimal: str = ".") -> float | None:
+    """Return the value of a numeric code such as ``01`` or ``1.10``, or None for other labels."""
+    return parse_number(cell, decimal) if _CODE.fullmatch(str(cell)) else None
+
+
+def without_point_zero(label: str) -> str:
+    return match[1] if (match := _WHOLE_FLOAT.fullmatch(label)) else label
+
+
+def equal_as_numbers(labels: Iterable[str]) -> list[str]:
+    """Return the first group of labels such as ``1.1`` and ``1.10``, or ``01`` and ``1``."""
+    groups = defaultdict(set)
+    for label in labels:
+        if (value := code_value(label)) is not None:
+            groups[value].add(without_point_zero(label))
+    return next((sorted(group) for group in groups.values() if len(group) > 1), [])

@@ -10,10 +10,9 @@ import numpy as np
 from deepadmm.io.atomic import PathLike
 from deepadmm.io.errors import FormatError, reading, suggest
 from deepadmm.io.tables import numerals
-from deepadmm.io.tables.cells import Row, read_sheet
-from deepadmm.io.tables.headers import split_header
 from deepadmm.io.tables.kinds import ID_NAME
 from deepadmm.io.tables.numerals import Cell, is_missing, is_number, is_word
+from deepadmm.io.tables.sheets import Row, read_sheet
 
 _SUMMARY = re.compile(r"(grand )?totals?:?|sum:?|mean:?|average:?", re.IGNORECASE)
 _ESCAPED_FORMULA = re.compile(r"^'(?=\s*[=+\-@])")
@@ -32,9 +31,8 @@ def read_grid(path: PathLike, *, named: bool, id_column: str | None = None) -> G
     With ``named``, the file must have a header and finite cells. Without it, the header is
     optional, and ``nan`` and ``inf`` are allowed.
     """
-    sheet = read_sheet(path)
+    header, body, delimiter = read_sheet(path, needs_header=named)
     with reading(path, "table"):
-        header, body = split_header(sheet.rows, required=named)
         names, body = align(header, body)
         id_name, ids = None, None
         if (position := find_id(names, body, id_column, header is not None)) is not None:
@@ -47,7 +45,7 @@ def read_grid(path: PathLike, *, named: bool, id_column: str | None = None) -> G
             check_names(names)
             _check_no_text_column(names, body)
         cells = ((row.number, cell) for row in body for cell in row.cells)
-        decimal = numerals.find_decimal_mark(cells, sheet.delimiter)
+        decimal = numerals.find_decimal_mark(cells, delimiter)
         values = np.stack([_numbers(row, names, decimal, finite=named) for row in body])
     return Grid(values, names, id_name or None, ids)
 

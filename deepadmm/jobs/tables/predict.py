@@ -1,7 +1,6 @@
 """Applying a saved table model to the rows of another table."""
 
 import warnings
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,36 +9,31 @@ import pandas as pd
 from deepadmm.io.atomic import check_output
 from deepadmm.io.errors import listing, suggest
 from deepadmm.io.models import table_model
-from deepadmm.io.models.table_model import CategoricalColumn, NumericColumn, TableModel, Variable
-from deepadmm.io.tables.columns import CellError, Column, Table
+from deepadmm.io.models.table_model import CategoricalColumn, TableModel, Variable
+from deepadmm.io.tables.columns import (
+    Column,
+    Table,
+    code_value,
+    equal_as_numbers,
+    label_key,
+    without_point_zero,
+)
 from deepadmm.io.tables.frames import write_table
-from deepadmm.io.tables.levels import LevelFinder, code_value
-from deepadmm.jobs.tables.preprocessing import describe_na, feature_matrix, report_notes, row_index
-from deepadmm.jobs.tables.selection import Log, first_few, is_na
-from deepadmm.reports.quantile import crossings_table, level_name
+from deepadmm.jobs.tables.preprocessing import describe_na, feature_matrix, open_table, row_index
+from deepadmm.jobs.tables.selection import Log, TableRequest, first_few, is_na, numbers_of
+from deepadmm.reports.tables import crossings_table, level_name
 
 
-def predict(
-    model_path: Path,
-    table_path: Path,
-    output: Path,
-    *,
-    id_column: str | None,
-    na_values: Sequence[str],
-    fill: bool | None,
-    sort: bool,
-    force: bool,
-    log: Log,
-) -> pd.DataFrame:
-    """Write and return a row of results for each row. ``fill=None`` follows the fit's choice."""
-    model_path = table_model.table_model_file(model_path)
-    check_output(output, inputs=[model_path, table_path], force=force)
+def predict(request: TableRequest, log: Log, *, model_path: Path, sort: bool) -> None:
+    """Write a row of results for each row. By default, impute missing values if the fit did."""
+    model_path = model_path / table_model.TABLE_MODEL if model_path.is_dir() else model_path
+    check_output(request.output, inputs=[model_path, request.path], force=request.force)
     model = table_model.load_table_model(model_path)
     if sort and model.quantiles is None:
         raise ValueError(f"--sort applies to quantiles, and {model_path} predicts none")
     categorical = [each.name for each in model.variables if isinstance(each, CategoricalColumn)]
-    table = Table(table_path, id_column, [*model.gaps, *na_values], categorical)
-    report_notes(table, log)
+    na_values = [*model.gaps, *request.na_values]
+    table = open_table(request._replace(na_values=na_values, categorical=categorical), log)
     variables, weights = _variables_in_use(model)
     columns = {variable.name: _values(table, variable) for variable in variables}
 
@@ -49,13 +43,13 @@ def predict(
     masks = {name: is_na(column) for name, column in columns.items()}
     if (incomplete := np.any(list(masks.values()), axis=0)).any():
         where = f"{incomplete.sum()} of {len(incomplete)} rows ({describe_na(table, masks)})"
-        if model.fills if fill is None else fill:
+        if model.fills if request.fill is None else request.fill:
             log(f"Imputed the missing values in {where} with the fit's medians and modes.")
         else:
             values[:, incomplete] = np.nan
             log(f"There is no result for {where}. To get one, pass --missing fill.")
 
-    index, names = row_index(table, _id_name(table, model, id_column)), model.outputs
+    index, names = row_index(table, _id_name(table, model, request.id_column)), model.outputs
     if model.quantiles is not None:
         names = [f"{name} {level_name(level)}" for name in names for level in model.quantiles]
         rows = pd.Index(table.rows)
@@ -65,8 +59,8 @@ def predict(
             log(f"Quantiles cross in {where}" + (": sorted." if sort else "; --sort orders them."))
         values = np.sort(values, axis=0) if sort else values
     result = pd.DataFrame(values.transpose(1, 2, 0).reshape(len(index), -1), index, names)
-    write_table(output, result, index=True)
-    return result
+    write_table(request.output, result, index=True)
+    log(f"Wrote results for {len(result.dropna())} of {len(result)} rows to {request.output}")
 
 
 def _variables_in_use(model: TableModel) -> tuple[list[Variable], np.ndarray]:
@@ -94,16 +88,9 @@ def _values(table: Table, variable: Variable) -> np.ndarray:
         hint = suggest(variable.name, table.columns)
         raise ValueError(f"{table.path}: the model needs a column {variable.name!r}; {hint}")
     column = table.columns[variable.name]
-    if isinstance(variable, NumericColumn):
-        return _numbers(column, variable)
-    return _labels(column, variable)
-
-
-def _numbers(column: Column, variable: NumericColumn) -> np.ndarray:
-    try:
-        values = column.numbers()
-    except CellError as error:
-        raise ValueError(f"{error}. Correct it, or declare it missing with --na") from None
+    if isinstance(variable, CategoricalColumn):
+        return _labels(column, variable)
+    values = numbers_of(column)
     if column.unit != variable.unit and not is_na(values).all():
         first = int(is_na(values).argmin())
         raise ValueError(
@@ -115,19 +102,22 @@ def _numbers(column: Column, variable: NumericColumn) -> np.ndarray:
 
 def _labels(column: Column, variable: CategoricalColumn) -> np.ndarray:
     """Return the fitted level of each cell. A level that the fit never saw counts as missing."""
-    finder, labels = LevelFinder(variable.levels), column.labels(known=variable.levels)
-    found: dict[str | None, str | None] = {None: None}
-    by_value: dict[str, str] = {}
+    by_spelling = {label_key(without_point_zero(level)): level for level in variable.levels}
+    # A spreadsheet saves 01 as 1, so codes also match by value, unless two levels are equal in it.
+    codes = [] if equal_as_numbers(variable.levels) else variable.levels
+    by_value = {_value_key(level, ".") or level: level for level in codes}
+    labels = column.labels(known=variable.levels)
+    found: dict[str | None, str | None] = {level: level for level in [None, *variable.levels]}
+    matched: dict[str, str] = {}
     for cell, label in zip(column.cells, labels, strict=True):
         if label is not None and label not in found:
-            found[label] = finder.by_spelling(label)
-            value = code_value(cell, column.table.decimal)
-            if found[label] is None and (level := finder.by_value(value)):
-                found[label] = by_value[label] = level
-    if by_value:
-        pairs = first_few([f"{label!r} as {level!r}" for label, level in by_value.items()])
+            found[label] = by_spelling.get(label_key(without_point_zero(label)))
+            if not found[label] and (level := by_value.get(_value_key(cell, column.table.decimal))):
+                found[label] = matched[label] = level
+    if matched:
+        pairs = first_few([f"{label!r} as {level!r}" for label, level in matched.items()])
         warnings.warn(
-            f"{column.place(labels.index(next(iter(by_value))))}: read {pairs}, the fitted level "
+            f"{column.place(labels.index(next(iter(matched))))}: read {pairs}, the fitted level "
             "that is equal as a number. If they are different levels, fit the model again",
             stacklevel=2,
         )
@@ -140,3 +130,7 @@ def _labels(column: Column, variable: CategoricalColumn) -> np.ndarray:
             stacklevel=2,
         )
     return np.array(levels, dtype=object)
+
+
+def _value_key(cell: str | float, decimal: str) -> str:
+    return "" if (value := code_value(cell, decimal)) is None else f"{value:.15g}"

@@ -3,20 +3,24 @@
 import warnings
 from collections import Counter
 from collections.abc import Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from deepadmm.io.atomic import check_output
 from deepadmm.io.errors import listing
+from deepadmm.io.models import table_model
 from deepadmm.io.models.table_model import CategoricalColumn, NumericColumn, TableModel, Variable
-from deepadmm.io.tables.columns import Table
+from deepadmm.io.tables.columns import Table, equal_as_numbers, written_label
 from deepadmm.io.tables.kinds import MAX_LEVELS
-from deepadmm.io.tables.levels import equal_as_numbers, written_label
-from deepadmm.jobs.tables import selection
-from deepadmm.jobs.tables.selection import Log, Selection, TableRequest, first_few, is_na
+from deepadmm.jobs.tables.selection import (
+    Columns,
+    Log,
+    TableRequest,
+    choose_columns,
+    first_few,
+    is_na,
+)
 
 _CODES_FOR_MISSING = (-99, -999, -9999, -99.9, -999.9, -99.99)
 
@@ -31,45 +35,38 @@ class Prepared(NamedTuple):
     dropped_rows: int
     request: TableRequest
 
-    def model(
+    def save_model(
         self, outputs: Sequence[str], weights: np.ndarray, quantiles: list[float] | None = None
-    ) -> TableModel:
-        """Build the model to save from ``weights`` (quantiles, 1 + features, outputs)."""
-        missing, fills = list(self.request.na_values), self.request.fill
-        return TableModel(
-            self.variables, list(outputs), weights, quantiles, self.id_name, missing, fills
+    ) -> None:
+        """Write the model with ``weights`` (quantiles, 1 + features, outputs) to the output."""
+        gaps, fills = list(self.request.na_values), bool(self.request.fill)
+        model = TableModel(
+            self.variables, list(outputs), weights, quantiles, self.id_name, gaps, fills
         )
+        table_model.save_table_model(self.request.output / table_model.TABLE_MODEL, model)
 
 
-def output_paths(folder: Path, names: Sequence[str], table: Path, force: bool) -> list[Path]:
-    """Return the paths of ``names`` in ``folder``, after checking that all may be written."""
-    for part in (folder, *folder.parents):
-        if part.exists() and not part.is_dir():
-            raise ValueError(f"--output must be a folder, but {part} is a file")
-    for name in names:
-        check_output(folder / name, inputs=[table], force=force)
-    return [folder / name for name in names]
-
-
-def report_notes(table: Table, log: Log) -> None:
+def open_table(request: TableRequest, log: Log) -> Table:
+    table = Table(request.path, request.id_column, request.na_values, request.categorical)
     if table.notes:
         log(f"Skipped the notes under the table, from row {table.notes[0]}.")
+    return table
 
 
 def prepare(request: TableRequest, log: Log, *, baseline: bool = False) -> Prepared:
     """Select the columns, drop or impute the missing values, and encode the categories."""
-    table = Table(request.path, request.id_column, request.na_values, request.categorical)
-    report_notes(table, log)
-    chosen = selection.choose_columns(table, request, log)
-    kept = _complete_rows(table, chosen, request.fill, log)
-    inputs = {name: values[kept] for name, values in chosen.inputs.items()}
+    table = open_table(request, log)
+    chosen, targets, id_name = choose_columns(table, request, log)
+    # Targets are never imputed, because that would invent the answer.
+    kept = _complete_rows(table, targets if request.fill else chosen | targets, request, log)
+    inputs = {name: values[kept] for name, values in chosen.items()}
     if empty := [name for name, values in inputs.items() if is_na(values).all()]:
         raise ValueError(f"{listing(empty)} has no value in any row with a target; --exclude it")
     variables = [
         _fit_variable(name, values, unit=table.columns[name].unit, baseline=baseline)
         for name, values in inputs.items()
     ]
-    _describe_numbers(table, chosen, log)
+    _describe_numbers(table, chosen, targets, log)
     for variable in variables:
         if isinstance(variable, CategoricalColumn):
             _describe_categories(table, variable, log)
@@ -77,12 +74,12 @@ def prepare(request: TableRequest, log: Log, *, baseline: bool = False) -> Prepa
         parts = [f"{count} in {v.name!r} with {_format_fill(v.fill)}" for v, count in filled]
         log(f"Imputed missing values with the median or the mode: {first_few(parts)}.")
 
-    index = row_index(table, chosen.id_name)[kept]
+    index = row_index(table, id_name)[kept]
     X = feature_matrix(variables, inputs).set_axis(index)
     if X.columns.empty:
         raise ValueError(f"{table.path}: no column varies in the rows that are left")
-    Y = pd.DataFrame({name: values[kept] for name, values in chosen.targets.items()}, index)
-    return Prepared(X, Y, variables, chosen.id_name, int((~kept).sum()), request)
+    Y = pd.DataFrame({name: values[kept] for name, values in targets.items()}, index)
+    return Prepared(X, Y, variables, id_name, int((~kept).sum()), request)
 
 
 def _fit_variable(name: str, values: np.ndarray, *, unit: str, baseline: bool) -> Variable:
@@ -99,7 +96,7 @@ def _fit_variable(name: str, values: np.ndarray, *, unit: str, baseline: bool) -
     return CategoricalColumn(name, mode, levels, reference)
 
 
-def feature_matrix(variables: Sequence[Variable], columns: dict[str, np.ndarray]) -> pd.DataFrame:
+def feature_matrix(variables: Sequence[Variable], columns: Columns) -> pd.DataFrame:
     """Return a named column for each feature, with missing values imputed."""
     blocks = [_encoded(variable, columns[variable.name]) for variable in variables]
     names = pd.Index([feature for variable in variables for feature in variable.features])
@@ -133,15 +130,16 @@ def describe_na(table: Table, missing: dict[str, np.ndarray]) -> str:
     return f"{columns}; row{'s' * (len(rows) > 1)} {first_few([str(row) for row in rows])}"
 
 
-def _complete_rows(table: Table, chosen: Selection, fill: bool, log: Log) -> np.ndarray:
-    """Mark the rows to keep. Targets are never imputed, because that would invent the answer."""
-    needed = chosen.targets if fill else chosen.inputs | chosen.targets
+def _complete_rows(table: Table, needed: Columns, request: TableRequest, log: Log) -> np.ndarray:
+    """Mark the rows that have a value in each of the ``needed`` columns."""
     missing = {name: is_na(values) for name, values in needed.items()}
     kept = ~np.any([np.zeros(len(table.rows), bool), *missing.values()], axis=0)
     if kept.all():
         return kept
     where = describe_na(table, missing)
-    advice = "Pass " + "--missing fill, or " * (not fill) + "--exclude for the emptiest columns."
+    advice = (
+        f"Pass {'' if request.fill else '--missing fill, or '}--exclude for the emptiest columns."
+    )
     if kept.sum() < 2:
         raise ValueError(f"{table.path}: too few rows have every value ({where}). {advice}")
     log(f"Dropped {(~kept).sum()} of {len(kept)} rows with a missing value ({where}).")
@@ -150,13 +148,13 @@ def _complete_rows(table: Table, chosen: Selection, fill: bool, log: Log) -> np.
     return kept
 
 
-def _describe_numbers(table: Table, chosen: Selection, log: Log) -> None:
-    numeric = {n: v for n, v in (chosen.inputs | chosen.targets).items() if v.dtype != object}
+def _describe_numbers(table: Table, inputs: Columns, targets: Columns, log: Log) -> None:
+    numeric = {n: v for n, v in (inputs | targets).items() if v.dtype != object}
     if units := [f"{name!r} in {unit}" for name in numeric if (unit := table.columns[name].unit)]:
         log(f"Read the numbers of {first_few(units)}.")
     for name, values in numeric.items():
         distinct = np.unique(values[~np.isnan(values)])
-        if name in chosen.inputs and len(distinct) <= min(MAX_LEVELS, len(values) / 2):
+        if name in inputs and len(distinct) <= min(MAX_LEVELS, len(values) / 2):
             cells = dict.fromkeys(table.columns[name].cells)
             if same := equal_as_numbers(written_label(cell, table.decimal) for cell in cells):
                 log(
@@ -179,9 +177,8 @@ def _describe_categories(table: Table, variable: CategoricalColumn, log: Log) ->
         log(f"In {variable.name!r}, read {first_few(pairs)}.")
     if same := equal_as_numbers(variable.levels):
         log(f"In {variable.name!r}, kept {listing(same)} apart, although equal as numbers.")
-    shown = [level for level in variable.levels if level != variable.reference]
     against = "" if variable.reference is None else f", against {variable.reference!r}"
-    if shown:
+    if shown := [level for level in variable.levels if level != variable.reference]:
         log(f"Made indicators of {variable.name!r}: {listing(shown)}{against}.")
     else:
         log(f"Left out {variable.name!r}: the same label in every row that is used.")

@@ -14,13 +14,15 @@ from deepadmm.io.tables.kinds import Kind
 _MAX_NAMED = 8
 
 Log = Callable[[str], None]
+# The values of each column by its name. A missing number is NaN, and a missing label is None.
+Columns = dict[str, np.ndarray]
 
 
 class TableRequest(NamedTuple):
     """A table file and the user's options for it. The lists of columns hold names or patterns.
 
     ``na_values`` are additional words for a missing value. ``keep_levels`` are words such as NA
-    that are levels of a category.
+    that are levels of a category. ``fill`` imputes missing values, and is None if it was not given.
     """
 
     path: Path
@@ -30,20 +32,16 @@ class TableRequest(NamedTuple):
     categorical: Sequence[str] = ()
     id_column: str | None = None
     na_values: Sequence[str] = ()
-    fill: bool = False
+    fill: bool | None = None
     keep_levels: Sequence[str] = ()
+    output: Path = Path()
+    force: bool = False
 
 
-class Selection(NamedTuple):
-    """The values of each selected column. A missing number is NaN, and a missing label is None."""
-
-    inputs: dict[str, np.ndarray]
-    targets: dict[str, np.ndarray]
-    id_name: str | None
-
-
-def choose_columns(table: Table, request: TableRequest, log: Log) -> Selection:
-    """Select the inputs and targets. A column that is requested by exact name is always used."""
+def choose_columns(
+    table: Table, request: TableRequest, log: Log
+) -> tuple[Columns, Columns, str | None]:
+    """Return the inputs, the targets and the ID column. A column given by exact name is used."""
     if both := set(request.keep_levels) & set(request.na_values):
         raise ValueError(f"--na and --keep-level both name {listing(sorted(both))}; choose one")
     names, given_id = list(table.columns), None if request.id_column is None else table.id_name
@@ -61,12 +59,12 @@ def choose_columns(table: Table, request: TableRequest, log: Log) -> Selection:
         raise ValueError("--target matches only the ID column or columns that are excluded")
     if clash := set(targets) & set(categorical):
         raise ValueError(f"a target must hold numbers, but --categorical names {listing(clash)}")
-    responses = {name: _target(table.columns[name]) for name in targets}
+    responses = {name: numbers_of(table.columns[name], is_target=True) for name in targets}
 
     unwanted = {given_id, *excluded, *targets}
     wanted = {*asked, *categorical} if asked else set(names)
     candidates = [table.columns[name] for name in names if name in wanted - unwanted]
-    inputs: dict[str, np.ndarray] = {}
+    inputs: Columns = {}
     left_out: dict[str, list[str]] = {}
     for column in candidates:
         name = column.name
@@ -94,7 +92,17 @@ def choose_columns(table: Table, request: TableRequest, log: Log) -> Selection:
     if not inputs:
         role = "predictor" if targets else "column"
         raise ValueError(f"{table.path}: no {role} is left; name the ones to use under --columns")
-    return Selection(inputs, responses, None if id_name in inputs else id_name)
+    return inputs, responses, None if id_name in inputs else id_name
+
+
+def numbers_of(column: Column, *, is_target: bool = False) -> np.ndarray:
+    """Return the column's numbers. The error for any other cell gives the remedy."""
+    try:
+        return column.numbers()
+    except CellError as error:
+        if is_target and not column.is_numeric:
+            raise ValueError(f"{error}. A target must hold numbers") from None
+        raise ValueError(f"{error}. Correct it, or declare it missing with --na") from None
 
 
 def is_na(values: np.ndarray) -> np.ndarray:
@@ -143,13 +151,3 @@ def _forced_kind(column: Column, kind: Kind, levels: Sequence[str]) -> Kind:
     if kind is Kind.EMPTY or not any(column.labels(levels)):
         raise ValueError(f"{column.table.path}: column {column.name!r} has no values")
     return Kind.NUMBERS if column.is_numeric and kind is not Kind.CATEGORIES else Kind.CATEGORIES
-
-
-def _target(column: Column) -> np.ndarray:
-    try:
-        return column.numbers()
-    except CellError as error:
-        advice = "Correct it, or declare it missing with --na"
-        raise ValueError(
-            f"{error}. {advice if column.is_numeric else 'A target must hold numbers'}"
-        ) from None

@@ -1,18 +1,140 @@
-"""Separating the titles, the header and the notes of a sheet from its rows of data."""
+"""Reading the cells of a CSV file or a workbook, and separating the data from titles and notes."""
 
+import csv
+import io
 import re
+import zipfile
 from collections import Counter
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from deepadmm.io.errors import FormatError
-from deepadmm.io.tables.cells import Row
+from deepadmm.io import limits
+from deepadmm.io.atomic import PathLike
+from deepadmm.io.errors import FormatError, format_library, listing, reading
 from deepadmm.io.tables.numerals import Cell, is_missing, is_number, is_text, is_word, parse_row
+from deepadmm.io.text import read_text
 
+# The comma is last, because it also occurs inside the numbers of the other dialects.
+_DELIMITERS = "\t;|,"
+_SAMPLE_LINES = 200
+_OLD_OFFICE_MAGIC = b"\xd0\xcf\x11\xe0"
 _NOTE = re.compile(r"(?i)(\w+ )?(notes?|sources?|legend|key|n\.?b\.?) ?:|[*†‡©]+ ?\w+ ")
 
 
-def split_header(rows: list[Row], *, required: bool) -> tuple[Row | None, list[Row]]:
+class Row(NamedTuple):
+    """The trimmed cells of one row, and the row number that an editor or a spreadsheet shows."""
+
+    number: int
+    cells: list[Cell]
+
+
+def read_sheet(path: PathLike, *, needs_header: bool) -> tuple[Row | None, list[Row], str | None]:
+    """Return the header if there is one, the rows of data, and the delimiter if the file is text.
+
+    The content tells text from an ``.xlsx`` workbook. Empty rows and trailing cells are left out.
+    """
+    with open(path, "rb") as file:
+        magic = file.read(4)
+    if magic == _OLD_OFFICE_MAGIC:
+        raise ValueError(f"{path}: this is an .xls or protected workbook; save it as .xlsx or CSV")
+    if magic == b"PK\x03\x04":
+        with reading(path, "workbook"):
+            return *_split_header(_read_workbook(path), needs_header), None
+    text = read_text(path)
+    with reading(path, "table"):
+        rows, delimiter = _read_delimited(text)
+        return *_split_header(rows, needs_header), delimiter
+
+
+def _read_delimited(text: str) -> tuple[list[Row], str]:
+    if hint := re.match(r'"?sep=(.)"?[,;\t]*(?=\n)', text, re.IGNORECASE):  # Excel's convention
+        text, delimiter = text[hint.end() :], hint[1]
+    else:
+        delimiter = _find_delimiter(text)
+    if delimiter == " ":
+        # Remove comments now, or their words would become cells.
+        text = re.sub(r"(?m)^#.*", "", text).replace("\t", " ")
+    # The final line end lets the loop detect a quotation that runs to the end of the file.
+    reader = csv.reader(
+        io.StringIO(text.removesuffix("\n") + "\n"), delimiter=delimiter, skipinitialspace=True
+    )
+    rows, line = [], 1
+    for fields in reader:
+        if reader.line_num > line and fields[-1].endswith("\n") and text.count('"') % 2:
+            raise FormatError(f"row {line} opens a quotation mark that is never closed")
+        rows.append(_row(line, [_trim(field) for field in fields]))
+        line = reader.line_num + 1
+    return [row for row in rows if row.cells], delimiter
+
+
+def _find_delimiter(text: str) -> str:
+    """Return the first delimiter that splits most lines. Titles mislead ``csv.Sniffer``."""
+    lines = text.split("\n", _SAMPLE_LINES)[:_SAMPLE_LINES]
+    lines = [line.strip() for line in lines if line.strip() and not line.startswith("#")]
+    unquoted = [re.sub(r'"[^"]*"', "x", line) for line in lines]
+    # Only the second half counts, because titles and names may contain other delimiters.
+    body = unquoted[len(unquoted) // 2 :]
+    for delimiter in _DELIMITERS:
+        if delimiter == "\t" and any(re.search(r"[,;]\t|\t[,;]", line) for line in body):
+            continue  # these tabs only align the columns
+        if 2 * sum(delimiter in line for line in body) > len(body):
+            return delimiter
+    spaced = [words for line in body if len(words := line.split()) > 1]
+    if 2 * sum(any(map(is_number, words)) for words in spaced) > len(body):
+        return " "
+    return max(",;\t|", key=lambda delimiter: sum(delimiter in line for line in unquoted))
+
+
+def _read_workbook(path: PathLike) -> list[Row]:
+    with zipfile.ZipFile(path) as archive:
+        if "[Content_Types].xml" not in archive.namelist():
+            raise FormatError(
+                "this archive is not an .xlsx workbook; save the table as .xlsx or CSV"
+            )
+        limits.check_text(sum(member.file_size for member in archive.infolist()))
+    with open(path, "rb") as file:
+        openpyxl = format_library("openpyxl", "an .xlsx workbook")
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+        sheets = {
+            sheet.title: _read_worksheet(sheet)
+            for sheet in book.worksheets
+            if sheet.sheet_state == "visible"
+        }
+    tables = {name: rows for name, rows in sheets.items() if sum(map(_has_number, rows)) > 1}
+    if len(tables) > 1:
+        raise FormatError(f"several sheets hold numbers ({listing(tables)}); save one on its own")
+    return max((tables or sheets).values(), key=len, default=[])
+
+
+def _read_worksheet(sheet: Any) -> list[Row]:
+    sheet.reset_dimensions()  # some programs record a wrong extent
+    rows, count = [], 0
+    for number, values in enumerate(sheet.iter_rows(values_only=True), start=1):
+        count += len(values) + 1
+        if count > limits.MAX_SHEET_CELLS:
+            raise FormatError(f"a sheet is over the limit of {limits.MAX_SHEET_CELLS:,} cells")
+        rows.append(_row(number, [_workbook_cell(value) for value in values]))
+    return [row for row in rows if row.cells]
+
+
+def _workbook_cell(value: object) -> Cell:
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return value
+    return "" if value is None else _trim(str(value).removesuffix(" 00:00:00"))
+
+
+def _trim(text: str) -> str:
+    return text.strip(" \t\n\xa0\u2009\u202f\u3000\u200b\u200e\u200f\ufeff")
+
+
+def _row(number: int, cells: list[Cell]) -> Row:
+    while cells and cells[-1] == "":
+        cells.pop()
+    return Row(number, cells)
+
+
+def _split_header(rows: list[Row], required: bool) -> tuple[Row | None, list[Row]]:
     """Return the header, or None if there is none, and the rows of data."""
     rows = _without_notes(rows)
     if not rows:
@@ -22,15 +144,14 @@ def split_header(rows: list[Row], *, required: bool) -> tuple[Row | None, list[R
     while start + 1 < len(rows) and _is_title(rows[start], rows[start + 1], width):
         start += 1
     first, rest = rows[start], rows[start + 1 :]
-    if _is_observation(first, rest) or not _is_header(
-        first, rest[0].cells if rest else [], required
-    ):
+    below = rest[0].cells if rest else []
+    if _is_observation(first, rest) or not _is_header(first, below, required):
         if required:
             raise FormatError(
                 f"row {first.number} holds numbers; add a header that names the columns"
             )
         return None, rows[start:]
-    if required and rest and not "".join(map(str, rest[0].cells)).strip("-–—"):
+    if required and rest and not "".join(map(str, below)).strip("-–—"):
         rest = rest[1:]  # skip a line of dashes under the names
     if not rest:
         raise FormatError("there are no rows of numbers under the header")
@@ -65,7 +186,7 @@ def split_notes(body: list[Row]) -> tuple[list[Row], list[Row]]:
 def _is_observation(row: Row, below: list[Row]) -> bool:
     """Return True if a row has numbers, and each of its labels recurs in its column."""
     labels = [(place, cell) for place, cell in enumerate(row.cells) if is_text(cell)]
-    return bool(labels and any(map(is_number, row.cells))) and all(
+    return bool(labels and _has_number(row)) and all(
         any(other.cells[place : place + 1] == [cell] for other in below) for place, cell in labels
     )
 
@@ -149,6 +270,10 @@ def _is_header(row: Row, below: list[Cell], required: bool) -> bool:
 
 def _has_fraction(cells: list[Cell]) -> bool:
     return any(re.search(r"[.,]\d*[1-9]", str(cell)) for cell in cells if is_number(cell))
+
+
+def _has_number(row: Row) -> bool:
+    return any(map(is_number, row.cells))
 
 
 def _filled(row: Row) -> list[Cell]:

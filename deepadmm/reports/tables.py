@@ -1,4 +1,4 @@
-"""Tables and figures of a fitted regional quantile regression."""
+"""The tables and figures that ``deepadmm lasso``, ``pca`` and ``quantile`` write."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -14,11 +14,29 @@ from deepadmm.reports.figures import label, panels
 if TYPE_CHECKING:
     from deepadmm.estimators import RegionalQuantileRegressor
 
-_MAX_PANELS, _MAX_CURVES = 24, 5
+_MAX_PANELS, _MAX_BARS, _MAX_CURVES = 24, 15, 5
 # The colour scale ends this far above the best score. The empty model would otherwise dominate it.
 _SCORE_RANGE = 0.1
 _ROUNDING = 1e-12
 _SUMMARY = ["response", "predictor", "effect", "standardized_effect"]
+
+
+def bars_figure(
+    values: np.ndarray, titles: Sequence[str], names: Sequence[str], caption: str
+) -> Figure:
+    """Plot the largest nonzero entries of each row of ``values`` (titles, names) in a panel."""
+    figure, grid = panels(min(len(values), _MAX_PANELS), height=3.4)
+    for axes, title, row in zip(grid, titles, values, strict=False):
+        nonzero = np.count_nonzero(row)
+        largest = np.argsort(-np.abs(row), kind="stable")[: min(nonzero, _MAX_BARS)]
+        axes.barh(range(len(largest)), row[largest])
+        axes.set_yticks(range(len(largest)), [label(names[index]) for index in largest])
+        axes.invert_yaxis()
+        axes.axvline(0, color="black", linewidth=0.6)
+        axes.set_title(f"{label(title)}\n{len(largest)} largest of {nonzero} nonzero", fontsize=10)
+    omitted = f" (the first {len(grid)} of {len(values)})" * (len(values) > len(grid))
+    figure.supxlabel(caption + omitted, fontsize=9, wrap=True)
+    return figure
 
 
 def level_name(level: float) -> str:
@@ -104,10 +122,9 @@ def tuning_figure(model: "RegionalQuantileRegressor") -> Figure:
     axes.set_xticks(range(len(groups)), [f"{alpha:.2g}" for alpha in groups], fontsize="small")
     axes.set_yticks(range(len(ranks)), [f"{alpha:.2g}" for alpha in ranks], fontsize="small")
     axes.set(xlabel="alpha_group", ylabel="alpha_rank")
-    title = "Rank (top), number of effects (bottom)" + ", mean of the folds" * (
-        model.criterion == "cv"
-    )
-    axes.set_title(f"{title}\nboxed: chosen; blank: not tried", fontsize="medium")
+    averaged = ", mean of the folds" if model.criterion == "cv" else ""
+    title = f"Rank (top), number of effects (bottom){averaged}\nboxed: chosen; blank: not tried"
+    axes.set_title(title, fontsize="medium")
     return figure
 
 
