@@ -1,9 +1,142 @@
-"""The interface of a backend."""
+"""The interface of a backend, and the two kinds of task that it can be given."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, cast
 
-from deepadmm.backends.coder import Coder
-from deepadmm.backends.tasks import Carry, CodingTask, ForwardPass
+import torch
+from torch import Tensor, nn
+
+from deepadmm.backends.coder import Coder, Codes, LayerProblem, StepSizes
+from deepadmm.backends.eligibility import layers_can_be_skipped
+from deepadmm.dictionaries.operator import Operator
+from deepadmm.layers import ADMMIteration, ADMMState, LearnedSignalUpdate, XUpdate, ZUpdate
+from deepadmm.layers.iteration import ScaledDictionaries
+from deepadmm.layers.state import Factors, Observation
+from deepadmm.layers.z_update import norm_of, penalty_of
+from deepadmm.penalties.norms import SparseGroupNorm
+
+
+class Carry(NamedTuple):
+    """What passes between iterations: the iterate, and the state of a learned z₀-update."""
+
+    state: ADMMState
+    signal_state: Any = None
+
+
+class ForwardPass:
+    """A network's fixed iterations on one batch.
+
+    Attributes:
+        start: A state with the shapes of this batch, whose ρ is the first stage's.
+        from_zero: True if the codes and duals start at zero.
+        deepest_only: True if the caller needs only the deepest code.
+        can_skip_modules: True if no module is hooked or overridden, and nothing is being traced.
+    """
+
+    def __init__(
+        self,
+        stages: Sequence[ADMMIteration],
+        untied: Sequence[str],
+        start: ADMMState,
+        observation: Observation,
+        iterations: int,
+        signal_update: LearnedSignalUpdate | None = None,
+        *,
+        from_zero: bool = False,
+        deepest_only: bool = False,
+    ) -> None:
+        self.stages, self.untied, self.start, self.observation = stages, untied, start, observation
+        self.signal_update, self.from_zero = signal_update, from_zero
+        self.iterations, self.deepest_only = iterations, deepest_only
+        self.can_skip_modules = layers_can_be_skipped(stages)
+        self._scaled: ScaledDictionaries | None = None
+        self._first_factors: Factors | None = None
+
+    def is_plain(self) -> bool:
+        """True for one layer with the ℓ1 penalty, no weights and no learned z₀-update."""
+        if self.signal_update is not None or len(self.observation.weights) > 0:
+            return False
+        penalties = (penalty_of(stage.z_updates[0]) for stage in self.stages)
+        is_l1 = all(isinstance(each, SparseGroupNorm) and each.is_l1 for each in penalties)
+        return is_l1 and len(self.start.codes) == 1
+
+    def needs_gradients(self) -> bool:
+        """False if no gradient could flow. A user's code may use tensors that are hidden here."""
+        if not torch.is_grad_enabled():
+            return False
+        data, measurement, _ = self.observation
+        if data.requires_grad or not self.can_skip_modules or not self.is_plain():
+            return True
+        parts: list[Any] = [cast(XUpdate, s.x_updates[0]).dictionary for s in self.stages]
+        parts += [] if measurement is None else [measurement]
+        if not all(part.closed_form_holds() for part in parts):
+            return True
+        modules = nn.ModuleList([*self.stages, *parts])
+        return any(each.requires_grad for each in (*modules.parameters(), *modules.buffers()))
+
+    def factors(self, stage: ADMMIteration) -> Factors:
+        """Factorise for ``stage``. Whatever all stages share is computed once, at first use."""
+        is_shared = not {"dictionary", "rho", "mu", "smooth"} & set(self.untied)
+        if self._first_factors is not None and (is_shared or stage is self.stages[0]):
+            return self._first_factors
+        if self._scaled is None or "dictionary" in self.untied:
+            self._scaled = stage.scaled_dictionaries(self.start)
+        rho = stage.rho() if "rho" in self.untied else self.start.rho
+        factors = stage.factorise(self.start, self.observation, self._scaled, rho)
+        if is_shared or stage is self.stages[0]:
+            self._first_factors = factors
+        return factors
+
+    def factorised(self, iterations: range) -> Iterator[tuple[ADMMIteration, Factors]]:
+        stages = (self.stages[index % len(self.stages)] for index in iterations)
+        return ((stage, self.factors(stage)) for stage in stages)
+
+
+class CodingTask(NamedTuple):
+    """Iterations without gradients that the caller drives through a ``Coder``.
+
+    Attributes:
+        signal: The signal to code, packed by the first layer's operator.
+        start: The codes and duals to start from, or None for zero.
+        exact: True if every iterate must equal the modules'. Otherwise only the fixed point must.
+        stage: The modules that the layers describe, if there are any.
+    """
+
+    layers: Sequence[LayerProblem]
+    signal: Tensor
+    step_sizes: StepSizes
+    start: Codes | None
+    exact: bool
+    stage: ADMMIteration | None = None
+
+
+def layer_of(
+    stage: ADMMIteration,
+    index: int,
+    operator: Operator,
+    norms: Tensor,
+    shape: torch.Size,
+    weights: Tensor | None = None,
+) -> LayerProblem:
+    """Describe one layer of ``stage``. A user's z-update module has no threshold, and gets NaN."""
+    update = stage.z_updates[index]
+    penalty, norm = penalty_of(update), norm_of(update)
+    bounds = update.threshold() / norms if isinstance(update, ZUpdate) else torch.nan * norms
+    return LayerProblem(
+        operator,
+        norms,
+        penalty.groups.pooled(bounds),
+        stage.mu()[index],
+        penalty.nonnegative,
+        shape,
+        l1=norm.l1 / norms if norm is not None and norm.l1 else None,
+        l2=norm.l2 / norms.square() if norm is not None and norm.l2 else None,
+        group=penalty.groups.size,
+        joint=penalty.groups.joint,
+        weights=weights,
+        smooth=None if index else stage.gamma(),
+    )
 
 
 class Backend(ABC):

@@ -1,21 +1,26 @@
 """The fixed iterations of one layer with the ℓ1 penalty, run on a coder without gradients."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterator
+from typing import cast
 
+import torch
 from torch import Tensor
 
+from deepadmm.backends.base import CodingTask, ForwardPass, layer_of
 from deepadmm.backends.coder import Coder, LayerProblem, StepSizes
-from deepadmm.backends.coefficients import dual_gain
 from deepadmm.backends.in_place import InPlaceCoder
-from deepadmm.backends.magnitudes import overflow_guard
-from deepadmm.backends.tasks import CodingTask, ForwardPass, layer_of
-from deepadmm.layers import ADMMIteration, ADMMState
+from deepadmm.layers import ADMMIteration, ADMMState, DualUpdate
 from deepadmm.layers.state import Factors
+from deepadmm.utils.checks import readable_now
+from deepadmm.utils.tensors import sample_peak
 
 # Identical iterations run in one call, which keeps each sample in the cache. Between two calls, a
 # native coder can hand over to PyTorch.
 _FIRST_RUN, _LONGEST_RUN = 3, 32
+# An FFT sums a whole sample, and the ridge solve can magnify that sum by up to this factor.
+_HEADROOM = 2.0**20
 
 
 def unroll(
@@ -55,6 +60,11 @@ def first_step(task: ForwardPass) -> tuple[LayerProblem, StepSizes]:
     return _step(task.stages[0], task.factors(task.stages[0]), task.start, _beta(task.start))
 
 
+def dual_gain(stage: ADMMIteration) -> Tensor | float:
+    gain = cast(DualUpdate, stage.dual_updates[0]).gain
+    return 1.0 if gain is None else gain()
+
+
 def _beta(state: ADMMState) -> Tensor:
     """InPlaceCoder stores its samples multiplied by β, so a small β keeps huge ones in range."""
     return state.rho.new_full((), overflow_guard(state.signal))
@@ -77,3 +87,24 @@ def _runs(task: ForwardPass, iterations: range) -> Iterator[tuple[ADMMIteration,
         while run := list(itertools.islice(group, length)):
             yield stage, run[0][1], len(run)
             length = min(2 * length, _LONGEST_RUN) if can_repeat else 1
+
+
+def overflow_guard(signal: Tensor) -> float:
+    """Return a power of two that scales ``signal`` so that no sum overflows, or 1 off the CPU."""
+    if not readable_now(signal) or not signal.numel():
+        return 1.0
+    least, greatest = signal.aminmax()
+    room = torch.finfo(signal.dtype).max / (_HEADROOM * signal[0].numel())
+    excess = max(-float(least), float(greatest)) / room
+    return 2.0 ** -math.ceil(math.log2(excess)) if 1 < excess < math.inf else 1.0
+
+
+def nears_underflow(layer: LayerProblem, signal: Tensor, step_sizes: StepSizes) -> bool:
+    """True if the kernel, which flushes subnormal numbers to zero, would lose digits of a sample.
+
+    The kernel holds values of the signal's size, and of that size divided by ρ or an atom's norm.
+    """
+    peaks, limits = sample_peak(signal), torch.finfo(signal.dtype)
+    divisor = max(float(layer.norms.max()), float(step_sizes.rho.max()), 1.0)
+    least = divisor * limits.tiny / limits.eps**2
+    return float(peaks.min()) < least and bool(((peaks > 0) & (peaks < least)).any())

@@ -2,8 +2,7 @@
 
 from typing import cast
 
-from deepadmm.backends.base import Backend
-from deepadmm.backends.tasks import Carry, CodingTask, ForwardPass
+from deepadmm.backends.base import Backend, Carry, CodingTask, ForwardPass
 from deepadmm.dictionaries.smooth import with_smooth_part
 from deepadmm.layers import ADMMState, SignalStep, XUpdate
 from deepadmm.layers.learned_update import checked_step

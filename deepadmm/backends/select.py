@@ -1,11 +1,10 @@
 """Choosing the backend."""
 
-from deepadmm.backends.base import Backend
+from deepadmm.backends.base import Backend, CodingTask, ForwardPass
 from deepadmm.backends.fused import FusedBackend
 from deepadmm.backends.modules import ModulesBackend
 from deepadmm.backends.native.backend import NativeBackend
 from deepadmm.backends.override import Selected, settings
-from deepadmm.backends.tasks import CodingTask, ForwardPass
 
 # The fastest comes first. The last one can run everything.
 _BACKENDS = NativeBackend(), FusedBackend(), ModulesBackend()

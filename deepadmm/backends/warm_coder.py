@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from deepadmm.backends.base import CodingTask
 from deepadmm.backends.coder import Coder, Codes, LayerProblem, StepSizes
 from deepadmm.backends.fixed_codes import FixedCodes, fixed_codes
 from deepadmm.backends.native.filters import FilterCoder
 from deepadmm.backends.native.fixed_codes import WorkingSetCodes
 from deepadmm.backends.select import select
-from deepadmm.backends.tasks import CodingTask
 from deepadmm.dictionaries.dense import MatrixOperator
 from deepadmm.dictionaries.filters.polyphase import PolyphaseOperator
 from deepadmm.dictionaries.operator import Operator

@@ -24,7 +24,7 @@ from deepadmm.layers.z_update import penalty_of
 from deepadmm.measurements import Fourier, Mask, Matrix, Measurement
 from deepadmm.network import ADMMNet
 from deepadmm.network.classifier import Classifier
-from deepadmm.network.exact.convexity import warn_if_problem_differs
+from deepadmm.network.exact.problem import warn_if_problem_differs
 from deepadmm.network.exact.solving import Options, solve
 from deepadmm.network.start import observe
 from deepadmm.penalties import Context

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from deepadmm.penalties.shrinkage import soft
+from deepadmm.penalties.prox import soft
 from deepadmm.utils.tensors import inner_product, per_sample, sample_norm, sample_sum, squared_norm
 
 

@@ -7,8 +7,8 @@ from typing import Any, Self, cast
 import torch
 from torch import Tensor, nn
 
+from deepadmm.backends.base import Carry, ForwardPass
 from deepadmm.backends.select import select
-from deepadmm.backends.tasks import Carry, ForwardPass
 from deepadmm.dictionaries import Dictionary
 from deepadmm.dictionaries.smooth import with_smooth_part
 from deepadmm.layers import ADMMIteration, ADMMState, LearnedSignalUpdate, XUpdate, ZUpdate
@@ -16,13 +16,19 @@ from deepadmm.layers.learned_update import FunctionUpdate, Steer
 from deepadmm.layers.z_update import penalty_of
 from deepadmm.measurements import Measurement
 from deepadmm.network.calibration import calibrate
-from deepadmm.network.exact.convexity import warn_if_problem_differs
+from deepadmm.network.exact.problem import warn_if_problem_differs
 from deepadmm.network.exact.solving import Options, Solution, solve
 from deepadmm.network.gradients import GRADIENTS, require_one_stage, unrolled
 from deepadmm.network.stages import build_stages, parameter_names
-from deepadmm.network.start import STARTS, fed_forward, initial_state, observe
+from deepadmm.network.start import (
+    STARTS,
+    Weights,
+    fed_forward,
+    initial_state,
+    observe,
+    with_weights,
+)
 from deepadmm.network.tying import HoldsStages, Stages
-from deepadmm.network.weights import Weights, with_weights
 from deepadmm.solver import ConvergenceWarning
 from deepadmm.utils.checks import one_of, positive_integer
 from deepadmm.utils.func_transforms import under_forward_mode

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from deepadmm.penalties.base import Penalty
 from deepadmm.penalties.norms import l1_penalty
-from deepadmm.penalties.shrinkage import l1_norm, shrink
+from deepadmm.penalties.prox import l1_norm, shrink
 from deepadmm.utils.checks import positive_integer
 from deepadmm.utils.func_transforms import runs_eagerly
 from deepadmm.utils.tensors import per_atom

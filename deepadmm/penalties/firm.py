@@ -6,7 +6,7 @@ from typing import ClassVar
 from torch import Tensor
 
 from deepadmm.penalties.base import Penalty
-from deepadmm.penalties.shrinkage import firm, l1_norm
+from deepadmm.penalties.prox import firm, l1_norm
 
 
 class Firm(Penalty):

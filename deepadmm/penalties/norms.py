@@ -6,7 +6,7 @@ from torch import Tensor
 
 from deepadmm.penalties.base import Penalty
 from deepadmm.penalties.groups import Groups
-from deepadmm.penalties.shrinkage import l1_norm, shrink
+from deepadmm.penalties.prox import l1_norm, shrink
 from deepadmm.utils.checks import non_negative_number, positive_integer
 from deepadmm.utils.tensors import sample_sum, squared_norm
 

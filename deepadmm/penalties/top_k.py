@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from deepadmm.penalties.base import Penalty
-from deepadmm.penalties.shrinkage import l1_norm, shrink
+from deepadmm.penalties.prox import l1_norm, shrink
 from deepadmm.utils.checks import positive_integer
 
 

@@ -1,6 +1,5 @@
 """The shared ADMM loop and its result."""
 
-from deepadmm.solver.loop import Residuals, Splitting, iterate
-from deepadmm.solver.result import ConvergenceWarning, History, Run
+from deepadmm.solver.loop import ConvergenceWarning, History, Residuals, Run, Splitting, iterate
 
 __all__ = ["ConvergenceWarning", "History", "Residuals", "Run", "Splitting", "iterate"]

@@ -1,20 +1,51 @@
-"""The shared ADMM loop: the stopping test, residual balancing and the history."""
+"""The shared ADMM loop: the stopping test, residual balancing, the history and the result."""
 
 import math
 from abc import ABC, abstractmethod
-from typing import Generic, NamedTuple
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from deepadmm.solver.result import History, Run, State
 from deepadmm.utils.checks import positive_integer
 from deepadmm.utils.tensors import without_tf32
 
+State = TypeVar("State")
 _BALANCE_BAND = 2.0
 _LARGEST_RHO_STEP = 10.0
 # Convergence is only guaranteed once ρ is constant, so changes become geometrically rarer.
 _BALANCE_SPACING = 1.25
+
+
+class ConvergenceWarning(UserWarning):
+    """A solver did not reach its tolerance, or its result is out of the range of its dtype."""
+
+
+@dataclass(frozen=True)
+class History:
+    """One row for each stopping test: ``iteration`` is (tests,), and the rest (tests, batch).
+
+    The residuals are relative, so they can be compared directly with ``tol``.
+    """
+
+    iteration: Tensor
+    objective: Tensor
+    primal_residual: Tensor
+    dual_residual: Tensor
+    rho: Tensor
+
+
+@dataclass(frozen=True)
+class Run(Generic[State]):
+    """The last state of a loop, with ``objective`` and ``converged`` of shape (batch,)."""
+
+    state: State
+    objective: Tensor
+    converged: Tensor
+    iterations: int
+    history: History
+    message: str
 
 
 class Residuals(NamedTuple):

@@ -5,7 +5,7 @@ import torch
 from torch.testing import assert_close
 
 import deepadmm as da
-from deepadmm.backends import inference, recurrence, use, which
+from deepadmm.backends import fused, inference, use, which
 from deepadmm.backends.native.library import Kernel, current_kernel
 from deepadmm.penalties import Context, Group, TopK
 from tests.problems import gradients, network, perturbed
@@ -24,7 +24,7 @@ def ran(monkeypatch):
 
     watch(Kernel, "__call__", "native")
     watch(inference.InPlaceCoder, "advance", "fused")
-    watch(recurrence, "unroll", "fused")
+    watch(fused, "recurrence", "fused")
     watch(da.dictionaries.operator.Ridge, "__call__", "modules")
     return names
 

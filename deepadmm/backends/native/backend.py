@@ -4,15 +4,14 @@ import torch
 from torch import Tensor
 
 from deepadmm.backends import inference
-from deepadmm.backends.base import Backend
+from deepadmm.backends.base import Backend, Carry, CodingTask, ForwardPass
 from deepadmm.backends.coder import Coder, LayerProblem, StepSizes
 from deepadmm.backends.eligibility import NEEDS_MODULES, layers_can_be_skipped
-from deepadmm.backends.magnitudes import nears_underflow
+from deepadmm.backends.inference import nears_underflow
 from deepadmm.backends.native.filters import FilterCoder
 from deepadmm.backends.native.library import current_kernel, describe_kernel
 from deepadmm.backends.native.matrix import MatrixCoder
 from deepadmm.backends.native.pair import PairCoder
-from deepadmm.backends.tasks import Carry, CodingTask, ForwardPass
 from deepadmm.dictionaries.dense import MatrixOperator, RotatedOperator
 from deepadmm.dictionaries.filters.polyphase import PolyphaseOperator
 from deepadmm.dictionaries.smooth import high_pass

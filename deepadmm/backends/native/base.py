@@ -21,8 +21,7 @@ from deepadmm.backends.coder import (
 )
 from deepadmm.backends.native import library
 from deepadmm.backends.native.arrays import Array, address, channels_first, channels_last, spread
-from deepadmm.backends.native.library import Kernel
-from deepadmm.backends.native.openmp import pause_idle_threads
+from deepadmm.backends.native.library import Kernel, pause_idle_threads
 from deepadmm.dictionaries.filters.polyphase import PolyphaseOperator
 
 # In multiplications. Python sees Ctrl-C only between calls, and starting a thread takes time.

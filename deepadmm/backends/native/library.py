@@ -4,6 +4,7 @@ import ctypes
 import functools
 import os
 import sys
+from collections.abc import Callable
 from ctypes import Structure, c_double, c_int64, c_void_p
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from deepadmm.backends.native.builds import BUILDS, file_name, fingerprint
 SWITCH = "DEEPADMM_KERNEL"
 
 _OUT_OF_MEMORY = -1
+_SOFT_PAUSE = 1
 
 
 def _fields(kind: object, names: str) -> list[tuple[str, type]]:
@@ -132,3 +134,25 @@ def _for_c(value: object) -> object:
     if isinstance(value, int):
         return c_int64(value)
     return ctypes.byref(value) if isinstance(value, Structure) else value
+
+
+def pause_idle_threads() -> None:
+    """Stop GNU OpenMP's threads until PyTorch's next operation. They would spin on the cores."""
+    # OpenMP ends the process if it cannot restart a thread, which a memory limit may cause.
+    if (pause := _pause()) and not _memory_is_capped():
+        pause(_SOFT_PAUSE)
+
+
+def _memory_is_capped() -> bool:
+    import resource  # this module does not exist on Windows
+
+    limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    return any(limit != resource.RLIM_INFINITY for limit in limits)
+
+
+@functools.cache
+def _pause() -> Callable[[int], int] | None:
+    """Return OpenMP 5's pause function, from the runtime that PyTorch has loaded."""
+    if sys.platform != "linux":
+        return None
+    return getattr(ctypes.CDLL(None), "omp_pause_resource_all", None)

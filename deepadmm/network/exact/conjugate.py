@@ -16,7 +16,7 @@ from deepadmm.layers import ZUpdate
 from deepadmm.layers.state import weights_of
 from deepadmm.layers.z_update import is_standard, norm_of, penalty_of
 from deepadmm.network.exact.problem import Problem
-from deepadmm.penalties.shrinkage import soft
+from deepadmm.penalties.prox import soft
 from deepadmm.utils.tensors import per_atom, per_sample, sample_sum, squared_modulus, zero_code
 
 # The bound ignores l2 if l2 times the signal's size is below this fraction of the thresholds.

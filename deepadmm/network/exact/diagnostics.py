@@ -7,7 +7,9 @@ from torch import Tensor
 
 from deepadmm.layers import ADMMState
 from deepadmm.network.exact.data_term import DataTerm
+from deepadmm.network.exact.precision import Scales
 from deepadmm.network.exact.problem import Problem
+from deepadmm.network.exact.solution import Solution
 from deepadmm.network.exact.splitting import SparseCoding
 from deepadmm.solver import History, Run
 from deepadmm.solver.loop import name_samples
@@ -40,18 +42,45 @@ def diagnosed(
         message = (
             f"{name_samples(lost)} did not converge: squared norms overflow or underflow in "
             f"{type_name(size)} at this scale. "
-            f"Rescale the data and the thresholds{or_float64(size)}."
+            f"Rescale the data and the thresholds{_or_float64(size)}."
         )
         run = replace(run, converged=run.converged & ~lost, message=message)
         gap = gap.masked_fill(lost, torch.inf)
     return replace(run, objective=run.objective.to(precision)), gap.to(precision)
 
 
+def with_range_checked(solution: Solution, scales: Scales) -> tuple[Solution, str]:
+    """Correct the gap and message where the objective is out of range. Also return that note."""
+    objective, limits = solution.objective, torch.finfo(solution.objective.dtype)
+    sizes = objective.new_tensor(scales.samples)
+    # Only a small sample underflows. In a larger one, a zero objective is correct up to rounding.
+    is_small = sizes.isfinite() & ((2 * sizes + scales.mu[0]).exp2() * limits.eps**2 < limits.tiny)
+    overflows, underflows = objective.isinf(), is_small & (objective.abs() < limits.tiny)
+    # The gap must not round to zero, which would claim the exact optimum.
+    gap = torch.where(is_small, solution.gap + limits.tiny * limits.eps, solution.gap)
+    name = type_name(objective)
+    notes = [
+        f"The objective of {name_samples(failed).lower()} is too {size} for {name}, {effect}"
+        for failed, size, effect in (
+            (overflows, "large", "so it and its gap are infinite."),
+            (underflows, "small", "so it has lost digits or is zero."),
+        )
+        if failed.any()
+    ]
+    if notes:
+        if solution.converged.all():
+            notes.append("The codes are not affected.")
+        notes.append(f"To avoid this, rescale the data and the thresholds{_or_float64(objective)}.")
+    note = " ".join(notes)
+    message = f"{solution.message} {note}".rstrip()
+    return replace(solution, gap=gap.masked_fill(overflows, torch.inf), message=message), note
+
+
 def type_name(values: Tensor) -> str:
     return str(values.dtype).removeprefix("torch.")
 
 
-def or_float64(values: Tensor) -> str:
+def _or_float64(values: Tensor) -> str:
     """Return the end of a message's advice, which is empty if ``values`` is already float64."""
     return "" if values.dtype == torch.float64 else ", or use float64"
 
@@ -111,7 +140,7 @@ def _infeasible_message(failed: Tensor, fraction: Tensor, term: DataTerm) -> str
 def _uncertified_message(
     run: Run[ADMMState], gap: Tensor, splitting: SparseCoding, was_solved: bool
 ) -> str:
-    failed, remedy = ~run.converged, f"Raise max_iterations or tol{or_float64(gap)}"
+    failed, remedy = ~run.converged, f"Raise max_iterations or tol{_or_float64(gap)}"
     if was_solved and not run.objective[failed].isfinite().all():
         return (
             f"{name_samples(failed)} did not converge: the codes are too large for float32. "

@@ -8,9 +8,8 @@ from torch import Tensor
 from deepadmm.backends.coder import Coder, Codes, StepResult, StepSizes, select_rows, step_norms
 from deepadmm.dictionaries.operator import Ridge
 from deepadmm.layers.state import weights_of
-from deepadmm.network.exact.fit_split import FitSplit
-from deepadmm.network.exact.objective import layer_terms, penalty_term
-from deepadmm.network.exact.problem import Problem
+from deepadmm.network.exact.problem import Problem, layer_terms, penalty_term
+from deepadmm.network.exact.splits import FitSplit
 from deepadmm.utils.tensors import per_atom, per_sample, squared_norm, zero_code
 
 

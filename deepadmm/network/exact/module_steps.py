@@ -9,7 +9,7 @@ from deepadmm.backends.coder import Coder, StepNorms, select_rows, step_norms
 from deepadmm.layers import ADMMState
 from deepadmm.layers.state import Factors
 from deepadmm.network.exact.certificate import Multipliers
-from deepadmm.network.exact.residuals import Block
+from deepadmm.network.exact.rho import Block
 from deepadmm.network.exact.splitting import SparseCoding
 from deepadmm.solver import Residuals
 from deepadmm.utils.tensors import per_sample, squared_norm, zero_code

@@ -1,20 +1,26 @@
-"""The convex problem of one of a network's iterations, on one batch."""
+"""The convex problem that ``solve`` minimises for a network, and its objective."""
 
+import copy
+import warnings
+from collections.abc import Sequence
 from functools import cached_property
-from typing import cast
+from typing import Any, NamedTuple, cast
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from deepadmm.backends.base import layer_of
 from deepadmm.backends.coder import LayerProblem
-from deepadmm.backends.tasks import layer_of
-from deepadmm.dictionaries.smooth import high_pass
-from deepadmm.layers import ADMMIteration, ADMMState, XUpdate
+from deepadmm.dictionaries.smooth import high_pass, misfit
+from deepadmm.layers import ADMMIteration, ADMMState, DualUpdate, XUpdate, ZUpdate
 from deepadmm.layers.state import Observation, weights_of
-from deepadmm.layers.z_update import norm_of
-from deepadmm.network.exact.coupling import coupling_of
-from deepadmm.network.exact.objective import objective
-from deepadmm.utils.tensors import per_sample, sample_norm, squared_norm
+from deepadmm.layers.z_update import has_value, is_standard, norm_of, penalty_of
+from deepadmm.penalties.norms import SparseGroupNorm
+from deepadmm.utils.tensors import per_sample, sample_norm, squared_modulus, squared_norm
+
+_USE_ENCODE = "Call the network or encode for its fixed iterations."
+# Multiples of the signal's size. The larger one lifts every entry above any likely threshold.
+_SCALES = (1.0, 1e3)
 
 
 class Problem:
@@ -88,3 +94,128 @@ def first_guess(observation: Observation, adjoint: Tensor) -> tuple[Tensor, Tens
         return adjoint, adjoint.real.new_ones(len(adjoint))
     gain = (sample_norm(observation.measurement(adjoint)) / sample_norm(adjoint)).nan_to_num(1.0)
     return adjoint / per_sample(gain.square(), adjoint), gain
+
+
+def objective(
+    stage: ADMMIteration, state: ADMMState, observation: Observation, fits: Sequence[Tensor]
+) -> Tensor:
+    """Return ``Σ_ℓ μ_ℓ/2 ‖z_{ℓ−1} − fit_ℓ‖² + penalty(z_ℓ)`` plus any data term, (batch,).
+
+    ``fits`` are the ``D_ℓ z_ℓ``. The value is NaN if a user's z-update has no ``penalty`` method.
+    A smooth part takes its optimal value. The data term's minimum is subtracted from it.
+    """
+    total, signals = _data_term(observation, state.signal), (state.signal, *state.codes[:-1])
+    for layer, parts in enumerate(zip(signals, state.codes, fits, strict=True)):
+        total = total + layer_terms(stage, layer, *parts, observation)
+    return total
+
+
+def layer_terms(
+    stage: ADMMIteration,
+    layer: int,
+    signal: Tensor,
+    code: Tensor,
+    fit: Tensor,
+    observation: Observation,
+) -> Tensor:
+    energy = misfit(signal - fit.reshape(signal.shape), None if layer else stage.gamma())
+    total: Tensor = stage.mu()[layer] / 2 * energy + penalty_term(stage, layer, code, observation)
+    return total
+
+
+def penalty_term(
+    stage: ADMMIteration, layer: int, code: Tensor, observation: Observation
+) -> Tensor | float:
+    update: Any = stage.z_updates[layer]
+    weights = weights_of(observation.weights, layer)
+    return cast(Tensor, update.penalty(code, *weights)) if has_value(update) else torch.nan
+
+
+def _data_term(observation: Observation, signal: Tensor) -> Tensor:
+    """Return ``f(Wz₀)`` minus the minimum of f, or zeros for a constraint."""
+    data, measurement, _ = observation
+    if measurement is None or measurement.weight is None:
+        return signal.real.new_zeros(signal.shape[0])
+    return measurement.loss_on(data).value(measurement(signal))
+
+
+def convex_stage(stage: ADMMIteration) -> ADMMIteration:
+    """Return a stage whose fixed point is a minimiser, or raise an error that says why not.
+
+    Each penalty that offers a convex substitute is replaced, and any dual gain is then dropped.
+    """
+    substitutes = [penalty_of(update).convex_substitute() for update in stage.z_updates]
+    if any(substitute is not None for substitute in substitutes):
+        # A shallow copy would share the registry of submodules, and so change the network itself.
+        stage = copy.deepcopy(stage, {id(update): update for update in stage.x_updates})
+        for layer, substitute in enumerate(substitutes):
+            if substitute is not None:
+                threshold = cast(ZUpdate, stage.z_updates[layer]).threshold()
+                stage.z_updates[layer] = ZUpdate(threshold, shrinkage=substitute)
+        stage.dual_updates = nn.ModuleList(DualUpdate() for _ in stage.dual_updates)
+    for update in stage.z_updates:
+        penalty_of(update).require("convex", "solve", _USE_ENCODE)
+        penalty_of(update).require("stateless", "solve", _USE_ENCODE)
+    if any(getattr(update, "gain", None) is not None for update in stage.dual_updates):
+        raise ValueError(
+            "solve cannot run with a learned dual_gain, whose fixed point is not the minimiser. "
+            + _USE_ENCODE
+        )
+    return stage
+
+
+def warn_if_problem_differs(stages: nn.ModuleList, untied: Sequence[str]) -> None:
+    """Warn if ``solve`` minimises a different problem from the one that the iterations approach."""
+    penalties = map(penalty_of, cast(ADMMIteration, stages[-1]).z_updates)
+    changing = [name for name in untied if name in ("dictionary", "threshold", "mu", "smooth")]
+    if replaced := [type(p).__name__ for p in penalties if p.convex_substitute() is not None]:
+        cause = (
+            f"{replaced[0]} is not convex, so solve leaves it out, with any dual_gain. It "
+            "minimises the last iteration's problem with a convex penalty and the same thresholds."
+        )
+    elif changing and len(stages) > 1:
+        cause = (
+            f"Each iteration has its own {' and '.join(changing)}, so solve minimises the last "
+            "iteration's problem."
+        )
+    else:
+        return
+    warnings.warn(f"{cause} For the learned network's codes, call encode.", stacklevel=3)
+
+
+class Coupling(NamedTuple):
+    atoms: bool = False
+    samples: bool = False
+
+
+def coupling_of(update: nn.Module, code: Tensor, signal: Tensor) -> Coupling:
+    """Return the coupling that the stage's scaling of the atoms does not already allow for.
+
+    A penalty that couples entries has a closed-form proximal operator only if they share one step
+    size. The step size normally varies with each atom's norm, and with each sample's ρ.
+
+    A ``Penalty`` declares it. A user's module, or a built-in norm with overridden methods, is
+    probed: the inputs of some atoms or samples are changed, to see if the other outputs change.
+    """
+    penalty = penalty_of(update)
+    if norm_of(update) or (is_standard(update) and not isinstance(penalty, SparseGroupNorm)):
+        return Coupling(samples=penalty.couples_samples)
+    update = copy.deepcopy(update)  # it may record statistics of its inputs
+    generator = torch.Generator().manual_seed(0)
+    noise = torch.randn(code.shape, generator=generator, dtype=code.dtype, device="cpu").to(code)
+    size = squared_modulus(signal).mean().sqrt()
+    step = size.new_ones(len(code), code.shape[1], *[1] * (code.ndim - 2))
+    targets = [noise * scale * size for scale in _SCALES]
+
+    def couples(axis: int) -> bool:
+        index = torch.arange(code.shape[axis], device=code.device)
+        for target in targets:
+            before = update.forward(target.clone(), step)
+            for bit in range((len(index) - 1).bit_length()):  # any two indices differ in a bit
+                changed = (index >> bit & 1).bool().reshape(-1, *[1] * (code.ndim - 1 - axis))
+                after = update.forward(torch.where(changed, -3 * target, target), step)
+                if ((after != before) & ~changed).any():
+                    return True
+        return False
+
+    return Coupling(atoms=couples(1), samples=couples(0))

@@ -1,4 +1,4 @@
-"""How ``solve`` chooses and adapts each sample's penalty parameters.
+"""The residuals of ``solve``, and how it chooses and adapts each sample's penalty parameters.
 
 ADMM's error bound is smallest when the penalty parameter is the dual's distance from its optimum
 divided by the primal's. The last step estimates those distances, so each parameter moves towards
@@ -6,17 +6,22 @@ the value at which ``‖Δu‖ ≈ ‖Δz‖``. That value depends on neither th
 ``benchmarks/rho.py`` compares the result with every fixed ρ.
 """
 
+import math
 from collections.abc import Sequence
-from typing import cast
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
+from deepadmm.backends.coder import StepNorms
 from deepadmm.layers import XUpdate
 from deepadmm.network.exact.problem import Problem
-from deepadmm.network.exact.residuals import Block
+from deepadmm.solver.loop import Residuals, relative
 from deepadmm.utils.tensors import root_mean_square
 
+# These floors on the denominators let a problem stop when its code or its dual is zero. The first
+# is a fraction of ‖z₀‖. The second is in units of √ε ‖z‖, low enough not to hide a small threshold.
+_PRIMAL_FLOOR, _DUAL_FLOOR = 1e-2, 30.0
 _DAMPING = 0.6
 _MEASURED_RIDGE = 0.2
 _FIRST_GAIN, _FIRST_POWER, _REDUNDANCY_POWER = 1.2, 0.7, 0.25
@@ -26,6 +31,42 @@ _MIN_CHANGE = 1.15
 _MIN_RHO, _MAX_RHO = {torch.float32: 1e-4, torch.float64: 1e-10}, 1e6
 _MAX_DUAL_ROUNDING = 1e-5
 _FREE_DECREASE_ITERATIONS = 40
+
+
+class Block(NamedTuple):
+    """One split variable: its last step, its penalty parameter β, (batch,), and its term's μ.
+
+    ``atom_energy`` is the mean squared norm of its atoms. ``alpha`` overrides the network's α.
+    """
+
+    norms: StepNorms
+    beta: Tensor
+    mu: Tensor
+    atom_energy: Tensor | float = 1.0
+    alpha: float | None = None
+
+
+def residuals_of(blocks: Sequence[Block], alpha: float, signal_size: Tensor) -> Residuals:
+    """Return the relative residuals over all blocks. ``signal_size`` is ``√μ₁ ‖z₀‖``, (batch,).
+
+    With Δ for the last step's change, a block's primal residual is ``(Δu + (α − 1) Δz) / α``. Its
+    dual residual, the error in the optimality condition of x, is ``β (Δz + (α − 1) Δu) / α``.
+    """
+    totals = []
+    for (dz_sq, du_sq, dz_du, z_sq, u_sq, extra_sq), beta, mu, _, own_alpha in blocks:
+        weight, a = beta.square() / mu, own_alpha or alpha
+        mixed = 2 * (a - 1) * dz_du
+        primal_sq = mu * ((du_sq + mixed + (a - 1) ** 2 * dz_sq) / a**2)
+        dual_sq = weight * ((dz_sq + mixed + (a - 1) ** 2 * du_sq) / a**2) + extra_sq / mu
+        totals.append((primal_sq, mu * z_sq, dual_sq, weight * u_sq, weight * z_sq))
+    sums = [sum(rest, first) for first, *rest in zip(*totals, strict=True)]
+    primal, primal_scale, dual, dual_scale, code_size = torch.stack(sums).relu_().sqrt_()
+    eps = torch.finfo(dual.dtype).eps
+    dual_floor = _DUAL_FLOOR * (math.sqrt(eps) * code_size + eps * signal_size)
+    return Residuals(
+        relative(primal, primal_scale, _PRIMAL_FLOOR * signal_size),
+        relative(dual, dual_scale, dual_floor),
+    )
 
 
 def first_rho(problem: Problem) -> Tensor:

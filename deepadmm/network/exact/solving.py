@@ -13,21 +13,17 @@ from deepadmm.backends.select import select
 from deepadmm.layers import ADMMIteration, ADMMState, XUpdate
 from deepadmm.layers.state import Observation
 from deepadmm.measurements import Measurement
-from deepadmm.network.exact.coder_splitting import CoderSplitting
-from deepadmm.network.exact.convexity import convex_stage
+from deepadmm.network.exact.coder_splitting import CoderSplitting, MeasuredSplitting
 from deepadmm.network.exact.data_term import DataTerm, has_closed_form
-from deepadmm.network.exact.diagnostics import diagnosed
-from deepadmm.network.exact.extremes import solve_in_units, with_range_checked
-from deepadmm.network.exact.measured import MeasuredSplitting
+from deepadmm.network.exact.diagnostics import diagnosed, with_range_checked
 from deepadmm.network.exact.module_steps import ModuleSplitting
 from deepadmm.network.exact.precision import Scales, can_use_float64, needs_float64
-from deepadmm.network.exact.problem import Problem
+from deepadmm.network.exact.problem import Problem, convex_stage
 from deepadmm.network.exact.rho import first_rho
 from deepadmm.network.exact.solution import Solution
 from deepadmm.network.exact.splitting import Options, SparseCoding, with_sparse_codes
-from deepadmm.network.exact.units import Units, can_change_units, choose_units
-from deepadmm.network.start import initial_state, observe
-from deepadmm.network.weights import Weights, with_weights
+from deepadmm.network.exact.units import Units, can_change_units, choose_units, solve_in_units
+from deepadmm.network.start import Weights, initial_state, observe, with_weights
 from deepadmm.solver import ConvergenceWarning, iterate
 from deepadmm.utils.checks import non_negative_number, require_finite
 from deepadmm.utils.tensors import at_precision, doubled, full_precision, without_tf32

@@ -14,8 +14,7 @@ from deepadmm.network.exact.certificate import Certificate, Multipliers
 from deepadmm.network.exact.conjugate import penalty_minimum
 from deepadmm.network.exact.data_term import DataTerm
 from deepadmm.network.exact.problem import Problem
-from deepadmm.network.exact.residuals import Block, residuals_of
-from deepadmm.network.exact.rho import beta_factors, decrease_power
+from deepadmm.network.exact.rho import Block, beta_factors, decrease_power, residuals_of
 from deepadmm.solver import Residuals, Splitting
 from deepadmm.utils.tensors import sample_norm
 

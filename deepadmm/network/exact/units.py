@@ -7,8 +7,8 @@ layer's atoms by a multiplies its code, and all the deeper codes, by a.
 
 import copy
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import cast
 
 import torch
@@ -20,14 +20,20 @@ from deepadmm.layers import ADMMIteration, ADMMState, XUpdate, ZUpdate
 from deepadmm.layers.state import Observation
 from deepadmm.layers.z_update import norm_of, penalty_of
 from deepadmm.measurements import Jpeg, Measurement
+from deepadmm.network.exact.diagnostics import type_name
 from deepadmm.network.exact.precision import SAFE_EXPONENTS, Scales
+from deepadmm.network.exact.solution import Solution
+from deepadmm.solver import History
+from deepadmm.solver.loop import name_samples
 from deepadmm.utils.hooks import runs
-from deepadmm.utils.tensors import per_sample
+from deepadmm.utils.tensors import per_sample, sample_peak
 
 # Both float32 and float64 can represent 2 to this power.
 _LARGEST_SHIFT = 100
 # A threshold, weight or radius is capped at the largest number to this power, in effect ∞.
 _CAP = 0.4
+# The gap no longer applies to a code that has lost more than this many ε of its largest entry.
+_ROUNDING = 16
 
 
 @dataclass(frozen=True)
@@ -206,3 +212,74 @@ def _capped(amount: float | Tensor, exponent: int, like: Tensor) -> Tensor:
         amount = torch.tensor(amount, dtype=torch.float64, device="cpu")
     values = shifted(amount.to(torch.promote_types(amount.dtype, like.dtype)), exponent)
     return values.clamp_max(torch.finfo(like.dtype).max ** _CAP).to(like)
+
+
+def solve_in_units(bands: Sequence[Units], solve: Callable[[Units], Solution]) -> Solution:
+    """Solve each band of samples in its own units, and merge the results in the original units."""
+    parts = [_restored(solve(units), units) for units in bands]
+    whole = parts[0]
+    for units, part in zip(bands[1:], parts[1:], strict=True):
+        whole = _merged(whole, part, units.members)
+    causes = [
+        part.message
+        for units, part in zip(bands, parts, strict=True)
+        if not part.converged[units.members].all()
+    ]
+    message = " ".join(causes) or f"Converged in {whole.iterations} iterations."
+    return replace(whole, message=message)
+
+
+def _restored(solution: Solution, units: Units) -> Solution:
+    state, history, message = units.restored(solution.state), solution.history, solution.message
+    round_trip, eps = units.state(state), torch.finfo(solution.objective.dtype).eps
+    lost = torch.zeros_like(solution.converged)
+    for found, kept in zip(
+        (solution.signal, *solution.codes), (round_trip.signal, *round_trip.codes), strict=True
+    ):
+        lost |= sample_peak(kept - found) > _ROUNDING * eps * sample_peak(found)
+    lost &= units.members
+    if lost.any():
+        message = "" if solution.converged[units.members].all() else f"{message} "
+        message += (
+            f"{name_samples(lost)} did not converge: the codes are too large or too small for "
+            f"{type_name(solution.objective)}. Rescale the data or the atoms."
+        )
+    return Solution(
+        state,
+        shifted(solution.objective, units.objective),
+        solution.converged & ~lost,
+        solution.iterations,
+        replace(history, objective=shifted(history.objective, units.objective)),
+        message,
+        shifted(solution.gap, units.objective).masked_fill(lost, torch.inf),
+        shifted(solution.smooth, units.signal),
+    )
+
+
+def _merged(whole: Solution, part: Solution, members: Tensor) -> Solution:
+    """Take ``members`` from ``part``, and the rest from ``whole``. A short history is padded."""
+    tests = max(whole.history.iteration, part.history.iteration, key=len)
+
+    def picked(old: Tensor, new: Tensor) -> Tensor:
+        return torch.where(per_sample(members, new), new, old)
+
+    def extended(column: Tensor) -> Tensor:
+        return torch.cat([column, column[-1:].expand(len(tests) - len(column), -1)])
+
+    pairs = zip(whole.state.variables(), part.state.variables(), strict=True)
+    state = whole.state.with_variables([picked(*pair) for pair in pairs])
+    columns = {
+        name: torch.where(members, extended(getattr(part.history, name)), extended(column))
+        for name, column in vars(whole.history).items()
+        if name != "iteration"
+    }
+    return Solution(
+        state._replace(rho=picked(whole.state.rho, part.state.rho)),
+        picked(whole.objective, part.objective),
+        picked(whole.converged, part.converged),
+        max(whole.iterations, part.iterations),
+        History(tests, **columns),
+        whole.message,
+        picked(whole.gap, part.gap),
+        picked(whole.smooth, part.smooth),
+    )

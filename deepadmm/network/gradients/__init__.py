@@ -1,7 +1,6 @@
 """The three ways to differentiate the fixed iterations. Each works with any backend."""
 
-from deepadmm.backends.base import Backend
-from deepadmm.backends.tasks import Carry, ForwardPass
+from deepadmm.backends.base import Backend, Carry, ForwardPass
 from deepadmm.network.gradients.checkpoint import checkpointed
 from deepadmm.network.gradients.implicit import implicit, require_one_stage
 

@@ -10,8 +10,7 @@ from torch import Tensor, nn
 from torch.func import functional_call
 from torch.utils.checkpoint import checkpoint
 
-from deepadmm.backends.base import Backend
-from deepadmm.backends.tasks import Carry, ForwardPass
+from deepadmm.backends.base import Backend, Carry, ForwardPass
 from deepadmm.layers.state import ADMMState, Observation
 from deepadmm.utils.func_transforms import under_forward_mode, under_transform
 from deepadmm.utils.hooks import is_hooked

@@ -10,8 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from deepadmm.backends.base import Backend
-from deepadmm.backends.tasks import Carry, ForwardPass
+from deepadmm.backends.base import Backend, Carry, ForwardPass
 from deepadmm.layers import ADMMIteration
 from deepadmm.layers.state import ADMMState, Observation
 from deepadmm.solver import ConvergenceWarning

@@ -12,9 +12,8 @@ from deepadmm.dictionaries.smooth import with_smooth_part
 from deepadmm.imaging.models import network_of
 from deepadmm.measurements import Measurement
 from deepadmm.network import ADMMNet
-from deepadmm.network.exact.objective import objective
-from deepadmm.network.start import observe
-from deepadmm.network.weights import with_weights
+from deepadmm.network.exact.problem import objective
+from deepadmm.network.start import observe, with_weights
 from deepadmm.training.objectives.base import Objective
 
 

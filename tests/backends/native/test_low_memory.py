@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import deepadmm as da
-from deepadmm.backends.native import library, openmp
+from deepadmm.backends.native import library
 from deepadmm.backends.native.base import NativeCoder
 
 capped = pytest.mark.skipif(
@@ -102,7 +102,7 @@ def test_a_failed_call_frees_the_coder(build, monkeypatch):
 @pytest.mark.parametrize(("limit", "pauses"), [(-1, [1]), (2**40, [])])
 def test_pytorchs_threads_are_only_paused_without_a_cap(monkeypatch, limit, pauses):
     calls = []
-    monkeypatch.setattr(openmp, "_pause", lambda: calls.append)
+    monkeypatch.setattr(library, "_pause", lambda: calls.append)
     monkeypatch.setattr("resource.getrlimit", lambda kind: (limit, -1))
-    openmp.pause_idle_threads()
+    library.pause_idle_threads()
     assert calls == pauses

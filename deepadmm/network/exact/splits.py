@@ -1,15 +1,6 @@
-"""Splitting off ``y = Az₀`` when the data term gives z₀ no closed form.
+"""The extra variables that ``solve`` splits off. The method is still two-block ADMM."""
 
-W is PA, where P selects entries. With the penalty parameter τ, the scaled dual u, and the
-``weight`` and centre t of the ``FitSplit``, a step is
-
-    y  = prox_{f/τ}(Az₀ + u)
-    h  = αy + (1 − α)Az₀ − u
-    z₀ minimises   weight/2 ‖z₀ − t‖² + τ/2 ‖Az₀ − h‖²
-    u  = Az₀ − h
-
-y belongs to the same block as x, so this is still two-block ADMM.
-"""
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,17 +11,75 @@ from deepadmm.measurements.base import SignalSolve
 from deepadmm.measurements.losses import Equality
 from deepadmm.measurements.split import Split
 from deepadmm.network.exact.data_term import DataTerm
-from deepadmm.network.exact.residuals import Block
+from deepadmm.network.exact.rho import Block
 from deepadmm.utils.tensors import per_sample
 
 # In units of μ₁/‖W‖². Inexact updates of z₀ do not converge under a much higher τ.
 _MAX_INEXACT_TAU = 10.0
 
 
-class DataSplit:
-    """The variables Az₀ and u. ``tau`` is (batch,), and u starts at zero unless ``is_resumed``.
+class FitSplit(NamedTuple):
+    """Splits off the fit Dx of a term ``μ/2 ‖z_{ℓ−1} − Dx‖²``, with a penalty parameter σ.
 
-    They keep the data term's precision, because λ is τ times a small difference.
+    The network's own iteration ties z_{ℓ−1} to the last fit with the full weight μ. Any part that
+    the data leaves free, or that a layer of much lower weight decides, then moves by only b/μ per
+    step. Here the fit gets a ``copy`` v, and ``Dx = v`` is a constraint with the scaled ``dual`` d:
+
+        x minimises         σ/2 ‖v + d − Dx‖² + its other term
+        t = αDx + (1 − α)v − d
+        z_{ℓ−1} minimises   μσ/(μ + σ)/2 ‖z_{ℓ−1} − t‖² + its other terms
+        d = μ/(μ + σ) · (z_{ℓ−1} − t)        v = t + d
+
+    v and d are shaped like z_{ℓ−1}, and σ is (batch,). At σ = μ, the x-update is the network's own.
+    """
+
+    copy: Tensor
+    dual: Tensor
+    sigma: Tensor
+
+    @classmethod
+    def at_optimum(cls, signal: Tensor, fit: Tensor, mu: Tensor, sigma: Tensor) -> "FitSplit":
+        """Return the v and d that would hold if ``signal`` and ``fit`` were optimal."""
+        return cls(fit, (signal - fit) * per_sample(mu / sigma, fit), sigma)
+
+    def target(self) -> Tensor:
+        return self.copy + self.dual
+
+    def centre(self, fit: Tensor, alpha: float) -> Tensor:
+        """Return t, the centre of the quadratic term on z_{ℓ−1}."""
+        return torch.lerp(self.copy, fit, alpha).sub_(self.dual)
+
+    def weight(self, mu: Tensor) -> Tensor:
+        return mu * self.sigma / (mu + self.sigma)
+
+    def updated(self, signal: Tensor, centre: Tensor, mu: Tensor) -> "FitSplit":
+        dual = (signal - centre).mul_(per_sample(mu / (mu + self.sigma), centre))
+        return FitSplit(centre + dual, dual, self.sigma)
+
+    def rescaled(self, factor: Tensor) -> "FitSplit":
+        return FitSplit(self.copy, self.dual / per_sample(factor, self.dual), self.sigma * factor)
+
+    def multiplier(self) -> Tensor:
+        """Return ``y = σd``, which converges to ``μ (z_{ℓ−1} − Dz)``."""
+        return self.dual * per_sample(self.sigma, self.dual)
+
+    def norms_since(self, old: "FitSplit") -> StepNorms:
+        return step_norms(self.copy, self.dual, self.copy - old.copy, self.dual - old.dual)
+
+
+class DataSplit:
+    """Splits off ``y = Az₀``, in the same block as x, when the data term gives z₀ no closed form.
+
+    W is PA, where P selects entries. With the penalty parameter τ, (batch,), the scaled dual u, and
+    the ``weight`` and centre t of the ``FitSplit``, a step is
+
+        y  = prox_{f/τ}(Az₀ + u)
+        h  = αy + (1 − α)Az₀ − u
+        z₀ minimises   weight/2 ‖z₀ − t‖² + τ/2 ‖Az₀ − h‖²
+        u  = Az₀ − h
+
+    u starts at zero unless ``is_resumed``. The variables keep the data term's precision, because λ
+    is τ times a small difference.
     """
 
     def __init__(self, term: DataTerm, start: ADMMState, tau: Tensor, is_resumed: bool) -> None:
