@@ -9,6 +9,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 MOVED = {
+    "deepadmm.consensus.losses": "deepadmm.consensus.terms",
     "deepadmm.dictionaries.conv": "deepadmm.dictionaries.filters.dictionary",
     "deepadmm.engine.solving": "deepadmm.network.exact.solving",
     "deepadmm.files.arrays": "deepadmm.io.arrays",

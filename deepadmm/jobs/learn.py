@@ -14,9 +14,8 @@ from typing import Any, NamedTuple
 
 from deepadmm.data.fingerprint import fingerprint
 from deepadmm.data.stream import SignalFiles
-from deepadmm.estimators.dictionary.batches import Chunks
 from deepadmm.estimators.dictionary.checkpoint import Checkpoint, ResumableLearning
-from deepadmm.estimators.dictionary.inputs import boolean_mask
+from deepadmm.estimators.dictionary.signals import Chunks, boolean_mask
 from deepadmm.io.arrays import map_array
 from deepadmm.io.atomic import check_output
 from deepadmm.io.models.resume_file import read_resume_file, write_resume_file

@@ -18,7 +18,7 @@ from tqdm import tqdm
 import deepadmm as da
 from deepadmm.dictionaries.initialisation import unit_atoms
 from deepadmm.estimators import DictionaryLearning
-from deepadmm.estimators.dictionary import batches, learner
+from deepadmm.estimators.dictionary import learner
 from deepadmm.estimators.dictionary.coding import Batch, StreamCoder
 from deepadmm.estimators.dictionary.settings import Plan, plan_layers
 
@@ -176,8 +176,8 @@ def test_a_noisy_stream_does_as_well_on_new_patches_as_learning_them_whole():
 def test_streamed_filters_of_a_photograph_are_as_good_as_those_learned_whole(monkeypatch):
     X, settings = detail(data.camera()[60:252, 150:342]), {"kernel_size": (8, 8), "tol": 0}
     whole = learning(32, max_iter=20, **settings).fit(X)
-    monkeypatch.setattr(batches, "_MAX_POSITIONS", 96**2)
-    monkeypatch.setattr(batches, "_FULL_BATCH_LIMIT", 0)
+    monkeypatch.setattr("deepadmm.estimators.dictionary.signals._MAX_POSITIONS", 96**2)
+    monkeypatch.setattr("deepadmm.estimators.dictionary.signals._FULL_BATCH_LIMIT", 0)
     stream = learning(32, max_iter=60, **settings).fit(X)
     assert objective(stream.network_, X) < 1.03 * objective(whole.network_, X)
 
@@ -214,7 +214,7 @@ def test_the_networks_own_iterations_come_close_to_the_solve(unit):
 
 
 def test_a_mapped_array_is_read_a_batch_at_a_time(tmp_path, monkeypatch):
-    monkeypatch.setattr(batches, "_MAX_POSITIONS", 2**13)
+    monkeypatch.setattr("deepadmm.estimators.dictionary.signals._MAX_POSITIONS", 2**13)
     truth, X = planted_filters((2, 1, 2**19), (12,), events=8000)
     np.save(tmp_path / "long.npy", (1000 * X).astype(">i2"))
     mapped = np.load(tmp_path / "long.npy", mmap_mode="r")

@@ -11,8 +11,8 @@ from sklearn.decomposition import sparse_encode
 from sklearn.exceptions import NotFittedError
 
 from deepadmm.estimators import DictionaryLearning
-from deepadmm.estimators.dictionary.batches import BatchSampler, Chunks
 from deepadmm.estimators.dictionary.settings import Plan, plan_layers
+from deepadmm.estimators.dictionary.signals import BatchSampler, Chunks
 
 pytestmark = pytest.mark.filterwarnings("error")
 

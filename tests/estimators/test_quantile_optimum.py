@@ -7,9 +7,9 @@ import torch
 from sklearn.linear_model import QuantileRegressor
 
 from deepadmm.estimators import RegionalQuantileRegressor
-from deepadmm.estimators.quantile.basis import spline_basis
 from deepadmm.estimators.quantile.problem import QuantileProblem, Weights
-from deepadmm.estimators.quantile.working_set import solve
+from deepadmm.estimators.quantile.settings import spline_basis
+from deepadmm.estimators.quantile.splitting import solve
 
 LEVELS = np.array([0.3, 0.4, 0.55, 0.7])
 

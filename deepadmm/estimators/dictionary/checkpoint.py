@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from deepadmm.estimators.dictionary.atoms import Atoms
-from deepadmm.estimators.dictionary.batches import Array, BatchSampler, Chunks
 from deepadmm.estimators.dictionary.fit_loop import FitState
 from deepadmm.estimators.dictionary.fitted import unit_atoms_like
 from deepadmm.estimators.dictionary.learner import Learner
 from deepadmm.estimators.dictionary.settings import Plan
+from deepadmm.estimators.dictionary.signals import Array, BatchSampler, Chunks
 from deepadmm.estimators.dictionary.transformer import DictionaryLearning
 from deepadmm.network import ADMMNet
 from deepadmm.utils.checks import usable_device

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from deepadmm.estimators.dictionary.batches import Array, BatchSampler
 from deepadmm.estimators.dictionary.coding import Batch, gain_scale
 from deepadmm.estimators.dictionary.learner import Learner
+from deepadmm.estimators.dictionary.signals import Array, BatchSampler
 
 # Convergence is judged over this last fraction of the rounds, and over at least this many.
 _RECENT_SHARE, _MIN_ROUNDS = 1 / 3, 10

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from deepadmm.dictionaries.initialisation import unit_atoms
 from deepadmm.estimators._shared import as_array, to_numpy
-from deepadmm.estimators.dictionary.batches import Array, Chunks
 from deepadmm.estimators.dictionary.learner import Learner
+from deepadmm.estimators.dictionary.signals import Array, Chunks
 from deepadmm.network import ADMMNet
 from deepadmm.utils.checks import positive_number
 

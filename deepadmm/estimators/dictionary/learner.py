@@ -9,9 +9,9 @@ from torch import Tensor
 from deepadmm.backends.fixed_codes import FixedCodes
 from deepadmm.dictionaries.initialisation import initial_atoms, sample_patches
 from deepadmm.estimators.dictionary.atoms import Atoms
-from deepadmm.estimators.dictionary.batches import Array
 from deepadmm.estimators.dictionary.coding import Batch, StreamCoder
 from deepadmm.estimators.dictionary.settings import LayerPlan, Plan
+from deepadmm.estimators.dictionary.signals import Array
 from deepadmm.estimators.dictionary.threshold import (
     StreamThreshold,
     threshold_for,

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from deepadmm.dictionaries.initialisation import sample_patches
-from deepadmm.estimators.dictionary.batches import Array
+from deepadmm.estimators.dictionary.signals import Array
 
 # The threshold is this fraction of the norm of a typical sample or patch.
 _SHARE, _PATCHES_MEASURED = 0.15, 512

@@ -19,12 +19,18 @@ from deepadmm.estimators._shared import (
     progress_bar,
     to_numpy,
 )
-from deepadmm.estimators.dictionary.batches import Array, BatchSampler, Chunks, padded
 from deepadmm.estimators.dictionary.fit_loop import FitState, Limits, run_rounds
 from deepadmm.estimators.dictionary.fitted import FittedDictionary
-from deepadmm.estimators.dictionary.inputs import is_ragged, validate_signals
 from deepadmm.estimators.dictionary.learner import LARGE_CHANGE, Learner
 from deepadmm.estimators.dictionary.settings import Plan, plan_layers
+from deepadmm.estimators.dictionary.signals import (
+    Array,
+    BatchSampler,
+    Chunks,
+    is_ragged,
+    padded,
+    validate_signals,
+)
 from deepadmm.estimators.dictionary.threshold import large_mean_warning
 from deepadmm.measurements import Mask
 from deepadmm.network import ADMMNet

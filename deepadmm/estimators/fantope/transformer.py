@@ -20,7 +20,7 @@ from deepadmm.estimators._shared import (
     to_numpy,
     to_tensor,
 )
-from deepadmm.estimators.fantope.components import components, variances
+from deepadmm.estimators.fantope.spectrum import components, variances
 from deepadmm.estimators.fantope.splitting import FantopeSplitting, FantopeState, candidates
 from deepadmm.solver import Run, iterate
 from deepadmm.utils.checks import non_negative_number, positive_integer

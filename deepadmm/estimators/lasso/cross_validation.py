@@ -12,9 +12,9 @@ from sklearn.model_selection import check_cv
 
 from deepadmm.estimators._scales import LARGEST, SMALLEST
 from deepadmm.estimators._shared import progress_bar
-from deepadmm.estimators.lasso.base import BaseLasso, alpha_grid
 from deepadmm.estimators.lasso.design import Vector
 from deepadmm.estimators.lasso.problem import LassoFit, LassoProblem
+from deepadmm.estimators.lasso.regressor import BaseLasso, alpha_grid
 
 # If a tenfold decrease of alpha gains less than this fraction, the fit has reached least squares.
 _MIN_GAIN = 1e-5

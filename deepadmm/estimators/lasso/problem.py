@@ -1,14 +1,20 @@
-"""A lasso problem on one data set, and its solver on a working set of the predictors."""
+"""A lasso problem on one data set, its solver on a working set, and a warm start by ADMM."""
 
 import math
+import warnings
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
+from deepadmm.dictionaries import DenseDictionary
 from deepadmm.estimators._scales import LARGEST, SMALLEST, out_of_range, units_for
+from deepadmm.estimators._shared import to_numpy, to_tensor
 from deepadmm.estimators.lasso.active_set import ActiveSet, Quadratic
-from deepadmm.estimators.lasso.design import Indices, Vector, centred, make_design
+from deepadmm.estimators.lasso.design import DenseDesign, Indices, Vector, centred, make_design
+from deepadmm.network import ADMMNet
+from deepadmm.solver import ConvergenceWarning
 
 # The rounding error of a correlation, as a fraction of the largest possible correlation.
 _ROUNDING = 1e-11
@@ -23,6 +29,12 @@ _STAGE, _MAX_STAGES = 0.5, 12
 # Below this, a subnormal number keeps fewer than eight digits.
 _FEW_DIGITS = 1e-315
 _RESCALE = "Rescale X or y, so that their values are closer to 1."
+# With fewer targets than this or than the rank of X, solving each from zero is faster.
+_MIN_TARGETS = 32
+# These are enough to find nearly every sign.
+_TOLERANCE, _MAX_ITERATIONS = 1e-3, 200
+# The network squares the columns and the signals, so they must be within this factor of 1.
+_SAFE_SIZE = 1e30
 
 
 class LassoFit(NamedTuple):
@@ -181,3 +193,32 @@ class PathSolver:
         else:
             border = self.design.gram(self.working, columns)
             self.gram = np.block([[self.gram, border[:size]], [border.T]])
+
+
+def admm_codes(
+    problem: LassoProblem, alphas: Vector, device: str | torch.device | None
+) -> Vector | None:
+    """Return a rough β times the column norms, (targets, p), or None if ADMM would not help."""
+    design = problem.design
+    few = len(alphas) < max(_MIN_TARGETS, min(design.shape))
+    if few or not alphas.all() or not isinstance(design, DenseDesign):
+        return None
+    is_safe = (
+        (problem.y_units == 1).all()
+        and 1 / _SAFE_SIZE < design.norms.min() <= design.norms.max() < _SAFE_SIZE
+        and (np.abs(problem.signals).max(axis=1) / _SAFE_SIZE < alphas).all()
+    )
+    if not is_safe or (alphas >= problem.entry_alphas(problem.correlations).max(axis=1)).all():
+        return None
+    atoms = to_tensor(design.columns.T * (design.norms / design.lengths), device)
+    # In units of its own alpha, every target has a threshold of 1.
+    signals = to_tensor(problem.signals / alphas[:, None], device)
+    if len(atoms) > atoms.shape[1]:  # a QR factorisation reduces the n rows to p
+        rotation, atoms = torch.linalg.qr(atoms)
+        signals = signals @ rotation
+    shrinkage = "relu" if problem.positive else "soft"
+    dictionary = DenseDictionary.from_tensor(atoms)
+    network = ADMMNet([dictionary], threshold=1.0, shrinkage=shrinkage, learn=[])
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        solution = network.solve(signals, tol=_TOLERANCE, max_iterations=_MAX_ITERATIONS)
+    return to_numpy(solution.codes[0].nan_to_num(0, 0, 0)) * alphas[:, None] * design.norms

@@ -1,15 +1,124 @@
-"""The ``Lasso`` estimator and its regularisation path."""
+"""``Lasso``, its regularisation path, and the base class that ``LassoCV`` shares."""
 
+import warnings
+from collections.abc import Iterator, Sequence
+from functools import partial
 from numbers import Integral
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
+from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+from sklearn.metrics import r2_score
+from sklearn.utils import Tags, check_array, check_X_y
+from sklearn.utils.validation import check_is_fitted, validate_data
 
-from deepadmm.estimators._shared import as_array
-from deepadmm.estimators.lasso.base import BaseLasso, alpha_grid
-from deepadmm.utils.checks import non_negative_number
+from deepadmm.estimators._scales import units_for
+from deepadmm.estimators._shared import ConvergenceWarning, as_array
+from deepadmm.estimators.lasso.design import Vector
+from deepadmm.estimators.lasso.problem import LassoFit, LassoProblem, PathSolver, admm_codes
+from deepadmm.utils.checks import (
+    non_negative_number,
+    positive_integer,
+    positive_number,
+    usable_device,
+)
+
+_X_CHECKS: dict[str, Any] = {"accept_sparse": ("csr", "csc"), "dtype": np.float64}
+
+
+class BaseLasso(MultiOutputMixin, RegressorMixin, BaseEstimator):
+    fit_intercept: bool
+    positive: bool
+    tol: float
+    max_iter: int
+    device: str | torch.device | None
+
+    def predict(self, X: ArrayLike) -> NDArray[np.float64]:
+        """Return ``Xβ + c``, of shape (n,) or (n, targets)."""
+        check_is_fitted(self)
+        rows = validate_data(self, as_array(X), reset=False, **_X_CHECKS)
+        return rows @ self.coef_.T + self.intercept_
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """Return R², averaged over the targets."""
+        predicted, truth = self.predict(X), check_array(as_array(y), ensure_2d=False, dtype=float)
+        units = units_for(np.abs(truth).max(axis=0))
+        weights = None if sample_weight is None else _row_weights(sample_weight, len(truth))
+        return float(r2_score(truth / units, predicted / units, sample_weight=weights))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _validate(
+        self, X: Any, y: Any, sample_weight: Any, *, record: bool = True
+    ) -> tuple[Any, Any, Vector, Vector]:
+        """Return X, y, y as a dense (n, targets), and weights. ``record`` stores X's features."""
+        check = partial(validate_data, self) if record else check_X_y
+        X, y = check(as_array(X), as_array(y), multi_output=True, y_numeric=True, **_X_CHECKS)
+        Y = np.asarray(y.toarray() if hasattr(y, "toarray") else y, dtype=np.float64)
+        return X, y, Y.reshape(len(Y), -1), _row_weights(sample_weight, len(Y))
+
+    def _problem(self, X: Any, Y: Vector, weights: Vector, alphas: int) -> LassoProblem:
+        usable_device("device", self.device)
+        options = {"intercept": bool(self.fit_intercept), "positive": bool(self.positive)}
+        return LassoProblem(X, Y, weights / weights.sum(), alphas=alphas, **options)
+
+    def _solver(self, problem: LassoProblem, target: int) -> PathSolver:
+        tol = non_negative_number("tol", self.tol)
+        max_iter = positive_integer("max_iter", self.max_iter)
+        return PathSolver(problem, target, tol=tol, max_iter=max_iter)
+
+    def _solvers(self, problem: LassoProblem, alphas: Vector) -> Iterator[PathSolver]:
+        """Yield a solver for each target, warm-started at its alpha if ADMM helps."""
+        codes = admm_codes(problem, alphas, self.device)
+        for target, alpha in enumerate(alphas):
+            solver = self._solver(problem, target)
+            if codes is not None:
+                solver.start_from(codes[target], alpha)
+            yield solver
+
+    def _fit_at(self, problem: LassoProblem, alphas: Vector, one_target: bool) -> None:
+        solvers = zip(self._solvers(problem, alphas), alphas, strict=True)
+        fits = [solver.solve(alpha) for solver, alpha in solvers]
+        _, coef, intercept, iterations, converged = map(np.array, zip(*fits, strict=True))
+        self.coef_ = coef[0] if len(coef) == 1 else coef  # as scikit-learn does
+        self.intercept_ = intercept[0] if one_target else intercept
+        self.n_iter_, self.converged_ = int(iterations.max()), bool(converged.all())
+        self._warn_if_unconverged(fits, stacklevel=4)
+
+    def _warn_if_unconverged(self, fits: Sequence[LassoFit], stacklevel: int = 3) -> None:
+        if failed := [fit.alpha for fit in fits if not fit.converged]:
+            warnings.warn(
+                f"At alpha {failed[0]:.3g}, the fit did not converge in {self.max_iter} "
+                "iterations. Raise max_iter or tol.",
+                ConvergenceWarning,
+                stacklevel=stacklevel,
+            )
+
+
+def _row_weights(sample_weight: ArrayLike | None, rows: int) -> Vector:
+    weights = np.asarray(1.0 if sample_weight is None else as_array(sample_weight), np.float64)
+    if weights.shape not in ((), (rows,)):
+        raise ValueError(f"sample_weight must have shape ({rows},), got {weights.shape}")
+    if not (np.isfinite(weights) & (weights >= 0)).all() or not weights.any():
+        raise ValueError("sample_weight must be finite, never negative, and not all zero")
+    return np.broadcast_to(weights / units_for(weights.max()), rows)
+
+
+def alpha_grid(alphas: int | ArrayLike, eps: float) -> Vector:
+    """Sort the alphas, largest first. A count gives that many fractions, from 1 to ``eps``."""
+    if isinstance(alphas, Integral):
+        listed = np.geomspace(1, positive_number("eps", eps), positive_integer("alphas", alphas))
+    else:
+        given = np.ravel(as_array(alphas)).tolist()
+        listed = np.array([non_negative_number("each of alphas", a) for a in given])
+    if not len(listed):
+        raise ValueError("alphas is empty")
+    return np.sort(listed)[::-1]
 
 
 class LassoPath(NamedTuple):

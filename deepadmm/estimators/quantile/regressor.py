@@ -21,13 +21,22 @@ from deepadmm.estimators._shared import (
     to_numpy,
     to_tensor,
 )
-from deepadmm.estimators.quantile.basis import default_basis_size, spline_basis
-from deepadmm.estimators.quantile.criteria import Criterion, InformationCriterion
 from deepadmm.estimators.quantile.penalties import Alphas, PenalisedProblem
 from deepadmm.estimators.quantile.problem import QuantileFit, QuantileProblem
-from deepadmm.estimators.quantile.tuning import cross_validation, tune, tuning_table
-from deepadmm.estimators.quantile.validation import check_parameters, quantile_levels
-from deepadmm.estimators.quantile.working_set import solve
+from deepadmm.estimators.quantile.settings import (
+    check_parameters,
+    default_basis_size,
+    quantile_levels,
+    spline_basis,
+)
+from deepadmm.estimators.quantile.splitting import solve
+from deepadmm.estimators.quantile.tuning import (
+    Criterion,
+    InformationCriterion,
+    cross_validation,
+    tune,
+    tuning_table,
+)
 
 _AROUND_THE_MEDIAN = (0.4, 0.425, 0.45, 0.475, 0.5, 0.525, 0.55, 0.575, 0.6)
 _ROUNDING = 1e-12
