@@ -12,7 +12,6 @@ from deepadmm.utils.checks import positive_integer
 from deepadmm.utils.tensors import without_tf32
 
 State = TypeVar("State")
-_BALANCE_BAND = 2.0
 _LARGEST_RHO_STEP = 10.0
 # Convergence is only guaranteed once ρ is constant, so changes become geometrically rarer.
 _BALANCE_SPACING = 1.25
@@ -66,6 +65,8 @@ def relative(norm: Tensor, scale: Tensor, floor: Tensor | float = 0.0) -> Tensor
 class Splitting(ABC, Generic[State]):
     """A batch of independent problems, each split for ADMM. A single problem is a batch of one."""
 
+    balance_band = 2.0  # ρ stays as it is while it is within this factor of balance
+
     @abstractmethod
     def advance(self, state: State, steps: int, finished: Tensor | None) -> tuple[State, Residuals]:
         """Take ``steps`` iterations and return the residuals of the last one.
@@ -96,7 +97,7 @@ class Splitting(ABC, Generic[State]):
         """
         tiny = torch.finfo(residuals.primal.dtype).tiny
         factor = ((residuals.primal + tiny) / (residuals.dual + tiny)).sqrt()
-        return torch.where(factor.log().abs() > math.log(_BALANCE_BAND), factor, 1.0)
+        return torch.where(factor.log().abs() > math.log(self.balance_band), factor, 1.0)
 
 
 @torch.no_grad()

@@ -8,7 +8,7 @@ from sklearn.linear_model import QuantileRegressor
 
 from deepadmm.estimators import RegionalQuantileRegressor
 from deepadmm.estimators.quantile.problem import QuantileProblem, Weights
-from deepadmm.estimators.quantile.settings import spline_basis
+from deepadmm.estimators.quantile.regressor import spline_basis
 from deepadmm.estimators.quantile.splitting import solve
 
 LEVELS = np.array([0.3, 0.4, 0.55, 0.7])

@@ -1,7 +1,7 @@
 """The three penalties, which turn a pair of alphas into weights, and the grids of alphas."""
 
 import math
-from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from deepadmm.estimators.quantile.problem import QuantileFit, QuantileProblem, Weights
+from deepadmm.estimators.quantile.splitting import solve
 
 _SCAD_KNEE = 3.7
 # The first fit's weights, as fractions of the gradient of pure noise. Too many groups are safer
@@ -18,8 +19,6 @@ _FIRST_RANK, _FIRST_GROUP = 1.0, 0.6
 _GRID_FLOOR, _GRID_RANGE = 0.2, 1e3
 # A grid starts this far above the alpha at which the first coefficient enters.
 _GRID_MARGIN = 1.1
-
-QuantileSolver = Callable[[QuantileProblem, Weights, QuantileFit], QuantileFit]
 
 
 class Alphas(NamedTuple):
@@ -94,18 +93,20 @@ class PenalisedProblem:
         problem: QuantileProblem,
         penalty: str,
         fixed: tuple[float | None, float | None],
-        solver: QuantileSolver,
+        tol: float,
+        max_iter: int,
         samples: int | None = None,
     ) -> None:
-        self.problem, self.penalty, self.fixed, self.solver = problem, penalty, fixed, solver
-        self.rule = PENALTIES[penalty]
+        self.problem, self.penalty, self.fixed = problem, penalty, fixed
+        self.rule, self.tol, self.max_iter = PENALTIES[penalty], tol, max_iter
+        self._minimise = partial(solve, problem, tol=tol, max_iter=max_iter)
         self.growth = math.sqrt((samples or problem.samples) / problem.samples)
         self.first = problem.null_fit()
         if penalty != "plain":
             noise = noise_gradient(problem)
             rank = noise.rank * _FIRST_RANK + (math.inf if fixed[0] == math.inf else 0)
             group = noise.group * _FIRST_GROUP + (math.inf if fixed[1] == math.inf else 0)
-            self.first = solver(problem, Weights(rank, group), self.first)
+            self.first = self._minimise(Weights(rank, group), self.first)
         self.sizes = Weights(
             self.growth * self.first.singular_values, problem.group_norms(self.first)
         )
@@ -121,13 +122,13 @@ class PenalisedProblem:
 
     def solve(self, alphas: Alphas, start: QuantileFit | None = None) -> QuantileFit:
         """Solve at ``alphas``, warm-started from ``start`` or else from the first fit."""
-        return self.solver(self.problem, self.weights(alphas), start or self.first)
+        return self._minimise(self.weights(alphas), start or self.first)
 
     def grids(self, points: int) -> tuple[list[float], list[float]]:
         """Return descending values of λ_rank and λ_group. Both parts are zero at the first pair."""
         problem = self.problem
         prohibitive = Weights(*(torch.full_like(size, math.inf) for size in self.sizes))
-        intercepts_alone = self.solver(problem, prohibitive, problem.null_fit())
+        intercepts_alone = self._minimise(prohibitive, problem.null_fit())
         gradient, noise = problem.gradient_norms(intercepts_alone), noise_gradient(problem)
         ranks = self._grid(gradient.rank[:1], noise.rank, self.sizes.rank, points)
         kept = self.sizes.rank[self.sizes.rank > 0]

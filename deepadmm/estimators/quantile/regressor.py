@@ -1,13 +1,13 @@
-"""The ``RegionalQuantileRegressor`` estimator."""
+"""The ``RegionalQuantileRegressor`` estimator, the checks of its parameters, and its splines."""
 
 import warnings
-from functools import partial
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any, Self
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
+from scipy.interpolate import BSpline
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import d2_pinball_score
 from sklearn.model_selection import KFold, check_cv
@@ -21,25 +21,19 @@ from deepadmm.estimators._shared import (
     to_numpy,
     to_tensor,
 )
-from deepadmm.estimators.quantile.penalties import Alphas, PenalisedProblem
+from deepadmm.estimators.quantile.penalties import PENALTIES, Alphas, PenalisedProblem
 from deepadmm.estimators.quantile.problem import QuantileFit, QuantileProblem
-from deepadmm.estimators.quantile.settings import (
-    check_parameters,
-    default_basis_size,
-    quantile_levels,
-    spline_basis,
-)
-from deepadmm.estimators.quantile.splitting import solve
-from deepadmm.estimators.quantile.tuning import (
-    Criterion,
-    InformationCriterion,
-    cross_validation,
-    tune,
-    tuning_table,
-)
+from deepadmm.estimators.quantile.tuning import GridSearch, Splits
 
 _AROUND_THE_MEDIAN = (0.4, 0.425, 0.45, 0.475, 0.5, 0.525, 0.55, 0.575, 0.6)
 _ROUNDING = 1e-12
+_CHOICES: dict[str, tuple[Any, ...]] = {
+    "penalty": tuple(PENALTIES),
+    "criterion": ("cv", "bic"),
+    "standardize": ("auto", True, False),
+    "verbose": ("auto", True, False),
+}
+_SMALLEST_INTEGER = {"degree": 1, "n_alphas": 2, "max_iter": 1}
 
 
 class _Unspecified(float):
@@ -123,7 +117,7 @@ class RegionalQuantileRegressor(RegressorMixin, BaseEstimator):
     @at_full_precision
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Fit X (n, p) to y (n, m) or (n,), tuning whichever alpha is None."""
-        check_parameters(self.get_params(deep=False))
+        _check_parameters(self.get_params(deep=False))
         X, y = as_array(X), as_array(y)
         response_names = getattr(y, "columns", None)
         predictors, responses = validate_data(
@@ -134,9 +128,9 @@ class RegionalQuantileRegressor(RegressorMixin, BaseEstimator):
 
         self.tuning_ = None
         if self.alpha_rank is None or self.alpha_group is None:
-            criterion = self._criterion(whole, predictors, responses)
-            chosen, candidates = tune(whole, criterion, points=self.n_alphas, verbose=self.verbose)
-            alphas, self.tuning_ = chosen.alphas, tuning_table(candidates)
+            search = GridSearch(whole, self._splits(predictors, responses), self.n_alphas)
+            alphas = search.run(self.verbose)
+            self.tuning_ = search.table()
         else:
             alphas = Alphas(self.alpha_rank, self.alpha_group)
         # The search does not warm-start this fit, so that passing these alphas reproduces it.
@@ -190,11 +184,10 @@ class RegionalQuantileRegressor(RegressorMixin, BaseEstimator):
         """Return D², the fraction of check loss explained, averaged over levels and responses."""
         check_is_fitted(self)
         y, sample_weight = as_array(y), as_array(sample_weight)
+        pairs = zip(self.predict(X, self.quantiles_), self.quantiles_, strict=True)
         scores = [
             d2_pinball_score(y, predicted, alpha=level, sample_weight=sample_weight)
-            for level, predicted in zip(
-                self.quantiles_, self.predict(X, self.quantiles_), strict=True
-            )
+            for predicted, level in pairs
         ]
         return float(np.mean(scores))
 
@@ -204,8 +197,8 @@ class RegionalQuantileRegressor(RegressorMixin, BaseEstimator):
         return tags
 
     def _prepare(self, X: NDArray[Any], Y: NDArray[Any]) -> PenalisedProblem:
-        self.quantiles_ = quantile_levels(self.quantiles)
-        size = self.n_basis or default_basis_size(len(X), len(self.quantiles_))
+        self.quantiles_ = _quantile_levels(self.quantiles)
+        size = self.n_basis or min(round(2 * len(X) ** 0.2), len(self.quantiles_))
         self._splines = spline_basis(self.quantiles_, size, self.degree)
         self.basis_ = self._splines(self.quantiles_)
         automatic = self.standardize == "auto"
@@ -213,18 +206,16 @@ class RegionalQuantileRegressor(RegressorMixin, BaseEstimator):
             *(to_tensor(array, self.device) for array in (X, Y, self.quantiles_, self.basis_)),
             standardize=self.penalty != "plain" if automatic else bool(self.standardize),
         )
-        solver = partial(solve, tol=self.tol, max_iter=self.max_iter)
-        return PenalisedProblem(problem, self.penalty, (self.alpha_rank, self.alpha_group), solver)
+        fixed = self.alpha_rank, self.alpha_group
+        return PenalisedProblem(problem, self.penalty, fixed, self.tol, self.max_iter)
 
-    def _criterion(self, whole: PenalisedProblem, X: NDArray[Any], y: NDArray[Any]) -> Criterion:
+    def _splits(self, X: NDArray[Any], y: NDArray[Any]) -> Splits | None:
         if self.criterion == "bic":
-            return InformationCriterion(whole)
+            return None
         if isinstance(self.cv, Integral):
             # Tables are often sorted, which would make consecutive folds unlike each other.
-            splitter = KFold(self.cv, shuffle=True, random_state=self.random_state)
-        else:
-            splitter = check_cv(self.cv)
-        return cross_validation(whole, splitter.split(X, y), tol=self.tol, max_iter=self.max_iter)
+            return KFold(self.cv, shuffle=True, random_state=self.random_state).split(X, y)
+        return check_cv(self.cv).split(X, y)
 
     def _set_fitted(self, whole: PenalisedProblem, alphas: Alphas, fit: QuantileFit) -> None:
         problem, weights = whole.problem, whole.weights(alphas)
@@ -246,3 +237,51 @@ class RegionalQuantileRegressor(RegressorMixin, BaseEstimator):
         self.converged_ = not messages
         if messages:
             warnings.warn(messages[0], ConvergenceWarning, stacklevel=4)
+
+
+def _check_parameters(settings: dict[str, Any]) -> None:
+    """Raise a ``ValueError`` unless the result of ``get_params`` is valid."""
+    for name, choices in _CHOICES.items():
+        if settings[name] not in choices:
+            raise ValueError(f"{name} must be one of {choices}, got {settings[name]!r}")
+    for name, smallest in _SMALLEST_INTEGER.items():
+        value = settings[name]
+        if not isinstance(value, Integral) or int(value) < smallest:
+            raise ValueError(f"{name} must be an integer of at least {smallest}, got {value!r}")
+    for name in ("alpha_rank", "alpha_group"):
+        value = settings[name]
+        if value is not None and not (isinstance(value, Real) and float(value) >= 0):
+            raise ValueError(f"{name} must be None, zero or positive, got {value!r}")
+    if not (isinstance(settings["tol"], Real) and float(settings["tol"]) > 0):
+        raise ValueError(f"tol must be positive, got {settings['tol']!r}")
+    size, levels = settings["n_basis"], len(_quantile_levels(settings["quantiles"]))
+    if size is not None and not (isinstance(size, Integral) and 1 <= int(size) <= levels):
+        raise ValueError(
+            f"n_basis must be an integer from 1 to the number of quantiles, {levels}, got {size!r}"
+        )
+
+
+def _quantile_levels(quantiles: ArrayLike) -> NDArray[np.float64]:
+    """Return ``quantiles`` as a vector, in the order given."""
+    message = f"quantiles must be distinct numbers strictly between 0 and 1, got {quantiles!r}"
+    try:
+        levels = np.array(quantiles, dtype=np.float64, ndmin=1)
+    except (TypeError, ValueError) as error:
+        raise ValueError(message) from error
+    usable = np.unique(levels[(levels > 0) & (levels < 1)])
+    if not levels.size or usable.shape != levels.shape:
+        raise ValueError(message)
+    return levels
+
+
+def spline_basis(levels: NDArray[np.float64], size: int, degree: int) -> BSpline:
+    """Return φ, which maps τ of any shape to (..., size). Its entries sum to one.
+
+    The knots follow the sorted ``levels``, so every spline covers a level, however they are spaced.
+    The degree is at most ``size − 1``, so a single spline is a constant.
+    """
+    if size == 1:
+        return BSpline([0.0, 1.0], np.eye(1), 0)
+    degree = min(degree, size - 1)
+    breaks = np.quantile(levels, np.linspace(0, 1, size - degree + 1))
+    return BSpline(np.pad(breaks, degree, mode="edge"), np.eye(size), degree)

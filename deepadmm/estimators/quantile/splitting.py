@@ -27,7 +27,6 @@ _RELAXATION = 1.6
 # suit convex problems, but makes those with unequal c_i cycle.
 _SPLINE_RHO, _LOW_RANK_RHO = 0.6, 2.0
 _FIRST_STEP = 0.35  # of a typical residual
-_BALANCE_BAND = 1.3
 # An epoch lasts this many iterations, or this share of all those so far.
 _SHORTEST_EPOCH, _EPOCH_SHARE = 20, 0.25
 # Predictors this close to entering join the working set, which usually saves a second round.
@@ -67,6 +66,8 @@ class QuantileSplitting(Splitting[QuantileState]):
     For n·b times the objective, the penalty parameter is ρ = ``1/step`` on E, κρ on Θ and νρ on Z.
     The iterations run in ``dtype``. Fits are given and returned in float64.
     """
+
+    balance_band = 1.3  # it can be narrow, because changing ρ needs no factorisation
 
     def __init__(
         self, problem: QuantileProblem, weights: Weights, columns: Tensor, dtype: torch.dtype
@@ -109,7 +110,6 @@ class QuantileSplitting(Splitting[QuantileState]):
         return QuantileState(shifted, self._prox(shifted, step), step, shifted)
 
     def finish(self, state: QuantileState) -> QuantileFit:
-        """Convert a state back to a fit."""
         shifted, primal, step = state.shifted, state.primal, state.step
         splines = self.rotation.new_zeros(*primal.splines.shape[:2], len(self.problem.design))
         splines[:, :, self.columns] = _mix(self.rotation, primal.splines.double())
@@ -154,11 +154,6 @@ class QuantileSplitting(Splitting[QuantileState]):
         """Scale all three penalty parameters together, so that the factorisation stays valid."""
         shifted = state.primal.towards(state.shifted, 1 / float(factor))
         return _new_epoch(shifted, state.primal, state)._replace(step=state.step / float(factor))
-
-    def rho_factor(self, state: QuantileState, residuals: Residuals) -> Tensor:
-        """Balance the residuals within a narrow band, since changing ρ needs no factorisation."""
-        factor = (residuals.primal / residuals.dual).sqrt()
-        return torch.where(factor.log().abs() > math.log(_BALANCE_BAND), factor, 1.0)
 
     def _step(self, state: QuantileState) -> QuantileState:
         """Take a relaxed ADMM step in Douglas-Rachford form, which needs no separate dual step."""
