@@ -1,24 +1,75 @@
-"""Consensus ADMM on the shared loop, with one all-reduce in each iteration."""
+"""Consensus ADMM on the shared loop, with one all-reduce over the processes in each iteration."""
 
 import warnings
 from dataclasses import dataclass
+from datetime import timedelta
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
 
-from deepadmm.consensus.ranks import Ranks
 from deepadmm.consensus.terms import ElasticNet, LinearLoss, Loss, Penalty
 from deepadmm.solver import ConvergenceWarning, History, Residuals, Splitting, iterate
 from deepadmm.solver.loop import relative
 from deepadmm.utils.checks import positive_number
 from deepadmm.utils.tensors import full_precision, without_tf32
 
+# In these versions, Gloo waits for its group's timeout, and the process cannot exit meanwhile.
+_GLOO_IGNORES_TIMEOUTS = torch.__version__ < "2.9"
+# The default group is therefore copied once for each ``timeout``.
+_group_copies: WeakKeyDictionary[Any, dict[float, Any]] = WeakKeyDictionary()
 _RELAXATION = 1.6
 # Each residual's scale is at least this fraction of the other's, so a zero x or dual can converge.
 _FLOOR = 1e-2
 # The duals and the objective can exceed the data's sum of squares by a modest factor.
 _HEADROOM = 100
+
+
+class Ranks:
+    """Sums over the processes that share a problem. The arguments are those of ``solve``."""
+
+    def __init__(self, distributed: Any, timeout: float) -> None:
+        if distributed is True and not (dist.is_available() and dist.is_initialized()):
+            raise ValueError("distributed=True needs torch.distributed.init_process_group first")
+        self.group = dist.group.WORLD if distributed is True else distributed or None
+        self.timeout = positive_number("timeout", timeout)
+        if distributed is True and _GLOO_IGNORES_TIMEOUTS and dist.get_backend() == "gloo":
+            copies = _group_copies.setdefault(self.group, {})
+            if self.timeout not in copies:
+                copies[self.timeout] = dist.new_group(timeout=timedelta(seconds=self.timeout))
+            self.group = copies[self.timeout]
+
+    def sum(self, values: Tensor) -> Tensor:
+        """Sum ``values`` over the ranks in place, with one all-reduce."""
+        if self.group is None:
+            return values
+        self._check_device(values)
+        options = dist.AllreduceOptions()
+        options.timeout = timedelta(seconds=self.timeout)
+        try:
+            work = self.group.allreduce([values], options)
+            if values.is_cpu and _GLOO_IGNORES_TIMEOUTS:
+                work.wait(options.timeout)
+            else:
+                work.wait()
+        except RuntimeError as error:
+            raise ConnectionError(
+                f"rank {self.group.rank()} lost the others: one has died, or has been silent for "
+                f"timeout={self.timeout:g} seconds"
+            ) from error
+        return values
+
+    def _check_device(self, values: Tensor) -> None:
+        backends = dist.get_backend_config(self.group)  # such as "cpu:gloo,cuda:nccl"
+        devices = [backend.partition(":")[0] for backend in backends.split(",")]
+        if values.device.type not in devices:
+            raise ValueError(
+                f"the data is on {values.device.type}, but the process group ({backends}) sends "
+                f"only tensors on {' or '.join(devices)}. Move X and y there, or pass "
+                "distributed=torch.distributed.new_group(backend='gloo')"
+            )
 
 
 class ConsensusState(NamedTuple):

@@ -71,11 +71,7 @@ class ElasticNet(Penalty):
         *,
         positive: bool = False,
     ) -> None:
-        self.l1, self.l2 = _as_weight(l1), _as_weight(l2)
-        self.positive = positive
-        for name, weight in (("l1", self.l1), ("l2", self.l2)):
-            if not (weight.isfinite() & (weight >= 0)).all():
-                raise ValueError(f"{name} must be finite, and zero or positive")
+        self.l1, self.l2, self.positive = _as_weight("l1", l1), _as_weight("l2", l2), positive
 
     def prox(self, target: Tensor, step: Tensor) -> Tensor:
         l1, l2 = self._weights(target)
@@ -95,14 +91,16 @@ class ElasticNet(Penalty):
         return self.l1.to(x), self.l2.to(x)
 
 
-def _as_weight(weight: float | Sequence[float] | Tensor) -> Tensor:
-    if isinstance(weight, Tensor):
-        return weight.double()
-    return torch.from_numpy(np.array(weight, np.float64, order="C"))  # any strides or byte order
+def _as_weight(name: str, weight: float | Sequence[float] | Tensor) -> Tensor:
+    if not isinstance(weight, Tensor):  # NumPy copies any strides or byte order
+        weight = torch.from_numpy(np.array(weight, np.float64, order="C"))
+    if not (weight.isfinite() & (weight >= 0)).all():
+        raise ValueError(f"{name} must be finite, and zero or positive")
+    return weight.double()
 
 
 class LinearLoss(Loss):
-    """A sum over rows of a function of ``xᵀ·row``.
+    """A sum over rows of a function of ``xᵀ·row``, with all of a process's blocks in one batch.
 
     X is one block (rows, size) with y (rows,), or a list of blocks with a list of their y.
     Shorter blocks are padded with zero rows, which do not affect x.

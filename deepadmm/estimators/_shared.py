@@ -49,12 +49,10 @@ def as_array(values: Any) -> Any:
     return values
 
 
-def to_tensor(
-    array: ArrayLike, device: str | torch.device | None, dtype: torch.dtype = torch.float64
-) -> Tensor:
-    """Copy ``array`` to ``device`` (None is the CPU). It may be reversed or read-only."""
+def to_tensor(array: ArrayLike, device: str | torch.device | None) -> Tensor:
+    """Copy any array, even a reversed or read-only one, to float64 on ``device`` or the CPU."""
     copy = np.array(array, dtype=np.float64, order="C")
-    return torch.from_numpy(copy).to(device=usable_device("device", device), dtype=dtype)
+    return torch.from_numpy(copy).to(usable_device("device", device))
 
 
 def to_numpy(tensor: Tensor) -> NDArray[Any]:
@@ -67,3 +65,9 @@ def progress_bar(verbose: bool | str, **options: Any) -> tqdm:
     if verbose not in ("auto", True, False):
         raise ValueError(f"verbose must be 'auto', True or False, got {verbose!r}")
     return tqdm(disable=None if verbose == "auto" else not verbose, leave=False, **options)
+
+
+def progress_counter(verbose: bool | str, label: str) -> tqdm:
+    """Make a bar that only counts steps. With "auto", it appears after one second."""
+    layout = label + " {n} [{elapsed}{postfix}]"
+    return progress_bar(verbose, bar_format=layout, delay=verbose == "auto")

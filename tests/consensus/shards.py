@@ -13,7 +13,7 @@ import torch
 import torch.distributed as dist
 
 from deepadmm import consensus
-from deepadmm.consensus.ranks import Ranks
+from deepadmm.consensus.solving import Ranks
 
 ROWS, SIZE = (70, 5, 33), 12
 PENALTY = consensus.ElasticNet(l1=3.0, l2=0.5)

@@ -11,7 +11,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from deepadmm.estimators import FantopePCA
-from deepadmm.estimators.fantope import spectrum, splitting
+from deepadmm.estimators.fantope import splitting
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 
@@ -124,10 +124,10 @@ def test_leading_eigenvectors_give_the_answer_of_all_of_them(signal, alpha, monk
     X = planted(60, 168)[0][:, :160] if signal else planted(60, 168)[0][:, 8:]
     real, sizes = torch.linalg.eigh, []
     monkeypatch.setattr(torch.linalg, "eigh", lambda m: sizes.append(len(m)) or real(m))
-    monkeypatch.setattr(spectrum, "_MAX_SHARE", 0.3)
+    monkeypatch.setattr(splitting, "_MAX_SHARE", 0.3)
     quick = FantopePCA(alpha=alpha, tol=1e-3).fit(X)
     assert sizes.count(160) <= quick.n_iter_ / 10
-    monkeypatch.setattr(spectrum, "_MAX_SHARE", 0)
+    monkeypatch.setattr(splitting, "_MAX_SHARE", 0)
     full = FantopePCA(alpha=alpha, tol=1e-3).fit(X)
     assert quick.objective_ == pytest.approx(full.objective_, rel=1e-4)
     np.testing.assert_allclose(quick.projection_, full.projection_, atol=2e-3)
@@ -135,7 +135,7 @@ def test_leading_eigenvectors_give_the_answer_of_all_of_them(signal, alpha, monk
 
 def test_an_eigenvector_orthogonal_to_the_block_is_found():
     first = torch.linspace(200, 1, 200, dtype=torch.float64).diag()
-    tracker, second = spectrum.LeadingSpectrum(first, 2), first.clone()
+    tracker, second = splitting.LeadingSpectrum(first, 2), first.clone()
     second[150, 150] = 500
     assert tracker.project(second, 1e-9)[1][150].abs().max() < 1e-6
     assert not tracker.is_complete(second, 1e-6)

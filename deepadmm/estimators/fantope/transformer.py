@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
+from scipy.sparse.csgraph import connected_components
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -16,12 +17,16 @@ from deepadmm.estimators._shared import (
     ConvergenceWarning,
     as_array,
     at_full_precision,
-    progress_bar,
+    progress_counter,
     to_numpy,
     to_tensor,
 )
-from deepadmm.estimators.fantope.spectrum import components, variances
-from deepadmm.estimators.fantope.splitting import FantopeSplitting, FantopeState, candidates
+from deepadmm.estimators.fantope.splitting import (
+    FantopeSplitting,
+    FantopeState,
+    candidates,
+    leading,
+)
 from deepadmm.solver import Run, iterate
 from deepadmm.utils.checks import non_negative_number, positive_integer
 
@@ -94,11 +99,11 @@ class FantopePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         sparse = (run.state.sparse + run.state.sparse.T).double() / 2
         projection, loadings = torch.zeros_like(covariance), mean.new_zeros(rank, len(mean))
         projection[kept[:, None], kept] = sparse
-        loadings[:, kept] = components(sparse, among_kept, rank)
+        loadings[:, kept] = _components(sparse, among_kept, rank)
 
         self.projection_, self.components_, self.mean_ = map(to_numpy, (projection, loadings, mean))
         self.support_ = self.components_.any(0)
-        explained = to_numpy(variances(loadings, covariance))
+        explained = to_numpy(_variances(loadings, covariance))
         self.explained_variance_ = explained * unit
         self.explained_variance_ratio_ = explained / (float(covariance.trace()) or 1)
         self.objective_, self.n_iter_ = -float(run.objective) * unit, run.iterations
@@ -130,17 +135,8 @@ class FantopePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     def _solve(self, covariance: Tensor, rank: int, alpha: float) -> Run[FantopeState]:
         tol = non_negative_number("tol", self.tol)
         limit = positive_integer("max_iter", self.max_iter)
-        with progress_bar(
-            self.verbose,
-            bar_format=f"{len(covariance)} variables: iteration {{n}} [{{elapsed}}{{postfix}}]",
-            delay=self.verbose == "auto",
-        ) as progress:
-
-            def show(steps: int, residual: float) -> None:
-                progress.set_postfix_str(f"residual {residual:.1e}, tol {tol:.1e}", refresh=False)
-                progress.update(steps)
-
-            problem = FantopeSplitting(covariance, rank, alpha, tol=tol, on_check=show)
+        with progress_counter(self.verbose, f"{len(covariance)} variables: iteration") as bar:
+            problem = FantopeSplitting(covariance, rank, alpha, tol, bar)
             return iterate(
                 problem, problem.start, tol=tol, max_iterations=limit, limit_name="max_iter"
             )
@@ -164,3 +160,32 @@ class FantopePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
                 f"a precomputed covariance must be square and symmetric; X is {tuple(values.shape)}"
             )
         return values / 2 + values.T / 2, values.new_zeros(len(values))
+
+
+def _components(projection: Tensor, covariance: Tensor, rank: int) -> Tensor:
+    """Return orthonormal rows (rank, p) that span the leading eigenvectors, by falling variance.
+
+    Variables that the projection does not link stay in separate components. Within a linked
+    block, the components are rotated so that their scores are uncorrelated, as in PCA.
+    """
+    count, labels = connected_components(to_numpy(projection != 0), directed=False)
+    blocks = [torch.as_tensor(labels == label, device=projection.device) for label in range(count)]
+    spectra = [leading(projection[block][:, block], rank) for block in blocks]
+    owners = torch.cat([torch.full((len(w),), b) for b, (w, _) in enumerate(spectra)])
+    chosen = owners[torch.cat([weights for weights, _ in spectra]).topk(rank).indices.cpu()]
+
+    rows = []
+    for index, taken in zip(*chosen.unique(return_counts=True), strict=True):
+        block, basis = blocks[index], spectra[index][1][:, : int(taken)].flip(1)
+        rotation = torch.linalg.eigh(basis.T @ covariance[block][:, block] @ basis).eigenvectors
+        rows.append(projection.new_zeros(int(taken), len(projection)))
+        rows[-1][:, block] = (basis @ rotation).T
+    loadings = torch.cat(rows)
+    loadings = loadings[_variances(loadings, covariance).argsort(descending=True, stable=True)]
+    peaks = loadings.gather(1, loadings.abs().argmax(1, keepdim=True))
+    return loadings * peaks.sign() + 0.0  # adding zero turns −0 into 0
+
+
+def _variances(loadings: Tensor, covariance: Tensor) -> Tensor:
+    """Return the variance of each component's scores, (rank,)."""
+    return (loadings @ covariance * loadings).sum(1)

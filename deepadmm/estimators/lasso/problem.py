@@ -29,11 +29,11 @@ _STAGE, _MAX_STAGES = 0.5, 12
 # Below this, a subnormal number keeps fewer than eight digits.
 _FEW_DIGITS = 1e-315
 _RESCALE = "Rescale X or y, so that their values are closer to 1."
-# With fewer targets than this or than the rank of X, solving each from zero is faster.
+# With fewer targets than this or than the rank of X, a warm start by ADMM is not worth its time.
 _MIN_TARGETS = 32
-# These are enough to find nearly every sign.
-_TOLERANCE, _MAX_ITERATIONS = 1e-3, 200
-# The network squares the columns and the signals, so they must be within this factor of 1.
+# These limits are enough for ADMM to find nearly every sign.
+_ADMM_TOL, _ADMM_ITERATIONS = 1e-3, 200
+# ADMM squares the columns and the signals, so they must be within this factor of 1.
 _SAFE_SIZE = 1e30
 
 
@@ -198,7 +198,10 @@ class PathSolver:
 def admm_codes(
     problem: LassoProblem, alphas: Vector, device: str | torch.device | None
 ) -> Vector | None:
-    """Return a rough β times the column norms, (targets, p), or None if ADMM would not help."""
+    """Return a rough β times the column norms, (targets, p), or None if ADMM would not help.
+
+    All targets are solved at once, by a one-layer network whose dictionary is X.
+    """
     design = problem.design
     few = len(alphas) < max(_MIN_TARGETS, min(design.shape))
     if few or not alphas.all() or not isinstance(design, DenseDesign):
@@ -220,5 +223,5 @@ def admm_codes(
     dictionary = DenseDictionary.from_tensor(atoms)
     network = ADMMNet([dictionary], threshold=1.0, shrinkage=shrinkage, learn=[])
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        solution = network.solve(signals, tol=_TOLERANCE, max_iterations=_MAX_ITERATIONS)
+        solution = network.solve(signals, tol=_ADMM_TOL, max_iterations=_ADMM_ITERATIONS)
     return to_numpy(solution.codes[0].nan_to_num(0, 0, 0)) * alphas[:, None] * design.norms

@@ -1,7 +1,7 @@
-"""``Lasso``, its regularisation path, and the base class that ``LassoCV`` shares."""
+"""The ``Lasso`` estimator, its base class and its regularisation path."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
 from numbers import Integral
 from typing import Any, NamedTuple, Self
@@ -29,6 +29,8 @@ _X_CHECKS: dict[str, Any] = {"accept_sparse": ("csr", "csc"), "dtype": np.float6
 
 
 class BaseLasso(MultiOutputMixin, RegressorMixin, BaseEstimator):
+    """The validation, solving and prediction that ``Lasso`` and ``LassoCV`` share."""
+
     fit_intercept: bool
     positive: bool
     tol: float
@@ -72,18 +74,18 @@ class BaseLasso(MultiOutputMixin, RegressorMixin, BaseEstimator):
         max_iter = positive_integer("max_iter", self.max_iter)
         return PathSolver(problem, target, tol=tol, max_iter=max_iter)
 
-    def _solvers(self, problem: LassoProblem, alphas: Vector) -> Iterator[PathSolver]:
-        """Yield a solver for each target, warm-started at its alpha if ADMM helps."""
-        codes = admm_codes(problem, alphas, self.device)
-        for target, alpha in enumerate(alphas):
+    def _solve_paths(self, problem: LassoProblem, alphas: Vector) -> list[LassoFit]:
+        """Solve each target along its row of ``alphas``, warm-started by ADMM if that helps."""
+        codes, fits = admm_codes(problem, alphas[:, 0], self.device), []
+        for target, path in enumerate(alphas):
             solver = self._solver(problem, target)
             if codes is not None:
-                solver.start_from(codes[target], alpha)
-            yield solver
+                solver.start_from(codes[target], path[0])
+            fits += [solver.solve(alpha) for alpha in path]
+        return fits
 
     def _fit_at(self, problem: LassoProblem, alphas: Vector, one_target: bool) -> None:
-        solvers = zip(self._solvers(problem, alphas), alphas, strict=True)
-        fits = [solver.solve(alpha) for solver, alpha in solvers]
+        fits = self._solve_paths(problem, alphas[:, None])
         _, coef, intercept, iterations, converged = map(np.array, zip(*fits, strict=True))
         self.coef_ = coef[0] if len(coef) == 1 else coef  # as scikit-learn does
         self.intercept_ = intercept[0] if one_target else intercept
@@ -195,8 +197,7 @@ class Lasso(BaseLasso):
         problem = self._problem(predictors, Y, weights, len(grid))
         if isinstance(alphas, Integral):
             grid = grid * problem.largest_alphas().max()
-        solvers = self._solvers(problem, np.full(Y.shape[1], grid[0]))
-        fits = [solver.solve(alpha) for solver in solvers for alpha in grid]
+        fits = self._solve_paths(problem, np.tile(grid, (Y.shape[1], 1)))
         self._warn_if_unconverged(fits)
         _, coef, intercept, steps, converged = (
             values.reshape(Y.shape[1], len(grid), *values.shape[1:]).swapaxes(0, 1)
