@@ -6,16 +6,19 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from deepadmm.dictionaries.dense import MatrixOperator
 from deepadmm.dictionaries.filters.polyphase import PolyphaseOperator
+from deepadmm.dictionaries.operator import Operator
 
 
 class FixedCodes(ABC):
     """``½‖mask · (signals − Dz)‖²`` as a function of the atoms, which are along axis 0.
 
-    ``energies`` and ``sizes`` are each atom's Σz² and Σ|z|. Signals are kept packed.
+    ``energies`` and ``sizes`` are each atom's Σz² and Σ|z|. Signals are kept packed by
+    ``operator``, which holds the atoms that the codes were computed for.
     """
 
-    operator: PolyphaseOperator  # for filters only
+    operator: Operator
     energies: Tensor
     sizes: Tensor
 
@@ -30,18 +33,8 @@ class FixedCodes(ABC):
     def correlate(self, signals: Tensor) -> Tensor:
         """Apply the adjoint of ``synthesise``."""
 
-    def analyse(self, atoms: Tensor) -> Tensor:
-        """Return ``Dᵀ signals``, in the shape of a code."""
-        if atoms.ndim == 2:
-            return self.signals @ atoms.T
-        operator = PolyphaseOperator(atoms, self.operator.stride, self.operator.code_size)
-        return operator.analyse(self.signals)
-
     def pack(self, signals: Tensor) -> Tensor:
-        return signals
-
-    def unpack(self, signals: Tensor) -> Tensor:
-        return signals
+        return self.operator.pack(signals)
 
     def observed(self, signals: Tensor) -> Tensor:
         return signals if self.mask is None else signals * self.mask
@@ -51,8 +44,9 @@ class FixedCodes(ABC):
 
 
 class MatrixCodes(FixedCodes):
-    def __init__(self, code: Tensor, signals: Tensor, mask: Tensor | None) -> None:
-        super().__init__(signals.flatten(1), mask)
+    def __init__(self, code: Tensor, atoms: Tensor, signals: Tensor, mask: Tensor | None) -> None:
+        self.operator = MatrixOperator(atoms.T, atoms.shape[1:])
+        super().__init__(signals, mask)
         self.code, self.energies, self.sizes = code, code.square().sum(0), code.abs().sum(0)
 
     def synthesise(self, atoms: Tensor) -> Tensor:
@@ -78,21 +72,14 @@ class FilterCodes(FixedCodes):
             self.operator = PolyphaseOperator(self._probe, stride, code.shape[2:])
             self._fit = self.operator.convolution.synthesise(code)
         super().__init__(signals, mask)
-        axes = [0, *range(2, code.ndim)]
+        self.stride, axes = stride, [0, *range(2, code.ndim)]
         self.code, self.energies, self.sizes = code, code.square().sum(axes), code.abs().sum(axes)
 
     def synthesise(self, atoms: Tensor) -> Tensor:
-        operator = PolyphaseOperator(atoms, self.operator.stride, self.operator.code_size)
-        return operator.synthesise(self.code)
+        return PolyphaseOperator(atoms, self.stride, self.code.shape[2:]).synthesise(self.code)
 
     def correlate(self, signals: Tensor) -> Tensor:
         return torch.autograd.grad(self._fit, self._probe, signals, retain_graph=True)[0]
-
-    def pack(self, signals: Tensor) -> Tensor:
-        return self.operator.pack(signals)
-
-    def unpack(self, signals: Tensor) -> Tensor:
-        return self.operator.unpack(signals)
 
 
 def fixed_codes(
@@ -100,5 +87,5 @@ def fixed_codes(
 ) -> FixedCodes:
     """Wrap a code that is stored as a dense tensor."""
     if atoms.ndim == 2:
-        return MatrixCodes(code, signals, mask)
+        return MatrixCodes(code, atoms, signals, mask)
     return FilterCodes(code, atoms, stride, signals, mask)

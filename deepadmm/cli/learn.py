@@ -80,8 +80,8 @@ def run(arguments: Namespace) -> int:
     thresholds, strides = (_per_layer(arguments, name, depth) for name in ("threshold", "stride"))
 
     from deepadmm.data.stream import SignalFiles
-    from deepadmm.estimators.dictionary.checkpoint import ResumableLearning
-    from deepadmm.jobs.learn import Outputs, learn
+    from deepadmm.estimators import DictionaryLearning
+    from deepadmm.jobs.learn import LearnJob
 
     files = SignalFiles(
         arguments.signals,
@@ -90,7 +90,7 @@ def run(arguments: Namespace) -> int:
         grey=arguments.grey,
         high_pass=arguments.high_pass,
     )
-    estimator = ResumableLearning(
+    estimator = DictionaryLearning(
         arguments.atoms,
         alpha=thresholds,
         kernel_size=[*kernels, *[None] * (depth - len(kernels))],
@@ -103,17 +103,9 @@ def run(arguments: Namespace) -> int:
         device=arguments.device,
     )
     figure = arguments.figure or arguments.output.with_suffix(".png")
-    outputs = Outputs(arguments.output, figure)
+    job = LearnJob(arguments.output, figure, force=arguments.force, resume=arguments.resume)
     settings = {flag: getattr(arguments, flag[2:].replace("-", "_")) for flag in _FIXED_FLAGS}
-    stop_signal = learn(
-        files,
-        estimator,
-        outputs,
-        settings,
-        mask=arguments.mask,
-        force=arguments.force,
-        resume=arguments.resume,
-    )
+    stop_signal = job.run(files, arguments.mask, estimator, settings)
     alphas = estimator.alpha_ if depth > 1 else [estimator.alpha_]
     for dictionary, alpha in zip(estimator.network_.dictionaries, alphas, strict=True):
         atoms, *shape = dictionary.atoms().shape
@@ -123,7 +115,7 @@ def run(arguments: Namespace) -> int:
     if not estimator.converged_:
         is_used_up = estimator.n_iter_ >= arguments.max_iterations
         more = " and a higher --max-iterations" if is_used_up else ""
-        print(f"{outputs.resume_file}: to continue, repeat the command with --resume{more}")
+        print(f"{job.resume_file}: to continue, repeat the command with --resume{more}")
     return 0 if stop_signal is None else 128 + stop_signal
 
 

@@ -8,14 +8,16 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from itertools import combinations
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from deepadmm.data.fingerprint import fingerprint
 from deepadmm.data.stream import SignalFiles
-from deepadmm.estimators.dictionary.checkpoint import Checkpoint, ResumableLearning
+from deepadmm.estimators.dictionary.fit_loop import Checkpoint, FitLoop
 from deepadmm.estimators.dictionary.signals import Chunks, boolean_mask
+from deepadmm.estimators.dictionary.transformer import DictionaryLearning, fit_resumably
 from deepadmm.io.arrays import map_array
 from deepadmm.io.atomic import check_output
 from deepadmm.io.models.resume_file import read_resume_file, write_resume_file
@@ -29,39 +31,24 @@ _STOP_SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP") if 
 _NOTICE = b"\ndeepadmm: saving after this round. Interrupt again to stop at once.\n"
 
 
-class Outputs(NamedTuple):
-    """The files that a run writes."""
-
-    model: Path
-    figure: Path
-
-    @property
-    def resume_file(self) -> Path:
-        return self.model.with_name(f"{self.model.name}.resume")
-
-    @property
-    def figure_from_model(self) -> str:
-        """The figure's path relative to the model, which stays valid if their folder is moved."""
-        figure, folder = os.path.realpath(self.figure), os.path.realpath(self.model.parent)
-        try:
-            return Path(os.path.relpath(figure, folder)).as_posix()
-        except ValueError:  # on another drive
-            return figure
-
-
 class RunSaver:
     """Writes the model and then its resume file, which also holds the run's ``description``."""
 
     def __init__(self, model: Path, resume_file: Path, description: dict[str, Any]) -> None:
         self.model, self.resume_file, self.description = model, resume_file, description
         self.stop_signal: int | None = None
+        self.last_checkpoint: Checkpoint | None = None
         self._due = time.monotonic() + _INTERVAL
+
+    def on_round_end(self, loop: FitLoop) -> None:
+        loop.was_stopped |= self.stop_signal is not None
+        if loop.is_over:
+            self.last_checkpoint = loop.checkpoint()
+        elif self.is_due() and all(layer.was_used for layer in loop.learner.layers):
+            self.save(loop.network(), loop.checkpoint())
 
     def is_due(self) -> bool:
         return time.monotonic() >= self._due
-
-    def must_stop(self) -> bool:
-        return self.stop_signal is not None
 
     def save(self, network: ADMMNet, checkpoint: Checkpoint) -> None:
         """Save during the fit. If that fails, as on a full disk, warn and try again later."""
@@ -110,66 +97,108 @@ class RunSaver:
             restore(list(previous))
 
 
-def learn(
-    files: SignalFiles,
-    estimator: ResumableLearning,
-    outputs: Outputs,
-    settings: dict[str, Any],
-    *,
-    mask: Path | None,
-    force: bool,
-    resume: bool,
-) -> int | None:
-    """Fit ``estimator``, and return the number of the signal that stopped it, if one did.
+@dataclass(frozen=True)
+class LearnJob:
+    """One run, which writes ``model``, ``figure`` and, if it is unfinished, ``resume_file``."""
 
-    The output paths are checked before learning starts. ``settings`` maps each flag that a resumed
-    run must not change to its value.
-    """
-    _check_names(outputs)
-    saved, start = _saved_run(outputs, force=force, resume=resume)
-    is_own_figure = saved is not None and saved["figure"] == outputs.figure_from_model
-    if is_own_figure:
-        files.leave_out(outputs.figure)
-    inputs = [*files.paths, *filter(None, [mask])]
-    _check_output(outputs.model, "-o", inputs, force=force or start is not None)
-    _check_output(outputs.figure, "--figure", inputs, force=force or is_own_figure)
-    _check_output(outputs.resume_file, "-o", inputs, force=True)
+    model: Path
+    figure: Path
+    force: bool
+    resume: bool
 
-    chunks = Chunks(files)
-    if mask is not None:
-        known = map_array(mask)
-        fitted = {shape: boolean_mask(known, shape) for shape in set(chunks.shapes)}
-        chunks.masks = [fitted[shape] for shape in chunks.shapes]
-    description = {
-        "settings": json.loads(json.dumps(settings)),
-        "signals": fingerprint(files.paths),
-        "mask": mask and fingerprint([mask]),
-        "figure": outputs.figure_from_model,
-    }
-    if saved is not None and start is not None:
-        _require_same_run(saved, description, outputs.resume_file)
+    @property
+    def resume_file(self) -> Path:
+        return self.model.with_name(f"{self.model.name}.resume")
 
-    saver = RunSaver(outputs.model, outputs.resume_file, description)
-    with saver.catching_signals():
-        estimator.fit_from(chunks, start, saver)
-        checkpoint = None if estimator.converged_ else estimator.checkpoint_
-        saver.write(estimator.network_, checkpoint, is_interrupted=saver.must_stop())
-    save_figure(outputs.figure, estimator.plot())
-    return saver.stop_signal
+    def run(
+        self,
+        files: SignalFiles,
+        mask: Path | None,
+        estimator: DictionaryLearning,
+        settings: dict[str, Any],
+    ) -> int | None:
+        """Fit ``estimator``, and return the number of the signal that stopped it, if one did.
+
+        The output paths are checked before learning starts. ``settings`` maps each flag that a
+        resumed run must not change to its value.
+        """
+        self._check_names()
+        saved, start = self._saved_run()
+        figure = _relative_path(self.figure, self.model.parent)
+        is_own_figure = saved is not None and saved["figure"] == figure
+        if is_own_figure:
+            files.leave_out(self.figure)
+        inputs = [*files.paths, *filter(None, [mask])]
+        _check_output(self.model, "-o", inputs, force=self.force or start is not None)
+        _check_output(self.figure, "--figure", inputs, force=self.force or is_own_figure)
+        _check_output(self.resume_file, "-o", inputs, force=True)
+
+        chunks = Chunks(files)
+        if mask is not None:
+            known = map_array(mask)
+            fitted = {shape: boolean_mask(known, shape) for shape in set(chunks.shapes)}
+            chunks.masks = [fitted[shape] for shape in chunks.shapes]
+        description = {
+            "settings": json.loads(json.dumps(settings)),
+            "signals": fingerprint(files.paths),
+            "mask": mask and fingerprint([mask]),
+            "figure": figure,
+        }
+        if saved is not None:
+            _require_same_run(saved, description, self.resume_file)
+
+        saver = RunSaver(self.model, self.resume_file, description)
+        with saver.catching_signals():
+            fit_resumably(estimator, chunks, start, saver.on_round_end)
+            # A resumed run that is already at its limit takes no round, and stays at its start.
+            last = None if estimator.converged_ else saver.last_checkpoint or start
+            saver.write(estimator.network_, last, is_interrupted=saver.stop_signal is not None)
+        save_figure(self.figure, estimator.plot())
+        return saver.stop_signal
+
+    def _check_names(self) -> None:
+        check_figure_name(self.figure)
+        flags = [(self.model, "-o"), (self.figure, "--figure"), (self.resume_file, "-o")]
+        for path, flag in flags:
+            if path.is_dir():
+                raise ValueError(f"{path} is a folder; choose another name with {flag}")
+        for (first, _), (second, _) in combinations(flags, 2):
+            if os.path.realpath(first) == os.path.realpath(second):
+                raise ValueError(
+                    f"the outputs {first} and {second} are the same file. With -o, give the model "
+                    "another name, which ends in .safetensors."
+                )
+
+    def _saved_run(self) -> tuple[dict[str, Any], Checkpoint] | tuple[None, None]:
+        """Return the description and the checkpoint of the run to resume, if there is one."""
+        path = self.resume_file
+        if self.resume and path.exists():
+            saved, tensors = read_resume_file(path)
+            return saved, Checkpoint(saved["learner"], tensors)
+        if self.resume:
+            if self.model.exists() and not self.force:
+                raise ValueError(
+                    f"there is nothing to resume: {self.model} has no {path.name} beside it, so "
+                    "its run has probably finished. To start again, pass --force."
+                )
+            warnings.warn(f"There is no {path}, so learning starts from scratch.", stacklevel=1)
+        elif path.exists() and not self.force:
+            saved, _ = read_resume_file(path)
+            if saved["interrupted"] or self.model.exists():
+                raise ValueError(
+                    f"{path} already exists, and holds an unfinished run. Pass --resume to "
+                    "continue it, or --force to start again."
+                )
+        return None, None
 
 
-def _check_names(outputs: Outputs) -> None:
-    check_figure_name(outputs.figure)
-    flags = [(outputs.model, "-o"), (outputs.figure, "--figure"), (outputs.resume_file, "-o")]
-    for path, flag in flags:
-        if path.is_dir():
-            raise ValueError(f"{path} is a folder; choose another name with {flag}")
-    for (first, _), (second, _) in combinations(flags, 2):
-        if os.path.realpath(first) == os.path.realpath(second):
-            raise ValueError(
-                f"the outputs {first} and {second} are the same file. With -o, give the model "
-                "another name, which ends in .safetensors."
-            )
+def _relative_path(path: Path, folder: Path) -> str:
+    """Return ``path`` relative to ``folder``, so that it stays valid if they are moved together."""
+    target = os.path.realpath(path)
+    try:
+        return Path(os.path.relpath(target, os.path.realpath(folder))).as_posix()
+    except ValueError:  # on another drive
+        return target
 
 
 def _check_output(path: Path, flag: str, inputs: list[Path], *, force: bool) -> None:
@@ -179,36 +208,6 @@ def _check_output(path: Path, flag: str, inputs: list[Path], *, force: bool) -> 
             f"{path} is an input, and learn never writes over one; choose another name with {flag}"
         )
     check_output(path, force=force)
-
-
-def _saved_run(
-    outputs: Outputs, *, force: bool, resume: bool
-) -> tuple[dict[str, Any] | None, Checkpoint | None]:
-    """Return the description and the checkpoint of the run to resume, or two Nones."""
-    path = outputs.resume_file
-    if not path.exists():
-        if resume and outputs.model.exists() and not force:
-            raise ValueError(
-                f"there is nothing to resume: {outputs.model} has no {path.name} beside it, so its "
-                "run has probably finished. To start again, pass --force."
-            )
-        if resume:
-            warnings.warn(f"There is no {path}, so learning starts from scratch.", stacklevel=1)
-        return None, None
-    try:
-        saved, tensors = read_resume_file(path)
-    except ValueError:
-        if resume or not force:
-            raise
-        return None, None
-    if resume:
-        return saved, Checkpoint(saved["learner"], tensors)
-    if not force and (saved["interrupted"] or outputs.model.exists()):
-        raise ValueError(
-            f"{path} already exists, and holds an unfinished run. Pass --resume to continue it, "
-            "or --force to start again."
-        )
-    return None, None
 
 
 def _require_same_run(saved: dict[str, Any], now: dict[str, Any], path: Path) -> None:

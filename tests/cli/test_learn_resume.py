@@ -109,6 +109,16 @@ def test_a_killed_run_leaves_a_model_and_resumes(deepadmm, in_round, rows, layer
     assert objective("m.safetensors") == pytest.approx(objective("whole.safetensors"), rel=0.01)
 
 
+def test_resuming_at_the_limit_takes_no_round_and_keeps_the_checkpoint(deepadmm):
+    signals(50)
+    deepadmm(f"{LINE} --max-iterations 3")
+    before = resume_file.read_resume_file(STATE)
+    assert "after 3 rounds" in deepadmm(f"{LINE} --max-iterations 3 --resume")[1]
+    after = resume_file.read_resume_file(STATE)
+    assert after[0] == before[0]
+    torch.testing.assert_close(after[1], before[1], rtol=0, atol=0)
+
+
 def test_a_second_ctrl_c_stops_at_once(deepadmm, in_round):
     signals(50)
     in_round(2, lambda: [signal.raise_signal(signal.SIGINT) for _ in range(2)])

@@ -15,6 +15,8 @@ from deepadmm.dictionaries.filters.polyphase import PolyphaseOperator
 class WorkingSetCodes(FixedCodes):
     """A view of the coder's own codes, which is valid only until the coder's next step."""
 
+    operator: PolyphaseOperator
+
     def __init__(self, coder: FilterCoder, signals: Tensor, mask: Tensor | None) -> None:
         self.coder, self.operator = coder, cast(PolyphaseOperator, coder.layers[0].operator)
         super().__init__(signals, mask)
@@ -39,6 +41,3 @@ class WorkingSetCodes(FixedCodes):
 
     def pack(self, signals: Tensor) -> Tensor:
         return channels_first(channels_last(self.operator.pack(signals)))
-
-    def unpack(self, signals: Tensor) -> Tensor:
-        return self.operator.unpack(signals)

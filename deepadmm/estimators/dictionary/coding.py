@@ -53,16 +53,16 @@ class Batch:
         codes = self._advance(atoms, steps, cold_start)
         # With very many atoms, a signal is spread so thinly that codes stay zero for many steps.
         for doubling in range(_MAX_DOUBLINGS if is_cold else 0):
-            if not any(map(self._is_wrongly_zero, codes, atoms, self.thresholds)):
+            if not any(map(self._is_wrongly_zero, codes, self.thresholds)):
                 break
             codes = self._advance(atoms, steps << doubling, False)
         return codes
 
-    def _is_wrongly_zero(self, code: FixedCodes, atoms: Tensor, threshold: float) -> bool:
+    def _is_wrongly_zero(self, code: FixedCodes, threshold: float) -> bool:
         """Return True if the code is zero but a correlation exceeds the threshold by a margin."""
         if code.energies.any():
             return False
-        correlations = code.analyse(atoms)
+        correlations = code.operator.analyse(code.signals)
         sizes = correlations if self.plan.positive_code else correlations.abs()
         return bool(sizes.max() > _ZERO_MARGIN * threshold)
 

@@ -166,7 +166,7 @@ class Learner:
         share = batch.positions / (self.seen - self._seen_at_renewal)
         self._seen_at_renewal = self.seen
         changes = [
-            atoms.renew(code.unpack(residual), share, self._generator())
+            atoms.renew(code.operator.unpack(residual), share, self._generator())
             for atoms, code, residual in zip(self.layers, codes, residuals, strict=True)
         ]
         if any(changes):

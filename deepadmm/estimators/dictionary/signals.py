@@ -26,12 +26,7 @@ _FULL_BATCH_LIMIT = 8
 _WINDOW, _WINDOW_IN_FILTERS = {1: 2**13, 2: 96, 3: 32}, 4
 _CHUNKS_PER_BATCH = 8
 _PASSES_SEARCHED, _MAX_DRAWS_SEARCHED = 8, 1000
-_LAYOUTS = (
-    "features",
-    "channels, length",
-    "channels, height, width",
-    "channels, depth, height, width",
-)
+_SIZE_AXES = {1: "length", 2: "height, width", 3: "depth, height, width"}
 
 
 class Chunks:
@@ -192,10 +187,15 @@ def validate_signals(
     def checked(signals: Any, is_first: bool) -> Array:
         signals = _to_array(signals)
         if axes:
-            _require_layout(np.shape(signals), axes)
+            if len(shape := np.shape(signals)) != axes + 2 or 0 in shape:
+                layout = f"channels, {_SIZE_AXES[axes]}"
+                raise ValueError(
+                    f"this kernel_size needs signals of shape (samples, {layout}), or a list of "
+                    f"({layout}); got samples of shape {shape[1:]}"
+                )
             channels = None if reset and is_first else estimator.n_features_in_
-            if channels not in (None, found := np.shape(signals)[1]):
-                raise ValueError(f"a signal has {found} channels, but the first had {channels}")
+            if channels not in (None, shape[1]):
+                raise ValueError(f"a signal has {shape[1]} channels, but the first had {channels}")
         elif getattr(signals, "ndim", 2) > 2:
             raise ValueError(
                 f"signals of shape {signals.shape} need a kernel_size. Without one, they must be "
@@ -240,14 +240,6 @@ def _to_array(values: Any) -> Any:
     if isinstance(values, np.ma.MaskedArray):
         return np.ma.filled(values.astype(np.result_type(values.dtype, np.float32)), np.nan)
     return as_array(values)
-
-
-def _require_layout(shape: tuple[int, ...], axes: int) -> None:
-    if len(shape) != axes + 2 or 0 in shape:
-        raise ValueError(
-            f"this kernel_size needs signals of shape (samples, {_LAYOUTS[axes]}), or a list of "
-            f"({_LAYOUTS[axes]}); got samples of shape {shape[1:]}"
-        )
 
 
 def boolean_mask(mask: Any, shape: tuple[int, ...]) -> Array:

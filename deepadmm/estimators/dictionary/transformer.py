@@ -3,7 +3,7 @@
 import math
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -16,10 +16,10 @@ from deepadmm.estimators._shared import (
     ConvergenceWarning,
     as_array,
     at_full_precision,
-    progress_bar,
+    progress_counter,
     to_numpy,
 )
-from deepadmm.estimators.dictionary.fit_loop import FitState, Limits, run_rounds
+from deepadmm.estimators.dictionary.fit_loop import Checkpoint, FitLoop
 from deepadmm.estimators.dictionary.fitted import FittedDictionary
 from deepadmm.estimators.dictionary.learner import LARGE_CHANGE, Learner
 from deepadmm.estimators.dictionary.settings import Plan, plan_layers
@@ -74,6 +74,10 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Fitt
         converged_, n_iter_: Whether ``tol`` was met, and the number of rounds so far.
     """
 
+    # Only ``fit_resumably`` sets these.
+    _checkpoint: Checkpoint | None = None
+    _on_round_end: Callable[[FitLoop], None] | None = None
+
     def __init__(
         self,
         n_components: int | Sequence[int] = 32,
@@ -110,28 +114,28 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Fitt
         """Learn from scratch. Large data, which may be memory-mapped, is read in random batches."""
         seconds = math.inf if self.max_time is None else positive_number("max_time", self.max_time)
         rounds = positive_integer("max_iter", self.max_iter)
-        limits = Limits(rounds, non_negative_number("tol", self.tol), time.perf_counter() + seconds)
+        tol, deadline = non_negative_number("tol", self.tol), time.perf_counter() + seconds
         plan = self._plan()
         batches = BatchSampler(validate_signals(self, X, mask, plan.axes, reset=True), plan)
         whole = batches.whole() if batches.fits_one_batch else None
-        with progress_bar(
-            self.verbose,
-            bar_format="learning: round {n} [{elapsed}{postfix}]",
-            delay=self.verbose == "auto",
-        ) as bar:
-            learner, state = self._initialise(batches, whole, limits.deadline)
+        with progress_counter(self.verbose, "learning: round") as bar:
+            if self._checkpoint is None:
+                learner = self._start_learner(batches, whole, deadline)
+            else:
+                learner = Learner(plan, 0, usable_device("device", self.device))
+            loop = FitLoop(learner, batches, rounds, tol, deadline)
+            if self._checkpoint is not None:
+                loop.restore(self._checkpoint)
             bar.n = learner.rounds
-
-            def after_round(share: float, is_last: bool) -> bool:
+            for share in loop.rounds(whole):
                 bar.set_postfix_str(f"objective {share:.2%} of that at z = 0", refresh=False)
                 bar.update()
-                return self._on_round_end(learner, state, is_last)
-
-            run_rounds(learner, state, batches, whole, limits, after_round)
+                if self._on_round_end is not None:
+                    self._on_round_end(loop)
         if message := learner.unused_layer_message():
             raise ValueError(message)
-        self._set_fitted(learner, batches.chunks, state.converged)
-        if limits.tol and not (state.converged or state.was_stopped):
+        self._set_fitted(learner, batches.chunks, loop.converged)
+        if tol and not (loop.converged or loop.was_stopped):
             message = f"The atoms were still improving after max_iter={rounds} rounds."
             warnings.warn(message, ConvergenceWarning, stacklevel=5)
         return self
@@ -144,13 +148,11 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Fitt
         plan, learner = self._plan(), getattr(self, "_learner", None)
         if learner is not None and plan != learner.plan:
             raise ValueError("partial_fit cannot change the layers or alpha: call fit, or clone")
-        batches = BatchSampler(
-            validate_signals(self, X, mask, plan.axes, reset=learner is None), plan
-        )
-        whole = batches.whole() if batches.fits_one_batch and len(batches) <= 2 else None
         is_first = learner is None
+        batches = BatchSampler(validate_signals(self, X, mask, plan.axes, reset=is_first), plan)
+        whole = batches.whole() if batches.fits_one_batch and len(batches) <= 2 else None
         if learner is None:
-            learner, _ = self._initialise(batches, whole, math.inf)
+            learner = self._start_learner(batches, whole, math.inf)
         else:
             self._require_size(batches.chunks)
             self._apply_changes()
@@ -231,20 +233,14 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Fitt
         layers = plan_layers(self.n_components, self.alpha, self.kernel_size, self.stride)
         return Plan(layers, bool(self.positive_code), bool(self.positive_dict))
 
-    def _initialise(
-        self, batches: BatchSampler, whole: Array | None, deadline: float
-    ) -> tuple[Learner, FitState]:
+    def _start_learner(self, batches: BatchSampler, whole: Array | None, until: float) -> Learner:
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
         first = batches.draw_first(np.random.default_rng([seed, 1])) if whole is None else whole
         if message := large_mean_warning(first):
             warnings.warn(message, stacklevel=6)
         learner = Learner(batches.plan, seed, usable_device("device", self.device))
-        learner.start(first, deadline)
-        return learner, FitState(learner.random.bit_generator.state, learner.atoms)
-
-    def _on_round_end(self, learner: Learner, state: FitState, is_last: bool) -> bool:
-        """Return True to stop the fit. ``ResumableLearning`` overrides this to save checkpoints."""
-        return False
+        learner.start(first, deadline=until)
+        return learner
 
     def _require_size(self, chunks: Chunks) -> None:
         for _, *shape in chunks.shapes if self._learner.plan.fixes_size else ():
@@ -260,3 +256,14 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Fitt
         known = ~signals.isnan()
         solution = network.solve(signals, None if known.all() else Mask(known))
         return to_numpy(solution.codes[-1]).astype(values.dtype, copy=False)
+
+
+def fit_resumably(
+    estimator: DictionaryLearning,
+    chunks: Chunks,
+    start: Checkpoint | None,
+    on_round_end: Callable[[FitLoop], None],
+) -> None:
+    """Fit from scratch, or from a checkpoint that has the same signals and settings."""
+    estimator._checkpoint, estimator._on_round_end = start, on_round_end
+    estimator.fit(chunks)
