@@ -1,16 +1,16 @@
 """The arguments and messages of ``deepadmm encode``."""
 
-import math
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from deepadmm.cli.measurement_options import add_measurement, add_weights, measurement_files
+from deepadmm.cli.measurement_options import add_measurement, add_weights
 from deepadmm.cli.options import (
     add_device,
     add_import,
     add_output,
     count,
     from_255ths,
+    from_flags,
     non_negative,
     positive,
 )
@@ -89,36 +89,16 @@ def run(arguments: Namespace) -> int:
     if arguments.shape and not arguments.matrix:
         raise ValueError("--shape goes with --matrix")
 
-    from deepadmm.jobs.encode import DictionaryFile, encode
+    from deepadmm.jobs.encode import EncodeOptions, encode
+    from deepadmm.jobs.measurement_files import MeasurementFiles
 
-    model_source, tol = arguments.model, arguments.tol
-    if arguments.dictionary:
-        model_source = DictionaryFile(
-            arguments.dictionary,
-            key=arguments.dictionary_key,
-            threshold=arguments.threshold,
-            stride=1 if arguments.stride is None else arguments.stride,
-            shrinkage=arguments.shrinkage or "soft",
-            smooth=arguments.smooth,
-        )
-        tol = _DEFAULT_TOL if tol is None and arguments.iterations is None else tol
-    codes = encode(
-        arguments.signals,
-        arguments.output,
-        model_source,
-        key=arguments.key,
-        iterations=arguments.iterations,
-        tol=tol,
-        max_iterations=arguments.max_iterations,
-        sigma=from_255ths(arguments.sigma),
-        device=arguments.device,
-        force=arguments.force,
-        sparse=arguments.sparse,
-        measured=measurement_files(arguments),
-        shape=arguments.shape,
-        weights=arguments.weights,
-    )
-    for name, (shape, nonzeros) in codes.items():
-        share = "" if nonzeros is None else f", {nonzeros / math.prod(shape):.1%} nonzero"
-        print(f"{arguments.output}: {name} {shape}{share}")
+    if arguments.dictionary and arguments.tol is None and arguments.iterations is None:
+        arguments.tol = _DEFAULT_TOL
+    sigma, measured = from_255ths(arguments.sigma), from_flags(MeasurementFiles, arguments)
+    codes, others = encode(from_flags(EncodeOptions, arguments, sigma=sigma, measured=measured))
+    for name, code in codes.items():
+        share = int((code.values() if code.is_sparse else code).count_nonzero()) / code.numel()
+        print(f"{arguments.output}: {name} {tuple(code.shape)}, {share:.1%} nonzero")
+    for name, values in others.items():
+        print(f"{arguments.output}: {name} {tuple(values.shape)}")
     return 0

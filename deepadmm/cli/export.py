@@ -2,8 +2,8 @@
 
 from argparse import ArgumentParser, Namespace
 
-from deepadmm.cli.measurement_options import add_measurement, add_weights, measurement_files
-from deepadmm.cli.options import MODEL_HELP, add_import, add_output
+from deepadmm.cli.measurement_options import add_measurement, add_weights
+from deepadmm.cli.options import MODEL_HELP, add_import, add_output, from_flags
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -23,13 +23,14 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> int:
     from deepadmm.jobs.export import export
+    from deepadmm.jobs.measurement_files import MeasurementFiles
 
     inputs = export(
         arguments.model,
         arguments.output,
         arguments.shape,
         force=arguments.force,
-        measured=measurement_files(arguments),
+        measured=from_flags(MeasurementFiles, arguments),
         weights=arguments.weights,
     )
     shapes = {name: ", ".join(["batch", *map(str, x.shape[1:])]) for name, x in inputs.items()}

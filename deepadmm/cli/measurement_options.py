@@ -1,14 +1,9 @@
 """The flags that describe a measurement, and the flag that gives weights for the thresholds."""
 
-import dataclasses
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from deepadmm.cli.options import count
-
-if TYPE_CHECKING:
-    from deepadmm.jobs.measurement_files import MeasurementFiles
 
 
 def add_measurement(parser: ArgumentParser) -> None:
@@ -43,13 +38,6 @@ def add_weights(parser: ArgumentParser) -> None:
         help="an array that multiplies the thresholds and broadcasts to the codes; "
         "repeat the flag for each layer, and write none for a layer without weights",
     )
-
-
-def measurement_files(arguments: Namespace) -> "MeasurementFiles":
-    from deepadmm.jobs.measurement_files import MeasurementFiles
-
-    names = (field.name for field in dataclasses.fields(MeasurementFiles))
-    return MeasurementFiles(**{name: getattr(arguments, name) for name in names})
 
 
 def _number_or_file(text: str) -> float | Path:

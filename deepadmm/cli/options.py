@@ -1,10 +1,13 @@
 """Arguments that several commands share."""
 
+import inspect
 import math
 import warnings
-from argparse import ArgumentParser, ArgumentTypeError
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from pathlib import Path
+from typing import TypeVar
 
+Record = TypeVar("Record")
 MODEL_HELP = "denoise, camera, jpeg, reconstruct, mri, a .safetensors file or the folder of a run"
 
 
@@ -28,6 +31,12 @@ def add_import(parser: ArgumentParser) -> None:
         metavar="MODULE",
         help="import your module that registers the model's custom classes",
     )
+
+
+def from_flags(record: type[Record], arguments: Namespace, **overrides: object) -> Record:
+    """Build ``record``, taking each field from ``overrides`` or from the flag of the same name."""
+    values = vars(arguments) | overrides
+    return record(**{name: values[name] for name in inspect.signature(record).parameters})
 
 
 def from_255ths(sigma: float | None) -> float | None:

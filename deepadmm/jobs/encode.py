@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
@@ -34,85 +33,56 @@ from deepadmm.utils.checks import usable_device
 _ENTRIES_PER_BATCH = 2**17
 
 
-class DictionaryFile(NamedTuple):
-    """An array file, (signal_size, atoms) or (filters, channels, *kernel), and its settings."""
+class EncodeOptions(NamedTuple):
+    """The command's flags, with ``sigma`` on a scale of 0 to 1."""
 
-    path: Path
+    signals: Path
     key: str | None
+    output: Path
+    force: bool
+    sparse: bool
+    model: str
+    dictionary: Path | None
+    dictionary_key: str | None
     threshold: float
-    stride: int
-    shrinkage: str
-    smooth: float | None = None
-
-    def network(self, dtype: torch.dtype) -> ADMMNet:
-        """Build a classical ADMM network, in the promoted dtype of the array and ``dtype``."""
-        values = torch.from_numpy(read_array(self.path, key=self.key))
-        values = values.to(torch.promote_types(values.dtype, dtype))
-        if values.ndim <= 2 and self.stride != 1:
-            raise ValueError(
-                "a stride needs (filters, channels, *kernel), but the dictionary is a matrix"
-            )
-        dictionary = (
-            DenseDictionary.from_tensor(values)
-            if values.ndim <= 2
-            else ConvDictionary.from_tensor(values, stride=self.stride)
-        )
-        shrinkage = read_shrinkage(self.shrinkage)
-        if isinstance(shrinkage, Context):
-            raise ValueError("a Context must be trained first: pass the trained model with --model")
-        return ADMMNet(
-            [dictionary],
-            threshold=self.threshold,
-            shrinkage=shrinkage,
-            smooth=self.smooth,
-            learn=[],
-        )
+    stride: int | None
+    shrinkage: str | None
+    smooth: float | None
+    weights: Sequence[Path | None]
+    sigma: float | None
+    iterations: int | None
+    tol: float | None
+    max_iterations: int
+    measured: MeasurementFiles
+    shape: Sequence[int] | None
+    device: str
 
 
-class ArraySummary(NamedTuple):
-    """Describes an array that was written. ``nonzeros`` is None unless the array is a code."""
-
-    shape: tuple[int, ...]
-    nonzeros: int | None
-
-
-@dataclass
 class BatchEncoder:
     """Encodes in batches. It solves to ``tol`` if given, and otherwise runs the iterations."""
 
-    model: ADMMNet | ImageModel
-    tol: float | None
-    max_iterations: int
-    sigma: float | None
-    sparse: bool
-    _unconverged: int = 0
-
-    @property
-    def network(self) -> ADMMNet:
-        return self.model.network if isinstance(self.model, ImageModel) else self.model
-
-    def names(self, measured: bool) -> tuple[list[str], list[str]]:
-        """Return the names of the codes, and the names of the dense arrays that follow them."""
+    def __init__(self, model: ADMMNet | ImageModel, options: EncodeOptions) -> None:
+        self.model, self.options, self._unconverged = model, options, 0
+        self.network = model.network if isinstance(model, ImageModel) else model
         layers = len(self.network.dictionaries)
-        codes = [f"codes_{n + 1}" for n in range(layers)] if layers > 1 else ["codes"]
-        is_smooth = self.model is self.network and self.network.last_stage.smooth is not None
-        return codes, ["smooth"] * is_smooth + ["signal"] * measured
+        self.code_names = [f"codes_{n + 1}" for n in range(layers)] if layers > 1 else ["codes"]
+        is_smooth = model is self.network and self.network.last_stage.smooth is not None
+        self.other_names = ["smooth"] * is_smooth + ["signal"] * bool(options.measured.flags)
 
     @torch.no_grad()
     def arrays(self, inputs: NetworkInputs) -> list[Tensor]:
-        """Return the outputs for all samples, on the CPU and in the order of ``names``."""
+        """Return the codes and then the other outputs, for all samples and on the CPU."""
         count, size = len(inputs.data), self._batch_size(inputs)
-        if self.tol is not None:
+        if self.options.tol is not None:
             warn_if_problem_differs(self.network.stages, self.network.untied)
-        self._unconverged, starts = 0, range(0, count, size)
-        parts = []
+        parts, starts = [], range(0, count, size)
         for at in tqdm(starts, unit="batch", leave=False, disable=None if starts[1:] else True):
             batch = inputs.select(slice(at, at + size), self.network)
             parts.append([each.cpu() for each in self._encode_batch(batch)])
         if self._unconverged:
             warnings.warn(
                 f"{self._unconverged} of {count} signals did not converge in "
-                f"{self.max_iterations} iterations. Raise --max-iterations or --tol.",
+                f"{self.options.max_iterations} iterations. Raise --max-iterations or --tol.",
                 ConvergenceWarning,
                 stacklevel=1,
             )
@@ -131,77 +101,79 @@ class BatchEncoder:
         return max(_ENTRIES_PER_BATCH // size, 1)
 
     def _encode_batch(self, inputs: NetworkInputs) -> list[Tensor]:
-        (data, measurement, weights), network = inputs, self.network
+        (data, measurement, weights), network, options = inputs, self.network, self.options
         if isinstance(self.model, ImageModel):
-            codes, others = cast(Any, self.model).encode(data, sigma=self.sigma), {}
-        elif self.tol is None:
+            codes, others = cast(Any, self.model).encode(data, sigma=options.sigma), {}
+        elif (tol := options.tol) is None:
             state, gamma = network.unrolled_state(*inputs), network.last_stage.gamma()
             codes, others = state.codes, {"signal": state.signal}
             if gamma is not None:
                 residual = state.signal - network.decode(codes).reshape(state.signal.shape)
                 others["smooth"] = residual - high_pass(residual, gamma)
         else:
-            sparse = self.sparse and measurement is None  # a sparse solve does not return z₀
-            options = Options(self.tol, self.max_iterations, True, network.chooses_rho, sparse)
-            found = solve(network.last_stage, data, measurement, options, weights=weights)
+            sparse = options.sparse and measurement is None  # a sparse solve does not return z₀
+            solving = Options(tol, options.max_iterations, True, network.chooses_rho, sparse)
+            found = solve(network.last_stage, data, measurement, solving, weights=weights)
             self._unconverged += int((~found.converged).sum())
             codes, others = found.codes, {"signal": found.signal, "smooth": found.smooth}
-        dense = [others[name] for name in self.names(measurement is not None)[1]]
-        return [*(code.to_sparse() if self.sparse else code for code in codes), *dense]
+        dense = [others[name] for name in self.other_names]
+        return [*(code.to_sparse() if options.sparse else code for code in codes), *dense]
 
 
-def encode(
-    source: Path,
-    output: Path,
-    model_source: str | DictionaryFile,
-    *,
-    key: str | None,
-    iterations: int | None,
-    tol: float | None,
-    max_iterations: int,
-    sigma: float | None,
-    device: str,
-    force: bool,
-    sparse: bool,
-    measured: MeasurementFiles,
-    shape: Sequence[int] | None,
-    weights: Sequence[Path | None],
-) -> dict[str, ArraySummary]:
-    """Write each layer's codes, any smooth part and, with a measurement, the restored signal."""
-    model_file = model_source if isinstance(model_source, str) else model_source.path
-    input_files = [source, model_file, *measured.paths, *filter(None, weights)]
-    check_output(output, inputs=input_files, force=force)
-    measurement = measured.read(shape)
-    signals = _read_signals(source, key, measurement)
-    if isinstance(model_source, str):
-        model = load(model_source)
+def encode(options: EncodeOptions) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+    """Write the file. Return two dicts: the codes, and any smooth part and restored signal."""
+    output, measured, weights = options.output, options.measured, options.weights
+    sources = [options.signals, options.dictionary or options.model, *measured.paths]
+    check_output(output, inputs=[*sources, *filter(None, weights)], force=options.force)
+    measurement = measured.read(options.shape)
+    signals = _read_signals(options.signals, options.key, measurement)
+    if options.dictionary is None:
+        model = _check_model(load(options.model), options)
     else:
-        model = model_source.network(_signal_dtype(signals, measurement))
-    model = _check_model(model, tol, sigma, [*measured.flags, *["weights"] * bool(weights)])
-    model.to(usable_device("--device", device))
-    encoder = BatchEncoder(model, tol, max_iterations, sigma, sparse)
-    if (
-        measured.matrix
-        and not shape
-        and isinstance(encoder.network.dictionaries[0], ConvDictionary)
-    ):
+        atoms = torch.from_numpy(read_array(options.dictionary, key=options.dictionary_key))
+        dtype = torch.promote_types(atoms.dtype, _signal_dtype(signals, measurement))
+        model = _classical_network(atoms.to(dtype), options)
+    encoder = BatchEncoder(model.to(usable_device("--device", options.device)), options)
+    has_filters = isinstance(encoder.network.dictionaries[0], ConvDictionary)
+    if measured.matrix and has_filters and not options.shape:
         raise ValueError("--matrix with filters needs --shape: one signal's channels and size")
-    codes, others = encoder.names(measurement is not None)
-    if others and output.suffix.lower() in (".npy", ".csv"):
+    code_names, other_names = encoder.code_names, encoder.other_names
+    if other_names and output.suffix.lower() in (".npy", ".csv"):
         raise ValueError(
-            f"{output} holds one array, and the codes come with {' and '.join(others)}: "
+            f"{output} holds one array, and the codes come with {' and '.join(other_names)}: "
             "use .npz or .mat"
         )
-    check_array_output(output, len(codes), sparse=sparse)
-    if iterations is not None:
-        encoder.network.iterations = iterations
+    check_array_output(output, len(code_names), sparse=options.sparse)
+    if options.iterations is not None:
+        encoder.network.iterations = options.iterations
     inputs = NetworkInputs(signals, measurement, read_weights(weights, encoder.network))
-    arrays = dict(zip(codes + others, encoder.arrays(inputs), strict=True))
-    _write(output, arrays)
-    return {
-        name: ArraySummary(tuple(values.shape), _nonzeros(values) if name in codes else None)
-        for name, values in arrays.items()
-    }
+    arrays = dict(zip(code_names + other_names, encoder.arrays(inputs), strict=True))
+    codes = {name: arrays[name] for name in code_names}
+    dense = {name: x.contiguous().numpy() for name, x in arrays.items() if not x.is_sparse}
+    if options.sparse:
+        write_sparse_arrays(output, {name: _to_sparse_array(z) for name, z in codes.items()}, dense)
+    else:
+        write_arrays(output, dense)
+    return codes, {name: arrays[name] for name in other_names}
+
+
+def _classical_network(atoms: Tensor, options: EncodeOptions) -> ADMMNet:
+    """Build ADMM for a (signal_size, atoms) or (filters, channels, *kernel) dictionary."""
+    stride = 1 if options.stride is None else options.stride
+    if atoms.ndim <= 2 and stride != 1:
+        raise ValueError(
+            "a stride needs (filters, channels, *kernel), but the dictionary is a matrix"
+        )
+    dictionary = (
+        DenseDictionary.from_tensor(atoms)
+        if atoms.ndim <= 2
+        else ConvDictionary.from_tensor(atoms, stride=stride)
+    )
+    shrinkage = read_shrinkage(options.shrinkage or "soft")
+    if isinstance(shrinkage, Context):
+        raise ValueError("a Context must be trained first: pass the trained model with --model")
+    threshold, smooth = options.threshold, options.smooth
+    return ADMMNet([dictionary], threshold=threshold, shrinkage=shrinkage, smooth=smooth, learn=[])
 
 
 def _read_signals(source: Path, key: str | None, measurement: Measurement | None) -> Tensor:
@@ -220,34 +192,20 @@ def _signal_dtype(data: Tensor, measurement: Measurement | None) -> torch.dtype:
     return data.real.dtype if is_complex_matrix or isinstance(measurement, Fourier) else data.dtype
 
 
-def _check_model(
-    model: nn.Module, tol: float | None, sigma: float | None, flags: Sequence[str]
-) -> ADMMNet | ImageModel:
-    """Return the part of ``model`` that encodes. Only a network accepts the given ``flags``."""
+def _check_model(model: nn.Module, options: EncodeOptions) -> ADMMNet | ImageModel:
+    """Return the part of ``model`` that encodes, after checking that it accepts the flags."""
+    flags = [*options.measured.flags, *["weights"] * bool(options.weights)]
     model = model.network if isinstance(model, Classifier) else model
     if not (isinstance(model, ADMMNet) or (isinstance(model, ImageModel) and model.encodes_images)):
         raise ValueError(f"encode takes a network or a denoiser, not a {type(model).__name__}")
-    if isinstance(model, ADMMNet) and sigma is not None:
+    if isinstance(model, ADMMNet) and options.sigma is not None:
         raise ValueError("--sigma applies only to a denoiser")
-    if isinstance(model, ImageModel) and tol is not None:
+    if isinstance(model, ImageModel) and options.tol is not None:
         raise ValueError("--tol does not apply to a denoiser, which runs its own iterations")
     if isinstance(model, ImageModel) and flags:
         raise ValueError(f"--{flags[0]} does not apply to a denoiser, which takes only --sigma")
     return model
 
 
-def _write(output: Path, arrays: dict[str, Tensor]) -> None:
-    dense = {name: x.contiguous().numpy() for name, x in arrays.items() if not x.is_sparse}
-    sparse = {
-        name: SparseArray(z.shape, z.indices().numpy(), z.values().numpy())
-        for name, z in arrays.items()
-        if z.is_sparse
-    }
-    if sparse:
-        write_sparse_arrays(output, sparse, dense)
-    else:
-        write_arrays(output, dense)
-
-
-def _nonzeros(code: Tensor) -> int:
-    return int((code.values() if code.is_sparse else code).count_nonzero())
+def _to_sparse_array(code: Tensor) -> SparseArray:
+    return SparseArray(code.shape, code.indices().numpy(), code.values().numpy())
