@@ -39,7 +39,6 @@ def _add_lasso(parser: ArgumentParser) -> None:
         action="store_true",
         help="scale predictors to unit variance for the fit; coefficients keep the table's units",
     )
-    _add_iteration_limit(parser, 10_000)
 
 
 def _add_pca(parser: ArgumentParser) -> None:
@@ -52,11 +51,10 @@ def _add_pca(parser: ArgumentParser) -> None:
         help="the ℓ1 weight, in the covariance's units; 0 gives ordinary PCA (default: 0.1)",
     )
     parser.add_argument("--standardize", action="store_true", help="use the correlation matrix")
-    _add_iteration_limit(parser, 10_000)
 
 
 def _add_quantile(parser: ArgumentParser) -> None:
-    _add_fit_arguments(parser)
+    _add_fit_arguments(parser, max_iter=5000)
     parser.add_argument(
         "--quantiles",
         type=float,
@@ -79,7 +77,6 @@ def _add_quantile(parser: ArgumentParser) -> None:
         help="tune by cross-validation (default) or by an information criterion",
     )
     parser.add_argument("--cv", type=int, metavar="FOLDS", help="default: 5")
-    _add_iteration_limit(parser, 5000)
 
 
 def _add_predict(parser: ArgumentParser) -> None:
@@ -96,8 +93,9 @@ def _add_predict(parser: ArgumentParser) -> None:
     add_output(parser, "the CSV file for the predictions or the scores")
 
 
-def _add_fit_arguments(parser: ArgumentParser, *, target: bool = True) -> None:
-    """Add TABLE, the options that select its columns, ``-o`` and ``--force``."""
+def _add_fit_arguments(
+    parser: ArgumentParser, *, target: bool = True, max_iter: int = 10_000
+) -> None:
     _add_table(parser, "drop the rows with a missing value (default), or impute the values")
     if target:
         parser.add_argument(
@@ -115,6 +113,14 @@ def _add_fit_arguments(parser: ArgumentParser, *, target: bool = True) -> None:
         parser.add_argument(flag, default=[], help=summary, **_COLUMNS)
     summary = "words such as NA that are levels of a category, and not missing values"
     parser.add_argument("--keep-level", dest="keep_levels", help=summary, **_WORDS)
+    parser.add_argument(
+        "--max-iterations",
+        dest="max_iter",
+        type=int,
+        default=max_iter,
+        metavar="N",
+        help=f"the iteration limit of each solve (default: {max_iter})",
+    )
     add_output(parser, "the folder for the tables, the plots and model.json")
 
 
@@ -125,17 +131,6 @@ def _add_table(parser: ArgumentParser, missing_help: str) -> None:
     parser.add_argument("--missing", choices=["drop", "fill"], help=missing_help)
     summary = "more spellings of a missing value, such as -999"
     parser.add_argument("--na", dest="na_values", help=summary, **_WORDS)
-
-
-def _add_iteration_limit(parser: ArgumentParser, default: int) -> None:
-    parser.add_argument(
-        "--max-iterations",
-        dest="max_iter",
-        type=int,
-        default=default,
-        metavar="N",
-        help=f"the iteration limit of each solve (default: {default})",
-    )
 
 
 ADD_ARGUMENTS = {

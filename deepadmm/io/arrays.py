@@ -1,19 +1,22 @@
-"""Numeric arrays in ``.npy``, ``.npz``, ``.mat`` and CSV files. Nothing is ever unpickled."""
+"""Numeric arrays in ``.npy``, ``.npz``, ``.mat``, HDF5 and CSV files.
 
+Nothing is ever unpickled, and HDF5 links to other files are never followed.
+"""
+
+import math
 import re
 import zipfile
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from types import SimpleNamespace
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy
 
 from deepadmm.io.atomic import PathLike, atomic_write
 from deepadmm.io.child_decoders import decode_in_child
-from deepadmm.io.errors import FormatError, listing, reading, suggest
-from deepadmm.io.hdf5 import as_numbers, h5py, matlab_classes, numeric_dataset
+from deepadmm.io.errors import FormatError, format_library, listing, reading, suggest
 from deepadmm.io.limits import check_array
 from deepadmm.io.tables.grid import read_grid
 
@@ -27,6 +30,8 @@ _MATLAB_TYPES = {
     "logical": "bool",
     **{f"{sign}int{bits}": f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)},
 }
+_SPARSE_MEMBERS = ("format", "shape", "data", "indices", "indptr")
+_COMPLEX_PARTS = ("real", "imag")
 
 
 def read_array(path: PathLike, *, key: str | None = None, usual: str | None = None) -> np.ndarray:
@@ -43,7 +48,7 @@ def read_array(path: PathLike, *, key: str | None = None, usual: str | None = No
         magic = file.read(len(npy.MAGIC_PREFIX))
         file.seek(0)
         if suffix in _TEXT_SUFFIXES and magic != npy.MAGIC_PREFIX:
-            return read_grid(path, named=False).values
+            return read_grid(path, named=False)[0]
         with reading(path, "array file"):
             if magic == npy.MAGIC_PREFIX:
                 array = _read_npy(file)
@@ -111,6 +116,28 @@ def write_arrays(path: PathLike, arrays: Mapping[str, np.ndarray]) -> None:
             np.savetxt(file, array, fmt="%s", delimiter=",")
 
 
+def write_sparse_arrays(
+    path: Path, arrays: Mapping[str, Any], dense: Mapping[str, np.ndarray]
+) -> None:
+    """Write COO tensors side by side as one matrix for ``scipy.sparse.load_npz``.
+
+    Each sample is flattened to a row. The entry ``NAME_shape`` holds each tensor's shape.
+    ``np.load`` reads it and the ``dense`` arrays.
+    """
+    from scipy import sparse
+
+    blocks = []
+    for array in arrays.values():
+        rows, *rest = array.indices().numpy()
+        columns = np.ravel_multi_index(tuple(rest), array.shape[1:])
+        shape = len(array), math.prod(array.shape[1:])
+        blocks.append(sparse.csr_array((array.values().numpy(), (rows, columns)), shape))
+    matrix = sparse.hstack(blocks, format="csr")
+    members = {name: np.asarray(getattr(matrix, name)) for name in _SPARSE_MEMBERS}
+    shapes = {f"{name}_shape": np.array(array.shape) for name, array in arrays.items()}
+    write_arrays(path, {**members, **shapes, **dense})
+
+
 def _working_type(stored: np.dtype) -> np.dtype:
     if stored.hasobject:
         raise FormatError(_PICKLED)
@@ -169,7 +196,7 @@ def _read_mat(file: IO[bytes], key: str | None, usual: str | None) -> np.ndarray
 def _read_hdf5_mat(file: IO[bytes], key: str | None, usual: str | None) -> np.ndarray:
     """Read a MATLAB v7.3 file, which stores its axes in reverse order."""
     with h5py().File(file) as variables:
-        classes = matlab_classes(variables)
+        classes = _matlab_classes(variables)
         name, working = _variable(classes, key, usual)
         if classes[name] == "sparse":
             raise FormatError(f"{name!r} is sparse: save full({name}), or use the option '-v7'")
@@ -199,3 +226,42 @@ def _choose(names: Collection[str], key: str | None, usual: str | None) -> str:
     if key is not None and key not in names:
         raise FormatError(f"there is no array {key!r}; {suggest(key, names)}")
     return next(iter(names)) if key is None else key
+
+
+def h5py() -> Any:
+    return format_library("h5py", "an HDF5 file")
+
+
+def numeric_dataset(file: Any, name: str) -> Any:
+    """Check that ``file[name]`` is a numeric dataset, and return it without reading it."""
+    found = _entry_unless_link(file, name)
+    if not isinstance(found, h5py().Dataset) or found.is_virtual or found.external:
+        raise FormatError(
+            f"{name!r} is a group or a link, not an array that is stored in this file"
+        )
+    parts = _COMPLEX_PARTS if found.dtype.names == _COMPLEX_PARTS else ()
+    kinds = {found.dtype[part].kind for part in parts} or {found.dtype.kind}
+    is_empty = not found.shape or not found.size or "MATLAB_empty" in found.attrs
+    if is_empty or not kinds <= set("biufc"):
+        raise FormatError(f"{name!r} is empty, or does not hold numbers")
+    return found
+
+
+def as_numbers(values: np.ndarray) -> np.ndarray:
+    """Convert MATLAB's fields "real" and "imag" to complex numbers."""
+    return values["real"] + 1j * values["imag"] if values.dtype.names else values
+
+
+def _matlab_classes(file: Any) -> dict[str, str]:
+    """Return each variable's class, as ``scipy.io.whosmat`` names it."""
+    classes = {}
+    for name in file:
+        entry = _entry_unless_link(file, name)
+        if entry is not None and (kind := entry.attrs.get("MATLAB_class")) is not None:
+            kind = kind.decode(errors="replace") if isinstance(kind, bytes) else str(kind)
+            classes[name] = "sparse" if "MATLAB_sparse" in entry.attrs else kind
+    return classes
+
+
+def _entry_unless_link(file: Any, name: str) -> Any:
+    return file[name] if isinstance(file.get(name, getlink=True), h5py().HardLink) else None

@@ -1,16 +1,15 @@
 """Reading k-space from array files and fastMRI's HDF5 files, and writing the MRI images."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from deepadmm.io.arrays import map_array, write_arrays
+from deepadmm.io.arrays import as_numbers, h5py, map_array, numeric_dataset, write_arrays
 from deepadmm.io.atomic import atomic_write
 from deepadmm.io.errors import FormatError, naming, reading, suggest
-from deepadmm.io.hdf5 import as_numbers, h5py, numeric_dataset
 from deepadmm.io.images import StoredImage, write_image
 from deepadmm.io.images.tiff import tifffile
 from deepadmm.io.limits import check_array
@@ -56,17 +55,22 @@ def open_kspace(path: Path, key: str | None = None) -> Iterator[Scan]:
     """Open a k-space file. If it holds several arrays, ``key`` names one (default "kspace")."""
     if path.suffix.lower() not in KSPACE_SUFFIXES:
         raise ValueError(f"{path}: k-space is read from .npy, .npz, .mat and .h5 files")
-    if path.suffix.lower() not in HDF5_SUFFIXES:
-        yield _checked(Scan(path, map_array(path, key=key, usual="kspace")))
-        return
-    with path.open("rb") as raw:
-        with reading(path, "HDF5 file"):
-            file = h5py().File(raw)
-            values = _dataset(file, key or "kspace")
-            mask = np.asarray(_dataset(file, "mask")[()], np.float32) if "mask" in file else None
-            is_ismrmrd = any(_HEADER in names for names in (list(file), file.attrs))
-        with file:
-            yield _checked(Scan(path, values, mask, is_ismrmrd))
+    with ExitStack() as opened:
+        if path.suffix.lower() in HDF5_SUFFIXES:
+            with reading(path, "HDF5 file"):
+                file = opened.enter_context(h5py().File(opened.enter_context(path.open("rb"))))
+                values, mask = _dataset(file, key or "kspace"), None
+                if "mask" in file:
+                    mask = np.asarray(_dataset(file, "mask")[()], np.float32)
+                scan = Scan(path, values, mask, _HEADER in [*file, *file.attrs])
+        else:
+            scan = Scan(path, map_array(path, key=key, usual="kspace"))
+        if scan.values.ndim and scan.values.dtype.kind not in "cV" and not scan.is_paired:
+            raise ValueError(
+                f"{path} holds real numbers, so it may be an image. k-space must be complex, or "
+                "have its real and imaginary parts along a last axis of 2"
+            )
+        yield scan
 
 
 def check_images_output(path: Path, slices: int) -> None:
@@ -106,12 +110,3 @@ def _dataset(file: Any, name: str) -> Any:
     found = numeric_dataset(file, name)
     check_array(found.shape[1:] if found.ndim > 2 else found.shape, found.dtype.itemsize)
     return found
-
-
-def _checked(scan: Scan) -> Scan:
-    if scan.values.ndim and scan.values.dtype.kind not in "cV" and not scan.is_paired:
-        raise ValueError(
-            f"{scan.path} holds real numbers, so it may be an image. k-space must be complex, or "
-            "have its real and imaginary parts along a last axis of 2"
-        )
-    return scan

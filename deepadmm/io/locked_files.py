@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 
-from deepadmm.io.atomic import atomic_write
+from deepadmm.io.atomic import write_atomically
 
 Writer = Callable[[Path], object]
 
@@ -40,11 +40,7 @@ class RetryingFolder:
             self._pending.pop(name, None)
 
     def write_bytes(self, name: str, content: bytes) -> None:
-        def writer(path: Path) -> None:
-            with atomic_write(path) as temporary:
-                temporary.write_bytes(content)
-
-        self.write(name, writer)
+        self.write(name, lambda path: write_atomically(path, content))
 
     def finish(self) -> dict[str, Path]:
         """Retry the locked files. Write any still locked to numbered names, and return those."""

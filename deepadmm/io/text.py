@@ -1,6 +1,5 @@
 """Reading text in any encoding that an editor or a spreadsheet may have used."""
 
-import codecs
 import re
 import warnings
 from pathlib import Path
@@ -9,14 +8,8 @@ from deepadmm.io.atomic import PathLike
 from deepadmm.io.errors import FormatError, reading
 from deepadmm.io.limits import check_text
 
-# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
+# UTF-32 comes first, because its little-endian byte-order mark begins with that of UTF-16.
+_UNICODE_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")
 _CODE_PAGES = [*(f"cp{page}" for page in range(1250, 1259)), "cp932", "gbk", "cp949", "cp950"]
 _SAMPLE_BYTES = 2**16
 _BINARY = re.compile(rb"[\x00-\x08\x0e-\x19]")
@@ -63,13 +56,18 @@ def _decode(data: bytes) -> tuple[str, str | None]:
     if not _NOT_WESTERN.search(western):
         central = data.decode("cp1250", errors="replace")
         return western, None if western == central else "cp1252"
-    encoding = _guess_code_page(data)
-    return data.decode(encoding), encoding
+    from charset_normalizer import from_bytes
+
+    # Only cells with non-ASCII text reveal the language, and numbers would outweigh them.
+    words = b" ".join(cell for cell in re.split(rb"[\r\n\t,;]", data) if not cell.isascii())
+    if (best := from_bytes(words, cp_isolation=_CODE_PAGES).best()) is None:
+        raise FormatError("the text encoding is not recognised; save the file as UTF-8")
+    return data.decode(best.encoding), best.encoding
 
 
 def _declared_encoding(data: bytes) -> str | None:
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if data.startswith(mark):
+    for encoding in _UNICODE_ENCODINGS:
+        if data.startswith("\ufeff".encode(encoding)):
             return encoding
     # UTF-16 without a byte-order mark has a zero byte in each ASCII character.
     sample = data[:_SAMPLE_BYTES]
@@ -77,14 +75,3 @@ def _declared_encoding(data: bytes) -> str | None:
     if abs(even - odd) > len(sample) / 4:
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
-
-
-def _guess_code_page(data: bytes) -> str:
-    from charset_normalizer import from_bytes
-
-    # Only cells with non-ASCII text reveal the language, and numbers would outweigh them.
-    words = b" ".join(cell for cell in re.split(rb"[\r\n\t,;]", data) if not cell.isascii())
-    best = from_bytes(words, cp_isolation=_CODE_PAGES).best()
-    if best is None:
-        raise FormatError("the text encoding is not recognised; save the file as UTF-8")
-    return best.encoding

@@ -12,12 +12,11 @@ from tqdm import tqdm
 from deepadmm.dictionaries import ConvDictionary, DenseDictionary
 from deepadmm.dictionaries.smooth import high_pass
 from deepadmm.imaging import ImageModel
-from deepadmm.io.arrays import check_array_output, read_array, write_arrays
+from deepadmm.io.arrays import check_array_output, read_array, write_arrays, write_sparse_arrays
 from deepadmm.io.atomic import check_output
 from deepadmm.io.images import READ_SUFFIXES, read_image
 from deepadmm.io.models.saved import load
 from deepadmm.io.penalties import read_shrinkage
-from deepadmm.io.sparse import SparseArray, write_sparse_arrays
 from deepadmm.jobs.measurement_files import MeasurementFiles, NetworkInputs, read_weights
 from deepadmm.layers.z_update import penalty_of
 from deepadmm.measurements import Fourier, Mask, Matrix, Measurement
@@ -151,7 +150,7 @@ def encode(options: EncodeOptions) -> tuple[dict[str, Tensor], dict[str, Tensor]
     codes = {name: arrays[name] for name in code_names}
     dense = {name: x.contiguous().numpy() for name, x in arrays.items() if not x.is_sparse}
     if options.sparse:
-        write_sparse_arrays(output, {name: _to_sparse_array(z) for name, z in codes.items()}, dense)
+        write_sparse_arrays(output, codes, dense)
     else:
         write_arrays(output, dense)
     return codes, {name: arrays[name] for name in other_names}
@@ -205,7 +204,3 @@ def _check_model(model: nn.Module, options: EncodeOptions) -> ADMMNet | ImageMod
     if isinstance(model, ImageModel) and flags:
         raise ValueError(f"--{flags[0]} does not apply to a denoiser, which takes only --sigma")
     return model
-
-
-def _to_sparse_array(code: Tensor) -> SparseArray:
-    return SparseArray(code.shape, code.indices().numpy(), code.values().numpy())

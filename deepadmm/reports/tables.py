@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
@@ -91,7 +90,14 @@ def curves_figure(effects: pd.DataFrame, levels: np.ndarray) -> Figure:
     shown = peaks.index[peaks.index.isin(peaks.nlargest(_MAX_PANELS).index)]
     figure, grid = panels(len(shown), height=2.6)
     for axes, response in zip(grid, shown, strict=True):
-        _draw_curves(axes, effects[effects.response == response], np.sort(levels))
+        own = effects[effects.response == response]
+        axes.axhline(0, color="grey", linewidth=0.6)
+        for _, row in own.head(_MAX_CURVES).iterrows():
+            curve = row.drop(_SUMMARY).to_numpy(float)
+            axes.plot(np.sort(levels), curve, marker=".", label=label(row.predictor))
+        cut = f": the strongest {_MAX_CURVES} of {len(own)}" if len(own) > _MAX_CURVES else ""
+        axes.set_title(label(response) + cut, fontsize="medium")
+        axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize="x-small", frameon=False)
     figure.supxlabel("quantile τ")
     figure.supylabel("total effect")
     if len(shown) < len(peaks):
@@ -126,18 +132,6 @@ def tuning_figure(model: "RegionalQuantileRegressor") -> Figure:
     title = f"Rank (top), number of effects (bottom){averaged}\nboxed: chosen; blank: not tried"
     axes.set_title(title, fontsize="medium")
     return figure
-
-
-def _draw_curves(axes: Axes, effects: pd.DataFrame, levels: np.ndarray) -> None:
-    axes.axhline(0, color="grey", linewidth=0.6)
-    for _, row in effects.head(_MAX_CURVES).iterrows():
-        curve = row.drop(_SUMMARY).to_numpy(float)
-        axes.plot(levels, curve, marker=".", label=label(row.predictor))
-    title = label(effects.response.iloc[0])
-    if len(effects) > _MAX_CURVES:
-        title += f": the strongest {_MAX_CURVES} of {len(effects)}"
-    axes.set_title(title, fontsize="medium")
-    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize="x-small", frameon=False)
 
 
 def _notice(text: str) -> Figure:

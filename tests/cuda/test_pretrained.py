@@ -6,7 +6,7 @@ import torch
 
 import deepadmm as da
 from deepadmm.data.degradations.mri import cartesian_mask
-from deepadmm.io.images.quantisation import standard_table
+from deepadmm.io.images.jpeg import standard_table
 from deepadmm.io.models.saved import PRETRAINED
 from deepadmm.measurements import Blur, Downsample, Fourier, Jpeg, Mask
 from deepadmm.measurements.kernels import bicubic_kernel

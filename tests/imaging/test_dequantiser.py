@@ -7,7 +7,7 @@ from torch.testing import assert_close
 import deepadmm as da
 from deepadmm.imaging import JpegRestorer
 from deepadmm.imaging.models.jpeg import Dequantiser, JpegState
-from deepadmm.io.images.quantisation import standard_table
+from deepadmm.io.images.jpeg import standard_table
 from deepadmm.measurements import Jpeg
 from deepadmm.penalties import Context
 from tests.problems import image_network, perturbed

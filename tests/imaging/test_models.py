@@ -7,7 +7,7 @@ from skimage import data
 from deepadmm.imaging import Denoiser, Inpainter, JpegRestorer, estimate_sigma, local_mean, tiled
 from deepadmm.imaging.colour import from_opponent, to_opponent
 from deepadmm.imaging.padding import reflect
-from deepadmm.io.images.quantisation import standard_table
+from deepadmm.io.images.jpeg import standard_table
 from deepadmm.measurements import Jpeg
 from tests.problems import image_network
 

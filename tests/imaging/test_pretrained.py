@@ -13,7 +13,7 @@ from skimage.restoration import denoise_nl_means, inpaint_biharmonic, wiener
 import deepadmm as da
 from deepadmm.data.degradations.mri import cartesian_mask, radial_mask, random_mask
 from deepadmm.imaging import Denoiser, tiled
-from deepadmm.io.images.quantisation import standard_table
+from deepadmm.io.images.jpeg import standard_table
 from deepadmm.io.models.saved import PRETRAINED
 from deepadmm.measurements import Blur, Downsample, Fourier, Jpeg, Mask
 from deepadmm.measurements.kernels import bicubic_kernel

@@ -9,7 +9,7 @@ from deepadmm.data.degradations.noise import add_noise
 from deepadmm.data.sources.base import Batch
 from deepadmm.imaging import JpegRestorer
 from deepadmm.imaging.models import has_context
-from deepadmm.io.images.quantisation import standard_table
+from deepadmm.io.images.jpeg import standard_table
 from deepadmm.measurements.jpeg import BLOCK, LEVEL_SHIFT, Jpeg
 from deepadmm.network import ADMMNet
 

@@ -8,7 +8,8 @@ from typing import IO
 
 from PIL import ExifTags, Image
 
-from deepadmm.io.images.tiff import is_ome_xml
+from deepadmm.io.atomic import PathLike
+from deepadmm.io.images.tiff import is_ome_xml, valid_orientation
 
 PREFIX = b"Exif\0\0"
 
@@ -49,6 +50,13 @@ def upright(block: bytes | None, orientation: int) -> bytes | None:
     return bytes(data)
 
 
+def orientation_of(image: Image.Image) -> int:
+    """Return the orientation of an open image, or 1 if its metadata is damaged."""
+    with suppress(Exception):  # PNG's own getexif would decode the whole image
+        return valid_orientation(Image.Image.getexif(image).get(_TAG.Orientation))
+    return 1
+
+
 def iso_speed(block: bytes | None) -> int:
     """Return the camera's ISO sensitivity, or 0 if the block does not give one."""
     tags = Image.Exif()
@@ -59,18 +67,18 @@ def iso_speed(block: bytes | None) -> int:
     return 0
 
 
-def from_tiff(file: IO[bytes]) -> bytes | None:
-    """Return the camera's tags on a TIFF file's first page as an EXIF block, if there are any."""
+def from_tiff(path: PathLike, orientation: int = 1) -> bytes | None:
+    """Return the camera's tags in a TIFF file as an upright block. Damaged tags are ignored."""
     tags = Image.Exif()
-    file.seek(0)
-    tags.load_from_fp(file)
-    if not {_TAG.Make, _TAG.Artist, _TAG.Copyright, _IFD.Exif, _IFD.GPSInfo} & set(tags):
-        return None
-    # OME, ImageJ and tifffile describe the layout of this one file, which a copy need not share.
-    text = tags.get(_TAG.ImageDescription)
-    if is_ome_xml(text) or str(text).startswith(("ImageJ=", '{"shape"')):
-        del tags[_TAG.ImageDescription]
-    return _descriptive(tags).tobytes().removeprefix(PREFIX)
+    with suppress(Exception), open(path, "rb") as file:
+        tags.load_from_fp(file)
+        # OME, ImageJ and tifffile describe the layout of this file, which a copy need not share.
+        text = tags.get(_TAG.ImageDescription)
+        if is_ome_xml(text) or str(text).startswith(("ImageJ=", '{"shape"')):
+            del tags[_TAG.ImageDescription]
+        if {_TAG.Make, _TAG.Artist, _TAG.Copyright, _IFD.Exif, _IFD.GPSInfo} & set(tags):
+            return upright(_descriptive(tags).tobytes(), orientation)
+    return None
 
 
 def add_to_tiff(file: IO[bytes], block: bytes) -> None:

@@ -1,5 +1,7 @@
-"""The exact DCT coefficients and quantisation tables of a JPEG file."""
+"""The exact DCT coefficients of a JPEG file, and the quantisation tables of each quality."""
 
+import functools
+import io
 import re
 import tempfile
 from collections.abc import Mapping
@@ -9,13 +11,14 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
+from PIL import Image
 
 from deepadmm.io.atomic import PathLike
 from deepadmm.io.child_decoders import decode_in_child
 from deepadmm.io.errors import FormatError, reading
-from deepadmm.io.images.decoders import open_with_pillow, pillow_header
+from deepadmm.io.images.exif import orientation_of
 from deepadmm.io.images.huffman import quantised_blocks
-from deepadmm.io.images.quantisation import standard_table
+from deepadmm.io.images.reading import open_with_pillow
 from deepadmm.io.images.stored import orient
 
 ColourSpace = Literal["grey", "YCbCr", "other"]
@@ -77,7 +80,7 @@ def read_jpeg(path: PathLike) -> JpegFile:
     """Read a baseline or progressive file, at any chroma subsampling."""
     with reading(path, "JPEG file"):
         with _open_jpeg(path) as image:
-            header, colour_space = pillow_header(image), _colour_space(image)
+            header = image.height, image.width, _colour_space(image), orientation_of(image)
             data = _without_metadata(Path(path).read_bytes(), image)
             image.draft(None, (1, 1))
             image.load()  # decoding at an eighth of the size is a quick test for truncation
@@ -90,7 +93,7 @@ def read_jpeg(path: PathLike) -> JpegFile:
             JpegComponent(_dequantise(stored[str(i)], tables[i]), tables[i], (down, across))
             for i, (down, across) in enumerate(factors.tolist())
         )
-    return JpegFile(components, header.height, header.width, colour_space, header.orientation)
+    return JpegFile(components, *header)
 
 
 def _open_jpeg(path: PathLike) -> Any:
@@ -145,3 +148,14 @@ def _dequantise(blocks: np.ndarray, table: np.ndarray) -> np.ndarray:
     rows, columns = blocks.shape[:2]
     plane = np.multiply(blocks.swapaxes(1, 2), table[:, None, :], dtype=np.float32, order="C")
     return plane.reshape(8 * rows, 8 * columns)
+
+
+@functools.cache
+def standard_table(quality: int) -> np.ndarray:
+    """Return the (8, 8) luminance steps that libjpeg writes for a baseline JPEG of this quality."""
+    if not 1 <= quality <= 100:
+        raise ValueError(f"quality must be from 1 to 100, got {quality}")
+    encoded = io.BytesIO()
+    Image.new("L", (8, 8)).save(encoded, "JPEG", quality=quality)
+    with Image.open(encoded) as image:
+        return np.array(image.quantization[0], np.float32).reshape(8, 8)  # type: ignore[attr-defined]

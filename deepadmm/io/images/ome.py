@@ -14,8 +14,7 @@ from xml.dom.minidom import Element
 from xml.parsers.expat import ExpatError
 
 from deepadmm.io.errors import FormatError, listing, reading
-from deepadmm.io.images.decoders import is_tiff
-from deepadmm.io.images.tiff import tifffile
+from deepadmm.io.images.tiff import is_tiff, tifffile
 from deepadmm.io.text import read_text
 
 
@@ -59,7 +58,7 @@ def relinked(xml: str, source: Path, target: Path) -> str | None:
             return None
     own, others = _split_planes(root, source, identity)
     if others and target.name == source.name:
-        identity = identity or next((_text(link) for data in own for link in _links(data)), "")
+        identity = identity or next(map(_text, _links(*own)), "")
         _link_set(own, others, source, target)
     else:
         _unlink_from_set(root, own, others, source, target)
@@ -72,17 +71,13 @@ def relinked(xml: str, source: Path, target: Path) -> str | None:
 
 
 def _link_set(own: list[Element], others: list[Element], source: Path, target: Path) -> None:
-    for data in own:
-        for link in _links(data):
-            link.setAttribute("FileName", target.name)
-    for data in others:
-        for link in _links(data):
-            name = link.getAttribute("FileName")
-            if name and (target.parent / name).resolve() == (source.parent / name).resolve():
-                link.setAttribute(
-                    "FileName", Path(name).name
-                )  # the old path leads to the noisy file
-    for link in (link for data in (*own, *others) for link in _links(data)):
+    for link in _links(*own):
+        link.setAttribute("FileName", target.name)
+    for link in _links(*others):
+        name = link.getAttribute("FileName")
+        if name and (target.parent / name).resolve() == (source.parent / name).resolve():
+            link.setAttribute("FileName", Path(name).name)  # the old path leads to the noisy file
+    for link in _links(*own, *others):
         new = _new_uuid(_text(link), target.parent / link.getAttribute("FileName"))
         link.childNodes.clear()
         link.appendChild(minidom.Document().createTextNode(new))
@@ -92,10 +87,10 @@ def _unlink_from_set(
     root: Element, own: list[Element], others: list[Element], source: Path, target: Path
 ) -> None:
     """Remove the links. A plane without a UUID is in the file itself, even after a renaming."""
-    _detach([link for data in own for link in _links(data)])
+    _detach(_links(*own))
     if not others:
         return
-    names = {link.getAttribute("FileName") or _text(link) for x in others for link in _links(x)}
+    names = {link.getAttribute("FileName") or _text(link) for link in _links(*others)}
     stored = [image for image in _find(root, "Image") if _find(image, "TiffData")]
     _detach(others)
     emptied = [image for image in stored if not _find(image, "TiffData")]
@@ -113,19 +108,16 @@ def _split_planes(
 ) -> tuple[list[Element], list[Element]]:
     """Split the TiffData elements into those of ``source`` (UUID ``identity``) and the rest."""
     planes = _find(root, "TiffData")
-    links = [link for data in planes for link in _links(data)]
+    links = _links(*planes)
     files = {(_text(link), link.getAttribute("FileName")) for link in links}
     by_uuid = {file for file in files if identity and file[0] == identity}
     by_name = {file for file in files if Path(file[1]).name == source.name}
     # A renamed file is recognised by its UUID, or because the XML names no other file.
     only = files if len(files) == 1 and len(links) == len(planes) else set()
     this = (by_uuid & by_name) or by_uuid or by_name or only
-    own: list[Element] = []
-    others: list[Element] = []
-    for data in planes:
-        is_own = all((_text(link), link.getAttribute("FileName")) in this for link in _links(data))
-        (own if is_own else others).append(data)
-    return own, others
+    foreign = {link for link in links if (_text(link), link.getAttribute("FileName")) not in this}
+    own = [data for data in planes if foreign.isdisjoint(_links(data))]
+    return own, [data for data in planes if not foreign.isdisjoint(_links(data))]
 
 
 def _plane_count(root: Element) -> int:
@@ -150,8 +142,7 @@ def _read_companion(path: Path) -> Element | None:
                 root = _parse(read_text(path))
     except (ValueError, OSError):
         return None
-    planes = [] if root is None else _find(root, "TiffData")
-    if root is None or not planes:
+    if root is None or not (planes := _find(root, "TiffData")):
         return None
     for data in planes:
         if not _links(data):  # the copy must name the companion, which holds these planes
@@ -184,8 +175,8 @@ def _find(parent: Element, name: str) -> list[Element]:
     return list(parent.getElementsByTagName(_tag_like(parent, name)))
 
 
-def _links(data: Element) -> list[Element]:
-    return _find(data, "UUID")
+def _links(*planes: Element) -> list[Element]:
+    return [link for data in planes for link in _find(data, "UUID")]
 
 
 def _text(element: Element) -> str:

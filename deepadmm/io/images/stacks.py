@@ -8,7 +8,7 @@ import itertools
 import struct
 import warnings
 from collections.abc import Callable, Generator, Iterator
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,9 +18,12 @@ from deepadmm.io import limits
 from deepadmm.io.atomic import PathLike, atomic_write
 from deepadmm.io.errors import reading
 from deepadmm.io.images import exif, ome, tiff
-from deepadmm.io.images.decoders import is_tiff, tiff_header
-from deepadmm.io.images.shaped_arrays import ShapedArray, shaped_arrays
-from deepadmm.io.images.stack_pages import checked_pages, description_warnings
+from deepadmm.io.images.stack_pages import (
+    ShapedArray,
+    checked_pages,
+    description_warnings,
+    shaped_arrays,
+)
 from deepadmm.io.images.tiff import Photometric, tifffile
 
 # These tags are not copied. They describe the storage, hold offsets, or are set by the writer.
@@ -43,25 +46,19 @@ class Plane(NamedTuple):
     no_data: float | None
 
 
-class _Block(NamedTuple):
-    """Pages that are read together, their stacked ``values``, and planes that are views of them."""
-
-    pages: list[Any]
-    values: np.ndarray
-    planes: Iterator[Plane]
-
-
 def is_stack(path: PathLike) -> bool:
     """Return True for a TIFF file of which ``read_image`` and ``write_image`` would lose a part."""
     with reading(path, "image"):
-        if not is_tiff(path):
+        if not tiff.is_tiff(path):
             return False
         with tifffile().TiffFile(path) as file:
             tiff.require_directories(file)
-            if not any(map(tiff.is_image, file.pages)):
+            if not (images := list(filter(tiff.is_image, file.pages))):
                 return False
-            page = file.pages.first
-            if _has_several_images(file):
+            page, shaped = file.pages.first, ShapedArray.at(file.pages.first)
+            if len(images) > 1 or images[0].imagedepth > 1 or file.series[0].size > page.size:
+                return True
+            if shaped and not shaped.matches(page):
                 return True
             if page.dtype is None or page.bitspersample != 8 * page.dtype.itemsize:
                 return False
@@ -71,7 +68,7 @@ def is_stack(path: PathLike) -> bool:
             is_wide_or_signed = page.dtype.kind != "u" or page.dtype.itemsize > 2
             has_bands = page.samplesperpixel > (2 if is_grey else 4)
             is_described = file.is_imagej or file.is_ome or file.is_geotiff or file.is_shaped
-            is_photograph = tiff_header(page).orientation != 1 or page.subifds
+            is_photograph = tiff.orientation(page) != 1 or page.subifds
             is_scientific = (
                 is_grey or is_wide_or_signed or is_described or page.extrasamples == (0,)
             )
@@ -81,7 +78,7 @@ def is_stack(path: PathLike) -> bool:
 def is_calibrated(path: PathLike) -> bool:
     """Return True for a TIFF file with ImageJ, OME or GeoTIFF metadata."""
     with reading(path, "image"):
-        if not is_tiff(path):
+        if not tiff.is_tiff(path):
             return False
         with tifffile().TiffFile(path) as file:
             return bool(file.is_imagej or file.is_ome or file.is_geotiff)
@@ -89,8 +86,8 @@ def is_calibrated(path: PathLike) -> bool:
 
 def read_planes(path: PathLike) -> Iterator[Plane]:
     """Yield the planes in the file's order, reading each on demand."""
-    for block in _blocks(path):
-        yield from block.planes
+    for _, _, planes in _blocks(path):
+        yield from planes
 
 
 def rewrite_stack(
@@ -102,26 +99,24 @@ def rewrite_stack(
         size = sum(page.nbytes for page in checked)
         is_big = file.is_bigtiff or size > _CLASSIC_TIFF_BYTES
         count, has_single_ifd = len(checked), len(file.pages) == 1
-        is_contiguous = count > 1 and (has_single_ifd or _is_contiguous(file))
+        is_contiguous = count > 1 and has_single_ifd
+        if not has_single_ifd and (file.is_imagej or file.is_shaped):
+            # Readers such as ImageJ locate all pages from the first one's description.
+            is_contiguous = len(file.series) == 1 and file.series[0].dataoffset is not None
         problems = dict.fromkeys(description_warnings(checked))
-        order, camera = file.byteorder, None
-        with suppress(Exception), open(source, "rb") as raw:  # damaged EXIF data is ignored
-            camera = None if is_big else exif.from_tiff(raw)
+        order, camera = file.byteorder, None if is_big else exif.from_tiff(source)
     for problem in problems:
         warnings.warn(f"{source} {problem}", stacklevel=1)
 
     def changed_pages() -> Generator[tuple[Any, np.ndarray], None, None]:
         with closing(_blocks(source)) as blocks:
-            for block in blocks:
-                for plane in block.planes:
+            for pages, stacked, planes in blocks:
+                for plane in planes:
                     plane.values[...] = change(plane)
-                for page, values in zip(block.pages, block.values, strict=True):
+                for page, values in zip(pages, stacked, strict=True):
                     yield page, values.reshape(page.shape)
 
-    @functools.cache
-    def relink(xml: str) -> str | None:
-        return ome.relinked(xml, Path(source), Path(target))
-
+    relink = functools.cache(lambda xml: ome.relinked(xml, Path(source), Path(target)))
     with atomic_write(target) as temporary, closing(changed_pages()) as pages:
         with tifffile().TiffWriter(temporary, bigtiff=is_big, byteorder=order, ome=False) as writer:
             for page, values in pages:
@@ -137,31 +132,30 @@ def rewrite_stack(
                 exif.add_to_tiff(written, camera)
 
 
-def _blocks(path: PathLike) -> Generator[_Block, None, None]:
-    """Yield one page at a time, or a whole array if its images span several pages."""
+def _blocks(path: PathLike) -> Generator[tuple[list[Any], np.ndarray, list[Plane]], None, None]:
+    """Yield pages, their stacked values, and the planes, which are views of those values.
+
+    The pages come one at a time, unless the images of an array span several pages.
+    """
     with ExitStack() as opened:
         with reading(path, "image"):
             file = opened.enter_context(tifffile().TiffFile(path))
             pages = checked_pages(file)
         for start, count, shaped in shaped_arrays(pages):
             first = pages[start]
-            is_reordered = (
-                shaped is not None and count == shaped.pages and not shaped.matches(first)
-            )
-            step = count if is_reordered else 1
-            for index in range(start, start + count, step):
+            if shaped and count == shaped.pages and not shaped.matches(first):
                 with reading(path, "image"):
-                    if shaped and is_reordered:
-                        limits.check_array(shaped.shape, first.dtype.itemsize)
-                        values = np.empty((count, *first.shaped), first.dtype)
-                        for place in range(count):
-                            values[place] = _read_page(pages, index + place)
-                        views = shaped.images(values, first)
-                        planes = iter([_plane(first, view) for view in views])
-                    else:
-                        values = _read_page(pages, index)[None]
-                        planes = _planes(pages[index], values[0])
-                yield _Block(pages[index : index + step], values, planes)
+                    limits.check_array(shaped.shape, first.dtype.itemsize)
+                    values = np.empty((count, *first.shaped), first.dtype)
+                    for place in range(count):
+                        values[place] = _read_page(pages, start + place)
+                    planes = [_plane(first, view) for view in shaped.images(values, first)]
+                yield pages[start : start + count], values, planes
+                continue
+            for index in range(start, start + count):
+                with reading(path, "image"):
+                    values = _read_page(pages, index)
+                yield [pages[index]], values[None], list(_planes(pages[index], values))
 
 
 def _read_page(pages: list[Any], index: int) -> np.ndarray:
@@ -180,9 +174,8 @@ def _planes(page: Any, values: np.ndarray) -> Iterator[Plane]:
         return
     colours = 3 if page.photometric in (Photometric.RGB, Photometric.YCBCR) else 1
     for level in range(values.shape[1]):
-        channels = (
-            values[:, level, ..., 0] if len(values) > 1 else values[0, level].transpose(2, 0, 1)
-        )
+        image = values[:, level]
+        channels = image[..., 0] if len(image) > 1 else image[0].transpose(2, 0, 1)
         yield _plane(page, channels[:colours])
         for index in range(colours, len(channels)):
             kinds = page.extrasamples[index - colours :]
@@ -204,14 +197,12 @@ def _options(page: Any, is_contiguous: bool, relink: Callable[[str], str | None]
     # misread them if they were written one by one.
     is_shaped_stack = page.parent.is_shaped and len(page.parent.pages) > 1
     is_compressed = not is_contiguous and (page.compression != 1 or is_shaped_stack)
-    kept = [tag for tag in page.tags.values() if tag.code not in _REWRITTEN]
     resolution = [page.tags.valueof(name) for name in ("XResolution", "YResolution")]
     with reading(page.parent.filehandle.path, "image"):
-        of_ome = [
-            tag for tag in kept if tag.code == tiff.DESCRIPTION and tiff.is_ome_xml(tag.value)
-        ]
-        tags = [_as_stored(tag) for tag in kept if tag not in of_ome]
-    for xml in filter(None, (relink(tag.value) for tag in of_ome)):
+        kept = [tag for tag in page.tags.values() if tag.code not in _REWRITTEN]
+        xmls = [tag for tag in kept if tag.code == tiff.DESCRIPTION and tiff.is_ome_xml(tag.value)]
+        tags = [_as_stored(tag) for tag in kept if tag not in xmls]
+    for xml in filter(None, (relink(tag.value) for tag in xmls)):
         text = xml.encode() + b"\0"
         tags.insert(0, (tiff.DESCRIPTION, _ASCII, len(text), text, True))
     return dict(  # noqa: C408
@@ -238,18 +229,3 @@ def _as_stored(tag: Any) -> tuple[int, int, int, Any, bool]:
     if tag.dtype in _RATIONALS:  # given bytes, tifffile would write twice the count
         value = struct.unpack(f"{tag.parent.byteorder}{2 * tag.count}{layout[-1]}", value)
     return tag.code, int(tag.dtype), tag.count, value, True
-
-
-def _has_several_images(file: Any) -> bool:
-    images = list(filter(tiff.is_image, file.pages))
-    if len(images) > 1 or images[0].imagedepth > 1:
-        return True
-    first, shaped = file.pages.first, ShapedArray.at(file.pages.first)
-    return bool(file.series[0].size > first.size or (shaped and not shaped.matches(first)))
-
-
-def _is_contiguous(file: Any) -> bool:
-    """Return True if readers such as ImageJ locate all pages from the first one's description."""
-    series = file.series
-    is_described = file.is_imagej or file.is_shaped
-    return bool(is_described and len(series) == 1 and series[0].dataoffset is not None)

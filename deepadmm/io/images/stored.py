@@ -1,10 +1,17 @@
 """An image in memory, with the metadata that is needed to write it back in the same form."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from deepadmm.io.images.colour_tags import ColourTags
+from deepadmm.io.images.colour import (
+    ColourTags,
+    cmyk_to_srgb,
+    is_reversible,
+    profile_for,
+    srgb_profile,
+)
 
 DEPTHS = ("uint8", "uint16", "int16", "float16", "float32", "float64")
 _LUMA = np.array([0.299, 0.587, 0.114], dtype=np.float32)
@@ -49,6 +56,43 @@ class StoredImage:
         if len(self.pixels) == 1:
             return self.pixels
         return np.einsum("c,chw->hw", _LUMA, self.pixels)[None]
+
+
+def from_samples(
+    values: np.ndarray,
+    channels: int,
+    orientation: int,
+    profile: bytes | None,
+    *,
+    premultiplied: bool = False,
+    **metadata: Any,
+) -> StoredImage:
+    """Convert a file's samples (H, W, channels), with one more channel if the file has alpha.
+
+    ``channels`` is 1 for grey, 3 for RGB or 4 for CMYK. ``metadata`` has the image's other fields.
+    """
+    colours = values[..., :channels]
+    profile, ink_profile = profile_for(profile, channels), None
+    if channels == 4 and profile:
+        colours = cmyk_to_srgb(colours, profile)
+        profile, ink_profile = srgb_profile(), profile if is_reversible(profile) else None
+    pixels, alpha = _to_planes(colours, orientation), None
+    if values.shape[2] > channels:
+        alpha = _to_planes(values[..., -1:], orientation)[0]
+        if premultiplied:
+            np.divide(pixels, alpha, out=pixels, where=alpha > 0)
+    if len(pixels) == 4:  # CMYK without a profile: R = (1 − C)(1 − K), and so on
+        np.subtract(1, pixels, out=pixels)
+        pixels[:3] *= pixels[3]
+    return StoredImage(pixels[:3], alpha, values.dtype.name, profile, ink_profile, **metadata)
+
+
+def _to_planes(values: np.ndarray, orientation: int) -> np.ndarray:
+    """Convert ``(H, W, C)`` to upright float32 ``(C, H, W)`` with a single allocation."""
+    planes = orient(np.moveaxis(values, -1, 0), orientation).astype(np.float32, order="C")
+    if values.dtype.kind != "f":
+        planes /= np.iinfo(values.dtype).max
+    return planes
 
 
 def orient(array: np.ndarray, orientation: int) -> np.ndarray:

@@ -8,6 +8,8 @@ import struct
 from enum import IntEnum
 from typing import Any
 
+from deepadmm.io import limits
+from deepadmm.io.atomic import PathLike
 from deepadmm.io.errors import FormatError, format_library
 
 
@@ -28,12 +30,21 @@ ASSOCIATED_ALPHA, UNASSOCIATED_ALPHA = 1, 2
 INCH, CENTIMETRE = 2, 3
 # The code of the tag ImageDescription.
 DESCRIPTION = 270
+_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _JPEG_COMPRESSIONS = (6, 7)
 # tifffile decodes these without imagecodecs: none, Deflate (two codes), PackBits and LZMA.
 _BUILT_IN_COMPRESSIONS = (1, 8, 32946, 32773, 34925)
 _TRUNCATED = "this TIFF file is truncated or damaged"
 # Writers align a value to at most this many bytes.
 _ALIGNMENT = 16
+
+
+def is_tiff(path: PathLike) -> bool:
+    with open(path, "rb") as file:
+        magic = file.read(4)
+    if not magic:
+        raise FormatError("the file is empty")
+    return magic in _MAGIC
 
 
 def is_ome_xml(description: object) -> bool:
@@ -53,6 +64,21 @@ def is_image(page: Any) -> bool:
 def is_jpeg_ycbcr(page: Any) -> bool:
     """Return True for YCbCr that is read as RGB. Only the JPEG decoder does that conversion."""
     return page.photometric == Photometric.YCBCR and page.compression in _JPEG_COMPRESSIONS
+
+
+def orientation(page: Any) -> int:
+    return valid_orientation(page.tags.valueof("Orientation"))
+
+
+def valid_orientation(value: Any) -> int:
+    """Return the value of the tag Orientation, which EXIF shares, or 1 unless it is 1 to 8."""
+    return int(value) if value in range(1, 9) else 1
+
+
+def check_size(page: Any) -> None:
+    limits.check_pixels(page.imagelength, page.imagewidth)
+    if page.is_tiled:
+        limits.check_pixels(page.tilelength, page.tilewidth)
 
 
 def decode_page(page: Any) -> Any:

@@ -4,6 +4,7 @@ import io
 import struct
 import warnings
 import zlib
+from collections.abc import Iterator
 from importlib.util import find_spec
 from pathlib import Path
 from typing import IO, Any, NamedTuple
@@ -14,8 +15,7 @@ from PIL import Image, PngImagePlugin
 from deepadmm.io.atomic import PathLike, atomic_write
 from deepadmm.io.errors import format_library, naming
 from deepadmm.io.images import exif
-from deepadmm.io.images.colour_tags import ColourTags
-from deepadmm.io.images.profiles import profile_for, srgb_to_cmyk
+from deepadmm.io.images.colour import ColourTags, convert_cmyk, profile_for
 from deepadmm.io.images.stored import DEPTHS, StoredImage
 from deepadmm.io.images.tiff import tifffile
 
@@ -97,7 +97,7 @@ def write_image(path: PathLike, image: StoredImage) -> None:
     profile = profile_for(image.profile, channels)
     if image.ink_profile and kind.cmyk and channels == 3:
         profile, channels = image.ink_profile, 4
-        samples = np.dstack([srgb_to_cmyk(samples[..., :3], profile), samples[..., 3:]])
+        samples = np.dstack([convert_cmyk(samples[..., :3], profile), samples[..., 3:]])
     if image.colour_tags and not profile:
         profile = _profile_from_tags(image.colour_tags, kind, channels, path)
     block = image.exif
@@ -106,15 +106,17 @@ def write_image(path: PathLike, image: StoredImage) -> None:
         block = None
     # Encoders report a full disk poorly, or not at all, so they write to memory.
     encoded = io.BytesIO()
+    chunks = dict(image.colour_tags.chunks) if image.colour_tags and kind.name == "PNG" else {}
     if kind is _TIFF:
-        _encode_tiff(encoded, samples, channels, profile, image.dpi)
+        _encode_tiff(encoded, samples, channels, iccprofile=profile, resolution=image.dpi)
         if block:
             try:
                 exif.add_to_tiff(encoded, block)
             except Exception:  # the header is changed last, so the image is still intact
                 warnings.warn(f"{path}: the EXIF data is damaged, and was left out", stacklevel=1)
-    elif image.depth == "uint16":
-        _encode_16_bit_png(encoded, samples, profile, image.dpi, block)
+    elif image.depth == "uint16":  # Pillow lacks 16-bit colour
+        encoded.write(format_library(*_PNG_16_BIT_LIBRARY).png_encode(samples, level=4))
+        chunks.update(_png_metadata(profile, image.dpi, block))
     else:
         mode = {1: "L", 3: "RGB", 4: "CMYK"}[channels] + "A" * (samples.shape[2] - channels)
         pillow = Image.frombytes(mode, (samples.shape[1], samples.shape[0]), samples.data)
@@ -124,9 +126,8 @@ def write_image(path: PathLike, image: StoredImage) -> None:
     content = encoded.getbuffer()
     with atomic_write(path) as temporary, temporary.open("wb") as file:
         file.write(content[:_PNG_HEADER_BYTES])
-        if image.colour_tags and kind.name == "PNG":
-            for name, data in image.colour_tags.chunks.items():
-                PngImagePlugin.putchunk(file, name, data)
+        for name, data in chunks.items():
+            PngImagePlugin.putchunk(file, name, data)
         file.write(content[_PNG_HEADER_BYTES:])
 
 
@@ -167,13 +168,7 @@ def _interleave(planes: list[np.ndarray], depth: np.dtype, path: PathLike) -> np
     return samples
 
 
-def _encode_tiff(
-    file: IO[bytes],
-    samples: np.ndarray,
-    channels: int,
-    profile: bytes | None,
-    dpi: tuple[float, float] | None,
-) -> None:
+def _encode_tiff(file: IO[bytes], samples: np.ndarray, channels: int, **tags: Any) -> None:
     single = samples.shape[2] == 1
     tifffile().imwrite(
         file,
@@ -183,27 +178,18 @@ def _encode_tiff(
         extrasamples=["unassalpha"] if samples.shape[2] > channels else None,
         compression="zlib",
         predictor=samples.dtype.kind == "u",
-        iccprofile=profile,
-        resolution=dpi,
         metadata=None,
+        **tags,
     )
 
 
-def _encode_16_bit_png(
-    file: IO[bytes],
-    samples: np.ndarray,
-    profile: bytes | None,
-    dpi: tuple[float, float] | None,
-    block: bytes | None,
-) -> None:
-    """Encode the pixels with imagecodecs, as Pillow lacks 16-bit colour, and add the metadata."""
-    encoded = memoryview(format_library(*_PNG_16_BIT_LIBRARY).png_encode(samples, level=4))
-    file.write(encoded[:_PNG_HEADER_BYTES])
+def _png_metadata(
+    profile: bytes | None, dpi: tuple[float, float] | None, block: bytes | None
+) -> Iterator[tuple[bytes, bytes]]:
+    """Yield the name and content of each chunk."""
     if profile:
-        PngImagePlugin.putchunk(file, b"iCCP", b"ICC Profile\0\0" + zlib.compress(profile))
+        yield b"iCCP", b"ICC Profile\0\0" + zlib.compress(profile)
     if dpi:
-        per_metre = [round(dots / 0.0254) for dots in dpi]
-        PngImagePlugin.putchunk(file, b"pHYs", struct.pack(">IIB", *per_metre, 1))
+        yield b"pHYs", struct.pack(">IIB", *(round(dots / 0.0254) for dots in dpi), 1)
     if block:
-        PngImagePlugin.putchunk(file, b"eXIf", block)
-    file.write(encoded[_PNG_HEADER_BYTES:])
+        yield b"eXIf", block

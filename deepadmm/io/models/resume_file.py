@@ -9,7 +9,7 @@ import safetensors
 import safetensors.torch
 from torch import Tensor
 
-from deepadmm.io.atomic import atomic_write
+from deepadmm.io.atomic import write_atomically
 from deepadmm.io.errors import check_format_version, naming
 
 RESUME_FORMAT_VERSION = 1
@@ -25,8 +25,7 @@ def write_resume_file(path: Path, contents: dict[str, Any], tensors: dict[str, T
         _KEY: text,
         "sha256": _checksum(text, copies),
     }
-    with atomic_write(path) as temporary:
-        temporary.write_bytes(safetensors.torch.save(copies, metadata))
+    write_atomically(path, safetensors.torch.save(copies, metadata))
 
 
 def read_resume_file(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:

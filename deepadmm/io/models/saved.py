@@ -13,7 +13,7 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from deepadmm.io.atomic import atomic_write
+from deepadmm.io.atomic import write_atomically
 from deepadmm.io.errors import check_format_version
 from deepadmm.io.models import measurements
 from deepadmm.io.models.descriptions import TOO_DEEP, build, check_size, describe
@@ -46,8 +46,7 @@ def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
         name: tensor.detach().cpu().clone(memory_format=torch.contiguous_format)
         for name, tensor in tensors.items()
     }
-    with atomic_write(path) as temporary:
-        temporary.write_bytes(safetensors.torch.save(copies, metadata))
+    write_atomically(path, safetensors.torch.save(copies, metadata))
 
 
 def _model_parts(model: nn.Module) -> tuple[Any, dict[str, Tensor]]:
@@ -71,7 +70,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     "mri". "denoise" passes RGB images to "denoise-colour". "denoise-v2" and "jpeg-v2" are the
     versioned names of "denoise" and "jpeg". Their predecessors are "denoise-v1" and "jpeg-v1".
     """
-    if path in PRETRAINED and (Path(path).is_file() or Path(path, MODEL).is_file()):
+    if path in PRETRAINED and _exists_locally(path):
         warnings.warn(
             f"{path} is the name of a pretrained model, so that model was loaded. To load your "
             f"own model of that name, write ./{path}",
@@ -86,9 +85,11 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 def unversioned(name: Any) -> Any:
     """Map "denoise-v2" to "denoise" and "jpeg-v2" to "jpeg", unless a local model has that name."""
-    if name in VERSIONED_NAMES and not (Path(name).is_file() or Path(name, MODEL).is_file()):
-        return VERSIONED_NAMES[name]
-    return name
+    return VERSIONED_NAMES[name] if name in VERSIONED_NAMES and not _exists_locally(name) else name
+
+
+def _exists_locally(name: str | os.PathLike[str]) -> bool:
+    return Path(name).is_file() or Path(name, MODEL).is_file()
 
 
 def _load(path: str | os.PathLike[str]) -> Any:
@@ -123,21 +124,22 @@ def _read(file: Path) -> nn.Module:
         description = json.loads(stored.metadata()["deepadmm"])
         require_known_format(description["format_version"])
 
+        shapes = {name: stored.get_slice(name).get_shape() for name in stored.keys()}  # noqa: SIM118
+        is_measurement = measurements.is_description(description["model"])
         # The shapes are checked on the meta device, so that a false description cannot allocate
         # memory. Pretrained models skip the check, because that device takes a second to start.
-        shapes = {name: stored.get_slice(name).get_shape() for name in stored.keys()}  # noqa: SIM118
-        if measurements.is_description(description["model"]):
-            tensors = {name: stored.get_tensor(name).clone() for name in shapes}
-            return measurements.from_parts(description["model"], tensors)
-        trusted = file.parent == _PRETRAINED_FOLDER
-        if not trusted and shapes != _shapes(_build_on_meta(description["model"], len(shapes))):
-            raise ValueError("its tensors do not match the model that it describes")
+        if not is_measurement and file.parent != _PRETRAINED_FOLDER:
+            described = _build_on_meta(description["model"], len(shapes))
+            state, names = described.state_dict(), _storage_names(described).values()
+            if shapes != {name: list(state[name].shape) for name in names}:
+                raise ValueError("its tensors do not match the model that it describes")
         tensors = {name: stored.get_tensor(name).clone() for name in shapes}
 
+    if is_measurement:
+        return measurements.from_parts(description["model"], tensors)
     with torch.random.fork_rng(devices=[]), torch.device("cpu"):
         model: nn.Module = build(description["model"])
-    named = {name: tensors[first] for name, first in _storage_names(model).items()}
-    _assign(model, named)
+    _assign(model, {name: tensors[first] for name, first in _storage_names(model).items()})
     return model
 
 
@@ -153,11 +155,6 @@ def _assign(model: nn.Module, tensors: dict[str, Tensor]) -> None:
         return
     for owner, own in owners.items():
         model.get_submodule(owner).load_state_dict(own, assign=True, strict=False)
-
-
-def _shapes(model: nn.Module) -> dict[str, list[int]]:
-    tensors = model.state_dict()
-    return {name: list(tensors[name].shape) for name in _storage_names(model).values()}
 
 
 def _build_on_meta(description: Any, tensors: int | None) -> nn.Module:

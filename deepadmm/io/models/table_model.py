@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from deepadmm.io.atomic import PathLike, atomic_write
+from deepadmm.io.atomic import PathLike, write_atomically
 from deepadmm.io.errors import FormatError, check_format_version, reading
 from deepadmm.io.text import read_text
 
@@ -67,8 +67,7 @@ def save_table_model(path: PathLike, model: TableModel) -> None:
     content = {"format": FORMAT, "format_version": FORMAT_VERSION} | asdict(model)
     content["weights"] = model.weights.tolist()
     lines = (f"{json.dumps(k)}: {json.dumps(v, allow_nan=False)}" for k, v in content.items())
-    with atomic_write(path) as temporary:
-        temporary.write_text("{\n " + ",\n ".join(lines) + "\n}\n", encoding="ascii")
+    write_atomically(path, ("{\n " + ",\n ".join(lines) + "\n}\n").encode("ascii"))
 
 
 def load_table_model(path: PathLike) -> TableModel:

@@ -179,10 +179,6 @@ class Column:
         words = [] if self.is_numeric else [str(cell) for cell in self.na_cells]
         return sorted(w for w in words if not _NEVER_A_LEVEL.fullmatch(w) and not self._is_label(w))
 
-    def names(self) -> list[str]:
-        """Return the cells as they are written, for use as row names."""
-        return [as_label(cell) for cell in self.written]
-
     def place(self, position: int) -> str:
         """Describe the position of a cell, for a message."""
         return f"{self.table.path}: row {self.table.rows[position]}, column {self.name!r}"

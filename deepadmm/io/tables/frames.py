@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from deepadmm.io.atomic import PathLike, atomic_write
+from deepadmm.io.atomic import PathLike, write_atomically
 from deepadmm.io.errors import suggest
 from deepadmm.io.tables.grid import read_grid
 
@@ -22,9 +22,8 @@ def read_table(path: PathLike, *, id_column: str | None = None) -> pd.DataFrame:
     The index is ``id_column``, as text. By default it is the first column that clearly names the
     rows, if there is one. Every other cell must be a finite number.
     """
-    grid = read_grid(path, named=True, id_column=id_column)
-    index = None if grid.ids is None else pd.Index(grid.ids, name=grid.id_name)
-    return pd.DataFrame(grid.values, columns=grid.names, index=index)
+    values, names, id_name, ids = read_grid(path, named=True, id_column=id_column)
+    return pd.DataFrame(values, None if ids is None else pd.Index(ids, name=id_name), names)
 
 
 def select_columns(frame: pd.DataFrame, patterns: Iterable[str]) -> list[str]:
@@ -65,9 +64,8 @@ def write_table(path: PathLike, frame: pd.DataFrame, *, index: bool = False) -> 
         if not pd.api.types.is_numeric_dtype(dtype):
             safe.isetitem(position, safe.iloc[:, position].astype(object).map(_escape))
     text = safe.to_csv(index=index, sep="\t" if suffix == ".tsv" else ",", lineterminator="\n")
-    with atomic_write(path) as temporary:
-        encoding = "utf-8" if text.isascii() else "utf-8-sig"
-        temporary.write_bytes(text.encode(encoding, errors="backslashreplace"))
+    encoding = "utf-8" if text.isascii() else "utf-8-sig"
+    write_atomically(path, text.encode(encoding, errors="backslashreplace"))
 
 
 def _escape(value: object) -> object:

@@ -1,9 +1,9 @@
 """Reading a sheet as a matrix of numbers, with the names of its columns and rows."""
 
 import re
+import statistics
 import unicodedata
 from collections import Counter
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,15 +18,10 @@ _SUMMARY = re.compile(r"(grand )?totals?:?|sum:?|mean:?|average:?", re.IGNORECAS
 _ESCAPED_FORMULA = re.compile(r"^'(?=\s*[=+\-@])")
 
 
-class Grid(NamedTuple):
-    values: np.ndarray  # (rows, columns)
-    names: list[str]
-    id_name: str | None
-    ids: list[str] | None
-
-
-def read_grid(path: PathLike, *, named: bool, id_column: str | None = None) -> Grid:
-    """Read the numbers of a CSV file or a workbook.
+def read_grid(
+    path: PathLike, *, named: bool, id_column: str | None = None
+) -> tuple[np.ndarray, list[str], str | None, list[str] | None]:
+    """Return a sheet's numbers (rows, columns), their names, and the ID column's name and cells.
 
     With ``named``, the file must have a header and finite cells. Without it, the header is
     optional, and ``nan`` and ``inf`` are allowed.
@@ -47,12 +42,12 @@ def read_grid(path: PathLike, *, named: bool, id_column: str | None = None) -> G
         cells = ((row.number, cell) for row in body for cell in row.cells)
         decimal = numerals.find_decimal_mark(cells, delimiter)
         values = np.stack([_numbers(row, names, decimal, finite=named) for row in body])
-    return Grid(values, names, id_name or None, ids)
+    return values, names, id_name or None, ids
 
 
 def align(header: Row | None, body: list[Row]) -> tuple[list[str], list[Row]]:
     """Give every row one cell for each name, and drop the columns that are wholly empty."""
-    width = Counter(len(row.cells) for row in body).most_common(1)[0][0]
+    width = statistics.mode(len(row.cells) for row in body)
     names = [as_label(cell) for cell in header.cells] if header else [""] * width
     if header and len(names) == width - 1 and _begin_with_names(body, width):
         names.insert(0, "")  # R writes no name above its row names

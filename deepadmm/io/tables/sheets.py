@@ -3,8 +3,8 @@
 import csv
 import io
 import re
+import statistics
 import zipfile
-from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -139,7 +139,7 @@ def _split_header(rows: list[Row], required: bool) -> tuple[Row | None, list[Row
     rows = _without_notes(rows)
     if not rows:
         raise FormatError("the file is empty")
-    width = Counter(len(_filled(row)) for row in reversed(rows)).most_common(1)[0][0]
+    width = statistics.mode(len(_filled(row)) for row in reversed(rows))
     start = 0
     while start + 1 < len(rows) and _is_title(rows[start], rows[start + 1], width):
         start += 1
@@ -165,7 +165,7 @@ def _split_header(rows: list[Row], required: bool) -> tuple[Row | None, list[Row
 
 def split_notes(body: list[Row]) -> tuple[list[Row], list[Row]]:
     """Return the rows of data, and the lines of prose under them, which commas may have split."""
-    width = Counter(len(_filled(row)) for row in body).most_common(1)[0][0]
+    width = statistics.mode(len(_filled(row)) for row in body)
     end = len(body)
     for position in range(len(body) - 1, 0, -1):
         row = body[position]

@@ -23,7 +23,7 @@ from deepadmm.imaging.models import network_of
 from deepadmm.io.atomic import check_output
 from deepadmm.io.errors import naming
 from deepadmm.io.images import list_images, read_image
-from deepadmm.io.images.quantisation import standard_table
+from deepadmm.io.images.jpeg import standard_table
 from deepadmm.io.models.saved import PRETRAINED, load
 from deepadmm.io.tables.frames import write_table
 from deepadmm.jobs.evaluate import classification as classify

@@ -12,6 +12,7 @@ from deepadmm.io.errors import listing
 from deepadmm.io.models import table_model
 from deepadmm.io.models.table_model import CategoricalColumn, NumericColumn, TableModel, Variable
 from deepadmm.io.tables.columns import Table, equal_as_numbers, written_label
+from deepadmm.io.tables.grid import as_label
 from deepadmm.io.tables.kinds import MAX_LEVELS
 from deepadmm.jobs.tables.selection import (
     Columns,
@@ -98,7 +99,14 @@ def _fit_variable(name: str, values: np.ndarray, *, unit: str, baseline: bool) -
 
 def feature_matrix(variables: Sequence[Variable], columns: Columns) -> pd.DataFrame:
     """Return a named column for each feature, with missing values imputed."""
-    blocks = [_encoded(variable, columns[variable.name]) for variable in variables]
+    blocks = []
+    for variable in variables:
+        values = columns[variable.name]
+        block = np.where(is_na(values), variable.fill, values)[:, None]
+        if isinstance(variable, CategoricalColumn):
+            levels = [level for level in variable.levels if level != variable.reference]
+            block = (block == np.array(levels, object)).astype(float)
+        blocks.append(block)
     names = pd.Index([feature for variable in variables for feature in variable.features])
     if names.has_duplicates:
         raise ValueError(
@@ -107,19 +115,11 @@ def feature_matrix(variables: Sequence[Variable], columns: Columns) -> pd.DataFr
     return pd.DataFrame(np.hstack(blocks), columns=names)
 
 
-def _encoded(variable: Variable, values: np.ndarray) -> np.ndarray:
-    filled = np.where(is_na(values), variable.fill, values)[:, None]
-    if isinstance(variable, NumericColumn):
-        return filled
-    levels = [level for level in variable.levels if level != variable.reference]
-    return (filled == np.array(levels, object)).astype(float)
-
-
 def row_index(table: Table, id_name: str | None) -> pd.Index:
     """Return the ID column, or else count the rows of data from 1."""
     if id_name is None:
         return pd.RangeIndex(1, len(table.rows) + 1, name="row")
-    return pd.Index(table.columns[id_name].names(), name=id_name or None)
+    return pd.Index(list(map(as_label, table.columns[id_name].written)), name=id_name or None)
 
 
 def describe_na(table: Table, missing: dict[str, np.ndarray]) -> str:

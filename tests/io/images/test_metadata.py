@@ -96,6 +96,6 @@ def test_heic_is_read_upright_or_refused_with_the_remedy(orientation, tmp_path, 
     path.write_bytes(path.read_bytes()[:1000])
     with pytest.raises(ValueError, match="truncated or damaged"):
         read_image(path)
-    monkeypatch.setattr("deepadmm.io.images.decoders.find_spec", lambda name: None)
+    monkeypatch.setattr("deepadmm.io.images.reading.find_spec", lambda name: None)
     with pytest.raises(ValueError, match=r"pip install 'deepadmm\[heic\]'"):
         read_image(path)

@@ -1,4 +1,4 @@
-"""Colour spaces that a file specifies by numbers instead of an ICC profile.
+"""ICC profiles, conversion between CMYK and sRGB, and colour spaces that are given by numbers.
 
 HEIC's nclx box and PNG's cICP chunk hold the code points (CICP) of ITU-T H.273. PNG's older cHRM
 and gAMA chunks hold chromaticities and an exponent. A PNG output keeps all of these, and the other
@@ -7,11 +7,13 @@ formats get an equivalent ICC profile.
 
 import struct
 from collections.abc import Mapping
-from typing import IO, Any, NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from deepadmm.io.errors import format_library
+from deepadmm.io.atomic import PathLike
+from deepadmm.io.errors import FormatError, format_library
 
 _D65, _C = (0.3127, 0.3290), (0.310, 0.316)
 _P3 = (0.680, 0.320, 0.265, 0.690, 0.150, 0.060)
@@ -44,6 +46,10 @@ _SRGB_CODES = bytes([_SRGB_PRIMARIES, _SRGB_CURVE, 0, 1])
 _CHUNK_BYTES = {b"cICP": 4, b"cHRM": 32, b"gAMA": 4, b"mDCV": 24, b"cLLI": 8}
 _PNG_UNIT = 100_000
 _CURVE_POINTS = 1024
+_SIGNATURES = {1: b"GRAY", 3: b"RGB ", 4: b"CMYK"}
+# Relative colorimetric with black-point compensation maps paper to white and full ink to black.
+_RELATIVE_COLORIMETRIC = 1
+_BLACK_POINT_COMPENSATION = 0x2000
 
 
 class ColourTags(NamedTuple):
@@ -53,7 +59,6 @@ class ColourTags(NamedTuple):
 
     @property
     def name(self) -> str:
-        """The name of the colour space, for messages."""
         if codes := self.chunks.get(b"cICP"):
             return _HDR.get(codes[1], f"CICP {'/'.join(map(str, codes))}")
         return "chromaticities and gamma"
@@ -86,9 +91,7 @@ class ColourTags(NamedTuple):
             return _PRIMARIES.get(codes[0]), _CURVES.get(codes[1]) if is_full_range else None
         points: tuple[float, ...] = _PRIMARIES[_SRGB_PRIMARIES]
         if b"cHRM" in self.chunks:
-            points = tuple(
-                value / _PNG_UNIT for value in struct.unpack(">8I", self.chunks[b"cHRM"])
-            )
+            points = tuple(n / _PNG_UNIT for n in struct.unpack(">8I", self.chunks[b"cHRM"]))
         gamma = int.from_bytes(self.chunks.get(b"gAMA", b"")) / _PNG_UNIT
         # Programs write the gamma 1/2.2 for the sRGB curve.
         is_srgb = not gamma or abs(1 / gamma - 2.2) < 0.03
@@ -106,17 +109,18 @@ def from_nclx(nclx: Mapping[str, Any] | None) -> ColourTags | None:
     return None if codes == _SRGB_CODES else ColourTags({b"cICP": codes})
 
 
-def from_png(file: IO[bytes]) -> ColourTags | None:
+def from_png(path: PathLike) -> ColourTags | None:
     """Read a PNG's colour chunks. cICP overrides iCCP and sRGB, which override cHRM and gAMA."""
     chunks, names = {}, set()
-    file.seek(8)
-    while len(head := file.read(8)) == 8 and head[4:] != b"IDAT":
-        length, name = struct.unpack(">I4s", head)
-        end = file.tell() + length + 4
-        names.add(name)
-        if _CHUNK_BYTES.get(name) == length:
-            chunks[name] = file.read(length)
-        file.seek(end)
+    with open(path, "rb") as file:
+        file.seek(8)
+        while len(head := file.read(8)) == 8 and head[4:] != b"IDAT":
+            length, name = struct.unpack(">I4s", head)
+            end = file.tell() + length + 4
+            names.add(name)
+            if _CHUNK_BYTES.get(name) == length:
+                chunks[name] = file.read(length)
+            file.seek(end)
     if codes := chunks.get(b"cICP"):
         is_plain = codes == _SRGB_CODES and b"iCCP" not in names
         return None if is_plain else ColourTags(chunks)
@@ -126,3 +130,54 @@ def from_png(file: IO[bytes]) -> ColourTags | None:
     points, curve = tags._points_and_curve()
     has_srgb_primaries = np.allclose(points or (), _PRIMARIES[_SRGB_PRIMARIES], atol=0.002)
     return None if has_srgb_primaries and curve == _CURVES[_SRGB_CURVE] else tags
+
+
+def profile_for(profile: bytes | None, channels: int) -> bytes | None:
+    """Return ``profile``, or None if it describes a different number of channels."""
+    space = profile[16:20] if profile else None
+    mismatched = space in _SIGNATURES.values() and space != _SIGNATURES[channels]
+    return None if mismatched else profile or None
+
+
+@cache
+def srgb_profile() -> bytes:
+    return bytes(_imagecodecs().cms_profile("srgb"))
+
+
+def cmyk_to_srgb(cmyk: np.ndarray, ink_profile: bytes) -> np.ndarray:
+    if cmyk.dtype.kind != "u":
+        raise FormatError(f"CMYK of type {cmyk.dtype} is not read; save it as 8-bit or 16-bit")
+    try:
+        return convert_cmyk(cmyk, ink_profile)
+    except _imagecodecs().CmsError:
+        raise FormatError("the CMYK colour profile is damaged; save the image as RGB") from None
+
+
+def is_reversible(ink_profile: bytes) -> bool:
+    """Return True if the profile also has the table that converts back to CMYK."""
+    try:
+        convert_cmyk(np.zeros((2, 2, 3), np.uint8), ink_profile)
+    except _imagecodecs().CmsError:
+        return False
+    return True
+
+
+def _imagecodecs() -> Any:
+    return format_library("imagecodecs", "a CMYK colour profile")
+
+
+def convert_cmyk(samples: np.ndarray, ink_profile: bytes) -> np.ndarray:
+    """Convert integer CMYK (H, W, 4) to sRGB (H, W, 3) of the same type, or the reverse."""
+    profiles = {"cmyk": ink_profile, "rgb": srgb_profile()}
+    source, target = ("cmyk", "rgb") if samples.shape[2] == 4 else ("rgb", "cmyk")
+    return _imagecodecs().cms_transform(
+        np.ascontiguousarray(samples),
+        profiles[source],
+        profiles[target],
+        colorspace=source,
+        outcolorspace=target,
+        planar=False,
+        outplanar=False,
+        intent=_RELATIVE_COLORIMETRIC,
+        flags=_BLACK_POINT_COMPENSATION,
+    )
