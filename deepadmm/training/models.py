@@ -72,27 +72,6 @@ def _classifier(network: ADMMNet, data: "Signals", dropout: float) -> Classifier
     return Classifier(network, data.source.signal_shape, data.source.classes, dropout)
 
 
-def run_model(model: nn.Module, batch: Batch, measurement: Any) -> Tensor:
-    """Return the estimate of the clean signal. Built-in models do not pad training crops."""
-    observed, pad = batch["observed"], not model.training
-    output: Tensor
-    if type(model) in (imaging.Denoiser, imaging.CameraDenoiser):
-        output = model(observed, batch["sigma"], pad=pad)
-    elif type(model) is imaging.JpegRestorer:
-        output = model(measurement.adjoint(observed), batch["table"], pad=pad)
-    elif type(model) is imaging.Reconstructor:
-        output = model(observed, measurement, batch["sigma"], pad=pad)
-    elif type(model) is imaging.MriReconstructor:
-        output = model(observed, batch["mask"], sigma=batch["sigma"])
-    elif type(model) is imaging.Inpainter:
-        output = model(observed, batch["mask"], pad=pad)
-    elif isinstance(model, ImageModel):
-        output = model.restore(observed, measurement, batch["sigma"] if model.takes_sigma else None)
-    else:
-        output = model(observed, measurement, weights=weights_in(batch, network_of(model)))
-    return output
-
-
 @torch.no_grad()
 def network_input(
     model: nn.Module, batch: Batch, measurement: Measurement | None
@@ -102,7 +81,7 @@ def network_input(
         return batch["observed"], measurement
     calls: list[tuple[Any, ...]] = []
     with model.network.register_forward_pre_hook(lambda _, arguments: calls.append(arguments)):
-        run_model(model, batch, measurement)
+        model.predict_batch(batch, measurement)
     if not calls or not calls[0]:
         raise ValueError(f"to be trained, {type(model).__name__} must call self.network(signal)")
     signal, own_measurement, *_ = (*calls[0], None)

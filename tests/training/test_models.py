@@ -29,6 +29,7 @@ class Garrote(da.penalties.Penalty):
 
 
 CENTRED = f"--model.image_model={{class_path: {__name__}.Centred, init_args: {{offset: 0.4}}}}"
+DENOISER = "--model.image_model={class_path: deepadmm.imaging.Denoiser}"
 GARROTE = f"--model.network.shrinkage={{class_path: {__name__}.Garrote}}"
 
 
@@ -46,6 +47,8 @@ def test_your_image_model_and_penalty_train_and_resume(tmp_path):
     [
         ([*SIGNALS, CENTRED], "needs an objective that restores images"),
         ([*IMAGES, CENTRED, "--data.degradation.measurement=blur"], "given a Blur"),
+        ([*IMAGES, "--model.image_model={class_path: deepadmm.imaging.Inpainter}"], "takes a Mask"),
+        ([*IMAGES, DENOISER, "--data.degradation.measurement=blur"], "given a Blur"),
         ([*IMAGES, "--model.image_model={class_path: torch.nn.Identity}"], "ImageModel"),
         (["--config=dictionary-learning", GARROTE], "method value"),
     ],

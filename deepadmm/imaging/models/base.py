@@ -100,6 +100,14 @@ class ImageModel(HoldsStages):
             arguments.append(checked_sigma(sigma, data.real).flatten().expand(data.shape[0]))
         return cast(Tensor, self(data, *arguments))
 
+    def predict_batch(self, batch: dict[str, Tensor], measurement: Any) -> tuple[Tensor, Tensor]:
+        """Return the output for a batch of a training run, and the target that it should match.
+
+        The built-in models override this to leave out the padding of a training crop.
+        """
+        sigma = batch["sigma"] if self.takes_sigma else None
+        return self.restore(batch["observed"], measurement, sigma), batch["clean"]
+
     def estimate(self, images: Tensor, measurement: Measurement | None = None) -> Tensor:
         """Return the noise level (batch,) that is used when ``sigma`` is None."""
         is_picture = not isinstance(measurement, (Mask, Jpeg, Fourier))

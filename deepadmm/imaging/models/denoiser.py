@@ -58,6 +58,9 @@ class Denoiser(ScaledModel):
     def call_forward(self, data: Tensor, measurement: Measurement, sigma: Sigma) -> Tensor:
         return cast(Tensor, self(data, sigma))
 
+    def predict_batch(self, batch: dict[str, Tensor], measurement: Any) -> tuple[Tensor, Tensor]:
+        return self(batch["observed"], batch["sigma"], pad=not self.training), batch["clean"]
+
     def encode(self, images: Tensor, sigma: Sigma = None) -> tuple[Tensor, ...]:
         """Return the codes of the detail, in the images' units: (batch, maps, H, W) / stride.
 

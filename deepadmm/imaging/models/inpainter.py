@@ -1,6 +1,6 @@
 """A model that fills in missing pixels."""
 
-from typing import cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -28,6 +28,9 @@ class Inpainter(ImageModel):
 
     def call_forward(self, data: Tensor, measurement: Measurement, sigma: Sigma) -> Tensor:
         return cast(Tensor, self(data, measurement.mask))
+
+    def predict_batch(self, batch: dict[str, Tensor], measurement: Any) -> tuple[Tensor, Tensor]:
+        return self(batch["observed"], measurement.mask, pad=not self.training), batch["clean"]
 
     def example_inputs(self, images: Tensor) -> dict[str, Tensor]:
         return {"images": images, "mask": torch.ones_like(images, dtype=torch.bool)}

@@ -1,6 +1,6 @@
 """A model that deblurs, inpaints and enlarges photographs."""
 
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -70,6 +70,12 @@ class Reconstructor(MeasuredModel):
 
     def call_forward(self, data: Tensor, measurement: Measurement, sigma: Sigma) -> Tensor:
         return cast(Tensor, self(data, measurement, sigma))
+
+    def predict_batch(self, batch: dict[str, Tensor], measurement: Any) -> tuple[Tensor, Tensor]:
+        output = self(batch["observed"], measurement, batch["sigma"], pad=not self.training)
+        if isinstance(measurement, Blur):  # pixels outside its frame cannot be recovered
+            return measurement.framed(output), measurement.framed(batch["clean"])
+        return output, batch["clean"]
 
     def encode(
         self, data: Tensor, measurement: Measurement, sigma: Sigma = None

@@ -6,11 +6,11 @@ from torch import Tensor, nn
 
 from deepadmm.data.checks import require
 from deepadmm.data.degradations import Batch
-from deepadmm.imaging import Reconstructor
+from deepadmm.data.weights import weights_in
+from deepadmm.imaging.models import ImageModel, network_of
 from deepadmm.layers.z_update import has_value, is_standard, penalty_of
-from deepadmm.measurements import Blur, Measurement
+from deepadmm.measurements import Identity, Measurement
 from deepadmm.network import ADMMNet
-from deepadmm.training.models import run_model
 from deepadmm.utils.checks import one_of
 from deepadmm.utils.tensors import squared_norm
 
@@ -62,11 +62,11 @@ class Objective(nn.Module):
         self, model: nn.Module, batch: Batch, measurement: Measurement | None
     ) -> tuple[Tensor, Tensor]:
         """Run the model, and return its output and the target that the output should match."""
-        output, target = run_model(model, batch, measurement), batch["clean"]
-        if isinstance(model, Reconstructor) and isinstance(measurement, Blur):
-            # Pixels outside the blurred picture's frame cannot be recovered.
-            return measurement.framed(output), measurement.framed(target)
-        return output, target
+        if isinstance(model, ImageModel):
+            model.require(Identity if measurement is None else type(measurement))
+            return model.predict_batch(batch, measurement)
+        weights = weights_in(batch, network_of(model))
+        return model(batch["observed"], measurement, weights=weights), batch["clean"]
 
     def loss(self, output: Tensor, target: Tensor) -> Tensor:
         """Return each sample's loss, (batch,)."""
