@@ -167,9 +167,10 @@ class TrainingModule(StepRunner):
             normalise_atoms(self.model)
 
     def optimizer_step(self, *arguments: Any, **keywords: Any) -> None:
-        step, network = self.global_step + 1, network_of(self.model)
+        step = self.global_step + 1
         super().optimizer_step(*arguments, **keywords)
         if self.replaces_atoms(step):
+            network = network_of(self.model)
             replace_dead_atoms(network, len(network.dictionaries), self.data, step)
             if self.trainer.world_size > 1:  # Rounding must not let the ranks drift apart.
                 weights = {name: value.cpu() for name, value in self.state_dict().items()}
