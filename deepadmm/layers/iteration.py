@@ -13,7 +13,7 @@ from deepadmm.layers.signal_update import SignalUpdate
 from deepadmm.layers.state import ADMMState, Factors, Observation, weights_of
 from deepadmm.layers.x_update import XUpdate
 from deepadmm.layers.z_update import penalty_of
-from deepadmm.measurements.split import Split
+from deepadmm.measurements.base import Split
 from deepadmm.utils.tensors import per_atom, per_sample
 
 ScaledDictionaries = Sequence[tuple[Tensor, Operator]]

@@ -6,8 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from deepadmm.dictionaries.operator import Ridge
-from deepadmm.measurements.base import Measurement, SignalSolve
-from deepadmm.measurements.split import Split
+from deepadmm.measurements.base import Measurement, SignalSolve, Split
 from deepadmm.utils.tensors import per_sample
 
 

@@ -1,32 +1,18 @@
 """The constructor arguments of built-in measurements, for saving one or slicing its batch."""
 
+from inspect import signature
 from typing import Any
 
 from torch import Tensor
 
+from deepadmm.measurements import Blur, Downsample, Fourier, Identity, Jpeg, Mask, Matrix
 from deepadmm.measurements.base import Measurement
-from deepadmm.measurements.blur import Blur
-from deepadmm.measurements.downsample import Downsample
-from deepadmm.measurements.fourier import Fourier
-from deepadmm.measurements.identity import Identity
-from deepadmm.measurements.jpeg import Jpeg
-from deepadmm.measurements.mask import Mask
-from deepadmm.measurements.matrix import Matrix
 
-_DATA_TERM = {"weight": "weight", "loss": "data_loss", "radius": "data_radius"}
-_OPERATOR_ARGUMENTS: dict[type[Measurement], tuple[str, ...]] = {
-    Blur: ("kernel", "border"),
-    Downsample: ("factor", "kernel"),
-    Fourier: ("mask", "coils", "centred", "ndim"),
-    Identity: (),
-    Jpeg: ("table",),
-    Mask: ("mask",),
-    Matrix: ("matrix", "signal_shape"),
-}
+_RENAMED = {"loss": "data_loss", "radius": "data_radius"}
 # This maps each class's arguments to the attributes that hold them.
 ATTRIBUTES: dict[type[Measurement], dict[str, str]] = {
-    kind: {name: name for name in names} | ({} if kind is Jpeg else _DATA_TERM)
-    for kind, names in _OPERATOR_ARGUMENTS.items()
+    kind: {name: _RENAMED.get(name, name) for name in signature(kind).parameters}
+    for kind in (Blur, Downsample, Fourier, Identity, Jpeg, Mask, Matrix)
 }
 
 

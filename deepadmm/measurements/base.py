@@ -1,4 +1,4 @@
-"""The base class of measurements."""
+"""The base class of measurements, and the splitting of their data term."""
 
 import copy
 import math
@@ -11,9 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from deepadmm.measurements.constants import matched
-from deepadmm.measurements.losses import LOSSES, Ball, Equality, Loss
-from deepadmm.measurements.refinement import NormalEquations, SignalSolve
-from deepadmm.measurements.warm_start import rough_solve
+from deepadmm.measurements.losses import LOSSES, Ball, DataLoss, Equality
+from deepadmm.measurements.normal_equations import NormalEquations, SignalSolve
 from deepadmm.utils.checks import one_of, per_sample_numbers, readable_now
 from deepadmm.utils.hooks import is_hooked, is_newer, runs
 from deepadmm.utils.tensors import LinearMap, autograd_adjoint, cast_to
@@ -127,13 +126,13 @@ class Measurement(nn.Module, ABC):
         The first call starts from ``start``, and each later call from the previous result. With
         ``stop_early=False``, it takes a fixed number of steps and reads no residual.
         """
-        return rough_solve(self._equations(mu, weight, like), start, stop_early=stop_early)
+        return self._equations(mu, weight, like).rough_solve(start, stop_early=stop_early)
 
     def starting_signal(self, data: Tensor, like: Tensor) -> Tensor:
         """Return the initial z₀ of the fixed iterations, with the dtype of ``like``."""
         return self.adjoint_like(data, like)
 
-    def loss_on(self, data: Tensor) -> Loss:
+    def loss_on(self, data: Tensor) -> DataLoss:
         """Return the data term for ``data``."""
         if isinstance(self.data_radius, Tensor) or self.data_radius:
             return Ball(data, _as_tensor(self.data_radius, data))
@@ -207,6 +206,39 @@ class Measurement(nn.Module, ABC):
     def _closed_solve(self, mu: Tensor, weight: Tensor, like: Tensor) -> SignalSolve:
         """Return the z₀-update for the case that the closed form holds."""
         raise NotImplementedError
+
+
+class Split:
+    """The splitting ``y = Wz₀``, which lets ADMM handle any data term f through its prox.
+
+    If ``W = PA``, then ``y = Az₀``, and f applies only to Py. The maps are those of ``Sampled``.
+    """
+
+    def __init__(self, measurement: Measurement, data: Tensor, like: Tensor) -> None:
+        self.measurement, self.loss = measurement, measurement.loss_on(data)
+        self.sampled = measurement.sampled_form(like) if measurement.is_sampled else None
+
+    def unsampled(self) -> "Split":
+        """Return the same data term with ``y = Wz₀``."""
+        plain = copy.copy(self)
+        plain.sampled = None
+        return plain
+
+    def whole(self, signal: Tensor) -> Tensor:
+        return (self.measurement if self.sampled is None else self.sampled.whole)(signal)
+
+    def sample(self, whole: Tensor) -> Tensor:
+        return whole if self.sampled is None else self.sampled.sample(whole)
+
+    def spread(self, data: Tensor) -> Tensor:
+        return data if self.sampled is None else self.sampled.spread(data)
+
+    def prox(self, whole: Tensor, step: Tensor) -> Tensor:
+        """Return the y-update, which minimises ``step · f(Py) + ½‖y − whole‖²``."""
+        if self.sampled is None:
+            return self.loss.prox(whole, step)
+        sampled_part = self.sample(whole)
+        return whole + self.spread(self.loss.prox(sampled_part, step) - sampled_part)
 
 
 def _as_tensor(amount: Any, like: Tensor) -> Tensor:

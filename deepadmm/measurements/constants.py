@@ -34,8 +34,7 @@ def cached(values: Tensor, key: Hashable, compute: Callable[[Tensor], Result]) -
         snapshot, results = entry
         if key not in results:
             results[key] = compute(snapshot)
-    result: Result = results[key]
-    return result
+    return results[key]
 
 
 def matched(values: Tensor, like: Tensor) -> Tensor:
@@ -48,12 +47,12 @@ def matched(values: Tensor, like: Tensor) -> Tensor:
     if values.device == device and values.dtype == dtype:
         return values
     # A tensor made while tracing with fake tensors must not be cached beyond the trace.
-    if type(like) is not Tensor and not (runs_eagerly() and has_memory(like)):
+    if type(like) is not Tensor and not (runs_eagerly() and _has_memory(like)):
         return values.to(device, dtype)
     return cached(values, (device, dtype), lambda source: source.to(device, dtype))
 
 
-def has_memory(values: Tensor) -> bool:
+def _has_memory(values: Tensor) -> bool:
     """Return True if the tensor holds values. Meta, fake and ``vmap`` tensors do not."""
     try:
         return values.untyped_storage().device.type != "meta" and not is_wrapped(values)
@@ -90,7 +89,7 @@ def cached_on_device(
     """
     if not runs_eagerly() or values.is_cpu or values.requires_grad:
         return None
-    if not has_memory(values) or values.is_inference():
+    if not _has_memory(values) or values.is_inference():
         return None
     is_capturing = _is_capturing(values)
     # A later pass may need to save the result for its backward.

@@ -1,5 +1,6 @@
-"""Wraps a DeepInverse physics as a linear map and its adjoint, after testing that they are so."""
+"""Wraps a DeepInverse physics as a linear map and its adjoint, and tests both properties."""
 
+import sys
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import nullcontext
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ from torch.autograd.graph import saved_tensors_hooks
 
 from deepadmm.utils.func_transforms import runs_eagerly
 from deepadmm.utils.tensors import (
-    LinearMap,
+    CustomBackward,
     at_precision,
     autograd_adjoint,
     cast_to,
@@ -41,6 +42,12 @@ class ForeignMap:
 
     def __init__(self, physics: Any) -> None:
         self.physics, self.name = physics, type(physics).__name__
+        # If the caller has a physics, DeepInverse is already imported.
+        kinds, name = sys.modules.get("deepinv.physics"), self.name
+        if kinds is None or not isinstance(physics, kinds.Physics):
+            raise ValueError(f"physics must be a deepinv.physics.LinearPhysics, got a {name}")
+        if not isinstance(physics, kinds.LinearPhysics):
+            raise ValueError(f"physics must be linear, and {name} is not a deepinv LinearPhysics")
         self._parts: list[tuple[torch.Size, bool]] = []
         self._known: dict[Hashable, Findings] = {}
 
@@ -67,7 +74,7 @@ class ForeignMap:
         return list(_tensors_of(self.physics))
 
     def has_tensors(self, tensors: list[Tensor]) -> bool:
-        """Return True if no ``update`` has changed this earlier result of ``tensors()``."""
+        """Return True if ``tensors()`` still equals ``tensors``, which it returned earlier."""
         now = self.tensors()
         pairs = zip(tensors, now, strict=False)
         same = (a is b or (a.device == b.device and a.equal(b)) for a, b in pairs)
@@ -87,6 +94,8 @@ class ForeignMap:
         return check
 
     def _linear(self, values: Tensor, found: Findings, *, is_adjoint: bool) -> Tensor:
+        """Apply A or Aᴴ. Unless the physics learns, the backward pass applies the other one."""
+
         def apply(values: Tensor) -> Tensor:
             return self._adjoint(values, found) if is_adjoint else self._measure(values)
 
@@ -98,8 +107,7 @@ class ForeignMap:
             require_unchanged()
             return self._linear(gradient, found, is_adjoint=not is_adjoint)
 
-        result: Tensor = _Linear.apply(values, apply, apply_adjoint)
-        return result
+        return CustomBackward.apply(values, lambda: apply(values.detach()), apply_adjoint)
 
     def _measure(self, signal: Tensor) -> Tensor:
         with full_precision(signal):
@@ -115,8 +123,7 @@ class ForeignMap:
 
     def _physics_adjoint(self, data: Tensor) -> Tensor:
         with full_precision(data):
-            signal: Tensor = self.physics.A_adjoint(self._to_tensor_list(data.contiguous()))
-        return signal
+            return self.physics.A_adjoint(self._to_tensor_list(data.contiguous()))
 
     def _to_tensor_list(self, data: Tensor) -> Any:
         from deepinv.physics import StackedPhysics
@@ -139,26 +146,21 @@ class ForeignMap:
     def _cached_findings(
         self, side: str, values: Tensor, examine: Callable[[Tensor], Findings]
     ) -> Findings:
-        # A new kernel may change the signal's size, and a new dtype what the physics takes.
+        """Try each dtype in turn, because most physics work only in that of their own tensors."""
+        # A new kernel may change the signal's size, and a new dtype may change the dtypes it takes.
         state = [(t.shape, t.dtype, t.device, t.requires_grad) for t in self.tensors()]
         key = (side, values.shape, values.dtype, values.device, *state)
-        if key not in self._known:
-            with torch.inference_mode(False), torch.enable_grad(), without_tf32():
-                zero = torch.zeros(values.shape, dtype=values.dtype, device=values.device)
-                self._known[key] = self._try_dtypes(examine, zero, side)
-        return self._known[key]
-
-    def _try_dtypes(
-        self, examine: Callable[[Tensor], Findings], zero: Tensor, side: str
-    ) -> Findings:
-        """Try each dtype in turn, because most physics work only in that of their own tensors."""
-        wider = [dtype for dtype in _DTYPES if dtype.is_complex or not zero.is_complex()]
+        if key in self._known:
+            return self._known[key]
+        wider = [dtype for dtype in _DTYPES if dtype.is_complex or not values.is_complex()]
         errors = []
-        for dtype in dict.fromkeys([zero.dtype, *wider]):
-            try:
-                return examine(zero.to(dtype))
-            except (RuntimeError, TypeError, IndexError) as error:
-                errors.append(error)
+        with torch.inference_mode(False), torch.enable_grad(), without_tf32():
+            zero = torch.zeros(values.shape, dtype=values.dtype, device=values.device)
+            for dtype in dict.fromkeys([zero.dtype, *wider]):
+                try:
+                    return self._known.setdefault(key, examine(zero.to(dtype)))
+                except (RuntimeError, TypeError, IndexError) as error:
+                    errors.append(error)
         raise ValueError(
             f"{self.name} cannot take a {'complex' if zero.is_complex() else 'real'} {side} tensor "
             f"of shape {tuple(zero.shape)} on {zero.device}: {errors[0]}"
@@ -213,19 +215,6 @@ class ForeignMap:
             raise ValueError(f"{self.name}.A is not linear: A(x − 2y) differs from A(x) − 2A(y)")
 
 
-class _Linear(torch.autograd.Function):
-    """A linear map whose backward pass is its adjoint, so it saves nothing and needs no graph."""
-
-    @staticmethod
-    def forward(ctx: Any, values: Tensor, apply: LinearMap, apply_adjoint: LinearMap) -> Tensor:
-        ctx.apply_adjoint = apply_adjoint
-        return apply(values.detach())
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return ctx.apply_adjoint(gradient), None, None
-
-
 def _tensors_of(physics: nn.Module) -> Iterator[Tensor]:
     for module in physics.modules():
         yield from module.parameters(recurse=False)
@@ -249,9 +238,9 @@ def _adjoint_error(
 ) -> float:
     """Return the largest ``|⟨Ax, y⟩ − ⟨x, Aᴴy⟩|``, relative to the typical size of ``⟨Ax, y⟩``."""
     gaps = [
-        ((image.conj() * y).sum() - (x.conj() * apply_adjoint).sum()).real.abs()
+        ((image.conj() * y).sum() - (x.conj() * adjoint).sum()).real.abs()
         for x, image in zip(signals, images, strict=True)
-        for y, apply_adjoint in zip(data, adjoints, strict=True)
+        for y, adjoint in zip(data, adjoints, strict=True)
     ]
     size = images[0].norm().clamp_min(torch.finfo(images[0].dtype).tiny)
     return float((torch.stack(gaps).max() / size).nan_to_num(torch.inf))

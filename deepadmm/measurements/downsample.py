@@ -140,13 +140,11 @@ class Downsample(Measurement):
         """Return the blur's frequency response, shifted so that entry 0 is the first one kept."""
         factors, axes = self._factors(like), spatial_axes(like)
         taps = kernels.on_grid(self._fitting_kernel(like), like, axes)
-        response: Tensor = torch.fft.fftn(taps.roll([-(f // 2) for f in factors], axes), dim=axes)
-        return response
+        return torch.fft.fftn(taps.roll([-(f // 2) for f in factors], axes), dim=axes)
 
 
 def _spectrum(values: Tensor) -> Tensor:
-    spectrum: Tensor = torch.fft.fftn(unexpanded(widened(values)), dim=spatial_axes(values))
-    return spectrum
+    return torch.fft.fftn(unexpanded(widened(values)), dim=spatial_axes(values))
 
 
 def _from_spectrum(spectrum: Tensor, like: Tensor) -> Tensor:
@@ -180,7 +178,4 @@ def _interpolated(data: Tensor, factors: Sequence[int]) -> Tensor:
         return _interpolated(data[:, None], factors)[:, 0]
     size = [n * factor for n, factor in zip(data.shape[2:], factors, strict=True)]
     with full_precision(data):
-        signal: Tensor = torch.nn.functional.interpolate(
-            data, size, mode=_INTERPOLATIONS[len(size)]
-        )
-    return signal
+        return torch.nn.functional.interpolate(data, size, mode=_INTERPOLATIONS[len(size)])

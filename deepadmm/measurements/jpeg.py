@@ -7,8 +7,8 @@ from torch import Tensor
 
 from deepadmm.measurements.base import Measurement, SignalSolve, require_broadcast
 from deepadmm.measurements.constants import matched
-from deepadmm.measurements.losses import Cell, Loss
-from deepadmm.measurements.refinement import probe_like
+from deepadmm.measurements.losses import Box, DataLoss
+from deepadmm.measurements.normal_equations import probe_like
 from deepadmm.utils.checks import floating_tensor, readable_now
 from deepadmm.utils.func_transforms import any_across_vmap
 from deepadmm.utils.hooks import runs
@@ -64,8 +64,8 @@ class Jpeg(Measurement):
         inside = self.loss_on(data).prox(self(signal), data.new_ones(()))
         return self.adjoint_like(inside, inside)
 
-    def loss_on(self, data: Tensor) -> Loss:
-        return Cell(data, self.steps_like(data) / 2)
+    def loss_on(self, data: Tensor) -> DataLoss:
+        return Box(data, self.steps_like(data) / 2)
 
     _closed_form_of = (forward, observed)
 

@@ -18,7 +18,7 @@ class DualValue(NamedTuple):
     most: Tensor
 
 
-class Loss(ABC):
+class DataLoss(ABC):
     """A data term for each sample. ``size`` is its weight or radius, a scalar or (batch,)."""
 
     def __init__(self, data: Tensor, size: Tensor) -> None:
@@ -41,7 +41,7 @@ class Loss(ABC):
         return self._zeros()
 
     def dual(self, multiplier: Tensor) -> DualValue:
-        """Bound this term's part of the dual objective. Subclasses adjust the bound for y = s."""
+        """Bound this term's part of the dual objective. The default suits a constraint."""
         slope = inner_product(multiplier, self.data) - self._support(multiplier)
         return DualValue(slope, self._zeros(), self._zeros() + torch.inf)
 
@@ -57,7 +57,7 @@ class Loss(ABC):
         return 0.0
 
 
-class Equality(Loss):
+class Equality(DataLoss):
     """``y = s``."""
 
     def prox(self, y: Tensor, step: Tensor) -> Tensor:
@@ -67,7 +67,7 @@ class Equality(Loss):
         return sample_norm(y - self.data)
 
 
-class Ball(Loss):
+class Ball(DataLoss):
     """``‖y − s‖₂ ≤ ε``."""
 
     def prox(self, y: Tensor, step: Tensor) -> Tensor:
@@ -82,7 +82,7 @@ class Ball(Loss):
         return self.size * squared_norm(multiplier).sqrt()
 
 
-class Cell(Loss):
+class Box(DataLoss):
     """``|y − s| ≤ size``, where ``size`` has a value for each entry."""
 
     def prox(self, y: Tensor, step: Tensor) -> Tensor:
@@ -92,7 +92,7 @@ class Cell(Loss):
         return sample_sum(multiplier.abs() * self.size)
 
 
-class Squared(Loss):
+class Squared(DataLoss):
     """``μ₀/2 ‖y − s‖²``."""
 
     def prox(self, y: Tensor, step: Tensor) -> Tensor:
@@ -106,7 +106,7 @@ class Squared(Loss):
         return super().dual(multiplier)._replace(quadratic=squared_norm(multiplier) / self.size)
 
 
-class Absolute(Loss):
+class Absolute(DataLoss):
     """``μ₀ ‖y − s‖₁``, on the modulus if y is complex."""
 
     def prox(self, y: Tensor, step: Tensor) -> Tensor:
@@ -116,15 +116,14 @@ class Absolute(Loss):
         return self.size * sample_sum((y - self.data).abs())
 
     def dual(self, multiplier: Tensor) -> DualValue:
-        return (
-            super().dual(multiplier)._replace(most=self.size / multiplier.abs().flatten(1).amax(1))
-        )
+        peak = multiplier.abs().flatten(1).amax(1)
+        return super().dual(multiplier)._replace(most=self.size / peak)
 
     def admissible(self, multiplier: Tensor) -> Tensor:
         return multiplier - soft(multiplier, per_sample(self.size, multiplier))
 
 
-class Poisson(Loss):
+class Poisson(DataLoss):
     """``μ₀ Σ (y − s log y)`` with y ≥ 0, for counts s."""
 
     def prox(self, y: Tensor, step: Tensor) -> Tensor:
@@ -160,4 +159,4 @@ class Poisson(Loss):
         return multiplier.maximum(-per_sample(self.size, multiplier))
 
 
-LOSSES: dict[str, type[Loss]] = {"l2": Squared, "l1": Absolute, "poisson": Poisson}
+LOSSES: dict[str, type[DataLoss]] = {"l2": Squared, "l1": Absolute, "poisson": Poisson}

@@ -122,18 +122,15 @@ def _gain(source: Tensor, matrix: Tensor, shift: Tensor, as_real: bool) -> Linea
             eigenvalues = torch.where(is_valid.to(eigenvalues.device), eigenvalues, torch.nan)
         elif shift.ndim or is_constant(matrix):
             first, eigenvalues, second = cached(matrix, key, spectrum)
-        else:
-            gain = _inverted(precise(matrix), shift).to(dtype)
+        else:  # invert the smaller Gram matrix by LU
+            exact = precise(matrix)
+            if len(exact) < exact.shape[1]:
+                gain = (exact.mH @ shifted_inverse(exact @ exact.mH, shift)).to(dtype)
+            else:
+                gain = (shifted_inverse(exact.mH @ exact, shift) @ exact.mH).to(dtype)
             return lambda rows: _product(rows, gain.T)
         diagonal = (shift[..., None] + eigenvalues).reciprocal()
     return lambda rows: _product(_product(rows, first) * diagonal, second)
-
-
-def _inverted(matrix: Tensor, shift: Tensor) -> Tensor:
-    """Return ``Wᴴ(WWᴴ + shift)⁻¹`` by LU of the smaller Gram matrix."""
-    if len(matrix) < matrix.shape[1]:
-        return matrix.mH @ shifted_inverse(matrix @ matrix.mH, shift)
-    return shifted_inverse(matrix.mH @ matrix, shift) @ matrix.mH
 
 
 def _spectrum(matrix: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:

@@ -1,7 +1,6 @@
 """A DeepInverse linear physics as a measurement."""
 
 import math
-import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +9,7 @@ from torch import Tensor
 
 from deepadmm.measurements.base import Amount, Measurement, SignalSolve
 from deepadmm.measurements.deepinv_adapter import ForeignMap
-from deepadmm.measurements.warm_start import accurate_solve, circulant_spectrum, rough_solve
+from deepadmm.measurements.normal_equations import circulant_spectrum
 from deepadmm.utils.func_transforms import runs_eagerly
 from deepadmm.utils.tensors import LinearMap, conjugate_gradients, sample_norm
 
@@ -30,7 +29,6 @@ class Physics(Measurement):
         self, physics: Any, *, weight: Amount = None, loss: str = "l2", radius: Amount = None
     ) -> None:
         super().__init__(weight=weight, loss=loss, radius=radius)
-        _require_linear_physics(physics)
         self.physics, self._map = physics, ForeignMap(physics)
         self._kept: tuple[object, list[Tensor], Tensor | None] | None = None
 
@@ -58,14 +56,14 @@ class Physics(Measurement):
         self, mu: Tensor, weight: Tensor, like: Tensor, start: Tensor, *, stop_early: bool = True
     ) -> SignalSolve:
         equations = self._equations(mu, weight, like)
-        return rough_solve(equations, start, self._spectrum(like), stop_early=stop_early)
+        return equations.rough_solve(start, self._spectrum(like), stop_early=stop_early)
 
     def weighted_signal_solve(self, mu: Tensor, weight: Tensor, like: Tensor) -> SignalSolve:
         if not runs_eagerly():
             return super().weighted_signal_solve(mu, weight, like)
         tol = math.sqrt(torch.finfo(like.dtype).eps) / 3
         equations, check = self._equations(mu, weight, like), self._adapter().change_detector()
-        return accurate_solve(equations, self._spectrum(like), tol, check)
+        return equations.accurate_solve(self._spectrum(like), tol, check)
 
     def _spectrum(self, like: Tensor) -> Tensor | None:
         """Return the preconditioner's spectrum. If training makes it stale, only speed suffers."""
@@ -79,15 +77,5 @@ class Physics(Measurement):
 
     def _adapter(self) -> ForeignMap:
         if self._map.physics is not self.physics:
-            _require_linear_physics(self.physics)
             self._map, self._kept = ForeignMap(self.physics), None
         return self._map
-
-
-def _require_linear_physics(physics: Any) -> None:
-    # If the caller has a physics, DeepInverse is already imported.
-    kinds, name = sys.modules.get("deepinv.physics"), type(physics).__name__
-    if kinds is None or not isinstance(physics, kinds.Physics):
-        raise ValueError(f"physics must be a deepinv.physics.LinearPhysics, got a {name}")
-    if not isinstance(physics, kinds.LinearPhysics):
-        raise ValueError(f"physics must be linear, and {name} is not a deepinv LinearPhysics")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -66,8 +67,7 @@ def sample_peak(values: Tensor) -> Tensor:
 
 def sample_norm(values: Tensor) -> Tensor:
     """Return ``‖v‖`` of each sample in one pass. In float32, only three digits are reliable."""
-    norms: Tensor = torch.linalg.vector_norm(values, dim=tuple(range(1, values.ndim)))
-    return norms
+    return torch.linalg.vector_norm(values, dim=tuple(range(1, values.ndim)))
 
 
 def root_mean_square(values: Tensor) -> Tensor:
@@ -153,18 +153,15 @@ def definite_inverse(matrices: Tensor) -> Tensor:
     """
     size = matrices.shape[-1]
     if matrices.is_cpu or size <= _LARGEST_BLOCK or matrices.numel() == size**2:
-        inverse: Tensor = torch.linalg.inv_ex(matrices).inverse
-        return inverse
+        return torch.linalg.inv_ex(matrices).inverse
     # Block elimination can square the condition number, so it works in float64.
     return inverse_by_blocks(doubled(matrices)).to(matrices.dtype)
 
 
 def inverse_by_blocks(matrices: Tensor) -> Tensor:
     """Invert positive definite matrices by Schur complements, which need no pivoting."""
-    size = matrices.shape[-1]
-    if size <= _LARGEST_BLOCK:
-        inverse: Tensor = torch.linalg.inv_ex(matrices).inverse
-        return inverse
+    if matrices.shape[-1] <= _LARGEST_BLOCK:
+        return torch.linalg.inv_ex(matrices).inverse
     (a, b), (c, d) = (rows.chunk(2, -1) for rows in matrices.chunk(2, -2))
     first = inverse_by_blocks(a)
     across, down = first @ b, c @ first
@@ -226,8 +223,7 @@ def autograd_adjoint(linear: LinearMap, like: Tensor, values: Tensor, fallback: 
     """Return ``Aᴴ values`` for A on tensors like ``like``, or ``fallback`` if A has no graph."""
     if not torch.compiler.is_compiling() and under_transform():
         image, vjp = torch.func.vjp(linear, torch.zeros_like(like))[:2]
-        adjoint: Tensor = vjp(cast_to(values, image.dtype).reshape(image.shape))[0]
-        return adjoint
+        return vjp(cast_to(values, image.dtype).reshape(image.shape))[0]
     keep_graph = torch.is_grad_enabled()
     with torch.inference_mode(False), torch.enable_grad():
         origin = torch.zeros_like(like, requires_grad=True)
@@ -239,3 +235,16 @@ def autograd_adjoint(linear: LinearMap, like: Tensor, values: Tensor, fallback: 
             return fallback
         cotangent = cast_to(values, image.dtype).reshape(image.shape)
         return torch.autograd.grad(image, origin, cotangent, create_graph=keep_graph)[0]
+
+
+class CustomBackward(torch.autograd.Function):
+    """Return ``run()``, with no saved tensors. The gradient of ``values`` is ``back(gradient)``."""
+
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, run: Callable[[], Tensor], back: LinearMap) -> Tensor:
+        ctx.back = back
+        return run()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return ctx.back(gradient), None, None

@@ -95,7 +95,7 @@ def test_a_small_pictures_texture_is_not_taken_for_noise(picture, photographs):
 
 @pytest.mark.parametrize("name", ["circular", "valid"])
 def test_a_blurs_schedule_gets_the_gradient_of_finite_differences(name, photographs, monkeypatch):
-    monkeypatch.setattr("deepadmm.measurements.border._TOLERANCE", 1e-9)
+    monkeypatch.setattr("deepadmm.measurements.blur._TOLERANCE", 1e-9)
     measurement, schedule = MEASUREMENTS[name], photographs.schedules["blur"]
     data = measurement(torch.rand(1, 1, 18, 24).double())
 

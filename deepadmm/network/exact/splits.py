@@ -7,9 +7,8 @@ from torch import Tensor
 
 from deepadmm.backends.coder import StepNorms, step_norms
 from deepadmm.layers import ADMMState
-from deepadmm.measurements.base import SignalSolve
+from deepadmm.measurements.base import SignalSolve, Split
 from deepadmm.measurements.losses import Equality
-from deepadmm.measurements.split import Split
 from deepadmm.network.exact.data_term import DataTerm
 from deepadmm.network.exact.rho import Block
 from deepadmm.utils.tensors import per_sample
