@@ -2,14 +2,13 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from contextvars import ContextVar
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
-from torch.autograd import forward_ad
+from torch.autograd.forward_ad import unpack_dual
 
 from deepadmm.dictionaries.operator import Operator
 from deepadmm.utils.checks import readable_now
@@ -80,7 +79,7 @@ class Dictionary(nn.Module, ABC):
             )
         if self.closed_form_holds():
             return self._closed_operator(signal_shape, norms)
-        return _GenericOperator(self, norms, signal_shape, self._output_shape(signal_shape))
+        return _GenericOperator(self, norms, signal_shape)
 
     def _closed_operator(self, signal_shape: Sequence[int], norms: Tensor) -> Operator:
         """Return ``scaled_operator`` for the case that the closed form holds."""
@@ -102,7 +101,7 @@ def rescaled_norms(atoms: Tensor) -> Tensor:
 
 
 def _seen_outside(values: Tensor, low: float, high: float) -> bool:
-    """Return True if a value is outside [low, high], and False if the values cannot be read."""
+    """Return True if a value is outside [low, high]. Return False if values cannot be read now."""
     if not (readable_now(values) and runs_eagerly()):
         return False
     least, greatest = values.detach().aminmax()
@@ -112,18 +111,11 @@ def _seen_outside(values: Tensor, low: float, high: float) -> bool:
 class _GenericOperator(Operator):
     """The operator of any dictionary. It calls the dictionary's own methods."""
 
-    def __init__(
-        self,
-        dictionary: Dictionary,
-        norms: Tensor,
-        signal_shape: Sequence[int],
-        output_shape: Sequence[int],
-    ) -> None:
+    def __init__(self, dictionary: Dictionary, norms: Tensor, signal_shape: Sequence[int]) -> None:
         self.dictionary, self.norms = dictionary, norms
-        self.signal_shape, self.output_shape = signal_shape, output_shape
-        self.adjoint_is_stale = is_hooked(dictionary) or is_newer(
-            dictionary, "forward", than="adjoint"
-        )
+        self.signal_shape, self.output_shape = signal_shape, dictionary._output_shape(signal_shape)
+        has_new_forward = is_newer(dictionary, "forward", than="adjoint")
+        self.adjoint_is_stale = has_new_forward or is_hooked(dictionary)
 
     def synthesise(self, code: Tensor) -> Tensor:
         return self.pack(self.dictionary(code / per_atom(self.norms, code)))
@@ -151,6 +143,24 @@ class StoredDictionary(Dictionary):
         super().__init__()
         self._store(values)
 
+    @classmethod
+    def _from_values(cls, values: Tensor, *arguments: Any, **keywords: Any) -> Self:
+        """Construct with a copy of ``values``. Draw no random atoms, which ``vmap`` forbids."""
+        is_input = under_transform() and is_wrapped(values)
+        if is_input and (values.requires_grad or unpack_dual(values).tangent is not None):
+            raise ValueError(
+                "from_tensor copies its atoms, so their derivative would be zero. Build the "
+                "network outside the transform, and pass the atoms to torch.func.functional_call."
+            )
+        token = _is_placeholder.set(True)
+        try:
+            with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+                dictionary = cls(*arguments, **keywords)
+        finally:
+            _is_placeholder.reset(token)
+        dictionary._store(values)
+        return dictionary
+
     def _store(self, values: Tensor) -> None:
         self.complex = values.is_complex()
         values = values.detach().resolve_conj().clone(memory_format=torch.contiguous_format)
@@ -161,23 +171,6 @@ class StoredDictionary(Dictionary):
         if self.weight.is_complex():
             raise ValueError("parameters are stored as real: use .double(), not a complex dtype")
         return torch.view_as_complex(self.weight) if self.complex else self.weight
-
-
-@contextmanager
-def placeholder_atoms(values: Tensor) -> Iterator[None]:
-    """Draw no random atoms, since ``values`` will replace them. ``vmap`` forbids random draws."""
-    is_input = under_transform() and is_wrapped(values)
-    if is_input and (values.requires_grad or forward_ad.unpack_dual(values).tangent is not None):
-        raise ValueError(
-            "from_tensor copies its atoms, so their derivative would be zero. Build the "
-            "network outside the transform, and pass the atoms to torch.func.functional_call."
-        )
-    token = _is_placeholder.set(True)
-    try:
-        with torch.random.fork_rng(devices=[]), torch.device("cpu"):
-            yield
-    finally:
-        _is_placeholder.reset(token)
 
 
 def random_atoms(shape: Sequence[int], complex: bool) -> Tensor:

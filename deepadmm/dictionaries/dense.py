@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from deepadmm.dictionaries.base import StoredDictionary, placeholder_atoms, random_atoms
+from deepadmm.dictionaries.base import StoredDictionary, random_atoms
 from deepadmm.dictionaries.operator import Lazy, Operator
 from deepadmm.dictionaries.smooth import half_high_pass, high_pass
 from deepadmm.utils.checks import floating_tensor, is_constant, positive_integer
@@ -37,10 +37,7 @@ class DenseDictionary(StoredDictionary):
         matrix = floating_tensor("matrix", matrix)
         if matrix.ndim != 2 or not matrix.numel():
             raise ValueError(f"matrix must be (signal_size, atoms), got {tuple(matrix.shape)}")
-        with placeholder_atoms(matrix):
-            dictionary = cls(1, 1)
-        dictionary._store(matrix)
-        return dictionary
+        return cls._from_values(matrix, 1, 1)
 
     def forward(self, code: Tensor) -> Tensor:
         if code.shape[1:] != self.weight.shape[1:2]:
@@ -116,12 +113,7 @@ class MatrixOperator(Operator):
                 factors = [basis.conj() / (rho + eigenvalues.relu()), basis.T]
             else:
                 factors = [shifted_inverse(gram, rho).T]
-
-        def apply(values: Tensor) -> Tensor:
-            with full_precision(values):
-                return reduce(torch.matmul, factors, widened(values)).to(self.matrix.dtype)
-
-        return apply
+        return self._product_with(factors)
 
     def smooth_inverse(self, rho: Tensor, gamma: Tensor) -> LinearMap:
         """Only ``solve`` passes a ρ or γ for each sample, and it uses few distinct γ."""
@@ -135,10 +127,12 @@ class MatrixOperator(Operator):
                 inverse = (shifted_inverse(system, rho, hermitian=False) @ passed).T
             else:
                 inverse = shifted_inverse(matrix.mH @ passed @ matrix, rho).T
+        return self._product_with([inverse])
 
+    def _product_with(self, factors: list[Tensor]) -> LinearMap:
         def apply(values: Tensor) -> Tensor:
             with full_precision(values):
-                return (widened(values) @ inverse).to(self.matrix.dtype)
+                return reduce(torch.matmul, factors, widened(values)).to(self.matrix.dtype)
 
         return apply
 

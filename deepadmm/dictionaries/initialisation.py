@@ -103,7 +103,24 @@ def max_correlations(
 ) -> Tensor:
     """Return each atom's largest correlation with a more used one, over shifts and code signs."""
     order = energies.argsort(descending=True, stable=True)
-    return _correlations_with_earlier(unit_atoms(atoms[order]), stride, one_sided)[order.argsort()]
+    atoms = unit_atoms(atoms[order])
+    pairs = zip(atoms.shape[2:], stride, strict=True)
+    grid = [2 * (taps + -taps % step) for taps, step in pairs]
+    forward, backward = fft_pair(not atoms.is_complex())
+    values = forward(atoms, grid) if stride else atoms
+    shifts = (slice(None), slice(None), *(slice(None, None, step) for step in stride))
+    rows = max(_CORRELATIONS_AT_ONCE // values[:, 0].numel(), 1)
+    largest = atoms.real.new_empty(len(atoms))
+    for start in range(0, len(atoms), rows):  # blocks of rows bound the memory
+        block, earlier = values[start : start + rows], values[: start + rows]
+        if stride:
+            spectra = torch.einsum("ac...,bc...->ab...", block, earlier.conj())
+            correlations = backward(spectra, grid)[shifts].flatten(2)
+        else:
+            correlations = (block @ earlier.mH)[..., None]
+        sizes = correlations.real if one_sided else correlations.abs()
+        largest[start : start + rows] = sizes.amax(2).tril(start - 1).amax(1)
+    return largest[order.argsort()]
 
 
 def _greedy_atoms(
@@ -143,24 +160,3 @@ def _peak_energies(energy: Tensor, kernel: Sequence[int]) -> Tensor:
     for axis, taps in enumerate(kernel, start=1):
         highest = windows(highest, axis, taps // 2, taps // 2 * 2 + 1).amax(-1)
     return energy * (energy == highest)
-
-
-def _correlations_with_earlier(atoms: Tensor, stride: Sequence[int], one_sided: bool) -> Tensor:
-    """Return each atom's largest correlation with an earlier one, in blocks that bound memory."""
-    pairs = zip(atoms.shape[2:], stride, strict=True)
-    grid = [2 * (taps + -taps % step) for taps, step in pairs]
-    forward, backward = fft_pair(not atoms.is_complex())
-    values = forward(atoms, grid) if stride else atoms
-    shifts = (slice(None), slice(None), *(slice(None, None, step) for step in stride))
-    rows = max(_CORRELATIONS_AT_ONCE // values[:, 0].numel(), 1)
-    largest = atoms.real.new_empty(len(atoms))
-    for start in range(0, len(atoms), rows):
-        block, earlier = values[start : start + rows], values[: start + rows]
-        if stride:
-            spectra = torch.einsum("ac...,bc...->ab...", block, earlier.conj())
-            correlations = backward(spectra, grid)[shifts].flatten(2)
-        else:
-            correlations = (block @ earlier.mH)[..., None]
-        sizes = correlations.real if one_sided else correlations.abs()
-        largest[start : start + rows] = sizes.amax(2).tril(start - 1).amax(1)
-    return largest

@@ -23,7 +23,7 @@ from deepadmm.utils.tensors import (
 )
 
 
-def laplacian_spectrum(size: Sequence[int], like: Tensor) -> Tensor:
+def _laplacian_spectrum(size: Sequence[int], like: Tensor) -> Tensor:
     """Return the eigenvalues of ∇ᵀ∇, on the grid of ``fftn``, or ``rfftn`` if ``like`` is real."""
     total = widened(like.real.new_zeros(()))
     for axis, length in enumerate(size):
@@ -36,7 +36,7 @@ def laplacian_spectrum(size: Sequence[int], like: Tensor) -> Tensor:
 
 def high_pass_gains(size: Sequence[int], gamma: Tensor, like: Tensor) -> Tensor:
     """Return the eigenvalues of H on the same grid, (batch or 1, *frequencies)."""
-    weighted = gamma.reshape(-1, *[1] * len(size)) * laplacian_spectrum(size, like)
+    weighted = gamma.reshape(-1, *[1] * len(size)) * _laplacian_spectrum(size, like)
     return weighted / (1 + weighted)
 
 
@@ -64,7 +64,7 @@ def with_smooth_part(fit: Tensor, signal: Tensor, gamma: Tensor | None) -> Tenso
 def half_high_pass(signal: Tensor, gamma: Tensor) -> Tensor:
     """Return ``√H signal``."""
     size = _size(signal)
-    laplacian, gamma = laplacian_spectrum(size, signal), gamma.reshape(-1, *[1] * len(size))
+    laplacian, gamma = _laplacian_spectrum(size, signal), gamma.reshape(-1, *[1] * len(size))
     return _filtered(signal, laplacian.sqrt() * (gamma / (1 + gamma * laplacian)).sqrt())
 
 
@@ -77,7 +77,7 @@ def dual_misfit(multiplier: Tensor, gamma: Tensor | None) -> Tensor:
     """Return ``⟨y, H⁻¹y⟩`` for a multiplier y with zero mean, (batch,)."""
     if gamma is None:
         return squared_norm(multiplier)
-    laplacian = laplacian_spectrum(_size(multiplier), multiplier)
+    laplacian = _laplacian_spectrum(_size(multiplier), multiplier)
     integrated = _filtered(multiplier, torch.where(laplacian > 0, laplacian.rsqrt(), 0)[None])
     return squared_norm(multiplier) + squared_norm(integrated) / gamma
 

@@ -3,14 +3,15 @@
 Filters are (filters, channels, *kernel). Synthesis maps codes to signals. Analysis is its adjoint.
 """
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from deepadmm.utils.func_transforms import is_wrapped
+from deepadmm.utils.func_transforms import is_wrapped, runs_eagerly
 from deepadmm.utils.tensors import fft_pair, unexpanded, widened
 
 # A CPU convolution computes this many output channels at a time in its vector registers.
@@ -21,6 +22,11 @@ _FFT_COST = 300
 _GPU_FFT_COST = 600
 # A GPU convolution works on tiles of output channels. Fewer channels than this waste most of one.
 _MIN_GPU_CHANNELS = 4
+# The C allocator gets each block of over 32 MiB as new pages from the system, and the page faults
+# cost more than the convolution. It reuses smaller blocks, so a large code is cut into slabs.
+_LARGE_BYTES, _SLAB_BYTES = 32 * 2**20, 8 * 2**20
+# A slab is at least this many times as long as the overlap that it needs.
+_MIN_OVERLAPS = 8
 
 
 class DirectConvolution:
@@ -44,9 +50,7 @@ class DirectConvolution:
     def analyse(self, signal: Tensor) -> Tensor:
         if self._run is not None and signal.requires_grad:
             return self._analyse_runs(signal, self._run)
-        return correlate(
-            _pad_circularly(signal, self.kernel), self._analysis, [0] * len(self.kernel)
-        )
+        return correlate(_pad_circularly(signal, self.kernel), self._analysis)
 
     def _analyse_runs(self, signal: Tensor, run: int) -> Tensor:
         """Transpose each step of ``synthesise``, so that the backward pass fills the lanes too."""
@@ -56,7 +60,7 @@ class DirectConvolution:
             signal = torch.stack([signal.roll(-tap, axis) for tap in range(self.kernel[axis])], 2)
         signal = torch.cat([signal, signal[..., : run - 1]], -1).flatten(1, -1 - len(self.kernel))
         weight = channels_last(self._synthesis.transpose(0, 1).flip(-1).conj())
-        return correlate(signal, weight, [0] * len(self.kernel))
+        return correlate(signal, weight)
 
     def synthesise(self, code: Tensor) -> Tensor:
         signal = correlate(code, self._synthesis, self._overhang).to(code.dtype)
@@ -69,6 +73,28 @@ class DirectConvolution:
         for axis in range(2, code.ndim):
             signal = _wrap(signal, axis, code.shape[axis])
         return signal
+
+    def synthesise_by_slabs(self, code: Tensor) -> Tensor:
+        signal = code.new_empty(len(code), self.channels, *code.shape[2:])
+        for samples, start, stop, overlap in self._slabs(code):
+            part = self.synthesise(_window(code[samples], start - overlap, stop))
+            signal[samples, :, start:stop] = part[:, :, overlap:]
+        return signal
+
+    def add_analysis_by_slabs(self, code: Tensor, signal: Tensor) -> None:
+        for samples, start, stop, overlap in self._slabs(code):
+            part = self.analyse(_window(signal[samples], start, stop + overlap))
+            code[samples, :, start:stop].add_(part[:, :, : stop - start])
+
+    def _slabs(self, code: Tensor) -> Iterator[tuple[slice, int, int, int]]:
+        """Yield (samples, start, stop, overlap): whole samples if they fit, or spans of axis 2."""
+        size, taps, sample_bytes = code.shape[2], self.kernel[0], code[0].nbytes
+        together = max(_SLAB_BYTES // sample_bytes, 1)
+        spans = max(min(math.ceil(sample_bytes / _SLAB_BYTES), size // (_MIN_OVERLAPS * taps)), 1)
+        edges = [size * index // spans for index in range(spans + 1)]
+        for first in range(0, len(code), together):
+            for start, stop in itertools.pairwise(edges):
+                yield slice(first, first + together), start, stop, (taps - 1) * (spans > 1)
 
 
 class GpuConvolution:
@@ -86,9 +112,7 @@ class GpuConvolution:
             self._synthesis = channels_last(filters.transpose(0, 1).flip(axes))
 
     def analyse(self, signal: Tensor) -> Tensor:
-        return correlate(
-            _pad_circularly(signal, self.kernel), self._analysis, [0] * len(self.kernel)
-        )
+        return correlate(_pad_circularly(signal, self.kernel), self._analysis)
 
     def synthesise(self, code: Tensor) -> Tensor:
         if self._by_patches:
@@ -155,6 +179,12 @@ def fastest_convolution(
     return SpectralConvolution(filters, size)
 
 
+def needs_slabs(code: Tensor) -> bool:
+    if torch.is_grad_enabled() or torch.compiler.is_compiling() or code.device.type != "cpu":
+        return False
+    return code.nbytes > _LARGE_BYTES and runs_eagerly()
+
+
 def _taps_per_run(channels: int, kernel: Sequence[int]) -> int | None:
     """Return the run length that wastes the fewest lanes, or None if the channels suffice."""
     if 4 * channels >= 3 * LANES:
@@ -178,9 +208,10 @@ def channels_last(weight: Tensor) -> Tensor:
 
 
 def correlate(
-    values: Tensor, weight: Tensor, padding: list[int], stride: list[int] | None = None
+    values: Tensor, weight: Tensor, padding: Sequence[int] = (), stride: Sequence[int] = ()
 ) -> Tensor:
-    stride = stride or [1] * len(padding)
+    """Call ``convNd`` with a weight from ``channels_last``. The defaults are PyTorch's."""
+    padding, stride = padding or [0] * (values.ndim - 2), stride or [1] * (values.ndim - 2)
     if values.ndim == 3:
         return F.conv2d(values.unsqueeze(2), weight, None, [1, *stride], [0, *padding]).squeeze(2)
     return (F.conv2d if values.ndim == 4 else F.conv3d)(values, weight, None, stride, padding)
@@ -207,3 +238,12 @@ def _wrap(values: Tensor, axis: int, length: int) -> Tensor:
         start, rest = total.tensor_split([overhang.shape[axis]], axis)
         total = torch.cat([start + overhang, rest], axis)
     return total
+
+
+def _window(values: Tensor, start: int, stop: int) -> Tensor:
+    """Return a span of axis 2, which may wrap around one end."""
+    if start < 0:
+        return torch.cat([values[:, :, start:], values[:, :, :stop]], 2)
+    if stop > values.shape[2]:
+        return torch.cat([values[:, :, start:], values[:, :, : stop - values.shape[2]]], 2)
+    return values[:, :, start:stop]

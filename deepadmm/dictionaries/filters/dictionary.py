@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from deepadmm.dictionaries.base import StoredDictionary, placeholder_atoms, random_atoms
+from deepadmm.dictionaries.base import StoredDictionary, random_atoms
 from deepadmm.dictionaries.filters.polyphase import PolyphaseOperator
 from deepadmm.dictionaries.operator import Operator
 from deepadmm.utils.checks import floating_tensor, positive_integer
@@ -50,10 +50,8 @@ class ConvDictionary(StoredDictionary):
             raise ValueError(
                 f"filters must be (filters, channels, *kernel), got {tuple(filters.shape)}"
             )
-        with placeholder_atoms(filters):
-            dictionary = cls(filters.shape[1], len(filters), filters.shape[2:], stride=stride)
-        dictionary._store(filters)
-        return dictionary
+        count, channels = filters.shape[:2]
+        return cls._from_values(filters, channels, count, filters.shape[2:], stride=stride)
 
     def forward(self, code: Tensor) -> Tensor:
         if code.ndim != 2 + len(self.stride) or code.shape[1] != self.filters:

@@ -1,22 +1,17 @@
 """The Gram operator and ridge systems of a filter bank: one small matrix at each frequency."""
 
-import itertools
 import math
 from collections.abc import Sequence
-from typing import cast
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from deepadmm.dictionaries.smooth import high_pass_gains
 from deepadmm.utils.func_transforms import runs_eagerly
 from deepadmm.utils.tensors import (
     LinearMap,
     fft_pair,
     full_precision,
-    identity_like,
-    per_sample,
     scaled,
     shifted_inverse,
     widened,
@@ -27,8 +22,6 @@ from deepadmm.utils.tensors import (
 _FEW_CHANNELS, _MANY_FREQUENCIES = 6, 1000
 # The direct autocorrelation multiplies all pairs of taps, so longer filters use the FFT.
 _MAX_DIRECT_TAPS = 1024
-# H is zero at frequency zero. This value replaces it in a division.
-_MIN_GAIN = 1e-12
 
 
 class FrequencyGram:
@@ -56,22 +49,19 @@ class FrequencyGram:
         if self._is_planar_faster():
             multiply = _planar_product(self.matrices)
         else:
-            multiply = _product(self.stacked()[None].contiguous())
-        return _via_fft(multiply, self.size, self.axes, self.real)
+            multiply = matrix_product(self.stacked()[None].contiguous())
+        return via_fft(multiply, self.size, self.axes, self.real)
 
-    def inverse(self, rho: Tensor) -> LinearMap:
-        """Return ``(ρI + DDᴴ)⁻¹`` on (batch, channels, *size). ρ is a scalar or (batch,)."""
-        return self.shifted_inverse(rho.reshape(-1, *[1] * (self.matrices.ndim - 2)))
-
-    def shifted_inverse(self, shift: Tensor) -> LinearMap:
+    def inverse(self, shift: Tensor) -> LinearMap:
         """Return ``(shift·I + DDᴴ)⁻¹`` for a shift that broadcasts to (batch, *frequencies)."""
         if len(self.matrices) == 1:
-            multiply = _scalar_inverse(self.matrices, shift)
-        elif self._is_planar_faster():
+            gains = (self.matrices.real.relu() + shift[:, None]).reciprocal()
+            return via_fft(lambda values: scaled(values, gains), self.size, self.axes, self.real)
+        if self._is_planar_faster():
             multiply = _planar_inverse(self.matrices, shift)
         else:
-            multiply = _product(shifted_inverse(self.stacked(), shift[..., None, None]))
-        return _via_fft(multiply, self.size, self.axes, self.real)
+            multiply = matrix_product(shifted_inverse(self.stacked(), shift[..., None, None]))
+        return via_fft(multiply, self.size, self.axes, self.real)
 
     def stacked(self) -> Tensor:
         """Return the matrices as (*frequencies, channels, channels)."""
@@ -82,55 +72,7 @@ class FrequencyGram:
         return is_few and self.matrices[0, 0].numel() >= _MANY_FREQUENCIES
 
 
-class SmoothSystem:
-    """The ridge system with a smooth part, whose high-pass filter is H.
-
-    ``filters`` are packed, codes have ``size``, and ``split`` separates a signal's phases.
-    """
-
-    def __init__(
-        self, filters: Tensor, stride: Sequence[int], size: Sequence[int], split: LinearMap
-    ) -> None:
-        self.filters, self.stride, self.size, self.split = filters, stride, list(size), split
-        self.axes, self.real = list(range(-len(size), 0)), not filters.is_complex()
-        self.transform, _ = fft_pair(self.real)
-        self._gram: FrequencyGram | None = None
-
-    def on_signals(self, rho: Tensor, gamma: Tensor) -> LinearMap:
-        """Return ``(ρI + HDDᴴ)⁻¹H``."""
-        self._gram = gram = self._gram or FrequencyGram(self.filters, self.size, every_axis=True)
-        if math.prod(self.stride) == 1:
-            gains = high_pass_gains(self.size, gamma, self.filters).clamp_min(_MIN_GAIN)
-            return gram.shifted_inverse(per_sample(rho, gains) / gains)
-        with full_precision(self.filters):
-            gains = self._high_pass(gamma)
-            system, shift = gains @ gram.stacked(), per_sample(rho, gains)
-            inverse = shifted_inverse(system, shift, hermitian=False) @ gains
-        return _via_fft(_product(inverse), self.size, self.axes, self.real)
-
-    def on_codes(self, rho: Tensor, gamma: Tensor, synthesise: LinearMap) -> LinearMap:
-        """Return ``(ρI + DᴴHD)⁻¹``."""
-        impulses = self.filters.new_zeros(len(self.filters), len(self.filters), *self.size)
-        impulses.flatten(2)[..., 0] = identity_like(impulses.flatten(2)[..., 0])
-        with full_precision(self.filters):
-            spectra = self.transform(widened(synthesise(impulses)), dim=self.axes)
-            response, gains = spectra.movedim((0, 1), (-1, -2)), self._high_pass(gamma)
-            inverse = shifted_inverse(response.mH @ gains @ response, per_sample(rho, gains))
-        return _via_fft(_product(inverse), self.size, self.axes, self.real)
-
-    def _high_pass(self, gamma: Tensor) -> Tensor:
-        """Return H, which mixes a channel's phases: (batch or 1, *frequencies, packed, packed)."""
-        whole = [count * step for count, step in zip(self.size, self.stride, strict=True)]
-        taps = torch.fft.irfftn(high_pass_gains(whole, gamma, self.filters.real), whole, self.axes)
-        phases = itertools.product(*map(range, self.stride))
-        columns = [self.split(taps[:, None].roll(phase, self.axes)) for phase in phases]
-        blocks = self.transform(torch.stack(columns, 2), dim=self.axes).movedim((1, 2), (-2, -1))
-        channels = identity_like(blocks.new_empty(self.filters.shape[1] // len(columns)))
-        spread = channels[:, None, :, None] * blocks[..., None, :, None, :]
-        return spread.flatten(-4, -3).flatten(-2)
-
-
-def _via_fft(multiply: LinearMap, size: Sequence[int], axes: list[int], real: bool) -> LinearMap:
+def via_fft(multiply: LinearMap, size: Sequence[int], axes: list[int], real: bool) -> LinearMap:
     forward, backward = fft_pair(real)
 
     def apply(signal: Tensor) -> Tensor:
@@ -165,7 +107,7 @@ def _autocorrelation_by_fft(filters: Tensor) -> Tensor:
     lags = torch.fft.ifftn(torch.einsum("mc...,md...->cd...", spectra, spectra.conj()), dim=axes)
     for axis, taps in zip(axes, kernel, strict=True):
         lags = lags.roll(taps - 1, axis).narrow(axis, 0, 2 * taps - 1)
-    return cast(Tensor, lags if filters.is_complex() else lags.real)
+    return lags if filters.is_complex() else lags.real
 
 
 def _transform_lags(values: Tensor, axis: int, length: int, kept: int) -> Tensor:
@@ -180,11 +122,6 @@ def _transform_lags(values: Tensor, axis: int, length: int, kept: int) -> Tensor
     angles = turns.to(values.real.dtype) * (-2 * math.pi / length)
     waves = torch.complex(angles.cos(), angles.sin())
     return (values.movedim(axis, -1).to(waves.dtype) @ waves).movedim(-1, axis)
-
-
-def _scalar_inverse(matrices: Tensor, shift: Tensor) -> LinearMap:
-    gains = (matrices.real.relu() + shift[:, None]).reciprocal()
-    return lambda spectrum: scaled(spectrum, gains)
 
 
 def _planar_product(matrices: Tensor) -> LinearMap:
@@ -221,7 +158,8 @@ def _planar_inverse(matrices: Tensor, shift: Tensor) -> LinearMap:
     return multiply
 
 
-def _product(matrices: Tensor) -> LinearMap:
+def matrix_product(matrices: Tensor) -> LinearMap:
+    """Return the product of spectra with (batch or 1, *frequencies, channels, channels)."""
     # A CPU copies complex matrices one by one, so large shared ones use real arithmetic instead.
     is_large = matrices.is_cpu and runs_eagerly() and matrices.shape[-1] > _FEW_CHANNELS
     if not is_large or len(matrices) > 1 or not matrices.is_complex():

@@ -1,5 +1,6 @@
 """A strided convolution, computed as a stride-1 convolution on polyphase channels."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from functools import partial
@@ -8,19 +9,30 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from deepadmm.dictionaries.filters import slabs
 from deepadmm.dictionaries.filters.convolution import (
     LANES,
     DirectConvolution,
     SpectralConvolution,
     fastest_convolution,
+    needs_slabs,
 )
-from deepadmm.dictionaries.filters.gram import FrequencyGram, SmoothSystem
-from deepadmm.dictionaries.filters.small_grid import SmallGridConvolution, saves_work
-from deepadmm.dictionaries.filters.wide import WideConvolution
+from deepadmm.dictionaries.filters.deep import SmallGridConvolution, WideConvolution, saves_work
+from deepadmm.dictionaries.filters.gram import FrequencyGram, matrix_product, via_fft
 from deepadmm.dictionaries.operator import Lazy, Operator
+from deepadmm.dictionaries.smooth import high_pass_gains
 from deepadmm.utils.func_transforms import runs_eagerly
-from deepadmm.utils.tensors import LinearMap
+from deepadmm.utils.tensors import (
+    LinearMap,
+    fft_pair,
+    full_precision,
+    identity_like,
+    per_sample,
+    shifted_inverse,
+    widened,
+)
+
+# The high-pass filter H is zero at frequency zero. This value replaces it in a division.
+_MIN_GAIN = 1e-12
 
 
 class PolyphaseOperator(Operator):
@@ -34,15 +46,14 @@ class PolyphaseOperator(Operator):
         kernel = filters.shape[2:]
         self.stride, self.code_size = tuple(stride), tuple(code_size)
         self.origin = [(taps - 1) // 2 for taps in kernel]
-        self.axes = list(range(2, filters.ndim))
+        self.axes = list(range(-len(kernel), 0))
         self.whole_filters, self.filters = filters, self.pack_filters(filters)
         self.atom_size = math.prod(self.filters.shape[1:])
         self.overcomplete = self.filters.shape[0] >= self.filters.shape[1]
         self.convolution = fastest_convolution(self.filters, self.code_size)
         self._gram = gram = Lazy(partial(_smaller_gram, self.filters, self.code_size))
         self._gram_product = Lazy(lambda: gram().product())
-        split = partial(_split_phases, stride=self.stride)
-        self._smooth = SmoothSystem(self.filters, self.stride, self.code_size, split)
+        self._smooth_gram = Lazy(partial(FrequencyGram, self.filters, code_size, every_axis=True))
         self._wide = None
         if not isinstance(self.convolution, SpectralConvolution) and filters.shape[1] >= LANES:
             self._wide = WideConvolution(filters, self.filters, stride, self.origin)
@@ -51,16 +62,16 @@ class PolyphaseOperator(Operator):
         )
 
     def synthesise(self, code: Tensor) -> Tensor:
-        if isinstance(self.convolution, DirectConvolution) and slabs.is_large(code):
-            return slabs.synthesise(self.convolution, code)
+        if isinstance(self.convolution, DirectConvolution) and needs_slabs(code):
+            return self.convolution.synthesise_by_slabs(code)
         return self.convolution.synthesise(code)
 
     def analyse(self, signal: Tensor) -> Tensor:
         return self.convolution.analyse(signal)
 
     def add_analysis(self, code: Tensor, signal: Tensor) -> None:
-        if isinstance(self.convolution, DirectConvolution) and slabs.is_large(code):
-            slabs.add_analysis(self.convolution, code, signal)
+        if isinstance(self.convolution, DirectConvolution) and needs_slabs(code):
+            self.convolution.add_analysis_by_slabs(code, signal)
         else:
             super().add_analysis(code, signal)
 
@@ -94,12 +105,39 @@ class PolyphaseOperator(Operator):
     def gram_inverse(self, rho: Tensor) -> LinearMap:
         if self._suits_small_grid() and not rho.ndim:
             return self._small_grid().code_gram_inverse(rho)
-        return self._gram().inverse(rho)
+        return self._gram().inverse(rho.reshape(-1, *[1] * len(self.axes)))
 
     def smooth_inverse(self, rho: Tensor, gamma: Tensor) -> LinearMap:
-        if self.overcomplete:
-            return self._smooth.on_signals(rho, gamma)
-        return self._smooth.on_codes(rho, gamma, self.synthesise)
+        filters, size, real = self.filters, self.code_size, not self.filters.is_complex()
+        if self.overcomplete and math.prod(self.stride) == 1:
+            gains = high_pass_gains(size, gamma, filters).clamp_min(_MIN_GAIN)
+            return self._smooth_gram().inverse(per_sample(rho, gains) / gains)
+        with full_precision(filters):
+            gains = self._high_pass(gamma)
+            shift = per_sample(rho, gains)
+            if self.overcomplete:
+                system = gains @ self._smooth_gram().stacked()
+                inverse = shifted_inverse(system, shift, hermitian=False) @ gains
+            else:
+                impulses = filters.new_zeros(len(filters), len(filters), *size)
+                impulses.flatten(2)[..., 0] = identity_like(impulses.flatten(2)[..., 0])
+                transform, _ = fft_pair(real)
+                spectra = transform(widened(self.synthesise(impulses)), dim=self.axes)
+                response = spectra.movedim((0, 1), (-1, -2))
+                inverse = shifted_inverse(response.mH @ gains @ response, shift)
+        return via_fft(matrix_product(inverse), size, self.axes, real)
+
+    def _high_pass(self, gamma: Tensor) -> Tensor:
+        """Return H, which mixes a channel's phases: (batch or 1, *frequencies, packed, packed)."""
+        whole = [count * step for count, step in zip(self.code_size, self.stride, strict=True)]
+        taps = torch.fft.irfftn(high_pass_gains(whole, gamma, self.filters.real), whole)[:, None]
+        phases = itertools.product(*map(range, self.stride))
+        columns = [_split_phases(taps.roll(phase, self.axes), self.stride) for phase in phases]
+        transform, _ = fft_pair(not self.filters.is_complex())
+        blocks = transform(torch.stack(columns, 2), dim=self.axes).movedim((1, 2), (-2, -1))
+        channels = identity_like(blocks.new_empty(self.filters.shape[1] // len(columns)))
+        spread = channels[:, None, :, None] * blocks[..., None, :, None, :]
+        return spread.flatten(-4, -3).flatten(-2)
 
     def _suits_small_grid(self) -> bool:
         """Return True if ``SmallGridConvolution``, with its many small operations, is faster.

@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from deepadmm.dictionaries import ConvDictionary
-from deepadmm.dictionaries.filters.wide import circular_pad
+from deepadmm.dictionaries.filters.deep import circular_pad
 from deepadmm.dictionaries.smooth import high_pass, low_pass
 from deepadmm.imaging.kspace import centring
 from deepadmm.imaging.kspace.sensitivities import Sensitivities

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 import deepadmm as da
-from deepadmm.dictionaries.filters import slabs
+from deepadmm.dictionaries.filters import convolution
 
 
 @pytest.mark.parametrize(
@@ -17,11 +17,11 @@ from deepadmm.dictionaries.filters import slabs
 def test_slabs_give_the_same_iterates_as_the_whole(kernel, stride, shape, monkeypatch):
     monkeypatch.setenv("DEEPADMM_KERNEL", "off")
     net = da.ADMMNet([da.ConvDictionary(shape[1], 16, kernel, stride=stride).double()])
-    signal, runs, real, windows = torch.randn(shape), [], slabs._window, []
-    monkeypatch.setattr(slabs, "_window", lambda *span: windows.append(span) or real(*span))
-    monkeypatch.setattr(slabs, "_SLAB_BYTES", 4000)
+    signal, runs, real, windows = torch.randn(shape), [], convolution._window, []
+    monkeypatch.setattr(convolution, "_window", lambda *span: windows.append(span) or real(*span))
+    monkeypatch.setattr(convolution, "_SLAB_BYTES", 4000)
     for limit in (2**40, 0):
-        monkeypatch.setattr(slabs, "_LARGE_BYTES", limit)
+        monkeypatch.setattr(convolution, "_LARGE_BYTES", limit)
         with pytest.warns(da.ConvergenceWarning):
             runs.append(net.solve(signal, max_iterations=4))
         assert bool(windows) == (limit == 0)

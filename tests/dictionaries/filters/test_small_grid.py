@@ -4,8 +4,8 @@ from torch.testing import assert_close
 
 import deepadmm as da
 from deepadmm.dictionaries.filters import polyphase
+from deepadmm.dictionaries.filters.deep import SmallGridConvolution, saves_work
 from deepadmm.dictionaries.filters.polyphase import PolyphaseOperator
-from deepadmm.dictionaries.filters.small_grid import SmallGridConvolution, saves_work
 from tests.reference import convolution_matrix
 
 

@@ -2,8 +2,8 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+from deepadmm.dictionaries.filters.deep import WideConvolution
 from deepadmm.dictionaries.filters.polyphase import PolyphaseOperator
-from deepadmm.dictionaries.filters.wide import WideConvolution
 from tests.reference import convolution_matrix
 
 

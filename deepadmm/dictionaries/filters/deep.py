@@ -1,7 +1,9 @@
-"""Real convolutions with many channels and few positions, as in a deep layer.
+"""Strided circular convolutions of a signal with many channels, as in a deep layer.
 
-On a small grid, the DFT is one small matrix, and the convolution is a matrix at each frequency.
-This takes fewer multiplications than a direct convolution, with no padding or complex numbers.
+Such a signal is as large as a code, so packing and unpacking it would cost more than the
+convolution. Signals therefore stay unpacked here, and must be no smaller than the kernel.
+``filters`` is (filters, channels, *kernel) with its centre at tap ``origin``, and ``phases`` holds
+the packed filters.
 """
 
 import math
@@ -13,24 +15,59 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from deepadmm.dictionaries.filters.convolution import channels_last, correlate
 from deepadmm.utils.tensors import LinearMap, full_precision, shifted_inverse, widened
 
 # Small matrix products are less efficient than a convolution, so they must save this factor.
 _MIN_SAVING = 2
 
 
+class WideConvolution:
+    """A direct convolution. To avoid copies, signals and their gradients stay channels-last."""
+
+    def __init__(
+        self, filters: Tensor, phases: Tensor, stride: Sequence[int], origin: Sequence[int]
+    ) -> None:
+        self.stride, self.origin = list(stride), list(origin)
+        self.kernel, self.phase_kernel = filters.shape[2:], phases.shape[2:]
+        self._analysis = channels_last(filters.conj())
+        by_phase = phases.unflatten(1, (filters.shape[1], -1)).transpose(1, 2).flatten(1, 2)
+        self._synthesis = channels_last(by_phase.transpose(0, 1).flip(list(range(2, phases.ndim))))
+
+    def analyse(self, signal: Tensor) -> Tensor:
+        axes = zip(self.kernel, self.stride, self.origin, strict=True)
+        margins = [(origin, max(taps - step - origin, 0)) for taps, step, origin in axes]
+        return correlate(circular_pad(signal, margins), self._analysis, stride=self.stride)
+
+    def synthesise(self, code: Tensor) -> Tensor:
+        # The code is shifted by the origin's whole strides, and the signal by the remainder.
+        shifts = [divmod(at, step) for at, step in zip(self.origin, self.stride, strict=True)]
+        axes = zip(self.phase_kernel, shifts, strict=True)
+        margins = [(taps - 1 - whole, whole) for taps, (whole, _) in axes]
+        phases = correlate(circular_pad(code, margins), self._synthesis)
+        signal = phases.to(code.dtype).movedim(1, -1).unflatten(-1, (*self.stride, -1))
+        count = len(shifts)
+        order = [axis + offset for axis in range(1, count + 1) for offset in (0, count)]
+        size = [length * step for length, step in zip(code.shape[2:], self.stride, strict=True)]
+        signal = signal.permute(0, *order, -1).reshape(code.shape[0], *size, -1)
+        for axis, (_, rest) in enumerate(shifts, start=1):
+            signal = signal.roll(-rest, axis) if rest else signal
+        return signal.movedim(-1, 1)
+
+
 def saves_work(phases: Tensor, code_size: Sequence[int]) -> bool:
-    """Compare the multiplications per position, for packed filters (filters, channels, *kernel)."""
+    """Return True if ``SmallGridConvolution`` needs far fewer multiplications per position."""
     filters, channels, *kernel = phases.shape
     spectral = math.prod(code_size) * (filters + channels) + 2 * filters * channels
     return _MIN_SAVING * spectral <= filters * channels * math.prod(kernel)
 
 
 class SmallGridConvolution:
-    """A convolution with ``filters`` (filters, channels, *kernel), centred on tap ``origin``.
+    """A real convolution on few positions, where the DFT is one small matrix.
 
-    Signals are unpacked, and no smaller than the kernel. A spectrum is (frequencies, batch, 2 ·
-    maps), with the real parts first. A signal has one map for each phase of each channel.
+    The convolution is then a matrix at each frequency. This takes fewer multiplications than a
+    direct one, with no padding or complex numbers. A spectrum is (frequencies, batch, 2 · maps),
+    with the real parts first. A signal has one map for each phase of each channel.
     """
 
     def __init__(
@@ -107,3 +144,15 @@ def _half_spectrum(size: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     angles = -2 * np.pi * (points[order >= 0] / size @ points.T % 1)
     waves = np.stack([np.cos(angles), np.sin(angles)], 1).reshape(-1, len(points))
     return waves, np.sqrt((1 + order[order >= 0]) / len(points)).repeat(2)[:, None]
+
+
+def circular_pad(values: Tensor, margins: Sequence[tuple[int, int]]) -> Tensor:
+    """Pad each axis by (before, after). A split avoids the zero-filled gradient of a slice."""
+    values = values.movedim(1, -1)
+    for axis, (before, after) in enumerate(margins, start=1):
+        if before or after:
+            head, middle, tail = values.split(
+                [after, values.shape[axis] - after - before, before], axis
+            )
+            values = torch.cat([tail, head, middle, tail, head], axis)
+    return values.movedim(-1, 1)
