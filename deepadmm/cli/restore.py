@@ -18,7 +18,7 @@ from deepadmm.cli.options import (
 if TYPE_CHECKING:
     from deepadmm.jobs.restore.images import ImageRestorer
     from deepadmm.jobs.restore.kspace import ScanRestorer
-    from deepadmm.jobs.restore.output_paths import Plan
+    from deepadmm.jobs.restore.outputs import OutputPlan
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -67,13 +67,13 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_import(parser)
 
 
-def _prepare(arguments: Namespace) -> tuple["Plan", "ImageRestorer | ScanRestorer"]:
+def _prepare(arguments: Namespace) -> tuple["OutputPlan", "ImageRestorer | ScanRestorer"]:
     from deepadmm.imaging import ImageModel
     from deepadmm.io.kspace import KSPACE_SUFFIXES
     from deepadmm.io.models.saved import load
     from deepadmm.jobs.restore.images import ImageRestorer
     from deepadmm.jobs.restore.kspace import ScanRestorer
-    from deepadmm.jobs.restore.output_paths import plan_outputs, plan_scans
+    from deepadmm.jobs.restore.outputs import plan_outputs, plan_scans
     from deepadmm.measurements import Fourier
 
     shared = {
@@ -99,7 +99,7 @@ def _prepare(arguments: Namespace) -> tuple["Plan", "ImageRestorer | ScanRestore
 
 
 def run(arguments: Namespace) -> int:
-    from deepadmm.jobs.restore.receipts import FinishedOutputs
+    from deepadmm.jobs.restore.outputs import FinishedOutputs
 
     (pairs, passed_over), restorer = _prepare(arguments)
     finished = FinishedOutputs(Path(arguments.output), vars(arguments))

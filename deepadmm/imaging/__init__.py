@@ -3,7 +3,7 @@
 from deepadmm.imaging.models import CameraDenoiser, Denoiser, ImageModel, Inpainter, JpegRestorer
 from deepadmm.imaging.models.mri import MriReconstructor
 from deepadmm.imaging.models.reconstructor import Reconstructor
-from deepadmm.imaging.noise.white import estimate_sigma
+from deepadmm.imaging.noise.levels import estimate_sigma
 from deepadmm.imaging.padding import local_mean
 from deepadmm.imaging.tiling import tiled
 

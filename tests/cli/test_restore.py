@@ -10,7 +10,7 @@ from skimage.metrics import peak_signal_noise_ratio as psnr
 
 import deepadmm as da
 from deepadmm.imaging import Inpainter
-from deepadmm.jobs.restore.receipts import RECEIPTS
+from deepadmm.jobs.restore.outputs import RECEIPTS
 from tests.problems import image_network
 
 CLEAN = data.chelsea()[70:135, 120:197]

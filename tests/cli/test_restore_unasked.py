@@ -12,7 +12,7 @@ from PIL import ExifTags, Image
 from scipy.ndimage import gaussian_filter
 from skimage import data
 
-from deepadmm.jobs.restore.receipts import RECEIPTS
+from deepadmm.jobs.restore.outputs import RECEIPTS
 
 COLOUR, GREY = data.coffee()[40:200, 160:320], data.camera()[60:220, 180:340]
 WHITE = np.random.default_rng(0).normal(size=COLOUR.shape)

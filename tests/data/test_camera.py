@@ -4,7 +4,7 @@ import torch
 
 from deepadmm.data.degradations import DegradationConfig, build_degradation
 from deepadmm.imaging.colour import to_opponent
-from deepadmm.imaging.noise.spectrum import camera_sigma
+from deepadmm.imaging.noise.levels import camera_sigma
 
 
 def test_the_noise_is_correlated_coarser_in_colour_and_about_at_its_level():

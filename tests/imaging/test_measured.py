@@ -10,7 +10,7 @@ from torch.testing import assert_close
 import deepadmm as da
 from deepadmm.data.degradations.mri import cartesian_mask, radial_mask, random_mask
 from deepadmm.imaging import MriReconstructor, Reconstructor
-from deepadmm.imaging.kspace.coils import estimate_coils, looks_centred
+from deepadmm.imaging.kspace import estimate_coils, miscentred_axes
 from deepadmm.measurements import Blur, Downsample, Fourier, Identity, Mask
 from deepadmm.measurements.kernels import bicubic_kernel, gaussian_kernel
 from tests.problems import perturbed
@@ -244,7 +244,8 @@ def test_k_space_tells_its_centre_and_its_coils(centred):
     image[..., 8:40, 8:32] = 1
     everything = torch.tensor(True)
     kspace = Fourier(everything, coils, centred)(image)
-    assert looks_centred(kspace) is centred
+    assert miscentred_axes(kspace, not centred) == "HW"
+    assert miscentred_axes(kspace, centred) == ""
     expected = coils / coils.norm(dim=0)
     inner = ..., slice(12, 36), slice(12, 28)
     assert_close(

@@ -6,8 +6,7 @@ import torch
 from numpy.testing import assert_allclose
 
 import deepadmm as da
-from deepadmm.imaging.kspace.centring import echo_offset, looks_swapped
-from deepadmm.imaging.kspace.coils import spirit_fill
+from deepadmm.imaging.kspace import echo_offset, looks_swapped, spirit_fill
 from tests.scans import COLUMNS, LINES, RADII, ROWS, body, psnr, sensitivities, transformed
 
 BODY, COILS = body(), sensitivities()

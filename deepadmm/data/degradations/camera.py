@@ -17,7 +17,7 @@ from deepadmm.data.degradations.noise import Noise
 from deepadmm.data.sources.base import Batch
 from deepadmm.imaging import CameraDenoiser
 from deepadmm.imaging.colour import from_opponent
-from deepadmm.imaging.noise.spectrum import MIDDLE_BAND
+from deepadmm.imaging.noise.levels import MIDDLE_BAND
 from deepadmm.measurements.jpeg import BLOCK
 from deepadmm.network import ADMMNet
 

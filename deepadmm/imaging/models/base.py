@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor, nn
 
 from deepadmm.dictionaries import ConvDictionary
-from deepadmm.imaging.noise.white import estimate_sigma
+from deepadmm.imaging.noise.levels import estimate_sigma
 from deepadmm.imaging.padding import reflect
 from deepadmm.layers.z_update import penalty_of
 from deepadmm.measurements import Fourier, Identity, Jpeg, Mask, Measurement

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from deepadmm.imaging.models.base import Sigma
 from deepadmm.imaging.models.denoiser import Denoiser
-from deepadmm.imaging.noise.spectrum import camera_sigma
+from deepadmm.imaging.noise.levels import camera_sigma
 from deepadmm.measurements import Measurement
 from deepadmm.network import ADMMNet
 

@@ -12,8 +12,13 @@ from torch import Tensor, nn
 from deepadmm.dictionaries import ConvDictionary
 from deepadmm.dictionaries.filters.deep import circular_pad
 from deepadmm.dictionaries.smooth import high_pass, low_pass
-from deepadmm.imaging.kspace import centring
-from deepadmm.imaging.kspace.sensitivities import Sensitivities
+from deepadmm.imaging.kspace import (
+    CentringWarning,
+    Sensitivities,
+    echo_offset,
+    miscentred_axes,
+    phase_ramp,
+)
 from deepadmm.imaging.models.base import ImageModel, Sigma, checked_sigma
 from deepadmm.imaging.models.measured import (
     DataConsistency,
@@ -119,8 +124,8 @@ class MriReconstructor(MeasuredModel):
         known = mask.expand(data.shape).to(size).mean(1, keepdim=True)
         rate = known.mean((1, 2, 3))
         density = _density(torch.fft.ifftshift(known, (2, 3)) if centred else known)
-        offset = centring.echo_offset(torch.fft.fft2(start.detach()[:, 0]).abs())
-        ramp = centring.phase_ramp(offset, start)
+        offset = echo_offset(torch.fft.fft2(start.detach()[:, 0]).abs())
+        ramp = phase_ramp(offset, start)
         if readable_now(offset):
             _check_centring(offset, data, centred)
         demodulated = start * ramp.conj_physical()
@@ -227,12 +232,12 @@ def _check_centring(offset: Tensor, data: Tensor, centred: bool) -> None:
     is_far = any(
         4 * abs(at) > n for row in offset.tolist() for at, n in zip(row, sides, strict=True)
     )
-    if is_far and (axes := centring.miscentred_axes(data.detach(), centred)):
+    if is_far and (axes := miscentred_axes(data.detach(), centred)):
         remedy = f"pass centred={not centred}" if len(axes) == 2 else "fftshift it along that axis"
         warnings.warn(
             f"kspace has its energy {'at the ends' if centred else 'in the middle'} of "
             f"{' and '.join(axes)}, which gives a wrong image: {remedy}",
-            centring.CentringWarning,
+            CentringWarning,
             stacklevel=1,
         )
 

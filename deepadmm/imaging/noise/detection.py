@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from deepadmm.imaging.colour import to_opponent
-from deepadmm.imaging.noise.spectrum import NoiseFloor, camera_level, noise_floor
-from deepadmm.imaging.noise.white import estimate_sigma
+from deepadmm.imaging.noise.levels import NoiseFloor, camera_level, estimate_sigma, noise_floor
 
 # A spectrum is flat if its highest band has this fraction of the level of the band below. For
 # texture seen through a lens, the fraction is about half.

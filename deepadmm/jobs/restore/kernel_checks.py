@@ -15,8 +15,7 @@ _MAX_PIXELS, _MAX_WIDTHS = 2.0, 2.0
 # In a kernel of at least this side, a constant background may be this fraction of the sum.
 _MIN_SIDE, _MAX_BACKGROUND = 9, 1 / 3
 # This bounds the RMS below black, as a fraction of the image's range. It was chosen on Berkeley
-# training images, where correct kernels nearly always stayed under it and most harmful ones did
-# not.
+# training images: nearly all correct kernels stayed under it, and most harmful ones did not.
 _MAX_UNDERSHOOT = 0.01
 # An image that goes this fraction of its range below zero is signed, and has no black level.
 _SIGNED = 0.05
@@ -62,27 +61,21 @@ def has_background(kernel: Tensor) -> bool:
     return bool(is_testable and level > _MAX_BACKGROUND * kernel.mean())
 
 
-def undershoot(blurred: Tensor, restored: Tensor, black: float = 0.0) -> float:
-    """Return the RMS of ``restored`` below black, as a fraction of the range of ``blurred``.
-
-    No scene is darker than black, so such values are ripples. If black is far below the image, as
-    with a camera's offset, the level one range below the darkest value replaces it.
-    """
-    low, high = map(float, blurred.aminmax())
-    if high == low:
-        return 0.0
-    span = high - low
-    floor = low - span if low < black - _SIGNED * span else max(min(black, low), low - span)
-    return float((floor - restored).clamp_min_(0).square_().mean().sqrt()) / span
-
-
 def warn_of_ripples(
     source: Path, kernel: Tensor | None, blurred: Tensor, restored: Tensor, black: float = 0.0
 ) -> None:
-    """Warn if deblurring with ``kernel`` left ripples. ``black`` is in the images' units."""
+    """Warn if deblurring left ripples, seen as values below ``black`` (in the images' units).
+
+    No scene is darker than black. If black is far below the image, as with a camera's offset, the
+    level one range below the darkest value replaces it.
+    """
     if kernel is None or has_background(kernel):  # a background already got its own warning
         return
-    if undershoot(blurred, restored, black) <= _MAX_UNDERSHOOT:
+    low, high = map(float, blurred.aminmax())
+    span = high - low
+    floor = low - span if low < black - _SIGNED * span else max(min(black, low), low - span)
+    undershoot = float((floor - restored).clamp_min_(0).square_().mean().sqrt())
+    if not span or undershoot / span <= _MAX_UNDERSHOOT:
         return
     is_symmetric = torch.allclose(kernel, kernel.flip(0, 1), atol=_EMPTY * float(kernel.max()))
     other = "a narrower one" if is_symmetric else "this one turned by 180°"

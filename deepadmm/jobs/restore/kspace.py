@@ -11,11 +11,11 @@ from torch import Tensor
 from tqdm import tqdm
 
 from deepadmm.imaging import ImageModel
-from deepadmm.imaging.kspace.centring import CentringWarning
-from deepadmm.imaging.kspace.coils import (
+from deepadmm.imaging.kspace import (
+    CentringWarning,
     combine_with_measured,
     estimate_coils,
-    looks_centred,
+    miscentred_axes,
     residual_rms,
 )
 from deepadmm.io.arrays import read_array
@@ -23,8 +23,8 @@ from deepadmm.io.atomic import check_output
 from deepadmm.io.errors import naming
 from deepadmm.io.kspace import Scan, check_images_output, open_kspace, write_images
 from deepadmm.jobs.measurement_files import read_mask
-from deepadmm.jobs.restore import kspace_checks as checks
-from deepadmm.jobs.restore.kspace_axes import Layout, checked_axes
+from deepadmm.jobs.restore import kspace_layout
+from deepadmm.jobs.restore.kspace_layout import Layout
 from deepadmm.measurements import Fourier
 from deepadmm.utils.checks import require_finite, usable_device
 
@@ -60,7 +60,7 @@ class ScanRestorer:
         model.require(Fourier, sigma=sigma is not None)
         self.device = usable_device("--device", device)
         self.model, self.centred, self.sigma, self.key = model.to(self.device), centred, sigma, key
-        self.axes = None if axes is None else checked_axes(axes)
+        self.axes = None if axes is None else kspace_layout.checked_axes(axes)
         self.inputs = [path for path in (mask, coils) if path is not None]
         self.mask = None if mask is None else read_mask(mask)
         self.coils = None if coils is None else _read_coils(coils)
@@ -90,12 +90,12 @@ class ScanRestorer:
 
         centred, is_assumed = self.centred, self.axes is None and not scan.is_ismrmrd
         if scan.is_ismrmrd and not centred:  # a rewritten file may have lost its centring
-            centred = checks.miscentred_scan_axes(read, layout, True) != "HW"
-        wrong = checks.miscentred_scan_axes(read, layout, centred)
-        found = [checks.centring_warning(wrong, centred)] * bool(wrong)
-        found += checks.layout_warnings(read, layout)
+            centred = kspace_layout.miscentred_scan_axes(read, layout, True) != "HW"
+        wrong = kspace_layout.miscentred_scan_axes(read, layout, centred)
+        found = [kspace_layout.centring_warning(wrong, centred)] * bool(wrong)
+        found += kspace_layout.layout_warnings(read, layout)
         if not found and is_assumed:
-            found = checks.coil_axis_warnings(read, layout, centred)
+            found = kspace_layout.coil_axis_warnings(read, layout, centred)
         _warn(scan, found)
         results, progress = [], tqdm(frames, unit="slice", leave=False, delay=2, disable=None)
         for index, frame in enumerate(progress):
@@ -107,7 +107,7 @@ class ScanRestorer:
             raise ValueError(f"{scan.path}: every entry is zero, so nothing is known")
         images = torch.stack([each.image for each in results])
         if not found:
-            _warn(scan, checks.result_warnings(images, _unexplained_share(results)))
+            _warn(scan, kspace_layout.result_warnings(images, _unexplained_share(results)))
         summary = _summary(layout, rate, masks is not None, coils is not None)
         summary += "; centred, as the file's ISMRMRD header implies" * (centred != self.centred)
         if is_assumed and layout.axes == "SHW" and len(frames) > 1:
@@ -132,8 +132,8 @@ class ScanRestorer:
         require_finite("kspace", kspace)
         is_estimated = coils is None and kspace.shape[1] > 1
         if is_estimated:
-            if looks_centred(kspace) is (not centred):
-                raise ValueError(f"this {checks.centring_warning('HW', centred)}")
+            if miscentred_axes(kspace, centred) == "HW":
+                raise ValueError(f"this {kspace_layout.centring_warning('HW', centred)}")
             coils = estimate_coils(kspace, mask, centred)
         misfit = 0.0
         if coils is not None and kspace.shape[1] > 1:

@@ -1,1 +1,0 @@
-"""Estimates from k-space: its centre, its echo and the coils' sensitivities."""
