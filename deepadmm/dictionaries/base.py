@@ -2,9 +2,9 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextvars import ContextVar
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -13,21 +13,18 @@ from torch.autograd.forward_ad import unpack_dual
 from deepadmm.dictionaries.operator import Operator
 from deepadmm.utils.checks import readable_now
 from deepadmm.utils.func_transforms import is_wrapped, runs_eagerly, under_transform
-from deepadmm.utils.hooks import is_hooked, is_newer, runs
+from deepadmm.utils.hooks import ClosedFormModule, is_hooked, is_newer
 from deepadmm.utils.tensors import autograd_adjoint, per_atom, per_sample, squared_norm
 
 _is_placeholder = ContextVar("is_placeholder", default=False)
 
 
-class Dictionary(nn.Module, ABC):
+class Dictionary(ClosedFormModule, ABC):
     """A linear map D from sparse codes (batch, atoms, ...) to signals (batch, ...).
 
     A subclass implements the four abstract methods, and conjugate gradients then solve its ridge
     system. D is defined by calling the module, so hooks are part of it.
     """
-
-    # The closed form is valid only while these methods are not overridden.
-    _closed_form_of: ClassVar[tuple[Callable[..., Any], ...]] = ()
 
     @abstractmethod
     def forward(self, code: Tensor) -> Tensor:
@@ -62,11 +59,6 @@ class Dictionary(nn.Module, ABC):
         """Return the number of code entries for each signal entry."""
         atoms = self.atoms()
         return len(atoms) / atoms.shape[1]
-
-    def closed_form_holds(self) -> bool:
-        """Return True if D is a built-in dictionary with no hook and no other ``forward``."""
-        methods = type(self)._closed_form_of
-        return bool(methods) and runs(self, *methods) and not is_hooked(self)
 
     def scaled_operator(self, signal_shape: Sequence[int], norms: Tensor) -> Operator:
         """Return ``D / norms`` as an operator for signals of one shape."""

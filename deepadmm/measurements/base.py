@@ -5,7 +5,7 @@ import math
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -14,7 +14,7 @@ from deepadmm.measurements.constants import matched
 from deepadmm.measurements.losses import LOSSES, Ball, DataLoss, Equality
 from deepadmm.measurements.normal_equations import NormalEquations, SignalSolve
 from deepadmm.utils.checks import one_of, per_sample_numbers, readable_now
-from deepadmm.utils.hooks import is_hooked, is_newer, runs
+from deepadmm.utils.hooks import ClosedFormModule, is_hooked, is_newer, runs
 from deepadmm.utils.tensors import LinearMap, autograd_adjoint, cast_to
 
 # A weight or a radius is a number, or a tensor with one value for each sample.
@@ -33,7 +33,7 @@ class Sampled(NamedTuple):
     spread: LinearMap
 
 
-class Measurement(nn.Module, ABC):
+class Measurement(ClosedFormModule, ABC):
     """A linear operator W with a data term on ``y = Wz₀``. The default term is ``y = s``.
 
     A subclass implements ``forward`` and ``adjoint``. Its z₀-update uses conjugate gradients unless
@@ -45,9 +45,6 @@ class Measurement(nn.Module, ABC):
             "poisson" is ``μ₀ Σ (y − s log y)``.
         radius: ε in the constraint ``‖y − s‖₂ ≤ ε``, instead of a weight: a number or (batch,).
     """
-
-    # The closed form is valid only while these methods are not overridden.
-    _closed_form_of: ClassVar[tuple[Callable[..., Any], ...]] = ()
 
     weight: Amount
     # The prefix "data_" leaves the names "loss" and "radius" free for subclasses.
@@ -153,11 +150,6 @@ class Measurement(nn.Module, ABC):
             raise ValueError(
                 f"loss='poisson' needs counts, and the signal has a negative one: {data.min():.3g}"
             )
-
-    def closed_form_holds(self) -> bool:
-        """Return True if W is a built-in operator with no hook and no overridden method."""
-        methods = type(self)._closed_form_of
-        return bool(methods) and runs(self, *methods) and not is_hooked(self)
 
     def adjoint_like(self, data: Tensor, like: Tensor) -> Tensor:
         """Return ``Wᴴ data`` with the dtype of ``like``, taking the real part if that is real."""

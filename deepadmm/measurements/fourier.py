@@ -161,20 +161,16 @@ class Fourier(Measurement):
         count = self.ndim or max(signal.ndim - 2, 1)
         if count > signal.ndim:
             raise ValueError(f"ndim is {count}, and the signal has shape {tuple(signal.shape)}")
-        if self.ndim is None and self.coils is None and count == 1 and self.mask.ndim > 1:
-            self._check_not_an_image(signal)
+        # Catch an image that lacks its batch or channel axis, and so looks like 1-D signals.
+        is_1d_by_default = self.ndim is None and self.coils is None and count == 1
+        if is_1d_by_default and self.mask.ndim > 1 and self.mask.shape[-2] > _MAX_CHANNELS:
+            advice = (
+                "Fourier would transform only the last axis of a signal of shape "
+                f"{tuple(signal.shape)}, under a mask that looks like an image's. Give images as "
+                "(batch, channels, H, W), or say how many axes to transform with ndim=2 or ndim=1."
+            )
+            if self.mask.ndim < signal.ndim:
+                raise ValueError(advice)
+            if not torch.compiler.is_compiling():  # a mask for each sample has this shape too
+                warnings.warn(advice, stacklevel=1)
         return list(range(-count, 0))
-
-    def _check_not_an_image(self, signal: Tensor) -> None:
-        """Catch an image that lacks its batch or channel axis, and so looks like 1-D signals."""
-        if self.mask.shape[-2] <= _MAX_CHANNELS:
-            return
-        advice = (
-            f"Fourier would transform only the last axis of a signal of shape {tuple(signal.shape)}"
-            ", under a mask that looks like an image's. Give images as (batch, channels, H, W), or "
-            "say how many axes to transform with ndim=2 or ndim=1."
-        )
-        if self.mask.ndim < signal.ndim:
-            raise ValueError(advice)
-        if not torch.compiler.is_compiling():  # this is also the shape of a mask for each sample
-            warnings.warn(advice, stacklevel=1)

@@ -1,7 +1,7 @@
 """Detecting hooks and overridden methods, which a closed form or a faster backend would skip."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 from torch import nn
 from torch.nn.modules import module as all_modules
@@ -41,3 +41,15 @@ def is_newer(module: nn.Module, name: str, than: str) -> bool:
         if name in owner or than in owner:
             return than not in owner
     return False
+
+
+class ClosedFormModule(nn.Module):
+    """A linear operator that may have a closed form."""
+
+    # The closed form is valid only while these methods are not overridden.
+    _closed_form_of: ClassVar[tuple[Callable[..., Any], ...]] = ()
+
+    def closed_form_holds(self) -> bool:
+        """Return True for a built-in operator with no hook and no overridden method."""
+        methods = type(self)._closed_form_of
+        return bool(methods) and runs(self, *methods) and not is_hooked(self)

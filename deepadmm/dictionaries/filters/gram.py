@@ -43,10 +43,12 @@ class FrequencyGram:
                 kept = length // 2 + 1 if self.real and axis == self.axes[-1] else length
                 gram = _transform_lags(gram, axis, length, kept)
         self.matrices = gram.contiguous()  # (channels, channels, *frequencies)
+        is_few = gram.is_cpu and len(gram) <= _FEW_CHANNELS
+        self._is_planar_faster = is_few and math.prod(gram.shape[2:]) >= _MANY_FREQUENCIES
 
     def product(self) -> LinearMap:
         """Return ``DDᴴ`` as a map on (batch, channels, *size)."""
-        if self._is_planar_faster():
+        if self._is_planar_faster:
             multiply = _planar_product(self.matrices)
         else:
             multiply = matrix_product(self.stacked()[None].contiguous())
@@ -57,7 +59,7 @@ class FrequencyGram:
         if len(self.matrices) == 1:
             gains = (self.matrices.real.relu() + shift[:, None]).reciprocal()
             return via_fft(lambda values: scaled(values, gains), self.size, self.axes, self.real)
-        if self._is_planar_faster():
+        if self._is_planar_faster:
             multiply = _planar_inverse(self.matrices, shift)
         else:
             multiply = matrix_product(shifted_inverse(self.stacked(), shift[..., None, None]))
@@ -66,10 +68,6 @@ class FrequencyGram:
     def stacked(self) -> Tensor:
         """Return the matrices as (*frequencies, channels, channels)."""
         return self.matrices.movedim((0, 1), (-2, -1))
-
-    def _is_planar_faster(self) -> bool:
-        is_few = self.matrices.is_cpu and len(self.matrices) <= _FEW_CHANNELS
-        return is_few and self.matrices[0, 0].numel() >= _MANY_FREQUENCIES
 
 
 def via_fft(multiply: LinearMap, size: Sequence[int], axes: list[int], real: bool) -> LinearMap:

@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Sequence
-from functools import partial
 
 import torch
 import torch.nn.functional as F
@@ -45,21 +44,20 @@ class PolyphaseOperator(Operator):
     def __init__(self, filters: Tensor, stride: Sequence[int], code_size: Sequence[int]) -> None:
         kernel = filters.shape[2:]
         self.stride, self.code_size = tuple(stride), tuple(code_size)
-        self.origin = [(taps - 1) // 2 for taps in kernel]
+        self.origin = origin = [(taps - 1) // 2 for taps in kernel]
         self.axes = list(range(-len(kernel), 0))
-        self.whole_filters, self.filters = filters, self.pack_filters(filters)
-        self.atom_size = math.prod(self.filters.shape[1:])
-        self.overcomplete = self.filters.shape[0] >= self.filters.shape[1]
-        self.convolution = fastest_convolution(self.filters, self.code_size)
-        self._gram = gram = Lazy(partial(_smaller_gram, self.filters, self.code_size))
+        self.whole_filters = filters
+        self.filters = phases = self.pack_filters(filters)
+        self.atom_size = math.prod(phases.shape[1:])
+        self.overcomplete = phases.shape[0] >= phases.shape[1]
+        self.convolution = fastest_convolution(phases, self.code_size)
+        self._gram = gram = Lazy(lambda: _smaller_gram(phases, code_size))
         self._gram_product = Lazy(lambda: gram().product())
-        self._smooth_gram = Lazy(partial(FrequencyGram, self.filters, code_size, every_axis=True))
+        self._smooth_gram = Lazy(lambda: FrequencyGram(phases, code_size, every_axis=True))
         self._wide = None
         if not isinstance(self.convolution, SpectralConvolution) and filters.shape[1] >= LANES:
-            self._wide = WideConvolution(filters, self.filters, stride, self.origin)
-        self._small_grid = Lazy(
-            partial(SmallGridConvolution, filters, stride, self.origin, code_size)
-        )
+            self._wide = WideConvolution(filters, phases, stride, origin)
+        self._small_grid = Lazy(lambda: SmallGridConvolution(filters, stride, origin, code_size))
 
     def synthesise(self, code: Tensor) -> Tensor:
         if isinstance(self.convolution, DirectConvolution) and needs_slabs(code):
