@@ -11,6 +11,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -171,7 +172,8 @@ def circulant_spectrum(gram: LinearMap, like: Tensor) -> Tensor | None:
     """Return the spectrum of ``gram``'s impulse response, if a trial shows that it saves steps."""
     axes = spatial_axes(like)
     impulse = torch.zeros_like(like)
-    impulse[..., *(like.shape[axis] // 2 for axis in axes)] = 1
+    centre: list[Any] = [..., *(like.shape[axis] // 2 for axis in axes)]
+    impulse[tuple(centre)] = 1
     response = gram(impulse)
     for axis in axes:  # a triangular window keeps the spectrum from ringing below zero
         size = like.shape[axis]
