@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -10,11 +10,11 @@ from torch import Tensor, nn
 from deepadmm.backends.coder import Coder, Codes, LayerProblem, StepSizes
 from deepadmm.backends.eligibility import layers_can_be_skipped
 from deepadmm.dictionaries.operator import Operator
-from deepadmm.layers import ADMMIteration, ADMMState, LearnedSignalUpdate, XUpdate, ZUpdate
+from deepadmm.layers import ADMMIteration, ADMMState, LearnedSignalUpdate, ZUpdate
 from deepadmm.layers.iteration import ScaledDictionaries
 from deepadmm.layers.state import Factors, Observation
 from deepadmm.layers.z_update import norm_of, penalty_of
-from deepadmm.penalties.norms import SparseGroupNorm
+from deepadmm.penalties.norms import is_l1
 
 
 class Carry(NamedTuple):
@@ -58,8 +58,7 @@ class ForwardPass:
         if self.signal_update is not None or len(self.observation.weights) > 0:
             return False
         penalties = (penalty_of(stage.z_updates[0]) for stage in self.stages)
-        is_l1 = all(isinstance(each, SparseGroupNorm) and each.is_l1 for each in penalties)
-        return is_l1 and len(self.start.codes) == 1
+        return len(self.start.codes) == 1 and all(map(is_l1, penalties))
 
     def needs_gradients(self) -> bool:
         """False if no gradient could flow. A user's code may use tensors that are hidden here."""
@@ -68,7 +67,7 @@ class ForwardPass:
         data, measurement, _ = self.observation
         if data.requires_grad or not self.can_skip_modules or not self.is_plain():
             return True
-        parts: list[Any] = [cast(XUpdate, s.x_updates[0]).dictionary for s in self.stages]
+        parts: list[Any] = [stage.dictionaries[0] for stage in self.stages]
         parts += [] if measurement is None else [measurement]
         if not all(part.closed_form_holds() for part in parts):
             return True
@@ -110,6 +109,10 @@ class CodingTask(NamedTuple):
     exact: bool
     stage: ADMMIteration | None = None
 
+    @property
+    def can_skip_modules(self) -> bool:
+        return self.stage is None or layers_can_be_skipped([self.stage])
+
 
 def layer_of(
     stage: ADMMIteration,
@@ -132,8 +135,7 @@ def layer_of(
         shape,
         l1=norm.l1 / norms if norm is not None and norm.l1 else None,
         l2=norm.l2 / norms.square() if norm is not None and norm.l2 else None,
-        group=penalty.groups.size,
-        joint=penalty.groups.joint,
+        groups=penalty.groups,
         weights=weights,
         smooth=None if index else stage.gamma(),
     )
@@ -143,7 +145,8 @@ class Backend(ABC):
     """An implementation of the iterations.
 
     For each kind of task, an obstacle is the reason why the backend should not run it, or None.
-    Being slower than another backend is an obstacle only if this one is not ``forced``.
+    Being slower than another backend is an obstacle only if this one is not ``forced``. A faster
+    backend is only asked about a task that ``can_skip_modules``.
     """
 
     name: str

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from deepadmm.dictionaries.operator import Operator, Ridge
-from deepadmm.penalties.groups import Groups
+from deepadmm.penalties.base import Groups
 from deepadmm.utils.tensors import per_atom, sample_norm
 
 
@@ -28,14 +28,9 @@ class LayerProblem(NamedTuple):
     shape: torch.Size
     l1: Tensor | None = None
     l2: Tensor | None = None
-    group: int = 1
-    joint: bool = False
+    groups: Groups = Groups()
     weights: Tensor | None = None
     smooth: Tensor | None = None
-
-    @property
-    def groups(self) -> Groups:
-        return Groups(self.group, self.joint)
 
     @property
     def has_plain_penalty(self) -> bool:
@@ -81,10 +76,6 @@ class StepSizes(NamedTuple):
     ridge: Ridge | None = None
     norms: Tensor | None = None
     smooth: Tensor | None = None
-
-    def ridge_of(self, operator: Operator, rows: Tensor | None = None) -> Ridge:
-        smooth = None if self.smooth is None else select_rows(self.smooth, rows)
-        return Ridge(operator, select_rows(self.rho, rows), smooth)
 
 
 class StepNorms(NamedTuple):

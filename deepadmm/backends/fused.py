@@ -19,10 +19,9 @@ from torch import Tensor
 from deepadmm.backends import inference
 from deepadmm.backends.base import Backend, Carry, CodingTask, ForwardPass
 from deepadmm.backends.coder import Coder
-from deepadmm.backends.eligibility import NEEDS_MODULES, layers_can_be_skipped
 from deepadmm.backends.in_place import InPlaceCoder
 from deepadmm.backends.inference import dual_gain
-from deepadmm.backends.mixing import shrink_and_mix, weighted_sum
+from deepadmm.backends.mixing import ShrinkAndMix, weighted_sum
 from deepadmm.dictionaries.operator import Ridge
 from deepadmm.dictionaries.smooth import high_pass_filter
 from deepadmm.layers import ADMMIteration, ADMMState, ZUpdate
@@ -30,27 +29,23 @@ from deepadmm.layers.learned_update import checked_step
 from deepadmm.layers.state import Factors
 from deepadmm.layers.z_update import penalty_of
 from deepadmm.penalties.context import Context, Scales, scales_of
-from deepadmm.penalties.norms import SparseGroupNorm
+from deepadmm.penalties.norms import is_l1
 from deepadmm.utils.tensors import LinearMap, per_sample
 
 
 class FusedBackend(Backend):
-    """It runs on any device. The ℓ1 penalty without gradients runs in place, on two buffers."""
+    """Runs on any device. The ℓ1 penalty without gradients runs in place, on two buffers."""
 
     name = "fused"
 
     def unroll_obstacle(self, task: ForwardPass, forced: bool) -> str | None:
-        if not task.can_skip_modules:
-            return NEEDS_MODULES
         if len(task.start.codes) > 1 or task.start.signal.is_complex():
             return "it needs one layer of real codes"
         if len(task.observation.weights) > 0:
             return "it takes no weights"
         penalties = [penalty_of(stage.z_updates[0]) for stage in task.stages]
-        if all(isinstance(each, SparseGroupNorm) and each.is_l1 for each in penalties):
-            return None
-        is_context = all(isinstance(each, Context) for each in penalties)
-        return None if is_context else "it needs the ℓ1 penalty or a Context"
+        is_known = all(map(is_l1, penalties)) or all(isinstance(p, Context) for p in penalties)
+        return None if is_known else "it needs the ℓ1 penalty or a Context"
 
     def unroll(self, task: ForwardPass, carry: Carry, iterations: range) -> Carry:
         if not iterations:
@@ -60,8 +55,6 @@ class FusedBackend(Backend):
         return Carry(inference.unroll(task, carry.state, iterations, self.coder))
 
     def coder_obstacle(self, task: CodingTask, forced: bool) -> str | None:
-        if task.stage is not None and not layers_can_be_skipped([task.stage]):
-            return NEEDS_MODULES
         if len(task.layers) > 1 or task.signal.is_complex():
             return "it needs one layer of real codes"
         return None if task.layers[0].has_plain_penalty else "it needs the unweighted ℓ1 penalty"
@@ -82,13 +75,13 @@ class Coefficients(NamedTuple):
         scales: The scalars of a ``Context``, or None for the ℓ1 penalty.
     """
 
-    stage: ADMMIteration
     factors: Factors
-    alpha: Tensor
+    step: Tensor
     ratio: Tensor | None
+    stage: ADMMIteration
+    alpha: Tensor
     gain: Tensor
     mix: Tensor
-    step: Tensor
     threshold: Tensor
     scales: Scales | None
 
@@ -97,14 +90,7 @@ class Coefficients(NamedTuple):
         penalty = penalty_of(self.stage.z_updates[0])
         if self.scales is None:
             return penalty.prox(w, self.step * self.threshold), None
-        z, memory = penalty(w, self.step, self.threshold, memory, scales=self.scales)
-        return z, memory
-
-    def clip_bounds(self) -> tuple[Tensor, Tensor]:
-        """Return the bounds for which the ℓ1 shrinkage is ``w − clip(w)``."""
-        upper = self.step * self.threshold
-        is_one_sided = penalty_of(self.stage.z_updates[0]).nonnegative
-        return torch.full_like(upper, -torch.inf) if is_one_sided else -upper, upper
+        return penalty(w, self.step, self.threshold, memory, scales=self.scales)
 
 
 def coefficients(task: ForwardPass, iterations: range, rho: Tensor) -> Iterator[Coefficients]:
@@ -132,16 +118,12 @@ def coefficients(task: ForwardPass, iterations: range, rho: Tensor) -> Iterator[
             stacked = scales_of(step, thresholds, reliefs, stacked=True)
             scales = [Scales(*each) for each in zip(*stacked, strict=True)]
 
-        ratio = (
-            norms / last_norms if last_norms is not None and "dictionary" in task.untied else None
-        )
-        rows = zip(stages, alphas, gains, mixes, thresholds, scales, strict=True)
-        for stage, alpha, own_gain, mix, threshold, own_scales in rows:
-            yield Coefficients(
-                stage, factors, alpha, ratio, own_gain, mix, step, threshold, own_scales
-            )
+        ratio = None if last_norms is None else norms / last_norms
+        for row in zip(stages, alphas, gains, mixes, thresholds, scales, strict=True):
+            yield Coefficients(factors, step, ratio, *row)
             ratio = None
-        last_norms, gain, rho = norms, later[-1], factors.rho
+        last_norms = norms if "dictionary" in task.untied else None
+        gain, rho = later[-1], factors.rho
 
 
 def _stacked(values: list[Tensor], norms: Tensor) -> Tensor:
@@ -159,9 +141,8 @@ def recurrence(task: ForwardPass, carry: Carry, iterations: range) -> Carry:
         state = state.at_rho(now.factors.rho)
         if update is None:
             fit = iterate.advance(state.signal)
-            fit = (
-                fit if task.observation.measurement is None else iterate.ridge.operator.unpack(fit)
-            )
+            if task.observation.measurement is not None:
+                fit = iterate.ridge.operator.unpack(fit)
             state = now.stage.update_signal(state, fit, task.observation, now.factors)
         else:
             fit = iterate.advance_to_fit(state.signal)
@@ -207,9 +188,8 @@ class _Iterate:
     def advance(self, signal: Tensor) -> Tensor:
         """Run one iteration, and return D̄x, packed."""
         prior, kept = (None, None) if self.w is None else self._mix()
-        correction, fit = self.ridge.correct(
-            self.ridge.operator.pack(signal), prior, self.now.alpha
-        )
+        packed = self.ridge.operator.pack(signal)
+        correction, fit = self.ridge.correct(packed, prior, self.now.alpha)
         self._shrink(correction if kept is None else kept.add_(correction))
         return fit
 
@@ -251,7 +231,7 @@ class _Iterate:
         """Return ``z + g·u`` and ``z + (α − 1)·g·u``, in the cheapest way that applies."""
         z, w, now = self.z, self.w, self.now
         if z is None:
-            return shrink_and_mix(w, *self.bounds, now.ratio, *now.mix[1])
+            return ShrinkAndMix.apply(w, *self.bounds, now.ratio, *now.mix[1])
         if torch.is_grad_enabled() or w.dtype != z.dtype:
             return [w.to(z.dtype).lerp(z, share) for share in now.mix[0].to(z.dtype)]
         u = torch.sub(z, w, out=w)
@@ -263,5 +243,8 @@ class _Iterate:
         self.w = w.to(self.dtype) if self.now.scales is None else w
         if self.stores_z:
             self.z, self.memory = self.now.shrink(self.w, self.memory)
-        else:
-            self.z, self.bounds = None, self.now.clip_bounds()
+        else:  # keep only the bounds for which the ℓ1 shrinkage is w − clip(w)
+            upper = self.now.step * self.now.threshold
+            is_one_sided = penalty_of(self.now.stage.z_updates[0]).nonnegative
+            lower = torch.full_like(upper, -torch.inf) if is_one_sided else -upper
+            self.z, self.bounds = None, (lower, upper)

@@ -23,20 +23,16 @@ from deepadmm.utils.tensors import per_atom, per_sample, sample_sum, squared_nor
 
 
 class InPlaceCoder(Coder):
-    """Each sample is stored multiplied by its β, so that all samples share one row of bounds.
-
-    The coder starts from zero if ``start`` is None or has no codes.
-    """
+    """Each sample is stored multiplied by its β, so that all samples share one row of bounds."""
 
     def __init__(self, layer: LayerProblem, like: Tensor, start: Codes | None) -> None:
         super().__init__([layer])
-        if start is None or not start[0]:
+        if start is None:
             self.w, self.clipped = zero_code(layer.shape, like), zero_code(layer.shape, like)
-            self._is_zero = True
         else:
             (code,), (dual,) = start
             self.w, self.clipped = layer.scaled(code).sub_(dual), -dual
-            self._is_zero = False
+        self._is_zero = start is None
         self.norms, self.scale = layer.norms, layer.norms.new_ones(())
         self._ridge: Ridge | None = None
 
@@ -72,9 +68,8 @@ class InPlaceCoder(Coder):
                 gain = None
             if measure and step == steps - 1:
                 change, fit = ridge.correct(target, w, step_sizes.alpha)
-                new_clipped = (
-                    w.add_(change).addcmul_(clipped, _times(clip_gain, gain)).clamp(lower, upper)
-                )
+                w.add_(change).addcmul_(clipped, _times(clip_gain, gain))
+                new_clipped = w.clamp(lower, upper)
                 change.addcmul_(clipped, _times(-step_sizes.alpha, gain))
                 du = (clipped if gain is None else clipped.mul_(gain)).sub_(new_clipped)
                 clipped = new_clipped
@@ -126,7 +121,8 @@ class InPlaceCoder(Coder):
         if step_sizes.ridge is not None:
             return step_sizes.ridge
         if self._ridge is None or rows is not None or self._ridge.rho is not step_sizes.rho:
-            self._ridge = step_sizes.ridge_of(self.layers[0].operator, rows)
+            smooth = None if step_sizes.smooth is None else select_rows(step_sizes.smooth, rows)
+            self._ridge = Ridge(self.layers[0].operator, select_rows(step_sizes.rho, rows), smooth)
         return self._ridge
 
 

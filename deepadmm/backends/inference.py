@@ -66,8 +66,17 @@ def dual_gain(stage: ADMMIteration) -> Tensor | float:
 
 
 def _beta(state: ADMMState) -> Tensor:
-    """InPlaceCoder stores its samples multiplied by β, so a small β keeps huge ones in range."""
-    return state.rho.new_full((), overflow_guard(state.signal))
+    """Return a power of two that scales the signal so that no sum overflows, or 1 off the CPU.
+
+    ``InPlaceCoder`` stores its samples multiplied by β, so a small β keeps huge ones in range.
+    """
+    signal, beta = state.signal, 1.0
+    if readable_now(signal) and signal.numel():
+        least, greatest = signal.aminmax()
+        room = torch.finfo(signal.dtype).max / (_HEADROOM * signal[0].numel())
+        if 1 < (excess := max(-float(least), float(greatest)) / room) < math.inf:
+            beta = 2.0 ** -math.ceil(math.log2(excess))
+    return state.rho.new_full((), beta)
 
 
 def _step(
@@ -87,16 +96,6 @@ def _runs(task: ForwardPass, iterations: range) -> Iterator[tuple[ADMMIteration,
         while run := list(itertools.islice(group, length)):
             yield stage, run[0][1], len(run)
             length = min(2 * length, _LONGEST_RUN) if can_repeat else 1
-
-
-def overflow_guard(signal: Tensor) -> float:
-    """Return a power of two that scales ``signal`` so that no sum overflows, or 1 off the CPU."""
-    if not readable_now(signal) or not signal.numel():
-        return 1.0
-    least, greatest = signal.aminmax()
-    room = torch.finfo(signal.dtype).max / (_HEADROOM * signal[0].numel())
-    excess = max(-float(least), float(greatest)) / room
-    return 2.0 ** -math.ceil(math.log2(excess)) if 1 < excess < math.inf else 1.0
 
 
 def nears_underflow(layer: LayerProblem, signal: Tensor, step_sizes: StepSizes) -> bool:

@@ -8,7 +8,7 @@ from torch import Tensor
 from deepadmm.utils.func_transforms import is_wrapped
 
 
-class _ShrinkAndMix(torch.autograd.Function):
+class ShrinkAndMix(torch.autograd.Function):
     """Return ``(r·z + a·c, r·z + b·c)`` for ``c = clip(w)`` and ``z = w − c``, and save only w.
 
     Training on a CPU is limited by memory bandwidth, so both passes work in place on a few buffers.
@@ -29,9 +29,8 @@ class _ShrinkAndMix(torch.autograd.Function):
         # A second derivative needs these steps on the graph, and batched gradients need new memory.
         if torch.is_grad_enabled() or is_wrapped(first) or is_wrapped(second):
             inputs = w, lower, upper, w.new_ones(()) if r is None else r, a, b
-            by_w, by_lower, by_upper, by_r, by_a, by_b = torch.func.vjp(_reference, *inputs)[1](
-                (first, second)
-            )
+            pull_back = torch.func.vjp(_reference, *inputs)[1]
+            by_w, by_lower, by_upper, by_r, by_a, by_b = pull_back((first, second))
             return by_w, by_lower, by_upper, None if r is None else by_r, by_a, by_b
         clipped = w.clamp(lower, upper)
         scratch = first * clipped
@@ -46,11 +45,6 @@ class _ShrinkAndMix(torch.autograd.Function):
         outward = by_z.sub_(by_clipped).mul_(sign)
         by_upper = -_summed(outward, upper)
         return by_clipped.addcmul_(outward, sign), None, by_upper, by_r, by_a, by_b
-
-
-def shrink_and_mix(*inputs: Tensor | None) -> tuple[Tensor, Tensor]:
-    mixed: tuple[Tensor, Tensor] = _ShrinkAndMix.apply(*inputs)
-    return mixed
 
 
 def _reference(*inputs: Tensor) -> tuple[Tensor, Tensor]:
@@ -68,8 +62,7 @@ def weighted_sum(base: Tensor | None, z: Tensor, a: Tensor, w: Tensor, b: Tensor
     """Return ``base + a·z + b·w``. Without gradients, it may overwrite ``base``."""
     if base is not None and not torch.is_grad_enabled() and base.dtype == z.dtype:
         return base.addcmul_(z, a.to(z.dtype)).addcmul_(w, b.to(z.dtype))
-    total: Tensor = _WeightedSum.apply(base, z, a, w, b)
-    return total
+    return _WeightedSum.apply(base, z, a, w, b)
 
 
 class _WeightedSum(torch.autograd.Function):

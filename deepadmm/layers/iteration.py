@@ -6,6 +6,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 
+from deepadmm.dictionaries import Dictionary
 from deepadmm.dictionaries.operator import Operator, Ridge
 from deepadmm.layers.dual_update import DualUpdate
 from deepadmm.layers.parameters import Positive, Relaxation
@@ -52,9 +53,13 @@ class ADMMIteration(nn.Module):
         if not hasattr(self, "smooth"):  # pickled by version 0.1
             self.smooth = None
 
+    @property
+    def dictionaries(self) -> tuple[Dictionary, ...]:
+        return tuple(cast(XUpdate, update).dictionary for update in self.x_updates)
+
     def gamma(self) -> Tensor | None:
         """Return γ, if there is a smooth part."""
-        return None if self.smooth is None else cast(Tensor, self.smooth())
+        return None if self.smooth is None else self.smooth()
 
     def forward(self, state: ADMMState, observation: Observation, factors: Factors) -> ADMMState:
         state, fit = self.update_codes(state.at_rho(factors.rho), factors)
@@ -148,8 +153,8 @@ class ADMMIteration(nn.Module):
         solve, split = None, None
         if measurement is not None:
             solve = measurement.prepare_signal_solve(mu[0], rho_0, state.signal)
-        if measurement is not None and state.signal_dual is not None:
-            split = Split(measurement, observation.data, state.signal), rho_0.reciprocal()
+            if state.signal_dual is not None:
+                split = Split(measurement, observation.data, state.signal), rho_0.reciprocal()
         first, *deeper = (operator for _, operator in scaled)
         return Factors(
             rho,

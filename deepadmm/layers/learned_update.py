@@ -69,7 +69,7 @@ class FunctionUpdate(LearnedSignalUpdate):
 def hint_channels(stage: ADMMIteration) -> int:
     """Return the number of channels of a hint, or 0 if the first layer's penalty takes none."""
     penalty = penalty_of(stage.z_updates[0])
-    return penalty.state_channels if penalty.keeps_state else 0
+    return penalty.state_channels if penalty.remembers else 0
 
 
 def checked_step(

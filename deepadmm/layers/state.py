@@ -9,6 +9,8 @@ from deepadmm.dictionaries.operator import Ridge
 from deepadmm.measurements.base import Measurement, SignalSolve, Split
 from deepadmm.utils.tensors import per_sample
 
+Weights = Tensor | Sequence[Tensor | None] | None
+
 
 class ADMMState(NamedTuple):
     """The iterate: z₀, (z_1, ..., z_L), their scaled duals, and the ρ that the duals are scaled by.
@@ -30,7 +32,6 @@ class ADMMState(NamedTuple):
 
     @property
     def penalty_states(self) -> tuple[Tensor, ...]:
-        """The state of each layer's penalty, or nothing if no penalty has one."""
         return self.duals[len(self.codes) :]
 
     def memory(self, layer: int) -> Tensor | None:

@@ -5,8 +5,8 @@ from torch import Tensor, nn
 from deepadmm import penalties
 from deepadmm.layers.parameters import Positive
 from deepadmm.penalties import Penalty
-from deepadmm.penalties.firm import Firm
-from deepadmm.penalties.norms import SparseGroupNorm, l1_penalty
+from deepadmm.penalties.base import defines
+from deepadmm.penalties.norms import Firm, SparseGroupNorm, l1_penalty
 from deepadmm.utils.checks import one_of
 from deepadmm.utils.hooks import runs
 from deepadmm.utils.tensors import per_atom
@@ -51,29 +51,24 @@ class ZUpdate(nn.Module):
         # A named penalty is not a submodule, so it must not be called as one.
         apply = penalty.forward if isinstance(self.shrinkage, str) else penalty
         shapes = {n: per_atom(getattr(self, n)(), target) for n in penalty.shape_parameters}
-        code: Tensor
-        if penalty.state_channels:
-            memory, threshold = memory or [None], self._threshold(target, None)
-            code, memory[0] = apply(target, step, threshold, memory[0], weights, **shapes)
-        else:
-            code = apply(target, step, self._threshold(target, weights), **shapes)
+        if not penalty.state_channels:
+            return apply(target, step, threshold_of(self, target, weights), **shapes)
+        memory, threshold = memory or [None], threshold_of(self, target)
+        code, memory[0] = apply(target, step, threshold, memory[0], weights, **shapes)
         return code
 
     def penalty(self, code: Tensor, weights: Tensor | None = None) -> Tensor:
         """Return ``g(code; b ⊙ weights)``, (batch,)."""
-        return as_penalty(self.shrinkage).value(code, self._threshold(code, weights))
-
-    def conjugate(self, v: Tensor, weights: Tensor | None = None) -> Tensor:
-        """Return the convex conjugate of ``penalty`` at v, (batch,)."""
-        return as_penalty(self.shrinkage).conjugate(v, self._threshold(v, weights))
+        return as_penalty(self.shrinkage).value(code, threshold_of(self, code, weights))
 
     def extra_repr(self) -> str:
         return f"shrinkage={self.shrinkage!r}" if isinstance(self.shrinkage, str) else ""
 
-    def _threshold(self, code: Tensor, weights: Tensor | None) -> Tensor:
-        # Pooling gives a group's atoms one gradient, so their thresholds stay equal as they learn.
-        threshold = per_atom(as_penalty(self.shrinkage).groups.pooled(self.threshold()), code)
-        return threshold if weights is None else threshold * weights
+
+def threshold_of(update: ZUpdate, code: Tensor, weights: Tensor | None = None) -> Tensor:
+    # Pooling gives a group's atoms one gradient, so their thresholds stay equal as they learn.
+    threshold = per_atom(as_penalty(update.shrinkage).groups.pooled(update.threshold()), code)
+    return threshold if weights is None else threshold * weights
 
 
 def as_penalty(shrinkage: str | Penalty) -> Penalty:
@@ -115,6 +110,16 @@ def norm_of(update: nn.Module) -> SparseGroupNorm | None:
     return penalty if isinstance(penalty, SparseGroupNorm) and is_built_in(update) else None
 
 
+def require_penalty(update: nn.Module, quality: str, needed_by: str, advice: str = "") -> None:
+    """Raise an error unless the penalty has the ``quality`` "convex" or "stateless"."""
+    penalty, given = penalty_of(update), getattr(update, "shrinkage", None)
+    if not {"convex": penalty.convex, "stateless": not penalty.state_channels}[quality]:
+        name = f"shrinkage {given!r}" if isinstance(given, str) else type(penalty).__name__
+        problem = f"{needed_by} needs a {quality} penalty, and {name} is not {quality}."
+        raise ValueError(f"{problem} {advice}".strip())
+
+
 def has_value(update: nn.Module) -> bool:
     """True if ``update.penalty(code)`` can be called."""
-    return penalty_of(update).has("value") if is_standard(update) else hasattr(update, "penalty")
+    penalty = penalty_of(update)
+    return defines(penalty, "value") if is_standard(update) else hasattr(update, "penalty")

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Self, cast
 
 import torch
@@ -11,23 +12,18 @@ from deepadmm.backends.base import Carry, ForwardPass
 from deepadmm.backends.select import select
 from deepadmm.dictionaries import Dictionary
 from deepadmm.dictionaries.smooth import with_smooth_part
-from deepadmm.layers import ADMMIteration, ADMMState, LearnedSignalUpdate, XUpdate, ZUpdate
+from deepadmm.layers import ADMMIteration, ADMMState, LearnedSignalUpdate, ZUpdate
 from deepadmm.layers.learned_update import FunctionUpdate, Steer
+from deepadmm.layers.state import Weights
 from deepadmm.layers.z_update import penalty_of
 from deepadmm.measurements import Measurement
 from deepadmm.network.calibration import calibrate
 from deepadmm.network.exact.problem import warn_if_problem_differs
 from deepadmm.network.exact.solving import Options, Solution, solve
-from deepadmm.network.gradients import GRADIENTS, require_one_stage, unrolled
+from deepadmm.network.gradients import GRADIENTS, unrolled
+from deepadmm.network.gradients.implicit import require_one_stage
 from deepadmm.network.stages import build_stages, parameter_names
-from deepadmm.network.start import (
-    STARTS,
-    Weights,
-    fed_forward,
-    initial_state,
-    observe,
-    with_weights,
-)
+from deepadmm.network.start import STARTS, fed_forward, initial_state, observe, with_weights
 from deepadmm.network.tying import HoldsStages, Stages
 from deepadmm.solver import ConvergenceWarning
 from deepadmm.utils.checks import one_of, positive_integer
@@ -131,7 +127,7 @@ class ADMMNet(HoldsStages):
     @property
     def dictionaries(self) -> tuple[Dictionary, ...]:
         """D_1 to D_L. If they are untied, these are the last iteration's."""
-        return tuple(cast(XUpdate, update).dictionary for update in self.last_stage.x_updates)
+        return self.last_stage.dictionaries
 
     @property
     def last_stage(self) -> ADMMIteration:
@@ -140,7 +136,7 @@ class ADMMNet(HoldsStages):
 
     @property
     def chooses_rho(self) -> bool:
-        """True if ``solve`` chooses its first ρ, because ``rho`` is learned or was not given."""
+        # solve starts from the network's own ρ only if that was given and is fixed.
         return not self._rho_is_given or "rho" in self.learn
 
     def forward(
@@ -178,8 +174,7 @@ class ADMMNet(HoldsStages):
         """Return ``D_1 z_1`` for the codes of ``encode`` or ``solve``, without any smooth part."""
         if isinstance(codes, Tensor) or len(codes) != len(self.dictionaries):
             raise ValueError(f"codes must be a tuple of {len(self.dictionaries)}, one per layer")
-        signal: Tensor = self.dictionaries[0](codes[0])
-        return signal
+        return self.dictionaries[0](codes[0])
 
     def calibrate(
         self,
@@ -196,9 +191,8 @@ class ADMMNet(HoldsStages):
         """
         data = observe(signal, measurement, self.dictionaries[0].atoms()).data
         size = float(data.detach().abs().mean())
-        calibrate(
-            self._stages, lambda: self.encode(signal, measurement, weights=weights), density, size
-        )
+        encode = partial(self.encode, signal, measurement, weights=weights)
+        calibrate(self._stages, encode, density, size)
         return self
 
     def solve(

@@ -39,12 +39,15 @@ def calibrate(
     The layers affect each other, so they are set in turn until all have their densities at once.
     After an error, the thresholds are restored.
     """
-    wanted = _densities(density, len(stages[0].z_updates))
+    given = enumerate(per_layer("density", density, len(stages[0].z_updates)))
+    wanted = {i: positive_number("density", value) for i, value in given if value is not None}
+    if any(value >= 1 for value in wanted.values()):
+        raise ValueError(f"density is a fraction, strictly between 0 and 1; got {density!r}")
     if not signal_size:
         raise ValueError("cannot calibrate on a signal that is all zero")
-    layers = {index: _Thresholds(stages, index, signal_size) for index in wanted}
+    layers = {index: _Layer(stages, index, wanted[index], signal_size) for index in wanted}
     try:
-        search = _Search(layers, wanted, encode)
+        search = _Search(layers, encode)
         for sweep in range(_MOST_SWEEPS):
             moves = [search.settle(index, 0.2 if sweep else 1.0) for index in layers]
             if not any(moves):
@@ -56,18 +59,13 @@ def calibrate(
         raise
 
 
-def _densities(density: Any, layers: int) -> dict[int, float]:
-    given = enumerate(per_layer("density", density, layers))
-    wanted = {i: positive_number("density", value) for i, value in given if value is not None}
-    if any(value >= 1 for value in wanted.values()):
-        raise ValueError(f"density is a fraction, strictly between 0 and 1; got {density!r}")
-    return wanted
-
-
-class _Thresholds:
+class _Layer:
     """One layer's thresholds in all iterations. They keep their ratios, unless all are zero."""
 
-    def __init__(self, stages: Sequence[ADMMIteration], index: int, signal_size: float) -> None:
+    def __init__(
+        self, stages: Sequence[ADMMIteration], index: int, density: float, signal_size: float
+    ) -> None:
+        self.density = density
         found = [getattr(stage.z_updates[index], "threshold", None) for stage in stages]
         parts = [part for part in dict.fromkeys(found) if isinstance(part, Positive)]
         if not parts:
@@ -81,10 +79,9 @@ class _Thresholds:
         ratios = [value / mean if mean else torch.ones_like(value) for value in values]
         self._ratios = dict(zip(parts, ratios, strict=True))
 
-        last: Any = stages[-1]
-        norm = last.x_updates[index].dictionary.atom_norms().mean()
-        self.guess = math.log(signal_size * last.mu()[index].item() * norm.item())
-        self.level = self.guess = self.guess + (index + 1) * math.log(_LAYER_DECAY)
+        mu, norm = stages[-1].mu()[index], stages[-1].dictionaries[index].atom_norms().mean()
+        log_size = math.log(signal_size * mu.item() * norm.item())
+        self.level = self.guess = log_size + (index + 1) * math.log(_LAYER_DECAY)
 
     def move_to(self, level: float) -> None:
         self.level = level
@@ -100,13 +97,8 @@ class _Thresholds:
 class _Search:
     """Finds the level at which a layer has its density. The density falls as the level rises."""
 
-    def __init__(
-        self,
-        layers: dict[int, _Thresholds],
-        wanted: dict[int, float],
-        encode: Callable[[], Sequence[Tensor]],
-    ) -> None:
-        self.layers, self.wanted, self.encode = layers, wanted, encode
+    def __init__(self, layers: dict[int, _Layer], encode: Callable[[], Sequence[Tensor]]) -> None:
+        self.layers, self.encode = layers, encode
         self._seen: dict[tuple[float, ...], list[tuple[float, int]]] = {}
         for layer in layers.values():
             layer.move_to(layer.guess)
@@ -130,7 +122,7 @@ class _Search:
                 near = brentq(excess, near, far, xtol=1e-4)
                 break
             # With a ReLU the density saturates, and a lower threshold would only learn slowly.
-            has_levelled = -self.wanted[index] < here <= there < here * (1 - _TOLERANCE / 10)
+            has_levelled = -layer.density < here <= there < here * (1 - _TOLERANCE / 10)
             if far == near or (has_levelled and stride > 1):
                 near = first if here == there == excess(first) else near
                 break
@@ -139,7 +131,7 @@ class _Search:
         return near != first
 
     def report(self) -> None:
-        for index, density in self.wanted.items():
+        for index, layer in self.layers.items():
             share = self._measured()[index][0]
             if not self._excess(index, 5 * _TOLERANCE):
                 continue
@@ -148,21 +140,18 @@ class _Search:
                     f"no threshold gives layer {index + 1} a nonzero code: the signal does not "
                     f"reach it in time. {_REMEDY}."
                 )
-            warnings.warn(
-                f"layer {index + 1} came to a density of {share:.3g}, not {density:.3g}. A ReLU "
-                "keeps only about half of the codes, and a blank input gives none."
-                + f" {_REMEDY}."
-                * bool(index),
-                ConvergenceWarning,
-                stacklevel=5,
+            message = (
+                f"layer {index + 1} came to a density of {share:.3g}, not {layer.density:.3g}. "
+                "A ReLU keeps only about half of the codes, and a blank input gives none."
             )
+            remedy = f" {_REMEDY}." if index else ""
+            warnings.warn(message + remedy, ConvergenceWarning, stacklevel=5)
 
     def _excess(self, index: int, tolerance: float) -> float:
         """Return the density's error, or zero if it is within the tolerance or one entry."""
-        share, entries = self._measured()[index]
-        excess = share - self.wanted[index]
-        is_near = abs(excess) <= max(tolerance * self.wanted[index], 1 / entries)
-        return 0.0 if share and is_near else excess
+        (share, entries), wanted = self._measured()[index], self.layers[index].density
+        is_near = abs(share - wanted) <= max(tolerance * wanted, 1 / entries)
+        return 0.0 if share and is_near else share - wanted
 
     def _measured(self) -> list[tuple[float, int]]:
         """Return each layer's density and its number of entries, at the current levels."""

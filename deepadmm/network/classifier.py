@@ -49,8 +49,7 @@ class Classifier(HoldsStages):
                 f"got {tuple(signal.shape[1:])}"
             )
         code = self._deepest(signal, measurement) / self.unit
-        logits: Tensor = self.head(self.dropout(self.normalise(code).flatten(1)))
-        return logits
+        return self.head(self.dropout(self.normalise(code).flatten(1)))
 
     @torch.no_grad()
     def measure_unit(self, signal: Tensor, measurement: Measurement | None) -> None:

@@ -12,6 +12,7 @@ from deepadmm.layers import ADMMIteration, DualUpdate, XUpdate, ZUpdate
 from deepadmm.layers.parameters import Positive, Relaxation
 from deepadmm.layers.z_update import as_penalty
 from deepadmm.penalties import Penalty
+from deepadmm.penalties.base import defines, missing_method
 from deepadmm.utils.checks import one_of, positive_number, shareable
 from deepadmm.utils.tensors import squared_norm
 
@@ -33,7 +34,7 @@ def build_stages(
     iterations: int,
     threshold: Any,
     mu: Any,
-    rho: float | None,
+    rho: Any,
     relaxation: Any,
     shrinkage: Any,
     scaling: bool,
@@ -51,25 +52,23 @@ def build_stages(
     def tensor(value: Any) -> Tensor:
         return torch.as_tensor(value, dtype=like.dtype, device=like.device)
 
-    def spread(name: str, part: Part) -> list[Part]:
+    def spread(name: str, part: Part, is_callers: bool = False) -> list[Part]:
         """Return the module for each stage. The last stage holds the original."""
         if name not in learn:
-            is_callers = name == "dictionary" or any(
-                kind is part or (kind is getattr(part, "shrinkage", None) and _has_parameters(kind))
-                for kind in kinds
-            )
-            part = _frozen_view(part) if is_callers else _learning(part, False)
+            is_shared = is_callers or name == "dictionary"
+            part = _frozen_view(part) if is_shared else _learning(part, False)
         return [copy.deepcopy(part) if name in untied else part for _ in range(count - 1)] + [part]
 
     def z_updates_for(kind: Any, atoms: Tensor, values: Tensor) -> list[nn.Module]:
         _check_threshold(atoms, values)
         if isinstance(kind, nn.Module) and not isinstance(kind, Penalty):
-            return spread("threshold", kind)
+            return spread("threshold", kind, is_callers=True)
         given, is_untied = as_penalty(kind), "threshold" in untied
         made = [given.for_layer(atoms, untied=is_untied) for _ in range(count if is_untied else 1)]
         _check_penalty(kind, made[0], atoms, values)
         if made[0] is given:
-            return spread("threshold", ZUpdate(tensor(values), shrinkage=kind))
+            update = ZUpdate(tensor(values), shrinkage=kind)
+            return spread("threshold", update, is_callers=bool(list(given.parameters())))
         # Deep copies would all start from the same random weights, so each stage has a new one.
         updates = [ZUpdate(tensor(values), shrinkage=penalty) for penalty in made]
         return [_learning(updates[k % len(made)], "threshold" in learn) for k in range(count)]
@@ -86,10 +85,8 @@ def build_stages(
 
     weights = [positive_number("mu", value) for value in per_layer("mu", mu, layers)]
     mus = spread("mu", Positive(tensor(weights)))
-    first_rho = (
-        typical_rho(dictionaries[0], scaling) if rho is None else positive_number("rho", rho)
-    )
-    rhos = spread("rho", Positive(tensor(first_rho)))
+    rho = _typical_rho(dictionaries[0], scaling) if rho is None else positive_number("rho", rho)
+    rhos = spread("rho", Positive(tensor(rho)))
     relaxations = spread("relaxation", Relaxation(tensor(alphas[0])))
     if len(alphas) > 1:
         relaxations = [_learning(Relaxation(tensor(a)), "relaxation" in learn) for a in alphas]
@@ -114,17 +111,13 @@ def build_stages(
     ]
 
 
-def typical_rho(dictionary: Dictionary, scaling: bool) -> Tensor | float:
+def _typical_rho(dictionary: Dictionary, scaling: bool) -> Tensor | float:
     """Choose ρ from the dictionary alone, so that it does not depend on the batch."""
     rho = _RHO_PER_EIGENVALUE * max(dictionary.code_redundancy(), 4)
     if scaling:
         return rho
     energy = squared_norm(dictionary.atoms().detach()).mean()
     return rho * torch.where(energy > 0, energy, 1.0)
-
-
-def _has_parameters(shrinkage: object) -> bool:
-    return isinstance(shrinkage, nn.Module) and bool(list(shrinkage.parameters()))
 
 
 def _learning(module: Part, learns: bool) -> Part:
@@ -157,10 +150,8 @@ def _thresholds(threshold: Any, layers: int) -> list[Tensor]:
     if layers == 1 and listed is not None and len(listed) > 1:
         threshold = [threshold]
     try:
-        values = per_layer("threshold", threshold, layers)
-        return [
-            torch.as_tensor(shareable(value), dtype=torch.float64, device="cpu") for value in values
-        ]
+        values = map(shareable, per_layer("threshold", threshold, layers))
+        return [torch.as_tensor(value, dtype=torch.float64, device="cpu") for value in values]
     except TypeError:
         raise ValueError(f"threshold must hold numbers, got {threshold!r}") from None
 
@@ -176,8 +167,8 @@ def _check_threshold(atoms: Tensor, threshold: Tensor) -> None:
 
 
 def _check_penalty(kind: str | Penalty, penalty: Penalty, atoms: Tensor, threshold: Tensor) -> None:
-    if not penalty.has("forward"):
-        penalty.require("prox", "a network")
+    if not defines(penalty, "forward") and not defines(penalty, "prox"):
+        raise missing_method(penalty, "prox", "a network")
     if penalty.nonnegative and atoms.is_complex():
         cause = f"shrinkage {kind!r}" if isinstance(kind, str) else "nonnegative=True"
         raise ValueError(f"{cause} needs real dictionaries: complex codes have no sign")

@@ -9,15 +9,15 @@ from torch import Tensor, nn
 from deepadmm.dictionaries import ConvDictionary, Dictionary
 from deepadmm.dictionaries.smooth import high_pass
 from deepadmm.layers import ADMMIteration
-from deepadmm.layers.state import ADMMState, Observation, weights_of
+from deepadmm.layers.state import ADMMState, Observation, Weights, weights_of
 from deepadmm.layers.z_update import is_standard, penalty_of
 from deepadmm.measurements import Blur, Measurement
+from deepadmm.penalties.base import Groups
 from deepadmm.utils.checks import floating_tensor, readable_now, require_finite
 from deepadmm.utils.tensors import per_atom, zero_code
 
 STARTS = ("zero", "forward")
 _FORWARD_STEP = 0.5
-Weights = Tensor | Sequence[Tensor | None] | None
 
 
 def observe(data: Tensor, measurement: Measurement | None, atoms: Tensor) -> Observation:
@@ -127,15 +127,14 @@ def with_weights(
             else f"weights must be one tensor for the one layer, got a list of {len(given)}"
         )
     fitted = tuple(
-        None if each is None else _fitted(each, code, update)
+        None if each is None else _layer_weights(each, code, update)
         for each, code, update in zip(given, state.codes, stage.z_updates, strict=True)
     )
-    if all(each is None for each in fitted):
-        return observation
-    return Observation(observation.data, observation.measurement, fitted)
+    is_weighted = any(each is not None for each in fitted)
+    return Observation(observation.data, observation.measurement, fitted if is_weighted else ())
 
 
-def _fitted(values: Any, code: Tensor, update: nn.Module) -> Tensor:
+def _layer_weights(values: Any, code: Tensor, update: nn.Module) -> Tensor:
     if not is_standard(update):
         raise ValueError(
             "weights multiply the threshold, which a z-update of your own does not use"
@@ -154,12 +153,11 @@ def _fitted(values: Any, code: Tensor, update: nn.Module) -> Tensor:
         raise ValueError("weights must be real")
     weights = weights.reshape(*[1] * (code.ndim - weights.ndim), *weights.shape)
     if readable_now(weights):
-        _check_values(weights.detach(), update)
+        _check_weights(weights.detach(), penalty_of(update).groups)
     return weights.to(code.real)
 
 
-def _check_values(weights: Tensor, update: nn.Module) -> None:
-    groups = penalty_of(update).groups
+def _check_weights(weights: Tensor, groups: Groups) -> None:
     require_finite("weights", weights)
     if (weights < 0).any():
         raise ValueError(f"weights must be zero or positive, and one is {weights.min():.3g}")

@@ -47,7 +47,8 @@ def _unshared(module: Any, seen: set[nn.Module]) -> nn.Module:
                 changes[name] = children
         elif is_repeat and any(isinstance(value, Tensor) for value in held.values()):
             changes[name] = dict(held)
-    proxy: nn.Module = object.__new__(type(module)) if changes else module
-    if changes:
-        vars(proxy).update(vars(module), **changes)
+    if not changes:
+        return module
+    proxy = object.__new__(type(module))
+    vars(proxy).update(vars(module), **changes)
     return proxy

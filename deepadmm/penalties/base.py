@@ -1,12 +1,51 @@
-"""The interface of a penalty."""
+"""The interface of a penalty, and the groups of codes that it may shrink together."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
+import torch
 from torch import Tensor, nn
 
-from deepadmm.penalties.groups import Groups
-from deepadmm.utils.tensors import zero_code
+from deepadmm.utils.tensors import squared_modulus, zero_code
+
+
+class Groups(NamedTuple):
+    """The groups of entries of a code (batch, atoms, ...) that shrink together.
+
+    A group is ``size`` adjacent atoms at one position. A ``joint`` group spans the batch.
+    """
+
+    size: int = 1
+    joint: bool = False
+
+    @property
+    def are_single(self) -> bool:
+        return self.size == 1 and not self.joint
+
+    def norms(self, code: Tensor) -> Tensor:
+        """Return the ℓ2 norm of each entry's group, kept above zero so that it can be a divisor."""
+        energy = squared_modulus(code)
+        energy = self._over_atoms(energy.sum(0, keepdim=True) if self.joint else energy, 1)
+        return energy.clamp_min(torch.finfo(energy.dtype).tiny).sqrt()
+
+    def pooled(self, values: Tensor) -> Tensor:
+        """Replace each of the (atoms,) values by the mean of its group. A scalar is unchanged."""
+        return self._over_atoms(values, 0) / self.size if values.ndim and self.size > 1 else values
+
+    def shrink(self, code: Tensor, threshold: Tensor) -> Tensor:
+        """Return ``(1 − b/‖v‖₂)₊ v`` for each group v."""
+        norms = self.norms(code)
+        return code * ((norms - threshold).relu() / norms)
+
+    def shares(self, code: Tensor) -> Tensor:
+        """Split each group's norm among its entries, in proportion to their energy."""
+        return code.abs() if self.are_single else squared_modulus(code) / self.norms(code)
+
+    def _over_atoms(self, values: Tensor, axis: int) -> Tensor:
+        if self.size == 1:
+            return values
+        runs = values.movedim(axis, -1).unflatten(-1, (-1, self.size))
+        return runs.sum(-1, keepdim=True).expand_as(runs).flatten(-2).movedim(-1, axis)
 
 
 class Penalty(nn.Module):
@@ -33,6 +72,7 @@ class Penalty(nn.Module):
     nonnegative = False
     state_channels = 0
     groups = Groups()
+    remembers = True  # if False, the next iteration ignores the state, so it can take no hint
     # The z-update learns a positive parameter for each name, shaped like its threshold, and passes
     # it to forward by that name. Each name maps to the initial value.
     shape_parameters: ClassVar[Mapping[str, float]] = {}
@@ -42,15 +82,15 @@ class Penalty(nn.Module):
 
         ``threshold`` is ``step · b · weights``, expanded to the shape of v. Do not write into it.
         """
-        raise self._missing("prox", "a network")
+        raise missing_method(self, "prox", "a network")
 
     def value(self, code: Tensor, threshold: Tensor) -> Tensor:
         """Return ``g(code; threshold)``, (batch,). ``threshold`` broadcasts against the code."""
-        raise self._missing("value", "the objective value")
+        raise missing_method(self, "value", "the objective value")
 
     def conjugate(self, v: Tensor, threshold: Tensor) -> Tensor:
         """Return ``sup_z ⟨v, z⟩ − g(z; threshold)``, (batch,). It may be infinite."""
-        raise self._missing("conjugate", "the duality gap")
+        raise missing_method(self, "conjugate", "the duality gap")
 
     def forward(
         self, target: Tensor, step: Tensor, threshold: Tensor, *args: Any, **kwargs: Any
@@ -83,33 +123,15 @@ class Penalty(nn.Module):
     def zero_state(self, code: Tensor) -> Tensor:
         return zero_code((code.shape[0], self.state_channels, *code.shape[2:]), code.real)
 
-    @property
-    def keeps_state(self) -> bool:
-        """True if the state that one iteration returns affects the next iteration."""
-        return self.state_channels > 0
-
-    def has(self, capability: str) -> bool:
-        """Tell if the penalty is "convex" or "stateless", or defines the method of that name."""
-        if capability in ("convex", "stateless"):
-            return self.convex if capability == "convex" else not self.state_channels
-        return getattr(type(self), capability) is not getattr(Penalty, capability)
-
-    def require(self, capability: str, needed_by: str, advice: str = "") -> None:
-        """Raise an error that names the ``capability``, unless the penalty ``has`` it."""
-        if not self.has(capability):
-            raise self._missing(capability, needed_by, advice)
-
-    def _label(self) -> str:
-        return type(self).__name__
-
-    def _missing(self, capability: str, needed_by: str, advice: str = "") -> ValueError:
-        name = self._label()
-        if capability in ("convex", "stateless"):
-            problem = f"a {capability} penalty, and {name} is not {capability}"
-        else:
-            problem = f"the penalty's method {capability}, which {name} does not define"
-        return ValueError(f"{needed_by} needs {problem}. {advice}".strip())
-
     def extra_repr(self) -> str:
         config: dict[str, Any] = getattr(self, "config", dict)()
         return ", ".join(f"{name}={value}" for name, value in config.items())
+
+
+def defines(penalty: Penalty, method: str) -> bool:
+    return getattr(type(penalty), method) is not getattr(Penalty, method)
+
+
+def missing_method(penalty: Penalty, method: str, needed_by: str) -> ValueError:
+    problem = f"the penalty's method {method}, which {type(penalty).__name__} does not define"
+    return ValueError(f"{needed_by} needs {problem}.")

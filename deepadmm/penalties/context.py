@@ -13,6 +13,7 @@ from deepadmm.penalties.norms import l1_penalty
 from deepadmm.penalties.prox import l1_norm, shrink
 from deepadmm.utils.checks import positive_integer
 from deepadmm.utils.func_transforms import runs_eagerly
+from deepadmm.utils.hooks import runs
 from deepadmm.utils.tensors import per_atom
 
 _DILATIONS = (1, 2, 4)
@@ -77,10 +78,6 @@ class Context(Penalty):
     def state_channels(self) -> int:  # type: ignore[override]
         return self.width
 
-    @property
-    def keeps_state(self) -> bool:
-        return self.remembers
-
     def for_layer(self, atoms: Tensor, *, untied: bool) -> "Context":
         return self.fitted(atoms, remembers=untied)
 
@@ -135,7 +132,7 @@ class Context(Penalty):
         is_plain = weights is None and not self.nonnegative and gate.dtype == target.dtype
         in_place = is_plain and not torch.is_grad_enabled() and runs_eagerly()
         slopes, usual = scales.slopes.to(sizes.dtype), scales.usual.to(sizes.dtype)
-        if in_place:
+        if in_place and runs(self, Context.prox):  # this path does not call prox
             gate = gate.addcmul_(sizes, slopes).clamp_min_(_LEAST_GATE)
             factors = torch.ops.aten.softplus.out(gate, out=gate)
             return sizes.addcmul_(factors, usual, value=-1).relu_().copysign_(target), maps

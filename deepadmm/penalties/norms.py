@@ -1,12 +1,12 @@
-"""The convex penalties that are built from ℓ1 and ℓ2 norms."""
+"""The convex penalties that are built from ℓ1 and ℓ2 norms, and the firm variant of ℓ1."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 from torch import Tensor
 
-from deepadmm.penalties.base import Penalty
-from deepadmm.penalties.groups import Groups
-from deepadmm.penalties.prox import l1_norm, shrink
+from deepadmm.penalties.base import Groups, Penalty
+from deepadmm.penalties.prox import firm, l1_norm, shrink
 from deepadmm.utils.checks import non_negative_number, positive_integer
 from deepadmm.utils.tensors import sample_sum, squared_norm
 
@@ -21,11 +21,6 @@ class SparseGroupNorm(Penalty):
         super().__init__()
         self.groups, self.nonnegative = groups, bool(nonnegative)
         self.l1, self.l2 = non_negative_number("l1", l1), non_negative_number("l2", l2)
-
-    @property
-    def is_l1(self) -> bool:
-        """True if the penalty is just ``b ‖z‖₁``."""
-        return self.groups.are_single and not self.l1 and not self.l2
 
     def prox(self, v: Tensor, threshold: Tensor) -> Tensor:
         """Return the proximal operator of the first term, which the threshold multiplies."""
@@ -67,6 +62,11 @@ def l1_penalty(nonnegative: bool) -> SparseGroupNorm:
     return SparseGroupNorm(Groups(), 0.0, 0.0, nonnegative)
 
 
+def is_l1(penalty: Penalty) -> bool:
+    is_entrywise_norm = isinstance(penalty, SparseGroupNorm) and penalty.groups.are_single
+    return is_entrywise_norm and not penalty.l1 and not penalty.l2
+
+
 class ElasticNet(SparseGroupNorm):
     """``b ‖z‖₁ + l2/2 ‖z‖²``. Similar atoms share the signal, whereas ℓ1 alone picks one."""
 
@@ -99,3 +99,19 @@ class Joint(SparseGroupNorm):
 
     def __init__(self, *, l1: float = 0.0, l2: float = 0.0, nonnegative: bool = False) -> None:
         super().__init__(Groups(joint=True), l1, l2, nonnegative)
+
+
+class Firm(Penalty):
+    """The identity beyond a learned multiple of the threshold. The multiple starts at 3."""
+
+    convex = False
+    shape_parameters: ClassVar[Mapping[str, float]] = {"knee_excess": 2.0}
+
+    def forward(
+        self, target: Tensor, step: Tensor, threshold: Tensor, knee_excess: Tensor
+    ) -> Tensor:
+        return firm(target, threshold * step, 1 + knee_excess)
+
+    def value(self, code: Tensor, threshold: Tensor) -> Tensor:
+        """Return the ℓ1 norm, which is an upper bound on the minimax concave penalty."""
+        return l1_norm(code, threshold)

@@ -47,8 +47,7 @@ def soft(value: Tensor, threshold: Tensor | float) -> Tensor:
     if not torch.compiler.is_compiling() and under_forward_mode():
         # The custom function has no forward-mode rule, because torch.compile cannot trace one.
         return value.sign() * (value.abs() - threshold).relu()
-    shrunk: Tensor = _SoftThreshold.apply(value, threshold)
-    return shrunk
+    return _SoftThreshold.apply(value, threshold)
 
 
 def nonnegative(value: Tensor, threshold: Tensor | float) -> Tensor:
@@ -94,8 +93,7 @@ def singular_value(value: Tensor, threshold: Tensor | float) -> Tensor:
     decrease: the penalty is then not convex, but this is still the global minimiser.
     """
     left, spectrum, right = torch.linalg.svd(value, full_matrices=False)
-    shrunk: Tensor = (left * (spectrum - threshold).relu().unsqueeze(-2)) @ right
-    return shrunk
+    return (left * (spectrum - threshold).relu().unsqueeze(-2)) @ right
 
 
 def quantile(value: Tensor, threshold: Tensor | float, level: Tensor | float) -> Tensor:
@@ -117,22 +115,18 @@ def fantope(value: Tensor, rank: float) -> Tensor:
         raise ValueError(f"rank must be above 0 and at most {size}, got {rank}")
     eigenvalues, eigenvectors = torch.linalg.eigh(value)
     weights = fantope_weights(eigenvalues, rank)
-    projection: Tensor = (eigenvectors * weights.unsqueeze(-2)) @ eigenvectors.mH
-    return projection
+    return (eigenvectors * weights.unsqueeze(-2)) @ eigenvectors.mH
 
 
 def fantope_weights(eigenvalues: Tensor, rank: float) -> Tensor:
     """``clip(e − θ, 0, 1)`` for ascending eigenvalues e, (..., p). Those below θ are optional."""
     # Subtracting an eigenvalue near θ keeps the precision of the relevant ones at any scale.
     eigenvalues = eigenvalues - eigenvalues[..., -max(int(rank), 1), None]
-    return (eigenvalues - _fantope_shift(eigenvalues, rank)).clamp(0, 1)
-
-
-def _fantope_shift(eigenvalues: Tensor, rank: float) -> Tensor:
-    """Interpolate θ, (..., 1). The trace is linear between the breakpoints e_i − 1 and e_i."""
+    # The trace is linear in θ between the breakpoints e_i − 1 and e_i, so θ is interpolated.
     corners = torch.cat([eigenvalues - 1, eigenvalues], dim=-1).sort(dim=-1).values
     traces = (eigenvalues.unsqueeze(-2) - corners.unsqueeze(-1)).clamp(0, 1).sum(-1)
     after = (traces >= rank).sum(-1, keepdim=True).clamp(1, corners.shape[-1] - 1)
     above, below = traces.gather(-1, after - 1), traces.gather(-1, after)
     fraction = (above - rank) / torch.where(above > below, above - below, 1.0)
-    return torch.lerp(corners.gather(-1, after - 1), corners.gather(-1, after), fraction)
+    theta = torch.lerp(corners.gather(-1, after - 1), corners.gather(-1, after), fraction)
+    return (eigenvalues - theta).clamp(0, 1)

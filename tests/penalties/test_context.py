@@ -27,6 +27,17 @@ def through_the_layers(net):
     return net
 
 
+def test_a_subclass_keeps_its_own_prox_without_gradients():
+    class Hard(Context):
+        def prox(self, v, threshold):
+            return v * (v.abs() > threshold)
+
+    net, signal = network(shrinkage=Hard(4))
+    expected = net(signal)
+    with torch.no_grad():
+        assert_close(net(signal), expected)
+
+
 @pytest.mark.parametrize(("kind", "layers"), [("dense", 1), ("conv", 1), ("conv", 3)])
 @pytest.mark.parametrize(("nonnegative", "name"), [(False, "soft"), (True, "relu")])
 def test_it_starts_as_plain_shrinkage(kind, layers, nonnegative, name):

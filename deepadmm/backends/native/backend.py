@@ -6,7 +6,6 @@ from torch import Tensor
 from deepadmm.backends import inference
 from deepadmm.backends.base import Backend, Carry, CodingTask, ForwardPass
 from deepadmm.backends.coder import Coder, LayerProblem, StepSizes
-from deepadmm.backends.eligibility import NEEDS_MODULES, layers_can_be_skipped
 from deepadmm.backends.inference import nears_underflow
 from deepadmm.backends.native.filters import FilterCoder
 from deepadmm.backends.native.library import current_kernel, describe_kernel
@@ -25,13 +24,11 @@ _UNSUITABLE = "it has no kernel for this kind and size of dictionary with this p
 
 
 class NativeBackend(Backend):
-    """It runs sparse codes on a CPU, without gradients, and never stores a dense code."""
+    """Runs sparse codes on a CPU, without gradients, and never stores a dense code."""
 
     name = "native"
 
     def unroll_obstacle(self, task: ForwardPass, forced: bool) -> str | None:
-        if not task.can_skip_modules:
-            return NEEDS_MODULES
         if torch.is_grad_enabled():
             return "it gives no gradients"
         if not task.is_plain():
@@ -42,19 +39,14 @@ class NativeBackend(Backend):
             return obstacle
         layer, step_sizes = inference.first_step(task)
         if is_matrix := MatrixCoder.suits(layer):
-            if (
-                not forced
-                and task.iterations * len(signal) < _WORTH_ROTATING * layer.operator.atom_size
-            ):
+            work = task.iterations * len(signal)
+            if not forced and work < _WORTH_ROTATING * layer.operator.atom_size:
                 return "there is too little work to pay for its eigendecomposition"
         elif not FilterCoder.suits(layer, exact=True):
             return _UNSUITABLE
         # NaN never exceeds a threshold, so a working set would hide a dictionary that has diverged.
-        if (
-            not _is_finite(layer)
-            or step_sizes.beta != 1
-            or nears_underflow(layer, signal, step_sizes)
-        ):
+        may_overflow = not _is_finite(layer) or step_sizes.beta != 1
+        if may_overflow or nears_underflow(layer, signal, step_sizes):
             return "its values must be finite, and far from overflow and underflow"
         if is_matrix or forced or _starts_sparse(layer, layer.operator.pack(signal), step_sizes):
             return None
@@ -71,8 +63,6 @@ class NativeBackend(Backend):
         return Carry(inference.unroll(task, carry.state, iterations, coder))
 
     def coder_obstacle(self, task: CodingTask, forced: bool) -> str | None:
-        if task.stage is not None and not layers_can_be_skipped([task.stage]):
-            return NEEDS_MODULES
         if obstacle := _signal_obstacle(task.signal):
             return obstacle
         layer, exact = task.layers[0], _is_exact(task)
@@ -132,7 +122,7 @@ def _starts_sparse(layer: LayerProblem, signal: Tensor, step_sizes: StepSizes) -
     if step_sizes.smooth is not None:
         signal = high_pass(layer.operator.unpack(signal), step_sizes.smooth)
     redundancy = layer.shape[1:].numel() / signal.shape[1:].numel()
-    members = layer.group * (len(signal) if layer.joint else 1)
+    members = layer.groups.size * (len(signal) if layer.groups.joint else 1)
     size = root_mean_square(signal) * members**0.5
     typical = step_sizes.alpha * size / (step_sizes.rho + redundancy)
     limits = layer._replace(bounds=step_sizes.bounds).limits()

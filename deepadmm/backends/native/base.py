@@ -47,10 +47,13 @@ class NativeCoder(Coder):
         super().__init__(layers)
         self.kernel, self.batch, self.exact = kernel, len(like), exact
         self.dtype = like.numpy(force=True).dtype
+        self.is_double = like.dtype == torch.float64
         self.signal_shape = (self.batch, *like.shape[2:], like.shape[1])
+        batch, atoms, *size = layers[-1].shape
+        self.code_shape = (batch, *size, atoms)
         self.work = layers[0].shape[1:].numel() * layers[0].operator.atom_size
         threads = min(torch.get_num_threads(), math.ceil(self.batch * self.work / _WORK_PER_THREAD))
-        flags = layers[0].one_sided, exact, layers[0].smooth is not None, layers[0].joint
+        flags = layers[0].one_sided, exact, layers[0].smooth is not None, layers[0].groups.joint
         self.options = library.Options(self.batch, threads, *flags)
         self.norms = [spread(layer.norms, layer.shape[1], self.dtype) for layer in layers]
         self.handle = c_void_p()
@@ -78,14 +81,16 @@ class NativeCoder(Coder):
         columns = np.ascontiguousarray(sums[picked].T)
         code_size = self.layers[-1].shape[1:].numel()
         self.needs_fallback = bool(columns[-1].mean() > self.max_density * code_size)
-        if not measure:
-            return StepResult(channels_first(fit[picked]))
-        # The kernel finds these two as differences, which rounding can make negative.
-        columns[_DIFFERENCES] = columns[_DIFFERENCES].clip(0)
-        *norms, misfit, terms = (torch.from_numpy(v.astype(self.dtype)) for v in columns[:-1])
-        fitted = channels_first(fit[picked])
-        decoded = None if synthesis is None else channels_first(synthesis[picked])
-        return StepResult(fitted, decoded, misfit, terms, [StepNorms(*norms)], bool(scans[-1]))
+        result = StepResult(channels_first(fit[picked]))
+        if measure:
+            # The kernel finds these two as differences, which rounding can make negative.
+            columns[_DIFFERENCES] = columns[_DIFFERENCES].clip(0)
+            *norms, misfit, terms = (torch.from_numpy(v.astype(self.dtype)) for v in columns[:-1])
+            decoded = None if synthesis is None else channels_first(synthesis[picked])
+            step_norms, is_full_step = [StepNorms(*norms)], bool(scans[-1])
+            result = StepResult(result.fit, decoded, misfit, terms, step_norms, is_full_step)
+        self._review(result.step_norms, step_sizes)
+        return result
 
     def advance_masked(
         self, split: MaskedSplit, step_sizes: StepSizes, steps: int
@@ -127,8 +132,7 @@ class NativeCoder(Coder):
         return Violation(*figures, None if gradient is None else channels_first(gradient[picked]))
 
     def make(self, name: str, *arguments: object) -> None:
-        is_double = self.dtype == np.float64
-        self.kernel(name, ctypes.pointer(self.handle), bool(is_double), self.options, *arguments)
+        self.kernel(name, ctypes.pointer(self.handle), self.is_double, self.options, *arguments)
         self.free = weakref.finalize(self, self.kernel, "free_coder", self.handle)
 
     def call(self, name: str, *arguments: object) -> None:
@@ -154,17 +158,16 @@ class NativeCoder(Coder):
     def signal_address(self, signals: Array | None) -> int | None:
         return address(signals, self.signal_shape, self.dtype)
 
-    def code_shape(self, layer: int = -1) -> tuple[int, ...]:
-        batch, atoms, *size = self.layers[layer].shape
-        return (batch, *size, atoms)
-
     def dense_iterate(self) -> tuple[Tensor, Tensor]:
         """Return the last layer's code and dual as dense tensors."""
-        code, dual = (np.zeros(self.code_shape(), self.dtype) for _ in range(2))
-        pointers = [address(values, self.code_shape(), self.dtype) for values in (code, dual)]
-        norms = address(self.norms[-1], self.code_shape()[-1:], self.dtype)
+        code, dual = (np.zeros(self.code_shape, self.dtype) for _ in range(2))
+        pointers = [address(values, self.code_shape, self.dtype) for values in (code, dual)]
+        norms = address(self.norms[-1], self.code_shape[-1:], self.dtype)
         self.for_samples("write_iterate", library.Iterate(*pointers, norms), None)
         return channels_first(code), channels_first(dual)
+
+    def _review(self, step_norms: Sequence[StepNorms], step_sizes: StepSizes) -> None:
+        """Adapt the next steps. ``step_norms`` is empty unless the last step was measured."""
 
     def _run(
         self,

@@ -13,9 +13,9 @@ from torch import Tensor
 
 from deepadmm.backends.coder import Codes, LayerProblem, StepSizes
 from deepadmm.backends.native import library
-from deepadmm.backends.native.arrays import Array, address, channels_last, geometry_of, spread
+from deepadmm.backends.native.arrays import Array, address, channels_last, spread
 from deepadmm.backends.native.base import NativeCoder
-from deepadmm.backends.native.library import Kernel
+from deepadmm.backends.native.library import Geometry, Kernel
 from deepadmm.dictionaries.filters.polyphase import PolyphaseOperator
 
 # The kernel stores an atom's index in 16 bits, and a tap's offset within its tile in 32.
@@ -67,9 +67,9 @@ class FilterCoder(NativeCoder):
         q = channels_last(inverse(signal - operator.synthesise(prior)))
         codes = channels_last(code)
         iterate = library.Iterate(
-            address(codes, self.code_shape(), self.dtype),
+            address(codes, self.code_shape, self.dtype),
             self.signal_address(q),
-            address(self.norms[0], self.code_shape()[-1:], self.dtype),
+            address(self.norms[0], self.code_shape[-1:], self.dtype),
         )
         self.for_samples("read_iterate", iterate, None)
 
@@ -81,8 +81,7 @@ class FilterCoder(NativeCoder):
 
     def on_codes(self, name: str, *addresses: int | None) -> None:
         """Call a function of ``kernel/fixed_codes.h``."""
-        is_double = bool(self.dtype == np.float64)
-        self.call(name, is_double, self.geometry, *map(c_void_p, addresses))
+        self.call(name, self.is_double, self.geometry, *map(c_void_p, addresses))
 
     def unload(self) -> Codes:
         code, dual = self.dense_iterate()
@@ -91,11 +90,10 @@ class FilterCoder(NativeCoder):
     def sparse_codes(self) -> tuple[Tensor, ...]:
         count, shape = c_int64(), self.layers[0].shape
         norms = c_void_p(address(self.norms[0], shape[1:2], self.dtype))
-        start = bool(self.dtype == np.float64), norms
-        self.call("list_nonzeros", *start, None, None, ctypes.pointer(count))
+        self.call("list_nonzeros", self.is_double, norms, None, None, ctypes.pointer(count))
         offsets, values = np.empty(count.value, np.int64), np.empty(count.value, self.dtype)
         lists = [c_void_p(address(each, [count.value], each.dtype)) for each in (offsets, values)]
-        self.call("list_nonzeros", *start, *lists, ctypes.pointer(count))
+        self.call("list_nonzeros", self.is_double, norms, *lists, ctypes.pointer(count))
         self.free()  # free the working set, which is as large as these lists
         order = offsets.argsort()
         offsets, nonzeros = offsets[order], torch.from_numpy(values[order])
@@ -106,6 +104,27 @@ class FilterCoder(NativeCoder):
             torch.from_numpy(indices), nonzeros, shape, is_coalesced=True, check_invariants=False
         )
         return (code,)
+
+
+def geometry_of(
+    filters: Array,
+    code_size: Sequence[int],
+    stride: Sequence[int] = (),
+    origin: Sequence[int] = (),
+    phases: Sequence[int] = (),
+) -> Geometry:
+    """Describe ``filters``, (atoms, *kernel, channels), in 3-D. The added axes come first."""
+    atoms, *kernel, channels = filters.shape
+    if not 1 <= len(kernel) == len(code_size) <= 3 or min(*filters.shape, *code_size) < 1:
+        raise ValueError(f"Filters of shape {filters.shape} do not fit codes of size {code_size}.")
+    if channels % math.prod(phases):
+        raise ValueError(f"{channels} channels cannot hold the phases of a stride of {phases}.")
+
+    def full(values: Sequence[int], fill: int) -> tuple[int, ...]:
+        return (*[fill] * (3 - len(values)), *values)
+
+    extents = full(code_size, 1), full(kernel, 1), full(stride, 1), full(origin, 0), full(phases, 1)
+    return Geometry(*extents, channels, atoms)
 
 
 def _transform_cost(size: Sequence[int]) -> float:
@@ -131,13 +150,12 @@ class PenaltyTerms:
     """
 
     def __init__(self, layer: LayerProblem, dtype: DTypeLike) -> None:
-        atoms = layer.shape[1]
-        if layer.group < 1 or atoms % layer.group:
-            raise ValueError(f"{atoms} atoms cannot be divided into groups of {layer.group}.")
-        self.l1, self.l2 = (
-            np.zeros(atoms, dtype) if values is None else spread(values, atoms, dtype)
-            for values in (layer.l1, layer.l2)
-        )
+        atoms, group = layer.shape[1], layer.groups.size
+        if group < 1 or atoms % group:
+            raise ValueError(f"{atoms} atoms cannot be divided into groups of {group}.")
+        zeros = np.zeros(atoms, dtype)
+        self.l1 = zeros if layer.l1 is None else spread(layer.l1, atoms, dtype)
+        self.l2 = zeros if layer.l2 is None else spread(layer.l2, atoms, dtype)
         self.weights = _weights(layer).astype(dtype, "C", copy=False)
         shape = self.weights.shape
         strides = shape[1] * shape[2], shape[2], 1
@@ -146,7 +164,7 @@ class PenaltyTerms:
             address(self.l2, [atoms], dtype),
             address(self.weights, shape, dtype),
             *(stride if size > 1 else 0 for stride, size in zip(strides, shape, strict=True)),
-            layer.group,
+            group,
         )
 
 

@@ -80,7 +80,7 @@ class Kernel:
         """Call the function ``name``. Integers are passed as int64, and structures by reference."""
         function = getattr(self._library, name)
         function.restype = c_int64
-        result: int = function(*map(_for_c, arguments))
+        result = function(*map(_for_c, arguments))
         if result == _OUT_OF_MEMORY:
             raise MemoryError("The native kernel could not allocate memory.")
         if result < 0:
@@ -138,16 +138,13 @@ def _for_c(value: object) -> object:
 
 def pause_idle_threads() -> None:
     """Stop GNU OpenMP's threads until PyTorch's next operation. They would spin on the cores."""
-    # OpenMP ends the process if it cannot restart a thread, which a memory limit may cause.
-    if (pause := _pause()) and not _memory_is_capped():
-        pause(_SOFT_PAUSE)
+    if pause := _pause():
+        import resource  # this module does not exist on Windows
 
-
-def _memory_is_capped() -> bool:
-    import resource  # this module does not exist on Windows
-
-    limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
-    return any(limit != resource.RLIM_INFINITY for limit in limits)
+        # OpenMP ends the process if it cannot restart a thread, which a memory limit may cause.
+        kinds = resource.RLIMIT_AS, resource.RLIMIT_DATA
+        if all(resource.getrlimit(kind)[0] == resource.RLIM_INFINITY for kind in kinds):
+            pause(_SOFT_PAUSE)
 
 
 @functools.cache

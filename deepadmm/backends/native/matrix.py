@@ -1,5 +1,6 @@
 """One dense layer, a few samples at a time: ``kernel/matrix_coder.h``."""
 
+from collections.abc import Sequence
 from ctypes import c_void_p
 from typing import cast
 
@@ -7,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepadmm.backends.coder import Codes, LayerProblem, StepResult, StepSizes
+from deepadmm.backends.coder import Codes, LayerProblem, StepNorms, StepSizes
 from deepadmm.backends.native import library
 from deepadmm.backends.native.arrays import Array, address, spread
 from deepadmm.backends.native.base import NativeCoder
@@ -36,7 +37,7 @@ class MatrixCoder(NativeCoder):
         atoms = np.ascontiguousarray(operator.matrix.numpy(force=True).T)
         eigenvalues = spread(operator.eigenvalues, size, self.dtype)
         l2 = None if layer.l2 is None else spread(layer.l2, count, self.dtype)
-        shapes = [self.code_shape()] * 2 + [self.signal_shape] * 2
+        shapes = [self.code_shape] * 2 + [self.signal_shape] * 2
         self.state = [np.empty(shape, self.dtype) for shape in shapes]  # z, u, D̄z and D̄u
         self.make(
             "make_matrix_coder",
@@ -64,22 +65,12 @@ class MatrixCoder(NativeCoder):
             array[:] = values.numpy(force=True)
         self.for_samples("read_iterate", library.Iterate(), None)
 
-    def advance(
-        self,
-        signal: Tensor,
-        step_sizes: StepSizes,
-        steps: int,
-        *,
-        measure: bool,
-        rows: Tensor | None = None,
-    ) -> StepResult:
-        result = super().advance(signal, step_sizes, steps, measure=measure, rows=rows)
-        if measure and not self.exact:
-            (last,) = result.step_norms
+    def _review(self, step_norms: Sequence[StepNorms], step_sizes: StepSizes) -> None:
+        if step_norms and not self.exact:
+            (last,) = step_norms
             self._uses_16_bits &= _majority(last.du_sq > _LOW_PRECISION_ABOVE**2 * last.u_sq)
             # Once z has converged, u's error shrinks only by α − 1 per step. α = 1 removes it.
             self.starts_unrelaxed = _majority(last.du_sq > _DUAL_DOMINANCE * last.dz_sq)
-        return result
 
     def request_full_step(self) -> None:
         self._uses_16_bits = False

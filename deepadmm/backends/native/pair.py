@@ -8,17 +8,11 @@ from typing import cast
 import numpy as np
 from torch import Tensor
 
-from deepadmm.backends.coder import Codes, LayerProblem, StepResult, StepSizes
+from deepadmm.backends.coder import Codes, LayerProblem, StepNorms, StepSizes
 from deepadmm.backends.native import library
-from deepadmm.backends.native.arrays import (
-    address,
-    channels_first,
-    channels_last,
-    geometry_of,
-    spread,
-)
+from deepadmm.backends.native.arrays import address, channels_first, channels_last, spread
 from deepadmm.backends.native.base import NativeCoder
-from deepadmm.backends.native.filters import MAX_ATOMS, MAX_TAPS, FilterCoder
+from deepadmm.backends.native.filters import MAX_ATOMS, MAX_TAPS, FilterCoder, geometry_of
 from deepadmm.backends.native.library import Kernel
 from deepadmm.dictionaries.filters.polyphase import PolyphaseOperator
 from deepadmm.utils.tensors import per_atom, per_sample
@@ -52,9 +46,8 @@ class PairCoder(NativeCoder):
         norms = np.pad(self.norms[0], (0, padding), constant_values=1)
         bounds = spread(second.bounds / second.mu, second.shape[1], self.dtype)
         size = [n * step for n, step in zip(second.shape[2:], deep_operator.stride, strict=True)]
-        self.state = [
-            np.full((self.batch, *size, atoms + padding), 0, self.dtype) for _ in range(4)
-        ]
+        state_shape = (self.batch, *size, atoms + padding)
+        self.state = [np.full(state_shape, 0, self.dtype) for _ in range(4)]
         shape = (self.batch, *first.shape[2:], atoms + padding)
         self.make(
             "make_pair_coder",
@@ -77,37 +70,25 @@ class PairCoder(NativeCoder):
     def suits(layers: Sequence[LayerProblem]) -> bool:
         first, second = layers
         operator = second.operator
-        if not first.is_plain or not second.is_plain:
+        if not (first.is_plain and second.is_plain and FilterCoder.suits(first, exact=True)):
             return False
-        if not FilterCoder.suits(first, exact=True) or not isinstance(operator, PolyphaseOperator):
+        if not isinstance(operator, PolyphaseOperator):
             return False
         taps = operator.whole_filters.shape[2:]
         if any(count > length for count, length in zip(taps, first.shape[2:], strict=True)):
             return False
-        is_loosely_coupled = bool(second.mu <= _MAX_WEIGHT * first.mu * first.norms.median() ** 2)
-        return (
-            is_loosely_coupled and second.shape[1] <= MAX_ATOMS and operator.atom_size <= MAX_TAPS
-        )
+        fits = second.shape[1] <= MAX_ATOMS and operator.atom_size <= MAX_TAPS
+        return fits and bool(second.mu <= _MAX_WEIGHT * first.mu * first.norms.median() ** 2)
 
-    def advance(
-        self,
-        signal: Tensor,
-        step_sizes: StepSizes,
-        steps: int,
-        *,
-        measure: bool,
-        rows: Tensor | None = None,
-    ) -> StepResult:
-        result = super().advance(signal, step_sizes, steps, measure=measure, rows=rows)
+    def _review(self, step_norms: Sequence[StepNorms], step_sizes: StepSizes) -> None:
         self._beta = step_sizes.beta
-        if measure and self.steps_taken >= self._next_check:
-            (last,) = result.step_norms
+        if step_norms and self.steps_taken >= self._next_check:
+            (last,) = step_norms
             changes = (last.dz_sq + last.extra_residual_sq) / last.z_sq
             change = float(changes.nan_to_num(0.0, 0.0).max())
             self.needs_fallback |= not change * _MIN_PROGRESS <= self._last_change
             self._next_check, self._last_change = 2 * self.steps_taken, change
         self.needs_fallback |= self.steps_taken >= _MAX_STEPS
-        return result
 
     def deeper_multipliers(self) -> list[Tensor]:
         return [self.layers[1].mu * self._first_layer()[3]]

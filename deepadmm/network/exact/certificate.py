@@ -86,9 +86,8 @@ class Certificate:
             norm_of(update) is not None and not has_l2
             for update, has_l2 in zip(problem.stage.z_updates, self.has_l2, strict=True)
         ]
-        self.free = [
-            (layer.limits() == 0) & self.has_limits[n] for n, layer in enumerate(self.layers)
-        ]
+        pairs = zip(self.layers, self.has_limits, strict=True)
+        self.free = [(layer.limits() == 0) & has_limits for layer, has_limits in pairs]
         self.has_free_atoms = any(bool(free.any()) for free in self.free)
         # The bounds on these conjugates hold only if the point is scaled by at most 1.
         has_l1 = any(layer.l1 is not None for layer in self.layers)
@@ -109,10 +108,10 @@ class Certificate:
     ) -> Tensor:
         """Return the bound for ``rows``. Repairs stop at ``goal``, and need a ``gap_tol`` > 0."""
         point = previous = multipliers.point
-        share, repairs = 1 - _MARGIN * min(gap_tol, 1), _REPAIRS if gap_tol else 0
+        share, pooled = 1 - _MARGIN * min(gap_tol, 1), self.problem.pooled
         slack = _ROUNDING * self.eps * self._size(point) if self.has_free_atoms else None
         best = torch.zeros_like(goal)
-        repairs, pooled = repairs if any(self.has_limits) else 0, self.problem.pooled
+        repairs = _REPAIRS if gap_tol and any(self.has_limits) else 0
         for step in range(repairs + 1):
             first = point[0] if self.data_term is None else self.data_term.loss.admissible(point[0])
             point = [self._centred(first), *point[1:]]
@@ -198,8 +197,8 @@ class Certificate:
             magnitude, direction = conjugate.magnitude_and_direction(layer, c)
             limits = layer.limits()
             if slack is not None:
-                room = slack.norm() if layer.joint else per_sample(slack, magnitude)
-                magnitude = (magnitude - room * layer.group**0.5).relu_()
+                room = slack.norm() if layer.groups.joint else per_sample(slack, magnitude)
+                magnitude = (magnitude - room * layer.groups.size**0.5).relu_()
             ratios = (magnitude / limits).nan_to_num_(0.0, torch.inf)
             ratio = ratio.maximum(ratios.amax(tuple(range(1, c.ndim))))
             if repair:

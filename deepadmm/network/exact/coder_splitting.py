@@ -34,6 +34,7 @@ class CoderSplitting(SparseCoding):
     coder: Coder
     # The packed signal that the coder fits.
     target: Tensor
+    _synthesis: Tensor
     _checks_done = 0
 
     def initial_state(self, start: ADMMState, is_resumed: bool) -> ADMMState:
@@ -129,9 +130,7 @@ class CoderSplitting(SparseCoding):
         else:
             fit = self._unpacked(result.synthesis)
             energy = misfit(select_rows(state.signal, rows) - fit, self.problem.gamma)
-            self._synthesis: Tensor = (
-                fit if rows is None else self._synthesis.index_copy(0, rows, fit)
-            )
+            self._synthesis = fit if rows is None else self._synthesis.index_copy(0, rows, fit)
         return self.mu / 2 * energy + result.other_terms
 
     def _blocks_of(self, result: StepResult, rows: Tensor | None) -> list[Block]:

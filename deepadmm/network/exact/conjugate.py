@@ -14,21 +14,20 @@ from torch import Tensor
 from deepadmm.backends.coder import LayerProblem
 from deepadmm.layers import ZUpdate
 from deepadmm.layers.state import weights_of
-from deepadmm.layers.z_update import is_standard, norm_of, penalty_of
+from deepadmm.layers.z_update import has_value, is_standard, norm_of, penalty_of, threshold_of
 from deepadmm.network.exact.problem import Problem
+from deepadmm.penalties.base import defines
 from deepadmm.penalties.prox import soft
 from deepadmm.utils.tensors import per_atom, per_sample, sample_sum, squared_modulus, zero_code
 
 # The bound ignores l2 if l2 times the signal's size is below this fraction of the thresholds.
 _NEGLIGIBLE_L2 = 1e-6
-_NEEDED_FOR_GAP = "value", "conjugate"
 
 
 def is_strongly_convex(layer: LayerProblem, signal_size: Tensor) -> bool:
     """True if l2 is large enough to use the finite conjugate in place of the constraint."""
-    return layer.l2 is not None and bool(
-        layer.l2.min() * signal_size > _NEGLIGIBLE_L2 * layer.bounds.max()
-    )
+    l2 = layer.l2
+    return l2 is not None and bool(l2.min() * signal_size > _NEGLIGIBLE_L2 * layer.bounds.max())
 
 
 def entry_magnitude(layer: LayerProblem, correlations: Tensor) -> Tensor:
@@ -64,7 +63,8 @@ def penalty_minimum(problem: Problem) -> Tensor | float | None:
     zeros = {}
     for index, update in enumerate(problem.stage.z_updates):
         if norm_of(update) is None:
-            if not is_standard(update) or not all(map(penalty_of(update).has, _NEEDED_FOR_GAP)):
+            penalty = penalty_of(update)
+            if not (is_standard(update) and has_value(update) and defines(penalty, "conjugate")):
                 return None
             zeros[index] = zero_code(problem.layers[index].shape, problem.guess)
     if not zeros:
@@ -96,8 +96,8 @@ def _user_conjugates(problem: Problem, arguments: dict[int, Tensor], theta: Tens
     total = torch.zeros_like(theta)
     for index, v in arguments.items():
         update = cast(ZUpdate, problem.stage.z_updates[index])
-        weights = weights_of(problem.observation.weights, index)
-        value = update.conjugate(v * per_sample(theta.to(v.real), v), *weights)
+        threshold = threshold_of(update, v, *weights_of(problem.observation.weights, index))
+        value = penalty_of(update).conjugate(v * per_sample(theta.to(v.real), v), threshold)
         if value.shape != theta.shape:
             raise ValueError(
                 f"{type(penalty_of(update)).__name__}.conjugate must return one value for each "

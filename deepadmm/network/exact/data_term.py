@@ -1,5 +1,7 @@
 """The data term ``f(Wz₀)``: its update of z₀, and its part in the dual problem."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -73,11 +75,10 @@ class DataTerm:
         if isinstance(self.measurement, Jpeg):
             return self.measurement.project
         if self.is_projection:
-            return self._entrywise_prox(weight.reciprocal().to(like.real.dtype))
+            return partial(self._entrywise_prox, step=weight.reciprocal().to(like.real.dtype))
         if self.is_penalised:
-            largest = torch.minimum(
-                self.mu / self.resolution**2, weight / _RESOLUTION[torch.float64] ** 2
-            )
+            limit = weight / _RESOLUTION[torch.float64] ** 2
+            largest = torch.minimum(self.mu / self.resolution**2, limit)
             self.loss = Squared(self.data, largest / self.promote(self.gain).square())
         ratio = (self.loss.size / weight).to(like.real.dtype)
         return self.measurement.weighted_signal_solve(ratio.new_ones(()), ratio, like)
@@ -89,8 +90,7 @@ class DataTerm:
         return self.loss.value(self.measure(signal))
 
     def measure(self, signal: Tensor) -> Tensor:
-        measured: Tensor = self.measurement(self.promote(signal))
-        return measured
+        return self.measurement(self.promote(signal))
 
     def adjoint(self, multiplier: Tensor) -> Tensor:
         return self.measurement.adjoint_like(multiplier, self.like)
@@ -119,9 +119,8 @@ class DataTerm:
         """Return the nearest λ for which each channel of ``Wᴴλ`` has zero mean."""
         adjoint = self.adjoint(multiplier)
         means, eps = channel_means(adjoint), torch.finfo(adjoint.dtype).eps
-        noise = (
-            _MEAN_ROUNDING * eps * sample_norm(adjoint) * (means.numel() / adjoint.numel()) ** 0.5
-        )
+        fraction = means.numel() / adjoint.numel()
+        noise = _MEAN_ROUNDING * eps * sample_norm(adjoint) * fraction**0.5
 
         def measured(levels: Tensor) -> Tensor:
             return self.measure(levels.expand_as(adjoint).contiguous())
@@ -138,12 +137,9 @@ class DataTerm:
         distance = self.loss.distance(self.measure(signal))
         return sample_norm(multiplier) * (distance - self.tolerance * sample_norm(self.data)).relu()
 
-    def _entrywise_prox(self, step: Tensor) -> SignalSolve:
-        def solve(fit: Tensor, data: Tensor) -> Tensor:
-            seen: Tensor = self.measurement(fit)
-            return self.measurement.loss_on(data).prox(seen, step) + (fit - seen)
-
-        return solve
+    def _entrywise_prox(self, fit: Tensor, data: Tensor, step: Tensor) -> Tensor:
+        seen = self.measurement(fit)
+        return self.measurement.loss_on(data).prox(seen, step) + (fit - seen)
 
 
 def has_closed_form(measurement: Measurement) -> bool:

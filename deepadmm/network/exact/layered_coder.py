@@ -71,13 +71,13 @@ class LayeredCoder(Coder):
 
         norms, terms = [], torch.zeros_like(splits[0].beta)
         terms += penalty_term(self.stage, 0, splits[0].code, self.observation)
-        for index, (layer, new, old) in enumerate(
-            zip(self.layers, splits, old_splits, strict=True)
-        ):
+        for index, layer in enumerate(self.layers):
+            new, old = splits[index], old_splits[index]
             if index:
                 norms.append(fits[index - 1].norms_since(old_fits[index - 1]))
-                parts = splits[index - 1].code, new.code, layer.decode(new.code)
-                terms = terms + layer_terms(self.stage, index, *parts, self.observation)
+                outer = splits[index - 1].code
+                residual = outer - layer.decode(new.code).reshape(outer.shape)
+                terms = terms + layer_terms(self.stage, index, residual, new.code, self.observation)
             dz = layer.scaled(new.code - old.code)
             norms.append(step_norms(layer.scaled(new.code), new.dual, dz, new.dual - old.dual))
         synthesis = self.layers[0].operator.synthesise(self.layers[0].scaled(splits[0].code))
@@ -85,10 +85,8 @@ class LayeredCoder(Coder):
 
     def unload(self) -> Codes:
         rho = self.splits[0].beta / self.layers[0].mu
-        duals = [
-            split.dual * per_sample(split.beta / (rho * layer.mu), split.dual)
-            for layer, split in zip(self.layers, self.splits, strict=True)
-        ]
+        pairs = zip(self.layers, self.splits, strict=True)
+        duals = [u * per_sample(beta / (rho * layer.mu), u) for layer, (_, u, beta) in pairs]
         return tuple(split.code for split in self.splits), tuple(duals)
 
     def deeper_betas(self) -> list[Tensor]:

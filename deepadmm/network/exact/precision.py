@@ -10,7 +10,7 @@ from torch import Tensor
 
 from deepadmm.backends.eligibility import layers_can_be_skipped
 from deepadmm.dictionaries.base import rescaled_norms
-from deepadmm.layers import ADMMIteration, XUpdate, ZUpdate
+from deepadmm.layers import ADMMIteration, ZUpdate
 from deepadmm.layers.state import Observation, weights_of
 from deepadmm.layers.z_update import norm_of
 from deepadmm.measurements import Measurement
@@ -41,8 +41,7 @@ class Scales(NamedTuple):
     def of(cls, stage: ADMMIteration, observation: Observation) -> "Scales":
         """Measure the problem, with one device synchronisation."""
         parts = [sample_peak(observation.data), stage.mu()]
-        for update in stage.x_updates:
-            dictionary = cast(XUpdate, update).dictionary
+        for dictionary in stage.dictionaries:
             # atom_norms handles squares that are out of range only on a CPU.
             own = dictionary.atom_norms() if parts[0].is_cpu else rescaled_norms(dictionary.atoms())
             parts.append(torch.stack(own.aminmax()))
@@ -53,9 +52,8 @@ class Scales(NamedTuple):
     def are_safe_in(self, dtype: torch.dtype) -> bool:
         low, high = SAFE_EXPONENTS[dtype]
         parameters = itertools.chain(self.mu, *self.norms)
-        return all(abs(each) <= -low for each in parameters) and all(
-            low <= each <= high for each in self._sizes()
-        )
+        sizes_are_safe = all(low <= each <= high for each in self._sizes())
+        return sizes_are_safe and all(abs(each) <= -low for each in parameters)
 
     def _sizes(self) -> Iterator[float]:
         """Yield the sizes of the extreme samples, their objectives' roots, and their codes."""
@@ -71,7 +69,7 @@ def can_use_float64(stage: ADMMIteration, measurement: Measurement | None) -> bo
     """True for a float32 problem with only built-in modules. A user's may not support float64."""
     if stage.mu().dtype == torch.float64 or not layers_can_be_skipped([stage]):
         return False
-    if not all(cast(XUpdate, each).dictionary.closed_form_holds() for each in stage.x_updates):
+    if not all(dictionary.closed_form_holds() for dictionary in stage.dictionaries):
         return False
     return measurement is None or has_closed_form(measurement)
 
@@ -82,15 +80,13 @@ def needs_float64(
     """True if float32 lacks the range or, with ``balance``, the precision. ``adjoint`` is Wᴴs."""
     sizes = root_mean_square(first_guess(observation, adjoint)[0])
     is_tiny = sizes < _SMALLEST
-    if not bool(sizes.max() < _LARGEST) or (
-        bool(is_tiny.any()) and bool(observation.data[is_tiny].any())
-    ):
+    if not sizes.max() < _LARGEST or (is_tiny.any() and observation.data[is_tiny].any()):
         return True
     if not balance:
         return False
-    dictionaries = [cast(XUpdate, update).dictionary for update in stage.x_updates]
-    for index, (update, dictionary) in enumerate(zip(stage.z_updates, dictionaries, strict=True)):
-        threshold, penalty = cast(ZUpdate, update).threshold(), norm_of(update)
+    for index, dictionary in enumerate(stage.dictionaries):
+        update = cast(ZUpdate, stage.z_updates[index])
+        threshold, penalty = update.threshold(), norm_of(update)
         for weights in weights_of(observation.weights, index):
             threshold = threshold * weights.min()
         bounds = (threshold + (0 if penalty is None else penalty.l1)) / dictionary.atom_norms()

@@ -4,7 +4,7 @@ import copy
 import warnings
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -12,59 +12,57 @@ from torch import Tensor, nn
 from deepadmm.backends.base import layer_of
 from deepadmm.backends.coder import LayerProblem
 from deepadmm.dictionaries.smooth import high_pass, misfit
-from deepadmm.layers import ADMMIteration, ADMMState, DualUpdate, XUpdate, ZUpdate
+from deepadmm.layers import ADMMIteration, ADMMState, DualUpdate, ZUpdate
 from deepadmm.layers.state import Observation, weights_of
-from deepadmm.layers.z_update import has_value, is_standard, norm_of, penalty_of
+from deepadmm.layers.z_update import has_value, is_standard, norm_of, penalty_of, require_penalty
 from deepadmm.penalties.norms import SparseGroupNorm
 from deepadmm.utils.tensors import per_sample, sample_norm, squared_modulus, squared_norm
 
 _USE_ENCODE = "Call the network or encode for its fixed iterations."
 # Multiples of the signal's size. The larger one lifts every entry above any likely threshold.
-_SCALES = (1.0, 1e3)
+_PROBE_SCALES = (1.0, 1e3)
 
 
 class Problem:
     """``min Σ_ℓ μ_ℓ/2 ‖z_{ℓ−1} − D_ℓ z_ℓ‖² + penalty_ℓ(z_ℓ)``, plus the data term on z₀.
 
     Attributes:
-        adjoint: ``Wᴴs``.
+        start: The state with ``z₀ = Wᴴs`` and everything else zero.
         guess: The multiple of ``Wᴴs`` that fits s best, and so has the units of z₀.
         gain: ``‖WWᴴs‖ / ‖Wᴴs‖``, (batch,).
         atom_energies: Each layer's mean squared norm of a scaled atom.
         is_built_in: True if every penalty is a built-in norm.
         is_joint: True if a penalty makes the whole batch one problem.
+        can_skip_samples: True if any subset of the samples can be iterated alone. A measurement
+            may hold values for each sample, so it needs the whole batch.
         gamma: γ, if there is a smooth part.
     """
 
     def __init__(self, stage: ADMMIteration, observation: Observation, start: ADMMState) -> None:
         self.stage, self.observation, self.mu = stage, observation, stage.mu()
-        self.adjoint = start.signal
         self.guess, self.gain = first_guess(observation, start.signal)
         self.is_built_in, self.is_joint = all(map(norm_of, stage.z_updates)), False
-        self.gamma = stage.gamma()
+        self.start, self.gamma = start, stage.gamma()
         self.layers: list[LayerProblem] = []
         self.atom_energies: list[Tensor] = []
         signal = start.signal
         for index, (code, update) in enumerate(zip(start.codes, stage.z_updates, strict=True)):
-            x_update = cast(XUpdate, stage.x_updates[index])
+            dictionary = stage.dictionaries[index]
             norms, operator = stage.scaled_dictionary(index, signal.shape[1:])
-            coupling = coupling_of(update, code, self.guess)
-            if coupling.atoms:  # the proximal operator needs one step size for all atoms
+            couples_atoms, couples_samples = _coupling_of(update, code, self.guess)
+            if couples_atoms:  # the proximal operator needs one step size for all atoms
                 norms = norms.square().mean().sqrt().expand_as(norms)
-                operator = x_update.dictionary.scaled_operator(signal.shape[1:], norms)
-            self.is_joint |= coupling.samples
-            energy = (squared_norm(x_update.dictionary.atoms()) / norms.square()).mean()
+                operator = dictionary.scaled_operator(signal.shape[1:], norms)
+            self.is_joint |= couples_samples
+            energy = (squared_norm(dictionary.atoms()) / norms.square()).mean()
             self.atom_energies.append(torch.where(energy > 0, energy, 1.0))
             if index or self.gamma is None:  # a smooth part needs the Fourier basis
                 operator = operator.for_any_rho()
             weights = weights_of(observation.weights, index)
             self.layers.append(layer_of(stage, index, operator, norms, code.shape, *weights))
             signal = code
-
-    @property
-    def can_skip_samples(self) -> bool:
-        """True if the layers treat all samples alike, so that any subset can be iterated alone."""
-        return self.is_built_in and not self.is_joint and not self.observation.weights
+        is_uniform = not observation.weights and observation.measurement is None
+        self.can_skip_samples = is_uniform and self.is_built_in and not self.is_joint
 
     def pooled(self, values: Tensor) -> Tensor:
         """Return ``values``, (batch,), or repeat their sum if the batch is one problem."""
@@ -104,23 +102,21 @@ def objective(
     ``fits`` are the ``D_ℓ z_ℓ``. The value is NaN if a user's z-update has no ``penalty`` method.
     A smooth part takes its optimal value. The data term's minimum is subtracted from it.
     """
-    total, signals = _data_term(observation, state.signal), (state.signal, *state.codes[:-1])
-    for layer, parts in enumerate(zip(signals, state.codes, fits, strict=True)):
-        total = total + layer_terms(stage, layer, *parts, observation)
+    (data, measurement, _), signal = observation, state.signal
+    total = signal.real.new_zeros(signal.shape[0])
+    if measurement is not None and measurement.weight is not None:
+        total = measurement.loss_on(data).value(measurement(signal))
+    for layer, (code, fit) in enumerate(zip(state.codes, fits, strict=True)):
+        residual, signal = signal - fit.reshape(signal.shape), code
+        total = total + layer_terms(stage, layer, residual, code, observation)
     return total
 
 
 def layer_terms(
-    stage: ADMMIteration,
-    layer: int,
-    signal: Tensor,
-    code: Tensor,
-    fit: Tensor,
-    observation: Observation,
+    stage: ADMMIteration, layer: int, residual: Tensor, code: Tensor, observation: Observation
 ) -> Tensor:
-    energy = misfit(signal - fit.reshape(signal.shape), None if layer else stage.gamma())
-    total: Tensor = stage.mu()[layer] / 2 * energy + penalty_term(stage, layer, code, observation)
-    return total
+    energy = misfit(residual, None if layer else stage.gamma())
+    return stage.mu()[layer] / 2 * energy + penalty_term(stage, layer, code, observation)
 
 
 def penalty_term(
@@ -128,15 +124,7 @@ def penalty_term(
 ) -> Tensor | float:
     update: Any = stage.z_updates[layer]
     weights = weights_of(observation.weights, layer)
-    return cast(Tensor, update.penalty(code, *weights)) if has_value(update) else torch.nan
-
-
-def _data_term(observation: Observation, signal: Tensor) -> Tensor:
-    """Return ``f(Wz₀)`` minus the minimum of f, or zeros for a constraint."""
-    data, measurement, _ = observation
-    if measurement is None or measurement.weight is None:
-        return signal.real.new_zeros(signal.shape[0])
-    return measurement.loss_on(data).value(measurement(signal))
+    return update.penalty(code, *weights) if has_value(update) else torch.nan
 
 
 def convex_stage(stage: ADMMIteration) -> ADMMIteration:
@@ -154,8 +142,8 @@ def convex_stage(stage: ADMMIteration) -> ADMMIteration:
                 stage.z_updates[layer] = ZUpdate(threshold, shrinkage=substitute)
         stage.dual_updates = nn.ModuleList(DualUpdate() for _ in stage.dual_updates)
     for update in stage.z_updates:
-        penalty_of(update).require("convex", "solve", _USE_ENCODE)
-        penalty_of(update).require("stateless", "solve", _USE_ENCODE)
+        require_penalty(update, "convex", "solve", _USE_ENCODE)
+        require_penalty(update, "stateless", "solve", _USE_ENCODE)
     if any(getattr(update, "gain", None) is not None for update in stage.dual_updates):
         raise ValueError(
             "solve cannot run with a learned dual_gain, whose fixed point is not the minimiser. "
@@ -183,29 +171,24 @@ def warn_if_problem_differs(stages: nn.ModuleList, untied: Sequence[str]) -> Non
     warnings.warn(f"{cause} For the learned network's codes, call encode.", stacklevel=3)
 
 
-class Coupling(NamedTuple):
-    atoms: bool = False
-    samples: bool = False
-
-
-def coupling_of(update: nn.Module, code: Tensor, signal: Tensor) -> Coupling:
-    """Return the coupling that the stage's scaling of the atoms does not already allow for.
+def _coupling_of(update: nn.Module, code: Tensor, signal: Tensor) -> tuple[bool, bool]:
+    """Tell if ``update`` couples atoms that the stage scales apart, and if it couples samples.
 
     A penalty that couples entries has a closed-form proximal operator only if they share one step
     size. The step size normally varies with each atom's norm, and with each sample's ρ.
 
-    A ``Penalty`` declares it. A user's module, or a built-in norm with overridden methods, is
+    A ``Penalty`` declares its coupling. A user's module, or a built-in norm with overrides, is
     probed: the inputs of some atoms or samples are changed, to see if the other outputs change.
     """
     penalty = penalty_of(update)
     if norm_of(update) or (is_standard(update) and not isinstance(penalty, SparseGroupNorm)):
-        return Coupling(samples=penalty.couples_samples)
+        return False, penalty.couples_samples
     update = copy.deepcopy(update)  # it may record statistics of its inputs
     generator = torch.Generator().manual_seed(0)
     noise = torch.randn(code.shape, generator=generator, dtype=code.dtype, device="cpu").to(code)
     size = squared_modulus(signal).mean().sqrt()
     step = size.new_ones(len(code), code.shape[1], *[1] * (code.ndim - 2))
-    targets = [noise * scale * size for scale in _SCALES]
+    targets = [noise * scale * size for scale in _PROBE_SCALES]
 
     def couples(axis: int) -> bool:
         index = torch.arange(code.shape[axis], device=code.device)
@@ -218,4 +201,4 @@ def coupling_of(update: nn.Module, code: Tensor, signal: Tensor) -> Coupling:
                     return True
         return False
 
-    return Coupling(atoms=couples(1), samples=couples(0))
+    return couples(1), couples(0)

@@ -8,13 +8,12 @@ the value at which ``‖Δu‖ ≈ ‖Δz‖``. That value depends on neither th
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from deepadmm.backends.coder import StepNorms
-from deepadmm.layers import XUpdate
 from deepadmm.network.exact.problem import Problem
 from deepadmm.solver.loop import Residuals, relative
 from deepadmm.utils.tensors import root_mean_square
@@ -30,7 +29,6 @@ _MIN_CHANGE = 1.15
 # Below the minimum, the rounding error of a Gram matrix outweighs the ridge.
 _MIN_RHO, _MAX_RHO = {torch.float32: 1e-4, torch.float64: 1e-10}, 1e6
 _MAX_DUAL_ROUNDING = 1e-5
-_FREE_DECREASE_ITERATIONS = 40
 
 
 class Block(NamedTuple):
@@ -75,7 +73,7 @@ def first_rho(problem: Problem) -> Tensor:
     if not problem.is_built_in:
         return problem.stage.rho().expand(len(problem.guess))
     size = root_mean_square(problem.high_pass(problem.guess))
-    group_size = problem.pooled(size.square()).sqrt() * layer.group**0.5
+    group_size = problem.pooled(size.square()).sqrt() * layer.groups.size**0.5
     fraction = layer.limits().median() / (layer.mu * atom_energy.sqrt() * group_size)
     fraction = fraction.nan_to_num(1.0).clamp(_MIN_FRACTION, _MAX_FRACTION)
     rho = _FIRST_GAIN * _redundancy(problem) ** _REDUNDANCY_POWER * fraction**_FIRST_POWER
@@ -99,15 +97,6 @@ def beta_factors(blocks: Sequence[Block], signal_size: Tensor, power: float) -> 
     return torch.stack([_beta_factor(block, scale, power) for block in blocks])
 
 
-def decrease_power(iterations: int) -> float:
-    """Return the power that slows the decrease of every β when the data term is split.
-
-    There y, its dual and the codes spiral towards their limit. The step then suggests that β is
-    too high, but a lower β would remove the damping.
-    """
-    return min(_FREE_DECREASE_ITERATIONS / iterations, 1.0)
-
-
 def _beta_factor(block: Block, scale: Tensor, power: float) -> Tensor:
     factor = (block.norms.du_sq / block.norms.dz_sq) ** (_DAMPING / 2)
     factor = torch.where(factor < 1, factor**power, factor)
@@ -127,4 +116,4 @@ def _quantised(values: Tensor) -> Tensor:
 
 
 def _redundancy(problem: Problem) -> float:
-    return max(cast(XUpdate, problem.stage.x_updates[0]).dictionary.code_redundancy(), 1)
+    return max(problem.stage.dictionaries[0].code_redundancy(), 1)

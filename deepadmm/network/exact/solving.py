@@ -3,27 +3,25 @@
 import copy
 import warnings
 from dataclasses import replace
-from typing import cast
 
 import torch
 from torch import Tensor
 
-from deepadmm.backends.eligibility import layers_can_be_skipped, updates_can_be_rearranged
+from deepadmm.backends.eligibility import layers_can_be_skipped
 from deepadmm.backends.select import select
-from deepadmm.layers import ADMMIteration, ADMMState, XUpdate
-from deepadmm.layers.state import Observation
+from deepadmm.layers import ADMMIteration, ADMMState
+from deepadmm.layers.state import Observation, Weights
 from deepadmm.measurements import Measurement
 from deepadmm.network.exact.coder_splitting import CoderSplitting, MeasuredSplitting
 from deepadmm.network.exact.data_term import DataTerm, has_closed_form
-from deepadmm.network.exact.diagnostics import diagnosed, with_range_checked
 from deepadmm.network.exact.module_steps import ModuleSplitting
 from deepadmm.network.exact.precision import Scales, can_use_float64, needs_float64
 from deepadmm.network.exact.problem import Problem, convex_stage
 from deepadmm.network.exact.rho import first_rho
-from deepadmm.network.exact.solution import Solution
+from deepadmm.network.exact.solution import Solution, diagnosed, with_range_checked
 from deepadmm.network.exact.splitting import Options, SparseCoding, with_sparse_codes
 from deepadmm.network.exact.units import Units, can_change_units, choose_units, solve_in_units
-from deepadmm.network.start import Weights, initial_state, observe, with_weights
+from deepadmm.network.start import initial_state, observe, with_weights
 from deepadmm.solver import ConvergenceWarning, iterate
 from deepadmm.utils.checks import non_negative_number, require_finite
 from deepadmm.utils.tensors import at_precision, doubled, full_precision, without_tf32
@@ -41,11 +39,10 @@ def solve(
     weights: Weights = None,
 ) -> Solution:
     """Minimise the problem of ``stage``. The caller must warn if a sample has not converged."""
-    dictionaries = [cast(XUpdate, update).dictionary for update in stage.x_updates]
     with without_tf32(), torch.no_grad():
-        observation = observe(signal, measurement, dictionaries[0].atoms()).map(Tensor.detach)
+        observation = observe(signal, measurement, stage.dictionaries[0].atoms()).map(Tensor.detach)
         stage = convex_stage(stage)
-        start = initial_state(dictionaries, observation, stage.rho(), for_solving=True)
+        start = initial_state(stage.dictionaries, observation, stage.rho(), for_solving=True)
         observation = with_weights(observation, weights, stage, start).map(Tensor.detach)
         tol = non_negative_number("tol", min(float(options.tol), _MAX_TOL))
         _check_values(stage, observation)
@@ -78,34 +75,31 @@ def _solve_at_any_scale(
     if is_extreme:  # dense codes are needed to check that they can be represented
         options = options._replace(sparse=False)
 
+    def solved(stage: ADMMIteration, converted: Observation, resume: ADMMState | None) -> Solution:
+        # The first Wᴴs may have been out of range, so it is computed again.
+        rho = start.rho.to(converted.data.real.dtype)
+        zero = initial_state(stage.dictionaries, converted, rho, for_solving=True)
+        return _solve(Problem(stage, converted, zero), resume, options, precision)
+
     def solved_in(units: Units) -> Solution:
-        scaled_stage, scaled = units.problem(stage, observation)
-        resumed = resume and units.state(resume)
-        return _solve(scaled_stage, scaled, _zero_state(start, scaled), resumed, options, precision)
+        return solved(*units.problem(stage, observation), resume and units.state(resume))
 
     with full_precision(observation.data):
         if can_use_float64(stage, measurement) and (
             is_extreme or needs_float64(stage, observation, start.signal, balance=options.balance)
         ):
-            stage, wide = copy.deepcopy(stage).double(), observation.map(doubled)
-            resume = resume and resume.map(doubled)
-            return _solve(stage, wide, _zero_state(start, wide), resume, options, precision)
+            stage = copy.deepcopy(stage).double()
+            return solved(stage, observation.map(doubled), resume and resume.map(doubled))
         if is_extreme and can_change_units(stage, measurement):
             return solve_in_units(choose_units(stage, scales), solved_in)
-        return _solve(stage, observation, start, resume, options, precision)
+        return _solve(Problem(stage, observation, start), resume, options, precision)
 
 
 def _solve(
-    stage: ADMMIteration,
-    observation: Observation,
-    start: ADMMState,
-    resume: ADMMState | None,
-    options: Options,
-    precision: torch.dtype,
+    problem: Problem, resume: ADMMState | None, options: Options, precision: torch.dtype
 ) -> Solution:
-    """Solve in the arguments' own units and dtype, and round the result to ``precision``."""
-    tol, max_iterations, balance, choose_rho, sparse = options
-    problem = Problem(stage, observation, start)
+    """Solve in the problem's own units and dtype, and round the result to ``precision``."""
+    (tol, max_iterations, balance, choose_rho, sparse), start = options, problem.start
     rho = first_rho(problem) if choose_rho else start.rho.expand(len(start.signal))
     start = resume or start._replace(rho=rho, signal=_first_signal(problem, balance))
     splitting = _splitting(problem, options, precision)
@@ -128,7 +122,7 @@ def _splitting(problem: Problem, options: Options, precision: torch.dtype) -> Sp
         uses_coder = layers_can_be_skipped([stage])
     else:
         is_closed = measurement is None or has_closed_form(measurement) or measurement.is_iterative
-        uses_coder = options.balance and is_closed and updates_can_be_rearranged(stage)
+        uses_coder = options.balance and is_closed and layers_can_be_skipped([stage], except_z=True)
     term = None if measurement is None else DataTerm(problem, precision, options.tol, uses_coder)
     if not uses_coder:
         select("this solve takes the steps of the network's own modules")
@@ -160,22 +154,10 @@ def _with_data_minimum(solution: Solution, observation: Observation) -> Solution
 def _first_signal(problem: Problem, balance: bool) -> Tensor:
     """Return the first z₀. A closed form corrects it in one step, so only its scale matters."""
     data, measurement, _ = problem.observation
-    if measurement is None or (
-        balance and not (measurement.is_sampled or measurement.is_iterative)
-    ):
-        return problem.guess
-    return measurement.starting_signal(data, problem.guess)
-
-
-def _zero_state(start: ADMMState, observation: Observation) -> ADMMState:
-    """Rebuild ``start`` for data in other units or in float64. Its codes take no memory."""
-    data, measurement, _ = observation
-    precision, signal, dual = data.real.dtype, data, start.signal_dual
-    if measurement is not None:  # the first Wᴴs may have been out of range
-        signal = measurement.adjoint_like(data, at_precision(start.signal, precision))
-    zeros = tuple(signal.new_zeros(()).expand_as(code) for code in start.codes)
-    dual = None if dual is None else at_precision(dual, precision)
-    return ADMMState(signal, zeros, dual, zeros, start.rho.to(precision))
+    is_inexact = measurement is not None and (measurement.is_sampled or measurement.is_iterative)
+    if measurement is not None and (is_inexact or not balance):
+        return measurement.starting_signal(data, problem.guess)
+    return problem.guess
 
 
 def _check_values(stage: ADMMIteration, observation: Observation) -> None:

@@ -14,7 +14,7 @@ from deepadmm.network.exact.certificate import Certificate, Multipliers
 from deepadmm.network.exact.conjugate import penalty_minimum
 from deepadmm.network.exact.data_term import DataTerm
 from deepadmm.network.exact.problem import Problem
-from deepadmm.network.exact.rho import Block, beta_factors, decrease_power, residuals_of
+from deepadmm.network.exact.rho import Block, beta_factors, residuals_of
 from deepadmm.solver import Residuals, Splitting
 from deepadmm.utils.tensors import sample_norm
 
@@ -24,6 +24,9 @@ _RETRY_GROWTH = 1.12
 _ROUNDING = 16
 # A lower bound below this fraction of the objective does not show that the optimum is positive.
 _NEGLIGIBLE_BOUND = 1e-6
+# With a split data term, y, its dual and the codes spiral towards their limit. The step then
+# suggests a lower β, which would remove the damping. Decreases are slowed after this iteration.
+_FREE_DECREASE_ITERATIONS = 40
 
 
 class Options(NamedTuple):
@@ -95,7 +98,7 @@ class SparseCoding(Splitting[ADMMState]):
 
     def rho_factor(self, state: ADMMState, residuals: Residuals) -> Tensor:
         is_split = self.data_term is not None and self.data_term.is_split
-        power = decrease_power(self._iterations) if is_split else 1.0
+        power = min(_FREE_DECREASE_ITERATIONS / self._iterations, 1.0) if is_split else 1.0
         factors = beta_factors(self._blocks, select_rows(self.signal_size, self._rows), power)
         if self.problem.is_joint:
             return factors.clamp(0.1, 10).log().mean(1, keepdim=True).exp().expand_as(factors)
@@ -144,9 +147,7 @@ class SparseCoding(Splitting[ADMMState]):
 
     def _active_rows(self, finished: Tensor | None, skip_fraction: float) -> Tensor | None:
         """Return the unfinished samples' indices, or None if all samples should be iterated."""
-        # A measurement may hold values for each sample, so it needs the whole batch.
-        can_skip = self.data_term is None and self.problem.can_skip_samples
-        if finished is None or self._none_passed or not can_skip:
+        if finished is None or self._none_passed or not self.problem.can_skip_samples:
             return None
         count = int(finished.sum())
         is_worthwhile = count and count >= skip_fraction * len(finished)
@@ -185,8 +186,8 @@ class SparseCoding(Splitting[ADMMState]):
         assert self.certificate is not None
         if not wanted.any():
             return
-        is_separable = self.data_term is None and self.problem.can_skip_samples
-        rows = wanted.nonzero()[:, 0] if is_separable and not wanted.all() else None
+        is_subset = self.problem.can_skip_samples and not wanted.all()
+        rows = wanted.nonzero()[:, 0] if is_subset else None
         objective = self.above_minimum(self.objective(state))
         goal = select_rows(objective * (1 - gap_tol + _ROUNDING * self.eps) * wanted, rows)
         multipliers = self.multipliers(state, rows)

@@ -20,9 +20,8 @@ from deepadmm.layers import ADMMIteration, ADMMState, XUpdate, ZUpdate
 from deepadmm.layers.state import Observation
 from deepadmm.layers.z_update import norm_of, penalty_of
 from deepadmm.measurements import Jpeg, Measurement
-from deepadmm.network.exact.diagnostics import type_name
 from deepadmm.network.exact.precision import SAFE_EXPONENTS, Scales
-from deepadmm.network.exact.solution import Solution
+from deepadmm.network.exact.solution import Solution, type_name
 from deepadmm.solver import History
 from deepadmm.solver.loop import name_samples
 from deepadmm.utils.hooks import runs
@@ -83,16 +82,13 @@ class Units:
     def state(self, state: ADMMState) -> ADMMState:
         """Convert an iterate of the original problem to these units."""
         state = state.with_variables([self._of_members(each) for each in state.variables()])
-        return self._shifted_state(state, -1)
-
-    def restored(self, state: ADMMState) -> ADMMState:
-        """Undo ``state`` for the members."""
-        return self._shifted_state(state, 1)
+        return self.shifted_state(state, -1)
 
     def _of_members(self, values: Tensor) -> Tensor:
         return values.masked_fill(~per_sample(self.members, values), 0)
 
-    def _shifted_state(self, state: ADMMState, sign: int) -> ADMMState:
+    def shifted_state(self, state: ADMMState, sign: int) -> ADMMState:
+        """Convert an iterate to the original units if ``sign`` is 1, and from them if it is −1."""
         # A dual belongs to the normalised atoms, so it has the units of its layer's signal.
         exponents = [self.signal - sum(self.atoms[:n]) for n in range(len(self.atoms) + 1)]
         exponents += exponents[:-1]
@@ -216,28 +212,25 @@ def _capped(amount: float | Tensor, exponent: int, like: Tensor) -> Tensor:
 
 def solve_in_units(bands: Sequence[Units], solve: Callable[[Units], Solution]) -> Solution:
     """Solve each band of samples in its own units, and merge the results in the original units."""
-    parts = [_restored(solve(units), units) for units in bands]
-    whole = parts[0]
-    for units, part in zip(bands[1:], parts[1:], strict=True):
-        whole = _merged(whole, part, units.members)
-    causes = [
-        part.message
-        for units, part in zip(bands, parts, strict=True)
-        if not part.converged[units.members].all()
-    ]
+    whole, causes = None, []
+    for units in bands:
+        part = _restored(solve(units), units)
+        whole = part if whole is None else _merged(whole, part, units.members)
+        if not part.converged[units.members].all():
+            causes.append(part.message)
+    assert whole is not None
     message = " ".join(causes) or f"Converged in {whole.iterations} iterations."
     return replace(whole, message=message)
 
 
 def _restored(solution: Solution, units: Units) -> Solution:
-    state, history, message = units.restored(solution.state), solution.history, solution.message
+    state, history = units.shifted_state(solution.state, 1), solution.history
     round_trip, eps = units.state(state), torch.finfo(solution.objective.dtype).eps
     lost = torch.zeros_like(solution.converged)
-    for found, kept in zip(
-        (solution.signal, *solution.codes), (round_trip.signal, *round_trip.codes), strict=True
-    ):
+    before, after = ((each.signal, *each.codes) for each in (solution, round_trip))
+    for found, kept in zip(before, after, strict=True):
         lost |= sample_peak(kept - found) > _ROUNDING * eps * sample_peak(found)
-    lost &= units.members
+    lost, message = lost & units.members, solution.message
     if lost.any():
         message = "" if solution.converged[units.members].all() else f"{message} "
         message += (

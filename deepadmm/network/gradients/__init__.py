@@ -2,9 +2,7 @@
 
 from deepadmm.backends.base import Backend, Carry, ForwardPass
 from deepadmm.network.gradients.checkpoint import checkpointed
-from deepadmm.network.gradients.implicit import implicit, require_one_stage
-
-__all__ = ["GRADIENTS", "require_one_stage", "unrolled"]
+from deepadmm.network.gradients.implicit import implicit
 
 
 def unrolled(backend: Backend, task: ForwardPass, carry: Carry) -> Carry:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -29,11 +29,8 @@ def checkpointed(backend: Backend, task: ForwardPass, carry: Carry) -> Carry:
     if not compiling and (under_transform() or under_forward_mode()):
         return backend.unroll(task, carry, iterations)  # it gives the same derivatives
     state = task.stages[0].with_memory(carry.state)  # every segment needs a state of one form
-    runner, data, length = (
-        _Runner(backend, task),
-        task.observation.data,
-        math.isqrt(len(iterations)),
-    )
+    runner, data = _Runner(backend, task), task.observation.data
+    length = math.isqrt(task.iterations)
     # The tensors are captured now, because an outer functional_call has restored the module's own
     # by the time of the backward pass.
     own = {} if compiling else dict([*runner.named_parameters(), *runner.named_buffers()])
@@ -47,8 +44,8 @@ def checkpointed(backend: Backend, task: ForwardPass, carry: Carry) -> Carry:
     lengths = [length]
     if len(iterations) >= _WORTH_NESTING:
         lengths = [round(len(iterations) ** (1 / 3)) ** power for power in (2, 1)]
-    plan = _Plan(runner, list(own), state.map(lambda values: values.new_empty(0)))
-    flat = plan.run(iterations, lengths, *state.variables(), state.rho, data, *own.values())
+    runner.names, runner.layout = list(own), state.map(lambda values: values.new_empty(0))
+    flat = runner.run_flat(iterations, lengths, *state.variables(), state.rho, data, *own.values())
     return Carry(state.with_variables(flat[:-1])._replace(rho=flat[-1]))
 
 
@@ -59,15 +56,17 @@ def _split(iterations: range, length: int) -> list[range]:
 class _Runner(nn.Module):
     """Runs a segment. Each call factorises again, so a recomputation builds the same graph."""
 
+    # For ``run_flat``: the names of the module's tensors, and a state whose tensors are empty.
+    names: list[str]
+    layout: ADMMState
+
     def __init__(self, backend: Backend, task: ForwardPass) -> None:
         super().__init__()
         # The task itself is not kept, since that would keep its first state in memory.
         self.backend, self.untied, self.iterations = backend, task.untied, task.iterations
         self.stages, self.signal_update = task.stages, task.signal_update
-        self.measurement, self.can_skip_modules = (
-            task.observation.measurement,
-            task.can_skip_modules,
-        )
+        self.measurement = task.observation.measurement
+        self.can_skip_modules = task.can_skip_modules
         self.weighted_layers = len(task.observation.weights)
         for layer, weights in enumerate(task.observation.weights):
             self.register_buffer(f"weights_{layer}", weights)
@@ -85,31 +84,27 @@ class _Runner(nn.Module):
         is_standard = self.can_skip_modules and self.signal_update is None
         return is_standard and all(map(_is_built_in, self.modules()))
 
+    def run_flat(self, steps: range, lengths: list[int], *tensors: Tensor) -> tuple[Tensor, ...]:
+        """Map the variables, ρ, the data and the ``names`` to the new variables and ρ.
+
+        Nesting level n keeps a state every ``lengths[n]`` iterations.
+        """
+        count = len(self.layout.variables()) + 1
+        flat, (data, *own) = tensors[:count], tensors[count:]
+        if lengths and torch.is_grad_enabled():
+            for segment in _split(steps, lengths[0]):
+                run = partial(self.run_flat, segment, lengths[1:])
+                flat = _Recomputed.apply(run, *flat, data, *own)
+            return flat
+        carry = Carry(self.layout.with_variables(flat[:-1])._replace(rho=flat[-1]))
+        named = dict(zip(self.names, own, strict=True))
+        state = functional_call(self, named, (carry, data, steps)).state
+        return *state.variables(), state.rho
+
 
 def _is_built_in(module: nn.Module) -> bool:
     ours = isinstance(module, nn.ModuleList) or type(module).__module__.startswith("deepadmm.")
     return ours and not is_hooked(module) and not any(map(callable, vars(module).values()))
-
-
-class _Plan(NamedTuple):
-    """The iterations as a function of tensors: the variables, ρ, the data and then ``names``."""
-
-    runner: _Runner
-    names: list[str]
-    layout: ADMMState
-
-    def run(self, iterations: range, lengths: list[int], *tensors: Tensor) -> tuple[Tensor, ...]:
-        """Return the variables and ρ. Nesting level n keeps a state every ``lengths[n]``."""
-        count = len(self.layout.variables()) + 1
-        flat, (data, *own) = tensors[:count], tensors[count:]
-        if lengths and torch.is_grad_enabled():
-            for segment in _split(iterations, lengths[0]):
-                flat = _Recomputed.apply(partial(self.run, segment, lengths[1:]), *flat, data, *own)
-            return flat
-        carry = Carry(self.layout.with_variables(flat[:-1])._replace(rho=flat[-1]))
-        named = dict(zip(self.names, own, strict=True))
-        state = functional_call(self.runner, named, (carry, data, iterations)).state
-        return *state.variables(), state.rho
 
 
 class _Recomputed(torch.autograd.Function):
@@ -124,11 +119,8 @@ class _Recomputed(torch.autograd.Function):
         device = tensors[0].device.type
         ctx.run, ctx.autocast = run, None
         if torch.amp.is_autocast_available(device):
-            ctx.autocast = (
-                device,
-                torch.get_autocast_dtype(device),
-                torch.is_autocast_enabled(device),
-            )
+            dtype, is_enabled = torch.get_autocast_dtype(device), torch.is_autocast_enabled(device)
+            ctx.autocast = device, dtype, is_enabled
         ctx.save_for_backward(*tensors)
         ctx.set_materialize_grads(False)
         return run(*(tensor.detach() for tensor in tensors))
@@ -149,9 +141,6 @@ class _Recomputed(torch.autograd.Function):
             return (None,) * (1 + len(needed))
         outputs, cotangents = zip(*live, strict=True)
         wanted = [tensor for tensor, need in zip(inputs, needed, strict=True) if need]
-        found = iter(
-            torch.autograd.grad(
-                outputs, wanted, cotangents, create_graph=differentiable, allow_unused=True
-            )
-        )
+        grad = partial(torch.autograd.grad, create_graph=differentiable, allow_unused=True)
+        found = iter(grad(outputs, wanted, cotangents))
         return None, *(next(found) if need else None for need in needed)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from deepadmm.backends.base import Backend, Carry, ForwardPass
 from deepadmm.layers import ADMMIteration
-from deepadmm.layers.state import ADMMState, Observation
+from deepadmm.layers.state import ADMMState
 from deepadmm.solver import ConvergenceWarning
 from deepadmm.utils.func_transforms import under_forward_mode, under_transform
 from deepadmm.utils.tensors import squared_norm
@@ -56,7 +56,8 @@ def implicit(backend: Backend, task: ForwardPass, carry: Carry) -> Carry:
         state = advance(earlier, range(tail - 1))
     state = state.with_variables([variable.detach() for variable in state.variables()])
     result = advance(state, range(1))
-    drift = _change(_moving(earlier, observation), _moving(result, observation))
+    first = 1 if observation.measurement is None else 0  # without a measurement, z₀ is constant
+    drift = _change(earlier.variables()[first:], result.variables()[first:])
 
     inputs = [variable.detach().requires_grad_() for variable in state.variables()]
     outputs = advance(state.with_variables(inputs), range(1)).variables()
@@ -82,11 +83,6 @@ def implicit(backend: Backend, task: ForwardPass, carry: Carry) -> Carry:
     return Carry(result.with_variables(variables))
 
 
-def _moving(state: ADMMState, observation: Observation) -> list[Tensor]:
-    """Return the variables that change. Without a measurement, z₀ is the constant input."""
-    return state.variables()[observation.measurement is None :]
-
-
 @torch.no_grad()
 def _change(before: Sequence[Tensor], after: Sequence[Tensor]) -> Tensor:
     """``‖after − before‖ / ‖after‖``, as the root mean square over the samples."""
@@ -96,14 +92,9 @@ def _change(before: Sequence[Tensor], after: Sequence[Tensor]) -> Tensor:
 
 
 def _warn_unless_settled(drift: Tensor, adjoint_drift: Tensor, iterations: int) -> None:
-    if drift.is_meta:
+    if drift.is_meta or not (drift > _SETTLED or adjoint_drift > _SETTLED):
         return
-    if drift > _SETTLED:
-        cause = "end far from it"
-    elif adjoint_drift > _SETTLED:
-        cause = "are too few for its adjoint equation"
-    else:
-        return
+    cause = "end far from it" if drift > _SETTLED else "are too few for its adjoint equation"
     # The text does not vary, so Python shows the warning once, and not at every training step.
     warnings.warn(
         f"gradient='implicit' differentiates the fixed point, and {iterations} iterations {cause}, "

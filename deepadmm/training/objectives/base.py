@@ -8,9 +8,10 @@ from deepadmm.data.checks import require
 from deepadmm.data.degradations import Batch
 from deepadmm.data.weights import weights_in
 from deepadmm.imaging.models import ImageModel, network_of
-from deepadmm.layers.z_update import has_value, is_standard, penalty_of
+from deepadmm.layers.z_update import has_value, is_standard, penalty_of, require_penalty
 from deepadmm.measurements import Identity, Measurement
 from deepadmm.network import ADMMNet
+from deepadmm.penalties.base import missing_method
 from deepadmm.utils.checks import one_of
 from deepadmm.utils.tensors import squared_norm
 
@@ -107,15 +108,14 @@ def check_needs(objective: Objective, name: str, network: ADMMNet, data: "Signal
 
 
 def _require_of_penalty(update: nn.Module, need: str, needed_by: str) -> None:
-    penalty = penalty_of(update)
     if need == "convex_penalty":
-        penalty.require("convex", needed_by)
+        require_penalty(update, "convex", needed_by)
         return
     # The iterations of a penalty with a state do not minimise its value.
-    penalty.require("stateless", needed_by, "Train it with 'restore'.")
-    if is_standard(update):
-        penalty.require("value", needed_by)
-    elif not has_value(update):
+    require_penalty(update, "stateless", needed_by, "Train it with 'restore'.")
+    if is_standard(update) and not has_value(update):
+        raise missing_method(penalty_of(update), "value", needed_by)
+    if not has_value(update):
         raise ValueError(
             f"{needed_by} needs the value of each penalty: give {type(update).__name__} a method "
             "penalty(code), or train it with 'restore'"

@@ -14,7 +14,8 @@ import torch
 
 import deepadmm as da
 from deepadmm.backends.native import base, library
-from deepadmm.backends.native.arrays import address, geometry_of
+from deepadmm.backends.native.arrays import address
+from deepadmm.backends.native.filters import geometry_of
 from deepadmm.network.exact.solving import Options, solve
 
 PACKAGE = Path(da.__file__).parent

@@ -11,7 +11,9 @@ from deepadmm.backends.coder import LayerProblem, StepSizes, step_norms
 from deepadmm.backends.native import base
 from deepadmm.backends.native.filters import FilterCoder
 from deepadmm.dictionaries.filters.polyphase import PolyphaseOperator
+from deepadmm.dictionaries.operator import Ridge
 from deepadmm.network.exact.conjugate import magnitude_and_direction
+from deepadmm.penalties.base import Groups
 from deepadmm.utils.tensors import per_atom, per_sample, sample_sum, squared_norm
 from tests.backends.native.test_against_layers import (
     SIZES,
@@ -52,8 +54,7 @@ def random_layer(seed):
         *(operator, norms, 0.4 * by_group(1, runs)[0], one, bool(random.random() < 0.3), shape),
         l1=maybe(0.1 * torch.rand(shape[1], dtype=dtype)),
         l2=maybe(by_group(1, runs)[0]),
-        group=group,
-        joint=joint,
+        groups=Groups(group, joint),
         weights=maybe(weights * (weights > 0.35)),
         smooth=maybe(3 * one),
     )
@@ -65,7 +66,8 @@ def random_layer(seed):
 
 def dense_steps(layer, signal, step_sizes, z, u, steps):
     """Run textbook ADMM. Return z, u, and the last step's fit, penalty value and norms."""
-    ridge, step = step_sizes.ridge_of(layer.operator), per_sample(1 / step_sizes.beta, z)
+    ridge = Ridge(layer.operator, step_sizes.rho, step_sizes.smooth)
+    step = per_sample(1 / step_sizes.beta, z)
     l1, l2 = (0 if each is None else per_atom(each, z) for each in (layer.l1, layer.l2))
     bounds = per_atom(layer.bounds, z) * (1 if layer.weights is None else layer.weights)
     u = u * step_sizes.dual_scale
@@ -122,7 +124,8 @@ def test_a_working_set_reaches_a_dense_fixed_point_and_resumes_there(seed, build
 
 def test_a_joint_batch_cannot_be_split(build):
     layer, signal, step_sizes = random_layer(3)
-    coder = FilterCoder(build, layer._replace(joint=True), signal, exact=False)
+    joint = layer.groups._replace(joint=True)
+    coder = FilterCoder(build, layer._replace(groups=joint), signal, exact=False)
     with pytest.raises(ValueError, match="joint batch"):
         coder.advance(signal, step_sizes, 1, measure=False, rows=torch.tensor([0]))
 
