@@ -21,7 +21,7 @@ MOVED = {
     "deepadmm.imaging.dequantiser": "deepadmm.imaging.models.jpeg",
     "deepadmm.imaging.mri": "deepadmm.imaging.models.mri",
     "deepadmm.imaging.reconstructor": "deepadmm.imaging.models.reconstructor",
-    "deepadmm.imaging.schedule": "deepadmm.imaging.models.schedule",
+    "deepadmm.imaging.schedule": "deepadmm.imaging.models.measured",
     "deepadmm.measurements.foreign": "deepadmm.measurements.deepinv_adapter",
     "deepadmm.penalties.groups": "deepadmm.penalties.base",
     "deepadmm.penalties.shrinkage": "deepadmm.penalties.prox",

@@ -31,7 +31,7 @@ def tiled(
 ) -> Tensor:
     """Compute ``function(images, *aligned)`` tile by tile. The output is ``scale`` times larger.
 
-    Each tile has ``overlap`` extra pixels on map_tiles side, which are dropped from its output.
+    Each tile has ``overlap`` extra pixels on each side, which are dropped from its output.
     ``aligned`` holds tensors with the images' height and width, such as a mask. Only the tiles
     move to ``device``, and the result stays on the device of ``images``. ``workers`` tiles run at
     once and share PyTorch's threads. That is faster on a CPU, but ``function`` must be thread-safe.
@@ -41,7 +41,7 @@ def tiled(
     spans = list(itertools.product(*(_spans(size, tile) for size in images.shape[-2:])))
     result = images.new_empty(*images.shape[:-2], *(scale * size for size in images.shape[-2:]))
 
-    @torch.no_grad()  # map_tiles thread has its own setting
+    @torch.no_grad()  # each thread has its own setting
     def run(span: tuple[slice, ...]) -> Tensor:
         rows, columns = span
         top, left = max(rows.start - overlap, 0), max(columns.start - overlap, 0)

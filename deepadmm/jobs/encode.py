@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from deepadmm.dictionaries import ConvDictionary, DenseDictionary
 from deepadmm.dictionaries.smooth import high_pass
-from deepadmm.imaging import ImageModel
+from deepadmm.imaging import Denoiser
 from deepadmm.io.arrays import check_array_output, read_array, write_arrays, write_sparse_arrays
 from deepadmm.io.atomic import check_output
 from deepadmm.io.images import READ_SUFFIXES, read_image
@@ -60,9 +60,9 @@ class EncodeOptions(NamedTuple):
 class BatchEncoder:
     """Encodes in batches. It solves to ``tol`` if given, and otherwise runs the iterations."""
 
-    def __init__(self, model: ADMMNet | ImageModel, options: EncodeOptions) -> None:
+    def __init__(self, model: ADMMNet | Denoiser, options: EncodeOptions) -> None:
         self.model, self.options, self._unconverged = model, options, 0
-        self.network = model.network if isinstance(model, ImageModel) else model
+        self.network = model.network if isinstance(model, Denoiser) else model
         layers = len(self.network.dictionaries)
         self.code_names = [f"codes_{n + 1}" for n in range(layers)] if layers > 1 else ["codes"]
         is_smooth = model is self.network and self.network.last_stage.smooth is not None
@@ -101,7 +101,7 @@ class BatchEncoder:
 
     def _encode_batch(self, inputs: NetworkInputs) -> list[Tensor]:
         (data, measurement, weights), network, options = inputs, self.network, self.options
-        if isinstance(self.model, ImageModel):
+        if isinstance(self.model, Denoiser):
             codes, others = cast(Any, self.model).encode(data, sigma=options.sigma), {}
         elif (tol := options.tol) is None:
             state, gamma = network.unrolled_state(*inputs), network.last_stage.gamma()
@@ -191,16 +191,16 @@ def _signal_dtype(data: Tensor, measurement: Measurement | None) -> torch.dtype:
     return data.real.dtype if is_complex_matrix or isinstance(measurement, Fourier) else data.dtype
 
 
-def _check_model(model: nn.Module, options: EncodeOptions) -> ADMMNet | ImageModel:
+def _check_model(model: nn.Module, options: EncodeOptions) -> ADMMNet | Denoiser:
     """Return the part of ``model`` that encodes, after checking that it accepts the flags."""
     flags = [*options.measured.flags, *["weights"] * bool(options.weights)]
     model = model.network if isinstance(model, Classifier) else model
-    if not (isinstance(model, ADMMNet) or (isinstance(model, ImageModel) and model.encodes_images)):
+    if not isinstance(model, (ADMMNet, Denoiser)):
         raise ValueError(f"encode takes a network or a denoiser, not a {type(model).__name__}")
     if isinstance(model, ADMMNet) and options.sigma is not None:
         raise ValueError("--sigma applies only to a denoiser")
-    if isinstance(model, ImageModel) and options.tol is not None:
+    if isinstance(model, Denoiser) and options.tol is not None:
         raise ValueError("--tol does not apply to a denoiser, which runs its own iterations")
-    if isinstance(model, ImageModel) and flags:
+    if isinstance(model, Denoiser) and flags:
         raise ValueError(f"--{flags[0]} does not apply to a denoiser, which takes only --sigma")
     return model

@@ -9,14 +9,15 @@ import torch
 from torch import Tensor, nn
 
 from deepadmm.dictionaries import ConvDictionary
-from deepadmm.imaging import ImageModel
+from deepadmm.imaging import ImageModel, Inpainter, JpegRestorer
 from deepadmm.imaging.models import network_of
+from deepadmm.imaging.models.measured import MeasuredModel
 from deepadmm.io.atomic import atomic_write, check_output
 from deepadmm.io.images import READ_SUFFIXES
 from deepadmm.io.models.saved import load
 from deepadmm.jobs.measurement_files import MeasurementFiles, NetworkInputs, read_weights
 from deepadmm.jobs.run_config import RunConfig
-from deepadmm.measurements import Measurement
+from deepadmm.measurements import Identity, Measurement
 from deepadmm.network import ADMMNet
 from deepadmm.network.classifier import Classifier
 
@@ -58,19 +59,21 @@ def export(
     _check_suffix(path)
     check_output(path, inputs=[name, *measured.paths, *filter(None, weights)], force=force)
     model = load(name).requires_grad_(False)
-    image_model = model if isinstance(model, ImageModel) else None
-    if image_model is not None and not image_model.is_exportable:
-        raise ValueError(f"{name} cannot be exported, because its class does not support that")
-    signal = _example_signal(model, shape)
-    inputs = {"signal": signal} if image_model is None else image_model.example_inputs(signal)
-    given = {"measurement": measured.flags, "weights": ["weights"] * bool(weights)}
-    _check_arguments(name, model, given, needs_measurement=inputs is None)
-    if inputs is None or measured.flags or weights:
+    if isinstance(model, MeasuredModel):
+        raise ValueError(f"{name} takes a new measurement at each call, and cannot be exported")
+    signal, flags = _example_signal(model, shape), measured.flags
+    inputs = _example_inputs(model, signal)
+    if flags and isinstance(model, ImageModel) and inputs is not None:
+        raise ValueError(f"--{flags[0]} does not apply to a {type(model).__name__}")
+    if weights and not isinstance(model, ADMMNet):
+        raise ValueError(f"--weights does not apply to a {type(model).__name__}")
+    if not isinstance(model, ImageModel) and (run := RunConfig.of(name)):
+        _warn_if_left_out(name, run, {"measurement": flags, "weights": weights})
+    if inputs is None or flags or weights:
         network, measurement = network_of(model), measured.read(signal.shape[1:])
+        sigma = _example_sigma(model, signal)
         model = _WithMeasurement(model, measurement, read_weights(weights, network))
-        inputs = {"signal": model.example_data(signal)}
-        if image_model is not None and image_model.takes_sigma:
-            inputs["sigma"] = signal.new_ones(len(signal))
+        inputs = {"signal": model.example_data(signal), **sigma}
     model(*inputs.values())  # the model explains a wrong shape better than the tracer does
     has_filters = any(isinstance(each, ConvDictionary) for each in model.modules())
     if has_filters and torch.__version__ < "2.7":
@@ -132,26 +135,32 @@ class _WithMeasurement(nn.Module):
         return [getattr(self, name) for name in self._names]
 
 
-def _check_arguments(
-    name: str, model: nn.Module, given: dict[str, list[str]], *, needs_measurement: bool
-) -> None:
-    """``given`` lists the flags that were given for each argument of the model's call."""
-    takes = {ADMMNet: ("measurement", "weights"), Classifier: ("measurement",)}
-    taken = next((names for kind, names in takes.items() if isinstance(model, kind)), ())
-    run = RunConfig.of(name) if taken else None
-    taken = ("measurement",) if needs_measurement else taken
-    for argument, flags in given.items():
-        if flags and argument not in taken:
-            raise ValueError(f"--{flags[0]} does not apply to a {type(model).__name__}")
-    for argument, key in run.call_arguments.items() if run else ():
+def _warn_if_left_out(name: str, run: RunConfig, given: dict[str, Sequence[object]]) -> None:
+    """Warn of each argument that training used, if no flag in ``given`` builds it in."""
+    for argument, key in run.call_arguments.items():
         if not given[argument]:
             remedy = f"To build it in, give --{argument} FILE"
-            if key.endswith("physics"):
+            if argument == "measurement" and run.degradation.measurement == "physics":
                 remedy = "DeepInverse's physics is code, which cannot be built in"
-            warnings.warn(
-                f"{name} was trained with {key}, which the program will not have. {remedy}.",
-                stacklevel=1,
-            )
+            message = f"{name} was trained with {key}, which the program will not have. {remedy}."
+            warnings.warn(message, stacklevel=1)
+
+
+def _example_inputs(model: nn.Module, signal: Tensor) -> dict[str, Tensor] | None:
+    """Return the arguments of ``forward``, or None if one of them must be a measurement."""
+    if not isinstance(model, ImageModel):
+        return {"signal": signal}
+    if isinstance(model, Inpainter):
+        return {"images": signal, "mask": torch.ones_like(signal, dtype=torch.bool)}
+    if isinstance(model, JpegRestorer):
+        return {"images": signal, "table": signal.new_ones(*signal.shape[:2], 8, 8)}
+    only_denoises = model.measurements == (Identity,)
+    return {"images": signal, **_example_sigma(model, signal)} if only_denoises else None
+
+
+def _example_sigma(model: nn.Module, signal: Tensor) -> dict[str, Tensor]:
+    takes_sigma = isinstance(model, ImageModel) and model.takes_sigma
+    return {"sigma": signal.new_ones(len(signal))} if takes_sigma else {}
 
 
 def _example_signal(model: nn.Module, shape: Sequence[int] | None) -> Tensor:

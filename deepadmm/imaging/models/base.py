@@ -33,12 +33,6 @@ class ImageModel(HoldsStages):
     measurements: ClassVar[tuple[type[Measurement], ...]] = (Identity,)
     #: Whether the model takes a noise level.
     takes_sigma: ClassVar[bool] = True
-    #: Whether the model reads the noise from the image, so that ``sigma`` has little effect.
-    is_blind: ClassVar[bool] = False
-    #: Whether ``encode(images, sigma)`` returns sparse codes, as ``deepadmm encode`` requires.
-    encodes_images: ClassVar[bool] = False
-    #: Whether ``torch.export`` can trace the model.
-    is_exportable: ClassVar[bool] = True
     #: The pixels of context that a tile needs on each side. It must be a multiple of 8.
     overlap: ClassVar[int] = 32
 
@@ -49,16 +43,6 @@ class ImageModel(HoldsStages):
             raise ValueError("network must have only 2-D convolutional dictionaries")
         self.network, self.channels = network, layers[0].channels
         self._multiple = math.prod(math.lcm(*layer.stride) for layer in layers)
-
-    @property
-    def prefers_grey(self) -> bool:
-        """True if a grey image that is stored as RGB should be passed as one channel."""
-        return False
-
-    @property
-    def sigma_floor(self) -> float:
-        """The lowest noise level that the model runs at. ``restore`` amplifies fainter noise."""
-        return 0.0
 
     def config(self) -> dict[str, Any]:
         return {"network": self.network}
@@ -71,34 +55,12 @@ class ImageModel(HoldsStages):
         ``sigma`` is the noise level, as a number or (batch,). If it is None, it is estimated.
         """
         measurement = Identity() if measurement is None else measurement
-        self.require(type(measurement), sigma=sigma is not None)
-        return self.call_forward(data, measurement, sigma)
+        require_support(self, type(measurement), sigma=sigma is not None)
+        return self._call_forward(data, measurement, sigma)
 
     def takes(self, kind: type[Measurement]) -> bool:
         """Return True if the model can invert a measurement of this class."""
         return issubclass(kind, self.measurements)
-
-    def require(self, kind: type[Measurement], *, sigma: bool = False, advice: str = "") -> None:
-        """Raise unless the model takes this class of measurement and, if asked, a noise level."""
-        name = type(self).__name__
-        if not self.takes(kind):
-            *taken, given = (
-                "no measurement" if each is Identity else f"a {each.__name__}"
-                for each in (*self.measurements, kind)
-            )
-            problem = f"{name} takes {alternatives(taken)}, but it was given {given}."
-            raise ValueError(f"{problem} {advice}".strip())
-        if sigma and not self.takes_sigma:
-            raise ValueError(f"{name} takes no noise level, so leave sigma out")
-
-    def call_forward(self, data: Tensor, measurement: Measurement, sigma: Sigma) -> Tensor:
-        """Call the module for ``restore``. Override this if ``forward`` has other arguments."""
-        data = data if isinstance(measurement, Fourier) else self._checked(data)
-        arguments: list[Any] = [] if self.measurements == (Identity,) else [measurement]
-        if self.takes_sigma:
-            sigma = self.estimate(data, measurement) if sigma is None else sigma
-            arguments.append(checked_sigma(sigma, data.real).flatten().expand(data.shape[0]))
-        return cast(Tensor, self(data, *arguments))
 
     def predict_batch(self, batch: dict[str, Tensor], measurement: Any) -> tuple[Tensor, Tensor]:
         """Return the output for a batch of a training run, and the target that it should match.
@@ -113,11 +75,6 @@ class ImageModel(HoldsStages):
         is_picture = not isinstance(measurement, (Mask, Jpeg, Fourier))
         return estimate_sigma(images) if is_picture else images.real.new_zeros(len(images))
 
-    def example_inputs(self, images: Tensor) -> dict[str, Tensor] | None:
-        """Return the arguments of ``forward`` for export, or None if one is a measurement."""
-        sigma = {"sigma": images.new_ones(len(images))} if self.takes_sigma else {}
-        return {"images": images, **sigma} if self.measurements == (Identity,) else None
-
     def padded(self, images: Tensor, pad: bool = True) -> Tensor:
         """Mirror the images out to a size that the network takes.
 
@@ -131,6 +88,15 @@ class ImageModel(HoldsStages):
         """Undo ``padded``, and return a tensor with the shape of ``like``."""
         start, (height, width) = _MARGIN * pad, like.shape[2:]
         return planes[..., start : start + height, start : start + width].reshape(like.shape)
+
+    def _call_forward(self, data: Tensor, measurement: Measurement, sigma: Sigma) -> Tensor:
+        """Call the module for ``restore``. A built-in ``forward`` may have other arguments."""
+        data = data if isinstance(measurement, Fourier) else self._checked(data)
+        arguments: list[Any] = [] if self.measurements == (Identity,) else [measurement]
+        if self.takes_sigma:
+            sigma = self.estimate(data, measurement) if sigma is None else sigma
+            arguments.append(checked_sigma(sigma, data.real).flatten().expand(data.shape[0]))
+        return cast(Tensor, self(data, *arguments))
 
     def _checked(self, images: Tensor) -> Tensor:
         if not isinstance(images, Tensor) or images.ndim != 4 or not images.is_floating_point():
@@ -162,7 +128,7 @@ class ScaledModel(ImageModel):
     level is a power of the strength, and the exponent is learned with the thresholds.
     """
 
-    overlap = 16  # the model mirrors 16 more pixels, and little reaches further
+    overlap = 16  # padding mirrors 16 more pixels, and further ones have little influence
 
     def __init__(self, network: ADMMNet) -> None:
         super().__init__(network)
@@ -171,6 +137,22 @@ class ScaledModel(ImageModel):
 
     def _level(self, strength: Tensor) -> Tensor:
         return REFERENCE_LEVEL * (strength.clamp_min(_MIN_LEVEL) / REFERENCE_LEVEL) ** self.exponent
+
+
+def require_support(
+    model: ImageModel, kind: type[Measurement], *, sigma: bool = False, advice: str = ""
+) -> None:
+    """Raise unless the model takes this class of measurement and, if asked, a noise level."""
+    name = type(model).__name__
+    if not model.takes(kind):
+        *taken, given = (
+            "no measurement" if each is Identity else f"a {each.__name__}"
+            for each in (*model.measurements, kind)
+        )
+        problem = f"{name} takes {alternatives(taken)}, but it was given {given}."
+        raise ValueError(f"{problem} {advice}".strip())
+    if sigma and not model.takes_sigma:
+        raise ValueError(f"{name} takes no noise level, so leave sigma out")
 
 
 def network_of(model: nn.Module) -> ADMMNet:

@@ -1,4 +1,4 @@
-"""A denoiser for white Gaussian noise."""
+"""The denoisers for white Gaussian noise and for camera noise."""
 
 from typing import Any, cast
 
@@ -6,6 +6,7 @@ from torch import Tensor
 
 from deepadmm.imaging.colour import from_opponent, to_opponent
 from deepadmm.imaging.models.base import ScaledModel, Sigma, checked_sigma, has_context
+from deepadmm.imaging.noise.levels import camera_sigma
 from deepadmm.imaging.noise.low_level import SIGMA_FLOOR
 from deepadmm.imaging.padding import local_mean
 from deepadmm.measurements import Measurement
@@ -20,8 +21,6 @@ class Denoiser(ScaledModel):
     denoiser, RGB images go to it instead. ``encode`` always returns the codes of ``network``.
     """
 
-    encodes_images = True
-
     def __init__(self, network: ADMMNet, colour: "Denoiser | None" = None) -> None:
         super().__init__(network)
         if colour is not None:
@@ -33,14 +32,6 @@ class Denoiser(ScaledModel):
     def colour(self) -> "Denoiser | None":
         """The denoiser for RGB images, if there is one."""
         return getattr(self, "rgb", None)
-
-    @property
-    def prefers_grey(self) -> bool:
-        return self.colour is not None
-
-    @property
-    def sigma_floor(self) -> float:
-        return SIGMA_FLOOR if has_context(self.network) else 0.0
 
     def config(self) -> dict[str, Any]:
         return super().config() | ({} if self.colour is None else {"colour": self.colour})
@@ -55,7 +46,7 @@ class Denoiser(ScaledModel):
         planes = mean + level * restored
         return from_opponent(planes) if self._uses_opponent(planes) else planes
 
-    def call_forward(self, data: Tensor, measurement: Measurement, sigma: Sigma) -> Tensor:
+    def _call_forward(self, data: Tensor, measurement: Measurement, sigma: Sigma) -> Tensor:
         return cast(Tensor, self(data, sigma))
 
     def predict_batch(self, batch: dict[str, Tensor], measurement: Any) -> tuple[Tensor, Tensor]:
@@ -74,15 +65,15 @@ class Denoiser(ScaledModel):
         """Return the local mean, the level, the scaled detail and the share of the change to make.
 
         Below the noise levels of training, the error of a ``Context`` would exceed the noise. So
-        it runs at ``sigma_floor``, and its change is scaled down by the variance of the noise.
+        it runs at ``SIGMA_FLOOR``, and its change is scaled down by the variance of the noise.
         """
         images = self._checked(images)
         if readable_now(images):
             require_finite("images", images)
         sigma = self.estimate(images) if sigma is None else sigma
         sigma, share = checked_sigma(sigma, images), None
-        if floor := self.sigma_floor:
-            sigma, share = sigma.clamp_min(floor), (sigma / floor).clamp_max(1).square()
+        if has_context(self.network):
+            sigma, share = sigma.clamp_min(SIGMA_FLOOR), (sigma / SIGMA_FLOOR).clamp_max(1).square()
         level = self._level(sigma)
         planes = to_opponent(images) if self._uses_opponent(images) else images
         mean = local_mean(planes)
@@ -90,3 +81,27 @@ class Denoiser(ScaledModel):
 
     def _uses_opponent(self, images: Tensor) -> bool:
         return self.channels == 1 and images.shape[1] == 3
+
+
+class CameraDenoiser(Denoiser):
+    """Remove correlated noise. The network infers the noise's colour, grain and local strength.
+
+    ``sigma`` need only be roughly right. It is the level of white noise that has the same energy
+    at the middle frequencies of brightness. Grey images are processed as RGB.
+    """
+
+    def __init__(self, network: ADMMNet) -> None:
+        super().__init__(network)
+        if self.channels != 3:
+            raise ValueError(f"network must have 3 channels, got {self.channels}")
+
+    def forward(self, images: Tensor, sigma: Sigma = None, *, pad: bool = True) -> Tensor:
+        denoised = super().forward(images, sigma, pad=pad)
+        return denoised.mean(1, keepdim=True) if images.shape[1] == 1 else denoised
+
+    def estimate(self, images: Tensor, measurement: Measurement | None = None) -> Tensor:
+        return camera_sigma(images)
+
+    def _checked(self, images: Tensor) -> Tensor:
+        is_grey = isinstance(images, Tensor) and images.ndim == 4 and images.shape[1] == 1
+        return super()._checked(images.expand(-1, 3, -1, -1) if is_grey else images)

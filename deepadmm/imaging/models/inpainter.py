@@ -26,11 +26,8 @@ class Inpainter(ImageModel):
         detail = self.network(self.padded(images - mean, pad), Mask(self.padded(known, pad) > 0))
         return torch.where(known > 0, images, mean + self.cropped(detail, images, pad))
 
-    def call_forward(self, data: Tensor, measurement: Measurement, sigma: Sigma) -> Tensor:
+    def _call_forward(self, data: Tensor, measurement: Measurement, sigma: Sigma) -> Tensor:
         return cast(Tensor, self(data, measurement.mask))
 
     def predict_batch(self, batch: dict[str, Tensor], measurement: Any) -> tuple[Tensor, Tensor]:
         return self(batch["observed"], measurement.mask, pad=not self.training), batch["clean"]
-
-    def example_inputs(self, images: Tensor) -> dict[str, Tensor]:
-        return {"images": images, "mask": torch.ones_like(images, dtype=torch.bool)}

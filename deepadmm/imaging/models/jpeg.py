@@ -67,16 +67,13 @@ class JpegRestorer(ScaledModel):
             detail = self.network(dct(detail), dct)
         return mean + level * self.cropped(detail, images, pad)
 
-    def call_forward(self, data: Tensor, measurement: Measurement, sigma: Sigma) -> Tensor:
+    def _call_forward(self, data: Tensor, measurement: Measurement, sigma: Sigma) -> Tensor:
         return cast(Tensor, self(measurement.adjoint(data), 255 * cast(Jpeg, measurement).table))
 
     def predict_batch(self, batch: dict[str, Tensor], measurement: Any) -> tuple[Tensor, Tensor]:
         decoded = measurement.adjoint(batch["observed"])
         table = batch["table"] if "table" in batch else 255 * measurement.table
         return self(decoded, table, pad=not self.training), batch["clean"]
-
-    def example_inputs(self, images: Tensor) -> dict[str, Tensor]:
-        return {"images": images, "table": images.new_ones(*images.shape[:2], BLOCK, BLOCK)}
 
 
 class JpegState(NamedTuple):

@@ -20,13 +20,7 @@ from deepadmm.imaging.kspace import (
     phase_ramp,
 )
 from deepadmm.imaging.models.base import ImageModel, Sigma, checked_sigma
-from deepadmm.imaging.models.measured import (
-    DataConsistency,
-    InverseProblem,
-    MeasuredModel,
-    Reconstruction,
-)
-from deepadmm.imaging.models.schedule import Schedule
+from deepadmm.imaging.models.measured import InverseProblem, MeasuredModel, Reconstruction, Schedule
 from deepadmm.layers.learned_update import hint_channels
 from deepadmm.measurements import Fourier, Measurement
 from deepadmm.network import ADMMNet
@@ -65,7 +59,6 @@ class MriReconstructor(MeasuredModel):
         self.compensation = nn.Parameter(like.new_full((network.iterations - 1,), _INITIAL_POWER))
         count = network.iterations - 1 if width else 0  # the first iteration gets no hint
         self.hints = nn.ModuleList(BrightnessHint(width, layer.stride, like) for _ in range(count))
-        self.signal_update = DataConsistency()
 
     def forward(
         self,
@@ -83,7 +76,7 @@ class MriReconstructor(MeasuredModel):
         """
         return self._reconstruct(kspace, mask, coils, centred, sigma).signal
 
-    def call_forward(self, data: Tensor, measurement: Measurement, sigma: Sigma) -> Tensor:
+    def _call_forward(self, data: Tensor, measurement: Measurement, sigma: Sigma) -> Tensor:
         fourier, sigma = cast(Fourier, measurement), 0.0 if sigma is None else sigma
         if fourier.ndim not in (None, 2):
             raise ValueError(f"this model needs a 2-D Fourier transform, got ndim={fourier.ndim}")

@@ -8,14 +8,8 @@ from torch import Tensor, nn
 from deepadmm.dictionaries.smooth import low_pass
 from deepadmm.imaging.colour import from_opponent, to_opponent
 from deepadmm.imaging.holes import deep_holes, smooth_fill
-from deepadmm.imaging.models.base import ImageModel, Sigma, checked_sigma
-from deepadmm.imaging.models.measured import (
-    DataConsistency,
-    InverseProblem,
-    MeasuredModel,
-    Reconstruction,
-)
-from deepadmm.imaging.models.schedule import Schedule
+from deepadmm.imaging.models.base import ImageModel, Sigma, checked_sigma, require_support
+from deepadmm.imaging.models.measured import InverseProblem, MeasuredModel, Reconstruction, Schedule
 from deepadmm.imaging.noise.detection import white_noise_bound
 from deepadmm.measurements import Blur, Downsample, Identity, Mask, Measurement
 from deepadmm.network import ADMMNet
@@ -53,11 +47,6 @@ class Reconstructor(MeasuredModel):
         super().__init__(network)
         schedules = {name: Schedule(network, _INITIAL_LEVELS) for name in _SCHEDULES.values()}
         self.schedules = nn.ModuleDict(schedules)
-        self.signal_update = DataConsistency()
-
-    @property
-    def prefers_grey(self) -> bool:
-        return self.channels == 1
 
     def forward(
         self, data: Tensor, measurement: Measurement, sigma: Sigma = None, *, pad: bool = True
@@ -68,7 +57,7 @@ class Reconstructor(MeasuredModel):
         """
         return self._reconstruct(data, measurement, sigma, pad).signal
 
-    def call_forward(self, data: Tensor, measurement: Measurement, sigma: Sigma) -> Tensor:
+    def _call_forward(self, data: Tensor, measurement: Measurement, sigma: Sigma) -> Tensor:
         return cast(Tensor, self(data, measurement, sigma))
 
     def predict_batch(self, batch: dict[str, Tensor], measurement: Any) -> tuple[Tensor, Tensor]:
@@ -100,7 +89,7 @@ class Reconstructor(MeasuredModel):
     def _reconstruct(
         self, data: Tensor, measurement: Measurement, sigma: Sigma, pad: bool
     ) -> Reconstruction:
-        self.require(Identity if measurement is None else type(measurement))
+        require_support(self, Identity if measurement is None else type(measurement))
         atoms = self.network.dictionaries[0].atoms()
         data, placed, _ = observe(self._checked(data), measurement, atoms)
         assert placed is not None

@@ -12,7 +12,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from deepadmm.imaging import ImageModel
-from deepadmm.imaging.models.base import alternatives
+from deepadmm.imaging.models.base import alternatives, require_support
 from deepadmm.io.atomic import check_output
 from deepadmm.io.errors import naming
 from deepadmm.io.images import FORMATS, StoredImage, check_writable, read_image, write_image
@@ -82,7 +82,7 @@ class ImageRestorer:
             flags = [flag for kind, flag in FLAGS.items() if model.takes(kind)]
             advice = f"Give {alternatives(flags)}" if flags else advice
             self.kind = Jpeg if model.takes(Jpeg) else Identity
-        model.require(self.kind, sigma=self.sigma is not None, advice=f"{advice}.")
+        require_support(model, self.kind, sigma=self.sigma is not None, advice=f"{advice}.")
         self.degradation = None if is_inpainter(model) else self.degradation
 
     def restore(self, source: Path, target: Path, *, force: bool = False) -> str:
@@ -155,7 +155,7 @@ class ImageRestorer:
         self, pixels: Tensor, known: KnownDegradation, sigma: float | None, min_sigma: float = 0.0
     ) -> tuple[Tensor, Report]:
         assert self.model is not None
-        image = as_grey(pixels) if self.model.prefers_grey and known.mask is None else pixels
+        image = as_grey(pixels) if self.model.channels == 1 and known.mask is None else pixels
         restored, report = invert(self.pipeline, self.model, image, known, sigma, min_sigma)
         return restored.expand(*pixels.shape[:2], -1, -1), report
 

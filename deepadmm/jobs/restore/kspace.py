@@ -18,6 +18,7 @@ from deepadmm.imaging.kspace import (
     miscentred_axes,
     residual_rms,
 )
+from deepadmm.imaging.models.base import require_support
 from deepadmm.io.arrays import read_array
 from deepadmm.io.atomic import check_output
 from deepadmm.io.errors import naming
@@ -57,7 +58,7 @@ class ScanRestorer:
         axes: str | None = None,
         device: str = "cpu",
     ) -> None:
-        model.require(Fourier, sigma=sigma is not None)
+        require_support(model, Fourier, sigma=sigma is not None)
         self.device = usable_device("--device", device)
         self.model, self.centred, self.sigma, self.key = model.to(self.device), centred, sigma, key
         self.axes = None if axes is None else kspace_layout.checked_axes(axes)

@@ -7,9 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from deepadmm.imaging import ImageModel, tiled
+from deepadmm.imaging import CameraDenoiser, Denoiser, ImageModel, tiled
+from deepadmm.imaging.models import has_context
 from deepadmm.imaging.noise.detection import Noise, detect_noise, with_anscombe
-from deepadmm.imaging.noise.low_level import denoise_amplified
+from deepadmm.imaging.noise.low_level import SIGMA_FLOOR, denoise_amplified
 from deepadmm.io.models.saved import load
 from deepadmm.jobs.restore.report import Report
 
@@ -67,7 +68,9 @@ class Pipeline:
         self, pixels: Tensor, model: ImageModel, sigma: float | None
     ) -> tuple[Tensor, Report]:
         """Run one model, which estimates ``sigma`` in its own way if that is None."""
-        image = as_grey(pixels) if model.prefers_grey else pixels
+        # These models expect each colour to have its own noise, unlike grey that is stored as RGB.
+        has_colour = isinstance(model, Denoiser) and model.colour is not None
+        image = as_grey(pixels) if has_colour or isinstance(model, CameraDenoiser) else pixels
         if not model.takes_sigma:
             denoised = self.blend(image, self.tiled(model.restore, image, overlap=model.overlap))
             return denoised.expand_as(pixels), Report("denoised")
@@ -80,8 +83,9 @@ class Pipeline:
     def _denoised(self, model: ImageModel, pixels: Tensor, noise: Noise) -> Tensor:
         level = self.gain * noise.sigma
         first = with_anscombe(functools.partial(_denoise_tile, model, level), noise)
-        # A blind model would ignore the raised level, so the white-noise denoiser follows it.
-        second = self.model("denoise") if model.is_blind and self.strength > 1 else None
+        # The camera model ignores a raised level, so the white-noise denoiser runs after it.
+        is_followed = isinstance(model, CameraDenoiser) and self.strength > 1
+        second = self.model("denoise") if is_followed else None
 
         def denoise(tile: Tensor) -> Tensor:
             tile = first(tile)
@@ -101,7 +105,8 @@ def as_grey(pixels: Tensor) -> Tensor:
 
 
 def _denoise_tile(model: ImageModel, sigma: float, tile: Tensor) -> Tensor:
-    if not model.is_blind and _MIN_SIGMA < sigma < model.sigma_floor:
+    is_white = isinstance(model, Denoiser) and not isinstance(model, CameraDenoiser)
+    if is_white and _MIN_SIGMA < sigma < SIGMA_FLOOR and has_context(model.network):
         return denoise_amplified(functools.partial(_at_sigma, model), tile, sigma)
     return _at_sigma(model, tile, sigma)
 
