@@ -38,7 +38,7 @@ def main() -> None:
     model, scores = da.load(run), []
     for index, path in enumerate(evaluate.images_in("photographs")):
         clean, random = evaluate.read_clean(path), evaluate.generator(0, index)
-        noisy, ours = degrade_and_restore(model, clean, DegradationConfig(sigma=SIGMA), random)
+        _, noisy, ours = degrade_and_restore(model, DegradationConfig(sigma=SIGMA), clean, random)
         images = {
             "noisy": noisy,
             "total variation": best_total_variation(clean, noisy),

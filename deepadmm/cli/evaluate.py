@@ -16,7 +16,7 @@ from deepadmm.cli.options import (
 )
 
 if TYPE_CHECKING:
-    from deepadmm.jobs.evaluate.scores import Evaluation, EvaluationResult
+    from deepadmm.jobs.evaluate.scores import Evaluation, Scores
 
 
 class _Recorded(Action):
@@ -94,8 +94,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> int:
-    from deepadmm.jobs.evaluate.conditions import in_words
-    from deepadmm.jobs.evaluate.scores import Evaluation
+    from deepadmm.jobs.evaluate.scores import Evaluation, in_words
 
     options = {name: getattr(arguments, name) for name in ("seed", "device", "force")}
     evaluation = Evaluation(arguments.model, arguments.output, report_error, **options)
@@ -106,10 +105,10 @@ def run(arguments: Namespace) -> int:
     if result.conditions is not None:
         print(f"Conditions: {in_words(result.conditions)}")
     evaluation.write(result.table)
-    return 1 if result.failures else 0
+    return 1 if evaluation.has_failures else 0
 
 
-def _evaluate(evaluation: "Evaluation", arguments: Namespace) -> "EvaluationResult":
+def _evaluate(evaluation: "Evaluation", arguments: Namespace) -> "Scores":
     """Choose the kind of evaluation from the model and the flags, and run it."""
     from deepadmm.data.pairs import pairs_in
     from deepadmm.jobs.evaluate.scores import AUTOMATIC
@@ -125,7 +124,7 @@ def _evaluate(evaluation: "Evaluation", arguments: Namespace) -> "EvaluationResu
         if arguments.noisy:
             raise ValueError("--noisy does not apply to this model, whose data is simulated")
         warn_about_sigma_units(given.get("sigma"))
-        return evaluation.simulated(data, flags, given.get("sigma"), grey=arguments.grey)
+        return evaluation.simulated(data, flags, given.get("sigma", 0.0), grey=arguments.grey)
     if any(value is not None for value in simulated.values()):
         raise ValueError("--blur, --border, --mask and --scale need a model such as reconstruct")
     if pairs := pairs_in(Path(data), arguments.noisy):

@@ -24,16 +24,12 @@ TOO_DEEP = f"its description is nested beyond the limit of {MAX_NESTING} levels"
 MAX_MODULES, MAX_NESTED_MODULES = 6 * MAX_UNTIED_UPDATES, 5_000
 
 # Model files have always named these classes without a prefix.
-_OWN = {
-    cls.__name__: cls
-    for cls in (ADMMNet, ConvDictionary, DenseDictionary, Denoiser, Inpainter, JpegRestorer)
-}
+_UNPREFIXED = ADMMNet, ConvDictionary, DenseDictionary, Denoiser, Inpainter, JpegRestorer
 # The other built-in classes have a prefix, so that they cannot clash with a user's class.
-_LATER: dict[type[nn.Module], str] = {
-    cls: f"deepadmm.{cls.__name__}"
-    for cls in (CameraDenoiser, Classifier, MriReconstructor, Reconstructor, *BUILT_IN.values())
-}
-_known: dict[str, type[nn.Module]] = {**_OWN, **{name: cls for cls, name in _LATER.items()}}
+_PREFIXED = CameraDenoiser, Classifier, MriReconstructor, Reconstructor, *BUILT_IN.values()
+_NAMES: dict[type[nn.Module], str] = {cls: cls.__name__ for cls in _UNPREFIXED}
+_NAMES |= {cls: f"deepadmm.{cls.__name__}" for cls in _PREFIXED}
+_known = {name: cls for cls, name in _NAMES.items()}
 
 
 def register(cls: Class) -> Class:
@@ -42,7 +38,7 @@ def register(cls: Class) -> Class:
     The class's ``config()`` must return its arguments, as a dictionary of JSON values and
     registered modules. It may omit a plain value that is stored as an attribute of the same name.
     """
-    if _OWN.get(cls.__name__, cls) is not cls:
+    if cls not in _UNPREFIXED and _known.get(cls.__name__) in _UNPREFIXED:
         raise ValueError(f"cannot register {cls.__name__}: deepadmm has a class of that name")
     _known[cls.__name__] = cls
     return cls
@@ -50,13 +46,12 @@ def register(cls: Class) -> Class:
 
 def describe(value: Any) -> Any:
     if isinstance(value, nn.Module):
-        name, config = _LATER.get(type(value), type(value).__name__), getattr(value, "config", dict)
+        name, config = _NAMES.get(type(value), type(value).__name__), getattr(value, "config", dict)
         if _known.get(name) is not type(value) and is_own_measurement(value):
             raise ValueError(f"cannot save a {name} inside a model: save it to a file of its own")
         if _known.get(name) is not type(value):
             raise ValueError(f"cannot save a {name}: register its class with deepadmm.register")
-        is_ours = name in _OWN or type(value) in _LATER
-        arguments = describe(config()) if is_ours else _describe_arguments(value)
+        arguments = describe(config()) if type(value) in _NAMES else _describe_arguments(value)
         return {"class": name, "arguments": arguments}
     if isinstance(value, dict):
         return {key: describe(item) for key, item in value.items()}

@@ -1,5 +1,6 @@
 """The scores of a model on test data."""
 
+import functools
 import itertools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -15,8 +16,9 @@ from tqdm import tqdm
 
 from deepadmm.data.degradations import DegradationConfig, build_degradation
 from deepadmm.data.pairs import Pair
-from deepadmm.data.sources import Synthetic, SyntheticConfig, photographs
+from deepadmm.data.sources import Synthetic, SyntheticConfig
 from deepadmm.data.sources.base import VALIDATION_BATCH
+from deepadmm.data.sources.photographs import TEST, photographs
 from deepadmm.dictionaries import DenseDictionary
 from deepadmm.imaging import ImageModel
 from deepadmm.imaging.models import network_of
@@ -27,9 +29,7 @@ from deepadmm.io.images.jpeg import standard_table
 from deepadmm.io.models.saved import PRETRAINED, load
 from deepadmm.io.tables.frames import write_table
 from deepadmm.jobs.evaluate import classification as classify
-from deepadmm.jobs.evaluate import conditions
-from deepadmm.jobs.evaluate.simulation import Simulation, degrade_and_restore, simulation_flags
-from deepadmm.jobs.evaluate.training_degradation import TrainingSimulation
+from deepadmm.jobs.evaluate import simulation
 from deepadmm.jobs.restore.images import ImageRestorer
 from deepadmm.jobs.run_config import RunConfig
 from deepadmm.measurements import Fourier, Identity, Jpeg
@@ -43,22 +43,33 @@ _TEST_STREAM = 3
 _SSIM_WINDOW = 11
 # This name stands for what ``restore`` does with no flags.
 AUTOMATIC = "auto"
+_DEFAULTS = {"sigma": 25.0, "quality": 10, "keep": 0.5}
+_NOISE_KEYS = "sigma", "snr", "impulse", "photons"
+_WORDS = {
+    "sigma": "Gaussian noise of sigma {}",
+    "snr": "Gaussian noise at an SNR of {} dB",
+    "quality": "JPEG quality {}",
+    "keep": "a share of {} kept",
+    "density": "codes of density {}",
+}
 _OnError = Callable[[Exception], None]
+_Settings = dict[str, Any]
+_Simulate = Callable[[Tensor, np.random.Generator], Sequence[Tensor]]
 
 
-class EvaluationResult(NamedTuple):
-    """The scores, their summary, the number of failed cases, and the degradation that was used."""
+class Scores(NamedTuple):
+    """A table of scores, its summary, and the settings of the degradation if one was simulated."""
 
     table: pd.DataFrame
     summary: str
-    failures: int = 0
-    conditions: dict[str, Any] | None = None
+    conditions: _Settings | None = None
 
 
 class Evaluation:
     """Score a saved model. ``report`` gets the error of each test file that fails.
 
-    In the methods, ``flags`` holds the flags that the user gave, by name.
+    In the methods, ``flags`` holds the flags that the user gave, by name. They override the config
+    of the model's run, which overrides the defaults.
     """
 
     def __init__(
@@ -76,77 +87,73 @@ class Evaluation:
         self._network = network_of(self.model)
         self._run = None if model in (AUTOMATIC, *PRETRAINED) else RunConfig.of(model)
         self.classifies = isinstance(self.model, Classifier)
-        self._is_bare = not isinstance(self.model, ImageModel)
+        self._is_bare, self.has_failures = not isinstance(self.model, ImageModel), False
 
-    def simulates(self, flags: Mapping[str, Any]) -> bool:
+    def simulates(self, flags: _Settings) -> bool:
         """Return True if the model is to be scored under a simulated measurement."""
-        if self._is_bare or not simulation_flags(self.model):
+        if self._is_bare or not simulation.simulation_flags(self.model):
             return False
         is_asked = any(value is not None for value in flags.values())
         return is_asked or not (self.model.takes(Identity) or self.model.takes(Jpeg))
 
-    def images(self, data: str, flags: dict[str, Any], rgb: bool, grey: bool) -> EvaluationResult:
-        """Score each image under noise, JPEG or a random mask, in colour unless ``grey``.
-
-        A bare network gets the channels and the degradation of its run, as modified by ``flags``.
-        """
+    def images(self, data: str, flags: _Settings, *, rgb: bool, grey: bool) -> Scores:
+        """Score each image under noise, JPEG or a random mask, in colour unless ``grey``."""
         if "quality" in flags:  # Pillow would silently accept a quality that is out of range
             standard_table(flags["quality"])
-        simulate: Callable[[Tensor, np.random.Generator], Sequence[Tensor]]
-        if not self._is_bare:
-            self._warn_if_joint("each image alone")
-            settings = conditions.for_image_model(self.model, self._run, flags)
-            config, is_colour, min_side = DegradationConfig(**settings), not grey, 0
+        if self._is_bare:
+            return self._as_trained(data, flags, rgb=rgb, grey=grey)
+        self._warn_if_joint("each image alone")
+        kind, key = None, "sigma"
+        if not self.model.takes(Identity):
+            kind, key = ("jpeg", "quality") if self.model.takes(Jpeg) else ("mask", "keep")
+        own = getattr(self._run.degradation, key) if self._run else None
+        is_fixed = own and isinstance(own, (int, float))  # training may have drawn it from a range
+        settings = {key: flags.get(key, own if is_fixed else _DEFAULTS[key])}
+        config = DegradationConfig(kind, **settings)
+        config.check()
+        simulate = functools.partial(simulation.degrade_and_restore, self.model, config)
+        return self._score_images(data, {"": simulate}, settings, colour=not grey)
 
-            def simulate(clean: Tensor, random: np.random.Generator) -> Sequence[Tensor]:
-                clean = self._for_model(clean)
-                return clean, *degrade_and_restore(self.model, clean, config, random)
-        elif self._run is None:
+    def _as_trained(self, data: str, flags: _Settings, *, rgb: bool, grey: bool) -> Scores:
+        """Score a bare network with the channels and the degradation of its run."""
+        if self._run is None:
             raise ValueError(
                 f"a bare {type(self.model).__name__} is not an image model. Give the folder of its "
                 "run, whose config says how to degrade images, or try --data synthetic"
             )
-        else:
-            changes = {key: flags[key] for key in flags.keys() & {"sigma", "keep", "quality"}}
-            simulate = run = TrainingSimulation(self._network, self._run, changes)
-            settings, is_colour, min_side = run.conditions, run.channels == 3, run.side
-            if (rgb and run.channels == 1) or (grey and is_colour):
-                flag, kind = ("--grey", "colour") if grey else ("--rgb", "grey")
-                raise ValueError(f"{flag} does not apply: this network learned from {kind} images")
-        paths, rows = images_in(data), []
-        for index, path in enumerate(tqdm(paths, unit="image", leave=False, disable=None)):
-            try:
-                clean = read_clean(path, is_colour)
-                if min(clean.shape[2:]) < min_side:
-                    raise ValueError(f"{path} is smaller than training's crop of {min_side}")
-            except (ValueError, OSError) as error:
-                self._report(error)
-                continue
-            scores = image_scores(*simulate(clean, generator(self.seed, index)))
-            rows.append({"image": path.name, **scores})
-        return _summarised(rows, len(paths), "images", settings)
+        changes = {key: flags[key] for key in flags.keys() & _DEFAULTS.keys()}
+        run = simulation.TrainingSimulation(self._network, self._run, changes)
+        if (rgb and run.channels == 1) or (grey and run.channels == 3):
+            flag, kind = ("--grey", "colour") if grey else ("--rgb", "grey")
+            raise ValueError(f"{flag} does not apply: this network learned from {kind} images")
+        return self._score_images(data, {"": run}, run.conditions, colour=run.channels == 3)
 
-    def simulated(
-        self, data: str, flags: dict[str, Any], sigma: float | None, *, grey: bool
-    ) -> EvaluationResult:
+    def simulated(self, data: str, flags: _Settings, sigma: float, *, grey: bool) -> Scores:
         """Score each image under each simulated measurement. ``sigma`` is in 255ths."""
-        simulations = Simulation.from_flags(self.model, flags, (sigma or 0.0) / 255)
-        cases, rows = list(itertools.product(images_in(data), simulations)), []
-        is_colour = not grey and not self.model.takes(Fourier)
-        for index, (path, simulate) in enumerate(tqdm(cases, leave=False, disable=None)):
-            try:
-                clean = self._for_model(read_clean(path, is_colour))
-                with naming(path):
-                    scores = image_scores(*simulate(self.model, clean, generator(self.seed, index)))
-            except (ValueError, OSError) as error:
-                self._report(error)
-                continue
-            kernel = {"kernel": simulate.name} if simulate.name else {}
-            rows.append({"image": path.name, **kernel, **scores})
-        noun = "images" if len(simulations) == 1 else "pairs of image and kernel"
-        return _summarised(rows, len(cases), noun, flags | {"sigma": sigma})
+        simulations = simulation.Simulation.from_flags(self.model, flags, sigma / 255)
+        colour = not grey and not self.model.takes(Fourier)
+        return self._score_images(data, simulations, flags | {"sigma": sigma}, colour)
 
-    def pairs(self, pairs: Sequence[Pair], sigma: float | None) -> EvaluationResult:
+    def _score_images(
+        self, data: str, simulations: Mapping[str, _Simulate], settings: _Settings, colour: bool
+    ) -> Scores:
+        """``simulations`` is keyed by the name of the blur kernel, or by "" if there is none."""
+        cases, rows = list(itertools.product(images_in(data), simulations)), []
+        for index, (path, kernel) in enumerate(tqdm(cases, leave=False, disable=None)):
+            try:
+                clean = read_clean(path, colour)
+                if not self._is_bare and self.model.channels == 3:
+                    clean = clean.expand(-1, 3, -1, -1)
+                with naming(path):
+                    scores = image_scores(*simulations[kernel](clean, generator(self.seed, index)))
+            except (ValueError, OSError) as error:
+                self._fail(error)
+                continue
+            rows.append({"image": path.name, **({"kernel": kernel} if kernel else {}), **scores})
+        noun = "images" if len(simulations) == 1 else "pairs of image and kernel"
+        return _summarised(rows, noun, settings)
+
+    def pairs(self, pairs: Sequence[Pair], sigma: float | None) -> Scores:
         """Score each noisy file against its clean one, as ``restore`` would write it."""
         restorer = ImageRestorer(self._name, sigma=sigma, device=self._device, progress=False)
         rows = []
@@ -157,7 +164,7 @@ class Evaluation:
                     raise ValueError(f"{noisy} and {truth} differ in size or in colour")
                 pixels, report = restorer.restore_pixels(noisy, image)
             except (ValueError, OSError) as error:
-                self._report(error)
+                self._fail(error)
                 continue
             before, after = (torch.from_numpy(each)[None] for each in (image.pixels, pixels))
             if not image.depth.startswith("float"):
@@ -165,10 +172,10 @@ class Evaluation:
                 after = (after * white).round() / white
             scores = image_scores(clean, before, after)
             rows.append({"image": noisy.name, **scores, "done": report.text})
-        return _summarised(rows, len(pairs), "pairs")
+        return _summarised(rows, "pairs")
 
     @torch.no_grad()
-    def recovery(self, samples: int, flags: Mapping[str, Any]) -> EvaluationResult:
+    def recovery(self, samples: int, flags: _Settings) -> Scores:
         """Score ``10 log10(Σ‖x̂ − x‖² / Σ‖x‖²)`` on new sparse codes x, from their signals Dx."""
         samples, network = positive_integer("--samples", samples), self._network
         dictionary, *deeper = network.dictionaries
@@ -182,11 +189,8 @@ class Evaluation:
                 stacklevel=1,
             )
         matrix, random = dictionary.to_tensor(), generator(self.seed)
-        settings = conditions.for_recovery(self._run, flags)
-        noise = dict(settings)
-        source = Synthetic(
-            matrix.float().cpu(), SyntheticConfig(density=noise.pop("density")), samples
-        )
+        density, noise = self._synthetic_settings(flags)
+        source = Synthetic(matrix.float().cpu(), SyntheticConfig(density=density), samples)
         degrade = build_degradation(DegradationConfig(**noise), source.signal_shape, False)
         error = energy = 0.0
         for batch in source.validation_batches(random):
@@ -196,19 +200,28 @@ class Evaluation:
             energy += float(squared_norm(codes).sum())
         nmse = 10 * np.log10(error / energy)
         summary = f"{samples} samples: NMSE {nmse:.1f} dB"
-        return EvaluationResult(pd.DataFrame({"nmse_db": [nmse]}), summary, 0, settings)
+        return Scores(pd.DataFrame({"nmse_db": [nmse]}), summary, {"density": density, **noise})
+
+    def _synthetic_settings(self, flags: _Settings) -> tuple[float, _Settings]:
+        """Return the density of the codes, and the keys of ``DegradationConfig`` for the noise."""
+        synthetic = (self._run.data.get("synthetic") if self._run else None) or {}
+        density = flags.get("density", synthetic.get("density", SyntheticConfig.density))
+        noise = {"snr": flags["snr"]} if "snr" in flags else {}
+        if self._run and not noise:
+            own = simulation.settings_of(self._run.degradation)
+            noise = {key: own[key] for key in _NOISE_KEYS if key in own}
+        return density, {} if noise.get("snr") == np.inf else noise
 
     def classes(
-        self, data: Path, labels: Path | None, flags: Mapping[str, Any], **keys: str | None
-    ) -> EvaluationResult:
+        self, data: Path, labels: Path | None, flags: _Settings, **keys: str | None
+    ) -> Scores:
         """Score a classifier. ``keys`` holds ``key`` and ``labels_key``, which name arrays."""
         if not data.exists():
             raise ValueError(f"the model is a classifier, and --data {data} is no file or folder")
         if self.output is not None:
             check_output(self.output, inputs=[data, labels or data], force=self.force)
-        errors: list[Exception] = []
         if data.is_dir() and labels is None:
-            batches = classify.from_folders(self.model, data, errors.append)
+            batches = classify.from_folders(self.model, data, self._fail)
         elif data.is_dir():
             raise ValueError("--labels goes with an array: a folder's classes are its subfolders")
         elif labels is None and keys["labels_key"] is None:
@@ -216,19 +229,17 @@ class Evaluation:
         else:
             batches = classify.from_arrays(self.model, data, labels or data, **keys)
         keep, sigma = flags.get("keep"), flags.get("sigma", 0.0)
-        config = DegradationConfig(sigma=sigma)
-        if keep is not None:
-            config = DegradationConfig("mask", sigma=sigma, keep=keep)
+        masking = {} if keep is None else {"measurement": "mask", "keep": keep}
+        config = DegradationConfig(sigma=sigma, **masking)
         random = generator(self.seed)
         table = classify.answers(self.model, batches, config, random, images=data.is_dir())
-        for error in errors:
-            self._report(error)
         correct = table["correct"].astype(bool)
         summary = f"{len(table)} samples: accuracy {correct.mean():.2%} ({(~correct).sum()} wrong)"
-        return EvaluationResult(table, summary, len(errors), {"keep": keep, "sigma": sigma})
+        return Scores(table, summary, {"keep": keep, "sigma": sigma})
 
-    def _for_model(self, clean: Tensor) -> Tensor:
-        return clean.expand(-1, 3, -1, -1) if self.model.channels == 3 else clean
+    def _fail(self, error: Exception) -> None:
+        self.has_failures = True
+        self._report(error)
 
     def _warn_if_joint(self, batch: str) -> None:
         if codes_jointly(self._network):
@@ -242,9 +253,7 @@ class Evaluation:
 
 def images_in(data: str) -> list[Path]:
     """Return the images in a folder or, for "photographs", the built-in test images."""
-    paths = (
-        photographs.photographs(photographs.TEST) if data == "photographs" else list_images(data)
-    )
+    paths = photographs(TEST) if data == "photographs" else list_images(data)
     if not paths:
         raise ValueError(f"{data} holds no images")
     return paths
@@ -277,10 +286,22 @@ def image_scores(clean: Tensor, given: Tensor, restored: Tensor) -> dict[str, fl
     return {"input_psnr": psnrs[0], "psnr": psnrs[1], "ssim": ssim}
 
 
-def _summarised(
-    rows: list[dict[str, Any]], cases: int, noun: str, settings: dict[str, Any] | None = None
-) -> EvaluationResult:
+def _summarised(rows: list[dict[str, Any]], noun: str, settings: _Settings | None = None) -> Scores:
     table = pd.DataFrame(rows)
     before, psnr, ssim = table.reindex(columns=["input_psnr", "psnr", "ssim"]).mean()
     summary = f"{len(rows)} {noun}: PSNR {psnr:.2f} dB (input {before:.2f}), SSIM {ssim:.4f}"
-    return EvaluationResult(table, summary, cases - len(rows), settings)
+    return Scores(table, summary, settings)
+
+
+def in_words(settings: _Settings) -> str:
+    """Describe the settings in one line, and say so if there is no noise."""
+    given = {key: value for key, value in settings.items() if value is not None and value != 0}
+    parts = [_WORDS.get(key, f"{key} {{}}").format(_text(value)) for key, value in given.items()]
+    is_noisy = given.keys() & {*_NOISE_KEYS, "degradation"}
+    return ", ".join(parts if is_noisy else [*parts, "no added noise"])
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, (list, tuple)):
+        return " to ".join(map(_text, value))
+    return f"{value:g}" if isinstance(value, float) else str(value)

@@ -1,6 +1,8 @@
-"""Simulated degradations of test images, and their restoration by an image model."""
+"""Simulated degradations of test images, and their restoration by a model."""
 
+import dataclasses
 import functools
+import math
 import tempfile
 import warnings
 from pathlib import Path
@@ -15,17 +17,23 @@ from torch import Tensor
 
 from deepadmm.data.degradations import DegradationConfig, build_degradation
 from deepadmm.data.degradations.mri import cartesian_mask
+from deepadmm.data.degradations.physics import is_deepinv_class
+from deepadmm.data.sources.base import rows_per_batch
+from deepadmm.data.sources.images import tiles
+from deepadmm.data.weights import ThresholdWeights, weights_in
 from deepadmm.imaging import ImageModel, tiled
 from deepadmm.imaging.padding import reflect
 from deepadmm.io.images import read_image
 from deepadmm.io.images.jpeg import read_jpeg
-from deepadmm.jobs.evaluate.conditions import setting_of
 from deepadmm.jobs.measurement_files import read_mask
 from deepadmm.jobs.restore.inverse import KnownDegradation, inpaint, invert, is_inpainter, read_blur
 from deepadmm.jobs.restore.jpeg import remove_artefacts
 from deepadmm.jobs.restore.pipeline import Pipeline
+from deepadmm.jobs.run_config import RunConfig
 from deepadmm.measurements import Blur, Downsample, Fourier, Mask, Measurement
 from deepadmm.measurements.kernels import bicubic_kernel
+from deepadmm.network import ADMMNet
+from deepadmm.training.config.network import codes_jointly, has_dense_layer
 
 # Papers on super-resolution score the brightness that MATLAB's rgb2ycbcr gives, here in 255ths.
 _STUDIO_LUMA, _STUDIO_BLACK = (65.481, 128.553, 24.966), 16.0
@@ -34,15 +42,15 @@ _STUDIO_LUMA, _STUDIO_BLACK = (65.481, 128.553, 24.966), 16.0
 class Simulation(NamedTuple):
     """One measurement. ``sigma`` is a share of white, and ``keep`` is the rate of a random mask."""
 
-    name: str
+    model: ImageModel
     sigma: float
     keep: float
     degradation: KnownDegradation
-    border: str
+    border: str | None
 
     @classmethod
-    def from_flags(cls, model: ImageModel, flags: dict[str, Any], sigma: float) -> list[Self]:
-        """Return one simulation, or one for each kernel if ``--blur`` is a folder."""
+    def from_flags(cls, model: ImageModel, flags: dict[str, Any], sigma: float) -> dict[str, Self]:
+        """Return one simulation under the name "", or one for each kernel under its file's name."""
         blur, border, mask, keep = (flags[name] for name in ("blur", "border", "mask", "keep"))
         given = [f"--{name}" for name in flags.keys() - {"border"} if flags[name] is not None]
         allowed = simulation_flags(model)
@@ -61,49 +69,47 @@ class Simulation(NamedTuple):
             cases = {file.name: KnownDegradation(read_blur(str(file))) for file in files}
         if not cases:
             raise ValueError(f"{blur} holds no kernels")
-        return [cls(name, sigma, keep or 1, own, border or "valid") for name, own in cases.items()]
+        return {name: cls(model, sigma, keep or 1, each, border) for name, each in cases.items()}
 
     @torch.no_grad()
-    def __call__(self, model: ImageModel, clean: Tensor, random: Generator) -> list[Tensor]:
+    def __call__(self, clean: Tensor, random: Generator) -> list[Tensor]:
         """Return the truth, the data as an image, and the model's result, all of one size."""
         kernel, mask, scale = self.degradation
         if scale > 1:
-            return self._downsampled(model, clean, random)
+            return self._downsampled(clean, random)
         if kernel is not None:
-            return self._blurred(model, clean, kernel, random)
-        if model.takes(Fourier):
-            return self._undersampled(model, clean, random)
+            return self._blurred(clean, kernel, random)
+        if self.model.takes(Fourier):
+            return self._undersampled(clean, random)
         drawn = torch.from_numpy(random.random(clean.shape[2:]) < self.keep)
         known = Mask(drawn if mask is None else mask).mask
         degradation = KnownDegradation(mask=known.reshape(1, 1, *known.shape[-2:]))
         degradation.check_size(*clean.shape[2:])
         data = self._noisy(clean, random) * known
-        return [clean, data, self._in_tiles(model, data, degradation)]
+        return [clean, data, self._in_tiles(data, degradation)]
 
-    def _undersampled(self, model: ImageModel, clean: Tensor, random: Generator) -> list[Tensor]:
+    def _undersampled(self, clean: Tensor, random: Generator) -> list[Tensor]:
         mask = self.degradation.mask
         mask = cartesian_mask(clean.shape[2:], self.keep, random, 0.0) if mask is None else mask
         noisy = torch.complex(self._noisy(2**0.5 * clean, random), self._noisy(0 * clean, random))
         kspace = Fourier(mask)(noisy / 2**0.5)
         zero_filled = Fourier(mask).adjoint(kspace).real.clamp(0, 1)
-        return [clean, zero_filled, self._whole(model, kspace, Fourier(mask)).real]
+        return [clean, zero_filled, self._whole(kspace, Fourier(mask)).real]
 
-    def _blurred(
-        self, model: ImageModel, clean: Tensor, kernel: Tensor, random: Generator
-    ) -> list[Tensor]:
+    def _blurred(self, clean: Tensor, kernel: Tensor, random: Generator) -> list[Tensor]:
         self.degradation.check_size(*clean.shape[2:])
-        blur = Blur(kernel, self.border)
+        blur = Blur(kernel, self.border or "valid")
         data = self._noisy(blur(clean), random)
         if self.border == "circular":
-            return [clean, data, self._whole(model, data, blur)]
+            return [clean, data, self._whole(data, blur)]
         (top, left), (height, width) = (taps // 2 for taps in kernel.shape), data.shape[2:]
         truth = clean[..., top : top + height, left : left + width]
-        return [truth, data, self._in_tiles(model, data, self.degradation)]
+        return [truth, data, self._in_tiles(data, self.degradation)]
 
-    def _downsampled(self, model: ImageModel, clean: Tensor, random: Generator) -> list[Tensor]:
+    def _downsampled(self, clean: Tensor, random: Generator) -> list[Tensor]:
         """Score the brightness, unless the model needs RGB. Drop a border of ``scale`` pixels."""
         scale, margin = self.degradation.scale, 2
-        if clean.shape[1] == 3 and model.channels != 3:
+        if clean.shape[1] == 3 and self.model.channels != 3:
             luma = torch.einsum("c,bchw->bhw", clean.new_tensor(_STUDIO_LUMA), clean)[:, None]
             clean = (luma + _STUDIO_BLACK).round() / 255
         height, width = (size // scale for size in clean.shape[2:])
@@ -111,45 +117,98 @@ class Simulation(NamedTuple):
         small = Downsample(scale, bicubic_kernel(scale))(reflect(clean, scale * margin, scale))
         data = self._noisy(small[..., margin : margin + height, margin : margin + width], random)
         bicubic = F.interpolate(data, scale_factor=scale, mode="bicubic", antialias=True)
-        images = clean, bicubic, self._in_tiles(model, data, self.degradation)
+        images = clean, bicubic, self._in_tiles(data, self.degradation)
         return [image[..., scale:-scale, scale:-scale] for image in images]
 
-    def _whole(self, model: ImageModel, data: Tensor, measurement: Measurement) -> Tensor:
-        sigma, device = self.sigma if model.takes_sigma else None, next(model.parameters()).device
-        return model.restore(data.to(device), measurement.to(device), sigma).cpu()
+    def _whole(self, data: Tensor, measurement: Measurement) -> Tensor:
+        sigma, device = self.sigma if self.model.takes_sigma else None, _pipeline(self.model).device
+        return self.model.restore(data.to(device), measurement.to(device), sigma).cpu()
 
-    def _in_tiles(self, model: ImageModel, data: Tensor, degradation: KnownDegradation) -> Tensor:
-        pipeline = Pipeline(next(model.parameters()).device, progress=False)
-        return invert(pipeline, model, data, degradation, self.sigma)[0]
+    def _in_tiles(self, data: Tensor, degradation: KnownDegradation) -> Tensor:
+        return invert(_pipeline(self.model), self.model, data, degradation, self.sigma)[0]
 
     def _noisy(self, exact: Tensor, random: Generator) -> Tensor:
         noise = torch.from_numpy(random.standard_normal(exact.shape, np.float32))
         return exact + self.sigma * noise
 
 
+class TrainingSimulation:
+    """Test a bare network as its run trained it. ``changes`` overrides the run's degradation."""
+
+    def __init__(self, network: ADMMNet, run: RunConfig, changes: dict[str, Any]) -> None:
+        if (shape := run.crop_shape()) is None:
+            raise ValueError(
+                f"{run.file} says that the network learned from signals or high-passed images, "
+                "so it is no image model: try --data synthetic"
+            )
+        changes = {**changes, "snr": None} if "sigma" in changes else changes
+        config = dataclasses.replace(run.degradation, **changes)
+        if config.physics is not None and not is_deepinv_class(config.physics):
+            raise ValueError(
+                f"{run.file} names {config.physics.get('class_path')}, and evaluate runs no code "
+                "but a class of deepinv.physics. Score the network in Python, with Physics."
+            )
+        if (own := run.own_class("degradation")) and changes:
+            raise ValueError(f"--{min(changes)} does not apply to {own['class_path']}")
+        self.conditions = {"degradation": own["class_path"]} if own else settings_of(config)
+        self.channels, self.side = shape[0], shape[-1]
+        self.degradation = build_degradation(own or config, shape, True)
+        self.network, self.weights = network, ThresholdWeights(run.data.get("weights"), network)
+        is_joint = codes_jointly(network)
+        takes_any_size = self.degradation.takes_any_size and self.weights.take_any_size
+        self._is_whole = takes_any_size and not (is_joint or has_dense_layer(network))
+        self._batch_size = run.data["batch_size"] if is_joint else rows_per_batch(shape)
+        strides = (math.lcm(*getattr(each, "stride", ())) for each in network.dictionaries)
+        self._multiple = math.lcm(math.prod(strides), self.degradation.size_multiple)
+
+    @torch.no_grad()
+    def __call__(self, image: Tensor, random: Generator) -> list[Tensor]:
+        """Return the scored part of the image, the network's starting signal, and its output.
+
+        If the network takes only the size of a training crop, the image is cut into such tiles.
+        """
+        if min(image.shape[2:]) < self.side:
+            raise ValueError(f"the image is smaller than training's crop of {self.side}")
+        step = self._multiple if self._is_whole else self.side
+        height, width = (size - size % step for size in image.shape[2:])
+        clean = image[..., :height, :width].expand(-1, self.channels, -1, -1)
+        if self._is_whole:
+            return [clean, *self._restored(clean, random)]
+        parts = [self._restored(p, random) for p in tiles(clean, step).split(self._batch_size)]
+        grids = (
+            torch.cat(each).unflatten(0, (height // step, -1)) for each in zip(*parts, strict=True)
+        )
+        return [clean, *(grid.permute(2, 0, 3, 1, 4).reshape(clean.shape) for grid in grids)]
+
+    def _restored(self, clean: Tensor, random: Generator) -> list[Tensor]:
+        device = self.network.dictionaries[0].atoms().device
+        batch = self.degradation(clean, random) | self.weights.of({"clean": clean})
+        batch = {name: values.to(device) for name, values in batch.items()}
+        data, measurement = batch["observed"], self.degradation.measurement(batch)
+        output = self.network(data, measurement, weights=weights_in(batch, self.network))
+        start = data if measurement is None else measurement.starting_signal(data, batch["clean"])
+        return [start.cpu(), output.real.cpu()]
+
+
 @torch.no_grad()
 def degrade_and_restore(
-    model: ImageModel, clean: Tensor, config: DegradationConfig, random: Generator
-) -> tuple[Tensor, Tensor]:
-    """Return the model's input and output. Noise is not clipped, and JPEGs are real files."""
-    pipeline = Pipeline(next(model.parameters()).device, progress=False)
-    setting = setting_of(model)
-    if setting == "quality":
-        assert isinstance(config.quality, int)
+    model: ImageModel, config: DegradationConfig, clean: Tensor, random: Generator
+) -> list[Tensor]:
+    """Return the truth, the input and the output. Noise is unclipped, and JPEGs are real files."""
+    pipeline = _pipeline(model)
+    if config.measurement == "jpeg":
         samples = (255 * clean[0].movedim(0, -1).squeeze(-1)).round().clamp(0, 255).byte().numpy()
         with tempfile.TemporaryDirectory() as folder:
             file = Path(folder) / "test.jpg"
             Image.fromarray(samples).save(file, quality=config.quality)
             decoded = torch.from_numpy(read_image(file).pixels)[None]
-            return decoded, remove_artefacts(pipeline, model, read_jpeg(file))
-    if setting == "keep":
-        config = DegradationConfig("mask", keep=config.keep)
+            return [clean, decoded, remove_artefacts(pipeline, model, read_jpeg(file))]
     batch = build_degradation(config, (), True)(clean, random)
     data, overlap = batch["observed"], max(model.overlap, 32)
-    if setting == "keep":
-        return data, inpaint(pipeline, model, data, batch["mask"], None)[0]
+    if config.measurement == "mask":
+        return [clean, data, inpaint(pipeline, model, data, batch["mask"], None)[0]]
     denoise = functools.partial(model.restore, sigma=batch["sigma"] if model.takes_sigma else None)
-    return data, tiled(denoise, data, tile=512, overlap=overlap, device=pipeline.device)
+    return [clean, data, tiled(denoise, data, tile=512, overlap=overlap, device=pipeline.device)]
 
 
 def simulation_flags(model: ImageModel) -> list[str]:
@@ -157,3 +216,20 @@ def simulation_flags(model: ImageModel) -> list[str]:
     has_mask = model.takes(Fourier) or (model.takes(Mask) and not is_inpainter(model))
     takes = {"--blur": model.takes(Blur), "--mask": has_mask, "--scale": model.takes(Downsample)}
     return [flag for flag, is_taken in {**takes, "--keep": has_mask}.items() if is_taken]
+
+
+def settings_of(config: DegradationConfig) -> dict[str, Any]:
+    """Return the keys that differ from their defaults, or that the measurement depends on."""
+    needed = {"mask": "keep", "matrix": "keep", "fourier": "keep", "jpeg": "quality"}
+    needed |= {"blur": "blur_width", "downsample": "scale"}
+    own = None if config.file else needed.get(str(config.measurement))
+    settings = {
+        field.name: getattr(config, field.name)
+        for field in dataclasses.fields(config)
+        if field.name == own or getattr(config, field.name) != field.default
+    }
+    return {k: v for k, v in settings.items() if k != "sigma" or config.snr is None}
+
+
+def _pipeline(model: ImageModel) -> Pipeline:
+    return Pipeline(next(model.parameters()).device, progress=False)

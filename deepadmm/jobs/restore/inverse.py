@@ -89,7 +89,11 @@ class KnownDegradation(NamedTuple):
 def read_blur(given: str, scale: int = 1) -> Tensor:
     """Read a kernel from an array or an image. A number gives a Gaussian of that width."""
     path = Path(given)
-    if not path.exists() and (width := _number(given)) is not None:
+    try:
+        width = None if path.exists() else float(given)
+    except ValueError:
+        width = None
+    if width is not None:
         if not 0 < width <= _WIDEST_GAUSSIAN:
             raise ValueError(
                 f"a Gaussian's width must be in (0, {_WIDEST_GAUSSIAN:g}], not {given}"
@@ -138,7 +142,6 @@ def invert(
     min_sigma: float = 0.0,
 ) -> tuple[Tensor, Report]:
     """Restore (1, channels, H, W). If ``sigma`` is None, it is estimated, from ``min_sigma`` up."""
-    degradation.check_size(*pixels.shape[2:])
     kernel, mask, scale = degradation
     if mask is not None:
         # A smooth guess counts as known deep inside large holes, so that the tiles agree there.
@@ -164,10 +167,3 @@ def invert(
     tile = 8 * max(_TILE // scale // 8, overlap // 2)
     restored = pipeline.tiled(sharpen, pixels, tile=tile, overlap=overlap, scale=scale)
     return restored, Report(" and ".join(steps), sigma or None)
-
-
-def _number(text: str) -> float | None:
-    try:
-        return float(text)
-    except ValueError:
-        return None
