@@ -94,6 +94,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> int:
+    from deepadmm.io.tables.frames import write_table
     from deepadmm.jobs.evaluate.scores import Evaluation, in_words
 
     options = {name: getattr(arguments, name) for name in ("seed", "device", "force")}
@@ -104,7 +105,8 @@ def run(arguments: Namespace) -> int:
     print(result.summary)
     if result.conditions is not None:
         print(f"Conditions: {in_words(result.conditions)}")
-    evaluation.write(result.table)
+    if arguments.output is not None:
+        write_table(arguments.output, result.table)
     return 1 if evaluation.has_failures else 0
 
 

@@ -47,15 +47,14 @@ def export(
     path: Path,
     shape: Sequence[int] | None,
     *,
-    force: bool = False,
-    measured: MeasurementFiles | None = None,
-    weights: Sequence[Path | None] = (),
+    force: bool,
+    measured: MeasurementFiles,
+    weights: Sequence[Path | None],
 ) -> dict[str, Tensor]:
     """Write the program for any batch of samples of ``shape``, and return its example inputs.
 
     A given measurement and weights are built into the program, which then takes measured data.
     """
-    measured = measured or MeasurementFiles()
     _check_suffix(path)
     check_output(path, inputs=[name, *measured.paths, *filter(None, weights)], force=force)
     model = load(name).requires_grad_(False)

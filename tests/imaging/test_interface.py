@@ -66,6 +66,12 @@ def test_a_missing_capability_is_named(name, measurement, sigma, message):
         built(name).restore(torch.rand(1, 1, 16, 16), measurement, sigma)
 
 
+def test_the_interface_has_only_the_names_that_the_guide_documents():
+    public = {name for name in vars(imaging.ImageModel) if not name.startswith("_")}
+    methods = {"config", "restore", "takes", "estimate", "padded", "cropped"}
+    assert public == {"measurements", "takes_sigma", "overlap", *methods}
+
+
 def test_a_users_forward_gets_the_arguments_that_its_class_declares():
     class Both(imaging.ImageModel):
         measurements = Identity, Mask

@@ -102,7 +102,8 @@ class MriReconstructor(MeasuredModel):
         precision = torch.promote_types(self.network.dictionaries[0].atoms().dtype, torch.cfloat)
         data, mask = _checked(kspace, mask, coils, centred)
         # Squares of raw values can overflow float32, so divide by the peak first.
-        peak, gain = _peak(data), data.real.new_ones(())
+        peak, gain = sample_peak(data.detach()), data.real.new_ones(())
+        peak = torch.where(peak > 0, peak, 1.0)
         data = (data / per_sample(peak, data)).to(precision)
         sensitivities = None
         if coils is not None:
@@ -233,11 +234,6 @@ def _check_centring(offset: Tensor, data: Tensor, centred: bool) -> None:
             CentringWarning,
             stacklevel=1,
         )
-
-
-def _peak(values: Tensor) -> Tensor:
-    peak = sample_peak(values.detach())
-    return torch.where(peak > 0, peak, 1.0)
 
 
 def _rms(values: Tensor) -> Tensor:

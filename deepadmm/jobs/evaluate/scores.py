@@ -27,7 +27,6 @@ from deepadmm.io.errors import naming
 from deepadmm.io.images import list_images, read_image
 from deepadmm.io.images.jpeg import standard_table
 from deepadmm.io.models.saved import PRETRAINED, load
-from deepadmm.io.tables.frames import write_table
 from deepadmm.jobs.evaluate import classification as classify
 from deepadmm.jobs.evaluate import simulation
 from deepadmm.jobs.restore.images import ImageRestorer
@@ -245,10 +244,6 @@ class Evaluation:
         if codes_jointly(self._network):
             message = f"under Joint a result depends on its batch, and evaluate codes {batch}"
             warnings.warn(message, stacklevel=1)
-
-    def write(self, scores: pd.DataFrame) -> None:
-        if self.output is not None:
-            write_table(self.output, scores)
 
 
 def images_in(data: str) -> list[Path]:

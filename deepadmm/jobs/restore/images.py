@@ -71,7 +71,7 @@ class ImageRestorer:
             raise ValueError("--strength does not apply to --mask, --blur or --scale")
 
     def _adapt_to(self, model: ImageModel) -> None:
-        """Settle the kind of measurement, and check that the model takes it."""
+        """Choose the kind of measurement, and check that the model takes it."""
         if not isinstance(model, ImageModel):
             raise ValueError(
                 f"{self.name} is a bare {type(model).__name__}, not an image model. "

@@ -28,7 +28,6 @@ _TILE = 384
 # This many pixels of the small image are mirrored, so that the wrap-around misses the picture.
 _MIRRORED = 8
 _MAX_SCALE, _LEARNED_SCALE, _WIDEST_GAUSSIAN = 16, 4, 100.0
-_FILLED = "missing pixels filled in"
 
 
 class KnownDegradation(NamedTuple):
@@ -130,7 +129,8 @@ def inpaint(
     def fill(tile: Tensor, known: Tensor) -> Tensor:
         return model.restore(tile, Mask(known), sigma if model.takes_sigma else None)
 
-    return pipeline.tiled(fill, pixels, mask, overlap=model.overlap), Report(_FILLED, sigma or None)
+    filled = pipeline.tiled(fill, pixels, mask, overlap=model.overlap)
+    return filled, Report("missing pixels filled in", sigma or None)
 
 
 def invert(

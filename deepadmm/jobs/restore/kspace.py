@@ -3,7 +3,6 @@
 import math
 import warnings
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -28,15 +27,6 @@ from deepadmm.jobs.restore import kspace_layout
 from deepadmm.jobs.restore.kspace_layout import Layout
 from deepadmm.measurements import Fourier
 from deepadmm.utils.checks import require_finite, usable_device
-
-
-class _SliceResult(NamedTuple):
-    """``size`` is the RMS of the measured entries. ``misfit`` is the RMS that no image explains."""
-
-    image: Tensor
-    rate: float
-    size: float
-    misfit: float
 
 
 class ScanRestorer:
@@ -80,8 +70,13 @@ class ScanRestorer:
             layout = Layout.of(scan.shape, self.axes, self.coils is not None)
         frames = layout.frames()
         check_images_output(target, len(frames))
+        masks, coils = None, self.coils
         with naming(scan.path):
-            masks, coils = self._masks(scan, layout), self.coils
+            if self.mask is not None:
+                masks = layout.spread("--mask", Fourier(self.mask).mask, is_mask=True)
+            elif scan.mask is not None:
+                stored = Fourier(torch.tensor(scan.mask)).mask
+                masks = layout.spread("its mask", stored, is_mask=True)
             coils = None if coils is None else layout.spread("--coils", coils, is_mask=False)
 
         def read(frame: tuple[int, ...]) -> tuple[Tensor, Tensor]:
@@ -104,32 +99,28 @@ class ScanRestorer:
             with naming(f"{scan.path}" + f": slice {index}" * (len(frames) > 1)):
                 sensitivities = None if coils is None else coils[frame]
                 results.append(self._restore_slice(kspace, mask, sensitivities, centred))
-        if not (rate := float(np.mean([each.rate for each in results]))):
+        slices, rates, sizes, misfits = zip(*results, strict=True)
+        if not (rate := float(np.mean(rates))):
             raise ValueError(f"{scan.path}: every entry is zero, so nothing is known")
-        images = torch.stack([each.image for each in results])
+        images, size = torch.stack(slices), math.hypot(*sizes)
         if not found:
-            _warn(scan, kspace_layout.result_warnings(images, _unexplained_share(results)))
+            unexplained = (math.hypot(*misfits) / size) ** 2 if size else 0.0
+            _warn(scan, kspace_layout.result_warnings(images, unexplained))
         summary = _summary(layout, rate, masks is not None, coils is not None)
         summary += "; centred, as the file's ISMRMRD header implies" * (centred != self.centred)
         if is_assumed and layout.axes == "SHW" and len(frames) > 1:
             summary += ". If the first axis holds coils, give --axes CHW"
         return images.reshape(layout.sizes(layout.frame_axes + "HW")).numpy(), summary
 
-    def _masks(self, scan: Scan, layout: Layout) -> Tensor | None:
-        if self.mask is not None:
-            return layout.spread("--mask", Fourier(self.mask).mask, is_mask=True)
-        if scan.mask is not None:
-            return layout.spread("its mask", Fourier(torch.tensor(scan.mask)).mask, is_mask=True)
-        return None
-
     def _restore_slice(
         self, kspace: Tensor, mask: Tensor, coils: Tensor | None, centred: bool
-    ) -> _SliceResult:
+    ) -> tuple[Tensor, float, float, float]:
+        """Return the image, the sampling rate, the data's RMS and its unexplained RMS."""
         if not mask.any() and self.mask is not None:
             raise ValueError("the mask leaves nothing known: true means measured")
         kspace, rate = Fourier(mask).observed(kspace), float(mask.float().mean())
         if not kspace.any():  # as in a volume that is padded with empty slices
-            return _SliceResult(kspace[0, 0], rate, 0.0, 0.0)
+            return kspace[0, 0], rate, 0.0, 0.0
         require_finite("kspace", kspace)
         is_estimated = coils is None and kspace.shape[1] > 1
         if is_estimated:
@@ -147,18 +138,13 @@ class ScanRestorer:
         if is_estimated and coils is not None and self.sigma is None:
             image = combine_with_measured(image.cpu(), kspace, mask, coils, centred)
         size = float(kspace.abs().double().square().mean() / rate) ** 0.5
-        return _SliceResult(image[0, 0].cpu(), rate, size, misfit)
+        return image[0, 0].cpu(), rate, size, misfit
 
 
 def _peak(kspace: Tensor, mask: Tensor, centred: bool) -> float:
     """Return the peak of the zero-filled image."""
     zero_filled = Fourier(mask, centred=centred).adjoint(kspace.to(torch.cdouble))
     return float(torch.linalg.vector_norm(zero_filled, dim=1).max())
-
-
-def _unexplained_share(results: list[_SliceResult]) -> float:
-    size = math.hypot(*(each.size for each in results))
-    return (math.hypot(*(each.misfit for each in results)) / size) ** 2 if size else 0.0
 
 
 def _summary(layout: Layout, rate: float, has_mask: bool, has_coils: bool) -> str:
