@@ -107,7 +107,7 @@ class Evaluation:
             kind, key = ("jpeg", "quality") if self.model.takes(Jpeg) else ("mask", "keep")
         own = getattr(self._run.degradation, key) if self._run else None
         is_fixed = own and isinstance(own, (int, float))  # training may have drawn it from a range
-        settings = {key: flags.get(key, own if is_fixed else _DEFAULTS[key])}
+        settings: _Settings = {key: flags.get(key, own if is_fixed else _DEFAULTS[key])}
         config = DegradationConfig(kind, **settings)
         config.check()
         simulate = functools.partial(simulation.degrade_and_restore, self.model, config)

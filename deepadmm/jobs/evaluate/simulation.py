@@ -6,7 +6,7 @@ import math
 import tempfile
 import warnings
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -39,7 +39,8 @@ from deepadmm.training.config.network import codes_jointly, has_dense_layer
 _STUDIO_LUMA, _STUDIO_BLACK = (65.481, 128.553, 24.966), 16.0
 
 
-class Simulation(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Simulation:
     """One measurement. ``sigma`` is a share of white, and ``keep`` is the rate of a random mask."""
 
     model: ImageModel
