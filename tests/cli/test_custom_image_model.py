@@ -130,6 +130,8 @@ def test_a_model_for_masks_fills_in_pixels(save, deepadmm):
     )
     np.testing.assert_array_equal(read("b.png"), GREY * (GREY > 50))
     assert "a share of 0.5 kept" in deepadmm("evaluate model --data set")[1]
+    refusal = "deepadmm: error: degradation.keep must be in (0, 1], got 2.0"
+    assert deepadmm("evaluate model --data set --keep 2") == (1, "", [refusal])
 
 
 def test_a_model_for_fourier_samples_reads_k_space(save, deepadmm):
