@@ -68,7 +68,7 @@ def test_a_missing_capability_is_named(name, measurement, sigma, message):
 
 def test_the_interface_has_only_the_names_that_the_guide_documents():
     public = {name for name in vars(imaging.ImageModel) if not name.startswith("_")}
-    methods = {"config", "restore", "takes", "estimate", "padded", "cropped"}
+    methods = {"config", "restore", "takes", "estimate", "predict_batch", "padded", "cropped"}
     assert public == {"measurements", "takes_sigma", "overlap", *methods}
 
 

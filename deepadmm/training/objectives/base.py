@@ -8,6 +8,7 @@ from deepadmm.data.checks import require
 from deepadmm.data.degradations import Batch
 from deepadmm.data.weights import weights_in
 from deepadmm.imaging.models import ImageModel, network_of
+from deepadmm.imaging.models.base import require_support
 from deepadmm.layers.z_update import has_value, is_standard, penalty_of, require_penalty
 from deepadmm.measurements import Identity, Measurement
 from deepadmm.network import ADMMNet
@@ -64,7 +65,7 @@ class Objective(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         """Run the model, and return its output and the target that the output should match."""
         if isinstance(model, ImageModel):
-            model.require(Identity if measurement is None else type(measurement))
+            require_support(model, Identity if measurement is None else type(measurement))
             return model.predict_batch(batch, measurement)
         weights = weights_in(batch, network_of(model))
         return model(batch["observed"], measurement, weights=weights), batch["clean"]
