@@ -173,7 +173,10 @@ class Reconstruction(NamedTuple):
 
 
 class MeasuredModel(ImageModel):
-    """The base of the two reconstructors, which alternate the network with a data step."""
+    """The base of the two reconstructors. Each adds ``signal_update`` as its last submodule.
+
+    Unpickling an old model adds it there too, and ``save`` checks the order of the submodules.
+    """
 
     def __init__(self, network: ADMMNet) -> None:
         super().__init__(network)
@@ -181,7 +184,6 @@ class MeasuredModel(ImageModel):
             raise ValueError("network needs a smooth part, to represent the brightness")
         if network.dictionaries[0].atoms().is_complex():
             raise ValueError("network must have real dictionaries")
-        self.signal_update = DataConsistency()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

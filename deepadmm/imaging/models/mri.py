@@ -20,7 +20,13 @@ from deepadmm.imaging.kspace import (
     phase_ramp,
 )
 from deepadmm.imaging.models.base import ImageModel, Sigma, checked_sigma
-from deepadmm.imaging.models.measured import InverseProblem, MeasuredModel, Reconstruction, Schedule
+from deepadmm.imaging.models.measured import (
+    DataConsistency,
+    InverseProblem,
+    MeasuredModel,
+    Reconstruction,
+    Schedule,
+)
 from deepadmm.layers.learned_update import hint_channels
 from deepadmm.measurements import Fourier, Measurement
 from deepadmm.network import ADMMNet
@@ -59,6 +65,7 @@ class MriReconstructor(MeasuredModel):
         self.compensation = nn.Parameter(like.new_full((network.iterations - 1,), _INITIAL_POWER))
         count = network.iterations - 1 if width else 0  # the first iteration gets no hint
         self.hints = nn.ModuleList(BrightnessHint(width, layer.stride, like) for _ in range(count))
+        self.signal_update = DataConsistency()
 
     def forward(
         self,

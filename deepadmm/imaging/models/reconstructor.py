@@ -9,7 +9,13 @@ from deepadmm.dictionaries.smooth import low_pass
 from deepadmm.imaging.colour import from_opponent, to_opponent
 from deepadmm.imaging.holes import deep_holes, smooth_fill
 from deepadmm.imaging.models.base import ImageModel, Sigma, checked_sigma, require_support
-from deepadmm.imaging.models.measured import InverseProblem, MeasuredModel, Reconstruction, Schedule
+from deepadmm.imaging.models.measured import (
+    DataConsistency,
+    InverseProblem,
+    MeasuredModel,
+    Reconstruction,
+    Schedule,
+)
 from deepadmm.imaging.noise.detection import white_noise_bound
 from deepadmm.measurements import Blur, Downsample, Identity, Mask, Measurement
 from deepadmm.network import ADMMNet
@@ -47,6 +53,7 @@ class Reconstructor(MeasuredModel):
         super().__init__(network)
         schedules = {name: Schedule(network, _INITIAL_LEVELS) for name in _SCHEDULES.values()}
         self.schedules = nn.ModuleDict(schedules)
+        self.signal_update = DataConsistency()
 
     def forward(
         self, data: Tensor, measurement: Measurement, sigma: Sigma = None, *, pad: bool = True
