@@ -27,7 +27,7 @@ from benchmarks.measure import header, row
 from deepadmm.data.degradations import DegradationConfig
 from deepadmm.jobs.evaluate.classification import answers
 from deepadmm.training.config.parser import TrainingCLI, quiet_lightning
-from deepadmm.training.resuming import ExactResume
+from deepadmm.training.run_folder import ExactResume
 
 SIGMA, KEEP, FEW = 0.5, 0.5, 1000
 DIGITS = {

@@ -1,6 +1,7 @@
 """``deepadmm train``."""
 
 import argparse
+import re
 import sys
 from contextlib import nullcontext
 from pathlib import Path
@@ -29,7 +30,8 @@ def run(words: list[str]) -> int:
     arguments, overrides = parser.parse_known_args(words)
     if arguments.resume and (arguments.config or arguments.output):
         parser.error("--resume uses the run's own config and folder")
-    if not (arguments.config or arguments.resume or arguments.help_keys):
+    wants_help = arguments.help_keys or any(re.match(r"--[\w.]+\.help\b", w) for w in overrides)
+    if not (arguments.config or arguments.resume or wants_help):
         parser.error("give --config, such as --config denoise-quick")
 
     from deepadmm.training.config.files import find_config, renamed_to
@@ -40,14 +42,11 @@ def run(words: list[str]) -> int:
         if is_leader() and (name := renamed_to(find_config(config))):
             print(f"deepadmm: the config {config} is now called {name}.", file=sys.stderr)
     words = [f"--config={config}" for config in arguments.config] + overrides
-    given = Path() if arguments.help_keys else arguments.resume or arguments.output
+    if wants_help:  # The parser prints the help that it meets first, and exits.
+        train([*overrides, "--help"], Path())
+    given = arguments.resume or arguments.output
     with nullcontext(given) if given else free_folder(Path(arguments.config[-1]).stem) as folder:
-        summary = train(
-            ["--help"] if arguments.help_keys else words,
-            folder,
-            resume=arguments.resume is not None,
-            force=arguments.force,
-        )
+        summary = train(words, folder, resume=arguments.resume is not None, force=arguments.force)
     if summary.leader:
         scores = ", ".join(f"{name} {value:.6g}" for name, value in summary.metrics.items())
         print(f"{scores}; {summary.parameters:,} parameters\nThe run is in {folder}")

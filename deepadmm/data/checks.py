@@ -1,14 +1,18 @@
-"""Checks of what a source or a degradation provides, and of the batches that it returns."""
+"""Building the classes that a config names by ``class_path``, and checking what they provide."""
 
-from typing import Any
+from collections.abc import Mapping
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, NotRequired, TypedDict
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from deepadmm.data.degradations import Batch, Degradation
 from deepadmm.data.sources import Source
 from deepadmm.measurements import Measurement
+
+if TYPE_CHECKING:
+    from deepadmm.data.degradations import Degradation
 
 # Each capability, with the built-in ways to get it.
 _CAPABILITIES = {
@@ -17,11 +21,38 @@ _CAPABILITIES = {
     "codes": "the true codes, from data.codes or data.source 'synthetic'",
     "dictionary": "data.source 'synthetic'",
     "sigma": "a degradation that reports its noise level",
-    "measurement": "a degradation that has a measurement",
 }
 
 
-def require(provider: Source | Degradation, capability: str, needed_by: str) -> None:
+class ClassSpec(TypedDict):
+    class_path: str
+    init_args: NotRequired[dict[str, Any]]
+
+
+def import_class(key: str, path: str, base: type | None = None) -> Any:
+    """Import ``path``, which must be a subclass of any ``base``. Errors name the config's key."""
+    module, _, name = path.rpartition(".")
+    try:
+        kind = getattr(import_module(module), name)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise ValueError(f"{key}: cannot import {path!r}: {error}. Is it on PYTHONPATH?") from None
+    if base and not (isinstance(kind, type) and issubclass(kind, base)):
+        raise ValueError(f"{key}: {path} is not a subclass of {base.__name__}")
+    return kind
+
+
+def instantiate(key: str, spec: Mapping[str, Any], base: type | None = None) -> Any:
+    path, arguments = spec.get("class_path"), spec.get("init_args") or {}
+    is_valid = isinstance(path, str) and isinstance(arguments, dict)
+    if not is_valid or spec.keys() - {"class_path", "init_args"}:
+        raise ValueError(f"{key} takes a class_path and its init_args, got {spec}")
+    try:
+        return import_class(key, str(path), base)(**arguments)
+    except (TypeError, AttributeError, AssertionError, RuntimeError) as error:
+        raise ValueError(f"{key}: {path} cannot be built from its init_args: {error}") from error
+
+
+def require(provider: "Source | Degradation", capability: str, needed_by: str) -> None:
     """Raise an error that names ``capability``, unless ``provider`` declares it."""
     if capability not in provider.provides:
         raise ValueError(
@@ -62,22 +93,17 @@ def check_source(source: Source, count: int) -> None:
             raise ValueError(f"{origin} must return labels that are int64 indices into its classes")
 
 
-def check_degradation(degradation: Degradation, clean: Tensor) -> None:
+def check_degradation(degradation: "Degradation", clean: Tensor) -> None:
     """Check that the degraded batch agrees with ``provides`` and with its own measurement."""
-    name, provides = type(degradation).__name__, degradation.provides
-    _check_names(f"{name}.provides", provides, {"sigma", "measurement"})
-    batch = degradation.degrade(clean, np.random.default_rng(0))
-    keys = {"observed", *{"sigma"}.intersection(provides)}
-    _check_batch(f"{name}.degrade", batch, keys, len(clean))
+    name, random = type(degradation).__name__, np.random.default_rng(0)
+    _check_names(f"{name}.provides", degradation.provides, {"sigma"})
+    batch = degradation.degrade(clean, random)
+    _check_batch(f"{name}.degrade", batch, {"observed", *degradation.provides}, len(clean))
     if "sigma" in batch and batch["sigma"].ndim != 1:
         raise ValueError(f"{name}.degrade must return one sigma for each sample")
-    batch = degradation(clean, np.random.default_rng(0))
-    measurement = degradation.measurement(batch)
-    if not isinstance(measurement, Measurement if "measurement" in provides else type(None)):
-        raise ValueError(
-            f"{name}.measurement returns {type(measurement).__name__}. It must return a "
-            "Measurement if 'measurement' is in its provides, and otherwise None."
-        )
+    batch = degradation(clean, random)
+    if not isinstance(measurement := degradation.measurement(batch), Measurement | None):
+        raise ValueError(f"{name}.measurement must return a Measurement or None")
     expected = batch["clean"] if measurement is None else measurement(batch["clean"])
     if batch["observed"].shape != expected.shape:
         raise ValueError(
@@ -92,7 +118,7 @@ def _check_names(origin: str, names: Any, allowed: set[str]) -> None:
         raise ValueError(f"{origin} may hold only {sorted(allowed)}, got {given}")
 
 
-def _check_batch(origin: str, batch: Batch, keys: set[str], count: int | None) -> None:
+def _check_batch(origin: str, batch: Any, keys: set[str], count: int | None) -> None:
     """Check for ``keys``, and for tensors of ``count`` samples. None accepts any common count."""
     if not isinstance(batch, dict) or keys - batch.keys():
         raise ValueError(f"{origin} must return a dictionary with the keys {sorted(keys)}")

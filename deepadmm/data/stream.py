@@ -1,5 +1,6 @@
-"""A file or a folder of signals for ``deepadmm learn``. Each file is read on demand."""
+"""The signal files of ``deepadmm learn``: reading each on demand, and a digest of them all."""
 
+import hashlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,8 @@ from deepadmm.io.images import READ_SUFFIXES, read_image
 
 _ARRAY_SUFFIXES = (".npy", ".npz", ".mat", ".csv", ".tsv")
 _CACHE_BYTES = 2**29
+# Saved runs hold these digests, so a change to these numbers needs a new format version.
+_MAX_BYTES, _BLOCK = 2**28, 2**16
 
 
 class SignalFiles(Sequence[np.ndarray]):
@@ -93,3 +96,19 @@ def _signal_files(folder: Path) -> list[Path]:
     if not paths:
         raise ValueError(f"{folder} holds no images, and no {', '.join(_ARRAY_SUFFIXES)} files")
     return paths
+
+
+def fingerprint(paths: Sequence[Path]) -> str:
+    """Hash the files' sizes and bytes in order. Moving or copying the files changes nothing.
+
+    Above 256 MiB in all, it samples about that much in evenly spaced blocks, at least one a file.
+    """
+    sizes, digest = [path.stat().st_size for path in paths], hashlib.sha256()
+    step = _BLOCK * max(-(-sum(sizes) // _MAX_BYTES), 1)
+    for path, size in zip(paths, sizes, strict=True):
+        digest.update(size.to_bytes(8, "little"))
+        with path.open("rb") as file:
+            for start in range(0, size, step):
+                file.seek(start)
+                digest.update(file.read(_BLOCK))
+    return digest.hexdigest()

@@ -13,8 +13,7 @@ from itertools import combinations
 from pathlib import Path
 from typing import Any
 
-from deepadmm.data.fingerprint import fingerprint
-from deepadmm.data.stream import SignalFiles
+from deepadmm.data.stream import SignalFiles, fingerprint
 from deepadmm.estimators.dictionary.fit_loop import Checkpoint, FitLoop
 from deepadmm.estimators.dictionary.signals import Chunks, boolean_mask
 from deepadmm.estimators.dictionary.transformer import DictionaryLearning, fit_resumably

@@ -5,11 +5,11 @@ import sys
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from deepadmm.data.class_paths import instantiate
+from deepadmm.data.checks import instantiate
 from deepadmm.data.degradations import DegradationConfig
 from deepadmm.data.sources import Source
 from deepadmm.io.models.saved import MODEL
-from deepadmm.training.config.paths import CONFIG, read_from_here
+from deepadmm.training.config.files import CONFIG, read_from_here
 
 
 class RunConfig(NamedTuple):
@@ -22,7 +22,7 @@ class RunConfig(NamedTuple):
     def of(cls, model: str) -> "RunConfig | None":
         """Read the config of a run folder, or of the model file in one. Otherwise return None."""
         file = (Path(model).parent if Path(model).name == MODEL else Path(model)) / CONFIG
-        data = read_from_here(file).get("data") if file.is_file() else None
+        data = read_from_here(file)[0].get("data") if file.is_file() else None
         return cls(file, data) if isinstance(data, dict) else None
 
     @property

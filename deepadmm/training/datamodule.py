@@ -1,19 +1,20 @@
 """The Lightning data module. A batch depends only on the seed, its number and the rank."""
 
 import copy
+import functools
 import itertools
 import multiprocessing
-from collections.abc import Iterator
+import sys
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 from lightning.pytorch import LightningDataModule, Trainer
 from lightning.pytorch.utilities import suggested_max_num_workers
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader
 
-from deepadmm.data.checks import check_degradation, check_source, require
-from deepadmm.data.class_paths import ClassSpec, instantiate
+from deepadmm.data.checks import ClassSpec, check_degradation, check_source, instantiate, require
 from deepadmm.data.degradations import Batch, DegradationConfig, build_degradation
 from deepadmm.data.sources import Source, Synthetic, SyntheticConfig, photographs
 from deepadmm.data.sources.arrays import Arrays, LabelledArrays, read_labels, read_tensor
@@ -22,7 +23,7 @@ from deepadmm.data.weights import ThresholdWeights
 from deepadmm.imaging import local_mean
 from deepadmm.network import ADMMNet
 from deepadmm.training.config.network import codes_jointly, has_dense_layer
-from deepadmm.utils.checks import positive_integer, positive_number
+from deepadmm.utils.checks import one_of, positive_integer, positive_number
 
 # Each worker has its own cache of images, so more workers would take too much memory.
 _MAX_WORKERS = 12
@@ -84,7 +85,7 @@ class Signals(LightningDataModule):
         super().__init__()
         self.batch_size, self.workers = positive_integer("data.batch_size", batch_size), workers
         self.seed, self.high_pass, self.zoom_out = 0, high_pass, zoom_out
-        self.has_label_file = labels is not None or labels_key is not None
+        has_label_file = labels is not None or labels_key is not None
         if positive_number("data.zoom_out", zoom_out) < 1:
             raise ValueError(f"data.zoom_out must be 1 or more, got {zoom_out}")
         if not source:
@@ -108,14 +109,14 @@ class Signals(LightningDataModule):
             raise ValueError(
                 f"data.source {source!r} is no file or folder, nor photographs or synthetic"
             )
-        elif self.has_label_file:
+        elif has_label_file:
             signals = read_tensor(source, key)
             names = read_labels(Path(labels or source), labels_key, len(signals))
             self.source = LabelledArrays(signals, names, validation)
         else:
             known = None if codes is None else read_tensor(codes, codes_key)
             self.source = Arrays(read_tensor(source, key), known, validation)
-        if self.has_label_file and not isinstance(self.source, LabelledArrays):
+        if has_label_file and not isinstance(self.source, LabelledArrays):
             raise ValueError("data.labels goes with an array: set it to null for this source")
         if zoom_out > 1 and not isinstance(self.source, Images):
             raise ValueError("data.zoom_out applies only to images from a folder or photographs")
@@ -127,15 +128,22 @@ class Signals(LightningDataModule):
         self._degradation_config = degradation or DegradationConfig()
         self._build_degradation()
 
-    def use_labels(self, needed_by: str) -> None:
-        """Make the batches hold ``labels``, or raise if the source has none."""
-        if self.high_pass or self.zoom_out > 1:
-            key = "high_pass" if self.high_pass else "zoom_out"
-            raise ValueError(f"data.{key} does not apply to {needed_by}")
-        if self._folder:
-            self.source = LabelledImages(*self._folder)
-            self._build_degradation()
-        require(self.source, "labels", needed_by)
+    def provide(self, needs: Collection[str], needed_by: str) -> None:
+        """Make the batches hold what an objective ``needs``, or raise if the source lacks it."""
+        if "labels" in needs:
+            if self.high_pass or self.zoom_out > 1:
+                key = "high_pass" if self.high_pass else "zoom_out"
+                raise ValueError(f"data.{key} does not apply to {needed_by}")
+            if self._folder:
+                self.source = LabelledImages(*self._folder)
+                self._build_degradation()
+        elif isinstance(self.source, LabelledArrays):
+            raise ValueError(
+                "data.labels applies only to model.objective 'classify', or one that needs labels"
+            )
+        for need in needs:
+            one_of(f"each need of {needed_by}", need, ("labels", "codes"))
+            require(self.source, need, needed_by)
 
     def adapt_to(self, network: ADMMNet) -> None:
         """Load the network's threshold weights, and validate only at sizes that it accepts."""
@@ -158,8 +166,11 @@ class Signals(LightningDataModule):
 
     def train_dataloader(self) -> DataLoader[Batch]:
         assert self.trainer is not None
+        data = copy.copy(self)
+        data.trainer = None  # Spawned workers receive a pickle, and a trainer cannot be pickled.
         return DataLoader(
-            _Batches(self, self.trainer.global_rank),
+            range(sys.maxsize),  # type: ignore[arg-type]
+            collate_fn=functools.partial(data.batch, rank=self.trainer.global_rank),
             batch_size=None,
             sampler=_BatchNumbers(self.trainer),
             num_workers=_spare_cores(self.trainer) if self.workers == "auto" else self.workers,
@@ -197,16 +208,6 @@ class Signals(LightningDataModule):
         batch = self.degradation(clean - local_mean(clean) if self.high_pass else clean, random)
         batch |= self.weights.of(samples) if self.weights else {}
         return batch | {name: samples[name] for name in ("codes", "labels") if name in samples}
-
-
-class _Batches(Dataset[Batch]):
-    def __init__(self, data: Signals, rank: int) -> None:
-        # Spawned workers receive a pickle of this object, and a trainer cannot be pickled.
-        self.data, self.rank = copy.copy(data), rank
-        self.data.trainer = None
-
-    def __getitem__(self, number: int) -> Batch:
-        return self.data.batch(number, self.rank)
 
 
 class _BatchNumbers:

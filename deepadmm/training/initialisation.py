@@ -1,6 +1,7 @@
-"""A model's first weights, which come from a saved model or from the training data."""
+"""Building a config's model, with first weights from a saved model or from the training data."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -8,19 +9,90 @@ from torch import Tensor, nn
 from deepadmm.data.degradations import Batch
 from deepadmm.data.weights import weights_in
 from deepadmm.imaging.colour import from_opponent
-from deepadmm.imaging.models import Denoiser, has_context, network_of
+from deepadmm.imaging.models import Denoiser, ImageModel, has_context, network_of
 from deepadmm.imaging.models.measured import MeasuredModel
 from deepadmm.io.models.saved import PRETRAINED, load
+from deepadmm.measurements import Measurement
 from deepadmm.network import ADMMNet
 from deepadmm.network.classifier import Classifier
 from deepadmm.training.callbacks.dead_atoms import initialise_atoms, replace_dead_atoms
-from deepadmm.training.config.network import NetworkConfig, codes_jointly
+from deepadmm.training.config.network import (
+    NetworkConfig,
+    build_network,
+    codes_jointly,
+    has_dense_layer,
+)
 from deepadmm.training.datamodule import Signals
-from deepadmm.training.models import network_input
+from deepadmm.training.objectives.base import Objective
 from deepadmm.training.optim.equivariance import TURNS
 
+ImageModelFactory = Callable[[ADMMNet], ImageModel]
+_IMAGE_MODEL_NEEDS = (
+    "needs an objective that restores images, without data.high_pass or data.weights"
+)
 # Calibration uses this many signal entries or this many samples, whichever is reached first.
 _CALIBRATION_ENTRIES, _CALIBRATION_SAMPLES = 2**15, 256
+
+
+def build_model(
+    network_config: NetworkConfig,
+    objective: Objective,
+    data: Signals,
+    dropout: float,
+    image_model: ImageModelFactory | None,
+) -> nn.Module:
+    """Return a classifier, an image model, or the bare network."""
+    degradation, classifies = data.degradation, "labels" in objective.needs
+    network = build_network(network_config, data.source, channels=degradation.network_channels)
+    objective.check(network)
+    data.adapt_to(network)
+    restores_images = objective.restores and data.images and not classifies
+    suits_image_model = restores_images and not (data.high_pass or data.weights)
+    if objective.crop_margin and not restores_images:
+        raise ValueError("model.margin applies only to an objective that restores images")
+    if not 0 <= 2 * objective.crop_margin < (side := data.source.signal_shape[-1]):
+        raise ValueError(f"model.margin must be at least 0, and less than half of the crop, {side}")
+    if image_model is not None:
+        if not suits_image_model:
+            raise ValueError(f"model.image_model {_IMAGE_MODEL_NEEDS}")
+        if not isinstance(own_model := image_model(network), ImageModel):
+            raise ValueError("model.image_model must be a subclass of ImageModel")
+        return own_model
+    if classifies:
+        return _classifier(network, data, dropout)
+    if degradation.needs_image_model and not suits_image_model:
+        raise ValueError(f"this data.degradation {_IMAGE_MODEL_NEEDS}")
+    if degradation.needs_image_model or (suits_image_model and not has_dense_layer(network)):
+        return degradation.image_model(network) or network
+    return network
+
+
+def _classifier(network: ADMMNet, data: Signals, dropout: float) -> Classifier:
+    if data.batch_size < 2:
+        raise ValueError("a classifier uses batch normalisation: data.batch_size must be 2 or more")
+    if codes_jointly(network):
+        raise ValueError(
+            "a classifier does not go with Joint: a sample's class would depend on its batch"
+        )
+    if data.weights:
+        raise ValueError("a classifier does not go with data.weights")
+    return Classifier(network, data.source.signal_shape, data.source.classes, dropout)
+
+
+@torch.no_grad()
+def network_input(
+    model: nn.Module, batch: Batch, measurement: Measurement | None
+) -> tuple[Tensor, Measurement | None]:
+    """Return the input of the model's network. An image model centres and scales it first."""
+    if not isinstance(model, ImageModel):
+        return batch["observed"], measurement
+    calls: list[tuple[Any, ...]] = []
+    with model.network.register_forward_pre_hook(lambda _, arguments: calls.append(arguments)):
+        model.predict_batch(batch, measurement)
+    if not calls or not calls[0]:
+        raise ValueError(f"to be trained, {type(model).__name__} must call self.network(signal)")
+    signal, own_measurement, *_ = (*calls[0], None)
+    return signal, own_measurement
 
 
 def calibrate_model(model: nn.Module, densities: list[float | None], data: Signals) -> None:
@@ -44,13 +116,10 @@ def draw_atoms(network: ADMMNet, config: NetworkConfig, data: Signals) -> None:
     for index, layer in enumerate(config.layers):
         if layer.init != "random":
             continue
-        if any(densities[:index]):
-            batch, later = calibration_batch(network, data), [None] * (len(densities) - index)
-            inputs = batch["observed"], data.degradation.measurement(batch)
-            shares, weights = [*densities[:index], *later], weights_in(batch, network)
-            network.calibrate(*inputs, density=shares, weights=weights)
         if index:
-            replace_dead_atoms(network, index, data)
+            later = [None] * (len(densities) - index)
+            calibrate_model(network, [*densities[:index], *later], data)
+            replace_dead_atoms(network, data, depth=index)
         initialise_atoms(network, index, data)
 
 

@@ -15,17 +15,21 @@ from deepadmm.io.models.saved import FORMAT_VERSION, require_known_format
 from deepadmm.training.callbacks.dead_atoms import replace_dead_atoms, require_active_atoms
 from deepadmm.training.config.network import NetworkConfig
 from deepadmm.training.datamodule import Signals
-from deepadmm.training.initialisation import calibrate_model, draw_atoms, load_weights
-from deepadmm.training.loss import Loss
-from deepadmm.training.models import ImageModelFactory, build_model
-from deepadmm.training.objectives.base import Objective, Reduction, check_needs
+from deepadmm.training.initialisation import (
+    ImageModelFactory,
+    build_model,
+    calibrate_model,
+    draw_atoms,
+    load_weights,
+)
+from deepadmm.training.objectives.base import Objective, Reduction
 from deepadmm.training.objectives.built_in import OBJECTIVES, ObjectiveName
 from deepadmm.training.optim.equivariance import make_equivariant, orbits_of
 from deepadmm.training.optim.optimiser import build_optimizer, set_peak_rates, warm_cosine
 from deepadmm.training.optim.unit_norm import drop_radial_gradients, normalise_atoms
-from deepadmm.training.step import StepRunner
-from deepadmm.training.validation import Scores
+from deepadmm.training.step import BatchLoss, StepRunner
 from deepadmm.utils.checks import non_negative_number, positive_number
+from deepadmm.utils.tensors import squared_norm
 
 _FIRST_REPLACEMENT_STEP = 16
 
@@ -92,17 +96,15 @@ class TrainingModule(StepRunner):
         self.network_config, self.start_from = network or NetworkConfig(), start_from
         self.objective = OBJECTIVES[objective]() if isinstance(objective, str) else objective
         self.objective.crop_margin = margin
-        self._objective_name = objective if isinstance(objective, str) else type(objective).__name__
+        name = objective if isinstance(objective, str) else type(objective).__name__
+        self._objective_name = f"the objective {name!r}"
         floor = non_negative_number("model.cost_floor", cost_floor)
-        self.loss = Loss(self.objective.reduction or loss, sigma_power, floor)
+        self.loss = BatchLoss(self.objective.reduction or loss, sigma_power, floor)
         self.learning_rate = positive_number("model.learning_rate", learning_rate)
-        scalar_rate = learning_rate if scalar_learning_rate is None else scalar_learning_rate
-        context_rate = learning_rate / 2 if context_learning_rate is None else context_learning_rate
-        self._peaks = [
-            self.learning_rate,
-            positive_number("model.scalar_learning_rate", scalar_rate),
-            positive_number("model.context_learning_rate", context_rate),
-        ]
+        scalar = learning_rate if scalar_learning_rate is None else scalar_learning_rate
+        self.scalar_learning_rate = positive_number("model.scalar_learning_rate", scalar)
+        context = learning_rate / 2 if context_learning_rate is None else context_learning_rate
+        self.context_learning_rate = positive_number("model.context_learning_rate", context)
         self.weight_decay = non_negative_number("model.weight_decay", weight_decay)
         if turns and optimizer != "soap":
             raise ValueError("model.turns needs model.optimizer 'soap'")
@@ -111,13 +113,13 @@ class TrainingModule(StepRunner):
         self.optimizer, self.turns = optimizer, turns
         self.dropout, self._image_model = dropout, image_model
         self._tangent_gradients = True
+        self._scores: list[dict[str, Tensor]] = []
         self._learns_atoms = self.objective.fits_atoms and "dictionary" in self.network_config.learn
 
     def build(self, data: Signals, *, fresh: bool = True) -> None:
         """Build the model and try it on one batch. A run that is not ``fresh`` is being resumed."""
-        if "labels" in self.objective.needs:
-            data.use_labels(f"the objective {self._objective_name!r}")
-        self.data, self._scores = data, Scores(self.objective, data.images)
+        data.provide(self.objective.needs, self._objective_name)
+        self.data = data
         if self.compiles == "step" and data.degradation.varies_in_shape:
             raise ValueError(
                 "model.compile=step needs one shape of batch, and this degradation has many. "
@@ -128,7 +130,6 @@ class TrainingModule(StepRunner):
         config, saved = self.network_config, self.start_from
         self.model = build_model(config, self.objective, data, self.dropout, self._image_model)
         network, is_new = network_of(self.model), saved is None
-        check_needs(self.objective, self._objective_name, network, data)
         describe(self.model)  # It raises if the model cannot be saved.
         is_loaded = saved is not None and fresh and load_weights(self.model, saved)
         try:
@@ -150,7 +151,7 @@ class TrainingModule(StepRunner):
         losses, output, target = self.objective(self.model, batch, measurement)
         if losses.shape != target.shape[:1]:
             raise ValueError(
-                f"the objective {self._objective_name!r} must give one loss for each sample, of "
+                f"{self._objective_name} must give one loss for each sample, of "
                 f"shape {tuple(target.shape[:1])}, but gave the shape {tuple(losses.shape)}"
             )
         return Outcome(self.loss.weighted(losses, batch), output, target)
@@ -170,8 +171,7 @@ class TrainingModule(StepRunner):
         step = self.global_step + 1
         super().optimizer_step(*arguments, **keywords)
         if self.replaces_atoms(step):
-            network = network_of(self.model)
-            replace_dead_atoms(network, len(network.dictionaries), self.data, step)
+            replace_dead_atoms(network_of(self.model), self.data, start=step)
             if self.trainer.world_size > 1:  # Rounding must not let the ranks drift apart.
                 weights = {name: value.cpu() for name, value in self.state_dict().items()}
                 self.load_state_dict(self.trainer.strategy.broadcast(weights))
@@ -184,21 +184,37 @@ class TrainingModule(StepRunner):
     def validation_step(self, batch: Batch) -> None:
         # Validation batches vary in size, and each size would be compiled again.
         with torch.compiler.set_stance("force_eager") if self.compiles else nullcontext():
-            self._scores.add(*self.outcome(batch))
+            loss, output, target = self.outcome(batch)
+        scores = {k: v.to(loss) for k, v in self.objective.metrics(output, target).items()}
+        if "labels" not in self.objective.needs:
+            is_picture = self.data.images and self.objective.restores and not target.is_complex()
+            if is_picture and target.min() >= 0:
+                output = output.real.clamp(0, 1)
+            error = squared_norm(output - target)
+            if self.data.images:
+                scores["psnr"] = -10 * (error / target[0].numel()).log10()
+            else:
+                scores |= {"_error": error, "_energy": squared_norm(target)}
+        self._scores.append(scores | {"loss": loss})
 
     def on_validation_epoch_end(self) -> None:
-        losses, scores = self._scores.finish()
-        self.log("val_loss", self.loss(losses))
-        self.log_dict({f"val_{name}": score for name, score in scores.items()}, prog_bar=True)
+        """Log the mean scores. Every rank validates on the whole set, so none gathers."""
+        batches, self._scores = self._scores, []
+        scores = {name: torch.cat([batch[name] for batch in batches]) for name in batches[0]}
+        self.log("val_loss", self.loss(scores.pop("loss")))
+        if "_error" in scores:
+            ratio = scores.pop("_error").sum() / scores.pop("_energy").sum()
+            scores["nmse_db"] = 10 * ratio.log10()
+        self.log_dict({f"val_{name}": each.mean() for name, each in scores.items()}, prog_bar=True)
 
     def configure_optimizers(self) -> Any:
         orbits = orbits_of(self.model) if self.turns else None
-        optimizer = build_optimizer(self, self.optimizer, self._peaks, self.weight_decay, orbits)
+        optimizer = build_optimizer(self, self.optimizer, self._peaks(), self.weight_decay, orbits)
         self._schedule = LambdaLR(optimizer, warm_cosine(self.trainer.max_steps))
         return [optimizer], [{"scheduler": self._schedule, "interval": "step"}]
 
     def on_train_start(self) -> None:
-        set_peak_rates(self._schedule, self._peaks, self.global_step)
+        set_peak_rates(self._schedule, self._peaks(), self.global_step)
         super().on_train_start()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -210,6 +226,9 @@ class TrainingModule(StepRunner):
         # Adam's moments depend on whether gradients were projected, so an old run keeps its choice.
         self._tangent_gradients = checkpoint.get("deepadmm_tangent_gradients", False)
 
+    def _peaks(self) -> list[float]:
+        return [self.learning_rate, self.scalar_learning_rate, self.context_learning_rate]
+
     def _dry_run(self, batch: Batch) -> None:
         # A classifier runs in eval mode, so that this batch stays out of its running statistics.
         self.model.train("labels" not in self.objective.needs)
@@ -217,7 +236,7 @@ class TrainingModule(StepRunner):
         self.model.train()
         if self.loss.reduction != "mean" and (losses < 0).any():
             raise ValueError(
-                f"the objective {self._objective_name!r} gives negative losses, which have no "
+                f"{self._objective_name} gives negative losses, which have no "
                 "logarithm: set model.loss to mean"
             )
         if (typical := self.objective.typical_loss(target)) is not None:

@@ -1,4 +1,4 @@
-"""Running one training process for each device.
+"""Worker processes, which run the devices of one run or the trials of a sweep.
 
 Lightning's launchers do not suit a sweep. ``ddp`` would repeat the whole command in each process,
 and ``ddp_spawn`` returns neither the callbacks' state nor the original error.
@@ -9,21 +9,20 @@ import pickle
 import re
 import signal
 import threading
-import time
 import traceback
 import warnings
-from collections.abc import Callable
-from multiprocessing import parent_process
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from functools import partial
+from multiprocessing import get_context, parent_process
+from multiprocessing.connection import wait
+from typing import Any
 
 import torch.distributed as dist
-import torch.multiprocessing as multiprocessing
 from lightning.pytorch import Trainer
 
-Result = TypeVar("Result")
-
 _SPAWNING = re.compile("_(spawn|fork|notebook)")
-_POLL_SECONDS, _GRACE_SECONDS = 0.05, 2.0
+_GRACE_SECONDS = 2.0
 
 
 def without_spawning(strategy: Any, trainer: Trainer) -> list[str]:
@@ -39,7 +38,7 @@ def without_spawning(strategy: Any, trainer: Trainer) -> list[str]:
     return []
 
 
-def on_each_device(trainer: Any, work: Callable[[], Result]) -> Result:
+def on_each_device(trainer: Any, work: Callable[[], Any]) -> Any:
     """Run ``work`` on each local rank. Return rank 0's result, or raise any rank's error."""
     cluster = trainer.strategy.cluster_environment
     if cluster.creates_processes_externally:
@@ -50,81 +49,102 @@ def on_each_device(trainer: Any, work: Callable[[], Result]) -> Result:
         "NODE_RANK": str(cluster.node_rank()),
         "WORLD_SIZE": str(trainer.num_devices * trainer.num_nodes),
     }
-    messages = multiprocessing.get_context("spawn").SimpleQueue()
-    processes = multiprocessing.start_processes(
-        _rank, (work, variables, messages), trainer.num_devices, join=False
-    ).processes
+    workers = [
+        Worker(f"the process of device {rank}", variables | {"LOCAL_RANK": str(rank)})
+        for rank in range(trainer.num_devices)
+    ]
+    results: dict[Worker, Any] = {}
     try:
-        result: Result = _listen(processes, messages)
-        return result
+        for worker in workers:
+            worker.start(partial(_run_rank, work))
+        while busy := [worker for worker in workers if worker not in results]:
+            worker, message = next_message(busy)
+            if isinstance(message, BaseException):
+                raise message
+            if not isinstance(message, str):
+                results[worker] = message
+            elif worker is workers[0]:
+                warnings.warn(message, stacklevel=1)
+        return results[workers[0]]
     finally:
-        deadline = time.monotonic() + _GRACE_SECONDS
-        for process in processes:
-            process.join(max(deadline - time.monotonic(), 0))
-            process.kill()
-            process.join()
+        for worker in workers:
+            worker.stop(_GRACE_SECONDS)
 
 
-def cause_of_exit(code: int) -> str:
-    killed = hasattr(signal, "SIGKILL") and code == -signal.SIGKILL
-    return "was killed, perhaps for lack of memory" if killed else f"ended with {code}"
+def _run_rank(work: Callable[[], Any]) -> Any:
+    result = work()
+    if dist.is_initialized():
+        dist.destroy_process_group()
+    return result
 
 
-def end_with_parent() -> None:
-    """Make this process exit when its parent does, even if the parent is killed."""
-    if (parent := parent_process()) is None:
-        return
+class Worker:
+    """A process that is reused for many functions, because importing PyTorch takes seconds."""
 
-    def watch() -> None:
+    def __init__(self, name: str, environment: dict[str, str]) -> None:
+        self.name, self.environment = name, environment
+        self.process: Any = None
+
+    def start(self, work: Callable[[], Any]) -> None:
+        """Send a function to the process. A process that has died is replaced first."""
+        if self.process is None or not self.process.is_alive():
+            context = get_context("spawn")
+            self.pipe, theirs = context.Pipe()
+            process = context.Process(target=_serve, args=(theirs, self.environment))
+            process.start()
+            theirs.close()
+            self.process = process
+        with suppress(OSError):  # ``next_message`` reports a dead process
+            self.pipe.send(work)
+
+    def stop(self, seconds: float | None) -> None:
+        """Let the process end by itself, and kill it after this time."""
+        if self.process is not None:
+            self.pipe.close()
+            self.process.join(seconds)
+            self.process.kill()  # Files are written atomically, so a run can still resume.
+            self.process.join()
+
+
+def next_message(workers: Iterable[Worker]) -> tuple[Worker, Any]:
+    """Wait for a worker's message: its function's result or error, or the text of a warning."""
+    by_pipe: dict[Any, Worker] = {worker.pipe: worker for worker in workers}
+    worker = by_pipe[wait(by_pipe)[0]]
+    with suppress(EOFError, OSError):
+        return worker, worker.pipe.recv()
+    worker.process.join()
+    code = worker.process.exitcode
+    is_killed = hasattr(signal, "SIGKILL") and code == -signal.SIGKILL
+    cause = "was killed, perhaps for lack of memory" if is_killed else f"ended with {code}"
+    return worker, ChildProcessError(f"{worker.name} {cause}")
+
+
+def _serve(pipe: Any, environment: dict[str, str]) -> None:
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    os.environ.update(environment)
+    with suppress(EOFError, ConnectionError, KeyboardInterrupt):
+        while True:
+            work = pipe.recv()
+            with warnings.catch_warnings():
+                warnings.showwarning = lambda message, *_, **__: pipe.send(str(message))
+                try:
+                    result = work()
+                except (Exception, KeyboardInterrupt) as error:
+                    result = _portable(error)
+            pipe.send(result)
+
+
+def _end_with_parent() -> None:
+    """Kill this process when its parent exits, even if the parent is killed."""
+    if parent := parent_process():
         parent.join()
-        # Files are written atomically, and a run resumes from its checkpoint.
         os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
 
-    threading.Thread(target=watch, daemon=True).start()
 
-
-def portable(error: BaseException) -> BaseException:
+def _portable(error: BaseException) -> Any:
     """Return a picklable copy of the error that is being handled, with its traceback as a note."""
     error.add_note(traceback.format_exc())
     try:
-        copy: BaseException = pickle.loads(pickle.dumps(error))
+        return pickle.loads(pickle.dumps(error))
     except Exception:
         return RuntimeError(error.__notes__[-1])
-    return copy
-
-
-def _listen(processes: list[Any], messages: Any) -> Any:
-    results: dict[int, Any] = {}
-    while len(results) < len(processes):
-        codes = [process.exitcode for process in processes]
-        if not messages.empty():
-            rank, message = messages.get()
-            if isinstance(message, Warning):
-                warnings.warn(message, stacklevel=1)
-            elif isinstance(message, BaseException):
-                raise message
-            else:
-                results[rank] = message
-            continue
-        for rank, code in enumerate(codes):
-            if code is not None and rank not in results:
-                raise ChildProcessError(f"the process of device {rank} {cause_of_exit(code)}")
-        time.sleep(_POLL_SECONDS)
-    return results[0]
-
-
-def _rank(rank: int, work: Callable[[], Any], variables: dict[str, str], messages: Any) -> None:
-    def forward(message: Warning | str, *_: Any, **__: Any) -> None:
-        if not rank:
-            messages.put((rank, UserWarning(str(message))))
-
-    end_with_parent()
-    os.environ.update(variables, LOCAL_RANK=str(rank))
-    warnings.showwarning = forward
-    try:
-        result = work()
-        if dist.is_initialized():
-            dist.destroy_process_group()
-    except (Exception, KeyboardInterrupt) as error:
-        result = portable(error)
-    messages.put((rank, result))

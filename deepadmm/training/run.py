@@ -19,13 +19,17 @@ from deepadmm.io.locked_files import RetryingFolder
 from deepadmm.io.models.saved import MODEL
 from deepadmm.reports.run import draw_run
 from deepadmm.training.callbacks.finite_check import FiniteCheck
-from deepadmm.training.callbacks.progress import ProgressLines, StepBar
+from deepadmm.training.callbacks.monitors import ProgressLines, SparsityMonitor, StepBar
 from deepadmm.training.callbacks.recorder import Recorder
-from deepadmm.training.callbacks.sparsity import SparsityMonitor
 from deepadmm.training.config.parser import TrainingCLI, quiet_lightning
 from deepadmm.training.processes import on_each_device, without_spawning
-from deepadmm.training.resuming import ExactResume, expired_timers, prepare_resume
-from deepadmm.training.run_folder import locked, open_folder
+from deepadmm.training.run_folder import (
+    ExactResume,
+    expired_timers,
+    locked,
+    open_folder,
+    prepare_resume,
+)
 
 
 class Summary(NamedTuple):
@@ -58,7 +62,7 @@ def train(
         if not plain and (relaunch or not isinstance(run.trainer.strategy, DDPStrategy)):
             return run.complete(checkpoint)
         rank = functools.partial(_train_rank, [*cli.words, *plain], cli.fresh, folder, checkpoint)
-        summary = on_each_device(run.trainer, rank)
+        summary: Summary = on_each_device(run.trainer, rank)
         run.files.finish()
         return summary
 

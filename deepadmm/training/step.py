@@ -1,26 +1,82 @@
-"""How a training step runs: eagerly, compiled, or as a CUDA graph."""
+"""A training step: its loss, and whether it runs eagerly, compiled, or as a CUDA graph."""
 
+import math
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import torch
 from lightning.pytorch import LightningModule
-from lightning.pytorch.strategies import ParallelStrategy
+from lightning.pytorch.strategies import ParallelStrategy, Strategy
 from torch import Tensor, nn
 
 from deepadmm.data.degradations import Batch
 from deepadmm.training.callbacks.finite_check import largest_gradient, may_read
 from deepadmm.training.cuda_graph import CapturedStep, CudaRecorder, require_capturable
-from deepadmm.training.loss import Loss
+from deepadmm.training.objectives.base import Reduction
 from deepadmm.training.optim.optimiser import contexts_in, place_scalars
 from deepadmm.training.optim.soap import Soap
+
+_LOG_FLOOR = 1e-20
+# Losses outside this range are rescaled: Adam's ε would swamp their gradients, or they overflow.
+_SAFE_LOSSES = 1e-3, 1e12
+_FLOAT32_SQUARES = 1e-33, 1e33
+
+
+@dataclass
+class BatchLoss:
+    """Reduces the samples' losses to one. ``unit`` scales it to suit float32 and Adam's ε."""
+
+    reduction: Reduction
+    sigma_power: float
+    floor: float
+    unit: float = 1.0
+
+    def weighted(self, losses: Tensor, batch: Batch) -> Tensor:
+        """Return ``losses / σ^sigma_power + floor``, (batch,)."""
+        return losses / self._noise_weight(batch) + self.floor
+
+    def __call__(self, losses: Tensor) -> Tensor:
+        if self.reduction == "mean":
+            return losses.mean()
+        losses = losses if self.reduction == "mean_log" else losses.mean()
+        return (losses / self.unit + _LOG_FLOOR).log().mean() + math.log(self.unit)
+
+    def across_ranks(self, losses: Tensor, strategy: Strategy) -> Tensor:
+        """Return a loss for this rank. The ranks' gradients average to the whole batch's."""
+        if self.reduction != "log_mean":
+            return self(losses)
+        whole = strategy.reduce(losses.detach().mean(), reduce_op="mean") + _LOG_FLOOR * self.unit
+        loss: Tensor = whole.log() + (losses.mean() - losses.detach().mean()) / whole
+        return loss
+
+    def minimised(self, loss: Tensor) -> Tensor:
+        """Return the value to backpropagate."""
+        scaled = loss / self.unit if self.reduction == "mean" else loss
+        # FiniteCheck reads only gradients, so a loss that is not finite must make them NaN.
+        return scaled * torch.where(loss.isfinite(), 1.0, torch.nan)
+
+    def set_unit(self, typical: float, batch: Batch, target: Tensor) -> None:
+        """Use the ``typical`` loss as the unit, unless it is in the safe range."""
+        square = float(target.abs().double().square().mean())
+        if square and not _FLOAT32_SQUARES[0] < square < _FLOAT32_SQUARES[1]:
+            raise ValueError(
+                f"the data is of size {math.sqrt(square):.0e}, and its square is beyond float32: "
+                "rescale the data and the thresholds"
+            )
+        size = typical / float(self._noise_weight(batch).mean())
+        self.unit = size if size and not _SAFE_LOSSES[0] < size < _SAFE_LOSSES[1] else 1.0
+
+    def _noise_weight(self, batch: Batch) -> Tensor:
+        other = batch["table"].log().mean((1, 2, 3)).exp() / 255 if "table" in batch else 1.0
+        return torch.where(batch["sigma"] > 0, batch["sigma"], other) ** self.sigma_power
 
 
 class StepRunner(LightningModule):
     """Runs the steps. A subclass defines ``loss``, ``sample_losses`` and ``constrain_weights``."""
 
-    loss: Loss
+    loss: BatchLoss
 
     def __init__(self, compile: bool | Literal["step"], cuda_graph: bool) -> None:
         super().__init__()

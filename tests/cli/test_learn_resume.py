@@ -12,7 +12,7 @@ import torch
 from PIL import Image
 
 import deepadmm as da
-from deepadmm.data import fingerprint
+from deepadmm.data import stream
 from deepadmm.estimators.dictionary import learner
 from deepadmm.io.models import resume_file
 from deepadmm.jobs import learn
@@ -236,11 +236,11 @@ def test_no_input_is_written_over_even_by_force(deepadmm, words, link, name):
 
 
 def test_large_files_are_told_apart_by_a_sample_of_their_blocks(tmp_path, monkeypatch):
-    monkeypatch.setattr(fingerprint, "_MAX_BYTES", 2**17)
+    monkeypatch.setattr(stream, "_MAX_BYTES", 2**17)
     digests = []
     for changed in (None, 2**18, 2**17):
         content = np.zeros(2**19, np.uint8)
         content[changed or []] = 1
         content.tofile(tmp_path / "x")
-        digests.append(fingerprint.fingerprint([tmp_path / "x"]))
+        digests.append(stream.fingerprint([tmp_path / "x"]))
     assert digests[1] != digests[0] == digests[2]

@@ -7,7 +7,7 @@ from torch.optim.optimizer import register_optimizer_step_post_hook
 import deepadmm as da
 from deepadmm.cli import main
 from deepadmm.measurements import Blur, Downsample, Fourier, Mask
-from deepadmm.training.loss import Loss
+from deepadmm.training.step import BatchLoss
 from tests.cuda.shipped import CONFIGS, small
 from tests.cuda.simulated import DEVICE, NAME
 from tests.cuda.simulated_training import count_steps, trainer_flags
@@ -99,12 +99,12 @@ def test_a_pretrained_model_never_waits(case, simulator):
 def test_a_divergence_is_found_late_and_named_by_its_step(
     when, message, simulator, tmp_path, monkeypatch, capsys
 ):
-    calls, minimised = iter(range(1, 99)), Loss.minimised
+    calls, minimised = iter(range(1, 99)), BatchLoss.minimised
 
     def spoiled(self, loss):
         return minimised(self, loss * torch.nan if next(calls) == when else loss)
 
-    monkeypatch.setattr(Loss, "minimised", spoiled)
+    monkeypatch.setattr(BatchLoss, "minimised", spoiled)
     schedule = "--trainer.max_steps=7", "--trainer.val_check_interval=5"
     words = *small("denoise-v2", tmp_path, 2), *schedule, *trainer_flags()
     assert main(["train", f"--output={tmp_path}/run", *words]) == 1

@@ -33,7 +33,7 @@ class Signs(da.data.Source):
 
 
 class MissingRows(da.data.Degradation):
-    provides, takes_any_size = ("measurement",), True
+    takes_any_size = True
 
     def __init__(self, keep: float = 0.5):
         self.keep = keep

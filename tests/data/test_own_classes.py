@@ -91,8 +91,8 @@ def test_a_sweep_varies_their_arguments_and_compares_them_with_built_in_kinds():
 @pytest.mark.parametrize(
     ("word", "cause"),
     [
-        (named("source", "MissingRows"), "is not a subclass of deepadmm.data.Source"),
-        (named("degradation", "Signs"), "is not a subclass of deepadmm.data.Degradation"),
+        (named("source", "MissingRows"), "is not a subclass of Source"),
+        (named("degradation", "Signs"), "is not a subclass of Degradation"),
         (named("source", "Nothing"), "data.source: cannot import"),
         ("--data.source={class_path: deepadmm.data.Source}", "abstract"),
         ("--data.source={class: a.B}", "takes a class_path"),
@@ -133,9 +133,9 @@ CROPS = torch.zeros(2, 1, 16, 16)
         ("Gradients.draw", returning({"clean": CROPS, "observed": CROPS}), "may hold only"),
         ("Gradients.validation_batches", returning([]), "returns no batches"),
         ("Gradients.validation_batches", returning([{"clean": CROPS[..., :9]}]), "of shape"),
-        ("MissingRows.provides", (), "measurement returns Mask"),
-        ("MissingRows.provides", ("measurement", "sigma"), r"keys \['observed', 'sigma'\]"),
-        ("MissingRows.measurement", returning(None), "measurement returns NoneType"),
+        ("MissingRows.provides", ("noise",), "provides may hold only"),
+        ("MissingRows.provides", ("sigma",), r"keys \['observed', 'sigma'\]"),
+        ("MissingRows.measurement", returning(CROPS), "must return a Measurement"),
         ("MissingRows.degrade", returning({"observed": CROPS, "sigma": CROPS}), "one sigma"),
         ("MissingRows.degrade", returning({"observed": CROPS[:, 0], "mask": CROPS}), "of shape"),
     ],

@@ -58,4 +58,4 @@ def test_a_zoom_that_means_nothing_is_refused(ramps):
     with pytest.raises(ValueError, match="zoom_out applies only to images"):
         Signals("synthetic", zoom_out=2)
     with pytest.raises(ValueError, match="zoom_out does not apply"):
-        Signals(ramps, zoom_out=2).use_labels("the objective 'classify'")
+        Signals(ramps, zoom_out=2).provide(["labels"], "the objective 'classify'")

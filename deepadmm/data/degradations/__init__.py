@@ -3,10 +3,9 @@
 import dataclasses
 import warnings
 
-from deepadmm.data.class_paths import ClassSpec, instantiate
-from deepadmm.data.degradations import assorted, camera, jpeg, linear, mri, noise, physics
-from deepadmm.data.degradations.base import BuiltIn, Degradation
-from deepadmm.data.degradations.config import DegradationConfig
+from deepadmm.data.checks import ClassSpec, instantiate
+from deepadmm.data.degradations import assorted, linear, mri, noise
+from deepadmm.data.degradations.base import BuiltIn, Degradation, DegradationConfig
 from deepadmm.data.sources.base import Batch
 from deepadmm.utils.checks import one_of
 
@@ -21,8 +20,8 @@ _KINDS: dict[str, type[BuiltIn]] = {
     "blur": linear.BlurDegradation,
     "downsample": linear.DownsampleDegradation,
     "fourier": linear.FourierDegradation,
-    "physics": physics.PhysicsDegradation,
-    "jpeg": jpeg.JpegCompression,
+    "physics": linear.PhysicsDegradation,
+    "jpeg": linear.JpegCompression,
     "assorted": assorted.Assorted,
     "mri": mri.MriSampling,
 }
@@ -32,11 +31,10 @@ def build_degradation(
     config: DegradationConfig | ClassSpec, signal_shape: tuple[int, ...], images: bool
 ) -> Degradation:
     """Build and set up the degradation that ``data.degradation`` describes."""
-    degradation: Degradation = (
-        _built_in(config)
-        if isinstance(config, DegradationConfig)
-        else instantiate("data.degradation", config, Degradation)
-    )
+    if isinstance(config, DegradationConfig):
+        degradation: Degradation = _built_in(config)
+    else:
+        degradation = instantiate("data.degradation", config, Degradation)
     degradation.setup(signal_shape, images)
     return degradation
 
@@ -59,4 +57,4 @@ def _built_in(config: DegradationConfig) -> BuiltIn:
             stacklevel=1,
         )
     config.check()
-    return camera.CameraNoise(config) if config.camera else kind(config)
+    return noise.CameraNoise(config) if config.camera else kind(config)

@@ -1,7 +1,10 @@
-"""Linear measurements with noise and a data term."""
+"""Degradations that apply one kind of linear measurement, and then add noise."""
 
+import copy
 import math
+import re
 from abc import abstractmethod
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,22 +12,37 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from deepadmm.data.checks import import_class, instantiate
 from deepadmm.data.degradations.base import BuiltIn
 from deepadmm.data.degradations.noise import add_noise, draw_uniform
 from deepadmm.data.sources.arrays import read_tensor
 from deepadmm.data.sources.base import Batch
-from deepadmm.imaging import Inpainter
+from deepadmm.imaging import Inpainter, JpegRestorer
+from deepadmm.imaging.models import has_context
 from deepadmm.io.arrays import read_array
-from deepadmm.measurements import Blur, Downsample, Fourier, Identity, Mask, Matrix, Measurement
+from deepadmm.io.images.jpeg import standard_table
+from deepadmm.measurements import (
+    Blur,
+    Downsample,
+    Fourier,
+    Identity,
+    Mask,
+    Matrix,
+    Measurement,
+    Physics,
+)
+from deepadmm.measurements.jpeg import BLOCK, LEVEL_SHIFT, Jpeg
 from deepadmm.network import ADMMNet
 
 _DATA_TERM = "weight", "loss", "radius"
+_PHYSICS = "degradation.physics"
 
 
 class LinearDegradation(BuiltIn):
     """The data ``A s + noise``. A batch holds those arguments of A that differ between samples."""
 
     keys = BuiltIn.keys | {"impulse", "photons", "relative", *_DATA_TERM}
+    ignored_keys = BuiltIn.ignored_keys - {"file"}
     # The argument of the measurement that ``file`` or ``default_array`` gives.
     argument = ""
 
@@ -93,8 +111,6 @@ class LinearDegradation(BuiltIn):
 
 
 class IdentityDegradation(LinearDegradation):
-    ignored_keys = BuiltIn.ignored_keys - {"file"}
-
     def build(self, arguments: dict[str, Any], term: dict[str, Any]) -> Measurement:
         return Identity(**term)
 
@@ -187,3 +203,68 @@ def _random_mask(clean: Tensor, keep: float, random: np.random.Generator) -> Ten
     """Return a mask for each sample, which all its channels share."""
     shape = (len(clean), 1, *clean.shape[2:]) if clean.ndim > 2 else clean.shape
     return torch.from_numpy(random.random(shape) < keep)
+
+
+class PhysicsDegradation(LinearDegradation):
+    keys = LinearDegradation.keys | {"physics"}
+    takes_any_size = False
+
+    def shared_on(self, device: torch.device) -> dict[str, Any]:
+        config = self.config
+        if config.physics is None:
+            raise ValueError(f"measurement physics needs {_PHYSICS}, with its class_path")
+        spec = dict(config.physics)
+        if isinstance(given := spec.get("init_args"), dict):
+            spec["init_args"] = {k: read_tensor(v) if is_npy(v) else v for k, v in given.items()}
+        # A random physics must be the same in every run and every process.
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(0)
+            operator = instantiate(_PHYSICS, spec)
+        physics = Physics(operator, weight=config.weight, loss=config.loss, radius=config.radius)
+        return {"physics": physics.requires_grad_(False).to(device)}
+
+    def build(self, arguments: dict[str, Any], term: dict[str, Any]) -> Measurement:
+        # A copy keeps the results of probing the operator, which takes many calls.
+        physics: Physics = copy.copy(arguments["physics"])
+        physics.weight, physics.data_radius = term["weight"], term["radius"]
+        return physics
+
+    def shared_measurement(self) -> None:
+        return None  # a DeepInverse object cannot be saved
+
+
+def is_npy(argument: Any) -> bool:
+    """Return True if an entry of ``init_args`` names an array file."""
+    return isinstance(argument, str) and argument.lower().endswith(".npy")
+
+
+def is_deepinv_class(spec: Mapping[str, Any]) -> bool:
+    """Return True if building ``spec`` runs only DeepInverse's own code."""
+    path = str(spec.get("class_path"))
+    if not re.fullmatch(r"deepinv\.physics\.\w+", path):
+        return False
+    kind, base = import_class(_PHYSICS, path), import_class(_PHYSICS, "deepinv.physics.Physics")
+    return isinstance(kind, type) and issubclass(kind, base)
+
+
+class JpegCompression(BuiltIn):
+    """Quantised block DCT coefficients. Batches hold each sample's quantisation ``table``."""
+
+    keys = BuiltIn.keys | {"quality"}
+    size_multiple = BLOCK
+
+    def degrade(self, clean: Tensor, random: np.random.Generator) -> Batch:
+        # Artefacts change fastest at low quality, so the draw is log-uniform.
+        low, high = np.log(np.broadcast_to(self.config.quality, 2))
+        qualities = np.exp(random.uniform(low, high, len(clean))).round()
+        tables = np.stack([standard_table(int(quality)) for quality in qualities])
+        batch = {"table": torch.from_numpy(tables[:, None]).to(clean)}
+        jpeg = self.measurement(batch)
+        exact = jpeg.quantise(clean - LEVEL_SHIFT) + jpeg(torch.full_like(clean, LEVEL_SHIFT))
+        return batch | add_noise(exact, self.config, random, self.images)
+
+    def measurement(self, batch: Batch) -> Jpeg:
+        return Jpeg(batch["table"] / 255)
+
+    def image_model(self, network: ADMMNet) -> nn.Module:
+        return JpegRestorer(network, learned_update=has_context(network))

@@ -1,24 +1,35 @@
-"""Gaussian, Poisson and impulse noise, and data terms that scale with the noise."""
+"""Gaussian, Poisson, impulse and camera noise, and data terms that scale with the noise."""
+
+import io
 
 import numpy as np
 import torch
+import torch.nn.functional as F
+from PIL import Image
 from torch import Tensor, nn
 
-from deepadmm.data.degradations.base import BuiltIn
-from deepadmm.data.degradations.config import DegradationConfig, Level
+from deepadmm.data.degradations.base import BuiltIn, DegradationConfig, Level
 from deepadmm.data.sources.base import Batch
-from deepadmm.imaging import Denoiser
+from deepadmm.imaging import CameraDenoiser, Denoiser
+from deepadmm.imaging.colour import from_opponent
+from deepadmm.imaging.noise.levels import MIDDLE_BAND
+from deepadmm.measurements.jpeg import BLOCK
 from deepadmm.network import ADMMNet
 from deepadmm.utils.tensors import per_sample, sample_sum, squared_norm
 
 # Relative to the data's peak, this is the rounding error of a blur and the lowest noise level.
 _ROUNDING = 1e-5
+# The probabilities that a camera's sample has no noise, is grey, has white noise, or is a JPEG.
+_CLEAN, _GREY, _WHITE, _COMPRESSED = 0.15, 0.1, 0.1, 0.6
+# The probabilities of enlarging a noisy and a clean sample. A sensor is finer than its lens.
+_ENLARGED = 0.85, 0.1
+# The range of the true level divided by the reported one, which imitates an estimate's error.
+_LEVEL_ERROR = 0.7, 2.0
 
 
 class Noise(BuiltIn):
     """Noise on the signal itself, with no measurement."""
 
-    provides = ("sigma",)
     keys = BuiltIn.keys | {"impulse", "photons", "camera"}
 
     def degrade(self, clean: Tensor, random: np.random.Generator) -> Batch:
@@ -107,3 +118,100 @@ def _extremes(exact: Tensor, images: bool) -> tuple[Tensor, Tensor]:
         raise ValueError("degradation.impulse needs real data, and this is complex")
     low, high = (per_sample(end, exact) for end in exact.flatten(1).aminmax(dim=1))
     return (low.clamp_max(0), high.clamp_min(1)) if images else (low, high)
+
+
+class CameraNoise(Noise):
+    """Camera noise on RGB images. Some samples stay clean, so that the model learns texture.
+
+    The noise is Gaussian, and then filtered to imitate demosaicing and the camera's own smoothing.
+    Colour noise is coarser than luminance noise, and both vary with brightness and position. The
+    result is clipped, rounded and often compressed.
+
+    ``sigma`` is the level of the white noise that has the same energy in ``MIDDLE_BAND``.
+    """
+
+    def setup(self, signal_shape: tuple[int, ...], images: bool) -> None:
+        super().setup(signal_shape, images)
+        config = self.config
+        if config.has_other_noise or config.snr is not None or not np.min(config.sigma):
+            raise ValueError("degradation.camera needs a positive sigma, and no other noise")
+        if not (images and signal_shape[:1] == (3,)):
+            raise ValueError("degradation.camera needs images, with data.channels 3")
+
+    def degrade(self, clean: Tensor, random: np.random.Generator) -> Batch:
+        low, high = np.broadcast_to(self.config.sigma, 2)
+        levels = [_log_uniform(low, high, random) / 255 for _ in clean]
+        pairs = [
+            _photograph(image, level, random) for image, level in zip(clean, levels, strict=True)
+        ]
+        targets, noisy = (torch.stack(images) for images in zip(*pairs, strict=True))
+        return {"clean": targets, "observed": noisy, "sigma": torch.tensor(levels)}
+
+    def image_model(self, network: ADMMNet) -> nn.Module:
+        return CameraDenoiser(network)
+
+
+def _photograph(clean: Tensor, level: float, random: np.random.Generator) -> tuple[Tensor, Tensor]:
+    is_clean, is_grey, is_white, is_compressed = (
+        random.random(4) < (_CLEAN, _GREY, _WHITE, _COMPRESSED)
+    ).tolist()
+    if random.random() < _ENLARGED[is_clean]:
+        scale = _log_uniform(1.5, 4, random)
+        larger = F.interpolate(clean[None], scale_factor=scale, mode="bicubic")
+        clean = larger[0, :, : clean.shape[1], : clean.shape[2]].clamp(0, 1)
+    if is_grey:
+        clean = clean.mean(0).expand_as(clean)
+    if is_clean:
+        return clean, clean
+    noise = _filtered_noise(clean.shape[1:], is_white, random) * _envelope(clean, random)
+    noise = noise.mean(0).expand_as(noise) if is_grey else noise
+    noisy = clean + level * _log_uniform(*_LEVEL_ERROR, random) * noise
+    samples = (255 * noisy).round().clamp(0, 255).byte().movedim(0, -1).numpy()
+    samples = _compress(samples, random) if is_compressed else samples
+    return clean, torch.from_numpy(samples / np.float32(255)).movedim(-1, 0)
+
+
+def _filtered_noise(size: torch.Size, is_white: bool, random: np.random.Generator) -> Tensor:
+    """Return RGB noise whose opponent planes have the spectra ``gain / √(1 + (f/corner)^2p)``."""
+    white = torch.from_numpy(random.standard_normal((3, *size), np.float32))
+    if is_white:
+        return white
+    frequency = torch.hypot(torch.fft.fftfreq(size[0])[:, None], torch.fft.rfftfreq(size[1]))
+    corner, order = _log_uniform(0.13, 0.45, random), random.uniform(1.5, 3.5)
+    is_as_fine = random.random() < 0.15  # imitates a camera that does not smooth colours
+    colour_corner = corner if is_as_fine else _log_uniform(0.045, min(corner, 0.2), random)
+    colour_gain = _log_uniform(*((0.8, 1.2) if is_as_fine else (0.3, 1.6)), random)
+
+    def spectrum(corner: float, at: Tensor) -> Tensor:
+        return (1 + (at / corner) ** (2 * order)).rsqrt()
+
+    gains = [colour_gain * _log_uniform(0.7, 1.4, random) for _ in range(2)]
+    colours = [gain * spectrum(colour_corner, frequency) for gain in gains]
+    band = torch.linspace(*MIDDLE_BAND, 16)
+    unit = ((spectrum(corner, band).square() * band).sum() / band.sum()).sqrt()
+    filters = torch.stack([spectrum(corner, frequency), *colours]) / unit
+    return from_opponent(torch.fft.irfft2(torch.fft.rfft2(white) * filters, size)[None])[0]
+
+
+def _envelope(clean: Tensor, random: np.random.Generator) -> Tensor:
+    """Return a patchy gain with an RMS of 1, which is a random function of the brightness."""
+    slope, bend = random.uniform(-1.6, 0.8), random.uniform(-2.5, 0.3)
+    centred = torch.lerp(clean, clean.mean(0), random.random()) - 0.4
+    patches = torch.from_numpy(random.standard_normal((1, 1, *clean.shape[1:]), np.float32))
+    patches = 3 * F.avg_pool2d(patches, 3, 1, 1)[0] * random.uniform(0, 0.35)
+    envelope = (slope * centred + bend * centred.square() + patches).exp()
+    return envelope / envelope.square().mean().sqrt()
+
+
+def _compress(samples: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """Compress as a JPEG whose block grid has a random offset, as in a cropped photograph."""
+    top, left = random.integers(BLOCK, size=2)
+    padded, file = np.pad(samples, ((top, 0), (left, 0), (0, 0)), "symmetric"), io.BytesIO()
+    quality = round(101 - _log_uniform(2, 45, random))
+    Image.fromarray(padded).save(file, "JPEG", quality=quality, subsampling=int(random.integers(3)))
+    with Image.open(file) as image:
+        return np.asarray(image)[top:, left:]
+
+
+def _log_uniform(low: float, high: float, random: np.random.Generator) -> float:
+    return float(np.exp(random.uniform(np.log(low), np.log(high))))

@@ -26,8 +26,7 @@ class Arrays(Source):
         self.arrays = {"clean": signals, "rows": torch.arange(len(signals))}
         if codes is not None:
             self.arrays["codes"], self.provides = codes, {"codes"}
-        parts = base.split_indices(len(signals), validation, base.VALIDATION_BATCH)
-        self.training, self.validation = parts
+        self.training, self.validation = base.split(np.arange(len(signals)), validation)
 
     def draw(self, count: int, random: np.random.Generator) -> Batch:
         return self.rows(random.choice(self.training, count))

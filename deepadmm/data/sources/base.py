@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -52,8 +53,9 @@ class Source(ABC):
         return self.draw(count, random)
 
 
-def split_indices(count: int, held_out: int | None, limit: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return training and validation indices. All seeds share them, so runs are comparable."""
+def split(items: Any, held_out: int | None, limit: int = VALIDATION_BATCH) -> tuple[Any, Any]:
+    """Return training and validation arrays. All seeds share them, so runs are comparable."""
+    items, count = np.asarray(items), len(items)
     held_out = min(max(count // 10, 1), limit) if held_out is None else held_out
     if not 0 < held_out < count:
         raise ValueError(
@@ -61,7 +63,7 @@ def split_indices(count: int, held_out: int | None, limit: int) -> tuple[np.ndar
             "training and validation each need at least one"
         )
     order = np.random.default_rng(0).permutation(count)
-    return np.sort(order[held_out:]), np.sort(order[:held_out])
+    return items[np.sort(order[held_out:])], items[np.sort(order[:held_out])]
 
 
 def rows_per_batch(signal_shape: Sequence[int]) -> int:

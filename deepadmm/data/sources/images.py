@@ -64,7 +64,7 @@ class Images(Source):
                 size = [max(min(n, _VALIDATION_SIDE) // side, 1) * side for n in image.shape[1:]]
                 yield {"clean": _centre_crop(image, size)[None].clone()}
 
-    def _find_files(self, location: str, validation: int | None) -> list[list[Path]]:
+    def _find_files(self, location: str, validation: int | None) -> Sequence[list[Path]]:
         """Return the training files and the validation files."""
         if held_out := photographs.SOURCES.get(location):
             return [photographs.photographs(names) for names in (photographs.TRAINING, held_out)]
@@ -77,8 +77,7 @@ class Images(Source):
                 "Training treats every image as clean. Give it a folder of the clean ones alone.",
                 stacklevel=1,
             )
-        parts = base.split_indices(len(paths), validation, _MAX_VALIDATION_IMAGES)
-        return [[paths[index] for index in part] for part in parts]
+        return base.split(paths, validation, _MAX_VALIDATION_IMAGES)
 
     def _random_crop(self, image: Tensor, random: np.random.Generator) -> Tensor:
         side = span = self.signal_shape[-1]
@@ -142,13 +141,12 @@ class LabelledImages(Images):
             if readable := [(path, image) for path, image in read if image is not None]:
                 yield self._batch(readable)
 
-    def _find_files(self, location: str, validation: int | None) -> list[list[Path]]:
+    def _find_files(self, location: str, validation: int | None) -> Sequence[list[Path]]:
         paths, names = zip(*labelled_images(Path(location)).items(), strict=True)
         self.classes = sorted(set(names))
         self.labels = dict(zip(paths, base.number_classes(names, self.classes), strict=True))
         self.signal_shape = (self.signal_shape[0], *(_common_size(paths) or self.signal_shape[1:]))
-        parts = base.split_indices(len(paths), validation, base.VALIDATION_BATCH)
-        return [[paths[index] for index in part] for part in parts]
+        return base.split(paths, validation)
 
     def _batch(self, images: Sequence[tuple[Path, Tensor]]) -> Batch:
         labels = torch.tensor([self.labels[path] for path, _ in images])

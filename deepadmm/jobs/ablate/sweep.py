@@ -14,7 +14,7 @@ from typing import Any
 
 from deepadmm.io.atomic import atomic_write
 from deepadmm.io.process_lock import try_lock
-from deepadmm.training.config.files import find_config, read_config, unknown_key
+from deepadmm.training.config.files import as_text, find_config, read_config, unknown_key
 from deepadmm.training.config.parser import TrainingCLI, quiet_lightning
 from deepadmm.training.run import train
 from deepadmm.training.run_folder import CHECKPOINT, is_leader
@@ -194,21 +194,17 @@ def _digest(config: str) -> str:
 def _choices(axis: str, values: Any) -> dict[str, list[str]]:
     """Return each label's arguments, from a list of values or from named sets of overrides."""
     if isinstance(values, list) and values:
-        return {_as_text(value): _as_arguments({axis: value}) for value in values}
+        return {as_text(value): _as_arguments({axis: value}) for value in values}
     if isinstance(values, dict) and values:
-        return {_as_text(name): _as_arguments(changes or {}) for name, changes in values.items()}
+        return {as_text(name): _as_arguments(changes or {}) for name, changes in values.items()}
     raise ValueError(f"grid entry {axis!r} must be a list of values, or named sets of overrides")
 
 
 def _as_arguments(overrides: Any) -> list[str]:
     if not isinstance(overrides, dict):
         raise ValueError(f"overrides must map config keys to values, got {overrides!r}")
-    return [f"--{key}={_as_text(value)}" for key, value in overrides.items()]
+    return [f"--{key}={as_text(value)}" for key, value in overrides.items()]
 
 
 def _flags(words: Sequence[str]) -> set[str]:
     return {word.partition("=")[0] for word in words}
-
-
-def _as_text(value: Any) -> str:
-    return value if isinstance(value, str) else json.dumps(value, default=str, ensure_ascii=False)

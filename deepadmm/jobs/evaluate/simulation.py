@@ -16,8 +16,8 @@ from PIL import Image
 from torch import Tensor
 
 from deepadmm.data.degradations import DegradationConfig, build_degradation
+from deepadmm.data.degradations.linear import is_deepinv_class
 from deepadmm.data.degradations.mri import cartesian_mask
-from deepadmm.data.degradations.physics import is_deepinv_class
 from deepadmm.data.sources.base import rows_per_batch
 from deepadmm.data.sources.images import tiles
 from deepadmm.data.weights import ThresholdWeights, weights_in

@@ -51,27 +51,27 @@ def initialise_atoms(network: ADMMNet, layer: int, data: Signals) -> None:
 
 
 @torch.no_grad()
-def replace_dead_atoms(network: ADMMNet, depth: int, data: Signals, start: int = 0) -> float:
-    """Replace dead and duplicate atoms in the first ``depth`` layers, from batch ``start`` on.
+def replace_dead_atoms(network: ADMMNet, data: Signals, *, depth: int = 0, start: int = 0) -> float:
+    """Replace dead and duplicate atoms in all layers or the first ``depth``, from batch ``start``.
 
     Return the first layer's threshold above which no atom could get a nonzero code on those
     batches. It is infinite if some atom is already in use.
     """
-    layers = [_Usage(network, index) for index in range(depth)]
+    layers = [_Usage(network, index) for index in range(depth or len(network.dictionaries))]
     for batch, state in _states(network, data, start):
         signals = state.signal, *state.codes
         for layer, signal, code in zip(layers, signals, state.codes, strict=False):
             layer.observe(signal, code, batch)
         if all(layer.has_enough_data for layer in layers):
             break
-    for index, layer in enumerate(layers):
-        _assign(network, index, *layer.replacements())
+    for layer in layers:
+        layer.replace_atoms()
     return layers[0].limit
 
 
 def require_active_atoms(network: ADMMNet, data: Signals) -> None:
     """Replace dead atoms, and raise if the threshold is too high for any atom to be used."""
-    limit = replace_dead_atoms(network, len(network.dictionaries), data)
+    limit = replace_dead_atoms(network, data)
     if limit <= (threshold := _least_threshold(network, 0, data.batch(0))):
         raise ValueError(
             f"nothing can be learned: the first layer's threshold is {threshold:.3g}, and "
@@ -134,8 +134,8 @@ class _Usage:
         pool = torch.cat([self.candidates, drawn])
         self.candidates = pool[squared_norm(pool).topk(min(wanted, len(pool))).indices]
 
-    def replacements(self) -> tuple[Tensor, Tensor]:
-        return replacement_atoms(
+    def replace_atoms(self) -> None:
+        which, atoms = replacement_atoms(
             self.dictionary.atoms(),
             self.energies,
             self.candidates,
@@ -143,6 +143,7 @@ class _Usage:
             getattr(self.dictionary, "stride", ()),
             one_sided=self.one_sided,
         )
+        _assign(self.network, self.layer, which, atoms)
 
 
 def _states(network: ADMMNet, data: Signals, start: int) -> Iterator[tuple[Batch, ADMMState]]:

@@ -51,22 +51,13 @@ class FiniteCheck(Callback):
         if "largest_gradient" in outputs:  # A CUDA graph calls no hooks.
             self._record(trainer, module, trainer.global_step, outputs["largest_gradient"])
 
-    def on_validation_start(self, trainer: Trainer, module: LightningModule) -> None:
-        self._check(trainer)
-
-    def on_save_checkpoint(self, trainer: Trainer, *_: Any) -> None:
-        self._check(trainer)
-
-    def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
-        self._check(trainer)
-
     def _record(self, trainer: Trainer, learner: Any, step: int, size: Tensor) -> None:
         self._unread[step] = size
         # A scaler synchronises at every step anyway, and replacing atoms needs finite weights.
         if may_read(trainer, step) or _scaler(trainer) is not None or learner.replaces_atoms(step):
             self._check(trainer)
 
-    def _check(self, trainer: Trainer) -> None:
+    def _check(self, trainer: Trainer, *_: Any) -> None:
         unread, losses, self._unread, self._losses = self._unread, self._losses, {}, []
         sizes = torch.stack([*unread.values()]).tolist() if unread else []
         for step, size in zip(unread, sizes, strict=True):
@@ -83,6 +74,8 @@ class FiniteCheck(Callback):
                         stacklevel=1,
                     )
 
+    on_validation_start = on_save_checkpoint = on_train_end = _check  # type: ignore[assignment]
+
 
 def _scaler(trainer: Trainer) -> Any:
     scaler = getattr(trainer.precision_plugin, "scaler", None)
@@ -96,9 +89,7 @@ def _require_routine_overflow(trainer: Trainer, step: int, losses: list[Tensor])
         finite = bool(torch.stack(losses).isfinite().all())
         if trainer.strategy.reduce_boolean_decision(finite, all=True):
             return
-    hint = (
-        "" if scaler is None else " trainer.precision=bf16-mixed has a wider range than 16-mixed."
-    )
+    hint = " trainer.precision=bf16-mixed has a wider range than 16-mixed." if scaler else ""
     raise FloatingPointError(
         f"the loss or its gradient is not finite at step {step}. "
         f"The last good model and checkpoint are in {trainer.default_root_dir}. "

@@ -1,8 +1,14 @@
-"""Finding and reading config files."""
+"""Finding and reading config files, and the relative paths in them.
+
+A run's paths stay relative, so that a project can be moved. The first line of its config records
+the base directory ("home") that they start from.
+"""
 
 import difflib
+import json
 import math
-from collections.abc import Iterable
+import re
+from collections.abc import Collection, Iterable, Iterator
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -10,12 +16,30 @@ from typing import Any
 import yaml
 from jsonargparse import get_loader
 
+from deepadmm.data.degradations.linear import is_npy
+from deepadmm.data.sources import photographs
 from deepadmm.io.models.descriptions import MAX_NESTING
+from deepadmm.io.models.saved import PRETRAINED, VERSIONED_NAMES
 from deepadmm.io.text import read_text
 
 _MAX_VALUES = 100_000
 _BUILT_IN = Path(str(files("deepadmm"))) / "configs"
 _GREY_RUN, _OLD_GREY_RUN = "runs/denoise-v2", "runs/denoise-grey"
+CONFIG = "config.yaml"
+_HEADING = "# Relative paths start from "
+_LAYERS, _PHYSICS = "model.network.layers", "data.degradation.physics"
+# These keys may hold a path. Each is listed with its values that are names and not paths.
+_PATH_KEYS: dict[str, Collection[str]] = {
+    "data.source": (*photographs.SOURCES, "synthetic"),
+    "data.codes": (),
+    "data.labels": (),
+    "data.weights": (),
+    "data.degradation.file": (),
+    "data.degradation.coils": (),
+    _PHYSICS: (),
+    "model.start_from": (*PRETRAINED, *VERSIONED_NAMES),
+    _LAYERS: ("random", "smooth", "planted"),
+}
 
 
 def find_config(name: str | Path, beside: Path = Path()) -> Path:
@@ -104,6 +128,11 @@ def read_config(path: Path) -> dict[str, Any]:
     return config
 
 
+def as_text(value: Any) -> str:
+    """Return a config's value as the command line would give it."""
+    return value if isinstance(value, str) else json.dumps(value, default=str, ensure_ascii=False)
+
+
 def unknown_key(key: str, known: Iterable[str]) -> ValueError:
     """Return the error for ``key``, which suggests the most similar of the ``known`` keys."""
 
@@ -114,3 +143,61 @@ def unknown_key(key: str, known: Iterable[str]) -> ValueError:
     return ValueError(
         f"unknown key {key!r}. The nearest valid one is {max(known, key=similarity)!r}."
     )
+
+
+def recorded_from(home: Path, config: str) -> str:
+    """Return the text of config.yaml, with paths relative to ``home`` and not to the cwd."""
+    if home != Path.cwd():
+        values = yaml.safe_load(config)
+        for key, section, name in _paths(values):
+            path = Path(section[name]).absolute()
+            text = str(path.relative_to(home) if path.is_relative_to(home) else path)
+            section[name] = f"./{text}" if text in _PATH_KEYS[key] else text
+        config = yaml.safe_dump(values, sort_keys=False, allow_unicode=True)
+    return f"{_HEADING}{json.dumps(str(home))}\n{config}"
+
+
+def read_from_here(file: Path) -> tuple[dict[str, Any], Path]:
+    """Return a run's config as plain values, with paths that work from the cwd, and its home.
+
+    If the files have left the recorded home, look in the cwd and in the run's parent folders.
+    """
+    config = read_config(file)
+    paths = [(part, name) for _, part, name in _paths(config) if not Path(part[name]).is_absolute()]
+    recorded = re.match(rf'{_HEADING}("(?:[^"\\]|\\["\\u])*")', read_text(file))
+    homes = [Path(json.loads(recorded[1]))] if recorded else []
+    home = max(
+        [*homes, Path.cwd(), *file.resolve().parents],
+        key=lambda home: sum((home / section[name]).exists() for section, name in paths),
+    )
+    for section, name in paths:
+        section[name] = str(home / section[name])
+    return config, home
+
+
+def path_overrides(config: dict[str, Any]) -> list[str]:
+    """Return the arguments that set each key of ``config`` that holds a path."""
+    values = {key: _at(config, key) for key, _, _ in _paths(config)}
+    return [f"--{key}={as_text(value)}" for key, value in values.items()]
+
+
+def _paths(config: dict[str, Any]) -> Iterator[tuple[str, Any, Any]]:
+    """Yield each path's dotted key, the mapping or list that holds it, and its index there."""
+    for key, words in _PATH_KEYS.items():
+        (parent, _, last), value = key.rpartition("."), _at(config, key)
+        places: list[tuple[Any, Any]] = [] if value is None else [(_at(config, parent), last)]
+        if key == _LAYERS and isinstance(value, list):
+            places = [(layer, "init") for layer in value if _at(layer, "init")]
+        elif isinstance(value, list):
+            places = [(value, index) for index in range(len(value))]
+        elif key == _PHYSICS and isinstance(arguments := _at(value, "init_args"), dict):
+            places = [(arguments, name) for name in arguments if is_npy(arguments[name])]
+        for section, name in places:
+            if isinstance(section[name], str) and section[name] not in words:
+                yield key, section, name
+
+
+def _at(config: Any, key: str) -> Any:
+    for name in key.split("."):
+        config = config.get(name) if isinstance(config, dict) else None
+    return config

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Literal
 
 import torch
@@ -10,8 +9,8 @@ from torch import Tensor, nn
 
 from deepadmm.data.checks import require
 from deepadmm.data.sources import Source
+from deepadmm.data.sources.arrays import read_tensor
 from deepadmm.dictionaries import ConvDictionary, DenseDictionary, Dictionary
-from deepadmm.io.arrays import read_array
 from deepadmm.io.models.descriptions import check_depth
 from deepadmm.io.penalties import read_shrinkage
 from deepadmm.layers.z_update import penalty_of
@@ -110,21 +109,10 @@ def build_network(config: NetworkConfig, source: Source, channels: int | None = 
             )
         atoms = dictionaries[-1].atoms().detach()
         atoms.movedim(0, -1).mul_(own_factors)
-    return ADMMNet(
-        dictionaries,
-        iterations=config.iterations,
-        threshold=[_threshold(*pair) for pair in zip(config.layers, factors, strict=True)],
-        mu=[layer.mu for layer in config.layers],
-        rho=config.rho,
-        relaxation=config.relaxation,
-        shrinkage=kinds,
-        learn=config.learn,
-        untied=config.untied,
-        gradient=config.gradient,
-        scaling=config.scaling,
-        start=config.start,
-        smooth=config.smooth,
-    )
+    arguments = {name: v for name, v in vars(config).items() if name not in ("layers", "complex")}
+    thresholds = [_threshold(*pair) for pair in zip(config.layers, factors, strict=True)]
+    arguments.update(shrinkage=kinds, threshold=thresholds, mu=[each.mu for each in config.layers])
+    return ADMMNet(dictionaries, **arguments)
 
 
 def codes_jointly(network: ADMMNet) -> bool:
@@ -161,8 +149,7 @@ def _dictionary(
         random = ConvDictionary(shape[0], layer.atoms, layer.kernel_size).to_tensor().detach()
         return ConvDictionary.from_tensor(_smoothed(random), stride=layer.stride)
     if layer.init != "random":
-        values = torch.from_numpy(read_array(Path(layer.init)))
-        values = values.to(torch.cfloat if values.is_complex() else torch.float32)
+        values = read_tensor(layer.init)
         if layer.kernel_size is None:
             return DenseDictionary.from_tensor(values)
         return ConvDictionary.from_tensor(values, stride=layer.stride)

@@ -1,26 +1,37 @@
-"""LightningCLI, with built-in configs and one-line errors."""
+"""LightningCLI, with built-in configs, a check of every key, and one-line errors."""
 
-import json
+import dataclasses
 import logging
 import warnings
 from argparse import ArgumentError
 from collections import deque
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args, get_type_hints
 
 from jsonargparse import Namespace
+from lightning.pytorch import Trainer
 from lightning.pytorch.accelerators import CUDAAccelerator
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from deepadmm.training.config.class_overrides import merge_class_overrides
-from deepadmm.training.config.files import find_config, parse_yaml, read_run_configs
-from deepadmm.training.config.keys import Keys
+from deepadmm.data.checks import import_class
+from deepadmm.data.degradations import DegradationConfig
+from deepadmm.data.sources import SyntheticConfig
+from deepadmm.training.config.files import (
+    as_text,
+    find_config,
+    parse_yaml,
+    read_run_configs,
+    unknown_key,
+)
+from deepadmm.training.config.network import LayerConfig, NetworkConfig
 from deepadmm.training.datamodule import Signals
 from deepadmm.training.module import TrainingModule
-from deepadmm.utils.checks import positive_integer
+from deepadmm.training.objectives.base import Objective
+from deepadmm.training.objectives.built_in import OBJECTIVES
+from deepadmm.utils.checks import one_of, positive_integer
 
 _TRAINER_DEFAULTS = {
     "trainer.max_steps": 1000,
@@ -50,6 +61,15 @@ _NOT_APPLICABLE = (
     ".*does not support code generation for complex operators",  # they only occur between FFTs
     ".*Detected call of `lr_scheduler.step..` before",  # the scaler skipped the first step
 )
+_CLASSES: dict[str, Any] = {"model": TrainingModule, "data": Signals, "trainer": Trainer}
+_SECTIONS: dict[str, Any] = {
+    "model.network": NetworkConfig,
+    "model.network.layers": LayerConfig,
+    "data.synthetic": SyntheticConfig,
+    "data.degradation": DegradationConfig,
+}
+# The parser cannot merge overrides into these keys when they hold a class.
+_CLASS_KEYS = "data.source", "data.degradation"
 
 
 class TrainingCLI(LightningCLI):
@@ -81,7 +101,8 @@ class TrainingCLI(LightningCLI):
         parser.set_defaults(_TRAINER_DEFAULTS)
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
-        keys = Keys(action.dest for action in parser._actions if not action.dest.endswith("help"))
+        dests = {action.dest for action in parser._actions}
+        keys = _Keys(dest for dest in dests if not dest.endswith("help"))
         words, words_left = [], deque(args)
         while words_left:
             word = words_left.popleft()
@@ -91,22 +112,25 @@ class TrainingCLI(LightningCLI):
             flag, _, value = word.partition("=")
             if flag in ("--config", "-c"):
                 for config in read_run_configs(find_config(value)):
-                    text = _as_json(keys.checked(config))
+                    text = as_text(keys.checked(config))
                     if '"layers": ' in text:
                         words.append(_CLEAR_LAYERS)
                     words.append(f"--config={text}")
                 continue
-            if flag.startswith("--") and flag not in _BARE_FLAGS:
+            if flag == "--data.degradation.help":  # The parser would ask which class is meant.
+                word = f"{flag}={value or 'DegradationConfig'}"
+            is_help = flag.endswith(".help") and flag[2:] in dests
+            if flag.startswith("--") and flag not in _BARE_FLAGS and not is_help:
                 is_yaml = value.startswith(("{", "[")) or value in ("null", "Null", "NULL", "~")
                 given = parse_yaml(value, flag) if is_yaml else value
                 key = flag[2:].rstrip("+")
                 if not (kept := keys.checked({key: given})):
                     continue
-                word = word if kept[key] == given else f"{flag}={_as_json(kept[key])}"
+                word = word if kept[key] == given else f"{flag}={as_text(kept[key])}"
             if flag == "--model.network.layers":
                 words.append(_CLEAR_LAYERS)
             words.append(word)
-        super().parse_arguments(parser, list(merge_class_overrides(words)))
+        super().parse_arguments(parser, list(_merge_class_overrides(words)))
 
     def instantiate_trainer(self, **kwargs: Any) -> Any:
         """Do nothing. The trainer needs the run's folder, which is made after all the checks."""
@@ -138,22 +162,110 @@ def _check_trainer(trainer: Namespace) -> None:
         raise ValueError("trainer.precision: factorisations need float32 weights; use bf16-mixed")
 
 
-def _as_json(value: Any) -> str:
-    return json.dumps(value, default=str, ensure_ascii=False)
-
-
 @contextmanager
 def quiet_lightning() -> Iterator[None]:
-    loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
-    levels = [logger.level for logger in loggers]
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), ExitStack() as restore:
         for message in _NOT_APPLICABLE:
             warnings.filterwarnings("ignore", message)
         warnings.filterwarnings("ignore", category=DeprecationWarning, module="lightning")
-        for logger in loggers:
+        for logger in map(logging.getLogger, ("lightning.pytorch", "lightning.fabric")):
+            restore.callback(logger.setLevel, logger.level)
             logger.setLevel(logging.WARNING)
-        try:
-            yield
-        finally:
-            for logger, level in zip(loggers, levels, strict=True):
-                logger.setLevel(level)
+        yield
+
+
+class _Keys:
+    """The valid keys. ``parsed`` are the dotted keys that the parser knows."""
+
+    def __init__(self, parsed: Iterable[str]) -> None:
+        self.known = {*parsed, "data.degradation.class_path", "data.degradation.init_args"}
+        for section, fields in _SECTIONS.items():
+            self.known |= {f"{section}.{field.name}" for field in dataclasses.fields(fields)}
+        self._sections = {key.rpartition(".")[0] for key in self.known}
+        # Any other key may take a class, and that class's arguments lie below it.
+        self._open_prefixes = tuple(f"{key}." for key in self.known - self._sections)
+        owners = {name: kind.__init__ for name, kind in _CLASSES.items()} | _SECTIONS
+        self._never_null = {"seed_everything", *_CLASSES} | {
+            f"{section}.{name}"
+            for section, owner in owners.items()
+            for name, hint in get_type_hints(owner).items()
+            if type(None) not in get_args(hint)
+        }
+        self._never_null.remove("data.source")  # An empty source is an error, not the default.
+
+    def checked(self, config: Any, prefix: str = "") -> Any:
+        """Return ``config`` without the nulls that have no meaning. Raise on an unknown key."""
+        if isinstance(config, list):
+            if None in config:
+                raise ValueError(f"{prefix.rstrip('.')} has an empty entry")
+            return [self.checked(item, prefix) for item in config]
+        if not isinstance(config, dict):
+            return config
+        kept = {}
+        for name, value in config.items():
+            key = f"{prefix}{name}"
+            if value is None and key in self._never_null:
+                # The parser accepts null for any key, and the code would misread it as a value.
+                warnings.warn(f"{key} has no value, so it is ignored", stacklevel=1)
+            elif key == "model.objective":
+                kept[name] = _checked_objective(value)
+            elif key in self._sections:
+                kept[name] = self.checked(value, f"{key}.")
+            elif key in self.known or key.startswith(self._open_prefixes):
+                kept[name] = value
+            else:
+                raise unknown_key(key, self.known)
+        return kept
+
+
+def _checked_objective(value: Any) -> Any:
+    """Raise a plain error for a wrong name or class. The parser's own error is hard to read."""
+    path = value.get("class_path") if isinstance(value, dict) else value
+    if isinstance(value, str) and "." not in value:
+        one_of("model.objective", value, OBJECTIVES)
+    elif isinstance(path, str):
+        import_class("model.objective", path, Objective)
+    return value
+
+
+def _merge_class_overrides(words: Iterable[str]) -> Iterator[str]:
+    """Rewrite ``--KEY.init_args.NAME=VALUE`` as the whole of KEY, with that argument changed.
+
+    Any other new value replaces a class as a whole, so the class is cleared first.
+    """
+    specs: dict[str, dict[str, Any]] = {}
+    for word in words:
+        flag, _, text = word.partition("=")
+        for key in _CLASS_KEYS:
+            if flag.startswith((f"--{key}.init_args", f"--{key}.class_path")):
+                value = _changed(specs.get(key), flag, text)
+                word = f"--{key}={as_text(value)}"
+            else:
+                value = _value_of(key, flag, text)
+            if value is not None and key in specs:
+                del specs[key]
+                yield f"--{key}=null"
+            if isinstance(value, dict) and "class_path" in value:
+                specs[key] = value
+        yield word
+
+
+def _changed(spec: dict[str, Any] | None, flag: str, text: str) -> dict[str, Any]:
+    if flag.endswith(".class_path"):
+        return {"class_path": text}
+    name, value = flag.partition(".init_args.")[2], parse_yaml(text, flag)
+    changes = {name: value} if name else value
+    if spec is None or not isinstance(changes, dict):
+        raise ValueError(f"{flag} needs a class_path before it, and the name of an argument")
+    return spec | {"init_args": (spec.get("init_args") or {}) | changes}
+
+
+def _value_of(key: str, flag: str, text: str) -> Any:
+    """Return what one argument sets at or below ``key``, or None if it leaves ``key`` alone."""
+    if f"{flag}.".startswith(f"--{key}."):
+        return parse_yaml(text, flag) if text.startswith("{") else text
+    if flag not in ("--config", "--data") or not text.startswith("{"):
+        return None
+    data = parse_yaml(text, flag)
+    data = data.get("data") if flag == "--config" else data
+    return data.get(key.removeprefix("data.")) if isinstance(data, dict) else None

@@ -1,27 +1,18 @@
-"""The interface of a training objective, and the check of what it needs."""
+"""The interface of a training objective."""
 
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 from torch import Tensor, nn
 
-from deepadmm.data.checks import require
 from deepadmm.data.degradations import Batch
 from deepadmm.data.weights import weights_in
 from deepadmm.imaging.models import ImageModel, network_of
 from deepadmm.imaging.models.base import require_support
-from deepadmm.layers.z_update import has_value, is_standard, penalty_of, require_penalty
 from deepadmm.measurements import Identity, Measurement
 from deepadmm.network import ADMMNet
-from deepadmm.penalties.base import missing_method
-from deepadmm.utils.checks import one_of
 from deepadmm.utils.tensors import squared_norm
 
-if TYPE_CHECKING:
-    from deepadmm.training.datamodule import Signals
-
 Reduction = Literal["mean", "mean_log", "log_mean"]
-_OF_SOURCE, _OF_DEGRADATION = ("images", "labels", "codes"), ("sigma", "measurement")
-_OF_PENALTY = "penalty_value", "convex_penalty"
 
 
 class Objective(nn.Module):
@@ -31,8 +22,7 @@ class Objective(nn.Module):
     the noise level ``sigma``. Its ``measurement`` is None if the signal is observed directly.
 
     Attributes:
-        needs: Any of "images", "labels", "codes", "sigma", "measurement", "penalty_value" and
-            "convex_penalty". With "labels", the model is a classifier.
+        needs: What the source must provide: "codes", or "labels", which makes a classifier.
         restores: Whether the output is the restored signal. If so, images get an image model,
             and ``model.margin`` applies. Otherwise the model is the bare network.
         reduction: Overrides ``model.loss``. A loss that can be negative needs "mean".
@@ -52,12 +42,8 @@ class Objective(nn.Module):
         """Return each sample's loss (batch,), the output and the target."""
         output, target = self.predict(model, batch, measurement)
         if self.crop_margin and self.training:
-            inner = (
-                ...,
-                slice(self.crop_margin, -self.crop_margin),
-                slice(self.crop_margin, -self.crop_margin),
-            )
-            output, target = output[inner], target[inner]
+            inner = slice(self.crop_margin, -self.crop_margin)
+            output, target = output[..., inner, inner], target[..., inner, inner]
         return self.loss(output, target), output, target
 
     def predict(
@@ -84,40 +70,3 @@ class Objective(nn.Module):
 
     def check(self, network: ADMMNet) -> None:
         """Raise ``ValueError`` if this objective cannot train the network."""
-
-
-def check_needs(objective: Objective, name: str, network: ADMMNet, data: "Signals") -> None:
-    """Raise an error that names the first need of ``objective`` that the run does not meet."""
-    needed_by = f"the objective {name!r}"
-    for need in objective.needs:
-        one_of(f"each of {name}.needs", need, (*_OF_SOURCE, *_OF_DEGRADATION, *_OF_PENALTY))
-        if need in _OF_PENALTY:
-            for update in network.last_stage.z_updates:
-                _require_of_penalty(update, need, needed_by)
-        else:
-            require(data.source if need in _OF_SOURCE else data.degradation, need, needed_by)
-    if data.has_label_file and "labels" not in objective.needs:
-        raise ValueError(
-            "data.labels applies only to model.objective 'classify', or another that needs labels"
-        )
-    if objective.crop_margin and not (objective.restores and data.images):
-        raise ValueError("model.margin applies only to an objective that restores images")
-    side = data.source.signal_shape[-1]
-    if not 0 <= 2 * objective.crop_margin < side:
-        raise ValueError(f"model.margin must be at least 0, and less than half of the crop, {side}")
-    objective.check(network)
-
-
-def _require_of_penalty(update: nn.Module, need: str, needed_by: str) -> None:
-    if need == "convex_penalty":
-        require_penalty(update, "convex", needed_by)
-        return
-    # The iterations of a penalty with a state do not minimise its value.
-    require_penalty(update, "stateless", needed_by, "Train it with 'restore'.")
-    if is_standard(update) and not has_value(update):
-        raise missing_method(penalty_of(update), "value", needed_by)
-    if not has_value(update):
-        raise ValueError(
-            f"{needed_by} needs the value of each penalty: give {type(update).__name__} a method "
-            "penalty(code), or train it with 'restore'"
-        )

@@ -10,10 +10,12 @@ from deepadmm.data.degradations import Batch
 from deepadmm.data.weights import weights_in
 from deepadmm.dictionaries.smooth import with_smooth_part
 from deepadmm.imaging.models import network_of
+from deepadmm.layers.z_update import has_value, is_standard, penalty_of, require_penalty
 from deepadmm.measurements import Measurement
 from deepadmm.network import ADMMNet
 from deepadmm.network.exact.problem import objective
 from deepadmm.network.start import observe, with_weights
+from deepadmm.penalties.base import missing_method
 from deepadmm.training.objectives.base import Objective
 
 
@@ -39,7 +41,6 @@ class MatchCodes(Objective):
 class LearnDictionary(Objective):
     """The objective of the network's own sparse coding problem, at the network's codes."""
 
-    needs = ("penalty_value",)
     restores = False
     fits_atoms = True
 
@@ -67,6 +68,17 @@ class LearnDictionary(Objective):
                 "the objective 'dictionary' drives threshold, mu and smooth to zero: "
                 "take them out of learn"
             )
+        needed_by, advice = "the objective 'dictionary'", "Train it with 'restore'."
+        for update in network.last_stage.z_updates:
+            # The iterations of a penalty with a state do not minimise its value.
+            require_penalty(update, "stateless", needed_by, advice)
+            if is_standard(update) and not has_value(update):
+                raise missing_method(penalty_of(update), "value", needed_by)
+            if not has_value(update):
+                raise ValueError(
+                    f"{needed_by} needs the value of each penalty: give {type(update).__name__} a "
+                    "method penalty(code), or train it with 'restore'"
+                )
 
 
 class Classify(Objective):

@@ -31,15 +31,11 @@ def build_optimizer(
     of_contexts = dict.fromkeys(nn.ModuleList(contexts_in(model)).parameters())
     learned = [p for p in model.parameters() if p.requires_grad and p not in of_contexts]
     groups: list[dict[str, Any]] = [
-        {"params": [p for p in learned if p.ndim > 1]},
-        {
-            "params": [p for p in learned if p.ndim <= 1],
-            "weight_decay": 0.0,
-        },  # They are logarithms.
+        {"params": [p for p in learned if p.ndim > 1], "lr": peaks[0]},
+        # These are mostly logarithms, so they do not decay.
+        {"params": [p for p in learned if p.ndim <= 1], "lr": peaks[1], "weight_decay": 0.0},
     ]
-    groups += [{"params": list(of_contexts)}] if of_contexts else []
-    for group, peak in zip(groups, peaks, strict=False):
-        group["lr"] = peak
+    groups += [{"params": list(of_contexts), "lr": peaks[2]}] if of_contexts else []
     if name == "soap":
         return Soap(groups, weight_decay=weight_decay, orbits=orbits)
     return torch.optim.AdamW(groups, weight_decay=weight_decay)

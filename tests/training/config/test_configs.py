@@ -143,3 +143,14 @@ def test_a_versioned_name_gives_the_pretrained_model_or_your_own(name, tmp_path,
     torch.testing.assert_close(da.load(f"{name}-v2").state_dict(), da.load(name).state_dict())
     da.save(da.ADMMNet([da.DenseDictionary(2, 3)]), f"{name}-v2")
     assert isinstance(da.load(f"{name}-v2"), da.ADMMNet)
+
+
+@pytest.mark.parametrize(
+    ("key", "field"),
+    [("data.degradation", "photons"), ("data.synthetic", "density"), ("model.network", "untied")],
+)
+def test_each_help_flag_that_help_keys_lists_describes_its_keys(key, field, capsys):
+    with pytest.raises(SystemExit) as stop:
+        main(["train", f"--{key}.help"])
+    assert not stop.value.code
+    assert f"--{key}.{field}" in capsys.readouterr().out

@@ -16,6 +16,7 @@ from deepadmm.training.config.parser import TrainingCLI, quiet_lightning
 from tests.runs import IMAGES, SIGNALS, STOP, assert_same_weights, resume, train
 
 pytestmark = pytest.mark.usefixtures("no_figures")
+DICTIONARY = "--model.objective=dictionary", "--model.network.learn=[dictionary]"
 
 
 @pytest.fixture(autouse=True)
@@ -122,14 +123,11 @@ def test_one_that_needs_labels_trains_a_classifier():
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        ([*SIGNALS, own("Needy", need="images")], "'Needy' needs images"),
         ([*SIGNALS, own("Needy", need="labels")], "'Needy' needs an array with data.labels"),
-        ([*IMAGES, own("Needy", need="measurement")], "'Needy' needs a degradation that has a"),
-        ([*SIGNALS, own("Needy", need="convex_penalty")], "'Needy' needs a convex penalty"),
         ([*IMAGES, own("Needy", need="codes")], "'Needy' needs the true codes"),
         (
-            [*IMAGES, own("Needy", need="penalty_value"), "--model.network.shrinkage=Context(4)"],
-            "'Needy' needs a stateless penalty",
+            [*IMAGES, *DICTIONARY, "--model.network.shrinkage=Context(4)"],
+            "'dictionary' needs a stateless penalty",
         ),
         ([*SIGNALS, own("Needy", need="lables")], "Did you mean 'labels'"),
         ([*SIGNALS, own("Scalar")], "one loss for each sample"),
