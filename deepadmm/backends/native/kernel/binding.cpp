@@ -1,4 +1,4 @@
-// The C interface that library.py loads. It knows neither Python nor PyTorch.
+// The C interface that library.py loads. It depends on neither Python nor PyTorch.
 //
 // The caller has checked every shape. `wide` is 1 for double and 0 for float.
 #include <stdexcept>
@@ -19,7 +19,7 @@ namespace {
 constexpr Index kOutOfMemory = -1;
 constexpr Index kFailed = -2;
 
-// No exception may cross into C. After a failure, a coder is only fit to be freed.
+// No exception may cross into C. After a failure, the coder may only be freed.
 template <class Work>
 Index guarded(Work work) noexcept {
   if (!prepare_to_throw()) return kOutOfMemory;
@@ -35,7 +35,7 @@ Index guarded(Work work) noexcept {
   }
 }
 
-// Calls work with a zero of the type that `wide` names.
+// Calls work with a zero of the floating type that `wide` selects.
 template <class Work>
 Index typed(Index wide, Work work) noexcept {
   return guarded([&] { wide != 0 ? work(double{}) : work(float{}); });
@@ -51,10 +51,10 @@ Index with_codes(Coder* coder, Index wide, const Geometry* geometry, Work work) 
 
 }  // namespace
 
-// Of the source that this was built from, so that a stale build is never used.
+// The checksum of this build's source, so that a stale build is never used.
 DEEPADMM_API fingerprint() { return DEEPADMM_FINGERPRINT; }
 
-// The widest vector, in bytes, that this processor has a build for.
+// The widest vector, in bytes, that this processor supports and that has a build.
 DEEPADMM_API widest_vector() {
 #ifdef __x86_64__
   __builtin_cpu_init();

@@ -1,7 +1,7 @@
 // (ρI + DDᵀ)⁻¹ for filters of stride 1: one small Hermitian system at each frequency.
 //
-// A smooth part c = Sq adds S = ρ (γ∇ᵀ∇)⁻¹ to the diagonal. However large that is, a Cholesky
-// factor loses nothing by it. The right-hand side then loses c, which takes the spectrum of q.
+// A smooth part c = Sq adds S = ρ (γ∇ᵀ∇)⁻¹ to the diagonal. A Cholesky factor stays accurate
+// however large S is. c is also subtracted from the right-hand side, which needs the spectrum of q.
 #pragma once
 
 #include <limits>
@@ -18,7 +18,7 @@ class Circulant {
  public:
   using Value = typename Fft<T>::Value;
 
-  // What one crew needs while it solves.
+  // The scratch memory of one crew during a solve.
   struct Workspace {
     Buffer<Value> spectrum, factors;
     std::vector<double> energies;
@@ -27,7 +27,7 @@ class Circulant {
 
   struct Call {
     T rho, smooth, alpha;
-    Value* q;  // with a smooth part: from `transform`, and moved here by α times the solution
+    Value* q;  // with a smooth part: q's spectrum from `transform`, updated here by αδ
     bool measure;
   };
 
@@ -52,8 +52,8 @@ class Circulant {
     });
   }
 
-  // Calls emit(offset, values, count) with every part of the solution δ. If it is to measure, it
-  // returns ‖Dᵀδ‖².
+  // Calls emit(offset, values, count) with every part of the solution δ. When measuring, it returns
+  // ‖Dᵀδ‖².
   template <class Emit>
   double solve(const T* signal, const Call& call, Workspace& space, const Crew& crew, Emit emit) {
     forward_columns(signal, space.spectrum, crew);
@@ -93,7 +93,7 @@ class Circulant {
     return by_tap;
   }
 
-  // DDᵀ on an impulse in one channel: the filters' autocorrelations, wrapped around the signal.
+  // Applies DDᵀ to an impulse in one channel, which gives the filters' circular autocorrelations.
   static Buffer<T> response(const Geometry& geometry, const Buffer<T>& by_tap, Index channel) {
     const Index channels = geometry.channels;
     const Index padded = round_up(geometry.atoms, kLanes<T>);
@@ -130,7 +130,7 @@ class Circulant {
     });
   }
 
-  // Calls visit(frequency, where its channels start in a spectrum) for each of a block.
+  // Calls visit(frequency, offset of its channels in a spectrum) for each frequency of a block.
   template <class Visit>
   void each_system(Index block, Visit visit) const {
     const Index count = transform_.frequencies_in_block();
@@ -139,7 +139,7 @@ class Circulant {
       visit(block * count + i, start + i * channels);
   }
 
-  // Under a smooth part, spectra are kept where ∇ᵀ∇ is diagonal.
+  // With a smooth part, spectra are stored in the basis where ∇ᵀ∇ is diagonal.
   template <bool Inverse>
   void transform_block(Value* spectrum, Index block, Value* spare) const {
     if (!Inverse) transform_.template transform_block<false>(spectrum, block, spare);
@@ -151,7 +151,7 @@ class Circulant {
     if (Inverse) transform_.template transform_block<true>(spectrum, block, spare);
   }
 
-  // From UG to UGUᴴ, for the rotation U.
+  // Turns UG into UGUᴴ, where U is the rotation into that basis.
   void rotate_rows(const Laplacian<T>& laplacian) {
     Buffer<Value> row(channels_);
     for (Index block = 0; block < transform_.blocks(); ++block) {
@@ -167,7 +167,7 @@ class Circulant {
 
   void solve_smooth(const Laplacian<T>& laplacian, Index block, const Call& call,
                     Workspace& space) const {
-    // The mean is free, and its S infinite. This one is as good to any precision.
+    // The mean is not penalised, so its S is infinite. This finite value has the same effect.
     const Vector<T> least = Vector<T>{} + square(std::numeric_limits<T>::epsilon());
     each_system(block, [&](Index frequency, Index at) {
       const auto give = [&](Index channel) {
@@ -182,7 +182,7 @@ class Circulant {
     });
   }
 
-  // With shift(channel) added to the diagonal.
+  // Adds shift(channel) to the diagonal before it factorises.
   template <class Shift>
   [[gnu::always_inline]] void solve_one(Index frequency, Index at, Shift shift, const Call& call,
                                         Workspace& space) const {
@@ -196,7 +196,7 @@ class Circulant {
     substitute(factors, x);
   }
 
-  // A block's share of δᵀDDᵀδ, by Parseval's theorem.
+  // Returns a block's contribution to δᵀDDᵀδ, by Parseval's theorem.
   [[nodiscard]] double energy(Index block, const Value* spectrum) const {
     const Vector<T> counts = transform_.multiplicities(block);
     double total = 0;
@@ -213,7 +213,8 @@ class Circulant {
     return total;
   }
 
-  // L diag(d) Lᴴ by rows, with 1/d and d on the diagonal. No pivot is truly below its shift.
+  // Stores L diag(d) Lᴴ by rows, with 1/d and d on the diagonal. In exact arithmetic, no pivot is
+  // below its shift.
   template <class Shift>
   void factorise(Index at, Shift shift, Value* factors) const {
     for (Index i = 0; i < channels_; ++i) {

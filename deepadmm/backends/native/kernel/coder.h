@@ -1,8 +1,8 @@
-// What the binding asks of each kind of dictionary. library.py mirrors the structures.
+// The interface that every C++ coder implements. library.py mirrors the structures.
 //
 // A coder runs ADMM on min ½‖s − Dz‖² + Σ bound·|z| for a batch, and keeps z and the scaled dual u
-// between calls. penalty.h has the other penalties. Pointers without a type hold float or double,
-// as the coder was made.
+// between calls. penalty.h has the other penalties. A void pointer points to float or double,
+// whichever the coder was made for.
 #pragma once
 
 #include <stdexcept>
@@ -11,25 +11,25 @@
 
 namespace deepadmm {
 
-// Squared norms of the last step's changes and of its result, and the objective's parts.
+// The squared norms of the last step's changes and of its result, and the objective's terms.
 struct Sums {
-  double moved = 0;    // ‖Δz‖²
-  double pushed = 0;   // ‖Δu‖²
-  double cross = 0;    // ⟨Δz, Δu⟩
-  double size = 0;     // ‖z‖²
-  double dual = 0;     // ‖u‖²
-  double drag = 0;     // the squared pull of a second layer's last moves
-  double misfit = 0;   // ‖s − Dz‖²
-  double penalty = 0;  // the penalty on z, and a second layer's terms
-  double held = 0;     // how many codes a step touches
+  double dz_sq = 0;              // ‖Δz‖²
+  double du_sq = 0;              // ‖Δu‖²
+  double dz_du = 0;              // ⟨Δz, Δu⟩
+  double z_sq = 0;               // ‖z‖²
+  double u_sq = 0;               // ‖u‖²
+  double extra_residual_sq = 0;  // the squared dual residual from a second layer's last step
+  double misfit = 0;             // ‖s − Dz‖²
+  double penalty = 0;            // the penalty on z, and a second layer's terms
+  double held = 0;               // the number of codes that a step updates
 
   void operator+=(const Sums& other) {
-    moved += other.moved;
-    pushed += other.pushed;
-    cross += other.cross;
-    size += other.size;
-    dual += other.dual;
-    drag += other.drag;
+    dz_sq += other.dz_sq;
+    du_sq += other.du_sq;
+    dz_du += other.dz_du;
+    z_sq += other.z_sq;
+    u_sq += other.u_sq;
+    extra_residual_sq += other.extra_residual_sq;
     misfit += other.misfit;
     penalty += other.penalty;
     held += other.held;
@@ -41,8 +41,8 @@ struct Samples {
   Index count;
 };
 
-// Under a mask, each step moves its own signal, v + d. With t = αDx + (1 − α)v − d, the next are
-// d = gain · (data − t) and v = t + d. All are (batch, signal), and all null without a mask.
+// Under a mask, each step updates its own signal, v + d. With t = αDx + (1 − α)v − d, it sets d =
+// gain · (data − t) and v = t + d. All are (batch, signal), and all are null without a mask.
 struct Link {
   void* signal;
   void* copy;  // v
@@ -53,14 +53,14 @@ struct Link {
 struct Steps {
   const void* signal;         // (batch, signal)
   const void* bounds;         // (atoms,): the thresholds are bounds / penalty
-  const double* penalty;      // (batch,)
+  const double* penalty;      // (batch,): the penalty parameter β
   const double* rho;          // (batch,): the ridge
   const double* smooth;       // (batch,): γ, for a coder that was made with a smooth part
   const double* carry;        // (batch,): u is multiplied by this first
-  const std::uint8_t* scans;  // (count,): the steps that look beyond the working set
+  const std::uint8_t* scans;  // (count,): marks the steps that scan all the codes
   void* fit;                  // (batch, signal): the last Dx, and any smooth part
   void* synthesis;            // (batch, signal): the last Dz; may be null
-  Sums* sums;                 // (batch,); only `held` is set unless `measure` is
+  Sums* sums;                 // (batch,); without `measure`, only `held` is set
   double alpha;
   Index count;
   Index measure;
@@ -68,7 +68,7 @@ struct Steps {
   Link link;     // filters only
 };
 
-// How far correlations Dᵀy lie beyond their bounds.
+// How far the correlations Dᵀy violate their bounds.
 struct Overshoot {
   const void* point;   // (batch, signal): y
   const void* bounds;  // (atoms,), all positive
@@ -78,7 +78,7 @@ struct Overshoot {
   double share;
 };
 
-// Dense arrays with atoms last. Codes are divided by `norms` on the way out.
+// Dense arrays with atoms last. Codes are divided by `norms` when they are written out.
 struct Iterate {
   void* code;  // (batch, positions, atoms)
   void* dual;  // the same
@@ -87,8 +87,8 @@ struct Iterate {
 
 struct Options {
   Index batch, threads, one_sided, exact;
-  Index smooth;  // filters only: the fit is Dz + c, at a cost of γ/2 ‖∇c‖²
-  Index joint;   // filters only: the whole batch is one bundle, which steps together
+  Index smooth;  // filters only: the fit is Dz + c, with the penalty γ/2 ‖∇c‖²
+  Index joint;   // filters only: all the samples take each step together
 };
 
 class Coder {
@@ -100,7 +100,7 @@ class Coder {
 
   virtual void run(const Steps& steps, Samples samples) = 0;
 
-  // A coder offers those of these that it has a use for. `write` gives the last layer.
+  // These methods are optional. `write` writes out the last layer.
   virtual void overshoot(const Overshoot& /*call*/, Samples /*samples*/) { refuse(); }
   virtual void read(const Iterate& /*iterate*/, Samples /*samples*/) { refuse(); }
   virtual void write(const Iterate& /*iterate*/, Samples /*samples*/) { refuse(); }

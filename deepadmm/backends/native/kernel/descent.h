@@ -1,6 +1,6 @@
 // Coordinate descent on a working set, for min ½‖s − Ez‖² + Σ bound·|z| with filters E.
 //
-// The caller keeps the residual s − Ez, with channels last and made up to whole vectors.
+// The caller keeps the residual s − Ez, with channels last and padded to whole vectors.
 #pragma once
 
 #include <cmath>
@@ -47,7 +47,7 @@ class Descent {
     });
   }
 
-  // Takes each code of the set, in order, to its exact minimum. `drag` is ‖Δz‖².
+  // Minimises exactly over each code of the set in turn. `extra_residual_sq` receives ‖Δz‖².
   Sums sweep(T* residual, Index sample, const Crew& crew) {
     std::vector<Index>& rows = rooms_[crew.leader()].rows;
     Sums sums;
@@ -68,7 +68,7 @@ class Descent {
         const T code = shrinkage_(entry.z + step * sum<T>(products), step * bound);
         const T change = code - std::exchange(entry.z, code);
         sums.penalty += bound * std::abs(code);
-        sums.drag += double{change} * change;
+        sums.extra_residual_sq += double{change} * change;
         sums.held += 1;
         if (change == 0) continue;
         each_tap(rows, [&](Index at, Index tap) {
@@ -79,7 +79,7 @@ class Descent {
     return sums;
   }
 
-  // Writes z/norms, and as its dual −Eᵀ residual. The code must hold zeros.
+  // Writes z/norms, and −Eᵀ residual as its dual. The output code must start as zeros.
   void write(const Iterate& iterate, const T* residual, Index sample, const Crew& crew) {
     const Index atoms = geometry_.atoms;
     T* const code = static_cast<T*>(iterate.code) + sample * volume(geometry_.code) * atoms;
@@ -97,7 +97,7 @@ class Descent {
   }
 
  private:
-  struct alignas(kCacheLine) Room {  // of one thread
+  struct alignas(kCacheLine) Room {  // one thread's scratch memory
     explicit Room(const FilterBank<T>& bank) : scanner(bank) {}
     Scanner<T> scanner;
     std::vector<T> found;
@@ -107,7 +107,7 @@ class Descent {
   [[nodiscard]] Index tiles() const { return bank_.tiling().tiles(); }
   WorkingSet<T>& set(Index sample, Index tile) { return sets_[sample * tiles() + tile]; }
 
-  // Where each tap of the filter at this position falls in the residual.
+  // Finds the offset in the residual of each tap of the filter at this position.
   void find_rows(const Extent& at, std::vector<Index>& rows) const {
     const auto source = [&](int axis, Index tap) {
       return wrapped_[axis][at[axis] * geometry_.stride[axis] + tap];

@@ -1,7 +1,7 @@
-// A mixed-radix Fourier transform in place, of one sequence in each vector lane.
+// An in-place mixed-radix Fourier transform, with one sequence in each vector lane.
 //
-// The forward transform leaves its frequencies in digit-reversed order and the inverse takes them
-// so. A convolution never needs them sorted.
+// The forward transform leaves its frequencies in digit-reversed order, and the inverse expects
+// that order. A convolution never needs them sorted.
 #pragma once
 
 #include <cmath>
@@ -54,10 +54,10 @@ class Fft {
 
   [[nodiscard]] Index size() const { return size_; }
 
-  // How many values `spare` must hold.
+  // Returns the number of values that `spare` must hold.
   [[nodiscard]] Index spare_size() const { return radices_.empty() ? 0 : radices_.back(); }
 
-  // Where the forward transform leaves a frequency.
+  // Returns the index at which the forward transform leaves a frequency.
   [[nodiscard]] Index place_of(Index frequency) const {
     Index place = 0;
     Index span = size_;
@@ -136,7 +136,7 @@ class Fft {
     }
   }
 
-  // Terms r and radix − r share a cosine and a sine, which halves the work twice.
+  // Terms r and radix − r share a cosine and a sine, which cuts the work to a quarter.
   template <class Emit>
   [[gnu::always_inline]] void odd_butterfly(Value* x, Index radix, Emit emit) const {
     const Index unit = size_ / radix;

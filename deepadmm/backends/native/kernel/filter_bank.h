@@ -1,11 +1,11 @@
-// Filters on one tile's patch: all correlations, a few of them, or a few filters added on.
+// Filter operations on one tile's patch: all correlations, selected ones, and sparse synthesis.
 #pragma once
 
 #include "panel.h"
 
 namespace deepadmm {
 
-// A code's place in its tile. Sorting by it sorts by position, and then by atom.
+// A code's index in its tile. It sorts by position, and then by atom.
 struct Place {
   std::uint16_t position, atom;
 
@@ -39,7 +39,8 @@ class FilterBank {
   [[nodiscard]] Index padded_atoms() const { return panel_.padded(); }
 
   // Calls visit(position in the tile, position in the code, its correlations), in order.
-  // `products` has room for (patches, kRun, padded_atoms), where those of any later patches follow.
+  // `products` holds (patches, kRun, padded_atoms), so later patches' correlations follow the
+  // first's.
   template <class Visit>
   void correlate(const T* patch, Index tile, T* products, Visit visit, Index patches = 1) const {
     tiling_.each_line(tile, [&](Index position, Index in_code, Index count) {
@@ -56,10 +57,10 @@ class FilterBank {
     });
   }
 
-  // The correlation at each entry's place.
+  // Computes the correlation at each entry of a working set.
   template <class Entry>
   void gather(const T* patch, const std::vector<Entry>& entries, std::vector<T>& found) const {
-    constexpr Index kTogether = 4;  // independent sums hide the latency of each
+    constexpr Index kTogether = 4;  // independent sums hide the latency of addition
     const Index count = length(entries);
     found.resize(round_up(count, kTogether));
     for (Index first = 0; first < count; first += kTogether) {
@@ -91,8 +92,8 @@ class FilterBank {
     }
   }
 
-  // The transpose of `scatter` in the filters. `sums` has `padded_size` entries: each row of each
-  // filter, and then some that mean nothing.
+  // The transpose of `scatter` as a map of the filters. `sums` has `padded_size` entries: each row
+  // of each filter, followed by padding.
   void accumulate(const T* patch, Place place, T value, T* sums) const {
     const T* const signal = patch + tiling_.starts()[place.position];
     T* taps = sums + place.atom * length(pieces_) * kPiece;

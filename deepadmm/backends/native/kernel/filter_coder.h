@@ -1,4 +1,4 @@
-// One convolutional layer on a working set. signal_side.h has the iteration.
+// One convolutional layer on a working set. signal_side.h describes the iteration.
 #pragma once
 
 #include <cmath>
@@ -14,8 +14,8 @@ class FixedCodes;
 template <class T>
 class FilterCoder : public Coder {
  public:
-  // With `exact`, a code leaves the set only once its a has died away, so that steps which all
-  // scan are those of the dense iteration.
+  // With `exact`, a code leaves the set only once its a has decayed to zero. If every step scans,
+  // the iterates are then those of the dense iteration.
   FilterCoder(const Geometry& geometry, const T* filters, const Options& options)
       : team_(options.threads),
         side_(geometry, filters, options, team_),
@@ -69,7 +69,7 @@ class FilterCoder : public Coder {
     });
   }
 
-  // `iterate.dual` is q here, (batch, signal): only a u near a fixed point has the form −Dᵀq.
+  // Here `iterate.dual` is q, (batch, signal), since u has the form −Dᵀq only near a fixed point.
   void read(const Iterate& iterate, Samples samples) override {
     side_.each_sample(samples, [&](Index sample, const Crew& crew) {
       const T* const code = static_cast<const T*>(iterate.code) + sample * positions_ * atoms_;
@@ -92,7 +92,7 @@ class FilterCoder : public Coder {
     });
   }
 
-  // The arrays must hold zeros.
+  // The output arrays must start as zeros.
   void write(const Iterate& iterate, Samples samples) override {
     side_.each_sample(samples, [&](Index sample, const Crew& crew) {
       const Index first = sample * positions_;
@@ -114,8 +114,8 @@ class FilterCoder : public Coder {
     });
   }
 
-  // Counts the nonzero codes and, given room for them, lists them. A place is an index into
-  // (batch, atoms, positions).
+  // Counts the nonzero codes, and lists them if output arrays are given. A place is a flat index
+  // into (batch, atoms, positions).
   Index nonzeros(const T* norms, Index* places, T* values) {
     Index count = 0;
     for (Index which = 0; which < length(sets_); ++which) {
@@ -143,7 +143,7 @@ class FilterCoder : public Coder {
     dense_energy(sample, tile) *= factor * factor;
   }
 
-  // Adds the tiles' sums to those of the signal side. Their penalties are over ADMM's own.
+  // Adds the tiles' sums to those of the signal side. The tiles' penalties are divided by β.
   void report(const Steps& steps, Index sample, const Sums* parts) {
     Sums& sums = steps.sums[sample];
     for (Index tile = 0; tile < tiles(); ++tile) {
@@ -162,7 +162,7 @@ class FilterCoder : public Coder {
   friend class FixedCodes<T>;
   using Limits = Thresholds<T>;
 
-  struct alignas(kCacheLine) Room {  // of one thread
+  struct alignas(kCacheLine) Room {  // one thread's scratch memory
     explicit Room(const FilterBank<T>& bank) : scanner(bank) {}
     Scanner<T> scanner;
     std::vector<T> found, changes;  // Dᵀq and Dᵀδ on a tile's set
@@ -179,8 +179,8 @@ class FilterCoder : public Coder {
     limits.set(bounds, atoms_, side_.bank().padded_atoms(), factor, share);
   }
 
-  // A code that is dropped while its a is alive stays in Da, and dies away there. The iterates are
-  // then those of the problem with that code held at zero.
+  // If a code is dropped while its a is nonzero, that a stays in Da and decays there. The iterates
+  // are then those of the problem with that code fixed at zero.
   void find(const Task& task, const Limits& limits, T alpha, bool scan) {
     WorkingSet<T>& entries = set(task.sample, task.tile);
     if (entries.empty() && !scan) return;
@@ -202,7 +202,7 @@ class FilterCoder : public Coder {
     task.room.scanner.fetch(side_.workspace(task.crew).change.data(), task.tile);
     task.room.scanner.gather(entries, task.room.changes);
     Sums sums;
-    sums.dual = dense_energy(task.sample, task.tile);
+    sums.u_sq = dense_energy(task.sample, task.tile);
     for (Index i = 0; i < length(entries); ++i) {
       const Entry<T>& old = entries[i];
       const T threshold = limits.exact[old.place.atom];

@@ -1,4 +1,4 @@
-// What learning asks of a filter coder: with its codes held, Dz is linear in the filters.
+// The operations of dictionary learning. With the codes fixed, Dz is linear in the filters.
 //
 // Filters are (atoms, *kernel, channels) and signals (batch, signal), in the coder's own geometry.
 #pragma once
@@ -18,7 +18,7 @@ class FixedCodes {
     std::iota(samples_.begin(), samples_.end(), 0);
   }
 
-  // z, a and q stay, so that the next steps start warm.
+  // z, a and q are kept as a warm start for the next steps.
   void replace_filters(const void* filters) {
     side_.replace_filters(geometry_, static_cast<const T*>(filters));
     each_sample([&](Index sample, const Crew& crew) {
@@ -27,7 +27,7 @@ class FixedCodes {
     });
   }
 
-  // Dz under other filters than the coder's.
+  // Computes Dz with the given filters in place of the coder's own.
   void synthesise(const void* filters, void* signals) {
     const FilterBank<T> bank(geometry_, static_cast<const T*>(filters));
     each_sample([&](Index sample, const Crew& crew) {
@@ -35,7 +35,7 @@ class FixedCodes {
     });
   }
 
-  // The transpose of `synthesise`: for each filter, the patches under its codes, weighted by them.
+  // The transpose of `synthesise`: each filter's sum of patches, weighted by its codes.
   void correlate(const void* signals, void* filters) {
     const Index sets = length(coder_.sets_);
     const Index padded = side_.bank().padded_size();
@@ -75,7 +75,7 @@ class FixedCodes {
   }
 
  private:
-  // A fixed number of partial sums, so that rounding does not depend on the threads.
+  // The number of partial sums is fixed, so that rounding does not depend on the threads.
   static constexpr Index kShares = 16;
 
   template <class Work>

@@ -1,4 +1,4 @@
-// The filter coder under a penalty beyond plain bounds. Its working sets hold whole groups.
+// The filter coder for the penalties of penalty.h. Its working sets hold whole groups.
 #pragma once
 
 #include "filter_coder.h"
@@ -78,12 +78,12 @@ class GroupCoder final : public FilterCoder<T> {
   using FilterCoder<T>::team_;
   using FilterCoder<T>::tiles;
 
-  struct alignas(kCacheLine) Room {  // of one thread
+  struct alignas(kCacheLine) Room {  // one thread's scratch memory
     Room(const FilterBank<T>& bank, Index seats, Index group, const Options& options)
         : scanner(bank, seats, group, options), sets(seats), found(seats), shrunk(seats) {}
     GroupScanner<T> scanner;
-    std::vector<WorkingSet<T>*> sets;           // each of these three has one for each seat
-    std::vector<std::vector<T>> found, shrunk;  // Dᵀq on the set, and what l1 leaves of w
+    std::vector<WorkingSet<T>*> sets;           // these three have one item for each seat
+    std::vector<std::vector<T>> found, shrunk;  // Dᵀq on the set, and w shrunk by l1
     std::vector<T> changes;                     // Dᵀδ
     std::vector<T> norms, gains;                // of each entry's group: z is gain · shrunk
     std::vector<std::int32_t> nonzero;
@@ -120,7 +120,7 @@ class GroupCoder final : public FilterCoder<T> {
       dense_energy(task.bundle.which[seat], task.tile) = room.scanner.dense_energy(seat);
   }
 
-  // The prox of the next w, in two factors. It changes no entry.
+  // Computes the prox of the next w as two factors, without changing any entry.
   void shrink(const Task& task, T alpha) const {
     Room& room = task.room;
     const Index count = length(*room.sets[0]);
@@ -163,7 +163,7 @@ class GroupCoder final : public FilterCoder<T> {
     room.scanner.fetch(seat, side_.workspace(task.crew, seat).change.data(), task.tile);
     room.scanner.gather(seat, entries, room.changes);
     Sums sums;
-    sums.dual = dense_energy(task.bundle.which[seat], task.tile);
+    sums.u_sq = dense_energy(task.bundle.which[seat], task.tile);
     for (Index i = 0; i < length(entries); ++i) {
       const Place place = entries[i].place;
       const T z = room.gains[i] * room.shrunk[seat][i];
@@ -182,7 +182,7 @@ class GroupCoder final : public FilterCoder<T> {
                  [=](Index i, const Entry<T>& /*entry*/) { return gains[i] * shrunk[i]; });
   }
 
-  // A group pulls with its norm plus l1, against a limit of its bound plus l1.
+  // A group's norm plus l1 is compared with its bound plus l1.
   Excess<T> excess(const Task& task, Index seat, const Overshoot& call) {
     const Room& room = task.room;
     const Index corner = side_.tiling().flat_in_code(task.tile, 0);
@@ -202,7 +202,7 @@ class GroupCoder final : public FilterCoder<T> {
     return total;
   }
 
-  // Adds zeros to the bundle's sets, until each has every group that any of them has a part of.
+  // Pads the bundle's sets with zeros, until each holds every group that any of them touches.
   void complete_groups(Samples bundle, Index tile) {
     std::vector<Place> starts;
     for (Index seat = 0; seat < bundle.count; ++seat) {

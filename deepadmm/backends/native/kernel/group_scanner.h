@@ -1,6 +1,6 @@
 // The scan that chooses whole groups for the working sets of a bundle's samples.
 //
-// Those sets hold the same places, so a group is the same run of entries in each of them.
+// Those sets hold the same indices, so a group is the same run of entries in each of them.
 #pragma once
 
 #include "penalty.h"
@@ -8,7 +8,7 @@
 
 namespace deepadmm {
 
-// One thread's room for the work on a tile. A sample's place in its bundle is its seat.
+// One thread's scratch memory for a tile. A seat is a sample's index in its bundle.
 template <class T>
 class GroupScanner {
  public:
@@ -39,8 +39,8 @@ class GroupScanner {
     bank_->gather(patch(seat), set, found);
   }
 
-  // The sets become the groups that are not zero or are near their bounds. `found` gets their
-  // correlations c. `lag` is the share of a that the next step keeps where z is zero.
+  // Rebuilds the sets from the groups that are nonzero or near their bounds. `found` receives their
+  // correlations c. `lag` is the fraction of a that the next step keeps where z is zero.
   void scan(WorkingSet<T>* const* sets, std::vector<T>* found, const Penalty<T>& penalty, T lag) {
     for (Index seat = 0; seat < seats_; ++seat) {
       next_[seat].clear();
@@ -80,7 +80,7 @@ class GroupScanner {
  private:
   T* patch(Index seat) { return patches_.data() + seat * bank_->tiling().patch_size(); }
 
-  // Calls visit(its first atom) for each group of a position whose c alone is near its bound.
+  // Calls visit(first atom) for each group at a position whose c alone is near its bound.
   template <class Visit>
   void each_near_group(const T* c, const Penalty<T>& penalty, Visit visit) {
     const Index padded = bank_->padded_atoms();
@@ -96,7 +96,7 @@ class GroupScanner {
       }
       dense_[seat] += dense;
     }
-    // Each lane sums the run that starts on it, and the first lane is always on a group's start.
+    // Each lane sums the run that starts on it. The first lane is always the start of a group.
     for (Index first = 0; first < penalty.atoms(); first += span_) {
       Vector<T> total = load(energies + first);
       for (Index i = 1; i < group_; ++i) total += load(energies + first + i);
@@ -105,7 +105,7 @@ class GroupScanner {
     }
   }
 
-  // For the known group that starts on this entry.
+  // Tests the group that starts at this entry of the current sets.
   [[nodiscard]] bool stays(WorkingSet<T>* const* sets, Index first, const T* c,
                            const Penalty<T>& penalty, T lag) const {
     const T* const l1 = penalty.l1().near.data();
@@ -122,7 +122,8 @@ class GroupScanner {
     return energy > limit;
   }
 
-  // Appends the group at this place: from entry `first` of the sets, or without them as zeros.
+  // Appends the group at this index, copied from entry `first` of the sets, or as zeros without
+  // sets.
   void take(Place place, WorkingSet<T>* const* sets, Index first, const T* c,
             std::vector<T>* found) {
     for (Index seat = 0; seat < seats_; ++seat, c += pitch_) {
@@ -139,9 +140,9 @@ class GroupScanner {
   bool is_exact_;
   Index seats_, pitch_;
   Index group_, span_;        // atoms in a group, and in the fewest groups that fill a vector
-  std::uint64_t starts_ = 0;  // the lanes on which those start
+  std::uint64_t starts_ = 0;  // the lanes on which those groups start
   Buffer<T> patches_, products_;
-  Buffer<T> energies_, limits_;  // of one position, with room for a vector on the last atom
+  Buffer<T> energies_, limits_;  // for one position, padded by a vector
   Buffer<Vector<T>> dense_;
   std::vector<WorkingSet<T>> next_;
   Index tile_ = 0;

@@ -1,7 +1,8 @@
 // ∇ᵀ∇ for circular forward differences, on a spectrum whose channels hold the phases of a stride.
 //
-// Each frequency of the phases stands for as many aliases of the whole signal. A unitary map takes
-// the one to the other, and there ∇ᵀ∇ is diagonal. Frequencies are counted through all the blocks.
+// Each frequency of the phases corresponds to one alias of the whole signal for each phase. A
+// unitary map takes the phases to the aliases, where ∇ᵀ∇ is diagonal. Frequencies are numbered
+// across all the blocks.
 #pragma once
 
 #include "real_transform.h"
@@ -51,7 +52,7 @@ class Laplacian {
     return eigenvalues_[phases_ == 1 ? frequency : frequency * phases_ + channel % phases_];
   }
 
-  // From the phases to the aliases, or back. `spare` has room for one value of each channel.
+  // Maps the phases to the aliases, or back. `spare` holds one value for each channel.
   template <bool Inverse>
   void rotate(Index frequency, Value* channels, Value* spare) const {
     if (phases_ == 1) return;

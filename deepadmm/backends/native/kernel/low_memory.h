@@ -1,4 +1,4 @@
-// What a thread needs in order to report a failed allocation by an exception.
+// Prepares a thread so that it can report a failed allocation by an exception.
 #pragma once
 
 #include <sys/resource.h>
@@ -9,8 +9,8 @@
 namespace deepadmm {
 
 // The C++ runtime keeps its exception state in thread-local data. glibc allocates that at a
-// thread's first exception, and aborts the process if it cannot. So each thread has it allocated
-// before it does any work, just after it has seen that there is room. False if there is none.
+// thread's first exception, and aborts the process if it cannot. Each thread therefore checks that
+// memory is free and forces that allocation before any work. Returns false if no memory is free.
 inline bool prepare_to_throw() noexcept {
   constexpr std::size_t kRoom = std::size_t{32} << 10;
   void* volatile room = std::malloc(kRoom);  // volatile, or the compiler would drop these calls
@@ -20,7 +20,7 @@ inline bool prepare_to_throw() noexcept {
   return true;
 }
 
-// Whether even a small allocation may fail, as under `ulimit -v` or `ulimit -d`.
+// True if even a small allocation may fail, as under `ulimit -v` or `ulimit -d`.
 inline bool memory_is_capped() noexcept {
   const auto is_limited = [](auto resource) {
     rlimit limit = {};

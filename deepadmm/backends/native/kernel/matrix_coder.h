@@ -17,8 +17,8 @@
 
 namespace deepadmm {
 
-// The caller's arrays, which hold the iterate between calls. They start with no content: reading
-// a new page before writing it would fault twice.
+// The caller's arrays, which hold the iterate between calls. They start uninitialised, because
+// reading a new page before writing it would fault twice.
 struct MatrixState {
   void* z;   // (batch, atoms)
   void* u;   // the same
@@ -133,11 +133,11 @@ class MatrixCoder final : public Coder {
     return result;
   }
 
-  struct Slot {  // one sample, made up to whole vectors with zeros
+  struct Slot {  // one sample, padded with zeros to whole vectors
     Buffer<T> z, u, signal, dz, du, gains;
   };
 
-  struct alignas(kCacheLine) Room {  // of one thread
+  struct alignas(kCacheLine) Room {  // one thread's scratch memory
     Room(Index padded, Index wide)
         : slots(kRun, {Buffer<T>(padded), Buffer<T>(padded), Buffer<T>(wide), Buffer<T>(wide),
                        Buffer<T>(wide), Buffer<T>(wide)}),
@@ -222,7 +222,7 @@ class MatrixCoder final : public Coder {
       std::copy_n(slot.dz.data(), size_, signal_of(steps.synthesis, sample));
   }
 
-  // Gives αm, and leaves −Dw′ in place of Du.
+  // Computes αm, and overwrites Du with −Dw′.
   void solve_ridge(const Steps& steps, Index sample, bool is_last, Slot& slot, T* relaxed) const {
     const auto alpha = static_cast<T>(steps.alpha);
     const T* const gains = slot.gains.data();
@@ -242,7 +242,7 @@ class MatrixCoder final : public Coder {
                    [share](T m, T target) { return target - share * m; });
   }
 
-  // Sets z and u, and lists the nonzeros, whose count it returns.
+  // Sets z and u, lists the nonzeros, and returns their count.
   template <bool Measure>
   Index update(const Steps& steps, Index sample, const Thresholds<T>& limits, const T* correction,
                Slot& slot, Room& room) const {

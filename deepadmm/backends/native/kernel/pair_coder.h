@@ -4,8 +4,8 @@
 //
 //     P/2 ‖z − w‖² + Σ bound·|z| + μ/2 ‖z/norms − Ez₂‖² + Σ bound₂·|z₂|
 //
-// It does so roughly, from where it was: a closed form for z alternates with coordinate descent on
-// the working set of z₂. Nothing proves that this converges, so the caller must watch it.
+// That minimisation is inexact and warm-started: a closed form for z alternates with coordinate
+// descent on the working set of z₂. This is not proven to converge, so the caller must monitor it.
 #pragma once
 
 #include "descent.h"
@@ -13,11 +13,11 @@
 
 namespace deepadmm {
 
-// The second layer. Its channels are the first layer's atoms, made up to whole vectors.
+// The second layer. Its channels are the first layer's atoms, padded to whole vectors.
 struct SecondLayer {
   Geometry geometry;
   const void* filters;  // (atoms, *kernel, channels)
-  const void* bounds;   // (atoms,), over μ
+  const void* bounds;   // (atoms,), divided by μ
   const void* norms;    // of the first layer's atoms, (channels,)
   double mu;
   Index one_sided;
@@ -71,10 +71,10 @@ class PairCoder final : public Coder {
   }
 
  private:
-  struct alignas(kCacheLine) Room {  // of one thread
+  struct alignas(kCacheLine) Room {  // one thread's scratch memory
     explicit Room(const FilterBank<T>& bank) : scanner(bank) {}
     Scanner<T> scanner;
-    Buffer<T> old_z, old_w;  // of the sample that this thread leads
+    Buffer<T> old_z, old_w;  // for the sample that this thread coordinates
   };
 
   struct Blend {  // for each atom: z = shrink(w + share · (norms·Ez₂ − w), threshold)
@@ -125,7 +125,7 @@ class PairCoder final : public Coder {
       });
     }
     sums.penalty *= mu_;
-    sums.drag *= mu_ * mu_;
+    sums.extra_residual_sq *= mu_ * mu_;
     for (const Sums& part : parts) sums += part;
     return sums;
   }
@@ -196,11 +196,11 @@ class PairCoder final : public Coder {
       const Vector<T> z = load(of(state_.z, job.sample) + at);
       const Vector<T> w = load(of(state_.w, job.sample) + at);
       const Vector<T> residual = load(of(state_.residual, job.sample) + at);
-      const Vector<T> moved = z - load(&kept.old_z[at]);
-      const Vector<T> pushed = moved - (w - load(&kept.old_w[at]));
-      totals[0] += moved * moved;
-      totals[1] += pushed * pushed;
-      totals[2] += moved * pushed;
+      const Vector<T> dz = z - load(&kept.old_z[at]);
+      const Vector<T> du = dz - (w - load(&kept.old_w[at]));
+      totals[0] += dz * dz;
+      totals[1] += du * du;
+      totals[2] += dz * du;
       totals[3] += z * z;
       totals[4] += (z - w) * (z - w);
       totals[5] += larger(z, -z) * load(&job.blend.bound[atom]) +

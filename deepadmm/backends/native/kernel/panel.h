@@ -1,4 +1,4 @@
-// The one dense product: every atom against a run of signals, tiled in registers.
+// The dense product of every atom with a run of signals, tiled in registers.
 #pragma once
 
 #include <numeric>
@@ -12,7 +12,7 @@ V product(V weights, T value) {
   return weights * value;
 }
 
-// An integer holds two 16-bit taps, and its product is the sum of theirs.
+// An integer holds two 16-bit taps. Multiplying two integers sums the taps' products.
 inline Vector<std::int32_t> product(Vector<std::int32_t> weights, std::int32_t pair) {
   const Vector<std::int32_t> pairs = Vector<std::int32_t>{} + pair;
 #if defined(__AVX512F__)
@@ -52,7 +52,7 @@ class Panel {
     }
   }
 
-  // The count of atoms, made up to whole vectors with zero ones.
+  // The number of atoms, padded with zero atoms to whole vectors.
   [[nodiscard]] Index padded() const { return padded_; }
 
   // `products` is (kRun, padded), for the signals that start `step` apart.

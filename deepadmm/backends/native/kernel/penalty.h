@@ -1,4 +1,4 @@
-// A penalty beyond plain bounds:  Σ bound · weight · ‖z_g‖₂  +  Σ l1·|z|  +  Σ l2/2 · z².
+// The general penalty:  Σ bound · weight · ‖z_g‖₂  +  Σ l1·|z|  +  Σ l2/2 · z².
 //
 // A group g is a run of atoms at one position, in all the samples of a bundle. Its entries share
 // their bound, their weight and their l2.
@@ -10,20 +10,20 @@
 
 namespace deepadmm {
 
-// The caller's arrays, which must outlast the coder.
+// The caller's arrays, which must outlive the coder.
 struct Terms {
   const void* l1;       // (atoms,)
   const void* l2;       // (atoms,)
   const void* weights;  // (batch, positions, atoms) with these strides, of which the last is 0 or 1
   Index sample_stride, position_stride, atom_stride;
-  Index group;  // atoms in a run, which divides their count
+  Index group;  // atoms in a group; it divides the number of atoms
 };
 
-// The penalty of one bundle, times a step.
+// The penalty of one bundle, multiplied by a step size.
 template <class T>
 class Penalty {
  public:
-  // A group is near its bound when its correlations over `share` are beyond it.
+  // A group is near its bound if its correlations, divided by `share`, exceed that bound.
   Penalty(const Terms& terms, const void* bounds, double step, double share, Index sample,
           Index atoms, Index padded)
       : terms_(terms),
@@ -41,12 +41,12 @@ class Penalty {
   [[nodiscard]] const Thresholds<T>& l1() const { return l1_; }
   [[nodiscard]] bool varies_in_space() const { return terms_.position_stride != 0; }
 
-  // What the norm of a group is compared with, once l1 has shrunk its entries.
+  // Returns the threshold for a group's norm, which applies after shrinkage by l1.
   [[nodiscard]] T bound(Index in_code, Index atom) const {
     return bounds_.exact[atom] * weights(in_code)[atom * terms_.atom_stride];
   }
 
-  // For each atom, the squared norm beyond which its group is near its bound.
+  // Computes, for each atom, the squared norm above which its group is near its bound.
   void list_near_energies(Index in_code, T* __restrict energies) const {
     const T* const near = bounds_.near.data();
     const T* const own = weights(in_code);
@@ -57,13 +57,13 @@ class Penalty {
     }
   }
 
-  // What the prox multiplies a group by, after l1 has left it this norm.
+  // Returns the prox's factor for a group that has this norm after shrinkage by l1.
   [[nodiscard]] T gain(T norm, T bound, Index atom) const {
     const T left = larger(norm - bound, T{0});
     return left * damping_[atom] / larger(norm, std::numeric_limits<T>::min());
   }
 
-  // An entry's share, in a group whose z has this norm.
+  // Returns one entry's part of the penalty, in a group whose z has this norm.
   [[nodiscard]] double cost(double z, double norm, T bound, Index atom) const {
     if (z == 0) return 0;
     return (bound / norm + l2_[atom] / 2) * z * z + l1_.exact[atom] * std::abs(z);

@@ -28,8 +28,8 @@ class RealTransform {
            std::max({first_.spare_size(), middle_.spare_size(), last_.spare_size()});
   }
 
-  // Calls visit(frequency, lane, its turns along each axis of the signal), counting frequencies
-  // through all the blocks.
+  // Calls visit(frequency, lane, its cycles along each axis of the signal). Frequencies are
+  // numbered across all the blocks.
   template <class Visit>
   void each_frequency(Visit visit) const {
     for (Index middle = 0; middle < middle_.size(); ++middle) {
@@ -45,8 +45,8 @@ class RealTransform {
     }
   }
 
-  // How many frequencies each lane of a block stands for: itself, and its negative if that is not
-  // kept.
+  // The number of frequencies that each lane of a block represents: its own, and the negative one
+  // if that is not stored.
   [[nodiscard]] Vector<T> multiplicities(Index block) const {
     Vector<T> counts = {};
     for (Index lane = 0, k = block * kLanes<T>; lane < kLanes<T> && k < kept_; ++lane, ++k)
@@ -110,7 +110,7 @@ class RealTransform {
     for (Index row = 0; row < first_.size(); ++row) {
       T values[kGroup];
       store(values, spare[row].scaled(scale));
-      // The constant lets the compiler drop the loop from the usual case.
+      // The constant lets the compiler remove the loop in the usual case.
       if (count == kGroup)
         emit(row * columns_ + group * kGroup, values, kGroup);
       else
@@ -168,7 +168,7 @@ class RealTransform {
     return *std::max_element(size.begin(), size.end()) == volume(size);
   }
 
-  // The same memory, with rows and columns that are both long if they can be.
+  // Reshapes the same memory so that, if possible, both rows and columns are long.
   static Extent folded(const Extent& size) {
     if (!is_line(size)) return size[0] > 1 ? size : Extent{size[1], 1, size[2]};
     const Index total = volume(size);

@@ -1,4 +1,4 @@
-// The dense product in 16-bit integers: four digits, at twice the rate on x86.
+// The dense product in 16-bit integers. It has four digits, and runs twice as fast on x86.
 #pragma once
 
 #include <cmath>
@@ -9,7 +9,7 @@ namespace deepadmm {
 
 class RoughPanel {
  public:
-  struct Room {  // of one thread
+  struct Room {  // one thread's scratch memory
     Buffer<std::int32_t> signals, products;
   };
 
@@ -19,7 +19,7 @@ class RoughPanel {
         unit_(largest_norm(atoms, count, wide) / kNorm),
         panel_(rounded(atoms, count * wide, unit_).data(), count, consecutive(wide / 2)) {}
 
-  // As Panel's, for signals that are `wide` apart.
+  // The same product as in Panel, for signals that are `wide` apart.
   void multiply(const float* signals, float* products, Room& room) const {
     const Index padded = panel_.padded();
     room.signals.resize(kRun * wide_ / 2);
@@ -40,7 +40,7 @@ class RoughPanel {
   }
 
  private:
-  // With no norm above this, no entry overflows 16 bits and no sum 32.
+  // If no norm exceeds this, no entry overflows 16 bits and no sum overflows 32.
   static constexpr float kNorm = 32000;
 
   static float largest_norm(const float* rows, Index count, Index wide) {

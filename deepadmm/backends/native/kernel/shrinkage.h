@@ -1,4 +1,4 @@
-// Thresholds, and what lies beyond them.
+// Thresholding, and the amount by which correlations exceed their thresholds.
 #pragma once
 
 #include <limits>
@@ -15,13 +15,13 @@ class Shrinkage {
       : downward_(one_sided ? 0 : -1),
         floor_(one_sided ? -std::numeric_limits<T>::infinity() : 0) {}
 
-  // What a threshold is compared with.
+  // Returns the magnitude that is compared with a threshold.
   template <class V>
   [[nodiscard]] V pull(V value) const {
     return larger(value, value * downward_);
   }
 
-  // The part that shrinkage removes.
+  // Returns the part that shrinkage removes.
   template <class V>
   [[nodiscard]] V clip(V value, V threshold) const {
     return smaller(larger(value, floor_ - threshold), threshold);
@@ -36,10 +36,10 @@ class Shrinkage {
   T downward_, floor_;
 };
 
-// A code that is zero joins a working set once its correlation reaches this share of its threshold.
+// A zero code joins a working set once its correlation reaches this fraction of its threshold.
 constexpr double kNear = 0.9;
 
-// One for each atom, made up to whole vectors with ones, which no zero atom's code can pass.
+// One threshold for each atom. The padding is ones, which a zero atom's code never exceeds.
 template <class T>
 struct Thresholds {
   Buffer<T> exact, near;
@@ -54,11 +54,11 @@ struct Thresholds {
   }
 };
 
-// Sums up the correlations that lie beyond `near`.
+// Accumulates the amounts by which correlations exceed `near`.
 template <class T>
 class Excess {
  public:
-  // Calls visit(atom, excess) for each of them.
+  // Calls visit(atom, excess) for each such correlation.
   template <class Visit>
   void add(const T* c, const Thresholds<T>& limits, Shrinkage<T> shrinkage, Visit visit) {
     for (Index first = 0; first < length(limits.near); first += kLanes<T>) {

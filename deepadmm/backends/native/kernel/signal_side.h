@@ -1,4 +1,4 @@
-// The ridge solve of a convolutional layer, with nothing the size of a code.
+// The ridge solve of a convolutional layer, which stores nothing as large as a code.
 //
 // With w = z − u kept as a + Dᵀq, an iteration is
 //
@@ -7,8 +7,8 @@
 // and Da follows from Dz by the recurrence of a. The coder does the last two of these steps.
 // circulant.h says what a smooth part adds to δ.
 //
-// A bundle is the samples that step together: one, or under a joint penalty the whole batch.
-// A sample's place in it is its seat.
+// A bundle is the set of samples that step together: one sample, or the whole batch under a joint
+// penalty. A seat is a sample's index in its bundle.
 #pragma once
 
 #include <numeric>
@@ -29,7 +29,7 @@ class SignalSide {
 
   struct Workspace {    // of one crew and seat
     Buffer<T> change;   // δ, or before the solve its right-hand side
-    Buffer<T> patches;  // each tile's share of a synthesis
+    Buffer<T> patches;  // each tile's part of a synthesis
   };
 
   SignalSide(const Geometry& geometry, const T* filters, const Options& options, Team& team)
@@ -52,14 +52,14 @@ class SignalSide {
     return workspaces_[crew.leader() + seat];
   }
 
-  // The geometry must be the same. Every Dz and Da is then out of date.
+  // The geometry must be the same. Every stored Dz and Da becomes stale.
   void replace_filters(const Geometry& geometry, const T* filters) {
     bank_ = FilterBank<T>(geometry, filters);
     ridge_ = Circulant<T>(geometry, filters, is_smooth_, team_);
     for (auto& space : ridge_spaces_) space.factorised_at = {};
   }
 
-  // Calls work(sample, crew). Small samples go side by side, and so stay in one core's cache.
+  // Calls work(sample, crew). Small samples run in parallel, so each stays in one core's cache.
   template <class Work>
   void each_sample(Samples samples, Work work) {
     const Team::Shift shift(team_);
@@ -93,7 +93,7 @@ class SignalSide {
     work(samples, crew);
   }
 
-  // A tile's share of the next synthesis, cleared.
+  // Returns a tile's part of the next synthesis, set to zero.
   T* empty_patch(const Crew& crew, Index tile, Index seat = 0) {
     T* const patch = workspace(crew, seat).patches.data() + tile * tiling().patch_size();
     std::fill_n(patch, tiling().patch_size(), T{0});
@@ -106,8 +106,8 @@ class SignalSide {
     });
   }
 
-  // Runs the steps. update_code(step, measure) must leave each Dz in its patches. `steps.sums` gets
-  // the misfit, and as `pushed` the ‖αDᵀδ‖² that would be ‖Δu‖² if every code were zero.
+  // Runs the steps. update_code(step, measure) must leave each Dz in its patches. `steps.sums`
+  // receives the misfit. Its `du_sq` receives ‖αDᵀδ‖², which is ‖Δu‖² if every code is zero.
   template <class UpdateCode>
   void run(const Steps& steps, Samples bundle, const Crew& crew, UpdateCode update_code) {
     for (Index step = 0; step < steps.count; ++step) {
@@ -121,13 +121,12 @@ class SignalSide {
           if (step > 0) tiling().collect(space.patches.data(), tile, own.dz.data());
           prepare(steps, sample, tile, space.change.data());
         });
-        // Beside a scan, one more transform costs little, and ends the drift between the two
-        // copies.
+        // One more transform costs little next to a scan, and removes the drift between q and its
+        // spectrum.
         if (is_smooth_ && (own.spectrum.empty() || steps.scans[step] != 0))
           ridge_.transform(own.q.data(), own.spectrum, crew);
         steps.sums[sample] = {};
-        steps.sums[sample].pushed =
-            correct(steps, sample, crew, space.change.data(), step, measure);
+        steps.sums[sample].du_sq = correct(steps, sample, crew, space.change.data(), step, measure);
       }
       update_code(step, measure);
     }

@@ -1,4 +1,4 @@
-// Vectors of the width that this build's instruction set has, and memory aligned for them.
+// SIMD vectors of this build's width, and memory that is aligned for them.
 #pragma once
 
 #include <algorithm>
@@ -57,7 +57,7 @@ void store(T* to, V vector) {
   std::memcpy(to, &vector, sizeof vector);
 }
 
-// These serve scalars and vectors alike.
+// These functions accept both scalars and vectors.
 template <class V>
 V larger(V a, V b) {
   return a > b ? a : b;
@@ -120,8 +120,8 @@ void for_each_bit(std::uint64_t bits, Visit visit) {
   for (; bits != 0; bits &= bits - 1) visit(Index{__builtin_ctzll(bits)});
 }
 
-// Writes first + i for each bit i of one vector's lanes, and returns how many. It may write a whole
-// vector's worth.
+// Writes first + i for each set bit i of one vector's lanes, and returns the count. It may
+// overwrite a whole vector of outputs.
 template <class T>
 Index list_bits(std::uint64_t bits, Index first, std::int32_t* list) {
 #ifdef __AVX512F__
@@ -132,7 +132,8 @@ Index list_bits(std::uint64_t bits, Index first, std::int32_t* list) {
   return __builtin_popcountll(bits);
 #else
   Index count = 0;
-  for (Index lane = 0; lane < kLanes<T>; ++lane) {  // no branch, which could not be predicted
+  for (Index lane = 0; lane < kLanes<T>;
+       ++lane) {  // branchless, since a branch would be unpredictable
     list[count] = static_cast<std::int32_t>(first + lane);
     count += static_cast<Index>(bits >> lane & 1U);
   }
@@ -140,7 +141,7 @@ Index list_bits(std::uint64_t bits, Index first, std::int32_t* list) {
 #endif
 }
 
-// Alternate lanes of a and b, from lane First of each.
+// Interleaves the lanes of a and b, starting at lane First of each.
 template <Index First, class V, std::size_t... Lane>
 V interleave(V a, V b, std::index_sequence<Lane...> /*lanes*/) {
 #ifdef __clang__

@@ -1,4 +1,4 @@
-// Dz for a matrix and a sparse code: a sum of a few atoms, which the caches' speed bounds.
+// Dz for a matrix and a sparse code: a sum of a few atoms, limited by cache bandwidth.
 #pragma once
 
 #include <cmath>
@@ -14,8 +14,8 @@ struct Nonzeros {
   Index count;
 };
 
-// With `Stored` an integer, it holds two taps of 16 bits, one for each of two vectors. That is half
-// the memory, for an error of about 4e-5.
+// If `Stored` is an integer, it holds two 16-bit taps, one for each of two vectors. That halves the
+// memory, with an error of about 4e-5.
 template <class T, class Stored = T>
 class SparseSum {
  public:
@@ -33,7 +33,7 @@ class SparseSum {
       };
       for (Index at = 0; at < count * pitch_; at += kLanes<T>) {
         const auto low = rounded(load(atoms + 2 * at + kLanes<T>) * (kLargest / largest));
-        // The whole integer is read as the high tap, so that is chosen with the low one in mind.
+        // The whole integer is read as the high tap, so the high half compensates for the low one.
         const Vector<T> rest = __builtin_convertvector(low, Vector<T>) / kHalfWord;
         store(&rows_[at],
               rounded(load(atoms + 2 * at) * (kLargest / largest) - rest) * 65536 + low);
@@ -49,7 +49,7 @@ class SparseSum {
   static constexpr Index kTaps = std::is_same_v<T, Stored> ? 1 : 2;
   static constexpr T kLargest = 32000, kHalfWord = 65536;
 
-  // As many stored vectors at a time as the registers hold.
+  // Processes as many stored vectors at a time as the registers hold.
   template <Index Vectors>
   void add_from(Index first, const T* code, Nonzeros nonzeros, T* signal) const {
     for (; first + Vectors * kLanes<T> <= pitch_; first += Vectors * kLanes<T>) {

@@ -1,4 +1,4 @@
-// Plain threads. How work is cut into tasks never depends on their number, so neither do results.
+// A thread pool. The division into tasks never depends on the thread count, so results do not.
 #pragma once
 
 #include <atomic>
@@ -27,13 +27,13 @@ class FlushSubnormals {
 #endif
 };
 
-// The caller is member 0. The others spin during a Shift, and sleep between shifts.
+// The caller is member 0. The other threads spin while a Shift exists, and otherwise sleep.
 class Team {
  public:
-  // If a helper cannot start, for want of a thread or of memory, the others take its tasks.
+  // If a thread cannot be started, the other members take its tasks.
   explicit Team(Index size) : queues_(size) {
     helpers_.reserve(size);
-    // Under a cap, nothing else may allocate while a helper prepares to throw.
+    // Under a memory limit, nothing else may allocate while a thread prepares to throw.
     const bool waits = size > 1 && memory_is_capped();
     for (Index member = 1; member < size; ++member) {
       try {
@@ -67,9 +67,9 @@ class Team {
 
   [[nodiscard]] Index size() const { return length(queues_); }
 
-  // Calls work(task, member) for each of fewer than 2³² tasks. A member starts on the same share
-  // every time, which its cache still holds, and then helps the others. Once a task has thrown, no
-  // other starts, since it might meet a buffer that was left half made.
+  // Calls work(task, member) for each of fewer than 2³² tasks. A member always starts on the same
+  // range of tasks, which its cache still holds, and then steals from the others. After a task
+  // throws, no other task starts, since a buffer may have been left incomplete.
   template <class Work>
   void each(Index tasks, const Work& work) {
     work_ = &work;
@@ -95,7 +95,7 @@ class Team {
   static constexpr int kSpinsBeforeYielding = 4000;
 
   struct alignas(kCacheLine) Queue {
-    std::atomic<std::uint64_t> span{0};  // its end and its next task, claimed in one exchange
+    std::atomic<std::uint64_t> span{0};  // the range's end and next task, in one atomic word
   };
 
   void announce(Mode mode) {
@@ -160,7 +160,7 @@ class Team {
   std::condition_variable changed_;
 };
 
-// Whoever works on one sample: the whole team, or one member while others have other samples.
+// The threads that work on one sample: the whole team, or one member if samples run in parallel.
 class Crew {
  public:
   explicit Crew(Team& team) : team_(&team) {}

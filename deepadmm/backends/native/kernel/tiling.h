@@ -1,8 +1,8 @@
-// A code's positions in tiles, each with a patch: a small copy of the signal that its filters
-// reach.
+// Divides a code's positions into tiles. Each tile has a patch: a small copy of the part of the
+// signal that its filters cover.
 //
-// Within a patch nothing wraps around, everything is in the first-level cache, and 16 bits name a
-// position however large the code is. Signals are (depth, height, width, channels).
+// Within a patch, nothing wraps around, everything fits in the first-level cache, and a position
+// needs only 16 bits however large the code is. Signals are (depth, height, width, channels).
 #pragma once
 
 #include "simd.h"
@@ -56,14 +56,14 @@ class Tiling {
   [[nodiscard]] Index signal_size() const {
     return volume(geometry_.code) * volume(geometry_.stride) * geometry_.channels;
   }
-  // With room for a vector that starts on the last tap.
+  // The size includes padding for a vector that starts on the last tap.
   [[nodiscard]] Index patch_size() const {
     return round_up(volume(patch_) * geometry_.channels + kCacheLine, kCacheLine);
   }
   [[nodiscard]] Index in_patch(const Extent& at) const {
     return ((at[0] * patch_[1] + at[1]) * patch_[2] + at[2]) * geometry_.channels;
   }
-  // Where in its patch the filter at each of a tile's positions starts.
+  // The offset in the patch of the filter at each position of a tile.
   [[nodiscard]] const std::int32_t* starts() const { return starts_.data(); }
 
   [[nodiscard]] Extent in_code(Index tile, Index position) const {
@@ -76,7 +76,7 @@ class Tiling {
     const Extent at = in_code(tile, position);
     return (at[0] * geometry_.code[1] + at[1]) * geometry_.code[2] + at[2];
   }
-  // The same for every tile: `flat_in_code` less that of the tile's first position.
+  // `flat_in_code` minus that of the tile's first position, which is the same for every tile.
   [[nodiscard]] Index beyond_corner(Index position) const { return beyond_corner_[position]; }
 
   // Calls visit(position in the tile, position in the code, length) for each line of a tile.
@@ -168,7 +168,7 @@ class Tiling {
 
   Geometry geometry_;
   Extent tile_{}, tiles_{}, patch_{};
-  Overlaps reads_, covers_;  // what a tile's patch holds, and which patches hold a tile's own part
+  Overlaps reads_, covers_;  // what a tile's patch reads, and which patches cover a tile
   std::vector<std::int32_t> starts_;
   std::vector<Index> beyond_corner_;
 };

@@ -1,4 +1,4 @@
-// The few codes of a tile that an iteration touches, the scan that chooses them, and their step.
+// The working set of a tile: its few active codes, the scan that selects them, and their step.
 #pragma once
 
 #include "filter_bank.h"
@@ -15,9 +15,9 @@ struct Entry {
 };
 
 template <class T>
-using WorkingSet = std::vector<Entry<T>>;  // in the order of its places
+using WorkingSet = std::vector<Entry<T>>;  // sorted by index
 
-// One thread's room for the work on a tile.
+// One thread's scratch memory for a tile.
 template <class T>
 class Scanner {
  public:
@@ -39,8 +39,8 @@ class Scanner {
     bank_->gather(patch_.data(), set, found);
   }
 
-  // The set becomes the codes whose correlation c pulls further than `near`, and those of its
-  // entries for which keep(entry, c) holds. `found` gets their c. Returns ‖c‖² over all codes.
+  // Rebuilds the set from the codes whose correlation c exceeds `near`, and the old entries for
+  // which keep(entry, c) is true. `found` receives their c. Returns ‖c‖² over all codes.
   template <class Keep>
   double scan(WorkingSet<T>& set, std::vector<T>& found, const T* near, Shrinkage<T> shrinkage,
               Keep keep) {
@@ -86,22 +86,22 @@ class Scanner {
   Index tile_ = 0;
 };
 
-// Adds an entry's step to z to the sums, given its Dᵀq and Dᵀδ. With e = z − a, u is e − Dᵀq. So
-// its norms are those of the dense part, which the sums must hold too, corrected on the set.
+// Adds one entry's step to the sums, given its new z, Dᵀq and Dᵀδ. With e = z − a, u is e − Dᵀq.
+// The sums must already hold the norms of the dense part Dᵀq, and this corrects them on the set.
 template <class T>
 void add_move(Sums& sums, const Entry<T>& old, double z, T alpha, T c, T change) {
   const T a = old.next_a(alpha);
-  const double moved = z - old.z;
-  const double sparse_push = moved - (a - old.a);
-  const double dense_push = alpha * change;
-  sums.moved += moved * moved;
-  sums.pushed += sparse_push * (sparse_push - 2 * dense_push);
-  sums.cross += moved * (sparse_push - dense_push);
-  sums.size += z * z;
-  sums.dual += (z - a) * (z - a - 2 * c);
+  const double dz = z - old.z;
+  const double sparse_du = dz - (a - old.a);
+  const double dense_du = alpha * change;
+  sums.dz_sq += dz * dz;
+  sums.du_sq += sparse_du * (sparse_du - 2 * dense_du);
+  sums.dz_du += dz * (sparse_du - dense_du);
+  sums.z_sq += z * z;
+  sums.u_sq += (z - a) * (z - a - 2 * c);
 }
 
-// Moves each a, sets z = prox(index, entry), and adds Dz to the patch. `listed` is room.
+// Updates each a, sets z = prox(index, entry), and adds Dz to the patch. `listed` is scratch.
 template <class T, class Prox>
 void step_entries(WorkingSet<T>& entries, T alpha, const FilterBank<T>& bank, T* patch,
                   std::vector<std::int32_t>& listed, Prox prox) {
@@ -112,7 +112,7 @@ void step_entries(WorkingSet<T>& entries, T alpha, const FilterBank<T>& bank, T*
     Entry<T>& entry = entries[i];
     entry.a = entry.next_a(alpha);
     entry.z = prox(i, entry);
-    nonzero[count] = static_cast<std::int32_t>(i);  // no branch, which could not be predicted
+    nonzero[count] = static_cast<std::int32_t>(i);  // branchless, since a branch is unpredictable
     count += static_cast<Index>(entry.z != 0);
   }
   for (Index i = 0; i < count; ++i)
