@@ -9,15 +9,14 @@ import torch
 from torch import Tensor, nn
 
 from deepadmm.dictionaries import ConvDictionary
-from deepadmm.imaging import ImageModel, Inpainter, JpegRestorer
+from deepadmm.imaging import ImageModel
 from deepadmm.imaging.models import network_of
-from deepadmm.imaging.models.measured import MeasuredModel
 from deepadmm.io.atomic import atomic_write, check_output
 from deepadmm.io.images import READ_SUFFIXES
 from deepadmm.io.models.saved import load
 from deepadmm.jobs.measurement_files import MeasurementFiles, NetworkInputs, read_weights
 from deepadmm.jobs.run_config import RunConfig
-from deepadmm.measurements import Identity, Measurement
+from deepadmm.measurements import Measurement
 from deepadmm.network import ADMMNet
 from deepadmm.network.classifier import Classifier
 
@@ -58,10 +57,13 @@ def export(
     _check_suffix(path)
     check_output(path, inputs=[name, *measured.paths, *filter(None, weights)], force=force)
     model = load(name).requires_grad_(False)
-    if isinstance(model, MeasuredModel):
-        raise ValueError(f"{name} takes a new measurement at each call, and cannot be exported")
+    if isinstance(model, ImageModel) and not model.is_exportable:
+        raise ValueError(
+            f"{name} cannot be exported, because {type(model).__name__} does not support it. "
+            "The reconstructors do not, since they take a new measurement at each call"
+        )
     signal, flags = _example_signal(model, shape), measured.flags
-    inputs = _example_inputs(model, signal)
+    inputs = model.example_inputs(signal) if isinstance(model, ImageModel) else {"signal": signal}
     if flags and isinstance(model, ImageModel) and inputs is not None:
         raise ValueError(f"--{flags[0]} does not apply to a {type(model).__name__}")
     if weights and not isinstance(model, ADMMNet):
@@ -70,7 +72,8 @@ def export(
         _warn_if_left_out(name, run, {"measurement": flags, "weights": weights})
     if inputs is None or flags or weights:
         network, measurement = network_of(model), measured.read(signal.shape[1:])
-        sigma = _example_sigma(model, signal)
+        takes_sigma = isinstance(model, ImageModel) and model.takes_sigma
+        sigma = {"sigma": signal.new_ones(len(signal))} if takes_sigma else {}
         model = _WithMeasurement(model, measurement, read_weights(weights, network))
         inputs = {"signal": model.example_data(signal), **sigma}
     model(*inputs.values())  # the model explains a wrong shape better than the tracer does
@@ -143,23 +146,6 @@ def _warn_if_left_out(name: str, run: RunConfig, given: dict[str, Sequence[objec
                 remedy = "DeepInverse's physics is code, which cannot be built in"
             message = f"{name} was trained with {key}, which the program will not have. {remedy}."
             warnings.warn(message, stacklevel=1)
-
-
-def _example_inputs(model: nn.Module, signal: Tensor) -> dict[str, Tensor] | None:
-    """Return the arguments of ``forward``, or None if one of them must be a measurement."""
-    if not isinstance(model, ImageModel):
-        return {"signal": signal}
-    if isinstance(model, Inpainter):
-        return {"images": signal, "mask": torch.ones_like(signal, dtype=torch.bool)}
-    if isinstance(model, JpegRestorer):
-        return {"images": signal, "table": signal.new_ones(*signal.shape[:2], 8, 8)}
-    only_denoises = model.measurements == (Identity,)
-    return {"images": signal, **_example_sigma(model, signal)} if only_denoises else None
-
-
-def _example_sigma(model: nn.Module, signal: Tensor) -> dict[str, Tensor]:
-    takes_sigma = isinstance(model, ImageModel) and model.takes_sigma
-    return {"sigma": signal.new_ones(len(signal))} if takes_sigma else {}
 
 
 def _example_signal(model: nn.Module, shape: Sequence[int] | None) -> Tensor:

@@ -35,6 +35,10 @@ class ImageModel(HoldsStages):
     takes_sigma: ClassVar[bool] = True
     #: The pixels of context that a tile needs on each side. It must be a multiple of 8.
     overlap: ClassVar[int] = 32
+    #: Whether the model reads the noise from the image, so that ``sigma`` has little effect.
+    is_blind: ClassVar[bool] = False
+    #: Whether ``torch.export`` can trace the model.
+    is_exportable: ClassVar[bool] = True
 
     def __init__(self, network: ADMMNet) -> None:
         super().__init__()
@@ -43,6 +47,16 @@ class ImageModel(HoldsStages):
             raise ValueError("network must have only 2-D convolutional dictionaries")
         self.network, self.channels = network, layers[0].channels
         self._multiple = math.prod(math.lcm(*layer.stride) for layer in layers)
+
+    @property
+    def prefers_grey(self) -> bool:
+        """True if a grey image that is stored as RGB should be denoised as one channel."""
+        return False
+
+    @property
+    def sigma_floor(self) -> float:
+        """The lowest noise level that the model has learned. Fainter noise is amplified first."""
+        return 0.0
 
     def config(self) -> dict[str, Any]:
         return {"network": self.network}
@@ -74,6 +88,11 @@ class ImageModel(HoldsStages):
         """Return the noise level (batch,) that is used when ``sigma`` is None."""
         is_picture = not isinstance(measurement, (Mask, Jpeg, Fourier))
         return estimate_sigma(images) if is_picture else images.real.new_zeros(len(images))
+
+    def example_inputs(self, images: Tensor) -> dict[str, Tensor] | None:
+        """Return the arguments of ``forward`` for export, or None if one is a measurement."""
+        sigma = {"sigma": images.new_ones(len(images))} if self.takes_sigma else {}
+        return {"images": images, **sigma} if self.measurements == (Identity,) else None
 
     def padded(self, images: Tensor, pad: bool = True) -> Tensor:
         """Mirror the images out to a size that the network takes.

@@ -1,4 +1,4 @@
-"""The denoisers for white Gaussian noise and for camera noise."""
+"""A denoiser for white Gaussian noise."""
 
 from typing import Any, cast
 
@@ -6,7 +6,6 @@ from torch import Tensor
 
 from deepadmm.imaging.colour import from_opponent, to_opponent
 from deepadmm.imaging.models.base import ScaledModel, Sigma, checked_sigma, has_context
-from deepadmm.imaging.noise.levels import camera_sigma
 from deepadmm.imaging.noise.low_level import SIGMA_FLOOR
 from deepadmm.imaging.padding import local_mean
 from deepadmm.measurements import Measurement
@@ -46,6 +45,14 @@ class Denoiser(ScaledModel):
         planes = mean + level * restored
         return from_opponent(planes) if self._uses_opponent(planes) else planes
 
+    @property
+    def prefers_grey(self) -> bool:
+        return self.colour is not None
+
+    @property
+    def sigma_floor(self) -> float:
+        return SIGMA_FLOOR if has_context(self.network) else 0.0
+
     def _call_forward(self, data: Tensor, measurement: Measurement, sigma: Sigma) -> Tensor:
         return cast(Tensor, self(data, sigma))
 
@@ -65,15 +72,15 @@ class Denoiser(ScaledModel):
         """Return the local mean, the level, the scaled detail and the share of the change to make.
 
         Below the noise levels of training, the error of a ``Context`` would exceed the noise. So
-        it runs at ``SIGMA_FLOOR``, and its change is scaled down by the variance of the noise.
+        it runs at ``sigma_floor``, and its change is scaled down by the variance of the noise.
         """
         images = self._checked(images)
         if readable_now(images):
             require_finite("images", images)
         sigma = self.estimate(images) if sigma is None else sigma
         sigma, share = checked_sigma(sigma, images), None
-        if has_context(self.network):
-            sigma, share = sigma.clamp_min(SIGMA_FLOOR), (sigma / SIGMA_FLOOR).clamp_max(1).square()
+        if floor := self.sigma_floor:
+            sigma, share = sigma.clamp_min(floor), (sigma / floor).clamp_max(1).square()
         level = self._level(sigma)
         planes = to_opponent(images) if self._uses_opponent(images) else images
         mean = local_mean(planes)
@@ -81,27 +88,3 @@ class Denoiser(ScaledModel):
 
     def _uses_opponent(self, images: Tensor) -> bool:
         return self.channels == 1 and images.shape[1] == 3
-
-
-class CameraDenoiser(Denoiser):
-    """Remove correlated noise. The network infers the noise's colour, grain and local strength.
-
-    ``sigma`` need only be roughly right. It is the level of white noise that has the same energy
-    at the middle frequencies of brightness. Grey images are processed as RGB.
-    """
-
-    def __init__(self, network: ADMMNet) -> None:
-        super().__init__(network)
-        if self.channels != 3:
-            raise ValueError(f"network must have 3 channels, got {self.channels}")
-
-    def forward(self, images: Tensor, sigma: Sigma = None, *, pad: bool = True) -> Tensor:
-        denoised = super().forward(images, sigma, pad=pad)
-        return denoised.mean(1, keepdim=True) if images.shape[1] == 1 else denoised
-
-    def estimate(self, images: Tensor, measurement: Measurement | None = None) -> Tensor:
-        return camera_sigma(images)
-
-    def _checked(self, images: Tensor) -> Tensor:
-        is_grey = isinstance(images, Tensor) and images.ndim == 4 and images.shape[1] == 1
-        return super()._checked(images.expand(-1, 3, -1, -1) if is_grey else images)

@@ -26,6 +26,9 @@ class Inpainter(ImageModel):
         detail = self.network(self.padded(images - mean, pad), Mask(self.padded(known, pad) > 0))
         return torch.where(known > 0, images, mean + self.cropped(detail, images, pad))
 
+    def example_inputs(self, images: Tensor) -> dict[str, Tensor]:
+        return {"images": images, "mask": torch.ones_like(images, dtype=torch.bool)}
+
     def _call_forward(self, data: Tensor, measurement: Measurement, sigma: Sigma) -> Tensor:
         return cast(Tensor, self(data, measurement.mask))
 

@@ -178,6 +178,8 @@ class MeasuredModel(ImageModel):
     Unpickling an old model adds it there too, and ``save`` checks the order of the submodules.
     """
 
+    is_exportable = False
+
     def __init__(self, network: ADMMNet) -> None:
         super().__init__(network)
         if network.last_stage.smooth is None:

@@ -7,10 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from deepadmm.imaging import CameraDenoiser, Denoiser, ImageModel, tiled
-from deepadmm.imaging.models import has_context
+from deepadmm.imaging import ImageModel, tiled
 from deepadmm.imaging.noise.detection import Noise, detect_noise, with_anscombe
-from deepadmm.imaging.noise.low_level import SIGMA_FLOOR, denoise_amplified
+from deepadmm.imaging.noise.low_level import denoise_amplified
 from deepadmm.io.models.saved import load
 from deepadmm.jobs.restore.report import Report
 
@@ -68,9 +67,7 @@ class Pipeline:
         self, pixels: Tensor, model: ImageModel, sigma: float | None
     ) -> tuple[Tensor, Report]:
         """Run one model, which estimates ``sigma`` in its own way if that is None."""
-        # These models expect each colour to have its own noise, unlike grey that is stored as RGB.
-        has_colour = isinstance(model, Denoiser) and model.colour is not None
-        image = as_grey(pixels) if has_colour or isinstance(model, CameraDenoiser) else pixels
+        image = as_grey(pixels) if model.prefers_grey else pixels
         if not model.takes_sigma:
             denoised = self.blend(image, self.tiled(model.restore, image, overlap=model.overlap))
             return denoised.expand_as(pixels), Report("denoised")
@@ -83,9 +80,8 @@ class Pipeline:
     def _denoised(self, model: ImageModel, pixels: Tensor, noise: Noise) -> Tensor:
         level = self.gain * noise.sigma
         first = with_anscombe(functools.partial(_denoise_tile, model, level), noise)
-        # The camera model ignores a raised level, so the white-noise denoiser runs after it.
-        is_followed = isinstance(model, CameraDenoiser) and self.strength > 1
-        second = self.model("denoise") if is_followed else None
+        # A blind model ignores a raised level, so the white-noise denoiser runs after it.
+        second = self.model("denoise") if model.is_blind and self.strength > 1 else None
 
         def denoise(tile: Tensor) -> Tensor:
             tile = first(tile)
@@ -105,9 +101,10 @@ def as_grey(pixels: Tensor) -> Tensor:
 
 
 def _denoise_tile(model: ImageModel, sigma: float, tile: Tensor) -> Tensor:
-    is_white = isinstance(model, Denoiser) and not isinstance(model, CameraDenoiser)
-    if is_white and _MIN_SIGMA < sigma < SIGMA_FLOOR and has_context(model.network):
-        return denoise_amplified(functools.partial(_at_sigma, model), tile, sigma)
+    if not model.is_blind and _MIN_SIGMA < sigma < model.sigma_floor:
+        return denoise_amplified(
+            functools.partial(_at_sigma, model), tile, sigma, model.sigma_floor
+        )
     return _at_sigma(model, tile, sigma)
 
 
