@@ -151,7 +151,10 @@ class NormalEquations:
         precondition = None
         if spectrum is not None:
             precondition = _dividing_by(self.mu + per_sample(self.weight, spectrum) * spectrum)
-        return partial(conjugate_gradients, self.apply, max_steps=steps, precondition=precondition)
+        # torch.compile cannot trace a partial that holds a bound method.
+        return lambda target, **options: conjugate_gradients(
+            self.apply, target, steps, precondition=precondition, **options
+        )
 
     def _weighted_adjoint(self, data: Tensor) -> Tensor:
         signal = self.adjoint(data)

@@ -50,7 +50,8 @@ def build_model(
     suits_image_model = restores_images and not (data.high_pass or data.weights)
     if objective.crop_margin and not restores_images:
         raise ValueError("model.margin applies only to an objective that restores images")
-    if not 0 <= 2 * objective.crop_margin < (side := data.source.signal_shape[-1]):
+    side = data.source.signal_shape[-1]
+    if not 0 <= 2 * objective.crop_margin < side:
         raise ValueError(f"model.margin must be at least 0, and less than half of the crop, {side}")
     if image_model is not None:
         if not suits_image_model:

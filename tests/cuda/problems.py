@@ -5,7 +5,7 @@ from skimage import data
 
 from deepadmm import ADMMNet, ConvDictionary, DenseDictionary
 from deepadmm import measurements as M
-from deepadmm.penalties import Context, ElasticNet, Group, Joint
+from deepadmm.penalties import Context, ElasticNet, Group, Joint, TopK
 from tests.problems import EVERYTHING
 
 SIDE = 32
@@ -59,6 +59,7 @@ PENALTIES = {
     "sparse-group": lambda: Group(4, l1=0.03, l2=0.1, nonnegative=True),
     "joint": lambda: Joint(l1=0.03),
     "context": lambda: Context(16),
+    "top-k": lambda: TopK(24),
 }
 
 

@@ -66,7 +66,8 @@ def test_no_public_penalty_or_measurement_is_left_out():
     # Physics has a file of its own, and Measurement is the base class.
     assert covered == set(measurements.__all__) - {"Physics", "Measurement"}
     assert {term for _, term in MEASURED} == set(DATA_TERMS)
-    assert {type(make()).__name__ for make in PENALTIES.values()} >= set(penalties.__all__)
+    assert {type(make()).__name__ for make in PENALTIES.values()} >= set(penalties.BUILT_IN)
+    assert set(penalties.BUILT_IN) == set(penalties.__all__) - {"Penalty"}
 
 
 @in_precisions()

@@ -29,9 +29,9 @@ def test_a_trained_model_commutes_with_a_quarter_turn(shrinkage, channels, tmp_p
     assert lopsidedness(tmp_path / "free", channels) > 1e-3
 
 
-@pytest.mark.parametrize(("shape", "reads_runs"), [((8,), False), ((8, 12, 3, 3), True)])
-def test_gathering_is_the_gradient_of_spreading(shape, reads_runs):
-    orbits, whole = Orbits(torch.Size(shape), reads_runs=reads_runs), torch.randn(shape)
+@pytest.mark.parametrize(("shape", "rotates_inputs"), [((8,), False), ((8, 12, 3, 3), True)])
+def test_gathering_is_the_gradient_of_spreading(shape, rotates_inputs):
+    orbits, whole = Orbits(torch.Size(shape), rotates_inputs=rotates_inputs), torch.randn(shape)
     free = torch.randn(2, *shape[1:], requires_grad=True)
     (orbits.spread(free) * whole).sum().backward()
     assert_close(orbits.gather(whole), free.grad)
