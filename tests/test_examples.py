@@ -73,6 +73,7 @@ SMALL = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::deepadmm.ConvergenceWarning")
 @pytest.mark.parametrize("name", SCRIPTS)
 def test_an_example_solves_its_problem(name, tmp_path, monkeypatch, capsys):

@@ -37,6 +37,7 @@ def benchmark(folder, *words, modules):
     return finished, results["variants"]
 
 
+@pytest.mark.slow
 def test_every_row_runs_without_the_optional_packages(tmp_path):
     missing = {name: f"raise ModuleNotFoundError({name!r})" for name in (*UNNEEDED, "sporco")}
     finished, variants = benchmark(tmp_path, modules=missing)
@@ -58,6 +59,7 @@ def test_every_row_runs_without_the_optional_packages(tmp_path):
     assert any(event["name"] == "aten::addmm_" for event in trace["traceEvents"])
 
 
+@pytest.mark.slow
 def test_the_rows_after_a_crash_still_run(tmp_path):
     crash = {"lightning": "import os; print('a planted crash', flush=True); os._exit(3)"}
     finished, variants = benchmark(tmp_path, "--only", "training", "denoise", modules=crash)
@@ -67,6 +69,7 @@ def test_the_rows_after_a_crash_still_run(tmp_path):
     assert [each["status"] for each in variants.values()] == ["failed", "done"]
 
 
+@pytest.mark.slow
 def test_a_hang_ends_with_the_processes_that_it_started(tmp_path):
     """The pipe reaches its end only once the child, which holds it open, has gone."""
     os.mkfifo(pipe := tmp_path / "pipe")

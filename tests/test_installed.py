@@ -56,6 +56,7 @@ def scripts(tmp_path):
     return home / "bin"
 
 
+@pytest.mark.slow
 def test_train_py_trains_in_a_fresh_clone_and_its_run_restores_a_photograph(clone, scripts):
     python, offline = scripts / "python", ["--no-index", "--no-deps", "--no-build-isolation"]
     run(python, "-m", "pip", "install", *offline, ".", cwd=clone, CC="false", CXX="false")

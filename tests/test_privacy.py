@@ -72,6 +72,7 @@ def foreign_names(package, sources):
     return set(filter(is_private, used))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("package", PACKAGES)
 def test_a_package_uses_only_its_own_underscored_names(package):
     sources = [path.read_text(encoding="utf-8") for path in (SOURCE / package).rglob("*.py")]

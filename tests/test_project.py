@@ -36,6 +36,7 @@ def imported_parts(path):
             )
 
 
+@pytest.mark.slow
 def test_imports_only_point_down_the_layout():
     package = ROOT / "deepadmm"
     for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
@@ -49,6 +50,7 @@ def test_every_public_name_loads():
         _ = da.ADMMnet
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("code", "unwanted"),
     [
@@ -70,6 +72,7 @@ def test_heavy_libraries_load_only_when_needed(code, unwanted):
     assert not set(unwanted.split()) & set(modules.split())
 
 
+@pytest.mark.slow
 def test_the_wheel_holds_every_file_and_trains_outside_the_checkout(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(

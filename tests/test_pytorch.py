@@ -29,6 +29,7 @@ def rebuilt(net):
     return fresh
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", ["step", "data", "load", "dtype", "size", "copy"])
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
 def test_a_factorisation_is_never_stale(change, mode):
@@ -127,6 +128,7 @@ def assert_stays_on_meta(run):
     assert not [name for name, _ in spy.calls if name.endswith(CHECKED_ON_THE_HOST)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layers", [1, 2])
 @pytest.mark.parametrize("name", MEASUREMENTS)
 def test_fixed_iterations_stay_on_the_device_and_never_wait(name, layers):
@@ -135,6 +137,7 @@ def test_fixed_iterations_stay_on_the_device_and_never_wait(name, layers):
     assert_stays_on_meta(lambda: net(data, measurement))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", MIXED, ids=str)
 def test_every_penalty_and_data_term_stays_on_the_device(variant):
     net, (data, measurement), keywords = variant.build(iterations=2)
@@ -165,6 +168,7 @@ def test_solve_makes_nothing_on_the_default_device(name):
     assert result.history.iteration.tolist()[0] == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "layers", "backend"), [("conv", 3, "aot_eager"), ("dense", 1, "inductor")]
 )

@@ -110,6 +110,7 @@ def torchrun(words):
     in_processes(*lines)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("users_files", "no_figures")
 @pytest.mark.parametrize("page", list(filter(commands, PAGES)), ids=lambda page: page.name)
 def test_the_commands_run(page, monkeypatch):

@@ -34,6 +34,7 @@ def test_not_while_every_module_has_a_hook(stages, kind):
     assert layers_can_be_skipped(stages)
 
 
+@pytest.mark.slow
 def test_importing_registers_no_global_hook():
     code = (
         "from torch.nn.modules import module as m\n"
@@ -44,6 +45,7 @@ def test_importing_registers_no_global_hook():
     subprocess.run([sys.executable, "-c", code], check=True, timeout=240)
 
 
+@pytest.mark.slow
 def test_importing_leaves_both_styles_of_global_backward_hook_open():
     code = (
         "import torch; from deepadmm.utils.hooks import any_global_hook\n"

@@ -49,6 +49,7 @@ def test_which_names_the_backend_that_runs(options, name, ran):
     assert ran == {name}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["dense", "conv"])
 @pytest.mark.parametrize("name", ["modules", "fused", pytest.param("native", marks=needs_kernel)])
 @torch.no_grad()

@@ -141,6 +141,7 @@ def test_a_model_for_fourier_samples_reads_k_space(save, deepadmm):
     assert deepadmm("evaluate model --data set --keep 0.5")[::2] == (0, [])
 
 
+@pytest.mark.slow
 @needs_fft_export
 @pytest.mark.parametrize(("name", "flags"), [("Smoother", ""), ("Deblurrer", "--blur k.npy")])
 def test_the_exported_program_equals_restore(name, flags, save, deepadmm):

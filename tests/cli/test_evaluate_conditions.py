@@ -33,6 +33,7 @@ def test_sparse_recovery_keeps_the_runs_noise_and_density(evaluate, tmp_path):
     assert clean[0] != found[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("degradation", "flag", "words"),
     [

@@ -31,6 +31,7 @@ def test_the_model_is_the_estimators_and_encodes(deepadmm):
     assert deepadmm("encode x.npy -o z.npy --model m.safetensors")[0] == 0
 
 
+@pytest.mark.slow
 def test_a_folder_of_recordings_in_two_layers(deepadmm):
     Path("in/deeper").mkdir(parents=True)
     np.save("in/a.npy", noise(2, 301))

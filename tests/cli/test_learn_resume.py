@@ -76,6 +76,7 @@ def _usual_handlers():
     assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_saves_and_a_stream_resumes_exactly(deepadmm, in_round, number):
     signals(4200)
@@ -93,6 +94,7 @@ def test_a_signal_saves_and_a_stream_resumes_exactly(deepadmm, in_round, number)
     assert "nothing to resume" in deepadmm(f"{LINE} --resume")[2][-1]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("every_round")
 @pytest.mark.parametrize(("rows", "layers"), [(200, ""), (4200, "4")])
 def test_a_killed_run_leaves_a_model_and_resumes(deepadmm, in_round, rows, layers):
@@ -188,6 +190,7 @@ def test_a_later_format_asks_for_an_upgrade(deepadmm, monkeypatch):
     assert "Upgrade deepadmm" in deepadmm(f"{LINE} --resume")[2][-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("run", "words"), [("rows", ""), ("filters", "3 --kernel 4 --kernel 3")])
 def test_format_1_still_resumes(deepadmm, run, words):
     """Each fixture stopped after three rounds. They are never regenerated."""

@@ -98,6 +98,7 @@ def test_evaluate_measures_recovery_on_fresh_signals(deepadmm):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(torch.__version__ < "2.7", reason="PyTorch 2.6 cannot export an FFT")
 def test_exported_programs_run_in_a_process_without_deepadmm(deepadmm):
     images, (dense, signals) = torch.rand(3, 1, 13, 16), network("dense", 2, batch=3, iterations=2)
@@ -128,6 +129,7 @@ def test_export_refuses_a_suffix_of_another_format(name, deepadmm):
     assert [path.name for path in Path().iterdir()] == ["model"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["program", "m.v1.2", "m.pt"])
 def test_export_takes_a_neutral_name(name, deepadmm):
     net, signals = network("dense", iterations=1)

@@ -123,6 +123,7 @@ def test_a_damaged_model_is_refused(deepadmm, change, cause):
     assert cause in line
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "levels", [["1.1", "1.10", "1", "1.0", "01"], ["NA", "null", "NULL", "EU", "None"]]
 )

@@ -25,6 +25,7 @@ def quantile(table, output, *options, target="drug*"):
     return main([str(word) for word in words])
 
 
+@pytest.mark.slow
 def test_it_writes_the_planted_effects_and_both_plots(table, tmp_path, capsys):
     assert quantile(table, tmp_path / "out", *QUICK) == 0
     effects = pd.read_csv(tmp_path / "out" / "effects.csv")

@@ -44,6 +44,7 @@ def test_a_deep_image_keeps_its_depth_and_gives_the_same_pixels(dtype, white, de
     np.testing.assert_allclose(deep * (255 / white), pixels("out/eight.bmp"), atol=0.51)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mode", "options"),
     [("L", {}), ("RGB", {"subsampling": 0}), ("RGB", {"subsampling": 2, "progressive": True})],

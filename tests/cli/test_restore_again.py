@@ -59,6 +59,7 @@ def test_it_goes_on_after_an_interruption_just_as_an_output_appears(deepadmm, mo
     assert deepadmm(f"{LINE} --force")[1].count("denoised") == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", ["cut", "unrelated", "another output", "new input"])
 def test_a_file_that_is_not_the_result_is_named_and_left_alone(change, deepadmm):
     picture("in/z.png", 7)

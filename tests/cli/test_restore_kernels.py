@@ -35,6 +35,7 @@ def test_a_gaussian_that_is_too_wide_gets_a_warning(name, deepadmm):
     assert "narrower" in errors[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["a.png", "a.tif"])
 @pytest.mark.parametrize("sigma", [0, 8])
 def test_the_right_gaussian_gets_no_warning(name, sigma, deepadmm):

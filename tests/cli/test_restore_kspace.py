@@ -29,6 +29,7 @@ def restore(deepadmm):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("axes", ["SHWC", "WCTH", "hwcs"])
 def test_any_order_of_axes_gives_the_same_images(axes, restore):
     expected = restore(KSPACE)[0]
@@ -47,6 +48,7 @@ def test_slices_and_times_keep_their_order_before_the_image(restore):
     assert_allclose(found, gains * restore(transformed(BODY) * LINES)[0], atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mask", "coils"),
     [
@@ -87,6 +89,7 @@ def test_axes_that_do_not_fit_are_refused(kspace, flags, message, restore):
     assert (message in errors[-1], Path("out.npy").exists()) == (True, False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kspace", "advice"),
     [(KSPACE[0], "--axes CHW"), (KSPACE.swapaxes(0, 1), "--axes CSHW")],
@@ -108,6 +111,7 @@ def test_slices_get_no_warning_but_the_assumption_is_stated(restore):
     assert "--axes" not in restore(transformed(SLICES) * LINES, "--centred --axes SHW")[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("offset", [(5, 0), (0, 5), (-3, -4)])
 def test_coils_are_estimated_around_the_echo(offset, restore):
     usual = psnr(restore(KSPACE[:1])[0], BODY)
@@ -128,6 +132,7 @@ def test_a_fastmri_header_implies_centring_unless_the_data_denies_it(is_centred,
     assert psnr(np.load("out.npy")[0], BODY) > 30
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kspace", "flags", "message"),
     [
@@ -160,6 +165,7 @@ def test_empty_slices_around_a_volume_are_not_taken_for_frequencies(restore):
     assert restore(kspace, "--centred --axes SHW")[2] == []
 
 
+@pytest.mark.slow
 def test_frequencies_along_the_slices_get_a_warning(restore):
     volume = np.pad(np.stack([BODY[::3, ::3]] * 12), [(2, 2), (0, 0), (0, 0)])
     kspace = np.fft.fftshift(np.fft.fft(transformed(volume), axis=0), 0)

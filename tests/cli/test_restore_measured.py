@@ -48,6 +48,7 @@ def test_a_kernel_in_any_units_sharpens_in_place_up_to_the_borders(deepadmm):
     assert error(read("k.npy.png"), GREY[1:-1, 2:-1]) < 0.6 * error(read("a.png"), GREY[1:-1, 2:-1])
 
 
+@pytest.mark.slow
 def test_enlarging_keeps_transparency_and_the_printed_size(deepadmm):
     alpha = np.repeat([[0, 255]], 24, 1).repeat(40, 0)
     save(np.dstack([COLOUR, alpha]), "a.png", dpi=(100, 100))
@@ -68,6 +69,7 @@ def test_a_mask_alone_picks_the_model_and_keeps_the_known_pixels(deepadmm):
     assert error(read("out.png"), COLOUR) < 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", ["--blur 1.2", "--mask m.npy", "--scale 2"])
 def test_a_scientific_image_gives_one_result_in_any_units(flags, deepadmm):
     known = np.random.default_rng(0).random(GREY.shape) < 0.6
@@ -139,6 +141,7 @@ def test_a_jpegs_blocks_are_not_sharpened(deepadmm):
     assert error(read("jpg.png"), GREY) < min(error(read(n), GREY) for n in ("png.png", "a.jpg"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", ["--scale 2", "--blur 1.2 --sigma 2", "--blur 1 --scale 2"])
 def test_tiles_agree_with_the_whole(flags, deepadmm, monkeypatch):
     save(data.camera()[100:140, 100:300], "a.png")
@@ -182,6 +185,7 @@ def test_bad_damage_is_named(flags, message, deepadmm):
     assert message in errors[-1]
 
 
+@pytest.mark.slow
 @torch.no_grad()
 def test_every_format_of_k_space_gives_the_models_image(deepadmm):
     expected = da.load("mri")(torch.from_numpy(KSPACE)[None, None])[0, 0].numpy()
@@ -227,6 +231,7 @@ def test_a_fastmri_volume_goes_slice_by_slice_with_estimated_coils(deepadmm):
     assert "one slice, not 3" in deepadmm("restore a.h5 --model mri -o out.png")[2][0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1, 1e-25])
 def test_several_coils_noise_is_found_and_not_amplified(unit, deepadmm):
     places = np.add.outer(1j * np.linspace(-1, 1, 48), np.linspace(-1, 1, 56))
@@ -240,6 +245,7 @@ def test_several_coils_noise_is_found_and_not_amplified(unit, deepadmm):
     assert found < 0.8 * fitted
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("values", "mask", "doubt"),
     [
@@ -294,6 +300,7 @@ def test_an_hdf5_file_is_not_followed_into_another(deepadmm):
     assert "damaged" in deepadmm("restore cut.h5 --model mri -o out.npy")[2][0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "rows"),
     [

@@ -36,6 +36,7 @@ def grain(noise, width):
     return smooth / smooth.std()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "clean", "noise", "options", "least", "found"),
     [
@@ -59,6 +60,7 @@ def test_noise_is_found_and_removed(name, clean, noise, options, least, found, d
     assert psnr(read("out.png"), clean) > psnr(read(name), clean) + least
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["grass", "gravel", "brick", "chelsea", "immunohistochemistry"])
 def test_texture_is_not_taken_for_noise(name, deepadmm):
     clean = getattr(data, name)()[:200, :200]
@@ -67,6 +69,7 @@ def test_texture_is_not_taken_for_noise(name, deepadmm):
     assert psnr(read("out.png"), clean) > 38
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tint", [[1.0], [1.0, 0.85, 0.6]], ids=["grey", "ochre"])
 def test_sand_that_fills_the_frame_keeps_its_grains(tint, deepadmm):
     sand = (140 + 20 * grain(WHITE[..., :1], 0.55)) * tint
@@ -75,6 +78,7 @@ def test_sand_that_fills_the_frame_keeps_its_grains(tint, deepadmm):
     assert psnr(read("out.png"), read("a.png")) > 38
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("clean", [GREY, COLOUR], ids=["grey", "colour"])
 @pytest.mark.parametrize("quality", [95, 100])
 def test_a_good_jpeg_is_left_as_it_is(clean, quality, deepadmm):
@@ -105,6 +109,7 @@ def test_a_black_border_does_not_hide_the_noise(deepadmm):
     assert float(said.split("sigma ")[1].split()[0]) == pytest.approx(15, rel=0.15)
 
 
+@pytest.mark.slow
 def test_strength_runs_from_nothing_to_smoother(deepadmm):
     save(COLOUR + 8 * grain(WHITE, 0.7), "a.png")
     changes = []
@@ -176,6 +181,7 @@ def test_a_tree_is_repeated_and_every_other_file_is_named(deepadmm):
     assert passed == {"in/.hidden.png", "in/b.gif", "in/out", "in/trip/loop"}
 
 
+@pytest.mark.slow
 def test_evaluate_scores_pairs_as_restore_writes_them(deepadmm):
     for folder in ("both", "clean", "noisy"):
         Path(folder).mkdir()
@@ -243,6 +249,7 @@ def test_a_sigma_in_counts_gets_a_hint(kind, deepadmm):
 SKY = data.camera()[:64, :128]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("clean", "quality", "flags", "claim", "least", "most"),
     [
@@ -262,6 +269,7 @@ def test_the_claim_about_a_jpeg_fits_the_change(
     assert least <= np.sqrt(np.mean((read("out.png") - read("a.jpg")) ** 2)) < most
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quality", [75, 92])
 def test_the_blocks_of_an_earlier_compression_are_not_called_removed(quality, deepadmm):
     save(COLOUR, "first.jpg", quality=12)

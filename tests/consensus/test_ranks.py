@@ -22,6 +22,7 @@ ENVIRONMENT = {
 }
 
 
+@pytest.mark.slow
 def test_ranks_under_torchrun_find_the_single_machines_answer(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
@@ -42,6 +43,7 @@ def test_ranks_under_torchrun_find_the_single_machines_answer(tmp_path):
     assert all("differ in the size" in seen["mismatch"] for seen in ranks)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["die", "freeze"])
 def test_when_a_rank_fails_the_other_ends_with_an_error(fault, tmp_path):
     command = [sys.executable, "-m", "tests.consensus.shards", tmp_path, fault]

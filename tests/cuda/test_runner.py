@@ -60,6 +60,7 @@ def run_mishaps(folder, deadline):
     return table.set_index(table["test"].str.rpartition("::test_")[2]).groupby(level=0).first()
 
 
+@pytest.mark.slow
 def test_it_carries_on_after_a_broken_device_a_crash_and_a_hang(tmp_path):
     table = run_mishaps(tmp_path, time.time() + 3600)
     assert table["outcome"].to_dict() == {
@@ -70,12 +71,14 @@ def test_it_carries_on_after_a_broken_device_a_crash_and_a_hang(tmp_path):
     assert "illegal memory access" in table["message"]["breaks_the_device"]
 
 
+@pytest.mark.slow
 def test_after_the_deadline_each_test_fails_without_running(tmp_path):
     messages = run_mishaps(tmp_path, 0)["message"]
     assert len(messages) == 6
     assert messages.str.contains("NOT RUN").all()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs make")
 def test_without_a_gpu_make_says_so_and_fails_and_installs_nothing(tmp_path):
     command = ["make", "test-cuda", f"PYTHON={sys.executable}", f"VENV={tmp_path / 'venv'}"]

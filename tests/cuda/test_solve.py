@@ -40,7 +40,7 @@ def test_each_kind_of_dictionary(layers, compare):
     compare_solves(compare, FLOAT32, *problem(layers))
 
 
-@pytest.mark.parametrize("name", [name for name in PENALTIES if name not in ("firm", "context")])
+@pytest.mark.parametrize("name", [n for n in PENALTIES if n not in ("firm", "context", "top-k")])
 def test_each_convex_penalty(name, compare):
     compare_solves(compare, FLOAT32, *problem(shrinkage=PENALTIES[name]()))
 

@@ -35,6 +35,7 @@ def _test_images(tmp_path, monkeypatch):
     Image.fromarray(np.tile(np.arange(41, dtype=np.uint8) * 6, (30, 1))).save("photos/ramp.png")
 
 
+@pytest.mark.slow
 def test_a_run_resumes_exactly_and_is_evaluated_under_its_degradation(capsys, monkeypatch):
     assert not train("whole", *OWN)
     assert not train("parts", *OWN, "--trainer.callbacks+=tests.training.probes.Enough")
@@ -67,6 +68,7 @@ def test_a_source_with_labels_trains_a_classifier():
     assert not main(["evaluate", "run", "--data=test.npz", "--key=x", "--labels-key=y"])
 
 
+@pytest.mark.slow
 def test_a_sweep_varies_their_arguments_and_compares_them_with_built_in_kinds():
     variants = {
         "few": {"data.degradation.init_args.keep": 0.2},
@@ -88,6 +90,7 @@ def test_a_sweep_varies_their_arguments_and_compares_them_with_built_in_kinds():
     assert mask["degradation"]["measurement"] == "mask"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("word", "cause"),
     [
@@ -118,6 +121,7 @@ def returning(batch):
 CROPS = torch.zeros(2, 1, 16, 16)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("member", "value", "cause"),
     [

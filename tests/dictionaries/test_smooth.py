@@ -38,6 +38,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("per_sample", ["neither", "rho", "both"])
 @pytest.mark.parametrize("is_complex", [False, True])
 @pytest.mark.parametrize("name", CASES)

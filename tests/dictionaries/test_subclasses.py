@@ -44,6 +44,7 @@ def doubled(kind, atoms, how):
     return own
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "how", ["forward", "both", "hook", "pre-hook", "assignment", "to_tensor", "parametrization"]
 )

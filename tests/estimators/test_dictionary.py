@@ -59,6 +59,7 @@ def objective(network, X):
     return float(network.solve(torch.from_numpy(X)).objective.sum())
 
 
+@pytest.mark.slow
 @parametrize_with_checks([DictionaryLearning(3, max_iter=8, tol=0)])
 def test_scikit_learn_accepts_it(estimator, check):
     check(estimator)
@@ -76,6 +77,7 @@ def test_a_matrix_is_recovered_and_codes_are_the_lasso(kernel, monkeypatch):
     np.testing.assert_allclose(fit.inverse_transform(expected), expected @ fit.components_)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", ["", "off"])
 @pytest.mark.parametrize(
     ("shape", "size", "stride"),
@@ -148,6 +150,7 @@ def test_unused_and_duplicate_atoms_are_replaced(spoil, monkeypatch):
     assert worst_match(truth, learning(8).fit(X).components_) > 0.999
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [16, 500])
 def test_a_stream_goes_through_partial_fit_and_a_pickle(rows):
     truth, X = planted_matrix(rows * (300 if rows < 100 else 60))
@@ -164,6 +167,7 @@ def detail(pixels):
     return (image - da.imaging.local_mean(image)).numpy()
 
 
+@pytest.mark.slow
 def test_a_noisy_stream_does_as_well_on_new_patches_as_learning_them_whole():
     X = extract_patches_2d(data.camera() / 255, (5, 5), max_patches=9000, random_state=0)
     X = X.reshape(-1, 25).astype(np.float32)
@@ -173,6 +177,7 @@ def test_a_noisy_stream_does_as_well_on_new_patches_as_learning_them_whole():
     assert objective(stream.network_, X[8000:]) < objective(whole.network_, X[8000:])
 
 
+@pytest.mark.slow
 def test_streamed_filters_of_a_photograph_are_as_good_as_those_learned_whole(monkeypatch):
     X, settings = detail(data.camera()[60:252, 150:342]), {"kernel_size": (8, 8), "tol": 0}
     whole = learning(32, max_iter=20, **settings).fit(X)
@@ -213,6 +218,7 @@ def test_the_networks_own_iterations_come_close_to_the_solve(unit):
     assert reached < 1.05 * objective(network, X)
 
 
+@pytest.mark.slow
 def test_a_mapped_array_is_read_a_batch_at_a_time(tmp_path, monkeypatch):
     monkeypatch.setattr("deepadmm.estimators.dictionary.signals._MAX_POSITIONS", 2**13)
     truth, X = planted_filters((2, 1, 2**19), (12,), events=8000)
@@ -229,12 +235,14 @@ def test_a_mapped_array_is_read_a_batch_at_a_time(tmp_path, monkeypatch):
     assert worst_match(truth, fit.components_) > 0.97
 
 
+@pytest.mark.slow
 def test_images_of_different_sizes():
     truth, X = planted_filters((2, 1, 150, 150), (4, 4), events=250)
     fit = learning(3, kernel_size=(7, 7), max_iter=60, tol=0).fit([X[0], X[1, :, :61, :140]])
     assert worst_match(truth, fit.components_) > 0.97
 
 
+@pytest.mark.slow
 def test_a_second_layer_finds_which_atoms_go_together():
     first = unit_atoms(torch.randn(12, 48))
     second = unit_atoms(torch.stack([torch.randperm(12) < 2 for _ in range(24)]).float())
@@ -245,6 +253,7 @@ def test_a_second_layer_finds_which_atoms_go_together():
     assert objective(fit.network_, X) < 1.02 * objective(planted, X)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("deepest", [(3,), None])
 def test_layers_of_filters_improve_together(deepest):
     _, X = planted_filters((40, 1, 64), (6,), events=60)

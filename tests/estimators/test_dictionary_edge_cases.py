@@ -162,6 +162,7 @@ def test_a_batchs_codes_do_not_grow_with_the_square_of_the_atoms(rows):
     assert len(batches.draw_first(random)) >= min(rows, 24_576)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_no_matrix_of_atoms_by_atoms_is_made():
     """One such matrix would take 256 MiB."""

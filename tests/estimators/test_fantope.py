@@ -30,6 +30,7 @@ def optimum(covariance, rank, alpha):
     return cp.Problem(cp.Maximize(value), fantope).solve(cp.CLARABEL), P.value
 
 
+@pytest.mark.slow
 @parametrize_with_checks([FantopePCA()])
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
@@ -47,6 +48,7 @@ def test_alpha_zero_is_pca(shape, spread):
     np.testing.assert_allclose(*(m.inverse_transform(scores) for m in (ours, theirs)), rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rank", "alpha"), [(1, 0.1), (2, 0.5), (3, 0.3), (3, 2.0), (2, 50.0)])
 @pytest.mark.parametrize("spread", [1, 100])
 def test_it_reaches_the_optimum_of_cvxpy(rank, alpha, spread):

@@ -31,6 +31,7 @@ def assert_same_fit(ours, theirs, X):
     np.testing.assert_allclose(ours.predict(X), theirs.predict(X), atol=1e-6)
 
 
+@pytest.mark.slow
 @parametrize_with_checks([Lasso(alpha=0.01), LassoCV(alphas=8, cv=3)])
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
@@ -175,6 +176,7 @@ def test_a_sparse_matrix_is_never_made_dense():
     np.testing.assert_array_equal(found, planted)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(60, 15), (20, 40), (20, 320)])
 @pytest.mark.parametrize("positive", [False, True])
 def test_many_targets_start_from_admm_each_at_its_own_alpha(shape, positive):
@@ -185,6 +187,7 @@ def test_many_targets_start_from_admm_each_at_its_own_alpha(shape, positive):
     assert together.n_iter_ < max(each.n_iter_ for each in alone) / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(80, 15), (30, 40)])
 @pytest.mark.parametrize("options", [{}, {"positive": True}, {"cv": KFold(3)}])
 @pytest.mark.parametrize("weighted", [False, True])

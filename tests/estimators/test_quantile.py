@@ -37,6 +37,7 @@ def default():
     return RegionalQuantileRegressor().fit(X, Y)
 
 
+@pytest.mark.slow
 def test_the_default_finds_the_planted_model(default):
     X, _, coef = planted()
     assert (default.rank_, default.selected_, default.converged_) == (1, PLANTED, True)
@@ -71,6 +72,7 @@ def test_a_quantile_outside_the_region_is_refused(default, level):
         default.predict(planted()[0], level)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty", ["plain", "adaptive", "scad"])
 def test_the_information_criterion(penalty):
     X, Y, _ = planted()
@@ -86,6 +88,7 @@ def test_the_information_criterion(penalty):
     assert table.score.min() == pytest.approx(expected, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_cross_validated_score_is_the_held_out_loss():
     X, Y, _ = planted()
     folds = list(KFold(3).split(X))
@@ -98,6 +101,7 @@ def test_the_cross_validated_score_is_the_held_out_loss():
     assert model.tuning_["score"][1] == pytest.approx(np.log(loss), abs=2e-3)
 
 
+@pytest.mark.slow
 def test_units_and_names_of_raw_columns():
     X, Y, _ = planted()
     x_units, y_units = np.geomspace(1e-5, 1e5, 15), np.geomspace(1e4, 1e-4, 6)
@@ -109,6 +113,7 @@ def test_units_and_names_of_raw_columns():
     np.testing.assert_allclose(raw.predict(raw_X) / y_units + 20, tidy.predict(X), atol=0.01)
 
 
+@pytest.mark.slow
 def test_more_predictors_than_rows():
     X, Y, _ = planted(n=60, p=120, factor=0)
     model = RegionalQuantileRegressor(tol=2e-3, **QUICK).fit(X, Y)
@@ -151,6 +156,7 @@ def test_constant_columns_and_an_exact_fit():
     np.testing.assert_allclose(nothing_varies.predict(X[:1, :1])[0], np.median(Y, 0), atol=0.2)
 
 
+@pytest.mark.slow
 def test_no_tensor_is_made_on_the_default_device():
     X, Y, _ = planted()
     with torch.device("meta"):
@@ -197,6 +203,7 @@ def test_a_bad_setting_is_named(setting):
         RegionalQuantileRegressor(**setting).fit(*planted(n=20)[:2])
 
 
+@pytest.mark.slow
 def test_a_pipeline_is_searched_in_a_region_without_the_median():
     model = clone(RegionalQuantileRegressor(**FIXED)).set_params(quantiles=[0.7, 0.8])
     grid = {"regionalquantileregressor__alpha_group": [100, 0.15]}
@@ -204,6 +211,7 @@ def test_a_pipeline_is_searched_in_a_region_without_the_median():
     assert search.fit(*planted()[:2]).best_index_ == 1
 
 
+@pytest.mark.slow
 def test_scikit_learn_conventions():
     cheap = RegionalQuantileRegressor([0.4, 0.6], criterion="bic", n_alphas=2, tol=0.03)
     check_estimator(cheap, on_skip=None)
@@ -228,6 +236,7 @@ def test_sorting_orders_the_values_as_their_levels():
     )
 
 
+@pytest.mark.slow
 def test_the_grid_extends_past_a_best_value_at_its_edge():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(80, 3))

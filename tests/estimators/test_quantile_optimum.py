@@ -67,6 +67,7 @@ def awkward(name):
 CASES = ["usual", "scaled and shifted", "bad columns", "rank-deficient", "wide", "one response"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_plain_reaches_the_optimum(case):
     X, Y = awkward(case)
@@ -92,6 +93,7 @@ def test_a_tight_tolerance_reaches_more_digits():
     assert objective(model, X, Y, 0.03, 0.06) == pytest.approx(optimum, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["usual", "scaled and shifted"])
 @pytest.mark.parametrize("alpha_rank", [0.5, np.inf])
 def test_adaptive_weights_reach_the_optimum(case, alpha_rank):
@@ -127,6 +129,7 @@ def test_unequal_group_weights_beside_a_nuclear_norm(case):
     assert float(problem.objective(fit, weights)) == pytest.approx(optimum, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", [0.5, 0.85])
 def test_one_quantile_and_one_response_is_the_quantile_lasso(level):
     X, Y = make_data(n=81, p=8)

@@ -20,6 +20,7 @@ def restored(kspace, mask=LINES, coils=None, **options):
     return da.load("mri")(kspace, torch.from_numpy(mask), coils, **options)[0, 0].numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [0.0, 0.005])
 @pytest.mark.parametrize("outside", [0, 1e-6, 1e-2, 0.1])
 def test_the_background_stays_dark_where_coils_are_weak(outside, sigma):
@@ -35,6 +36,7 @@ def test_an_object_is_found_where_coils_fade_to_a_tenth():
     assert psnr(restored(transformed(coils * BODY), coils=coils), BODY) > 40
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("coils", [None, COILS], ids=["one coil", "four coils"])
 @pytest.mark.parametrize("offset", [(5, 0), (0, -4), (-2, 9)])
 def test_moving_k_space_with_its_mask_changes_only_the_phase(offset, coils):

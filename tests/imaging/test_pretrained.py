@@ -50,6 +50,7 @@ def test_the_denoiser_is_saved_with_its_colour_network(tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["denoise", "camera"])
 @pytest.mark.parametrize("channels", [1, 3])
 @pytest.mark.parametrize("sigma", [0, 0.3 / 255, 1 / 255, 3 / 255])
@@ -59,6 +60,7 @@ def test_faint_noise_is_not_made_worse(name, channels, sigma):
     assert (restored - clean).square().mean().sqrt() < 1.05 * sigma + 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [10 / 255, 25 / 255, 50 / 255])
 def test_the_denoiser_beats_non_local_means_without_being_told_sigma(sigma):
     noisy = CLEAN + sigma * torch.randn_like(CLEAN)
@@ -76,6 +78,7 @@ def test_colour_beats_opponent_colours_which_beat_a_channel_at_a_time():
     assert psnr(model(noisy, 0.1), clean) > opponent > psnr(separately, clean) + 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("table", [standard_table(10), standard_table(90), [[20] * 8] * 8])
 def test_the_jpeg_model_beats_the_first_releases_under_any_table(table):
     table = torch.tensor(table).float()
@@ -115,6 +118,7 @@ def test_a_hole_in_a_plain_area_does_not_drift_towards_the_images_mean(width):
     assert (da.load("reconstruct")(halves, Mask(known)) - halves).abs().max() < 2 / 255
 
 
+@pytest.mark.slow
 @torch.no_grad()
 @pytest.mark.parametrize("draw", [radial_mask, cartesian_mask, random_mask])
 def test_mri_beats_zero_filling_under_any_mask_and_a_phase(draw):

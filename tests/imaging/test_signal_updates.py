@@ -50,6 +50,7 @@ def test_a_hook_on_the_update_sees_each_iteration(name):
     assert not torch.equal(seen[0][1], seen[1][1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("substitutes", [False, True], ids=["own", "functional_call"])
 @pytest.mark.parametrize("name", CASES[:-1])  # with coils, the z₀-update records no gradient
 def test_checkpointed_gradients_equal_unrolled_ones(name, substitutes):

@@ -76,6 +76,7 @@ def test_an_argument_that_can_be_found_is_saved(kind, tmp_path):
     assert_comes_back(SAVED[kind]()(0.8), tmp_path / "model.safetensors")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", REFUSED)
 def test_one_that_cannot_is_refused_unless_it_is_the_default(kind, tmp_path):
     with pytest.raises(ValueError, match=r"another value of (other|factor).*config\(\)"):

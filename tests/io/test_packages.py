@@ -52,6 +52,7 @@ def _in_a_folder_with_images(tmp_path, monkeypatch):
     image.save("images/b.jpg", quality=30)
 
 
+@pytest.mark.slow
 def test_training_and_restoring_ordinary_images_need_none_of_them():
     sources = {
         "photographs": IMAGES,
@@ -70,6 +71,7 @@ def test_training_and_restoring_ordinary_images_need_none_of_them():
         assert abs(with_them - without).max() <= 1  # the processes differ in their threads
 
 
+@pytest.mark.slow
 def test_a_format_that_needs_one_names_it():
     pixels = np.random.default_rng(0).random((1, 16, 16), np.float32)
     write_image("deep.png", StoredImage(pixels, depth="uint16"))
@@ -96,6 +98,7 @@ def test_a_format_that_needs_one_names_it():
         assert "damaged" not in errors, command
 
 
+@pytest.mark.slow
 def test_a_tiff_needs_imagecodecs_only_for_some_compressions():
     for compression in ("zlib", "lzw"):
         tifffile.imwrite(f"{compression}.tif", data.camera()[:32, :32], compression=compression)

@@ -39,6 +39,7 @@ def through_a_file(module, folder):
     return da.load(folder / "file")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("untied", [[], [*EVERYTHING, "smooth"]])
 @pytest.mark.parametrize("penalty", list(PENALTIES)[2:])
 def test_a_network_keeps_its_penalty_and_smooth_part(penalty, untied, tmp_path):

@@ -33,6 +33,7 @@ def ablate(folder, grid, *words):
     )
 
 
+@pytest.mark.slow
 def test_a_sweep_goes_past_a_failure_and_repeats_only_that_run(tmp_path, monkeypatch):
     real, started = job.train, []
 
@@ -58,6 +59,7 @@ def test_a_sweep_goes_past_a_failure_and_repeats_only_that_run(tmp_path, monkeyp
     assert (tmp_path / "out/results.png").stat().st_size > 0
 
 
+@pytest.mark.slow
 def test_another_sweeps_runs_are_reused_if_config_and_seed_agree(tmp_path, monkeypatch, capsys):
     first, second = tmp_path / "first", tmp_path / "second"
     first.mkdir()
@@ -102,6 +104,7 @@ def test_a_trial_that_another_command_holds_comes_last(tmp_path):
     assert [*taken, *(trial.seed for trial in second)] == [0, 1, 2, 0]
 
 
+@pytest.mark.slow
 def test_jobs_give_the_same_runs_and_outlive_a_failure_and_a_death(tmp_path, capsys):
     sweep = {"base": "sparse-recovery", "seeds": [1, 0, 2, 3], "grid": {"data.workers": [0]}}
     (tmp_path / "sweep.yaml").write_text(yaml.safe_dump(sweep))

@@ -97,6 +97,7 @@ def test_joint_signals_stay_together_and_decode_with_their_smooth_part(length):
     assert 0 < codes.all(0).sum() == codes.any(0).sum() < codes[0].size
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("output", ["-o out.mat", "--sparse"])
 def test_a_solve_ignores_what_a_mask_hides(output):
     np.save("holes", np.where(FILES["masks"], FILES["clean"], np.nan))

@@ -33,6 +33,7 @@ def result_and_gradients(net, update, signal):
     return state.variables(), torch.autograd.grad(loss, inputs, materialize_grads=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shrinkage", ["soft", "relu", Context(4)])
 @pytest.mark.parametrize("untied", [["threshold"], LEARN])
 @pytest.mark.parametrize("options", [{}, {"smooth": 2.0, "start": "forward"}])

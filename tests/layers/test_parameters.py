@@ -34,6 +34,7 @@ def test_a_zero_threshold_survives_weight_decay(kind):
     assert zeros(decayed(coder([0.0, 0.1, 0.0]), kind)) == [True, False, True]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["file", "state_dict", "assign", "pickle", "deepcopy"])
 def test_it_survives_being_stored_between_two_trainings(route, tmp_path):
     net, loaded = decayed(coder([0.0, 0.1, 0.2])), coder([0.1, 0.0, 0.1])

@@ -30,6 +30,7 @@ def test_handing_the_signal_back_is_the_plain_network(layers, shrinkage, smooth)
     assert_close(fits[net.iterations - 1], net(signal))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("untied", [[], ["threshold"], ALL_BUT_ATOMS, LEARN])
 @pytest.mark.parametrize("options", [{}, {"smooth": 2.0}, {"start": "forward"}])
 def test_the_fast_path_matches_the_layers(untied, options):
@@ -88,6 +89,7 @@ def test_a_hint_is_a_bias_on_the_next_contexts_maps(is_fast):
     assert not torch.allclose(found[0], net.encode(signal)[0])
 
 
+@pytest.mark.slow
 def test_refilling_the_holes_converges_to_the_masked_problems_answer():
     net, signal = network("dense", 1, iterations=3000)
     known = torch.rand(signal.shape) < 0.7

@@ -6,6 +6,7 @@ import torch
 from deepadmm.measurements import Blur
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float64, torch.cdouble])
 @pytest.mark.parametrize(
     ("taps", "shape", "calls"),

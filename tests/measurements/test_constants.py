@@ -27,6 +27,7 @@ def problem(name):
     return net, kind(values)(torch.randn(2, 1, 8, 8).double()), kind, values
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KINDS)
 def test_one_copy_to_the_device_serves_every_pass(name):
     net, data, kind, values = problem(name)
@@ -37,6 +38,7 @@ def test_one_copy_to_the_device_serves_every_pass(name):
     assert sum(len({x.device for x in tensors}) > 1 for _, tensors in spy.calls) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", ["in place", "data", "numpy", "load", "assignment"])
 @pytest.mark.parametrize("name", KINDS)
 def test_a_copy_is_never_stale(name, change):

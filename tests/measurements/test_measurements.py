@@ -33,6 +33,7 @@ KINDS = ["mask", "fourier", "blur", "matrix", "tall matrix", "complex matrix"]
 
 
 # Two tiny filters leave some minimisers nearly flat, so the value settles long before the codes.
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::deepadmm.ConvergenceWarning")
 @pytest.mark.parametrize("complex", [False, True])
 @pytest.mark.parametrize("weight", [None, 3.0])
@@ -62,6 +63,7 @@ def test_complex_iterates_equal_the_dense_transcription(kind):
     np.testing.assert_allclose(net(data, measurement).detach().flatten(), z0, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weight", [None, 3.0])
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_measurement_with_only_its_two_maps_gives_the_same_result(kind, weight):

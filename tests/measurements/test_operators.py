@@ -80,6 +80,7 @@ CASES = {
 DTYPES = [torch.float64, torch.cdouble]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("case", CASES)
 def test_the_map_and_its_adjoint_equal_the_matrix(case, dtype):
@@ -96,6 +97,7 @@ def test_the_map_and_its_adjoint_equal_the_matrix(case, dtype):
     assert measurement.starting_signal(data, signal).dtype == dtype
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "weight", "within"),
     [
@@ -183,6 +185,7 @@ def test_the_start_stays_small_where_the_map_sees_nothing(make):
     assert measurement.starting_signal(measurement(signal), signal).abs().max() <= 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gradient", ["unrolled", "checkpoint"])
 @pytest.mark.parametrize("kind", ["valid", "downsample", "coils"])
 def test_a_kernel_or_the_coils_can_be_learned(kind, gradient):

@@ -77,6 +77,7 @@ def test_normal_inverse_inverts(kind):
     torch.testing.assert_close(measurement.normal_inverse(mu, weight, signal)(normal), signal)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weight", [None, 1e4, 1e6])
 def test_solve_under_a_wide_matrix_agrees_with_float64(weight):
     atoms = da.DenseDictionary(32, 64).to_tensor().detach()

@@ -37,6 +37,7 @@ def changed(kind, how, weight):
     return own, plain
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weight", [None, 3.0])
 @pytest.mark.parametrize("how", ["forward", "both", "hook", "assignment"])
 @pytest.mark.parametrize("kind", ARGUMENTS)

@@ -15,6 +15,7 @@ def thresholds(net, layer):
     return torch.stack([stage.z_updates[layer].threshold().detach() for stage in net.stages])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", ["zero", "forward"])
 @pytest.mark.parametrize("shrinkage", ["soft", "relu", "firm"])
 @pytest.mark.parametrize("kind", ["dense", "conv"])

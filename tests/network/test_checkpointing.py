@@ -18,6 +18,7 @@ def compare(net, run):
     torch.testing.assert_close(run(), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hooked", [False, True])
 @pytest.mark.parametrize("learns_atoms", [False, True])
 @pytest.mark.parametrize(("kind", "layers"), [("dense", 1), ("conv", 1), ("conv", 2)])
@@ -32,6 +33,7 @@ def test_each_untied_part_gives_the_unrolled_gradients(part, kind, layers, learn
     compare(perturbed(net), lambda: gradients(net, data, measurement))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("untied", [[], ["rho", "threshold"]])
 def test_nested_repeats_give_the_unrolled_gradients(untied):
     net, signal = network("dense", iterations=70, learn=EVERYTHING, untied=untied)
@@ -87,6 +89,7 @@ def test_autocast_holds_in_the_repeat():
     assert (found[0] - found[1]).norm() < 0.05 * found[0].norm()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_it_compiles():
     net, signal = network("dense", iterations=2, untied=["rho"], gradient="checkpoint")

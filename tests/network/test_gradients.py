@@ -22,6 +22,7 @@ def maybe_mask(signal, hide):
     return Mask(torch.rand(signal.shape) > 0.3) if hide else None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hide", [False, True])
 @pytest.mark.parametrize("shrinkage", ["soft", "relu", "firm"])
 @pytest.mark.parametrize(("kind", "layers"), [("dense", 1), ("dense", 2), ("conv", 1), ("conv", 3)])
@@ -35,6 +36,7 @@ def test_gradcheck_for_the_input_and_every_parameter(kind, layers, shrinkage, hi
     assert torch.autograd.gradcheck(function, inputs, fast_mode=True)
 
 
+@pytest.mark.slow
 def test_gradcheck_for_a_complex_network():
     net = da.ADMMNet([da.ConvDictionary(2, 3, (3,), complex=True).double()], iterations=3)
     function, inputs = as_function(net, torch.randn(1, 2, 6, dtype=torch.cdouble))
@@ -46,6 +48,7 @@ def test_second_derivatives():
     assert torch.autograd.gradgradcheck(*as_function(net, signal), fast_mode=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hide", [False, True])
 @pytest.mark.parametrize("shrinkage", ["soft", "relu"])
 @pytest.mark.parametrize("kind", ["dense", "conv"])
@@ -78,6 +81,7 @@ def test_checkpointing_gives_the_unrolled_gradients(layers, untied):
     torch.testing.assert_close(gradients(net, signal, measurement), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("layers", "hide"), [(1, False), (1, True), (2, False)])
 def test_the_implicit_gradient_agrees_with_long_unrolling_and_finite_differences(layers, hide):
     net, signal = network(

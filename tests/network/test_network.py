@@ -15,6 +15,7 @@ def masked(shape, hide):
     return da.measurements.Mask(mask), np.eye(len(seen))[seen], seen
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [0.5, 1.0, 1.8])
 @pytest.mark.parametrize("hide", [False, True])
 @pytest.mark.parametrize("layers", [1, 2, 3])
@@ -50,6 +51,7 @@ def test_iterates_equal_the_dense_transcription(kind, shrinkage, layers, hide, a
     assert states[-1].codes[-1].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hide", [False, True])
 @pytest.mark.parametrize("layers", [1, 2, 3])
 @pytest.mark.parametrize("shrinkage", ["soft", "relu"])

@@ -71,6 +71,7 @@ def test_the_stand_ins_start_where_the_modules_do(kind, dtype, untied):
         assert (net.encode(signal)[0] - expected).abs().max() > 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layers", [1, 3])
 def test_gradients_pass_through_the_start(layers):
     net, signal = network("conv", layers, learn=EVERYTHING, iterations=3, start="forward")
@@ -86,6 +87,7 @@ def test_gradients_pass_through_the_start(layers):
     assert torch.autograd.gradcheck(output, (signal.requires_grad_(), *values), fast_mode=True)
 
 
+@pytest.mark.slow
 def test_the_fixed_point_and_its_gradient_forget_the_start():
     net, signal = network("dense", 2, threshold=0.3, rho=1.0, iterations=400, gradient="implicit")
     expected, solved = gradients(net, signal), net.solve(signal).objective

@@ -78,6 +78,7 @@ def dot(left, right):
     return sum((a.conj() * b).real.sum() for a, b in zip(left, right, strict=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_every_transform_agrees_with_autograd(case):
     model, signal, second = CASES[case]()
@@ -206,6 +207,7 @@ def test_the_implicit_gradient_says_what_it_cannot_do():
         torch.testing.assert_close(torch.vmap(net)(signal[None])[0], net(signal))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", ["hessian", "jacfwd"])
 def test_the_first_use_of_the_package_may_be_inside_a_transform(transform):
     code = f"""

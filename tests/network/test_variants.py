@@ -55,6 +55,7 @@ def test_the_iterates_are_those_of_dense_matrices(kind, term, gradients):
         np.testing.assert_allclose(ours, z0, atol=1e-9)
 
 
+@pytest.mark.slow
 @mixed
 def test_the_networks_own_steps_lead_to_the_optimum(variant):
     net, observed, keywords = variant.build(iterations=15, rho=0.5)
@@ -68,6 +69,7 @@ def test_the_networks_own_steps_lead_to_the_optimum(variant):
     torch.testing.assert_close(net.encode(*observed, **keywords), early.codes)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::deepadmm.ConvergenceWarning")
 @mixed
 def test_solve_resumes_and_steps_aside_for_a_hook(variant):
@@ -106,12 +108,14 @@ def differentiated(variant, **arguments):
     return function, [each.detach().clone().requires_grad_() for each in inputs]
 
 
+@pytest.mark.slow
 @mixed
 def test_gradients_match_finite_differences(variant):
     function, inputs = differentiated(variant, iterations=3, start="forward")
     assert torch.autograd.gradcheck(function, inputs, fast_mode=True)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::deepadmm.ConvergenceWarning")
 @pytest.mark.parametrize(
     ("variant", "mode", "iterations"),
@@ -136,6 +140,7 @@ def test_the_other_ways_of_differentiating_agree(variant, mode, iterations):
     assert error < (1e-10 if mode == "checkpoint" else 2e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", MIXED[:2], ids=str)
 def test_it_compiles_as_one_graph(variant):
     net, observed, keywords = variant.build(iterations=1)
@@ -144,6 +149,7 @@ def test_it_compiles_as_one_graph(variant):
     torch.testing.assert_close(compiled(*observed, **keywords), net(*observed, **keywords))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
 @pytest.mark.parametrize("variant", MIXED[:6], ids=str)
 def test_half_precision_input_is_computed_in_float32(variant, dtype):
@@ -158,6 +164,7 @@ def test_half_precision_input_is_computed_in_float32(variant, dtype):
     assert (rough - found).norm() < 0.05 * found.norm()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::deepadmm.ConvergenceWarning")
 @pytest.mark.parametrize("unit", [1e-7, 1e7])
 @pytest.mark.parametrize("term", ["l1", "poisson", "ball"])
@@ -212,6 +219,7 @@ def test_a_signal_that_needs_no_code_converges(level, smooth, measurement, dtype
     assert result.codes[0].abs().max() < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("smooth", [None, 2.0])
 @pytest.mark.parametrize("penalty", ["soft", "relu", "group", "joint"])
 def test_a_weight_of_zero_frees_its_codes(penalty, smooth):

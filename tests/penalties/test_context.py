@@ -67,6 +67,7 @@ def test_the_update_is_its_equation():
     assert_close(context(target, step, threshold, maps), (expected, h))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("untied", UNTIED)
 @pytest.mark.parametrize("case", ["plain", "dense", "mask", "smooth", "forward"])
 def test_the_fast_path_matches_the_layers(untied, case):
@@ -128,6 +129,7 @@ def test_bfloat16_gradients_are_finite_at_the_default_width():
     assert all(p.grad.isfinite().all() for p in net.parameters() if p.requires_grad)
 
 
+@pytest.mark.slow
 def test_what_needs_a_convex_problem_says_so(tmp_path, capsys):
     net, signal = trained(untied=[])
     with pytest.warns(UserWarning, match="not convex"):
@@ -143,6 +145,7 @@ def test_bad_sizes_are_named(arguments):
         Context(**arguments)
 
 
+@pytest.mark.slow
 def test_a_run_under_soap_resumes_exactly(tmp_path, no_figures, monkeypatch):
     words = [*IMAGES, "--model.network.shrinkage=Context(4)", "--model.optimizer=soap"]
     assert train(tmp_path / "whole", *words) == 0
@@ -153,6 +156,7 @@ def test_a_run_under_soap_resumes_exactly(tmp_path, no_figures, monkeypatch):
     assert_same_weights(tmp_path / "whole", tmp_path / "parts")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nonnegative", [False, True])
 def test_solve_minimises_the_last_problem_without_the_context(nonnegative):
     settings = {"untied": ["threshold"], "learn": [*EVERYTHING, "dual_gain"]}

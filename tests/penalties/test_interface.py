@@ -49,6 +49,7 @@ def twins(shrinkage, *arguments, **keywords):
     yield signal
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gradient", ["unrolled", "checkpoint"])
 @pytest.mark.parametrize(("kind", "layers"), [("dense", 1), ("conv", 1), ("conv", 3)])
 def test_soft_thresholding_by_prox_is_the_built_in_one(kind, layers, gradient):

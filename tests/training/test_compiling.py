@@ -31,6 +31,7 @@ def traced(function):
     return torch.compile(function, backend="eager", fullgraph=True, dynamic=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CONFIGS)
 def test_each_built_in_configs_loss_is_one_graph(name, tmp_path):
     cli = built(*small(name, tmp_path, iterations=2), "--model.dropout=0")
@@ -38,6 +39,7 @@ def test_each_built_in_configs_loss_is_one_graph(name, tmp_path):
     assert_close(traced(cli.model.outcome)(batch).loss, cli.model.outcome(batch).loss)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["valid", "circular", "mask", "scale", "coils"])
 def test_each_measurement_of_an_image_model_is_in_its_graph(kind, tmp_path):
     model = built(*small("mri" if kind == "coils" else "reconstruct", tmp_path, 2)).model.model
@@ -66,6 +68,7 @@ def graphs(monkeypatch):
     return graphs
 
 
+@pytest.mark.slow
 def test_compiled_contexts_train_as_eager_ones(graphs, tmp_path):
     words = *IMAGES, SOAP[-1], "--trainer.precision=64-true"
     assert train(tmp_path / "compiled", *words, "--model.compile=true") == 0
@@ -74,6 +77,7 @@ def test_compiled_contexts_train_as_eager_ones(graphs, tmp_path):
     assert_close(*(da.load(tmp_path / each).state_dict() for each in ("compiled", "eager")))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("words", [(), SOAP], ids=["adam", "soap"])
 def test_a_compiled_step_trains_as_an_eager_one(words, graphs, tmp_path, monkeypatch):
     monkeypatch.setattr("deepadmm.training.optim.soap._RENEWALS", ((2, 4), (0, 1)))
@@ -92,6 +96,7 @@ def test_a_compiled_step_trains_as_an_eager_one(words, graphs, tmp_path, monkeyp
         assert_close(*(table["val_loss"].tolist() for table in tables), rtol=0, atol=tolerance)
 
 
+@pytest.mark.slow
 def test_a_step_that_cannot_be_one_graph_is_named(graphs, tmp_path, capsys):
     implicit = "--model.network={gradient: implicit, untied: []}"
     assert train(tmp_path, *IMAGES, implicit, "--model.compile=step") == 1

@@ -18,6 +18,7 @@ def half(scale):
     return f"--trainer.plugins={probe}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("words", [IMAGES, ["--config=dictionary-learning"]], ids=["conv", "dense"])
 def test_16_mixed_trains_on_after_its_scaler_overflows(words, tmp_path, capsys):
     steps = ["--trainer.max_steps=30", "--trainer.val_check_interval=2"]
@@ -29,6 +30,7 @@ def test_16_mixed_trains_on_after_its_scaler_overflows(words, tmp_path, capsys):
     assert losses.iloc[-1] < losses.iloc[0] - 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spoil", "step"),
     [(lambda loss: loss + torch.inf, 1), (lambda loss: loss + (0 * loss).sqrt(), 15)],

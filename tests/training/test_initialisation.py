@@ -38,6 +38,7 @@ def test_a_network_without_room_for_hues_gets_none(channels, atoms):
     assert grown_weights(network(1, 8, Context(4)), network(channels, atoms, Context(4))) is None
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_figures")
 def test_a_colour_run_starts_from_a_grey_run_and_keeps_its_turns(tmp_path):
     words = [*IMAGES, "--model.optimizer=soap", "--model.turns=true"]

@@ -33,6 +33,7 @@ DENOISER = "--model.image_model={class_path: deepadmm.imaging.Denoiser}"
 GARROTE = f"--model.network.shrinkage={{class_path: {__name__}.Garrote}}"
 
 
+@pytest.mark.slow
 def test_your_image_model_and_penalty_train_and_resume(tmp_path):
     assert train(tmp_path, *IMAGES, CENTRED, GARROTE, "--trainer.max_steps=2") == 0
     assert resume(tmp_path, "--trainer.max_steps=4") == 0
@@ -42,6 +43,7 @@ def test_your_image_model_and_penalty_train_and_resume(tmp_path):
     assert model.restore(torch.rand(1, 1, 9, 9), sigma=0.1).shape == (1, 1, 9, 9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "message"),
     [

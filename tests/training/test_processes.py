@@ -26,6 +26,7 @@ def launch(*words, **variables):
     return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=240)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="names the loopback interface")
 def test_two_ranks_equal_one_process_on_the_joined_batch(tmp_path):
     run = tmp_path / "run"
@@ -60,6 +61,7 @@ def test_two_ranks_equal_one_process_on_the_joined_batch(tmp_path):
     assert finished.stdout.count("The run is in") == 1
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_figures")
 def test_a_killed_run_resumes_to_the_same_weights(tmp_path):
     words = [*IMAGES, "--trainer.max_steps=6", STOP]
@@ -81,6 +83,7 @@ def loopback(monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_figures")
 def test_spawned_workers_give_the_same_weights(tmp_path, monkeypatch):
     train(tmp_path / "alone", *IMAGES)
@@ -93,6 +96,7 @@ def test_spawned_workers_give_the_same_weights(tmp_path, monkeypatch):
     assert_same_weights(tmp_path / "alone", tmp_path / "helped")
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("loopback", "no_figures")
 def test_ddp_on_one_device_equals_no_ddp(tmp_path):
     finished = launch(*SIGNALS, f"-o={tmp_path}/ddp", "--trainer.strategy=ddp")
@@ -101,6 +105,7 @@ def test_ddp_on_one_device_equals_no_ddp(tmp_path):
     assert_close(*(da.load(tmp_path / name).state_dict() for name in ("ddp", "plain")))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("loopback")
 def test_ddp_spawn_gives_a_ranks_error_in_one_line_and_resumes(tmp_path, capfd):
     words = [*SIGNALS, "--trainer.strategy=ddp_spawn", "--trainer.devices=2"]
@@ -113,6 +118,7 @@ def test_ddp_spawn_gives_a_ranks_error_in_one_line_and_resumes(tmp_path, capfd):
     assert (tmp_path / "loss.png").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("loopback")
 def test_a_sweep_on_two_devices_runs_each_trial_once(tmp_path, capfd):
     sweep = "{base: dictionary-learning, seeds: [0], grid: {model.network.iterations: [2, 3]}}"

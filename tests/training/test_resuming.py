@@ -35,6 +35,7 @@ def accumulating(batches, interval):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "extra",
     [
@@ -62,6 +63,7 @@ def test_no_built_in_config_has_a_time_limit():
     assert not [path for path in paths if "max_time" in path.read_text(encoding="utf-8")]
 
 
+@pytest.mark.slow
 def test_a_time_limit_is_reported_and_each_resume_is_granted_it_again(monkeypatch, capsys):
     clock = SimpleNamespace(monotonic=itertools.count().__next__)  # a second for each look
     monkeypatch.setattr("lightning.pytorch.callbacks.timer.time", clock)
@@ -115,6 +117,7 @@ def project(tmp_path, monkeypatch):
     return home
 
 
+@pytest.mark.slow
 def test_a_run_resumes_from_another_directory_with_its_own_data(project):
     np.save("s.npy", np.ones((50, 6)))
     elsewhere = shutil.move(project / "runs/cut", "elsewhere")
@@ -122,6 +125,7 @@ def test_a_run_resumes_from_another_directory_with_its_own_data(project):
     assert_same_weights(elsewhere, project / "runs/whole")
 
 
+@pytest.mark.slow
 def test_a_project_can_move_after_a_resume_from_outside(project):
     assert resume(project / "runs/cut") == 0
     project.rename("moved")
@@ -129,6 +133,7 @@ def test_a_project_can_move_after_a_resume_from_outside(project):
     assert steps("moved/runs/cut")[-1] == 8
 
 
+@pytest.mark.slow
 def test_a_run_that_records_no_home_finds_its_data_above_its_folder(project):
     config = project / "runs/cut/config.yaml"
     config.write_bytes(config.read_bytes().partition(b"\n")[2])
@@ -136,6 +141,7 @@ def test_a_run_that_records_no_home_finds_its_data_above_its_folder(project):
     assert_same_weights(project / "runs/cut", project / "runs/whole")
 
 
+@pytest.mark.slow
 def test_a_new_location_is_relative_to_where_it_is_typed(project, monkeypatch):
     (project / "s.npy").rename("new.npy")
     assert resume(project / "runs/cut", "--data.source=new.npy") == 0
@@ -144,6 +150,7 @@ def test_a_new_location_is_relative_to_where_it_is_typed(project, monkeypatch):
     assert resume("runs/cut", "--trainer.max_steps=8") == 0
 
 
+@pytest.mark.slow
 def test_a_run_in_float64_resumes_exactly(tmp_path, monkeypatch):
     words = *SIGNALS, "--trainer.precision=64-true"
     assert train(tmp_path / "whole", *words) == 0

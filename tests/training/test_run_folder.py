@@ -33,6 +33,7 @@ def locks(tmp_path, monkeypatch):
     return left
 
 
+@pytest.mark.slow
 def test_locked_files_are_written_beside_themselves(locks, capsys):
     words = [*SIGNALS, "--data.degradation={measurement: matrix}"]
     train("run", *words)
@@ -47,6 +48,7 @@ def test_locked_files_are_written_beside_themselves(locks, capsys):
     assert pd.read_csv("run/metrics-2.csv")["step"].tolist() == [2, 4, 6, 8]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_figures")
 @pytest.mark.parametrize("name", ["metrics.csv", "model.safetensors", "last.ckpt", "config.yaml"])
 def test_a_file_that_is_closed_in_time_is_up_to_date(name, locks):
@@ -60,6 +62,7 @@ def test_a_file_that_is_closed_in_time_is_up_to_date(name, locks):
     assert "max_steps: 8" in Path("run/config.yaml").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_figures")
 def test_a_model_that_stays_locked_is_kept_and_resuming_puts_it_in_place(locks, capsys):
     train("whole", *SIGNALS)
@@ -83,6 +86,7 @@ def test_a_run_whose_checkpoint_is_locked_is_not_replaced(locks, capsys):
     assert {path: path.read_bytes() for path in Path("run").rglob("*.*")} == before
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_figures")
 def test_a_sweeps_results_survive_a_lock(locks):
     Path("s.yaml").write_text("{base: sparse-recovery, seeds: [0], grid: {model.loss: [mean]}}")

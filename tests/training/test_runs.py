@@ -21,6 +21,7 @@ def weights(folder):
     return da.load(folder).state_dict()
 
 
+@pytest.mark.slow
 def test_a_run_leaves_its_folder_and_prints_no_warning(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("sys.stdout.isatty", lambda: True)
@@ -40,6 +41,7 @@ def test_a_run_leaves_its_folder_and_prints_no_warning(tmp_path, monkeypatch, ca
     torch.testing.assert_close(weights(run), saved, rtol=0, atol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_figures")
 def test_a_run_repeats_from_its_seed_and_its_resolved_config(tmp_path):
     train(tmp_path / "first", *IMAGES)
@@ -50,6 +52,7 @@ def test_a_run_repeats_from_its_seed_and_its_resolved_config(tmp_path):
     assert not all(torch.equal(first[name], other[name]) for name in first)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_figures")
 @pytest.mark.parametrize("extra", [[], ["--trainer.accumulate_grad_batches=2"]])
 def test_ctrl_c_gives_one_line_and_the_run_resumes_to_the_same_weights(
@@ -86,6 +89,7 @@ def test_a_loss_that_is_not_finite_stops_the_run_and_keeps_the_last_good_model(
     assert all(value.isfinite().all() for value in weights(tmp_path).values())
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_figures")
 def test_an_existing_run_is_kept_without_force(tmp_path, capsys):
     train(tmp_path, *SIGNALS)
@@ -102,6 +106,7 @@ def test_an_existing_run_is_kept_without_force(tmp_path, capsys):
     assert "truncated" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("degradation", "extra"),
     [
@@ -133,6 +138,7 @@ def test_every_measurement_trains_from_a_config(degradation, extra, tmp_path):
     assert losses.iloc[-1] < losses.iloc[0]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_figures")
 def test_known_codes_in_an_npz_are_matched(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -153,6 +159,7 @@ def test_known_codes_in_an_npz_are_matched(tmp_path, monkeypatch):
     assert errors.iloc[-1] < -25 < errors.iloc[0]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_figures")
 def test_signals_alone_recover_a_planted_dictionary(tmp_path):
     assert train(tmp_path, "--config=dictionary-learning") == 0
@@ -164,6 +171,7 @@ def test_signals_alone_recover_a_planted_dictionary(tmp_path):
     assert (correlations > 0.99).mean() >= 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_figures")
 def test_both_dictionaries_of_the_two_layer_config_improve_the_result(tmp_path):
     small = ["--config=inpaint", "--data.crop=24", "--data.batch_size=4"]
@@ -200,6 +208,7 @@ def test_a_folder_streams_through_a_bounded_cache_and_skips_bad_files(tmp_path):
         assert Signals(str(tmp_path), batch_size=64).batch(0)["clean"].shape == (64, 1, 48, 48)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_figures")
 def test_training_starts_from_every_weight_of_a_saved_model(tmp_path):
     train(tmp_path / "first", *IMAGES)
@@ -208,6 +217,7 @@ def test_training_starts_from_every_weight_of_a_saved_model(tmp_path):
     torch.testing.assert_close(weights(tmp_path / "next"), weights(tmp_path / "first"))
 
 
+@pytest.mark.slow
 def test_sigma_power_weights_each_loss_by_its_own_noise():
     with quiet_lightning():
         runs = [
@@ -221,6 +231,7 @@ def test_sigma_power_weights_each_loss_by_its_own_noise():
     torch.testing.assert_close(weighted * batch["sigma"] ** 2, plain)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_figures")
 @pytest.mark.parametrize(
     ("words", "cause"),
@@ -251,6 +262,7 @@ def test_a_refused_change_leaves_the_run_as_it_was(words, cause, tmp_path, monke
     assert {path: path.read_bytes() for path in tmp_path.rglob("*.*")} == before
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_figures")
 def test_a_resumed_run_takes_a_new_rate_and_needs_no_starting_model(tmp_path):
     train(tmp_path / "first", *SIGNALS)

@@ -24,6 +24,7 @@ def resolved(*words):
         return TrainingCLI(words).resolved_config()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "key"),
     [
@@ -43,6 +44,7 @@ def test_an_empty_value_is_ignored_with_a_warning(text, key, tmp_path):
     assert found == resolved(*SIGNALS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("empty", "absent"),
     [
@@ -75,6 +77,7 @@ class Intrude(Callback):
             Intrude.statuses = [train(folder, *other), resume(folder)]
 
 
+@pytest.mark.slow
 def test_a_live_run_keeps_its_folder_and_frees_it_at_its_end(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(Intrude, "statuses", ())
     assert train(tmp_path, *SIGNALS, f"--trainer.callbacks+={__name__}.Intrude") == 0
@@ -132,6 +135,7 @@ def is_running(process):
         return False
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_the_workers_of_a_killed_sweep_end_with_it(tmp_path):
     overrides = {"trainer.callbacks": "tests.training.probes.Mishaps", "trainer.max_steps": 10**7}

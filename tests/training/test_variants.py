@@ -66,6 +66,7 @@ def assert_resumes_elsewhere(words, monkeypatch):
     assert_same_weights("whole", "parts")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DEGRADATIONS)
 def test_a_run_resumes_and_is_scored_as_it_was_trained(name, monkeypatch):
     words = [*SMOOTH, f"--data.degradation={DEGRADATIONS[name]}"]
@@ -104,6 +105,7 @@ def test_scores_are_those_of_the_whole_image_and_take_a_new_sigma(tiles):
         assert found == pytest.approx([20 * np.log10(255 / sigma)] * 2, abs=0.4)
 
 
+@pytest.mark.slow
 def test_a_program_has_the_runs_measurement_and_weights(capsys):
     keys = "--data.degradation={measurement: blur, border: valid, loss: l1, weight: 2}"
     words = [keys, "--data.weights=weights.npy", "--model.network.shrinkage=Group(2)"]
@@ -121,6 +123,7 @@ def test_a_program_has_the_runs_measurement_and_weights(capsys):
     torch.testing.assert_close(torch.export.load("run.pt2").module()(given), expected)
 
 
+@pytest.mark.slow
 def test_each_layer_has_its_own_penalty_in_either_form():
     layers = "[{atoms: 12, threshold: auto, norm_spread: 9}, {atoms: 6}, {atoms: 4}]"
     by_path = "{class_path: deepadmm.penalties.ElasticNet, init_args: {l2: 0.5}}"
@@ -149,6 +152,7 @@ def test_auto_gives_its_density_on_a_training_batch_under_weights(shrinkage):
     assert sizes == [16 if shrinkage == "Joint" else 20]
 
 
+@pytest.mark.slow
 def test_the_dictionary_objective_is_the_one_that_solve_minimises():
     rows = np.load("signals.npy")
     np.save("weights", np.abs(rows[:, :1]))
@@ -164,6 +168,7 @@ def test_the_dictionary_objective_is_the_one_that_solve_minimises():
     torch.testing.assert_close(fit, expected, rtol=0, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_groups_learn_planted_planes_and_a_dead_group_is_replaced():
     random = np.random.default_rng(0)
     planes = np.linalg.qr(random.normal(size=(16, 16)))[0].T.reshape(8, 2, 16)
@@ -182,6 +187,7 @@ def test_groups_learn_planted_planes_and_a_dead_group_is_replaced():
     assert shared.max(1).min() > 0.98
 
 
+@pytest.mark.slow
 def test_a_sweep_varies_them():
     Path("sweep.yaml").write_text("""
 base: dictionary-learning
@@ -194,6 +200,7 @@ grid:
     assert len({trial.folder.parent.name[-8:] for trial in plan(Path("sweep.yaml"))}) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "cause"),
     [

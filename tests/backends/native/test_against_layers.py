@@ -67,6 +67,7 @@ def assert_close(found, expected, dtype):
     torch.testing.assert_close(found, expected, atol=within, rtol=10 * within)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(28))
 @torch.no_grad()
 def test_fixed_iterations_equal_the_modules(seed, build, always_native, calls):
@@ -82,6 +83,7 @@ def test_fixed_iterations_equal_the_modules(seed, build, always_native, calls):
     assert_close(found.variables(), expected.variables(), signal.dtype)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(14))
 def test_the_residuals_and_the_gap_equal_pytorchs(seed, build, always_native, calls, monkeypatch):
     net, signal, _ = random_problem(seed)
@@ -107,6 +109,7 @@ def assert_is_optimal(net, signal, measurement, result):
     assert (again.history.primal_residual[0] < 1e-2).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(28))
 def test_solve_on_a_working_set_finds_the_minimiser(seed, build, always_native, calls):
     net, signal, measurement = random_problem(seed)
@@ -138,6 +141,7 @@ def two_layers(seed):
     return net.double() if seed % 2 else net, signal, measurement
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(10))
 def test_two_layers_find_the_minimiser(seed, build, always_native, calls):
     net, signal, measurement = two_layers(seed)
@@ -147,6 +151,7 @@ def test_two_layers_find_the_minimiser(seed, build, always_native, calls):
     assert_is_optimal(net, signal, measurement, result)
 
 
+@pytest.mark.slow
 def test_two_layers_that_stall_are_handed_over(build, always_native, calls, monkeypatch):
     monkeypatch.setattr("deepadmm.backends.native.pair._MAX_STEPS", 50)
     monkeypatch.setattr("deepadmm.network.exact.coder_splitting._SLOWNESS_CHECKS", ())
@@ -158,6 +163,7 @@ def test_two_layers_that_stall_are_handed_over(build, always_native, calls, monk
     assert result.converged.all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [2, 7, 9, 11, 21, "pair"])
 def test_threads_and_shorter_calls_change_no_bit(seed, build, always_native, monkeypatch):
     net, signal, measurement = two_layers(3) if seed == "pair" else random_problem(seed)

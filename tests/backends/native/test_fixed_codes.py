@@ -54,6 +54,7 @@ def test_the_map_from_filters_and_its_adjoint(build, case, dtype):
         torch.testing.assert_close(measure(native), measure(plain), atol=close, rtol=close)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_steps_under_new_filters_reach_their_minimiser(build, case, monkeypatch):
     coder, filters, others = problem(*case)

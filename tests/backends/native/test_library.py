@@ -96,6 +96,7 @@ def test_ctrl_c_is_seen_between_short_calls(build, monkeypatch):
     assert net.solve(signal).converged.all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::deepadmm.ConvergenceWarning")
 def test_sparse_indices_are_right_beyond_two_billion_codes(build):
     """Only the last atom matches the one pulse, which lies in the last position."""

@@ -71,6 +71,7 @@ print(json.dumps(statuses))
 """
 
 
+@pytest.mark.slow
 @capped
 @pytest.mark.parametrize("kind", ["filters", "joint", "pair", "matrix"])
 def test_a_call_returns_or_raises_under_any_memory_limit(kind):

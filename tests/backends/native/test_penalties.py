@@ -88,6 +88,7 @@ def changed(step_sizes):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(40))
 def test_steps_that_scan_are_the_dense_ones(seed, build, always_native):
     layer, signal, first = random_layer(seed)
@@ -107,6 +108,7 @@ def test_steps_that_scan_are_the_dense_ones(seed, build, always_native):
     assert_close([layer.scaled(code), dual], [z, u], signal.dtype)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(20))
 def test_a_working_set_reaches_a_dense_fixed_point_and_resumes_there(seed, build, always_native):
     layer, signal, step_sizes = random_layer(seed)
@@ -170,6 +172,7 @@ def solved(net, problem, **settings):
     return net.solve(signal, measurement, weights=weights, **settings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(14))
 def test_solve_takes_the_modules_steps(seed, build, always_native, calls):
     net, problem = random_network(seed)
@@ -182,6 +185,7 @@ def test_solve_takes_the_modules_steps(seed, build, always_native, calls):
     assert_close(found.state.variables(), expected.state.variables(), torch.float64)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(28))
 def test_solve_finds_pytorchs_minimum(seed, build, always_native, calls, monkeypatch):
     net, problem = random_network(seed)
@@ -198,6 +202,7 @@ def test_solve_finds_pytorchs_minimum(seed, build, always_native, calls, monkeyp
     assert (expected.history.primal_residual[0] < 1e-2).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [*range(10), *range(14, 24)])
 @torch.no_grad()
 def test_fixed_iterations_with_a_smooth_part_equal_the_modules(seed, build, always_native, calls):
@@ -210,6 +215,7 @@ def test_fixed_iterations_with_a_smooth_part_equal_the_modules(seed, build, alwa
     assert_close(found.variables(), expected.variables(), problem[0].dtype)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [2, 7, 9, 16, 21])
 def test_threads_and_shorter_calls_change_no_bit(seed, build, always_native, monkeypatch):
     (net, problem), options, results = random_network(seed), base.library.Options, []

@@ -15,6 +15,7 @@ from deepadmm.io.images.jpeg import read_jpeg
 PHOTOGRAPH = Image.fromarray(data.astronaut()[:201, 90:263])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("progressive", [False, True])
 @pytest.mark.parametrize(
     "settings",

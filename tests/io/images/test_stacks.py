@@ -122,6 +122,7 @@ WRITERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("writer", WRITERS)
 def test_no_cut_of_a_stack_gives_fewer_or_other_planes(writer, tmp_path):
     stack, path = values(3, 4, 5), tmp_path / "in.tif"

@@ -22,6 +22,7 @@ ALONE = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", [*ALONE, *map(Variant.random, range(40))], ids=str)
 def test_solve_reaches_the_optimum_and_its_gap_is_a_bound(variant):
     net, observed, keywords = variant.build()

@@ -1,9 +1,11 @@
+import pytest
 import torch
 from skimage import data
 
 import deepadmm as da
 
 
+@pytest.mark.slow
 def test_noise_free_data_from_few_coils_converges_without_oscillating():
     """With over-relaxation, this takes 2,800 iterations."""
     image = torch.from_numpy(data.camera()[100:124, 200:224] / 255).float()[None, None]

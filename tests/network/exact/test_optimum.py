@@ -104,6 +104,7 @@ def objectives_by_cvxpy(case, result):
     return ours * unit**2, best * unit**2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", PRECISIONS)
 @pytest.mark.parametrize("seed", range(40))
 def test_a_converged_sample_is_within_a_thousandth_of_cvxpy(seed, dtype):
@@ -119,6 +120,7 @@ def test_a_converged_sample_is_within_a_thousandth_of_cvxpy(seed, dtype):
         assert "float32 cannot hold the solution" in result.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_admm_without_polishing_is_accurate_or_not_converged(seed, monkeypatch):
     """Polishing is switched off, as it is for a large problem."""
@@ -139,6 +141,7 @@ def dense(atoms, **arguments):
     return da.ADMMNet([da.DenseDictionary.from_tensor(atoms)], **arguments)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", PRECISIONS)
 @pytest.mark.parametrize("threshold", [1.0, 1e-2, 1e-5])
 @pytest.mark.parametrize("scale", [1e-15, 1, 1e15])
@@ -173,6 +176,7 @@ def test_a_free_atom_absorbs_an_offset(dtype):
     torch.testing.assert_close(moved.objective, plain.objective, rtol=1e-3, atol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", PRECISIONS)
 @pytest.mark.parametrize("hide", [False, True])
 @pytest.mark.parametrize(
@@ -188,6 +192,7 @@ def test_an_optimum_of_zero_converges(threshold, shrinkage, hide, dtype):
     assert result.objective < 1e-9 * signal.square().sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hide", [False, True])
 @pytest.mark.parametrize("layers", [1, 2])
 @pytest.mark.parametrize("kind", ["dense", "conv"])
@@ -203,6 +208,7 @@ def test_the_gap_bounds_the_error_at_every_iteration(balance, kind, layers, hide
     assert (best.gap < 1e-5 * best.objective).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["fourier", "jpeg", "complex"])
 @pytest.mark.parametrize("hooked", [False, True])
 def test_every_measurement_has_a_gap(name, hooked):
@@ -229,6 +235,7 @@ def test_planted_filters_at_a_tiny_threshold():
     assert (result.codes[0] - truth).norm() < 5e-5 * truth.norm()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["mask", "blur", "exact blur", "heavy layer", "light layer"])
 def test_each_block_has_its_own_penalty_parameter(case, monkeypatch):
     monkeypatch.setattr(coder_splitting, "_SLOWNESS_CHECKS", ())

@@ -86,6 +86,7 @@ def assert_scaled(found, wanted, factor):
     torch.testing.assert_close(found.to(wanted.dtype) / factor, wanted, rtol=0, atol=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(("dtype", "c"), [(F32, 1e-36), (F32, 1e36), (F64, 1e-300), (F64, 1e300)])
 def test_the_codes_are_right_and_the_objective_is_reported(kind, dtype, c):
@@ -103,6 +104,7 @@ def test_the_codes_are_right_and_the_objective_is_reported(kind, dtype, c):
     assert (found.gap.isinf() & found.objective.isinf() if c > 1 else found.gap > 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["dense", "two", "group", "mask", "own"])
 @pytest.mark.parametrize(
     ("dtype", "c", "a", "m"),

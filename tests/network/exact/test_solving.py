@@ -13,6 +13,7 @@ def unconverged(net, *arguments, **keywords):
         return net.solve(*arguments, tol=0, **keywords)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["dense", "conv"])
 @pytest.mark.parametrize("layers", [1, 2])
 def test_a_sample_gives_the_same_result_alone_and_among_other_scales(kind, layers):
@@ -83,6 +84,7 @@ def test_balancing_corrects_a_bad_rho(rho):
         net.solve(signal, balance=False, max_iterations=result.iterations)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hide", [False, True])
 @pytest.mark.parametrize("shrinkage", ["soft", "relu"])
 @pytest.mark.parametrize("kind", ["dense", "conv"])

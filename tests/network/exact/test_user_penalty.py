@@ -81,6 +81,7 @@ def test_without_a_conjugate_the_residuals_decide(penalty):
     torch.testing.assert_close(found.objective, objective, equal_nan=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("extra", ["none", "mask", "weights", "smooth"])
 @pytest.mark.parametrize(
     ("kind", "shrinkage"), [("dense", [L1()]), ("conv", [L1(), L1()]), ("dense", ["soft", L1()])]

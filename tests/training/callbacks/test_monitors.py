@@ -29,6 +29,7 @@ def test_auto_calibrates_what_an_image_model_gives_its_network():
     assert (code != 0).float().mean().item() == pytest.approx(0.2, rel=0.03)
 
 
+@pytest.mark.slow
 def test_the_shares_are_logged_and_given_thresholds_stay(tmp_path, capsys):
     layers = "--model.network.layers=[{atoms: 12, threshold: 0.02}, {atoms: 9, threshold: auto}]"
     cli = built(*DEEP, layers)
@@ -46,6 +47,7 @@ def test_the_shares_are_logged_and_given_thresholds_stay(tmp_path, capsys):
     torch.testing.assert_close(again.state_dict(), da.load(tmp_path).state_dict())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("threshold", "iterations", "remedy"),
     [(100, 3, "threshold: auto"), (1e-6, 1, "takes 2 iterations to reach it")],

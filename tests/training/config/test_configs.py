@@ -22,6 +22,7 @@ PRETRAINED_BY = {
 ALIASES = "a0: &a0 [0]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for n in range(40))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", BUILT_IN, ids=lambda path: path.stem)
 def test_every_built_in_config_builds(path: Path, tmp_path):
     config = read_config(path)
@@ -61,6 +62,7 @@ def test_a_config_saved_on_windows_is_read(encoding, tmp_path):
         assert TrainingCLI(["--config", str(tmp_path / "mine.yaml")]).model.learning_rate == 0.001
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "words", "message"),
     [

@@ -47,6 +47,7 @@ def evaluate(*words):
     return main(["evaluate", "run", *words])
 
 
+@pytest.mark.slow
 def test_arrays_train_a_model_that_every_command_takes(capsys):
     assert train("run", *QUICK) == 0
     assert pd.read_csv("run/metrics.csv")["val_accuracy"].iloc[-1] > 0.85
@@ -82,6 +83,7 @@ def test_arrays_train_a_model_that_every_command_takes(capsys):
         assert message in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_figures")
 @pytest.mark.parametrize(
     ("sizes", "shape"), [([(12, 10)], (1, 12, 10)), ([(20, 16), (6, 7), (9, 14)], (1, 8, 8))]
@@ -102,6 +104,7 @@ def test_a_folder_for_each_class(sizes, shape, capsys):
     assert not pd.read_csv("answers.csv")["label"].str.startswith("=").any()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_figures")
 @pytest.mark.parametrize("unit", [1e-6, 255])
 def test_any_units_learn_under_a_mask(unit):
@@ -111,6 +114,7 @@ def test_any_units_learn_under_a_mask(unit):
     assert pd.read_csv("run/metrics.csv")["val_accuracy"].iloc[-1] > 0.8
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_figures")
 def test_a_run_resumes_exactly_and_starts_another(monkeypatch):
     words = [*QUICK, "--trainer.max_steps=6", "--trainer.val_check_interval=2"]
@@ -131,6 +135,7 @@ def test_a_run_resumes_exactly_and_starts_another(monkeypatch):
     assert da.load("odd").classes == ["0", "1"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("labels", "words", "message"),
     [
@@ -182,6 +187,7 @@ def test_dropout_hides_codes_in_training_alone():
     assert [(each == 0).float().mean() for each in seen] == pytest.approx([0.25, 0], abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_figures")
 def test_weight_decay_shrinks_the_matrices_alone():
     one_step = [*QUICK, "--trainer.max_steps=1"]

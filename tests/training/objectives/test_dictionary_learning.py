@@ -44,6 +44,7 @@ def found(truth):
     return (abs(truth.conj().T @ atoms).max(1) > 0.99).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("threshold", "complex"), [(0.3, False), (0.8, False), (0.3, True)])
 def test_atoms_that_start_below_the_threshold_are_found(threshold, complex):
     truth = plant(256, complex=complex)
@@ -52,6 +53,7 @@ def test_atoms_that_start_below_the_threshold_are_found(threshold, complex):
     assert found(truth) == ATOMS
 
 
+@pytest.mark.slow
 def test_filters_that_start_below_the_threshold_are_found():
     torch.manual_seed(1)
     truth = da.ConvDictionary(2, 2, [48])
@@ -64,6 +66,7 @@ def test_filters_that_start_below_the_threshold_are_found():
     assert (overlaps.amax((0, 2)) > 0.95).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["mean", "mean_log"])
 def test_the_units_change_nothing_but_the_reported_loss(loss):
     results = []
@@ -77,6 +80,7 @@ def test_the_units_change_nothing_but_the_reported_loss(loss):
     np.testing.assert_allclose(results[1:], [results[0]] * 3, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_run_with_spare_atoms_resumes_exactly():
     plant(64)
     words = ["{atoms: 24, threshold: 0.5}", "--trainer.max_steps=40"]
@@ -111,6 +115,7 @@ def test_atoms_start_from_the_data_and_no_two_from_the_same_source():
     assert (abs(atoms @ truth).max(0) > 0.9).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-6, 1e6])
 def test_a_second_layer_starts_from_the_codes_of_a_calibrated_first(unit):
     plant(256, unit)

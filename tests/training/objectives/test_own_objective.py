@@ -80,6 +80,7 @@ def built(*words):
     return cli.model, cli.datamodule.batch(0)
 
 
+@pytest.mark.slow
 def test_it_gives_the_loss_within_the_margin_and_traces_as_one_graph():
     learner, batch = built(*IMAGES, own("Absolute", margin=0.5), "--model.margin=3")
     errors = (learner.model(batch["observed"], batch["sigma"], pad=False) - batch["clean"]).abs()
@@ -89,6 +90,7 @@ def test_it_gives_the_loss_within_the_margin_and_traces_as_one_graph():
     assert_close(traced(batch), expected)
 
 
+@pytest.mark.slow
 def test_it_trains_with_its_parameters_and_resumes_exactly(monkeypatch):
     words = *IMAGES, own("NoisyAndLearned"), "--trainer.max_steps=6"
     assert train("whole", *words) == 0
@@ -102,6 +104,7 @@ def test_it_trains_with_its_parameters_and_resumes_exactly(monkeypatch):
     assert {"val_psnr", "val_worst"} <= set(pd.read_csv("cut/metrics.csv"))
 
 
+@pytest.mark.slow
 def test_a_sweep_compares_it_with_a_built_in_one():
     choices = ["restore", {"class_path": f"{__name__}.Absolute"}]
     sweep = {"base": "sparse-recovery", "seeds": [0], "grid": {"model.objective": choices}}
@@ -120,6 +123,7 @@ def test_one_that_needs_labels_trains_a_classifier():
     assert da.load("run")(torch.rand(3, 8)).shape == (3, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "message"),
     [

@@ -18,6 +18,7 @@ def lopsidedness(folder, channels=1):
     return (turned - model(noisy, 0.1, pad=False)).abs().max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shrinkage", "channels"), [(CONTEXT, 1), (CONTEXT, 3), ("--model.network.shrinkage=firm", 1)]
 )
@@ -37,6 +38,7 @@ def test_gathering_is_the_gradient_of_spreading(shape, rotates_inputs):
     assert_close(orbits.gather(whole), free.grad)
 
 
+@pytest.mark.slow
 def test_a_run_resumes_exactly(tmp_path, monkeypatch):
     assert train(tmp_path / "whole", *TURNS, CONTEXT) == 0
     with monkeypatch.context() as patch:
@@ -46,6 +48,7 @@ def test_a_run_resumes_exactly(tmp_path, monkeypatch):
     assert_same_weights(tmp_path / "whole", tmp_path / "parts")
 
 
+@pytest.mark.slow
 def test_loaded_weights_are_never_overwritten(tmp_path, capsys):
     for name in ("true", "false"):
         assert train(tmp_path / name, *TURNS, f"--model.turns={name}") == 0
@@ -54,6 +57,7 @@ def test_loaded_weights_are_never_overwritten(tmp_path, capsys):
     assert "model.turns would overwrite" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("word", "message"),
     [

@@ -1,6 +1,7 @@
 import copy
 import functools
 
+import pytest
 import torch
 from torch.testing import assert_close
 
@@ -65,6 +66,7 @@ def test_weights_that_are_updated_together_move_as_each_does_alone():
     assert_close(together, alone, rtol=0, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_compiled_update_follows_a_rate_that_changes(monkeypatch):
     monkeypatch.setattr(torch, "compile", functools.partial(torch.compile, backend="aot_eager"))
     eager = [torch.nn.Parameter(torch.randn(shape).double()) for shape in [(5, 4), (5, 4), (3,)]]
