@@ -91,3 +91,7 @@ def test_the_wheel_holds_every_file_and_trains_outside_the_checkout(tmp_path):
     assert finished.stdout.startswith(str(site))
     assert not finished.stderr
     assert (tmp_path / "runs/denoise-quick/model.safetensors").exists()
+
+
+def test_the_package_runs_as_a_module():
+    assert python("-m", "deepadmm", "--version").stdout.startswith(f"deepadmm {da.__version__} ")

@@ -8,6 +8,7 @@ import yaml
 
 from deepadmm.cli import main
 from deepadmm.jobs.ablate import sweep as job
+from deepadmm.jobs.ablate.parallel import run_in_parallel
 from deepadmm.jobs.ablate.sweep import Trial, lock_each
 from tests.runs import SIGNALS
 
@@ -122,3 +123,9 @@ def test_jobs_give_the_same_runs_and_outlive_a_failure_and_a_death(tmp_path, cap
     assert two["val_loss"][1::2].tolist() == pytest.approx(one["val_loss"][1::2].tolist())
     assert main([*words, "--jobs=2", "-o", str(tmp_path / "one")]) == 0
     assert capsys.readouterr().err.count("finished already") == 4
+
+
+def test_jobs_are_refused_under_another_launcher(tmp_path, monkeypatch):
+    monkeypatch.setattr(job, "is_one_of_several_ranks", lambda: True)
+    with pytest.raises(ValueError, match="without torchrun or srun"):
+        next(run_in_parallel([], tmp_path, 2, print))
