@@ -1,0 +1,51 @@
+"""The reference backend, which runs whatever the others cannot."""
+
+from deepadmm.backends.base import Backend, Carry, CodingTask, ForwardPass
+from deepadmm.dictionaries.smooth import with_smooth_part
+from deepadmm.layers import ADMMState, SignalStep
+from deepadmm.layers.learned_update import checked_step
+from deepadmm.utils.tensors import per_sample
+
+
+class ModulesBackend(Backend):
+    """Calls the modules in ``layers``, on any device, under ``torch.compile`` or ``torch.func``."""
+
+    name = "modules"
+
+    def unroll_obstacle(self, task: ForwardPass, forced: bool) -> None:
+        return None
+
+    def unroll(self, task: ForwardPass, carry: Carry, iterations: range) -> Carry:
+        (state, signal_state), update = carry, task.signal_update
+        can_prune = task.deepest_only and task.can_skip_modules
+        for index, (stage, factors) in zip(iterations, task.factorised(iterations), strict=True):
+            # A change travels one layer per iteration, so the last iterations can skip the layers
+            # that are too far from the deepest code.
+            signal, first = state.signal, len(state.codes) - (iterations.stop - index)
+            if can_prune and first >= 0:
+                state, _ = stage.update_codes(state.at_rho(factors.rho), factors, first)
+            else:
+                state = stage(state, task.observation, factors)
+            if update is not None:
+                fit = stage.dictionaries[0](state.codes[0])
+                fit = with_smooth_part(fit.reshape(signal.shape), signal, stage.gamma())
+                step = checked_step(update, index, fit, signal_state, stage, state.codes[0])
+                state, signal_state = _after(step, state), step.state
+        return Carry(state, signal_state)
+
+    def coder_obstacle(self, task: CodingTask, forced: bool) -> str | None:
+        return "dictionary learning has no modules to run" if task.stage is None else None
+
+    def coder(self, task: CodingTask) -> None:
+        return None
+
+
+def _after(step: SignalStep, state: ADMMState) -> ADMMState:
+    """Apply a learned z₀-update. A penalty's state has no units, so the factor skips it."""
+    codes, duals, penalty_states = state.codes, state.layer_duals, state.penalty_states
+    if step.factor is not None:
+        codes = tuple(per_sample(step.factor, code) * code for code in codes)
+        duals = tuple(per_sample(step.factor, dual) * dual for dual in duals)
+    if step.hint is not None:
+        penalty_states = (penalty_states[0] + step.hint, *penalty_states[1:])
+    return state.with_layers(codes, duals, penalty_states).with_signal(step.signal, None)
