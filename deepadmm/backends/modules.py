@@ -42,7 +42,7 @@ class ModulesBackend(Backend):
 
 def _after(step: SignalStep, state: ADMMState) -> ADMMState:
     """Apply a learned z₀-update. A penalty's state has no units, so the factor skips it."""
-    codes, duals, penalty_states = state.codes, state.layer_duals, state.penalty_states
+    codes, duals, penalty_states = state.codes, state.layer_duals(), state.penalty_states()
     if step.factor is not None:
         codes = tuple(per_sample(step.factor, code) * code for code in codes)
         duals = tuple(per_sample(step.factor, dual) * dual for dual in duals)

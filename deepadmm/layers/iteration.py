@@ -80,8 +80,8 @@ class ADMMIteration(nn.Module):
             relaxed[layer] = torch.lerp(z, x.to(z.dtype), alpha.to(z.dtype))
 
         state = self.with_memory(state)
-        codes, duals = list(state.codes), list(state.layer_duals)
-        penalty_states = list(state.penalty_states)
+        codes, duals = list(state.codes), list(state.layer_duals())
+        penalty_states = list(state.penalty_states())
         for layer in layers:
             h, norms = relaxed[layer], factors.norms[layer]
             own = per_sample(factors.rho, h) * mu[layer] * norms.square()
@@ -119,7 +119,7 @@ class ADMMIteration(nn.Module):
     def with_memory(self, state: ADMMState) -> ADMMState:
         """Return ``state`` with penalty states of zero, if it needs them and has none yet."""
         penalties = [penalty_of(update) for update in self.z_updates]
-        if state.penalty_states or not any(penalty.state_channels for penalty in penalties):
+        if state.memory(0) is not None or not any(penalty.state_channels for penalty in penalties):
             return state
         zeros = [each.zero_state(code) for each, code in zip(penalties, state.codes, strict=True)]
         return state.with_layers(state.codes, state.duals, zeros)

@@ -26,17 +26,17 @@ class ADMMState(NamedTuple):
     duals: tuple[Tensor, ...]
     rho: Tensor
 
-    @property
+    # These are methods, because PyTorch 2.6 cannot compile a named tuple's properties.
     def layer_duals(self) -> tuple[Tensor, ...]:
         return self.duals[: len(self.codes)]
 
-    @property
     def penalty_states(self) -> tuple[Tensor, ...]:
         return self.duals[len(self.codes) :]
 
     def memory(self, layer: int) -> Tensor | None:
         """Return the state that the layer's penalty left for the next iteration."""
-        return self.penalty_states[layer] if self.penalty_states else None
+        states = self.penalty_states()
+        return states[layer] if len(states) > 0 else None
 
     # These two avoid _replace, which older versions of torch.compile cannot trace.
     def with_layers(
@@ -55,8 +55,8 @@ class ADMMState(NamedTuple):
             return self
         ratio, dual = self.rho / rho, self.signal_dual
         signal_dual = None if dual is None else dual * per_sample(ratio, dual)
-        duals = tuple(dual * per_sample(ratio, dual) for dual in self.layer_duals)
-        return ADMMState(self.signal, self.codes, signal_dual, duals + self.penalty_states, rho)
+        duals = tuple(dual * per_sample(ratio, dual) for dual in self.layer_duals())
+        return ADMMState(self.signal, self.codes, signal_dual, duals + self.penalty_states(), rho)
 
     def variables(self) -> list[Tensor]:
         """Return every tensor that an iteration changes."""
