@@ -146,15 +146,12 @@ class NormalEquations:
 
         return solve
 
-    @torch.no_grad()
     def _solver(self, spectrum: Tensor | None, steps: int) -> Callable[..., Tensor]:
         precondition = None
         if spectrum is not None:
-            precondition = _dividing_by(self.mu + per_sample(self.weight, spectrum) * spectrum)
-        # torch.compile cannot trace a partial that holds a bound method.
-        return lambda target, **options: conjugate_gradients(
-            self.apply, target, steps, precondition=precondition, **options
-        )
+            with torch.no_grad():
+                precondition = _dividing_by(self.mu + per_sample(self.weight, spectrum) * spectrum)
+        return partial(conjugate_gradients, self.apply, max_steps=steps, precondition=precondition)
 
     def _weighted_adjoint(self, data: Tensor) -> Tensor:
         signal = self.adjoint(data)

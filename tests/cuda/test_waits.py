@@ -6,7 +6,7 @@ from torch.optim.optimizer import register_optimizer_step_post_hook
 
 import deepadmm as da
 from deepadmm.cli import main
-from deepadmm.measurements import Blur, Downsample, Fourier, Mask
+from deepadmm.measurements import Blur, Downsample, Fourier, Mask, blur
 from deepadmm.training.step import BatchLoss
 from tests.cuda.shipped import CONFIGS, small
 from tests.cuda.simulated import DEVICE, NAME
@@ -42,9 +42,13 @@ def test_a_training_step_keeps_to_its_operators(name, simulated, tmp_path):
 def test_no_kind_of_batch_waits_when_the_optimiser_first_meets_it(simulated, tmp_path, monkeypatch):
     monkeypatch.setattr("deepadmm.data.degradations.assorted._KINDS", dict.fromkeys(KINDS, 1 / 3))
     monkeypatch.setattr("deepadmm.data.degradations.assorted._VALID", 0.5)
-    steps = count_steps(tmp_path / "run", *small("reconstruct", tmp_path, 2), steps=14)
+    steps_done, valid_at, border = [], [], blur._Border
+    monkeypatch.setattr(blur, "_Border", lambda *a: valid_at.append(len(steps_done)) or border(*a))
+    with register_optimizer_step_post_hook(lambda *_: steps_done.append(None)):
+        steps = count_steps(tmp_path / "run", *small("reconstruct", tmp_path, 2), steps=14)
+    assert set(valid_at) & set(range(1, 14))
     files = {file for step in steps[1:] for file in step.files}
-    assert {f"measurements/{each}.py" for each in (*KINDS, "border")} <= files
+    assert {f"measurements/{each}.py" for each in KINDS} <= files
     assert not any(step.waits for step in steps[1:]), [step.waits for step in steps]
 
 
