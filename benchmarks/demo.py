@@ -12,7 +12,8 @@ from skimage.restoration import denoise_tv_chambolle
 
 import deepadmm as da
 from deepadmm.data.degradations import DegradationConfig
-from deepadmm.jobs.evaluate import scores as evaluate
+from deepadmm.jobs.evaluate.images import image_scores, images_in, read_clean
+from deepadmm.jobs.evaluate.scores import generator
 from deepadmm.jobs.evaluate.simulation import degrade_and_restore
 from deepadmm.reports.figures import save_figure
 from deepadmm.reports.run import side_by_side
@@ -21,7 +22,7 @@ SIGMA = 25
 
 
 def psnr(clean: torch.Tensor, restored: torch.Tensor) -> float:
-    return evaluate.image_scores(clean, restored, restored)["psnr"]
+    return image_scores(clean, restored, restored)["psnr"]
 
 
 def best_total_variation(clean: torch.Tensor, noisy: torch.Tensor) -> torch.Tensor:
@@ -36,8 +37,8 @@ def main() -> None:
     parser.add_argument("run", type=Path)
     run = parser.parse_args().run
     model, scores = da.load(run), []
-    for index, path in enumerate(evaluate.images_in("photographs")):
-        clean, random = evaluate.read_clean(path), evaluate.generator(0, index)
+    for index, path in enumerate(images_in("photographs")):
+        clean, random = read_clean(path), generator(0, index)
         _, noisy, ours = degrade_and_restore(model, DegradationConfig(sigma=SIGMA), clean, random)
         images = {
             "noisy": noisy,

@@ -23,7 +23,8 @@ from torch import Tensor
 import deepadmm as da
 from benchmarks.measure import header, row
 from deepadmm.io.images import list_images
-from deepadmm.jobs.evaluate.scores import generator, read_clean
+from deepadmm.jobs.evaluate.images import read_clean
+from deepadmm.jobs.evaluate.scores import generator
 from deepadmm.jobs.restore.inverse import read_blur
 from deepadmm.measurements import Blur, Fourier, Mask
 

@@ -95,7 +95,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> int:
     from deepadmm.io.tables.frames import write_table
-    from deepadmm.jobs.evaluate.scores import Evaluation, in_words
+    from deepadmm.jobs.evaluate.conditions import in_words
+    from deepadmm.jobs.evaluate.scores import Evaluation
 
     options = {name: getattr(arguments, name) for name in ("seed", "device", "force")}
     evaluation = Evaluation(arguments.model, arguments.output, report_error, **options)

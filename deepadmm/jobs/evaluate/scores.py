@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import torch
-from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 from torch import Tensor
 from tqdm import tqdm
 
@@ -18,17 +17,18 @@ from deepadmm.data.degradations import DegradationConfig, build_degradation
 from deepadmm.data.pairs import Pair
 from deepadmm.data.sources import Synthetic, SyntheticConfig
 from deepadmm.data.sources.base import VALIDATION_BATCH
-from deepadmm.data.sources.photographs import TEST, photographs
 from deepadmm.dictionaries import DenseDictionary
 from deepadmm.imaging import ImageModel
 from deepadmm.imaging.models import network_of
 from deepadmm.io.atomic import check_output
 from deepadmm.io.errors import naming
-from deepadmm.io.images import list_images, read_image
+from deepadmm.io.images import read_image
 from deepadmm.io.images.jpeg import standard_table
 from deepadmm.io.models.saved import PRETRAINED, load
 from deepadmm.jobs.evaluate import classification as classify
 from deepadmm.jobs.evaluate import simulation
+from deepadmm.jobs.evaluate.conditions import NOISE_KEYS
+from deepadmm.jobs.evaluate.images import image_scores, images_in, read_clean
 from deepadmm.jobs.restore.images import ImageRestorer
 from deepadmm.jobs.run_config import RunConfig
 from deepadmm.measurements import Fourier, Identity, Jpeg
@@ -39,18 +39,9 @@ from deepadmm.utils.tensors import squared_norm
 
 # Training and validation draw from streams 1 and 2.
 _TEST_STREAM = 3
-_SSIM_WINDOW = 11
 # This name stands for what ``restore`` does with no flags.
 AUTOMATIC = "auto"
 _DEFAULTS = {"sigma": 25.0, "quality": 10, "keep": 0.5}
-_NOISE_KEYS = "sigma", "snr", "impulse", "photons"
-_WORDS = {
-    "sigma": "Gaussian noise of sigma {}",
-    "snr": "Gaussian noise at an SNR of {} dB",
-    "quality": "JPEG quality {}",
-    "keep": "a share of {} kept",
-    "density": "codes of density {}",
-}
 _OnError = Callable[[Exception], None]
 _Settings = dict[str, Any]
 _Simulate = Callable[[Tensor, np.random.Generator], Sequence[Tensor]]
@@ -208,7 +199,7 @@ class Evaluation:
         noise = {"snr": flags["snr"]} if "snr" in flags else {}
         if self._run and not noise:
             own = simulation.settings_of(self._run.degradation)
-            noise = {key: own[key] for key in _NOISE_KEYS if key in own}
+            noise = {key: own[key] for key in NOISE_KEYS if key in own}
         return density, {} if noise.get("snr") == np.inf else noise
 
     def classes(
@@ -246,39 +237,8 @@ class Evaluation:
             warnings.warn(message, stacklevel=1)
 
 
-def images_in(data: str) -> list[Path]:
-    """Return the images in a folder or, for "photographs", the built-in test images."""
-    paths = photographs(TEST) if data == "photographs" else list_images(data)
-    if not paths:
-        raise ValueError(f"{data} holds no images")
-    return paths
-
-
 def generator(seed: int, index: int = 0) -> np.random.Generator:
     return np.random.default_rng([_TEST_STREAM, seed, index])
-
-
-def read_clean(path: Path, colour: bool = False) -> Tensor:
-    image = read_image(path)
-    if min(image.pixels.shape[1:]) < _SSIM_WINDOW:
-        raise ValueError(f"{path}: SSIM needs at least {_SSIM_WINDOW}×{_SSIM_WINDOW} pixels")
-    return torch.from_numpy(image.pixels if colour else image.grey())[None]
-
-
-def image_scores(clean: Tensor, given: Tensor, restored: Tensor) -> dict[str, float]:
-    """Return the PSNR, and the SSIM with the Gaussian window of Wang et al., after clipping."""
-    truth, before, after = (x[0].double().numpy() for x in (clean, given, restored.clamp(0, 1)))
-    with np.errstate(divide="ignore"):
-        psnrs = [peak_signal_noise_ratio(truth, image, data_range=1) for image in (before, after)]
-    ssim = structural_similarity(
-        truth,
-        after,
-        data_range=1,
-        channel_axis=0,
-        gaussian_weights=True,
-        use_sample_covariance=False,
-    )
-    return {"input_psnr": psnrs[0], "psnr": psnrs[1], "ssim": ssim}
 
 
 def _summarised(rows: list[dict[str, Any]], noun: str, settings: _Settings | None = None) -> Scores:
@@ -286,17 +246,3 @@ def _summarised(rows: list[dict[str, Any]], noun: str, settings: _Settings | Non
     before, psnr, ssim = table.reindex(columns=["input_psnr", "psnr", "ssim"]).mean()
     summary = f"{len(rows)} {noun}: PSNR {psnr:.2f} dB (input {before:.2f}), SSIM {ssim:.4f}"
     return Scores(table, summary, settings)
-
-
-def in_words(settings: _Settings) -> str:
-    """Describe the settings in one line, and say so if there is no noise."""
-    given = {key: value for key, value in settings.items() if value is not None and value != 0}
-    parts = [_WORDS.get(key, f"{key} {{}}").format(_text(value)) for key, value in given.items()]
-    is_noisy = given.keys() & {*_NOISE_KEYS, "degradation"}
-    return ", ".join(parts if is_noisy else [*parts, "no added noise"])
-
-
-def _text(value: Any) -> str:
-    if isinstance(value, (list, tuple)):
-        return " to ".join(map(_text, value))
-    return f"{value:g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,26 @@
+"""Describing the degradation under which a model was scored."""
+
+from typing import Any
+
+NOISE_KEYS = "sigma", "snr", "impulse", "photons"
+_WORDS = {
+    "sigma": "Gaussian noise of sigma {}",
+    "snr": "Gaussian noise at an SNR of {} dB",
+    "quality": "JPEG quality {}",
+    "keep": "a share of {} kept",
+    "density": "codes of density {}",
+}
+
+
+def in_words(settings: dict[str, Any]) -> str:
+    """Describe the settings in one line, and say so if there is no noise."""
+    given = {key: value for key, value in settings.items() if value is not None and value != 0}
+    parts = [_WORDS.get(key, f"{key} {{}}").format(_text(value)) for key, value in given.items()]
+    is_noisy = given.keys() & {*NOISE_KEYS, "degradation"}
+    return ", ".join(parts if is_noisy else [*parts, "no added noise"])
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, (list, tuple)):
+        return " to ".join(map(_text, value))
+    return f"{value:g}" if isinstance(value, float) else str(value)
