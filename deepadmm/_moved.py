@@ -23,7 +23,6 @@ MOVED = {
     "deepadmm.imaging.reconstructor": "deepadmm.imaging.models.reconstructor",
     "deepadmm.imaging.schedule": "deepadmm.imaging.models.measured",
     "deepadmm.measurements.foreign": "deepadmm.measurements.deepinv_adapter",
-    "deepadmm.penalties.groups": "deepadmm.penalties.base",
     "deepadmm.penalties.shrinkage": "deepadmm.penalties.prox",
     "deepadmm.solver.prox": "deepadmm.penalties.prox",
     "deepadmm.solver.result": "deepadmm.solver.loop",

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from deepadmm.dictionaries.operator import Operator, Ridge
-from deepadmm.penalties.base import Groups
+from deepadmm.penalties.groups import Groups
 from deepadmm.utils.tensors import per_atom, sample_norm
 
 

@@ -158,16 +158,18 @@ class _Iterate:
 
     Attributes:
         z: The shrinkage of w. The plain ℓ1 path does not store it, and recomputes it from w.
+        bounds: The limits of ``z = w − clip(w)``, if z is not stored.
         fits: D̄z and D̄w, packed, if a learned z₀-update runs.
         factor: A learned z₀-update's factor, which has not yet been applied to z and w.
         memory: The penalty's state.
     """
 
     now: Coefficients
+    bounds: tuple[Tensor, Tensor]
 
     def __init__(self, task: ForwardPass, state: ADMMState) -> None:
         self.start, self.dtype = None if task.from_zero else state, state.codes[0].dtype
-        self.stores_z, self.bounds = not task.is_plain(), (state.rho, state.rho)
+        self.stores_z = not task.is_plain()
         self.z: Any = None
         self.w: Any = None
         self.memory: Any = state.memory(0)

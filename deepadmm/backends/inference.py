@@ -14,7 +14,6 @@ from deepadmm.backends.in_place import InPlaceCoder
 from deepadmm.layers import ADMMIteration, ADMMState, DualUpdate
 from deepadmm.layers.state import Factors
 from deepadmm.utils.checks import readable_now
-from deepadmm.utils.tensors import sample_peak
 
 # Identical iterations run in one call, which keeps each sample in the cache. Between two calls, a
 # native coder can hand over to PyTorch.
@@ -96,14 +95,3 @@ def _runs(task: ForwardPass, iterations: range) -> Iterator[tuple[ADMMIteration,
         while run := list(itertools.islice(group, length)):
             yield stage, run[0][1], len(run)
             length = min(2 * length, _LONGEST_RUN) if can_repeat else 1
-
-
-def nears_underflow(layer: LayerProblem, signal: Tensor, step_sizes: StepSizes) -> bool:
-    """True if the kernel, which flushes subnormal numbers to zero, would lose digits of a sample.
-
-    The kernel holds values of the signal's size, and of that size divided by ρ or an atom's norm.
-    """
-    peaks, limits = sample_peak(signal), torch.finfo(signal.dtype)
-    divisor = max(float(layer.norms.max()), float(step_sizes.rho.max()), 1.0)
-    least = divisor * limits.tiny / limits.eps**2
-    return float(peaks.min()) < least and bool(((peaks > 0) & (peaks < least)).any())

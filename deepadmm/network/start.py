@@ -12,7 +12,7 @@ from deepadmm.layers import ADMMIteration
 from deepadmm.layers.state import ADMMState, Observation, Weights, weights_of
 from deepadmm.layers.z_update import is_standard, penalty_of
 from deepadmm.measurements import Blur, Measurement
-from deepadmm.penalties.base import Groups
+from deepadmm.penalties.groups import Groups
 from deepadmm.utils.checks import floating_tensor, readable_now, require_finite
 from deepadmm.utils.tensors import per_atom, zero_code
 

@@ -5,7 +5,8 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from deepadmm.penalties.base import Groups, Penalty
+from deepadmm.penalties.base import Penalty
+from deepadmm.penalties.groups import Groups
 from deepadmm.penalties.prox import firm, l1_norm, shrink
 from deepadmm.utils.checks import non_negative_number, positive_integer
 from deepadmm.utils.tensors import sample_sum, squared_norm

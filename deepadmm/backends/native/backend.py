@@ -6,7 +6,6 @@ from torch import Tensor
 from deepadmm.backends import inference
 from deepadmm.backends.base import Backend, Carry, CodingTask, ForwardPass
 from deepadmm.backends.coder import Coder, LayerProblem, StepSizes
-from deepadmm.backends.inference import nears_underflow
 from deepadmm.backends.native.filters import FilterCoder
 from deepadmm.backends.native.library import current_kernel, describe_kernel
 from deepadmm.backends.native.matrix import MatrixCoder
@@ -14,7 +13,7 @@ from deepadmm.backends.native.pair import PairCoder
 from deepadmm.dictionaries.dense import MatrixOperator, RotatedOperator
 from deepadmm.dictionaries.filters.polyphase import PolyphaseOperator
 from deepadmm.dictionaries.smooth import high_pass
-from deepadmm.utils.tensors import root_mean_square
+from deepadmm.utils.tensors import root_mean_square, sample_peak
 
 # An eigendecomposition costs about this many iterations of one sample, for each row of the matrix.
 _WORTH_ROTATING = 16
@@ -46,7 +45,7 @@ class NativeBackend(Backend):
             return _UNSUITABLE
         # NaN never exceeds a threshold, so a working set would hide a dictionary that has diverged.
         may_overflow = not _is_finite(layer) or step_sizes.beta != 1
-        if may_overflow or nears_underflow(layer, signal, step_sizes):
+        if may_overflow or _nears_underflow(layer, signal, step_sizes):
             return "its values must be finite, and far from overflow and underflow"
         if is_matrix or forced or _starts_sparse(layer, layer.operator.pack(signal), step_sizes):
             return None
@@ -127,3 +126,14 @@ def _starts_sparse(layer: LayerProblem, signal: Tensor, step_sizes: StepSizes) -
     typical = step_sizes.alpha * size / (step_sizes.rho + redundancy)
     limits = layer._replace(bounds=step_sizes.bounds).limits()
     return bool((typical * step_sizes.beta).mean() < limits.median())
+
+
+def _nears_underflow(layer: LayerProblem, signal: Tensor, step_sizes: StepSizes) -> bool:
+    """True if the kernel, which flushes subnormal numbers to zero, would lose digits of a sample.
+
+    The kernel holds values of the signal's size, and of that size divided by ρ or an atom's norm.
+    """
+    peaks, limits = sample_peak(signal), torch.finfo(signal.dtype)
+    divisor = max(float(layer.norms.max()), float(step_sizes.rho.max()), 1.0)
+    least = divisor * limits.tiny / limits.eps**2
+    return float(peaks.min()) < least and bool(((peaks > 0) & (peaks < least)).any())

@@ -13,7 +13,7 @@ from deepadmm.backends.native.filters import FilterCoder
 from deepadmm.dictionaries.filters.polyphase import PolyphaseOperator
 from deepadmm.dictionaries.operator import Ridge
 from deepadmm.network.exact.conjugate import magnitude_and_direction
-from deepadmm.penalties.base import Groups
+from deepadmm.penalties.groups import Groups
 from deepadmm.utils.tensors import per_atom, per_sample, sample_sum, squared_norm
 from tests.backends.native.test_against_layers import (
     SIZES,
