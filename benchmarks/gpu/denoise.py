@@ -1,7 +1,7 @@
 """Time ``denoise`` against a network of DnCNN's shape, each in its fastest accurate mode.
 
 A mode is a precision, with or without a CUDA graph. DnCNN's weights are channels-last and at that
-precision, and it may fuse each ReLU into its convolution. ``denoise`` keeps float32 weights under
+precision, and it may fuse each ReLU into its convolution. ``denoise`` is frozen, and runs under
 autocast. The variant "compile" adds ``torch.compile`` to the modes of the variant "image".
 """
 
@@ -100,7 +100,7 @@ def _modes(
         peers[name] = partial(peer, image)
         if bench.is_gpu:
             peers[f"{name}, fused"] = partial(_fused, peer, image)
-        owns[name] = partial(_autocast, ours, noisy, dtype)
+        owns[name] = partial(_autocast, ours.freeze(), noisy, dtype)
     for network, works in (("DnCNN", peers), ("denoise", owns)):
         for graph in graphs:
             yield from (Mode(network, name, work, graph) for name, work in works.items())

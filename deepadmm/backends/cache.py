@@ -32,10 +32,12 @@ class FactorCache:
         return FactorCache, ()  # a copy factorises again
 
     def for_signal(self, signal: Tensor) -> Kept | None:
-        """Return what is kept for samples like these, or None while tracing or under autocast."""
-        if not runs_eagerly() or signal.is_meta or torch.is_autocast_enabled(signal.device.type):
+        """Return what is kept for samples like these, or None while tracing."""
+        if not runs_eagerly() or signal.is_meta:
             return None
-        kind = signal.shape[1:], signal.dtype, signal.device
+        place = signal.device.type
+        autocast = torch.is_autocast_enabled(place) and torch.get_autocast_dtype(place)
+        kind = signal.shape[1:], signal.dtype, signal.device, autocast
         with self._lock:
             kept = self._by_kind[kind] = self._by_kind.pop(kind, Kept())
             if len(self._by_kind) > _SHAPES_KEPT:

@@ -18,7 +18,6 @@ from deepadmm.backends.coder import (
     select_rows,
     step_norms,
 )
-from deepadmm.dictionaries.operator import Ridge
 from deepadmm.utils.tensors import per_atom, per_sample, sample_sum, squared_norm, zero_code
 
 
@@ -34,7 +33,6 @@ class InPlaceCoder(Coder):
             self.w, self.clipped = layer.scaled(code).sub_(dual), -dual
         self._is_zero = start is None
         self.norms, self.scale = layer.norms, layer.norms.new_ones(())
-        self._ridge: Ridge | None = None
 
     def advance(
         self,
@@ -45,7 +43,7 @@ class InPlaceCoder(Coder):
         measure: bool,
         rows: Tensor | None = None,
     ) -> StepResult:
-        ridge, beta = self._ridge_for(step_sizes, rows), select_rows(step_sizes.beta, rows)
+        ridge, beta = self.ridge_for(step_sizes, rows), select_rows(step_sizes.beta, rows)
         w, clipped = select_rows(self.w, rows), select_rows(self.clipped, rows)
         norms = self.norms if step_sizes.norms is None else step_sizes.norms
         upper = per_atom(step_sizes.bounds, w)
@@ -116,14 +114,6 @@ class InPlaceCoder(Coder):
         if norms is self.norms:
             return dual_factor, dual_factor
         return dual_factor, _times(per_atom(norms / self.norms, self.w), dual_factor)
-
-    def _ridge_for(self, step_sizes: StepSizes, rows: Tensor | None) -> Ridge:
-        if step_sizes.ridge is not None:
-            return step_sizes.ridge
-        if self._ridge is None or rows is not None or self._ridge.rho is not step_sizes.rho:
-            smooth = None if step_sizes.smooth is None else select_rows(step_sizes.smooth, rows)
-            self._ridge = Ridge(self.layers[0].operator, select_rows(step_sizes.rho, rows), smooth)
-        return self._ridge
 
 
 def _times(values: Tensor, factor: Tensor | None) -> Tensor:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-NAMES = ("modules", "fused", "native")
+NAMES = ("modules", "fused", "native", "triton")
 
 
 class _Settings(threading.local):
@@ -34,7 +34,7 @@ settings = _Settings()
 
 @contextmanager
 def use(name: str) -> Iterator[None]:
-    """Run this thread's networks on the backend "modules", "fused" or "native".
+    """Run this thread's networks on the backend "modules", "fused", "native" or "triton".
 
     A call that the backend cannot run raises a ``ValueError`` that gives the reason.
     """

@@ -10,7 +10,8 @@ Every iterate equals the modules' up to rounding, and needs fewer passes over me
 """
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import torch
@@ -65,31 +66,45 @@ def coefficients(task: ForwardPass, iterations: range, rho: Tensor) -> Iterator[
     One iteration's scalars take about sixty tiny operators, with their gradients. On a GPU, each is
     a launch of its own. Larger batches would keep several factorisations in memory.
     """
-    one = gain = rho.new_ones(())
-    last_norms = None
+    last: Coefficients | None = None
     for _, group in itertools.groupby(task.factorised(iterations), lambda pair: id(pair[1])):
         stages, (factors, *_) = zip(*group, strict=True)
-        alphas = torch.stack([stage.relaxation() for stage in stages])
-        later = [each if isinstance(each := dual_gain(s), Tensor) else one for s in stages]
-        gains = torch.stack([gain * rho / factors.rho, *later[:-1]])
-        of_dual = torch.stack([gains, (alphas - 1) * gains], 1)
-        mixes = torch.stack([1 + of_dual, -of_dual], 1)
+        compute = partial(_coefficients, stages, factors, last, rho, "dictionary" in task.untied)
+        key = factors.ridges[0], stages, iterations, last is None
+        for last in compute() if task.kept is None else task.kept.once(key, compute):
+            yield last._replace(factors=factors)  # the data term's factors are never kept
+        rho = factors.rho
 
-        updates = [cast(ZUpdate, stage.z_updates[0]) for stage in stages]
-        norms, step = factors.norms[0], 1 / (factors.rho * factors.mu)
-        thresholds = _stacked([update.threshold() for update in updates], norms) / norms
-        scales: list[Scales | None] = [None] * len(stages)
-        if isinstance(updates[0].shrinkage, Context):
-            reliefs = _stacked([cast(Context, u.shrinkage).relief for u in updates], norms)
-            stacked = scales_of(step, thresholds, reliefs, stacked=True)
-            scales = [Scales(*each) for each in zip(*stacked, strict=True)]
 
-        ratio = None if last_norms is None else norms / last_norms
-        for row in zip(stages, alphas, gains, mixes, thresholds, scales, strict=True):
-            yield Coefficients(factors, step, ratio, *row)
-            ratio = None
-        last_norms = norms if "dictionary" in task.untied else None
-        gain, rho = later[-1], factors.rho
+def _coefficients(
+    stages: Sequence[ADMMIteration],
+    factors: Factors,
+    last: Coefficients | None,
+    last_rho: Tensor,
+    has_new_atoms: bool,
+) -> list[Coefficients]:
+    one = last_rho.new_ones(())
+    alphas = torch.stack([stage.relaxation() for stage in stages])
+    before = [1.0 if last is None else dual_gain(last.stage), *map(dual_gain, stages[:-1])]
+    first, *later = (gain if isinstance(gain, Tensor) else one for gain in before)
+    gains = torch.stack([first * last_rho / factors.rho, *later])
+    of_dual = torch.stack([gains, (alphas - 1) * gains], 1)
+    mixes = torch.stack([1 + of_dual, -of_dual], 1)
+
+    updates = [cast(ZUpdate, stage.z_updates[0]) for stage in stages]
+    norms, step = factors.norms[0], 1 / (factors.rho * factors.mu)
+    thresholds = _stacked([update.threshold() for update in updates], norms) / norms
+    scales: list[Scales | None] = [None] * len(stages)
+    if isinstance(updates[0].shrinkage, Context):
+        reliefs = _stacked([cast(Context, u.shrinkage).relief for u in updates], norms)
+        stacked = scales_of(step, thresholds, reliefs, stacked=True)
+        scales = [Scales(*each) for each in zip(*stacked, strict=True)]
+
+    ratios: list[Tensor | None] = [None] * len(stages)
+    if last is not None and has_new_atoms:
+        ratios[0] = norms / last.factors.norms[0]
+    rows = zip(ratios, stages, alphas, gains, mixes, thresholds, scales, strict=True)
+    return [Coefficients(factors, step, *row) for row in rows]
 
 
 def _stacked(values: list[Tensor], norms: Tensor) -> Tensor:

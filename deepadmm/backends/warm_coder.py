@@ -90,7 +90,7 @@ class WarmCoder:
         if self._native_coder is None:
             task = CodingTask([layer], packed, step_sizes, self._start, exact=False)
             is_midway = self._start is not None
-            coder = select(task, native=self._is_native, midway=is_midway).coder(task)
+            coder = select(task, kernels=self._is_native, midway=is_midway).coder(task)
             assert coder is not None
             return coder
         self._native_coder.replace_filters(layer)

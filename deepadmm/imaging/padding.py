@@ -35,6 +35,11 @@ def _fast_length(size: int, multiple: int) -> int:
 
 def local_mean(images: Tensor) -> Tensor:
     """Return the mean over a 25×25 window. Subtract it to get the detail that codes describe."""
+    if not images.is_cpu:  # A GPU is slow at running sums, and fast at pooling.
+        planes, half = images.reshape(-1, 1, *images.shape[-2:]), _WINDOW // 2
+        for window, padding in (((_WINDOW, 1), (half, 0)), ((1, _WINDOW), (0, half))):
+            planes = F.avg_pool2d(planes, window, 1, padding, count_include_pad=False)
+        return planes.reshape(images.shape)
     for axis in (-2, -1):
         size = images.shape[axis]
         # Running sums cost the same for any window; centring keeps their rounding error small.

@@ -182,8 +182,8 @@ class ADMMNet(UnrolledNetwork):
         carry, needs_gradients = Carry(task.start, call.start.signal_state), task.needs_gradients()
         for index in range(self.iterations):
             with torch.set_grad_enabled(needs_gradients):
-                # The native kernel gains nothing if the codes are unpacked at every iteration.
-                backend = select(task, native=False, midway=True)
+                # A kernel gains nothing if the codes are unpacked at every iteration.
+                backend = select(task, kernels=False, midway=True)
                 carry, task.from_zero = backend.unroll(task, carry, range(index, index + 1)), False
             yield carry
 

@@ -71,4 +71,12 @@ def _restore(owner: Any, precision: str) -> None:
         owner.fp32_precision = precision
 
 
+def allows_tf32(in_convolutions: bool) -> bool:
+    """Return whether CUDA's convolutions, or else its matrix products, may round to TF32."""
+    if not _HAS_NEW_STYLE:
+        return bool((_backends.cudnn if in_convolutions else _backends.cuda.matmul).allow_tf32)
+    operation = _backends.cudnn.conv if in_convolutions else _backends.cuda.matmul
+    return operation.fp32_precision not in _EXACT
+
+
 EXACT_PRODUCTS, EXACT_CONVOLUTIONS = _Switch(_exact_products), _Switch(_exact_convolutions)

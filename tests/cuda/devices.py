@@ -1,12 +1,13 @@
-"""The two devices that these tests can run on."""
+"""The devices that these tests can run on."""
 
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import torch
 
 from tests.cuda import simulated
 
-# The runner sets this to "cuda" or "sim". Without it, the tests that need a device are skipped.
+# The runner sets this to "cuda" or "sim", and make test-triton to "cpu". Without it, the tests that
+# need a device are skipped.
 VARIABLE = "DEEPADMM_TEST_DEVICE"
 # Checking that a device exists takes one tensor, so a test that only did that would not pass.
 _LEAST_WORK = 3
@@ -61,4 +62,11 @@ class Simulated:
         return True
 
 
-DEVICES = {device.type: device for device in (Cuda(), Simulated())}
+class Interpreter:
+    """Triton's interpreter, which runs its kernels on the CPU if TRITON_INTERPRET is 1."""
+
+    name = type = "cpu"
+    running = nullcontext
+
+
+DEVICES = {device.type: device for device in (Cuda(), Simulated(), Interpreter())}

@@ -41,6 +41,7 @@ def main(device, *arguments):
         card = torch.cuda.get_device_properties(0)
         workers = min(os.cpu_count(), _MOST_WORKERS, card.total_memory // _BYTES_PER_WORKER)
         variables[supervision.DEADLINE] = str(began + _SECONDS_ON_A_GPU)
+        variables["CUBLAS_WORKSPACE_CONFIG"] = ":4096:8"  # Deterministic products need it.
         where = card.name
     command = [
         *(sys.executable, "-u", "-m", "pytest", "-p", supervision.__name__),

@@ -70,6 +70,14 @@ def _in_a_folder_with_images(device, tmp_path, monkeypatch):
         Image.fromarray((255 * image).byte().movedim(0, -1).numpy()).save(f"images/{number}.png")
 
 
+@pytest.fixture
+def _deterministic_kernels():
+    """Some of CUDA's kernels add in an order that varies, and SOAP's first steps magnify that."""
+    torch.use_deterministic_algorithms(True, warn_only=True)
+    yield
+    torch.use_deterministic_algorithms(False)
+
+
 def shrunk(name):
     """The config's own layers and optimiser, with fewer iterations and on a little data."""
     model, data = SHIPPED[name]["model"], SHIPPED[name]["data"]
@@ -139,11 +147,11 @@ def compare_resuming(compare, whole):
     with compare.device.running():
         assert main(["train", "--resume", "resumed"]) == 0
     assert pd.read_csv("resumed/metrics.csv")["step"].tolist() == [0, STEPS // 2, STEPS]
-    tolerance = 0 if compare.device.is_deterministic else 0.1
     resumed = update("resumed", whole.first_weights)
-    compare.close("update of the resumed run", resumed, whole.update, tolerance)
+    compare.close("update of the resumed run", resumed, whole.update, 0)
 
 
+@pytest.mark.usefixtures("_deterministic_kernels")
 @pytest.mark.parametrize(("name", "precision"), CASES, ids=lambda each: getattr(each, "name", each))
 def test_each_config_trains_and_resumes(name, precision, compare):
     whole = compare_training(compare, name, precision)

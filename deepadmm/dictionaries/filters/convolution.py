@@ -19,8 +19,8 @@ from deepadmm.utils.tensors import fft_pair, unexpanded, widened
 LANES = 16
 # The FFTs of a code map cost about as much as this many multiply-adds for each entry.
 _FFT_COST = 300
-# The same cost on a GPU is estimated from an H100's rates: 60 bytes at 3 TB/s, and 30 TMAC/s.
-_GPU_FFT_COST = 600
+# The same cost on a GPU was fitted to timings on an H100.
+_GPU_FFT_COST = 100
 # A larger prime factor slows an FFT down by more than padding its length by this factor does.
 _MAX_FFT_FACTOR, _MAX_PADDING = 100, 1.75
 # A GPU convolution works on tiles of output channels. Fewer channels than this waste most of one.

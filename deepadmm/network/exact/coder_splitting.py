@@ -116,7 +116,7 @@ class CoderSplitting(SparseCoding):
         problem, step_sizes = self.problem, self._last_step_sizes
         exact = is_fallback or not self.balance
         task = CodingTask(problem.layers, self.target, step_sizes, codes, exact, problem.stage)
-        backend = select(task, native=not is_fallback, midway=self._iterations > 0)
+        backend = select(task, kernels=not is_fallback, midway=self._iterations > 0)
         self.coder = backend.coder(task) or LayeredCoder(problem, codes, step_sizes.beta / self.mu)
         self.coder.reports_synthesis = self.data_term is not None or problem.gamma is not None
         if self.data_term is None and not self._iterations:

@@ -1,0 +1,1 @@
+"""The backend for CUDA GPUs, whose kernels are written in Triton."""
