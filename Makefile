@@ -12,11 +12,15 @@ PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --quiet --numprocesses 2 --d
 DEEPINV := $(abspath $(VENV))/deepinv
 WITH_DEEPINV := PYTHONPATH=$(DEEPINV):$(abspath .ci/deepinv)
 
+# Triton has a folder of its own too, because PyTorch's compiler behaves differently beside it.
+TRITON := $(abspath $(VENV))/triton
+WITH_TRITON := PYTHONPATH=$(TRITON) DEEPADMM_TEST_DEVICE=cpu
+
 CUDA_PYTHONS := $(if $(filter file,$(origin PYTHON)),$(BIN)/python $(PYTHON),$(PYTHON) $(BIN)/python)
 HAS_TEST_PACKAGES := from importlib.util import find_spec; \
 	assert all(map(find_spec, ('torch', 'pytest', 'xdist')))
 
-.PHONY: install test test-slow test-all test-kernel test-deepinv test-slurm test-cuda test-simulated lint docs gallery demo benchmark
+.PHONY: install test test-slow test-all test-kernel test-triton test-deepinv test-slurm test-cuda test-simulated lint docs gallery demo benchmark
 
 install: $(VENV)/.installed
 
@@ -38,6 +42,17 @@ test-all: test test-slow
 test-kernel: install
 	DEEPADMM_KERNEL=off $(PYTEST) tests/network tests/measurements tests/jobs/test_encode.py
 	bash .ci/sanitize $(abspath $(BIN))/python
+
+$(TRITON)/.installed: $(VENV)/.installed
+	rm -rf $(TRITON)
+	$(INSTALL) --target $(TRITON) --no-deps triton
+	touch $@
+
+# With no GPU, run the Triton kernels in its interpreter, and compile them for several GPUs.
+test-triton: $(TRITON)/.installed
+	$(WITH_TRITON) $(BIN)/python -c "import triton"
+	$(WITH_TRITON) TRITON_INTERPRET=1 $(PYTEST) tests/cuda/test_triton.py
+	$(WITH_TRITON) $(PYTEST) tests/cuda/test_triton_compiles.py
 
 $(DEEPINV)/.installed: $(VENV)/.installed
 	rm -rf $(DEEPINV)

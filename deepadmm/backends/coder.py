@@ -153,7 +153,7 @@ class Coder(ABC):
 
     def __init__(self, layers: Sequence[LayerProblem]) -> None:
         self.layers = layers
-        self._ridge: Ridge | None = None
+        self._kept_ridge: Ridge | None = None
 
     @abstractmethod
     def advance(
@@ -207,10 +207,10 @@ class Coder(ABC):
         """Return the first layer's ridge solver, which is kept until ρ changes."""
         if step_sizes.ridge is not None:
             return step_sizes.ridge
-        if self._ridge is None or rows is not None or self._ridge.rho is not step_sizes.rho:
+        if self._kept_ridge is None or rows is not None or self._kept_ridge.rho is not step_sizes.rho:
             smooth = None if step_sizes.smooth is None else select_rows(step_sizes.smooth, rows)
-            self._ridge = Ridge(self.layers[0].operator, select_rows(step_sizes.rho, rows), smooth)
-        return self._ridge
+            self._kept_ridge = Ridge(self.layers[0].operator, select_rows(step_sizes.rho, rows), smooth)
+        return self._kept_ridge
 
     def sparse_codes(self) -> tuple[Tensor, ...]:
         """Return the codes as sparse tensors. Call this instead of ``unload``."""

@@ -141,6 +141,7 @@ def test_explain_names_the_obstacle_of_each_faster_backend():
     net = da.ADMMNet([da.DenseDictionary(8, 12), da.DenseDictionary(12, 6)])
     assert da.backends.explain(net, torch.randn(2, 8)).splitlines() == [
         "native is not used, because it gives no gradients, except under a Context.",
+        "triton is not used, because it needs a CUDA GPU.",
         "fused is not used, because it needs one layer of real codes.",
         "modules runs.",
     ]

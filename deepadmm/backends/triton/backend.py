@@ -6,6 +6,7 @@ from typing import cast
 
 import torch
 from torch import Tensor
+from torch.torch_version import TorchVersion
 
 from deepadmm.backends import inference
 from deepadmm.backends.base import Backend, Carry, CodingTask, ForwardPass
@@ -27,6 +28,8 @@ _LEAST_ENTRIES = 2**20
 _MAX_SIGNAL = 2**30
 # The first GPUs with TF32 had this compute capability.
 _LEAST_CAPABILITY = (8, 0)
+# The kernels have not been run with an earlier version.
+_LEAST_TRITON = "3.6"
 
 
 class TritonBackend(Backend):
@@ -98,7 +101,8 @@ def _device_obstacle(device: torch.device) -> str | None:
         triton.runtime.driver.active.get_current_target()  # this needs a C compiler
     except Exception as error:
         return f"Triton does not work here ({error})"
-    return None
+    is_old = TorchVersion(triton.__version__) < _LEAST_TRITON
+    return f"it needs Triton {_LEAST_TRITON} or later" if is_old else None
 
 
 def _layer_obstacle(
