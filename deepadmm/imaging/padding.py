@@ -20,9 +20,17 @@ def reflect(images: Tensor, margin: int, multiple: int) -> Tensor:
         if margin:
             end = _fast_length(size + 2 * margin, multiple) - margin
         if margin or end > size:
-            index = torch.arange(-margin, end, device=images.device) % (2 * size)
-            images = images.index_select(axis, torch.minimum(index, 2 * size - 1 - index))
+            images = _mirrored(images, axis, margin, end - size)
     return images
+
+
+def _mirrored(images: Tensor, axis: int, before: int, after: int) -> Tensor:
+    size = images.shape[axis]
+    if not images.is_cpu and max(before, after) <= size:  # This form launches fewer kernels.
+        first, last = images.narrow(axis, 0, before), images.narrow(axis, size - after, after)
+        return torch.cat([first.flip(axis), images, last.flip(axis)], axis)
+    index = torch.arange(-before, size + after, device=images.device) % (2 * size)
+    return images.index_select(axis, torch.minimum(index, 2 * size - 1 - index))
 
 
 def _fast_length(size: int, multiple: int) -> int:

@@ -22,6 +22,8 @@ from deepadmm.penalties.context import Context
 _MAX_FILTERS, _MAX_MAPS = 128, 64
 # Beyond this many taps, the patches take several times the memory of the codes.
 _MAX_TAPS = 256
+# The ridge solve stores a matrix of this size at each frequency.
+_MAX_CHANNELS = 16
 # Compiling takes seconds for each new shape of dictionary. Smaller codes would never repay that.
 _LEAST_ENTRIES = 2**20
 # The kernels count positions in 32 bits.
@@ -127,6 +129,8 @@ def _layer_obstacle(
 def _context_obstacle(task: ForwardPass, operator: Operator) -> str | None:
     if not isinstance(operator, PolyphaseOperator) or len(operator.code_size) != 2:
         return "under a Context, it needs built-in 2-D filters"
+    if operator.filters.shape[1] > _MAX_CHANNELS:
+        return f"under a Context, it takes at most {_MAX_CHANNELS} channels times strides"
     if {"rho", "mu", "smooth"} & set(task.untied):
         return "under a Context, it needs the same ρ, μ and smooth part in every iteration"
     contexts = [cast(Context, penalty_of(stage.z_updates[0])) for stage in task.stages]

@@ -14,6 +14,7 @@ from deepadmm.backends.inference import dual_gain
 from deepadmm.backends.recurrence import Coefficients, Iterate
 from deepadmm.backends.triton.kernels import context as kernels
 from deepadmm.backends.triton.products import Filters, Precision, block_for
+from deepadmm.backends.triton.ridge import TritonRidge
 from deepadmm.dictionaries.filters.polyphase import PolyphaseOperator
 from deepadmm.layers import ADMMState
 from deepadmm.layers.z_update import penalty_of
@@ -62,7 +63,9 @@ class TritonIterate(Iterate):
         self.task, self.remaining = task, task.iterations
         self._kept = Kept() if task.kept is None else task.kept
         self._precision = Precision.current(state.signal, of_convolutions=True)
-        operator = cast(PolyphaseOperator, task.factors(task.stages[0]).ridges[0].operator)
+        (ridge,) = task.factors(task.stages[0]).ridges
+        operator = cast(PolyphaseOperator, ridge.operator)
+        self.solve = self._once(ridge, partial(TritonRidge, ridge, operator))
         self.filters = self._once(operator, partial(Filters, operator, state.signal))
         self._zero = self._once("zero", partial(state.signal.new_zeros, ()))
         self._packed: tuple[Tensor, Tensor] | None = None
@@ -73,7 +76,7 @@ class TritonIterate(Iterate):
         residual = packed = self._packed[1]
         if self.w is not None:
             residual = self.filters.summed(self._patches, packed, subtract=True)
-        multiplier, self.remaining = self.ridge.inverse(residual), self.remaining - 1
+        multiplier, self.remaining = self.solve(residual), self.remaining - 1
         self._step(multiplier, self.now.mix[:, 1], for_prior=self.remaining > 0)
         if self.task.observation.measurement is not None:
             return packed.addcmul(self.ridge.rho, multiplier, value=-1)
@@ -83,7 +86,7 @@ class TritonIterate(Iterate):
         return packed  # without a measurement, nothing reads D̄x
 
     def update_codes(self, residual: Tensor, mix: Tensor | None) -> tuple[Tensor, Tensor]:
-        multiplier = self.ridge.inverse(residual).contiguous()
+        multiplier = self.solve(residual)
         self._step(multiplier, mix, for_prior=False)
         fit = self.filters.summed(self._patches, multiplier, subtract=False)
         return fit, self.now.alpha * self.ridge.operator.gram(multiplier)
@@ -116,7 +119,7 @@ class TritonIterate(Iterate):
 
         launch(
             kernels.gather, "gather",
-            *(self.z, self.w, maps, old_maps, multiplier.contiguous(), filters.matrix, now.alpha),
+            *(self.z, self.w, maps, old_maps, multiplier, filters.matrix, now.alpha),
             *(of_z, of_w, 0 if of_z is None or len(of_z) == 1 else of_z.stride(0), *weights.gather),
             **filters.kernel,
             **filters.blocks,

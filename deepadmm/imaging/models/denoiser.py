@@ -85,8 +85,10 @@ class Denoiser(ScaledModel):
         if readable_now(images):
             require_finite("images", images)
         sigma = self.estimate(images) if sigma is None else sigma
+        floor = self.sigma_floor
+        may_be_faint = not isinstance(sigma, (int, float)) or sigma < floor
         sigma, share = checked_sigma(sigma, images), None
-        if floor := self.sigma_floor:
+        if floor and may_be_faint:
             sigma, share = sigma.clamp_min(floor), (sigma / floor).clamp_max(1).square()
         level = self._level(sigma)
         planes = to_opponent(images) if self._uses_opponent(images) else images
