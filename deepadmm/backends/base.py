@@ -170,9 +170,7 @@ class SmallBatchRunner(ABC):
     """Runs a few samples through a frozen network of one layer, in one call. It is thread-safe."""
 
     name: str  # of its backend
-
-    @abstractmethod
-    def takes(self, signal: Tensor) -> bool: ...
+    largest_batch: int  # larger ones take the backend's usual path
 
     @abstractmethod
     def run(self, signal: Tensor, *, decode: bool) -> Tensor | None:

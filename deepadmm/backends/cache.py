@@ -29,7 +29,7 @@ class FactorCache:
         self._by_kind: dict[Hashable, Kept] = {}
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
-        return FactorCache, ()  # a copy factorises again
+        return type(None), ()  # a copy of the network may be trained, so it gets no cache
 
     def for_signal(self, signal: Tensor) -> Kept | None:
         """Return what is kept for samples like these, or None while tracing or under autocast."""

@@ -18,6 +18,7 @@ from deepadmm.layers import ADMMState
 from deepadmm.layers.learned_update import after_step, checked_step
 from deepadmm.layers.parameters import Positive
 from deepadmm.layers.x_update import refresh_atoms
+from deepadmm.network.frozen import kept_for
 from deepadmm.network.stages import (
     StageParts,
     by_stage,
@@ -165,7 +166,7 @@ class ISTA(UnrolledNetwork):
             return [self._products(stage, *each) for each in signals]
 
         if known is None or is_new("dictionary", "encoder"):
-            kept = self.kept_for(state.signal)
+            kept = kept_for(self, state.signal)
             products = new_products() if kept is None else kept.once(stage, new_products)
         else:
             products = known.products

@@ -1,5 +1,7 @@
 """The inference-only copy of an image model."""
 
+import inspect
+from collections.abc import Sequence
 from typing import Any, cast
 
 import torch
@@ -17,11 +19,12 @@ class FrozenImageModel(Frozen):
     """
 
     @torch.no_grad()
-    def forward(self, data: Tensor, *arguments: Any, **keywords: Any) -> Tensor:
+    def forward(self, *arguments: Any, **keywords: Any) -> Tensor:
         """Return the restored images."""
         if self.measurement is not None:
-            return self.restore(data, None, *arguments, **keywords)
-        return cast(Tensor, self.model(self.checked(data), *arguments, **keywords))
+            return cast(Tensor, self.model.restore(*self._measured(*arguments, **keywords)))
+        self._check_first(self.model.forward, arguments, keywords)
+        return cast(Tensor, self.model(*arguments, **keywords))
 
     @torch.no_grad()
     def restore(
@@ -35,11 +38,29 @@ class FrozenImageModel(Frozen):
         return cast(Tensor, self.model.restore(self.checked(data), measurement, sigma))
 
     @torch.no_grad()
-    def encode(self, data: Tensor, *arguments: Any, **keywords: Any) -> tuple[Tensor, ...]:
-        """Return the model's ``encode``, which always takes its own arguments."""
+    def encode(self, *arguments: Any, **keywords: Any) -> tuple[Tensor, ...]:
+        """Return the model's ``encode``."""
         if not hasattr(self.model, "encode"):
-            raise ValueError(f"A {type(self.model).__name__} has no method encode.")
-        return tuple(self.model.encode(self.checked(data), *arguments, **keywords))
+            raise ValueError(f"{type(self.model).__name__} has no method encode.")
+        if self.measurement is not None:
+            return tuple(self.model._call_encode(*self._measured(*arguments, **keywords)))
+        self._check_first(self.model.encode, arguments, keywords)
+        return tuple(self.model.encode(*arguments, **keywords))
+
+    def _measured(self, data: Tensor, sigma: Any = None, *more: Any, **others: Any) -> Any:
+        """Return the data, the built-in measurement and the noise level."""
+        if more or others or isinstance(sigma, Measurement):
+            raise ValueError(
+                "This model was frozen with a measurement, so a call takes only (data, sigma)."
+            )
+        return self.checked(data), self.measurement, sigma
+
+    def _check_first(self, method: Any, arguments: Sequence[Any], keywords: dict[str, Any]) -> None:
+        """Check the shape of the data, which each model names differently."""
+        if arguments:
+            self.checked(arguments[0])
+        elif (name := next(iter(inspect.signature(method).parameters))) in keywords:
+            self.checked(keywords[name])
 
     def run_example(self, example: Tensor) -> None:
         if example.ndim != 4:

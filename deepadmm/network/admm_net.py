@@ -15,6 +15,7 @@ from deepadmm.layers.state import Weights
 from deepadmm.measurements import Measurement
 from deepadmm.network.exact.problem import warn_if_problem_differs
 from deepadmm.network.exact.solving import Options, Solution, solve
+from deepadmm.network.frozen import kept_for
 from deepadmm.network.gradients import GRADIENTS, unrolled
 from deepadmm.network.gradients.implicit import require_one_stage
 from deepadmm.network.stages import build_stages, checked_dictionaries, parameter_names
@@ -187,7 +188,7 @@ class ADMMNet(UnrolledNetwork):
                 carry, task.from_zero = backend.unroll(task, carry, range(index, index + 1)), False
             yield carry
 
-    def small_batch_runner(self, example: Tensor) -> SmallBatchRunner | None:
+    def _small_batch_runner(self, example: Tensor) -> SmallBatchRunner | None:
         if is_hooked(self) or not runs(self, ADMMNet.forward, ADMMNet.encode, ADMMNet.decode):
             return None
         return small_batch_runner(
@@ -205,5 +206,5 @@ class ADMMNet(UnrolledNetwork):
             call.update,
             from_zero=from_zero,
             needs=needs,
-            kept=self.kept_for(state.signal),
+            kept=kept_for(self, state.signal),
         )

@@ -8,33 +8,38 @@ from typing import Any, Self, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from deepadmm.backends.base import SmallBatchRunner
 from deepadmm.backends.cache import FactorCache, Kept
-from deepadmm.backends.override import settings
-from deepadmm.layers.state import Factors, Weights
+from deepadmm.dictionaries import DenseDictionary
+from deepadmm.layers.state import Factors
 from deepadmm.measurements import Fourier, Measurement
+from deepadmm.network.one_call import OneCall
 from deepadmm.utils.tensors import probe_like
 
 Model = TypeVar("Model", bound=nn.Module)
 
 
 class Freezable(nn.Module):
-    """A network that keeps its factorisations if it has a ``factor_cache``."""
+    """A network that keeps its factorisations once it is frozen."""
 
-    factor_cache: FactorCache | None = None
+    _factor_cache: FactorCache | None = None
 
-    def kept_for(self, signal: Tensor) -> Kept | None:
-        return None if self.factor_cache is None else self.factor_cache.for_signal(signal)
-
-    def small_batch_runner(self, example: Tensor) -> SmallBatchRunner | None:
+    def _small_batch_runner(self, example: Tensor) -> SmallBatchRunner | None:
         return None
+
+
+def kept_for(network: Freezable, signal: Tensor) -> Kept | None:
+    """Return what a frozen network keeps for samples like these. Any other keeps nothing."""
+    cache = network._factor_cache
+    return None if cache is None else cache.for_signal(signal)
 
 
 def freeze_in_place(model: Model) -> Model:
     """Make the networks in ``model`` keep their factorisations. It must not change afterwards."""
     for network in _networks(model):
-        network.factor_cache = FactorCache()
+        network._factor_cache = FactorCache()
     return model.requires_grad_(False).eval()
 
 
@@ -50,17 +55,13 @@ class Frozen(nn.Module):
     ) -> None:
         super().__init__()
         if measurement is not None and not isinstance(measurement, Measurement):
-            raise ValueError(
-                f"measurement must be a Measurement, such as Mask(mask): {measurement!r}"
-            )
+            kind = type(measurement).__name__
+            raise ValueError(f"measurement must be a Measurement, such as Mask(mask); got a {kind}")
         self.shape = None if shape is None else _checked_shape(shape)
         self.model: Any = _detached_copy(model)
-        self.measurement = _detached_copy(measurement)
+        self.measurement: Measurement | None = _detached_copy(measurement)
         self.register_load_state_dict_post_hook(_prepare_again)
         self._prepare()
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_runner"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -83,8 +84,9 @@ class Frozen(nn.Module):
         errors = []
         with torch.no_grad(), warnings.catch_warnings(action="ignore"):
             for batch in _possible_batches(self.measurement):
+                probe = probe_like(atoms.new_empty(batch, *self.shape, dtype=dtype))
                 try:
-                    self.run_example(probe_like(atoms.new_empty(batch, *self.shape, dtype=dtype)))
+                    self.run_example(probe.square())  # counts must not be negative
                     break
                 except ValueError as error:
                     errors.append(error)
@@ -95,7 +97,7 @@ class Frozen(nn.Module):
                 )
             # Other data may take another backend, which needs the factorisations that this skipped.
             for network in _networks(self):
-                for kept in cast(FactorCache, network.factor_cache).values():
+                for kept in cast(FactorCache, network._factor_cache).values():
                     for ridge in kept.ridges if isinstance(kept, Factors) else ():
                         ridge.factorised()
 
@@ -118,67 +120,62 @@ class Frozen(nn.Module):
     def measurement_for_call(self, given: Measurement | None) -> Measurement | None:
         if given is not None and self.measurement is not None:
             raise ValueError("This model was frozen with a measurement, so a call cannot give one.")
-        return cast("Measurement | None", self.measurement if given is None else given)
+        return self.measurement if given is None else given
 
 
 class FrozenNetwork(Frozen):
     """What a network's ``freeze`` returns. It gives the network's results, with no graph."""
 
-    _runner: SmallBatchRunner | None = None
+    _one_call: OneCall | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_one_call": None}
 
     def forward(
-        self, signal: Tensor, measurement: Measurement | None = None, *, weights: Weights = None
+        self, signal: Tensor, measurement: Measurement | None = None, **keywords: Any
     ) -> Tensor:
-        """Return the restored signal."""
-        if (fit := self._run_directly(signal, measurement, weights, decode=True)) is not None:
-            return fit
-        return cast(Tensor, self._call(self.model, signal, measurement, weights))
+        """Return the restored signal. The ``keywords``, such as ``weights``, are the network's."""
+        return cast(Tensor, self._call(signal, measurement, keywords, decode=True))
 
     def encode(
-        self, signal: Tensor, measurement: Measurement | None = None, *, weights: Weights = None
+        self, signal: Tensor, measurement: Measurement | None = None, **keywords: Any
     ) -> tuple[Tensor, ...]:
         """Return the codes (z_1, ..., z_L)."""
-        if (code := self._run_directly(signal, measurement, weights, decode=False)) is not None:
-            return (code,)
-        return tuple(self._call(self.model.encode, signal, measurement, weights))
+        return tuple(self._call(signal, measurement, keywords, decode=False))
 
     @torch.no_grad()
     def decode(self, codes: Sequence[Tensor]) -> Tensor:
         """Return ``D_1 z_1``."""
         return cast(Tensor, self.model.decode(codes))
 
-    @torch.no_grad()
     def _call(
-        self, method: Any, signal: Tensor, given: Measurement | None, weights: Weights
+        self, signal: Tensor, given: Measurement | None, keywords: dict[str, Any], *, decode: bool
     ) -> Any:
-        """Pass only the arguments that are set, because a subclass's method may take no others."""
-        measurement = self.measurement_for_call(given)
-        arguments = () if measurement is None else (measurement,)
-        keywords = {} if weights is None else {"weights": weights}
-        return method(self.checked(signal), *arguments, **keywords)
+        signal, measurement = self.checked(signal), self.measurement_for_call(given)
+        if self._one_call is not None:
+            has_keywords = keywords and any(each is not None for each in keywords.values())
+            is_plain = measurement is None and not has_keywords
+            if (result := self._one_call.run(signal, is_plain=is_plain, decode=decode)) is not None:
+                return result if decode else [result]
+        with torch.no_grad():
+            method = self.model if decode else self.model.encode
+            return method(signal, *_unless_none(measurement), **keywords)
+
+    def _prepare(self) -> None:
+        first, *deeper = self.model.dictionaries
+        if isinstance(first, DenseDictionary) and not deeper:
+            self._one_call = OneCall(self.model._small_batch_runner, next(self.model.parameters()))
+        super()._prepare()
 
     def run_example(self, example: Tensor) -> None:
-        self._call(self.model, example, None, None)
-        if self.measurement is None:
-            self._runner = self.model.small_batch_runner(example)
-            # The parameter outlives a call of .to(), which would make the runner's copy stale.
-            self._weight = [next(self.model.parameters())]
+        self.model(example, *_unless_none(self.measurement))
+        if self._one_call is not None and self.measurement is None:
+            self._one_call.runner_for(example)
 
-    def _run_directly(
-        self, signal: Tensor, measurement: Measurement | None, weights: Weights, *, decode: bool
-    ) -> Tensor | None:
-        """Skip the network's own bookkeeping, which takes longer than a few samples do."""
-        runner = self._runner
-        if runner is None or measurement is not None or weights is not None:
-            return None
-        if torch.compiler.is_compiling() or torch.jit.is_tracing() or not runner.takes(signal):
-            return None
-        (weight,) = self._weight
-        is_current = weight.is_cpu and weight.dtype == signal.dtype
-        if not is_current or settings.forced not in (None, runner.name):
-            return None
-        settings.choose(runner.name)
-        return runner.run(signal, decode=decode)
+
+def _unless_none(measurement: Measurement | None) -> tuple[Measurement, ...]:
+    """A subclass's method may take no measurement."""
+    return () if measurement is None else (measurement,)
 
 
 def _networks(model: nn.Module) -> list[Any]:
@@ -186,20 +183,21 @@ def _networks(model: nn.Module) -> list[Any]:
 
 
 def _prepare_again(frozen: Frozen, _: object) -> None:
-    vars(frozen).pop("_runner", None)
     frozen._prepare()
 
 
+class _Detaching(TorchFunctionMode):
+    """Lets ``deepcopy`` take tensors with a graph, which weight_norm and recording hooks hold."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is Tensor.__deepcopy__ and not args[0].is_leaf:
+            return args[0].detach().clone()
+        return func(*args, **kwargs or {})
+
+
 def _detached_copy(module: nn.Module | None) -> Any:
-    """Copy a module, even if it holds tensors with a graph, as one with weight_norm does."""
-    parts = [] if module is None else list(module.modules())
-    held = (value for part in parts for value in (*vars(part).values(), *part.buffers(False)))
-    computed = [each for each in held if isinstance(each, Tensor) and not each.is_leaf]
-    with torch.inference_mode(False):
-        copied = copy.deepcopy(module, {id(each): each.detach().clone() for each in computed})
-    for parameter in () if copied is None else copied.parameters():
-        parameter.grad = None
-    return copied
+    with torch.inference_mode(False), _Detaching():
+        return copy.deepcopy(module)
 
 
 def _checked_shape(shape: Any) -> tuple[int, ...]:

@@ -59,3 +59,30 @@ def test_without_a_measurement_it_takes_the_models_own_arguments():
         torch.testing.assert_close(mri.freeze((1, 24, 40))(kspace, mask), mri(kspace, mask))
     with pytest.raises(ValueError, match=r"needs \(channels, H, W\)"):
         denoiser.freeze((24, 40))
+
+
+@pytest.mark.slow
+def test_encode_uses_the_built_in_measurement():
+    image, reconstructor, mri = photograph(1), da.load("reconstruct"), da.load("mri")
+    blur, mask = Blur(torch.ones(3, 3) / 9), torch.rand(24, 40) > 0.4
+    kspace = Fourier(torch.ones_like(mask), centred=True)(image)  # more than the mask measures
+    with torch.no_grad():
+        wanted = reconstructor.encode(image, blur, 0.05)
+        torch.testing.assert_close(reconstructor.freeze(None, blur).encode(image, 0.05), wanted)
+        wanted = mri.encode(kspace, mask, centred=True)
+        frozen = mri.freeze(None, Fourier(mask, centred=True))
+        torch.testing.assert_close(frozen.encode(kspace), wanted)
+
+
+def test_the_data_may_be_a_keyword_and_a_second_measurement_is_refused():
+    image, blur = photograph(1), Blur(torch.ones(3, 3) / 9)
+    denoise, deblur = (
+        da.load("denoise").freeze((1, 24, 40)),
+        da.load("reconstruct").freeze(None, blur),
+    )
+    torch.testing.assert_close(denoise(images=image, sigma=0.1), denoise(image, 0.1))
+    with pytest.raises(ValueError, match="was frozen for inputs of shape"):
+        denoise(images=image[..., :16], sigma=0.1)
+    for arguments in (blur,), (blur, 0.1):
+        with pytest.raises(ValueError, match=r"takes only \(data, sigma\)"):
+            deblur(image, *arguments)

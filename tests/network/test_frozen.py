@@ -52,6 +52,7 @@ CASES = {
     "a mask for each": lambda: (filters(), (1, 8, 12), Mask(torch.rand(3, 1, 8, 12) > 0.3)),
     "blur": lambda: (filters(smooth=3.0), (1, 8, 12), Blur(torch.rand(3, 3), weight=5.0)),
     "fourier": lambda: (filters(), (1, 8, 12), Fourier(torch.rand(8, 12) > 0.5)),
+    "counts": lambda: (dense(), (12,), Mask(torch.rand(12) > 0.3, loss="poisson", weight=2.0)),
     "fista": lambda: (baseline(da.baselines.FISTA), (12,), None),
     "alista": lambda: (baseline(da.baselines.ALISTA), (12,), None),
 }
@@ -62,6 +63,7 @@ def test_it_gives_the_networks_results_and_factorises_nothing(case):
     net, shape, measurement = CASES[case]()
     coder, signal = net.freeze(shape, measurement), torch.randn(3, *shape, dtype=torch.double)
     signal = signal + 1j * signal.flip(0) if isinstance(measurement, Fourier) else signal
+    signal = signal.abs() if case == "counts" else signal
     with da.backends.use("modules"):
         wanted = net(signal, measurement), net.encode(signal, measurement)
     assert wanted[1][0].any()
@@ -151,6 +153,67 @@ def test_hooks_overrides_and_transforms_are_kept():
     )
 
 
+def test_a_subclass_keeps_its_keywords_and_may_hold_tensors_with_a_graph():
+    class Recording(da.ADMMNet):
+        def forward(self, signal, *, gain=1.0):
+            self.history = [gain * super().forward(signal)]
+            return self.history[0]
+
+    net, signal = Recording([da.DenseDictionary(12, 20)]), torch.randn(2, 12)
+    wanted = net(signal, gain=2.0)
+    torch.testing.assert_close(net.freeze((12,))(signal, gain=2.0), wanted)
+
+
+def test_a_copy_of_its_network_can_be_trained():
+    net, signal = dense(), torch.randn(2, 12, dtype=torch.double)
+    copied = copy.deepcopy(net.freeze((12,)).model).requires_grad_()
+    copied(signal)
+    copied.load_state_dict((other := dense()).state_dict())
+    torch.testing.assert_close(copied(signal), other(signal))
+
+
+def test_under_autocast_it_has_the_networks_dtype_for_any_batch():
+    net = dense().float()
+    coder = net.freeze((12,))
+    with torch.autocast("cpu"), torch.no_grad():
+        assert coder(torch.ones(1, 12)).dtype == net(torch.ones(1, 12)).dtype
+
+
+ONE_CALL = {
+    "as frozen": lambda net: net.freeze((12,)),
+    "no shape": lambda net: net.freeze(),
+    "cast afterwards": lambda net: net.float().freeze((12,)).double(),
+    "another dtype": lambda net: net.float().freeze((12,)),
+    "unpickled": lambda net: pickle.loads(pickle.dumps(net.freeze((12,)))),
+}
+
+
+@pytest.mark.skipif(not current_kernel(), reason="needs the native kernel")
+@pytest.mark.parametrize("case", ONE_CALL)
+def test_a_few_samples_run_in_one_call(case):
+    net, signal = dense(), torch.randn(2, 12, dtype=torch.double)
+    coder = ONE_CALL[case](net)
+    assert da.backends.explain(coder, signal).endswith("The iterations run in one call.")
+    torch.testing.assert_close(coder(signal).double(), net(signal).double(), rtol=0, atol=1e-5)
+
+
+@pytest.mark.skipif(not current_kernel(), reason="needs the native kernel")
+@pytest.mark.parametrize(
+    ("options", "batch", "keywords", "reason"),
+    [
+        ({}, 10_000, {}, "suits at most"),
+        ({}, 1, {"weights": torch.ones(37)}, "more than a signal"),
+        ({}, 1, {"measurement": Mask(torch.ones(12))}, "more than a signal"),
+        ({"smooth": 2.0}, 1, {}, "no smooth part"),
+    ],
+)
+def test_explain_says_why_they_do_not(options, batch, keywords, reason):
+    coder = dense(**options).freeze((12,))
+    first, *_ = da.backends.explain(coder, torch.randn(batch, 12), **keywords).splitlines()
+    assert first.startswith("The iterations do not run in one call")
+    assert reason in first
+
+
 @pytest.mark.parametrize("scale", [0.0, 1e-30, 1e30])
 def test_extreme_scales_give_the_networks_codes(scale):
     net = da.ADMMNet([da.DenseDictionary(12, 37)], threshold=0.2 * scale)
@@ -170,6 +233,9 @@ def test_extreme_scales_give_the_networks_codes(scale):
         (lambda net: net.freeze((12,))(torch.ones(1, 12).numpy()), "must be a torch.Tensor"),
         (lambda net: net.freeze((2, 12)), r"samples of shape \(2, 12\).*without the batch"),
         (lambda net: net.freeze(torch.ones(2, 12)), "such as signal.shape.*got a tensor"),
+        (lambda net: net.freeze()(torch.ones(1, 13)), r"must have shape \(batch, 12\)"),
+        (lambda net: net.freeze((12,))(torch.ones(0, 12)), "must be a batch of samples"),
+        (lambda net: da.save(net.freeze(), "unwritten"), "save the original"),
         (lambda net: net.freeze((0,)), "sizes of one sample"),
         (lambda net: net.freeze((12,), torch.ones(12)), "must be a Measurement"),
         (

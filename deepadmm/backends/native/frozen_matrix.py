@@ -14,7 +14,6 @@ from deepadmm.backends.native.library import Kernel
 from deepadmm.backends.recurrence import coefficients
 from deepadmm.dictionaries.dense import MatrixOperator, RotatedOperator
 from deepadmm.layers.z_update import penalty_of
-from deepadmm.utils.func_transforms import is_wrapped
 
 # In multiplications. Beyond this, the threads and register tiles of a coder repay its set-up.
 _MOST_WORK = 2**25
@@ -26,10 +25,8 @@ class FrozenMatrix(SmallBatchRunner):
     name = "native"
 
     def __init__(self, kernel: Kernel, task: ForwardPass) -> None:
-        signal, steps = (
-            task.start.signal,
-            list(coefficients(task, range(task.iterations), task.start.rho)),
-        )
+        signal = task.start.signal
+        steps = list(coefficients(task, range(task.iterations), task.start.rho))
         owners = steps if "dictionary" in task.untied else steps[:1]
         bases = [
             _eigenbasis(cast(MatrixOperator, each.factors.ridges[0].operator)) for each in owners
@@ -56,7 +53,7 @@ class FrozenMatrix(SmallBatchRunner):
         layer = library.FrozenLayer(*(each.data_ptr() for each in self._tables), *sizes)
         self._kernel, self._layer = kernel, ctypes.pointer(layer)
         self._shape, self._dtype, self._atoms = signal.shape[1:], signal.dtype, atoms
-        self._largest_batch = max(_MOST_WORK // (len(steps) * rank * atoms), 2)
+        self.largest_batch = max(_MOST_WORK // (len(steps) * rank * atoms), 2)
 
     @staticmethod
     def suits(task: ForwardPass) -> bool:
@@ -71,17 +68,9 @@ class FrozenMatrix(SmallBatchRunner):
             for ridge in ridges
         )
 
-    def takes(self, signal: Tensor) -> bool:
-        return (
-            type(signal) is Tensor
-            and signal.shape[1:] == self._shape
-            and 0 < signal.shape[0] <= self._largest_batch
-            and signal.dtype == self._dtype
-            and signal.is_cpu
-            and not is_wrapped(signal)
-        )
-
     def run(self, signal: Tensor, *, decode: bool) -> Tensor | None:
+        if signal.shape[1:] != self._shape or signal.dtype != self._dtype or not signal.is_cpu:
+            raise ValueError("The native kernel was packed for another kind of signal.")
         signal, batch = signal.resolve_neg().contiguous(), signal.shape[0]
         result = torch.empty_like(signal) if decode else signal.new_empty(batch, self._atoms)
         outputs = (0, result.data_ptr()) if decode else (result.data_ptr(), 0)

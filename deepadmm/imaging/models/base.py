@@ -130,6 +130,12 @@ class ImageModel(HoldsStages, HasAddedMethods):
             arguments.append(checked_sigma(sigma, data.real).flatten().expand(data.shape[0]))
         return cast(Tensor, self(data, *arguments))
 
+    def _call_encode(self, data: Tensor, measurement: Measurement, sigma: Sigma) -> Any:
+        """Call a subclass's ``encode``, which has the arguments of its ``forward``."""
+        require_support(self, type(measurement), sigma=sigma is not None)
+        arguments = [] if self.measurements == (Identity,) else [measurement]
+        return cast(Any, self).encode(data, *arguments, *([] if sigma is None else [sigma]))
+
     def _checked(self, images: Tensor) -> Tensor:
         if not isinstance(images, Tensor) or images.ndim != 4 or not images.is_floating_point():
             found = f"{images.dtype} {tuple(images.shape)}" if hasattr(images, "shape") else images

@@ -3,7 +3,7 @@
 import cmath
 import math
 import warnings
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import torch
 import torch.nn.functional as F
@@ -19,7 +19,7 @@ from deepadmm.imaging.kspace import (
     miscentred_axes,
     phase_ramp,
 )
-from deepadmm.imaging.models.base import ImageModel, Sigma, checked_sigma
+from deepadmm.imaging.models.base import ImageModel, Sigma, checked_sigma, require_support
 from deepadmm.imaging.models.measured import (
     DataConsistency,
     InverseProblem,
@@ -84,11 +84,18 @@ class MriReconstructor(MeasuredModel):
         return self._reconstruct(kspace, mask, coils, centred, sigma).signal
 
     def _call_forward(self, data: Tensor, measurement: Measurement, sigma: Sigma) -> Tensor:
+        return cast(Tensor, self(data, **self._keywords(measurement, sigma)))
+
+    def _call_encode(self, data: Tensor, measurement: Measurement, sigma: Sigma) -> Any:
+        return self.encode(data, **self._keywords(measurement, sigma))
+
+    def _keywords(self, measurement: Measurement, sigma: Sigma) -> dict[str, Any]:
+        require_support(self, type(measurement))
         fourier, sigma = cast(Fourier, measurement), 0.0 if sigma is None else sigma
         if fourier.ndim not in (None, 2):
             raise ValueError(f"this model needs a 2-D Fourier transform, got ndim={fourier.ndim}")
-        arguments = data, fourier.mask, fourier.coils
-        return cast(Tensor, self(*arguments, centred=fourier.centred, sigma=sigma))
+        maps = {"mask": fourier.mask, "coils": fourier.coils}
+        return {**maps, "centred": fourier.centred, "sigma": sigma}
 
     def encode(
         self,

@@ -18,6 +18,7 @@ from deepadmm.io.errors import check_format_version
 from deepadmm.io.models import measurements
 from deepadmm.io.models.descriptions import TOO_DEEP, build, check_size, describe
 from deepadmm.layers.parameters import Positive, Relaxation
+from deepadmm.network.frozen import Frozen
 
 FORMAT_VERSION = 1
 MAX_MODEL_BYTES = 8 * 2**30
@@ -40,6 +41,8 @@ _PRETRAINED_FOLDER = Path(__file__).parents[2] / "pretrained"
 
 def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
     """Write a model or a measurement atomically, replacing any file at ``path``."""
+    if isinstance(model, Frozen):
+        raise ValueError("cannot save a frozen model: save the original, and freeze it on loading")
     split = measurements.to_parts if measurements.is_own_measurement(model) else _model_parts
     description, tensors = split(model)
     metadata = {"deepadmm": json.dumps({"format_version": FORMAT_VERSION, "model": description})}
