@@ -17,7 +17,6 @@ from deepadmm.jobs.export import exporting, onnx_operators, problem
 from deepadmm.network.classifier import Classifier
 from tests.problems import image_network, network, perturbed, stack
 
-pytestmark = pytest.mark.skipif(torch.__version__ < "2.7", reason="PyTorch 2.6 exports no FFT")
 HEIGHT, WIDTH, BATCH = 24, 26, 4
 SIGMA = torch.tensor([0.02, 0.05, 0.1, 0.07])
 
@@ -49,6 +48,8 @@ def check(deepadmm):
 
     def compare(words, inputs, expected, path="out.onnx"):
         status, printed, errors = deepadmm(f"export {words} -o {path}")
+        if errors and "PyTorch 2.6 cannot export the FFTs" in errors[0]:
+            pytest.skip("PyTorch 2.6 exports no FFT")
         assert (status, errors) == (0, [])
         assert str(Path(da.__file__).parent).encode() not in Path(path).read_bytes()
         found, expected = parts(run(path, inputs)), parts(expected.detach())
@@ -218,6 +219,22 @@ def test_a_measurement_and_weights_are_built_in(case, check):
     observed = measurement(torch.rand(5, 1, 6, 8))
     words = "model --shape 1 6 8 --measurement measurement --weights weights.npy"
     check(words, {"data": observed}, net(observed, measurement, weights=weights))
+
+
+@pytest.mark.slow
+def test_counts_may_be_measured_by_a_matrix_with_negative_entries(check):
+    net, measurement = dense(), M.Matrix(torch.rand(4, 6) - 0.7, loss="poisson", weight=2.0)
+    da.save(net, "model")
+    da.save(measurement, "measurement")
+    counts = torch.randint(9, (5, 4)).float()
+    check("model --measurement measurement", {"data": counts}, net(counts, measurement), "out.pt2")
+
+
+@pytest.mark.parametrize("shape", ["48 64", "48 64 3", "1 3 48 64"])
+def test_an_images_shape_is_explained_in_terms_of_the_flag(shape, deepadmm):
+    status, _, (line,) = deepadmm(f"export denoise --shape {shape} -o out.onnx")
+    assert status == 1
+    assert "--shape must be the channels, the height and the width" in line
 
 
 @pytest.mark.slow

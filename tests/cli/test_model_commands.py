@@ -120,7 +120,7 @@ def test_exported_programs_run_in_a_process_without_deepadmm(deepadmm):
     subprocess.run([sys.executable, "-c", WITHOUT_DEEPADMM, *examples], check=True, timeout=120)
 
 
-@pytest.mark.parametrize("name", ["m.ort", "m.BIN", "m.tflite", "m.safetensors", "m.pt2.gz"])
+@pytest.mark.parametrize("name", ["m.ort", "m.NPZ", "m.tflite", "m.safetensors", "m.pt2.gz"])
 def test_export_refuses_a_suffix_of_another_format(name, deepadmm):
     da.save(network("dense", iterations=1)[0], "model")
     status, _, (line,) = deepadmm(f"export model -o {name} --force")
@@ -135,6 +135,18 @@ def test_export_takes_a_neutral_name(name, deepadmm):
     net, signals = network("dense", iterations=1)
     da.save(net, "model")
     assert deepadmm(f"export model -o {name}")[0] == 0
+    with open(name, "rb") as file:
+        torch.testing.assert_close(torch.export.load(file).module()(signals), net(signals))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["m.bin", "m.lr0.1_best", "m.pt2.tmp"])
+def test_export_warns_of_an_unknown_suffix_and_writes_a_program(name, deepadmm):
+    net, signals = network("dense", iterations=1)
+    da.save(net, "model")
+    status, _, (line,) = deepadmm(f"export model -o {name}")
+    assert status == 0
+    assert "the file is a torch.export program" in line
     with open(name, "rb") as file:
         torch.testing.assert_close(torch.export.load(file).module()(signals), net(signals))
 

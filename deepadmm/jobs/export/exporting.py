@@ -3,6 +3,7 @@
 import io
 import logging
 import math
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stderr
 from importlib.util import find_spec
@@ -13,15 +14,20 @@ import torch
 from torch import Tensor, nn
 from torch.export import ExportedProgram
 
-from deepadmm.dictionaries import ConvDictionary
 from deepadmm.io.atomic import check_output, write_atomically
 from deepadmm.jobs.export.folding import fold_constants
 from deepadmm.jobs.export.pairs import as_real
 from deepadmm.jobs.export.problem import prepare
 from deepadmm.jobs.measurement_files import MeasurementFiles
 
-# The archive is a zip file, and .pt and .pth are PyTorch's general suffixes.
-_ARCHIVE_SUFFIXES = ".pt2", ".pt", ".pth", ".zip", ""
+# An archive is a zip file, and .pt and .pth are PyTorch's general suffixes.
+_ARCHIVE_SUFFIXES = "pt2", "pt", "pth", "zip"
+# An archive under one of these suffixes would be mistaken for something else.
+_OTHER_FORMATS = (
+    "ort tflite pb h5 hdf5 keras engine plan trt mlmodel mlpackage xml gguf pte ptl ts jit "
+    "torchscript safetensors ckpt pkl pickle npy npz mat json yaml yml txt csv py png jpg jpeg tif "
+    "tiff pdf tar gz tgz bz2 xz"
+)
 # This relative error allows for a value that rounding moves across a step, as in TopK.
 _TOLERANCE = 1e-3
 
@@ -54,9 +60,6 @@ def export(
     model, inputs, output = prepare(name, shape, measured, weights, float32=is_onnx)
     # The model explains a wrong shape better than the tracer does.
     example = model(*(each[:1] for each in inputs.values()))
-    has_filters = any(isinstance(each, ConvDictionary) for each in model.modules())
-    if has_filters and torch.__version__ < "2.7":
-        raise ValueError("PyTorch 2.6 cannot export the FFTs that filters need: upgrade PyTorch")
     module = fold_constants(_trace(model, inputs), inputs)
     if is_onnx:
         from deepadmm.jobs.export.onnx_file import load_onnx, to_onnx
@@ -73,19 +76,24 @@ def export(
 
 def _names_onnx(path: Path) -> bool:
     """Return True for an ONNX model, and False for an archive. Raise if neither can be written."""
-    suffix = path.suffix.lower()
-    if suffix == ".onnx":
+    _, dot, suffix = path.name.lower().rpartition(".")
+    if not dot or suffix in _ARCHIVE_SUFFIXES or suffix.isdigit():  # as in model-v1.2
+        return False
+    if suffix == "onnx":
         if missing := [each for each in ("onnx", "onnxruntime") if find_spec(each) is None]:
             raise ValueError(
                 f"writing ONNX needs {' and '.join(missing)}, from the extra onnx: "
                 'run pip install ".[onnx]" in a clone'
             )
         return True
-    if suffix not in _ARCHIVE_SUFFIXES and not suffix[1:].isdigit():  # as in model-v1.2
+    advice = "Use .onnx for an ONNX model, or .pt2 for a torch.export program"
+    if suffix in _OTHER_FORMATS.split():
         raise ValueError(
-            f"{path}: the suffix {path.suffix} names a format which export cannot write. Use .onnx "
-            "for an ONNX model, or .pt2 for a torch.export program"
+            f"{path}: the suffix .{suffix} names a format which export cannot write. {advice}"
         )
+    # Scripts for version 0.1 may give an archive any name.
+    message = f"{path}: the suffix is unknown, so the file is a torch.export program. {advice}."
+    warnings.warn(message, stacklevel=1)
     return False
 
 
@@ -97,6 +105,10 @@ def _trace(model: nn.Module, inputs: dict[str, Tensor]) -> ExportedProgram:
                 model, (*inputs.values(),), dynamic_shapes=shapes, strict=False
             )
     except RuntimeError as error:
+        if torch.__version__ < "2.7" and "fft" in str(error):
+            raise ValueError(
+                "PyTorch 2.6 cannot export the FFTs that this model needs: upgrade PyTorch"
+            ) from error
         reason = " ".join(str(error).strip().splitlines()[:2])
         raise ValueError(
             "torch.export cannot trace the model for any batch size. Its code must not branch on "

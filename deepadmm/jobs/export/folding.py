@@ -49,9 +49,8 @@ def family(target: Any) -> Any:
 
 def mutates(target: Any) -> bool:
     """Return True for an operator that writes in place, such as ``aten.add_.Tensor``."""
-    return hasattr(target, "overloadpacket") and family(target).__name__.removesuffix(
-        "__"
-    ).endswith("_")
+    name = family(target).__name__ if hasattr(target, "overloadpacket") else ""
+    return name.endswith("_") and not name.endswith("__")
 
 
 class _Folder:

@@ -15,7 +15,7 @@ from deepadmm.jobs.export.onnx_operators import RULES
 from deepadmm.jobs.export.pairs import as_real
 from deepadmm.jobs.export.recording import Result, Step, record
 
-_ERRORS_ONLY = 3
+_FATAL_ONLY = 4  # its errors are also raised
 
 
 def to_onnx(module: fx.GraphModule, inputs: dict[str, Tensor], output: str) -> bytes:
@@ -40,7 +40,7 @@ def to_onnx(module: fx.GraphModule, inputs: dict[str, Tensor], output: str) -> b
 def load_onnx(content: bytes) -> Callable[..., Tensor]:
     """Return the function that onnxruntime computes for a file. Its output is always real."""
     options = onnxruntime.SessionOptions()
-    options.log_severity_level, options.intra_op_num_threads = _ERRORS_ONLY, torch.get_num_threads()
+    options.log_severity_level, options.intra_op_num_threads = _FATAL_ONLY, torch.get_num_threads()
     try:
         session = onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])
     except Exception as error:  # its exceptions have no common base class
@@ -49,7 +49,11 @@ def load_onnx(content: bytes) -> Callable[..., Tensor]:
     def run(*inputs: Tensor) -> Tensor:
         given = zip(session.get_inputs(), inputs, strict=True)
         arrays = {each.name: as_real(x).contiguous().numpy() for each, x in given}
-        return torch.from_numpy(session.run(None, arrays)[0])
+        try:
+            return torch.from_numpy(session.run(None, arrays)[0])
+        except Exception as error:  # as when a size is not linear in the batch size
+            what = f"an operation that fails for a batch of {len(inputs[0])} ({error})"
+            raise unsupported(what) from None
 
     return run
 

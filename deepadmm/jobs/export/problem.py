@@ -57,17 +57,13 @@ def prepare(
     if isinstance(model, ImageModel):
         kind = Identity if measurement is None else type(measurement)
         require_support(model, kind, advice=_BUILD_IN)
-        sigma = (
-            {"sigma": signal.real.new_full([len(signal)], _NOISE / 2)} if model.takes_sigma else {}
-        )
+        if model.takes_sigma:
+            sigma = {"sigma": signal.real.new_full([len(signal)], _NOISE / 2)}
     fixed = _WithMeasurement(model, measurement, read_weights(weights, network_of(model)))
     if float32:
         _to_float32(fixed)
-    return (
-        fixed,
-        {"signal" if measurement is None else "data": fixed.example_data(signal), **sigma},
-        output,
-    )
+    first = "signal" if measurement is None else "data"
+    return fixed, {first: fixed.example_data(signal), **sigma}, output
 
 
 def _to_float32(module: nn.Module) -> None:
@@ -104,7 +100,10 @@ class _WithMeasurement(nn.Module):
             raise ValueError(
                 f"a program takes any batch, so its samples must share everything, but {error}"
             ) from None
-        return signal if self.measurement is None else self.measurement(signal).contiguous()
+        if self.measurement is None:
+            return signal
+        data: Tensor = self.measurement(signal).contiguous()
+        return data.abs() if self.measurement.data_loss == "poisson" else data
 
     def _weights(self) -> list[Tensor | None]:
         return [getattr(self, name) for name in self._names]
@@ -134,11 +133,17 @@ def _example_signal(model: nn.Module, shape: Sequence[int] | None) -> Tensor:
     shape = atoms.shape[1:] if shape is None else shape
     if min(shape) < 1:
         raise ValueError(f"--shape must hold positive sizes, got {list(shape)}")
+    is_channels_last = len(shape) == 3 and shape[2] in (1, 3) and shape[0] > max(4, atoms.shape[1])
+    if isinstance(model, ImageModel) and (len(shape) != 3 or is_channels_last):
+        raise ValueError(
+            "--shape must be the channels, the height and the width, such as 3 480 640; got "
+            + " ".join(map(str, shape))
+        )
     generator = torch.Generator().manual_seed(0)
     noise = torch.rand(len(_SCALES), *shape, generator=generator, dtype=atoms.dtype)
     if not isinstance(model, ImageModel):
         return noise * per_sample(torch.tensor(_SCALES, dtype=noise.real.dtype), noise)
     # Curved edges under some noise stand for a photograph.
-    rows, columns = (torch.arange(size).to(noise) for size in (1, *shape)[-2:])
+    rows, columns = (torch.arange(size).to(noise) for size in shape[1:])
     waves = (rows[:, None] / 5 + (columns / 7).sin()).sin() * (columns / 4).cos()
     return 0.45 + 0.3 * (5 * waves).tanh() + _NOISE * noise

@@ -23,7 +23,12 @@ class Function(torch.nn.Module):
 
 def folded(function, x):
     shapes = [{0: torch.export.Dim.DYNAMIC}]
-    program = torch.export.export(Function(function), (x,), dynamic_shapes=shapes, strict=False)
+    try:
+        program = torch.export.export(Function(function), (x,), dynamic_shapes=shapes, strict=False)
+    except RuntimeError as error:
+        if torch.__version__ < "2.7" and "fft" in str(error):
+            pytest.skip("PyTorch 2.6 exports no FFT")
+        raise
     return fold_constants(program, {"x": x})
 
 
@@ -111,6 +116,14 @@ def test_a_constant_for_each_sample_is_folded_and_one_that_counts_samples_is_not
     torch.testing.assert_close(load_onnx(content)(x), function(x))
     assert len(content) < 2000  # the equal rows are stored once
     assert "Log" not in {node.op_type for node in onnx.load_from_string(content).graph.node}
+
+
+@pytest.mark.slow
+def test_a_size_that_is_not_linear_in_the_batch_gets_an_error():
+    x = torch.rand(3, 4)
+    run = load_onnx(translated(lambda x: x + (x @ x.T).flatten().expand(4, -1).sum(1), x))
+    with pytest.raises(ValueError, match="fails for a batch of 1"):
+        run(x[:1])
 
 
 @pytest.mark.slow
