@@ -58,6 +58,7 @@ def test_every_public_name_loads():
             "import deepadmm as da; da.ADMMNet, da.load('denoise')",
             "lightning sklearn torch._dynamo",
         ),
+        ("import deepadmm.jobs.export.exporting", "lightning"),
         (
             "import contextlib; from deepadmm.cli import _COMMANDS, main\n"
             "for words in [[], *zip(_COMMANDS)]:\n"

@@ -105,8 +105,7 @@ class SourceConfig:
         if not isinstance(source, str):
             return adapt(source, self.batch_size, self.validation, request)
         if source == "synthetic":
-            synthetic = self.synthetic or SyntheticConfig()
-            return Synthetic(synthetic.matrix(), synthetic, self.validation)
+            return Synthetic(self.synthetic or SyntheticConfig(), self.validation)
         if not (is_named or self.is_folder or _is_image(source)):
             return self._arrays(request)
         if self.channels not in (1, 3):

@@ -14,15 +14,21 @@ from deepadmm.data.degradations import DegradationConfig
 from deepadmm.data.degradations.linear import is_deepinv_class
 from deepadmm.io.errors import reading
 from deepadmm.io.images import READ_SUFFIXES
-from deepadmm.io.models.saved import BEST, MODEL
+from deepadmm.io.models.saved import BEST, CHECKPOINT, MODEL, PRETRAINED, unversioned
 from deepadmm.training.config.files import CONFIG, read_from_here
 from deepadmm.training.objectives.base import Objective
 from deepadmm.training.objectives.built_in import OBJECTIVES
 from deepadmm.training.objectives.criterion import build_criterion
-from deepadmm.training.run_folder import CHECKPOINT
 from deepadmm.utils.checks import one_of
 
 ARRAY_SUFFIXES = ".npy", ".npz", ".mat", ".csv", ".tsv", ".txt", ".dat", ".xlsx"
+
+
+def config_file(model: str) -> Path | None:
+    """Return the config of the run that a folder or a model file belongs to, if there is one."""
+    path = Path(model)
+    file = (path.parent if path.name in (MODEL, BEST) else path) / CONFIG
+    return file if unversioned(model) not in PRETRAINED and file.is_file() else None
 
 
 class RunConfig(NamedTuple):
@@ -40,10 +46,9 @@ class RunConfig(NamedTuple):
     @classmethod
     def of(cls, model: str, imported: Collection[str] = ()) -> "RunConfig | None":
         """Read the config of a run folder, or of the model file in one. Otherwise return None."""
-        path = Path(model)
-        file = (path.parent if path.name in (MODEL, BEST) else path) / CONFIG
-        config = read_from_here(file)[0] if file.is_file() else {}
-        if not isinstance(data := config.get("data"), dict):
+        file = config_file(model)
+        config = read_from_here(file)[0] if file else {}
+        if not file or not isinstance(data := config.get("data"), dict):
             return None
         seed = int(config.get("seed_everything") or 0)
         return cls(file, data, config.get("model") or {}, seed, imported)

@@ -74,7 +74,7 @@ class Estimate:
 
 
 @dataclass(frozen=True)
-class Ranking:
+class Leaders:
     """``best`` has several variants if they tie, and none if fewer than two have a score."""
 
     best: list[Labels]
@@ -129,7 +129,7 @@ class Comparison:
         deviation = 0.0 if len(values) > 1 and values.nunique() == 1 else values.std()
         return Estimate(values.mean(), deviation, len(values))
 
-    def ranking(self, condition: Labels, score: Score) -> Ranking:
+    def ranking(self, condition: Labels, score: Score) -> Leaders:
         found = {variant: self.estimate(variant, score) for variant in self.conditions[condition]}
         order = sorted(
             (variant for variant in found if not math.isnan(found[variant].mean)),
@@ -137,10 +137,10 @@ class Comparison:
             reverse=score.higher_is_better,
         )
         if len(order) < 2:
-            return Ranking([])
+            return Leaders([])
         first, second = found[order[0]], found[order[1]]
         best = [variant for variant in order if found[variant].mean == first.mean]
-        return Ranking(best, order[1], first.differs_from(second))
+        return Leaders(best, order[1], first.differs_from(second))
 
     def style(self, score: Score) -> str:
         """Return the format of a score. Small values get more decimals."""

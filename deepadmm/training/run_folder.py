@@ -17,13 +17,13 @@ from lightning.pytorch.utilities import rank_zero_only
 from deepadmm.io.arrays import write_arrays
 from deepadmm.io.atomic import atomic_write
 from deepadmm.io.locked_files import RetryingFolder, is_locked
-from deepadmm.io.models.saved import require_known_format, save
+from deepadmm.io.models.saved import CHECKPOINT, require_known_format, save
 from deepadmm.io.process_lock import try_lock
 from deepadmm.reports.run import FIGURES, SCHEDULE
 from deepadmm.training.config.files import CONFIG, path_overrides, read_from_here, recorded_from
 from deepadmm.training.config.parser import TrainingCLI
 
-METRICS, CHECKPOINT = "metrics.csv", "checkpoints/last.ckpt"
+METRICS = "metrics.csv"
 _MEASUREMENT, _SAVED_MEASUREMENT = "measurement.npy", "measurement.safetensors"
 _LOCK = ".train.lock"
 _CHANGEABLE = (

@@ -21,12 +21,16 @@ def sample_scores(
     if "labels" not in objective.needs:
         if images and is_picture(objective, target):
             output = output.real.clamp(0, 1)
-        error = squared_norm(output - target)
         if images:
-            scores["psnr"] = -10 * (error / target[0].numel()).log10()
+            scores["psnr"] = psnr(output, target)
         else:
-            scores |= {"_error": error, "_energy": squared_norm(target)}
+            scores |= {"_error": squared_norm(output - target), "_energy": squared_norm(target)}
     return scores | {"loss": loss}
+
+
+def psnr(output: Tensor, target: Tensor) -> Tensor:
+    """Return each sample's PSNR in dB, for a peak of 1."""
+    return -10 * (squared_norm(output - target) / target[0].numel()).log10()
 
 
 def is_picture(objective: Objective, target: Tensor) -> bool:

@@ -17,15 +17,15 @@ def test_the_extended_photographs_validate_on_six_that_nothing_else_uses():
 
 def test_planted_atoms_each_mix_three_of_the_parts():
     config = SyntheticConfig(signal_size=20, atoms=12, parts=5)
-    matrix = config.matrix()
+    matrix = config.matrices()[0]
     assert torch.linalg.matrix_rank(matrix) == 5
     torch.testing.assert_close(matrix.norm(dim=0), torch.ones(12))
     # Up to its sign, a mixture of all three parts is one of four.
     config = SyntheticConfig(signal_size=20, atoms=60, parts=3)
-    matrix = config.matrix().numpy()
+    matrix = config.matrices()[0].numpy()
     assert np.unique(abs(matrix), axis=1).shape[1] == 4
     with pytest.raises(ValueError, match="parts must be 3 or more"):
-        SyntheticConfig(parts=2).matrix()
+        SyntheticConfig(parts=2).matrices()
 
 
 @pytest.fixture

@@ -11,10 +11,10 @@ from skimage import data
 
 import deepadmm as da
 from deepadmm.cli import main
-from deepadmm.jobs.ablate.sweep import plan
 from deepadmm.network.calibration import nonzero_shares
 from deepadmm.training.config.parser import TrainingCLI, quiet_lightning
 from tests.runs import IMAGES, SIGNALS, assert_same_weights, resume, train
+from tests.sweeps import plan
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 SMOOTH = [

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import reduce
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -39,19 +38,17 @@ class SyntheticConfig:
     parts: int | list[int] | None = None
     correlation: float = 0.0
 
-    def matrix(self) -> Tensor:
-        """Return D, of shape (signal_size, atoms)."""
-        matrix = reduce(np.matmul, self._layers())
-        return torch.from_numpy(matrix / np.linalg.norm(matrix, axis=0)).float()
+    def matrices(self) -> tuple[Tensor, list[Tensor]]:
+        """Return D, of shape (signal_size, atoms), and its factors, one for each layer.
 
-    def factors(self) -> list[Tensor]:
-        """Return each layer's matrix. The products of the first one, two... have unit columns."""
+        The products of the first factor, of the first two, and so on, have unit columns.
+        """
         layers, factors, scales = self._layers(), [], np.ones(self.signal_size)
         for layer, product in zip(layers, accumulate(layers, np.matmul), strict=True):
             norms = np.linalg.norm(product, axis=0)
             factors.append(torch.from_numpy(scales[:, None] * layer / norms).float())
             scales = norms
-        return factors
+        return torch.from_numpy(product / norms).float(), factors
 
     def _layers(self) -> list[np.ndarray]:
         parts = [self.parts] if isinstance(self.parts, int) else self.parts or []
@@ -72,18 +69,20 @@ class SyntheticConfig:
 
 
 class Synthetic(Source):
-    """New sparse signals in every batch, from a matrix of shape (signal size, atoms)."""
+    """New sparse signals in every batch, from the config's matrix or from a given one."""
 
     provides = "codes", "dictionary"
 
-    def __init__(self, matrix: Tensor, config: SyntheticConfig, validation: int | None) -> None:
+    def __init__(
+        self, config: SyntheticConfig, validation: int | None, matrix: Tensor | None = None
+    ) -> None:
+        matrix, self.factors = config.matrices() if matrix is None else (matrix, [matrix])
         self.density = config.density
         self.training_density = config.training_density or config.density
         for density in (self.density, self.training_density):
             if not 0 < density <= 1:
                 raise ValueError(f"density must be in (0, 1], got {density}")
         self.dictionary, self.signal_shape = matrix, (len(matrix),)
-        self.factors = config.factors()
         self._decode = DenseDictionary.from_tensor(matrix).requires_grad_(False)
         self.validation = validation or VALIDATION_BATCH
 

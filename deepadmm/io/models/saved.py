@@ -33,7 +33,7 @@ PRETRAINED = (
     "jpeg-v1",
 )
 VERSIONED_NAMES = {"denoise-v2": "denoise", "jpeg-v2": "jpeg"}
-MODEL, BEST = "model.safetensors", "best.safetensors"
+MODEL, BEST, CHECKPOINT = "model.safetensors", "best.safetensors", "checkpoints/last.ckpt"
 
 _MANY_STAGES = 100
 _PRETRAINED_FOLDER = Path(__file__).parents[2] / "pretrained"

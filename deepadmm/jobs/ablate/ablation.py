@@ -7,8 +7,9 @@ from typing import Any
 
 from deepadmm.io.atomic import check_output
 from deepadmm.jobs.ablate import search, sweep
+from deepadmm.jobs.ablate.digest import digest
 from deepadmm.jobs.ablate.runner import Runner
-from deepadmm.jobs.ablate.scores import checked_scores
+from deepadmm.jobs.ablate.scores import checked_scores, logged_by
 from deepadmm.jobs.ablate.sweep import Trial
 from deepadmm.jobs.ablate.sweep_file import Sweep
 from deepadmm.reports.sweep import FILES, write_report
@@ -21,18 +22,23 @@ class Ablation:
         if reuse and not reuse.is_dir():
             raise ValueError(f"--reuse: {reuse} is not a folder")
         self.settings, self.output, self.reuse = settings, output, reuse
-        self.scores = checked_scores(settings) if settings.scores or settings.search else []
+        variants, logged = [], []
+        for variant in settings.variants:
+            cli = sweep.build(variant)
+            variants.append((variant, digest(cli)))
+            if settings.scores or settings.search:
+                logged.append(logged_by(cli))
+        self.scores = checked_scores(settings.scores, logged) if logged else []
         self.trials: list[Trial] = []
         self.searches: list[search.VariantSearch] = []
         self._rows: dict[tuple[Any, ...], dict[str, Any]] = {}
         names: Sequence[str] = FILES
         if settings.search:
-            self.searches = search.plan_searches(
-                settings.variants, settings.search, self.scores[0], output
-            )
+            self.searches = search.plan_searches(variants, settings.search, self.scores[0], output)
             names = [*FILES, *search.file_names(self.searches)]
         else:
-            self.trials = sweep.trials_of(settings.variants, settings.seeds)
+            for variant, config_digest in variants:
+                self.trials += sweep.trials_of(variant, settings.seeds, config_digest)
         folders = [each.folder for each in self.trials] + [each.folder for each in self.searches]
         restarted = any((output / folder).exists() for folder in folders)
         for name in names:
@@ -63,7 +69,7 @@ class Ablation:
         seeds = self.settings.seeds
         for each in self.searches:
             if winner := each.winner():
-                for trial in sweep.trials_of([winner], seeds):
+                for trial in sweep.trials_of(winner, seeds, digest(sweep.build(winner))):
                     self.trials.append(trial)
                     self._note(trial, search.columns(each.best_values() or {}))
             else:

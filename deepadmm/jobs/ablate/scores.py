@@ -1,31 +1,35 @@
 """Checking, before any training, that the runs will give the scores that a sweep names."""
 
 import warnings
+from collections.abc import Sequence
 from contextlib import ExitStack
+from typing import NamedTuple
 
 from lightning.pytorch import Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities import rank_zero_only
 
-from deepadmm.jobs.ablate.sweep import build
-from deepadmm.jobs.ablate.sweep_file import Sweep
 from deepadmm.reports.comparison import COSTS, Score
 from deepadmm.training.callbacks.monitors import SparsityMonitor
 from deepadmm.training.config.parser import TrainingCLI, quiet_lightning
 
 
-def checked_scores(sweep: Sweep) -> list[Score]:
-    """Return the sweep's scores, or the default one.
+class Logged(NamedTuple):
+    """The columns of a variant's results. Callbacks of its own may add others."""
+
+    columns: set[str]
+    has_callbacks: bool
+
+
+def checked_scores(named: list[Score], variants: Sequence[Logged]) -> list[Score]:
+    """Return the scores that a sweep names, or the default one.
 
     Every variant must give the first score. Each of the others must come from at least one.
     """
-    columns, has_callbacks = [], False
-    for variant in sweep.variants:
-        cli = build(variant)
-        columns.append(_columns(cli))
-        has_callbacks |= bool(cli.config.trainer.callbacks)
+    columns = [each.columns for each in variants]
+    has_callbacks = any(each.has_callbacks for each in variants)
     everywhere, anywhere = set.intersection(*columns), set.union(*columns)
-    scores = sweep.scores or [Score.default(everywhere)]
+    scores = named or [Score.default(everywhere)]
     for score in scores:
         known = everywhere if score is scores[0] else anywhere
         if score.name in known:
@@ -38,7 +42,7 @@ def checked_scores(sweep: Sweep) -> list[Score]:
     return scores
 
 
-def _columns(cli: TrainingCLI) -> set[str]:
+def logged_by(cli: TrainingCLI) -> Logged:
     """Validate on one batch. The config's own callbacks and loggers must not see this."""
     with quiet_lightning(), ExitStack() as undo:
         # A trainer of one device would make every rank of a launcher the leader.
@@ -55,4 +59,5 @@ def _columns(cli: TrainingCLI) -> set[str]:
             enable_progress_bar=False,
         )
         trainer.validate(cli.model, cli.datamodule, verbose=False)
-    return {*COSTS, *(name for name in trainer.callback_metrics if name.startswith("val_"))}
+    scores = (name for name in trainer.callback_metrics if name.startswith("val_"))
+    return Logged({*COSTS, *scores}, bool(cli.config.trainer.callbacks))

@@ -16,7 +16,6 @@ from deepadmm.io.process_lock import try_lock
 from deepadmm.io.tables.frames import write_table
 from deepadmm.io.user_modules import record_folders
 from deepadmm.jobs.ablate import sweep
-from deepadmm.jobs.ablate.digest import digest
 from deepadmm.jobs.ablate.pruning import Pruning, history_of
 from deepadmm.jobs.ablate.runner import Runner
 from deepadmm.jobs.ablate.search_space import Search, examples
@@ -35,14 +34,16 @@ _PRUNING = "--trainer.callbacks+=" + as_text(
 class VariantSearch:
     """The search of one variant. It leaves out the keys that the variant sets itself."""
 
-    def __init__(self, variant: Variant, search: Search, score: Score, output: Path) -> None:
+    def __init__(
+        self, variant: Variant, digest: str, search: Search, score: Score, output: Path
+    ) -> None:
         space = {key: each for key, each in search.space.items() if not variant.sets(key)}
         self.variant, self.output = variant, output
         self.study = Study(replace(search, space=space), score)
         for values in examples(space):
             build(self._with(values, in_labels=True))
         # The number of trials is not in the name, so raising it continues the same search.
-        settings = repr((digest(build(variant)), replace(self.study.search, trials=1), score))
+        settings = repr((digest, replace(self.study.search, trials=1), score))
         name = f"{variant.name}-{hashlib.sha256(settings.encode()).hexdigest()[:8]}"
         self.folder = Path("search", name)
         self.running = 0
@@ -126,15 +127,18 @@ class VariantSearch:
 
 
 def plan_searches(
-    variants: Sequence[Variant], search: Search, score: Score, output: Path
+    variants: Sequence[tuple[Variant, str]], search: Search, score: Score, output: Path
 ) -> list[VariantSearch]:
-    """Return each variant's search, after building it with the ends of every range."""
+    """Return each variant's search, after building it with the ends of every range.
+
+    Each variant comes with the digest of its config.
+    """
     import_optuna()
     if sweep.is_one_of_several_ranks():
         raise ValueError("a search starts its own trials: run it without torchrun or srun")
     if not score.name.startswith("val_"):
         raise ValueError(f"a search needs a validation score first in score, got {score.name!r}")
-    return [VariantSearch(variant, search, score, output) for variant in variants]
+    return [VariantSearch(*each, search, score, output) for each in variants]
 
 
 def run_searches(searches: Sequence[VariantSearch], runner: Runner) -> Iterator[BaseException]:

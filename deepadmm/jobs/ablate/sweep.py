@@ -11,13 +11,13 @@ from pathlib import Path
 from typing import Any
 
 from deepadmm.io.atomic import atomic_write
+from deepadmm.io.models.saved import CHECKPOINT
 from deepadmm.io.process_lock import try_lock
-from deepadmm.jobs.ablate.digest import digest
 from deepadmm.jobs.ablate.iterations import write_iterations
-from deepadmm.jobs.ablate.sweep_file import Variant, read_sweep
+from deepadmm.jobs.ablate.sweep_file import Variant
 from deepadmm.training.config.parser import TrainingCLI, quiet_lightning
 from deepadmm.training.run import train
-from deepadmm.training.run_folder import CHECKPOINT, is_leader
+from deepadmm.training.run_folder import is_leader
 
 # A trial's results, or the error that ended it.
 Outcome = dict[str, Any] | BaseException
@@ -44,12 +44,6 @@ class Trial:
         return grid | {"seed": self.seed, "folder": self.folder.as_posix()}
 
 
-def plan(path: Path, overrides: Sequence[str] = ()) -> list[Trial]:
-    """Return the trials of a sweep file, after building each variant and trying it on a batch."""
-    sweep = read_sweep(path, overrides)
-    return trials_of(sweep.variants, sweep.seeds)
-
-
 def build(variant: Variant) -> TrainingCLI:
     """Build a variant's data and model. An error names the variant."""
     try:
@@ -59,14 +53,12 @@ def build(variant: Variant) -> TrainingCLI:
         raise ValueError(f"variant {variant}: {error}") from None
 
 
-def trials_of(variants: Sequence[Variant], seeds: Sequence[int]) -> list[Trial]:
-    trials = []
-    for variant in variants:
-        # The config's digest is in the name, so a changed variant never reuses an old result.
-        folder = Path(f"{variant.name}-{digest(build(variant))}")
-        for seed in seeds:
-            words = [*variant.words, f"--seed_everything={seed}"]
-            trials.append(Trial(variant.labels, seed, words, folder / f"seed-{seed}"))
+def trials_of(variant: Variant, seeds: Sequence[int], config_digest: str) -> list[Trial]:
+    # The config's digest is in the name, so a changed variant never reuses an old result.
+    folder, trials = Path(f"{variant.name}-{config_digest}"), []
+    for seed in seeds:
+        words = [*variant.words, f"--seed_everything={seed}"]
+        trials.append(Trial(variant.labels, seed, words, folder / f"seed-{seed}"))
     return trials
 
 

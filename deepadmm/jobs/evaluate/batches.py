@@ -13,7 +13,7 @@ from deepadmm.imaging.models import network_of
 from deepadmm.jobs.evaluate.images import SSIM_WINDOW, ssim
 from deepadmm.measurements import Measurement
 from deepadmm.training.objectives.base import Objective
-from deepadmm.training.scores import is_picture
+from deepadmm.training.scores import is_picture, psnr
 from deepadmm.utils.tensors import squared_norm
 
 _SUMMED = "squared_error", "input_squared_error", "energy"
@@ -59,7 +59,7 @@ class Scorer(NamedTuple):
             return errors | {"energy": squared_norm(target)} | own
         is_clipped = is_picture(self.objective, target)
         output = output.real.clamp(0, 1) if is_clipped else output
-        scores = {"psnr": _psnr(output, target)}
+        scores = {"psnr": psnr(output, target)}
         if is_clipped and min(target.shape[2:]) >= SSIM_WINDOW:
             scores["ssim"] = torch.tensor(list(map(ssim, target.cpu(), output.cpu())))
         return scores | own
@@ -72,7 +72,7 @@ class Scorer(NamedTuple):
         if given.shape != target.shape:
             return {}
         if self.images:
-            return {"input_psnr": _psnr(given, target)}
+            return {"input_psnr": psnr(given, target)}
         return {"input_squared_error": squared_norm(given - target)}
 
 
@@ -97,10 +97,6 @@ def summary(table: pd.DataFrame, noun: str) -> str:
     formats = {"ssim": "SSIM {1:.4f}", "accuracy": "accuracy {1:.2%}", "loss": "mean loss {1:.4g}"}
     parts += [formats.get(name, "{} {:.4g}").format(name, mean) for name, mean in scores.items()]
     return f"{len(table)} {noun}: {', '.join(parts)}"
-
-
-def _psnr(output: Tensor, target: Tensor) -> Tensor:
-    return -10 * (squared_norm(output - target) / target[0].numel()).log10()
 
 
 def placed(batch: Batch, like: Tensor) -> Batch:

@@ -50,7 +50,7 @@ class Recovery:
     def nmse(self, samples: int, random: np.random.Generator, curve: Curve) -> float:
         """Return ``10 log10(Σ‖x̂ − x‖² / Σ‖x‖²)``."""
         config = SyntheticConfig(density=self.density)
-        source = Synthetic(self.matrix.float().cpu(), config, samples)
+        source = Synthetic(config, samples, self.matrix.float().cpu())
         degrade = build_degradation(DegradationConfig(**self.noise), source.signal_shape, False)
         tables = []
         for batch in source.validation_batches(random):

@@ -21,7 +21,7 @@ from deepadmm.io.atomic import check_output
 from deepadmm.io.errors import naming
 from deepadmm.io.images import read_image
 from deepadmm.io.images.jpeg import standard_table
-from deepadmm.io.models.saved import PRETRAINED, load
+from deepadmm.io.models.saved import load
 from deepadmm.jobs.evaluate import classification as classify
 from deepadmm.jobs.evaluate import simulation
 from deepadmm.jobs.evaluate.batches import summary as summary_of
@@ -89,7 +89,7 @@ class Evaluation:
         )
         self.output, self.seed, self.force, self._report = output, seed, force, report
         self._network = network_of(self.model)
-        self._run = None if model in (AUTOMATIC, *PRETRAINED) else RunConfig.of(model, modules)
+        self._run = None if model == AUTOMATIC else RunConfig.of(model, modules)
         self.classifies = isinstance(self.model, Classifier)
         self.curve = Curve(is_wanted=plot is not None)
         if plot is not None and (self.classifies or self._name is None):

@@ -16,9 +16,10 @@ from deepadmm.imaging.models import CameraDenoiser, Denoiser, network_of
 from deepadmm.imaging.models.measured import MeasuredModel
 from deepadmm.io.models.saved import PRETRAINED, load, unversioned
 from deepadmm.jobs.finetune.images import ScaledImages, Survey
-from deepadmm.jobs.finetune.recipe import CALLBACK, Config, fine_tuning_config, run_config_of
+from deepadmm.jobs.finetune.recipe import CALLBACK, Config, fine_tuning_config
+from deepadmm.jobs.run_config import config_file
 from deepadmm.network.classifier import Classifier
-from deepadmm.training.config.files import as_text
+from deepadmm.training.config.files import as_text, read_from_here
 from deepadmm.training.run import train
 from deepadmm.training.run_folder import METRICS
 
@@ -73,7 +74,8 @@ def plan(wishes: Wishes, overrides: Sequence[str]) -> Plan:
     if isinstance(model, Denoiser):  # Like a pretrained denoiser, the result works in any units.
         model.stretch = saved.stretch or unversioned(name) in PRETRAINED
 
-    config = fine_tuning_config(name, model, run_config_of(name))
+    file = config_file(name)
+    config = fine_tuning_config(name, model, read_from_here(file)[0] if file else None)
     data = config["data"]
     if has_two_networks or channels in ("1", "3"):
         data["channels"] = int(channels or model.channels)

@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-from pathlib import Path
 from typing import Any
 
 from torch import nn
@@ -18,12 +17,11 @@ from deepadmm.imaging.models import (
     network_of,
 )
 from deepadmm.io.models.descriptions import describe
-from deepadmm.io.models.saved import BEST, MODEL, PRETRAINED, unversioned
 from deepadmm.layers import ZUpdate
 from deepadmm.measurements import Identity
 from deepadmm.network import ADMMNet, UnrolledNetwork
 from deepadmm.penalties import BUILT_IN
-from deepadmm.training.config.files import CONFIG, built_in_configs, read_config, read_from_here
+from deepadmm.training.config.files import built_in_configs, read_config
 from deepadmm.training.config.network import NetworkConfig
 from deepadmm.training.optim.equivariance import make_equivariant
 
@@ -46,14 +44,6 @@ _BUILT_IN: dict[type[ImageModel], tuple[str, str]] = {
 # The other keys of data describe the files that the model was trained on.
 _KEPT_DATA = "batch_size", "crop", "channels", "high_pass", "zoom_out", "degradation", "weights"
 _MAX_BATCH_SIZE = 4
-
-
-def run_config_of(name: str) -> Config | None:
-    """Return the config of the run that a folder or model file belongs to, if there is one."""
-    path = Path(name)
-    file = (path.parent if path.name in (MODEL, BEST) else path) / CONFIG
-    is_own = unversioned(name) not in PRETRAINED
-    return read_from_here(file)[0] if is_own and file.is_file() else None
 
 
 def fine_tuning_config(name: str, model: nn.Module, run: Config | None) -> Config:

@@ -12,11 +12,11 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor, nn
 
 from deepadmm.io.locked_files import RetryingFolder
-from deepadmm.io.models.saved import BEST, MODEL, save
+from deepadmm.io.models.saved import BEST, CHECKPOINT, MODEL, save
 from deepadmm.io.tables.frames import write_table
 from deepadmm.training.callbacks.fine_tuning import FineTuning
 from deepadmm.training.ranking import Ranking
-from deepadmm.training.run_folder import CHECKPOINT, METRICS
+from deepadmm.training.run_folder import METRICS
 
 
 class Recorder(Callback):

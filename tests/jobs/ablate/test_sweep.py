@@ -123,6 +123,14 @@ def test_the_files_score_and_axis_decide_which_is_best(tmp_path):
     assert [line.endswith("| best |") for line in lines[2:6]] == [False, True, False, True]
 
 
+@pytest.mark.slow
+def test_checking_the_scores_builds_no_variant_again(tmp_path, monkeypatch):
+    real, built = job.build, []
+    monkeypatch.setattr(job, "build", lambda variant: built.append(variant) or real(variant))
+    assert ablate(tmp_path, {"model.loss": ["mean"]}, score="val_nmse_db", seeds=[0]) == 0
+    assert len(built) == 1
+
+
 def test_a_trial_that_another_command_holds_comes_last(tmp_path):
     trials = [Trial({}, seed, [], Path(f"variant/seed-{seed}")) for seed in range(3)]
     first, second = lock_each(trials, tmp_path), lock_each(trials, tmp_path)

@@ -7,11 +7,11 @@ import yaml
 
 import deepadmm as da
 from deepadmm.cli import main
-from deepadmm.jobs.ablate.sweep import plan
 from deepadmm.training.config.files import built_in_configs, find_config, read_config
 from deepadmm.training.config.network import LayerConfig
 from deepadmm.training.config.parser import TrainingCLI, quiet_lightning
 from tests.runs import IMAGES, SIGNALS, train
+from tests.sweeps import plan
 
 BUILT_IN = built_in_configs()
 PRETRAINED_BY = {
