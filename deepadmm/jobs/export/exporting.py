@@ -5,7 +5,7 @@ import logging
 import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, redirect_stderr
+from contextlib import contextmanager, redirect_stderr, suppress
 from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
@@ -128,7 +128,8 @@ def _quietly() -> Iterator[None]:
 
 
 def _archive(program: ExportedProgram) -> bytes:
-    program.example_inputs = None
+    with suppress(ValueError):  # PyTorch 2.6 insists on storing them
+        program.example_inputs = None
     for node in program.graph.nodes:  # keep this computer's source paths out of the file
         node.meta.pop("stack_trace", None)
     archive = io.BytesIO()
