@@ -37,22 +37,23 @@ class DesignMatrix:
     """``A = diag(roots) (X − origins − offsets) diag(scales)`` for X (n, p), which is not copied.
 
     X is a contiguous float64 array, or in canonical CSC form. Only its stored entries have the
-    origins subtracted. The caller fills ``offsets`` and ``scales`` (p,) in place.
+    origins subtracted. The caller fills ``origins``, ``offsets`` and ``scales`` (p,) in place.
     """
 
-    def __init__(self, kernel: Kernel, X: Any, origins: Array, roots: Array) -> None:
+    def __init__(self, kernel: Kernel, X: Any, roots: Array) -> None:
         self.kernel, self.shape, self.is_sparse = kernel, X.shape, sparse.issparse(X)
         rows, columns = X.shape
-        self.offsets, self.scales = np.zeros(columns), np.ones(columns)
+        self.origins, self.offsets = np.zeros((2, columns))
+        self.scales = np.ones(columns)
         row_major = not self.is_sparse and not X.flags.f_contiguous
         starts, places = _compressed(X) if self.is_sparse else (None, None)
         values = np.require(X.data if self.is_sparse else X.ravel("K"), requirements=["C", "A"])
-        self._arrays = values, starts, places, origins, roots  # the kernel points into these
+        self._arrays = values, starts, places, roots  # the kernel points into these
         self._design = _Design(
             address(values, [X.size], np.float64),
             address(starts, [columns + 1], np.int64),
             address(places, [X.size], np.int32),
-            *(_doubles(each, columns) for each in (origins, self.offsets, self.scales)),
+            *(_doubles(each, columns) for each in (self.origins, self.offsets, self.scales)),
             _doubles(roots, rows),
             rows,
             columns,
@@ -84,10 +85,8 @@ class DesignMatrix:
         """
         if self.is_sparse:
             return None
-        gram, size = (
-            np.empty((len(columns),) * 2, np.float32),
-            0 if earlier is None else len(earlier),
-        )
+        gram = np.empty((len(columns),) * 2, np.float32)
+        size = 0 if earlier is None else len(earlier)
         if len(kept) > len(columns):
             raise ValueError(f"Cannot keep {len(kept)} of {len(columns)} columns.")
         lists = _listed(columns, self.shape[1]), _listed(kept, size)
@@ -125,11 +124,11 @@ class DesignMatrix:
 
 def _compressed(X: Any) -> tuple[Array, Array]:
     """Return the checked column starts and row indices of a CSC matrix, in the kernel's types."""
-    starts, places = X.indptr.astype(np.int64), np.ascontiguousarray(X.indices, np.int32)
+    starts, places = X.indptr.astype(np.int64), np.ascontiguousarray(X.indices)
     is_ordered = starts[0] == 0 and (np.diff(starts) >= 0).all()
-    if not is_ordered or places.view(np.uint32).max(initial=0) >= X.shape[0]:
+    if not is_ordered or places.view(f"u{places.itemsize}").max(initial=0) >= X.shape[0]:
         raise ValueError("X is not a valid sparse matrix: an index is out of range.")
-    return starts, places
+    return starts, places.astype(np.int32, copy=False)
 
 
 def _doubles(array: Array, size: int) -> c_void_p:

@@ -21,15 +21,17 @@ _ROUGH, _FINE = 0.1, 1e-7
 # A step is limited to this many passes over the working set, so that Ctrl-C works.
 _MAX_PASSES = 1000
 # Beyond this many passes for each nonzero, or this many steps, a factorisation would be faster.
-_PASSES_PER_NONZERO, _MAX_STEPS = 15, 100
+_PASSES_PER_NONZERO, _MAX_STEPS = 8, 100
+# Each stage's alpha is this fraction of the one at which the residual would admit no code.
+_STAGE = 0.2
 _ROUNDING = 1e-12
 
 
 class Descent:
     """The ``code`` z (p,), its nonzero ``members``, and ``descent``, which is Aᵀ residual.
 
-    An entry of ``descent`` may be out of date by its ``doubt``, but only if it is then still
-    within its threshold.
+    ``alpha`` is that of the current stage, and begins as the least at which z is zero. An entry of
+    ``descent`` may be out of date by its ``doubt``, if it is then still within the final threshold.
     """
 
     def __init__(
@@ -37,42 +39,58 @@ class Descent:
         design: NativeDesign,
         signal: Vector,
         correlations: Vector,
-        thresholds: Vector,
+        alpha: float,
         positive: bool,
     ) -> None:
         self.design, self.signal, self.residual = design, signal, signal
-        self.thresholds, self.positive, self.descent = thresholds, positive, correlations.copy()
-        self.code, self.doubt = np.zeros(len(thresholds)), np.zeros(len(thresholds))
+        self.alpha, self.positive, self.descent = alpha, positive, correlations.copy()
+        self.code, self.doubt = np.zeros(len(correlations)), np.zeros(len(correlations))
         self.members = self.working = np.empty(0, np.intp)
         self.gram: Array | None = None
-        self.objective = dot(signal, signal) / 2
 
-    def minimise(self, slack: float, limit: int) -> tuple[int, bool]:
+    def minimise(self, alpha: float, slack: float, limit: int) -> tuple[int, bool]:
         """Take up to ``limit`` steps. Return their number, and True if the error is within slack.
 
         It gives up early if the columns are too close to dependent for it.
         """
-        passes, taken, limit = 0, 0, min(limit, _MAX_STEPS)
+        final = self.thresholds = alpha / self.design.norms
+        passes, error, rows, limit = 0, math.inf, len(self.signal), min(limit, _MAX_STEPS)
         for step in range(1, limit + 1):
-            members, thresholds = self.members, self.thresholds
-            excess = (self.descent if self.positive else np.abs(self.descent)) - thresholds
-            errors = self.descent[members] - np.sign(self.code[members]) * thresholds[members]
+            members, reach = self.members, self.descent if self.positive else np.abs(self.descent)
+            # A lower alpha admits many codes at once, so any surplus must leave first.
+            if self.alpha != alpha and (len(members) <= rows or error <= slack):
+                self._lower_alpha(alpha, reach, final, slack)
+            excess = reach - self.thresholds
+            errors = self.descent[members] - np.sign(self.code[members]) * self.thresholds[members]
             excess[members] = 0
             outside = excess.max()
-            if (error := max(outside, np.abs(errors).max(initial=0))) <= slack:
-                return step, True
-            # With more nonzeros than rows, the columns are dependent and progress is slow.
-            is_stuck = taken == _MAX_PASSES and len(members) > self.design.shape[0]
-            if is_stuck or passes > _MAX_PASSES + _PASSES_PER_NONZERO * len(members):
+            error = max(outside, np.abs(errors).max(initial=0))
+            if error <= slack:
+                if self.alpha == alpha:
+                    return step, True
+                continue
+            if passes > _MAX_PASSES + _PASSES_PER_NONZERO * len(members):
                 return step, False
             self._choose(excess, slack)
             tolerance = max(_FINE * error, slack / 10)
             rough = max(_ROUGH * error, tolerance) if outside > slack else tolerance
             code, taken = self._solve(tolerance, rough)
             passes += taken
-            if not self._accept(code, excess):
+            if not self._accept(code, final - reach):
                 return step, False
         return limit, False
+
+    def _lower_alpha(self, alpha: float, reach: Vector, final: Vector, slack: float) -> None:
+        """Go to ``alpha``, or only part of the way if more codes than rows could then enter.
+
+        With more nonzeros than rows, the columns are dependent and progress is slow.
+        """
+        norms, violators = self.design.norms, np.flatnonzero(reach > final + slack)
+        stage = 0.0
+        if len(violators) > len(self.signal):
+            stage = min(_STAGE * float((reach * norms)[violators].max()), self.alpha)
+        self.alpha = max(stage, alpha)
+        self.thresholds = self.alpha / norms
 
     def _choose(self, excess: Vector, slack: float) -> None:
         """Add the worst violators to the working set, in place of zeros that are far from it."""
@@ -109,22 +127,26 @@ class Descent:
         )
         return code, passes
 
-    def _accept(self, code: Vector, excess: Vector) -> bool:
+    def _accept(self, code: Vector, margins: Vector) -> bool:
         """Move to ``code`` and return True, unless rounding errors have made it worse."""
         if not np.isfinite(code).all():
             return False
         members: Indices = self.working[code != 0]
         values = code[code != 0]
         residual = self.signal - self.design.times(members, values)
-        objective = dot(residual, residual) / 2 + dot(self.thresholds[members], np.abs(values))
-        if not objective <= self.objective + _ROUNDING * dot(self.signal, self.signal):
+        before = self._objective(self.residual, self.members, self.code[self.members])
+        rise = self._objective(residual, members, values) - before
+        if not rise <= _ROUNDING * dot(self.signal, self.signal):
             return False
         # The columns have unit norm, so no correlation changes by more than the residual does.
         change = residual - self.residual
         self.doubt += math.sqrt(dot(change, change))
         self.doubt[self.working] = np.inf
-        stale = np.flatnonzero(self.doubt >= -excess)
+        stale = np.flatnonzero(self.doubt >= margins)
         self.descent[stale], self.doubt[stale] = self.design.correlate_with(stale, residual), 0
         self.code[self.working], self.members = code, members
-        self.residual, self.objective = residual, objective
+        self.residual = residual
         return True
+
+    def _objective(self, residual: Vector, members: Indices, values: Vector) -> float:
+        return dot(residual, residual) / 2 + dot(self.thresholds[members], np.abs(values))

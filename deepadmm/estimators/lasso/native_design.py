@@ -23,12 +23,12 @@ class NativeDesign(Design):
     def __init__(self, kernel: Kernel, X: Any, weights: Vector, intercept: bool) -> None:
         X = _readable(X)
         self._given, self._roots = (X, weights, intercept), np.sqrt(weights)
-        origins = _origins(X, weights) if intercept else np.zeros(X.shape[1])
-        self.matrix = matrix = DesignMatrix(kernel, X, origins, self._roots)
+        self.matrix = matrix = DesignMatrix(kernel, X, self._roots)  # it checks X's indices
+        matrix.origins[:] = _origins(X, weights) if intercept else 0
         firsts, seconds = matrix.sums(np.arange(X.shape[1]), weights, squares=True)
         matrix.offsets[:] = firsts if intercept else 0
         squares = seconds - matrix.offsets**2
-        super().__init__(len(weights), origins + matrix.offsets, squares)
+        super().__init__(len(weights), matrix.origins + matrix.offsets, squares)
         matrix.scales[:] = self.varies / self.norms
         self.is_accurate = bool((squares >= _CANCELLATION * seconds).all())
 
@@ -79,7 +79,7 @@ def _readable(X: Any) -> Any:
 def _origins(X: Any, weights: Vector) -> Vector:
     """Return the heaviest row, with zeros for the columns that omit a row of any weight."""
     if not sparse.issparse(X):
-        return np.array(X[weights.argmax()])
+        return np.asarray(X[weights.argmax()])
     origins = np.zeros(X.shape[1])
     long = np.flatnonzero(np.diff(X.indptr) >= np.count_nonzero(weights))
     if len(long):

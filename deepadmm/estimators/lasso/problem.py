@@ -136,15 +136,16 @@ class PathSolver:
         steps, max_iter, alpha = 0, self.max_iter, min(given / self.unit, LARGEST)
         # At alpha 0 there are no signs to find, and one factorisation gives the answer.
         if isinstance(design := self.design, NativeDesign) and alpha > 0:
-            thresholds, positive = alpha / design.norms, self.problem.positive
-            descent = Descent(design, self.signal, self.correlations, thresholds, positive)
-            steps, optimal = descent.minimise(_ROUNDING * self.size, max_iter // 2)
+            positive = self.problem.positive
+            descent = Descent(design, self.signal, self.correlations, self.alpha, positive)
+            steps, optimal = descent.minimise(alpha, _ROUNDING * self.size, max_iter // 2)
             if optimal:
                 found = self._coefficients(descent.members, descent.code[descent.members])
                 return LassoFit(given, *found, steps, True)
-            # With more nonzeros than rows, it is faster to start again.
-            if 0 < len(descent.members) <= design.shape[0]:
-                self.start_from(descent.code, alpha)
+            if len(descent.members):
+                # Some solution has fewer nonzeros than rows, and more would only slow the search.
+                descent.code[np.argsort(-np.abs(descent.code))[design.shape[0] - 1 :]] = 0
+                self.start_from(descent.code, descent.alpha)
         for _ in range(_MAX_STAGES):
             if _STAGE * self.alpha <= alpha or steps >= max_iter // 2:
                 break

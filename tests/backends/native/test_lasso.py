@@ -5,6 +5,7 @@ import pytest
 import torch
 from scipy import sparse
 from sklearn import linear_model
+from sklearn.exceptions import ConvergenceWarning
 
 from deepadmm.backends.native import lasso, library
 from deepadmm.estimators import Lasso, LassoCV
@@ -112,6 +113,30 @@ def test_the_active_set_steps_finish_what_the_kernel_cannot(name, form):
         assert violation(Lasso(alpha).fit(form(X), y), X, y) < (2e-6 if needs_tol else 1e-9)
 
 
+@pytest.mark.parametrize("fraction", [1e-3, 1e-6])
+def test_as_many_nonzeros_as_rows_do_not_start_the_active_set_from_nothing(fraction, monkeypatch):
+    rng, real, sizes = np.random.default_rng(0), Quadratic.minimise, []
+
+    def minimise(self, active, limit):
+        sizes.append(len(active.members))
+        return real(self, active, limit)
+
+    monkeypatch.setattr(Quadratic, "minimise", minimise)
+    X = rng.normal(size=(120, 600))
+    y = X[:, :12].sum(1) + rng.normal(size=120)
+    model = Lasso(fraction * np.abs(X.T @ y).max() / 120).fit(X, y)
+    assert 110 < np.count_nonzero(model.coef_) < 120
+    assert violation(model, X, y) < 1e-9
+    assert min(sizes, default=120) > 110
+
+
+@pytest.mark.parametrize("max_iter", [1, 4, 8])
+def test_a_fit_that_ends_at_an_earlier_stage_is_not_called_converged(max_iter):
+    X, y, _ = regression(40, 320)
+    with pytest.warns(ConvergenceWarning):
+        assert not Lasso(1e-4, max_iter=max_iter).fit(X, y).converged_
+
+
 @pytest.mark.parametrize("form", FORMS)
 def test_a_fit_is_the_same_in_any_units(form, kernel_alone):
     X, y, _ = regression(60, 210)
@@ -146,10 +171,12 @@ def test_repeated_entries_of_a_sparse_matrix_are_added(kernel_alone):
     assert twice.nnz == 2 * once.nnz
 
 
-def test_a_sparse_matrix_with_a_row_out_of_range_is_refused():
+@pytest.mark.parametrize("row", [60, -1, 2**32 + 59])
+def test_a_sparse_matrix_with_a_row_out_of_range_is_refused(row):
     X, y, _ = regression(60, 210)
-    X = sparse.csc_array(X)
-    X.indices[-1] = 60
+    X = sparse.csc_array(X + 1)
+    X.indices, X.indptr = X.indices.astype(np.int64), X.indptr.astype(np.int64)
+    X.indices[-1] = row
     with pytest.raises(ValueError, match="index is out of range"):
         Lasso(0.1).fit(X, y)
 
