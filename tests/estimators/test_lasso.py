@@ -8,9 +8,12 @@ from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import deepadmm as da
 from deepadmm.estimators import Lasso, LassoCV
+from deepadmm.estimators.lasso.active_set import Quadratic
+from deepadmm.estimators.lasso.blas_threads import scipy_on_one_thread
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 EXACT = {"tol": 1e-13, "max_iter": 1_000_000}
@@ -245,3 +248,23 @@ def test_each_target_is_tuned_as_if_alone():
         np.testing.assert_allclose(together.coef_[target], alone.coef_, rtol=1e-6)
         assert np.isnan(together.mse_path_[target, len(alone.alphas_) :]).all()
     np.testing.assert_allclose(together.predict(X)[:, 2:], Y[:, 2:], atol=1e-6)
+
+
+def blas_threads():
+    return sorted(each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas")
+
+
+def test_only_one_blas_has_threads_during_a_fit_and_all_get_them_back(monkeypatch):
+    real, seen = Quadratic.minimise, []
+    monkeypatch.setattr(Quadratic, "minimise", lambda *a: seen.append(blas_threads()) or real(*a))
+    with threadpool_limits(2, "blas"):
+        before = blas_threads()
+        Lasso(0.01).fit(np.eye(3), [1.0, 2.0, 4.0])
+        assert blas_threads() == before
+        first, second = scipy_on_one_thread(), scipy_on_one_thread()
+        first.__enter__(), second.__enter__()  # as two threads may, the first also ends first
+        first.__exit__(None, None, None), second.__exit__(None, None, None)
+        assert blas_threads() == before
+    assert seen[0].count(1) == before.count(1) + any(
+        "scipy.libs" in each["filepath"] for each in threadpool_info()
+    )

@@ -12,6 +12,7 @@ from deepadmm.dictionaries import DenseDictionary
 from deepadmm.estimators._scales import LARGEST, SMALLEST, out_of_range, units_for
 from deepadmm.estimators._shared import to_numpy, to_tensor
 from deepadmm.estimators.lasso.active_set import ActiveSet, Quadratic
+from deepadmm.estimators.lasso.blas_threads import scipy_on_one_thread
 from deepadmm.estimators.lasso.descent import Descent
 from deepadmm.estimators.lasso.design import (
     DenseDesign,
@@ -119,6 +120,7 @@ class PathSolver:
         self.gram = problem.gram if problem.use_gram else np.empty((0, 0))
         self.working = np.arange(len(self.gram))
 
+    @scipy_on_one_thread()
     def start_from(self, code: Vector, alpha: float) -> None:
         """Begin at ``code`` (p,), a rough solution at ``alpha`` for columns of unit norm."""
         self._extend(np.setdiff1d(np.flatnonzero(code), self.working))
@@ -172,6 +174,7 @@ class PathSolver:
             raise out_of_range("The intercept", _RESCALE)
         return coef, intercept
 
+    @scipy_on_one_thread()
     def _solve_stage(self, alpha: float, limit: int) -> tuple[int, bool]:
         """Solve at ``alpha``. Return the steps taken, and whether they reached the minimiser."""
         # The strong rule: a correlation seldom changes faster than alpha does.
