@@ -12,6 +12,7 @@ from deepadmm.dictionaries import DenseDictionary
 from deepadmm.estimators._scales import LARGEST, SMALLEST, out_of_range, units_for
 from deepadmm.estimators._shared import to_numpy, to_tensor
 from deepadmm.estimators.lasso.active_set import ActiveSet, Quadratic
+from deepadmm.estimators.lasso.blas_threads import scipy_on_one_thread
 from deepadmm.estimators.lasso.descent import Descent
 from deepadmm.estimators.lasso.design import (
     DenseDesign,
@@ -119,6 +120,7 @@ class PathSolver:
         self.gram = problem.gram if problem.use_gram else np.empty((0, 0))
         self.working = np.arange(len(self.gram))
 
+    @scipy_on_one_thread()
     def start_from(self, code: Vector, alpha: float) -> None:
         """Begin at ``code`` (p,), a rough solution at ``alpha`` for columns of unit norm."""
         self._extend(np.setdiff1d(np.flatnonzero(code), self.working))
@@ -136,15 +138,16 @@ class PathSolver:
         steps, max_iter, alpha = 0, self.max_iter, min(given / self.unit, LARGEST)
         # At alpha 0 there are no signs to find, and one factorisation gives the answer.
         if isinstance(design := self.design, NativeDesign) and alpha > 0:
-            thresholds, positive = alpha / design.norms, self.problem.positive
-            descent = Descent(design, self.signal, self.correlations, thresholds, positive)
-            steps, optimal = descent.minimise(_ROUNDING * self.size, max_iter // 2)
+            positive = self.problem.positive
+            descent = Descent(design, self.signal, self.correlations, self.alpha, positive)
+            steps, optimal = descent.minimise(alpha, _ROUNDING * self.size, max_iter // 2)
             if optimal:
                 found = self._coefficients(descent.members, descent.code[descent.members])
                 return LassoFit(given, *found, steps, True)
-            # With more nonzeros than rows, it is faster to start again.
-            if 0 < len(descent.members) <= design.shape[0]:
-                self.start_from(descent.code, alpha)
+            if len(descent.members):
+                # Some solution has fewer nonzeros than rows, and more would only slow the search.
+                descent.code[np.argsort(-np.abs(descent.code))[design.shape[0] - 1 :]] = 0
+                self.start_from(descent.code, descent.alpha)
         for _ in range(_MAX_STAGES):
             if _STAGE * self.alpha <= alpha or steps >= max_iter // 2:
                 break
@@ -171,6 +174,7 @@ class PathSolver:
             raise out_of_range("The intercept", _RESCALE)
         return coef, intercept
 
+    @scipy_on_one_thread()
     def _solve_stage(self, alpha: float, limit: int) -> tuple[int, bool]:
         """Solve at ``alpha``. Return the steps taken, and whether they reached the minimiser."""
         # The strong rule: a correlation seldom changes faster than alpha does.
