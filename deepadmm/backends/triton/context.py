@@ -114,7 +114,7 @@ class TritonIterate(Iterate):
         def launch(kernel: Any, name: str, *arguments: Any, **constants: Any) -> None:
             rows, warps, stages = TUNE[name]
             kernel[cdiv(sizes[0], rows),](
-                *arguments, *sizes, **of_maps, **constants, ROW_BLOCK=rows, num_warps=warps, num_stages=stages
+                *arguments, *sizes, **of_maps, **constants, ROW_BLOCK=rows, num_warps=warps, num_stages=stages if context.width <= 32 else 1
             )
 
         launch(

@@ -54,7 +54,7 @@ class Filters:
         self.blocks: dict[str, Any] = {
             "ATOMS": atoms,
             "ATOM_BLOCK": block_for(atoms),
-            "TAP_BLOCK": min(block_for(self.matrix.shape[1]), TUNE["tap"]),
+            "TAP_BLOCK": min(block_for(self.matrix.shape[1]), TUNE["tap"], 4096 // block_for(atoms)),
             "PRECISION": self.precision.name,
         }
 
