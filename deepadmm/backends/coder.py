@@ -207,9 +207,15 @@ class Coder(ABC):
         """Return the first layer's ridge solver, which is kept until ρ changes."""
         if step_sizes.ridge is not None:
             return step_sizes.ridge
-        if self._kept_ridge is None or rows is not None or self._kept_ridge.rho is not step_sizes.rho:
+        if (
+            self._kept_ridge is None
+            or rows is not None
+            or self._kept_ridge.rho is not step_sizes.rho
+        ):
             smooth = None if step_sizes.smooth is None else select_rows(step_sizes.smooth, rows)
-            self._kept_ridge = Ridge(self.layers[0].operator, select_rows(step_sizes.rho, rows), smooth)
+            self._kept_ridge = Ridge(
+                self.layers[0].operator, select_rows(step_sizes.rho, rows), smooth
+            )
         return self._kept_ridge
 
     def sparse_codes(self) -> tuple[Tensor, ...]:

@@ -40,9 +40,9 @@ def on_triton(device, precision):
     matmul = torch.backends.cuda.matmul
     before, matmul.allow_tf32 = matmul.allow_tf32, precision is FLOAT32
     try:
-        with device.running(), torch.no_grad(), da.backends.use("triton"):
-            with without_tf32() if precision is EXACT else precision.autocast(device.type):
-                yield
+        rounding = without_tf32() if precision is EXACT else precision.autocast(device.type)
+        with device.running(), torch.no_grad(), da.backends.use("triton"), rounding:
+            yield
     finally:
         matmul.allow_tf32 = before
 
@@ -60,7 +60,11 @@ def network(layer, **settings):
 def compare_passes(compare, precision, net, *arguments):
     def results(model, signal, measurement=None):
         state = model.unrolled_state(signal, measurement)
-        return {"output": model(signal, measurement), "code": state.codes[0], "dual": state.duals[0]}
+        return {
+            "output": model(signal, measurement),
+            "code": state.codes[0],
+            "dual": state.duals[0],
+        }
 
     with da.backends.use("modules"):
         expected = results(*moved((net, *arguments), "cpu", torch.float64))
@@ -112,6 +116,21 @@ def test_a_context(layer, context, untied, compare):
     compare_passes(compare, EXACT, *network(layer, shrinkage=context, untied=untied, iterations=3))
 
 
+@pytest.mark.parametrize("smooth", [None, 3.0])
+def test_a_learned_signal_update_with_a_factor_for_each_sample(smooth, compare):
+    def run(net, signal, factors):
+        return net(signal, steer=lambda _, fit: ((signal + fit) / 2, factors))
+
+    settings = {"shrinkage": Context(12), "untied": EVERYTHING, "iterations": 3, "smooth": smooth}
+    arguments = *network("filters", **settings), torch.tensor([0.5, 1.0, 1.5])
+    with da.backends.use("modules"):
+        expected = run(*moved(arguments, "cpu", torch.float64))
+    with on_triton(compare.device, EXACT):
+        found = run(*moved(arguments, compare.device.name, torch.float32))
+    compare.close("output", found, expected, EXACT.output_tolerance)
+    compare.verify()
+
+
 @pytest.mark.parametrize(
     ("name", "case", "precision"),
     [
@@ -124,6 +143,8 @@ def test_a_context(layer, context, untied, compare):
     ids=lambda each: getattr(each, "name", each),
 )
 def test_a_frozen_pretrained_model(name, case, precision, compare):
+    if compare.device.type == "cpu" and (name, precision) != ("denoise", FLOAT16):
+        pytest.skip("Triton's interpreter takes up to a minute for each model")
     model, arguments = da.load(name), CALLS[name, case]()
     model64, arguments64 = moved((model, arguments), "cpu", torch.float64)
     with torch.no_grad(), da.backends.use("modules"):

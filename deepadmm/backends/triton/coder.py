@@ -1,7 +1,7 @@
 """The coder of one layer with the ℓ1 penalty, on the kernel in ``kernels/l1.py``."""
 
 from abc import abstractmethod
-from typing import cast
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -16,14 +16,23 @@ from deepadmm.backends.coder import (
     StepSizes,
     select_rows,
 )
+from deepadmm.backends.triton import tuning
 from deepadmm.backends.triton.kernels.l1 import iterate_filters, iterate_matrix
 from deepadmm.backends.triton.products import Filters, Precision
 from deepadmm.dictionaries.dense import MatrixOperator
 from deepadmm.dictionaries.filters.polyphase import PolyphaseOperator
 from deepadmm.utils.tensors import per_sample, squared_norm
 
-Maybe, Pair = Tensor | None, tuple[Tensor, Tensor]
-TUNE = {"matrix": (128, 128, 32, 8, 3, None), "filters": (64, 4, 1)}
+
+class _Launch(NamedTuple):
+    """The tensors of one launch. ``kernels/l1.py`` describes them."""
+
+    w: Tensor
+    output: Tensor | None
+    sums: Tensor | None
+    multiplier: Tensor | None
+    bounds: Tensor
+    scalars: Tensor
 
 
 class TritonCoder(Coder):
@@ -64,15 +73,15 @@ class TritonCoder(Coder):
             if self.bounds is not None:
                 scalars = torch.stack([select_rows(self.betas, rows), betas, gains, alpha], 1)
                 step = torch.cat([self.bounds, bounds]), scalars
-                self._launch(w, output, None, None, step)
+                self._launch(_Launch(w, output, None, None, *step))
                 residual = self._residual(output, signal)
             for remaining in reversed(range(steps)):
                 multiplier = ridge.inverse(residual)
                 if measure and not remaining:
                     sums = w.new_empty(self.parts, 6, len(w), w.shape[1:-1].numel())
-                has_output = measure or remaining > 0
-                self._launch(w, output if has_output else None, sums, multiplier, step)
-                step, residual = later, self._residual(output, signal) if has_output else signal
+                is_read = measure or remaining > 0
+                self._launch(_Launch(w, output if is_read else None, sums, multiplier, *step))
+                step, residual = later, self._residual(output, signal) if is_read else signal
 
         self.bounds = bounds
         if rows is None:
@@ -83,7 +92,7 @@ class TritonCoder(Coder):
         if sums is None:
             return StepResult(fit)
         *norms, penalty = sums.sum((0, 3))
-        block = StepNorms(*norms, torch.zeros_like(penalty))  # type: ignore[call-arg]
+        block = StepNorms._make([*norms, torch.zeros_like(penalty)])
         return StepResult(fit, signal - residual, squared_norm(residual), penalty, [block])
 
     def unload(self) -> Codes:
@@ -94,8 +103,7 @@ class TritonCoder(Coder):
         return (code.movedim(-1, 1),), (dual.movedim(-1, 1),)
 
     @abstractmethod
-    def _launch(self, w: Tensor, output: Maybe, sums: Maybe, multiplier: Maybe, step: Pair) -> None:
-        """Run the kernel. ``step`` holds its bounds and its scalars."""
+    def _launch(self, tensors: _Launch) -> None: ...
 
     @abstractmethod
     def _new_output(self, signal: Tensor) -> Tensor: ...
@@ -113,17 +121,19 @@ class TritonMatrixCoder(TritonCoder):
         self.precision = Precision.current(like, of_convolutions=False)
         matrix = cast(MatrixOperator, layer.operator).matrix
         self.atoms, self.matrix = self.precision.operand(matrix.T), matrix.to(self.precision.dtype)
-        self.parts = 4 * cdiv(len(self.atoms), TUNE["matrix"][1])
+        self.parts = 4 * cdiv(len(self.atoms), tuning.MATRIX_ATOMS)
 
-    def _launch(self, w: Tensor, output: Maybe, sums: Maybe, multiplier: Maybe, step: Pair) -> None:
-        rows, atoms, size, warps, stages, regs = TUNE["matrix"]
+    def _launch(self, tensors: _Launch) -> None:
+        w, output, sums, multiplier, *step = tensors
         if multiplier is not None:
             multiplier = multiplier.to(self.precision.dtype).contiguous()
-        iterate_matrix[cdiv(len(w), rows) * self.parts // 4,](
+        iterate_matrix[tuning.MATRIX.programs(len(w)) * self.parts // 4,](
             *(w, output, sums, multiplier, self.atoms, *step, len(w), *self.atoms.shape),
             ONE_SIDED=self.layers[0].one_sided,
+            ATOM_BLOCK=tuning.MATRIX_ATOMS,
+            SIZE_BLOCK=tuning.MATRIX_ENTRIES,
             PRECISION=self.precision.name,
-            ROW_BLOCK=rows, ATOM_BLOCK=atoms, SIZE_BLOCK=size, num_warps=warps, num_stages=stages, maxnreg=regs,
+            **tuning.MATRIX.options(),
         )
 
     def _new_output(self, signal: Tensor) -> Tensor:
@@ -140,20 +150,20 @@ class TritonFilterCoder(TritonCoder):
         super().__init__(layer, like)
         self.filters = Filters(cast(PolyphaseOperator, layer.operator), like)
 
-    def _launch(self, w: Tensor, output: Maybe, sums: Maybe, multiplier: Maybe, step: Pair) -> None:
-        rows, warps, stages = TUNE["filters"]
+    def _launch(self, tensors: _Launch) -> None:
+        w, output, sums, multiplier, *step = tensors
         filters, sizes = self.filters, self.filters.sizes(len(w))
         multiplier = None if multiplier is None else multiplier.contiguous()
-        iterate_filters[cdiv(sizes[0], rows),](
+        iterate_filters[tuning.FILTERS.programs(sizes[0]),](
             *(w, output, sums, multiplier, filters.matrix, *step, *sizes),
             ONE_SIDED=self.layers[0].one_sided,
             **filters.kernel,
             **filters.blocks,
-            ROW_BLOCK=rows, num_warps=warps, num_stages=stages,
+            **tuning.FILTERS.options(),
         )
 
     def _new_output(self, signal: Tensor) -> Tensor:
-        return self.filters.new_patches(len(signal), TUNE["filters"][0])
+        return self.filters.new_patches(len(signal), tuning.FILTERS)
 
     def _residual(self, output: Tensor, signal: Tensor) -> Tensor:
         return self.filters.summed(output, signal, subtract=True)

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
-from triton import cdiv
 
 from deepadmm.backends.base import ForwardPass
 from deepadmm.backends.cache import Kept
 from deepadmm.backends.inference import dual_gain
 from deepadmm.backends.recurrence import Coefficients, Iterate
+from deepadmm.backends.triton import tuning
 from deepadmm.backends.triton.kernels import context as kernels
 from deepadmm.backends.triton.products import Filters, Precision, block_for
 from deepadmm.backends.triton.ridge import TritonRidge
@@ -19,8 +19,6 @@ from deepadmm.dictionaries.filters.polyphase import PolyphaseOperator
 from deepadmm.layers import ADMMState
 from deepadmm.layers.z_update import penalty_of
 from deepadmm.penalties.context import Context
-
-TUNE = {"gather": (64, 4, 1), "spread": (128, 4, 3), "shrink": (64, 4, 3)}
 
 
 class _Weights(NamedTuple):
@@ -96,45 +94,52 @@ class TritonIterate(Iterate):
         return self._kept.once((key, self._precision), compute)
 
     def _step(self, multiplier: Tensor, mix: Tensor | None, *, for_prior: bool) -> None:
-        """Set z, w, the feature maps and the patches."""
-        now, filters = self.now, self.filters
+        """Set z, w, the feature maps and the patches. ``mix`` is (2, [batch,] 1, ...)."""
+        now, filters, batch = self.now, self.filters, len(multiplier)
         context = cast(Context, penalty_of(now.stage.z_updates[0]))
-        weights = self._once(now.stage, partial(_weights_of, now, context, filters.precision))
-        sizes, of_z, of_w = filters.sizes(len(multiplier)), None, None
-        new = partial(filters.matrix.new_empty, len(multiplier), *sizes[1:])
+        weights = self._once(now.stage, partial(_weights_of, now, context, self._precision))
+        new = partial(filters.matrix.new_empty, batch, filters.height, filters.width)
+        launch = partial(_launch, filters.sizes(batch), context.width)
+
+        mixing: tuple[Any, ...] = None, None, 0
         if self.w is None:
             self.z, self.w = (new(len(filters.matrix)).movedim(-1, 1) for _ in range(2))
         else:
-            of_z, of_w = cast(Tensor, mix).flatten(1) if cast(Tensor, mix).ndim > 1 else mix[:, None]
+            of_z, of_w = cast(Tensor, mix).reshape(2, -1).expand(2, batch)
+            mixing = of_z, of_w, of_z.stride(0)
         old_maps, maps = None, new(context.width)
         if context.remembers and self.memory is not None:
             old_maps = self.memory.movedim(1, -1).contiguous()
-        of_maps = {"MAPS": context.width, "MAP_BLOCK": block_for(context.width)}
+        tensors = self.z, self.w, maps, old_maps, multiplier, filters.matrix, now.alpha
+        constants = filters.kernel | filters.blocks
+        launch(kernels.gather, tuning.GATHER, *tensors, *mixing, *weights.gather, **constants)
 
-        def launch(kernel: Any, name: str, *arguments: Any, **constants: Any) -> None:
-            rows, warps, stages = TUNE[name]
-            kernel[cdiv(sizes[0], rows),](
-                *arguments, *sizes, **of_maps, **constants, ROW_BLOCK=rows, num_warps=warps, num_stages=stages if context.width <= 32 else 1
-            )
-
-        launch(
-            kernels.gather, "gather",
-            *(self.z, self.w, maps, old_maps, multiplier, filters.matrix, now.alpha),
-            *(of_z, of_w, 0 if of_z is None or len(of_z) == 1 else of_z.stride(0), *weights.gather),
-            **filters.kernel,
-            **filters.blocks,
-        )
         for convolution in weights.spread[:-1]:
             old_maps, maps = maps, new(context.width)
-            launch(kernels.spread, "spread", maps, old_maps, *convolution, PRECISION=filters.precision.name)
+            constants = {"PRECISION": self._precision.name}
+            launch(kernels.spread, tuning.SPREAD, maps, old_maps, *convolution, **constants)
+
         old_maps, maps = maps, new(context.width)
-        self._patches = filters.new_patches(len(multiplier), TUNE["shrink"][0])
+        self._patches = filters.new_patches(batch, tuning.SHRINK)
         launch(
-            kernels.shrink, "shrink",
-            *(self.z, self.w, self._patches, maps, old_maps, *weights.spread[-1], *weights.scatter),
-            *(filters.matrix, weights.gain if for_prior else self._zero),
+            *(kernels.shrink, tuning.SHRINK, self.z, self.w, self._patches, maps, old_maps),
+            *(*weights.spread[-1], *weights.scatter, filters.matrix),
+            weights.gain if for_prior else self._zero,
             TAPS=filters.matrix.shape[1],
             ONE_SIDED=context.nonnegative,
             **filters.blocks,
         )
         self.memory = maps.movedim(-1, 1)
+
+
+def _launch(
+    sizes: tuple[int, int, int],
+    maps: int,
+    kernel: Any,
+    tiling: tuning.Tiling,
+    *arguments: Any,
+    **constants: Any,
+) -> None:
+    tiling = tiling if maps <= tuning.MAX_PIPELINED_MAPS else tiling._replace(stages=1)
+    constants |= {"MAPS": maps, "MAP_BLOCK": block_for(maps), **tiling.options()}
+    kernel[tiling.programs(sizes[0]),](*arguments, *sizes, **constants)

@@ -4,15 +4,15 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from triton import cdiv, next_power_of_2
+from triton import next_power_of_2
 
+from deepadmm.backends.triton import tuning
 from deepadmm.backends.triton.kernels.patches import overlap_add
 from deepadmm.dictionaries.filters.polyphase import PolyphaseOperator
 from deepadmm.utils.tf32 import allows_tf32
 
 # A tensor core takes no smaller side.
 _LEAST_BLOCK = 16
-TUNE = {"oa": (256, 4), "tap": 64}
 
 
 class Precision(NamedTuple):
@@ -38,7 +38,7 @@ class Precision(NamedTuple):
 
 
 def block_for(count: int) -> int:
-    return max(next_power_of_2(count), _LEAST_BLOCK)
+    return max(int(next_power_of_2(count)), _LEAST_BLOCK)
 
 
 class Filters:
@@ -51,10 +51,11 @@ class Filters:
         self.height, self.width = (1, *operator.code_size)[-2:]
         tall, wide = (1, *kernel)[-2:]
         self.kernel = {"CHANNELS": channels, "TALL": tall, "WIDE": wide}
+        most_taps = min(tuning.TAPS, tuning.MAX_FILTER_TILE // block_for(atoms))
         self.blocks: dict[str, Any] = {
             "ATOMS": atoms,
             "ATOM_BLOCK": block_for(atoms),
-            "TAP_BLOCK": min(block_for(self.matrix.shape[1]), TUNE["tap"], 4096 // block_for(atoms)),
+            "TAP_BLOCK": min(block_for(self.matrix.shape[1]), most_taps),
             "PRECISION": self.precision.name,
         }
 
@@ -62,22 +63,16 @@ class Filters:
         """Return the number of rows, the height and the width."""
         return batch * self.height * self.width, self.height, self.width
 
-    def new_patches(self, batch: int, row_block: int) -> Tensor:
-        rows = cdiv(self.sizes(batch)[0], row_block) * row_block
+    def new_patches(self, batch: int, tiling: tuning.Tiling) -> Tensor:
+        rows = tiling.programs(self.sizes(batch)[0]) * tiling.rows
         return self.matrix.new_empty(self.matrix.shape[1], rows)
 
     def summed(self, patches: Tensor, signal: Tensor, *, subtract: bool) -> Tensor:
         """Return the synthesis, or ``signal`` minus it. The signal must be contiguous."""
         result, sizes = torch.empty_like(signal), self.sizes(len(signal))
-        block, warps = TUNE["oa"]
-        overlap_add[cdiv(sizes[0], block), signal.shape[1]](
-            result,
-            signal if subtract else None,
-            patches,
-            patches.shape[1],
-            *sizes,
+        overlap_add[tuning.OVERLAP_ADD.programs(sizes[0]), signal.shape[1]](
+            *(result, signal if subtract else None, patches, patches.shape[1], *sizes),
             **self.kernel,
-            ROW_BLOCK=block,
-            num_warps=warps,
+            **tuning.OVERLAP_ADD.options(),
         )
         return result
