@@ -15,29 +15,23 @@ Array = NDArray[Any]
 _HUGE_PAGES_FROM, _CACHE_LINE = 2**22, 64
 
 
-def address(array: Array | None, shape: Sequence[int], dtype: DTypeLike) -> int | None:
-    """Return a checked pointer. The caller must keep ``array`` alive while the kernel uses it."""
-    if array is None:
-        return None
-    if array.shape != tuple(shape) or array.dtype != dtype or not array.flags.c_contiguous:
-        raise ValueError(
-            f"The native kernel needs a contiguous {np.dtype(dtype)} array of shape "
-            f"{tuple(shape)}, but got {array.dtype} {array.shape}."
-        )
-    return array.ctypes.data
-
-
-def tensor_address(values: Tensor | None, shape: Sequence[int], dtype: torch.dtype) -> int | None:
-    """Return a checked pointer, as ``address`` does for an array."""
+def address(
+    values: Array | Tensor | None, shape: Sequence[int], dtype: DTypeLike | torch.dtype
+) -> int | None:
+    """Return a checked pointer. The caller must keep ``values`` alive while the kernel uses it."""
     if values is None:
         return None
-    fits = values.shape == tuple(shape) and values.dtype == dtype
-    if not (fits and values.is_cpu and values.is_contiguous()):
+    if isinstance(values, Tensor):
+        is_plain, pointer = values.is_cpu and values.is_contiguous(), values.data_ptr()
+    else:
+        is_plain, pointer = values.flags.c_contiguous, values.ctypes.data
+    if not is_plain or values.shape != tuple(shape) or values.dtype != dtype:
+        name = dtype if isinstance(dtype, torch.dtype) else np.dtype(dtype)
         raise ValueError(
-            f"The native kernel needs a contiguous {dtype} tensor of shape {tuple(shape)} on the "
-            f"CPU, but got {values.dtype} {tuple(values.shape)} on {values.device}."
+            f"The native kernel needs a contiguous {name} array of shape {tuple(shape)} on the "
+            f"CPU, but got {values.dtype} {tuple(values.shape)}."
         )
-    return values.data_ptr()
+    return pointer
 
 
 def empty_tensor(shape: Sequence[int], dtype: torch.dtype) -> Tensor:

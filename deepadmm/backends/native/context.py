@@ -10,6 +10,7 @@ from torch import Tensor
 from deepadmm.backends.base import ForwardPass
 from deepadmm.backends.native.arrays import empty_tensor, padded_to
 from deepadmm.backends.native.context_step import ContextStep, Layout
+from deepadmm.backends.native.filters import MAX_CHANNELS
 from deepadmm.backends.native.library import Kernel
 from deepadmm.backends.native.ridge import NativeRidge
 from deepadmm.backends.recurrence import Iterate
@@ -21,8 +22,6 @@ from deepadmm.penalties.context import Context
 
 # Beyond this many taps, products with patches cost more than PyTorch's FFTs of the code maps.
 _MAX_TAPS = 1024
-# The ridge solve takes time in proportion to the square of the channels times the strides.
-_MAX_CHANNELS = 16
 
 
 def obstacle(task: ForwardPass) -> str | None:
@@ -36,10 +35,9 @@ def obstacle(task: ForwardPass) -> str | None:
             return "the dictionary has a hook or an overridden method"
         if dictionary.code_redundancy() < 1:
             return "it needs at least as many filters as channels times strides"
-        if (channels := dictionary.channels * math.prod(dictionary.stride)) > _MAX_CHANNELS:
-            return (
-                f"it takes at most {_MAX_CHANNELS} channels times strides, and there are {channels}"
-            )
+        if (channels := dictionary.channels * math.prod(dictionary.stride)) > MAX_CHANNELS:
+            limit = f"at most {MAX_CHANNELS} channels times strides"
+            return f"it takes {limit}, and the dictionary has {channels}"
         if (taps := dictionary.atoms()[0].numel()) > _MAX_TAPS:
             return f"under a Context, it takes at most {_MAX_TAPS} taps, and a filter has {taps}"
     contexts = [cast(Context, penalty_of(stage.z_updates[0])) for stage in task.stages]
@@ -65,21 +63,34 @@ class NativeIterate(Iterate):
 
     def advance(self, signal: Tensor) -> Tensor:
         if self._packed is None or self._packed[0] is not signal:
-            packed = self.ridge.operator.pack(signal)
-            self._packed = signal, packed.contiguous(memory_format=torch.channels_last)
-        self.advance_with_fits(packed := self._packed[1])
-        return packed.addcmul(self._relaxed, self.ridge.rho / self.now.alpha, value=-1)
+            self._packed = signal, self.ridge.operator.pack(signal).movedim(1, -1).contiguous()
+        multiplier, _ = self._advance(packed := self._packed[1])
+        return packed.addcmul(multiplier, self.ridge.rho / self.now.alpha, value=-1).movedim(-1, 1)
 
-    def advance_with_fits(self, packed: Tensor) -> Tensor:
-        return super().advance_with_fits(packed.contiguous(memory_format=torch.channels_last))
+    def advance_to_fit(self, signal: Tensor) -> Tensor:
+        solver = self._current_solver()
+        fit = solver.unpack(self._advance(solver.pack(signal))[1])
+        return fit.clone() if self.ridge.smooth is None else fit + solver.smooth_part(signal - fit)
 
-    def update_codes(self, residual: Tensor, mix: Tensor | None) -> tuple[Tensor, Tensor]:
-        ridge, alpha = self.ridge, self.now.alpha
-        if self._solver is None or self._solver.ridge is not ridge:
-            make = partial(NativeRidge, self.kernel, ridge)
-            self._solver = make() if self.kept is None else self.kept.once(ridge, make)
-        self._relaxed, correction = self._solver(alpha * residual)
-        return self._step(self._relaxed, mix), correction
+    def _current_solver(self) -> NativeRidge:
+        if self._solver is None or self._solver.ridge is not self.ridge:
+            make = partial(NativeRidge, self.kernel, self.ridge)
+            self._solver = make() if self.kept is None else self.kept.once(self.ridge, make)
+        return self._solver
+
+    def _advance(self, packed: Tensor) -> tuple[Tensor, Tensor]:
+        """Run one iteration. Return the multiplier and D̄z, with their channels last."""
+        mix, fits = None, cast("list[Tensor | None]", [None, None])
+        if self.w is not None:
+            mix = self.now.mix[..., None]
+            mix = mix if self.factor is None else mix * self.factor
+            mix = mix.to(self.dtype).expand(2, 2, len(packed)).contiguous()
+            known = self.fits or map(self.ridge.operator.synthesise, (self.z, self.w))
+            fits = [each.movedim(1, -1).contiguous() for each in known]
+        multiplier, fit_w = self._current_solver().step(packed, fits, mix, self.now.alpha)
+        fit_z = self._step(multiplier, None if mix is None else mix[:, 1])
+        self.fits = fit_z.movedim(-1, 1), fit_w.movedim(-1, 1)
+        return multiplier, fit_z
 
     def _step(self, multiplier: Tensor, mix: Tensor | None) -> Tensor:
         """Set z, w and the penalty's state, and return D̄z."""
@@ -90,25 +101,21 @@ class NativeIterate(Iterate):
         layout = Layout(
             self.kernel,
             len(multiplier),
-            multiplier.shape[2:],
+            multiplier.shape[1:3],
             (whole_atoms, *filters.shape[1:]),
             whole_width,
             [cast(int, each.dilation) for each in context.spread],
             context.nonnegative,
         )
-        state = multiplier, self.z, self.w, self.memory if context.remembers else None
-        tensors = [None if each is None else each.movedim(1, -1) for each in state]
-        tensors += [
-            None if mix is None else mix.to(self.dtype).flatten(1).expand(2, layout.batch),
-            filters,
-        ]
-        tensors += self._weights(context)
+        state = self.z, self.w, self.memory if context.remembers else None
+        tensors = [multiplier, *(None if each is None else each.movedim(1, -1) for each in state)]
+        tensors += [mix, filters, *self._weights(context)]
         pairs = zip(tensors, layout.input_shapes(), strict=True)
         inputs = [None if v is None else padded_to(v, shape).contiguous() for v, shape in pairs]
         run = ContextStep.apply if torch.is_grad_enabled() else self._in_place
         z, w, fit, maps = run(layout, *inputs)
         self.z, self.w, self.memory = map(_unpadded, (z, w, maps), (atoms, atoms, width))
-        return cast(Tensor, fit).movedim(-1, 1)
+        return cast(Tensor, fit)
 
     def _weights(self, context: Context) -> list[Tensor]:
         assert self.now.scales is not None

@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from deepadmm.backends.native import library
-from deepadmm.backends.native.arrays import empty_tensor, tensor_address
+from deepadmm.backends.native.arrays import address, empty_tensor
 from deepadmm.backends.native.gradients import needs_reference, reference_gradients
 from deepadmm.backends.native.library import Kernel
 from deepadmm.dictionaries.filters.convolution import SpectralConvolution
@@ -71,7 +71,7 @@ class Layout(NamedTuple):
         outputs = len(shapes) - 3
         spread = outputs - 2 * len(self.dilations)
         shapes += [self.maps] * (len(tensors) - len(shapes))
-        places = [tensor_address(*pair, dtype) for pair in zip(tensors, shapes, strict=True)]
+        places = [address(*pair, dtype) for pair in zip(tensors, shapes, strict=True)]
         weights, maps = places[spread:outputs], places[outputs + 3 :]
         return library.ContextTensors(
             *places[:spread],

@@ -20,7 +20,8 @@ from deepadmm.dictionaries.filters.polyphase import PolyphaseOperator
 
 # The kernel stores an atom's index in 16 bits, and a tap's offset within its tile in 32.
 MAX_ATOMS, MAX_TAPS = 2**16 - 1, 2**13
-_MAX_CHANNELS = 16
+# The ridge solve takes time in proportion to the square of the channels times the strides.
+MAX_CHANNELS = 16
 # Beyond this many taps, a scan at every step costs more than PyTorch's FFTs of the code maps.
 _MAX_TAPS_TO_SCAN = 1024
 # A scan takes as long for fewer filters than this, so the limits on their taps are lower.
@@ -58,7 +59,7 @@ class FilterCoder(NativeCoder):
         where = f" in each of {atoms:,} filters" + (" when every step scans" if exact else "")
         limits = [
             (atoms, MAX_ATOMS, "filters"),
-            (channels, _MAX_CHANNELS, "channels times strides"),
+            (channels, MAX_CHANNELS, "channels times strides"),
             (channels, atoms, "channels times strides, one for each filter"),
             (operator.atom_size, taps, f"taps times channels{where}"),
         ]

@@ -95,6 +95,10 @@ class ContextTensors(Structure):
     )
 
 
+class RidgeTensors(Structure):
+    _fields_ = _fields(c_void_p, "signal old_z old_w mix alpha rho smooth lags multiplier fit")
+
+
 class FrozenLayer(Structure):
     _fields_ = (
         *_fields(c_void_p, "rotations atoms eigenvalues norms thresholds steps"),

@@ -7,14 +7,13 @@
 #include "filter_coder.h"
 #include "fixed_codes.h"
 #include "frozen_matrix.h"
-#include "gram.h"
 #include "group_coder.h"
 #include "lasso_descent.h"
 #include "lasso_gram.h"
 #include "low_memory.h"
 #include "matrix_coder.h"
 #include "pair_coder.h"
-#include "ridge.h"
+#include "ridge_step.h"
 
 #define DEEPADMM_API extern "C" [[gnu::visibility("default")]] Index
 
@@ -153,8 +152,9 @@ DEEPADMM_API solve_ridge(void* solver, Index wide, Index batch, const void* sign
                          void* results) {
   return typed(wide, [&](auto zero) {
     using T = decltype(zero);
-    static_cast<RidgeSolver<T>*>(solver)->solve(static_cast<const T*>(signals), batch,
-                                                static_cast<T*>(results));
+    auto& own = *static_cast<RidgeSolver<T>*>(solver);
+    own.team().together(
+        [&] { own.solve(static_cast<const T*>(signals), batch, static_cast<T*>(results)); });
   });
 }
 
@@ -162,16 +162,12 @@ DEEPADMM_API free_ridge(void* solver, Index wide) {
   return typed(wide, [&](auto zero) { delete static_cast<RidgeSolver<decltype(zero)>*>(solver); });
 }
 
-// Without `others`, the result is the product. With them, it is the gradient of the lags.
-DEEPADMM_API run_gram(Index wide, const Geometry* geometry, const void* lags, Index batch,
-                      Index threads, const void* signals, const void* others, void* result) {
+// With `gradients`, this is the backward pass.
+DEEPADMM_API run_ridge_step(void* solver, Index wide, Index batch, const RidgeTensors* tensors,
+                            const RidgeTensors* gradients) {
   return typed(wide, [&](auto zero) {
-    using T = decltype(zero);
-    Gram<T> gram(*geometry, static_cast<const T*>(lags), batch, threads);
-    if (others == nullptr)
-      return gram.apply(static_cast<const T*>(signals), static_cast<T*>(result));
-    gram.correlate(static_cast<const T*>(signals), static_cast<const T*>(others),
-                   static_cast<T*>(result));
+    RidgeStep step(*static_cast<RidgeSolver<decltype(zero)>*>(solver), batch, *tensors);
+    gradients == nullptr ? step.forward() : step.backward(*gradients);
   });
 }
 

@@ -11,34 +11,51 @@ class RidgeSolver {
   // A `smooth` of zero stands for no smooth part.
   RidgeSolver(const Geometry& geometry, const T* filters, double rho, double smooth, Index threads)
       : team_(threads),
+        geometry_(geometry),
         circulant_(geometry, filters, smooth != 0, team_),
-        size_(volume(geometry.code) * geometry.channels),
+        spaces_(threads),
         rho_(static_cast<T>(rho)),
         smooth_(static_cast<T>(smooth)) {}
 
-  // Sets each result to (ρ + DDᵀ)⁻¹ signal, or with a smooth part to (ρ + HDDᵀ)⁻¹H signal.
+  Team& team() { return team_; }
+  [[nodiscard]] const Geometry& geometry() const { return geometry_; }
+  [[nodiscard]] Index size() const { return volume(geometry_.code) * geometry_.channels; }
+  [[nodiscard]] T rho() const { return rho_; }
+  [[nodiscard]] T smooth() const { return smooth_; }
+
+  // Sets each result to (ρ + DDᵀ)⁻¹ signal, or with a smooth part to (ρ + HDDᵀ)⁻¹H signal. The
+  // results may be the signals. The team must be together.
   void solve(const T* signals, Index batch, T* results) {
-    team_.together([&] {
-      const Crew crew(team_);
-      // The smooth part's earlier value is zero, and stays so because α is zero.
-      if (smooth_ != 0 && zeros_.empty())
-        circulant_.transform(Buffer<T>(size_).data(), zeros_, crew);
-      for (Index sample = 0; sample < batch; ++sample) {
-        circulant_.solve(signals + sample * size_, {rho_, smooth_, 0, zeros_.data(), false}, space_,
-                         crew,
-                         [to = results + sample * size_](Index at, const T* values, Index count) {
-                           std::copy_n(values, count, to + at);
-                         });
-      }
-    });
+    const auto one = [&](Index sample, const Crew& crew) {
+      solve_one(signals + sample * size(), results + sample * size(), crew);
+    };
+    if (batch >= team_.size())
+      return team_.each(batch, [&](Index sample, Index member) { one(sample, Crew(member)); });
+    for (Index sample = 0; sample < batch; ++sample) one(sample, Crew(team_));
   }
 
  private:
+  using Value = typename Circulant<T>::Value;
+
+  struct Workspace : Circulant<T>::Workspace {
+    Buffer<Value> zeros;  // the smooth part's earlier value
+  };
+
+  void solve_one(const T* signal, T* result, const Crew& crew) {
+    Workspace& space = spaces_[crew.leader()];
+    if (smooth_ != 0 && space.zeros.empty())
+      circulant_.transform(Buffer<T>(size()).data(), space.zeros, crew);
+    // α is zero, but a NaN would still pass from one solve to the next.
+    std::fill(space.zeros.begin(), space.zeros.end(), Value{});
+    circulant_.solve(
+        signal, {rho_, smooth_, 0, space.zeros.data(), false}, space, crew,
+        [=](Index at, const T* values, Index count) { std::copy_n(values, count, result + at); });
+  }
+
   Team team_;
+  Geometry geometry_;
   Circulant<T> circulant_;
-  typename Circulant<T>::Workspace space_;
-  Buffer<typename Circulant<T>::Value> zeros_;
-  Index size_;
+  std::vector<Workspace> spaces_;  // one for each crew
   T rho_, smooth_;
 };
 
