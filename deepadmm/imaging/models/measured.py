@@ -80,7 +80,7 @@ class Schedule(nn.Module):
 
 
 class Domain(Protocol):
-    """The part of the z₀-update that differs between photographs and MRI."""
+    """The part of the z₀-update that differs between photographs and MRI. Signals are real."""
 
     def to_planes(self, signal: Tensor) -> Tensor:
         """Convert a signal to the network's input, of shape (samples, channels, H, W)."""
@@ -110,7 +110,7 @@ class InverseProblem(NamedTuple):
     def solve(self, index: int, prior: Tensor, level: Tensor) -> Tensor:
         """Return ``argmin ‖Wz₀ − s‖² + κ ‖z₀ − prior‖²``."""
         kappa, measurement = self.steps.prior_weight(index, self.sigma, level), self.measurement
-        one, weight = kappa.new_ones(()), 1 / kappa
+        one, weight = kappa.new_ones(()), kappa.reciprocal()
         if not measurement.is_sampled:
             return measurement.weighted_signal_solve(one, weight, prior)(prior, self.data)
         # Reading a residual would synchronise a GPU, or break a trace.
@@ -120,10 +120,7 @@ class InverseProblem(NamedTuple):
 
 
 class ConsistencyState(NamedTuple):
-    """z₀, the point p, and the level ℓ for each image (``level``) and for each plane (``unit``).
-
-    Complex signals are held as real and imaginary parts, whose sums a compiler can fuse.
-    """
+    """z₀, the point p, and the level ℓ for each image (``level``) and each plane (``unit``)."""
 
     problem: InverseProblem
     signal: Tensor
@@ -145,22 +142,22 @@ class DataConsistency(LearnedSignalUpdate):
     def forward(self, iteration: int, fit: Tensor, state: ConsistencyState) -> SignalStep:
         problem, previous, point, level, unit = state
         k, steps, domain = iteration, problem.steps, problem.domain
-        estimate = _as_real(domain.to_signal(unit * fit))
+        estimate = domain.to_signal(unit * fit)
         removed = point - estimate
         prior = estimate - per_sample(steps.dual[k], removed) * removed
-        signal = _as_real(problem.solve(k + 1, _from_real(prior), level))
+        signal = problem.solve(k + 1, prior, level)
         if k + 1 == len(steps.dual):
             return SignalStep(fit, state=ConsistencyState(problem, signal, point, level, unit))
-        correction = _from_real(signal - estimate)
+        correction = signal - estimate
         point = (
             estimate
-            + per_sample(steps.gain[k], signal) * _as_real(domain.precondition(k, correction))
+            + per_sample(steps.gain[k], signal) * domain.precondition(k, correction)
             + per_sample(steps.returned[k], signal) * removed
             + per_sample(steps.momentum[k], signal) * (signal - previous)
         )
         level = steps.level(k + 1, domain.error(correction))
         state = ConsistencyState(problem, signal, point, level, _per_plane(level, fit))
-        planes, scale = domain.to_planes(_from_real(point)), state.unit.reciprocal()
+        planes, scale = domain.to_planes(point), state.unit.reciprocal()
         return SignalStep(planes * scale, unit * scale, domain.hint(k, planes), state)
 
 
@@ -194,20 +191,12 @@ class MeasuredModel(ImageModel):
         """Run the network from the guess ``start``, whose estimated ``error`` is (batch,)."""
         self._require_iterations(len(problem.steps.dual))
         level = problem.steps.level(0, error)
-        first = problem.solve(0, start, level)
-        signal, planes = _as_real(first), problem.domain.to_planes(first)
+        signal = problem.solve(0, start, level)
+        planes = problem.domain.to_planes(signal)
         state = ConsistencyState(problem, signal, signal, level, _per_plane(level, planes))
         iterate, state = self.network.run_with(self.signal_update, planes / state.unit, state)
-        return Reconstruction(_from_real(state.signal), iterate.codes, state.unit)
+        return Reconstruction(state.signal, iterate.codes, state.unit)
 
 
 def _per_plane(level: Tensor, planes: Tensor) -> Tensor:
     return level[:, None].expand(-1, planes.shape[0] // level.shape[0]).reshape(-1, 1, 1, 1)
-
-
-def _as_real(images: Tensor) -> Tensor:
-    return torch.view_as_real(images) if images.is_complex() else images
-
-
-def _from_real(parts: Tensor) -> Tensor:
-    return torch.view_as_complex(parts) if parts.ndim == 5 else parts

@@ -28,7 +28,7 @@ from deepadmm.imaging.models.measured import (
     Schedule,
 )
 from deepadmm.layers.learned_update import hint_channels
-from deepadmm.measurements import Fourier, Measurement
+from deepadmm.measurements import Fourier, Mask, Measurement
 from deepadmm.network import UnrolledNetwork
 from deepadmm.utils.checks import readable_now, require_finite
 from deepadmm.utils.tensors import per_sample, sample_peak, scaled, squared_norm
@@ -124,7 +124,7 @@ class MriReconstructor(MeasuredModel):
         noise = (noise.flatten() / peak).to(size) / size
         known = mask.expand(data.shape).to(size).mean(1, keepdim=True)
         rate = known.mean((1, 2, 3))
-        density = _density(torch.fft.ifftshift(known, (2, 3)) if centred else known)
+        known = torch.fft.ifftshift(known, (2, 3)) if centred else known
         offset = echo_offset(torch.fft.fft2(start.detach()[:, 0]).abs())
         ramp = phase_ramp(offset, start)
         if readable_now(offset):
@@ -135,17 +135,23 @@ class MriReconstructor(MeasuredModel):
             phase.conj_physical(),
             # Where no coil is sensitive, the data cannot correct an estimate, which would drift.
             phase if sensitivities is None else phase * sensitivities.support,
-            rate.sqrt(),
-            density.log(),
+            rate * start.shape[2:].numel(),
+            _for_both_parts(_density(known).log()),
             (-self.compensation).unbind(),
             tuple((hint, hint.weight) for hint in cast(list[BrightnessHint], self.hints)),
             self,
         )
         steps = self.schedule((rate / _TYPICAL_RATE).log())
         # There is no correction yet, so the finest detail estimates the first error.
-        error = domain.error(high_pass(demodulated, size.new_full((), 0.1)))
-        problem = InverseProblem(data, fourier, noise, steps, domain)
-        signal, codes, level = self._iterate(problem, start, error)
+        error = _rms(high_pass(demodulated, size.new_full((), 0.1))) / rate.sqrt()
+        spectrum = _spectrum(start)
+        if coils is None:
+            sampling = Mask(_for_both_parts(known) > 0)
+            problem = InverseProblem(spectrum, sampling, noise, steps, domain)
+        else:
+            problem = _CoilProblem(data, fourier, noise, steps, domain)
+        spectrum, codes, level = self._iterate(problem, spectrum, error)
+        signal = _image(spectrum)
         unit = per_sample(size * peak / gain, signal) * per_sample(data.flatten(1).any(1), signal)
         signal = signal if sensitivities is None else sensitivities.image(signal, noise)
         return Reconstruction(signal * unit, codes, level * unit)
@@ -169,11 +175,15 @@ class BrightnessHint(nn.Module):
 
 
 class _MriDomain(NamedTuple):
-    """The network sees the real and imaginary parts of the image times ``demodulation``."""
+    """The network sees the real and imaginary parts of the image times ``demodulation``.
+
+    Signals are spectra, as ``_spectrum`` gives them. The mask and G are then both diagonal, so an
+    iteration takes one FFT in each direction.
+    """
 
     demodulation: Tensor
     modulation: Tensor
-    root_rate: Tensor
+    measured_entries: Tensor
     log_density: Tensor
     powers: tuple[Tensor, ...]
     # The weights are read once, so that a checkpoint's recomputation uses the same tensors.
@@ -181,26 +191,47 @@ class _MriDomain(NamedTuple):
     model: ImageModel
 
     def to_planes(self, signal: Tensor) -> Tensor:
-        planes = torch.view_as_real(signal * self.demodulation).squeeze(1).movedim(-1, 1)
+        planes = torch.view_as_real(_image(signal) * self.demodulation).squeeze(1).movedim(-1, 1)
         return self.model.padded(planes.contiguous(), pad=False)
 
     def to_signal(self, planes: Tensor) -> Tensor:
         height, width = self.modulation.shape[2:]
         parts = planes[..., :height, :width].movedim(1, -1)
         parts = parts.clone(memory_format=torch.contiguous_format)
-        return torch.view_as_complex(parts)[:, None] * self.modulation
+        return _spectrum(torch.view_as_complex(parts)[:, None] * self.modulation)
 
     def error(self, correction: Tensor) -> Tensor:
-        return _rms(correction) / self.root_rate
+        return (squared_norm(correction.detach()) / self.measured_entries).sqrt()
 
     def precondition(self, iteration: int, correction: Tensor) -> Tensor:
-        return _filtered(correction, (self.powers[iteration] * self.log_density).exp())
+        return correction * (self.powers[iteration] * self.log_density).exp()
 
     def hint(self, iteration: int, planes: Tensor) -> Tensor | None:
         if not self.hints:
             return None
         module, weight = self.hints[iteration]
         return cast(Tensor, module(planes.sum(1, True) / 2**0.5, weight))
+
+
+class _CoilProblem(InverseProblem):
+    """Coils multiply the image, so their z₀-update leaves the spectrum."""
+
+    def solve(self, index: int, prior: Tensor, level: Tensor) -> Tensor:
+        return _spectrum(InverseProblem.solve(self, index, _image(prior), level))
+
+
+def _spectrum(image: Tensor) -> Tensor:
+    """Return (batch, 1, H, 2W), where real and imaginary parts alternate. Compilers fuse those."""
+    return torch.view_as_real(torch.fft.fft2(image, norm="ortho")).flatten(-2)
+
+
+def _image(spectrum: Tensor) -> Tensor:
+    values = torch.view_as_complex(spectrum.unflatten(-1, (-1, 2)))
+    return cast(Tensor, torch.fft.ifft2(values, norm="ortho"))
+
+
+def _for_both_parts(values: Tensor) -> Tensor:
+    return torch.stack([values, values], -1).flatten(-2)
 
 
 def _checked(
@@ -253,11 +284,8 @@ def _density(known: Tensor) -> Tensor:
         torch.fft.fftfreq(n, 1 / n, device=known.device, dtype=known.dtype) for n in known.shape[2:]
     )
     window = (-2 * (math.pi * _DENSITY_WIDTH) ** 2 * (rows[:, None] ** 2 + columns**2)).exp()
-    return _filtered(known, window).real.clamp_min(_MIN_DENSITY)
-
-
-def _filtered(values: Tensor, gains: Tensor) -> Tensor:
-    return cast(Tensor, torch.fft.ifft2(scaled(torch.fft.fft2(values), gains)))
+    density: Tensor = torch.fft.ifft2(scaled(torch.fft.fft2(known), window)).real
+    return density.clamp_min(_MIN_DENSITY)
 
 
 def _phase(image: Tensor) -> Tensor:
