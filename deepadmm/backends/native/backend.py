@@ -34,14 +34,14 @@ class NativeBackend(Backend):
 
     def unroll_obstacle(self, task: ForwardPass, forced: bool) -> str | None:
         if task.has_context():
-            return _signal_obstacle(task.start.signal) or context.obstacle(task)
+            return signal_obstacle(task.start.signal) or context.obstacle(task)
         if torch.is_grad_enabled():
             return "it gives no gradients, except under a Context"
         if not task.is_plain():
             return "it needs one layer with the unweighted ℓ1 penalty, and no learned z₀-update"
         if not task.from_zero or "dictionary" in task.untied:
             return "it needs a tied dictionary, and codes that start from zero"
-        if obstacle := _signal_obstacle(signal := task.start.signal):
+        if obstacle := signal_obstacle(signal := task.start.signal):
             return obstacle
         layer, step_sizes = inference.first_step(task)
         if is_matrix := isinstance(layer.operator, MatrixOperator):
@@ -76,12 +76,12 @@ class NativeBackend(Backend):
         return Carry(inference.unroll(task, carry.state, iterations, coder))
 
     def small_batch_runner(self, task: ForwardPass) -> SmallBatchRunner | None:
-        if _signal_obstacle(task.start.signal) or not FrozenMatrix.suits(task):
+        if signal_obstacle(task.start.signal) or not FrozenMatrix.suits(task):
             return None
         return FrozenMatrix(cast(Kernel, current_kernel()), task)
 
     def coder_obstacle(self, task: CodingTask, forced: bool) -> str | None:
-        if obstacle := _signal_obstacle(task.signal):
+        if obstacle := signal_obstacle(task.signal):
             return obstacle
         layer, exact = task.layers[0], _is_exact(task)
         if len(task.layers) > 1:
@@ -113,7 +113,7 @@ class NativeBackend(Backend):
         return coder
 
 
-def _signal_obstacle(signal: Tensor) -> str | None:
+def signal_obstacle(signal: Tensor) -> str | None:
     if type(signal) is not Tensor or not signal.is_cpu or signal.is_complex():
         return "it needs real tensors on the CPU"
     if torch.is_autocast_enabled("cpu"):

@@ -99,6 +99,14 @@ class RidgeTensors(Structure):
     _fields_ = _fields(c_void_p, "signal old_z old_w mix alpha rho smooth lags multiplier fit")
 
 
+class BrightnessLayout(Structure):
+    _fields_ = _fields(c_int64, "batch height width down across channels threads")
+
+
+class BrightnessTensors(Structure):
+    _fields_ = _fields(c_void_p, "image weight features maps")
+
+
 class FrozenLayer(Structure):
     _fields_ = (
         *_fields(c_void_p, "rotations atoms eigenvalues norms thresholds steps"),

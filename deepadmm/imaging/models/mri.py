@@ -9,6 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from deepadmm.backends.native.brightness import brightness_hint
 from deepadmm.dictionaries import ConvDictionary
 from deepadmm.dictionaries.filters.deep import circular_pad
 from deepadmm.dictionaries.smooth import high_pass, low_pass
@@ -170,6 +171,9 @@ class BrightnessHint(nn.Module):
         self.weight = nn.Parameter(like.new_zeros(width, 2, *(step + 2 for step in stride)))
 
     def forward(self, image: Tensor, weight: Tensor) -> Tensor:
+        return brightness_hint(self._in_pytorch, image, weight)
+
+    def _in_pytorch(self, image: Tensor, weight: Tensor) -> Tensor:
         features = torch.cat([(10 * image).asinh() / 2 - 1, (4 * image).tanh()], 1)
         return F.conv2d(circular_pad(features, [(1, 1)] * 2), weight, stride=self.stride)
 

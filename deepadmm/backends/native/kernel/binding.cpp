@@ -3,6 +3,7 @@
 // The caller has checked every shape. `wide` is 1 for double and 0 for float.
 #include <stdexcept>
 
+#include "brightness.h"
 #include "context_gradient.h"
 #include "filter_coder.h"
 #include "fixed_codes.h"
@@ -121,6 +122,15 @@ DEEPADMM_API context_backward(Index wide, const ContextLayout* layout,
                               const ContextTensors* tensors, const ContextTensors* gradients) {
   return typed(wide, [&](auto zero) {
     ContextBackward<decltype(zero)>(*layout, *tensors, *gradients).run();
+  });
+}
+
+// With `gradients`, this is the backward pass.
+DEEPADMM_API run_brightness(Index wide, const BrightnessLayout* layout,
+                            const BrightnessTensors* tensors, const BrightnessTensors* gradients) {
+  return typed(wide, [&](auto zero) {
+    Brightness<decltype(zero)> hint(*layout, *tensors);
+    gradients == nullptr ? hint.forward() : hint.backward(*gradients);
   });
 }
 
