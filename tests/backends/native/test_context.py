@@ -1,10 +1,12 @@
 """The kernel's iterations under a Context, and their gradients, against the layer modules."""
 
+from functools import partial
+
 import pytest
 import torch
 
 import deepadmm as da
-from deepadmm.backends.native import context_step
+from deepadmm.backends.native import context_step, ridge
 from deepadmm.penalties import Context
 
 EVERYTHING = ["dictionary", "threshold", "rho", "relaxation", "dual_gain"]
@@ -52,6 +54,12 @@ def updated(net, signal):
     return net(signal, signal_update=Rescale(), signal_state=signal)
 
 
+def steered(net, signal):
+    """Writes into the fit, and into the signal that it returned before."""
+    kept = signal.clone()
+    return net(signal, steer=lambda _, fit: (kept.copy_(fit.mul_(0.5) + signal), fit.mean() + 1))
+
+
 CASES = {
     "plain": ({}, (2, 1, 12, 20), decoded),
     "codes": ({}, (2, 1, 12, 20), encoded),
@@ -71,6 +79,19 @@ CASES = {
     "smooth part": ({"smooth": 3.0}, (2, 1, 12, 8), decoded),
     "mask": ({"smooth": 3.0}, (2, 1, 12, 8), masked),
     "learned update": ({"smooth": 3.0}, (2, 1, 12, 8), updated),
+    "update in place": ({}, (2, 1, 12, 8), steered),
+    "update in place, smooth": (
+        {"channels": 3, "kernel": (5, 3), "stride": (1, 3), "smooth": 3.0},
+        (3, 3, 19, 15),
+        steered,
+    ),
+    "smooth, smaller than the filters": (
+        {"kernel": (12, 10), "smooth": 3.0},
+        (2, 1, 4, 2),
+        steered,
+    ),
+    "smooth, all untied": ({"smooth": 3.0, "untied": EVERYTHING}, (2, 1, 12, 8), steered),
+    "smooth, long prime axis": ({"stride": 1, "smooth": 0.5}, (2, 1, 4, 1259), steered),
 }
 
 
@@ -132,14 +153,36 @@ def test_the_result_does_not_depend_on_the_threads(build, monkeypatch):
 
 
 @pytest.mark.slow
-def test_second_derivatives_and_batched_gradients_equal_the_modules(build):
+@pytest.mark.parametrize("batch", [1, 4])
+def test_the_ridge_solve_does_not_depend_on_the_threads(build, monkeypatch, batch):
+    """With few samples the threads share each one, and otherwise they take whole samples."""
+    monkeypatch.setattr(ridge, "_ENTRIES_PER_THREAD", 1)
+    net, runs = network(smooth=2.0, iterations=2).float(), []
+    signal = torch.randn(batch, 1, 36, 40, requires_grad=True)
+    for threads in (3, 1):
+        monkeypatch.setattr(torch, "get_num_threads", lambda count=threads: count)
+        runs.append(with_gradients("native", updated, net, signal))
+    torch.testing.assert_close(*runs, rtol=0, atol=0)
+
+
+def test_an_overflow_does_not_reach_a_frozen_networks_next_call(build):
+    net, signal = network(smooth=2.0, iterations=1).float(), torch.randn(1, 1, 8, 8)
+    frozen = net.freeze((1, 8, 8))
+    assert frozen(3e38 * signal.sign()).isnan().any()
+    torch.testing.assert_close(frozen(signal), net(signal))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("run", [decoded, updated])
+def test_second_derivatives_and_batched_gradients_equal_the_modules(build, run):
     net, signal = network(smooth=2.0), torch.randn(1, 1, 4, 6, dtype=torch.double)
+    model = partial(run, net)
 
     def derivatives(backend):
         with da.backends.use(backend):
-            jacobian = torch.autograd.functional.jacobian(net, signal, vectorize=True)
+            jacobian = torch.autograd.functional.jacobian(model, signal, vectorize=True)
             given = signal.clone().requires_grad_()
-            (slope,) = torch.autograd.grad(net(given).pow(3).sum(), given, create_graph=True)
+            (slope,) = torch.autograd.grad(model(given).pow(3).sum(), given, create_graph=True)
         learned = [each for each in net.parameters() if each.requires_grad]
         return jacobian, torch.autograd.grad(slope.square().sum(), learned, materialize_grads=True)
 

@@ -62,6 +62,8 @@ def test_the_switch_turns_it_off_and_names_its_values(monkeypatch, calls):
 def test_a_wrong_array_gives_no_pointer(array):
     with pytest.raises(ValueError, match=r"contiguous float32 array of shape \(2, 3\)"):
         address(array, (2, 3), np.float32)
+    with pytest.raises(ValueError, match=r"contiguous torch.float32 array of shape \(2, 3\)"):
+        address(torch.from_numpy(array), (2, 3), torch.float32)
 
 
 @pytest.mark.skipif("ASAN_OPTIONS" in os.environ, reason="the sanitizer aborts in place of raising")
