@@ -15,7 +15,10 @@ _SHAPES_KEPT = 4
 
 
 class Kept(dict[Hashable, Any]):
-    """The results for one kind of signal. Threads may compute one twice, but then share it."""
+    """The results for one kind of signal. Threads may compute one twice, but then share it.
+
+    A backend that keeps its own form of a ``Ridge`` for all data uses that ridge as the key.
+    """
 
     def once(self, key: Hashable, compute: Callable[[], Value]) -> Value:
         return cast(Value, self[key] if key in self else self.setdefault(key, compute()))
@@ -42,6 +45,7 @@ class FactorCache:
                 del self._by_kind[next(iter(self._by_kind))]
         return kept
 
-    def values(self) -> list[Any]:
+    def contents(self) -> list[Kept]:
+        """Return a copy of what is kept for each kind of signal."""
         with self._lock:
-            return [value for kept in self._by_kind.values() for value in list(kept.values())]
+            return [Kept(kept) for kept in self._by_kind.values()]

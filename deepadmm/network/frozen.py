@@ -93,11 +93,9 @@ class Frozen(nn.Module):
                     f"The model cannot be frozen for samples of shape {self.shape}, which is the "
                     f"shape of its input without the batch axis: {errors[0]}"
                 )
-            # Other data may take another backend, which needs the factorisations that this skipped.
             for network in _networks(self):
-                for kept in cast(FactorCache, network.factor_cache).values():
-                    for ridge in kept.ridges if isinstance(kept, Factors) else ():
-                        ridge.factorised()
+                for kept in cast(FactorCache, network.factor_cache).contents():
+                    _factorise_the_rest(kept)
 
     # The next three methods are for subclasses, and not for callers.
 
@@ -183,6 +181,14 @@ class FrozenNetwork(Frozen):
 
 def _networks(model: nn.Module) -> list[Any]:
     return [each for each in model.modules() if isinstance(each, Freezable)]
+
+
+def _factorise_the_rest(kept: Kept) -> None:
+    """Other data may take another backend, which needs the factorisations that an example skips."""
+    for factors in kept.values():
+        for ridge in factors.ridges if isinstance(factors, Factors) else ():
+            if ridge not in kept:
+                ridge.factorised()
 
 
 def _prepare_again(frozen: Frozen, _: object) -> None:

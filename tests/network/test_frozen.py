@@ -9,6 +9,7 @@ import torch
 
 import deepadmm as da
 from deepadmm.backends.native.library import current_kernel
+from deepadmm.backends.native.ridge import NativeRidge
 from deepadmm.measurements import Blur, Fourier, Mask, Matrix
 from tests.spying import Spy
 
@@ -65,6 +66,9 @@ def test_it_gives_the_networks_results_and_factorises_nothing(case):
     with da.backends.use("modules"):
         wanted = net(signal, measurement), net.encode(signal, measurement)
     assert wanted[1][0].any()
+    if case == "context" and current_kernel():  # only a forced backend needs PyTorch's factors
+        with da.backends.use("modules"):
+            coder(signal)
     with Spy() as spy:
         found = coder(signal.requires_grad_()), coder.encode(signal)
         with da.backends.use("modules"):
@@ -73,6 +77,16 @@ def test_it_gives_the_networks_results_and_factorises_nothing(case):
     assert not found[0].requires_grad
     assert not {name for name, _ in spy.calls if name.startswith("linalg") and "norm" not in name}
     torch.testing.assert_close(coder.decode(found[1]), net.decode(wanted[1]))
+
+
+@pytest.mark.skipif(not current_kernel(), reason="PyTorch factorises if there is no kernel")
+def test_a_context_is_factorised_only_by_the_kernel(monkeypatch):
+    net, shape, _ = CASES["context"]()
+    with Spy() as spy:
+        coder = net.freeze(shape)
+        monkeypatch.delattr(NativeRidge, "__init__")  # a call cannot make another one
+        coder(torch.randn(1, *shape))
+    assert not {name for name, _ in spy.calls if name.startswith("linalg") and "norm" not in name}
 
 
 @pytest.mark.parametrize("batch", [1, 5000])
