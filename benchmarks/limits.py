@@ -1,14 +1,18 @@
-"""A lower bound on a solve's time, from its dense products and FFTs at the machine's best rate."""
+"""Lower bounds on times, from the dense products and FFTs at the machine's best rate."""
 
 import functools
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from unittest import mock
 
 import torch
 
 from benchmarks.measure import seconds
 from benchmarks.problems import Problem
+from deepadmm import ADMMNet
 from deepadmm.backends.native.base import NativeCoder
+from deepadmm.penalties import Context
 
 
 @functools.cache
@@ -41,3 +45,35 @@ def least_seconds(problem: Problem, iterations: int) -> float:
         return (min(iterations, 5) / 4 + 1) * works[0] / multiplications_per_second()
     transforms = 2.5 * problem.signals.numel() * math.log2(problem.signals[0, 0].numel())
     return (products + iterations * transforms) / multiplications_per_second()
+
+
+@contextmanager
+def counted_multiplications() -> Iterator[list[float]]:
+    """List the multiply-adds of each call of a network with a ``Context``, on any backend.
+
+    The backward pass of a product is two such products. A z₀-update is not counted.
+    """
+    counts, run_all = [], ADMMNet.run_all
+
+    def counted(network, call, needs):
+        passes = 3 if torch.is_grad_enabled() else 1
+        work = _iteration_under_context(network, call.start.state.codes[0].shape)
+        counts.append(passes * network.iterations * work)
+        return run_all(network, call, needs)
+
+    with mock.patch.object(ADMMNet, "run_all", counted):
+        yield counts
+
+
+def _iteration_under_context(network: ADMMNet, code: torch.Size) -> float:
+    """Count the products that Winograd's algorithms leave, and none of their transforms."""
+    context, layer = network.last_stage.z_updates[0].shrinkage, network.dictionaries[0]
+    if not isinstance(context, Context):
+        return 0
+    (batch, atoms, *size), channels = code, layer.channels * math.prod(layer.stride)
+    high, wide = (-(-n // step) for n, step in zip(layer.kernel_size, layer.stride, strict=True))
+    outputs = min(4, 8 - wide) if 1 < wide < 6 else 1  # of a tile, as in kernel/toom_cook.h
+    filters = 2 * atoms * channels * high * (outputs + wide - 1) / outputs
+    small_network = 2 * atoms * context.width + context.depth * context.width**2 * 36 / 16
+    ridge = channels * (2.5 * math.log2(math.prod(size)) + 2 * channels)
+    return batch * math.prod(size) * (filters + small_network + ridge)

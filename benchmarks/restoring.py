@@ -1,6 +1,9 @@
 """Time the denoiser against a network of DnCNN's shape, and ``restore`` on 24 megapixels.
 
 python -m benchmarks.restoring [--speed]
+
+A lower bound is the time of the networks' multiply-adds at the machine's best rate. For ``restore``
+they include the tiles' margins, and nothing is counted for reading and writing the files.
 """
 
 import sys
@@ -16,6 +19,7 @@ from skimage import data
 from torch import nn
 
 import deepadmm as da
+from benchmarks.limits import counted_multiplications, multiplications_per_second
 from benchmarks.measure import header, in_new_process, megabytes, row, seconds
 from deepadmm import cli
 
@@ -32,15 +36,20 @@ def beside_dncnn() -> None:
     image, ours = torch.rand(1, 1, 321, 481), da.load("denoise")
     layouts = torch.contiguous_format, torch.channels_last
     theirs = [seconds(partial(dncnn().to(memory_format=m), image), 7) for m in layouts]
-    mine = seconds(lambda: ours(image, 0.1), 7)
-    header("one 481×321 image", "denoise, ms", "DnCNN's shape, ms", "channels last, ms", "speed-up")
-    row("", *(1000 * each for each in (mine, *theirs)), min(theirs) / mine)
+    with counted_multiplications() as counts:
+        mine = seconds(lambda: ours(image, 0.1), 7)
+    least = counts[-1] / multiplications_per_second()
+    peers = "DnCNN's shape, ms", "channels last, ms"
+    header("one 481×321 image", "denoise, ms", "lower bound, ms", *peers, "speed-up")
+    row("", *(1000 * each for each in (mine, least, *theirs)), min(theirs) / mine)
 
 
-def restore(source: Path) -> tuple[float, float]:
+def restore(source: Path) -> tuple[float, float, float]:
+    """Return the seconds, the multiply-adds and the peak megabytes."""
     start = time.perf_counter()
-    assert cli.main(["restore", str(source), "-o", f"{source}.png"]) == 0
-    return time.perf_counter() - start, megabytes()
+    with counted_multiplications() as counts:
+        assert cli.main(["restore", str(source), "-o", f"{source}.png"]) == 0
+    return time.perf_counter() - start, sum(counts), megabytes()
 
 
 def large_images() -> None:
@@ -52,9 +61,10 @@ def large_images() -> None:
         noisy.save(paths[0], compress_level=1)
         noisy.save(paths[1], quality=90)
         Image.fromarray(clean).save(paths[2], quality=20)
-        header("6000×4000 in colour", "seconds", "peak MB of the process")
+        header("6000×4000 in colour", "seconds", "lower bound, s", "peak MB of the process")
         for path in paths:
-            row(path.name, *in_new_process(restore, path))
+            taken, work, peak = in_new_process(restore, path)
+            row(path.name, taken, work / multiplications_per_second(), peak)
 
 
 if __name__ == "__main__":

@@ -2,7 +2,8 @@
 
 python -m benchmarks.training [--configs NAME...] [--backends NAME...]
 
-The time is the mean of the fastest run of ten steps, which holds one renewal of SOAP's bases.
+The time is the mean of the fastest run of ten steps, which holds one renewal of SOAP's bases. The
+lower bound is the time of the network's multiply-adds at the machine's best rate.
 """
 
 import argparse
@@ -17,6 +18,7 @@ from typing import Any, ClassVar
 from lightning.pytorch import Callback
 
 import deepadmm as da
+from benchmarks.limits import counted_multiplications, multiplications_per_second
 from benchmarks.measure import header, row
 from deepadmm.training.run import train
 
@@ -36,7 +38,8 @@ class Stopwatch(Callback):
             raise Measured
 
 
-def milliseconds(config: str, backend: str) -> float:
+def measure(config: str, backend: str) -> tuple[float, float]:
+    """Return the milliseconds and the multiply-adds of a step."""
     callbacks = json.dumps([{"class_path": f"{__spec__.name}.Stopwatch"}])
     words = [f"--config={config}", "--data.source=photographs", f"--trainer.callbacks={callbacks}"]
     forced = nullcontext() if backend == "default" else da.backends.use(backend)
@@ -46,12 +49,13 @@ def milliseconds(config: str, backend: str) -> float:
     with (
         tempfile.TemporaryDirectory() as folder,
         forced,
+        counted_multiplications() as counts,
         suppress(Measured),
         redirect_stdout(io.StringIO()),
     ):
         train([*words, "--trainer.accelerator=cpu"], Path(folder, "run"))
     marks = Stopwatch.times[WARM_UP - 1 :: RUN]
-    return 1000 * min(map(float.__sub__, marks[1:], marks)) / RUN
+    return 1000 * min(map(float.__sub__, marks[1:], marks)) / RUN, counts[-1]
 
 
 def main() -> None:
@@ -59,9 +63,10 @@ def main() -> None:
     parser.add_argument("--configs", nargs="+", default=["denoise-grey", "mri"])
     parser.add_argument("--backends", nargs="+", default=["native", "fused", "modules"])
     arguments = parser.parse_args()
-    header("config", *(f"{backend}, ms" for backend in arguments.backends))
+    header("config", *(f"{backend}, ms" for backend in arguments.backends), "lower bound, ms")
     for config in arguments.configs:
-        row(config, *(milliseconds(config, backend) for backend in arguments.backends))
+        times, works = zip(*(measure(config, each) for each in arguments.backends), strict=True)
+        row(config, *times, 1000 * works[0] / multiplications_per_second())
 
 
 if __name__ == "__main__":
