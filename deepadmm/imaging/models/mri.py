@@ -147,8 +147,9 @@ class MriReconstructor(MeasuredModel):
         error = _rms(high_pass(demodulated, size.new_full((), 0.1))) / rate.sqrt()
         spectrum = _spectrum(start)
         if coils is None:
+            measured = spectrum if centred else torch.view_as_real(data).flatten(-2)
             sampling = Mask(_for_both_parts(known) > 0)
-            problem = InverseProblem(spectrum, sampling, noise, steps, domain)
+            problem = InverseProblem(measured, sampling, noise, steps, domain)
         else:
             problem = _CoilProblem(data, fourier, noise, steps, domain)
         spectrum, codes, level = self._iterate(problem, spectrum, error)
