@@ -162,7 +162,7 @@ class RidgeStep {
     Vector<T> sums = {};
     Index i = 0;
     for (; i + kLanes<T> <= count; i += kLanes<T>) sums += load(left + i) * load(right + i);
-    double total = sum<T>(sums);
+    auto total = static_cast<double>(sum<T>(sums));
     for (; i < count; ++i) total += left[i] * right[i];
     return total;
   }
