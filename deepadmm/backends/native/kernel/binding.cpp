@@ -3,18 +3,18 @@
 // The caller has checked every shape. `wide` is 1 for double and 0 for float.
 #include <stdexcept>
 
+#include "brightness.h"
 #include "context_gradient.h"
 #include "filter_coder.h"
 #include "fixed_codes.h"
 #include "frozen_matrix.h"
-#include "gram.h"
 #include "group_coder.h"
 #include "lasso_descent.h"
 #include "lasso_gram.h"
 #include "low_memory.h"
 #include "matrix_coder.h"
 #include "pair_coder.h"
-#include "ridge.h"
+#include "ridge_step.h"
 
 #define DEEPADMM_API extern "C" [[gnu::visibility("default")]] Index
 
@@ -125,6 +125,15 @@ DEEPADMM_API context_backward(Index wide, const ContextLayout* layout,
   });
 }
 
+// With `gradients`, this is the backward pass.
+DEEPADMM_API run_brightness(Index wide, const BrightnessLayout* layout,
+                            const BrightnessTensors* tensors, const BrightnessTensors* gradients) {
+  return typed(wide, [&](auto zero) {
+    Brightness<decltype(zero)> hint(*layout, *tensors);
+    gradients == nullptr ? hint.forward() : hint.backward(*gradients);
+  });
+}
+
 // Either output may be null. Returns 1, or 0 if a value is not finite.
 DEEPADMM_API run_frozen_matrix(const FrozenLayer* layer, Index batch, const void* signals,
                                void* codes, void* fits) {
@@ -153,8 +162,9 @@ DEEPADMM_API solve_ridge(void* solver, Index wide, Index batch, const void* sign
                          void* results) {
   return typed(wide, [&](auto zero) {
     using T = decltype(zero);
-    static_cast<RidgeSolver<T>*>(solver)->solve(static_cast<const T*>(signals), batch,
-                                                static_cast<T*>(results));
+    auto& own = *static_cast<RidgeSolver<T>*>(solver);
+    own.team().together(
+        [&] { own.solve(static_cast<const T*>(signals), batch, static_cast<T*>(results)); });
   });
 }
 
@@ -162,16 +172,12 @@ DEEPADMM_API free_ridge(void* solver, Index wide) {
   return typed(wide, [&](auto zero) { delete static_cast<RidgeSolver<decltype(zero)>*>(solver); });
 }
 
-// Without `others`, the result is the product. With them, it is the gradient of the lags.
-DEEPADMM_API run_gram(Index wide, const Geometry* geometry, const void* lags, Index batch,
-                      Index threads, const void* signals, const void* others, void* result) {
+// With `gradients`, this is the backward pass.
+DEEPADMM_API run_ridge_step(void* solver, Index wide, Index batch, const RidgeTensors* tensors,
+                            const RidgeTensors* gradients) {
   return typed(wide, [&](auto zero) {
-    using T = decltype(zero);
-    Gram<T> gram(*geometry, static_cast<const T*>(lags), batch, threads);
-    if (others == nullptr)
-      return gram.apply(static_cast<const T*>(signals), static_cast<T*>(result));
-    gram.correlate(static_cast<const T*>(signals), static_cast<const T*>(others),
-                   static_cast<T*>(result));
+    RidgeStep step(*static_cast<RidgeSolver<decltype(zero)>*>(solver), batch, *tensors);
+    gradients == nullptr ? step.forward() : step.backward(*gradients);
   });
 }
 
