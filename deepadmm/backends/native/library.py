@@ -73,7 +73,7 @@ class SecondLayer(Structure):
         ("geometry", Geometry),
         *_fields(c_void_p, "filters bounds norms"),
         ("mu", c_double),
-        *_fields(c_int64, "one_sided sweeps"),
+        *_fields(c_int64, "one_sided"),
     )
 
 

@@ -23,7 +23,6 @@ from deepadmm.backends.native.library import Kernel
 from deepadmm.dictionaries.filters.polyphase import PolyphaseOperator
 from deepadmm.utils.tensors import per_atom, per_sample
 
-_SWEEPS = 2
 # A larger μ₂ couples the two codes too tightly for alternating updates.
 _MAX_WEIGHT = 2.0
 # From the first check on, each doubling of the steps must shrink the squared step by this factor.
@@ -35,6 +34,7 @@ class PairCoder(NativeCoder):
     """This iteration is not proven to converge, so it asks for a fallback if it is slow."""
 
     max_density = 0.1
+    lengthens_steps = True
 
     def __init__(self, kernel: Kernel, layers: Sequence[LayerProblem], like: Tensor) -> None:
         super().__init__(kernel, layers, like, exact=False)
@@ -66,7 +66,6 @@ class PairCoder(NativeCoder):
                 address(norms, shape[-1:], self.dtype),
                 float(second.mu),
                 second.one_sided,
-                _SWEEPS,
             ),
             library.State(*(address(values, shape, self.dtype) for values in self.state)),
         )
@@ -103,11 +102,11 @@ class PairCoder(NativeCoder):
         return [self.layers[1].mu * self._first_layer()[3]]
 
     def unload(self) -> Codes:
-        _, w, z, _ = self._first_layer()
+        w, _, z, _ = self._first_layer()
         code, dual = self.dense_iterate()
         dual.mul_(per_sample(self.layers[0].mu / self._beta, dual))
         return (z / per_atom(self.layers[0].norms, z), code), (z - w, dual)
 
     def _first_layer(self) -> list[Tensor]:
-        """Return a, w, z and the second layer's residual."""
+        """Return w, the second layer's fit, z and the second layer's residual."""
         return [channels_first(values)[:, : self.layers[0].shape[1]] for values in self.state]

@@ -1,13 +1,16 @@
-// Coordinate descent on a working set, for min ½‖s − Ez‖² + Σ bound·|z| with filters E.
+// Coordinate descent on a working set, for min h(Ez) + Σ bound·|z| with filters E.
 //
-// The caller keeps the residual s − Ez, with channels last and padded to whole vectors.
+// The curvature of h is at most 1, and its negative gradient is called the residual. The caller
+// keeps the fit Ez, with channels last and padded to whole vectors.
 #pragma once
 
 #include <cmath>
 #include <functional>
 #include <numeric>
 
+#include "momentum.h"
 #include "team.h"
+#include "windows.h"
 #include "working_set.h"
 
 namespace deepadmm {
@@ -15,35 +18,28 @@ namespace deepadmm {
 template <class T>
 class Descent {
  public:
+  struct Plan {
+    Extrapolation extrapolation;  // before the sweeps
+    bool with_zeros;              // otherwise, only the nonzero codes move
+    bool measures;
+  };
+
   // `filters` is (atoms, *kernel, channels), and the kernel is no larger than the signal.
   Descent(const Geometry& geometry, const T* filters, const void* bounds, bool one_sided,
           Index batch, Index threads)
       : geometry_(geometry),
         bank_(geometry, filters),
+        windows_(geometry),
         shrinkage_(one_sided),
         size_(volume(geometry.kernel) * geometry.channels),
         filters_(filters, filters + geometry.atoms * size_),
         sets_(batch * tiles()),
         sites_(sets_.size()),
-        reached_(batch),
-        rooms_(threads, Room(bank_)) {
+        rooms_(threads, Room(bank_, size_)) {
     limits_.set(bounds, geometry.atoms, bank_.padded_atoms(), 1, kNear);
     for (auto filter = filters_.begin(); filter != filters_.end(); filter += size_) {
       const T energy = std::inner_product(filter, filter + size_, filter, T{0});
       step_sizes_.push_back(energy > 0 ? 1 / energy : 0);
-    }
-    for (int axis = 0; axis < 3; ++axis) {
-      const Index size = geometry.code[axis] * geometry.stride[axis];
-      for (Index i = 0; i < size + geometry.kernel[axis]; ++i) {
-        wrapped_[axis].push_back((i + size - geometry.origin[axis]) % size);
-      }
-    }
-    const Index height = geometry.code[1] * geometry.stride[1];
-    const Index width = geometry.code[2] * geometry.stride[2];
-    for (Index tap = 0; tap < volume(geometry.kernel); ++tap) {
-      const Extent at = taps_.emplace_back(Tiling::split(tap, geometry.kernel));
-      for (Index i = 0; i < geometry.channels; i += kLanes<T>)
-        unwrapped_.push_back(((at[0] * height + at[1]) * width + at[2]) * geometry.channels + i);
     }
   }
 
@@ -52,35 +48,36 @@ class Descent {
       Room& room = rooms_[member];
       room.scanner.scan(residual, tile, limits_.near.data(), shrinkage_, room.keys);
       WorkingSet<T>& entries = set(sample, tile);
-      const auto is_zero = [](const Entry<T>& entry) { return entry.z == 0; };
       entries.erase(std::remove_if(entries.begin(), entries.end(), is_zero), entries.end());
       include(entries, room.keys, room.joined);
       find_sites(tile, entries, sites_[sample * tiles() + tile]);
     });
-    reached_[sample].assign(volume(geometry_.code) * volume(geometry_.stride), 0);
-    for (Index which = sample * tiles(); which < (sample + 1) * tiles(); ++which) {
-      for (const Site& site : sites_[which]) {
-        for (const Extent& tap : taps_) reached_[sample][source(site.at, tap)] = 1;
-      }
-    }
   }
 
-  // Marks the positions of the residual that a sweep may change.
-  [[nodiscard]] const std::uint8_t* reached(Index sample) const { return reached_[sample].data(); }
-
-  // Updates each code of the set in turn, or only the nonzeros. `extra_residual_sq` receives ‖Δz‖².
-  // Codes inside different tiles do not interact, so only those on the borders need one thread.
-  Sums sweep(T* residual, Index sample, bool with_zeros, const Crew& crew) {
+  // Takes two sweeps over the set, and keeps the fit up to date. `residual` is a reader of the
+  // residual at the current fit, as in windows.h. If the plan measures, the sums are those of the
+  // last sweep, with ‖Δz‖² in `extra_residual_sq`.
+  template <class Residual>
+  Sums descend(Index sample, const Plan& plan, T* fit, Residual residual, const Crew& crew) {
+    const auto descend_on = [&](Index tile, bool inside, Index member) {
+      const Part part = {set(sample, tile).data(),
+                         sites_[sample * tiles() + tile][static_cast<int>(inside)], fit,
+                         rooms_[member]};
+      if (plan.extrapolation.is_due) extrapolate(part, static_cast<T>(plan.extrapolation.weight));
+      const double mean = sweep(part, residual, {0, plan.with_zeros}).extra_residual_sq /
+                          static_cast<double>(std::max<Index>(length(part.sites), 1));
+      // Most of the error lies in a few clusters, so the other sites need only one sweep.
+      return sweep(part, residual, plan.measures ? Sweep{0, true} : Sweep{mean, false});
+    };
+    // Codes inside different tiles do not interact, so only those on the borders need one thread.
     std::vector<Sums> parts(tiles());
-    crew.each(tiles(), [&](Index tile, Index member) {
-      parts[tile] =
-          sweep_part(residual, sample * tiles() + tile, true, with_zeros, rooms_[member].offsets);
-    });
+    crew.each(tiles(),
+              [&](Index tile, Index member) { parts[tile] = descend_on(tile, true, member); });
     Sums sums;
     for (Index tile = 0; tile < tiles(); ++tile) {
       sums += parts[tile];
-      sums += sweep_part(residual, sample * tiles() + tile, false, with_zeros,
-                         rooms_[crew.leader()].offsets);
+      sums += descend_on(tile, false, crew.leader());
+      sums.held += static_cast<double>(set(sample, tile).size());
     }
     return sums;
   }
@@ -103,8 +100,8 @@ class Descent {
         const auto [position, atom] = place_of(keys[tile][i]);
         const T value = excess.add(found[tile][i], atom, limits, shrinkage_);
         if (gradient == nullptr || value == 0) continue;
-        find_offsets(bank_.tiling().in_code(tile, position), offsets);
-        add_filter(gradient, offsets, atom, value);
+        windows_.add(windows_.wrapped(bank_.tiling().in_code(tile, position), offsets),
+                     filter(atom), value, gradient);
       }
     }
     return excess;
@@ -128,9 +125,13 @@ class Descent {
   }
 
  private:
+  // Eliminating the first code lowers the curvature below 1, and overlapping filters are coherent.
+  static constexpr T kRelaxation = 1.3;
+
   struct alignas(kCacheLine) Room {  // one thread's scratch memory
-    explicit Room(const FilterBank<T>& bank) : scanner(bank) {}
+    Room(const FilterBank<T>& bank, Index size) : scanner(bank), residual(size) {}
     Scanner<T> scanner;
+    Buffer<T> residual;  // under one filter
     Keys keys;
     WorkingSet<T> joined;
     std::vector<Index> offsets;
@@ -140,102 +141,108 @@ class Descent {
     Extent at;
     Index corner, first, end;
     bool is_inside;
+    double change_sq = 0;  // in the last sweep
+  };
+  using Sites = std::array<std::vector<Site>, 2>;  // on a tile's borders, and inside it
+
+  struct Part {  // the borders of a tile, or its inside
+    Entry<T>* entries;
+    std::vector<Site>& sites;
+    T* fit;
+    Room& room;
+  };
+
+  struct Sweep {
+    double least_change_sq;  // of the sites to visit
+    bool with_zeros;
   };
 
   [[nodiscard]] Index tiles() const { return bank_.tiling().tiles(); }
   WorkingSet<T>& set(Index sample, Index tile) { return sets_[sample * tiles() + tile]; }
+  [[nodiscard]] const T* filter(Index atom) const { return &filters_[atom * size_]; }
+  static bool is_zero(const Entry<T>& entry) { return entry.z == 0; }
 
-  void find_sites(Index tile, const WorkingSet<T>& entries, std::vector<Site>& sites) const {
+  void find_sites(Index tile, const WorkingSet<T>& entries, Sites& sites) const {
     const Tiling& tiling = bank_.tiling();
-    sites.clear();
-    for (Index i = 0; i < length(entries); ++i) {
-      const Index position = entries[i].place.position;
-      if (i == 0 || position != entries[i - 1].place.position)
-        sites.push_back({tiling.in_code(tile, position), source(tiling.in_code(tile, position), {}),
-                         i, i, tiling.is_inside(tile, position)});
-      ++sites.back().end;
+    for (auto& part : sites) part.clear();
+    for (Index first = 0, end = 0; first < length(entries); first = end) {
+      const Index position = entries[first].place.position;
+      while (end < length(entries) && entries[end].place.position == position) ++end;
+      const Extent at = tiling.in_code(tile, position);
+      const bool is_inside = tiling.is_inside(tile, position);
+      sites[static_cast<int>(is_inside)].push_back(
+          {at, windows_.source(at), first, end, is_inside});
     }
   }
 
-  Sums sweep_part(T* residual, Index which, bool inside, bool with_zeros,
-                  std::vector<Index>& offsets) {
-    Sums sums;
-    for (const Site& site : sites_[which]) {
-      if (site.is_inside != inside) continue;
-      // Nothing wraps around inside a tile, so one table of offsets serves all those sites.
-      if (!inside) find_offsets(site.at, offsets);
-      const std::vector<Index>& own = inside ? unwrapped_ : offsets;
-      T* const start = residual + (inside ? site.corner * geometry_.channels : 0);
+  Window window_of(const Site& site, Room& room) const {
+    return site.is_inside ? windows_.unwrapped(site.corner)
+                          : windows_.wrapped(site.at, room.offsets);
+  }
+
+  // An entry's `a` holds its code at the last extrapolation. A zero code stays zero.
+  void extrapolate(const Part& part, T weight) const {
+    for (const Site& site : part.sites) {
       for (Index i = site.first; i < site.end; ++i) {
-        Entry<T>& entry = sets_[which][i];
-        if (entry.z == 0 && !with_zeros) continue;
-        const T step = step_sizes_[entry.place.atom];
-        const T bound = limits_.exact[entry.place.atom];
-        const T code =
-            shrinkage_(entry.z + step * correlation(start, own, entry.place.atom), step * bound);
-        const T change = code - std::exchange(entry.z, code);
-        sums.penalty += bound * std::abs(code);
-        sums.extra_residual_sq += double{change} * change;
-        sums.held += 1;
-        if (change != 0) add_filter(start, own, entry.place.atom, -change);
+        Entry<T>& entry = part.entries[i];
+        const T change = extrapolated(entry.z, &entry.a, weight) - entry.z;
+        if (entry.z == 0 || change == 0) continue;
+        entry.z += change;
+        windows_.add(window_of(site, part.room), filter(entry.place.atom), change, part.fit);
       }
+    }
+  }
+
+  template <class Residual>
+  [[nodiscard]] Sums sweep(const Part& part, Residual residual, Sweep which) const {
+    T* const local = part.room.residual.data();
+    Sums sums;
+    for (Site& site : part.sites) {
+      if (std::exchange(site.change_sq, 0) < which.least_change_sq) continue;
+      Entry<T>* const end = part.entries + site.end;
+      if (!which.with_zeros && std::all_of(part.entries + site.first, end, is_zero)) continue;
+      const Window window = window_of(site, part.room);
+      windows_.copy(window, residual, local);
+      for (Entry<T>* entry = part.entries + site.first; entry != end; ++entry) {
+        if (!which.with_zeros && entry->z == 0) continue;
+        const T* const taps = filter(entry->place.atom);
+        const T step = kRelaxation * step_sizes_[entry->place.atom];
+        const T bound = limits_.exact[entry->place.atom];
+        const T code = shrinkage_(entry->z + step * correlation(local, taps), step * bound);
+        const T change = code - std::exchange(entry->z, code);
+        sums.penalty += bound * std::abs(code);
+        if (change == 0) continue;
+        site.change_sq += double{change} * change;
+        windows_.add(window, taps, change, part.fit);
+        // The site's other codes take the curvature to be 1, which never overshoots.
+        for (Index i = 0, size = entry + 1 == end ? 0 : size_; i < size; i += kLanes<T>)
+          store(local + i, load(local + i) - change * load(taps + i));
+      }
+      sums.extra_residual_sq += site.change_sq;
     }
     return sums;
   }
 
-  [[nodiscard]] T correlation(const T* signal, const std::vector<Index>& offsets,
-                              Index atom) const {
-    const T* taps = &filters_[atom * size_];
+  [[nodiscard]] T correlation(const T* local, const T* taps) const {
     Vector<T> first = {};
     Vector<T> second = {};
     Vector<T> third = {};
-    for (const Index at : offsets) {  // the sums take turns, which hides the latency of addition
-      const Vector<T> next = first + load(signal + at) * load(taps);
+    for (Index i = 0; i < size_; i += kLanes<T>) {  // the sums take turns, which hides latency
+      const Vector<T> next = first + load(local + i) * load(taps + i);
       first = std::exchange(second, std::exchange(third, next));
-      taps += kLanes<T>;
     }
     return sum<T>(first + second + third);
   }
 
-  void add_filter(T* signal, const std::vector<Index>& offsets, Index atom, T value) const {
-    const T* taps = &filters_[atom * size_];
-    for (const Index at : offsets) {
-      store(signal + at, load(signal + at) + value * load(taps));
-      taps += kLanes<T>;
-    }
-  }
-
-  // Returns the position in the residual of one tap of the filter at a position.
-  [[nodiscard]] Index source(const Extent& at, const Extent& tap) const {
-    Index flat = 0;
-    for (int axis = 0; axis < 3; ++axis) {
-      const Index stride = geometry_.stride[axis];
-      flat = flat * geometry_.code[axis] * stride + wrapped_[axis][at[axis] * stride + tap[axis]];
-    }
-    return flat;
-  }
-
-  // Finds the offset in the residual of each vector of the filter at this position.
-  void find_offsets(const Extent& at, std::vector<Index>& offsets) const {
-    offsets.clear();
-    for (const Extent& tap : taps_) {
-      const Index first = source(at, tap) * geometry_.channels;
-      for (Index i = 0; i < geometry_.channels; i += kLanes<T>) offsets.push_back(first + i);
-    }
-  }
-
   Geometry geometry_;
   FilterBank<T> bank_;
+  Windows<T> windows_;
   Shrinkage<T> shrinkage_;
   Index size_;  // of one filter
   Buffer<T> filters_, step_sizes_;
   Thresholds<T> limits_;
-  std::array<std::vector<Index>, 3> wrapped_;
-  std::vector<Extent> taps_;
-  std::vector<Index> unwrapped_;     // the offsets from a filter's first tap, away from the edges
   std::vector<WorkingSet<T>> sets_;  // (batch, tiles)
-  std::vector<std::vector<Site>> sites_;            // the same
-  std::vector<std::vector<std::uint8_t>> reached_;  // (batch, positions)
+  std::vector<Sites> sites_;         // the same
   std::vector<Room> rooms_;
 };
 

@@ -4,10 +4,16 @@
 //
 //     P/2 ‖z − w‖² + Σ bound·|z| + μ/2 ‖z/norms − Ez₂‖² + Σ bound₂·|z₂|
 //
-// That minimisation is inexact and warm-started: a closed form for z alternates with coordinate
-// descent on the working set of z₂. This is not proven to converge, so the caller must monitor it.
+// That minimisation is inexact and warm-started: coordinate descent on the working set of z₂, with
+// z in closed form. This is not proven to converge, so the caller must monitor it.
+//
+// The first code is too dense for a working set, so a step is limited by its passes over memory.
+// It keeps only w and Ez₂, and computes z from them wherever it is needed.
 #pragma once
 
+#include <optional>
+
+#include "blend.h"
 #include "descent.h"
 #include "signal_side.h"
 
@@ -21,14 +27,13 @@ struct SecondLayer {
   const void* norms;    // of the first layer's atoms, (channels,)
   double mu;
   Index one_sided;
-  Index sweeps;  // of coordinate descent, in each step
 };
 
 // The caller's arrays, (batch, positions, channels), which hold the first layer. They start as
-// zeros.
+// zeros. The last two are up to date only between calls and before a scan.
 struct PairState {
-  void* a;
   void* w;
+  void* fit;  // Ez₂
   void* z;
   void* residual;  // z/norms − Ez₂
 };
@@ -44,21 +49,36 @@ class PairCoder final : public Coder {
               second.one_sided != 0, options.batch, team_.size()),
         shrinkage_(options.one_sided != 0),
         mu_(second.mu),
-        sweeps_(second.sweeps),
         atoms_(geometry.atoms),
         wide_(second.geometry.channels),
         size_(volume(geometry.code) * wide_),
         state_(state),
         norms_(static_cast<const T*>(second.norms), static_cast<const T*>(second.norms) + wide_),
-        earlier_q_(options.batch * side_.tiling().tiles()),
-        rooms_(team_.size(), Room(side_.bank())) {}
+        histories_(options.batch),
+        rooms_(team_.size(), Room(side_.bank(), wide_)) {}
 
   void run(const Steps& steps, Samples samples) override {
     side_.each_sample(samples, [&](Index sample, const Crew& crew) {
-      const Blend blend = blend_for(steps, sample);
+      History& history = histories_[sample];
+      auto& signal = side_.state(sample);
+      signal.unrelaxed.resize(side_.size());
+      // A mask has variables of its own, which momentum would have to move too.
+      const bool has_momentum = steps.link.signal == nullptr;
+      const auto restrain = [&] {
+        signal.length.restrain(has_momentum ? history.momentum.largest_alpha() : 2);
+      };
+      const Blend<T> blend(norms_, static_cast<const T*>(steps.bounds), atoms_, mu_,
+                           steps.penalty[sample]);
+      const Blend<T> before = std::exchange(history.blend, blend).value_or(blend);
       Sums last;
+      restrain();
       side_.run(steps, {&sample, 1}, crew, [&](Index step, bool measure) {
-        last = update_codes(steps, {sample, crew, blend}, step, measure);
+        const Extrapolation extrapolation = history.momentum.advance(
+            has_momentum && step < steps.long_steps, side_.pace(sample).carry != 1);
+        const bool writes = step + 1 == steps.count || steps.scans[step + 1] != 0;
+        last = update_codes({sample, crew, step == 0 ? before : blend, blend, extrapolation,
+                             steps.scans[step] != 0, measure, writes});
+        restrain();
       });
       last.misfit = steps.sums[sample].misfit;
       steps.sums[sample] = last;
@@ -107,148 +127,177 @@ class PairCoder final : public Coder {
   }
 
  private:
+  static constexpr Index kStepsBetweenZeros = 4;  // a zero code of the second layer seldom moves
+  static constexpr Index kStretch = 48;  // positions whose codes are computed, then synthesised
+
   struct alignas(kCacheLine) Room {  // one thread's scratch memory
-    explicit Room(const FilterBank<T>& bank) : scanner(bank) {}
+    Room(const FilterBank<T>& bank, Index wide) : scanner(bank), codes(kStretch * wide) {}
     Scanner<T> scanner;
-    Buffer<T> old_z, old_w;  // for the sample that this thread coordinates
+    Buffer<T> codes;
   };
 
-  struct Blend {  // for each atom: z = shrink(w + share · (norms·Ez₂ − w), threshold)
-    Buffer<T> share, threshold, bound, reciprocal_norm;
+  struct History {                  // of one sample
+    std::optional<Blend<T>> blend;  // of the last step
+    Momentum momentum;
+    Buffer<T> w, q, da;  // at the last extrapolation
   };
 
-  struct Job {
+  struct Job {  // one step of one sample
     Index sample;
     const Crew& crew;
-    const Blend& blend;
+    const Blend<T>& before;  // for the last step's z
+    const Blend<T>& blend;
+    Extrapolation extrapolation;
+    bool scans, measures;
+    bool writes;  // z and the residual
   };
 
   T* of(void* batch, Index sample) const { return static_cast<T*>(batch) + sample * size_; }
 
-  [[nodiscard]] Blend blend_for(const Steps& steps, Index sample) const {
-    Blend blend;
-    for (Index atom = 0; atom < wide_; ++atom) {
-      const double pull = mu_ / (double{norms_[atom]} * norms_[atom]);
-      const T bound = atom < atoms_ ? static_cast<const T*>(steps.bounds)[atom] : 1;
-      blend.share.push_back(static_cast<T>(pull / (pull + steps.penalty[sample])));
-      blend.threshold.push_back(static_cast<T>(bound / (pull + steps.penalty[sample])));
-      blend.bound.push_back(bound);
-      blend.reciprocal_norm.push_back(1 / norms_[atom]);
-    }
-    return blend;
-  }
-
-  Sums update_codes(const Steps& steps, const Job& job, Index step, bool measure) {
+  Sums update_codes(const Job& job) {
     const Index tiles = side_.tiling().tiles();
-    if (measure) {
-      rooms_[job.crew.leader()].old_z.resize(size_);
-      rooms_[job.crew.leader()].old_w.resize(size_);
+    History& history = histories_[job.sample];
+    if (job.extrapolation.is_due) {
+      history.w.resize(size_);
+      for (auto* values : {&history.q, &history.da}) values->resize(side_.size());
     }
-    const auto carry = static_cast<T>(side_.pace(job.sample).carry);
+    // The residual is zero before the first step.
+    if (job.scans && history.momentum.steps() > 1)
+      deep_.scan(of(state_.residual, job.sample), job.sample, job.crew);
+    std::vector<Travel> travels(tiles);
     job.crew.each(tiles, [&](Index tile, Index member) {
-      advance(job, tile, rooms_[member], static_cast<T>(steps.alpha), carry, measure);
+      travels[tile] = advance(job, tile, rooms_[member]);
     });
-    if (steps.scans[step] != 0) deep_.scan(of(state_.residual, job.sample), job.sample, job.crew);
-    Sums sums;
+    Sums sums = descend(job);
     std::vector<Sums> parts(tiles);
-    for (Index sweep = 1; sweep <= sweeps_; ++sweep) {
-      sums = deep_.sweep(of(state_.residual, job.sample), job.sample, sweep == sweeps_, job.crew);
-      job.crew.each(tiles, [&](Index tile, Index /*member*/) {
-        shrink(job, tile, sweep == sweeps_ ? side_.empty_patch(job.crew, tile) : nullptr);
-        if (sweep == sweeps_ && measure) parts[tile] = measure_step(job, tile);
-      });
-    }
+    job.crew.each(tiles, [&](Index tile, Index member) {
+      if (job.measures) parts[tile] = measure(job, tile);
+      synthesise(job, tile, rooms_[member]);
+      if (job.extrapolation.is_due) extrapolate_signals(job, tile);
+    });
+    if (job.extrapolation.is_due)
+      history.momentum.review(std::accumulate(travels.begin(), travels.end(), Travel{}));
     sums.penalty *= mu_;
     sums.extra_residual_sq *= mu_ * mu_;
     for (const Sums& part : parts) sums += part;
     return sums;
   }
 
-  // Returns a function that updates z and the residual at an offset, given w.
-  [[nodiscard]] auto shrinker(const Job& job) const {
-    return [z = of(state_.z, job.sample), residual = of(state_.residual, job.sample),
-            norms = norms_.data(), share = job.blend.share.data(),
-            threshold = job.blend.threshold.data(), reciprocal = job.blend.reciprocal_norm.data(),
-            shrinkage = shrinkage_](Index at, Index atom, Vector<T> w) {
-      const Vector<T> old = load(z + at);
-      const Vector<T> misfit = load(residual + at);
-      const Vector<T> fit = old - load(norms + atom) * misfit;
-      const Vector<T> code = shrinkage(w + load(share + atom) * (fit - w), load(threshold + atom));
-      store(z + at, code);
-      store(residual + at, misfit + (code - old) * load(reciprocal + atom));
-    };
-  }
-
-  // a += α(z − a), w = a + Dᵀq, and z's first update.
-  void advance(const Job& job, Index tile, Room& room, T alpha, T carry, bool measure) {
-    T* const a = of(state_.a, job.sample);
+  // w += α(x − z), where x − z = u + Dᵀ(q + δ). A measured step
+  // leaves the old z in its array, and Δw in that of the residual.
+  Travel advance(const Job& job, Index tile, Room& room) {
     T* const w = of(state_.w, job.sample);
-    const T* const z = of(state_.z, job.sample);
-    T* const old_z = rooms_[job.crew.leader()].old_z.data();
-    T* const old_w = rooms_[job.crew.leader()].old_w.data();
-    // Between measured steps, it is enough to follow the change in Dᵀq roughly.
-    const bool is_change = !measure && carry == 1;
-    const auto visit = [=, wide = wide_, update = shrinker(job)](Index /*position*/, Index in_code,
-                                                                 const T* c) {
-      for (Index i = 0, at = in_code * wide; i < wide; i += kLanes<T>, at += kLanes<T>) {
-        const Vector<T> code = load(z + at);
-        if (measure) store(old_z + at, code);
-        if (measure) store(old_w + at, code + carry * (load(w + at) - code));
-        const Vector<T> next = code + (1 - alpha) * carry * (load(a + at) - code);
-        const Vector<T> dense = is_change ? load(w + at) - load(a + at) + load(c + i) : load(c + i);
-        store(a + at, next);
-        store(w + at, next + dense);
-        update(at, i, next + dense);
-      }
-    };
-    room.scanner.follow(side_.state(job.sample).q.data(), tile,
-                        earlier_q_[job.sample * side_.tiling().tiles() + tile], is_change, visit);
-  }
-
-  // Calls visit(position in the tile, offset in the arrays, first atom) for each vector of a tile.
-  template <class Visit>
-  void each_vector(Index tile, Visit visit) const {
-    side_.tiling().each_line(tile, [&, wide = wide_](Index position, Index start, Index count) {
-      for (Index i = 0; i < count; ++i) {
-        for (Index atom = 0; atom < wide; atom += kLanes<T>)
-          visit(position + i, (start + i) * wide + atom, atom);
-      }
-    });
-  }
-
-  // Updates z wherever a sweep may have changed the fit. Adds Dz to the patch, unless that is null.
-  void shrink(const Job& job, Index tile, T* patch) const {
-    const T* const w = of(state_.w, job.sample);
-    const T* const z = of(state_.z, job.sample);
-    const std::uint8_t* const reached = deep_.reached(job.sample);
-    side_.tiling().each_line(
-        tile, [=, wide = wide_, update = shrinker(job)](Index position, Index start, Index count) {
-          for (Index i = start; i < start + count; ++i) {
-            if (reached[i] == 0) continue;
-            for (Index atom = 0; atom < wide; atom += kLanes<T>)
-              update(i * wide + atom, atom, load(w + i * wide + atom));
+    T* const earlier = histories_[job.sample].w.data();
+    const T* const fit = of(state_.fit, job.sample);
+    T* const old_z = of(state_.z, job.sample);
+    T* const changes = of(state_.residual, job.sample);
+    const auto alpha = static_cast<T>(side_.pace(job.sample).alpha);
+    const auto carry = static_cast<T>(side_.pace(job.sample).carry);
+    const auto weight = static_cast<T>(job.extrapolation.weight);
+    Vector<T> step_sq = {}, span_sq = {};
+    room.scanner.fetch(side_.state(job.sample).unrelaxed.data(), tile);
+    room.scanner.correlate(
+        [=, &step_sq, &span_sq, lanes = job.before.lanes(shrinkage_), wide = wide_,
+         measures = job.measures,
+         extrapolates = job.extrapolation.is_due](Index /*position*/, Index in_code, const T* c) {
+          for (Index i = 0, at = in_code * wide; i < wide; i += kLanes<T>, at += kLanes<T>) {
+            const Vector<T> z = lanes(i).code(load(w + at), load(fit + at));
+            const Vector<T> u = carry * (z - load(w + at));
+            const Vector<T> change = alpha * (u + load(c + i));
+            Vector<T> next = z - u + change;
+            if (measures) {
+              store(old_z + at, z);
+              store(changes + at, change);
+            }
+            if (extrapolates) {
+              step_sq += square(change);
+              span_sq += square(next - load(earlier + at));
+              next = extrapolated(next, earlier + at, weight);
+            }
+            store(w + at, next);
           }
-          for (Index i = 0; i < count && patch != nullptr; ++i)
-            side_.bank().scatter_position(patch, position + i, z + (start + i) * wide);
+        });
+    return {sum<T>(step_sq), sum<T>(span_sq)};
+  }
+
+  Sums descend(const Job& job) {
+    T* const fit = of(state_.fit, job.sample);
+    const auto residual = [fit, w = of(state_.w, job.sample),
+                           lanes = job.blend.lanes(shrinkage_)](Index atom) {
+      return [=, own = lanes(atom)](Index at) {
+        return own.residual(own.code(load(w + at), load(fit + at)), load(fit + at));
+      };
+    };
+    const bool with_zeros = job.scans || job.measures ||
+                            histories_[job.sample].momentum.steps() % kStepsBetweenZeros == 0;
+    return deep_.descend(job.sample, {job.extrapolation, with_zeros, job.measures}, fit, residual,
+                         job.crew);
+  }
+
+  // Sets the tile's patch to Dz.
+  void synthesise(const Job& job, Index tile, Room& room) {
+    T* const patch = side_.empty_patch(job.crew, tile);
+    const T* const w = of(state_.w, job.sample);
+    const T* const fit = of(state_.fit, job.sample);
+    T* const z = of(state_.z, job.sample);
+    T* const residual = of(state_.residual, job.sample);
+    side_.tiling().each_line(
+        tile, [=, lanes = job.blend.lanes(shrinkage_), writes = job.writes,
+               codes = room.codes.data(), wide = wide_](Index position, Index start, Index count) {
+          for (Index first = 0; first < count; first += kStretch) {
+            const Index end = std::min(kStretch, count - first), corner = (start + first) * wide;
+            for (Index atom = 0; atom < wide; atom += kLanes<T>) {
+              const auto own = lanes(atom);
+              for (Index i = atom, at = corner + atom; i < end * wide; i += wide, at += wide) {
+                const Vector<T> code = own.code(load(w + at), load(fit + at));
+                store(codes + i, code);
+                if (!writes) continue;
+                store(residual + at, own.residual(code, load(fit + at)));
+                store(z + at, code);
+              }
+            }
+            for (Index i = 0; i < end; ++i)
+              side_.bank().scatter_position(patch, position + first + i, codes + i * wide);
+          }
         });
   }
 
-  [[nodiscard]] Sums measure_step(const Job& job, Index tile) const {
-    const Room& kept = rooms_[job.crew.leader()];
+  // q and Da must move with w = a + Dᵀq.
+  void extrapolate_signals(const Job& job, Index tile) {
+    auto& signal = side_.state(job.sample);
+    History& history = histories_[job.sample];
+    const auto move = [&, channels = side_.size() / (size_ / wide_)](T* values, T* earlier) {
+      side_.tiling().each_line(tile, [=, weight = static_cast<T>(job.extrapolation.weight)](
+                                         Index /*position*/, Index start, Index count) {
+        for (Index i = start * channels; i < (start + count) * channels; ++i)
+          values[i] = extrapolated(values[i], earlier + i, weight);
+      });
+    };
+    move(signal.q.data(), history.q.data());
+    move(signal.da.data(), history.da.data());
+  }
+
+  [[nodiscard]] Sums measure(const Job& job, Index tile) const {
     std::array<Vector<T>, 6> totals = {};
-    each_vector(tile, [&](Index /*position*/, Index at, Index atom) {
-      const Vector<T> z = load(of(state_.z, job.sample) + at);
+    const auto add = [&, lanes = job.blend.lanes(shrinkage_)](Index at, Index atom) {
+      const auto own = lanes(atom);
       const Vector<T> w = load(of(state_.w, job.sample) + at);
-      const Vector<T> residual = load(of(state_.residual, job.sample) + at);
-      const Vector<T> dz = z - load(&kept.old_z[at]);
-      const Vector<T> du = dz - (w - load(&kept.old_w[at]));
+      const Vector<T> fit = load(of(state_.fit, job.sample) + at);
+      const Vector<T> z = own.code(w, fit);
+      const Vector<T> dz = z - load(of(state_.z, job.sample) + at);
+      const Vector<T> du = dz - load(of(state_.residual, job.sample) + at);
       totals[0] += dz * dz;
       totals[1] += du * du;
       totals[2] += dz * du;
       totals[3] += z * z;
       totals[4] += (z - w) * (z - w);
-      totals[5] += larger(z, -z) * load(&job.blend.bound[atom]) +
-                   static_cast<T>(mu_ / 2) * residual * residual;
+      totals[5] +=
+          larger(z, -z) * own.bound + static_cast<T>(mu_ / 2) * square(own.residual(z, fit));
+    };
+    side_.tiling().each_line(tile, [&](Index /*position*/, Index start, Index count) {
+      for (Index i = start; i < start + count; ++i) {
+        for (Index atom = 0; atom < wide_; atom += kLanes<T>) add(i * wide_ + atom, atom);
+      }
     });
     Sums sums = {sum<T>(totals[0]), sum<T>(totals[1]), sum<T>(totals[2]), sum<T>(totals[3]),
                  sum<T>(totals[4])};
@@ -261,10 +310,10 @@ class PairCoder final : public Coder {
   Descent<T> deep_;
   Shrinkage<T> shrinkage_;
   double mu_;
-  Index sweeps_, atoms_, wide_, size_;
+  Index atoms_, wide_, size_;
   PairState state_;
   Buffer<T> norms_;
-  std::vector<Buffer<T>> earlier_q_;  // (batch, tiles): the last step's patches
+  std::vector<History> histories_;
   std::vector<Room> rooms_;
 };
 

@@ -27,33 +27,6 @@ class Scanner {
     bank_->correlate(patch_.data(), tile_, products_.data(), visit);
   }
 
-  // The same as `correlate` to about four digits, for the change in a signal since the last call.
-  // `earlier` holds that call's patch. Without `is_change`, it is exact and for the whole signal.
-  template <class Visit>
-  void follow(const T* signal, Index tile, Buffer<T>& earlier, bool is_change, Visit visit) {
-    fetch_alone(signal, tile);
-    earlier.resize(patch_.size());
-    for (Index i = 0; i < length(patch_); ++i) {
-      const T before = std::exchange(earlier[i], patch_[i]);
-      patch_[i] -= is_change ? before : 0;
-    }
-    const RoughFilters<T>& rough = bank_->rough();
-    if (!is_change || !rough.round(patch_, rough_)) return correlate(visit);
-    const auto converted = [&, scale = static_cast<T>(rough.scale(rough_)), c = products_.data(),
-                            weights = rough.weights(), atoms = bank_->padded_atoms()](
-                               Index position, Index in_code, const std::int32_t* sums) {
-      using Wholes = typename VectorOf<std::int32_t, kLanes<T> * sizeof(std::int32_t)>::Type;
-      using Floats = typename VectorOf<float, kLanes<T> * sizeof(float)>::Type;
-      for (Index i = 0; i < atoms; i += kLanes<T>) {
-        const Floats weighted = __builtin_convertvector(load_as<Wholes>(sums + i), Floats) *
-                                load_as<Floats>(weights + i);
-        store(c + i, __builtin_convertvector(weighted, Vector<T>) * scale);
-      }
-      visit(position, in_code, c);
-    };
-    bank_->correlate(rough_.pairs.data(), tile_, rough_products_.data(), converted);
-  }
-
   template <class Item>
   void gather(const std::vector<Item>& items, std::vector<T>& found) const {
     bank_->gather(patch_.data(), items, found);

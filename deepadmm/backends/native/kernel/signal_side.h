@@ -25,6 +25,7 @@ class SignalSide {
  public:
   struct State {  // of one sample
     Buffer<T> q, dz, da;
+    Buffer<T> unrelaxed;  // the last q + δ, if the coder has given this the size of the signal
     Buffer<typename Circulant<T>::Value> spectrum;  // of q under a smooth part, or empty
     StepLength length;
   };
@@ -184,6 +185,7 @@ class SignalSide {
     const T* const signal = static_cast<const T*>(steps.signal) + sample * size();
     T* const fit = static_cast<T*>(steps.fit) + sample * size();
     T* const q = state(sample).q.data();
+    T* const unrelaxed = state(sample).unrelaxed.empty() ? nullptr : state(sample).unrelaxed.data();
     const auto alpha = static_cast<T>(pace(sample).alpha);
     const double length = pace(sample).length;
     const auto rho = static_cast<T>(steps.rho[sample] / length);
@@ -196,6 +198,9 @@ class SignalSide {
       if (is_last) {
         for (Index i = 0; i < count; ++i)
           fit[at + i] = signal[at + i] - rho * (q[at + i] + delta[i]);
+      }
+      if (unrelaxed != nullptr) {
+        for (Index i = 0; i < count; ++i) unrelaxed[at + i] = q[at + i] + delta[i];
       }
       if (link.signal != nullptr) follow(link, first + at, q + at, delta, count, rho, alpha);
       for (Index i = 0; i < count; ++i) q[at + i] += alpha * delta[i];

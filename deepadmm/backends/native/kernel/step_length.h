@@ -35,6 +35,12 @@ class StepLength {
   [[nodiscard]] const Pace& pace() const { return pace_; }
   [[nodiscard]] Index steps() const { return steps_; }
 
+  // For a caller that speeds up the steps in its own way: they get length 1, and at most this α.
+  void restrain(double alpha) {
+    longest_ = 1;
+    largest_alpha_ = alpha;
+  }
+
   // Starts a step. Unless it `may_be_long`, it is ADMM's own, with the caller's α and carry.
   void advance(bool may_be_long, double alpha, double carry) {
     ++steps_;
@@ -46,7 +52,8 @@ class StepLength {
     was_long_ = may_be_long;
     const double length = may_be_long && !recovers_ ? length_ : 1;
     // Over-relaxation damps an oscillation slowly, but one step without it removes most of it.
-    pace_ = {length, may_be_long && oscillates_ ? 1 : alpha, carry * length / pace_.length};
+    if (may_be_long) alpha = oscillates_ ? 1 : std::min(alpha, largest_alpha_);
+    pace_ = {length, alpha, carry * length / pace_.length};
   }
 
   // A caller that allows long steps must call this after each step.
@@ -83,7 +90,7 @@ class StepLength {
   static constexpr Index kLastLongStep = 1000;  // only ADMM's own steps are proven to converge
 
   Pace pace_;
-  double length_ = 1, longest_ = kLongest;
+  double length_ = 1, longest_ = kLongest, largest_alpha_ = 2;
   double least_energy_ = std::numeric_limits<double>::infinity();
   Index steps_ = 0, shortened_at_ = 0;
   bool was_long_ = false, oscillates_ = false, reversed_ = false, recovers_ = false;
