@@ -42,6 +42,17 @@ class LayerProblem(NamedTuple):
     def is_plain(self) -> bool:
         return self.has_plain_penalty and self.smooth is None
 
+    def extras(self) -> list[str]:
+        """Name everything that keeps this layer from being plain, for a message."""
+        parts = {
+            "a smooth part": self.smooth is not None,
+            "weights": self.weights is not None,
+            "a Group or Joint penalty": not self.groups.are_single,
+            "a second ℓ1 term": self.l1 is not None,
+            "an ℓ2 term": self.l2 is not None,
+        }
+        return [name for name, is_present in parts.items() if is_present]
+
     def limits(self) -> Tensor:
         """Return the correlation above which a code becomes nonzero. It broadcasts to the code.
 

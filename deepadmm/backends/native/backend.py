@@ -24,7 +24,6 @@ from deepadmm.utils.tensors import root_mean_square, sample_peak
 _WORTH_ROTATING = 16
 # A sample with fewer multiplications gains nothing from a working set, or from low precision.
 _WORTH_SHORTCUTS = 2**13
-_UNSUITABLE = "it has no kernel for this kind and size of dictionary with this penalty"
 
 
 class NativeBackend(Backend):
@@ -87,8 +86,8 @@ class NativeBackend(Backend):
         if len(task.layers) > 1:
             if len(task.layers) > 2 or task.start is not None or task.exact:
                 return "it solves at most two layers, from zero and with balance=True"
-            if not PairCoder.suits(task.layers):
-                return FilterCoder.obstacle(layer, exact=True) or _UNSUITABLE
+            if obstacle := PairCoder.obstacle(task.layers):
+                return obstacle
             return "the samples are too small" if exact and not forced else None
         if isinstance(layer.operator, MatrixOperator) and (obstacle := MatrixCoder.obstacle(layer)):
             return obstacle

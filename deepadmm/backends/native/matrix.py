@@ -74,13 +74,7 @@ class MatrixCoder(NativeCoder):
         """Return the limit that ``layer`` breaks, or None if this coder can run it."""
         if not isinstance(layer.operator, MatrixOperator):
             return f"it needs a matrix, and the operator is a {type(layer.operator).__name__}"
-        extras = {
-            "a smooth part": layer.smooth is not None,
-            "weights": layer.weights is not None,
-            "a Group or Joint penalty": not layer.groups.are_single,
-            "a second ℓ1 term": layer.l1 is not None,
-        }
-        if found := [name for name, is_present in extras.items() if is_present]:
+        if found := layer._replace(l2=None).extras():
             return f"it has no kernel for a dense layer with {found[0]}"
         batch, used = layer.shape[0], layer.operator.matrix.nbytes
         limit = _MAX_BYTES if batch >= _MIN_BATCH else _MAX_BYTES_SMALL_BATCH

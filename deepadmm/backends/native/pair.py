@@ -72,18 +72,35 @@ class PairCoder(NativeCoder):
         self._next_check, self._last_change = _FIRST_CHECK, math.inf
 
     @staticmethod
-    def suits(layers: Sequence[LayerProblem]) -> bool:
+    def obstacle(layers: Sequence[LayerProblem]) -> str | None:
+        """Return the limit that the two ``layers`` break, or None if this coder can run them."""
         first, second = layers
         operator = second.operator
-        if not (first.is_plain and second.is_plain) or FilterCoder.obstacle(first, exact=True):
-            return False
-        if not isinstance(operator, PolyphaseOperator):
-            return False
-        taps = operator.whole_filters.shape[2:]
-        if any(count > length for count, length in zip(taps, first.shape[2:], strict=True)):
-            return False
-        fits = second.shape[1] <= MAX_ATOMS and operator.atom_size <= MAX_TAPS
-        return fits and bool(second.mu <= _MAX_WEIGHT * first.mu * first.norms.median() ** 2)
+        for name, layer in (("first", first), ("second", second)):
+            if not isinstance(layer.operator, PolyphaseOperator):
+                return f"it solves two layers only if both have filters, and the {name} has none"
+            if found := layer.extras():
+                return f"it has no kernel for two layers with {found[0]} in the {name}"
+        if obstacle := FilterCoder.obstacle(first, exact=True):
+            return f"in the first of two layers, {obstacle}"
+        taps = tuple(cast(PolyphaseOperator, operator).whole_filters.shape[2:])
+        size = tuple(first.shape[2:])
+        if any(count > length for count, length in zip(taps, size, strict=True)):
+            return f"the second layer's filters, {taps}, are larger than the first code, {size}"
+        sizes = [
+            (second.shape[1], MAX_ATOMS, "filters"),
+            (operator.atom_size, MAX_TAPS, "taps times channels"),
+        ]
+        for value, limit, what in sizes:
+            if value > limit:
+                return f"it takes at most {limit:,} {what} in a second layer, not {value:,}"
+        largest = float(_MAX_WEIGHT * first.mu * first.norms.median() ** 2)
+        if not float(second.mu) <= largest:
+            return (
+                f"μ₂ is {float(second.mu):.3g}, and it takes at most {largest:.3g}, which is "
+                f"{_MAX_WEIGHT:g}μ₁ times the median squared norm of the first layer's atoms"
+            )
+        return None
 
     def _review(self, step_norms: Sequence[StepNorms], step_sizes: StepSizes) -> None:
         self._beta = step_sizes.beta
