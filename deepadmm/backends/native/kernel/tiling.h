@@ -30,8 +30,7 @@ class Tiling {
  public:
   explicit Tiling(const Geometry& geometry) : geometry_(geometry) {
     const Extent& code = geometry.code;
-    constexpr std::array<Extent, 3> kWanted = {{{1, 1, 2046}, {1, 32, 66}, {8, 12, 24}}};
-    const Extent& wanted = kWanted[code[0] > 1 ? 2 : static_cast<int>(code[1] > 1)];
+    const Extent wanted = wanted_tile(code);
     for (int axis = 0; axis < 3; ++axis) {
       const Index even = divide_up(code[axis], divide_up(code[axis], wanted[axis]));
       tile_[axis] = round_up(even, axis == 2 ? kRun : 1);
@@ -130,6 +129,15 @@ class Tiling {
     Index tile, in_patch, in_signal, count;
   };
   using Overlaps = std::array<std::vector<std::vector<Overlap>>, 3>;
+
+  static Extent wanted_tile(const Extent& code) {
+    constexpr std::array<Extent, 3> kWanted = {{{1, 1, 2046}, {1, 32, 66}, {8, 12, 24}}};
+    constexpr Index kArea = 2400;
+    const int kind = code[0] > 1 ? 2 : static_cast<int>(code[1] > 1);
+    // If two threads had half of each short row, each would prefetch the lines of the other.
+    const bool keeps_rows = kind == 1 && divide_up(code[2], kWanted[1][2]) == 2;
+    return keeps_rows ? Extent{1, kArea / code[2], code[2]} : kWanted[kind];
+  }
 
   // Tiles are numbered down the columns, so a thread has the same part as in the transform.
   [[nodiscard]] Extent grid_place(Index tile) const {
