@@ -190,7 +190,7 @@ class Coder(ABC):
     def request_full_step(self) -> None:  # noqa: B027
         """Make the next measured step a full step."""
 
-    def foresee(self, primal: Tensor, dual: Tensor, tol: float) -> None:  # noqa: B027
+    def note_residuals(self, primal: Tensor, dual: Tensor, tol: float) -> None:  # noqa: B027
         """Note a failed test's residuals. If the next may pass, it should follow a full step."""
 
     def deeper_betas(self) -> list[Tensor]:

@@ -42,8 +42,8 @@ class NativeCoder(Coder):
     starts_unrelaxed = False
     # If this is set, the steps that lead to a measured one may be longer: ``kernel/step_length.h``.
     lengthens_steps = False
-    # Only a matrix uses this. It is ``Restarts`` in ``kernel/coder.h``, for the next call.
-    restarts = library.Restarts()
+    # Only a matrix uses this. It is ``DescentPlan`` in ``kernel/coder.h``, for the next call.
+    plan = library.DescentPlan()
     # One call into the kernel takes at least this many steps, if as many remain.
     min_steps_per_call = 1
 
@@ -115,7 +115,7 @@ class NativeCoder(Coder):
     def request_full_step(self) -> None:
         self._must_scan = True
 
-    def foresee(self, primal: Tensor, dual: Tensor, tol: float) -> None:
+    def note_residuals(self, primal: Tensor, dual: Tensor, tol: float) -> None:
         worst = float(np.maximum(primal.numpy(), dual.numpy()).min())
         # The residuals fall by about the same factor from each test to the next.
         self._may_pass, self._last_residual = worst * worst < tol * self._last_residual, worst
@@ -223,7 +223,7 @@ class NativeCoder(Coder):
                 self.starts_unrelaxed and not first,
                 max(long_steps - first, 0),
                 tuple(map(self.signal_address, masked)),
-                self.restarts,
+                self.plan,
             )
             self.for_samples("run_steps", call, rows, len(part))
         return sums

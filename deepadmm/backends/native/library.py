@@ -29,7 +29,7 @@ class Geometry(Structure):
     )
 
 
-class Restarts(Structure):
+class DescentPlan(Structure):
     _fields_ = (*_fields(c_int64, "coarse first"), ("tolerance", c_double), ("bounds", c_void_p))
 
 
@@ -39,7 +39,7 @@ class Steps(Structure):
         ("alpha", c_double),
         *_fields(c_int64, "count measure settle long_steps"),
         ("link", c_void_p * 4),
-        ("restarts", Restarts),
+        ("plan", DescentPlan),
     )
 
 

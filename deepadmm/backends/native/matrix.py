@@ -136,7 +136,7 @@ class MatrixCoder(NativeCoder):
             first = max(descents.start - start, 0)
         self._bounds = np.zeros(self.batch) if first < steps else None
         bounds = address(self._bounds, [self.batch], np.float64)
-        self.restarts = library.Restarts(
+        self.plan = library.DescentPlan(
             descents.start - start, first, self.tolerance or 0.0, bounds
         )
         scans = np.full(steps, not self._uses_16_bits)

@@ -112,7 +112,7 @@ class SparseCoding(Splitting[ADMMState]):
         self._none_passed = not is_last and not bool(passed.any())
         if self._none_passed:
             if self.coder is not None:
-                self.coder.foresee(self._latest[1], self._latest[2], self.tol)
+                self.coder.note_residuals(self._latest[1], self._latest[2], self.tol)
             return passed
         ready = passed & self._had_full_step
         if self.coder is not None and bool((passed & ~ready).any()):

@@ -53,7 +53,7 @@ struct Link {
 // The steps from `first` on may descend on a working set, and all after it must be scans. A sample
 // whose relative residuals are below `tolerance` then rests. It may then write a lower bound on its
 // optimum to `bounds`.
-struct Restarts {
+struct DescentPlan {
   Index coarse;  // the steps before this one may round their products to 8 bits
   Index first;
   double tolerance;
@@ -74,10 +74,10 @@ struct Steps {
   double alpha;
   Index count;
   Index measure;
-  Index settle;       // a matrix only: the first of several steps has α = 1
-  Index long_steps;   // filters only: this many of the first steps may be longer than ADMM's
-  Link link;          // filters only
-  Restarts restarts;  // a matrix only
+  Index settle;      // a matrix only: the first of several steps has α = 1
+  Index long_steps;  // filters only: this many of the first steps may be longer than ADMM's
+  Link link;         // filters only
+  DescentPlan plan;  // a matrix only
 };
 
 // How far the correlations Dᵀy violate their bounds.

@@ -1,7 +1,7 @@
 // One dense layer. A few samples at a time stay in the cache for all their steps.
 //
-// A step that is not a scan may round its products. From `Restarts::first` on, a sparse sample's
-// step is a restart instead: it derives u from z, measures the ADMM step from there, and lowers the
+// A step that is not a scan may round its products. From `DescentPlan::first` on, a sparse sample's
+// step is a descent instead: it derives u from z, measures the ADMM step from there, and lowers the
 // objective on a working set. The sample rests once that measurement is small enough.
 #pragma once
 
@@ -44,7 +44,7 @@ class MatrixCoder final : public Coder {
 
   void run(const Steps& steps, Samples samples) override {
     limits_.set(steps.bounds, atoms_, matrix_.padded(), 1, 1);
-    if (steps.restarts.first < steps.count && gram_.empty()) prepare_descent();
+    if (steps.plan.first < steps.count && gram_.empty()) prepare_descent();
     each_block(samples, [&](Samples block, Room& room) {
       std::array<Sample*, kRun> live = {};
       for (Index i = 0; i < block.count; ++i)
@@ -143,14 +143,14 @@ class MatrixCoder final : public Coder {
     const Precision precision = precision_of(steps, step);
     const bool is_last = step + 1 == steps.count;
     const auto alpha = static_cast<T>(step == 0 && !is_last && steps.settle != 0 ? 1 : steps.alpha);
-    const auto restarts = [&](const Sample& sample) {
-      return step >= steps.restarts.first && sample.record.nonzeros < capacity_;
+    const auto descends = [&](const Sample& sample) {
+      return step >= steps.plan.first && sample.record.nonzeros < capacity_;
     };
     for (Index i = 0; i < count; ++i) {
       Sample& sample = *samples[i];
       const bool had_drifted = sample.record.has_drifted;
       sample.record.has_drifted = precision != Precision::kFull;
-      if (restarts(sample)) {
+      if (descends(sample)) {
         sample.write_residual(eigenvalues_.data(), signal_in(room, i));
         continue;
       }
@@ -163,8 +163,8 @@ class MatrixCoder final : public Coder {
       Sample& sample = *samples[i];
       const T* const product = product_in(room, i);
       Sums& sums = steps.sums[sample.index];
-      if (restarts(sample)) {
-        if (!restart(steps, step, sample, product, room)) samples[i] = nullptr;
+      if (descends(sample)) {
+        if (!descend(steps, step, sample, product, room)) samples[i] = nullptr;
         continue;
       }
       if (is_last) {
@@ -182,23 +182,23 @@ class MatrixCoder final : public Coder {
   }
 
   // Measures the sample, and then descends unless it comes to rest. Returns whether it descended.
-  bool restart(const Steps& steps, Index step, Sample& sample, const T* correlations,
+  bool descend(const Steps& steps, Index step, Sample& sample, const T* correlations,
                Room& room) const {
     Sums& sums = steps.sums[sample.index];
     ScaledPenalty<T> penalty = penalty_of(sample);
-    sample.restart(penalty, correlations, sums);
-    // The first restart may be rounded, and a sample may be here only for its gap.
-    const bool is_first = step == steps.restarts.first;
-    const double allowed = square(steps.restarts.tolerance) * std::min(sums.z_sq, sums.u_sq);
+    sample.derive_dual(penalty, correlations, sums);
+    // The first measurement may be rounded, and a sample may be here only for its gap.
+    const bool is_first = step == steps.plan.first;
+    const double allowed = square(steps.plan.tolerance) * std::min(sums.z_sq, sums.u_sq);
     if (step + 1 == steps.count || (!is_first && sums.dz_sq <= square(kRest) * allowed)) {
       std::copy_n(sample.dz.data(), size_, signal_of(steps.fit, sample.index));
       const double mu = steps.penalty[sample.index] / steps.rho[sample.index];
-      if (l2_.empty()) steps.restarts.bounds[sample.index] = mu * sample.dual_value(penalty);
+      if (l2_.empty()) steps.plan.bounds[sample.index] = mu * sample.dual_value(penalty);
       return false;
     }
     double goal = std::min(square(kGoal) * allowed, square(kReduction) * sums.dz_sq);
     Index limit = kMostSteps;
-    if (step == steps.restarts.coarse) {  // the first working set may well be wrong
+    if (step == steps.plan.coarse) {  // the first working set may well be wrong
       goal = std::max(goal, square(kFirstReduction) * sums.dz_sq);
       limit = kMostFirstSteps;
     }
@@ -212,7 +212,7 @@ class MatrixCoder final : public Coder {
 
   [[nodiscard]] Precision precision_of(const Steps& steps, Index step) const {
     if (steps.scans[step] != 0 || !matrix_.can_round()) return Precision::kFull;
-    return step < steps.restarts.coarse ? Precision::k8Bits : Precision::k16Bits;
+    return step < steps.plan.coarse ? Precision::k8Bits : Precision::k16Bits;
   }
 
   [[nodiscard]] ScaledPenalty<T> penalty_of(const Sample& sample) const {

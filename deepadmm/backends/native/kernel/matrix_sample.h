@@ -105,7 +105,7 @@ struct MatrixSample {
       store(dual + i, load(dual + i) + load(fit + i));
   }
 
-  // Writes the residual s − Dz, and sets Du for the dual that `restart` will derive from it.
+  // Writes the residual s − Dz, and sets Du for the dual that `derive_dual` will give.
   void write_residual(const T* eigenvalues, T* residual) {
     const T factor = -1 / rho;
     for (Index i = 0, wide = length(du); i < wide; i += kLanes<T>) {
@@ -116,7 +116,7 @@ struct MatrixSample {
 
   // Sets u = −Dᵀ(s − Dz)/ρ, and measures the step from there without taking it. That step has
   // x = z and w′ = z − u for any α, so Δu = Δz.
-  void restart(const ScaledPenalty<T> penalty, const T* correlations, Sums& sums) {
+  void derive_dual(const ScaledPenalty<T> penalty, const T* correlations, Sums& sums) {
     const T* const codes = z.data();
     T* const duals = u.data();
     const T factor = -1 / rho;
@@ -137,7 +137,7 @@ struct MatrixSample {
   }
 
   // Returns the dual objective over μ at the best feasible multiple of μ(s − Dz). It needs the dual
-  // of `restart`. A free atom has an infinite ratio, which makes the result zero.
+  // of `derive_dual`. A free atom has an infinite ratio, which makes the result zero.
   [[nodiscard]] double dual_value(const ScaledPenalty<T>& penalty) const {
     Vector<T> ratios = {}, linear = {};
     for (Index i = 0; i < length(u); i += kLanes<T>)

@@ -1,7 +1,7 @@
-// Products of small matrices that stay in the cache, tiled in registers.
+// Products of small matrices that stay in the cache.
 #pragma once
 
-#include "simd.h"
+#include "register_tile.h"
 
 namespace deepadmm {
 
@@ -26,9 +26,7 @@ struct Product {
   Index depth;
 
   // `columns` is a whole number of vectors.
-  void run(Index rows, Index columns) const {
-    from_column<kVectorBytes == 64 ? 4 : 2>(0, rows, columns);
-  }
+  void run(Index rows, Index columns) const { from_column<kWidestTile>(0, rows, columns); }
 
  private:
   template <Index Vectors>
@@ -45,31 +43,14 @@ struct Product {
 
   template <Index Rows, Index Vectors>
   [[gnu::noinline]] void tile(Index row, Index column) const {
-    Vector<T> sums[Rows][Vectors];
-#pragma GCC unroll 24
-    for (Index i = 0; i < Rows * Vectors; ++i) sums[i / Vectors][i % Vectors] = Vector<T>{};
+    RegisterTile<T, Rows, Vectors> sums;
     const T* a = left.at(row, 0);
     const T* b = right.values + column;
-    for (Index k = depth; k > 0; --k, a += left.column_pitch, b += right.row_pitch) {
-#pragma GCC unroll 24
-      for (Index i = 0; i < Rows * Vectors; ++i) {
-        sums[i / Vectors][i % Vectors] +=
-            load(b + i % Vectors * kLanes<T>) * a[i / Vectors * left.row_pitch];
-      }
-    }
-    if (start.values != nullptr) {
-      const T* const from = start.values + row * start.row_pitch + column;
-#pragma GCC unroll 24
-      for (Index i = 0; i < Rows * Vectors; ++i) {
-        sums[i / Vectors][i % Vectors] +=
-            load(from + i / Vectors * start.row_pitch + i % Vectors * kLanes<T>);
-      }
-    }
-    const Index pitch = result.row_pitch;
-    T* const to = result.values + row * pitch + column;
-#pragma GCC unroll 24
-    for (Index i = 0; i < Rows * Vectors; ++i)
-      store(to + i / Vectors * pitch + i % Vectors * kLanes<T>, sums[i / Vectors][i % Vectors]);
+    for (Index k = depth; k > 0; --k, a += left.column_pitch, b += right.row_pitch)
+      sums.add_product(a, left.row_pitch, b);
+    if (start.values != nullptr)
+      sums.add(start.values + row * start.row_pitch + column, start.row_pitch);
+    sums.write(result.values + row * result.row_pitch + column, result.row_pitch);
   }
 };
 
