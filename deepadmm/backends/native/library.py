@@ -30,7 +30,11 @@ class Geometry(Structure):
 
 
 class DescentPlan(Structure):
-    _fields_ = (*_fields(c_int64, "coarse first"), ("tolerance", c_double), ("bounds", c_void_p))
+    _fields_ = (
+        *_fields(c_int64, "coarse first"),
+        ("tolerance", c_double),
+        *_fields(c_void_p, "bounds ramp"),
+    )
 
 
 class Steps(Structure):

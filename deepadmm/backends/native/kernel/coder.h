@@ -57,7 +57,8 @@ struct DescentPlan {
   Index coarse;  // the steps before this one may round their products to 8 bits
   Index first;
   double tolerance;
-  double* bounds;  // (batch,)
+  double* bounds;      // (batch,)
+  const double* ramp;  // (count,): each step takes this multiple of ρ and β
 };
 
 struct Steps {
