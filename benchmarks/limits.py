@@ -35,8 +35,10 @@ def least_seconds(problem: Problem, iterations: int) -> float:
     ]
     # A pass in 16 bits takes half the time. The duality gap takes one more pass over each layer,
     # and writing out the filters' duals takes one at full precision.
-    passes = (sum(int(flags.sum()) for flags in scans) + 1) / 2 + 1
-    products = passes * works[-1] + (iterations / 2 + 1) * sum(works[:-1])
+    # The first of two layers takes a full pass in every iteration, and the second has nothing to
+    # scan in the first iteration.
+    passes = (sum(int(flags.sum()) for flags in scans) + 2 - len(works)) / 2 + 1
+    products = passes * works[-1] + (iterations + 1) * sum(works[:-1])
     if problem.atoms.ndim == 2:  # five products in 8 bits at four times the rate, and a full one
         return (min(iterations, 5) / 4 + 1) * works[0] / multiplications_per_second()
     transforms = 2.5 * problem.signals.numel() * math.log2(problem.signals[0, 0].numel())

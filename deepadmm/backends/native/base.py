@@ -40,7 +40,8 @@ class NativeCoder(Coder):
     max_density: float
     # If this is set, the next call starts with a step at α = 1.
     starts_unrelaxed = False
-    # If this is set, the steps that lead to a measured one may be longer: ``kernel/step_length.h``.
+    # If this is set, the steps that lead to a measured one may be longer than ADMM's. See
+    # ``kernel/step_length.h`` and ``kernel/momentum.h``.
     lengthens_steps = False
     # Only a matrix uses this. It is ``DescentPlan`` in ``kernel/coder.h``, for the next call.
     plan = library.DescentPlan()

@@ -76,7 +76,7 @@ struct Steps {
   Index count;
   Index measure;
   Index settle;      // a matrix only: the first of several steps has α = 1
-  Index long_steps;  // filters only: this many of the first steps may be longer than ADMM's
+  Index long_steps;  // filters only: this many of the first steps may differ from ADMM's
   Link link;         // filters only
   DescentPlan plan;  // a matrix only
 };

@@ -7,8 +7,8 @@
 // That minimisation is inexact and warm-started: coordinate descent on the working set of z₂, with
 // z in closed form. This is not proven to converge, so the caller must monitor it.
 //
-// The first code is too dense for a working set, so a step is limited by its passes over memory.
-// It keeps only w and Ez₂, and computes z from them wherever it is needed.
+// The first code is often too dense for a working set. To save passes over memory, a step keeps
+// only w and Ez₂, and computes z from them wherever it is needed.
 #pragma once
 
 #include <optional>
@@ -183,8 +183,8 @@ class PairCoder final : public Coder {
     return sums;
   }
 
-  // w += α(x − z), where x − z = u + Dᵀ(q + δ). A measured step
-  // leaves the old z in its array, and Δw in that of the residual.
+  // w += α(x − z), where x − z = u + Dᵀ(q + δ). A measured step leaves the old z in its array, and
+  // Δw in that of the residual.
   Travel advance(const Job& job, Index tile, Room& room) {
     T* const w = of(state_.w, job.sample);
     T* const earlier = histories_[job.sample].w.data();
