@@ -29,8 +29,12 @@ class Geometry(Structure):
     )
 
 
-class Restarts(Structure):
-    _fields_ = (*_fields(c_int64, "coarse first"), ("tolerance", c_double), ("bounds", c_void_p))
+class DescentPlan(Structure):
+    _fields_ = (
+        *_fields(c_int64, "coarse first"),
+        ("tolerance", c_double),
+        *_fields(c_void_p, "bounds ramp"),
+    )
 
 
 class Steps(Structure):
@@ -39,7 +43,7 @@ class Steps(Structure):
         ("alpha", c_double),
         *_fields(c_int64, "count measure settle long_steps"),
         ("link", c_void_p * 4),
-        ("restarts", Restarts),
+        ("plan", DescentPlan),
     )
 
 
@@ -73,7 +77,7 @@ class SecondLayer(Structure):
         ("geometry", Geometry),
         *_fields(c_void_p, "filters bounds norms"),
         ("mu", c_double),
-        *_fields(c_int64, "one_sided sweeps"),
+        *_fields(c_int64, "one_sided"),
     )
 
 

@@ -1,7 +1,7 @@
 // One dense layer. A few samples at a time stay in the cache for all their steps.
 //
-// A step that is not a scan may round its products. From `Restarts::first` on, a sparse sample's
-// step is a restart instead: it derives u from z, measures the ADMM step from there, and lowers the
+// A step that is not a scan may round its products. From `DescentPlan::first` on, a sparse sample's
+// step is a descent instead: it derives u from z, measures the ADMM step from there, and lowers the
 // objective on a working set. The sample rests once that measurement is small enough.
 #pragma once
 
@@ -44,7 +44,7 @@ class MatrixCoder final : public Coder {
 
   void run(const Steps& steps, Samples samples) override {
     limits_.set(steps.bounds, atoms_, matrix_.padded(), 1, 1);
-    if (steps.restarts.first < steps.count && gram_.empty()) prepare_descent();
+    if (steps.plan.first < steps.count && gram_.empty()) prepare_descent();
     each_block(samples, [&](Samples block, Room& room) {
       std::array<Sample*, kRun> live = {};
       for (Index i = 0; i < block.count; ++i)
@@ -143,38 +143,43 @@ class MatrixCoder final : public Coder {
     const Precision precision = precision_of(steps, step);
     const bool is_last = step + 1 == steps.count;
     const auto alpha = static_cast<T>(step == 0 && !is_last && steps.settle != 0 ? 1 : steps.alpha);
-    const auto restarts = [&](const Sample& sample) {
-      return step >= steps.restarts.first && sample.record.nonzeros < capacity_;
+    const auto descends = [&](const Sample& sample) {
+      return step >= steps.plan.first && sample.record.nonzeros < capacity_;
     };
+    const double ramp = steps.plan.ramp[step];
+    const auto carry = static_cast<T>((step == 0 ? 1 : steps.plan.ramp[step - 1]) / ramp);
     for (Index i = 0; i < count; ++i) {
       Sample& sample = *samples[i];
+      sample.set_ridge(steps.rho[sample.index] * ramp, steps.penalty[sample.index] * ramp,
+                       eigenvalues_.data());
       const bool had_drifted = sample.record.has_drifted;
       sample.record.has_drifted = precision != Precision::kFull;
-      if (restarts(sample)) {
+      if (descends(sample)) {
         sample.write_residual(eigenvalues_.data(), signal_in(room, i));
         continue;
       }
       if (had_drifted && precision == Precision::kFull)
         matrix_.synthesise(sample.u.data(), {every_atom_.data(), atoms_}, sample.du.data());
-      sample.solve_ridge(alpha, eigenvalues_.data(), signal_in(room, i));
+      sample.solve_ridge(alpha, carry, eigenvalues_.data(), signal_in(room, i));
     }
     matrix_.correlate(room, precision);
     for (Index i = 0; i < count; ++i) {
       Sample& sample = *samples[i];
       const T* const product = product_in(room, i);
       Sums& sums = steps.sums[sample.index];
-      if (restarts(sample)) {
-        if (!restart(steps, step, sample, product, room)) samples[i] = nullptr;
+      if (descends(sample)) {
+        if (!descend(steps, step, sample, product, room)) samples[i] = nullptr;
         continue;
       }
       if (is_last) {
-        sample.template update<true>(alpha, penalty_of(sample), product, room.nonzero.data(), sums);
+        sample.template update<true>(alpha, carry, penalty_of(sample), product, room.nonzero.data(),
+                                     sums);
         const auto fit = [share = sample.rho / alpha](T m, T target) { return target - share * m; };
         std::transform(signal_in(room, i), signal_in(room, i) + size_, sample.signal.data(),
                        signal_of(steps.fit, sample.index), fit);
       } else {
-        sample.template update<false>(alpha, penalty_of(sample), product, room.nonzero.data(),
-                                      sums);
+        sample.template update<false>(alpha, carry, penalty_of(sample), product,
+                                      room.nonzero.data(), sums);
       }
       synthesise(sample, room, is_last ? Precision::kFull : precision_of(steps, step + 1));
       sample.complete_du();
@@ -182,23 +187,23 @@ class MatrixCoder final : public Coder {
   }
 
   // Measures the sample, and then descends unless it comes to rest. Returns whether it descended.
-  bool restart(const Steps& steps, Index step, Sample& sample, const T* correlations,
+  bool descend(const Steps& steps, Index step, Sample& sample, const T* correlations,
                Room& room) const {
     Sums& sums = steps.sums[sample.index];
     ScaledPenalty<T> penalty = penalty_of(sample);
-    sample.restart(penalty, correlations, sums);
-    // The first restart may be rounded, and a sample may be here only for its gap.
-    const bool is_first = step == steps.restarts.first;
-    const double allowed = square(steps.restarts.tolerance) * std::min(sums.z_sq, sums.u_sq);
+    sample.derive_dual(penalty, correlations, sums);
+    // The first measurement may be rounded, and a sample may be here only for its gap.
+    const bool is_first = step == steps.plan.first;
+    const double allowed = square(steps.plan.tolerance) * std::min(sums.z_sq, sums.u_sq);
     if (step + 1 == steps.count || (!is_first && sums.dz_sq <= square(kRest) * allowed)) {
       std::copy_n(sample.dz.data(), size_, signal_of(steps.fit, sample.index));
       const double mu = steps.penalty[sample.index] / steps.rho[sample.index];
-      if (l2_.empty()) steps.restarts.bounds[sample.index] = mu * sample.dual_value(penalty);
+      if (l2_.empty()) steps.plan.bounds[sample.index] = mu * sample.dual_value(penalty);
       return false;
     }
     double goal = std::min(square(kGoal) * allowed, square(kReduction) * sums.dz_sq);
     Index limit = kMostSteps;
-    if (step == steps.restarts.coarse) {  // the first working set may well be wrong
+    if (step == steps.plan.coarse) {  // the first working set may well be wrong
       goal = std::max(goal, square(kFirstReduction) * sums.dz_sq);
       limit = kMostFirstSteps;
     }
@@ -212,7 +217,7 @@ class MatrixCoder final : public Coder {
 
   [[nodiscard]] Precision precision_of(const Steps& steps, Index step) const {
     if (steps.scans[step] != 0 || !matrix_.can_round()) return Precision::kFull;
-    return step < steps.restarts.coarse ? Precision::k8Bits : Precision::k16Bits;
+    return step < steps.plan.coarse ? Precision::k8Bits : Precision::k16Bits;
   }
 
   [[nodiscard]] ScaledPenalty<T> penalty_of(const Sample& sample) const {
@@ -225,22 +230,20 @@ class MatrixCoder final : public Coder {
                        sample.dz.data(), precision);
   }
 
+  static auto times(double factor) {
+    return [own = static_cast<T>(factor)](T value) { return own * value; };
+  }
+
   Sample& take_up(const Steps& steps, Index index, Sample& sample) {
     sample.index = index;
     sample.record = records_[index];
-    sample.inverse_beta = static_cast<T>(1 / steps.penalty[index]);
-    sample.rho = static_cast<T>(steps.rho[index]);
     std::copy_n(signal_of(steps.signal, index), size_, sample.signal.data());
-    std::transform(eigenvalues_.begin(), eigenvalues_.end(), sample.gains.data(),
-                   [rho = sample.rho](T value) { return 1 / (rho + value); });
     if (!std::exchange(sample.record.has_begun, true)) {
       for (auto* values : {&sample.z, &sample.u, &sample.dz, &sample.du})
         std::fill(values->begin(), values->end(), T{0});
       return sample;
     }
-    const auto carried = [factor = static_cast<T>(steps.carry[index])](T value) {
-      return factor * value;
-    };
+    const auto carried = times(steps.carry[index]);
     std::copy_n(code_of(state_.z, index), atoms_, sample.z.data());
     std::transform(code_of(state_.u, index), code_of(state_.u, index + 1), sample.u.data(),
                    carried);
@@ -253,9 +256,12 @@ class MatrixCoder final : public Coder {
   void put_down(const Steps& steps, const Sample& sample) {
     const Index index = sample.index;
     std::copy_n(sample.z.data(), atoms_, code_of(state_.z, index));
-    std::copy_n(sample.u.data(), atoms_, code_of(state_.u, index));
+    // Between calls, u belongs to the caller's ρ.
+    const auto carried = times(sample.rho / static_cast<T>(steps.rho[index]));
+    std::transform(sample.u.data(), sample.u.data() + atoms_, code_of(state_.u, index), carried);
     std::copy_n(sample.dz.data(), size_, signal_of(state_.dz, index));
-    std::copy_n(sample.du.data(), size_, signal_of(state_.du, index));
+    std::transform(sample.du.data(), sample.du.data() + size_, signal_of(state_.du, index),
+                   carried);
     records_[index] = sample.record;
     steps.sums[index].misfit = sample.misfit();
     steps.sums[index].held = static_cast<double>(sample.record.nonzeros);
