@@ -30,11 +30,7 @@ class Geometry(Structure):
 
 
 class DescentPlan(Structure):
-    _fields_ = (
-        *_fields(c_int64, "coarse first"),
-        ("tolerance", c_double),
-        *_fields(c_void_p, "bounds ramp"),
-    )
+    _fields_ = (*_fields(c_int64, "coarse first"), ("tolerance", c_double), ("bounds", c_void_p))
 
 
 class Steps(Structure):

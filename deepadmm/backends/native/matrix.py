@@ -33,10 +33,7 @@ _DUAL_DOMINANCE = 4.0
 # A descent needs D̄ᵀD̄, which costs as much as one step of as many samples as there are atoms.
 _MAX_GRAM_BYTES, _ATOMS_PER_SAMPLE = 32 * 2**20, 16
 # ADMM nears the support in this many steps, or later with this many atoms for each signal entry.
-_EARLY_DESCENT, _LATE_DESCENT, _REDUNDANT = 5, 13, 3
-# In those steps, ρ rises between these multiples of its value. The high thresholds at first keep
-# the codes sparse, and so the steps cheap. ADMM also comes nearer to the support in this way.
-_RAMP = 0.4, 1.2
+_EARLY_DESCENT, _LATE_DESCENT, _REDUNDANT = 5, 15, 3
 # Only ADMM is proven to converge, so it takes over any sample that is left after this many steps.
 _LAST_DESCENT = 50
 
@@ -59,7 +56,6 @@ class MatrixCoder(NativeCoder):
         eigenvalues = spread(operator.eigenvalues, size, self.dtype)
         l2 = None if layer.l2 is None else spread(layer.l2, count, self.dtype)
         self._descents = range(0) if exact else _descent_steps(layer, like.element_size())
-        self._is_cold = True
         self._bounds: Array | None = None
         shapes = [self.code_shape] * 2 + [self.signal_shape] * 2
         self.state = [np.empty(shape, self.dtype) for shape in shapes]  # z, u, D̄z and D̄u
@@ -107,7 +103,6 @@ class MatrixCoder(NativeCoder):
 
     def resume(self, start: Codes, signal: Tensor, step_sizes: StepSizes) -> None:
         (code,), (dual,) = start
-        self._is_cold = False
         self._uses_16_bits = False
         codes = [self.layers[0].scaled(code), dual]
         signals = map(self.layers[0].operator.synthesise, codes)
@@ -141,13 +136,8 @@ class MatrixCoder(NativeCoder):
             first = max(descents.start - start, 0)
         self._bounds = np.zeros(self.batch) if first < steps else None
         bounds = address(self._bounds, [self.batch], np.float64)
-        self._ramp = np.ones(steps)
-        if self._is_cold:
-            rising = np.linspace(*_RAMP, descents.start)[start : start + steps]
-            self._ramp[: len(rising)] = rising
-        ramp = address(self._ramp, [steps], np.float64)
         self.plan = library.DescentPlan(
-            descents.start - start, first, self.tolerance or 0.0, bounds, ramp
+            descents.start - start, first, self.tolerance or 0.0, bounds
         )
         scans = np.full(steps, not self._uses_16_bits)
         is_first_ever = start + first == descents.start  # it needs only rough correlations

@@ -57,8 +57,7 @@ struct DescentPlan {
   Index coarse;  // the steps before this one may round their products to 8 bits
   Index first;
   double tolerance;
-  double* bounds;      // (batch,)
-  const double* ramp;  // (count,): each step takes this multiple of ρ and β
+  double* bounds;  // (batch,)
 };
 
 struct Steps {

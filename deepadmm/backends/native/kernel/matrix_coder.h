@@ -146,12 +146,8 @@ class MatrixCoder final : public Coder {
     const auto descends = [&](const Sample& sample) {
       return step >= steps.plan.first && sample.record.nonzeros < capacity_;
     };
-    const double ramp = steps.plan.ramp[step];
-    const auto carry = static_cast<T>((step == 0 ? 1 : steps.plan.ramp[step - 1]) / ramp);
     for (Index i = 0; i < count; ++i) {
       Sample& sample = *samples[i];
-      sample.set_ridge(steps.rho[sample.index] * ramp, steps.penalty[sample.index] * ramp,
-                       eigenvalues_.data());
       const bool had_drifted = sample.record.has_drifted;
       sample.record.has_drifted = precision != Precision::kFull;
       if (descends(sample)) {
@@ -160,7 +156,7 @@ class MatrixCoder final : public Coder {
       }
       if (had_drifted && precision == Precision::kFull)
         matrix_.synthesise(sample.u.data(), {every_atom_.data(), atoms_}, sample.du.data());
-      sample.solve_ridge(alpha, carry, eigenvalues_.data(), signal_in(room, i));
+      sample.solve_ridge(alpha, eigenvalues_.data(), signal_in(room, i));
     }
     matrix_.correlate(room, precision);
     for (Index i = 0; i < count; ++i) {
@@ -172,14 +168,13 @@ class MatrixCoder final : public Coder {
         continue;
       }
       if (is_last) {
-        sample.template update<true>(alpha, carry, penalty_of(sample), product, room.nonzero.data(),
-                                     sums);
+        sample.template update<true>(alpha, penalty_of(sample), product, room.nonzero.data(), sums);
         const auto fit = [share = sample.rho / alpha](T m, T target) { return target - share * m; };
         std::transform(signal_in(room, i), signal_in(room, i) + size_, sample.signal.data(),
                        signal_of(steps.fit, sample.index), fit);
       } else {
-        sample.template update<false>(alpha, carry, penalty_of(sample), product,
-                                      room.nonzero.data(), sums);
+        sample.template update<false>(alpha, penalty_of(sample), product, room.nonzero.data(),
+                                      sums);
       }
       synthesise(sample, room, is_last ? Precision::kFull : precision_of(steps, step + 1));
       sample.complete_du();
@@ -230,20 +225,22 @@ class MatrixCoder final : public Coder {
                        sample.dz.data(), precision);
   }
 
-  static auto times(double factor) {
-    return [own = static_cast<T>(factor)](T value) { return own * value; };
-  }
-
   Sample& take_up(const Steps& steps, Index index, Sample& sample) {
     sample.index = index;
     sample.record = records_[index];
+    sample.inverse_beta = static_cast<T>(1 / steps.penalty[index]);
+    sample.rho = static_cast<T>(steps.rho[index]);
     std::copy_n(signal_of(steps.signal, index), size_, sample.signal.data());
+    std::transform(eigenvalues_.begin(), eigenvalues_.end(), sample.gains.data(),
+                   [rho = sample.rho](T value) { return 1 / (rho + value); });
     if (!std::exchange(sample.record.has_begun, true)) {
       for (auto* values : {&sample.z, &sample.u, &sample.dz, &sample.du})
         std::fill(values->begin(), values->end(), T{0});
       return sample;
     }
-    const auto carried = times(steps.carry[index]);
+    const auto carried = [factor = static_cast<T>(steps.carry[index])](T value) {
+      return factor * value;
+    };
     std::copy_n(code_of(state_.z, index), atoms_, sample.z.data());
     std::transform(code_of(state_.u, index), code_of(state_.u, index + 1), sample.u.data(),
                    carried);
@@ -256,12 +253,9 @@ class MatrixCoder final : public Coder {
   void put_down(const Steps& steps, const Sample& sample) {
     const Index index = sample.index;
     std::copy_n(sample.z.data(), atoms_, code_of(state_.z, index));
-    // Between calls, u belongs to the caller's ρ.
-    const auto carried = times(sample.rho / static_cast<T>(steps.rho[index]));
-    std::transform(sample.u.data(), sample.u.data() + atoms_, code_of(state_.u, index), carried);
+    std::copy_n(sample.u.data(), atoms_, code_of(state_.u, index));
     std::copy_n(sample.dz.data(), size_, signal_of(state_.dz, index));
-    std::transform(sample.du.data(), sample.du.data() + size_, signal_of(state_.du, index),
-                   carried);
+    std::copy_n(sample.du.data(), size_, signal_of(state_.du, index));
     records_[index] = sample.record;
     steps.sums[index].misfit = sample.misfit();
     steps.sums[index].held = static_cast<double>(sample.record.nonzeros);

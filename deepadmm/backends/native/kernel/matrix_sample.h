@@ -51,42 +51,32 @@ struct MatrixSample {
   MatrixSample(Index padded, Index wide)
       : z(padded), u(padded), signal(wide), dz(wide), du(wide), gains(wide) {}
 
-  // Sets the next step's ρ and β.
-  void set_ridge(double ridge, double beta, const T* eigenvalues) {
-    const auto own = static_cast<T>(ridge);
-    inverse_beta = static_cast<T>(1 / beta);
-    if (std::exchange(rho, own) == own) return;
-    T* const gain = gains.data();
-    for (Index i = 0, wide = length(du); i < wide; i += kLanes<T>)
-      store(gain + i, 1 / (own + load(eigenvalues + i)));
-  }
-
-  // Writes αm, and overwrites Du with −Dw′. Here and in `update`, u is first scaled by `carry`.
-  void solve_ridge(T alpha, T carry, const T* eigenvalues, T* relaxed) {
+  // Writes αm, and overwrites Du with −Dw′.
+  void solve_ridge(T alpha, const T* eigenvalues, T* relaxed) {
     const T* const gain = gains.data();
     const T* const target = signal.data();
     const T* const fit = dz.data();
     T* const dual = du.data();
     for (Index i = 0, wide = length(du); i < wide; i += kLanes<T>) {
-      const Vector<T> old = carry * load(dual + i);
-      const Vector<T> m = alpha * load(gain + i) * (load(target + i) - load(fit + i) - old);
-      store(dual + i, (1 - alpha) * old - load(fit + i) - load(eigenvalues + i) * m);
+      const Vector<T> m =
+          alpha * load(gain + i) * (load(target + i) - load(fit + i) - load(dual + i));
+      store(dual + i, (1 - alpha) * load(dual + i) - load(fit + i) - load(eigenvalues + i) * m);
       store(relaxed + i, m);
     }
   }
 
   // Sets z and u from the correction αDᵀm, and lists the nonzeros. The penalty's scale is 1/β.
   template <bool Measure>
-  void update(T alpha, T carry, const ScaledPenalty<T> penalty, const T* correction,
-              std::int32_t* nonzero, Sums& sums) {
+  void update(T alpha, const ScaledPenalty<T> penalty, const T* correction, std::int32_t* nonzero,
+              Sums& sums) {
     T* const codes = z.data();
     T* const duals = u.data();
     std::array<Vector<T>, 6> totals = {};
     Index count = 0;
     for (Index i = 0, padded = length(z); i < padded; i += kLanes<T>) {
       const Vector<T> old_z = load(codes + i);
-      const Vector<T> old_u = carry * load(duals + i);
-      const Vector<T> w = old_z + (alpha - 1) * carry * load(duals + i) + load(correction + i);
+      const Vector<T> old_u = load(duals + i);
+      const Vector<T> w = old_z + (alpha - 1) * old_u + load(correction + i);
       const auto [new_z, removed] = penalty.split(w, i);
       const Vector<T> new_u = -removed;
       store(codes + i, new_z);
@@ -170,7 +160,7 @@ struct MatrixSample {
 
   Index index = 0;  // in the batch
   SampleRecord record;
-  T rho = 0, inverse_beta = 1;
+  T rho = 1, inverse_beta = 1;
   Buffer<T> z, u, signal, dz, du, gains;  // gains is 1 / (ρ + λ)
 };
 
