@@ -14,7 +14,7 @@ WITH_DEEPINV := PYTHONPATH=$(DEEPINV):$(abspath .ci/deepinv)
 
 # Triton has a folder of its own too, because PyTorch's compiler behaves differently beside it.
 TRITON := $(abspath $(VENV))/triton
-WITH_TRITON := PYTHONPATH=$(TRITON) DEEPADMM_TEST_DEVICE=cpu
+WITH_TRITON := PYTHONPATH=$(TRITON) DEEPADMM_TEST_DEVICE=cpu DEEPADMM_KERNEL=off
 
 CUDA_PYTHONS := $(if $(filter file,$(origin PYTHON)),$(BIN)/python $(PYTHON),$(PYTHON) $(BIN)/python)
 HAS_TEST_PACKAGES := from importlib.util import find_spec; \

@@ -43,7 +43,7 @@ def _fast_length(size: int, multiple: int) -> int:
 
 def local_mean(images: Tensor) -> Tensor:
     """Return the mean over a 25×25 window. Subtract it to get the detail that codes describe."""
-    if not images.is_cpu:  # A GPU is slow at running sums, and fast at pooling.
+    if not images.is_cpu:  # A GPU is slow at running sums, and PyTorch 2.11 cannot compile them.
         planes, half = images.reshape(-1, 1, *images.shape[-2:]), _WINDOW // 2
         for window, padding in (((_WINDOW, 1), (half, 0)), ((1, _WINDOW), (0, half))):
             planes = F.avg_pool2d(planes, window, 1, padding, count_include_pad=False)

@@ -213,8 +213,18 @@ def test_a_threshold_that_has_diverged_is_not_hidden(shrinkage, device):
         ({"shrinkage": Context(8), "untied": ["rho"]}, "the same ρ"),
     ],
 )
-def test_explain_says_why_the_kernels_do_not_run(settings, reason, device):
+def test_explain_says_why_the_kernels_do_not_run(settings, reason, device, monkeypatch):
+    monkeypatch.setenv("DEEPADMM_TRITON", "on")
     net, signal = moved(network("filters", **settings), device.name, torch.float32)
     with torch.no_grad():
         lines = da.backends.explain(net, signal).splitlines()
     assert any(line.startswith("triton is not used") and reason in line for line in lines)
+
+
+def test_the_environment_turns_the_kernels_on(device, monkeypatch):
+    net = da.ADMMNet([da.ConvDictionary(1, 64, (4, 4))], learn=[]).to(device.name)
+    signal = torch.randn(1, 1, 128, 128, device=device.name)
+    monkeypatch.delenv("DEEPADMM_TRITON", raising=False)
+    assert da.backends.which(net, signal) == "fused"
+    monkeypatch.setenv("DEEPADMM_TRITON", "on")
+    assert da.backends.which(net, signal) == "triton"

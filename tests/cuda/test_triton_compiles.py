@@ -46,7 +46,7 @@ def compiled(request, monkeypatch, tmp_path):
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(triton.runtime.driver, "_active", driver)
     monkeypatch.setattr(triton.JITFunction, "__getitem__", launcher)
-    monkeypatch.setattr(backend, "_signal_obstacle", lambda _: None)
+    monkeypatch.setattr(backend, "_signal_obstacle", lambda *_: None)
     return kernels
 
 

@@ -30,7 +30,7 @@ _LEAST_ENTRIES = 2**20
 _MAX_SIGNAL = 2**30
 # The first GPUs with TF32 had this compute capability.
 _LEAST_CAPABILITY = (8, 0)
-# The kernels have not been run with an earlier version.
+# The kernels have not been tested with an earlier version.
 _LEAST_TRITON = "3.6"
 
 
@@ -43,7 +43,7 @@ class TritonBackend(Backend):
     name = "triton"
 
     def unroll_obstacle(self, task: ForwardPass, forced: bool) -> str | None:
-        if obstacle := _signal_obstacle(task.start.signal):
+        if obstacle := _signal_obstacle(task.start.signal, forced):
             return obstacle
         if torch.is_grad_enabled():
             return "it gives no gradients"
@@ -67,7 +67,7 @@ class TritonBackend(Backend):
             return recurrence(task, carry, iterations, TritonIterate(task, carry.state))
 
     def coder_obstacle(self, task: CodingTask, forced: bool) -> str | None:
-        if obstacle := _signal_obstacle(task.signal):
+        if obstacle := _signal_obstacle(task.signal, forced):
             return obstacle
         layer = task.layers[0]
         if len(task.layers) > 1 or not layer.has_plain_penalty:
@@ -83,11 +83,13 @@ class TritonBackend(Backend):
         return (TritonMatrixCoder if is_matrix else TritonFilterCoder)(task.layers[0], task.signal)
 
 
-def _signal_obstacle(signal: Tensor) -> str | None:
+def _signal_obstacle(signal: Tensor, forced: bool) -> str | None:
     # Triton's interpreter runs the kernels on a CPU, slowly. It serves for testing them.
     is_interpreted = os.environ.get("TRITON_INTERPRET") == "1"
     if not (signal.is_cuda or is_interpreted) or type(signal) is not Tensor:
         return "it needs a CUDA GPU"
+    if not forced and os.environ.get("DEEPADMM_TRITON") != "on":
+        return "it is off unless the environment variable DEEPADMM_TRITON is on"
     if signal.dtype != torch.float32:
         return "it needs real float32 tensors"
     return None if is_interpreted else _device_obstacle(signal.device)

@@ -1,4 +1,4 @@
-"""How each kernel divides its work. The values are the fastest of several on an H100."""
+"""How each kernel divides its work. These values compile without spilling many registers."""
 
 from typing import Any, NamedTuple
 

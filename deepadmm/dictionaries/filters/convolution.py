@@ -105,22 +105,17 @@ class GpuConvolution:
 
     def __init__(self, filters: Tensor) -> None:
         count, self.channels, *self.kernel = filters.shape
+        self._analysis = channels_last(filters.conj())
         # The patches of a matrix product must not take much more memory than the code.
         self._by_patches = self.channels < _MIN_GPU_CHANNELS and filters[0].numel() <= 2 * count
         if self._by_patches:
             self._synthesis = filters.flatten(1)
         else:
             axes = list(range(2, filters.ndim))
-            self._analysis = channels_last(filters.conj())
             self._synthesis = channels_last(filters.transpose(0, 1).flip(axes))
 
     def analyse(self, signal: Tensor) -> Tensor:
-        signal, axes = _pad_circularly(signal, self.kernel), len(self.kernel)
-        if not self._by_patches:
-            return correlate(signal, self._analysis)
-        for axis, taps in enumerate(self.kernel, start=2):
-            signal = signal.unfold(axis, taps, 1)
-        return (signal.movedim(1, 1 + axes).flatten(1 + axes) @ self._synthesis.mH).movedim(-1, 1)
+        return correlate(_pad_circularly(signal, self.kernel), self._analysis)
 
     def synthesise(self, code: Tensor) -> Tensor:
         if self._by_patches:

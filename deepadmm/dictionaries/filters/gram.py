@@ -21,8 +21,6 @@ from deepadmm.utils.tensors import (
 # On a CPU with few channels and many frequencies, elementwise operations on each matrix entry's
 # plane of frequencies are faster than batched matrix routines.
 _FEW_CHANNELS, _MANY_FREQUENCIES = 6, 1000
-# cuBLAS multiplies batches of matrices this small more slowly than a product and a sum do.
-_MOST_SUMMED_CHANNELS = 8
 # The direct autocorrelation stores the products of all pairs of taps and channels. Beyond either
 # limit it uses the FFT, except for short filters, whose products are little larger than the result.
 _MAX_DIRECT_TAPS, _MAX_DIRECT_SIZE, _SHORT_FILTER = 512, 1024, 64
@@ -171,9 +169,6 @@ def _planar_inverse(matrices: Tensor, shift: Tensor) -> LinearMap:
 
 def matrix_product(matrices: Tensor) -> LinearMap:
     """Return the product of spectra with (batch or 1, *frequencies, channels, channels)."""
-    if not matrices.is_cpu and matrices.shape[-1] <= _MOST_SUMMED_CHANNELS:
-        planes = matrices.movedim((-2, -1), (1, 2)).contiguous()
-        return lambda spectrum: (planes * spectrum[:, None]).sum(2)
     # A CPU copies complex matrices one by one, so large shared ones use real arithmetic instead.
     is_large = matrices.is_cpu and runs_eagerly() and matrices.shape[-1] > _FEW_CHANNELS
     if not is_large or len(matrices) > 1 or not matrices.is_complex():
