@@ -78,7 +78,15 @@ def test_compiled_contexts_train_as_eager_ones(graphs, tmp_path):
     assert_close(*(da.load(tmp_path / each).state_dict() for each in ("compiled", "eager")))
 
 
+@pytest.fixture
+def _on_the_modules():
+    """A compiled step runs the modules, so its eager twin must round as they do."""
+    with da.backends.use("modules"):
+        yield
+
+
 @pytest.mark.slow
+@pytest.mark.usefixtures("_on_the_modules")
 @pytest.mark.parametrize("words", [(), SOAP], ids=["adam", "soap"])
 def test_a_compiled_step_trains_as_an_eager_one(words, graphs, tmp_path, monkeypatch):
     monkeypatch.setattr("deepadmm.training.optim.soap._RENEWALS", ((2, 4), (0, 1)))
