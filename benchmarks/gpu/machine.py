@@ -24,7 +24,7 @@ def describe(device: str) -> dict[str, str]:
         facts["driver"] = _driver()
         facts["CUDA"] = str(torch.version.cuda)
         facts["cuDNN"] = str(torch.backends.cudnn.version())
-        facts["DEEPADMM_TRITON"] = os.environ.get("DEEPADMM_TRITON", "off")
+        facts["DEEPADMM_TRITON"] = os.environ.get("DEEPADMM_TRITON", "on")
     facts |= {"cores": str(os.cpu_count()), "Python": platform.python_version()}
     facts["torch"] = str(torch.__version__)
     for package in _PACKAGES:

@@ -221,10 +221,10 @@ def test_explain_says_why_the_kernels_do_not_run(settings, reason, device, monke
     assert any(line.startswith("triton is not used") and reason in line for line in lines)
 
 
-def test_the_environment_turns_the_kernels_on(device, monkeypatch):
+def test_the_environment_turns_the_kernels_off_and_on(device, monkeypatch):
     net = da.ADMMNet([da.ConvDictionary(1, 64, (4, 4))], learn=[]).to(device.name)
     signal = torch.randn(1, 1, 128, 128, device=device.name)
-    monkeypatch.delenv("DEEPADMM_TRITON", raising=False)
+    monkeypatch.setenv("DEEPADMM_TRITON", "off")
     assert da.backends.which(net, signal) == "fused"
     monkeypatch.setenv("DEEPADMM_TRITON", "on")
     assert da.backends.which(net, signal) == "triton"

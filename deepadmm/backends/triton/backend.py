@@ -88,8 +88,8 @@ def _signal_obstacle(signal: Tensor, forced: bool) -> str | None:
     is_interpreted = os.environ.get("TRITON_INTERPRET") == "1"
     if not (signal.is_cuda or is_interpreted) or type(signal) is not Tensor:
         return "it needs a CUDA GPU"
-    if not forced and os.environ.get("DEEPADMM_TRITON") != "on":
-        return "it is off unless the environment variable DEEPADMM_TRITON is on"
+    if not forced and os.environ.get("DEEPADMM_TRITON", "on" if signal.is_cuda else "off") == "off":
+        return "the environment variable DEEPADMM_TRITON turns it off"
     if signal.dtype != torch.float32:
         return "it needs real float32 tensors"
     return None if is_interpreted else _device_obstacle(signal.device)
