@@ -25,7 +25,8 @@ if TYPE_CHECKING:
     from deepadmm.imaging.deepinverse import as_deepinv
     from deepadmm.io.models.descriptions import register
     from deepadmm.io.models.saved import load, save
-    from deepadmm.network import ADMMNet, Solution
+    from deepadmm.layers import SparseCodes
+    from deepadmm.network import ADMMNet, Solution, TopKNet
     from deepadmm.penalties import prox
     from deepadmm.solver import ConvergenceWarning
 
@@ -38,6 +39,8 @@ __all__ = [
     "DenseDictionary",
     "Dictionary",
     "Solution",
+    "SparseCodes",
+    "TopKNet",
     "as_deepinv",
     "backends",
     "baselines",
@@ -61,6 +64,8 @@ _HOMES = {
     "DenseDictionary": "dictionaries",
     "Dictionary": "dictionaries",
     "Solution": "network",
+    "SparseCodes": "layers",
+    "TopKNet": "network",
     "as_deepinv": "imaging.deepinverse",
     "load": "io.models.saved",
     "register": "io.models.descriptions",

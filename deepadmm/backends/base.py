@@ -1,4 +1,4 @@
-"""The interface of a backend, and the two kinds of task that it can be given."""
+"""The interface of a backend, and the kinds of task that it can be given."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -11,9 +11,11 @@ from torch import Tensor, nn
 from deepadmm.backends.cache import Kept
 from deepadmm.backends.coder import Coder, Codes, LayerProblem, StepSizes
 from deepadmm.backends.eligibility import layers_can_be_skipped
+from deepadmm.backends.top_k import TopKTask
 from deepadmm.dictionaries.operator import Operator
 from deepadmm.layers import ADMMIteration, ADMMState, LearnedSignalUpdate, ZUpdate
 from deepadmm.layers.iteration import ScaledDictionaries, with_data_term
+from deepadmm.layers.sparse_codes import SparseCodes
 from deepadmm.layers.state import Factors, Observation
 from deepadmm.layers.z_update import norm_of, penalty_of
 from deepadmm.penalties.context import Context
@@ -200,6 +202,13 @@ class Backend(ABC):
     @abstractmethod
     def coder(self, task: CodingTask) -> Coder | None:
         """Return a coder for ``task``, or None if the caller must run the modules."""
+
+    def top_k_obstacle(self, task: TopKTask) -> str | None:
+        return "it has no iterations for a TopKNet"
+
+    def top_k(self, task: TopKTask) -> SparseCodes:
+        """Return the codes of the unit atoms after the iterations."""
+        raise NotImplementedError
 
     def small_batch_runner(self, task: ForwardPass) -> SmallBatchRunner | None:
         """Pack a frozen network for samples like those of ``task``, if that is supported."""

@@ -1,8 +1,16 @@
 """The reference backend, which runs whatever the others cannot."""
 
+import torch
+from torch import Tensor
+
 from deepadmm.backends.base import Backend, Carry, CodingTask, ForwardPass
+from deepadmm.backends.top_k import TopKTask
 from deepadmm.dictionaries.smooth import with_smooth_part
 from deepadmm.layers.learned_update import after_step, checked_step
+from deepadmm.layers.sparse_codes import SparseCodes
+
+# A top-k iteration works on this many entries at once: on a CPU, and on any other device.
+_CPU_ENTRIES, _DEVICE_ENTRIES = 2**22, 2**28
 
 
 class ModulesBackend(Backend):
@@ -36,3 +44,22 @@ class ModulesBackend(Backend):
 
     def coder(self, task: CodingTask) -> None:
         return None
+
+    def top_k_obstacle(self, task: TopKTask) -> None:
+        return None
+
+    def top_k(self, task: TopKTask) -> SparseCodes:
+        signal, (atoms, features) = task.signal, task.factors.atoms.shape
+        if not task.can_skip_modules or task.threshold.ndim > 1:  # a hook sees the whole batch
+            return _top_k_codes(task, signal)
+        entries = max(atoms, task.stage.z_update.shrinkage.k * features)
+        rows = max((_CPU_ENTRIES if signal.is_cpu else _DEVICE_ENTRIES) // entries, 1)
+        parts = [_top_k_codes(task, part) for part in signal.split(rows)]
+        return SparseCodes(*map(torch.cat, zip(*parts, strict=True)))
+
+
+def _top_k_codes(task: TopKTask, signal: Tensor) -> SparseCodes:
+    codes: SparseCodes = task.stage(signal, None, task.factors, task.threshold)
+    for _ in range(task.iterations - 1):
+        codes = task.stage(signal, codes, task.factors, task.threshold)
+    return codes

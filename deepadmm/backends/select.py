@@ -5,6 +5,7 @@ from deepadmm.backends.fused import FusedBackend
 from deepadmm.backends.modules import ModulesBackend
 from deepadmm.backends.native.backend import NativeBackend
 from deepadmm.backends.override import settings
+from deepadmm.backends.top_k import TopKTask
 from deepadmm.backends.triton.backend import TritonBackend
 
 _NEEDS_MODULES = (
@@ -17,7 +18,7 @@ _KERNELS = "native", "triton"
 
 
 def select(
-    task: ForwardPass | CodingTask | str, *, kernels: bool = True, midway: bool = False
+    task: ForwardPass | CodingTask | TopKTask | str, *, kernels: bool = True, midway: bool = False
 ) -> Backend:
     """Return the forced backend, or else the fastest one that can run ``task``.
 
@@ -36,6 +37,8 @@ def select(
             obstacle = backend.unroll_obstacle(task, forced is not None)
         elif isinstance(task, CodingTask):
             obstacle = backend.coder_obstacle(task, forced is not None)
+        elif isinstance(task, TopKTask):
+            obstacle = backend.top_k_obstacle(task)
         else:
             obstacle = None if backend is _BACKENDS[-1] else task
         if obstacle is None:

@@ -4,6 +4,7 @@ from deepadmm.layers.dual_update import DualUpdate
 from deepadmm.layers.iteration import ADMMIteration
 from deepadmm.layers.learned_update import LearnedSignalUpdate, SignalStep
 from deepadmm.layers.signal_update import SignalUpdate
+from deepadmm.layers.sparse_codes import SparseCodes
 from deepadmm.layers.state import ADMMState
 from deepadmm.layers.x_update import XUpdate
 from deepadmm.layers.z_update import ZUpdate
@@ -15,6 +16,7 @@ __all__ = [
     "LearnedSignalUpdate",
     "SignalStep",
     "SignalUpdate",
+    "SparseCodes",
     "XUpdate",
     "ZUpdate",
 ]

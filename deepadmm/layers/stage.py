@@ -29,6 +29,10 @@ class Stage(nn.Module):
         """Return γ, if there is a smooth part."""
         return None if self.smooth is None else self.smooth()
 
+    def threshold_unit(self, layer: int) -> float:
+        """Return the threshold that removes one unit of signal along a typical atom."""
+        return self.mu()[layer].item() * self.dictionaries[layer].atom_norms().mean().item()
+
     def with_memory(self, state: ADMMState) -> ADMMState:
         """Return ``state`` with penalty states of zero, if it needs them and has none yet."""
         penalties = [penalty_of(update) for update in self.z_updates]

@@ -2,6 +2,7 @@
 
 from deepadmm.network.admm_net import ADMMNet
 from deepadmm.network.exact.solving import Solution
+from deepadmm.network.top_k_net import TopKNet
 from deepadmm.network.unrolled import UnrolledNetwork
 
-__all__ = ["ADMMNet", "Solution", "UnrolledNetwork"]
+__all__ = ["ADMMNet", "Solution", "TopKNet", "UnrolledNetwork"]

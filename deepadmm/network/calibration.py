@@ -79,8 +79,7 @@ class _Layer:
         ratios = [value / mean if mean else torch.ones_like(value) for value in values]
         self._ratios = dict(zip(parts, ratios, strict=True))
 
-        mu, norm = stages[-1].mu()[index], stages[-1].dictionaries[index].atom_norms().mean()
-        log_size = math.log(signal_size * mu.item() * norm.item())
+        log_size = math.log(signal_size * stages[-1].threshold_unit(index))
         self.level = self.guess = log_size + (index + 1) * math.log(_LAYER_DECAY)
 
     def move_to(self, level: float) -> None:

@@ -11,6 +11,7 @@ from deepadmm.dictionaries.smooth import high_pass
 from deepadmm.layers import ADMMIteration
 from deepadmm.layers.stage import Stage
 from deepadmm.layers.state import ADMMState, Observation, Weights, weights_of
+from deepadmm.layers.top_k_iteration import TopKZUpdate
 from deepadmm.layers.z_update import is_standard, penalty_of
 from deepadmm.measurements import Blur, Measurement
 from deepadmm.penalties.groups import Groups
@@ -120,23 +121,30 @@ def with_weights(
     """Add ``weights`` to the observation, with the codes' axes, device and precision."""
     if weights is None:
         return observation
-    given = list(weights) if isinstance(weights, (list, tuple)) else [weights]
-    if len(given) != len(state.codes):
-        raise ValueError(
-            f"weights must be a list of {len(state.codes)}, with a tensor or None for each layer"
-            if len(state.codes) > 1
-            else f"weights must be one tensor for the one layer, got a list of {len(given)}"
-        )
-    fitted = tuple(
-        None if each is None else _layer_weights(each, code, update)
-        for each, code, update in zip(given, state.codes, stage.z_updates, strict=True)
-    )
+    fitted = checked_weights(weights, stage, state.codes)
     is_weighted = any(each is not None for each in fitted)
     return Observation(observation.data, observation.measurement, fitted if is_weighted else ())
 
 
+def checked_weights(
+    weights: Weights, stage: Stage, codes: Sequence[Tensor]
+) -> tuple[Tensor | None, ...]:
+    """Return None or a tensor for each layer, with the axes, device and precision of its code."""
+    given = list(weights) if isinstance(weights, (list, tuple)) else [weights]
+    if len(given) != len(codes):
+        raise ValueError(
+            f"weights must be a list of {len(codes)}, with a tensor or None for each layer"
+            if len(codes) > 1
+            else f"weights must be one tensor for the one layer, got a list of {len(given)}"
+        )
+    return tuple(
+        None if each is None else _layer_weights(each, code, update)
+        for each, code, update in zip(given, codes, stage.z_updates, strict=True)
+    )
+
+
 def _layer_weights(values: Any, code: Tensor, update: nn.Module) -> Tensor:
-    if not is_standard(update):
+    if not (is_standard(update) or isinstance(update, TopKZUpdate)):
         raise ValueError(
             "weights multiply the threshold, which a z-update of your own does not use"
         )

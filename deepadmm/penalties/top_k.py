@@ -23,9 +23,17 @@ class TopK(Penalty):
         self.k, self.nonnegative = positive_integer("k", k), bool(nonnegative)
 
     def prox(self, v: Tensor, threshold: Tensor) -> Tensor:
-        code = shrink(v, threshold, self.nonnegative)
-        largest = code.detach().abs().topk(min(self.k, code.shape[1]), dim=1, sorted=False).indices
-        return torch.zeros_like(code).scatter(1, largest, code.gather(1, largest))
+        values, indices = self.largest(v, threshold)
+        return torch.zeros_like(v, dtype=values.dtype).scatter(1, indices, values)
+
+    def largest(self, v: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the entries that ``prox`` may keep, and their atoms. Each is (batch, k, ...)."""
+        sizes = v.detach() if self.nonnegative else v.detach().abs()
+        if threshold.ndim:  # one threshold for all atoms leaves their order alone
+            sizes = sizes - threshold.detach()
+        indices = sizes.topk(min(self.k, v.shape[1]), dim=1, sorted=False).indices
+        threshold = threshold.expand_as(v).gather(1, indices)
+        return shrink(v.gather(1, indices), threshold, self.nonnegative), indices
 
     def value(self, code: Tensor, threshold: Tensor) -> Tensor:
         return l1_norm(code, threshold)

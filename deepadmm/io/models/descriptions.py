@@ -11,7 +11,7 @@ from deepadmm.imaging import MriReconstructor, Reconstructor
 from deepadmm.imaging.models import CameraDenoiser, Denoiser, Inpainter, JpegRestorer
 from deepadmm.io.models.custom_modules import difference, stored_arguments, undescribed_arguments
 from deepadmm.io.models.measurements import is_own_measurement
-from deepadmm.network import ADMMNet, UnrolledNetwork
+from deepadmm.network import ADMMNet, TopKNet, UnrolledNetwork
 from deepadmm.network.classifier import Classifier
 from deepadmm.penalties import BUILT_IN
 from deepadmm.utils.checks import positive_integer
@@ -28,7 +28,7 @@ MAX_MODULES, MAX_NESTED_MODULES = 6 * MAX_UNTIED_UPDATES, 5_000
 _UNPREFIXED = ADMMNet, ConvDictionary, DenseDictionary, Denoiser, Inpainter, JpegRestorer
 # The other built-in classes have a prefix, so that they cannot clash with a user's class.
 _PREFIXED = CameraDenoiser, Classifier, MriReconstructor, Reconstructor, *BUILT_IN.values()
-_PREFIXED += ISTA, FISTA, LISTA, ALISTA
+_PREFIXED += ISTA, FISTA, LISTA, ALISTA, TopKNet
 _NAMES: dict[type[nn.Module], str] = {cls: cls.__name__ for cls in _UNPREFIXED}
 _NAMES |= {cls: f"deepadmm.{cls.__name__}" for cls in _PREFIXED}
 _known = {name: cls for cls, name in _NAMES.items()}

@@ -1,0 +1,49 @@
+"""The task of running the iterations of a coder with at most k nonzeros."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from deepadmm.layers.refit import Refit
+from deepadmm.layers.top_k_iteration import (
+    TopKFactors,
+    TopKIteration,
+    TopKZUpdate,
+    UnitGainXUpdate,
+)
+from deepadmm.penalties import TopK
+from deepadmm.utils.func_transforms import runs_eagerly
+from deepadmm.utils.hooks import any_global_hook, is_hooked, runs
+
+_METHODS = (
+    TopKIteration.forward,
+    UnitGainXUpdate.forward,
+    TopKZUpdate.forward,
+    TopK.largest,
+    Refit.forward,
+)
+
+
+class TopKTask(NamedTuple):
+    """Iterations from zero codes, without gradients.
+
+    Attributes:
+        signal: The centred samples, (batch, features).
+        threshold: It broadcasts against (batch, atoms).
+        exact: If False, the x-update may be rounded, so that nearly tied atoms change places.
+    """
+
+    stage: TopKIteration
+    factors: TopKFactors
+    signal: Tensor
+    threshold: Tensor
+    iterations: int
+    exact: bool = True
+
+    @property
+    def can_skip_modules(self) -> bool:
+        stage = self.stage
+        modules = stage, stage.x_updates[0], stage.z_update, stage.z_update.shrinkage, stage.refit
+        if not runs_eagerly() or any_global_hook() or any(map(is_hooked, modules)):
+            return False
+        return all(map(runs, modules, _METHODS))
