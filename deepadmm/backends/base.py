@@ -203,7 +203,7 @@ class Backend(ABC):
     def coder(self, task: CodingTask) -> Coder | None:
         """Return a coder for ``task``, or None if the caller must run the modules."""
 
-    def top_k_obstacle(self, task: TopKTask) -> str | None:
+    def top_k_obstacle(self, task: TopKTask, forced: bool) -> str | None:
         return "it has no iterations for a TopKNet"
 
     def top_k(self, task: TopKTask) -> SparseCodes:

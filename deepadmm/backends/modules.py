@@ -45,7 +45,7 @@ class ModulesBackend(Backend):
     def coder(self, task: CodingTask) -> None:
         return None
 
-    def top_k_obstacle(self, task: TopKTask) -> None:
+    def top_k_obstacle(self, task: TopKTask, forced: bool) -> None:
         return None
 
     def top_k(self, task: TopKTask) -> SparseCodes:

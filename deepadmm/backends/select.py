@@ -38,7 +38,7 @@ def select(
         elif isinstance(task, CodingTask):
             obstacle = backend.coder_obstacle(task, forced is not None)
         elif isinstance(task, TopKTask):
-            obstacle = backend.top_k_obstacle(task)
+            obstacle = backend.top_k_obstacle(task, forced is not None)
         else:
             obstacle = None if backend is _BACKENDS[-1] else task
         if obstacle is None:

@@ -1,6 +1,7 @@
 """The task of running the iterations of a coder with at most k nonzeros."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -15,7 +16,7 @@ from deepadmm.penalties import TopK
 from deepadmm.utils.func_transforms import runs_eagerly
 from deepadmm.utils.hooks import any_global_hook, is_hooked, runs
 
-_METHODS = (
+_METHODS: tuple[Callable[..., Any], ...] = (
     TopKIteration.forward,
     UnitGainXUpdate.forward,
     TopKZUpdate.forward,

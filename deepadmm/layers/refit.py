@@ -5,15 +5,19 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from deepadmm.layers.sparse_codes import SparseCodes
+from deepadmm.utils.checks import is_constant
 from deepadmm.utils.tensors import full_precision, identity_like
+
+# The most fits of one support. Few samples need more than three.
+PASSES = 6
 
 
 class Refit(nn.Module):
     """``z_S = argmin ‖s − D_S z_S‖²``, for unit atoms on the support S.
 
-    Atoms whose codes do not exceed the threshold are dropped, and the others are fitted once more.
-    The codes that still exceed it are the result. With ``nonnegative``, the signed code is compared
-    with the threshold, and otherwise its absolute value.
+    Atoms whose codes do not exceed the threshold are dropped, and the others are fitted again,
+    until none is dropped. With ``nonnegative``, the signed code is compared with the threshold, and
+    otherwise its absolute value.
     """
 
     def __init__(self, *, nonnegative: bool) -> None:
@@ -25,23 +29,34 @@ class Refit(nn.Module):
     ) -> SparseCodes:
         """Return the codes. ``signal`` is (batch, features), and ``atoms`` is (atoms, features).
 
-        S is where ``support`` is nonzero. ``threshold`` broadcasts against its values.
+        S is where ``support`` is nonzero. ``threshold`` has the shape of its values.
         """
         with full_precision(signal):
             chosen = F.embedding(support.indices, atoms)
-            gram, products = chosen @ chosen.mT, (chosen @ signal[..., None])[..., 0]
-            shift = damping(gram.shape[-1], gram.dtype)
-            is_active, values = support.values != 0, torch.zeros_like(products)
-            for _ in range(2):
-                # The damping pulls toward the previous fit, so the second fit removes its bias.
-                values = _solve_on(is_active, gram, products + shift * values, shift)
-                # A comparison with NaN is false, so diverged atoms give NaN and not a zero code.
-                is_small = (values if self.nonnegative else values.abs()) <= threshold
-                is_active = is_active & ~is_small
-        return SparseCodes(torch.where(is_active, values, 0), support.indices)
+            gram, products = chosen @ chosen.mT, (signal[:, None] @ chosen.mT)[:, 0]
+            values = self._fit(gram, products, support.values != 0, threshold, PASSES)
+        return SparseCodes(values, support.indices)
 
     def extra_repr(self) -> str:
         return f"nonnegative={self.nonnegative}"
+
+    def _fit(
+        self, gram: Tensor, products: Tensor, is_active: Tensor, threshold: Tensor, passes: int
+    ) -> Tensor:
+        values = _solve_on(is_active, gram, products)
+        # A comparison with NaN is false, so diverged atoms give NaN and not a zero code.
+        is_dropped = is_active & ((values if self.nonnegative else values.abs()) <= threshold)
+        if passes == 1:
+            return values.masked_fill(is_dropped, 0)
+        problem = gram, products, is_active & ~is_dropped, threshold
+        if not is_constant(is_dropped):  # Selecting samples would wait for a GPU, or break a trace.
+            return self._fit(*problem, passes - 1)
+        if not len(rows := is_dropped.any(1).nonzero()[:, 0]):
+            return values
+        gram, products, is_active, threshold = (each[rows] for each in problem)
+        return values.index_copy(
+            0, rows, self._fit(gram, products, is_active, threshold, passes - 1)
+        )
 
 
 def damping(places: int, dtype: torch.dtype) -> float:
@@ -49,9 +64,11 @@ def damping(places: int, dtype: torch.dtype) -> float:
     return 4 * max(places, 8) * torch.finfo(dtype).eps
 
 
-def _solve_on(is_active: Tensor, gram: Tensor, products: Tensor, shift: float) -> Tensor:
-    identity = identity_like(gram)
+def _solve_on(is_active: Tensor, gram: Tensor, products: Tensor) -> Tensor:
+    identity, shift = identity_like(gram), damping(gram.shape[-1], gram.dtype)
     is_pair = is_active[..., None] & is_active[..., None, :]
     factor = torch.linalg.cholesky_ex(torch.where(is_pair, gram + shift * identity, identity)).L
-    solution = torch.cholesky_solve(torch.where(is_active, products, 0)[..., None], factor)
-    return solution[..., 0]
+    target = torch.where(is_active, products, 0)[..., None]
+    # The second solve is damped toward the first one's result, which removes the damping's bias.
+    first = torch.cholesky_solve(target, factor)
+    return torch.cholesky_solve(target + shift * first, factor)[..., 0]

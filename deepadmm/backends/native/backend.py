@@ -8,16 +8,18 @@ from torch import Tensor
 from deepadmm.backends import inference
 from deepadmm.backends.base import Backend, Carry, CodingTask, ForwardPass, SmallBatchRunner
 from deepadmm.backends.coder import Coder, LayerProblem, StepSizes
-from deepadmm.backends.native import context
+from deepadmm.backends.native import context, top_k
 from deepadmm.backends.native.filters import FilterCoder
 from deepadmm.backends.native.frozen_matrix import FrozenMatrix
 from deepadmm.backends.native.library import Kernel, current_kernel, describe_kernel
 from deepadmm.backends.native.matrix import MatrixCoder
 from deepadmm.backends.native.pair import PairCoder
 from deepadmm.backends.recurrence import recurrence
+from deepadmm.backends.top_k import TopKTask
 from deepadmm.dictionaries.dense import MatrixOperator, RotatedOperator
 from deepadmm.dictionaries.filters.polyphase import PolyphaseOperator
 from deepadmm.dictionaries.smooth import high_pass
+from deepadmm.layers.sparse_codes import SparseCodes
 from deepadmm.utils.tensors import root_mean_square, sample_peak
 
 # An eigendecomposition costs about this many iterations of one sample, for each row of the matrix.
@@ -78,6 +80,13 @@ class NativeBackend(Backend):
         if signal_obstacle(task.start.signal) or not FrozenMatrix.suits(task):
             return None
         return FrozenMatrix(cast(Kernel, current_kernel()), task)
+
+    def top_k_obstacle(self, task: TopKTask, forced: bool) -> str | None:
+        obstacle = signal_obstacle(task.signal)
+        return obstacle or top_k.obstacle(cast(Kernel, current_kernel()), task, forced)
+
+    def top_k(self, task: TopKTask) -> SparseCodes:
+        return top_k.run(cast(Kernel, current_kernel()), task)
 
     def coder_obstacle(self, task: CodingTask, forced: bool) -> str | None:
         if obstacle := signal_obstacle(task.signal):

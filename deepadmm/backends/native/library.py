@@ -114,6 +114,14 @@ class FrozenLayer(Structure):
     )
 
 
+class TopKCall(Structure):
+    _fields_ = (
+        *_fields(c_void_p, "atoms signals thresholds values indices"),
+        ("damping", c_double),
+        *_fields(c_int64, "batch wide places iterations passes one_sided threads"),
+    )
+
+
 class Kernel:
     """One build of the kernel. Calls release the GIL."""
 

@@ -15,6 +15,7 @@
 #include "matrix_coder.h"
 #include "pair_coder.h"
 #include "ridge_step.h"
+#include "top_k.h"
 
 #define DEEPADMM_API extern "C" [[gnu::visibility("default")]] Index
 
@@ -148,6 +149,20 @@ DEEPADMM_API run_frozen_matrix(const FrozenLayer* layer, Index batch, const void
     }
   });
   return failure != 0 ? failure : static_cast<Index>(is_finite);
+}
+
+DEEPADMM_API make_top_k_encoder(TopKEncoder** encoder, const float* rows, Index count, Index wide,
+                                Index exact) {
+  return guarded([&] { *encoder = new TopKEncoder(rows, count, wide, exact != 0); });
+}
+
+DEEPADMM_API run_top_k(const TopKEncoder* encoder, const TopKCall* call) {
+  return guarded([&] { run_top_k_tiles(*encoder, *call); });
+}
+
+DEEPADMM_API free_top_k_encoder(TopKEncoder* encoder) {
+  delete encoder;
+  return 0;
 }
 
 DEEPADMM_API make_ridge(void** solver, Index wide, const Geometry* geometry, const void* filters,

@@ -32,6 +32,9 @@ inline Vector<std::int32_t> nearest(Vector<float> values) {
 
 class RoughPanel {
  public:
+  // If no norm exceeds this, no entry overflows 16 bits and no sum overflows 32.
+  static constexpr float kNorm = 32000;
+
   struct Room {  // one thread's scratch memory
     Buffer<std::int32_t> signals, products;
   };
@@ -63,9 +66,6 @@ class RoughPanel {
   }
 
  private:
-  // If no norm exceeds this, no entry overflows 16 bits and no sum overflows 32.
-  static constexpr float kNorm = 32000;
-
   static void round_into(const float* values, Index count, float unit, std::int32_t* pairs) {
     using Narrow = VectorOf<std::int16_t, kVectorBytes / 2>::Type;
     const float scale = unit > 0 ? 1 / unit : 0;

@@ -1,0 +1,161 @@
+// The refit of layers/refit.py for one sample: least squares on a few rows of a matrix.
+#pragma once
+
+#include <cmath>
+
+#include "simd.h"
+
+namespace deepadmm {
+
+// One atom of a support. `value` is its score before the refit, and its code afterwards.
+struct AtomCode {
+  std::int32_t atom;
+  float value;
+};
+
+struct RefitRule {
+  const float* thresholds;  // (atoms,)
+  float damping;
+  Index passes, one_sided;
+};
+
+inline float dot(const float* first, const float* second, Index wide) {
+  Vector<float> even = {}, odd = {};
+  for (Index at = 0; at < wide; at += 2 * kLanes<float>) {
+    even += load(first + at) * load(second + at);
+    odd += load(first + at + kLanes<float>) * load(second + at + kLanes<float>);
+  }
+  return sum<float>(even + odd);
+}
+
+class SupportFit {
+ public:
+  // `atoms` has rows of `wide` entries, which is an even number of vectors.
+  SupportFit(const float* atoms, Index wide, Index places, const RefitRule& rule)
+      : atoms_(atoms),
+        wide_(wide),
+        pitch_(round_up(places + 1, std::max(kLanes<float>, kTile))),
+        rule_(rule),
+        rows_(pitch_),
+        active_(places),
+        gram_(pitch_ * pitch_),
+        factor_(pitch_ * pitch_),
+        codes_(pitch_) {}
+
+  // Fits `signal`, whose thresholds are multiplied by `scale`. It removes the dropped atoms from
+  // `support`, and writes the residual.
+  void run(const float* signal, float scale, std::vector<AtomCode>& support, float* residual) {
+    const Index count = length(support);
+    write_gram(signal, support);
+    for (Index i = 0; i < count; ++i) active_[i] = i;
+    Index kept = count;
+    for (Index pass = 0, before = -1; pass < rule_.passes && kept != before; ++pass) {
+      before = kept;
+      solve(kept, count, support);
+      kept = 0;
+      for (Index i = 0; i < before; ++i) {
+        const AtomCode& place = support[active_[i]];
+        const float size = rule_.one_sided != 0 ? place.value : std::abs(place.value);
+        if (size > scale * rule_.thresholds[place.atom]) active_[kept++] = active_[i];
+      }
+    }
+    for (Index i = 0; i < kept; ++i) support[i] = support[active_[i]];
+    support.resize(kept);
+    write_residual(signal, support, residual);
+  }
+
+ private:
+  static constexpr Index kStep = kLanes<float>;
+  static constexpr Index kTile = 4, kTileRows = kVectorBytes == 64 ? 4 : 2;
+
+  // The upper triangle of the Gram matrix. The signal comes last, as one more atom.
+  void write_gram(const float* signal, const std::vector<AtomCode>& support) {
+    const Index count = length(support);
+    std::fill(rows_.begin(), rows_.end(), signal);
+    for (Index i = 0; i < count; ++i) rows_[i] = atoms_ + support[i].atom * wide_;
+    for (Index row = 0; row < count; row += kTileRows) {
+      Index column = row - row % kTile;
+      for (; column < count; column += kTile) write_tile<kTile>(row, column);
+      if (column == count) write_tile<1>(row, column);
+    }
+  }
+
+  template <Index Columns>
+  [[gnu::noinline]] void write_tile(Index row, Index column) {
+    const float* const* const left = &rows_[row];
+    const float* const* const right = &rows_[column];
+    Vector<float> sums[kTileRows * Columns] = {};
+    for (Index at = 0; at < wide_; at += kStep) {
+#pragma GCC unroll 16
+      for (Index i = 0; i < kTileRows * Columns; ++i)
+        sums[i] += load(left[i / Columns] + at) * load(right[i % Columns] + at);
+    }
+#pragma GCC unroll 16
+    for (Index i = 0; i < kTileRows * Columns; ++i)
+      gram_[(row + i / Columns) * pitch_ + column + i % Columns] = sum<float>(sums[i]);
+  }
+
+  // Solves the damped system of the first `size` active places, by LDLᵀ. A second solve, which is
+  // damped toward the first one's result, removes the damping's bias.
+  void solve(Index size, Index signal, std::vector<AtomCode>& support) {
+    const Index pitch = pitch_, end = round_up(size, kStep);
+    float* const factor = factor_.data();
+    for (Index i = 0; i < size; ++i) {
+      const float* const from = &gram_[active_[i] * pitch];
+      float* const row = factor + i * pitch;
+      std::fill_n(row, end, 0.0F);
+      for (Index j = i; j < size; ++j) row[j] = from[active_[j]];
+      row[i] += rule_.damping;
+      support[active_[i]].value = 0;
+    }
+    // Afterwards a row holds 1/Dᵢ on the diagonal, and its part of DLᵀ to the right.
+    for (Index i = 0; i < size; ++i) {
+      float* const row = factor + i * pitch;
+      const float inverse = 1 / std::max(row[i], rule_.damping / 2);
+      for (Index j = i + 1; j < size; ++j)
+        subtract(row, row[j] * inverse, j - j % kStep, end, factor + j * pitch);
+      std::fill_n(row, i, 0.0F);
+      row[i] = inverse;
+    }
+    for (int round = 0; round < 2; ++round) {
+      for (Index i = 0; i < size; ++i)
+        codes_[i] = gram_[active_[i] * pitch + signal] + rule_.damping * support[active_[i]].value;
+      substitute(size);
+      for (Index i = 0; i < size; ++i) support[active_[i]].value = codes_[i];
+    }
+  }
+
+  void substitute(Index size) {
+    float* const codes = codes_.data();
+    for (Index i = 0; i < size; ++i) {
+      const float* const row = &factor_[i * pitch_];
+      const float ratio = codes[i] * row[i];
+      for (Index j = i + 1; j < size; ++j) codes[j] -= ratio * row[j];
+    }
+    for (Index i = size - 1; i >= 0; --i) {
+      const float code = codes[i] *= factor_[i * pitch_ + i];
+      for (Index j = 0; j < i; ++j) codes[j] -= code * factor_[j * pitch_ + i];
+    }
+  }
+
+  static void subtract(const float* row, float weight, Index first, Index end, float* total) {
+    for (Index at = first; at < end; at += kStep)
+      store(total + at, load(total + at) - weight * load(row + at));
+  }
+
+  void write_residual(const float* signal, const std::vector<AtomCode>& support,
+                      float* residual) const {
+    std::copy_n(signal, wide_, residual);
+    for (const AtomCode& place : support)
+      subtract(atoms_ + place.atom * wide_, place.value, 0, wide_, residual);
+  }
+
+  const float* atoms_;
+  Index wide_, pitch_;
+  RefitRule rule_;
+  std::vector<const float*> rows_;
+  std::vector<Index> active_;
+  Buffer<float> gram_, factor_, codes_;
+};
+
+}  // namespace deepadmm

@@ -1,0 +1,71 @@
+"""The iterations of a ``TopKNet``, in one call: ``kernel/top_k.h``."""
+
+import ctypes
+import weakref
+
+import torch
+from torch import Tensor
+
+from deepadmm.backends.native import library
+from deepadmm.backends.native.arrays import address, padded_to
+from deepadmm.backends.native.library import Kernel
+from deepadmm.backends.top_k import TopKTask
+from deepadmm.layers.refit import PASSES, damping
+from deepadmm.layers.sparse_codes import SparseCodes
+
+# The kernel squares the encoder's entries. Only a ρ near zero makes them this large.
+_LARGEST_ENTRY = 1e12
+
+
+class PackedEncoder:
+    """The encoder in integers. It is only read, so any number of threads may use it."""
+
+    def __init__(self, kernel: Kernel, encoder: Tensor, exact: bool) -> None:
+        self.step = 2 * kernel("vector_bytes") // encoder.element_size()
+        self.count, self.wide = len(encoder), encoder.shape[1] + -encoder.shape[1] % self.step
+        self._rows, self.pointer = self.widened(encoder), ctypes.c_void_p()
+        rows = address(self._rows, (self.count, self.wide), torch.float32)
+        kernel("make_top_k_encoder", ctypes.byref(self.pointer), rows, self.count, self.wide, exact)
+        weakref.finalize(self, kernel, "free_top_k_encoder", self.pointer).atexit = False
+
+    def widened(self, rows: Tensor) -> Tensor:
+        return padded_to(rows.detach().resolve_neg(), (len(rows), self.wide)).contiguous()
+
+
+def obstacle(kernel: Kernel, task: TopKTask, forced: bool) -> str | None:
+    if task.signal.dtype != torch.float32 or task.threshold.ndim > 1:
+        return "it needs float32, and no weights"
+    if kernel.build == "portable" and not forced:
+        return "its integer products need AVX2 to be fast"
+    encoder = task.factors.encoder
+    is_usable = task.factors.packed.get("is_usable")
+    if is_usable is None:
+        least, greatest = encoder.aminmax()
+        is_usable = bool(torch.maximum(-least, greatest) < _LARGEST_ENTRY)
+        task.factors.packed["is_usable"] = is_usable
+    is_finite = (task.signal.detach().sum() + task.threshold.sum()).isfinite()
+    return None if is_usable and is_finite else "its values must be finite, and far from overflow"
+
+
+def run(kernel: Kernel, task: TopKTask) -> SparseCodes:
+    factors, penalty, key = task.factors, task.stage.z_update.shrinkage, (kernel, task.exact)
+    if key not in factors.packed:
+        factors.packed.setdefault(key, PackedEncoder(kernel, factors.encoder, task.exact))
+    encoder: PackedEncoder = factors.packed[key]
+    batch, count, wide, places = len(task.signal), encoder.count, encoder.wide, penalty.k
+    atoms, signals = encoder.widened(factors.atoms), encoder.widened(task.signal)
+    thresholds = signals.new_zeros(count + -count % encoder.step)
+    thresholds[:count] = task.threshold
+    values = signals.new_zeros(batch, places)
+    codes = SparseCodes(values, torch.zeros_like(values, dtype=torch.int64))
+    call = library.TopKCall(
+        address(atoms, (count, wide), torch.float32),
+        address(signals, (batch, wide), torch.float32),
+        thresholds.data_ptr(),
+        *(each.data_ptr() for each in codes),
+        damping(places, torch.float32),
+        *(batch, wide, places, task.iterations, PASSES, task.stage.refit.nonnegative),
+        torch.get_num_threads(),
+    )
+    kernel("run_top_k", encoder.pointer, call)
+    return codes
