@@ -52,7 +52,7 @@ class ModulesBackend(Backend):
         signal, (atoms, features) = task.signal, task.factors.atoms.shape
         if not task.can_skip_modules or task.threshold.ndim > 1:  # a hook sees the whole batch
             return _top_k_codes(task, signal)
-        entries = max(atoms, task.stage.z_update.shrinkage.k * features)
+        entries = max(atoms, task.stage.z_update.candidates * features)
         rows = max((_CPU_ENTRIES if signal.is_cpu else _DEVICE_ENTRIES) // entries, 1)
         parts = [_top_k_codes(task, part) for part in signal.split(rows)]
         return SparseCodes(*map(torch.cat, zip(*parts, strict=True)))

@@ -10,42 +10,55 @@ from deepadmm.utils.tensors import full_precision, identity_like
 
 # The most fits of one support. Few samples need more than three.
 PASSES = 6
+# This many rounding errors on the diagonal keep a Gram matrix definite, even if atoms repeat.
+DAMPING = 256
 
 
 class Refit(nn.Module):
     """``z_S = argmin ‖s − D_S z_S‖²``, for unit atoms on the support S.
 
-    Atoms whose codes do not exceed the threshold are dropped, and the others are fitted again,
-    until none is dropped. With ``nonnegative``, the signed code is compared with the threshold, and
-    otherwise its absolute value.
+    After a first fit on all the candidates, the ``nonzeros`` largest codes are kept. Atoms whose
+    codes do not exceed the threshold are dropped, and the others are fitted again, until none is
+    dropped. With ``nonnegative`` the signed codes are compared, and otherwise their sizes.
     """
 
-    def __init__(self, *, nonnegative: bool) -> None:
+    def __init__(self, nonzeros: int, *, nonnegative: bool) -> None:
         super().__init__()
-        self.nonnegative = nonnegative
+        self.nonzeros, self.nonnegative = nonzeros, nonnegative
 
     def forward(
-        self, signal: Tensor, atoms: Tensor, support: SparseCodes, threshold: Tensor
+        self, signal: Tensor, atoms: Tensor, candidates: SparseCodes, threshold: Tensor
     ) -> SparseCodes:
         """Return the codes. ``signal`` is (batch, features), and ``atoms`` is (atoms, features).
 
-        S is where ``support`` is nonzero. ``threshold`` has the shape of its values.
+        The candidates are the nonzero places. ``threshold`` has the shape of their values.
         """
         with full_precision(signal):
-            chosen = F.embedding(support.indices, atoms)
+            chosen = F.embedding(candidates.indices, atoms)
             gram, products = chosen @ chosen.mT, (signal[:, None] @ chosen.mT)[:, 0]
-            values = self._fit(gram, products, support.values != 0, threshold, PASSES)
-        return SparseCodes(values, support.indices)
+            is_active = candidates.values != 0
+            sizes = self._sizes(_solve_on(is_active, gram.detach(), products.detach()))
+            is_active = is_active & ~(sizes <= threshold)
+            kept = torch.where(is_active, sizes, 0).topk(self.nonzeros, sorted=False).indices
+            gram = gram.take_along_dim(kept[..., None], 1).take_along_dim(kept[:, None], 2)
+            products, is_active, threshold = (
+                each.gather(1, kept) for each in (products, is_active, threshold)
+            )
+            values = self._fit(gram, products, is_active, threshold, PASSES - 1)
+        return SparseCodes(values, candidates.indices.gather(1, kept))
 
     def extra_repr(self) -> str:
-        return f"nonnegative={self.nonnegative}"
+        return f"nonzeros={self.nonzeros}, nonnegative={self.nonnegative}"
+
+    def _sizes(self, values: Tensor) -> Tensor:
+        return values if self.nonnegative else values.abs()
 
     def _fit(
         self, gram: Tensor, products: Tensor, is_active: Tensor, threshold: Tensor, passes: int
     ) -> Tensor:
         values = _solve_on(is_active, gram, products)
         # A comparison with NaN is false, so diverged atoms give NaN and not a zero code.
-        is_dropped = is_active & ((values if self.nonnegative else values.abs()) <= threshold)
+        is_dropped = is_active & (self._sizes(values) <= threshold)
         if passes == 1:
             return values.masked_fill(is_dropped, 0)
         problem = gram, products, is_active & ~is_dropped, threshold
@@ -59,13 +72,8 @@ class Refit(nn.Module):
         )
 
 
-def damping(places: int, dtype: torch.dtype) -> float:
-    """Return a shift that keeps a Gram matrix definite after rounding, even if atoms repeat."""
-    return 4 * max(places, 8) * torch.finfo(dtype).eps
-
-
 def _solve_on(is_active: Tensor, gram: Tensor, products: Tensor) -> Tensor:
-    identity, shift = identity_like(gram), damping(gram.shape[-1], gram.dtype)
+    identity, shift = identity_like(gram), DAMPING * torch.finfo(gram.dtype).eps
     is_pair = is_active[..., None] & is_active[..., None, :]
     factor = torch.linalg.cholesky_ex(torch.where(is_pair, gram + shift * identity, identity)).L
     target = torch.where(is_active, products, 0)[..., None]

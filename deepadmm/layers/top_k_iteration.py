@@ -61,15 +61,19 @@ class UnitGainXUpdate(nn.Module):
 
 
 class TopKZUpdate(nn.Module):
-    """The z-update of a ``penalties.TopK``, which returns only the k entries that it keeps."""
+    """The z-update of a ``penalties.TopK``, which returns only the entries that it keeps.
 
-    def __init__(self, penalty: TopK, threshold: Positive) -> None:
+    It passes a quarter more than k ``candidates`` to the refit, whose codes rank them better.
+    """
+
+    def __init__(self, penalty: TopK, threshold: Positive, atoms: int, features: int) -> None:
         super().__init__()
         self.shrinkage, self.threshold = penalty, threshold
+        self.candidates = max(penalty.k, min(penalty.k + penalty.k // 4, atoms, features))
 
     def forward(self, target: Tensor, threshold: Tensor) -> SparseCodes:
         """``target`` is (batch, atoms), and ``threshold`` broadcasts against it."""
-        return SparseCodes(*self.shrinkage.largest(target, threshold))
+        return SparseCodes(*self.shrinkage.largest(target, threshold, self.candidates))
 
     def __repr__(self) -> str:
         return repr(self.shrinkage)
@@ -88,8 +92,8 @@ class TopKIteration(Stage):
     ) -> None:
         super().__init__()
         self.x_updates = nn.ModuleList([UnitGainXUpdate(dictionary)])
-        self.z_updates = nn.ModuleList([TopKZUpdate(penalty, threshold)])
-        self.refit = Refit(nonnegative=penalty.nonnegative)
+        self.z_updates = nn.ModuleList([TopKZUpdate(penalty, threshold, *dictionary.atoms().shape)])
+        self.refit = Refit(penalty.k, nonnegative=penalty.nonnegative)
         self.rho, self.smooth = rho, None
 
     @property

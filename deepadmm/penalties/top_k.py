@@ -23,15 +23,15 @@ class TopK(Penalty):
         self.k, self.nonnegative = positive_integer("k", k), bool(nonnegative)
 
     def prox(self, v: Tensor, threshold: Tensor) -> Tensor:
-        values, indices = self.largest(v, threshold)
+        values, indices = self.largest(v, threshold, self.k)
         return torch.zeros_like(v, dtype=values.dtype).scatter(1, indices, values)
 
-    def largest(self, v: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the entries that ``prox`` may keep, and their atoms. Each is (batch, k, ...)."""
+    def largest(self, v: Tensor, threshold: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """Return the largest entries after shrinkage, and their atoms: (batch, count, ...) each."""
         sizes = v.detach() if self.nonnegative else v.detach().abs()
         if threshold.ndim:  # one threshold for all atoms leaves their order alone
             sizes = sizes - threshold.detach()
-        indices = sizes.topk(min(self.k, v.shape[1]), dim=1, sorted=False).indices
+        indices = sizes.topk(min(count, v.shape[1]), dim=1, sorted=False).indices
         threshold = threshold.expand_as(v).gather(1, indices)
         return shrink(v.gather(1, indices), threshold, self.nonnegative), indices
 

@@ -10,7 +10,7 @@ from deepadmm.backends.native import library
 from deepadmm.backends.native.arrays import address, padded_to
 from deepadmm.backends.native.library import Kernel
 from deepadmm.backends.top_k import TopKTask
-from deepadmm.layers.refit import PASSES, damping
+from deepadmm.layers.refit import DAMPING, PASSES
 from deepadmm.layers.sparse_codes import SparseCodes
 
 # The kernel squares the encoder's entries. Only a ρ near zero makes them this large.
@@ -48,11 +48,11 @@ def obstacle(kernel: Kernel, task: TopKTask, forced: bool) -> str | None:
 
 
 def run(kernel: Kernel, task: TopKTask) -> SparseCodes:
-    factors, penalty, key = task.factors, task.stage.z_update.shrinkage, (kernel, task.exact)
+    factors, refit, key = task.factors, task.stage.refit, (kernel, task.exact)
     if key not in factors.packed:
         factors.packed.setdefault(key, PackedEncoder(kernel, factors.encoder, task.exact))
     encoder: PackedEncoder = factors.packed[key]
-    batch, count, wide, places = len(task.signal), encoder.count, encoder.wide, penalty.k
+    batch, count, wide, places = len(task.signal), encoder.count, encoder.wide, refit.nonzeros
     atoms, signals = encoder.widened(factors.atoms), encoder.widened(task.signal)
     thresholds = signals.new_zeros(count + -count % encoder.step)
     thresholds[:count] = task.threshold
@@ -63,8 +63,9 @@ def run(kernel: Kernel, task: TopKTask) -> SparseCodes:
         address(signals, (batch, wide), torch.float32),
         thresholds.data_ptr(),
         *(each.data_ptr() for each in codes),
-        damping(places, torch.float32),
-        *(batch, wide, places, task.iterations, PASSES, task.stage.refit.nonnegative),
+        DAMPING * torch.finfo(torch.float32).eps,
+        *(batch, wide, task.stage.z_update.candidates, places, task.iterations, PASSES),
+        refit.nonnegative,
         torch.get_num_threads(),
     )
     kernel("run_top_k", encoder.pointer, call)

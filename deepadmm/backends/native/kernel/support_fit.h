@@ -16,7 +16,7 @@ struct AtomCode {
 struct RefitRule {
   const float* thresholds;  // (atoms,)
   float damping;
-  Index passes, one_sided;
+  Index nonzeros, passes, one_sided;
 };
 
 inline float dot(const float* first, const float* second, Index wide) {
@@ -54,10 +54,10 @@ class SupportFit {
       solve(kept, count, support);
       kept = 0;
       for (Index i = 0; i < before; ++i) {
-        const AtomCode& place = support[active_[i]];
-        const float size = rule_.one_sided != 0 ? place.value : std::abs(place.value);
-        if (size > scale * rule_.thresholds[place.atom]) active_[kept++] = active_[i];
+        const AtomCode& code = support[active_[i]];
+        if (size_of(code) > scale * rule_.thresholds[code.atom]) active_[kept++] = active_[i];
       }
+      if (kept > rule_.nonzeros) kept = keep_largest(kept, support);
     }
     for (Index i = 0; i < kept; ++i) support[i] = support[active_[i]];
     support.resize(kept);
@@ -67,6 +67,23 @@ class SupportFit {
  private:
   static constexpr Index kStep = kLanes<float>;
   static constexpr Index kTile = 4, kTileRows = kVectorBytes == 64 ? 4 : 2;
+
+  [[nodiscard]] float size_of(const AtomCode& code) const {
+    return rule_.one_sided != 0 ? code.value : std::abs(code.value);
+  }
+
+  // The active places stay in their order, since only the upper triangle is known.
+  Index keep_largest(Index count, const std::vector<AtomCode>& support) {
+    for (Index i = 0; i < count; ++i) codes_[i] = size_of(support[active_[i]]);
+    Index kept = 0;
+    for (Index i = 0; i < count; ++i) {
+      int rank = 0;
+      for (Index j = 0; j < i; ++j) rank += static_cast<int>(codes_[j] >= codes_[i]);
+      for (Index j = i + 1; j < count; ++j) rank += static_cast<int>(codes_[j] > codes_[i]);
+      if (rank < rule_.nonzeros) active_[kept++] = active_[i];
+    }
+    return kept;
+  }
 
   // The upper triangle of the Gram matrix. The signal comes last, as one more atom.
   void write_gram(const float* signal, const std::vector<AtomCode>& support) {

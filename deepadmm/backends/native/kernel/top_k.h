@@ -16,7 +16,7 @@ struct TopKCall {
   float* values;            // (batch, places), which starts at zero
   Index* indices;           // (batch, places), which starts at zero
   double damping;
-  Index batch, wide, places, iterations, passes, one_sided, threads;
+  Index batch, wide, candidates, places, iterations, passes, one_sided, threads;
 };
 
 class TopKTile {
@@ -26,8 +26,9 @@ class TopKTile {
   TopKTile(const TopKEncoder& encoder, const TopKCall& call, Index rows)
       : encoder_(encoder),
         call_(call),
-        rule_{call.thresholds, static_cast<float>(call.damping), call.passes, call.one_sided},
-        fit_(call.atoms, call.wide, call.places, rule_),
+        rule_{call.thresholds, static_cast<float>(call.damping), call.places, call.passes,
+              call.one_sided},
+        fit_(call.atoms, call.wide, call.candidates, rule_),
         signals_(rows * call.wide),
         residuals_(rows * call.wide),
         steps_(rows * encoder.padded()),
@@ -41,8 +42,8 @@ class TopKTile {
       encoder_.multiply(residuals_.data(), round_up(count, kRun), steps_.data(), room_);
       for (Index i = 0; i < count; ++i) {
         float* const residual = &residuals_[i * wide];
-        encoder_.select(&steps_[i * encoder_.padded()], residual, rule_, scales_[i], call_.places,
-                        supports_[i], room_);
+        encoder_.select(&steps_[i * encoder_.padded()], residual, rule_, scales_[i],
+                        call_.candidates, supports_[i], room_);
         fit_.run(&signals_[i * wide], scales_[i], supports_[i], residual);
       }
     }
