@@ -1,6 +1,7 @@
-"""The signal files of ``deepadmm learn``: reading each on demand, and a digest of them all."""
+"""A file or a folder of signals: reading each file on demand, and a digest of them all."""
 
 import hashlib
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -9,10 +10,13 @@ import numpy as np
 import torch
 
 from deepadmm.imaging import local_mean
+from deepadmm.io import tensor_files
 from deepadmm.io.arrays import map_array
 from deepadmm.io.images import READ_SUFFIXES, read_image
+from deepadmm.io.models.saved import is_saved_model
+from deepadmm.io.remapping import Remapper
 
-_ARRAY_SUFFIXES = (".npy", ".npz", ".mat", ".csv", ".tsv")
+_ARRAY_SUFFIXES = (".npy", ".npz", tensor_files.SUFFIX, ".mat", ".csv", ".tsv")
 _CACHE_BYTES = 2**29
 # Saved runs hold these digests, so a change to these numbers needs a new format version.
 _MAX_BYTES, _BLOCK = 2**28, 2**16
@@ -22,18 +26,32 @@ class SignalFiles(Sequence[np.ndarray]):
     """One array (samples, channels, *size) for each file, where size has ``axes`` axes.
 
     An image is one sample. In a folder, an array without the axis of samples is one sample too.
+    A file is mapped when it is asked for and closed with its array, so there may be thousands.
+    bfloat16 is not converted: see ``utils.bfloat16``.
+
+    With ``rows``, the files are shards of one matrix, for ``RowStream``. A folder's arrays are
+    then in natural order, with 2 before 10, and its images are skipped. A shard may also be
+    (sequences, positions, features).
     """
 
     def __init__(
-        self, source: Path, axes: int, *, key: str | None, grey: bool, high_pass: bool
+        self,
+        source: Path,
+        axes: int = 0,
+        *,
+        key: str | None,
+        grey: bool = False,
+        high_pass: bool = False,
+        rows: bool = False,
     ) -> None:
         self.axes, self.key, self.grey, self.high_pass = axes, key, grey, high_pass
-        self.is_folder = source.is_dir()
-        self.paths = _signal_files(source) if self.is_folder else [source]
+        self.is_folder, self.rows = source.is_dir(), rows
+        self.paths = _signal_files(source, rows) if self.is_folder else [source]
         if (grey or high_pass) and not all(map(_is_image, self.paths)):
             raise ValueError(f"--{'grey' if grey else 'high-pass'} applies only to images")
         self._cache: dict[int, np.ndarray] = {}
         self._cached_bytes = 0
+        self._mappers: dict[int, Remapper] = {}
         self._first: tuple[Path, int] | None = None
 
     def leave_out(self, path: Path) -> None:
@@ -48,15 +66,21 @@ class SignalFiles(Sequence[np.ndarray]):
     def __getitem__(self, index: Any) -> Any:
         if index in self._cache:
             return self._cache[index]
+        if index in self._mappers and (mapped := self._mappers[index]()) is not None:
+            return mapped
         array = self._read(self.paths[index])
         # A mapped array holds its file open, and is cheap to map again, so it is not cached.
-        has_room = not self._cache or self._cached_bytes + array.nbytes <= _CACHE_BYTES
-        if has_room and not isinstance(array, np.memmap):
+        if isinstance(array, np.memmap):
+            self._mappers[index] = Remapper(array, self.paths[index])
+        elif not self._cache or self._cached_bytes + array.nbytes <= _CACHE_BYTES:
             self._cache[index], self._cached_bytes = array, self._cached_bytes + array.nbytes
         return array
 
     def _read(self, path: Path) -> np.ndarray:
-        array = self._image(path) if _is_image(path) else map_array(path, key=self.key)
+        is_image = _is_image(path)
+        array = self._image(path) if is_image else map_array(path, key=self.key, bfloat16=True)
+        if self.rows:
+            return self._shard(array, path)
         if self.is_folder and array.ndim == self.axes + 1:
             array = array[None]
         if array.ndim != self.axes + 2:
@@ -73,6 +97,17 @@ class SignalFiles(Sequence[np.ndarray]):
             raise ValueError(f"{path} has {array.shape[1]} {what}, and {first} {width}{remedy}")
         return array
 
+    def _shard(self, array: np.ndarray, path: Path) -> np.ndarray:
+        if array.ndim not in (2, 3) or array.dtype.kind == "c":
+            raise ValueError(
+                f"{path} holds {array.dtype} of shape {array.shape}. A shard must be real, and "
+                "(rows, features) or (sequences, positions, features)."
+            )
+        first, width = self._first = self._first or (path, array.shape[-1])
+        if array.shape[-1] != width:
+            raise ValueError(f"{path} has {array.shape[-1]} features, and {first} {width}")
+        return array
+
     def _image(self, path: Path) -> np.ndarray:
         if self.axes != 2:
             raise ValueError(f"{path} is an image, which needs two sizes, as in --kernel 8 8")
@@ -85,17 +120,30 @@ def _is_image(path: Path) -> bool:
     return path.suffix.lower() in READ_SUFFIXES
 
 
-def _signal_files(folder: Path) -> list[Path]:
+def _signal_files(folder: Path, rows: bool) -> list[Path]:
     paths = [
         path
         for path in sorted(folder.rglob("*"))
-        if (_is_image(path) or path.suffix.lower() in _ARRAY_SUFFIXES)
+        if ((_is_image(path) and not rows) or path.suffix.lower() in _ARRAY_SUFFIXES)
         and not any(part.startswith(".") for part in path.relative_to(folder).parts)
         and not path.is_dir()
+        and not (path.suffix.lower() == tensor_files.SUFFIX and is_saved_model(path))
     ]
+    if not paths and any(folder.rglob("*.arrow")):
+        raise ValueError(
+            f"{folder} holds an Arrow dataset, as a cache of SAELens does. Save its batches as "
+            ".npy or .safetensors files, or pass them to DictionaryLearning.fit as an iterable."
+        )
     if not paths:
-        raise ValueError(f"{folder} holds no images, and no {', '.join(_ARRAY_SUFFIXES)} files")
-    return paths
+        images = "" if rows else "no images, and "
+        raise ValueError(f"{folder} holds {images}no {', '.join(_ARRAY_SUFFIXES)} files")
+    # Other signals keep the order that saved runs depend on.
+    return sorted(paths, key=_natural_key) if rows else paths
+
+
+def _natural_key(path: Path) -> list[list[str | int]]:
+    pieces = (re.split(r"([0-9]+)", part) for part in path.parts)
+    return [[int(text) if n % 2 else text for n, text in enumerate(each)] for each in pieces]
 
 
 def fingerprint(paths: Sequence[Path]) -> str:

@@ -1,4 +1,4 @@
-"""Numeric arrays in ``.npy``, ``.npz``, ``.mat``, HDF5 and CSV files.
+"""Numeric arrays in ``.npy``, ``.npz``, ``.safetensors``, ``.mat``, HDF5 and CSV files.
 
 Nothing is ever unpickled, and HDF5 links to other files are never followed.
 """
@@ -14,13 +14,17 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
+from deepadmm.io import tensor_files
 from deepadmm.io.atomic import PathLike, atomic_write
 from deepadmm.io.child_decoders import decode_in_child
 from deepadmm.io.errors import FormatError, format_library, listing, reading, suggest
 from deepadmm.io.limits import check_array
 from deepadmm.io.tables.grid import read_grid
+from deepadmm.utils.bfloat16 import BFLOAT16, is_bfloat16, widened
 
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx")
+# Only its name can say that a file of 16-bit integers holds the bits of bfloat16.
+_BFLOAT16_ENDINGS = (".bf16.npy", ".bfloat16.npy")
 _PICKLE_MAGIC = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
 _PICKLED = "pickled content is refused, since loading it can run code; save a numeric array"
 _MATLAB_TYPES = {
@@ -37,11 +41,11 @@ _COMPLEX_PARTS = ("real", "imag")
 def read_array(path: PathLike, *, key: str | None = None, usual: str | None = None) -> np.ndarray:
     """Read one array, in native byte order and C order, without scaling its values.
 
-    float32, float64 and complex types are kept. Booleans and numbers of up to 16 bits become
-    float32, and wider integers become float64. CSV is always 2-D.
+    float32, float64 and complex types are kept. Booleans and numbers of up to 16 bits, including
+    bfloat16, become float32, and wider integers become float64. CSV is always 2-D.
 
-    If an ``.npz`` or ``.mat`` file holds several arrays, ``key`` names one. Without ``key``, the
-    array named ``usual`` is read. The other formats hold one array, and ignore both arguments.
+    If an ``.npz``, ``.safetensors`` or ``.mat`` file holds several arrays, ``key`` names one.
+    Without ``key``, the array named ``usual`` is read. The other formats ignore both arguments.
     """
     suffix = Path(path).suffix.lower()
     with open(path, "rb") as file:
@@ -51,7 +55,11 @@ def read_array(path: PathLike, *, key: str | None = None, usual: str | None = No
             return read_grid(path, named=False)[0]
         with reading(path, "array file"):
             if magic == npy.MAGIC_PREFIX:
-                array = _read_npy(file)
+                array = _as_named(_read_npy(file), path)
+            elif suffix == tensor_files.SUFFIX and magic:
+                array = _map_tensor(file, key, usual)
+                check_array(array.shape, _working_type(array.dtype).itemsize)
+                array = np.array(array)
             elif magic.startswith(b"PK"):
                 array = _read_npz(file, key, usual)
             elif magic.startswith(_PICKLE_MAGIC):
@@ -61,18 +69,31 @@ def read_array(path: PathLike, *, key: str | None = None, usual: str | None = No
             elif suffix == ".mat" or magic == b"MATLAB":
                 array = _read_mat(file, key, usual)
             else:
-                raise FormatError("this is not an .npy, .npz, .mat or CSV file")
+                raise FormatError("this is not an .npy, .npz, .safetensors, .mat or CSV file")
+            array = widened(array)
             return np.asarray(_require_values(array), dtype=_working_type(array.dtype), order="C")
 
 
-def map_array(path: PathLike, *, key: str | None = None, usual: str | None = None) -> np.ndarray:
-    """Read like ``read_array``, but memory-map an ``.npy`` file of any size in its stored type."""
+def map_array(
+    path: PathLike, *, key: str | None = None, usual: str | None = None, bfloat16: bool = False
+) -> np.ndarray:
+    """Read like ``read_array``, but memory-map ``.npy`` and ``.safetensors`` in their stored type.
+
+    NumPy cannot compute with bfloat16, so it is converted to float32. A caller that converts each
+    part with ``widened`` passes ``bfloat16=True``, and gets the map.
+    """
     with open(path, "rb") as file:
-        if file.read(len(npy.MAGIC_PREFIX)) != npy.MAGIC_PREFIX:
+        magic = file.read(len(npy.MAGIC_PREFIX))
+        is_npy = magic == npy.MAGIC_PREFIX
+        if not (is_npy or (magic and Path(path).suffix.lower() == tensor_files.SUFFIX)):
             return read_array(path, key=key, usual=usual)
         with reading(path, "array file"):
-            _read_npy_header(file)
-            return _require_values(npy.open_memmap(Path(path), mode="r"))
+            if is_npy:
+                _read_npy_header(file)
+                array = _as_named(npy.open_memmap(Path(path), mode="r"), path)
+            else:
+                array = _map_tensor(file, key, usual)
+            return _require_values(array if bfloat16 else widened(array))
 
 
 def check_array_output(path: PathLike, count: int = 1, *, sparse: bool = False) -> None:
@@ -141,6 +162,8 @@ def write_sparse_arrays(
 def _working_type(stored: np.dtype) -> np.dtype:
     if stored.hasobject:
         raise FormatError(_PICKLED)
+    if is_bfloat16(stored):
+        return np.dtype(np.float32)
     if stored.kind == "c":
         return np.dtype(np.complex64 if stored.itemsize <= 8 else np.complex128)
     if stored.kind not in "biuf":
@@ -168,6 +191,17 @@ def _read_npy(file: IO[bytes]) -> np.ndarray:
     check_array(*_read_npy_header(file))
     file.seek(0)
     return npy.read_array(file, allow_pickle=False)
+
+
+def _as_named(array: np.ndarray, path: PathLike) -> np.ndarray:
+    is_bits = array.dtype in (np.dtype("<u2"), np.dtype("<i2"))
+    is_declared = Path(path).name.lower().endswith(_BFLOAT16_ENDINGS)
+    return array.view(BFLOAT16) if is_bits and is_declared else array
+
+
+def _map_tensor(file: IO[bytes], key: str | None, usual: str | None) -> np.ndarray:
+    tensors = tensor_files.TensorFile(file)
+    return tensors.map(_choose(tensors.names, key, usual))
 
 
 def _read_npz(file: IO[bytes], key: str | None, usual: str | None) -> np.ndarray:

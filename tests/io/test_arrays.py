@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
+import torch
+from safetensors.torch import save_file
 
 from deepadmm.io.arrays import map_array, read_array, write_arrays
 
@@ -225,3 +227,45 @@ def test_mapping_an_object_array_names_the_cause(tmp_path):
     np.save(tmp_path / "a.npy", np.array([{}], object))
     with pytest.raises(ValueError, match="pickled content is refused"):
         map_array(tmp_path / "a.npy")
+
+
+@pytest.mark.parametrize("stored", ["float16", "bfloat16", "float32", "float64", "int32", "bool"])
+def test_safetensors_files_match_the_package_that_wrote_them(tmp_path, stored):
+    tensor = (torch.arange(-12.0, 12).reshape(2, 3, 4) / 3).to(getattr(torch, stored))
+    path = tmp_path / "a.safetensors"
+    save_file({"tokens": torch.arange(3, dtype=torch.uint8), "rows": tensor}, path, {"a": "b"})
+    for read in (read_array, map_array):
+        np.testing.assert_array_equal(read(path, key="rows"), tensor.double())
+    assert read_array(path, key="rows").flags.writeable
+    assert isinstance(map_array(path, key="rows", bfloat16=True), np.memmap)
+    with pytest.raises(ValueError, match="several arrays"):
+        map_array(path)
+
+
+def test_safetensors_files_that_cannot_be_read(tmp_path):
+    path = tmp_path / "a.safetensors"
+    save_file({"x": torch.ones(4, 4).to(torch.float8_e5m2), "y": torch.ones(0, 4)}, path)
+    for key, cause in [("x", "has the type F8_E5M2"), ("y", "is empty")]:
+        with pytest.raises(ValueError, match=cause):
+            map_array(path, key=key)
+    save_file({"x": torch.ones(4, 4)}, path)
+    whole = path.read_bytes()
+    for length in (0, 5, 20, len(whole) - 1):
+        path.write_bytes(whole[:length])
+        for read in (read_array, map_array):
+            with pytest.raises(ValueError, match=r"a\.safetensors: .*(truncated|empty)"):
+                read(path)
+
+
+def test_bfloat16_in_npy_files_is_read_only_where_it_is_declared(tmp_path):
+    ml_dtypes = pytest.importorskip("ml_dtypes")
+    values = (MATRIX / -7).astype(ml_dtypes.bfloat16)
+    declared = {"a": values, "b": values.view("V2"), "c.bf16": values.view("u2")}
+    for name, array in declared.items():
+        np.save(tmp_path / f"{name}.npy", array)
+        for read in (read_array, map_array):
+            np.testing.assert_array_equal(
+                read(tmp_path / f"{name}.npy"), values.astype("f4"), strict=True
+            )
+    np.save(tmp_path / "d.npy", values.view("u2"))
+    np.testing.assert_array_equal(read_array(tmp_path / "d.npy"), values.view("u2"))

@@ -13,6 +13,7 @@ from sklearn.utils.validation import validate_data
 
 from deepadmm.estimators._shared import as_array
 from deepadmm.estimators.dictionary.settings import Plan
+from deepadmm.utils.bfloat16 import is_bfloat16, widened
 
 Array = NDArray[Any]
 
@@ -39,12 +40,12 @@ class Chunks:
         self.arrays, self.masks = arrays, masks
         described = [(array.shape, array.dtype) for array in arrays]
         self.shapes = [shape for shape, _ in described]
-        is_single = all(np.can_cast(dtype, np.float32) for _, dtype in described)
+        is_single = all(is_bfloat16(kind) or np.can_cast(kind, np.float32) for _, kind in described)
         self.dtype = np.dtype(np.float32 if is_single else np.float64)
 
     def read(self, chunk: int, index: Any = slice(None)) -> Array:
         """Return a copy of part of one array, with NaN at the masked entries."""
-        values = np.array(self.arrays[chunk][index], self.dtype, order="C")
+        values = np.array(widened(self.arrays[chunk][index]), self.dtype, order="C")
         if self.masks is not None:
             values[~self.masks[chunk][index]] = np.nan
         if np.isinf(values).any():
@@ -204,7 +205,7 @@ def validate_signals(
         is_mapped = isinstance(signals, np.memmap)
         array: Array = validate_data(
             estimator,
-            signals[:1] if is_mapped else signals,
+            widened(signals[:1]) if is_mapped else signals,
             reset=reset and is_first,
             dtype="numeric",
             allow_nd=True,
@@ -239,11 +240,11 @@ def validate_signals(
 def _to_array(values: Any) -> Any:
     if isinstance(values, np.ma.MaskedArray):
         return np.ma.filled(values.astype(np.result_type(values.dtype, np.float32)), np.nan)
-    return as_array(values)
+    return values if isinstance(values, np.memmap) else as_array(values)
 
 
 def boolean_mask(mask: Any, shape: tuple[int, ...]) -> Array:
-    mask = np.asanyarray(_to_array(mask))
+    mask = widened(np.asanyarray(_to_array(mask)))
     if mask.dtype != bool and not np.isin(mask, (0, 1)).all():
         raise ValueError("mask must hold only 0 and 1, or be boolean")
     try:

@@ -115,6 +115,15 @@ def _load(path: str | os.PathLike[str]) -> Any:
         raise ValueError(f"cannot load {path}: {error}") from None
 
 
+def is_saved_model(path: Path) -> bool:
+    """Return whether a safetensors file is a model of deepadmm's. A damaged file is not."""
+    try:
+        with safetensors.safe_open(path, "pt") as stored:
+            return "deepadmm" in (stored.metadata() or {})
+    except safetensors.SafetensorError:
+        return False
+
+
 def require_known_format(version: int) -> None:
     check_format_version(version, FORMAT_VERSION)
 
