@@ -10,6 +10,9 @@ from deepadmm.cli.options import add_device, add_output, count, positive
 _FIXED_FLAGS = (
     "--atoms",
     "--threshold",
+    "--nonzeros",
+    "--mean-nonzeros",
+    "--centre",
     "--kernel",
     "--stride",
     "--positive-code",
@@ -26,7 +29,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "signals",
         type=Path,
         metavar="SIGNALS",
-        help="a .npy, .npz, .mat or CSV file with the samples first, an image, or a folder of them",
+        help="an array file with the samples first, an image, or a folder of either",
     )
     add_output(parser, "the model, a .safetensors file")
     parser.add_argument(
@@ -58,6 +61,20 @@ def add_arguments(parser: ArgumentParser) -> None:
     layers.add_argument("--stride", type=count, nargs="+", default=[1], help="(default: 1)")
     layers.add_argument("--positive-code", action="store_true", help="keep codes non-negative")
     layers.add_argument("--positive-dict", action="store_true", help="keep atoms non-negative")
+    layers.add_argument(
+        "--init", type=Path, metavar="FILE", help="start from this model, or array of atoms"
+    )
+    count_group = parser.add_argument_group(
+        "a number of nonzeros", "For one dense layer, such as on embeddings or activations."
+    )
+    count_group.add_argument("--nonzeros", type=count, metavar="K", help="the most in a code")
+    count_group.add_argument(
+        "--mean-nonzeros",
+        type=positive,
+        metavar="K",
+        help="the mean in a code, kept by a learned threshold (--nonzeros then defaults to 2K)",
+    )
+    count_group.add_argument("--centre", action="store_true", help="learn a mean too")
     data = parser.add_argument_group("signals")
     data.add_argument("--key", help="the array to read, if a file holds several")
     data.add_argument("--mask", type=Path, help="an array that is 0 at missing entries")
@@ -78,6 +95,11 @@ def run(arguments: Namespace) -> int:
             f"--kernel is given {len(kernels)} times, but --atoms lists {depth} layers"
         )
     thresholds, strides = (_per_layer(arguments, name, depth) for name in ("threshold", "stride"))
+    counts_nonzeros = bool(arguments.nonzeros or arguments.mean_nonzeros)
+    if counts_nonzeros and (kernels or depth > 1 or arguments.mask):
+        raise ValueError("a number of nonzeros needs one dense layer, with no --kernel or --mask")
+    if arguments.centre and not counts_nonzeros:
+        raise ValueError("--centre needs --nonzeros or --mean-nonzeros")
 
     from deepadmm.data.stream import SignalFiles
     from deepadmm.estimators import DictionaryLearning
@@ -89,10 +111,14 @@ def run(arguments: Namespace) -> int:
         key=arguments.key,
         grey=arguments.grey,
         high_pass=arguments.high_pass,
+        rows=counts_nonzeros,
     )
     estimator = DictionaryLearning(
         arguments.atoms,
         alpha=thresholds,
+        n_nonzero_coefs=arguments.nonzeros,
+        mean_nonzero_coefs=arguments.mean_nonzeros,
+        centre=arguments.centre,
         kernel_size=[*kernels, *[None] * (depth - len(kernels))],
         stride=strides,
         positive_code=arguments.positive_code,
@@ -105,11 +131,14 @@ def run(arguments: Namespace) -> int:
     figure = arguments.figure or arguments.output.with_suffix(".png")
     job = LearnJob(arguments.output, figure, force=arguments.force, resume=arguments.resume)
     settings = {flag: getattr(arguments, flag[2:].replace("-", "_")) for flag in _FIXED_FLAGS}
-    stop_signal = job.run(files, arguments.mask, estimator, settings)
+    stop_signal = job.run(files, arguments.mask, estimator, settings, arguments.init)
     alphas = estimator.alpha_ if depth > 1 else [estimator.alpha_]
     for dictionary, alpha in zip(estimator.network_.dictionaries, alphas, strict=True):
         atoms, *shape = dictionary.atoms().shape
-        print(f"{arguments.output}: {atoms} atoms of shape {tuple(shape)}, threshold {alpha:.4g}")
+        parts = [f"{atoms} atoms of shape {tuple(shape)}"]
+        parts += [f"at most {estimator.network_.nonzeros} nonzeros"] if counts_nonzeros else []
+        parts += [f"threshold {alpha:.4g}"] if alpha else []
+        print(f"{arguments.output}: {', '.join(parts)}")
     ending = "converged" if estimator.converged_ else "stopped"
     print(f"{figure}: the atoms; learning {ending} after {estimator.n_iter_} rounds")
     if not estimator.converged_:

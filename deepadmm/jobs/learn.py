@@ -14,13 +14,13 @@ from pathlib import Path
 from typing import Any
 
 from deepadmm.data.stream import SignalFiles, fingerprint
-from deepadmm.estimators.dictionary.fit_loop import Checkpoint, FitLoop
+from deepadmm.estimators.dictionary.rounds import Checkpoint, Rounds
 from deepadmm.estimators.dictionary.signals import Chunks, boolean_mask
 from deepadmm.estimators.dictionary.transformer import DictionaryLearning, fit_resumably
-from deepadmm.io.arrays import map_array
+from deepadmm.io.arrays import map_array, read_array
 from deepadmm.io.atomic import check_output
 from deepadmm.io.models.resume_file import read_resume_file, write_resume_file
-from deepadmm.io.models.saved import save
+from deepadmm.io.models.saved import is_saved_model, load, save
 from deepadmm.network import ADMMNet
 from deepadmm.reports.figures import check_figure_name, save_figure
 
@@ -39,11 +39,11 @@ class RunSaver:
         self.last_checkpoint: Checkpoint | None = None
         self._due = time.monotonic() + _INTERVAL
 
-    def on_round_end(self, loop: FitLoop) -> None:
+    def on_round_end(self, loop: Rounds) -> None:
         loop.was_stopped |= self.stop_signal is not None
         if loop.is_over:
             self.last_checkpoint = loop.checkpoint()
-        elif self.is_due() and all(layer.was_used for layer in loop.learner.layers):
+        elif self.is_due() and not loop.learner.unused_layer_message():
             self.save(loop.network(), loop.checkpoint())
 
     def is_due(self) -> bool:
@@ -115,11 +115,12 @@ class LearnJob:
         mask: Path | None,
         estimator: DictionaryLearning,
         settings: dict[str, Any],
+        initial: Path | None,
     ) -> int | None:
         """Fit ``estimator``, and return the number of the signal that stopped it, if one did.
 
         The output paths are checked before learning starts. ``settings`` maps each flag that a
-        resumed run must not change to its value.
+        resumed run must not change to its value. ``initial`` names the atoms to start from.
         """
         self._check_names()
         saved, start = self._saved_run()
@@ -128,6 +129,9 @@ class LearnJob:
         if is_own_figure:
             files.leave_out(self.figure)
         inputs = [*files.paths, *filter(None, [mask])]
+        if initial is not None and start is None:
+            estimator.dict_init = _initial_atoms(initial)
+            inputs.append(initial)
         _check_output(self.model, "-o", inputs, force=self.force or start is not None)
         _check_output(self.figure, "--figure", inputs, force=self.force or is_own_figure)
         _check_output(self.resume_file, "-o", inputs, force=True)
@@ -191,6 +195,11 @@ class LearnJob:
         return None, None
 
 
+def _initial_atoms(path: Path) -> Any:
+    """Read a model, or an array with the atoms along its first axis."""
+    return load(path) if path.is_dir() or is_saved_model(path) else read_array(path)
+
+
 def _relative_path(path: Path, folder: Path) -> str:
     """Return ``path`` relative to ``folder``, so that it stays valid if they are moved together."""
     target = os.path.realpath(path)
@@ -211,11 +220,12 @@ def _check_output(path: Path, flag: str, inputs: list[Path], *, force: bool) -> 
 
 def _require_same_run(saved: dict[str, Any], now: dict[str, Any], path: Path) -> None:
     remedy = "To start again, pass --force without --resume."
-    for flag, before in saved["settings"].items():
-        if now["settings"][flag] != before:
+    for flag, value in now["settings"].items():
+        # A flag that is newer than the file was not given then.
+        if value != (before := saved["settings"].get(flag, value and None)):
             raise ValueError(
                 f"--resume cannot change {flag}: it was {_as_text(before)} in {path}, and is now "
-                f"{_as_text(now['settings'][flag])}. {remedy}"
+                f"{_as_text(value)}. {remedy}"
             )
     for name, subject in (("signals", "the signals are"), ("mask", "--mask is")):
         if saved[name] != now[name]:

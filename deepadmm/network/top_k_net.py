@@ -26,6 +26,7 @@ from deepadmm.penalties import TopK
 from deepadmm.utils.checks import positive_integer
 from deepadmm.utils.func_transforms import runs_eagerly
 
+ITERATIONS = 3
 _LEARNABLE = "dictionary", "mean"
 
 
@@ -55,7 +56,7 @@ class TopKNet(ADMMNet):
         dictionaries: Sequence[Dictionary],
         *,
         nonzeros: int = 32,
-        iterations: int = 3,
+        iterations: int = ITERATIONS,
         threshold: float | Tensor | Sequence[float] = 0.0,
         nonnegative: bool = True,
         centre: bool = True,

@@ -10,25 +10,25 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 from torch import Tensor
 
-from deepadmm.dictionaries.initialisation import unit_atoms
 from deepadmm.estimators._shared import as_array, to_numpy
-from deepadmm.estimators.dictionary.learner import Learner
-from deepadmm.estimators.dictionary.signals import Array, Chunks
+from deepadmm.estimators.dictionary.rounds import Fitted
+from deepadmm.estimators.dictionary.signals import Array
 from deepadmm.network import ADMMNet
 from deepadmm.utils.checks import positive_number
 
-_ASSIGNABLE = ("components_", "alpha_")
+_ASSIGNABLE = ("components_", "alpha_", "mean_")
 
 
 class FittedDictionary(BaseEstimator):
-    """A base class whose ``components_`` and ``alpha_`` may be assigned or changed in place.
+    """A base class whose ``components_``, ``alpha_`` and ``mean_`` may be assigned or changed.
 
     To detect changes, ``_applied`` holds copies of the values that ``network_`` was built from.
     """
 
     components_: Any
     alpha_: Any
-    _learner: Learner
+    mean_: Any
+    _learner: Any
 
     @property
     def network_(self) -> ADMMNet:
@@ -44,7 +44,7 @@ class FittedDictionary(BaseEstimator):
         self.__dict__["network_"] = network
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name not in _ASSIGNABLE:
+        if name not in _ASSIGNABLE or (name == "mean_" and name not in vars(self)):
             super().__setattr__(name, value)
         elif self.__sklearn_is_fitted__():
             self._replace_attribute(name, value)
@@ -54,19 +54,27 @@ class FittedDictionary(BaseEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if "network_" in state and "_applied" not in state:  # pickled by version 0.1
-            self._applied = {name: copy.deepcopy(state[name]) for name in _ASSIGNABLE}
+            self._applied = {name: copy.deepcopy(state[name]) for name in _ASSIGNABLE[:2]}
 
     def __sklearn_is_fitted__(self) -> bool:
         return "network_" in vars(self)
 
-    def _set_fitted(self, learner: Learner, chunks: Chunks, converged: bool) -> None:
-        atoms = unit_atoms_like(chunks, learner.atoms)
-        self.network_ = learner.plan.network(atoms, learner.thresholds, learner.rho)
+    def _set_fitted(self, fitted: Fitted, converged: bool) -> None:
+        learner, atoms = fitted.learner, fitted.unit_atoms()
+        self.network_ = network = learner.network(atoms)
         self._applied = {}
         self._record("components_", [to_numpy(values) for values in atoms])
         self._record("alpha_", learner.thresholds)
+        vars(self).pop("mean_", None)
+        if (mean := getattr(network, "mean", None)) is not None:
+            self._record("mean_", [to_numpy(mean).copy()])
         self.n_iter_, self.converged_ = learner.rounds, converged
-        self._learner, self._signal_shape = learner, chunks.shapes[0][1:]
+        self._learner, self._signal_shape = learner, fitted.signal_shape
+
+    def _fitted(self) -> Fitted:
+        """Return the state, with any changes of the attributes applied."""
+        dtype = self.network_.dictionaries[0].atoms().dtype
+        return Fitted(self._learner, dtype, self._signal_shape)
 
     def _record(self, name: str, layers: Sequence[Any]) -> None:
         value = self.__dict__[name] = list(layers) if len(layers) > 1 else layers[0]
@@ -90,13 +98,16 @@ class FittedDictionary(BaseEstimator):
             if layers != learner.thresholds:
                 learner.set_thresholds(layers)
             learner.follows_stream = False
+        elif name == "mean_":
+            layers = [self._check_mean(value)]
+            learner.set_mean(torch.from_numpy(np.array(layers[0], np.float64)))
         else:
             layers = [self._check_atoms(*pair) for pair in zip(given, atoms, strict=True)]
             pairs = zip(layers, atoms, strict=True)
             atoms = [torch.from_numpy(np.array(new, np.float64)).to(old) for new, old in pairs]
             for layer, values in zip(learner.layers, atoms, strict=True):
                 layer.assign(values)
-        self.network_ = learner.plan.network(atoms, learner.thresholds, learner.rho)
+        self.network_ = learner.network(atoms)
         self._record(name, layers)
 
     def _per_layer(self, name: str, value: Any) -> list[Any]:
@@ -106,6 +117,13 @@ class FittedDictionary(BaseEstimator):
         if not isinstance(value, (list, tuple)) or len(value) != depth:
             raise ValueError(f"{name} must be a list with an entry for each of the {depth} layers")
         return list(value)
+
+    def _check_mean(self, value: Any) -> Array:
+        mean = np.asarray(as_array(value))
+        is_real = mean.dtype.kind in "biuf" and np.isfinite(mean).all()
+        if mean.shape != self._signal_shape or not is_real:
+            raise ValueError(f"mean_ must hold {self._signal_shape[0]} finite real numbers")
+        return mean
 
     def _check_atoms(self, value: Any, old: Tensor) -> Array:
         atoms = np.asarray(as_array(value))
@@ -119,9 +137,3 @@ class FittedDictionary(BaseEstimator):
         if self._learner.plan.positive_dict and (atoms < 0).any():
             raise ValueError("components_ has negative entries, but positive_dict is set")
         return atoms
-
-
-def unit_atoms_like(chunks: Chunks, atoms: Sequence[Tensor]) -> list[Tensor]:
-    """Convert the atoms to the signals' floating type, and normalise them."""
-    dtype = torch.float32 if chunks.dtype == np.float32 else torch.float64
-    return [unit_atoms(values.to(dtype)).contiguous() for values in atoms]

@@ -1,6 +1,7 @@
 """One round of learning: a few ADMM iterations on the codes, then a few steps on the atoms."""
 
 import time
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -17,6 +18,7 @@ from deepadmm.estimators.dictionary.threshold import (
     threshold_for,
     threshold_in_data_units,
 )
+from deepadmm.network import ADMMNet
 
 # The steps on the atoms in a full-batch round, and the momentum with a full batch and a stream.
 _STEPS, _MOMENTUM, _STREAM_MOMENTUM = 6, 0.7, 0.5
@@ -125,6 +127,9 @@ class Learner:
     @property
     def atoms(self) -> list[Tensor]:
         return [atoms.average for atoms in self.layers]
+
+    def network(self, atoms: Sequence[Tensor]) -> ADMMNet:
+        return self.plan.network(atoms, self.thresholds, self.rho)
 
     def batch(self, signals: Array) -> Batch:
         return Batch(self._scaled(signals), self.plan, [atoms.threshold for atoms in self.layers])

@@ -1,0 +1,51 @@
+"""The centre and typical size of some rows, which a few rows of huge norm cannot distort."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from deepadmm.dictionaries.initialisation import unit_atoms
+
+# A row is an outlier if it is further from the centre than this many typical distances.
+_OUTLIER = 4.0
+
+
+class RowScale(NamedTuple):
+    """The rows' ``centre``, (features,), and their median ``distance`` from it."""
+
+    centre: Tensor
+    distance: float
+
+    @classmethod
+    def of(cls, rows: Tensor, *, centre: bool) -> "RowScale":
+        """Measure (rows, features). Without ``centre``, the distances are taken from zero."""
+        peak = float(rows.abs().max()) or 1.0
+        rows = rows.double() / peak
+        middle = rows.median(0).values if centre else rows.new_zeros(rows.shape[1])
+        # The first pass moves from the median, which no outlier can drag, toward the mean.
+        for _ in range(2):
+            distances = torch.linalg.vector_norm(rows - middle, dim=1)
+            typical = float(distances[distances > 0].median()) if distances.any() else 1.0
+            if centre:
+                factors = outlier_factors(rows - middle, typical)
+                middle = middle + factors @ (rows - middle) / factors.sum()
+        return cls(middle * peak, typical * peak)
+
+
+def outlier_factors(centred: Tensor, distance: float) -> Tensor:
+    """Return (rows,) factors that give each outlier the typical norm. The others are 1."""
+    norms = torch.linalg.vector_norm(centred / distance, dim=1)
+    return torch.where(norms > _OUTLIER, norms.reciprocal(), 1.0)
+
+
+def atoms_near(rows: Tensor, count: int, random: torch.Generator | None = None) -> Tensor:
+    """Return ``count`` unit atoms, each halfway between a row and a random direction.
+
+    Rows share their strongest directions, so the rows alone would be near duplicates.
+    """
+    noise = torch.randn(count, rows.shape[1], generator=random, device="cpu")
+    atoms = unit_atoms(noise).to(rows)
+    atoms[: len(rows)] += unit_atoms(rows[:count])
+    # With one feature, the two directions can cancel.
+    return unit_atoms(torch.where(atoms.any(1, keepdim=True), atoms, noise.to(rows)))

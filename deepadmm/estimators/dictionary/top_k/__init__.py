@@ -1,0 +1,1 @@
+"""Dictionary learning with a given number of nonzeros in each code."""

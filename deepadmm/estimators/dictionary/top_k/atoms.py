@@ -1,0 +1,107 @@
+"""The atoms' update at fixed sparse codes, which touches only the active atoms."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from deepadmm.dictionaries.initialisation import is_dead, max_correlations
+from deepadmm.dictionaries.row_scale import atoms_near
+from deepadmm.layers.sparse_codes import SparseCodes, synthesise
+
+# An atom's step is damped by the sum of three terms. The first is this many times a row's residual
+# energy, which keeps the atom's random error the same at every level of noise.
+_NOISE_DAMPING = 3.0
+# The second is this share of the atom's code energy so far, so each atom settles at its own pace.
+_MEMORY = 0.01
+# The third is this many times its code energy in the batch.
+_INERTIA = 1.0
+# Atoms that a user gives start as if they had been used this often.
+_GIVEN_USES = 4000.0
+# An atom is a duplicate of a more used one above this correlation.
+_DUPLICATE = 0.95
+
+
+class ActiveAtoms:
+    """Unit atoms, (atoms, features). Pickles store this class and its attribute names.
+
+    ``values`` are the latest atoms, and ``average`` is their running average. Each atom has had
+    ``uses`` nonzero codes, whose Σz² is ``energy`` in all, and ``usage`` since the last restart.
+    """
+
+    def __init__(self, values: Tensor, *, positive: bool, is_given: bool = False) -> None:
+        self.positive = positive
+        self.values = self._project(values, F.normalize(values.abs()))
+        self.average = self.values.clone()
+        self.uses, self.energy, self.usage = (values.new_zeros(len(values)) for _ in range(3))
+        self.head_start = torch.full_like(self.uses, _GIVEN_USES * is_given)
+
+    def update(self, codes: SparseCodes, residual: Tensor) -> None:
+        """Lower ``‖residual‖² + Σ_j damping_j ‖d_j − old d_j‖²`` by one step.
+
+        The gradient ``−residual zᵀ`` is divided by the Hessian's diagonal. An exact line search
+        then allows for the atoms that are active together.
+        """
+        rows, places = codes.values.nonzero(as_tuple=True)
+        if not len(rows):
+            return
+        used, order = codes.indices[rows, places].sort(stable=True)
+        rows, places = rows[order], places[order]
+        active, numbers, counts = used.unique_consecutive(return_inverse=True, return_counts=True)
+        values, starts = codes.values[rows, places], counts.cumsum(0) - counts
+
+        def sum_by_atom(terms: Tensor, indices: Tensor) -> Tensor:
+            return F.embedding_bag(indices, terms, starts, mode="sum", per_sample_weights=values)
+
+        energy = sum_by_atom(values[:, None], torch.arange(len(rows), device=rows.device))[:, 0]
+        noise = torch.linalg.vector_norm(residual).square() / len(residual)
+        earlier = self._record_uses(active, counts, energy)
+        damping = _NOISE_DAMPING * noise + _MEMORY * earlier + _INERTIA * energy
+        curvature = energy + damping + torch.finfo(energy.dtype).tiny
+        step = sum_by_atom(residual, rows).div_(curvature[:, None])
+        among_active = torch.zeros_like(codes.indices).index_put_((rows, places), numbers)
+        change = synthesise(SparseCodes(codes.values, among_active), step)
+        squares = torch.linalg.vector_norm(step, dim=1).square()
+        length = curvature @ squares / (change.square().sum() + damping @ squares)
+        old = self.values.index_select(0, active)
+        new = step.mul_(length.nan_to_num(0.0).clamp_max(1)).add_(old)
+        self.values.index_copy_(0, active, self._project(new, old))
+
+    def update_average(self, weight: float) -> None:
+        self.average.lerp_(self.values, weight)
+
+    def averaged(self) -> Tensor:
+        return self._project(self.average.clone(), self.values)
+
+    def assign(self, values: Tensor) -> None:
+        """Set the atoms to ``values``, normalised. A zero atom keeps its previous direction."""
+        peaks = values.abs().amax(1, keepdim=True)
+        scaled = (values / peaks.where(peaks > 0, 1.0)).to(self.values).contiguous()
+        self.values = self._project(scaled, self.averaged())
+        self.average = self.values.clone()
+
+    def restart(self, residual: Tensor, random: torch.Generator, *, one_sided: bool) -> int:
+        """Move the dead and duplicate atoms to the largest residuals. Return their number."""
+        correlations = max_correlations(self.average, self.usage, (), one_sided=one_sided)
+        which = (is_dead(self.usage) | (correlations > _DUPLICATE)).nonzero()[:, 0]
+        which = which[self.usage[which].argsort(stable=True)][: len(residual)]
+        self.usage.zero_()
+        if len(which):
+            worst = torch.linalg.vector_norm(residual, dim=1).topk(len(which)).indices
+            fresh = atoms_near(residual[worst], len(which), random)
+            self.values[which] = self.average[which] = self._project(fresh, fresh.abs())
+            self.uses[which] = self.energy[which] = self.head_start[which] = 0
+        return len(which)
+
+    def _record_uses(self, active: Tensor, counts: Tensor, energy: Tensor) -> Tensor:
+        """Add a batch's codes to the totals. Return the atoms' energies, with any head start."""
+        self.uses[active] += counts
+        self.energy[active] += energy
+        self.usage[active] += energy
+        return self.energy[active] * (1 + self.head_start[active] / self.uses[active])
+
+    def _project(self, atoms: Tensor, fallback: Tensor) -> Tensor:
+        """Apply the constraints in place. An atom that becomes zero is taken from ``fallback``."""
+        atoms = atoms.relu_() if self.positive else atoms
+        norms = torch.linalg.vector_norm(atoms, dim=1, keepdim=True)
+        lost = (norms[:, 0] == 0).nonzero()[:, 0]
+        return atoms.div_(norms).index_copy_(0, lost, fallback[lost])

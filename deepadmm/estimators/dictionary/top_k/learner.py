@@ -1,0 +1,200 @@
+"""One round of learning: a new ridge encoder, and then a few batches of codes and atom updates."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deepadmm.backends.select import select
+from deepadmm.backends.top_k import TopKTask
+from deepadmm.dictionaries.row_scale import RowScale, atoms_near, outlier_factors
+from deepadmm.estimators.dictionary.initial import Initial
+from deepadmm.estimators.dictionary.top_k import threshold as thresholds
+from deepadmm.estimators.dictionary.top_k.atoms import ActiveAtoms
+from deepadmm.estimators.dictionary.top_k.settings import TopKPlan
+from deepadmm.layers.sparse_codes import SparseCodes, synthesise
+from deepadmm.layers.top_k_iteration import TopKFactors, ridge_encoder
+from deepadmm.network import TopKNet
+from deepadmm.network.top_k_net import ITERATIONS, typical_rho
+
+BATCH, SAMPLE = 1024, 4096
+# The encoder only chooses the supports, so it may lag behind the atoms by this many batches.
+_MOST_BATCHES = 8
+# Until the average atom has been used this often, one iteration is as good as two.
+_EARLY_USES = 1000
+# Atoms restart when the average one has been used this often since the last restart. The interval
+# doubles up to the second number, so that rare atoms survive.
+_FIRST_WINDOW, _LONGEST_WINDOW = 128, 4096
+# In the running average of the atoms, the weight of a round is the rows so far to this power.
+_RECENCY = 4
+_MEAN_RATE = 0.25
+
+
+class TopKLearner:
+    """The state of learning. Pickles store this class and its attribute names.
+
+    It computes in float32, on the rows' differences from ``scale.centre`` in units of
+    ``scale.distance``. ``shift``, the learned part of the mean, and ``threshold`` have those units.
+    """
+
+    follows_stream = True  # False once a user has assigned a threshold
+
+    def __init__(
+        self, plan: TopKPlan, seed: int, scale: RowScale, atoms: ActiveAtoms, device: torch.device
+    ) -> None:
+        self.plan, self.seed, self.scale, self.device = plan, seed, scale, device
+        self.layers = [atoms]
+        self.shift = atoms.values.new_zeros(atoms.values.shape[1])
+        self.threshold = self.final_threshold = plan.threshold / scale.distance
+        self.rounds = self.seen = self.uses = self.renewed_at = 0
+        self.next_restart = _FIRST_WINDOW * plan.atoms
+        # The modules take their atoms and threshold as arguments, so theirs are never updated.
+        self._stage = plan.network(atoms.values, self.shift, 0.0).last_stage
+
+    @classmethod
+    def start(
+        cls,
+        plan: TopKPlan,
+        sample: Tensor,
+        seed: int,
+        device: torch.device,
+        given: Initial | None,
+    ) -> "TopKLearner":
+        """Start from a random ``sample`` of the rows, or from ``given`` atoms and their mean."""
+        scale = RowScale.of(sample[:SAMPLE], centre=plan.centre)
+        rows = _standardised(sample, scale, device)
+        if not rows.any():
+            level = "equal" if plan.centre else "zero"
+            raise ValueError(
+                f"nothing can be learned: the first {len(rows)} samples are all {level}"
+            )
+        values = atoms_near(rows, plan.atoms, torch.Generator().manual_seed(seed))
+        atoms = ActiveAtoms(values, positive=plan.positive_dict, is_given=given is not None)
+        if given is not None:
+            atoms.assign(given.atoms[0])
+            if plan.centre and given.mean is not None:
+                scale = scale._replace(centre=given.mean.to(scale.centre))
+        return cls(plan, seed, scale, atoms, device)
+
+    @property
+    def batches_in_round(self) -> int:
+        """The first rounds are short, because the atoms change quickly."""
+        return min(1 + self.rounds // 2, _MOST_BATCHES)
+
+    @property
+    def atoms(self) -> list[Tensor]:
+        return [self.layers[0].averaged()]
+
+    @property
+    def thresholds(self) -> list[float]:
+        """The threshold of ``network``, in the data's units."""
+        return [self.final_threshold * self.scale.distance]
+
+    @property
+    def mean(self) -> Tensor:
+        return self.scale.centre + self.scale.distance * self.shift.cpu().double()
+
+    def set_thresholds(self, values: list[float]) -> None:
+        self.threshold = self.final_threshold = values[0] / self.scale.distance
+
+    def set_mean(self, mean: Tensor) -> None:
+        self.scale = self.scale._replace(centre=mean.cpu().double())
+        self.shift = torch.zeros_like(self.shift)
+
+    def network(self, atoms: Sequence[Tensor]) -> TopKNet:
+        return self.plan.network(atoms[0], self.mean, self.thresholds[0])
+
+    def unused_layer_message(self) -> str | None:
+        if self.uses:
+            return None
+        cause = f"at a threshold of {self.thresholds[0]:.3g}, every code is zero"
+        remedy = "The threshold is in the signals' units. Lower it, or omit it."
+        if not self.threshold:
+            cause, remedy = "every code is zero", "Allow negative codes or atoms."
+        return f"nothing was learned: {cause}. {remedy}"
+
+    def run_round(self, batches: Iterable[Tensor], *, may_restart: bool = True) -> float | None:
+        """Learn from the batches, if there are any. Return their energy's unexplained share."""
+        (atoms,), rows, loss, energy, factors = self.layers, 0, 0.0, 0.0, None
+        for batch in batches:
+            factors = factors or self._factors(atoms.values)
+            signal = _standardised(batch, self.scale, self.device)
+            residual, penalty = self._step(signal, factors)
+            loss += float(residual.square().sum()) + penalty
+            rows, energy = rows + len(batch), energy + float(signal.square().sum())
+        if not rows:
+            return None
+        self.rounds, self.seen = self.rounds + 1, self.seen + rows
+        atoms.update_average(min((_RECENCY + 1) * rows / self.seen, 1.0))
+        if may_restart and self.uses >= self.next_restart:
+            self._restart(residual)
+        return loss / energy if energy else 0.0
+
+    def calibrate(self, sample: Tensor) -> None:
+        """Set the threshold of ``network``, which has other atoms and iterations than a round."""
+        if (average := self._average) is None:
+            return
+        factors = self._factors(self.atoms[0])
+        signal = _standardised(sample, self.scale, self.device, clip=False) - self.shift
+        for rows in signal[:BATCH], *[signal] * (len(signal) > BATCH):
+
+            def count_at(threshold: float, rows: Tensor = rows) -> float:
+                return thresholds.mean_count(self._code(rows, factors, threshold, ITERATIONS))
+
+            self.final_threshold = thresholds.calibrated(self.final_threshold, count_at, average)
+
+    @property
+    def _average(self) -> float | None:
+        return self.plan.average if self.follows_stream else None
+
+    def _step(self, signal: Tensor, factors: TopKFactors) -> tuple[Tensor, float]:
+        """Update from one batch. Return the residual, and the loss of any nonzeros in excess."""
+        signal, average, penalty = signal - self.shift, self._average, 0.0
+        iterations = 1 if self.uses < _EARLY_USES * self.plan.atoms else 2
+        if average is not None and not self.threshold:
+            values = self._code(signal, factors, 0.0, iterations).values
+            self.threshold = thresholds.first_threshold(values, average)
+        codes = self._code(signal, factors, self.threshold, iterations)
+        residual, count = signal - synthesise(codes, factors.atoms), thresholds.mean_count(codes)
+        # A small batch says less about the mean and the count.
+        weight = min(len(signal) / BATCH, 1.0)
+        if average is not None and signal.any():
+            penalty = self.threshold**2 * (count - average) * len(signal)
+            ratio = thresholds.corrected(1.0, count, average) ** weight
+            self.threshold = self.final_threshold = self.threshold * ratio
+        self.uses += round(count * len(signal))
+        if self.plan.centre:
+            offset = weight * residual.mean(0)
+            self.shift = self.shift + _MEAN_RATE * offset
+            residual -= offset
+        self.layers[0].update(codes, residual)
+        return residual, penalty
+
+    def _code(
+        self, signal: Tensor, factors: TopKFactors, threshold: float, iterations: int
+    ) -> SparseCodes:
+        bound = signal.new_full((), threshold)
+        task = TopKTask(self._stage, factors, signal, bound, iterations, exact=False)
+        return select(task).top_k(task)
+
+    def _factors(self, atoms: Tensor) -> TopKFactors:
+        encoder = ridge_encoder(atoms, atoms.new_full((), typical_rho(*atoms.shape)))
+        return TopKFactors(atoms, atoms.new_ones(len(atoms)), encoder, {})
+
+    def _restart(self, residual: Tensor) -> None:
+        window = min(self.uses, _LONGEST_WINDOW * self.plan.atoms)
+        self.next_restart = self.uses + window
+        seed = int(np.random.default_rng([self.seed, self.rounds]).integers(2**62))
+        random = torch.Generator().manual_seed(seed)
+        if self.layers[0].restart(residual, random, one_sided=self.plan.positive_code):
+            self.renewed_at = self.rounds
+
+
+def _standardised(
+    rows: Tensor, scale: RowScale, device: torch.device, *, clip: bool = True
+) -> Tensor:
+    """Centre and scale the rows. With ``clip``, an outlier counts only as much as a typical row."""
+    rows = rows.to(device)
+    rows = (rows - scale.centre.to(rows)).div_(scale.distance)
+    return (rows.mul_(outlier_factors(rows, 1.0)[:, None]) if clip else rows).float()
