@@ -1,5 +1,7 @@
 """The reference backend, which runs whatever the others cannot."""
 
+from typing import cast
+
 import torch
 from torch import Tensor
 
@@ -59,7 +61,8 @@ class ModulesBackend(Backend):
 
 
 def _top_k_codes(task: TopKTask, signal: Tensor) -> SparseCodes:
-    codes: SparseCodes = task.stage(signal, None, task.factors, task.threshold)
-    for _ in range(task.iterations - 1):
-        codes = task.stage(signal, codes, task.factors, task.threshold)
-    return codes
+    codes = None
+    for left in reversed(range(task.iterations)):
+        is_last = not (left or task.is_continued)
+        codes = task.stage(signal, codes, task.factors, task.threshold, is_last)
+    return cast(SparseCodes, codes)

@@ -32,6 +32,7 @@ class TopKTask(NamedTuple):
         signal: The centred samples, (batch, features).
         threshold: It broadcasts against (batch, atoms).
         exact: If False, the x-update may be rounded, so that nearly tied atoms change places.
+        is_continued: True if the caller runs one more iteration.
     """
 
     stage: TopKIteration
@@ -40,6 +41,7 @@ class TopKTask(NamedTuple):
     threshold: Tensor
     iterations: int
     exact: bool = True
+    is_continued: bool = False
 
     @property
     def can_skip_modules(self) -> bool:

@@ -39,7 +39,8 @@ class Refit(nn.Module):
             is_active = candidates.values != 0
             sizes = self._sizes(_solve_on(is_active, gram.detach(), products.detach()))
             is_active = is_active & ~(sizes <= threshold)
-            kept = torch.where(is_active, sizes, 0).topk(self.nonzeros, sorted=False).indices
+            count = min(self.nonzeros, sizes.shape[1])
+            kept = torch.where(is_active, sizes, 0).topk(count, sorted=False).indices
             gram = gram.take_along_dim(kept[..., None], 1).take_along_dim(kept[:, None], 2)
             products, is_active, threshold = (
                 each.gather(1, kept) for each in (products, is_active, threshold)

@@ -15,6 +15,9 @@ from deepadmm.layers.x_update import refresh_atoms
 from deepadmm.penalties import TopK
 from deepadmm.utils.tensors import full_precision, shifted_inverse
 
+# A refit of this many atoms costs little beside the x-update.
+_CHEAP_REFIT = 24
+
 
 class TopKFactors(NamedTuple):
     """What the iterations need from the dictionary.
@@ -63,17 +66,19 @@ class UnitGainXUpdate(nn.Module):
 class TopKZUpdate(nn.Module):
     """The z-update of a ``penalties.TopK``, which returns only the entries that it keeps.
 
-    It passes a quarter more than k ``candidates`` to the refit, whose codes rank them better.
+    It passes a quarter more than k ``candidates`` to the refit, whose codes rank them better. The
+    first of several iterations has the least reliable target, so it passes only ``first_candidates``.
     """
 
     def __init__(self, penalty: TopK, threshold: Positive, atoms: int, features: int) -> None:
         super().__init__()
         self.shrinkage, self.threshold = penalty, threshold
         self.candidates = max(penalty.k, min(penalty.k + penalty.k // 4, atoms, features))
+        self.first_candidates = min(self.candidates, max(self.candidates // 2, _CHEAP_REFIT))
 
-    def forward(self, target: Tensor, threshold: Tensor) -> SparseCodes:
+    def forward(self, target: Tensor, threshold: Tensor, count: int) -> SparseCodes:
         """``target`` is (batch, atoms), and ``threshold`` broadcasts against it."""
-        return SparseCodes(*self.shrinkage.largest(target, threshold, self.candidates))
+        return SparseCodes(*self.shrinkage.largest(target, threshold, count))
 
     def __repr__(self) -> str:
         return repr(self.shrinkage)
@@ -105,11 +110,18 @@ class TopKIteration(Stage):
         return cast(TopKZUpdate, self.z_updates[0])
 
     def forward(
-        self, signal: Tensor, codes: SparseCodes | None, factors: TopKFactors, threshold: Tensor
+        self,
+        signal: Tensor,
+        codes: SparseCodes | None,
+        factors: TopKFactors,
+        threshold: Tensor,
+        is_last: bool,
     ) -> SparseCodes:
         """Return the next codes. The support is piecewise constant, so it needs no gradient."""
+        update = self.z_update
+        count = update.first_candidates if codes is None and not is_last else update.candidates
         with torch.no_grad():
-            support = self.z_update(self.x_updates[0](signal, codes, factors), threshold)
+            support = update(self.x_updates[0](signal, codes, factors), threshold, count)
             threshold = threshold.expand(signal.shape[0], factors.atoms.shape[0])
             threshold = threshold.gather(1, support.indices)
         return cast(SparseCodes, self.refit(signal, factors.atoms, support, threshold))

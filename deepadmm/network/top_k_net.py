@@ -1,6 +1,7 @@
 """The network for wide dense dictionaries with at most k nonzeros in each code."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any, NoReturn, cast
 
 import torch
@@ -107,11 +108,11 @@ class TopKNet(ADMMNet):
         if not (torch.is_grad_enabled() and _needs_gradients(task)):
             with torch.no_grad():
                 return _for_given_atoms(select(task).top_k(task), task.factors)
-        earlier = task._replace(iterations=task.iterations - 1)
+        earlier = task._replace(iterations=task.iterations - 1, is_continued=True)
         with torch.no_grad():
             backend = select(earlier)
             codes = backend.top_k(earlier) if earlier.iterations else None
-        codes = self._stage(task.signal, codes, task.factors, task.threshold)
+        codes = self._stage(task.signal, codes, task.factors, task.threshold, True)
         return _for_given_atoms(codes, task.factors)
 
     def decode(self, codes: Sequence[Tensor]) -> Tensor:
@@ -160,9 +161,12 @@ class TopKNet(ADMMNet):
         data, _, weights = call.observation
         task, codes = self._task(data, weights or None), None
         select("each iteration's codes are needed")
-        for _ in range(self.iterations):
-            codes = self._stage(task.signal, codes, task.factors, task.threshold)
+        step = partial(self._stage, task.signal, factors=task.factors, threshold=task.threshold)
+        for index in range(self.iterations):
+            codes = step(codes, is_last=True)
             yield self._carry(call, _for_given_atoms(codes, task.factors))
+            if not index and self.iterations > 1:  # it has fewer candidates if others follow
+                codes = step(None, is_last=False)
 
     @property
     def _stage(self) -> TopKIteration:

@@ -118,7 +118,10 @@ class TopKCall(Structure):
     _fields_ = (
         *_fields(c_void_p, "atoms signals thresholds values indices"),
         ("damping", c_double),
-        *_fields(c_int64, "batch wide candidates places iterations passes one_sided threads"),
+        *_fields(
+            c_int64,
+            "batch wide first_candidates candidates places iterations passes one_sided threads",
+        ),
     )
 
 

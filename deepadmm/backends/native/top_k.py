@@ -58,13 +58,15 @@ def run(kernel: Kernel, task: TopKTask) -> SparseCodes:
     thresholds[:count] = task.threshold
     values = signals.new_zeros(batch, places)
     codes = SparseCodes(values, torch.zeros_like(values, dtype=torch.int64))
+    update, has_several = task.stage.z_update, task.iterations > 1 or task.is_continued
+    first = update.first_candidates if has_several else update.candidates
     call = library.TopKCall(
         address(atoms, (count, wide), torch.float32),
         address(signals, (batch, wide), torch.float32),
         thresholds.data_ptr(),
         *(each.data_ptr() for each in codes),
         DAMPING * torch.finfo(torch.float32).eps,
-        *(batch, wide, task.stage.z_update.candidates, places, task.iterations, PASSES),
+        *(batch, wide, first, update.candidates, places, task.iterations, PASSES),
         refit.nonnegative,
         torch.get_num_threads(),
     )

@@ -40,6 +40,7 @@ class SupportFit {
         active_(places),
         gram_(pitch_ * pitch_),
         factor_(pitch_ * pitch_),
+        inverses_(pitch_),
         codes_(pitch_) {}
 
   // Fits `signal`, whose thresholds are multiplied by `scale`. It removes the dropped atoms from
@@ -125,15 +126,19 @@ class SupportFit {
       row[i] += rule_.damping;
       support[active_[i]].value = 0;
     }
-    // Afterwards a row holds 1/Dᵢ on the diagonal, and its part of DLᵀ to the right.
+    Vector<float> lanes;
+    for (Index lane = 0; lane < kStep; ++lane) lanes[lane] = static_cast<float>(lane);
+    // Afterwards a row holds its part of Lᵀ to the right of the diagonal, and is otherwise zero.
     for (Index i = 0; i < size; ++i) {
       float* const row = factor + i * pitch;
-      const float inverse = 1 / std::max(row[i], rule_.damping / 2);
+      const float inverse = inverses_[i] = 1 / std::max(row[i], rule_.damping / 2);
       for (Index j = i + 1; j < size; ++j)
         subtract(row, row[j] * inverse, j - j % kStep, end, factor + j * pitch);
-      std::fill_n(row, i, 0.0F);
-      row[i] = inverse;
+      for (Index at = i - i % kStep; at < end; at += kStep)
+        store(row + at,
+              lanes > static_cast<float>(i - at) ? inverse * load(row + at) : Vector<float>{});
     }
+    std::fill(codes_.begin(), codes_.end(), 0.0F);
     for (int round = 0; round < 2; ++round) {
       for (Index i = 0; i < size; ++i)
         codes_[i] = gram_[active_[i] * pitch + signal] + rule_.damping * support[active_[i]].value;
@@ -144,14 +149,15 @@ class SupportFit {
 
   void substitute(Index size) {
     float* const codes = codes_.data();
-    for (Index i = 0; i < size; ++i) {
-      const float* const row = &factor_[i * pitch_];
-      const float ratio = codes[i] * row[i];
-      for (Index j = i + 1; j < size; ++j) codes[j] -= ratio * row[j];
-    }
+    const Index end = round_up(size, kStep);
+    for (Index i = 0; i < size; ++i)
+      subtract(&factor_[i * pitch_], codes[i], i - i % kStep, end, codes);
     for (Index i = size - 1; i >= 0; --i) {
-      const float code = codes[i] *= factor_[i * pitch_ + i];
-      for (Index j = 0; j < i; ++j) codes[j] -= code * factor_[j * pitch_ + i];
+      const float* const row = &factor_[i * pitch_];
+      Vector<float> sums = {};
+      for (Index at = i - i % kStep; at < end; at += kStep)
+        sums += load(row + at) * load(codes + at);
+      codes[i] = codes[i] * inverses_[i] - sum<float>(sums);
     }
   }
 
@@ -172,7 +178,7 @@ class SupportFit {
   RefitRule rule_;
   std::vector<const float*> rows_;
   std::vector<Index> active_;
-  Buffer<float> gram_, factor_, codes_;
+  Buffer<float> gram_, factor_, inverses_, codes_;
 };
 
 }  // namespace deepadmm

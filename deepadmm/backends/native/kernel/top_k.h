@@ -16,7 +16,7 @@ struct TopKCall {
   float* values;            // (batch, places), which starts at zero
   Index* indices;           // (batch, places), which starts at zero
   double damping;
-  Index batch, wide, candidates, places, iterations, passes, one_sided, threads;
+  Index batch, wide, first_candidates, candidates, places, iterations, passes, one_sided, threads;
 };
 
 class TopKTile {
@@ -39,11 +39,12 @@ class TopKTile {
     const Index wide = call_.wide;
     for (Index i = 0; i < count; ++i) start(call_.signals + (first + i) * wide, i);
     for (Index step = 0; step < call_.iterations; ++step) {
+      const Index candidates = step == 0 ? call_.first_candidates : call_.candidates;
       encoder_.multiply(residuals_.data(), round_up(count, kRun), steps_.data(), room_);
       for (Index i = 0; i < count; ++i) {
         float* const residual = &residuals_[i * wide];
-        encoder_.select(&steps_[i * encoder_.padded()], residual, rule_, scales_[i],
-                        call_.candidates, supports_[i], room_);
+        encoder_.select(&steps_[i * encoder_.padded()], residual, rule_, scales_[i], candidates,
+                        supports_[i], room_);
         fit_.run(&signals_[i * wide], scales_[i], supports_[i], residual);
       }
     }

@@ -71,7 +71,9 @@ class TopKLoop(Rounds):
             yield loss
 
     def result(self) -> Fitted:
-        self.learner.calibrate(self.rows.sample(SAMPLE))
+        # Rows that were just learned from have fewer nonzeros than new ones, so the next are used.
+        upcoming = None if self.rows.count is None else self.rows.draw(SAMPLE)
+        self.learner.calibrate(self.rows.sample(SAMPLE) if upcoming is None else upcoming)
         return self._fitted()
 
     def network(self) -> TopKNet:

@@ -7,10 +7,11 @@ from torch import Tensor
 
 from deepadmm.layers.sparse_codes import SparseCodes
 
-_TOLERANCE, _MOST_TRIALS = 0.003, 12
+# Within this relative error, one more step of the search is trusted without a trial.
+_TOLERANCE, _MOST_TRIALS = 0.04, 12
 # In learning, the threshold is multiplied by the ratio of the counts to this power.
 _GAIN = 0.5
-_LARGEST_RATIO = 4.0
+_LARGEST_RATIO = _LARGEST_GAIN = 4.0
 
 
 def mean_count(codes: SparseCodes) -> float:
@@ -31,21 +32,19 @@ def corrected(threshold: float, count: float, average: float, gain: float = _GAI
 
 
 def calibrated(threshold: float, count_at: Callable[[float], float], average: float) -> float:
-    """Search from ``threshold`` by the secant method, in logarithms. Return the best trial."""
+    """Search from ``threshold`` by the secant method, in logarithms."""
     trials: list[tuple[float, float]] = []
     gain = 1.0
     while threshold and len(trials) < _MOST_TRIALS:
         trials.append((threshold, count := count_at(threshold)))
-        if abs(count - average) <= _TOLERANCE * average:
-            break
         if len(trials) > 1:
             before, earlier = trials[-2]
             if count and earlier and count != earlier:
                 slope = math.log(earlier / count) / math.log(threshold / before)
-                gain = min(1 / slope, 4.0) if slope > 0 else gain / 2
+                gain = min(1 / slope, _LARGEST_GAIN) if slope > 0 else gain / 2
             else:
-                gain = min(2 * gain, 4.0)
+                gain = min(2 * gain, _LARGEST_GAIN)
         threshold = corrected(threshold, count, average, gain)
-        if threshold == trials[-1][0]:
-            break
+        if abs(count - average) <= _TOLERANCE * average:
+            return threshold
     return min(trials, key=lambda trial: abs(trial[1] - average), default=(0.0, 0.0))[0]
