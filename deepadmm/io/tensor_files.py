@@ -52,4 +52,4 @@ class TensorFile:
             raise ValueError(f"it lacks the {size:,} bytes of {name!r}")
         if not size:
             return np.empty(shape, dtype)
-        return np.memmap(self._file, dtype, "r", self._start + begin, shape)  # type: ignore[call-overload,no-any-return]
+        return np.memmap(self._file, dtype, "r", self._start + begin, shape)

@@ -14,6 +14,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import deepadmm as da
 from deepadmm.data.stream import SignalFiles
+from deepadmm.estimators import DictionaryLearning
 from deepadmm.estimators.dictionary import shuffling
 from deepadmm.estimators.dictionary.row_sources import row_source
 from deepadmm.estimators.dictionary.rows import RowStream, rows_in_order
@@ -201,6 +202,26 @@ def test_the_bits_of_bfloat16_are_not_guessed():
         (rows,) = rows_in_order(bits, 20)
     np.testing.assert_array_equal(rows, bits)
     assert torch.equal(next(rows_in_order(bits.view("V2"), 20)), values.bfloat16().float())
+
+
+def test_a_shard_that_changes_is_named(tmp_path):
+    stream = RowStream(shards(tmp_path), 0)
+    np.save(tmp_path / "shard3.npy", np.ones((2, 3)))
+    with pytest.raises(ValueError, match=r"shard3\.npy changed"):
+        stream.draw(240)
+
+
+@pytest.mark.slow
+def test_the_l1_learner_reads_bfloat16_as_its_float32_values(tmp_path):
+    rows = torch.randn(60, 8).bfloat16()
+    save_file({"x": rows}, tmp_path / "a.safetensors")
+    np.save(tmp_path / "b.npy", rows.view(torch.int16).numpy().view("V2"))
+    opened = SignalFiles(tmp_path / "a.safetensors", key=None)
+    found = [
+        DictionaryLearning(4, alpha=0.5, max_iter=2, tol=0, random_state=0).fit(X).components_
+        for X in (rows.float().numpy(), Chunks(opened), np.load(tmp_path / "b.npy", mmap_mode="r"))
+    ]
+    np.testing.assert_array_equal(found[1:], [found[0]] * 2)
 
 
 def test_a_cache_of_arrow_files_is_explained(tmp_path):

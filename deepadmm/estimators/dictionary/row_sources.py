@@ -5,7 +5,6 @@ row for each position, sequence by sequence.
 """
 
 import math
-import mmap
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import chain
@@ -21,6 +20,7 @@ from torch import Tensor
 
 from deepadmm.estimators.dictionary.signals import Chunks
 from deepadmm.utils.bfloat16 import is_bfloat16, looks_like_bfloat16, share_as_tensor
+from deepadmm.utils.memory_maps import memory_map, prefetch_rows, release_pages
 
 Indices = NDArray[np.int64]
 
@@ -37,13 +37,14 @@ class StoredRows:
     """
 
     def __init__(self, arrays: Sequence[Any], names: Sequence[Any]) -> None:
-        self.arrays, self.names, self._shapes = arrays, names, []
+        self.arrays, self.names = arrays, names
+        self._shapes: list[tuple[int, ...]] = []
         self.needs_buffer, stored = len(arrays) > 1, set()
         for index, name in enumerate(names):
             array = arrays[index]
             _require_rows(array, name, self._shapes[0][-1] if index else None)
             self._shapes.append(tuple(array.shape))
-            self.needs_buffer |= _memory_map(array) is not None
+            self.needs_buffer |= memory_map(array) is not None
             stored.add(_stored_type(array))
         self.starts = np.cumsum([0, *(math.prod(shape[:-1]) for shape in self._shapes)])
         self.count: int = int(self.starts[-1])
@@ -57,17 +58,18 @@ class StoredRows:
     def read_stored(self, rows: Indices, out: Tensor | None = None) -> Tensor:
         """Copy rows to the CPU as ``stored_type``. From several arrays, they must be in order."""
         if out is None:
-            out = torch.empty(len(rows), self.features, dtype=self.stored_type)
+            out = torch.empty(len(rows), self.features, dtype=self.stored_type, device="cpu")
         cuts = [0, *rows.searchsorted(self.starts[1:-1]), len(rows)]
         step = max(_PIECE // self.features, 1)
         for index in np.flatnonzero(np.diff(cuts)).tolist():
             array = self.arrays[index]
             if tuple(array.shape) != self._shapes[index]:
                 raise ValueError(f"{self.names[index]} changed while it was being read")
+            prefetch_rows(array, rows[cuts[index] : cuts[index + 1]] - self.starts[index])
             for begin in range(cuts[index], cuts[index + 1], step):
                 end = min(begin + step, cuts[index + 1])
                 out[begin:end] = _take(array, rows[begin:end] - self.starts[index])
-                _release_pages(array)
+                release_pages(array)
         return out
 
     def checked(self, values: Tensor, rows: Indices) -> Tensor:
@@ -113,7 +115,7 @@ class IteratedRows:
             count = math.prod(batch.shape[:-1])
             for start in range(0, count, size):
                 values = _take(batch, np.arange(start, min(start + size, count))).to(self.dtype)
-                _release_pages(batch)
+                release_pages(batch)
                 if (bad := _first_bad_row(values)) is not None:
                     raise _not_finite(name, batch, start + bad, values[bad])
                 yield values
@@ -221,19 +223,6 @@ def _take(array: Any, rows: Indices) -> Tensor:
     if is_bfloat16(values.dtype) or (values.dtype.isnative and values.dtype.name in _FLOATS):
         return share_as_tensor(values)
     return torch.from_numpy(values.astype(np.float64))
-
-
-def _memory_map(array: Any) -> mmap.mmap | None:
-    while isinstance(array, np.ndarray):
-        array = array.base
-    return array if isinstance(array, mmap.mmap) else None
-
-
-def _release_pages(array: Any) -> None:
-    """Keep a read-only map's pages out of this process's memory. The system still caches them."""
-    pages = _memory_map(array)
-    if pages is not None and hasattr(mmap, "MADV_DONTNEED") and memoryview(pages).readonly:
-        pages.madvise(mmap.MADV_DONTNEED)
 
 
 def _first_bad_row(values: Tensor) -> int | None:

@@ -83,7 +83,7 @@ class BlockShuffle:
     def _read(self, rows: Indices) -> None:
         if self._buffer is None:
             shape = math.ceil(self.count / self._fills), self.source.features
-            self._buffer = torch.empty(shape, dtype=self.source.stored_type)
+            self._buffer = torch.empty(shape, dtype=self.source.stored_type, device="cpu")
         self.source.read_stored(rows, self._buffer)
 
 
@@ -97,7 +97,9 @@ class StreamShuffle:
         self.source, self._random = source, np.random.default_rng([*seed, 0])
         self._sample_seed = [*seed, 1]
         capacity = _buffer_rows(source.features)
-        self._buffer = torch.empty(capacity, source.features, dtype=source.dtype)
+        self._buffer = torch.empty(capacity, source.features, dtype=source.dtype, device="cpu")
+        # The first ``_size`` of these rows of the buffer are in use, so no row ever has to move.
+        self._slots = np.arange(capacity)
         self._size, self._waiting = 0, self._buffer[:0]
         self._pieces: Iterator[Tensor] | None = None
         self._read_in_pass, self._is_used_up = 0, False
@@ -109,7 +111,7 @@ class StreamShuffle:
         self._top_up()
         random = np.random.default_rng(self._sample_seed)
         places = random.choice(self._size, min(count, self._size), replace=False)
-        return self._buffer[torch.from_numpy(places)]
+        return self._buffer[torch.from_numpy(self._slots[places])]
 
     def draw(self, count: int) -> Tensor | None:
         parts: list[Tensor] = []
@@ -123,13 +125,11 @@ class StreamShuffle:
 
     def _remove(self, count: int) -> Tensor:
         places = self._random.choice(self._size, count, replace=False)
-        values = self._buffer.index_select(0, torch.from_numpy(places))
-        # The last rows move into the gaps.
-        end, self._size = self._size, self._size - count
-        gaps, last = places[places < self._size], np.setdiff1d(np.arange(self._size, end), places)
-        moved = self._buffer.index_select(0, torch.from_numpy(last))
-        self._buffer.numpy()[gaps] = moved.numpy()
-        return values
+        drawn, self._size = self._slots[places], self._size - count
+        is_gap, last = places < self._size, self._slots[self._size : self._size + count]
+        self._slots[places[is_gap]] = np.delete(last, places[~is_gap] - self._size)
+        last[:] = drawn
+        return self._buffer.index_select(0, torch.from_numpy(drawn))
 
     def _top_up(self) -> None:
         if self._pieces is None and not (self._size or self._is_used_up):
@@ -142,7 +142,7 @@ class StreamShuffle:
                     break
                 self._waiting, self._read_in_pass = piece, self._read_in_pass + len(piece)
             new, self._waiting = self._waiting[:room], self._waiting[room:]
-            self._buffer[self._size : self._size + len(new)] = new
+            self._buffer.numpy()[self._slots[self._size : self._size + len(new)]] = new.numpy()
             self._size += len(new)
         if self._is_used_up and self.count is None:
             raise ValueError("the iterable's batches hold no rows")
