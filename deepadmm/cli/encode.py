@@ -24,7 +24,8 @@ def add_arguments(parser: ArgumentParser) -> None:
         "signals",
         type=Path,
         metavar="SIGNALS",
-        help="a .npy, .npz, .mat or CSV file with the samples first, or one image",
+        help="a .npy, .npz, .safetensors, .mat or CSV file with the samples first, a folder of "
+        "them, or one image",
     )
     parser.add_argument("--key", help="the array to read, if SIGNALS holds several")
     add_output(
@@ -95,10 +96,8 @@ def run(arguments: Namespace) -> int:
     if arguments.dictionary and arguments.tol is None and arguments.iterations is None:
         arguments.tol = _DEFAULT_TOL
     sigma, measured = from_255ths(arguments.sigma), from_flags(MeasurementFiles, arguments)
-    codes, others = encode(from_flags(EncodeOptions, arguments, sigma=sigma, measured=measured))
-    for name, code in codes.items():
-        share = int((code.values() if code.is_sparse else code).count_nonzero()) / code.numel()
-        print(f"{arguments.output}: {name} {tuple(code.shape)}, {share:.1%} nonzero")
-    for name, values in others.items():
-        print(f"{arguments.output}: {name} {tuple(values.shape)}")
+    options = from_flags(EncodeOptions, arguments, sigma=sigma, measured=measured)
+    for name, shape, density in encode(options):
+        share = "" if density is None else f", {density:.1%} nonzero"
+        print(f"{arguments.output}: {name} {shape}{share}")
     return 0

@@ -46,7 +46,9 @@ class SignalFiles(Sequence[np.ndarray]):
     ) -> None:
         self.axes, self.key, self.grey, self.high_pass = axes, key, grey, high_pass
         self.is_folder, self.rows = source.is_dir(), rows
-        self.paths = _signal_files(source, rows) if self.is_folder else [source]
+        # Other signals keep the order of their names as text, which saved runs depend on.
+        listed = shard_paths if rows else _signal_files
+        self.paths = listed(source) if self.is_folder else [source]
         if (grey or high_pass) and not all(map(_is_image, self.paths)):
             raise ValueError(f"--{'grey' if grey else 'high-pass'} applies only to images")
         self._cache: dict[int, np.ndarray] = {}
@@ -78,6 +80,8 @@ class SignalFiles(Sequence[np.ndarray]):
 
     def _read(self, path: Path) -> np.ndarray:
         is_image = _is_image(path)
+        if is_image and self.rows:
+            raise ValueError(f"{path} is an image, but an array of (rows, features) is needed")
         array = self._image(path) if is_image else map_array(path, key=self.key, bfloat16=True)
         if self.rows:
             return self._shard(array, path)
@@ -120,11 +124,16 @@ def _is_image(path: Path) -> bool:
     return path.suffix.lower() in READ_SUFFIXES
 
 
-def _signal_files(folder: Path, rows: bool) -> list[Path]:
+def shard_paths(folder: Path) -> list[Path]:
+    """Return the array files in a folder and its subfolders, in natural order."""
+    return sorted(_signal_files(folder, images=False), key=_natural_key)
+
+
+def _signal_files(folder: Path, *, images: bool = True) -> list[Path]:
     paths = [
         path
         for path in sorted(folder.rglob("*"))
-        if ((_is_image(path) and not rows) or path.suffix.lower() in _ARRAY_SUFFIXES)
+        if ((images and _is_image(path)) or path.suffix.lower() in _ARRAY_SUFFIXES)
         and not any(part.startswith(".") for part in path.relative_to(folder).parts)
         and not path.is_dir()
         and not (path.suffix.lower() == tensor_files.SUFFIX and is_saved_model(path))
@@ -135,10 +144,9 @@ def _signal_files(folder: Path, rows: bool) -> list[Path]:
             ".npy or .safetensors files, or pass them to DictionaryLearning.fit as an iterable."
         )
     if not paths:
-        images = "" if rows else "no images, and "
-        raise ValueError(f"{folder} holds {images}no {', '.join(_ARRAY_SUFFIXES)} files")
-    # Other signals keep the order that saved runs depend on.
-    return sorted(paths, key=_natural_key) if rows else paths
+        others = "no images, and " * images
+        raise ValueError(f"{folder} holds {others}no {', '.join(_ARRAY_SUFFIXES)} files")
+    return paths
 
 
 def _natural_key(path: Path) -> list[list[str | int]]:

@@ -1,5 +1,6 @@
-"""The ``encode`` command: read a file of signals, and write their sparse codes."""
+"""The ``encode`` command: read a file or a folder of signals, and write their sparse codes."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,18 +10,20 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
+from deepadmm.data.stream import SignalFiles, shard_paths
 from deepadmm.dictionaries import ConvDictionary, DenseDictionary
 from deepadmm.dictionaries.smooth import high_pass
 from deepadmm.imaging import Denoiser
 from deepadmm.io.arrays import check_array_output, read_array, write_arrays, write_sparse_arrays
 from deepadmm.io.atomic import check_output
 from deepadmm.io.images import READ_SUFFIXES, read_image
+from deepadmm.io.limits import MAX_ARRAY_BYTES
 from deepadmm.io.models.saved import load
 from deepadmm.io.penalties import read_shrinkage
 from deepadmm.jobs.measurement_files import MeasurementFiles, NetworkInputs, read_weights
 from deepadmm.layers.z_update import penalty_of
 from deepadmm.measurements import Fourier, Mask, Matrix, Measurement
-from deepadmm.network import ADMMNet, UnrolledNetwork
+from deepadmm.network import ADMMNet, TopKNet, UnrolledNetwork
 from deepadmm.network.classifier import Classifier
 from deepadmm.network.exact.problem import warn_if_problem_differs
 from deepadmm.network.exact.solving import Options, solve
@@ -56,6 +59,14 @@ class EncodeOptions(NamedTuple):
     measured: MeasurementFiles
     shape: Sequence[int] | None
     device: str
+
+
+class Written(NamedTuple):
+    """An array in the output. For codes, ``density`` is the fraction that is nonzero."""
+
+    name: str
+    shape: tuple[int, ...]
+    density: float | None
 
 
 class BatchEncoder:
@@ -121,16 +132,23 @@ class BatchEncoder:
         return [*(code.to_sparse() if options.sparse else code for code in codes), *dense]
 
 
-def encode(options: EncodeOptions) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
-    """Write the file. Return two dicts: the codes, and any smooth part and restored signal."""
+def encode(options: EncodeOptions) -> list[Written]:
+    """Write the codes, with any smooth part and restored signal."""
     output, measured, weights = options.output, options.measured, options.weights
     sources = [options.signals, options.dictionary or options.model, *measured.paths]
     check_output(output, inputs=[*sources, *filter(None, weights)], force=options.force)
+    if options.signals.is_dir() and output.resolve().is_relative_to(options.signals.resolve()):
+        raise ValueError(
+            f"{output} is inside {options.signals}, where it would be read as a shard; choose "
+            "another folder"
+        )
+    model = None if options.dictionary else _check_model(load(options.model), options)
+    if isinstance(model, TopKNet):
+        return [_encode_top_k(model, options)]
     measurement = measured.read(options.shape)
     signals = _read_signals(options.signals, options.key, measurement)
-    if options.dictionary is None:
-        model = _check_model(load(options.model), options)
-    else:
+    if model is None:
+        assert options.dictionary is not None
         atoms = torch.from_numpy(read_array(options.dictionary, key=options.dictionary_key))
         dtype = torch.promote_types(atoms.dtype, _signal_dtype(signals, measurement))
         model = _classical_network(atoms.to(dtype), options)
@@ -156,7 +174,26 @@ def encode(options: EncodeOptions) -> tuple[dict[str, Tensor], dict[str, Tensor]
         write_sparse_arrays(output, codes, dense)
     else:
         write_arrays(output, dense)
-    return codes, {name: arrays[name] for name in other_names}
+    return [
+        Written(name, tuple(x.shape), _density(x) if name in codes else None)
+        for name, x in arrays.items()
+    ]
+
+
+def _encode_top_k(network: TopKNet, options: EncodeOptions) -> Written:
+    from deepadmm.jobs.encode_rows import encode_rows  # It loads scikit-learn, which is slow.
+
+    check_array_output(options.output, sparse=options.sparse)
+    if options.iterations is not None:
+        network.iterations = options.iterations
+    network = freeze_in_place(network.to(usable_device("--device", options.device)))
+    files = SignalFiles(options.signals, key=options.key, rows=True)
+    shape, nonzeros = encode_rows(network, files, options.output, sparse=options.sparse)
+    return Written("codes", shape, nonzeros / math.prod(shape))
+
+
+def _density(codes: Tensor) -> float:
+    return int((codes.values() if codes.is_sparse else codes).count_nonzero()) / codes.numel()
 
 
 def _classical_network(atoms: Tensor, options: EncodeOptions) -> ADMMNet:
@@ -179,6 +216,8 @@ def _classical_network(atoms: Tensor, options: EncodeOptions) -> ADMMNet:
 
 
 def _read_signals(source: Path, key: str | None, measurement: Measurement | None) -> Tensor:
+    if source.is_dir():
+        return _read_folder(source, key)
     if source.suffix.lower() in READ_SUFFIXES:
         image = read_image(source, allow_nan=isinstance(measurement, Mask))
         return torch.from_numpy(image.pixels[None])
@@ -186,6 +225,24 @@ def _read_signals(source: Path, key: str | None, measurement: Measurement | None
     if signals.ndim < 2:
         raise ValueError(f"signals must be (samples, ...), got shape {tuple(signals.shape)}")
     return signals
+
+
+def _read_folder(folder: Path, key: str | None) -> Tensor:
+    """Join the samples of a folder's arrays, in natural order."""
+    paths, parts, count = shard_paths(folder), [], 0
+    for path in paths:
+        parts.append(part := _read_signals(path, key, None))
+        if part.shape[1:] != parts[0].shape[1:]:
+            raise ValueError(
+                f"{path} has samples of shape {tuple(part.shape[1:])}, and {paths[0]} "
+                f"{tuple(parts[0].shape[1:])}"
+            )
+        if (count := count + part.nbytes) > MAX_ARRAY_BYTES:
+            raise ValueError(
+                f"{folder} holds over {MAX_ARRAY_BYTES / 2**30:g} GiB, and only a TopKNet streams "
+                "its signals; encode each file on its own"
+            )
+    return torch.cat(parts)
 
 
 def _signal_dtype(data: Tensor, measurement: Measurement | None) -> torch.dtype:
@@ -204,6 +261,13 @@ def _check_model(model: nn.Module, options: EncodeOptions) -> UnrolledNetwork | 
         raise ValueError("--sigma applies only to a denoiser")
     if isinstance(model, Denoiser) and options.tol is not None:
         raise ValueError("--tol does not apply to a denoiser, which runs its own iterations")
+    if isinstance(model, TopKNet) and options.tol is not None:
+        raise ValueError(
+            "--tol does not apply to a TopKNet, whose problem is not convex; for a closer fit, "
+            "raise --iterations"
+        )
+    if isinstance(model, TopKNet) and flags:
+        raise ValueError(f"--{flags[0]} does not apply to a TopKNet, which takes only whole rows")
     if options.tol is not None and not isinstance(model, ADMMNet):
         raise ValueError(f"--tol needs an ADMM network: {type(model).__name__} has no solve")
     if isinstance(model, Denoiser) and flags:

@@ -90,6 +90,14 @@ def test_reconstructing_a_scan(file, device, compare):
     compare.verify()
 
 
+def test_encoding_rows_with_a_top_k_network(device, compare):
+    da.save(da.TopKNet([da.DenseDictionary(16, 40)], nonzeros=4), "top-k.safetensors")
+    np.save("rows.npy", np.random.default_rng(0).normal(size=(20, 16)).astype(np.float16))
+    paths = run_on_both(device, "encode rows.npy --model=top-k.safetensors", ".npy")
+    compare.close("codes", *map(np.load, paths), 4 * FLOAT32.output_tolerance)
+    compare.verify()
+
+
 FILTERS = "signals.npy --dictionary=filters.npy --stride=2 --threshold=0.3"
 
 
