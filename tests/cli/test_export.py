@@ -61,6 +61,19 @@ def check(deepadmm):
     return compare
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("path", "options"),
+    [("out.onnx", {}), ("out.onnx", {"nonnegative": False, "threshold": 0.8}), ("out.pt2", {})],
+)
+def test_a_top_k_network(path, options, check):
+    net = da.TopKNet([da.DenseDictionary(12, 30)], nonzeros=4, iterations=2, **options)
+    net.mean.data.normal_()
+    da.save(net, "model")
+    signals = torch.randn(20, 12)
+    check("model", {"signal": signals}, net(signals), path)
+
+
 def test_a_dense_network_becomes_one_file_of_products_and_thresholds(check):
     net, signals = network("dense", batch=5, iterations=2)
     da.save(net, "model")

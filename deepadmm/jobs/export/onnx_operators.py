@@ -181,9 +181,9 @@ def _concatenate(g: Graph, out: Value, parts: Sequence[Any], dim: int = 0) -> st
     return names[0] if len(names) == 1 else g.add("Concat", *names, axis=dim)
 
 
-def _scatter(g: Graph, out: Value, base: Any, dim: int, index: Any, values: Any) -> str:
+def _scatter(g: Graph, out: Value, base: Any, dim: int, index: Any, values: Any, **how: str) -> str:
     updates = _expand(g, Value("", tuple(index.shape), out.dtype), values)
-    return g.add("ScatterElements", g.name(base), g.name(index), updates, axis=dim)
+    return g.add("ScatterElements", g.name(base), g.name(index), updates, axis=dim, **how)
 
 
 def _pad(g: Graph, out: Value, values: Any, widths: Sequence[int], value: float = 0) -> str:
@@ -306,6 +306,7 @@ RULES: dict[Any, Callable[..., Any]] = {
     aten.rsub: lambda g, out, first, second, alpha=1: _sum("Sub", g, out, second, first, alpha),
     aten.scatter.src: _scatter,
     aten.scatter.value: _scatter,
+    aten.scatter_add: partial(_scatter, reduction="add"),
     aten.slice: _slice,
     aten.softmax: lambda g, out, x, dim, *_: g.add("Softmax", g.name(x, out.dtype), axis=dim),
     aten.topk: _top,

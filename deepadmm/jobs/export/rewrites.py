@@ -109,8 +109,32 @@ def _index(values: Tensor, indices: Sequence[Tensor | None]) -> Tensor:
     return values.index_select(axis, index.flatten()).unflatten(axis, index.shape)
 
 
+def _cholesky(matrices: Tensor, *, upper: bool = False, **_: Any) -> tuple[Tensor, None]:
+    """Eliminate one column at a time, which suits the small matrices of a refit."""
+    rows, columns = torch.arange(matrices.shape[-1])[:, None], []
+    for j in range(len(rows)):
+        column = matrices[..., j : j + 1]
+        columns.append(column * (rows >= j) / column[..., j : j + 1, :].sqrt())
+        matrices = matrices - columns[-1] * columns[-1].mT
+    factor = torch.cat(columns, -1)
+    return factor.mT if upper else factor, None
+
+
+def _cholesky_solve(values: Tensor, factor: Tensor, upper: bool = False) -> Tensor:
+    """Substitute forward through L, and then backward through Lᵀ."""
+    lower, size = factor.mT if upper else factor, factor.shape[-1]
+    for triangle, order in (lower, range(size)), (lower.mT, range(size)[::-1]):
+        solved = {}
+        for j in order:
+            column = triangle[..., j : j + 1]
+            solved[j] = values[..., j : j + 1, :] / column[..., j : j + 1, :]
+            values = values - column * solved[j]
+        values = torch.cat([solved[j] for j in range(size)], -2)
+    return values
+
+
 # These operators have no decomposition in PyTorch, or one that is slow or writes in place.
-REWRITES: dict[Any, Callable[..., Tensor]] = {
+REWRITES: dict[Any, Callable[..., Any]] = {
     aten.adaptive_avg_pool1d: _adaptive_mean,
     aten.adaptive_avg_pool2d: _adaptive_mean,
     aten.adaptive_avg_pool3d: _adaptive_mean,
@@ -118,7 +142,9 @@ REWRITES: dict[Any, Callable[..., Tensor]] = {
     aten.all: lambda values, *axes: ~(values == 0).any(*axes),
     aten.any: lambda values, *axes: (values != 0).float().amax(*axes) > 0,
     aten.batch_norm: _batch_norm,
+    aten.cholesky_solve: _cholesky_solve,
     aten.copy: lambda like, values, *_: values.to(like.dtype).expand(like.shape),
+    aten.embedding: lambda table, index, *_: _index(table, [index]),
     aten.expm1: lambda values: values.exp() - 1,
     aten.fill: lambda like, value: torch.zeros_like(like) + value,
     aten.gelu: _gelu,
@@ -127,6 +153,7 @@ REWRITES: dict[Any, Callable[..., Tensor]] = {
     aten.index_copy: _index_copy,
     aten.leaky_relu: lambda values, slope=0.01: torch.where(values > 0, values, slope * values),
     aten.lerp: lambda start, end, share: start + share * (end - start),
+    aten.linalg_cholesky_ex: _cholesky,
     aten.linalg_vector_norm: _vector_norm,
     aten.linear: _linear,
     aten.log1p: lambda values: (1 + values).log(),
