@@ -1,5 +1,6 @@
 """Tiny training runs."""
 
+import numpy as np
 import torch
 
 import deepadmm as da
@@ -26,6 +27,21 @@ SIGNALS = [
     "--trainer.val_check_interval=2",
 ]
 STOP = "--trainer.callbacks+=tests.training.probes.Stop"
+
+
+def on_shards(folder):
+    """Write shards of sparse rows around a mean. Return flags that fit ``activations`` to them."""
+    random = np.random.default_rng(0)
+    codes = random.uniform(1, 2, (120, 12)) * (random.random((120, 12)) < 0.3)
+    rows = 1 + codes @ random.normal(size=(12, 16)) / 4 + random.normal(size=(120, 16)) / 10
+    (folder / "shards").mkdir(exist_ok=True)
+    for number, part in enumerate(np.split(rows.astype(np.float16), 3)):
+        np.save(folder / "shards" / f"{number}.npy", part)
+    return [
+        f"--data={{source: {folder / 'shards'}, validation: 8, batch_size: 16}}",
+        "--model.network.layers=[{atoms: 24, threshold: 0}]",
+        "--model.network.shrinkage=TopK(3, nonnegative=True)",
+    ]
 
 
 def train(folder, *words):

@@ -85,6 +85,9 @@ def users_files(tmp_path, monkeypatch):
         Path("pets", folder).mkdir(parents=True)
         for turn in range(0, 360, 60):
             photograph.rotate(turn).save(f"pets/{folder}/{turn}.png")
+    Path("my_shards").mkdir()
+    for number in range(2):
+        np.save(f"my_shards/{number}", random.normal(size=(4, 16, 48)).astype(np.float16))
     for rank in range(3):
         np.savez(f"shard-{rank}", X=X[rank::3], y=y[rank::3])
 

@@ -60,6 +60,7 @@ class SourceConfig:
     zoom_out: float
     synthetic: SyntheticConfig | None
     estimate: Callable[[Tensor], Tensor] | None
+    shards: bool = False
 
     @property
     def has_label_file(self) -> bool:
@@ -93,6 +94,8 @@ class SourceConfig:
             raise ValueError(
                 f"data.source {source!r} is no file or folder, nor photographs or synthetic"
             )
+        if self.shards and not (is_named or request.is_test):
+            return self._shards(request)
         if self.has_label_file and (is_named or self.is_folder or _is_image(source)):
             raise ValueError("data.labels goes with an array: set it to null for this source")
         if self.has_targets and is_named:
@@ -114,6 +117,20 @@ class SourceConfig:
             raise ValueError("data.images is false, but data.source holds image files")
         request = dataclasses.replace(request, images=True)
         return self._images(request) if is_named or self.is_folder else self._one_image(request)
+
+    def _shards(self, request: Request) -> Source:
+        from deepadmm.data.sources.shards import Shards  # It loads scikit-learn, which is slow.
+
+        others = {
+            "labels": self.has_label_file,
+            "targets": self.has_targets,
+            "codes": self.codes is not None,
+            "images": request.images,
+            "crop": not isinstance(request.crop, int),
+        }
+        if given := [key for key, is_set in others.items() if is_set]:
+            raise ValueError(f"data.{given[0]} does not go with data.shards, which gives only rows")
+        return Shards(Path(self.source), self.key, self.validation)
 
     def _images(self, request: Request) -> Source:
         crop, folder = request.crop, Path(self.source)

@@ -72,6 +72,11 @@ def is_dead(energies: Tensor) -> Tensor:
     return energies <= _DEAD_ENERGY * energies.quantile(0.5)
 
 
+def is_useless(energies: Tensor, correlations: Tensor) -> Tensor:
+    """Return which atoms are dead, or duplicates according to ``max_correlations``."""
+    return is_dead(energies) | (correlations > _DUPLICATE)
+
+
 def replacement_atoms(
     atoms: Tensor,
     energies: Tensor,
@@ -88,9 +93,9 @@ def replacement_atoms(
     only for a larger gain. So ``energies`` and ``candidates`` must cover the same signals.
     """
     correlations = max_correlations(atoms, energies, stride, one_sided=one_sided)
-    is_useless = is_dead(energies) | (correlations > _DUPLICATE)
-    benefits = torch.where(is_useless, -1.0, energies * (1 - correlations.square()))
-    indices = (is_useless | (correlations > _SIMILAR)).nonzero()[:, 0]
+    useless = is_useless(energies, correlations)
+    benefits = torch.where(useless, -1.0, energies * (1 - correlations.square()))
+    indices = (useless | (correlations > _SIMILAR)).nonzero()[:, 0]
     fresh, gains = _greedy_atoms(candidates, len(indices), threshold, one_sided)
     indices = indices[benefits[indices].argsort(stable=True)][: len(fresh)]
     gains, order = gains.sort(descending=True, stable=True)

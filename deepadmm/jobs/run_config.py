@@ -21,7 +21,7 @@ from deepadmm.training.objectives.built_in import OBJECTIVES
 from deepadmm.training.objectives.criterion import build_criterion
 from deepadmm.utils.checks import one_of
 
-ARRAY_SUFFIXES = ".npy", ".npz", ".mat", ".csv", ".tsv", ".txt", ".dat", ".xlsx"
+ARRAY_SUFFIXES = ".npy", ".npz", ".safetensors", ".mat", ".csv", ".tsv", ".txt", ".dat", ".xlsx"
 
 
 def config_file(model: str) -> Path | None:
@@ -137,7 +137,7 @@ class RunConfig(NamedTuple):
     def has_image_files(self) -> bool:
         """True if the source is a folder, an image or photographs. The files may be gone."""
         source = Path(str(self.data.get("source")))
-        if self.class_path("source") or str(source) == "synthetic":
+        if self.class_path("source") or str(source) == "synthetic" or self.data.get("shards"):
             return False
         suffix = source.suffix.lower()
         return suffix in READ_SUFFIXES or not (source.is_file() or suffix in ARRAY_SUFFIXES)

@@ -54,8 +54,10 @@ def _curves(rows: list[dict[str, float]]) -> Figure:
     figure = Figure(figsize=(13, 3.5), layout="constrained")
     losses, scores, shares = figure.subplots(1, 3)
     steps = [row["step"] for row in rows]
+    # Other curves show the same as these two, whose scales would flatten the FVU.
+    hidden = ("val_l0", "val_nmse_db") if "val_fvu" in rows[-1] else ()
     for name in rows[-1]:
-        if name not in ("step", "seconds"):
+        if name not in ("step", "seconds", *hidden):
             axes = losses if name.endswith("loss") else shares if "nonzero" in name else scores
             values = np.array([row.get(name) for row in rows], dtype=float)
             has_start = not steps[0] and not np.isnan(values[0])

@@ -41,7 +41,7 @@ class Signals(LightningDataModule):
             "photographs" (from scikit-image), "photographs-extended" (which validates on six
             photographs, not one), or the class_path and init_args of a torch Dataset, a
             LightningDataModule or a deepadmm.data.Source.
-        key: The name of the signals in a .npz or .mat file that holds several arrays.
+        key: The name of the signals in a .npz, .safetensors or .mat file that holds several arrays.
         codes: An array file with the signals' sparse codes, for the objective "codes".
         codes_key: The name of the codes in that file.
         batch_size: The number of samples in a step, for each process.
@@ -69,6 +69,8 @@ class Signals(LightningDataModule):
         targets_key: The name of the targets in that file, or in the source if targets is null.
         images: Whether the signals of an array or a Dataset are images in [0, 1]. Null means no
             for an array, and yes for a Dataset whose items have the shape (1 or 3, height, width).
+        shards: Whether a file or a folder in source holds rows that are streamed from disk. Each
+            array is (rows, features) or (sequences, positions, features), and may have any size.
     """
 
     source: Source
@@ -99,6 +101,7 @@ class Signals(LightningDataModule):
         targets: str | None = None,
         targets_key: str | None = None,
         images: bool | None = None,
+        shards: bool = False,
     ) -> None:
         super().__init__()
         self.batch_size, self.workers = positive_integer("data.batch_size", batch_size), workers
@@ -119,6 +122,7 @@ class Signals(LightningDataModule):
             *(key, codes, codes_key, labels, labels_key, targets, targets_key),
             *(batch_size, validation, channels, cache_megabytes * 2**20, zoom_out, synthetic),
             estimate=blind_estimator(degradation),
+            shards=shards,
         )
         # The second part of a Dataset's item is a target, a label or a code, so it must wait.
         self._is_built = False

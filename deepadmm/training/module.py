@@ -12,10 +12,13 @@ from torch.optim.lr_scheduler import LambdaLR
 
 from deepadmm.data.checks import require
 from deepadmm.data.degradations import Batch
+from deepadmm.data.weights import weights_in
 from deepadmm.imaging.models import network_of
 from deepadmm.io.models.descriptions import describe
 from deepadmm.io.models.saved import FORMAT_VERSION, require_known_format
+from deepadmm.network import TopKNet
 from deepadmm.network.each_iteration import after_each_iteration, networks_in
+from deepadmm.training import top_k
 from deepadmm.training.callbacks.dead_atoms import replace_dead_atoms, require_active_atoms
 from deepadmm.training.config.algorithm import Algorithm
 from deepadmm.training.config.network import NetworkConfig
@@ -27,13 +30,13 @@ from deepadmm.training.initialisation import (
     draw_atoms,
 )
 from deepadmm.training.objectives.base import Objective, Reduction
-from deepadmm.training.objectives.built_in import OBJECTIVES, ObjectiveName
+from deepadmm.training.objectives.built_in import OBJECTIVES, LearnDictionary, ObjectiveName
 from deepadmm.training.objectives.criterion import CriterionSpec, build_criterion
 from deepadmm.training.optim.choice import OptimizerChoice, OptimizerSpec
 from deepadmm.training.optim.equivariance import make_equivariant, orbits_of
 from deepadmm.training.optim.optimiser import parameter_groups, set_peak_rates, warm_cosine
 from deepadmm.training.optim.unit_norm import drop_radial_gradients, normalise_atoms
-from deepadmm.training.scores import Scores, mean_scores, sample_scores
+from deepadmm.training.scores import Scores, mean_scores, sample_scores, top_k_scores
 from deepadmm.training.start_from import load_weights
 from deepadmm.training.step import BatchLoss, StepRunner
 from deepadmm.utils.checks import non_negative_number, positive_number
@@ -62,6 +65,7 @@ class TrainingModule(StepRunner):
             noisiest samples do not dominate. A JPEG's level is its typical quantisation step.
         learning_rate: The dictionaries' peak learning rate. Rates warm up, then follow a cosine.
         scalar_learning_rate: The peak rate of the other parameters. Null means learning_rate.
+            For the mean of "topk", it is a fraction of the data's spread.
         start_from: A saved model whose weights training starts from. Its network is cut short or
             extended if it has another number of iterations.
         weight_decay: The weight decay of dictionaries, Contexts and a classifier's head.
@@ -78,8 +82,9 @@ class TrainingModule(StepRunner):
             under "mean_log".
         cuda_graph: Whether to replay each step as one CUDA graph. It needs a single GPU.
         image_model: The class_path of an ImageModel to train. Null chooses by the degradation.
-        algorithm: "admm", or one of the baselines "ista", "fista", "lista" and "alista". To pass
-            options, or to use a subclass of your own, give a class_path and its init_args.
+        algorithm: "admm", "topk" for a TopKNet, or one of the baselines "ista", "fista", "lista"
+            and "alista". To pass options, or to use a subclass of your own, give a class_path and
+            its init_args.
         supervise: "last" puts the loss on the output. "all" averages it over the iterations.
         criterion: What compares the output with the target: "l2", "l1", or the class_path and
             init_args of a module, such as torch.nn.HuberLoss.
@@ -142,6 +147,7 @@ class TrainingModule(StepRunner):
         self.dropout, self._image_model = dropout, image_model
         self._tangent_gradients = True
         self._scores: list[Scores] = []
+        self._row_scale: top_k.RowScale | None = None
 
     def build(self, data: Signals, *, fresh: bool = True) -> None:
         """Build the model and try it on one batch. A run that is not ``fresh`` is being resumed."""
@@ -162,7 +168,7 @@ class TrainingModule(StepRunner):
         self._learns_atoms = self.objective.fits_atoms and "dictionary" in network.learn
         if self.supervise == "all" and getattr(network, "gradient", "unrolled") != "unrolled":
             raise ValueError("model.supervise=all needs model.network.gradient=unrolled")
-        if self._captures and network.waits_for_device:
+        if self._captures and (network.waits_for_device or isinstance(network, TopKNet)):
             self._captures = False
             warnings.warn(
                 f"model.cuda_graph does nothing for {type(network).__name__}", stacklevel=1
@@ -171,7 +177,9 @@ class TrainingModule(StepRunner):
         is_loaded = saved is not None and fresh and load_weights(self.model, saved)
         try:
             with torch.no_grad():
-                if fresh and is_new and self._learns_atoms:
+                if isinstance(self.model, TopKNet):
+                    self._prepare_top_k(self.model, starts=fresh and is_new)
+                elif fresh and is_new and self._learns_atoms:
                     draw_atoms(network, config, data)
                 if fresh and not is_loaded:
                     calibrate_model(self.model, config.densities() if is_new else [], data)
@@ -180,7 +188,9 @@ class TrainingModule(StepRunner):
                 self._dry_run(data.batch(0))
         except RuntimeError as error:
             raise ValueError(f"the network fails on the first batch: {error}") from error
-        if fresh and self._learns_atoms:
+        if fresh and isinstance(self.model, TopKNet):
+            top_k.require_nonzero_codes(self.model, data)
+        elif fresh and self._learns_atoms:
             require_active_atoms(network, data)
         self.optimizer.try_step(parameter_groups(self, self._peaks()))
 
@@ -222,7 +232,10 @@ class TrainingModule(StepRunner):
         step = self.global_step + 1
         super().optimizer_step(*arguments, **keywords)
         if self.replaces_atoms(step):
-            replace_dead_atoms(network_of(self.model), self.data, start=step)
+            if isinstance(self.model, TopKNet) and self._row_scale:
+                top_k.replace_unused_atoms(self.model, self.data, self._row_scale, step)
+            else:
+                replace_dead_atoms(network_of(self.model), self.data, start=step)
             if self.trainer.world_size > 1:  # Rounding must not let the ranks drift apart.
                 weights = {name: value.cpu() for name, value in self.state_dict().items()}
                 self.load_state_dict(self.trainer.strategy.broadcast(weights))
@@ -236,7 +249,12 @@ class TrainingModule(StepRunner):
         """Return each sample's validation scores. ``mean_scores`` combines them."""
         # Validation batches vary in size, and each size would be compiled again.
         with torch.compiler.set_stance("force_eager") if self.compiles else nullcontext():
-            return sample_scores(self.objective, *self.outcome(batch), images=self.data.images)
+            loss, output, target = self.outcome(batch)
+            scores = sample_scores(self.objective, loss, output, target, images=self.data.images)
+            if isinstance(model := self.model, TopKNet):
+                codes = model.encode_sparse(batch["observed"], weights=weights_in(batch, model))
+                scores |= top_k_scores(codes, output, target)
+            return scores
 
     def validation_step(self, batch: Batch) -> None:
         self._scores.append(self.scores(batch))
@@ -267,7 +285,17 @@ class TrainingModule(StepRunner):
         self._tangent_gradients = checkpoint.get("deepadmm_tangent_gradients", False)
 
     def _peaks(self) -> list[float]:
-        return [self.learning_rate, self.scalar_learning_rate, self.context_learning_rate]
+        # The only scalars that a TopKNet learns are its mean, which is in the data's units.
+        scalar = self.scalar_learning_rate * (self._row_scale.spread if self._row_scale else 1)
+        return [self.learning_rate, scalar, self.context_learning_rate]
+
+    def _prepare_top_k(self, network: TopKNet, *, starts: bool) -> None:
+        self._row_scale = scale = top_k.RowScale.of(network, self.data)
+        if isinstance(self.objective, LearnDictionary):
+            self.objective.typical_distance = scale.distance
+        if starts:
+            draws = "dictionary" in network.learn and self.network_config.layers[0].init == "random"
+            top_k.start_from_rows(network, self.data, scale, draws=draws)
 
     def _dry_run(self, batch: Batch) -> None:
         # A classifier runs in eval mode, so that this batch stays out of its running statistics.

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from deepadmm.layers.sparse_codes import SparseCodes
 from deepadmm.training.objectives.base import Objective
 from deepadmm.training.step import BatchLoss
 from deepadmm.utils.tensors import squared_norm
@@ -28,6 +29,14 @@ def sample_scores(
     return scores | {"loss": loss}
 
 
+def top_k_scores(codes: SparseCodes, output: Tensor, target: Tensor) -> Scores:
+    """Return each sample's L0, and the sums that ``mean_scores`` turns into the FVU."""
+    rows = target.flatten(1).double()
+    errors, energies = squared_norm(output.flatten(1) - rows), squared_norm(rows)
+    l0 = (codes.values != 0).sum(1).to(target.dtype)
+    return {"l0": l0, "_residual": errors, "_square": energies, "_sum": rows.sum(0, keepdim=True)}
+
+
 def psnr(output: Tensor, target: Tensor) -> Tensor:
     """Return each sample's PSNR in dB, for a peak of 1."""
     return -10 * (squared_norm(output - target) / target[0].numel()).log10()
@@ -46,4 +55,8 @@ def mean_scores(batches: Sequence[Scores], reduce: BatchLoss) -> Scores:
     loss = reduce(scores.pop("loss"))
     if "_error" in scores:
         scores["nmse_db"] = 10 * (scores.pop("_error").sum() / scores.pop("_energy").sum()).log10()
+    if "_residual" in scores:
+        squares, total = scores.pop("_square"), scores.pop("_sum").sum(0)
+        variance = squares.sum() - total.square().sum() / len(squares)
+        scores["fvu"] = (scores.pop("_residual").sum() / variance).to(loss.dtype)
     return {"val_loss": loss} | {f"val_{name}": each.mean() for name, each in scores.items()}

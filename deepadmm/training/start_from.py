@@ -12,7 +12,7 @@ from deepadmm.imaging.colour import from_opponent
 from deepadmm.imaging.models import Denoiser, has_context, network_of
 from deepadmm.io.models.saved import PRETRAINED, load
 from deepadmm.layers import ZUpdate
-from deepadmm.network import UnrolledNetwork
+from deepadmm.network import TopKNet, UnrolledNetwork
 from deepadmm.training.optim.equivariance import TURNS
 
 Weights = dict[str, Tensor]
@@ -28,7 +28,7 @@ def load_weights(model: nn.Module, name: str) -> bool:
         for each in candidates
     ]
     # A model that fits as it is comes before one whose iterations have to change.
-    for fit in (lambda source, _: source.state_dict(), _with_iterations_of):
+    for fit in (lambda source, _: source.state_dict(), _with_iterations_of, _for_top_k):
         for source, target in pairs:
             if _shapes(weights := fit(source, target)) == _shapes(target.state_dict()):
                 if _ties_differing(source.state_dict(keep_vars=True), target):
@@ -96,6 +96,25 @@ def _with_iterations_of(source: nn.Module, target: nn.Module) -> Weights:
         weights[name] = value.detach()
     is_whole = {_INDEX.sub("", n, 1) for n in saved} == {_INDEX.sub("", n, 1) for n in wanted}
     return weights if is_whole else {}
+
+
+def _for_top_k(source: nn.Module, target: nn.Module) -> Weights:
+    """Return a TopKNet's weights with the atoms of any single layer, and the source's mean.
+
+    A source without a mean has the mean zero. Only another TopKNet's threshold and ρ carry over.
+    """
+    old, saved = network_of(source), source.state_dict()
+    if not isinstance(target, TopKNet) or len(old.dictionaries) > 1:
+        return {}
+    weights = target.state_dict()
+    for name, own in weights.items():
+        if name.endswith("dictionary.weight"):
+            weights[name] = old.dictionaries[0].state_dict().get("weight", own[:0])
+        elif isinstance(old, TopKNet) and name in saved:
+            # One threshold can stand for every atom's. Different ones do not fit into one.
+            value = saved[name] if saved[name].unique().numel() > 1 else saved[name].max()
+            weights[name] = value if value.ndim else value.expand(own.shape)
+    return {} if "mean" in saved and "mean" not in weights else weights
 
 
 def _list_lengths(weights: Weights) -> Counter[str]:

@@ -5,6 +5,7 @@ import skimage.data
 from PIL import Image
 
 from deepadmm.training.config.files import built_in_configs, read_config
+from tests.runs import on_shards
 
 SHIPPED = {path.stem: read_config(path) for path in built_in_configs()}
 # A sweep varies another config, and a finish trains one further.
@@ -25,6 +26,8 @@ def small(name, folder, iterations=None):
         np.savez(file, signals=signals, labels=np.arange(16) % 4)
         keys = f"source: {file}, labels: {file}, key: signals, labels_key: labels, validation: 4"
         return [*words, f"--data={{{keys}}}"]
+    if data.get("shards"):
+        return [*words, *on_shards(folder)]
     if data["source"] == "synthetic":
         return [*words, "--data.validation=8"]
     crop = 36 if name == "reconstruct" else 16

@@ -78,7 +78,7 @@ def assert_like_run(found, expected):
     pd.testing.assert_frame_equal(*tables, rtol=0.01, atol=0.01)
 
 
-@pytest.mark.parametrize("name", sorted(set(CONFIGS) - {"reconstruct"}))
+@pytest.mark.parametrize("name", sorted(set(CONFIGS) - {"reconstruct", "activations"}))
 def test_replays_take_the_eager_steps(name, device, replays, tmp_path, monkeypatch):
     words = small(name, tmp_path, iterations=2)
     assert train(tmp_path / "graph", device, words, GRAPH) == 0
@@ -86,6 +86,12 @@ def test_replays_take_the_eager_steps(name, device, replays, tmp_path, monkeypat
     without_graphs(monkeypatch)
     assert train(tmp_path / "eager", device, words, GRAPH) == 0
     assert_same_run(device, tmp_path / "graph", tmp_path / "eager")
+
+
+def test_a_top_k_run_takes_eager_steps(device, replays, tmp_path, capsys):
+    assert train(tmp_path / "run", device, small("activations", tmp_path), GRAPH) == 0
+    assert not replays
+    assert "cuda_graph does nothing for TopKNet" in capsys.readouterr().err
 
 
 def test_each_kind_of_batch_gets_its_own_graph(device, replays, tmp_path, monkeypatch):

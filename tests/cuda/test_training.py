@@ -17,6 +17,7 @@ from deepadmm.cli import main
 from tests.cuda.comparing import FLOAT16, FLOAT32, FLOAT64, PRECISIONS, relative_error
 from tests.cuda.problems import photographs
 from tests.cuda.shipped import CONFIGS, SHIPPED
+from tests.runs import on_shards
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 
@@ -94,6 +95,8 @@ def shrunk(name):
         words += ["--model.learning_rate=0.0003", "--model.scalar_learning_rate=0.0003"]
         # Each device draws dropout's masks from a generator of its own.
         return [*words, f"--data={{{files}, validation: 4, batch_size: 8}}", "--model.dropout=0"]
+    if data.get("shards"):
+        return [*words, *on_shards(Path())]
     if data["source"] == "synthetic":
         return [*words, "--data.validation=64"]
     crop = 36 if name == "reconstruct" else 32  # Its reductions need a multiple of 12.
@@ -158,6 +161,18 @@ def test_each_config_trains_and_resumes(name, precision, compare):
     if precision in (FLOAT32, FLOAT16):  # A checkpoint of 16-mixed also holds the loss scale.
         compare_resuming(compare, whole)
     compare.verify()
+
+
+@pytest.mark.parametrize("mixed", [None, "16-mixed", "bf16-mixed"])
+def test_a_top_k_run_learns_and_replaces_its_duplicate_atoms(mixed, device):
+    np.save("atoms.npy", np.random.default_rng(0).normal(size=(16, 12)).repeat(2, 1))
+    layers = "--model.network.layers=[{atoms: 24, threshold: 0, init: atoms.npy}]"
+    schedule = "--trainer.max_steps=32", "--trainer.val_check_interval=32"
+    words = *shrunk("activations"), layers, *schedule, *device.trainer_flags(mixed)
+    with device.running():
+        assert main(["train", "-o", "run", *words]) == 0
+    first, last = pd.read_csv("run/metrics.csv")["val_fvu"]
+    assert last < 0.8 * first
 
 
 @pytest.mark.parametrize("mixed", [None, "16-mixed", "bf16-mixed"])

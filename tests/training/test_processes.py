@@ -15,7 +15,7 @@ from torch.testing import assert_close
 import deepadmm as da
 from deepadmm.cli import main
 from deepadmm.training.config.parser import TrainingCLI, quiet_lightning
-from tests.runs import IMAGES, SIGNALS, STOP, assert_same_weights, resume, train
+from tests.runs import IMAGES, SIGNALS, STOP, assert_same_weights, on_shards, resume, train
 
 ROOT = Path(__file__).parents[2]
 
@@ -103,6 +103,19 @@ def test_ddp_on_one_device_equals_no_ddp(tmp_path):
     assert finished.returncode == 0, finished.stderr
     train(tmp_path / "plain", *SIGNALS)
     assert_close(*(da.load(tmp_path / name).state_dict() for name in ("ddp", "plain")))
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("loopback", "no_figures")
+def test_two_ranks_share_the_shards_as_one_process_with_twice_the_batch(tmp_path):
+    words = ["--config=activations", *on_shards(tmp_path), "--trainer.max_steps=20"]
+    ranks = "--trainer.strategy=ddp", "--trainer.devices=2", "--data.batch_size=8"
+    finished = launch(*words, *ranks, f"-o={tmp_path}/ddp")
+    assert finished.returncode == 0, finished.stderr
+    assert "warning" not in finished.stderr.lower()
+    assert train(tmp_path / "one", *words) == 0
+    weights = (da.load(tmp_path / name).state_dict() for name in ("ddp", "one"))
+    assert_close(*weights, rtol=0, atol=1e-4)
 
 
 @pytest.mark.slow

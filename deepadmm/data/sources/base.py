@@ -63,14 +63,20 @@ class Source(ABC):
 def split(items: Any, held_out: int | None, limit: int = VALIDATION_BATCH) -> tuple[Any, Any]:
     """Return training and validation arrays. All seeds share them, so runs are comparable."""
     items, count = np.asarray(items), len(items)
+    held_out = held_out_count(count, held_out, limit)
+    order = np.random.default_rng(0).permutation(count)
+    return items[np.sort(order[held_out:])], items[np.sort(order[:held_out])]
+
+
+def held_out_count(count: int, held_out: int | None, limit: int = VALIDATION_BATCH) -> int:
+    """Check the value of ``data.validation``, or choose its default."""
     held_out = min(max(count // 10, 1), limit) if held_out is None else held_out
     if not 0 < held_out < count:
         raise ValueError(
             f"data.validation is {held_out} of {count} samples: "
             "training and validation each need at least one"
         )
-    order = np.random.default_rng(0).permutation(count)
-    return items[np.sort(order[held_out:])], items[np.sort(order[:held_out])]
+    return held_out
 
 
 def in_epochs(size: int, start: int, count: int, shuffle_seed: tuple[int, ...]) -> np.ndarray:

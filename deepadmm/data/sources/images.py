@@ -68,7 +68,10 @@ class Images(Source):
             return [photographs.photographs(names) for names in (photographs.TRAINING, held_out)]
         paths = list_images(Path(location), recursive=True)
         if len(paths) < 2:
-            raise ValueError(f"{location} needs at least two images: one is held out to validate")
+            hint = "" if paths else ". For a folder of arrays, set data.shards to true."
+            raise ValueError(
+                f"{location} needs at least two images: one is held out to validate{hint}"
+            )
         return base.split(paths, validation, base.VALIDATION_IMAGES)
 
     def _random_crop(self, image: Tensor, random: np.random.Generator) -> Tensor:

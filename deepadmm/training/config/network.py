@@ -67,7 +67,7 @@ class NetworkConfig:
         shrinkage: soft, relu, firm, a penalty such as "Group(4, l1=0.01)", or the class_path of a
             penalty or your own z-update. A list has one for each layer.
         learn: Any of dictionary, threshold, rho, relaxation, mu, dual_gain and smooth. A baseline
-            has step in place of rho, relaxation and dual_gain.
+            has step in place of rho, relaxation and dual_gain. topk has dictionary and mean.
         untied: The parameters that have their own value at each iteration.
         gradient: unrolled, checkpoint or implicit.
         scaling: Whether to iterate on atoms of unit norm.

@@ -1,5 +1,6 @@
 """The objectives that ``model.objective`` can name."""
 
+import math
 from typing import Literal
 
 import torch
@@ -10,13 +11,18 @@ from deepadmm.data.degradations import Batch
 from deepadmm.data.weights import weights_in
 from deepadmm.dictionaries.smooth import with_smooth_part
 from deepadmm.imaging.models import network_of
+from deepadmm.layers.state import Weights
 from deepadmm.layers.z_update import has_value, is_standard, penalty_of, require_penalty
 from deepadmm.measurements import Measurement
-from deepadmm.network import UnrolledNetwork
+from deepadmm.network import TopKNet, UnrolledNetwork
 from deepadmm.network.exact.problem import objective
 from deepadmm.network.start import observe, with_weights
 from deepadmm.penalties.base import missing_method
 from deepadmm.training.objectives.base import Objective
+from deepadmm.utils.tensors import squared_norm
+
+# A row is an outlier if its norm is this many times the typical one.
+_OUTLIER = 4.0
 
 
 class MatchCodes(Objective):
@@ -39,16 +45,24 @@ class MatchCodes(Objective):
 
 
 class LearnDictionary(Objective):
-    """The objective of the network's own sparse coding problem, at the network's codes."""
+    """The objective of the network's own sparse coding problem, at the network's codes.
+
+    For a ``TopKNet``, it is ``½‖s − mean − Dz‖²``. A row that is far from the mean counts as if it
+    were scaled down to ``typical_distance``.
+    """
 
     restores = False
     fits_atoms = True
+    typical_distance = math.inf  # Training sets it from the data.
 
     def forward(
         self, model: nn.Module, batch: Batch, measurement: Measurement | None
     ) -> tuple[Tensor, Tensor, Tensor]:
         network = network_of(model)
         stage, weights = network.last_stage, weights_in(batch, network)
+        if isinstance(network, TopKNet):
+            loss, fit = self._fit_rows(network, batch["observed"].flatten(1), weights)
+            return loss, fit.reshape(batch["clean"].shape), batch["clean"]
         # At the optimum, the gradient through the codes is zero (Danskin's theorem).
         learns_iterations = bool(network.untied) or set(network.learn) != {"dictionary"}
         with torch.set_grad_enabled(torch.is_grad_enabled() and learns_iterations):
@@ -59,10 +73,23 @@ class LearnDictionary(Objective):
         fit = with_smooth_part(fits[0].reshape(batch["clean"].shape), state.signal, stage.gamma())
         return loss, fit, batch["clean"]
 
+    def _fit_rows(self, network: TopKNet, rows: Tensor, weights: Weights) -> tuple[Tensor, Tensor]:
+        mean = 0 if network.mean is None else network.mean
+        # The codes are a least-squares fit, so the gradient through them is zero.
+        with torch.no_grad():
+            values, indices = network.encode_sparse(rows, weights=weights)
+            factors = outlier_factors(rows - mean, self.typical_distance)
+        # decode would keep a copy of each active atom, for gradients that are not needed here.
+        atoms = network.dictionaries[0].atoms().contiguous()
+        fit = mean + F.embedding_bag(indices, atoms, per_sample_weights=values, mode="sum")
+        return squared_norm(factors[:, None] * (rows - fit)) / 2, fit
+
     def typical_loss(self, target: Tensor) -> float:
         return float(target.abs().double().square().mean()) * target[0].numel()
 
     def check(self, network: UnrolledNetwork) -> None:
+        if isinstance(network, TopKNet):
+            return
         if {"threshold", "mu", "smooth"} & set(network.learn):
             raise ValueError(
                 "the objective 'dictionary' drives threshold, mu and smooth to zero: "
@@ -79,6 +106,12 @@ class LearnDictionary(Objective):
                     f"{needed_by} needs the value of each penalty: give {type(update).__name__} a "
                     "method penalty(code), or train it with 'restore'"
                 )
+
+
+def outlier_factors(rows: Tensor, typical: float) -> Tensor:
+    """Return (rows,): the factor that gives an outlier the ``typical`` norm, and otherwise 1."""
+    sizes = torch.linalg.vector_norm(rows, dim=1) / typical
+    return torch.where(sizes > _OUTLIER, 1 / sizes, 1)
 
 
 class Classify(Objective):

@@ -10,7 +10,7 @@ from deepadmm.cli import main
 from deepadmm.training.config.files import built_in_configs, find_config, read_config
 from deepadmm.training.config.network import LayerConfig
 from deepadmm.training.config.parser import TrainingCLI, quiet_lightning
-from tests.runs import IMAGES, SIGNALS, train
+from tests.runs import IMAGES, SIGNALS, on_shards, train
 from tests.sweeps import plan
 
 BUILT_IN = built_in_configs()
@@ -38,6 +38,8 @@ def test_every_built_in_config_builds(path: Path, tmp_path):
         np.savez(file, signals=signals, labels=np.arange(20) % 10)
         words += [f"--data.{key}={file}" for key in ("source", "labels")]
         words += ["--data={key: signals, labels_key: labels, validation: 4, batch_size: 8}"]
+    if config.get("data", {}).get("shards"):
+        words += on_shards(tmp_path)
     with quiet_lightning():
         learner = TrainingCLI(words).model
     most = {"mnist": 450_000, "denoise-colour": 250_000, "camera": 250_000}.get(base, 150_000)
