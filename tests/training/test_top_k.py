@@ -126,13 +126,14 @@ def test_a_stopped_run_resumes_to_the_same_weights(words, monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_run_starts_from_a_model_of_learn_or_from_another_top_k_network(words):
-    learning = "learn shards --atoms 24 --threshold 0.2 --max-iterations 3 -o l1.safetensors"
-    assert not main(learning.split())
-    other = da.TopKNet([da.DenseDictionary(16, 24)], nonzeros=5, threshold=0.05, iterations=1)
-    other.mean.data.normal_()
-    da.save(other, "other.safetensors")
-    for name, mean, threshold in ("l1", torch.zeros(16), 0.0), ("other", other.mean, 0.05):
+def test_a_run_starts_from_either_kind_of_model_of_learn(words):
+    kinds = {"l1": "--threshold 0.2", "top": "--nonzeros 5 --mean-nonzeros 2 --centre"}
+    for name, flags in kinds.items():
+        line = f"learn shards --atoms 24 {flags} --max-iterations 3 -o {name}.safetensors"
+        assert not main(line.split())
+    top = da.load("top.safetensors")
+    bound = float(top.schedule()["threshold"].max())
+    for name, mean, threshold in ("l1", torch.zeros(16), 0.0), ("top", top.mean, bound):
         start = f"--model.start_from={name}.safetensors"
         saved, net = da.load(f"{name}.safetensors"), built(*words, start).model
         assert_close(net.dictionaries[0].atoms(), saved.dictionaries[0].atoms())
