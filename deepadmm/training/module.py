@@ -13,6 +13,7 @@ from torch.optim.lr_scheduler import LambdaLR
 from deepadmm.data.checks import require
 from deepadmm.data.degradations import Batch
 from deepadmm.data.weights import weights_in
+from deepadmm.dictionaries.row_scale import RowScale
 from deepadmm.imaging.models import network_of
 from deepadmm.io.models.descriptions import describe
 from deepadmm.io.models.saved import FORMAT_VERSION, require_known_format
@@ -147,7 +148,7 @@ class TrainingModule(StepRunner):
         self.dropout, self._image_model = dropout, image_model
         self._tangent_gradients = True
         self._scores: list[Scores] = []
-        self._row_scale: top_k.RowScale | None = None
+        self._row_scale: RowScale | None = None
 
     def build(self, data: Signals, *, fresh: bool = True) -> None:
         """Build the model and try it on one batch. A run that is not ``fresh`` is being resumed."""
@@ -285,12 +286,13 @@ class TrainingModule(StepRunner):
         self._tangent_gradients = checkpoint.get("deepadmm_tangent_gradients", False)
 
     def _peaks(self) -> list[float]:
-        # The only scalars that a TopKNet learns are its mean, which is in the data's units.
-        scalar = self.scalar_learning_rate * (self._row_scale.spread if self._row_scale else 1)
+        scalar = self.scalar_learning_rate
+        if scale := self._row_scale:  # A TopKNet's only scalars are its mean, in the data's units.
+            scalar *= scale.distance / len(scale.centre) ** 0.5
         return [self.learning_rate, scalar, self.context_learning_rate]
 
     def _prepare_top_k(self, network: TopKNet, *, starts: bool) -> None:
-        self._row_scale = scale = top_k.RowScale.of(network, self.data)
+        self._row_scale = scale = top_k.measure_rows(network, self.data)
         if isinstance(self.objective, LearnDictionary):
             self.objective.typical_distance = scale.distance
         if starts:

@@ -6,20 +6,14 @@ as much as a typical row, and no atom is drawn from it.
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from deepadmm.dictionaries.initialisation import (
-    initial_atoms,
-    is_useless,
-    max_correlations,
-    unit_atoms,
-)
+from deepadmm.dictionaries.initialisation import initial_atoms, is_useless, max_correlations
+from deepadmm.dictionaries.row_scale import RowScale, atoms_near, outlier_factors
 from deepadmm.network import TopKNet
 from deepadmm.training.datamodule import Signals
-from deepadmm.training.objectives.built_in import outlier_factors
 from deepadmm.utils.tensors import squared_norm
 
 _ROWS_FOR_SCALE = 4096
@@ -28,43 +22,24 @@ _USES_FOR_DEAD = 200
 _MAX_BATCHES = 1024
 
 
-class RowScale(NamedTuple):
-    """The rows' ``mean``, their median ``distance`` from it, and an entry's ``spread``."""
-
-    mean: Tensor
-    distance: float
-    spread: float
-
-    @classmethod
-    def of(cls, network: TopKNet, data: Signals) -> "RowScale":
-        """Measure the first batches, which are the same on every rank and in a resumed run."""
-        if data.degradation.measurement(data.batch(0)) is not None:
-            raise ValueError("model.algorithm=topk takes no data.degradation.measurement")
-        rows = torch.cat(list(_rows(data, 0, _ROWS_FOR_SCALE))).double()
-        centre = rows.new_zeros(rows.shape[1]) if network.mean is None else rows.median(0).values
-        # The first pass moves from the median, which no outlier can drag, to the mean.
-        for _ in range(2):
-            distances = (rows - centre).norm(dim=1)
-            typical = float(distances[distances > 0].median()) if distances.any() else 1.0
-            factors = outlier_factors(rows - centre, typical)
-            if network.mean is not None:
-                centre = factors @ rows / factors.sum()
-        return cls(centre, typical, typical / math.sqrt(rows.shape[1]))
+def measure_rows(network: TopKNet, data: Signals) -> RowScale:
+    """Measure the first batches, which are the same on every rank and in a resumed run."""
+    if data.degradation.measurement(data.batch(0)) is not None:
+        raise ValueError("model.algorithm=topk takes no data.degradation.measurement")
+    rows = torch.cat(list(_rows(data, 0, _ROWS_FOR_SCALE)))
+    return RowScale.of(rows, centre=network.mean is not None)
 
 
 @torch.no_grad()
 def start_from_rows(network: TopKNet, data: Signals, scale: RowScale, *, draws: bool) -> None:
     """Set the mean. With ``draws``, set each atom halfway between a row and a random direction."""
     if network.mean is not None:
-        network.mean.copy_(scale.mean)
+        network.mean.copy_(scale.centre)
     if draws:
         atoms = network.dictionaries[0].atoms()
         rows = _centred(network, torch.cat(list(_rows(data, 0, len(atoms)))))
-        rows = rows[outlier_factors(rows, scale.distance) == 1][: len(atoms)]
-        # Rows share their strongest directions, so the rows alone would be near duplicates.
-        drawn = unit_atoms(torch.randn(atoms.shape))
-        drawn[: len(rows)] += unit_atoms(rows / scale.distance)
-        atoms.copy_(unit_atoms(drawn))
+        rows = rows[outlier_factors(rows, scale.distance) == 1]
+        atoms.copy_(atoms_near(rows / scale.distance, len(atoms)))
 
 
 @torch.no_grad()

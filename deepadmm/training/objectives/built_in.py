@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from deepadmm.data.degradations import Batch
 from deepadmm.data.weights import weights_in
+from deepadmm.dictionaries.row_scale import outlier_factors
 from deepadmm.dictionaries.smooth import with_smooth_part
 from deepadmm.imaging.models import network_of
 from deepadmm.layers.state import Weights
@@ -20,9 +21,6 @@ from deepadmm.network.start import observe, with_weights
 from deepadmm.penalties.base import missing_method
 from deepadmm.training.objectives.base import Objective
 from deepadmm.utils.tensors import squared_norm
-
-# A row is an outlier if its norm is this many times the typical one.
-_OUTLIER = 4.0
 
 
 class MatchCodes(Objective):
@@ -106,12 +104,6 @@ class LearnDictionary(Objective):
                     f"{needed_by} needs the value of each penalty: give {type(update).__name__} a "
                     "method penalty(code), or train it with 'restore'"
                 )
-
-
-def outlier_factors(rows: Tensor, typical: float) -> Tensor:
-    """Return (rows,): the factor that gives an outlier the ``typical`` norm, and otherwise 1."""
-    sizes = torch.linalg.vector_norm(rows, dim=1) / typical
-    return torch.where(sizes > _OUTLIER, 1 / sizes, 1)
 
 
 class Classify(Objective):
