@@ -13,6 +13,7 @@ _FIXED_FLAGS = (
     "--nonzeros",
     "--mean-nonzeros",
     "--centre",
+    "--max-coherence",
     "--kernel",
     "--stride",
     "--positive-code",
@@ -75,6 +76,9 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="the mean in a code, kept by a learned threshold (--nonzeros then defaults to 2K)",
     )
     count_group.add_argument("--centre", action="store_true", help="learn a mean too")
+    count_group.add_argument(
+        "--max-coherence", type=positive, metavar="COSINE", help="push more similar atoms apart"
+    )
     data = parser.add_argument_group("signals")
     data.add_argument("--key", help="the array to read, if a file holds several")
     data.add_argument("--mask", type=Path, help="an array that is 0 at missing entries")
@@ -98,8 +102,11 @@ def run(arguments: Namespace) -> int:
     counts_nonzeros = bool(arguments.nonzeros or arguments.mean_nonzeros)
     if counts_nonzeros and (kernels or depth > 1 or arguments.mask):
         raise ValueError("a number of nonzeros needs one dense layer, with no --kernel or --mask")
-    if arguments.centre and not counts_nonzeros:
-        raise ValueError("--centre needs --nonzeros or --mean-nonzeros")
+    if (arguments.nonzeros or 0) > arguments.atoms[0]:
+        raise ValueError(f"--nonzeros is {arguments.nonzeros}, but --atoms is {arguments.atoms[0]}")
+    if (arguments.centre or arguments.max_coherence) and not counts_nonzeros:
+        flag = "--centre" if arguments.centre else "--max-coherence"
+        raise ValueError(f"{flag} needs --nonzeros or --mean-nonzeros")
 
     from deepadmm.data.stream import SignalFiles
     from deepadmm.estimators import DictionaryLearning
@@ -119,6 +126,7 @@ def run(arguments: Namespace) -> int:
         n_nonzero_coefs=arguments.nonzeros,
         mean_nonzero_coefs=arguments.mean_nonzeros,
         centre=arguments.centre,
+        max_coherence=arguments.max_coherence,
         kernel_size=[*kernels, *[None] * (depth - len(kernels))],
         stride=strides,
         positive_code=arguments.positive_code,

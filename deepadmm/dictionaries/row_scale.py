@@ -9,6 +9,8 @@ from deepadmm.dictionaries.initialisation import unit_atoms
 
 # A row is an outlier if it is further from the centre than this many typical distances.
 _OUTLIER = 4.0
+# An outlier is shrunk to no less than this many.
+_SMALLEST = 0.25
 
 
 class RowScale(NamedTuple):
@@ -34,9 +36,14 @@ class RowScale(NamedTuple):
 
 
 def outlier_factors(centred: Tensor, distance: float) -> Tensor:
-    """Return (rows,) factors that give each outlier the typical norm. The others are 1."""
+    """Return (rows,) factors that shrink the outliers. The others are 1.
+
+    The further out a row is, the smaller it becomes. It stays large enough for many such rows with
+    one direction to get an atom.
+    """
     norms = torch.linalg.vector_norm(centred / distance, dim=1)
-    return torch.where(norms > _OUTLIER, norms.reciprocal(), 1.0)
+    shrunk = (_OUTLIER**2 / norms).clamp_min(_SMALLEST)
+    return torch.where(norms > _OUTLIER, shrunk / norms, 1.0)
 
 
 def atoms_near(rows: Tensor, count: int, random: torch.Generator | None = None) -> Tensor:

@@ -11,7 +11,6 @@ from tqdm import tqdm
 from deepadmm.data.stream import SignalFiles
 from deepadmm.estimators.dictionary.row_sources import StoredRows
 from deepadmm.io.array_streams import write_rows, write_sparse_rows
-from deepadmm.layers.sparse_codes import SparseCodes
 from deepadmm.network import TopKNet
 
 # This bounds both the x-update's (rows, atoms) and the refit's (rows, nonzeros, features).
@@ -36,7 +35,7 @@ def encode_rows(
         is_short = source.count <= size
         with tqdm(total=source.count, unit="row", leave=False, disable=is_short or None) as bar:
             for rows in source.in_order(size):
-                codes = _as_matrix(network.encode_sparse(rows.to(atoms)), len(atoms))
+                codes = network.encode_sparse(rows.to(atoms)).to_scipy(len(atoms))
                 nonzeros += codes.nnz
                 bar.update(len(rows))
                 yield codes
@@ -47,12 +46,3 @@ def encode_rows(
     else:
         write_rows(output, "codes", (each.toarray() for each in batches()), shape, dtype)
     return shape, nonzeros
-
-
-def _as_matrix(codes: SparseCodes, atoms: int) -> csr_array:
-    values, indices = (each.numpy(force=True) for each in codes)
-    is_used = values != 0
-    starts = np.concatenate([[0], is_used.sum(1).cumsum()])
-    matrix = csr_array((values[is_used], indices[is_used], starts), (len(values), atoms))
-    matrix.sort_indices()
-    return matrix

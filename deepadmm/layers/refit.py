@@ -36,12 +36,14 @@ class Refit(nn.Module):
         with full_precision(signal):
             chosen = F.embedding(candidates.indices, atoms)
             gram, products = chosen @ chosen.mT, (signal[:, None] @ chosen.mT)[:, 0]
-            is_active = candidates.values != 0
+            # Diverged atoms make every candidate NaN, and the codes must not hide that.
+            is_active, products = candidates.values != 0, products + 0 * candidates.values
             sizes = self._sizes(_solve_on(is_active, gram.detach(), products.detach()))
             is_active = is_active & ~(sizes <= threshold)
             count = min(self.nonzeros, sizes.shape[1])
             kept = torch.where(is_active, sizes, 0).topk(count, sorted=False).indices
-            gram = gram.take_along_dim(kept[..., None], 1).take_along_dim(kept[:, None], 2)
+            gram = gram.gather(1, kept[..., None].expand(-1, -1, gram.shape[2]))
+            gram = gram.gather(2, kept[:, None].expand(-1, count, -1))
             products, is_active, threshold = (
                 each.gather(1, kept) for each in (products, is_active, threshold)
             )
@@ -58,7 +60,6 @@ class Refit(nn.Module):
         self, gram: Tensor, products: Tensor, is_active: Tensor, threshold: Tensor, passes: int
     ) -> Tensor:
         values = _solve_on(is_active, gram, products)
-        # A comparison with NaN is false, so diverged atoms give NaN and not a zero code.
         is_dropped = is_active & (self._sizes(values) <= threshold)
         if passes == 1:
             return values.masked_fill(is_dropped, 0)

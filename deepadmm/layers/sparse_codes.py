@@ -1,7 +1,8 @@
 """Codes that are stored as a fixed number of entries for each sample."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -23,6 +24,18 @@ class SparseCodes(NamedTuple):
         """Return the codes as (batch, atoms)."""
         dense = self.values.new_zeros(self.values.shape[0], atoms)
         return dense.scatter_add(1, self.indices, self.values)
+
+    def to_scipy(self, atoms: int) -> Any:
+        """Return the codes as a SciPy CSR array of shape (batch, atoms), with no stored zeros."""
+        from scipy.sparse import csr_array  # It is slow to load.
+
+        values, indices = (each.numpy(force=True) for each in self)
+        is_used = values != 0
+        starts = np.concatenate([[0], is_used.sum(1).cumsum()])
+        # scikit-learn's estimators take only 32-bit indices.
+        kind = np.int32 if max(starts[-1], atoms) < 2**31 else np.int64
+        parts = values[is_used], indices[is_used].astype(kind), starts.astype(kind)
+        return csr_array(parts, (len(values), atoms)).sorted_indices()
 
 
 def synthesise(codes: SparseCodes, atoms: Tensor) -> Tensor:

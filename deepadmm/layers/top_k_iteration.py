@@ -67,7 +67,7 @@ class TopKZUpdate(nn.Module):
     """The z-update of a ``penalties.TopK``, which returns only the entries that it keeps.
 
     It passes a quarter more than k ``candidates`` to the refit, whose codes rank them better. The
-    first of several iterations has the least reliable target, so it passes only ``first_candidates``.
+    first of several iterations has the least reliable target, and passes only ``first_candidates``.
     """
 
     def __init__(self, penalty: TopK, threshold: Positive, atoms: int, features: int) -> None:

@@ -1,7 +1,7 @@
 """The first mean and atoms of a ``TopKNet`` in training, and the replacement of its dead atoms.
 
-A few rows may have huge norms, as a transformer's first position has. Such an outlier counts only
-as much as a typical row, and no atom is drawn from it.
+A few rows may have huge norms, as a transformer's first position has. Such an outlier is shrunk
+before it counts, and no atom is drawn from it.
 """
 
 import math

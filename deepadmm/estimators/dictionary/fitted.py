@@ -29,6 +29,7 @@ class FittedDictionary(BaseEstimator):
     alpha_: Any
     mean_: Any
     _learner: Any
+    _signal_shape: tuple[int, ...]
 
     @property
     def network_(self) -> ADMMNet:

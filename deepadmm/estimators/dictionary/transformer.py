@@ -43,7 +43,9 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Fitt
         n_nonzero_coefs: The most nonzeros in a row's code. ``alpha``, if given, drops small codes.
         mean_nonzero_coefs: The mean number of nonzeros, which a learned threshold keeps. A row may
             have up to ``n_nonzero_coefs``, which is by default twice as many.
-        centre: Whether to learn a mean. It needs a number of nonzeros.
+        centre: Whether to learn a mean. This and the next need a number of nonzeros.
+        max_coherence: An atom is pushed away from any more used one whose cosine with it is above
+            this. That separates features which often occur together, at some cost in the fit.
         kernel_size: The size of the filters, such as (64,) or (8, 8). None gives a dense matrix.
         stride: The stride along every axis. Like ``alpha`` and ``kernel_size``, it may be a list.
         positive_code, positive_dict: Whether the codes, and the atoms, must be non-negative.
@@ -66,6 +68,7 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Fitt
     # Older pickles lack these arguments.
     n_nonzero_coefs: int | None = None
     mean_nonzero_coefs: float | None = None
+    max_coherence: float | None = None
     centre = sparse_output = False
     dict_init: Any = None
     # Only ``fit_resumably`` sets these.
@@ -80,6 +83,7 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Fitt
         n_nonzero_coefs: int | None = None,
         mean_nonzero_coefs: float | None = None,
         centre: bool = False,
+        max_coherence: float | None = None,
         kernel_size: Sequence[int] | Sequence[Sequence[int] | None] | None = None,
         stride: int | Sequence[int] = 1,
         positive_code: bool = False,
@@ -98,6 +102,7 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Fitt
         self.n_nonzero_coefs = n_nonzero_coefs
         self.mean_nonzero_coefs = mean_nonzero_coefs
         self.centre = centre
+        self.max_coherence = max_coherence
         self.kernel_size = kernel_size
         self.stride = stride
         self.positive_code = positive_code
@@ -197,13 +202,10 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Fitt
         layers = plan_layers(self.n_components, self.alpha, self.kernel_size, self.stride)
         plan = Plan(layers, bool(self.positive_code), bool(self.positive_dict))
         if self._counts_nonzeros:
-            return top_k_plan(
-                plan, self.n_nonzero_coefs, self.mean_nonzero_coefs, bool(self.centre)
-            )
-        if self.centre:
-            raise ValueError(
-                "centre needs a number of nonzeros. Without one, subtract the mean first."
-            )
+            return top_k_plan(plan, self)
+        if self.centre or self.max_coherence is not None:
+            name = "centre" if self.centre else "max_coherence"
+            raise ValueError(f"{name} needs n_nonzero_coefs or mean_nonzero_coefs")
         return plan
 
     def _method(self, plan: Plan | TopKPlan) -> Method:

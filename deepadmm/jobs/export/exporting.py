@@ -8,12 +8,11 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stderr, suppress
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.export import ExportedProgram
-from torch.overrides import TorchFunctionMode
 
 from deepadmm.io.atomic import check_output, write_atomically
 from deepadmm.jobs.export.folding import fold_constants
@@ -101,7 +100,7 @@ def _names_onnx(path: Path) -> bool:
 def _trace(model: nn.Module, inputs: dict[str, Tensor]) -> ExportedProgram:
     shapes = [{0: torch.export.Dim.DYNAMIC} for _ in inputs]
     try:
-        with _quietly(), _Gathering():
+        with _quietly():
             return torch.export.export(
                 model, (*inputs.values(),), dynamic_shapes=shapes, strict=False
             )
@@ -115,19 +114,6 @@ def _trace(model: nn.Module, inputs: dict[str, Tensor]) -> ExportedProgram:
             "torch.export cannot trace the model for any batch size. Its code must not branch on "
             f"a tensor's values, or call len() on a batch. PyTorch says: {reason}"
         ) from error
-
-
-class _Gathering(TorchFunctionMode):
-    """Traces ``take_along_dim`` as ``gather``. PyTorch's own version fixes the batch size."""
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        has_axis = len(args) == 3 and isinstance(args[2], int)
-        if func not in (torch.take_along_dim, Tensor.take_along_dim) or not has_axis:
-            return func(*args, **kwargs or {})
-        values, index, axis = args
-        sizes = [b if a == 1 else a for a, b in zip(values.shape, index.shape, strict=True)]
-        sizes[axis] = -1
-        return values.expand(sizes).gather(axis, index.expand(sizes))
 
 
 @contextmanager

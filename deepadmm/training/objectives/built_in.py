@@ -45,8 +45,8 @@ class MatchCodes(Objective):
 class LearnDictionary(Objective):
     """The objective of the network's own sparse coding problem, at the network's codes.
 
-    For a ``TopKNet``, it is ``½‖s − mean − Dz‖²``. A row that is far from the mean counts as if it
-    were scaled down to ``typical_distance``.
+    For a ``TopKNet``, it is ``½‖s − mean − Dz‖²``. A row that is several times further from the
+    mean than ``typical_distance`` is shrunk, so that it cannot capture the atoms.
     """
 
     restores = False

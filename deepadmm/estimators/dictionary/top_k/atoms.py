@@ -4,21 +4,23 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from deepadmm.dictionaries.initialisation import is_dead, max_correlations
+from deepadmm.dictionaries.initialisation import is_useless, max_correlations
 from deepadmm.dictionaries.row_scale import atoms_near
 from deepadmm.layers.sparse_codes import SparseCodes, synthesise
 
 # An atom's step is damped by the sum of three terms. The first is this many times a row's residual
 # energy, which keeps the atom's random error the same at every level of noise.
-_NOISE_DAMPING = 3.0
+_NOISE_DAMPING = 1.0
 # The second is this share of the atom's code energy so far, so each atom settles at its own pace.
-_MEMORY = 0.01
+_MEMORY = 0.02
 # The third is this many times its code energy in the batch.
-_INERTIA = 1.0
+_INERTIA = 0.3
 # Atoms that a user gives start as if they had been used this often.
 _GIVEN_USES = 4000.0
-# An atom is a duplicate of a more used one above this correlation.
-_DUPLICATE = 0.95
+# An atom is redundant if its correlation with a more used one is above the first number, and if
+# what it adds to that atom is below the second, as a share of what the median atom adds.
+_SIMILAR, _LITTLE_BENEFIT = 0.75, 0.25
+_COSINES_AT_ONCE = 2**22
 
 
 class ActiveAtoms:
@@ -66,6 +68,16 @@ class ActiveAtoms:
         new = step.mul_(length.nan_to_num(0.0).clamp_max(1)).add_(old)
         self.values.index_copy_(0, active, self._project(new, old))
 
+    def decorrelate(self, which: Tensor, limit: float, *, one_sided: bool) -> None:
+        """From the atoms ``which``, remove their cosines above ``limit`` with more used atoms."""
+        for block in which.split(max(_COSINES_AT_ONCE // len(self.values), 1)):
+            old = self.values[block]
+            cosines = (old @ self.values.T).mul_(self.energy > self.energy[block, None])
+            excess = (cosines - limit).relu_() if one_sided else F.softshrink(cosines, limit)
+            # An atom's neighbours overlap, so their sum would overshoot.
+            excess /= excess.count_nonzero(1).clamp_min(1).sqrt()[:, None]
+            self.values[block] = self._project(old.addmm(excess, self.values, alpha=-1), old)
+
     def update_average(self, weight: float) -> None:
         self.average.lerp_(self.values, weight)
 
@@ -80,10 +92,12 @@ class ActiveAtoms:
         self.average = self.values.clone()
 
     def restart(self, residual: Tensor, random: torch.Generator, *, one_sided: bool) -> int:
-        """Move the dead and duplicate atoms to the largest residuals. Return their number."""
+        """Move the dead and redundant atoms to the largest residuals. Return their number."""
         correlations = max_correlations(self.average, self.usage, (), one_sided=one_sided)
-        which = (is_dead(self.usage) | (correlations > _DUPLICATE)).nonzero()[:, 0]
-        which = which[self.usage[which].argsort(stable=True)][: len(residual)]
+        benefits = self.usage * (1 - correlations.square())
+        is_redundant = (correlations > _SIMILAR) & (benefits < _LITTLE_BENEFIT * benefits.median())
+        which = (is_useless(self.usage, correlations) | is_redundant).nonzero()[:, 0]
+        which = which[benefits[which].argsort(stable=True)][: len(residual)]
         self.usage.zero_()
         if len(which):
             worst = torch.linalg.vector_norm(residual, dim=1).topk(len(which)).indices

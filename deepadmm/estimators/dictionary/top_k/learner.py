@@ -1,6 +1,8 @@
 """One round of learning: a new ridge encoder, and then a few batches of codes and atom updates."""
 
+import math
 from collections.abc import Iterable, Sequence
+from typing import cast
 
 import numpy as np
 import torch
@@ -14,7 +16,7 @@ from deepadmm.estimators.dictionary.top_k import threshold as thresholds
 from deepadmm.estimators.dictionary.top_k.atoms import ActiveAtoms
 from deepadmm.estimators.dictionary.top_k.settings import TopKPlan
 from deepadmm.layers.sparse_codes import SparseCodes, synthesise
-from deepadmm.layers.top_k_iteration import TopKFactors, ridge_encoder
+from deepadmm.layers.top_k_iteration import TopKFactors, TopKIteration, ridge_encoder
 from deepadmm.network import TopKNet
 from deepadmm.network.top_k_net import ITERATIONS, typical_rho
 
@@ -28,6 +30,8 @@ _EARLY_USES = 1000
 _FIRST_WINDOW, _LONGEST_WINDOW = 128, 4096
 # In the running average of the atoms, the weight of a round is the rows so far to this power.
 _RECENCY = 4
+# Under a limit on the coherence, an atom is compared with the others once in this many uses.
+_USES_PER_DECORRELATION = 64
 _MEAN_RATE = 0.25
 
 
@@ -63,7 +67,7 @@ class TopKLearner:
     ) -> "TopKLearner":
         """Start from a random ``sample`` of the rows, or from ``given`` atoms and their mean."""
         scale = RowScale.of(sample[:SAMPLE], centre=plan.centre)
-        rows = _standardised(sample, scale, device)
+        rows, _ = _standardised(sample, scale, device)
         if not rows.any():
             level = "equal" if plan.centre else "zero"
             raise ValueError(
@@ -117,18 +121,21 @@ class TopKLearner:
     def run_round(self, batches: Iterable[Tensor], *, may_restart: bool = True) -> float | None:
         """Learn from the batches, if there are any. Return their energy's unexplained share."""
         (atoms,), rows, loss, energy, factors = self.layers, 0, 0.0, 0.0, None
+        uses_before = self.uses
         for batch in batches:
             factors = factors or self._factors(atoms.values)
-            signal = _standardised(batch, self.scale, self.device)
-            residual, penalty = self._step(signal, factors)
+            signal, shrinkage = _standardised(batch, self.scale, self.device)
+            residual, penalty = self._step(signal - shrinkage * self.shift, factors)
             loss += float(residual.square().sum()) + penalty
             rows, energy = rows + len(batch), energy + float(signal.square().sum())
         if not rows:
             return None
         self.rounds, self.seen = self.rounds + 1, self.seen + rows
+        if self.plan.max_coherence is not None:
+            self._decorrelate(self.plan.max_coherence, self.uses - uses_before)
         atoms.update_average(min((_RECENCY + 1) * rows / self.seen, 1.0))
         if may_restart and self.uses >= self.next_restart:
-            self._restart(residual)
+            self._restart(residual * (shrinkage == 1))
         return loss / energy if energy else 0.0
 
     def calibrate(self, sample: Tensor) -> None:
@@ -136,7 +143,7 @@ class TopKLearner:
         if (average := self._average) is None:
             return
         factors = self._factors(self.atoms[0])
-        signal = _standardised(sample, self.scale, self.device, clip=False) - self.shift
+        signal = ((sample - self.mean.to(sample)) / self.scale.distance).to(self.shift)
         for rows in signal[:BATCH], *[signal] * (len(signal) > BATCH):
 
             def count_at(threshold: float, rows: Tensor = rows) -> float:
@@ -150,7 +157,7 @@ class TopKLearner:
 
     def _step(self, signal: Tensor, factors: TopKFactors) -> tuple[Tensor, float]:
         """Update from one batch. Return the residual, and the loss of any nonzeros in excess."""
-        signal, average, penalty = signal - self.shift, self._average, 0.0
+        average, penalty = self._average, 0.0
         iterations = 1 if self.uses < _EARLY_USES * self.plan.atoms else 2
         if average is not None and not self.threshold:
             values = self._code(signal, factors, 0.0, iterations).values
@@ -175,7 +182,9 @@ class TopKLearner:
         self, signal: Tensor, factors: TopKFactors, threshold: float, iterations: int
     ) -> SparseCodes:
         bound = signal.new_full((), threshold)
-        task = TopKTask(self._stage, factors, signal, bound, iterations, exact=False)
+        task = TopKTask(
+            cast(TopKIteration, self._stage), factors, signal, bound, iterations, exact=False
+        )
         return select(task).top_k(task)
 
     def _factors(self, atoms: Tensor) -> TopKFactors:
@@ -185,16 +194,22 @@ class TopKLearner:
     def _restart(self, residual: Tensor) -> None:
         window = min(self.uses, _LONGEST_WINDOW * self.plan.atoms)
         self.next_restart = self.uses + window
-        seed = int(np.random.default_rng([self.seed, self.rounds]).integers(2**62))
-        random = torch.Generator().manual_seed(seed)
-        if self.layers[0].restart(residual, random, one_sided=self.plan.positive_code):
+        if self.layers[0].restart(residual, self._generator(), one_sided=self.plan.positive_code):
             self.renewed_at = self.rounds
 
+    def _decorrelate(self, limit: float, new_uses: int) -> None:
+        order = torch.randperm(self.plan.atoms, generator=self._generator(), device="cpu")
+        which = order[: math.ceil(new_uses / _USES_PER_DECORRELATION)].to(self.device)
+        self.layers[0].decorrelate(which, limit, one_sided=self.plan.positive_code)
 
-def _standardised(
-    rows: Tensor, scale: RowScale, device: torch.device, *, clip: bool = True
-) -> Tensor:
-    """Centre and scale the rows. With ``clip``, an outlier counts only as much as a typical row."""
+    def _generator(self) -> torch.Generator:
+        seed = np.random.default_rng([self.seed, self.rounds]).integers(2**62)
+        return torch.Generator().manual_seed(int(seed))
+
+
+def _standardised(rows: Tensor, scale: RowScale, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Centre and scale the rows, and shrink the outliers. Also return each row's factor."""
     rows = rows.to(device)
     rows = (rows - scale.centre.to(rows)).div_(scale.distance)
-    return (rows.mul_(outlier_factors(rows, 1.0)[:, None]) if clip else rows).float()
+    factors = outlier_factors(rows, 1.0)[:, None]
+    return rows.mul_(factors).float(), factors.float()

@@ -2,12 +2,13 @@
 
 import math
 from itertools import islice
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
 from sklearn.utils import check_array
 from sklearn.utils.validation import validate_data
+from torch import Tensor
 
 from deepadmm.estimators._shared import as_array, to_numpy
 from deepadmm.estimators.dictionary.initial import read_initial
@@ -18,7 +19,6 @@ from deepadmm.estimators.dictionary.rows import RowStream
 from deepadmm.estimators.dictionary.top_k.fit_loop import TopKLoop, restored_learner
 from deepadmm.estimators.dictionary.top_k.learner import BATCH, SAMPLE, TopKLearner
 from deepadmm.estimators.dictionary.top_k.settings import TopKPlan
-from deepadmm.layers import SparseCodes
 
 
 class TopKMethod(Method):
@@ -42,8 +42,8 @@ class TopKMethod(Method):
         else:
             learner = earlier.learner
             rows = RowStream(source, learner.seed + learner.rounds)
-        count = math.ceil(source.count / BATCH)
-        batches = (rows.draw(len(part)) for part in np.array_split(range(source.count), count))
+        sizes = np.diff(np.linspace(0, source.count, math.ceil(source.count / BATCH) + 1).round())
+        batches = (cast(Tensor, rows.draw(int(size))) for size in sizes)
         while learner.run_round(islice(batches, learner.batches_in_round)) is not None:
             pass
         learner.calibrate(rows.sample(BATCH))
@@ -51,10 +51,9 @@ class TopKMethod(Method):
 
     def transform(self, X: Any, mask: Any, fitted: Fitted) -> Any:
         source, coder = self._source(X, mask, reset=False), self.estimator.network_.freeze()
-        parts = [
-            _compressed(coder.encode_sparse(rows.to(self._weight.device)), self.plan.atoms)
-            for rows in source.in_order(SAMPLE)
-        ]
+        device, atoms = self._atoms.device, self.plan.atoms
+        batches = source.in_order(SAMPLE)
+        parts = [coder.encode_sparse(rows.to(device)).to_scipy(atoms) for rows in batches]
         codes = sparse.vstack(parts, format="csr").astype(f"f{source.dtype.itemsize}", copy=False)
         return codes if self.estimator.sparse_output else codes.toarray()
 
@@ -62,11 +61,11 @@ class TopKMethod(Method):
         codes = check_array(as_array(X), accept_sparse="csr", dtype=[np.float64, np.float32])
         if codes.shape[1] != self.plan.atoms:
             raise ValueError(f"codes must be (samples, {self.plan.atoms}), got {codes.shape}")
-        rows, mean = codes @ to_numpy(self._weight), self.estimator.network_.mean
+        rows, mean = codes @ to_numpy(self._atoms), self.estimator.network_.mean
         return (rows if mean is None else rows + to_numpy(mean)).astype(codes.dtype, copy=False)
 
     @property
-    def _weight(self) -> Any:
+    def _atoms(self) -> Any:
         return self.estimator.network_.dictionaries[0].atoms()
 
     def _source(self, X: Any, mask: Any, *, reset: bool) -> Any:
@@ -86,10 +85,3 @@ class TopKMethod(Method):
         initial = None if given is None else read_initial(given, [(self.plan.atoms, rows.features)])
         sample = rows.sample(max(SAMPLE, self.plan.atoms))
         return TopKLearner.start(self.plan, sample, seed, self.device, initial)
-
-
-def _compressed(codes: SparseCodes, atoms: int) -> Any:
-    values, indices = map(to_numpy, codes)
-    rows, places = values.nonzero()
-    entries = values[rows, places], (rows.astype(np.int32), indices[rows, places].astype(np.int32))
-    return sparse.csr_array(entries, shape=(len(values), atoms))

@@ -24,6 +24,7 @@ class TopKPlan(NamedTuple):
     positive_code: bool
     positive_dict: bool
     centre: bool
+    max_coherence: float | None
 
     def network(self, atoms: Tensor, mean: Tensor, threshold: float) -> TopKNet:
         network = TopKNet(
@@ -38,8 +39,9 @@ class TopKPlan(NamedTuple):
         return network
 
 
-def top_k_plan(plan: Plan, nonzeros: Any, average: Any, centre: bool) -> TopKPlan:
-    """Check ``n_nonzero_coefs`` and ``mean_nonzero_coefs``, at least one of which is given."""
+def top_k_plan(plan: Plan, estimator: Any) -> TopKPlan:
+    """Check an estimator that has ``n_nonzero_coefs``, ``mean_nonzero_coefs`` or both."""
+    nonzeros, average = estimator.n_nonzero_coefs, estimator.mean_nonzero_coefs
     layer, *deeper = plan.layers
     if deeper or layer.kernel:
         raise ValueError(
@@ -51,13 +53,15 @@ def top_k_plan(plan: Plan, nonzeros: Any, average: Any, centre: bool) -> TopKPla
         if layer.threshold is not None:
             raise ValueError("the mean number of nonzeros sets the threshold, so give only one")
         if nonzeros is None:
-            nonzeros = min(math.ceil(_LIMIT_PER_AVERAGE * average), layer.atoms)
-    nonzeros = positive_integer("n_nonzero_coefs", nonzeros)
-    if nonzeros > layer.atoms:
-        raise ValueError(f"a code cannot have {nonzeros} nonzeros with only {layer.atoms} atoms")
+            nonzeros = math.ceil(_LIMIT_PER_AVERAGE * average)
+    nonzeros = min(positive_integer("n_nonzero_coefs", nonzeros), layer.atoms)
     if average is not None and average >= nonzeros:
         raise ValueError(
             f"the mean number of nonzeros, {average:g}, must be below the limit of {nonzeros}"
         )
-    flags = plan.positive_code, plan.positive_dict, centre
-    return TopKPlan(layer.atoms, nonzeros, average, layer.threshold or 0.0, *flags)
+    if (coherence := estimator.max_coherence) is not None:
+        coherence = positive_number("max_coherence", coherence)
+        if coherence >= 1:
+            raise ValueError(f"max_coherence is a cosine, so it must be below 1; got {coherence:g}")
+    flags = plan.positive_code, plan.positive_dict, bool(estimator.centre)
+    return TopKPlan(layer.atoms, nonzeros, average, layer.threshold or 0.0, *flags, coherence)
