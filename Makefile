@@ -16,11 +16,22 @@ WITH_DEEPINV := PYTHONPATH=$(DEEPINV):$(abspath .ci/deepinv)
 TRITON := $(abspath $(VENV))/triton
 WITH_TRITON := PYTHONPATH=$(TRITON) DEEPADMM_TEST_DEVICE=cpu DEEPADMM_KERNEL=off
 
+# SAELens has one as well. It holds only what the tests import, so pip installs no second PyTorch.
+SAELENS := $(abspath $(VENV))/saelens
+WITH_SAELENS := PYTHONPATH=$(SAELENS) HF_HUB_OFFLINE=1 OMP_NUM_THREADS=1
+SAELENS_PACKAGES := sae-lens accelerate annotated-types anyio click datasets dill einops h11 \
+	httpcore2 httpx2 huggingface-hub jaxtyping multiprocess opentelemetry-api \
+	opentelemetry-exporter-otlp-proto-common opentelemetry-proto opentelemetry-sdk \
+	opentelemetry-semantic-conventions platformdirs plotly psutil pyarrow pydantic \
+	pydantic-core regex rich sentencepiece simple-parsing sniffio tokenizers \
+	transformer-lens transformers truststore typeguard typing-inspection wandb \
+	xxhash
+
 CUDA_PYTHONS := $(if $(filter file,$(origin PYTHON)),$(BIN)/python $(PYTHON),$(PYTHON) $(BIN)/python)
 HAS_TEST_PACKAGES := from importlib.util import find_spec; \
 	assert all(map(find_spec, ('torch', 'pytest', 'xdist')))
 
-.PHONY: install test test-slow test-all test-kernel test-triton test-deepinv test-slurm test-cuda test-simulated lint docs gallery demo benchmark
+.PHONY: install test test-slow test-all test-kernel test-triton test-deepinv test-saelens test-slurm test-cuda test-simulated lint docs gallery demo benchmark
 
 install: $(VENV)/.installed
 
@@ -64,6 +75,17 @@ test-deepinv: $(DEEPINV)/.installed
 	$(WITH_DEEPINV) $(BIN)/python -c "import deepinv"
 	$(WITH_DEEPINV) $(PYTEST) -k "test_physics or deepinverse"
 
+$(SAELENS)/.installed: $(VENV)/.installed
+	rm -rf $(SAELENS)
+	$(INSTALL) --target $(SAELENS) --no-deps --no-compile $(SAELENS_PACKAGES)
+	touch $@
+
+# These tests are skipped without SAELens. They use one process, because its import is slow.
+test-saelens: $(SAELENS)/.installed
+	$(WITH_SAELENS) $(BIN)/python -c "import sae_lens"
+	$(WITH_SAELENS) $(BIN)/python -m pytest --quiet -k "saelens or language_model" \
+		tests/saelens tests/test_docs.py tests/test_examples.py
+
 # The tests of sweeps on SLURM, against a real one. The other targets use submitit's local executor.
 test-slurm: install
 	OMP_NUM_THREADS=1 bash .ci/slurm $(BIN)/python -m pytest --quiet tests/jobs/ablate/test_slurm.py
@@ -93,8 +115,11 @@ lint: install
 docs: install
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/site
 
+# One example is left out, because it needs a language model and a text.
+GALLERY := $(filter-out %/language_model_features.py,$(wildcard examples/*.py))
+
 gallery: $(DEEPINV)/.installed
-	cd docs/gallery && for script in ../../examples/*.py; do $(WITH_DEEPINV) $(abspath $(BIN))/python $$script || exit; done
+	cd docs/gallery && for script in $(GALLERY); do $(WITH_DEEPINV) $(abspath $(BIN))/python ../../$$script || exit; done
 
 demo: install
 	$(BIN)/deepadmm train --config denoise-quick --output runs/demo --force

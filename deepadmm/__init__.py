@@ -24,7 +24,9 @@ if TYPE_CHECKING:
     from deepadmm.dictionaries import ConvDictionary, DenseDictionary, Dictionary
     from deepadmm.imaging.deepinverse import as_deepinv
     from deepadmm.io.models.descriptions import register
+    from deepadmm.io.models.saelens import as_saelens, from_saelens
     from deepadmm.io.models.saved import load, save
+    from deepadmm.jobs.evaluate.codes import evaluate_codes
     from deepadmm.layers import SparseCodes
     from deepadmm.network import ADMMNet, Solution, TopKNet
     from deepadmm.penalties import prox
@@ -42,11 +44,14 @@ __all__ = [
     "SparseCodes",
     "TopKNet",
     "as_deepinv",
+    "as_saelens",
     "backends",
     "baselines",
     "consensus",
     "data",
     "estimators",
+    "evaluate_codes",
+    "from_saelens",
     "imaging",
     "layers",
     "load",
@@ -67,6 +72,9 @@ _HOMES = {
     "SparseCodes": "layers",
     "TopKNet": "network",
     "as_deepinv": "imaging.deepinverse",
+    "as_saelens": "io.models.saelens",
+    "evaluate_codes": "jobs.evaluate.codes",
+    "from_saelens": "io.models.saelens",
     "load": "io.models.saved",
     "register": "io.models.descriptions",
     "save": "io.models.saved",

@@ -25,6 +25,8 @@ def anchors(page):
 def test_the_examples_run(page, tmp_path, monkeypatch):
     if page.stem == "deepinverse":
         pytest.importorskip("deepinv")
+    if page.stem == "saelens":
+        pytest.importorskip("sae_lens")
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "example"}
     for example in examples(page):

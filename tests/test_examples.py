@@ -8,6 +8,8 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
+from tests.tiny_transformer import save_tiny_transformer, write_text
+
 ROOT = Path(__file__).parents[1]
 SCRIPTS = sorted(path.stem for path in (ROOT / "examples").glob("*.py"))
 
@@ -35,6 +37,14 @@ SMALL = {
         lambda n: n["sparse"] > n["biharmonic"] - 3,
     ),
     "find_waveforms": ({"lengths": (5000, 3000)}, lambda n: len(n) == 3 and min(n.values()) > 0.98),
+    "language_model_features": (
+        {"model_name": "tiny", "text_file": "text.txt", "atoms": 48, "nonzeros": 4, "seconds": 2},
+        lambda n: (
+            n["FVU"] < 0.3
+            and 2 < n["L0"] <= 4
+            and '"w7"' in Path("features.html").read_text("utf-8")
+        ),
+    ),
     "learn_filters": (
         {"size": 48},
         lambda n: n["objective with learned filters"] < 0.9 * n["objective with random filters"],
@@ -80,13 +90,16 @@ def test_an_example_solves_its_problem(name, tmp_path, monkeypatch, capsys):
     if "deepinverse" in name:
         pytest.importorskip("deepinv")
     monkeypatch.chdir(tmp_path)
+    if "language_model" in name:
+        save_tiny_transformer("tiny")
+        write_text("text.txt")
     plt.switch_backend("agg")
     arguments, holds = SMALL[name]
     figure = runpy.run_path(ROOT / f"examples/{name}.py")["main"](**arguments)
     figure.savefig(io.BytesIO(), dpi=30)
     assert all(panel.has_data() for panel in figure.axes)
     plt.close(figure)
-    printed = re.findall(r"^([^:\n]+): (-?[\d.]+)", capsys.readouterr().out, re.M)
+    printed = re.findall(r"^([^:\n]+): (-?\d+\.?\d*)", capsys.readouterr().out, re.M)
     assert holds({label: float(number) for label, number in printed}), printed
 
 

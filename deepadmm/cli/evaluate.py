@@ -4,6 +4,7 @@ from argparse import Action, ArgumentParser, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from deepadmm.cli import evaluate_codes
 from deepadmm.cli.messages import report_error
 from deepadmm.cli.options import (
     MODEL_HELP,
@@ -37,6 +38,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--data",
         help="a folder of clean images, photographs (scikit-image's held-out ones), or synthetic; "
+        "for a dense coder, an array file or a folder of shards; "
         "for a classifier, a folder with a subfolder for each class; for a run, also an array "
         "file, or the class path of a Dataset, data module or Source "
         "(default: the run's validation data)",
@@ -91,8 +93,9 @@ def add_arguments(parser: ArgumentParser) -> None:
         "classifiers",
         "The data is clean without --sigma or --keep. An array's sigma is in its own units.",
     )
-    classes.add_argument("--labels", type=Path, help="an array file with each sample's class")
+    classes.add_argument("--labels", type=Path, help="each sample's class, or each row's label")
     classes.add_argument("--labels-key", help="the labels' name, in --labels or else in --data")
+    evaluate_codes.add_arguments(parser)
     parser.add_argument("--seed", type=int, default=0, help="the random seed (default: 0)")
     add_output(parser, "a CSV file for the scores, one row for each sample", required=False)
     parser.add_argument(
@@ -113,6 +116,8 @@ def run(arguments: Namespace) -> int:
     options = {name: getattr(arguments, name) for name in ("seed", "device", "force", "modules")}
     options["plot"] = arguments.plot
     evaluation = Evaluation(arguments.model, arguments.output, report_error, **options)
+    if evaluate_codes.is_wanted(evaluation, arguments):
+        return evaluate_codes.run(evaluation, arguments)
     result = _evaluate(evaluation, arguments)
     if result.table.empty:
         return 1
@@ -141,7 +146,7 @@ def _evaluate(evaluation: "Evaluation", arguments: Namespace) -> "Scores":
 
     given, data = arguments.given, arguments.data
     if not evaluation.classifies and (arguments.labels or arguments.labels_key):
-        raise ValueError("--labels and --labels-key apply only to a classifier")
+        raise ValueError("--labels and --labels-key apply only to a classifier, or with --page")
     test, pairs = _test_set(arguments, classifies=evaluation.classifies)
     is_simulated = arguments.blur or arguments.border or arguments.mask or arguments.scale
     if test is None or (

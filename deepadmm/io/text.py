@@ -17,15 +17,16 @@ _BINARY = re.compile(rb"[\x00-\x08\x0e-\x19]")
 _NOT_WESTERN = re.compile(r"[À-ÿ]{3}|[^\x00-\x7f]{4}|[A-Za-z][¡-¬¯³¹¼-¿][A-Za-z]|\ufffd")
 
 
-def read_text(path: PathLike) -> str:
+def read_text(path: PathLike, *, verbatim: bool = False) -> str:
     """Read UTF-8, UTF-16, UTF-32 or a Windows code page, and convert line ends to ``\\n``.
 
     A file does not record its code page. If the guess is uncertain, a warning names it.
+    ``verbatim`` keeps the line ends, and accepts every control character except NUL.
     """
     with reading(path, "text file"):
         check_text(Path(path).stat().st_size)
         data = Path(path).read_bytes()
-        text, guess = _decode(data)
+        text, guess = _decode(data, verbatim)
     if guess:
         word = re.findall(r"\w*[^\x00-\x7f]\w*", text[:_SAMPLE_BYTES])[:1]
         warnings.warn(
@@ -33,16 +34,18 @@ def read_text(path: PathLike) -> str:
             f"if {repr(word[0]) if word else 'its text'} looks wrong, save the file as UTF-8",
             stacklevel=2,
         )
+    if verbatim:
+        return text.removeprefix("\ufeff")
     # Ctrl-Z is the end-of-file mark that `copy` appends on Windows.
     text = text.lstrip("\ufeff").removesuffix("\x1a")
     return re.sub(r"\r+\n|\r", "\n", text)
 
 
-def _decode(data: bytes) -> tuple[str, str | None]:
+def _decode(data: bytes, verbatim: bool) -> tuple[str, str | None]:
     """Return the text, and the code page if it had to be guessed."""
     if encoding := _declared_encoding(data):
         return data.decode(encoding), None
-    if _BINARY.search(data):
+    if b"\0" in data if verbatim else _BINARY.search(data):
         raise FormatError("this is not a text file")
     try:
         return data.decode("utf-8"), None

@@ -63,7 +63,10 @@ def write_table(path: PathLike, frame: pd.DataFrame, *, index: bool = False) -> 
     for position, dtype in enumerate(frame.dtypes):
         if not pd.api.types.is_numeric_dtype(dtype):
             safe.isetitem(position, safe.iloc[:, position].astype(object).map(_escape))
-    text = safe.to_csv(index=index, sep="\t" if suffix == ".tsv" else ",", lineterminator="\n")
+    delimiter = "\t" if suffix == ".tsv" else ","
+    text = safe.to_csv(index=index, sep=delimiter, lineterminator="\n")
+    if "\r" in text:  # Python quotes a cell for a carriage return only if the lines end in one.
+        text = safe.to_csv(index=index, sep=delimiter, lineterminator="\r\n")
     encoding = "utf-8" if text.isascii() else "utf-8-sig"
     write_atomically(path, text.encode(encoding, errors="backslashreplace"))
 

@@ -90,7 +90,7 @@ class Evaluation:
         self.output, self.seed, self.force, self._report = output, seed, force, report
         self._network = network_of(self.model)
         self._run = None if model == AUTOMATIC else RunConfig.of(model, modules)
-        self.classifies = isinstance(self.model, Classifier)
+        self.classifies, self.has_run = isinstance(self.model, Classifier), self._run is not None
         self.curve = Curve(is_wanted=plot is not None)
         if plot is not None and (self.classifies or self._name is None):
             kind = "auto, which chooses among several" if self._name is None else "a classifier"
