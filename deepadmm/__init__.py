@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from deepadmm.io.models.saelens import as_saelens, from_saelens
     from deepadmm.io.models.saved import load, save
     from deepadmm.jobs.evaluate.codes import evaluate_codes
-    from deepadmm.layers import SparseCodes
+    from deepadmm.layers.sparse_codes import SparseCodes
     from deepadmm.network import ADMMNet, Solution, TopKNet
     from deepadmm.penalties import prox
     from deepadmm.solver import ConvergenceWarning
@@ -69,7 +69,7 @@ _HOMES = {
     "DenseDictionary": "dictionaries",
     "Dictionary": "dictionaries",
     "Solution": "network",
-    "SparseCodes": "layers",
+    "SparseCodes": "layers.sparse_codes",
     "TopKNet": "network",
     "as_deepinv": "imaging.deepinverse",
     "as_saelens": "io.models.saelens",

@@ -15,7 +15,7 @@ from sae_lens.saes.sae import SAEMetadata
 from torch import Tensor, nn
 
 from deepadmm.dictionaries import DenseDictionary
-from deepadmm.layers import SparseCodes
+from deepadmm.layers.sparse_codes import SparseCodes
 from deepadmm.layers.top_k_iteration import ridge_encoder
 from deepadmm.network import TopKNet
 from deepadmm.network.frozen import freeze_in_place

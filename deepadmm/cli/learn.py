@@ -13,6 +13,7 @@ _FIXED_FLAGS = (
     "--nonzeros",
     "--mean-nonzeros",
     "--centre",
+    "--nested",
     "--max-coherence",
     "--kernel",
     "--stride",
@@ -77,6 +78,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     count_group.add_argument("--centre", action="store_true", help="learn a mean too")
     count_group.add_argument(
+        "--nested", action="store_true", help="learn general features first, in growing groups"
+    )
+    count_group.add_argument(
         "--max-coherence", type=positive, metavar="COSINE", help="push more similar atoms apart"
     )
     data = parser.add_argument_group("signals")
@@ -104,9 +108,10 @@ def run(arguments: Namespace) -> int:
         raise ValueError("a number of nonzeros needs one dense layer, with no --kernel or --mask")
     if (arguments.nonzeros or 0) > arguments.atoms[0]:
         raise ValueError(f"--nonzeros is {arguments.nonzeros}, but --atoms is {arguments.atoms[0]}")
-    if (arguments.centre or arguments.max_coherence) and not counts_nonzeros:
-        flag = "--centre" if arguments.centre else "--max-coherence"
-        raise ValueError(f"{flag} needs --nonzeros or --mean-nonzeros")
+    settings = {flag: getattr(arguments, flag[2:].replace("-", "_")) for flag in _FIXED_FLAGS}
+    for flag in "--centre", "--nested", "--max-coherence":
+        if settings[flag] and not counts_nonzeros:
+            raise ValueError(f"{flag} needs --nonzeros or --mean-nonzeros")
 
     from deepadmm.data.stream import SignalFiles
     from deepadmm.estimators import DictionaryLearning
@@ -126,6 +131,7 @@ def run(arguments: Namespace) -> int:
         n_nonzero_coefs=arguments.nonzeros,
         mean_nonzero_coefs=arguments.mean_nonzeros,
         centre=arguments.centre,
+        nested=arguments.nested,
         max_coherence=arguments.max_coherence,
         kernel_size=[*kernels, *[None] * (depth - len(kernels))],
         stride=strides,
@@ -138,7 +144,6 @@ def run(arguments: Namespace) -> int:
     )
     figure = arguments.figure or arguments.output.with_suffix(".png")
     job = LearnJob(arguments.output, figure, force=arguments.force, resume=arguments.resume)
-    settings = {flag: getattr(arguments, flag[2:].replace("-", "_")) for flag in _FIXED_FLAGS}
     stop_signal = job.run(files, arguments.mask, estimator, settings, arguments.init)
     alphas = estimator.alpha_ if depth > 1 else [estimator.alpha_]
     for dictionary, alpha in zip(estimator.network_.dictionaries, alphas, strict=True):

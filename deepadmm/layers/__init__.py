@@ -4,7 +4,6 @@ from deepadmm.layers.dual_update import DualUpdate
 from deepadmm.layers.iteration import ADMMIteration
 from deepadmm.layers.learned_update import LearnedSignalUpdate, SignalStep
 from deepadmm.layers.signal_update import SignalUpdate
-from deepadmm.layers.sparse_codes import SparseCodes
 from deepadmm.layers.state import ADMMState
 from deepadmm.layers.x_update import XUpdate
 from deepadmm.layers.z_update import ZUpdate
@@ -16,7 +15,6 @@ __all__ = [
     "LearnedSignalUpdate",
     "SignalStep",
     "SignalUpdate",
-    "SparseCodes",
     "XUpdate",
     "ZUpdate",
 ]

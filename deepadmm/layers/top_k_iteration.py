@@ -92,13 +92,11 @@ class TopKIteration(Stage):
 
     parts: ClassVar[Mapping[str, str]] = {"dictionary": "x_updates", "threshold": "z_updates"}
 
-    def __init__(
-        self, dictionary: Dictionary, penalty: TopK, threshold: Positive, rho: Positive
-    ) -> None:
+    def __init__(self, dictionary: Dictionary, z_update: TopKZUpdate, rho: Positive) -> None:
         super().__init__()
         self.x_updates = nn.ModuleList([UnitGainXUpdate(dictionary)])
-        self.z_updates = nn.ModuleList([TopKZUpdate(penalty, threshold, *dictionary.atoms().shape)])
-        self.refit = Refit(penalty.k, nonnegative=penalty.nonnegative)
+        self.z_updates = nn.ModuleList([z_update])
+        self.refit = Refit(z_update.shrinkage.k, nonnegative=z_update.shrinkage.nonnegative)
         self.rho, self.smooth = rho, None
 
     @property

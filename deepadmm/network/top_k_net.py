@@ -15,7 +15,7 @@ from deepadmm.layers import ADMMIteration, LearnedSignalUpdate, ZUpdate
 from deepadmm.layers.learned_update import Steer
 from deepadmm.layers.sparse_codes import SparseCodes, synthesise
 from deepadmm.layers.state import Weights
-from deepadmm.layers.top_k_iteration import TopKFactors, TopKIteration
+from deepadmm.layers.top_k_iteration import TopKFactors, TopKIteration, TopKZUpdate
 from deepadmm.measurements import Measurement
 from deepadmm.network.admm_net import ADMMNet
 from deepadmm.network.frozen import FrozenNetwork, kept_for
@@ -77,8 +77,8 @@ class TopKNet(ADMMNet):
             learn=[name for name in learn if name != "mean"],
         )
         parts = cast(ADMMIteration, self.stages[0])
-        bound = cast(ZUpdate, parts.z_updates[0]).threshold
-        self.stages = Stages([TopKIteration(parts.dictionaries[0], penalty, bound, parts.rho)])
+        z_update = TopKZUpdate(penalty, cast(ZUpdate, parts.z_updates[0]).threshold, *atoms.shape)
+        self.stages = Stages([TopKIteration(parts.dictionaries[0], z_update, parts.rho)])
         self.learn = learn
         mean = nn.Parameter(atoms.new_zeros(atoms.shape[1]), requires_grad="mean" in learn)
         self.register_parameter("mean", mean if centre else None)

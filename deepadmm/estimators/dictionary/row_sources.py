@@ -184,7 +184,9 @@ def _as_array(values: Any) -> Any:
 def _require_rows(array: Any, name: Any, features: int | None) -> None:
     shape = tuple(array.shape)
     if len(shape) > 1 and not shape[-1]:  # scikit-learn's checks ask for these words
-        raise ValueError(f"{name} has 0 feature(s) (shape={shape}) while a minimum of 1 is required.")
+        raise ValueError(
+            f"{name} has 0 feature(s) (shape={shape}) while a minimum of 1 is required."
+        )
     if len(shape) not in (2, 3):
         raise ValueError(
             f"{name} has shape {shape}. Reshape your data to (rows, features) or (sequences, "

@@ -43,9 +43,11 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Fitt
         n_nonzero_coefs: The most nonzeros in a row's code. ``alpha``, if given, drops small codes.
         mean_nonzero_coefs: The mean number of nonzeros, which a learned threshold keeps. A row may
             have up to ``n_nonzero_coefs``, which is by default twice as many.
-        centre: Whether to learn a mean. This and the next need a number of nonzeros.
+        centre: Whether to learn a mean. This and the next two need a number of nonzeros.
+        nested: Whether to learn the atoms in groups, each from what the earlier groups leave. That
+            keeps general features apart from specific ones, at some cost in the fit.
         max_coherence: An atom is pushed away from any more used one whose cosine with it is above
-            this. That separates features which often occur together, at some cost in the fit.
+            this. It has the same purpose.
         kernel_size: The size of the filters, such as (64,) or (8, 8). None gives a dense matrix.
         stride: The stride along every axis. Like ``alpha`` and ``kernel_size``, it may be a list.
         positive_code, positive_dict: Whether the codes, and the atoms, must be non-negative.
@@ -69,7 +71,7 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Fitt
     n_nonzero_coefs: int | None = None
     mean_nonzero_coefs: float | None = None
     max_coherence: float | None = None
-    centre = sparse_output = False
+    centre = nested = sparse_output = False
     dict_init: Any = None
     # Only ``fit_resumably`` sets these.
     _checkpoint: Checkpoint | None = None
@@ -83,6 +85,7 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Fitt
         n_nonzero_coefs: int | None = None,
         mean_nonzero_coefs: float | None = None,
         centre: bool = False,
+        nested: bool = False,
         max_coherence: float | None = None,
         kernel_size: Sequence[int] | Sequence[Sequence[int] | None] | None = None,
         stride: int | Sequence[int] = 1,
@@ -102,6 +105,7 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Fitt
         self.n_nonzero_coefs = n_nonzero_coefs
         self.mean_nonzero_coefs = mean_nonzero_coefs
         self.centre = centre
+        self.nested = nested
         self.max_coherence = max_coherence
         self.kernel_size = kernel_size
         self.stride = stride
@@ -203,9 +207,9 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Fitt
         plan = Plan(layers, bool(self.positive_code), bool(self.positive_dict))
         if self._counts_nonzeros:
             return top_k_plan(plan, self)
-        if self.centre or self.max_coherence is not None:
-            name = "centre" if self.centre else "max_coherence"
-            raise ValueError(f"{name} needs n_nonzero_coefs or mean_nonzero_coefs")
+        for name in "centre", "nested", "max_coherence":
+            if getattr(self, name):
+                raise ValueError(f"{name} needs n_nonzero_coefs or mean_nonzero_coefs")
         return plan
 
     def _method(self, plan: Plan | TopKPlan) -> Method:

@@ -2,26 +2,24 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import cast
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from deepadmm.backends.select import select
-from deepadmm.backends.top_k import TopKTask
 from deepadmm.dictionaries.row_scale import RowScale, atoms_near, outlier_factors
 from deepadmm.estimators.dictionary.initial import Initial
 from deepadmm.estimators.dictionary.top_k import threshold as thresholds
 from deepadmm.estimators.dictionary.top_k.atoms import ActiveAtoms
+from deepadmm.estimators.dictionary.top_k.coding import GroupCoder
 from deepadmm.estimators.dictionary.top_k.settings import TopKPlan
-from deepadmm.layers.sparse_codes import SparseCodes, synthesise
-from deepadmm.layers.top_k_iteration import TopKFactors, TopKIteration, ridge_encoder
+from deepadmm.layers.sparse_codes import synthesise
 from deepadmm.network import TopKNet
-from deepadmm.network.top_k_net import ITERATIONS, typical_rho
+from deepadmm.network.top_k_net import ITERATIONS
 
 BATCH, SAMPLE = 1024, 4096
-# The encoder only chooses the supports, so it may lag behind the atoms by this many batches.
+# One encoder serves this many batches.
 _MOST_BATCHES = 8
 # Until the average atom has been used this often, one iteration is as good as two.
 _EARLY_USES = 1000
@@ -53,8 +51,6 @@ class TopKLearner:
         self.threshold = self.final_threshold = plan.threshold / scale.distance
         self.rounds = self.seen = self.uses = self.renewed_at = 0
         self.next_restart = _FIRST_WINDOW * plan.atoms
-        # The modules take their atoms and threshold as arguments, so theirs are never updated.
-        self._stage = plan.network(atoms.values, self.shift, 0.0).last_stage
 
     @classmethod
     def start(
@@ -120,12 +116,14 @@ class TopKLearner:
 
     def run_round(self, batches: Iterable[Tensor], *, may_restart: bool = True) -> float | None:
         """Learn from the batches, if there are any. Return their energy's unexplained share."""
-        (atoms,), rows, loss, energy, factors = self.layers, 0, 0.0, 0.0, None
+        (atoms,), rows, loss, energy, coders = self.layers, 0, 0.0, 0.0, None
         uses_before = self.uses
         for batch in batches:
-            factors = factors or self._factors(atoms.values)
+            coders = coders or [
+                GroupCoder(self.plan, atoms.values, group) for group in self.plan.groups
+            ]
             signal, shrinkage = _standardised(batch, self.scale, self.device)
-            residual, penalty = self._step(signal - shrinkage * self.shift, factors)
+            residual, penalty = self._step(signal - shrinkage * self.shift, coders)
             loss += float(residual.square().sum()) + penalty
             rows, energy = rows + len(batch), energy + float(signal.square().sum())
         if not rows:
@@ -142,54 +140,38 @@ class TopKLearner:
         """Set the threshold of ``network``, which has other atoms and iterations than a round."""
         if (average := self._average) is None:
             return
-        factors = self._factors(self.atoms[0])
+        coder = GroupCoder(self.plan, self.atoms[0], slice(0, self.plan.atoms))
         signal = ((sample - self.mean.to(sample)) / self.scale.distance).to(self.shift)
         for rows in signal[:BATCH], *[signal] * (len(signal) > BATCH):
-
-            def count_at(threshold: float, rows: Tensor = rows) -> float:
-                return thresholds.mean_count(self._code(rows, factors, threshold, ITERATIONS))
-
+            count_at = partial(_count_at, coder, rows, self.plan.threshold_factors())
             self.final_threshold = thresholds.calibrated(self.final_threshold, count_at, average)
 
     @property
     def _average(self) -> float | None:
         return self.plan.average if self.follows_stream else None
 
-    def _step(self, signal: Tensor, factors: TopKFactors) -> tuple[Tensor, float]:
+    def _step(self, signal: Tensor, coders: Sequence[GroupCoder]) -> tuple[Tensor, float]:
         """Update from one batch. Return the residual, and the loss of any nonzeros in excess."""
-        average, penalty = self._average, 0.0
+        average, residual, count, penalty = self._average, signal, 0.0, 0.0
         iterations = 1 if self.uses < _EARLY_USES * self.plan.atoms else 2
         if average is not None and not self.threshold:
-            values = self._code(signal, factors, 0.0, iterations).values
+            values = coders[-1].code(signal, 0.0, iterations).values
             self.threshold = thresholds.first_threshold(values, average)
-        codes = self._code(signal, factors, self.threshold, iterations)
-        residual, count = signal - synthesise(codes, factors.atoms), thresholds.mean_count(codes)
         # A small batch says less about the mean and the count.
         weight = min(len(signal) / BATCH, 1.0)
+        for coder in coders:
+            codes = coder.code(residual, self.threshold, iterations)
+            residual = residual - synthesise(codes, self.layers[0].values)
+            count += thresholds.mean_count(codes)
+            offset = weight * self.plan.centre * residual.mean(0)
+            self.layers[0].update(codes, residual - offset)
+        self.shift = self.shift + _MEAN_RATE * offset
+        self.uses += round(count * len(signal))
         if average is not None and signal.any():
             penalty = self.threshold**2 * (count - average) * len(signal)
             ratio = thresholds.corrected(1.0, count, average) ** weight
             self.threshold = self.final_threshold = self.threshold * ratio
-        self.uses += round(count * len(signal))
-        if self.plan.centre:
-            offset = weight * residual.mean(0)
-            self.shift = self.shift + _MEAN_RATE * offset
-            residual -= offset
-        self.layers[0].update(codes, residual)
         return residual, penalty
-
-    def _code(
-        self, signal: Tensor, factors: TopKFactors, threshold: float, iterations: int
-    ) -> SparseCodes:
-        bound = signal.new_full((), threshold)
-        task = TopKTask(
-            cast(TopKIteration, self._stage), factors, signal, bound, iterations, exact=False
-        )
-        return select(task).top_k(task)
-
-    def _factors(self, atoms: Tensor) -> TopKFactors:
-        encoder = ridge_encoder(atoms, atoms.new_full((), typical_rho(*atoms.shape)))
-        return TopKFactors(atoms, atoms.new_ones(len(atoms)), encoder, {})
 
     def _restart(self, residual: Tensor) -> None:
         window = min(self.uses, _LONGEST_WINDOW * self.plan.atoms)
@@ -205,6 +187,10 @@ class TopKLearner:
     def _generator(self) -> torch.Generator:
         seed = np.random.default_rng([self.seed, self.rounds]).integers(2**62)
         return torch.Generator().manual_seed(int(seed))
+
+
+def _count_at(coder: GroupCoder, rows: Tensor, factors: Tensor, threshold: float) -> float:
+    return thresholds.mean_count(coder.code(rows, threshold * factors, ITERATIONS))
 
 
 def _standardised(rows: Tensor, scale: RowScale, device: torch.device) -> tuple[Tensor, Tensor]:

@@ -1,8 +1,10 @@
 """The estimator's checked arguments for a given number of nonzeros. Pickles store ``TopKPlan``."""
 
 import math
+from itertools import pairwise
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from deepadmm.dictionaries import DenseDictionary
@@ -12,6 +14,7 @@ from deepadmm.utils.checks import positive_integer, positive_number
 
 # With only an average given, a row may have this many times as many nonzeros.
 _LIMIT_PER_AVERAGE = 2
+_SMALLEST_GROUP, _THRESHOLD_GROWTH = 16, 0.1
 
 
 class TopKPlan(NamedTuple):
@@ -24,13 +27,33 @@ class TopKPlan(NamedTuple):
     positive_code: bool
     positive_dict: bool
     centre: bool
+    nested: bool
     max_coherence: float | None
+
+    @property
+    def groups(self) -> list[slice]:
+        """The atoms that are coded together in learning. Nested groups double in size."""
+        ends = [self.atoms]
+        while self.nested and ends[0] >= 2 * _SMALLEST_GROUP:
+            ends.insert(0, ends[0] // 2)
+        return [slice(*pair) for pair in pairwise([0, *ends])]
+
+    def threshold_factors(self) -> Tensor:
+        """Return each atom's share of a network's threshold, or one share for all.
+
+        Earlier groups hold more frequent features, which need less evidence to be active.
+        """
+        sizes = [(group.stop - group.start, group.stop / self.atoms) for group in self.groups]
+        parts = [
+            torch.full([size], share, dtype=torch.double, device="cpu") for size, share in sizes
+        ]
+        return (torch.cat(parts) if parts[1:] else parts[0][0]) ** _THRESHOLD_GROWTH
 
     def network(self, atoms: Tensor, mean: Tensor, threshold: float) -> TopKNet:
         network = TopKNet(
             [DenseDictionary.from_tensor(atoms.T)],
             nonzeros=self.nonzeros,
-            threshold=threshold,
+            threshold=threshold * self.threshold_factors(),
             nonnegative=self.positive_code,
             centre=self.centre,
         )
@@ -59,9 +82,11 @@ def top_k_plan(plan: Plan, estimator: Any) -> TopKPlan:
         raise ValueError(
             f"the mean number of nonzeros, {average:g}, must be below the limit of {nonzeros}"
         )
+    if estimator.nested and average is None and layer.threshold is None:
+        raise ValueError("nested groups need a mean number of nonzeros, or a threshold")
     if (coherence := estimator.max_coherence) is not None:
         coherence = positive_number("max_coherence", coherence)
         if coherence >= 1:
             raise ValueError(f"max_coherence is a cosine, so it must be below 1; got {coherence:g}")
-    flags = plan.positive_code, plan.positive_dict, bool(estimator.centre)
+    flags = plan.positive_code, plan.positive_dict, bool(estimator.centre), bool(estimator.nested)
     return TopKPlan(layer.atoms, nonzeros, average, layer.threshold or 0.0, *flags, coherence)
