@@ -33,6 +33,7 @@ class TopKTask(NamedTuple):
         threshold: It broadcasts against (batch, atoms).
         exact: If False, the x-update may be rounded, so that nearly tied atoms change places.
         is_continued: True if the caller runs one more iteration.
+        is_frozen: True if the factors serve many calls, and their atoms never change.
     """
 
     stage: TopKIteration
@@ -42,6 +43,7 @@ class TopKTask(NamedTuple):
     iterations: int
     exact: bool = True
     is_continued: bool = False
+    is_frozen: bool = False
 
     @property
     def can_skip_modules(self) -> bool:

@@ -198,11 +198,9 @@ class TopKNet(ADMMNet):
         centred = signal if self.mean is None else signal - self.mean
         stop = self._early_stop
         iterations = self.iterations if stop is None else min(stop.index + 1, self.iterations)
-        return TopKTask(stage, self._factors(signal), centred, threshold, iterations)
-
-    def _factors(self, signal: Tensor) -> TopKFactors:
         kept = kept_for(self, signal)
-        return self._stage.factorise() if kept is None else kept.once(self, self._stage.factorise)
+        factors = stage.factorise() if kept is None else kept.once(self, stage.factorise)
+        return TopKTask(stage, factors, centred, threshold, iterations, is_frozen=kept is not None)
 
     def _synthesise(self, codes: SparseCodes) -> Tensor:
         (dictionary,) = self.dictionaries

@@ -116,7 +116,7 @@ class FrozenLayer(Structure):
 
 class TopKCall(Structure):
     _fields_ = (
-        *_fields(c_void_p, "atoms signals thresholds values indices"),
+        *_fields(c_void_p, "atoms table signals thresholds values indices"),
         ("damping", c_double),
         *_fields(
             c_int64,

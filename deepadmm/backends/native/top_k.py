@@ -2,19 +2,23 @@
 
 import ctypes
 import weakref
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from deepadmm.backends.native import library
-from deepadmm.backends.native.arrays import address, padded_to
+from deepadmm.backends.native.arrays import address, empty_tensor, padded_to
 from deepadmm.backends.native.library import Kernel
 from deepadmm.backends.top_k import TopKTask
 from deepadmm.layers.refit import DAMPING, PASSES
 from deepadmm.layers.sparse_codes import SparseCodes
+from deepadmm.utils.tensors import full_precision
 
 # The kernel squares the encoder's entries. Only a ρ near zero makes them this large.
 _LARGEST_ENTRY = 1e12
+# A table of all the atoms' products takes up to 64 MiB. Short atoms are quicker to multiply.
+_MOST_IN_TABLE, _LEAST_FEATURES = 4096, 256
 
 
 class PackedEncoder:
@@ -62,6 +66,7 @@ def run(kernel: Kernel, task: TopKTask) -> SparseCodes:
     first = update.first_candidates if has_several else update.candidates
     call = library.TopKCall(
         address(atoms, (count, wide), torch.float32),
+        address(_gram_table(task), (count, count), torch.float32),
         address(signals, (batch, wide), torch.float32),
         thresholds.data_ptr(),
         *(each.data_ptr() for each in codes),
@@ -72,3 +77,15 @@ def run(kernel: Kernel, task: TopKTask) -> SparseCodes:
     )
     kernel("run_top_k", encoder.pointer, call)
     return codes
+
+
+def _gram_table(task: TopKTask) -> Tensor | None:
+    """Return the Gram matrix of a frozen network's atoms, if it is worth keeping."""
+    atoms, packed = task.factors.atoms, task.factors.packed
+    if not task.is_frozen or len(atoms) > _MOST_IN_TABLE or atoms.shape[1] < _LEAST_FEATURES:
+        return None
+    if "gram" not in packed:
+        table = empty_tensor((len(atoms), len(atoms)), atoms.dtype)
+        with full_precision(atoms):
+            packed.setdefault("gram", torch.mm(atoms, atoms.T, out=table))
+    return cast(Tensor, packed["gram"])

@@ -30,9 +30,13 @@ inline float dot(const float* first, const float* second, Index wide) {
 
 class SupportFit {
  public:
-  // `atoms` has rows of `wide` entries, which is an even number of vectors.
-  SupportFit(const float* atoms, Index wide, Index places, const RefitRule& rule)
+  // `atoms` has rows of `wide` entries, which is an even number of vectors. `table` is null, or
+  // holds the products of all pairs of the `count` atoms.
+  SupportFit(const float* atoms, const float* table, Index count, Index wide, Index places,
+             const RefitRule& rule)
       : atoms_(atoms),
+        table_(table),
+        count_(count),
         wide_(wide),
         pitch_(round_up(places + 1, std::max(kLanes<float>, kTile))),
         rule_(rule),
@@ -87,15 +91,33 @@ class SupportFit {
   }
 
   // The upper triangle of the Gram matrix. The signal comes last, as one more atom.
-  void write_gram(const float* signal, const std::vector<AtomCode>& support) {
+  [[gnu::noinline]] void write_gram(const float* signal, const std::vector<AtomCode>& support) {
     const Index count = length(support);
     std::fill(rows_.begin(), rows_.end(), signal);
     for (Index i = 0; i < count; ++i) rows_[i] = atoms_ + support[i].atom * wide_;
     for (Index row = 0; row < count; row += kTileRows) {
+      if (table_ != nullptr) {
+        look_up(row, support);
+        continue;
+      }
       Index column = row - row % kTile;
       for (; column < count; column += kTile) write_tile<kTile>(row, column);
       if (column == count) write_tile<1>(row, column);
     }
+  }
+
+  // The entries are scattered, so they are fetched while the products with the signal are summed.
+  void look_up(Index first, const std::vector<AtomCode>& support) {
+    const Index count = length(support), last = std::min(first + kTileRows, count);
+    const auto each_entry = [&](auto visit) {
+      for (Index i = first; i < last; ++i) {
+        const float* const row = table_ + support[i].atom * count_;
+        for (Index j = i; j < count; ++j) visit(gram_[i * pitch_ + j], row + support[j].atom);
+      }
+    };
+    each_entry([](float& /*entry*/, const float* source) { __builtin_prefetch(source); });
+    write_tile<1>(first, count);
+    each_entry([](float& entry, const float* source) { entry = *source; });
   }
 
   template <Index Columns>
@@ -115,7 +137,7 @@ class SupportFit {
 
   // Solves the damped system of the first `size` active places, by LDLᵀ. A second solve, which is
   // damped toward the first one's result, removes the damping's bias.
-  void solve(Index size, Index signal, std::vector<AtomCode>& support) {
+  [[gnu::noinline]] void solve(Index size, Index signal, std::vector<AtomCode>& support) {
     const Index pitch = pitch_, end = round_up(size, kStep);
     float* const factor = factor_.data();
     for (Index i = 0; i < size; ++i) {
@@ -166,15 +188,16 @@ class SupportFit {
       store(total + at, load(total + at) - weight * load(row + at));
   }
 
-  void write_residual(const float* signal, const std::vector<AtomCode>& support,
-                      float* residual) const {
+  [[gnu::noinline]] void write_residual(const float* signal, const std::vector<AtomCode>& support,
+                                        float* residual) const {
     std::copy_n(signal, wide_, residual);
     for (const AtomCode& place : support)
       subtract(atoms_ + place.atom * wide_, place.value, 0, wide_, residual);
   }
 
   const float* atoms_;
-  Index wide_, pitch_;
+  const float* table_;
+  Index count_, wide_, pitch_;
   RefitRule rule_;
   std::vector<const float*> rows_;
   std::vector<Index> active_;

@@ -11,6 +11,7 @@ namespace deepadmm {
 // Rows of `wide` entries are padded with zeros, and so are the thresholds to whole vectors.
 struct TopKCall {
   const float* atoms;       // (atoms, wide), of unit norm
+  const float* table;       // (atoms, atoms), the atoms' Gram matrix, or null
   const float* signals;     // (batch, wide)
   const float* thresholds;  // (atoms,)
   float* values;            // (batch, places), which starts at zero
@@ -28,7 +29,7 @@ class TopKTile {
         call_(call),
         rule_{call.thresholds, static_cast<float>(call.damping), call.places, call.passes,
               call.one_sided},
-        fit_(call.atoms, call.wide, call.candidates, rule_),
+        fit_(call.atoms, call.table, encoder.count(), call.wide, call.candidates, rule_),
         signals_(rows * call.wide),
         residuals_(rows * call.wide),
         steps_(rows * encoder.padded()),

@@ -40,6 +40,7 @@ class TopKEncoder {
     error_ = exact ? kSlack * rounding * largest_norm(rows, count, wide) : 0;
   }
 
+  [[nodiscard]] Index count() const { return count_; }
   [[nodiscard]] Index padded() const { return round_up(count_, kStep); }
 
   // `residuals` is (rows, wide), `steps` is (rows, padded), and `rows` is a multiple of kRun. A
@@ -86,10 +87,11 @@ class TopKEncoder {
  private:
   static constexpr Index kStep = kLanes<float>;
   static constexpr Index kBlockBytes = 3 << 17, kBlockStep = 128;
+  static constexpr int kBisections = 10;
   static constexpr float kSlack = 1.1F, kLowest = std::numeric_limits<float>::lowest();
 
-  // Turns w into its excess over the threshold. Returns a lower bound on the k-th largest one:
-  // the k-th largest of the maxima of disjoint groups.
+  // Turns w into its excess over the threshold. Returns zero, or a bound that k scores exceed. It
+  // is found by bisection on the maxima of disjoint groups, which are few.
   float write_scores(float* scores, const RefitRule& rule, float scale, Index places,
                      Room& room) const {
     const Index groups = std::min(round_up(3 * places, kStep), padded());
@@ -104,16 +106,16 @@ class TopKEncoder {
       store(peaks + group, larger(score, load(peaks + group)));
       group = group + kStep == groups ? 0 : group + kStep;
     }
-    float bound = kLowest;
-    for (Index i = 0; i < groups; ++i) {
-      Index smaller_ones = 0;
-      for (Index at = 0; at < groups; at += kStep) {
-        smaller_ones +=
-            __builtin_popcountll(greater_bits<float>(Vector<float>{} + peaks[i], load(peaks + at)));
-      }
-      bound = std::max(bound, groups - smaller_ones >= places ? peaks[i] : kLowest);
+    float low = 0, high = *std::max_element(peaks, peaks + groups);
+    for (int step = 0; step < kBisections && high > 0; ++step) {
+      const float middle = (low + high) / 2;
+      Index above = 0;
+      for (Index at = 0; at < groups; at += kStep)
+        above +=
+            __builtin_popcountll(greater_bits<float>(load(peaks + at), Vector<float>{} + middle));
+      (above >= places ? low : high) = middle;
     }
-    return std::nextafter(bound, kLowest);
+    return low;
   }
 
   std::vector<AtomCode>& list_above(const float* scores, float bound, Room& room) const {

@@ -8,15 +8,13 @@ from deepadmm.dictionaries.initialisation import is_useless, max_correlations
 from deepadmm.dictionaries.row_scale import atoms_near
 from deepadmm.layers.sparse_codes import SparseCodes, synthesise
 
-# An atom's step is damped by the sum of three terms. The first is this many times a row's residual
-# energy, which keeps the atom's random error the same at every level of noise.
-_NOISE_DAMPING = 1.0
-# The second is this share of the atom's code energy so far, so each atom settles at its own pace.
-_MEMORY = 0.02
-# The third is this many times its code energy in the batch.
+# An atom's step is damped by a row's residual energy, which keeps its random error the same at every
+# level of noise. That damping grows by as much again after this many uses, so the atom settles.
+_SETTLING_USES = 2000.0
+# The step is also damped by this share of the atom's code energy in the batch.
 _INERTIA = 0.3
 # Atoms that a user gives start as if they had been used this often.
-_GIVEN_USES = 4000.0
+_GIVEN_USES = 4000
 # An atom is redundant if its correlation with a more used one is above the first number, and if
 # what it adds to that atom is below the second, as a share of what the median atom adds.
 _SIMILAR, _LITTLE_BENEFIT = 0.75, 0.25
@@ -27,15 +25,15 @@ class ActiveAtoms:
     """Unit atoms, (atoms, features). Pickles store this class and its attribute names.
 
     ``values`` are the latest atoms, and ``average`` is their running average. Each atom has had
-    ``uses`` nonzero codes, whose Σz² is ``energy`` in all, and ``usage`` since the last restart.
+    ``uses`` nonzero codes, and ``usage`` is its Σz² since the last restart.
     """
 
     def __init__(self, values: Tensor, *, positive: bool, is_given: bool = False) -> None:
         self.positive = positive
         self.values = self._project(values, F.normalize(values.abs()))
         self.average = self.values.clone()
-        self.uses, self.energy, self.usage = (values.new_zeros(len(values)) for _ in range(3))
-        self.head_start = torch.full_like(self.uses, _GIVEN_USES * is_given)
+        self.usage = values.new_zeros(len(values))
+        self.uses = torch.full_like(self.usage, _GIVEN_USES * is_given, dtype=torch.int64)
 
     def update(self, codes: SparseCodes, residual: Tensor) -> None:
         """Lower ``‖residual‖² + Σ_j damping_j ‖d_j − old d_j‖²`` by one step.
@@ -56,8 +54,9 @@ class ActiveAtoms:
 
         energy = sum_by_atom(values[:, None], torch.arange(len(rows), device=rows.device))[:, 0]
         noise = torch.linalg.vector_norm(residual).square() / len(residual)
-        earlier = self._record_uses(active, counts, energy)
-        damping = _NOISE_DAMPING * noise + _MEMORY * earlier + _INERTIA * energy
+        self.uses[active] += counts
+        self.usage[active] += energy
+        damping = noise * (1 + self.uses[active].to(noise) / _SETTLING_USES) + _INERTIA * energy
         curvature = energy + damping + torch.finfo(energy.dtype).tiny
         step = sum_by_atom(residual, rows).div_(curvature[:, None])
         among_active = torch.zeros_like(codes.indices).index_put_((rows, places), numbers)
@@ -72,7 +71,7 @@ class ActiveAtoms:
         """From the atoms ``which``, remove their cosines above ``limit`` with more used atoms."""
         for block in which.split(max(_COSINES_AT_ONCE // len(self.values), 1)):
             old = self.values[block]
-            cosines = (old @ self.values.T).mul_(self.energy > self.energy[block, None])
+            cosines = (old @ self.values.T).mul_(self.uses > self.uses[block, None])
             excess = (cosines - limit).relu_() if one_sided else F.softshrink(cosines, limit)
             # An atom's neighbours overlap, so their sum would overshoot.
             excess /= excess.count_nonzero(1).clamp_min(1).sqrt()[:, None]
@@ -103,15 +102,8 @@ class ActiveAtoms:
             worst = torch.linalg.vector_norm(residual, dim=1).topk(len(which)).indices
             fresh = atoms_near(residual[worst], len(which), random)
             self.values[which] = self.average[which] = self._project(fresh, fresh.abs())
-            self.uses[which] = self.energy[which] = self.head_start[which] = 0
+            self.uses[which] = 0
         return len(which)
-
-    def _record_uses(self, active: Tensor, counts: Tensor, energy: Tensor) -> Tensor:
-        """Add a batch's codes to the totals. Return the atoms' energies, with any head start."""
-        self.uses[active] += counts
-        self.energy[active] += energy
-        self.usage[active] += energy
-        return self.energy[active] * (1 + self.head_start[active] / self.uses[active])
 
     def _project(self, atoms: Tensor, fallback: Tensor) -> Tensor:
         """Apply the constraints in place. An atom that becomes zero is taken from ``fallback``."""

@@ -39,7 +39,7 @@ _FIELDS = [
     "threshold",
     "final_threshold",
 ]
-_TENSORS = ["values", "average", "uses", "energy", "usage", "head_start"]
+_TENSORS = ["values", "average", "uses", "usage"]
 
 
 class TopKLoop(Rounds):
