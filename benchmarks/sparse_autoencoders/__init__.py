@@ -1,0 +1,1 @@
+"""Sparse coders of a transformer's activations: deepadmm against SAELens."""
