@@ -15,10 +15,12 @@ from torch import Tensor
 FEATURES = 4096
 DIMENSIONS = 192
 ATOMS = 1024
-# About 12 features are active in a row, and 8 of them are among the ATOMS most frequent.
-L0 = 8
+# About 12 features are active in a row. Both sides are asked for as many as are among the ATOMS
+# most frequent.
+L0 = {"flat": 8, "hierarchy": 9}
+ROWS = 2**20
 SEED = 0
-_BATCH = 1024
+_BATCH = 512
 
 
 def generator(hierarchy: bool, seed: int) -> synthetic.SyntheticModel:
@@ -31,19 +33,19 @@ def generator(hierarchy: bool, seed: int) -> synthetic.SyntheticModel:
         compensate_probabilities=True,
         scale_children_by_parent=True,
     )
+    # Siblings exclude each other, so the same count needs higher probabilities in a hierarchy.
+    highest = 0.3 if hierarchy else 0.16
     config = synthetic.SyntheticModelConfig(
         num_features=FEATURES,
         hidden_dim=DIMENSIONS,
-        firing_probability=synthetic.ZipfianFiringProbabilityConfig(0.5, 0.16, 5e-4),
+        firing_probability=synthetic.ZipfianFiringProbabilityConfig(0.5, highest, 5e-4),
         hierarchy=trees if hierarchy else None,
         mean_firing_magnitudes=synthetic.LinearMagnitudeConfig(5.0, 4.0),
         std_firing_magnitudes=synthetic.FoldedNormalMagnitudeConfig(0.5, 0.5),
         bias=0.5,
         seed=seed,
     )
-    model = synthetic.SyntheticModel(config).requires_grad_(False)
-    model.use_sparse_tensors = True
-    return model
+    return synthetic.SyntheticModel(config).requires_grad_(False)
 
 
 def write_rows(model: synthetic.SyntheticModel, count: int, path: Path) -> None:
@@ -56,12 +58,20 @@ def write_rows(model: synthetic.SyntheticModel, count: int, path: Path) -> None:
     np.save(path, rows.numpy())
 
 
+def test_samples(model: synthetic.SyntheticModel) -> list[tuple[Tensor, Tensor]]:
+    """Draw 65,536 unseen samples, as batches of rows and of which features are active in them."""
+    with torch.random.fork_rng():
+        torch.manual_seed(2)
+        batches = (model.sample_with_features(_BATCH) for _ in range(65536 // _BATCH))
+        return [(rows, features > 0) for rows, features in batches]
+
+
 @torch.no_grad()
 def recovery(
     model: synthetic.SyntheticModel,
     atoms: Tensor,
     encode: Callable[[Tensor], Tensor],
-    samples: int = 65536,
+    samples: list[tuple[Tensor, Tensor]] | None = None,
 ) -> dict[str, float]:
     """Score `atoms`, (atoms, 192), and the dense codes from `encode(rows)` on unseen samples.
 
@@ -71,14 +81,11 @@ def recovery(
     features = model.feature_dict.feature_vectors
     detection = evals.ClassificationMetricsCalculator(atoms, features)
     count, dead = evals.L0Calculator(), evals.DeadLatentsCalculator(len(atoms))
-    with torch.random.fork_rng():
-        torch.manual_seed(2)
-        for _ in range(samples // _BATCH):
-            rows, truth = model.sample_with_features(_BATCH)
-            codes = encode(rows)
-            detection.add_batch(codes, truth.to_dense())
-            count.add_batch(codes)
-            dead.add_batch(codes)
+    for rows, active in samples or test_samples(model):
+        codes = encode(rows)
+        detection.add_batch(codes, active)
+        count.add_batch(codes)
+        dead.add_batch(codes)
     scores = detection.compute()
     return {
         "mcc": evals.mean_correlation_coefficient(atoms, features),
