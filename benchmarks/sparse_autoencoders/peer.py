@@ -118,6 +118,7 @@ def train(s: Settings, stream: Stream, atoms: int, l0: float, seconds: float, pa
     trainer = SAETrainer(config, sae, stream)
     _initialise(trainer, s, sample)
     if s.compiled:
+        torch.compiler.reset()
         sae.training_forward_pass = torch.compile(sae.training_forward_pass)
 
     # SAELens's linear warm-up and decay, by time rather than by step, on a fused Adam.
