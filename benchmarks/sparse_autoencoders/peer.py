@@ -144,13 +144,13 @@ def train(s: Settings, stream: Stream, atoms: int, l0: float, seconds: float, pa
     return record | {"rows": trainer.n_training_samples, "final_coefficient": coefficient}
 
 
-def load(path: Path) -> Coder:
+def load(path: Path, dtype: torch.dtype = torch.float32) -> Coder:
     """Load a saved inference model."""
-    sae = sae_lens.SAE.load_from_disk(path).eval().requires_grad_(False)
+    sae = sae_lens.SAE.load_from_disk(path).to(dtype).eval().requires_grad_(False)
     return Coder(sae.W_dec, sae.encode, sae.decode)
 
 
-def _keep_freed_memory() -> None:
+def keep_freed_memory() -> None:
     """Stop glibc from unmapping large tensors, whose page faults slow SAELens's step."""
     if platform.libc_ver()[0] == "glibc":
         trim_threshold, mmap_max = -1, -4
@@ -165,7 +165,7 @@ def run(problem: Problem, seconds: float, settings: Settings) -> Path:
     folder = problem.folder / problem.name / f"{settings.architecture}-{seconds:g}s-{digest}"
 
     def measure() -> dict:
-        _keep_freed_memory()
+        keep_freed_memory()
         stream = Stream(shuffled(problem.rows, settings.batch))
         torch.manual_seed(0)
         record = {"side": "SAELens", "name": settings.architecture, "budget": seconds}
