@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 
 from benchmarks.measure import in_new_process
-from benchmarks.sparse_autoencoders import encoding, gpt2, ours, peer, plan, report
+from benchmarks.sparse_autoencoders import encoding, gpt2, ours, peer, plan, report, step
 from benchmarks.sparse_autoencoders.problems import Activations, Planted, Problem
 from benchmarks.sparse_autoencoders.results import cached
 
@@ -33,13 +33,14 @@ def _final_scores(problem: Activations, folder: Path, side: str, splice: bool) -
 
 def _encode(output: Path) -> dict:
     """Time both sides one after the other, so that the machine is in the same state."""
-    best = [report.best_on_gpt2(output, side, plan.GPT2_SECONDS) for side in ("deepadmm", "SAELens")]
-    if None in best:
+    mine = report.runs(output / "gpt2", "deepadmm", plan.GPT2_SECONDS)
+    theirs = report.best_on_gpt2(output, "SAELens", plan.GPT2_SECONDS)
+    if not (mine and theirs):
         raise SystemExit("The row encode times trained models. Run the row gpt2 for both sides.")
     rows = gpt2.load_rows(output, "valid")
     return {
-        "deepadmm": encoding.our_times(best[0]["folder"], rows),
-        "SAELens": encoding.peer_times(best[1]["folder"], rows),
+        "deepadmm": {run["name"]: encoding.our_times(run["folder"], rows) for run in mine},
+        "SAELens": encoding.peer_times(theirs["folder"], rows),
     }
 
 
@@ -53,7 +54,7 @@ def _measure(name: str, options: argparse.Namespace) -> None:
         cached(output / "encode.json", lambda: _encode(output))
     elif name == "step":
         for atoms in plan.STEP_ATOMS:
-            arguments = ours.step_cost, output / "train.npy", atoms, problem.l0
+            arguments = step.step_cost, output / "train.npy", atoms, problem.l0
             cached(output / f"step-{atoms}.json", lambda a=arguments: in_new_process(*a))
     else:
         ladder = options.seconds or plan.LADDER
@@ -68,7 +69,9 @@ def _budgets(seconds: float, options: argparse.Namespace) -> list[float]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser("python -m benchmarks.sparse_autoencoders", description=__doc__)
+    parser = argparse.ArgumentParser(
+        "python -m benchmarks.sparse_autoencoders", description=__doc__
+    )
     parser.add_argument("output", type=Path, help="the folder for activations, models and figures")
     parser.add_argument("--data", type=Path, help="a folder with WikiText-2's test and valid.txt")
     parser.add_argument("--rows", nargs="+", default=[], choices=ROWS, help="what to measure")

@@ -1,6 +1,7 @@
 """Print the records of an output folder as Markdown. What has not been run shows as a dash."""
 
 import json
+import math
 from collections.abc import Callable
 from pathlib import Path
 
@@ -57,21 +58,27 @@ def _cell(form: str, figures: dict | None) -> str:
         return "–"
 
 
-def _ratio(ours: dict | None, theirs: dict | None, key: str) -> str:
-    return f"{ours[key] / theirs[key]:.2f}×" if key in (ours or {}) and key in (theirs or {}) else "–"
+def _ratio(ours: dict | None, theirs: dict | None, key: str = "seconds") -> str:
+    return (
+        f"{ours[key] / theirs[key]:.2f}×" if key in (ours or {}) and key in (theirs or {}) else "–"
+    )
 
 
 def _three(find: Callable[[str, float], dict | None], budget: float) -> list[dict | None]:
-    return [find("deepadmm", budget), find("SAELens", budget), find("SAELens", plan.LONGER * budget)]
+    return [
+        find("deepadmm", budget),
+        find("SAELens", budget),
+        find("SAELens", plan.LONGER * budget),
+    ]
 
 
-def _time_to_reach(output: Path, theirs: dict | None) -> str:
-    """The shortest of our runs whose FVU is no higher than theirs."""
+def _time_to_reach(output: Path, theirs: dict | None) -> dict:
+    """The shortest of our runs whose FVU and L0 are no higher than theirs, or else infinity."""
     scored = [run for run in runs(output / "gpt2", "deepadmm") if run["valid"]]
     if not (scored and theirs):
-        return "–"
-    times = [run["seconds"] for run in scored if run["valid"]["fvu"] <= theirs["fvu"]]
-    return f"{min(times):.0f} s" if times else "not reached"
+        return {}
+    times = [r["seconds"] for r in scored if all(r["valid"][k] <= theirs[k] for k in ("fvu", "l0"))]
+    return {"seconds": min(times, default=math.inf)}
 
 
 def _gpt2_rows(output: Path) -> None:
@@ -79,12 +86,16 @@ def _gpt2_rows(output: Path) -> None:
     ours, theirs, longer = scores = [run and run["valid"] for run in found]
     cells = [_cell("{fvu:.4f} at L0 {l0:.1f}", score) for score in scores]
     row("GPT-2: FVU after five core-minutes", *cells, _ratio(ours, theirs, "fvu"), "0.85×", "0.7×")
-    reached = _time_to_reach(output, theirs)
-    budget = plan.GPT2_SECONDS
-    ratio = f"{float(reached[:-2]) / budget:.2f}×" if reached.endswith(" s") else "–"
-    row("time to reach their FVU", reached, f"{budget} s", "", ratio, "0.2×", "0.05×")
-    reached = _time_to_reach(output, longer)
-    row("time to reach their longer run's", reached, "", f"{plan.LONGER * budget} s", "", "", "")
+    for name, score, budget, targets in (
+        ("time to reach their FVU", theirs, plan.GPT2_SECONDS, ("0.2×", "0.05×")),
+        ("the same, for their longer run", longer, plan.LONGER * plan.GPT2_SECONDS, ("", "")),
+    ):
+        reached = _time_to_reach(output, score)
+        cell, ratio = _cell("{seconds:.0f} s", reached), _ratio(reached, {"seconds": budget})
+        if math.inf in reached.values():
+            cell, ratio = "not reached", ""
+        cells = (f"{budget} s", "") if budget == plan.GPT2_SECONDS else ("", f"{budget} s")
+        row(name, cell, *cells, ratio, *targets)
     cells = [_cell("{rise:.3f} ± {error:.3f}", score) for score in scores]
     row("rise in GPT-2's loss", *cells, _ratio(ours, theirs, "rise"), "1×", "0.5×")
 
@@ -102,16 +113,19 @@ def _planted_row(folder: Path, key: str) -> None:
 
 def _cost_rows(output: Path) -> None:
     times = _read(output / "encode.json")
-    for size, name in ("4096", "4,096 rows"), ("1", "one row"):
-        ours = times and {"ms": 1e3 * times["deepadmm"][size]}
-        fastest = times and min(times["SAELens"], key=lambda form: times["SAELens"][form][size])
-        theirs = times and {"ms": 1e3 * times["SAELens"][fastest][size], "form": fastest}
-        cells = _cell("{ms:.3g} ms", ours), _cell("{ms:.3g} ms, {form}", theirs), ""
-        row(f"encoding {name}, three iterations", *cells, _ratio(ours, theirs, "ms"), "4×", "2×")
+    for size, rows in ("4096", "4,096 rows"), ("1", "one row"):
+        name = f"encoding {rows} with three iterations"
+        if not times:
+            row(name, "–", "–", "", "–", "4×", "2×")
+            continue
+        theirs, form = min((each[size], form) for form, each in times["SAELens"].items())
+        for count, each in times["deepadmm"].items():
+            cells = f"{1e3 * each[size]:.3g} ms", f"{1e3 * theirs:.3g} ms in {form}", ""
+            row(f"{name}, {count}", *cells, f"{each[size] / theirs:.2f}×", "4×", "2×")
     narrow, wide = (_read(output / f"step-{atoms}.json") for atoms in plan.STEP_ATOMS)
     form = "{seconds:.3f} s, {megabytes:,.0f} MB"
     cell = f"{_cell(form, wide)} against {_cell(form, narrow)}"
-    ratio = _ratio(wide, narrow, "seconds")
+    ratio = _ratio(wide, narrow)
     row("a step at 24,576 atoms, against 3,072", cell, "", "", ratio, "8×, under 2 GB", "")
 
 
