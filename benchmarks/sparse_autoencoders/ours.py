@@ -7,6 +7,7 @@ from unittest import mock
 import deepadmm
 from benchmarks.sparse_autoencoders.problems import Coder, Problem
 from benchmarks.sparse_autoencoders.results import cached, machine_speed
+from deepadmm.backends.native.library import describe_kernel
 from deepadmm.estimators import DictionaryLearning
 
 COUNTS = "fixed", "mean"
@@ -42,6 +43,7 @@ def run(problem: Problem, seconds: float, count: str) -> Path:
         used = time.process_time() - start
         deepadmm.save(learner.network_, folder / MODEL)
         record = {"side": "deepadmm", "name": f"{count} count", "budget": seconds}
+        record["kernel"] = describe_kernel()
         record["iterations"] = learner.network_.iterations
         return record | {"seconds": used, "gflops": machine_speed()}
 

@@ -151,7 +151,10 @@ def load(path: Path, dtype: torch.dtype = torch.float32) -> Coder:
 
 
 def keep_freed_memory() -> None:
-    """Stop glibc from unmapping large tensors, whose page faults slow SAELens's step."""
+    """Stop glibc from unmapping large tensors, whose page faults slow SAELens's step.
+
+    This lasts until the process ends.
+    """
     if platform.libc_ver()[0] == "glibc":
         trim_threshold, mmap_max = -1, -4
         ctypes.CDLL(None).mallopt(trim_threshold, 2**30)

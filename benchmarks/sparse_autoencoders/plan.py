@@ -38,13 +38,18 @@ PEER = {
         *((GPT2_SECONDS, replace(_GPT2_TOP_K, architecture=name)) for name in _TOP_K),
         (GPT2_SECONDS, replace(_GPT2_JUMP, coefficient=1.2, **_STEP)),
         (GPT2_SECONDS, replace(_GPT2_JUMP, coefficient=0.4, rate=1.5e-3)),
+        (LONGER * GPT2_SECONDS, replace(_GPT2_JUMP, coefficient=0.3, rate=1e-3)),
     ],
     "flat": [
         *_PLANTED_RUNS,
         (PLANTED_SECONDS, replace(_PLANTED, architecture="batchtopk", rate=1.5e-3)),
+        (PLANTED_SECONDS, replace(_PLANTED, architecture="batchtopk", rate=6e-3)),
+        # TopK leads at one minute, but its atoms already match, so it has little left to gain.
+        (LONGER * PLANTED_SECONDS, replace(_PLANTED, architecture="batchtopk")),
     ],
     "hierarchy": [
         *_PLANTED_RUNS,
         (PLANTED_SECONDS, replace(_PLANTED, architecture="matryoshka", rate=1.5e-3)),
+        (LONGER * PLANTED_SECONDS, replace(_PLANTED, architecture="matryoshka")),
     ],
 }

@@ -21,12 +21,15 @@ smaller than published ones, which train on hundreds of millions of tokens or mo
   up, ± a standard error over sequences.
 - **Planted features.** SAELens's generator plants 4,096 features in 192 dimensions, with Zipf
   frequencies and about 12 active. Both sides learn 1,024 atoms from the same 1,048,576 samples,
-  drawn beforehand. MCC and F1 are SAELens's own, on 65,536 further samples. Each side is shown at
-  its best for each score, so SAELens's settings are chosen on the scored features.
+  drawn beforehand, and ask for an L0 of 8, or 9 with the hierarchy.
+  MCC and F1 are SAELens's own, on 65,536 further samples. Each side is shown at its best for each
+  score, so SAELens's settings are chosen on the scored features.
 - **SAELens** runs its own autoencoders and training step, with the settings in `plan.py`: bfloat16
   autocast, fused Adam, scaled inputs, atoms started from rows, and a learning rate that decays to
-  zero as the time runs out. Its initialisation, compilation and batching are not timed.
-- **deepadmm** runs `DictionaryLearning` with its defaults, and the whole of `fit` is timed.
+  zero as the time runs out. Its initialisation, compilation and batching are not timed. A
+  controller steers JumpReLU's coefficient to the requested L0 on the training rows.
+- **deepadmm** runs `DictionaryLearning` with its defaults, and the whole of `fit` is timed. Its L0
+  is fixed for each row, or a mean. A step has 1,024 rows, and its memory is the whole process's.
 """
 
 
@@ -111,6 +114,10 @@ def _planted_row(folder: Path, key: str) -> None:
     row(name, *cells, _ratio(*scores[:2], key), "above 1×", aim)
 
 
+def _milliseconds(seconds: float) -> str:
+    return f"{1e3 * seconds:,.{0 if seconds > 0.01 else 2}f} ms"
+
+
 def _cost_rows(output: Path) -> None:
     times = _read(output / "encode.json")
     for size, rows in ("4096", "4,096 rows"), ("1", "one row"):
@@ -118,10 +125,11 @@ def _cost_rows(output: Path) -> None:
         if not times:
             row(name, "–", "–", "", "–", "4×", "2×")
             continue
-        theirs, form = min((each[size], form) for form, each in times["SAELens"].items())
+        theirs = {form: each[size] for form, each in times["SAELens"].items()}
+        cell = ", ".join(f"{_milliseconds(used)} in {form}" for form, used in theirs.items())
         for count, each in times["deepadmm"].items():
-            cells = f"{1e3 * each[size]:.3g} ms", f"{1e3 * theirs:.3g} ms in {form}", ""
-            row(f"{name}, {count}", *cells, f"{each[size] / theirs:.2f}×", "4×", "2×")
+            ratios = ", ".join(f"{each[size] / used:.1f}×" for used in theirs.values())
+            row(f"{name}, {count}", _milliseconds(each[size]), cell, "", ratios, "4×", "2×")
     narrow, wide = (_read(output / f"step-{atoms}.json") for atoms in plan.STEP_ATOMS)
     form = "{seconds:.3f} s, {megabytes:,.0f} MB"
     cell = f"{_cell(form, wide)} against {_cell(form, narrow)}"
