@@ -10,11 +10,20 @@ from pathlib import Path
 import torch
 
 from benchmarks.measure import in_new_process
-from benchmarks.sparse_autoencoders import encoding, gpt2, ours, peer, plan, report, step
+from benchmarks.sparse_autoencoders import (
+    encoding,
+    gpt2,
+    ours,
+    peer,
+    plan,
+    report,
+    second_layer,
+    step,
+)
 from benchmarks.sparse_autoencoders.problems import Activations, Planted, Problem
 from benchmarks.sparse_autoencoders.results import cached
 
-ROWS = "gpt2", "ladder", *plan.PLANTED, "encode", "step"
+ROWS = "gpt2", "ladder", *plan.PLANTED, "second-layer", "encode", "step"
 
 
 def _train(problem: Problem, options: argparse.Namespace, budgets: list[float]) -> list[Path]:
@@ -49,6 +58,10 @@ def _measure(name: str, options: argparse.Namespace) -> None:
     if name in plan.PLANTED:
         _train(Planted(output, name), options, _budgets(plan.PLANTED_SECONDS, options))
         return
+    if name == "second-layer":
+        for weight in second_layer.WEIGHTS:
+            second_layer.run(Planted(output, "hierarchy"), weight)
+        return
     problem = Activations(output, options.data)
     if name == "encode":
         cached(output / "encode.json", lambda: _encode(output))
@@ -81,7 +94,7 @@ def main() -> None:
         nargs="+",
         default=ours.COUNTS,
         choices=ours.COUNTS,
-        help="whether deepadmm's L0 is fixed for each row, or a mean (default: both)",
+        help="whether deepadmm's L0 is fixed for each row, a mean, or a mean with nested groups",
     )
     parser.add_argument("--seconds", nargs="+", type=float, help="other time budgets")
     options = parser.parse_args()

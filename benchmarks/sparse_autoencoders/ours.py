@@ -1,4 +1,4 @@
-"""The deepadmm side: DictionaryLearning with its defaults, for a given time on one thread."""
+"""The deepadmm side: DictionaryLearning, for a given time on one thread."""
 
 import time
 from pathlib import Path
@@ -10,7 +10,8 @@ from benchmarks.sparse_autoencoders.results import cached, machine_speed
 from deepadmm.backends.native.library import describe_kernel
 from deepadmm.estimators import DictionaryLearning
 
-COUNTS = "fixed", "mean"
+NAMES = {"fixed": "fixed count", "mean": "mean count", "nested": "mean count, nested"}
+COUNTS = tuple(NAMES)
 MODEL = "model.safetensors"
 
 
@@ -24,14 +25,16 @@ def load(folder: Path) -> Coder:
 def run(problem: Problem, seconds: float, count: str) -> Path:
     """Train and score one coder unless that has been done, and return its folder.
 
-    `count` says whether L0 is "fixed" for each row or a "mean". The record has the processor
-    time of the whole of `fit`, with its initialisation and its final calibration.
+    `count` says whether L0 is "fixed" for each row or a "mean". "nested" is a mean, with the options
+    for a hierarchy. The record has the processor time of the whole of `fit`.
     """
     folder = problem.folder / problem.name / f"deepadmm-{count}-{seconds:g}s"
 
     def measure() -> dict:
         rows = problem.rows.numpy()
         sparsity = {"n_nonzero_coefs" if count == "fixed" else "mean_nonzero_coefs": problem.l0}
+        if count == "nested":
+            sparsity |= {"nested": True, "max_coherence": 0.2}
         limits = {"max_time": seconds, "max_iter": 10**9, "tol": 0}
         learner = DictionaryLearning(
             problem.atoms, positive_code=True, centre=True, random_state=0, **sparsity, **limits
@@ -42,7 +45,7 @@ def run(problem: Problem, seconds: float, count: str) -> Path:
             learner.fit(rows)
         used = time.process_time() - start
         deepadmm.save(learner.network_, folder / MODEL)
-        record = {"side": "deepadmm", "name": f"{count} count", "budget": seconds}
+        record = {"side": "deepadmm", "name": NAMES[count], "budget": seconds}
         record["kernel"] = describe_kernel()
         record["iterations"] = learner.network_.iterations
         return record | {"seconds": used, "gflops": machine_speed()}
