@@ -25,8 +25,8 @@ def load(folder: Path) -> Coder:
 def run(problem: Problem, seconds: float, count: str) -> Path:
     """Train and score one coder unless that has been done, and return its folder.
 
-    `count` says whether L0 is "fixed" for each row or a "mean". "nested" is a mean, with the options
-    for a hierarchy. The record has the processor time of the whole of `fit`.
+    `count` says whether L0 is "fixed" for each row or a "mean". "nested" is a mean, with the
+    options for a hierarchy. The record has the processor time of the whole of `fit`.
     """
     folder = problem.folder / problem.name / f"deepadmm-{count}-{seconds:g}s"
 

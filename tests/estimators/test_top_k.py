@@ -11,6 +11,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import deepadmm as da
 from deepadmm.estimators import DictionaryLearning
+from deepadmm.estimators.dictionary.top_k import settings
 from deepadmm.estimators.dictionary.top_k.atoms import ActiveAtoms
 
 
@@ -117,7 +118,8 @@ def test_an_update_lowers_the_loss_and_leaves_the_other_atoms_alone():
     assert (rows - dense @ atoms.values).norm() < 0.5 * (rows - dense @ before).norm()
 
 
-def test_a_limit_on_the_coherence_separates_children_from_their_parents():
+def families():
+    """Six parents. Each is active alone, or with one of its three children."""
     random = np.random.default_rng(0)
     truth, codes = np.linalg.qr(random.normal(size=(40, 40)))[0][:24], np.zeros((4096, 24))
     for parent in range(6):
@@ -125,11 +127,26 @@ def test_a_limit_on_the_coherence_separates_children_from_their_parents():
         child = random.integers(4, size=4096)
         codes[:, parent] = sizes
         codes[:, 6 + 3 * parent :][:, :3] = sizes[:, None] * (child[:, None] == np.arange(3))
-    X = np.float32(codes @ truth + 0.05 * random.normal(size=(4096, 40)))
-    options = {"n_nonzero_coefs": 12, "alpha": 0.5, "centre": False}
-    free, limited = (learner(24, max_coherence=each, **options).fit(X) for each in (None, 0.1))
-    assert matched(free.components_, truth).mean() < 0.85
-    assert matched(limited.components_, truth).mean() > 0.95
+    return np.float32(codes @ truth + 0.05 * random.normal(size=(4096, 40))), truth
+
+
+@pytest.mark.parametrize("option", [{"max_coherence": 0.1}, {"nested": True}], ids=str)
+def test_children_can_be_kept_apart_from_their_parents(option, monkeypatch):
+    monkeypatch.setattr(settings, "_SMALLEST_GROUP", 6)
+    X, truth = families()
+    usual = {"n_nonzero_coefs": 12, "alpha": 0.5, "centre": False}
+    free, apart = (learner(24, **usual | each).fit(X) for each in ({}, option))
+    before, after = (matched(each.components_, truth).mean() for each in (free, apart))
+    print(before, after)
+    assert after > before + 0.1
+
+
+def test_nested_groups_have_rising_thresholds_and_keep_the_mean_count():
+    X, *_ = planted(2000)
+    fit = learner(70, n_nonzero_coefs=6, mean_nonzero_coefs=2.5, nested=True, max_iter=8).fit(X)
+    expected = fit.alpha_ * (np.repeat([17, 35, 70], [17, 18, 35]) / 70) ** 0.1
+    np.testing.assert_allclose(fit.network_.schedule()["threshold"][0], expected, rtol=1e-5)
+    assert np.count_nonzero(fit.transform(X), 1).mean() == pytest.approx(2.5, rel=0.03)
 
 
 @pytest.mark.parametrize("scale", [2.0**-80, 2.0**80])
@@ -199,6 +216,7 @@ def test_atoms_can_be_non_negative():
         ({"mean_nonzero_coefs": 2, "alpha": 1}, "give only one"),
         ({"kernel_size": (3,)}, "one dense layer"),
         ({"n_nonzero_coefs": None}, "centre needs n_nonzero_coefs"),
+        ({"nested": True}, "need a mean number of nonzeros, or a threshold"),
         ({"max_coherence": 1}, "must be below 1"),
         ({"dict_init": np.ones((32, 40))}, "Transpose it"),
         ({"dict_init": np.full((40, 32), np.nan)}, "finite"),

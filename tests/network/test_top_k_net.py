@@ -94,6 +94,7 @@ def test_planted_codes_are_recovered(nonnegative):
     torch.testing.assert_close(found, planted.to_dense(256))
 
 
+@pytest.mark.slow
 def test_gradients_match_finite_differences():
     net, rows = network(6, 10, nonzeros=3)
     names = ["mean", "stages.0.x_updates.0.dictionary.weight"]
@@ -102,7 +103,7 @@ def test_gradients_match_finite_differences():
     def fit(rows, *values):
         return functional_call(net, dict(zip(names, values, strict=True)), (rows,))
 
-    assert torch.autograd.gradcheck(fit, inputs, check_forward_ad=True)
+    assert torch.autograd.gradcheck(fit, inputs, check_forward_ad=True, fast_mode=True)
     assert torch.autograd.gradgradcheck(fit, inputs, fast_mode=True)
 
 

@@ -87,3 +87,11 @@ def test_what_the_kernel_cannot_run_is_named():
             net(rows, weights=torch.ones(20))
         with pytest.raises(ValueError, match="float32"):
             net.double()(rows)
+
+
+def test_a_frozen_network_looks_up_the_same_gram_entries():
+    net, rows = problem(260, 333, nonzeros=21, threshold=0.5)
+    frozen = net.freeze()
+    found = codes(frozen, rows, "native")
+    torch.testing.assert_close(found, codes(net, rows, "modules"), atol=1e-5, rtol=1e-3)
+    assert "gram" in frozen.model._task(rows, None).factors.packed

@@ -8,7 +8,7 @@ from deepadmm.dictionaries.initialisation import is_useless, max_correlations
 from deepadmm.dictionaries.row_scale import atoms_near
 from deepadmm.layers.sparse_codes import SparseCodes, synthesise
 
-# An atom's step is damped by a row's residual energy, which keeps its random error the same at every
+# An atom's step is damped by a row's residual energy, which keeps its random error the same at any
 # level of noise. That damping grows by as much again after this many uses, so the atom settles.
 _SETTLING_USES = 2000.0
 # The step is also damped by this share of the atom's code energy in the batch.
