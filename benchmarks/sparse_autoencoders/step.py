@@ -20,7 +20,7 @@ def step_cost(rows_file: Path, atoms: int, l0: int) -> dict:
     )
     learner = estimator.partial_fit(rows[: 4 * BATCH])._learner
     # Early steps are cheaper, for longer with more atoms. Time both widths as if late in a run.
-    learner.uses = learner.rounds = 10**12
+    learner.rounds = learner.layers[0].uses[:] = 10**6
     batches = torch.from_numpy(rows).float().split(BATCH)[-learner.batches_in_round :]
     used = seconds(lambda: learner.run_round(batches, may_restart=False), 3, time.process_time)
     return {"seconds": used / len(batches), "rows": BATCH, "megabytes": megabytes()}

@@ -130,6 +130,7 @@ def families():
     return np.float32(codes @ truth + 0.05 * random.normal(size=(4096, 40))), truth
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("option", [{"max_coherence": 0.1}, {"nested": True}], ids=str)
 def test_children_can_be_kept_apart_from_their_parents(option, monkeypatch):
     monkeypatch.setattr(settings, "_SMALLEST_GROUP", 6)
@@ -137,7 +138,6 @@ def test_children_can_be_kept_apart_from_their_parents(option, monkeypatch):
     usual = {"n_nonzero_coefs": 12, "alpha": 0.5, "centre": False}
     free, apart = (learner(24, **usual | each).fit(X) for each in ({}, option))
     before, after = (matched(each.components_, truth).mean() for each in (free, apart))
-    print(before, after)
     assert after > before + 0.1
 
 
@@ -164,6 +164,7 @@ def test_shards_tensors_and_tables_give_the_same_atoms():
         np.testing.assert_array_equal(learner(max_iter=3).fit(same).components_, expected)
 
 
+@pytest.mark.slow
 def test_an_iterator_and_parts_are_learned_from():
     X, truth, _ = planted(8192)
     streamed = learner(max_iter=999).fit(iter(np.split(np.tile(X, (16, 1)), 64)))

@@ -66,7 +66,7 @@ class FittedDictionary(BaseEstimator):
         self._applied = {}
         self._record("components_", [to_numpy(values) for values in atoms])
         self._record("alpha_", learner.thresholds)
-        vars(self).pop("mean_", None)
+        self.__dict__.pop("mean_", None)
         if (mean := getattr(network, "mean", None)) is not None:
             self._record("mean_", [to_numpy(mean).copy()])
         self.n_iter_, self.converged_ = learner.rounds, converged

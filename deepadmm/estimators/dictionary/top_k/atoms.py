@@ -28,12 +28,12 @@ class ActiveAtoms:
     ``uses`` nonzero codes, and ``usage`` is its Σz² since the last restart.
     """
 
-    def __init__(self, values: Tensor, *, positive: bool, is_given: bool = False) -> None:
+    def __init__(self, values: Tensor, *, positive: bool) -> None:
         self.positive = positive
         self.values = self._project(values, F.normalize(values.abs()))
         self.average = self.values.clone()
         self.usage = values.new_zeros(len(values))
-        self.uses = torch.full_like(self.usage, _GIVEN_USES * is_given, dtype=torch.int64)
+        self.uses = torch.zeros_like(self.usage, dtype=torch.int64)
 
     def update(self, codes: SparseCodes, residual: Tensor) -> None:
         """Lower ``‖residual‖² + Σ_j damping_j ‖d_j − old d_j‖²`` by one step.
@@ -88,7 +88,7 @@ class ActiveAtoms:
         peaks = values.abs().amax(1, keepdim=True)
         scaled = (values / peaks.where(peaks > 0, 1.0)).to(self.values).contiguous()
         self.values = self._project(scaled, self.averaged())
-        self.average = self.values.clone()
+        self.average, self.uses = self.values.clone(), self.uses.clamp_min(_GIVEN_USES)
 
     def restart(self, residual: Tensor, random: torch.Generator, *, one_sided: bool) -> int:
         """Move the dead and redundant atoms to the largest residuals. Return their number."""

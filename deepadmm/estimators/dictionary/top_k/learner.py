@@ -21,7 +21,7 @@ from deepadmm.network.top_k_net import ITERATIONS
 BATCH, SAMPLE = 1024, 4096
 # One encoder serves this many batches.
 _MOST_BATCHES = 8
-# Until the average atom has been used this often, one iteration is as good as two.
+# Until the average atom has been used this often, one iteration learns about as well as two.
 _EARLY_USES = 1000
 # Atoms restart when the average one has been used this often since the last restart. The interval
 # doubles up to the second number, so that rare atoms survive.
@@ -70,7 +70,7 @@ class TopKLearner:
                 f"nothing can be learned: the first {len(rows)} samples are all {level}"
             )
         values = atoms_near(rows, plan.atoms, torch.Generator().manual_seed(seed))
-        atoms = ActiveAtoms(values, positive=plan.positive_dict, is_given=given is not None)
+        atoms = ActiveAtoms(values, positive=plan.positive_dict)
         if given is not None:
             atoms.assign(given.atoms[0])
             if plan.centre and given.mean is not None:
@@ -153,7 +153,7 @@ class TopKLearner:
     def _step(self, signal: Tensor, coders: Sequence[GroupCoder]) -> tuple[Tensor, float]:
         """Update from one batch. Return the residual, and the loss of any nonzeros in excess."""
         average, residual, count, penalty = self._average, signal, 0.0, 0.0
-        iterations = 1 if self.uses < _EARLY_USES * self.plan.atoms else 2
+        iterations = 1 if self.layers[0].uses.sum() < _EARLY_USES * self.plan.atoms else 2
         if average is not None and not self.threshold:
             values = coders[-1].code(signal, 0.0, iterations).values
             self.threshold = thresholds.first_threshold(values, average)
