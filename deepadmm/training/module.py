@@ -12,15 +12,11 @@ from torch.optim.lr_scheduler import LambdaLR
 
 from deepadmm.data.checks import require
 from deepadmm.data.degradations import Batch
-from deepadmm.data.weights import weights_in
-from deepadmm.dictionaries.row_scale import RowScale
 from deepadmm.imaging.models import network_of
 from deepadmm.io.models.descriptions import describe
 from deepadmm.io.models.saved import FORMAT_VERSION, require_known_format
 from deepadmm.network import TopKNet
 from deepadmm.network.each_iteration import after_each_iteration, networks_in
-from deepadmm.training import top_k
-from deepadmm.training.callbacks.dead_atoms import replace_dead_atoms, require_active_atoms
 from deepadmm.training.config.algorithm import Algorithm
 from deepadmm.training.config.network import NetworkConfig
 from deepadmm.training.datamodule import Signals
@@ -28,18 +24,19 @@ from deepadmm.training.initialisation import (
     ImageModelFactory,
     build_model,
     calibrate_model,
-    draw_atoms,
 )
+from deepadmm.training.network_hooks import NetworkHooks
 from deepadmm.training.objectives.base import Objective, Reduction
-from deepadmm.training.objectives.built_in import OBJECTIVES, LearnDictionary, ObjectiveName
+from deepadmm.training.objectives.built_in import OBJECTIVES, ObjectiveName
 from deepadmm.training.objectives.criterion import CriterionSpec, build_criterion
 from deepadmm.training.optim.choice import OptimizerChoice, OptimizerSpec
 from deepadmm.training.optim.equivariance import make_equivariant, orbits_of
 from deepadmm.training.optim.optimiser import parameter_groups, set_peak_rates, warm_cosine
 from deepadmm.training.optim.unit_norm import drop_radial_gradients, normalise_atoms
-from deepadmm.training.scores import Scores, mean_scores, sample_scores, top_k_scores
+from deepadmm.training.scores import Scores, mean_scores, sample_scores
 from deepadmm.training.start_from import load_weights
 from deepadmm.training.step import BatchLoss, StepRunner
+from deepadmm.training.top_k import TopKHooks
 from deepadmm.utils.checks import non_negative_number, positive_number
 
 _FIRST_REPLACEMENT_STEP = 16
@@ -148,7 +145,6 @@ class TrainingModule(StepRunner):
         self.dropout, self._image_model = dropout, image_model
         self._tangent_gradients = True
         self._scores: list[Scores] = []
-        self._row_scale: RowScale | None = None
 
     def build(self, data: Signals, *, fresh: bool = True) -> None:
         """Build the model and try it on one batch. A run that is not ``fresh`` is being resumed."""
@@ -166,7 +162,8 @@ class TrainingModule(StepRunner):
             config, self.algorithm, self.objective, data, self.dropout, self._image_model
         )
         network, is_new = network_of(self.model), saved is None
-        self._learns_atoms = self.objective.fits_atoms and "dictionary" in network.learn
+        kind: Any = TopKHooks if isinstance(self.model, TopKNet) else NetworkHooks
+        self._hooks: NetworkHooks = kind(self.model, self.objective, data)
         if self.supervise == "all" and getattr(network, "gradient", "unrolled") != "unrolled":
             raise ValueError("model.supervise=all needs model.network.gradient=unrolled")
         if self._captures and (network.waits_for_device or isinstance(network, TopKNet)):
@@ -178,10 +175,8 @@ class TrainingModule(StepRunner):
         is_loaded = saved is not None and fresh and load_weights(self.model, saved)
         try:
             with torch.no_grad():
-                if isinstance(self.model, TopKNet):
-                    self._prepare_top_k(self.model, starts=fresh and is_new)
-                elif fresh and is_new and self._learns_atoms:
-                    draw_atoms(network, config, data)
+                if fresh and is_new:
+                    self._hooks.initialise(config)
                 if fresh and not is_loaded:
                     calibrate_model(self.model, config.densities() if is_new else [], data)
                 if fresh and self.turns:
@@ -189,10 +184,8 @@ class TrainingModule(StepRunner):
                 self._dry_run(data.batch(0))
         except RuntimeError as error:
             raise ValueError(f"the network fails on the first batch: {error}") from error
-        if fresh and isinstance(self.model, TopKNet):
-            top_k.require_nonzero_codes(self.model, data)
-        elif fresh and self._learns_atoms:
-            require_active_atoms(network, data)
+        if fresh:
+            self._hooks.require_active_atoms()
         self.optimizer.try_step(parameter_groups(self, self._peaks()))
 
     def outcome(self, batch: Batch) -> Outcome:
@@ -233,10 +226,7 @@ class TrainingModule(StepRunner):
         step = self.global_step + 1
         super().optimizer_step(*arguments, **keywords)
         if self.replaces_atoms(step):
-            if isinstance(self.model, TopKNet) and self._row_scale:
-                top_k.replace_unused_atoms(self.model, self.data, self._row_scale, step)
-            else:
-                replace_dead_atoms(network_of(self.model), self.data, start=step)
+            self._hooks.replace_dead_atoms(step)
             if self.trainer.world_size > 1:  # Rounding must not let the ranks drift apart.
                 weights = {name: value.cpu() for name, value in self.state_dict().items()}
                 self.load_state_dict(self.trainer.strategy.broadcast(weights))
@@ -244,7 +234,7 @@ class TrainingModule(StepRunner):
     def replaces_atoms(self, step: int) -> bool:
         """True at steps 16, 32, 64... in the run's first half, which gives new atoms time."""
         is_early = _FIRST_REPLACEMENT_STEP <= step <= self.trainer.max_steps // 2
-        return self._learns_atoms and is_early and step.bit_count() == 1
+        return self._hooks.learns_atoms and is_early and step.bit_count() == 1
 
     def scores(self, batch: Batch) -> Scores:
         """Return each sample's validation scores. ``mean_scores`` combines them."""
@@ -252,10 +242,7 @@ class TrainingModule(StepRunner):
         with torch.compiler.set_stance("force_eager") if self.compiles else nullcontext():
             loss, output, target = self.outcome(batch)
             scores = sample_scores(self.objective, loss, output, target, images=self.data.images)
-            if isinstance(model := self.model, TopKNet):
-                codes = model.encode_sparse(batch["observed"], weights=weights_in(batch, model))
-                scores |= top_k_scores(codes, output, target)
-            return scores
+            return scores | self._hooks.extra_scores(batch, output, target)
 
     def validation_step(self, batch: Batch) -> None:
         self._scores.append(self.scores(batch))
@@ -286,18 +273,8 @@ class TrainingModule(StepRunner):
         self._tangent_gradients = checkpoint.get("deepadmm_tangent_gradients", False)
 
     def _peaks(self) -> list[float]:
-        scalar = self.scalar_learning_rate
-        if scale := self._row_scale:  # A TopKNet's only scalars are its mean, in the data's units.
-            scalar *= scale.distance / len(scale.centre) ** 0.5
+        scalar = self.scalar_learning_rate * self._hooks.scalar_unit
         return [self.learning_rate, scalar, self.context_learning_rate]
-
-    def _prepare_top_k(self, network: TopKNet, *, starts: bool) -> None:
-        self._row_scale = scale = top_k.measure_rows(network, self.data)
-        if isinstance(self.objective, LearnDictionary):
-            self.objective.typical_distance = scale.distance
-        if starts:
-            draws = "dictionary" in network.learn and self.network_config.layers[0].init == "random"
-            top_k.start_from_rows(network, self.data, scale, draws=draws)
 
     def _dry_run(self, batch: Batch) -> None:
         # A classifier runs in eval mode, so that this batch stays out of its running statistics.

@@ -10,7 +10,6 @@ from torch.testing import assert_close
 import deepadmm as da
 from deepadmm.cli import main
 from deepadmm.layers.sparse_codes import SparseCodes
-from deepadmm.training import top_k
 from deepadmm.training.config.parser import TrainingCLI, quiet_lightning
 from tests.runs import STOP, assert_same_weights, on_shards, resume, train
 
@@ -81,7 +80,7 @@ def test_dead_and_duplicate_atoms_are_replaced_and_the_others_stay(words):
     layers = "--model.network.layers=[{atoms: 43, threshold: 0.9, init: atoms.npy}]"
     learner = built(*words, *flags, layers)
     before = learner.model.dictionaries[0].atoms().detach().clone()
-    top_k.replace_unused_atoms(learner.model, learner.data, learner._row_scale, 16)
+    learner._hooks.replace_dead_atoms(16)
     after = learner.model.dictionaries[0].atoms().detach()
     is_new = (after != before).any(1)
     assert is_new.sum() == 3
