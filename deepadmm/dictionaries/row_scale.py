@@ -14,7 +14,7 @@ _SMALLEST = 0.25
 
 
 class RowScale(NamedTuple):
-    """The rows' ``centre``, (features,), and their median ``distance`` from it."""
+    """The rows' ``centre``, (features,), and their typical ``distance`` from it."""
 
     centre: Tensor
     distance: float
@@ -25,14 +25,22 @@ class RowScale(NamedTuple):
         peak = float(rows.abs().max()) or 1.0
         rows = rows.double() / peak
         middle = rows.median(0).values if centre else rows.new_zeros(rows.shape[1])
+        is_counted = (rows != middle).any(1)  # Padding may be most of the rows.
         # The first pass moves from the median, which no outlier can drag, toward the mean.
         for _ in range(2):
-            distances = torch.linalg.vector_norm(rows - middle, dim=1)
-            typical = float(distances[distances > 0].median()) if distances.any() else 1.0
+            typical = _typical(torch.linalg.vector_norm(rows - middle, dim=1)[is_counted])
             if centre:
                 factors = outlier_factors(rows - middle, typical)
                 middle = middle + factors @ (rows - middle) / factors.sum()
         return cls(middle * peak, typical * peak)
+
+
+def _typical(distances: Tensor) -> float:
+    """Return the median, or more if that would make over a tenth of the rows outliers."""
+    if not distances.any():
+        return 1.0
+    high = distances.kthvalue(max(len(distances) * 9 // 10, 1)).values
+    return max(float(distances.median()), float(high) / _OUTLIER) or float(distances.max())
 
 
 def outlier_factors(centred: Tensor, distance: float) -> Tensor:

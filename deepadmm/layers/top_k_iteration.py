@@ -73,7 +73,8 @@ class TopKZUpdate(nn.Module):
     def __init__(self, penalty: TopK, threshold: Positive, atoms: int, features: int) -> None:
         super().__init__()
         self.shrinkage, self.threshold = penalty, threshold
-        self.candidates = max(penalty.k, min(penalty.k + penalty.k // 4, atoms, features))
+        # With nearly as many candidates as features, the first fit would be ill-conditioned.
+        self.candidates = max(penalty.k, min(penalty.k + penalty.k // 4, atoms, features * 3 // 4))
         self.first_candidates = min(self.candidates, max(self.candidates // 2, _CHEAP_REFIT))
 
     def forward(self, target: Tensor, threshold: Tensor, count: int) -> SparseCodes:

@@ -141,7 +141,8 @@ class _Search:
                 )
             message = (
                 f"layer {index + 1} came to a density of {share:.3g}, not {layer.density:.3g}. "
-                "A ReLU keeps only about half of the codes, and a blank input gives none."
+                "A ReLU keeps only about half of the codes, TopK keeps at most k, and a blank "
+                "input gives none."
             )
             remedy = f" {_REMEDY}." if index else ""
             warnings.warn(message + remedy, ConvergenceWarning, stacklevel=5)

@@ -117,6 +117,8 @@ class TopKNet(ADMMNet):
 
     def decode(self, codes: Sequence[Tensor]) -> Tensor:
         """Return ``mean + Dz``, for the codes of ``encode`` or ``encode_sparse``."""
+        if not isinstance(codes, (SparseCodes, Tensor)) and len(codes) == 2:
+            raise ValueError("to decode values and indices, pass SparseCodes(values, indices)")
         fit = self._synthesise(codes) if isinstance(codes, SparseCodes) else super().decode(codes)
         return fit if self.mean is None else fit + self.mean
 

@@ -8,6 +8,7 @@ from scipy.optimize import linear_sum_assignment
 from sklearn.datasets import load_digits
 from sklearn.decomposition import PCA
 from sklearn.utils.estimator_checks import parametrize_with_checks
+from torch.utils.data import DataLoader
 
 import deepadmm as da
 from deepadmm.estimators import DictionaryLearning
@@ -218,6 +219,7 @@ def test_atoms_can_be_non_negative():
         ({"kernel_size": (3,)}, "one dense layer"),
         ({"n_nonzero_coefs": None}, "centre needs n_nonzero_coefs"),
         ({"nested": True}, "need a mean number of nonzeros, or a threshold"),
+        ({"nested": True, "alpha": 1, "atoms": 31}, "at least 32 atoms"),
         ({"max_coherence": 1}, "must be below 1"),
         ({"dict_init": np.ones((32, 40))}, "Transpose it"),
         ({"dict_init": np.full((40, 32), np.nan)}, "finite"),
@@ -240,3 +242,61 @@ def test_bad_data_is_named():
         learner().fit_transform(iter([X]))
     with pytest.raises(ValueError, match="has 31 features"):
         learner(max_iter=1).fit(X).transform(X[:, 1:])
+
+
+def mean_count(fit, X):
+    return np.count_nonzero(fit.transform(X), 1).mean()
+
+
+def unexplained(fit, X):
+    return np.square(fit.inverse_transform(fit.transform(X)) - X).mean() / X.var(0).mean()
+
+
+@pytest.mark.parametrize("rows", [1200, 2050])
+def test_the_mean_count_is_kept_wherever_an_iterable_ends(rows):
+    X = planted(rows)[0]
+    for batches in iter([X[:700], X[700:]]), DataLoader(X, batch_size=700):
+        fit = learner(n_nonzero_coefs=5, mean_nonzero_coefs=2.5, max_iter=2).fit(batches)
+        assert mean_count(fit, X) == pytest.approx(2.5, rel=0.05)
+
+
+def test_a_small_part_hardly_moves_the_threshold():
+    X = planted(2000)[0]
+    fit = learner(n_nonzero_coefs=5, mean_nonzero_coefs=2.5, max_iter=10).fit(X)
+    before = fit.alpha_
+    for part in X[:1], np.tile(fit.mean_, (8, 1)):
+        assert fit.partial_fit(part).alpha_ == pytest.approx(before, rel=0.1)
+
+
+def test_a_stream_that_starts_with_unusual_rows_is_followed():
+    X = planted(2000)[0]
+    fit = learner().partial_fit(0.05 * X[:50] + 3)
+    with pytest.warns(UserWarning, match="as far from the mean"):
+        fit.partial_fit(X)
+    for _ in range(25):
+        fit.partial_fit(X)
+    assert unexplained(fit, X) < 0.1
+
+
+@pytest.mark.parametrize("noise", [0, 1e-4])
+def test_padding_may_be_most_of_the_rows(noise):
+    X, _, offset = planted(2000, signed=True)
+    X = np.float32(X - offset)
+    padded = np.concatenate([X, noise * X, noise * X])
+    fit = learner(alpha=0.3, positive_code=False, max_iter=25).fit(padded)
+    assert unexplained(fit, X) < 0.1
+
+
+def test_an_initial_mean_that_cannot_be_used_gives_a_warning():
+    X, truth, _ = planted(1000)
+    network = learner(dict_init=truth, max_iter=5).fit(X + 50).network_.freeze()
+    with pytest.warns(UserWarning, match="far from these rows"):
+        assert unexplained(learner(dict_init=network, max_iter=20).fit(X), X) < 0.1
+    with pytest.warns(UserWarning, match="mean is dropped"):
+        learner(dict_init=network, centre=False, max_iter=1).fit(X)
+
+
+def test_a_mean_count_that_cannot_be_reached_gives_a_warning():
+    with pytest.warns(UserWarning, match="no threshold gives them 20"):
+        options = {"n_nonzero_coefs": None, "positive_dict": True, "max_iter": 3}
+        learner(mean_nonzero_coefs=20, **options).fit(planted(200)[0])

@@ -32,7 +32,7 @@ def by_hand(net, row, weights=1.0):
     bound = np.broadcast_to(np.array(config["threshold"][0]) * weights, atoms)
     size = (lambda x: x) if config["nonnegative"] else np.abs
     ridge = np.linalg.solve(config["rho"] * np.eye(atoms) + unit.T @ unit, unit.T)
-    most, z = max(k, min(k + k // 4, atoms, features)), np.zeros(atoms)
+    most, z = max(k, min(k + k // 4, atoms, features * 3 // 4)), np.zeros(atoms)
     for step in range(net.iterations):
         count = min(most, max(most // 2, 24)) if step == 0 < net.iterations - 1 else most
         scores = size(z + ridge @ (s - unit @ z) / np.diag(ridge @ unit)) - bound

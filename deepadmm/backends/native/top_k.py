@@ -75,7 +75,8 @@ def run(kernel: Kernel, task: TopKTask) -> SparseCodes:
         refit.nonnegative,
         torch.get_num_threads(),
     )
-    kernel("run_top_k", encoder.pointer, call)
+    if batch:
+        kernel("run_top_k", encoder.pointer, call)
     return codes
 
 

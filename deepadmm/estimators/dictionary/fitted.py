@@ -12,9 +12,10 @@ from torch import Tensor
 
 from deepadmm.estimators._shared import as_array, to_numpy
 from deepadmm.estimators.dictionary.rounds import Fitted
+from deepadmm.estimators.dictionary.settings import Plan
 from deepadmm.estimators.dictionary.signals import Array
 from deepadmm.network import ADMMNet
-from deepadmm.utils.checks import positive_number
+from deepadmm.utils.checks import non_negative_number, positive_number
 
 _ASSIGNABLE = ("components_", "alpha_", "mean_")
 
@@ -45,7 +46,10 @@ class FittedDictionary(BaseEstimator):
         self.__dict__["network_"] = network
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name not in _ASSIGNABLE or (name == "mean_" and name not in vars(self)):
+        # A subclass or a user may keep a mean_ of their own, beside a network that has none.
+        if name not in _ASSIGNABLE or (
+            name == "mean_" and name not in getattr(self, "_applied", ())
+        ):
             super().__setattr__(name, value)
         elif self.__sklearn_is_fitted__():
             self._replace_attribute(name, value)
@@ -63,10 +67,11 @@ class FittedDictionary(BaseEstimator):
     def _set_fitted(self, fitted: Fitted, converged: bool) -> None:
         learner, atoms = fitted.learner, fitted.unit_atoms()
         self.network_ = network = learner.network(atoms)
+        if "mean_" in getattr(self, "_applied", ()):
+            del self.__dict__["mean_"]
         self._applied = {}
         self._record("components_", [to_numpy(values) for values in atoms])
         self._record("alpha_", learner.thresholds)
-        self.__dict__.pop("mean_", None)
         if (mean := getattr(network, "mean", None)) is not None:
             self._record("mean_", [to_numpy(mean).copy()])
         self.n_iter_, self.converged_ = learner.rounds, converged
@@ -95,7 +100,8 @@ class FittedDictionary(BaseEstimator):
         learner, given = self._learner, self._per_layer(name, value)
         atoms = [dictionary.atoms() for dictionary in vars(self)["network_"].dictionaries]
         if name == "alpha_":
-            layers: list[Any] = [positive_number(name, each) for each in given]
+            check = positive_number if isinstance(learner.plan, Plan) else non_negative_number
+            layers: list[Any] = [check(name, each) for each in given]
             if layers != learner.thresholds:
                 learner.set_thresholds(layers)
             learner.follows_stream = False

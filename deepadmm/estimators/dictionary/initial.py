@@ -9,6 +9,7 @@ from torch import Tensor
 
 from deepadmm.estimators._shared import as_array
 from deepadmm.network import TopKNet, UnrolledNetwork
+from deepadmm.network.frozen import FrozenNetwork
 
 
 class Initial(NamedTuple):
@@ -20,7 +21,7 @@ class Initial(NamedTuple):
 
 def read_initial(given: Any, shapes: Sequence[Sequence[int]]) -> Initial:
     """Check a network, an array, or a list with an array for each layer, against ``shapes``."""
-    mean = None
+    mean, given = None, given.model if isinstance(given, FrozenNetwork) else given
     if isinstance(given, UnrolledNetwork):
         mean = given.mean if isinstance(given, TopKNet) else None
         layers = [dictionary.atoms() for dictionary in given.dictionaries]

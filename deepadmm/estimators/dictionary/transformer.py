@@ -139,7 +139,9 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Fitt
                     self._on_round_end(loop)
         if message := loop.learner.unused_layer_message():
             raise ValueError(message)
-        self._set_fitted(loop.result(), loop.converged)
+        self._set_fitted(fitted := loop.result(), loop.converged)
+        if fitted.notice:
+            warnings.warn(fitted.notice, stacklevel=5)
         if tol and not (loop.converged or loop.was_stopped):
             message = f"The atoms were still improving after max_iter={rounds} rounds."
             warnings.warn(message, ConvergenceWarning, stacklevel=5)
@@ -152,7 +154,8 @@ class DictionaryLearning(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Fitt
         """Continue learning, with about one pass over X. No part of X is stored."""
         plan, earlier = self._plan(), self._fitted() if self.__sklearn_is_fitted__() else None
         if earlier is not None and plan != earlier.learner.plan:
-            raise ValueError("partial_fit cannot change the layers or alpha: call fit, or clone")
+            changed = "the layers or alpha" if isinstance(plan, Plan) else "the model's arguments"
+            raise ValueError(f"partial_fit cannot change {changed}: call fit, or clone")
         fitted = self._method(plan).one_pass(X, mask, earlier)
         self._set_fitted(fitted, converged=False)
         if message := fitted.learner.unused_layer_message():

@@ -25,15 +25,15 @@ class ActiveAtoms:
     """Unit atoms, (atoms, features). Pickles store this class and its attribute names.
 
     ``values`` are the latest atoms, and ``average`` is their running average. Each atom has had
-    ``uses`` nonzero codes, and ``usage`` is its Σz² since the last restart.
+    ``uses`` nonzero codes, and ``energy`` is its Σz² since the last restart.
     """
 
     def __init__(self, values: Tensor, *, positive: bool) -> None:
         self.positive = positive
         self.values = self._project(values, F.normalize(values.abs()))
         self.average = self.values.clone()
-        self.usage = values.new_zeros(len(values))
-        self.uses = torch.zeros_like(self.usage, dtype=torch.int64)
+        self.energy = values.new_zeros(len(values))
+        self.uses = torch.zeros_like(self.energy, dtype=torch.int64)
 
     def update(self, codes: SparseCodes, residual: Tensor) -> None:
         """Lower ``‖residual‖² + Σ_j damping_j ‖d_j − old d_j‖²`` by one step.
@@ -55,7 +55,7 @@ class ActiveAtoms:
         energy = sum_by_atom(values[:, None], torch.arange(len(rows), device=rows.device))[:, 0]
         noise = torch.linalg.vector_norm(residual).square() / len(residual)
         self.uses[active] += counts
-        self.usage[active] += energy
+        self.energy[active] += energy
         damping = noise * (1 + self.uses[active].to(noise) / _SETTLING_USES) + _INERTIA * energy
         curvature = energy + damping + torch.finfo(energy.dtype).tiny
         step = sum_by_atom(residual, rows).div_(curvature[:, None])
@@ -92,12 +92,12 @@ class ActiveAtoms:
 
     def restart(self, residual: Tensor, random: torch.Generator, *, one_sided: bool) -> int:
         """Move the dead and redundant atoms to the largest residuals. Return their number."""
-        correlations = max_correlations(self.average, self.usage, (), one_sided=one_sided)
-        benefits = self.usage * (1 - correlations.square())
+        correlations = max_correlations(self.average, self.energy, (), one_sided=one_sided)
+        benefits = self.energy * (1 - correlations.square())
         is_redundant = (correlations > _SIMILAR) & (benefits < _LITTLE_BENEFIT * benefits.median())
-        which = (is_useless(self.usage, correlations) | is_redundant).nonzero()[:, 0]
+        which = (is_useless(self.energy, correlations) | is_redundant).nonzero()[:, 0]
         which = which[benefits[which].argsort(stable=True)][: len(residual)]
-        self.usage.zero_()
+        self.energy.zero_()
         if len(which):
             worst = torch.linalg.vector_norm(residual, dim=1).topk(len(which)).indices
             fresh = atoms_near(residual[worst], len(which), random)

@@ -1,9 +1,11 @@
 """The loop of rounds in ``fit``: its stopping rule, and its checkpoints between two rounds."""
 
 import math
+from collections import deque
 from collections.abc import Iterator
 from itertools import islice
 from statistics import fmean
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -29,17 +31,8 @@ _MIN_ROUNDS = 20
 # A share of the energy below this is rounding error.
 _EXACT = 1e-8
 # These are the keys of a resume file, and the attributes' names. The keys must never change.
-_FIELDS = [
-    "seed",
-    "rounds",
-    "seen",
-    "uses",
-    "renewed_at",
-    "next_restart",
-    "threshold",
-    "final_threshold",
-]
-_TENSORS = ["values", "average", "uses", "usage"]
+_FIELDS = ["seed", "rounds", "seen", "nonzeros", "restarted_at", "next_restart", "threshold"]
+_TENSORS = ["values", "average", "uses", "energy"]
 
 
 class TopKLoop(Rounds):
@@ -54,6 +47,7 @@ class TopKLoop(Rounds):
         super().__init__(learner, limits)
         self.rows = rows
         self.losses: list[float] = []
+        self._latest: deque[Tensor] = deque(maxlen=SAMPLE // BATCH)
 
     def rounds(self) -> Iterator[float]:
         """Yield each round's loss. The end of an iterator stops the fit."""
@@ -72,9 +66,17 @@ class TopKLoop(Rounds):
 
     def result(self) -> Fitted:
         # Rows that were just learned from have fewer nonzeros than new ones, so the next are used.
-        upcoming = None if self.rows.count is None else self.rows.draw(SAMPLE)
-        self.learner.calibrate(self.rows.sample(SAMPLE) if upcoming is None else upcoming)
-        return self._fitted()
+        # An iterable may have none left.
+        rows = self.rows
+        sample = cast(Tensor, rows.sample(SAMPLE) if rows.count is None else rows.draw(SAMPLE))
+        if rows.count is None:
+            sample = torch.cat([sample, *self._latest])[:SAMPLE]
+        if (count := self.learner.calibrate(sample)) is None:
+            return self._fitted()
+        return self._fitted()._replace(
+            notice=f"The codes have {count:.3g} nonzeros on average, and no threshold gives them "
+            f"{self.learner.plan.average:g}."
+        )
 
     def network(self) -> TopKNet:
         return self.learner.network(self._fitted().unit_atoms())
@@ -99,6 +101,7 @@ class TopKLoop(Rounds):
 
     def _batches(self) -> Iterator[Tensor]:
         while (batch := self.rows.draw(BATCH)) is not None:
+            self._latest.append(batch)
             yield batch
             if self.is_late:
                 return
@@ -106,7 +109,7 @@ class TopKLoop(Rounds):
     def _has_converged(self) -> bool:
         """Compare the mean loss of the last third of the rounds with that of the third before."""
         span = max(len(self.losses) // 3, _MIN_ROUNDS)
-        is_settled = self.learner.rounds - self.learner.renewed_at >= _MIN_ROUNDS
+        is_settled = self.learner.rounds - self.learner.restarted_at >= _MIN_ROUNDS
         if not (self.limits.tol and is_settled) or len(self.losses) < 2 * span:
             return False
         before, now = fmean(self.losses[-2 * span : -span]), fmean(self.losses[-span:])

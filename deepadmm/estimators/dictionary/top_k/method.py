@@ -1,6 +1,7 @@
 """Learning and coding rows with a given number of nonzeros."""
 
 import math
+import time
 from itertools import islice
 from typing import Any, cast
 
@@ -26,6 +27,10 @@ class TopKMethod(Method):
 
     def loop(self, X: Any, mask: Any, limits: Limits, start: Checkpoint | None) -> TopKLoop:
         rows = RowStream(self._source(X, mask, reset=True), seed := self.new_seed())
+        if rows.count is None:  # A slow iterable could spend all the time on filling the buffer.
+            began = time.perf_counter()
+            rows.sample(1)
+            limits = limits._replace(deadline=limits.deadline + time.perf_counter() - began)
         if start is None:
             return TopKLoop(self._new_learner(rows, seed), rows, limits)
         loop = TopKLoop(restored_learner(self.plan, start, self.device), rows, limits)
@@ -46,7 +51,8 @@ class TopKMethod(Method):
         batches = (cast(Tensor, rows.draw(int(size))) for size in sizes)
         while learner.run_round(islice(batches, learner.batches_in_round)) is not None:
             pass
-        learner.calibrate(rows.sample(BATCH))
+        # A small part says little about the threshold, unless there has been no other.
+        learner.calibrate(rows.sample(BATCH), min(source.count / min(learner.seen, BATCH), 1.0))
         return Fitted(learner, rows.dtype, (rows.features,))
 
     def transform(self, X: Any, mask: Any, fitted: Fitted) -> Any:

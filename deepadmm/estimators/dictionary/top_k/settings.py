@@ -84,6 +84,8 @@ def top_k_plan(plan: Plan, estimator: Any) -> TopKPlan:
         )
     if estimator.nested and average is None and layer.threshold is None:
         raise ValueError("nested groups need a mean number of nonzeros, or a threshold")
+    if estimator.nested and layer.atoms < 2 * _SMALLEST_GROUP:
+        raise ValueError(f"nested groups need at least {2 * _SMALLEST_GROUP} atoms")
     if (coherence := estimator.max_coherence) is not None:
         coherence = positive_number("max_coherence", coherence)
         if coherence >= 1:
