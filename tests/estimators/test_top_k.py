@@ -297,6 +297,6 @@ def test_an_initial_mean_that_cannot_be_used_gives_a_warning():
 
 
 def test_a_mean_count_that_cannot_be_reached_gives_a_warning():
+    options = {"n_nonzero_coefs": None, "positive_dict": True, "max_iter": 3}
     with pytest.warns(UserWarning, match="no threshold gives them 20"):
-        options = {"n_nonzero_coefs": None, "positive_dict": True, "max_iter": 3}
         learner(mean_nonzero_coefs=20, **options).fit(planted(200)[0])
