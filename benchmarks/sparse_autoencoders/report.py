@@ -29,7 +29,8 @@ smaller than published ones, which train on hundreds of millions of tokens or mo
   zero as the time runs out. Its initialisation, compilation and batching are not timed. A
   controller steers JumpReLU's coefficient to the requested L0 on the training rows.
 - **deepadmm** runs `DictionaryLearning` with its defaults, and the whole of `fit` is timed. Its L0
-  is fixed for each row, or a mean. A step has 1,024 rows, and its memory is the whole process's.
+  is fixed for each row, or a mean. Under the hierarchy it also runs with `nested=True` and
+  `max_coherence=0.2`, which were chosen on another seed of the generator. A step has 1,024 rows, and its memory is the whole process's.
 """
 
 
@@ -160,3 +161,6 @@ def show(output: Path) -> None:
     for name in plan.PLANTED:
         recovery = {"MCC": "{mcc:.3f}", "F1": "{f1:.3f}"}
         _details(output / name, plan.PLANTED_SECONDS, "score", recovery | shared)
+    header("with a second layer", "steps", "MCC", "F1", "L0")
+    for path in sorted(output.glob("second-layer/*/score.json")):
+        row(path.parent.name, *"{steps} {mcc:.3f} {f1:.3f} {l0:.1f}".format(**_read(path)).split())
