@@ -33,8 +33,12 @@ def peer_times(folder: Path, rows: Tensor) -> dict[str, dict[str, float]]:
     }
 
 
-def our_times(folder: Path, rows: Tensor) -> dict[str, float]:
-    """Time `encode_sparse` of the frozen network."""
+def our_times(folder: Path, rows: Tensor) -> dict[str, dict[str, float]]:
+    """Time `encode_sparse` of the frozen network. Autocast is its counterpart to bfloat16."""
     net = deepadmm.load(folder / ours.MODEL)
     net.iterations = ITERATIONS
-    return _times(net.freeze().encode_sparse, rows)
+    encode = net.freeze().encode_sparse
+    return {
+        "float32": _times(encode, rows),
+        "bfloat16": _times(torch.autocast("cpu")(encode), rows),
+    }

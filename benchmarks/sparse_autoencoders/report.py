@@ -126,11 +126,11 @@ def _cost_rows(output: Path) -> None:
         if not times:
             row(name, "–", "–", "", "–", "4×", "2×")
             continue
-        theirs = {form: each[size] for form, each in times["SAELens"].items()}
-        cell = ", ".join(f"{_milliseconds(used)} in {form}" for form, used in theirs.items())
-        for count, each in times["deepadmm"].items():
-            ratios = ", ".join(f"{each[size] / used:.1f}×" for used in theirs.values())
-            row(f"{name}, {count}", _milliseconds(each[size]), cell, "", ratios, "4×", "2×")
+        for count, forms in times["deepadmm"].items():
+            for form, each in forms.items():
+                pair = each[size], times["SAELens"][form][size]
+                ratio = f"{pair[0] / pair[1]:.1f}×"
+                row(f"{name}, {count}, {form}", *map(_milliseconds, pair), "", ratio, "4×", "2×")
     narrow, wide = (_read(output / f"step-{atoms}.json") for atoms in plan.STEP_ATOMS)
     form = "{seconds:.3f} s, {megabytes:,.0f} MB"
     cell = f"{_cell(form, wide)} against {_cell(form, narrow)}"

@@ -202,7 +202,8 @@ class TopKNet(ADMMNet):
         iterations = self.iterations if stop is None else min(stop.index + 1, self.iterations)
         kept = kept_for(self, signal)
         factors = stage.factorise() if kept is None else kept.once(self, stage.factorise)
-        return TopKTask(stage, factors, centred, threshold, iterations, is_frozen=kept is not None)
+        exact, is_frozen = not torch.is_autocast_enabled("cpu"), kept is not None
+        return TopKTask(stage, factors, centred, threshold, iterations, exact, is_frozen=is_frozen)
 
     def _synthesise(self, codes: SparseCodes) -> Tensor:
         (dictionary,) = self.dictionaries

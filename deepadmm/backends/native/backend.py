@@ -20,7 +20,7 @@ from deepadmm.dictionaries.dense import MatrixOperator, RotatedOperator
 from deepadmm.dictionaries.filters.polyphase import PolyphaseOperator
 from deepadmm.dictionaries.smooth import high_pass
 from deepadmm.layers.sparse_codes import SparseCodes
-from deepadmm.utils.tensors import root_mean_square, sample_peak
+from deepadmm.utils.tensors import full_precision, root_mean_square, sample_peak
 
 # An eigendecomposition costs about this many iterations of one sample, for each row of the matrix.
 _WORTH_ROTATING = 16
@@ -82,7 +82,8 @@ class NativeBackend(Backend):
         return FrozenMatrix(cast(Kernel, current_kernel()), task)
 
     def top_k_obstacle(self, task: TopKTask, forced: bool) -> str | None:
-        obstacle = signal_obstacle(task.signal)
+        with full_precision(task.signal):  # Autocast only makes the task inexact.
+            obstacle = signal_obstacle(task.signal)
         return obstacle or top_k.obstacle(cast(Kernel, current_kernel()), task, forced)
 
     def top_k(self, task: TopKTask) -> SparseCodes:

@@ -4,8 +4,6 @@ import pytest
 import torch
 
 import deepadmm as da
-from deepadmm.backends.select import select
-from deepadmm.backends.top_k import TopKTask
 
 pytestmark = pytest.mark.usefixtures("build")
 
@@ -72,11 +70,10 @@ def test_threads_and_batches_change_nothing():
     assert torch.equal(torch.cat([*parts]), expected)
 
 
-def test_the_rounded_products_of_learning_fit_as_well():
+def test_the_rounded_products_under_autocast_fit_as_well():
     net, rows = problem(96, 700, rows=300, nonzeros=12, centre=False, learn=[])
-    task = TopKTask(net.last_stage, net.last_stage.factorise(), rows, torch.zeros(()), 3, False)
-    with da.backends.use("native"):
-        fit = select(task).top_k(task).to_dense(700) @ task.factors.atoms
+    with da.backends.use("native"), torch.autocast("cpu"):
+        fit = net(rows)
     assert (rows - fit).norm() == pytest.approx(float((rows - net(rows)).norm()), rel=0.01)
 
 
