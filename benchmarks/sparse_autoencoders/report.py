@@ -30,7 +30,8 @@ smaller than published ones, which train on hundreds of millions of tokens or mo
   controller steers JumpReLU's coefficient to the requested L0 on the training rows.
 - **deepadmm** runs `DictionaryLearning` with its defaults, and the whole of `fit` is timed. Its L0
   is fixed for each row, or a mean. Under the hierarchy it also runs with `nested=True` and
-  `max_coherence=0.2`, which were chosen on another seed of the generator. A step has 1,024 rows, and its memory is the whole process's.
+  `max_coherence=0.2`, which were chosen on another seed of the generator. A step has 1,024 rows,
+  and its memory is the whole process's.
 """
 
 
