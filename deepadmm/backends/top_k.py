@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from deepadmm.backends.cache import Kept
 from deepadmm.layers.refit import Refit
 from deepadmm.layers.top_k_iteration import (
     TopKFactors,
@@ -29,6 +30,7 @@ class TopKTask(NamedTuple):
     """Iterations from zero codes, without gradients.
 
     Attributes:
+        kept: Where a backend keeps its own forms of the factors, for as long as they are used.
         signal: The centred samples, (batch, features).
         threshold: It broadcasts against (batch, atoms).
         exact: If False, the x-update may be rounded, so that nearly tied atoms change places.
@@ -38,6 +40,7 @@ class TopKTask(NamedTuple):
 
     stage: TopKIteration
     factors: TopKFactors
+    kept: Kept
     signal: Tensor
     threshold: Tensor
     iterations: int

@@ -12,7 +12,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from deepadmm import solver
-from deepadmm.utils.bfloat16 import widened
+from deepadmm.utils.bfloat16 import from_bfloat16
 from deepadmm.utils.checks import usable_device
 from deepadmm.utils.tensors import full_precision, without_tf32
 
@@ -45,7 +45,7 @@ def as_array(values: Any) -> Any:
     if isinstance(values, Tensor):
         is_narrow = values.is_floating_point() and values.element_size() < 4
         return to_numpy(values.float() if is_narrow and values.dtype != torch.half else values)
-    return widened(values) if isinstance(values, np.ndarray) else values
+    return from_bfloat16(values) if isinstance(values, np.ndarray) else values
 
 
 def to_tensor(array: ArrayLike, device: str | torch.device | None) -> Tensor:

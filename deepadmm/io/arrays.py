@@ -20,7 +20,7 @@ from deepadmm.io.child_decoders import decode_in_child
 from deepadmm.io.errors import FormatError, format_library, listing, reading, suggest
 from deepadmm.io.limits import check_array
 from deepadmm.io.tables.grid import read_grid
-from deepadmm.utils.bfloat16 import BFLOAT16, is_bfloat16, widened
+from deepadmm.utils.bfloat16 import BFLOAT16, from_bfloat16, is_bfloat16
 
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx")
 # Only its name can say that a file of 16-bit integers holds the bits of bfloat16.
@@ -70,7 +70,7 @@ def read_array(path: PathLike, *, key: str | None = None, usual: str | None = No
                 array = _read_mat(file, key, usual)
             else:
                 raise FormatError("this is not an .npy, .npz, .safetensors, .mat or CSV file")
-            array = widened(array)
+            array = from_bfloat16(array)
             return np.asarray(_require_values(array), dtype=_working_type(array.dtype), order="C")
 
 
@@ -80,7 +80,7 @@ def map_array(
     """Read like ``read_array``, but memory-map ``.npy`` and ``.safetensors`` in their stored type.
 
     NumPy cannot compute with bfloat16, so it is converted to float32. A caller that converts each
-    part with ``widened`` passes ``bfloat16=True``, and gets the map.
+    part with ``from_bfloat16`` passes ``bfloat16=True``, and gets the map.
     """
     with open(path, "rb") as file:
         magic = file.read(len(npy.MAGIC_PREFIX))
@@ -93,7 +93,7 @@ def map_array(
                 array = _as_named(npy.open_memmap(Path(path), mode="r"), path)
             else:
                 array = _map_tensor(file, key, usual)
-            return _require_values(array if bfloat16 else widened(array))
+            return _require_values(array if bfloat16 else from_bfloat16(array))
 
 
 def check_array_output(path: PathLike, count: int = 1, *, sparse: bool = False) -> None:

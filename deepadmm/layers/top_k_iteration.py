@@ -1,7 +1,7 @@
 """One iteration of a coder with at most k nonzeros. Its codes stay sparse."""
 
 from collections.abc import Collection, Mapping
-from typing import Any, ClassVar, NamedTuple, cast
+from typing import ClassVar, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -23,14 +23,12 @@ class TopKFactors(NamedTuple):
     """What the iterations need from the dictionary.
 
     ``atoms`` holds the unit atoms, and ``norms`` their original norms. Row j of ``encoder`` is
-    ``P d_j / d_jᵀ P d_j``, with ``P = (ρI + DDᵀ)⁻¹``. Both matrices are (atoms, features). A
-    backend may keep its own form of the encoder in ``packed``.
+    ``P d_j / d_jᵀ P d_j``, with ``P = (ρI + DDᵀ)⁻¹``. Both matrices are (atoms, features).
     """
 
     atoms: Tensor
     norms: Tensor
     encoder: Tensor
-    packed: dict[Any, Any]
 
 
 def ridge_encoder(atoms: Tensor, rho: Tensor) -> Tensor:
@@ -130,7 +128,7 @@ class TopKIteration(Stage):
         refresh_atoms(dictionary, dictionary.atoms().shape[1:])
         norms = dictionary.atom_norms()
         atoms = dictionary.atoms().contiguous() / norms[:, None]
-        return TopKFactors(atoms, norms, ridge_encoder(atoms.detach(), self.rho().detach()), {})
+        return TopKFactors(atoms, norms, ridge_encoder(atoms.detach(), self.rho().detach()))
 
     def threshold_unit(self, layer: int) -> float:
         return 1.0

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from deepadmm.backends.base import Carry, Needs
+from deepadmm.backends.cache import Kept
 from deepadmm.backends.select import select
 from deepadmm.backends.top_k import TopKTask
 from deepadmm.dictionaries import DenseDictionary, Dictionary
@@ -200,10 +201,11 @@ class TopKNet(ADMMNet):
         centred = signal if self.mean is None else signal - self.mean
         stop = self._early_stop
         iterations = self.iterations if stop is None else min(stop.index + 1, self.iterations)
-        kept = kept_for(self, signal)
-        factors = stage.factorise() if kept is None else kept.once(self, stage.factorise)
-        exact, is_frozen = not torch.is_autocast_enabled("cpu"), kept is not None
-        return TopKTask(stage, factors, centred, threshold, iterations, exact, is_frozen=is_frozen)
+        kept, exact = kept_for(self, signal), not torch.is_autocast_enabled("cpu")
+        if kept is None:
+            return TopKTask(stage, stage.factorise(), Kept(), centred, threshold, iterations, exact)
+        factors = kept.once(self, stage.factorise)
+        return TopKTask(stage, factors, kept, centred, threshold, iterations, exact, is_frozen=True)
 
     def _synthesise(self, codes: SparseCodes) -> Tensor:
         (dictionary,) = self.dictionaries

@@ -15,7 +15,7 @@ def is_bfloat16(dtype: np.dtype) -> bool:
     return dtype == BFLOAT16 or dtype.name == "bfloat16"
 
 
-def widened(values: NDArray[Any]) -> NDArray[Any]:
+def from_bfloat16(values: NDArray[Any]) -> NDArray[Any]:
     """Convert bfloat16 to float32, which is exact. Any other array is returned unchanged."""
     if not is_bfloat16(values.dtype):
         return values

@@ -2,7 +2,7 @@
 
 import ctypes
 import weakref
-from typing import cast
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -41,21 +41,15 @@ def obstacle(kernel: Kernel, task: TopKTask, forced: bool) -> str | None:
         return "it needs float32, and no weights"
     if kernel.build == "portable" and not forced:
         return "its integer products need AVX2 to be fast"
-    encoder = task.factors.encoder
-    is_usable = task.factors.packed.get("is_usable")
-    if is_usable is None:
-        least, greatest = encoder.aminmax()
-        is_usable = bool(torch.maximum(-least, greatest) < _LARGEST_ENTRY)
-        task.factors.packed["is_usable"] = is_usable
+    is_usable = task.kept.once("is_usable", partial(_is_usable, task.factors.encoder))
     is_finite = (task.signal.detach().sum() + task.threshold.sum()).isfinite()
     return None if is_usable and is_finite else "its values must be finite, and far from overflow"
 
 
 def run(kernel: Kernel, task: TopKTask) -> SparseCodes:
-    factors, refit, key = task.factors, task.stage.refit, (kernel, task.exact)
-    if key not in factors.packed:
-        factors.packed.setdefault(key, PackedEncoder(kernel, factors.encoder, task.exact))
-    encoder: PackedEncoder = factors.packed[key]
+    factors, refit = task.factors, task.stage.refit
+    pack = partial(PackedEncoder, kernel, factors.encoder, task.exact)
+    encoder = task.kept.once((kernel, task.exact), pack)
     batch, count, wide, places = len(task.signal), encoder.count, encoder.wide, refit.nonzeros
     atoms, signals = encoder.widened(factors.atoms), encoder.widened(task.signal)
     thresholds = signals.new_zeros(count + -count % encoder.step)
@@ -82,11 +76,17 @@ def run(kernel: Kernel, task: TopKTask) -> SparseCodes:
 
 def _gram_table(task: TopKTask) -> Tensor | None:
     """Return the Gram matrix of a frozen network's atoms, if it is worth keeping."""
-    atoms, packed = task.factors.atoms, task.factors.packed
+    atoms = task.factors.atoms
     if not task.is_frozen or len(atoms) > _MOST_IN_TABLE or atoms.shape[1] < _LEAST_FEATURES:
         return None
-    if "gram" not in packed:
-        table = empty_tensor((len(atoms), len(atoms)), atoms.dtype)
-        with full_precision(atoms):
-            packed.setdefault("gram", torch.mm(atoms, atoms.T, out=table))
-    return cast(Tensor, packed["gram"])
+    return task.kept.once("gram", partial(_gram, atoms))
+
+
+def _gram(atoms: Tensor) -> Tensor:
+    with full_precision(atoms):
+        return torch.mm(atoms, atoms.T, out=empty_tensor((len(atoms), len(atoms)), atoms.dtype))
+
+
+def _is_usable(encoder: Tensor) -> bool:
+    least, greatest = encoder.aminmax()
+    return bool(torch.maximum(-least, greatest) < _LARGEST_ENTRY)

@@ -13,7 +13,7 @@ from sklearn.utils.validation import validate_data
 
 from deepadmm.estimators._shared import as_array
 from deepadmm.estimators.dictionary.settings import Plan
-from deepadmm.utils.bfloat16 import is_bfloat16, widened
+from deepadmm.utils.bfloat16 import from_bfloat16, is_bfloat16
 
 Array = NDArray[Any]
 
@@ -45,7 +45,7 @@ class Chunks:
 
     def read(self, chunk: int, index: Any = slice(None)) -> Array:
         """Return a copy of part of one array, with NaN at the masked entries."""
-        values = np.array(widened(self.arrays[chunk][index]), self.dtype, order="C")
+        values = np.array(from_bfloat16(self.arrays[chunk][index]), self.dtype, order="C")
         if self.masks is not None:
             values[~self.masks[chunk][index]] = np.nan
         if np.isinf(values).any():
@@ -205,7 +205,7 @@ def validate_signals(
         is_mapped = isinstance(signals, np.memmap)
         array: Array = validate_data(
             estimator,
-            widened(signals[:1]) if is_mapped else signals,
+            from_bfloat16(signals[:1]) if is_mapped else signals,
             reset=reset and is_first,
             dtype="numeric",
             allow_nd=True,
@@ -244,7 +244,7 @@ def _to_array(values: Any) -> Any:
 
 
 def boolean_mask(mask: Any, shape: tuple[int, ...]) -> Array:
-    mask = widened(np.asanyarray(_to_array(mask)))
+    mask = from_bfloat16(np.asanyarray(_to_array(mask)))
     if mask.dtype != bool and not np.isin(mask, (0, 1)).all():
         raise ValueError("mask must hold only 0 and 1, or be boolean")
     try:

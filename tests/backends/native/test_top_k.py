@@ -91,4 +91,4 @@ def test_a_frozen_network_looks_up_the_same_gram_entries():
     frozen = net.freeze()
     found = codes(frozen, rows, "native")
     torch.testing.assert_close(found, codes(net, rows, "modules"), atol=1e-5, rtol=1e-3)
-    assert "gram" in frozen.model._task(rows, None).factors.packed
+    assert "gram" in frozen.model._task(rows, None).kept

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from deepadmm.backends.cache import Kept
 from deepadmm.backends.select import select
 from deepadmm.backends.top_k import TopKTask
 from deepadmm.dictionaries import DenseDictionary
@@ -27,11 +28,14 @@ class GroupCoder:
         dictionary, unused = DenseDictionary.from_tensor(own[:1].T), Positive(own.new_ones(()))
         self.stage = TopKIteration(dictionary, TopKZUpdate(penalty, unused, *own.shape), unused)
         encoder = ridge_encoder(own, own.new_full((), typical_rho(*own.shape)))
-        self.factors = TopKFactors(own, own.new_ones(len(own)), encoder, {})
+        self.factors = TopKFactors(own, own.new_ones(len(own)), encoder)
+        self.kept = Kept()
 
     def code(self, signal: Tensor, threshold: float | Tensor, iterations: int) -> SparseCodes:
         """Return codes whose indices count from the first of all the atoms."""
         bounds = torch.as_tensor(threshold).to(signal)
-        task = TopKTask(self.stage, self.factors, signal, bounds, iterations, exact=False)
+        task = TopKTask(
+            self.stage, self.factors, self.kept, signal, bounds, iterations, exact=False
+        )
         values, indices = select(task).top_k(task)
         return SparseCodes(values, indices + self.first)
