@@ -12,10 +12,12 @@ from torch.utils.data import Dataset
 
 from deepadmm.data.checks import check_source, import_class, instantiate
 from deepadmm.data.pairs import Pair, pairs_in, warn_if_paired
+from deepadmm.data.recorded_noise import RecordedNoise
 from deepadmm.data.sources import Source, Synthetic, SyntheticConfig, photographs, recordings
 from deepadmm.data.sources.arrays import Arrays, LabelledArrays, read_labels, read_tensor
 from deepadmm.data.sources.data_modules import adapt, data_module_base
 from deepadmm.data.sources.datasets import DatasetSource, Indexed, seeded
+from deepadmm.data.sources.frames import Frames
 from deepadmm.data.sources.image_files import ImageFiles, read_planes
 from deepadmm.data.sources.images import Images, LabelledImages
 from deepadmm.data.sources.items import Request
@@ -61,6 +63,9 @@ class SourceConfig:
     synthetic: SyntheticConfig | None
     estimate: Callable[[Tensor], Tensor] | None
     shards: bool = False
+    # These describe the noise that is already in frames that have no measurement.
+    noise: RecordedNoise | None = None
+    sigma: float | None = None
 
     @property
     def has_label_file(self) -> bool:
@@ -100,11 +105,20 @@ class SourceConfig:
             raise ValueError("data.labels goes with an array: set it to null for this source")
         if self.has_targets and is_named:
             raise ValueError("data.targets goes with a folder or a file in data.source")
+        if request.is_degraded and is_named and isinstance(source, str):
+            raise ValueError(f"data.source {source} is clean, so set data.simulate to once")
         if self.has_targets and "labels" in request.needs:
             raise ValueError("data.targets does not go with an objective that needs labels")
         if isinstance(source, Source):
             check_source(source, self.batch_size)
             return source
+        is_unpaired = request.is_degraded and not (is_named or self.has_targets)
+        if is_unpaired and (self.is_folder or _is_image(source) or request.images):
+            source = Frames(source, self.channels, self.key)
+        if isinstance(source, Frames):
+            source.noise, source.sigma = self.noise, self.sigma
+            items = Indexed(source, range(len(source)), source.name_of)
+            return DatasetSource(items, [], self.validation, request, from_files=True)
         if not isinstance(source, str):
             return adapt(source, self.batch_size, self.validation, request)
         if source == "synthetic":

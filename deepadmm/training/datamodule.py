@@ -6,10 +6,11 @@ import functools
 import itertools
 import multiprocessing
 import sys
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any, Literal
 
 import numpy as np
+import torch
 from lightning.pytorch import LightningDataModule, Trainer
 from lightning.pytorch.utilities import suggested_max_num_workers
 from torch.utils.data import DataLoader
@@ -17,6 +18,9 @@ from torch.utils.data import DataLoader
 from deepadmm.data.checks import ClassSpec, check_degradation, require
 from deepadmm.data.degradations import Batch, Degradation, DegradationConfig, build_degradation
 from deepadmm.data.degradations.paired import PairedDegradation, alignment_under, blind_estimator
+from deepadmm.data.degradations.recorded import RecordedData, noise_of_frames
+from deepadmm.data.fixed_copies import FixedCopies
+from deepadmm.data.recorded_noise import NoiseKind, RecordedNoise
 from deepadmm.data.source_config import SourceConfig, build_own
 from deepadmm.data.sources import Source, SyntheticConfig
 from deepadmm.data.sources.base import in_batches
@@ -24,6 +28,7 @@ from deepadmm.data.sources.crops import Alignment
 from deepadmm.data.sources.items import Request
 from deepadmm.data.weights import ThresholdWeights
 from deepadmm.imaging import local_mean
+from deepadmm.measurements import Measurement
 from deepadmm.network import UnrolledNetwork
 from deepadmm.training.config.network import codes_jointly, has_dense_layer
 from deepadmm.utils.checks import one_of, positive_integer, positive_number
@@ -71,6 +76,13 @@ class Signals(LightningDataModule):
             for an array, and yes for a Dataset whose items have the shape (1 or 3, height, width).
         shards: Whether a file or a folder in source holds rows that are streamed from disk. Each
             array is (rows, features) or (sequences, positions, features), and may have any size.
+        simulate: How often the degradation is applied to a signal. "always" draws it anew each
+            time, and "once" makes one fixed copy. "never" means that source is already degraded.
+            Null is "always", but the objectives "recorrupt" and "split" need a choice.
+        noise: The noise that is already in source, if simulate is "never": "gaussian" or "photon".
+        gain: The value of one photon, in the file's units. Null estimates it for images.
+        offset: The value of no light, in the file's units. Null estimates it for images.
+        read_noise: The level of the Gaussian part of photon noise. Null estimates it for images.
     """
 
     source: Source
@@ -78,6 +90,8 @@ class Signals(LightningDataModule):
     images: bool
     # A subclass changes this to read a test set.
     request = Request()
+    # An objective that needs no truth sets this, to add its random tensors to each batch.
+    prepare: Callable[[Batch, Measurement | None, np.random.Generator, bool], Batch] | None = None
 
     def __init__(
         self,
@@ -102,6 +116,11 @@ class Signals(LightningDataModule):
         targets_key: str | None = None,
         images: bool | None = None,
         shards: bool = False,
+        simulate: Literal["always", "once", "never"] | None = None,
+        noise: NoiseKind = "gaussian",
+        gain: float | None = None,
+        offset: float | None = None,
+        read_noise: float | None = None,
     ) -> None:
         super().__init__()
         self.batch_size, self.workers = positive_integer("data.batch_size", batch_size), workers
@@ -113,9 +132,18 @@ class Signals(LightningDataModule):
         self.weights: ThresholdWeights | None = None
         self._weight_files, self._is_joint, self._takes_any_size = weights, False, True
         self._degradation_config = degradation = degradation or DegradationConfig()
+        self.simulate, self._noise = simulate, RecordedNoise(noise, gain, offset, read_noise)
+        if noise == "photon" and simulate != "never":
+            raise ValueError(
+                "data.noise describes the source itself, so it needs data.simulate=never. To "
+                "simulate photon noise, give data.degradation.photons."
+            )
+        if simulate in ("once", "never") and zoom_out > 1:
+            raise ValueError(f"data.zoom_out does not go with data.simulate={simulate}")
         alignment = alignment_under(degradation)
+        is_degraded = simulate == "never" and not self.request.is_test
         self.request = dataclasses.replace(
-            self.request, crop=crop, images=images, alignment=alignment
+            self.request, crop=crop, images=images, alignment=alignment, is_degraded=is_degraded
         )
         self._source_config = SourceConfig(
             source if isinstance(source, str) else build_own(source),
@@ -123,6 +151,7 @@ class Signals(LightningDataModule):
             *(batch_size, validation, channels, cache_megabytes * 2**20, zoom_out, synthetic),
             estimate=blind_estimator(degradation),
             shards=shards,
+            **noise_of_frames(self._noise, degradation),
         )
         # The second part of a Dataset's item is a target, a label or a code, so it must wait.
         self._is_built = False
@@ -134,6 +163,8 @@ class Signals(LightningDataModule):
         for need in needs:
             one_of(f"each need of {needed_by}", need, ("labels", "codes"))
         if "labels" in needs:
+            if self.simulate == "once":
+                raise ValueError(f"data.simulate=once does not apply to {needed_by}")
             if self.high_pass or self.zoom_out > 1:
                 key = "high_pass" if self.high_pass else "zoom_out"
                 raise ValueError(f"data.{key} does not apply to {needed_by}")
@@ -161,7 +192,15 @@ class Signals(LightningDataModule):
         if self.source.is_sequential:
             number, rank = number * ranks + rank, 0
         size, shuffle_seed = self.batch_size, (_SHUFFLE_STREAM, self.seed, rank)
-        return self.degrade(self.source.draw_at(number * size, size, shuffle_seed, random), random)
+        place = number * size, size, shuffle_seed, random
+        if self._copies is None:
+            batch = self._degraded(self.source.draw_at(*place), random)
+        else:
+            batch = self._copies.draw_at(*place, self._degraded)
+        if self.prepare is None:
+            return batch
+        batch["clean"] = torch.zeros_like(batch["clean"])  # Nothing can learn from the truth now.
+        return batch | self.prepare(batch, self.degradation.measurement(batch), random, True)
 
     def validation_batches(self) -> list[Batch]:
         random, batches = np.random.default_rng([_VALIDATION_STREAM, 0, 0, 0]), []
@@ -191,6 +230,11 @@ class Signals(LightningDataModule):
         return DataLoader(self.validation_batches(), batch_size=None)  # type: ignore[arg-type]
 
     @property
+    def has_truth(self) -> bool:
+        """True if ``clean`` holds the clean signals in validation batches."""
+        return not self.request.is_degraded or "pairs" in self.source.provides
+
+    @property
     def alignment(self) -> Alignment:
         return self.request.alignment or Alignment()
 
@@ -205,12 +249,21 @@ class Signals(LightningDataModule):
         if self.high_pass:
             require(self.source, "images", "data.high_pass")
         self.degradation = build_degradation(config, self.source.signal_shape, self.images)
-        self._paired: PairedDegradation | None = None
-        if "pairs" in self.source.provides:
-            if self.high_pass:
-                raise ValueError("data.high_pass does not apply to pairs")
+        # This completes data to which no degradation is applied.
+        self._complete: Callable[[Batch], Batch] | None = None
+        self._copies: FixedCopies | None = None
+        has_pairs = "pairs" in self.source.provides
+        if has_pairs and (self.high_pass or self.simulate == "once"):
+            key = "high_pass" if self.high_pass else "simulate=once"
+            raise ValueError(f"data.{key} does not apply to pairs")
+        if self.simulate == "once" and not self.request.is_test:
+            cache_bytes = self._source_config.cache_bytes
+            self._copies = FixedCopies(self.source, self.degradation, cache_bytes)
+        if self.request.is_degraded or (has_pairs and self.simulate == "never"):
+            self._complete = RecordedData(self.degradation, self.source, self._noise)
+        elif has_pairs:
             first = self.source.draw(max(self.batch_size, 16), np.random.default_rng(0))
-            self._paired = PairedDegradation(self.degradation, self.images, first)
+            self._complete = PairedDegradation(self.degradation, self.images, first)
         elif not isinstance(config, DegradationConfig):
             clean = self.source.draw(self.batch_size, np.random.default_rng(0))["clean"]
             check_degradation(self.degradation, clean)
@@ -227,10 +280,17 @@ class Signals(LightningDataModule):
         return list(in_batches(samples, size))[: max(len(samples["clean"]) // size, 1)]
 
     def degrade(self, samples: Batch, random: np.random.Generator) -> Batch:
-        """Return the batch that the model gets for these samples of the source."""
+        """Return the batch on which the model is scored, for these samples of the source."""
+        batch = self._degraded(samples, random)
+        if self.prepare is None:
+            return batch
+        (own,) = random.spawn(1)  # Later batches get the same noise as under any other objective.
+        return batch | self.prepare(batch, self.degradation.measurement(batch), own, False)
+
+    def _degraded(self, samples: Batch, random: np.random.Generator) -> Batch:
         clean = samples["clean"]
-        if self._paired:
-            batch = self._paired(samples)
+        if self._complete:
+            batch = self._complete(samples)
         else:
             batch = self.degradation(clean - local_mean(clean) if self.high_pass else clean, random)
         batch |= self.weights.of(samples) if self.weights else {}

@@ -29,6 +29,7 @@ from deepadmm.training.network_hooks import NetworkHooks
 from deepadmm.training.objectives.base import Objective, Reduction
 from deepadmm.training.objectives.built_in import OBJECTIVES, ObjectiveName
 from deepadmm.training.objectives.criterion import CriterionSpec, build_criterion
+from deepadmm.training.objectives.self_supervised import SelfSupervised, connect
 from deepadmm.training.optim.choice import OptimizerChoice, OptimizerSpec
 from deepadmm.training.optim.equivariance import make_equivariant, orbits_of
 from deepadmm.training.optim.optimiser import parameter_groups, set_peak_rates, warm_cosine
@@ -56,9 +57,11 @@ class TrainingModule(StepRunner):
         network: The network.
         objective: "restore" recovers the clean signal, "codes" matches the true codes, "classify"
             trains a linear head on the deepest codes, and "dictionary" learns atoms of unit norm
-            from signals alone. It can also be the class_path of your own Objective.
+            from signals alone. "recorrupt" learns from noisy data alone, and "split" from masked
+            data or undersampled k-space. It can also be the class_path of an Objective.
         loss: How the samples' losses are combined: their "mean", the mean of their logarithms
-            ("mean_log"), or the logarithm of their mean ("log_mean"). "classify" uses the mean.
+            ("mean_log"), or the logarithm of their mean ("log_mean"). "classify" and "recorrupt"
+            use the mean.
         sigma_power: Each sample's loss is divided by its noise level to this power, so that the
             noisiest samples do not dominate. A JPEG's level is its typical quantisation step.
         learning_rate: The dictionaries' peak learning rate. Rates warm up, then follow a cosine.
@@ -148,7 +151,7 @@ class TrainingModule(StepRunner):
 
     def build(self, data: Signals, *, fresh: bool = True) -> None:
         """Build the model and try it on one batch. A run that is not ``fresh`` is being resumed."""
-        data.provide(self.objective.needs, self._objective_name)
+        connect(self.objective, data, self._objective_name)
         self.data = data
         if self.compiles == "step" and data.degradation.varies_in_shape:
             raise ValueError(
@@ -161,6 +164,8 @@ class TrainingModule(StepRunner):
         self.model = build_model(
             config, self.algorithm, self.objective, data, self.dropout, self._image_model
         )
+        if isinstance(self.objective, SelfSupervised):
+            self.objective.adapt_model(self.model)
         network, is_new = network_of(self.model), saved is None
         kind: Any = TopKHooks if isinstance(self.model, TopKNet) else NetworkHooks
         self._hooks: NetworkHooks = kind(self.model, self.objective, data)
@@ -241,6 +246,8 @@ class TrainingModule(StepRunner):
         # Validation batches vary in size, and each size would be compiled again.
         with torch.compiler.set_stance("force_eager") if self.compiles else nullcontext():
             loss, output, target = self.outcome(batch)
+            if not self.data.has_truth:
+                return {"loss": loss}
             scores = sample_scores(self.objective, loss, output, target, images=self.data.images)
             return scores | self._hooks.extra_scores(batch, output, target)
 
@@ -250,7 +257,7 @@ class TrainingModule(StepRunner):
     def on_validation_epoch_end(self) -> None:
         """Log the mean scores. Every rank validates on the whole set, so none gathers."""
         scores, self._scores = mean_scores(self._scores, self.loss), []
-        self.log("val_loss", scores.pop("val_loss"))
+        self.log("val_loss", scores.pop("val_loss"), prog_bar=self.data.prepare is not None)
         self.log_dict(scores, prog_bar=True)
 
     def configure_optimizers(self) -> Any:

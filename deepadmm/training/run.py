@@ -196,4 +196,5 @@ def _example(cli: TrainingCLI) -> dict[str, torch.Tensor]:
     if classes := cli.datamodule.source.classes:
         firsts = enumerate(zip(given[:3], output.argmax(1), truth, strict=False), start=1)
         return {f"{n}: {classes[a]} (truly {classes[b]})": sample for n, (sample, a, b) in firsts}
-    return {"input": given[0], "output": output[0], "truth": truth[0]}
+    panels = {"input": given[0], "output": output[0]}
+    return panels | ({"truth": truth[0]} if cli.datamodule.has_truth else {})

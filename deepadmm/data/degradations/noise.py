@@ -49,7 +49,8 @@ def add_noise(
     """Add Poisson, Gaussian and impulse noise, in that order, and return ``observed``.
 
     The result also holds ``sigma``, the expected RMS of all the noise where ``measured`` is 1.
-    Under ``config.relative`` it holds each sample's ``weight`` or ``radius`` too.
+    Under ``config.relative`` it holds each sample's ``weight`` or ``radius`` too. For Poisson
+    noise, it holds the ``gain``, ``offset`` and ``read_noise`` that describe it.
     """
     measured = torch.ones_like(exact.real) if measured is None else measured
     entries = sample_sum(measured).clamp_min(1)
@@ -75,9 +76,11 @@ def add_noise(
         data = torch.where(dice < fraction / 2, pepper, torch.where(dice < fraction, salt, data))
         jumps = ((pepper - exact).square() + (salt - exact).square()) / 2
         variance = (1 - fraction) * variance + fraction * jumps
-    if config.has_other_noise:
-        sigma = (sample_sum(variance * measured) / entries).sqrt()
     batch = {"observed": data, "sigma": sigma}
+    if photons is not None:
+        batch |= {"gain": 1 / photons, "offset": torch.zeros_like(sigma), "read_noise": sigma}
+    if config.has_other_noise:
+        batch["sigma"] = (sample_sum(variance * measured) / entries).sqrt()
     return batch | relative_term(batch, config, entries, photons)
 
 

@@ -42,6 +42,12 @@ class Arrays(Source):
         for start in range(0, len(self.validation), size):
             yield self.rows(self.validation[start : start + size])
 
+    def count_whole_signals(self) -> int:
+        return len(self.training)
+
+    def whole_signal(self, place: int) -> Batch:
+        return self.rows(self.training[[place]])
+
     def rows(self, indices: np.ndarray) -> Batch:
         return {name: values[indices] for name, values in self.arrays.items()}
 

@@ -59,9 +59,11 @@ class Alignment:
         return [("clean", size, scale), *given]
 
 
-def flipped(item: Batch, random: np.random.Generator) -> Batch:
+def flipped(
+    item: Batch, random: np.random.Generator, keys: Sequence[str] = ("clean", "observed")
+) -> Batch:
     """Rotate and flip an image and its input alike. Only a square can take a quarter turn."""
     turns, is_mirrored = int(random.integers(4)), random.integers(2)
     turns -= turns % 2 if item["clean"].shape[-1] != item["clean"].shape[-2] else 0
-    turned = {key: item[key].rot90(turns, (-2, -1)) for key in item.keys() & {"clean", "observed"}}
+    turned = {key: item[key].rot90(turns, (-2, -1)) for key in keys if key in item}
     return item | {key: image.flip(-1) if is_mirrored else image for key, image in turned.items()}

@@ -189,6 +189,13 @@ class DatasetSource(_ItemSource):
         with seeded(int(random.integers(2**32))):
             return _stacked([self._read(self.training.at(place), random) for place in places])
 
+    def count_whole_signals(self) -> int:
+        return len(self.training.indices)
+
+    def whole_signal(self, place: int) -> Batch:
+        with seeded(place):  # A dataset that augments must give the same signal each time.
+            return _stacked([self._read(self.training.at(place))])
+
 
 class StreamSource(_ItemSource):
     """An iterable, which is read in its own order and starts again when it ends.

@@ -62,6 +62,13 @@ class Images(Source):
                 size = [base.validation_side(n, side) for n in image.shape[1:]]
                 yield {"clean": _centre_crop(image, size)[None].clone()}
 
+    def count_whole_signals(self) -> int:
+        return len(self.training)
+
+    def whole_signal(self, place: int) -> Batch | None:
+        image = self._read(self.training[place])
+        return None if image is None else {"clean": image[None]}
+
     def _find_files(self, location: str, validation: int | None) -> Sequence[list[Path]]:
         """Return the training files and the validation files."""
         if held_out := photographs.SOURCES.get(location):

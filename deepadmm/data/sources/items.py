@@ -16,6 +16,8 @@ from deepadmm.data.sources.crops import Alignment, flipped
 from deepadmm.io.errors import listing
 
 _INPUT_KEYS, _TARGET_KEYS = ("input", "observed", "signal", "image"), ("target", "clean")
+# A noisy signal with no target may describe its noise with these keys.
+NOISE_KEYS = "sigma", "gain", "offset", "read_noise"
 # Noise takes an image slightly outside [0, 1]. Values beyond these are on another scale.
 _DARKEST, _BRIGHTEST = -0.5, 1.5
 _NOT_IMAGES = "If the signals are not images, set data.images=false."
@@ -32,6 +34,7 @@ class Request:
         alignment: How pairs line up, or None if their measurement needs the whole signal.
         is_test: Whether all of the data is held out, to be scored in full.
         classes: The classes of a trained model, which a test set's labels must follow.
+        is_degraded: Whether a signal with no target is noisy or incomplete, and not clean.
     """
 
     needs: Collection[str] = ()
@@ -40,6 +43,7 @@ class Request:
     alignment: Alignment | None = None
     is_test: bool = False
     classes: Sequence[str] = ()
+    is_degraded: bool = False
 
 
 def read_item(raw: Any, request: Request) -> Batch:
@@ -58,13 +62,18 @@ def read_item(raw: Any, request: Request) -> Batch:
     if need == "codes":
         return {"clean": first, "codes": _signal(parts[1], request)}
     if len(parts) == 1 or _is_label(parts[1]):  # a label has no use when restoring the signal
-        return {"clean": first}
+        return {"clean": first} | _noise(raw, NOISE_KEYS if request.is_degraded else ())
     pair = {"clean": _signal(parts[1], request), "observed": first}
-    if isinstance(raw, Mapping) and "sigma" in raw:
-        pair["sigma"] = _tensor(raw["sigma"]).float().squeeze()
-        if pair["sigma"].ndim or not pair["sigma"] >= 0:
-            raise ValueError("its sigma must be one number, which is zero or positive")
-    return pair
+    return pair | _noise(raw, NOISE_KEYS if request.is_degraded else ("sigma",))
+
+
+def _noise(raw: Any, keys: Sequence[str]) -> Batch:
+    given = [key for key in keys if key in raw] if isinstance(raw, Mapping) else []
+    noise = {key: _tensor(raw[key]).float().squeeze() for key in given}
+    for key, value in noise.items():
+        if value.ndim or not (value >= 0 or key == "offset"):
+            raise ValueError(f"its {key} must be one number, which is zero or positive")
+    return dict.fromkeys(keys, torch.zeros(())) | noise if "gain" in noise else noise
 
 
 def _named_parts(raw: Mapping[str, Any], need: str | None) -> list[Any]:

@@ -25,6 +25,7 @@ class Scorer(NamedTuple):
     objective: Objective
     degradation: Degradation
     images: bool
+    has_truth: bool = True
 
     @torch.no_grad()
     def table(self, model: nn.Module, batches: Iterable[Batch]) -> pd.DataFrame:
@@ -32,8 +33,8 @@ class Scorer(NamedTuple):
         tables = []
         for batch, measurement in self.placed(model, batches):
             losses, output, target = self.objective(model, batch, measurement)
-            scores = self.sample_scores(output, target)
-            if self.objective.restores and "labels" not in batch:
+            scores = self.sample_scores(output, target) if self.has_truth else {}
+            if self.has_truth and self.objective.restores and "labels" not in batch:
                 scores = self._input_scores(batch, measurement, target) | scores
             columns = scores | {"loss": losses}
             tables.append(pd.DataFrame({k: v.double().cpu().numpy() for k, v in columns.items()}))

@@ -25,6 +25,7 @@ from deepadmm.jobs.run_config import ARRAY_SUFFIXES, RunConfig
 from deepadmm.training.config.files import parse_yaml
 from deepadmm.training.config.network import codes_jointly
 from deepadmm.training.datamodule import Signals
+from deepadmm.training.objectives.self_supervised import connect
 
 
 class TestSet(NamedTuple):
@@ -60,7 +61,8 @@ class RunData:
         self._run, self._model, self._is_test = run, model, test is not None
         self._objective, self._degradation = run.objective(), run.changed_degradation(changes)
         self.data = self._signals(Signals, {}) if test is None else self._test_signals(test)
-        self.scorer = Scorer(self._objective, self.data.degradation, self.data.images)
+        data = self.data
+        self.scorer = Scorer(self._objective, data.degradation, data.images, data.has_truth)
 
     @property
     def conditions(self) -> dict[str, Any] | None:
@@ -100,7 +102,7 @@ class RunData:
         data.request = dataclasses.replace(
             data.request, classes=getattr(self._model, "classes", ())
         )
-        data.provide(self._objective.needs, "the run's objective")
+        connect(self._objective, data, "the run's objective")
         data.adapt_to(network_of(self._model))
         return data
 

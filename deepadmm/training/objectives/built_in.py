@@ -20,6 +20,8 @@ from deepadmm.network.exact.problem import objective
 from deepadmm.network.start import observe, with_weights
 from deepadmm.penalties.base import missing_method
 from deepadmm.training.objectives.base import Objective
+from deepadmm.training.objectives.recorrupt import Recorrupt
+from deepadmm.training.objectives.split import Split
 from deepadmm.utils.tensors import squared_norm
 
 
@@ -130,10 +132,12 @@ class Classify(Objective):
         """Return None, because a cross-entropy does not depend on the data's units."""
 
 
-ObjectiveName = Literal["restore", "codes", "dictionary", "classify"]
+ObjectiveName = Literal["restore", "codes", "dictionary", "classify", "recorrupt", "split"]
 OBJECTIVES: dict[ObjectiveName, type[Objective]] = {
     "restore": Objective,
     "codes": MatchCodes,
     "dictionary": LearnDictionary,
     "classify": Classify,
+    "recorrupt": Recorrupt,
+    "split": Split,
 }

@@ -1,0 +1,70 @@
+"""The noise that is already in the data, as it is stated or estimated."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from deepadmm.data.sources.base import Batch
+from deepadmm.imaging.noise.levels import estimate_sigma
+from deepadmm.imaging.noise.photon import PhotonNoise, estimate_photon_noise
+from deepadmm.utils.checks import non_negative_number, one_of, positive_number
+
+NoiseKind = Literal["gaussian", "photon"]
+
+
+@dataclass(frozen=True)
+class RecordedNoise:
+    """What the user knows of the noise, in the data's own units. None means that it is estimated.
+
+    Photon noise is ``value = gain · Poisson + offset + Normal(0, read_noise²)``.
+    """
+
+    kind: NoiseKind = "gaussian"
+    gain: float | None = None
+    offset: float | None = None
+    read_noise: float | None = None
+
+    def __post_init__(self) -> None:
+        one_of("data.noise", self.kind, ("gaussian", "photon"))
+        for key in ("gain", "offset", "read_noise"):
+            if self.kind != "photon" and getattr(self, key) is not None:
+                raise ValueError(f"data.{key} describes photon noise: set data.noise to photon")
+        if self.gain is not None:
+            positive_number("data.gain", self.gain)
+        if self.read_noise is not None:
+            non_negative_number("data.read_noise", self.read_noise)
+        if self.offset is not None and not math.isfinite(self.offset):
+            raise ValueError(f"data.offset must be finite, got {self.offset}")
+
+    def of_images(
+        self, images: Tensor, sigma: float | None, black: float = 0.0, span: float = 1.0
+    ) -> Batch:
+        """Return the noise that images (..., H, W) share. They hold ``(value − black) / span``.
+
+        ``sigma`` is in the units of ``images``, and so is the result.
+        """
+        if self.kind == "gaussian":
+            planes = images.reshape(-1, *images.shape[-3:])
+            return {"sigma": torch.tensor(sigma or float(estimate_sigma(planes).mean()))}
+        if self.gain is None or self.offset is None or self.read_noise is None:
+            noise = estimate_photon_noise(images.double() * span + black, self.gain, self.offset)
+        else:
+            noise = PhotonNoise(self.gain, self.offset)
+        noise = noise if self.read_noise is None else noise._replace(read_noise=self.read_noise)
+        return _entries(noise.normalised(black, span), images)
+
+    def of_signals(self, signals: Tensor) -> Batch:
+        """Return the stated photon noise of signals, for which there is no estimator."""
+        if self.gain is None:
+            raise ValueError("photon noise is estimated only for images: give data.gain")
+        return _entries(PhotonNoise(self.gain, self.offset or 0.0, self.read_noise or 0.0), signals)
+
+
+def _entries(noise: PhotonNoise, values: Tensor) -> Batch:
+    if values.is_complex():
+        raise ValueError("photon noise needs real counts, and the data is complex")
+    entries = noise._asdict() | {"sigma": math.sqrt(noise.variance(values.mean()))}
+    return {key: torch.tensor(float(value)) for key, value in entries.items()}

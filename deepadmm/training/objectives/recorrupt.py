@@ -1,0 +1,158 @@
+"""Training a denoiser on noisy signals alone, by making two independent noises out of one."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from deepadmm.data.degradations import Batch
+from deepadmm.data.degradations.base import BuiltIn
+from deepadmm.data.degradations.noise import white_noise
+from deepadmm.imaging.models import ImageModel
+from deepadmm.imaging.models.base import ScaledModel
+from deepadmm.measurements import Identity, Measurement
+from deepadmm.training.datamodule import Signals
+from deepadmm.training.objectives.self_supervised import SelfSupervised
+from deepadmm.utils.checks import positive_number
+from deepadmm.utils.tensors import per_sample, squared_modulus
+
+# Validation raises the noise level by only 2%, so it scores the model as it will be used.
+_VALIDATION_ALPHA = 0.2
+# Above this count, a binomial distribution is Gaussian, and the count might overflow.
+_MAX_COUNT = 1e9
+
+
+class Recorrupt(SelfSupervised):
+    """Recorrupted-to-Recorrupted (Pang et al., 2021), for Gaussian or photon noise.
+
+    For data y, a noise n is drawn with the variance v of the noise in y. The model f gets
+    ``y + αn``, and its target is ``y − n/α``. Their noises are uncorrelated, so that::
+
+        ‖f(y + αn) − (y − n/α)‖² − ‖n/α‖² − v
+
+    has the expected value of the supervised loss ``‖f(y + αn) − x‖²``. For photon noise, n comes
+    from splitting each count binomially, and the model gets the share ``1 / (1 + α²)`` of it.
+
+    Args:
+        alpha: α. A small value keeps the model's input near the noise level at which it will be
+            used. A large one makes the target less noisy.
+    """
+
+    reduction = "mean"  # The loss of one sample can be negative.
+
+    def __init__(self, alpha: float = 0.7) -> None:
+        super().__init__()
+        self.alpha = positive_number("the objective's alpha", alpha)
+
+    def check_data(self, data: Signals) -> None:
+        if not isinstance(data.degradation, BuiltIn):
+            return
+        config = data.degradation.config
+        if config.measurement not in (None, "null", "identity"):
+            raise ValueError(
+                f"the objective 'recorrupt' only denoises, but the measurement is "
+                f"{config.measurement}. For masks and k-space, use the objective 'split'."
+            )
+        if config.camera or np.max(config.impulse):
+            raise ValueError(
+                "the objective 'recorrupt' needs independent Gaussian or photon noise, so leave "
+                f"out data.degradation.{'camera' if config.camera else 'impulse'}"
+            )
+        is_noisy = np.max(config.sigma) or config.snr is not None or config.photons is not None
+        if data.simulate != "never" and not is_noisy and not data.request.is_test:
+            raise ValueError(
+                f"data.simulate={data.simulate} adds no noise for the objective 'recorrupt' to "
+                "remove. Give data.degradation a sigma or photons."
+            )
+
+    def adapt_model(self, model: nn.Module) -> None:
+        # The exponent carries the thresholds from the level of training to the lower one of use.
+        # Data at one level does not determine it, so it would drift.
+        if isinstance(model, ScaledModel):
+            model.exponent.requires_grad_(False)
+
+    def prepare(
+        self,
+        batch: Batch,
+        measurement: Measurement | None,
+        random: np.random.Generator,
+        training: bool,
+    ) -> Batch:
+        if measurement is not None and not isinstance(measurement, Identity):
+            kind = type(measurement).__name__
+            raise ValueError(f"the objective 'recorrupt' only denoises, but the data has a {kind}")
+        observed = batch["observed"]
+        if "gain" not in batch:
+            noise = per_sample(batch["sigma"], observed) * white_noise(observed, random)
+            return {"added_noise": noise}
+        alpha = self.alpha if training else _VALIDATION_ALPHA
+        # A simulation reports the level that its truth implies, so take it from the data.
+        sigma = _mean(_variance(batch)).relu().sqrt()
+        return {"added_noise": _binomial_noise(batch, alpha, random), "sigma": sigma}
+
+    def training_outcome(
+        self, model: nn.Module, batch: Batch, measurement: Measurement | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        output = self.restore(model, _recorrupted(batch, self.alpha), measurement)
+        extra = batch["added_noise"] / self.alpha
+        target = batch["observed"] - extra
+        errors = squared_modulus(output - target) - squared_modulus(extra) - _variance(batch)
+        if margin := self.crop_margin:
+            errors = errors[..., margin:-margin, margin:-margin]
+        return _mean(errors), output, target
+
+    def validation_loss(
+        self, model: nn.Module, batch: Batch, measurement: Measurement | None, restored: Tensor
+    ) -> Tensor:
+        """Expand the training loss, and subtract ``2 n·(f(y) − y) / α``, whose mean is zero.
+
+        That term would make the estimate useless at a small α.
+        """
+        output = self.restore(model, _recorrupted(batch, _VALIDATION_ALPHA), measurement)
+        divergence = (batch["added_noise"].conj() * (output - restored)).real / _VALIDATION_ALPHA
+        misfit = squared_modulus(output - batch["observed"])
+        return _mean(misfit + 2 * divergence - _variance(batch))
+
+    def restore(self, model: nn.Module, batch: Batch, measurement: Measurement | None) -> Tensor:
+        if "gain" not in batch or not isinstance(model, ImageModel):
+            return super().restore(model, batch, measurement)
+        raise NotImplementedError
+
+    def typical_loss(self, target: Tensor) -> float:
+        # An offset, which may be far larger than the signal, is no part of the error.
+        return float(squared_modulus(target - target.mean()).double().mean())
+
+
+def _recorrupted(batch: Batch, alpha: float) -> Batch:
+    """Return the batch for ``y + αn``, whose variance is ``1 + α²`` times that of y."""
+    growth = 1 + alpha**2
+    factors = {"sigma": growth**0.5, "read_noise": growth**0.5, "gain": growth}
+    changed = {key: batch[key] * factor for key, factor in factors.items() if key in batch}
+    return batch | changed | {"observed": batch["observed"] + alpha * batch["added_noise"]}
+
+
+def _variance(batch: Batch) -> Tensor:
+    """Return an unbiased estimate of each entry's variance. For photon noise it can be negative."""
+    observed = batch["observed"]
+    if "gain" not in batch:
+        return per_sample(batch["sigma"], observed).square()
+    gain, offset, read_noise = (
+        per_sample(batch[key], observed) for key in ("gain", "offset", "read_noise")
+    )
+    return gain * (observed - offset) + read_noise.square()
+
+
+def _binomial_noise(batch: Batch, alpha: float, random: np.random.Generator) -> Tensor:
+    """Return n such that ``y + αn`` holds a random share of the photons, rescaled to the mean of y.
+
+    Read noise counts as that many more photons as would have the same variance.
+    """
+    share, variance = 1 / (1 + alpha**2), _variance(batch).double().relu().numpy()
+    gain = per_sample(batch["gain"], batch["observed"]).double().numpy()
+    gain = np.maximum(gain, np.sqrt(variance / _MAX_COUNT) + np.finfo(np.float32).tiny)
+    counts = np.floor(variance / gain**2 + random.random(variance.shape)).astype(np.int64)
+    surplus = random.binomial(counts, share) - share * counts
+    return torch.from_numpy(gain * surplus / (alpha * share)).to(batch["observed"])
+
+
+def _mean(values: Tensor) -> Tensor:
+    return values.flatten(1).mean(1)

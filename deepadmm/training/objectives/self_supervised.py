@@ -1,0 +1,82 @@
+"""What the objectives that need no clean signals have in common."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from torch import Tensor, nn
+
+from deepadmm.data.degradations import Batch
+from deepadmm.measurements import Measurement
+from deepadmm.training.datamodule import Signals
+from deepadmm.training.objectives.base import Objective
+
+
+class SelfSupervised(Objective, ABC):
+    """An objective whose loss depends only on the observed data.
+
+    Its random numbers are drawn with the batch, by ``prepare``. So a step draws none, a run resumes
+    exactly, and every validation uses the same ones. Training batches hold zeros as ``clean``.
+    """
+
+    def forward(
+        self, model: nn.Module, batch: Batch, measurement: Measurement | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """In validation, the output is the model's result on all the data, as it will be used."""
+        if self.training:
+            return self.training_outcome(model, batch, measurement)
+        restored = self.restore(model, batch, measurement)
+        return self.validation_loss(model, batch, measurement, restored), restored, batch["clean"]
+
+    def restore(self, model: nn.Module, batch: Batch, measurement: Measurement | None) -> Tensor:
+        """Return the model's result for ``batch["observed"]``."""
+        return Objective.predict(self, model, batch, measurement)[0]
+
+    def adapt_model(self, model: nn.Module) -> None:
+        """Fix any parameter of the model that this objective cannot determine."""
+
+    @abstractmethod
+    def check_data(self, data: Signals) -> None:
+        """Raise ``ValueError`` if the objective does not apply to this degradation."""
+
+    @abstractmethod
+    def prepare(
+        self,
+        batch: Batch,
+        measurement: Measurement | None,
+        random: np.random.Generator,
+        training: bool,
+    ) -> Batch:
+        """Return the random tensors that the loss needs, which are added to the batch."""
+
+    @abstractmethod
+    def training_outcome(
+        self, model: nn.Module, batch: Batch, measurement: Measurement | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Return each sample's loss (batch,), the output and its target."""
+
+    @abstractmethod
+    def validation_loss(
+        self, model: nn.Module, batch: Batch, measurement: Measurement | None, restored: Tensor
+    ) -> Tensor:
+        """Return each sample's loss (batch,). It must not depend on the objective's arguments."""
+
+
+def connect(objective: Objective, data: Signals, name: str) -> None:
+    """Make the batches hold what the objective needs, or raise if the two do not go together."""
+    data.provide(objective.needs, name)
+    if not isinstance(objective, SelfSupervised):
+        if not data.has_truth:
+            raise ValueError(
+                f"data.simulate=never leaves no clean signals, and {name} needs them. "
+                "Set model.objective to recorrupt or split."
+            )
+        return
+    if data.simulate is None:
+        raise ValueError(
+            f"{name} needs data.simulate. Set it to never if data.source is already noisy or "
+            "undersampled, or to once to make one degraded copy of each clean signal."
+        )
+    if data.high_pass:
+        raise ValueError(f"data.high_pass does not apply to {name}")
+    objective.check_data(data)
+    data.prepare = objective.prepare
