@@ -17,7 +17,7 @@ MOVED = {
     "deepadmm.files.images": "deepadmm.io.images",
     "deepadmm.files.models": "deepadmm.io.models.saved",
     "deepadmm.files.tables": "deepadmm.io.tables.frames",
-    "deepadmm.imaging.brightness": "deepadmm.imaging.models.mri",
+    "deepadmm.imaging.brightness": "deepadmm.imaging.models.brightness_hint",
     "deepadmm.imaging.dequantiser": "deepadmm.imaging.models.jpeg",
     "deepadmm.imaging.mri": "deepadmm.imaging.models.mri",
     "deepadmm.imaging.reconstructor": "deepadmm.imaging.models.reconstructor",

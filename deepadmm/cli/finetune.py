@@ -50,7 +50,8 @@ def _add_arguments(parser: argparse.ArgumentParser) -> None:
         "--data",
         required=True,
         type=Path,
-        help="a folder of clean images, or of pairs whose names end in _noisy and _clean",
+        help="a folder of clean images, of pairs whose names end in _noisy and _clean, or of "
+        "k-space files",
     )
     parser.add_argument("--targets", type=Path, help="a folder with the clean version of --data")
     options.add_output(parser, "the run's folder (default: runs/finetune)", required=False)

@@ -2,8 +2,11 @@
 
 from argparse import ArgumentParser
 from pathlib import Path
+from typing import Any
 
 from deepadmm.cli.options import count
+
+SCAN_FORMAT = "axes", "centred", "coil_images"
 
 
 def add_measurement(parser: ArgumentParser) -> None:
@@ -26,6 +29,26 @@ def add_measurement(parser: ArgumentParser) -> None:
     flag("--weight", type=_number_or_file, help="the weight of --loss")
     flag("--loss", choices=("l2", "l1", "poisson"), help="the loss on the data (default: l2)")
     flag("--radius", type=_number_or_file, help="a bound on the error's norm, in place of --weight")
+
+
+def add_scan_format(group: Any) -> None:
+    """Add the flags in ``SCAN_FORMAT``, which say how a file stores its k-space."""
+    group.add_argument(
+        "--centred",
+        "--centered",
+        action="store_true",
+        help="k-space is fftshift(fft2(ifftshift(image))) (default: in fastMRI and BART files)",
+    )
+    group.add_argument(
+        "--axes",
+        help="the order of the axes, such as HWC: S slices, T time, C coils, H rows, W columns, "
+        "and D the readout of 3-D k-space (default: HW, SHW or SCHW, and CHW with --coils)",
+    )
+    group.add_argument(
+        "--coil-images",
+        action="store_true",
+        help="the file holds each coil's complex image, whose centred FFT is the k-space",
+    )
 
 
 def add_weights(parser: ArgumentParser) -> None:

@@ -5,6 +5,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from deepadmm.cli.measurement_options import SCAN_FORMAT, add_scan_format
 from deepadmm.cli.messages import PER_FILE_ERRORS, report_not_restored
 from deepadmm.cli.options import (
     MODEL_HELP,
@@ -50,19 +51,13 @@ def add_arguments(parser: ArgumentParser) -> None:
     scans = parser.add_argument_group(
         "k-space, with --model mri", "Without --mask, the nonzero entries count as measured."
     )
-    scans.add_argument(
-        "--centred",
-        "--centered",
-        action="store_true",
-        help="k-space is fftshift(fft2(ifftshift(image))) (default: only with a fastMRI header)",
-    )
-    scans.add_argument(
-        "--axes",
-        help="the order of the axes, such as HWC: S slices, T time, C coils, H rows and W columns "
-        "(default: HW, SHW or SCHW, and CHW with --coils)",
-    )
+    add_scan_format(scans)
     scans.add_argument("--coils", type=Path, help="an array of sensitivities (default: estimated)")
     scans.add_argument("--key", help="the k-space's name in a file of several arrays")
+    scans.add_argument(
+        "--format",
+        help="the suffix of the outputs in a folder, such as nii.gz (default: the input's)",
+    )
     add_device(parser)
     add_import(parser)
 
@@ -85,8 +80,11 @@ def _prepare(arguments: Namespace) -> tuple["OutputPlan", "ImageRestorer | ScanR
     if isinstance(model, ImageModel) and model.takes(Fourier):
         if arguments.blur or arguments.scale is not None or arguments.strength != 1:
             raise ValueError("--blur, --scale and --strength do not apply to k-space")
-        own = {name: getattr(arguments, name) for name in ("centred", "coils", "key", "axes")}
-        return plan_scans(arguments.inputs, arguments.output), ScanRestorer(model, **shared, **own)
+        own = {name: getattr(arguments, name) for name in (*SCAN_FORMAT, "coils", "key")}
+        plan = plan_scans(arguments.inputs, arguments.output, arguments.format)
+        return plan, ScanRestorer(model, **shared, **own)
+    if arguments.coil_images or arguments.format is not None:
+        raise ValueError("--coil-images and --format apply to k-space: add --model mri")
     if arguments.centred or arguments.coils or arguments.key or arguments.axes is not None:
         raise ValueError("--axes, --centred, --coils and --key apply to k-space: add --model mri")
     if all(path.suffix.lower() in KSPACE_SUFFIXES and path.is_file() for path in arguments.inputs):

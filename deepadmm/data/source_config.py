@@ -19,7 +19,9 @@ from deepadmm.data.sources.datasets import DatasetSource, Indexed, seeded
 from deepadmm.data.sources.image_files import ImageFiles, read_planes
 from deepadmm.data.sources.images import Images, LabelledImages
 from deepadmm.data.sources.items import Request
+from deepadmm.data.sources.scans import Scans, scan_files
 from deepadmm.io.images import READ_SUFFIXES, list_images
+from deepadmm.io.kspace import ScanFormat
 from deepadmm.utils.checks import positive_integer
 
 _KEYS = "data.targets", "data.source"
@@ -61,6 +63,7 @@ class SourceConfig:
     synthetic: SyntheticConfig | None
     estimate: Callable[[Tensor], Tensor] | None
     shards: bool = False
+    scans: ScanFormat | None = None  # It is None unless the measurement is mri.
 
     @property
     def has_label_file(self) -> bool:
@@ -96,6 +99,8 @@ class SourceConfig:
             )
         if self.shards and not (is_named or request.is_test):
             return self._shards(request)
+        if self.scans and not is_named and (paths := scan_files(Path(source))):
+            return self._scans(paths, self.scans, request)
         if self.has_label_file and (is_named or self.is_folder or _is_image(source)):
             raise ValueError("data.labels goes with an array: set it to null for this source")
         if self.has_targets and is_named:
@@ -131,6 +136,13 @@ class SourceConfig:
         if given := [key for key, is_set in others.items() if is_set]:
             raise ValueError(f"data.{given[0]} does not go with data.shards, which gives only rows")
         return Shards(Path(self.source), self.key, self.validation)
+
+    def _scans(self, paths: list[Path], stored_as: ScanFormat, request: Request) -> Source:
+        if self.has_label_file or self.has_targets or self.codes is not None:
+            raise ValueError("data.labels, data.targets and data.codes do not go with k-space")
+        if not isinstance(request.crop, int):
+            raise ValueError("data.crop must be one number for k-space: the rows along the readout")
+        return Scans(paths, stored_as, self.key, self.validation, request.crop, self.cache_bytes)
 
     def _images(self, request: Request) -> Source:
         crop, folder = request.crop, Path(self.source)

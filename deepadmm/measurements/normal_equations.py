@@ -101,9 +101,14 @@ class NormalEquations:
         self, start: Tensor, spectrum: Tensor | None = None, *, stop_early: bool
     ) -> SignalSolve:
         """Return an inexact z₀-update with no graph. Its error vanishes as ADMM converges."""
+        return torch.no_grad()(self.unrolled_solve(start, spectrum, stop_early=stop_early))
+
+    def unrolled_solve(
+        self, start: Tensor, spectrum: Tensor | None = None, *, stop_early: bool
+    ) -> SignalSolve:
+        """Return the z₀-update of ``rough_solve``, with gradients through its steps."""
         invert = self._solver(spectrum, _ROUGH_STEPS if stop_early else _FIXED_STEPS)
 
-        @torch.no_grad()
         def solve(fit: Tensor, data: Tensor) -> Tensor:
             nonlocal start
             residual = self.residual(start, fit, data)

@@ -24,6 +24,7 @@ from deepadmm.data.sources.crops import Alignment
 from deepadmm.data.sources.items import Request
 from deepadmm.data.weights import ThresholdWeights
 from deepadmm.imaging import local_mean
+from deepadmm.io.kspace import ScanFormat
 from deepadmm.network import UnrolledNetwork
 from deepadmm.training.config.network import codes_jointly, has_dense_layer
 from deepadmm.utils.checks import one_of, positive_integer, positive_number
@@ -40,7 +41,8 @@ class Signals(LightningDataModule):
         source: A folder of images, an array file with one signal in each row, "synthetic",
             "photographs" (from scikit-image), "photographs-extended" (which validates on six
             photographs, not one), or the class_path and init_args of a torch Dataset, a
-            LightningDataModule or a deepadmm.data.Source.
+            LightningDataModule or a deepadmm.data.Source. For the measurement mri, it can also be
+            a folder of k-space files.
         key: The name of the signals in a .npz, .safetensors or .mat file that holds several arrays.
         codes: An array file with the signals' sparse codes, for the objective "codes".
         codes_key: The name of the codes in that file.
@@ -48,7 +50,8 @@ class Signals(LightningDataModule):
         validation: How many images or signals to hold out. Null is a tenth, up to 16 or 1,000.
             Of a single recording or image, it is the length to hold out at the end.
         crop: The side of the square training crops of images. A list, such as [512], also cuts
-            arrays and a Dataset's items, with one size for each axis after the channels.
+            arrays and a Dataset's items, with one size for each axis after the channels. Of
+            k-space files, it is the number of rows along the readout.
         channels: 1 for grey images, 3 for RGB.
         high_pass: Whether to subtract the local mean from images.
         cache_megabytes: Memory for decoded images, in each process. The rest are read when drawn.
@@ -71,6 +74,7 @@ class Signals(LightningDataModule):
             for an array, and yes for a Dataset whose items have the shape (1 or 3, height, width).
         shards: Whether a file or a folder in source holds rows that are streamed from disk. Each
             array is (rows, features) or (sequences, positions, features), and may have any size.
+        scans: How the k-space files in source are stored, for the measurement mri.
     """
 
     source: Source
@@ -102,6 +106,7 @@ class Signals(LightningDataModule):
         targets_key: str | None = None,
         images: bool | None = None,
         shards: bool = False,
+        scans: ScanFormat | None = None,
     ) -> None:
         super().__init__()
         self.batch_size, self.workers = positive_integer("data.batch_size", batch_size), workers
@@ -113,6 +118,9 @@ class Signals(LightningDataModule):
         self.weights: ThresholdWeights | None = None
         self._weight_files, self._is_joint, self._takes_any_size = weights, False, True
         self._degradation_config = degradation = degradation or DegradationConfig()
+        is_mri = isinstance(degradation, DegradationConfig) and degradation.measurement == "mri"
+        if not is_mri and scans not in (None, ScanFormat()):
+            raise ValueError("data.scans goes with data.degradation.measurement mri")
         alignment = alignment_under(degradation)
         self.request = dataclasses.replace(
             self.request, crop=crop, images=images, alignment=alignment
@@ -123,6 +131,7 @@ class Signals(LightningDataModule):
             *(batch_size, validation, channels, cache_megabytes * 2**20, zoom_out, synthetic),
             estimate=blind_estimator(degradation),
             shards=shards,
+            scans=(scans or ScanFormat()) if is_mri else None,
         )
         # The second part of a Dataset's item is a target, a label or a code, so it must wait.
         self._is_built = False
@@ -204,7 +213,8 @@ class Signals(LightningDataModule):
         self.images, self._is_built = "images" in self.source.provides, True
         if self.high_pass:
             require(self.source, "images", "data.high_pass")
-        self.degradation = build_degradation(config, self.source.signal_shape, self.images)
+        shape, is_kspace = self.source.signal_shape, "kspace" in self.source.provides
+        self.degradation = build_degradation(config, shape, self.images, kspace=is_kspace)
         self._paired: PairedDegradation | None = None
         if "pairs" in self.source.provides:
             if self.high_pass:
@@ -232,7 +242,8 @@ class Signals(LightningDataModule):
         if self._paired:
             batch = self._paired(samples)
         else:
-            batch = self.degradation(clean - local_mean(clean) if self.high_pass else clean, random)
+            clean = clean - local_mean(clean) if self.high_pass else clean
+            batch = self.degradation.batch_from(samples | {"clean": clean}, random)
         batch |= self.weights.of(samples) if self.weights else {}
         return batch | {name: samples[name] for name in ("codes", "labels") if name in samples}
 

@@ -149,6 +149,11 @@ class TrainingModule(StepRunner):
     def build(self, data: Signals, *, fresh: bool = True) -> None:
         """Build the model and try it on one batch. A run that is not ``fresh`` is being resumed."""
         data.provide(self.objective.needs, self._objective_name)
+        if self.objective.needs_clean and not data.source.has_clean:
+            raise ValueError(
+                f"{self._objective_name} needs clean signals, but data.source has none: its data "
+                "is already undersampled or noisy. Choose an objective that needs no truth."
+            )
         self.data = data
         if self.compiles == "step" and data.degradation.varies_in_shape:
             raise ValueError(

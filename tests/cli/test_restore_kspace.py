@@ -8,7 +8,7 @@ import pytest
 import torch
 from numpy.testing import assert_allclose
 
-from deepadmm.jobs.restore.kspace_layout import Layout
+from deepadmm.io.kspace.layout import Layout
 from tests.scans import LINES, body, psnr, sensitivities, transformed
 
 BODY, COILS = body(), sensitivities()

@@ -70,9 +70,7 @@ def test_no_model_is_left_out():
 def test_each_model(name, case, precision, compare):
     # Most of an image passes through a model unchanged, so its error is smaller than a code's.
     precision = precision._replace(output_tolerance=precision.output_tolerance / 3)
-    # With several coils, the update of the image builds no graph.
-    check = compare.inference if case == "coils" else compare.call
-    check(precision, da.load(name).requires_grad_(), *CALLS[name, case]())
+    compare.call(precision, da.load(name).requires_grad_(), *CALLS[name, case]())
 
 
 @pytest.mark.parametrize("name", PRETRAINED)

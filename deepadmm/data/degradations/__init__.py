@@ -4,7 +4,7 @@ import dataclasses
 import warnings
 
 from deepadmm.data.checks import ClassSpec, instantiate
-from deepadmm.data.degradations import assorted, linear, mri, noise
+from deepadmm.data.degradations import assorted, linear, mri, noise, scans
 from deepadmm.data.degradations.base import BuiltIn, Degradation, DegradationConfig
 from deepadmm.data.sources.base import Batch
 from deepadmm.utils.checks import one_of
@@ -28,24 +28,32 @@ _KINDS: dict[str, type[BuiltIn]] = {
 
 
 def build_degradation(
-    config: DegradationConfig | ClassSpec, signal_shape: tuple[int, ...], images: bool
+    config: DegradationConfig | ClassSpec,
+    signal_shape: tuple[int, ...],
+    images: bool,
+    *,
+    kspace: bool = False,
 ) -> Degradation:
-    """Build and set up the degradation that ``data.degradation`` describes."""
+    """Build and set up the degradation that ``data.degradation`` describes.
+
+    ``kspace`` says that the source holds measured scans, so that nothing needs to be simulated.
+    """
     if isinstance(config, DegradationConfig):
-        degradation: Degradation = _built_in(config)
+        degradation: Degradation = _built_in(config, kspace)
     else:
         degradation = instantiate("data.degradation", config, Degradation)
     degradation.setup(signal_shape, images)
     return degradation
 
 
-def _built_in(config: DegradationConfig) -> BuiltIn:
+def _built_in(config: DegradationConfig, kspace: bool) -> BuiltIn:
     name = one_of("degradation.measurement", config.measurement or "null", _KINDS)
-    kind = _KINDS[name]
+    kind = scans.ScanSampling if kspace else _KINDS[name]
     for field in dataclasses.fields(config)[1:]:
         is_set = getattr(config, field.name) != field.default
         if is_set and field.name not in kind.keys | kind.ignored_keys:
             users = [other for other in _KINDS if field.name in _KINDS[other].keys]
+            users = users or ["mri, with k-space files in data.source"]
             raise ValueError(
                 f"degradation.{field.name} does not go with measurement {name}: "
                 f"it needs {' or '.join(users)}"

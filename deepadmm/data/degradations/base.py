@@ -46,6 +46,10 @@ class DegradationConfig:
         impulse: The fraction of entries that become salt-and-pepper noise, or a range.
         photons: The mean count of Poisson noise where the signal is 1, or a range.
         camera: Whether RGB images get a camera's correlated noise at about sigma, not white noise.
+        lines: The kind of fastMRI mask with which mri undersamples fully sampled scans.
+        acceleration: That mask's acceleration, or a list from which each sample draws one.
+        centre_fraction: The fraction of the lines that it keeps at the centre, or one for each
+            acceleration. Null is 0.32 / acceleration, as in fastMRI.
     """
 
     measurement: str | None = None
@@ -67,6 +71,9 @@ class DegradationConfig:
     impulse: Level = 0.0
     photons: Level | None = None
     camera: bool = False
+    lines: Literal["random", "equispaced", "equispaced_fraction"] = "random"
+    acceleration: float | list[float] = 4
+    centre_fraction: float | list[float] | None = None
 
     @property
     def has_other_noise(self) -> bool:
@@ -150,6 +157,10 @@ class Degradation(ABC):
     def __call__(self, clean: Tensor, random: np.random.Generator) -> Batch:
         """Return a whole batch, which always holds ``clean``, ``observed`` and ``sigma``."""
         return {"clean": clean, "sigma": torch.zeros(len(clean))} | self.degrade(clean, random)
+
+    def batch_from(self, samples: Batch, random: np.random.Generator) -> Batch:
+        """Return a whole batch for a source's ``samples``. By default, only ``clean`` is read."""
+        return self(samples["clean"], random)
 
 
 class BuiltIn(Degradation):

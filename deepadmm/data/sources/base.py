@@ -33,6 +33,8 @@ class Source(ABC):
             indices ``rows``, and ``data.weights`` may have a row for each signal.
         is_sequential: Whether ``draw_at`` reads one stream in order. The ranks then take turns
             along it, and the training process reads it without workers.
+        has_clean: Whether ``clean`` is the truth. If not, it is only a placeholder of the right
+            shape, and an objective whose ``needs_clean`` is true is refused.
     """
 
     signal_shape: tuple[int, ...]
@@ -41,6 +43,7 @@ class Source(ABC):
     dictionary: Tensor
     row_count: int | None = None
     is_sequential = False
+    has_clean = True
 
     @abstractmethod
     def draw(self, count: int, random: np.random.Generator) -> Batch:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from deepadmm.imaging.models.base import ImageModel
 from deepadmm.layers import LearnedSignalUpdate, SignalStep
 from deepadmm.measurements import Measurement
+from deepadmm.measurements.normal_equations import SignalSolve
 from deepadmm.network import UnrolledNetwork
 from deepadmm.utils.tensors import per_sample
 
@@ -115,8 +116,13 @@ class InverseProblem(NamedTuple):
             return measurement.weighted_signal_solve(one, weight, prior)(prior, self.data)
         # Reading a residual would synchronise a GPU, or break a trace.
         stop_early = prior.is_cpu and not torch.compiler.is_compiling()
-        solve = measurement.rough_signal_solve(one, weight, prior, prior, stop_early=stop_early)
+        solve = self.inexact_solve(weight, prior, stop_early)
         return [solve(prior, self.data) for _ in range(_INNER_STEPS)][-1]
+
+    def inexact_solve(self, weight: Tensor, start: Tensor, stop_early: bool) -> SignalSolve:
+        """Return a z₀-update that improves on its last result at each call. It builds no graph."""
+        one = weight.new_ones(())
+        return self.measurement.rough_signal_solve(one, weight, start, start, stop_early=stop_early)
 
 
 class ConsistencyState(NamedTuple):

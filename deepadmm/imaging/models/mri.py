@@ -6,12 +6,9 @@ import warnings
 from typing import Any, NamedTuple, cast
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
-from deepadmm.backends.native.brightness import brightness_hint
 from deepadmm.dictionaries import ConvDictionary
-from deepadmm.dictionaries.filters.deep import circular_pad
 from deepadmm.dictionaries.smooth import high_pass, low_pass
 from deepadmm.imaging.kspace import (
     CentringWarning,
@@ -21,6 +18,7 @@ from deepadmm.imaging.kspace import (
     phase_ramp,
 )
 from deepadmm.imaging.models.base import ImageModel, Sigma, checked_sigma, require_support
+from deepadmm.imaging.models.brightness_hint import BrightnessHint
 from deepadmm.imaging.models.measured import (
     DataConsistency,
     InverseProblem,
@@ -30,6 +28,7 @@ from deepadmm.imaging.models.measured import (
 )
 from deepadmm.layers.learned_update import hint_channels
 from deepadmm.measurements import Fourier, Mask, Measurement
+from deepadmm.measurements.normal_equations import NormalEquations, SignalSolve
 from deepadmm.network import UnrolledNetwork
 from deepadmm.utils.checks import readable_now, require_finite
 from deepadmm.utils.tensors import per_sample, sample_peak, scaled, squared_norm
@@ -166,26 +165,6 @@ class MriReconstructor(MeasuredModel):
         return Reconstruction(signal * unit, codes, level * unit)
 
 
-class BrightnessHint(nn.Module):
-    """A convolution, initially zero, that gives a ``Context`` the brightness which codes omit.
-
-    The image (batch, 1, H, W) has an RMS near 1. The first feature is roughly its logarithm. The
-    second marks what is black, which is a scan's background, where any detail is an artefact.
-    """
-
-    def __init__(self, width: int, stride: tuple[int, ...], like: Tensor) -> None:
-        super().__init__()
-        self.stride = stride
-        self.weight = nn.Parameter(like.new_zeros(width, 2, *(step + 2 for step in stride)))
-
-    def forward(self, image: Tensor, weight: Tensor) -> Tensor:
-        return brightness_hint(self._in_pytorch, image, weight)
-
-    def _in_pytorch(self, image: Tensor, weight: Tensor) -> Tensor:
-        features = torch.cat([(10 * image).asinh() / 2 - 1, (4 * image).tanh()], 1)
-        return F.conv2d(circular_pad(features, [(1, 1)] * 2), weight, stride=self.stride)
-
-
 class _MriDomain(NamedTuple):
     """The network sees the real and imaginary parts of the image times ``demodulation``.
 
@@ -226,10 +205,18 @@ class _MriDomain(NamedTuple):
 
 
 class _CoilProblem(InverseProblem):
-    """Coils multiply the image, so their z₀-update leaves the spectrum."""
+    """Coils multiply the image, so their z₀-update leaves the spectrum.
+
+    Gradients flow through its conjugate gradient steps. A step stores no tensor for each coil.
+    """
 
     def solve(self, index: int, prior: Tensor, level: Tensor) -> Tensor:
         return _spectrum(InverseProblem.solve(self, index, _image(prior), level))
+
+    def inexact_solve(self, weight: Tensor, start: Tensor, stop_early: bool) -> SignalSolve:
+        fourier, one = self.measurement, weight.new_ones(())
+        equations = NormalEquations(fourier, fourier.adjoint, one, weight)
+        return equations.unrolled_solve(start, stop_early=stop_early)
 
 
 def _spectrum(image: Tensor) -> Tensor:

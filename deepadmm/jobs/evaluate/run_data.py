@@ -19,6 +19,7 @@ from deepadmm.data.sources.items import Request
 from deepadmm.imaging import ImageModel
 from deepadmm.imaging.models import network_of
 from deepadmm.io.images import READ_SUFFIXES
+from deepadmm.io.kspace import ScanFormat
 from deepadmm.jobs.evaluate.batches import Scorer
 from deepadmm.jobs.evaluate.conditions import settings_of
 from deepadmm.jobs.run_config import ARRAY_SUFFIXES, RunConfig
@@ -93,6 +94,8 @@ class RunData:
         try:
             if isinstance(values.get("synthetic"), dict):
                 values["synthetic"] = SyntheticConfig(**values["synthetic"])
+            if isinstance(values.get("scans"), dict):
+                values["scans"] = ScanFormat(**values["scans"])
             with seeded(self._run.seed):  # Training seeds the global generators in this way.
                 data = kind(**values)
         except TypeError as error:

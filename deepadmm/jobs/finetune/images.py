@@ -32,10 +32,10 @@ class Survey(NamedTuple):
     """
 
     images: int
-    has_pairs: bool
-    is_colour: bool
-    stretched: Path | None
-    mismatched: Path | None
+    has_pairs: bool = False
+    is_colour: bool = False
+    stretched: Path | None = None
+    mismatched: Path | None = None
 
     @classmethod
     def of(cls, source: Path, targets: Path | None) -> "Survey":

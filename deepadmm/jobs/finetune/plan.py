@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 from torch import nn
 
+from deepadmm.data.sources.scans import scan_files
 from deepadmm.imaging import ImageModel
 from deepadmm.imaging.models import CameraDenoiser, Denoiser, network_of
 from deepadmm.imaging.models.measured import MeasuredModel
@@ -18,6 +19,7 @@ from deepadmm.io.models.saved import PRETRAINED, load, unversioned
 from deepadmm.jobs.finetune.images import ScaledImages, Survey
 from deepadmm.jobs.finetune.recipe import CALLBACK, Config, fine_tuning_config
 from deepadmm.jobs.run_config import config_file
+from deepadmm.measurements import Fourier
 from deepadmm.network.classifier import Classifier
 from deepadmm.training.config.files import as_text, read_from_here
 from deepadmm.training.run import train
@@ -61,9 +63,13 @@ def plan(wishes: Wishes, overrides: Sequence[str]) -> Plan:
     for key, flag in (("data.source", "--data"), ("data.targets", "--targets")):
         if _override(overrides, key) is not None:
             raise ValueError(f"finetune takes {flag} in place of --{key}")
-    if not wishes.data.is_dir():
+    takes_kspace = isinstance(saved, ImageModel) and saved.takes(Fourier)
+    scans = scan_files(wishes.data) if takes_kspace else []
+    if not (scans or wishes.data.is_dir()):
         raise ValueError(f"--data {wishes.data} is not a folder of images")
-    survey, notes = Survey.of(wishes.data, wishes.targets), []
+    if scans and (wishes.sigma or wishes.targets):
+        raise ValueError("--sigma and --targets do not apply to k-space files")
+    survey, notes = Survey(len(scans)) if scans else Survey.of(wishes.data, wishes.targets), []
     model, channels = saved, _override(overrides, "data.channels")
     has_two_networks = isinstance(saved, Denoiser) and saved.colour is not None
     if has_two_networks:
@@ -80,6 +86,8 @@ def plan(wishes: Wishes, overrides: Sequence[str]) -> Plan:
     if has_two_networks or channels in ("1", "3"):
         data["channels"] = int(channels or model.channels)
     data["degradation"] = _degradation(data.get("degradation") or {}, wishes, survey)
+    if scans:  # They have their own noise.
+        data["degradation"]["sigma"], data["zoom_out"] = 0, 1.0
     is_overridden = any(word.startswith(("--data.degradation", "--config")) for word in overrides)
     if isinstance(model, Denoiser) and not (survey.has_pairs or is_overridden):
         _require_noise(data["degradation"], name)

@@ -16,7 +16,8 @@ from pathlib import Path
 from deepadmm.io.atomic import before_renaming
 from deepadmm.io.images import FORMATS, READ_SUFFIXES
 from deepadmm.io.images.reading import walk_images
-from deepadmm.io.kspace import KSPACE_SUFFIXES
+from deepadmm.io.kspace.files import FORMAT_NAMES, list_scans
+from deepadmm.io.kspace.images import OUTPUT_NAMES, OUTPUT_SUFFIXES, files_of, suffix_of
 from deepadmm.io.models.saved import MODEL, PRETRAINED
 
 # A receipt is an extended attribute of its output. Where that fails, it is a line of this file.
@@ -57,21 +58,27 @@ def plan_outputs(inputs: Sequence[Path], typed: str) -> OutputPlan:
     return _distinct(pairs), passed_over
 
 
-def plan_scans(inputs: Sequence[Path], typed: str) -> OutputPlan:
-    """Give each k-space file's output the same name. Subfolders are not searched."""
-    output = Path(typed)
-    if _is_one_file(inputs, typed, (*FORMATS, *KSPACE_SUFFIXES), "scans"):
-        return [(inputs[0], output)], []
+def plan_scans(inputs: Sequence[Path], typed: str, suffix: str | None = None) -> OutputPlan:
+    """Give each k-space file's output the same name, or a new ``suffix``. Subfolders are left."""
+    output, suffix = Path(typed), suffix and f".{suffix.lower().lstrip('.')}"
+    if suffix is not None and suffix not in OUTPUT_SUFFIXES:
+        raise ValueError(f"--format must be one of {OUTPUT_NAMES}")
+    # A BART pair is one scan, also if a wildcard names both of its files.
+    inputs = list(dict.fromkeys(files_of(p)[0] if files_of(p)[0].is_file() else p for p in inputs))
+    # The last suffix of .nii.gz marks a file too.
+    if _is_one_file(inputs, typed, (*FORMATS, *OUTPUT_SUFFIXES, ".gz"), "scans"):
+        if suffix not in (None, suffix_of(output)):
+            raise ValueError(f"--format goes with a folder as output: write -o {output}/")
+        return [(inputs[0], files_of(output)[0])], []
     pairs, passed_over = [], []
     for given in inputs:
-        for path in sorted(given.iterdir()) if given.is_dir() else [given]:
-            is_scan = path.suffix.lower() in KSPACE_SUFFIXES and not path.name.startswith(".")
-            if path != given and (not is_scan or path.is_dir()):
-                passed_over.append((path, "not an .npy, .npz, .mat or .h5 file"))
-            else:
-                pairs.append((path, output / path.name))
+        scans = list_scans(given) if given.is_dir() else [given]
+        pairs += [(p, files_of(output / f"{p.stem}{suffix or p.suffix}")[0]) for p in scans]
+        if given.is_dir():
+            others = set(given.iterdir()).difference(*map(files_of, scans))
+            passed_over += [(path, f"not an {FORMAT_NAMES} file") for path in sorted(others)]
     if not pairs:
-        raise ValueError(f"{inputs[0]} holds no .npy, .npz, .mat or .h5 file")
+        raise ValueError(f"{inputs[0]} holds no {FORMAT_NAMES} file")
     return _distinct(pairs), passed_over
 
 

@@ -98,7 +98,8 @@ def _codes(model: nn.Module, batch: Batch, measurement: Any) -> tuple[Tensor, ..
     if isinstance(model, Reconstructor):
         return model.encode(batch["observed"], measurement, batch["sigma"])
     if isinstance(model, MriReconstructor):
-        return model.encode(batch["observed"], measurement.mask, sigma=batch["sigma"])
+        given = batch["observed"], measurement.mask, measurement.coils
+        return model.encode(*given, centred=measurement.centred, sigma=batch["sigma"])
     network, inputs = network_of(model), network_input(model, batch, measurement)
     return network.encode(*inputs, weights=weights_in(batch, network))
 

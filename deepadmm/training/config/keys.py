@@ -9,6 +9,7 @@ from lightning.pytorch import Trainer
 
 from deepadmm.data.degradations import DegradationConfig
 from deepadmm.data.sources import SyntheticConfig
+from deepadmm.io.kspace import ScanFormat
 from deepadmm.training.config.classes import NamedClasses, is_class_path
 from deepadmm.training.config.files import unknown_key
 from deepadmm.training.config.network import LayerConfig, NetworkConfig
@@ -20,6 +21,7 @@ _SECTIONS: dict[str, Any] = {
     "model.network": NetworkConfig,
     "model.network.layers": LayerConfig,
     "data.synthetic": SyntheticConfig,
+    "data.scans": ScanFormat,
     "data.degradation": DegradationConfig,
 }
 # Other LightningCLI programs have these keys.

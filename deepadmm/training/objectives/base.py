@@ -26,6 +26,7 @@ class Objective(nn.Module):
 
     Attributes:
         needs: What the source must provide: "codes", or "labels", which makes a classifier.
+        needs_clean: Whether the loss reads ``clean``, so that the source must know the truth.
         restores: Whether the output is the restored signal. If so, images get an image model,
             and ``model.margin`` applies. Otherwise the model is the bare network.
         reduction: Overrides ``model.loss``. A loss that can be negative needs "mean".
@@ -34,6 +35,7 @@ class Objective(nn.Module):
     """
 
     needs: tuple[str, ...] = ()
+    needs_clean: bool = True
     restores: bool = True
     reduction: Reduction | None = None
     fits_atoms: bool = False

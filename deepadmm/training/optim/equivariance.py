@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from deepadmm.baselines import LISTA
 from deepadmm.dictionaries import ConvDictionary
 from deepadmm.imaging.models import network_of
-from deepadmm.imaging.models.mri import BrightnessHint
+from deepadmm.imaging.models.brightness_hint import BrightnessHint
 from deepadmm.layers import ZUpdate
 from deepadmm.layers.z_update import penalty_of
 from deepadmm.network import UnrolledNetwork

@@ -6,7 +6,7 @@ import torch.nn.functional as F
 
 import deepadmm as da
 from deepadmm.backends.native import brightness
-from deepadmm.imaging.models.mri import BrightnessHint
+from deepadmm.imaging.models.brightness_hint import BrightnessHint
 
 
 def by_definition(image, weight):

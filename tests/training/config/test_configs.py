@@ -18,6 +18,7 @@ PRETRAINED_BY = {
     **{name: name for name in ("denoise-v1", "denoise-v2", "jpeg-v1", "jpeg-v2")},
     **{name: name for name in ("camera", "reconstruct", "mri")},
     "denoise-colour": "denoise",
+    "fastmri": "mri",
 }
 ALIASES = "a0: &a0 [0]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for n in range(40))
 
@@ -43,7 +44,7 @@ def test_every_built_in_config_builds(path: Path, tmp_path):
     with quiet_lightning():
         learner = TrainingCLI(words).model
     most = {"mnist": 450_000, "denoise-colour": 250_000, "camera": 250_000}.get(base, 150_000)
-    most = 300_000 if base in ("reconstruct", "mri") else most
+    most = 300_000 if base in ("reconstruct", "mri", "fastmri") else most
     assert 0 < sum(p.numel() for p in learner.parameters() if p.requires_grad) <= most
 
 

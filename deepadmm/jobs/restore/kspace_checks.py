@@ -1,29 +1,26 @@
-"""The meaning of each axis of stored k-space, and checks that the data matches the flags.
+"""Checks that k-space matches the flags that describe it.
 
 A mismatch gives wrong images. Each warning is returned as the rest of a sentence that begins with
 the file's name.
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from itertools import combinations
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from deepadmm.imaging.kspace import looks_swapped, miscentred_axes
-from deepadmm.io.kspace import Scan
+from deepadmm.imaging.kspace import looks_like_images, looks_swapped, miscentred_axes
+from deepadmm.io.kspace import Volume
+from deepadmm.io.kspace.ismrmrd import NON_CARTESIAN
+from deepadmm.io.kspace.layout import LETTERS, MIN_IMAGE_SIDE, Layout
 from deepadmm.measurements import Fourier
 
 # A reader maps a frame's index to its k-space (1, coils, H, W) and its mask.
 Reader = Callable[[tuple[int, ...]], tuple[Tensor, Tensor]]
 
-_LETTERS = "S for slices, T for time, C for coils, H for rows and W for columns"
-# Images are at least this wide, so a shorter last axis holds slices or coils.
-_MIN_IMAGE_SIDE = 16
 # Scanners pad k-space with zeros, but by less than this fraction.
 _MAX_ZEROS = 0.4
 _MIN_KEPT_ENERGY = 0.5
@@ -34,111 +31,36 @@ _PATCH, _MAX_COMPARED = 8, 8
 # difference to that. The ratio was 0.3 to 0.6 on two real scans, and over 5 between slices.
 _MIN_DIFFERENCE, _MAX_LOCAL_RATIO = 0.005, 0.9
 _MAX_UNEXPLAINED = 0.15
+# Every spoke crosses frequency zero. Most Cartesian lines stay below a hundredth of the peak.
+_MIN_SPOKE_PEAK = 0.6
 _ORDINALS = "first", "second", "third", "fourth", "fifth"
 
 
-def checked_axes(given: str) -> str:
-    """Check the value of ``--axes``, and return it in capitals."""
-    axes = given.upper()
-    if len(set(axes)) != len(axes) or not set("HW") <= set(axes) <= set("STCHW"):
-        raise ValueError(
-            f"--axes {given} must name each axis once, and include H and W: use {_LETTERS}"
-        )
-    return axes
+def content_warnings(volume: Volume, coils: Tensor | None) -> list[str]:
+    """Check that the file holds Cartesian k-space. Raise if that would spoil estimated coils."""
+    if _is_concentrated(_energy_along(_magnitudes(volume.read(volume.middle)[0]), 1)):
+        return []  # the axes may be in another order, which has its own warning
+    if looks_like_images(volume.sample):
+        found = "seems to hold images, and not k-space. If they are the coils' images, add "
+        found += "--coil-images, and give a --mask to undersample their k-space"
+    elif _looks_like_spokes(volume.sample[0, 0]):
+        found = f"seems to hold spokes or spiral arms, since every line has a peak. {NON_CARTESIAN}"
+    else:
+        return []
+    if coils is None and volume.layout.sizes("C")[0] > 1:
+        raise ValueError(f"{volume.path} {found}")
+    return [found]
 
 
-class Layout(NamedTuple):
-    """``axes`` has a letter for each axis of the stored ``shape``. A frame is one image's data."""
-
-    axes: str
-    shape: tuple[int, ...]
-
-    @classmethod
-    def of(cls, shape: tuple[int, ...], axes: str | None, has_coils: bool) -> "Layout":
-        """Without ``axes``, three axes are (slices, H, W), or (coils, H, W) if ``has_coils``."""
-        if axes is not None:
-            if len(axes) != len(shape):
-                raise ValueError(
-                    f"--axes {axes} names {len(axes)} axes, and the complex k-space has shape "
-                    f"{shape}"
-                )
-            return cls(axes, shape)
-        if not 2 <= len(shape) <= 4:
-            raise ValueError(
-                "k-space is (H, W), (slices, H, W) or (slices, coils, H, W), and this has shape "
-                f"{shape}. Name any other order with --axes: {_LETTERS}"
-            )
-        if shape[-1] < _MIN_IMAGE_SIDE <= max(shape[:-2], default=0):
-            likely = "HWC" if len(shape) == 3 else "SHWC" if shape[0] < shape[2] else "HWSC"
-            raise ValueError(
-                f"k-space has shape {shape}, and the image's two axes must be the last unless "
-                f"--axes gives the order, as in --axes {likely}: {_LETTERS}"
-            )
-        return cls("SHW" if len(shape) == 3 and not has_coils else "SCHW"[-len(shape) :], shape)
-
-    @property
-    def frame_axes(self) -> str:
-        """The slice and time axes, in their stored order."""
-        return "".join(axis for axis in self.axes if axis in "ST")
-
-    def sizes(self, axes: str) -> tuple[int, ...]:
-        """Return the sizes of ``axes``. An axis that is not stored has size 1."""
-        stored = dict(zip(self.axes, self.shape, strict=True))
-        return tuple(stored.get(axis, 1) for axis in axes)
-
-    def frames(self) -> list[tuple[int, ...]]:
-        """Return each frame's index along ``frame_axes``."""
-        return list(np.ndindex(self.sizes(self.frame_axes)))
-
-    def read(self, scan: Scan, frame: tuple[int, ...]) -> Tensor:
-        """Read one frame, as (1, coils, H, W)."""
-        indices = dict(zip(self.frame_axes, frame, strict=True))
-        part = scan.read(tuple(indices.get(axis, slice(None)) for axis in self.axes))
-        remaining = "".join(axis for axis in self.axes if axis not in indices)
-        return _arranged(torch.from_numpy(part), remaining, "CHW")[None].contiguous()
-
-    def spread(self, name: str, values: Tensor, *, is_mask: bool) -> Tensor:
-        """Broadcast a mask or sensitivities to (*frames, coils, H, W).
-
-        Their axes are in the k-space's order or, if that does not fit, in the default order. An
-        axis along which they are constant may be left out, or have size 1.
-        """
-        given, order = tuple(values.shape), self.frame_axes + "CHW"
-        while values.ndim > len(self.axes) and len(values) == 1:
-            values = values[0]
-        sizes, matches = self.sizes(order), []
-        for axes in (a for each in (self.axes, order) for a in _candidate_axes(each, values.ndim)):
-            arranged = _arranged(values, axes, order)
-            fits = all(n in (1, m) for n, m in zip(arranged.shape, sizes, strict=True))
-            if fits and (is_mask or arranged.shape[-3:] == sizes[-3:]):
-                matches.append(arranged)
-        if not matches:
-            raise ValueError(
-                f"{name} has shape {given}, which does not fit k-space of shape {self.shape} "
-                f"that is read as --axes {self.axes}"
-            )
-        # All coils share a mask, so an axis that could be slices or coils is taken for slices.
-        return min(matches, key=lambda each: each.shape[-3]).expand(sizes)
+def input_warnings(volume: Volume, *, check_coil_axis: bool) -> list[str]:
+    """Check the centring, the mask and the axes."""
+    read, layout, centred = volume.read, volume.layout, volume.centred
+    wrong = _miscentred_scan_axes(read, layout, centred)
+    found = [centring_warning(wrong, centred)] * bool(wrong) + _layout_warnings(read, layout)
+    return found or (_coil_axis_warnings(read, layout, centred) if check_coil_axis else [])
 
 
-def _candidate_axes(axes: str, count: int) -> Iterator[str]:
-    """Yield each choice of ``count`` of ``axes``, later axes first. One axis is a row of lines."""
-    image = "".join(axis for axis in axes if axis in "HW")
-    if count < 2:
-        yield image[2 - count :]
-    for chosen in combinations(axes[::-1], count):
-        if set(image) <= set(chosen):
-            yield "".join(chosen[::-1])
-
-
-def _arranged(values: Tensor, axes: str, order: str) -> Tensor:
-    """Permute ``values`` from ``axes`` to ``order``. A missing axis gets size 1."""
-    axes += "".join(axis for axis in order if axis not in axes)
-    values = values.reshape(*values.shape, *[1] * (len(axes) - values.ndim))
-    return values.permute([axes.index(axis) for axis in order])
-
-
-def miscentred_scan_axes(read: Reader, layout: Layout, centred: bool) -> str:
+def _miscentred_scan_axes(read: Reader, layout: Layout, centred: bool) -> str:
     """Return the axes, out of "HW", along which most frames clearly contradict ``centred``."""
     votes: Counter[str] = Counter()
     for kspace, _ in map(read, layout.frames()):
@@ -158,7 +80,7 @@ def centring_warning(axes: str, centred: bool) -> str:
     return f"has its energy in the {lies}, which would give wrong images: {remedy} --centred"
 
 
-def layout_warnings(read: Reader, layout: Layout) -> list[str]:
+def _layout_warnings(read: Reader, layout: Layout) -> list[str]:
     """Check the mask, and check that only H and W hold frequencies."""
     mismatches, norms, within = [], [], {axis: torch.zeros(()) for axis in "CHW"}
     for kspace, mask in map(read, layout.frames()):
@@ -188,12 +110,12 @@ def layout_warnings(read: Reader, layout: Layout) -> list[str]:
         found.append(
             f"seems to have frequencies along its {_ORDINALS[layout.axes.index(axis)]} axis, which "
             f"is read as {axis} in --axes {layout.axes}. Give the true order with --axes "
-            f"({_LETTERS}). For 3-D k-space, first take the inverse FFT along the slices"
+            f"({LETTERS}). For 3-D k-space, mark its readout as D"
         )
     return found
 
 
-def coil_axis_warnings(read: Reader, layout: Layout, centred: bool) -> list[str]:
+def _coil_axis_warnings(read: Reader, layout: Layout, centred: bool) -> list[str]:
     """Check whether the first axis holds coils, although it is read as slices by default."""
     if layout.frame_axes != "S":
         return []
@@ -245,16 +167,28 @@ def _mask_mismatches(moduli: Tensor, mask: Tensor) -> bool:
 
 
 def _is_concentrated(energies: Tensor) -> bool:
-    if len(energies) < _MIN_IMAGE_SIDE:
+    if len(energies) < MIN_IMAGE_SIDE:
         return False
     # Zeros at the ends do not count, or a volume padded with empty slices would pass.
     tenth = round(len(np.trim_zeros(energies.numpy())) / 10)
     return bool(energies.topk(tenth).values.sum() > _CONCENTRATED * energies.sum())
 
 
+def _looks_like_spokes(kspace: Tensor) -> bool:
+    """Return True if every row, or every column, of (H, W) has about the same peak at one place."""
+    moduli = _magnitudes(kspace)
+    if min(moduli.shape) < MIN_IMAGE_SIDE or not moduli.any():
+        return False
+    moduli = moduli / moduli.max()
+    return any(
+        each.amax(1).min() > _MIN_SPOKE_PEAK and _is_concentrated(_energy_along(each, 1))
+        for each in (moduli, moduli.T)
+    )
+
+
 def _look_like_coils(spectra: Sequence[Tensor], centred: bool) -> bool:
     """Return True if these spectra (H, W) seem to show one image under different smooth gains."""
-    if len(spectra) < 2 or min(spectra[0].shape) < _MIN_IMAGE_SIDE:
+    if len(spectra) < 2 or min(spectra[0].shape) < MIN_IMAGE_SIDE:
         return False
     kspace = torch.stack(list(spectra))[None].to(torch.cdouble).nan_to_num(0, 0, 0)
     images = Fourier(torch.tensor(True), centred=centred).adjoint(kspace / kspace.abs().amax())[0]
