@@ -19,6 +19,7 @@ from deepadmm.data.checks import ClassSpec, check_degradation, require
 from deepadmm.data.degradations import Batch, Degradation, DegradationConfig, build_degradation
 from deepadmm.data.degradations.paired import PairedDegradation, alignment_under, blind_estimator
 from deepadmm.data.degradations.recorded import RecordedData, noise_of_frames
+from deepadmm.data.degradations.scans import ScanSampling
 from deepadmm.data.fixed_copies import FixedCopies
 from deepadmm.data.recorded_noise import NoiseKind, RecordedNoise
 from deepadmm.data.source_config import SourceConfig, build_own
@@ -28,6 +29,7 @@ from deepadmm.data.sources.crops import Alignment
 from deepadmm.data.sources.items import Request
 from deepadmm.data.weights import ThresholdWeights
 from deepadmm.imaging import local_mean
+from deepadmm.io.kspace import ScanFormat
 from deepadmm.measurements import Measurement
 from deepadmm.network import UnrolledNetwork
 from deepadmm.training.config.network import codes_jointly, has_dense_layer
@@ -45,7 +47,8 @@ class Signals(LightningDataModule):
         source: A folder of images, an array file with one signal in each row, "synthetic",
             "photographs" (from scikit-image), "photographs-extended" (which validates on six
             photographs, not one), or the class_path and init_args of a torch Dataset, a
-            LightningDataModule or a deepadmm.data.Source.
+            LightningDataModule or a deepadmm.data.Source. For the measurement mri, it can also be
+            a folder of k-space files.
         key: The name of the signals in a .npz, .safetensors or .mat file that holds several arrays.
         codes: An array file with the signals' sparse codes, for the objective "codes".
         codes_key: The name of the codes in that file.
@@ -53,7 +56,8 @@ class Signals(LightningDataModule):
         validation: How many images or signals to hold out. Null is a tenth, up to 16 or 1,000.
             Of a single recording or image, it is the length to hold out at the end.
         crop: The side of the square training crops of images. A list, such as [512], also cuts
-            arrays and a Dataset's items, with one size for each axis after the channels.
+            arrays and a Dataset's items, with one size for each axis after the channels. Of
+            k-space files, it is the number of rows along the readout.
         channels: 1 for grey images, 3 for RGB.
         high_pass: Whether to subtract the local mean from images.
         cache_megabytes: Memory for decoded images, in each process. The rest are read when drawn.
@@ -76,6 +80,7 @@ class Signals(LightningDataModule):
             for an array, and yes for a Dataset whose items have the shape (1 or 3, height, width).
         shards: Whether a file or a folder in source holds rows that are streamed from disk. Each
             array is (rows, features) or (sequences, positions, features), and may have any size.
+        scans: How the k-space files in source are stored, for the measurement mri.
         simulate: How often the degradation is applied to a signal. "always" draws it anew each
             time, and "once" makes one fixed copy. "never" means that source is already degraded.
             Null is "always", but the objectives "recorrupt" and "split" need a choice.
@@ -116,6 +121,7 @@ class Signals(LightningDataModule):
         targets_key: str | None = None,
         images: bool | None = None,
         shards: bool = False,
+        scans: ScanFormat | None = None,
         simulate: Literal["always", "once", "never"] | None = None,
         noise: NoiseKind = "gaussian",
         gain: float | None = None,
@@ -132,6 +138,9 @@ class Signals(LightningDataModule):
         self.weights: ThresholdWeights | None = None
         self._weight_files, self._is_joint, self._takes_any_size = weights, False, True
         self._degradation_config = degradation = degradation or DegradationConfig()
+        is_mri = isinstance(degradation, DegradationConfig) and degradation.measurement == "mri"
+        if not is_mri and scans not in (None, ScanFormat()):
+            raise ValueError("data.scans goes with data.degradation.measurement mri")
         self.simulate, self._noise = simulate, RecordedNoise(noise, gain, offset, read_noise)
         if noise == "photon" and simulate != "never":
             raise ValueError(
@@ -151,6 +160,7 @@ class Signals(LightningDataModule):
             *(batch_size, validation, channels, cache_megabytes * 2**20, zoom_out, synthetic),
             estimate=blind_estimator(degradation),
             shards=shards,
+            scans=(scans or ScanFormat()) if is_mri else None,
             **noise_of_frames(self._noise, degradation),
         )
         # The second part of a Dataset's item is a target, a label or a code, so it must wait.
@@ -232,7 +242,8 @@ class Signals(LightningDataModule):
     @property
     def has_truth(self) -> bool:
         """True if ``clean`` holds the clean signals in validation batches."""
-        return not self.request.is_degraded or "pairs" in self.source.provides
+        is_degraded = self.request.is_degraded and "pairs" not in self.source.provides
+        return self.source.has_clean and not is_degraded
 
     @property
     def alignment(self) -> Alignment:
@@ -248,7 +259,8 @@ class Signals(LightningDataModule):
         self.images, self._is_built = "images" in self.source.provides, True
         if self.high_pass:
             require(self.source, "images", "data.high_pass")
-        self.degradation = build_degradation(config, self.source.signal_shape, self.images)
+        shape, is_kspace = self.source.signal_shape, "kspace" in self.source.provides
+        self.degradation = build_degradation(config, shape, self.images, kspace=is_kspace)
         # This completes data to which no degradation is applied.
         self._complete: Callable[[Batch], Batch] | None = None
         self._copies: FixedCopies | None = None
@@ -256,10 +268,12 @@ class Signals(LightningDataModule):
         if has_pairs and (self.high_pass or self.simulate == "once"):
             key = "high_pass" if self.high_pass else "simulate=once"
             raise ValueError(f"data.{key} does not apply to pairs")
-        if self.simulate == "once" and not self.request.is_test:
+        if isinstance(self.degradation, ScanSampling):  # It keeps a file's own mask in any case.
+            self.degradation.fixes_masks = self.simulate == "once"
+        elif self.simulate == "once" and not self.request.is_test:
             cache_bytes = self._source_config.cache_bytes
             self._copies = FixedCopies(self.source, self.degradation, cache_bytes)
-        if self.request.is_degraded or (has_pairs and self.simulate == "never"):
+        elif self.request.is_degraded or (has_pairs and self.simulate == "never"):
             self._complete = RecordedData(self.degradation, self.source, self._noise)
         elif has_pairs:
             first = self.source.draw(max(self.batch_size, 16), np.random.default_rng(0))
@@ -292,7 +306,8 @@ class Signals(LightningDataModule):
         if self._complete:
             batch = self._complete(samples)
         else:
-            batch = self.degradation(clean - local_mean(clean) if self.high_pass else clean, random)
+            clean = clean - local_mean(clean) if self.high_pass else clean
+            batch = self.degradation.batch_from(samples | {"clean": clean}, random)
         batch |= self.weights.of(samples) if self.weights else {}
         return batch | {name: samples[name] for name in ("codes", "labels") if name in samples}
 

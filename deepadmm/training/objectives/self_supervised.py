@@ -18,6 +18,8 @@ class SelfSupervised(Objective, ABC):
     exactly, and every validation uses the same ones. Training batches hold zeros as ``clean``.
     """
 
+    needs_clean = False
+
     def forward(
         self, model: nn.Module, batch: Batch, measurement: Measurement | None
     ) -> tuple[Tensor, Tensor, Tensor]:
@@ -64,14 +66,14 @@ class SelfSupervised(Objective, ABC):
 def connect(objective: Objective, data: Signals, name: str) -> None:
     """Make the batches hold what the objective needs, or raise if the two do not go together."""
     data.provide(objective.needs, name)
+    if objective.needs_clean and not data.has_truth:
+        raise ValueError(
+            f"{name} needs clean signals, but data.source has none: its data is already "
+            "undersampled or noisy. Choose the objective split or recorrupt, which need no truth."
+        )
     if not isinstance(objective, SelfSupervised):
-        if not data.has_truth:
-            raise ValueError(
-                f"data.simulate=never leaves no clean signals, and {name} needs them. "
-                "Set model.objective to recorrupt or split."
-            )
         return
-    if data.simulate is None:
+    if data.simulate is None and data.has_truth:
         raise ValueError(
             f"{name} needs data.simulate. Set it to never if data.source is already noisy or "
             "undersampled, or to once to make one degraded copy of each clean signal."
