@@ -104,8 +104,10 @@ class SourceConfig:
             )
         if self.shards and not (is_named or request.is_test):
             return self._shards(request)
-        if self.scans and not is_named and (paths := scan_files(Path(source))):
-            return self._scans(paths, self.scans, request)
+        if self.scans and not is_named:
+            is_array = not (self.is_folder or _is_image(source) or request.images)
+            if paths := [Path(source)] if is_array else scan_files(Path(source)):
+                return self._scans(paths, self.scans, request)
         if self.has_label_file and (is_named or self.is_folder or _is_image(source)):
             raise ValueError("data.labels goes with an array: set it to null for this source")
         if self.has_targets and is_named:

@@ -41,6 +41,8 @@ from deepadmm.utils.checks import require_finite
 
 # A memory-mapped volume holds a file open.
 _MAX_OPEN = 64
+# A single undersampled slice trains on the first of these bands of rows, and holds out the second.
+_BANDS = (0.0, 0.7), (0.7, 1.0)
 _IN_A_CONFIG = (
     "For training, these flags are data.scans.axes, data.scans.centred, data.scans.coil_images "
     "and data.key"
@@ -50,6 +52,8 @@ _IN_A_CONFIG = (
 class _Slice(NamedTuple):
     file: int
     frame: int
+    # The shares of the field of view's height at which the usable rows start and end.
+    band: tuple[float, float] = (0.0, 1.0)
 
 
 class Scans(Source):
@@ -57,7 +61,8 @@ class Scans(Source):
 
     Its own batches are the input of ``ScanSampling``. They hold the coils' images as ``clean``,
     the file's ``mask``, ``is_full`` for a fully sampled file, the rows to keep as ``strip``, and
-    the numbers of the file and the frame as ``slice``. ``held_out`` counts volumes, or slices if there is only one file.
+    the numbers of the file and the frame as ``slice``. ``held_out`` counts volumes, or slices if
+    there is only one file.
     """
 
     provides = ("images", "kspace")
@@ -84,7 +89,12 @@ class Scans(Source):
             self.is_full.append(volume.is_fully_sampled)
             slices.append([_Slice(file, frame) for frame in range(len(volume.frames))])
         self.has_clean = all(self.is_full)
-        self.training, self.validation = _held_apart(slices, held_out)
+        if len(slices) == len(slices[0]) == 1 and not self.has_clean and self._has_lines():
+            # Its rows are independent problems, so some of them can be held out.
+            slices = [[_Slice(0, 0, band)] for band in _BANDS]
+            self.training, self.validation = slices
+        else:
+            self.training, self.validation = _held_apart(slices, held_out)
         self._alike: dict[tuple[int, ...], list[_Slice]] = defaultdict(list)
         for each in self.training:
             self._alike[self._shapes[each.file]].append(each)
@@ -107,6 +117,7 @@ class Scans(Source):
     def validation_batches(self, random: np.random.Generator) -> Iterator[Batch]:
         for each in self.validation:
             if sample := self._read(each, self._shapes[each.file][-1], random):
+                del sample["slice"]  # Its mask is then the same under any data.simulate.
                 yield sample
 
     def _read(self, which: _Slice, rows: int, random: np.random.Generator) -> Batch | None:
@@ -122,14 +133,20 @@ class Scans(Source):
             self._peaks[which.file] = volume.scan.peak or _zero_filled_peak(volume)
         images = to_images(kspace / self._peaks[which.file], volume.centred).to(torch.cfloat)
         height, visible = images.shape[2], volume.geometry.size[0]
-        top = (height - visible) // 2 + int(random.integers(visible - rows + 1))
+        first, end = (round(share * visible) for share in which.band)
+        rows = min(rows, end - first)
+        top = (height - visible) // 2 + first + int(random.integers(end - first - rows + 1))
         return {
             "clean": images,
             "mask": mask if volume.centred else torch.fft.fftshift(mask, (2, 3)),
             "is_full": torch.tensor([self.is_full[which.file]]),
             "strip": torch.arange(top, top + rows)[None],
-            "slice": torch.tensor([which]),
+            "slice": torch.tensor([which[:2]]),
         }
+
+    def _has_lines(self) -> bool:
+        mask = self._volume(0).read(self._volume(0).middle)[1].all(1)
+        return bool((mask == mask[:, :1]).all())
 
     def _volume(self, file: int) -> Volume:
         """Return an open volume. The least recently used ones are closed to make room."""

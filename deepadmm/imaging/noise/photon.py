@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from deepadmm.measurements.jpeg import dct_matrix
+from deepadmm.utils.checks import shareable
 
 _BLOCK, _MAX_BLOCKS = 8, 60_000
 # These bound the sum of a DCT coefficient's two indices. The first band measures the texture, and
@@ -32,17 +33,29 @@ class PhotonNoise(NamedTuple):
         """Return ``gain · (mean − offset) + read_noise²``, or 0 where that is negative."""
         return (self.gain * (mean - self.offset) + self.read_noise**2).relu()
 
+    def rms(self, images: Tensor) -> float:
+        """Return the RMS of the noise in these images."""
+        return float(self.variance(images.detach()).mean().sqrt())
+
     def normalised(self, black: float, span: float) -> "PhotonNoise":
         """Return the noise of ``(value − black) / span``."""
         return PhotonNoise(self.gain / span, (self.offset - black) / span, self.read_noise / span)
 
 
 class VarianceCurve(NamedTuple):
-    """The noise ``variance`` at each ``mean`` value, from a ``count`` of blocks. All are (bins,)."""
+    """The noise ``variance`` at each ``mean``, from a ``count`` of blocks. All are (bins,)."""
 
     mean: Tensor
     variance: Tensor
     count: Tensor
+
+
+def checked_noise(noise: PhotonNoise) -> PhotonNoise:
+    if not isinstance(noise, PhotonNoise):
+        raise ValueError(f"noise must be a PhotonNoise or None, got {noise!r}")
+    if not (all(map(math.isfinite, noise)) and min(noise.gain, noise.read_noise) >= 0):
+        raise ValueError(f"the gain and read noise must be finite and not negative, got {noise}")
+    return PhotonNoise(*map(float, noise))
 
 
 def estimate_photon_noise(
@@ -50,6 +63,7 @@ def estimate_photon_noise(
 ) -> PhotonNoise:
     """Estimate the noise that all the planes of (..., H, W) share. Given values are kept.
 
+    Blocks with NaN, or with the highest value of the images, which may be saturated, are left out.
     The variance is a linear function of the mean, and its slope is the gain. That line cannot tell
     read noise from a lower offset. So unless the offset is given, the read noise is taken as the
     least for which the offset is not negative.
@@ -58,6 +72,11 @@ def estimate_photon_noise(
         raise ValueError(f"gain must be positive, got {gain}")
     if offset is not None and not math.isfinite(offset):
         raise ValueError(f"offset must be finite, got {offset}")
+    images = torch.as_tensor(shareable(images))
+    if images.ndim < 2 or images.is_complex():
+        raise ValueError(
+            f"images must be real (..., H, W), got {images.dtype} {tuple(images.shape)}"
+        )
     curve = variance_curve(images)
     if curve is not None:
         return fit_photon_noise(curve, gain, offset)

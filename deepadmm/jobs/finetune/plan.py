@@ -1,6 +1,5 @@
 """Turning a model, a folder and a few wishes into the arguments of a training run."""
 
-import dataclasses
 import itertools
 import tempfile
 import warnings
@@ -15,40 +14,38 @@ from deepadmm.data.sources.scans import scan_files
 from deepadmm.imaging import ImageModel
 from deepadmm.imaging.models import CameraDenoiser, Denoiser, network_of
 from deepadmm.imaging.models.measured import MeasuredModel
+from deepadmm.io.images import READ_SUFFIXES
 from deepadmm.io.models.saved import PRETRAINED, load, unversioned
+from deepadmm.jobs.finetune.frames import survey_frames
 from deepadmm.jobs.finetune.images import ScaledImages, Survey
 from deepadmm.jobs.finetune.recipe import CALLBACK, Config, fine_tuning_config
+from deepadmm.jobs.finetune.self_supervised import add_degraded_frames, objective_name
+from deepadmm.jobs.finetune.wishes import Wishes
 from deepadmm.jobs.run_config import config_file
 from deepadmm.measurements import Fourier
 from deepadmm.network.classifier import Classifier
-from deepadmm.training.config.files import as_text, read_from_here
+from deepadmm.training.config.files import as_text, parse_yaml, read_from_here
 from deepadmm.training.run import train
 from deepadmm.training.run_folder import METRICS
 
 _STEPS, _VALIDATIONS, _MAX_HELD_OUT = 600, 6, 8
 # The speed is measured over this many steps, after as many that warm up.
 _TIMED_STEPS = 6
-
-
-@dataclasses.dataclass
-class Wishes:
-    """The flags of ``deepadmm finetune``. ``sigma`` and ``quality`` hold one value or a range."""
-
-    model: str
-    data: Path
-    targets: Path | None = None
-    sigma: Sequence[float] | None = None
-    quality: Sequence[int] | None = None
-    steps: int | None = None
-    minutes: float | None = None
+# A step on several coils is slow, so self-supervised training takes narrower strips of a scan.
+_STRIP_ROWS = 32
 
 
 class Plan(NamedTuple):
-    """``words`` are the arguments of ``train``. ``notes`` tell the user what was decided."""
+    """``words`` are the arguments of ``train``. ``notes`` tell the user what was decided.
+
+    ``restore_flags`` make ``restore`` run the result as it was trained.
+    """
 
     words: list[str]
     notes: list[str]
     is_image_model: bool
+    needs_clean: bool
+    restore_flags: str
 
 
 def plan(wishes: Wishes, overrides: Sequence[str]) -> Plan:
@@ -63,13 +60,20 @@ def plan(wishes: Wishes, overrides: Sequence[str]) -> Plan:
     for key, flag in (("data.source", "--data"), ("data.targets", "--targets")):
         if _override(overrides, key) is not None:
             raise ValueError(f"finetune takes {flag} in place of --{key}")
+    file, key = config_file(name), _override(overrides, "data.key")
+    run = read_from_here(file)[0] if file else None
+    objective = _objective(wishes, overrides, run)
+    own_objective = objective_name(objective)
+    if own_objective != "recorrupt":
+        wishes.refuse(["noise", "gain", "offset"], "goes with --objective recorrupt")
     takes_kspace = isinstance(saved, ImageModel) and saved.takes(Fourier)
-    scans = scan_files(wishes.data) if takes_kspace else []
-    if not (scans or wishes.data.is_dir()):
-        raise ValueError(f"--data {wishes.data} is not a folder of images")
-    if scans and (wishes.sigma or wishes.targets):
-        raise ValueError("--sigma and --targets do not apply to k-space files")
-    survey, notes = Survey(len(scans)) if scans else Survey.of(wishes.data, wishes.targets), []
+    scans = _scans(wishes) if takes_kspace else []
+    if scans:
+        survey = Survey(len(scans))
+    else:
+        wishes.refuse(["axes", "centred", "coil_images"], "applies only to k-space files")
+        survey = _survey(wishes, key, is_degraded=own_objective is not None)
+    notes = []
     model, channels = saved, _override(overrides, "data.channels")
     has_two_networks = isinstance(saved, Denoiser) and saved.colour is not None
     if has_two_networks:
@@ -80,19 +84,21 @@ def plan(wishes: Wishes, overrides: Sequence[str]) -> Plan:
     if isinstance(model, Denoiser):  # Like a pretrained denoiser, the result works in any units.
         model.stretch = saved.stretch or unversioned(name) in PRETRAINED
 
-    file = config_file(name)
-    config = fine_tuning_config(name, model, read_from_here(file)[0] if file else None)
-    data = config["data"]
+    config = fine_tuning_config(name, model, run)
+    config["model"]["objective"], data = objective, config["data"]
     if has_two_networks or channels in ("1", "3"):
         data["channels"] = int(channels or model.channels)
-    data["degradation"] = _degradation(data.get("degradation") or {}, wishes, survey)
-    if scans:  # They have their own noise.
-        data["degradation"]["sigma"], data["zoom_out"] = 0, 1.0
-    is_overridden = any(word.startswith(("--data.degradation", "--config")) for word in overrides)
-    if isinstance(model, Denoiser) and not (survey.has_pairs or is_overridden):
-        _require_noise(data["degradation"], name)
     data["validation"] = min(max(round(survey.images / 5), 1), _MAX_HELD_OUT)
-    notes += _add_source(data, wishes, survey, model)
+    if scans:
+        _add_scans(data, wishes, own_objective, len(scans))
+    elif own_objective:
+        notes += add_degraded_frames(config, run["data"] if run else {}, wishes, model, key)
+    else:
+        data["degradation"] = _degradation(data.get("degradation") or {}, wishes, survey)
+        is_overridden = any(w.startswith(("--data.degradation", "--config")) for w in overrides)
+        if isinstance(model, Denoiser) and not (survey.has_pairs or is_overridden):
+            _require_noise(data["degradation"], name)
+        notes += _add_source(data, wishes, survey, model)
 
     def words(steps: int) -> list[str]:
         trainer = {"max_steps": steps, "val_check_interval": max(-(-steps // _VALIDATIONS), 1)}
@@ -104,7 +110,47 @@ def plan(wishes: Wishes, overrides: Sequence[str]) -> Plan:
     if wishes.minutes and not given:
         steps = max(round(60 * wishes.minutes / _seconds_per_step(words(steps))), 1)
         notes.append(f"{wishes.minutes:g} minutes are about {steps} steps on this machine.")
-    return Plan(words(steps), notes, isinstance(model, ImageModel))
+    is_image_model = isinstance(model, ImageModel)
+    return Plan(words(steps), notes, is_image_model, own_objective is None, _restore_flags(data))
+
+
+def _objective(wishes: Wishes, overrides: Sequence[str], run: Config | None) -> Any:
+    """Return ``model.objective``. If the model's own run had that objective, keep its arguments."""
+    if (given := _override(overrides, "model.objective")) is not None:
+        return parse_yaml(given, "--model.objective")
+    trained = run["model"].get("objective", "restore") if run else "restore"
+    return trained if wishes.objective in (None, objective_name(trained)) else wishes.objective
+
+
+def _scans(wishes: Wishes) -> list[Path]:
+    is_array = wishes.data.is_file() and wishes.data.suffix.lower() not in READ_SUFFIXES
+    return [wishes.data] if is_array else scan_files(wishes.data)
+
+
+def _survey(wishes: Wishes, key: str | None, *, is_degraded: bool) -> Survey:
+    if is_degraded and not wishes.data.exists():
+        raise ValueError(f"--data {wishes.data} does not exist")
+    if is_degraded:
+        return survey_frames(wishes.data, key)
+    if not wishes.data.is_dir():
+        raise ValueError(f"--data {wishes.data} is not a folder of images")
+    return Survey.of(wishes.data, wishes.targets)
+
+
+def _add_scans(data: Config, wishes: Wishes, objective: str | None, files: int) -> None:
+    wishes.refuse(["sigma", "targets", "quality"], "does not apply to k-space files")
+    stored_as = {"axes": wishes.axes, "centred": wishes.centred, "coil_images": wishes.coil_images}
+    data |= {"source": str(wishes.data), "scans": stored_as, "zoom_out": 1.0}
+    data["degradation"]["sigma"] = 0  # They have their own noise.
+    if files == 1:  # A share of its slices is held out.
+        del data["validation"]
+    if objective:
+        data |= {"simulate": "once", "crop": min(data["crop"], _STRIP_ROWS)}
+
+
+def _restore_flags(data: Config) -> str:
+    keys = ("noise", "gain", "offset") if data.get("noise") == "photon" else ()
+    return "".join(f" --{key} {data[key]}" for key in keys if data[key] is not None)
 
 
 def _override(overrides: Sequence[str], key: str) -> str | None:

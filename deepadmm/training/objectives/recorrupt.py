@@ -9,6 +9,8 @@ from deepadmm.data.degradations.base import BuiltIn
 from deepadmm.data.degradations.noise import white_noise
 from deepadmm.imaging.models import ImageModel
 from deepadmm.imaging.models.base import ScaledModel
+from deepadmm.imaging.noise.anscombe import anscombe, with_anscombe
+from deepadmm.imaging.noise.photon import PhotonNoise
 from deepadmm.measurements import Identity, Measurement
 from deepadmm.training.datamodule import Signals
 from deepadmm.training.objectives.self_supervised import SelfSupervised
@@ -19,6 +21,8 @@ from deepadmm.utils.tensors import per_sample, squared_modulus
 _VALIDATION_ALPHA = 0.2
 # Above this count, a binomial distribution is Gaussian, and the count might overflow.
 _MAX_COUNT = 1e9
+# The transform divides by the noise level and by the gain. Each is at least this share of the other.
+_MIN_LEVEL, _MIN_GAIN = 0.1, 1e-3
 
 
 class Recorrupt(SelfSupervised):
@@ -38,12 +42,14 @@ class Recorrupt(SelfSupervised):
     """
 
     reduction = "mean"  # The loss of one sample can be negative.
+    _is_simulated = True
 
     def __init__(self, alpha: float = 0.7) -> None:
         super().__init__()
         self.alpha = positive_number("the objective's alpha", alpha)
 
-    def check_data(self, data: Signals) -> None:
+    def adapt_to(self, data: Signals) -> None:
+        self._is_simulated = data.simulate != "never"
         if not isinstance(data.degradation, BuiltIn):
             return
         config = data.degradation.config
@@ -85,9 +91,10 @@ class Recorrupt(SelfSupervised):
             noise = per_sample(batch["sigma"], observed) * white_noise(observed, random)
             return {"added_noise": noise}
         alpha = self.alpha if training else _VALIDATION_ALPHA
-        # A simulation reports the level that its truth implies, so take it from the data.
-        sigma = _mean(_variance(batch)).relu().sqrt()
-        return {"added_noise": _binomial_noise(batch, alpha, random), "sigma": sigma}
+        entries = {"added_noise": _binomial_noise(batch, alpha, random)}
+        if self._is_simulated:  # Its level was computed from the truth, so take it from the data.
+            entries["sigma"] = _mean(_variance(batch)).relu().sqrt()
+        return entries
 
     def training_outcome(
         self, model: nn.Module, batch: Batch, measurement: Measurement | None
@@ -113,9 +120,23 @@ class Recorrupt(SelfSupervised):
         return _mean(misfit + 2 * divergence - _variance(batch))
 
     def restore(self, model: nn.Module, batch: Batch, measurement: Measurement | None) -> Tensor:
+        """An image model gets photon noise as ``deepadmm restore --noise photon`` gives it."""
         if "gain" not in batch or not isinstance(model, ImageModel):
             return super().restore(model, batch, measurement)
-        raise NotImplementedError
+        # Every sample is converted to photons, so that one transform serves the whole batch.
+        observed, in_photons = batch["observed"], PhotonNoise(1.0)
+        gain, offset, read_noise = _photon_noise(batch)
+        sigma = per_sample(batch["sigma"], observed).clamp_min(_MIN_LEVEL * gain)
+        gain = gain.clamp_min(_MIN_GAIN * sigma)
+        dark = (read_noise / gain).square()
+        shift = offset - sigma * anscombe(dark, in_photons)
+
+        def denoise(transformed: Tensor) -> Tensor:
+            given = batch | {"observed": shift + sigma * transformed, "sigma": sigma.flatten()}
+            return (SelfSupervised.restore(self, model, given, measurement) - shift) / sigma
+
+        counts = with_anscombe(denoise, in_photons, 1.0)((observed - offset) / gain + dark)
+        return offset + gain * (counts - dark)
 
     def typical_loss(self, target: Tensor) -> float:
         # An offset, which may be far larger than the signal, is no part of the error.
@@ -130,14 +151,16 @@ def _recorrupted(batch: Batch, alpha: float) -> Batch:
     return batch | changed | {"observed": batch["observed"] + alpha * batch["added_noise"]}
 
 
+def _photon_noise(batch: Batch) -> list[Tensor]:
+    return [per_sample(batch[key], batch["observed"]) for key in PhotonNoise._fields]
+
+
 def _variance(batch: Batch) -> Tensor:
     """Return an unbiased estimate of each entry's variance. For photon noise it can be negative."""
     observed = batch["observed"]
     if "gain" not in batch:
         return per_sample(batch["sigma"], observed).square()
-    gain, offset, read_noise = (
-        per_sample(batch[key], observed) for key in ("gain", "offset", "read_noise")
-    )
+    gain, offset, read_noise = _photon_noise(batch)
     return gain * (observed - offset) + read_noise.square()
 
 

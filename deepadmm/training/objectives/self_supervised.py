@@ -37,8 +37,8 @@ class SelfSupervised(Objective, ABC):
         """Fix any parameter of the model that this objective cannot determine."""
 
     @abstractmethod
-    def check_data(self, data: Signals) -> None:
-        """Raise ``ValueError`` if the objective does not apply to this degradation."""
+    def adapt_to(self, data: Signals) -> None:
+        """Prepare for this data, or raise ``ValueError`` if the objective does not apply to it."""
 
     @abstractmethod
     def prepare(
@@ -80,5 +80,5 @@ def connect(objective: Objective, data: Signals, name: str) -> None:
         )
     if data.high_pass:
         raise ValueError(f"data.high_pass does not apply to {name}")
-    objective.check_data(data)
+    objective.adapt_to(data)
     data.prepare = objective.prepare

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor, nn
 
 from deepadmm.data.degradations import Batch
+from deepadmm.imaging.models.measured import Schedule
 from deepadmm.measurements import Fourier, Mask, Measurement
 from deepadmm.training.datamodule import Signals
 from deepadmm.training.objectives.base import Objective
@@ -28,18 +29,25 @@ class Split(SelfSupervised):
             k-space is always kept, and does not count.
     """
 
-    def __init__(self, fraction: float = 0.4) -> None:
+    def __init__(self, fraction: float = 0.3) -> None:
         super().__init__()
         if not 0 < fraction < 1:
             raise ValueError(f"the objective's fraction must be between 0 and 1, got {fraction}")
         self.fraction = fraction
 
-    def check_data(self, data: Signals) -> None:
+    def adapt_to(self, data: Signals) -> None:
         random = np.random.default_rng(0)
         batch = data.degrade(data.source.draw(1, random), random)
         measurement = _sampling(data.degradation.measurement(batch))
         if self.crop_margin and isinstance(measurement, Fourier):
             raise ValueError("model.margin does not apply to a loss in k-space")
+
+    def adapt_model(self, model: nn.Module) -> None:
+        # The trend carries the schedule from the sampling rate of training to the higher one of
+        # use. Data at one rate does not determine it, so it would drift.
+        for module in model.modules():
+            if isinstance(module, Schedule):
+                module.trend.requires_grad_(False)
 
     def prepare(
         self,
