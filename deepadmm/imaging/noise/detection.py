@@ -1,4 +1,4 @@
-"""Detects whether an image has white noise, camera noise, or only texture."""
+"""Detects whether an image has white noise, photon noise, camera noise, or only texture."""
 
 import itertools
 from collections.abc import Callable
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from deepadmm.imaging.colour import to_opponent
 from deepadmm.imaging.noise.levels import NoiseFloor, camera_level, estimate_sigma, noise_floor
+from deepadmm.imaging.noise.photon import PhotonNoise, fit_photon_noise, variance_curve
 
 # A spectrum is flat if its highest band has this fraction of the level of the band below. For
 # texture seen through a lens, the fraction is about half.
@@ -19,7 +20,7 @@ _AGREEMENT = 0.92, 1.08
 # On texture, the ratio of those two estimates is seldom this close to 1.
 _CLOSE_RATIO = 0.85
 # Noise depends on brightness if its variance has this correlation with it, and this max/min ratio.
-_CORRELATION, _SPREAD = 0.9, 2.0
+_CORRELATION, _SPREAD, _MIN_BINS = 0.9, 2.0, 4
 _TILE_SIDE, _TILES_PER_AXIS = 128, 3
 # These bound the RMS that the camera model removes from the median tile, over the noise level. Most
 # texture loses less than the first, and hardly any loses more than the second.
@@ -33,16 +34,20 @@ _MIN_COLOUR = 0.3
 class Noise(NamedTuple):
     """The detected noise. ``sigma`` is the level to pass to its model, and ``size`` is its RMS.
 
-    With a ``slope``, the variance of white noise is ``sigma² + slope · (value − brightness)``.
-    ``is_doubtful`` means that the noise might be texture.
+    White noise that grows with brightness has its parameters in ``photon``. ``is_doubtful`` means
+    that the noise might be texture.
     """
 
     kind: Literal["white", "camera", "none"]
     sigma: float
     size: float
-    slope: float = 0.0
-    brightness: float = 0.0
+    photon: PhotonNoise | None = None
     is_doubtful: bool = False
+
+    @classmethod
+    def of_photons(cls, photon: PhotonNoise, image: Tensor) -> "Noise":
+        rms = photon.rms(image)
+        return cls("white", rms, rms, photon)
 
 
 def detect_noise(
@@ -62,7 +67,7 @@ def detect_noise(
     """
     floor = noise_floor(image[0])
     if floor is None or _is_white(floor):
-        noise = _white_noise(image, floor)
+        noise = _photon_noise(image) or _white_noise(image, floor)
     else:
         level = float(camera_level(floor))
         size, colour = _removed(image, camera, level) if level > faintest else (0.0, 0.0)
@@ -85,26 +90,6 @@ def white_noise_bound(image: Tensor) -> tuple[float, bool]:
     return min(sigma, _AGREEMENT[1] * lowest), _is_white(floor) or least > _CLOSE_RATIO * most
 
 
-def with_anscombe(denoise: Callable[[Tensor], Tensor], noise: Noise) -> Callable[[Tensor], Tensor]:
-    """Wrap ``denoise`` in Anscombe's transform, which makes the noise level uniform."""
-    if not noise.slope:
-        return denoise
-    variance, slope = noise.sigma**2, noise.slope
-    # Below the knee, the square root's slope is unbounded, so its tangent replaces it.
-    knee = max(abs(slope) / noise.sigma, 0.2)
-    gain = 2 * variance / slope
-
-    def run(values: Tensor) -> Tensor:
-        ratio = 1 + (values - noise.brightness) * slope / variance
-        root = ratio.clamp_min(knee**2).sqrt() + (ratio - knee**2).clamp_max(0) / (2 * knee)
-        root = 1 + (denoise(gain * (root - 1) + noise.brightness) - noise.brightness) / gain
-        curved = root.square() + (noise.sigma / gain) ** 2 * ((root - knee) / knee).clamp(0, 1)
-        ratio = torch.where(root > knee, curved, knee * (2 * root - knee))
-        return noise.brightness + (ratio - 1) * variance / slope
-
-    return run
-
-
 def _is_white(floor: NoiseFloor) -> bool:
     """Test the two bins with the least texture. Colour planes are smooth, so they matter most."""
     middle, high, highest = (
@@ -118,18 +103,25 @@ def _is_white(floor: NoiseFloor) -> bool:
     return bool(is_flat and is_even and highest[0] > 0.7 * highest[1:].mean())
 
 
+def _photon_noise(image: Tensor) -> Noise | None:
+    """Return photon noise if a rising line explains the variance at each brightness."""
+    curve = variance_curve(image)
+    if curve is None or len(curve.mean) < _MIN_BINS:
+        return None
+    photon = fit_photon_noise(curve)
+    fitted = photon.variance(curve.mean)
+    correlation = torch.corrcoef(torch.stack([curve.mean, curve.variance]))[0, 1]
+    if not (fitted.max() > _SPREAD * fitted.min() and correlation > _CORRELATION):
+        return None
+    return Noise.of_photons(photon, image)
+
+
 def _white_noise(image: Tensor, floor: NoiseFloor | None) -> Noise:
     if floor is None:  # the image is too small, or consists of constant areas
         sigma = float(estimate_sigma(image))
         return Noise("white", sigma, sigma)
     variances = floor.highest.square()
     variances = (variances[:, 1:] if image.shape[1] == 3 else variances).mean(1)
-    if len(variances) > 3 and variances.max() > _SPREAD * variances.min():
-        pair = torch.stack([floor.brightness, variances])
-        if torch.corrcoef(pair)[0, 1] > _CORRELATION:
-            covariance, sigma = torch.cov(pair), float(variances.mean().sqrt())
-            slope = float(covariance[0, 1] / covariance[0, 0])
-            return Noise("white", sigma, sigma, slope, float(floor.brightness.mean()))
     least, most = (factor * float(variances.median().sqrt()) for factor in _AGREEMENT)
     sigma = min(max(float(estimate_sigma(image)), least), most)
     return Noise("white", sigma, sigma)

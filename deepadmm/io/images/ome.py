@@ -67,6 +67,31 @@ def relinked(xml: str, source: Path, target: Path) -> str | None:
     for image in _find(root, "Image"):
         if source.name in (name := image.getAttribute("Name")):
             image.setAttribute("Name", name.replace(source.name, target.name))
+    return _as_text(root)
+
+
+def with_float_pixels(xml: str) -> str:
+    """Return the XML for a copy whose samples are float32."""
+    if (root := _parse(xml)) is None:
+        return xml
+    for pixels in _find(root, "Pixels"):
+        pixels.setAttribute("PixelType" if pixels.hasAttribute("PixelType") else "Type", "float")
+        if pixels.hasAttribute("SignificantBits"):
+            pixels.setAttribute("SignificantBits", "32")
+    return _as_text(root)
+
+
+def physical_sizes(xml: str) -> list[tuple[str, str]]:
+    """Return the size and the unit of the first image's voxels along Z, Y and X, as text."""
+    root = _parse(xml)
+    return [
+        (pixels.getAttribute(name), pixels.getAttribute(f"{name}Unit") or "µm")
+        for pixels in ([] if root is None else _find(root, "Pixels")[:1])
+        for name in ("PhysicalSizeZ", "PhysicalSizeY", "PhysicalSizeX")
+    ]
+
+
+def _as_text(root: Element) -> str:
     return f'<?xml version="1.0" encoding="UTF-8"?>{root.toxml()}'
 
 

@@ -20,6 +20,7 @@ from deepadmm.io.images.tiff import Photometric
 
 # A last axis shorter than this probably holds channels.
 _MIN_IMAGE_WIDTH = 16
+_GDAL_NODATA = 42113
 _FORMATS_WITH_POINTERS = {"lsm": "Zeiss LSM", "stk": "MetaMorph STK", "ndpi": "Hamamatsu NDPI"}
 
 
@@ -130,6 +131,25 @@ def checked_pages(file: Any) -> list[Any]:
     if tiff.is_ome_xml(first.description):
         ome.require_described_pages(first.description, Path(file.filehandle.path), len(pages))
     return pages
+
+
+def read_page(pages: list[Any], index: int) -> np.ndarray:
+    """Read a page as (planes, depth, H, W, samples)."""
+    page, file = pages[index], pages[index].parent.filehandle
+    if index and page is pages[0]:  # a repeated page, whose data follows the previous one's
+        file.seek(page.dataoffsets[0] + index * page.nbytes)
+        values = file.read_array(page.parent.byteorder + page.dtype.char, page.size)
+    else:
+        values = tiff.decode_page(page)
+    return np.reshape(values, page.shaped)
+
+
+def no_data_value(page: Any) -> float | None:
+    """Return the value that marks a missing pixel in GDAL's convention, if the page has one."""
+    try:
+        return float(page.tags.valueof(_GDAL_NODATA))
+    except (TypeError, ValueError):
+        return None
 
 
 def _require_supported_samples(page: Any) -> None:

@@ -22,6 +22,8 @@ from deepadmm.io.images.stack_pages import (
     ShapedArray,
     checked_pages,
     description_warnings,
+    no_data_value,
+    read_page,
     shaped_arrays,
 )
 from deepadmm.io.images.tiff import Photometric, tifffile
@@ -33,7 +35,6 @@ _REWRITTEN = {
     *(*range(512, 522), 529, 530, 531, 532, 32997, 32998, 34665, 34853, 40965, 50674),
 }
 _ALPHA = (tiff.ASSOCIATED_ALPHA, tiff.UNASSOCIATED_ALPHA)
-_GDAL_NODATA = 42113
 _ASCII, _RATIONALS = 2, (5, 10)
 _CLASSIC_TIFF_BYTES = 2**32 - 2**26
 
@@ -44,6 +45,9 @@ class Plane(NamedTuple):
     values: np.ndarray
     bits: int
     no_data: float | None
+
+
+Split = Callable[[np.ndarray], Iterator[Plane]]
 
 
 def is_stack(path: PathLike) -> bool:
@@ -86,17 +90,39 @@ def is_calibrated(path: PathLike) -> bool:
 
 def read_planes(path: PathLike) -> Iterator[Plane]:
     """Yield the planes in the file's order, reading each on demand."""
-    for _, _, planes in _blocks(path):
-        yield from planes
+    for _, values, split in _blocks(path):
+        yield from split(values)
 
 
 def rewrite_stack(
-    source: PathLike, target: PathLike, change: Callable[[Plane], np.ndarray]
+    source: PathLike,
+    target: PathLike,
+    change: Callable[[Plane], np.ndarray],
+    *,
+    as_float: bool = False,
 ) -> None:
     """Copy a stack atomically, applying ``change`` to each plane. Alpha and previews are kept."""
+
+    def changed_pages() -> Generator[tuple[Any, np.ndarray], None, None]:
+        with closing(_blocks(source)) as blocks:
+            for pages, stacked, split in blocks:
+                result = stacked.astype(_sample_type(pages[0], as_float), copy=False)
+                for plane, output in zip(split(stacked), split(result), strict=True):
+                    output.values[...] = change(plane)
+                for page, values in zip(pages, result, strict=True):
+                    yield page, values.reshape(page.shape)
+
+    with closing(changed_pages()) as pages:
+        write_stack_copy(source, target, pages, as_float=as_float)
+
+
+def write_stack_copy(
+    source: PathLike, target: PathLike, pages: Iterator[tuple[Any, np.ndarray]], *, as_float: bool
+) -> None:
+    """Write each page of ``source`` with new values. ``as_float`` stores its images as float32."""
     with reading(source, "image"), tifffile().TiffFile(source) as file:
         checked = checked_pages(file)
-        size = sum(page.nbytes for page in checked)
+        size = sum(page.size * _sample_type(page, as_float).itemsize for page in checked)
         is_big = file.is_bigtiff or size > _CLASSIC_TIFF_BYTES
         count, has_single_ifd = len(checked), len(file.pages) == 1
         is_contiguous = count > 1 and has_single_ifd
@@ -108,22 +134,20 @@ def rewrite_stack(
     for problem in problems:
         warnings.warn(f"{source} {problem}", stacklevel=1)
 
-    def changed_pages() -> Generator[tuple[Any, np.ndarray], None, None]:
-        with closing(_blocks(source)) as blocks:
-            for pages, stacked, planes in blocks:
-                for plane in planes:
-                    plane.values[...] = change(plane)
-                for page, values in zip(pages, stacked, strict=True):
-                    yield page, values.reshape(page.shape)
+    @functools.cache
+    def relink(xml: str) -> str | None:
+        linked = ome.relinked(xml, Path(source), Path(target))
+        return ome.with_float_pixels(linked) if linked and as_float else linked
 
-    relink = functools.cache(lambda xml: ome.relinked(xml, Path(source), Path(target)))
-    with atomic_write(target) as temporary, closing(changed_pages()) as pages:
+    with atomic_write(target) as temporary:
         with tifffile().TiffWriter(temporary, bigtiff=is_big, byteorder=order, ome=False) as writer:
             for page, values in pages:
                 options = _options(page, is_contiguous, relink)
+                if _sample_type(page, as_float) != page.dtype and page.colormap is not None:
+                    options |= {"photometric": Photometric.MINISBLACK, "colormap": None}
                 if is_contiguous:  # one call writes all remaining pages
                     rest = itertools.chain([values], (later for _, later in pages))
-                    options |= {"shape": (count, *page.shape), "dtype": page.dtype}
+                    options |= {"shape": (count, *page.shape), "dtype": values.dtype}
                     writer.write(rest, truncate=has_single_ifd, **options)
                 else:
                     writer.write(values, **options)
@@ -132,8 +156,12 @@ def rewrite_stack(
                 exif.add_to_tiff(written, camera)
 
 
-def _blocks(path: PathLike) -> Generator[tuple[list[Any], np.ndarray, list[Plane]], None, None]:
-    """Yield pages, their stacked values, and the planes, which are views of those values.
+def _sample_type(page: Any, as_float: bool) -> np.dtype:
+    return np.dtype(np.float32 if as_float and tiff.is_image(page) else page.dtype)
+
+
+def _blocks(path: PathLike) -> Generator[tuple[list[Any], np.ndarray, Split], None, None]:
+    """Yield pages, their stacked values, and the function that splits such values into planes.
 
     The pages come one at a time, unless the images of an array span several pages.
     """
@@ -148,30 +176,24 @@ def _blocks(path: PathLike) -> Generator[tuple[list[Any], np.ndarray, list[Plane
                     limits.check_array(shaped.shape, first.dtype.itemsize)
                     values = np.empty((count, *first.shaped), first.dtype)
                     for place in range(count):
-                        values[place] = _read_page(pages, start + place)
-                    planes = [_plane(first, view) for view in shaped.images(values, first)]
-                yield pages[start : start + count], values, planes
+                        values[place] = read_page(pages, start + place)
+                split = functools.partial(_shaped_planes, shaped, first)
+                yield pages[start : start + count], values, split
                 continue
             for index in range(start, start + count):
                 with reading(path, "image"):
-                    values = _read_page(pages, index)
-                yield [pages[index]], values[None], list(_planes(pages[index], values))
+                    values = read_page(pages, index)
+                yield [pages[index]], values[None], functools.partial(_planes, pages[index])
 
 
-def _read_page(pages: list[Any], index: int) -> np.ndarray:
-    """Read a page as (planes, depth, H, W, samples)."""
-    page, file = pages[index], pages[index].parent.filehandle
-    if index and page is pages[0]:  # a repeated page, whose data follows the previous one's
-        file.seek(page.dataoffsets[0] + index * page.nbytes)
-        values = file.read_array(page.parent.byteorder + page.dtype.char, page.size)
-    else:
-        values = tiff.decode_page(page)
-    return np.reshape(values, page.shaped)
+def _shaped_planes(shaped: ShapedArray, page: Any, stacked: np.ndarray) -> Iterator[Plane]:
+    return (_plane(page, view) for view in shaped.images(stacked, page))
 
 
-def _planes(page: Any, values: np.ndarray) -> Iterator[Plane]:
+def _planes(page: Any, stacked: np.ndarray) -> Iterator[Plane]:
     if not tiff.is_image(page):
         return
+    (values,) = stacked
     colours = 3 if page.photometric in (Photometric.RGB, Photometric.YCBCR) else 1
     for level in range(values.shape[1]):
         image = values[:, level]
@@ -184,11 +206,7 @@ def _planes(page: Any, values: np.ndarray) -> Iterator[Plane]:
 
 
 def _plane(page: Any, values: np.ndarray) -> Plane:
-    try:
-        no_data = float(page.tags.valueof(_GDAL_NODATA))
-    except (TypeError, ValueError):
-        no_data = None
-    return Plane(values, page.bitspersample, no_data)
+    return Plane(values, page.bitspersample, no_data_value(page))
 
 
 def _options(page: Any, is_contiguous: bool, relink: Callable[[str], str | None]) -> dict[str, Any]:

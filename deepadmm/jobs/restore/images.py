@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 from deepadmm.imaging import ImageModel
 from deepadmm.imaging.models.base import alternatives, require_support
+from deepadmm.imaging.noise.photon import estimate_photon_noise
 from deepadmm.io.atomic import check_output
 from deepadmm.io.errors import naming
 from deepadmm.io.images import FORMATS, StoredImage, check_writable, read_image, write_image
@@ -24,8 +25,9 @@ from deepadmm.jobs.measurement_files import read_pixel_mask
 from deepadmm.jobs.restore import jpeg
 from deepadmm.jobs.restore.inverse import FLAGS, KnownDegradation, inpaint, invert, is_inpainter
 from deepadmm.jobs.restore.kernel_checks import warn_of_ripples
+from deepadmm.jobs.restore.photons import PhotonFlags, rounded_counts
 from deepadmm.jobs.restore.pipeline import MIN_NOISE, MIN_NOISE_IF_DEEP, Pipeline, as_grey
-from deepadmm.jobs.restore.report import Report, is_negligible
+from deepadmm.jobs.restore.report import Report, is_negligible, noise_levels, photon_parameters
 from deepadmm.jobs.restore.value_range import ValueRange, is_known, white_of
 from deepadmm.measurements import Identity, Jpeg, Mask
 from deepadmm.utils.checks import usable_device
@@ -42,7 +44,8 @@ class ImageRestorer:
     """Restore files with one model or, if ``model`` is None, with the pretrained ones that fit.
 
     ``sigma`` is a share of white. ``mask`` is an image that is white at the known pixels.
-    ``blur`` is the path of a kernel, or the width of a Gaussian.
+    ``blur`` is the path of a kernel, or the width of a Gaussian. ``photons`` says that the noise is
+    photon noise. With ``as_float``, the output has float32 samples in the input's units.
     """
 
     def __init__(
@@ -54,6 +57,8 @@ class ImageRestorer:
         mask: Path | None = None,
         blur: str | None = None,
         scale: int | None = None,
+        photons: PhotonFlags | None = None,
+        as_float: bool = False,
         device: str = "cpu",
         progress: bool = True,
     ) -> None:
@@ -61,12 +66,15 @@ class ImageRestorer:
         self.mask = None if mask is None else read_pixel_mask(mask)
         is_given = (blur, mask, scale) != (None, None, None)
         self.degradation = KnownDegradation.from_flags(blur, self.mask, scale) if is_given else None
-        default = "reconstruct" if is_given else None if sigma is None else "denoise"
+        default = "reconstruct" if is_given else "denoise" if sigma is not None or photons else None
+        self.photons, self.as_float = photons, as_float
         self.name, self.sigma = model or default, sigma
         self.model = None if self.name is None else self.pipeline.model(self.name)
         self.kind = Identity if self.degradation is None else self.degradation.kind
         if self.model is not None:
             self._adapt_to(self.model)
+        if photons and self.kind is not Identity:
+            raise ValueError("--noise photon does not go with --mask, --scale or the model jpeg")
         if is_given and strength != 1:
             raise ValueError("--strength does not apply to --mask, --blur or --scale")
 
@@ -90,6 +98,8 @@ class ImageRestorer:
         check_output(target, inputs=[source], force=force)
         degradation = self.degradation
         is_to_tiff = FORMATS.get(target.suffix.lower()) is FORMATS[".tif"]
+        if self.as_float and not is_to_tiff:
+            raise ValueError(f"{target}: --float needs a .tif output")
         keeps_size = degradation is not None and degradation.scale == 1
         if is_to_tiff and (keeps_size or self.kind is Identity) and is_stack(source):
             report = self._restore_stack(source, target)
@@ -102,6 +112,9 @@ class ImageRestorer:
             if degradation is not None and not keeps_size and is_calibrated(source):
                 warnings.warn(f"{source}: its calibration is not carried over", stacklevel=1)
             pixels, report = self.restore_pixels(source, image)
+            if self.as_float:
+                pixels = pixels * (_largest(image) or 1)
+                template = dataclasses.replace(template, depth="float32")
             write_image(target, dataclasses.replace(template, pixels=pixels))
         if report.is_unchanged:
             is_lossy = FORMATS[target.suffix.lower()].name == "JPEG"
@@ -128,11 +141,13 @@ class ImageRestorer:
         else:
             with naming(source):
                 restored, report = self._restore_ordinary(source, image, pixels)
-        largest = None if image.depth.startswith("float") else np.iinfo(image.depth).max
-        report = report.qualified(is_negligible(image.pixels, restored[0].numpy(), largest))
-        white = 65535 if image.depth == "uint16" else 1
-        text = self._with_sigma(report.text, [report.sigma], white)
-        return restored[0].numpy(), report._replace(text=text)
+        values, largest = restored[0].numpy(), _largest(image)
+        if report.photon and largest and not self.as_float:
+            values = rounded_counts(largest * values) / np.float32(largest)
+        report = report.in_units(0, largest or 1)
+        report = report.qualified(is_negligible(image.pixels, values, largest))
+        levels = self._levels([report], 65535 if image.depth == "uint16" else 1)
+        return values, report._replace(text=report.text + levels)
 
     def _restore_ordinary(
         self, source: Path, image: StoredImage, pixels: Tensor
@@ -140,13 +155,15 @@ class ImageRestorer:
         """Restore an image without regard to any JPEG compression."""
         if self.degradation is None and self.model is not None and self.mask is not None:
             return inpaint(self.pipeline, self.model, pixels, self.mask, self.sigma)
+        photons = self.photons and self.photons.normalised(0, _largest(image) or 1)
         if image.depth != "uint8":
             plane = Plane(image.pixels, 32, None)
             is_unit = image.depth == "uint16" or self.degradation is None
-            values, report = self._plane(source, plane, 1.0 if is_unit else white_of([plane]))
+            white = 1.0 if is_unit else white_of([plane])
+            values, report = self._plane(source, plane, white, photons)
             return torch.from_numpy(values)[None], report
         if self.degradation is None:
-            return self._denoise(pixels, MIN_NOISE, 1.0)
+            return self._denoise(pixels, MIN_NOISE, 1.0, photons)
         restored, report = self._invert(pixels, self.degradation, self.sigma)
         warn_of_ripples(source, self.degradation.kernel, pixels, restored)
         return restored, report
@@ -159,13 +176,22 @@ class ImageRestorer:
         restored, report = invert(self.pipeline, self.model, image, known, sigma, min_sigma)
         return restored.expand(*pixels.shape[:2], -1, -1), report
 
-    def _denoise(self, pixels: Tensor, min_noise: float, white: float) -> tuple[Tensor, Report]:
-        """``white`` is in the units of ``pixels``."""
+    def _denoise(
+        self, pixels: Tensor, min_noise: float, white: float, photons: PhotonFlags | None
+    ) -> tuple[Tensor, Report]:
+        """``white`` and ``photons`` are in the units of ``pixels``."""
         if self.model is None:
             return self.pipeline.denoise_blind(pixels, min_noise)
+        if photons is not None:
+            if pixels.min() == pixels.max():
+                return pixels, Report.unchanged("no noise found")
+            noise = estimate_photon_noise(pixels, *photons)
+            return self.pipeline.denoise_photons(pixels, self.model, noise)
         return self.pipeline.denoise(pixels, self.model, self.sigma and self.sigma * white)
 
-    def _plane(self, source: Path, plane: Plane, white: float) -> tuple[np.ndarray, Report]:
+    def _plane(
+        self, source: Path, plane: Plane, white: float, photons: PhotonFlags | None
+    ) -> tuple[np.ndarray, Report]:
         """Restore a plane in its own units. The reported sigma is a share of ``white``."""
         if self.degradation is not None:
             return self._invert_plane(source, plane, white, self.degradation)
@@ -179,8 +205,12 @@ class ImageRestorer:
         if stretch and plane.bits > 8 and (self.sigma or 0) * white > units.span / 2:
             warnings.warn(_TOO_NOISY, stacklevel=1)
         min_noise = MIN_NOISE if plane.bits <= 8 else MIN_NOISE_IF_DEEP
-        restored, report = self._denoise(pixels, min_noise, white / units.span)
-        values = plane.values if report.is_unchanged else units.to_file(restored[0].numpy(), plane)
+        photons = photons and photons.normalised(units.black, units.span)
+        restored, report = self._denoise(pixels, min_noise, white / units.span, photons)
+        values, report = plane.values, report.in_units(units.black, units.span)
+        if not report.is_unchanged:
+            rounded = rounded_counts if report.photon else np.round
+            values = units.to_file(restored[0].numpy(), plane, self.as_float, rounded)
         return values, report._replace(sigma=report.sigma and report.sigma * units.span / white)
 
     def _invert_plane(
@@ -201,43 +231,40 @@ class ImageRestorer:
         restored, report = self._invert(pixels, degradation, sigma)
         warn_of_ripples(source, degradation.kernel, pixels, restored, -units.black / units.span)
         larger = values.repeat(degradation.scale, 1).repeat(degradation.scale, 2)
-        values = units.to_file(restored[0].numpy(), plane._replace(values=larger))
+        values = units.to_file(restored[0].numpy(), plane._replace(values=larger), self.as_float)
         if degradation.mask is not None and not sigma:
             values = np.where(degradation.mask[0].numpy(), given, values)
         return values, report._replace(sigma=report.sigma and report.sigma * units.span / white)
 
     def _restore_stack(self, source: Path, target: Path) -> Report:
-        white, sigmas = white_of(read_planes(source)), defaultdict(list)
+        white, reports = white_of(read_planes(source)), defaultdict(list)
 
         def restore_plane(plane: Plane) -> np.ndarray:
             values, report = plane.values, Report.unchanged()
             if is_known(plane).any():
                 with naming(source):
-                    values, report = self._plane(source, plane, white)
+                    values, report = self._plane(source, plane, white, self.photons)
             report = report.qualified(is_negligible(plane.values, values))
-            sigmas[report._replace(sigma=None)].append(report.sigma)
+            reports[report._replace(sigma=None, photon=None)].append(report)
             bar.update()
             return values
 
         quiet = None if self.pipeline.progress else True  # None shows the bar only on a terminal
         with tqdm(unit="plane", leave=False, delay=2, disable=quiet) as bar:
-            rewrite_stack(source, target, restore_plane)
-        count = sum(map(len, sigmas.values()))
+            rewrite_stack(source, target, restore_plane, as_float=self.as_float)
+        count = sum(map(len, reports.values()))
         text = ". ".join(
-            f"{len(own)} of {count} planes: " * (count > 1) + self._with_sigma(key.text, own, white)
-            for key, own in sigmas.items()
+            f"{len(own)} of {count} planes: " * (count > 1) + key.text + self._levels(own, white)
+            for key, own in reports.items()
         )
-        return Report(text, is_unchanged=all(report.is_unchanged for report in sigmas))
+        return Report(text, is_unchanged=all(report.is_unchanged for report in reports))
 
-    def _with_sigma(self, text: str, sigmas: Sequence[float | None], white: float) -> str:
-        """Append the range of the noise levels, which are shares of white, to ``text``."""
-        known = [sigma for sigma in sigmas if sigma is not None]
-        if not known:
-            return text
+    def _levels(self, reports: Sequence[Report], white: float) -> str:
+        photons = [report.photon for report in reports if report.photon is not None]
+        levels = noise_levels(reports, white, is_estimated=self.sigma is None)
+        return levels + photon_parameters(photons, self.photons or PhotonFlags())
 
-        def span(unit: float, form: str) -> str:
-            return " to ".join(dict.fromkeys(f"{unit * end(known):{form}}" for end in (min, max)))
 
-        text += f" at sigma {span(255, '.1f' if min(known) > 1 / 255 else '.2g')}"
-        text += " (estimated)" * (self.sigma is None)
-        return text + f", or {span(white, '.3g')} in the file's units" * (white not in (1, 255))
+def _largest(image: StoredImage) -> int | None:
+    """Return the integer in the file that a pixel of 1 stands for, or None for a float file."""
+    return None if image.depth.startswith("float") else int(np.iinfo(image.depth).max)

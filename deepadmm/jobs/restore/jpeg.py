@@ -71,7 +71,7 @@ def remove_artefacts(pipeline: Pipeline, model: ImageModel, jpeg: JpegFile) -> T
     """
     planes = []
     for component in jpeg.components:
-        table = pipeline.gain / 255 * torch.from_numpy(component.table)
+        table = pipeline.boost / 255 * torch.from_numpy(component.table)
         coefficients = torch.from_numpy(component.coefficients)[None, None]
         restore = functools.partial(_restore_tile, model, table)
         plane = pipeline.tiled(restore, coefficients, overlap=model.overlap)

@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from deepadmm.imaging import ImageModel, tiled
-from deepadmm.imaging.noise.detection import Noise, detect_noise, with_anscombe
+from deepadmm.imaging.noise.anscombe import ANSCOMBE_OVERLAP, with_anscombe
+from deepadmm.imaging.noise.detection import Noise, detect_noise
 from deepadmm.imaging.noise.low_level import denoise_amplified
+from deepadmm.imaging.noise.photon import PhotonNoise
 from deepadmm.io.models.saved import load
 from deepadmm.jobs.restore.report import Report
 from deepadmm.network.frozen import freeze_in_place
@@ -34,7 +36,7 @@ class Pipeline:
 
     def __init__(self, device: torch.device, strength: float = 1.0, progress: bool = True) -> None:
         self.device, self.strength, self.progress = device, strength, progress
-        self.gain = max(strength, 1)
+        self.boost = max(strength, 1)
         self.model: Callable[[str], ImageModel] = functools.cache(
             lambda name: freeze_in_place(load(name).to(device))
         )
@@ -52,19 +54,19 @@ class Pipeline:
         self, pixels: Tensor, min_noise: float, *, wary: bool = False, compressed: bool = False
     ) -> tuple[Tensor, Report]:
         """Detect the kind of noise, and run the pretrained model for it. Fainter noise is kept."""
-        image, least = as_grey(pixels), min_noise / self.gain**2
+        image, least = as_grey(pixels), min_noise / self.boost**2
         wary = wary and self.strength <= 1
         noise = detect_noise(image, self._probe, faintest=least, wary=wary, compressed=compressed)
         if noise.kind == "none":
             return pixels, Report.unchanged("no noise found")
         model = self.model("denoise" if noise.kind == "white" else "camera")
         denoised = self._denoised(model, image, noise).expand_as(pixels)
-        found = f"{noise.kind} noise{' that grows with brightness' * bool(noise.slope)} found"
+        found = f"{noise.kind} noise{' that grows with brightness' * bool(noise.photon)} found"
         change = float(torch.dist(denoised, pixels)) / pixels.numel() ** 0.5
         if noise.is_doubtful and change > (limit := _HARMLESS_CHANGE * self.strength):
             denoised = torch.lerp(pixels, denoised, limit / change)
             found += ", or texture, so the change is limited"
-        return denoised, Report(f"{found}; denoised", self.gain * noise.sigma)
+        return denoised, Report(f"{found}; denoised", self.boost * noise.sigma, photon=noise.photon)
 
     def denoise(
         self, pixels: Tensor, model: ImageModel, sigma: float | None
@@ -78,19 +80,33 @@ class Pipeline:
         if not sigma:
             return pixels, Report.unchanged("sigma is 0")
         denoised = self._denoised(model, image, Noise("white", sigma, sigma))
-        return denoised.expand_as(pixels), Report("denoised", self.gain * sigma)
+        return denoised.expand_as(pixels), Report("denoised", self.boost * sigma)
+
+    def denoise_photons(
+        self, pixels: Tensor, model: ImageModel, photon: PhotonNoise
+    ) -> tuple[Tensor, Report]:
+        """Run one model on the generalised Anscombe transform of the pixels."""
+        image = as_grey(pixels) if model.prefers_grey else pixels
+        noise = Noise.of_photons(photon, image)
+        if not noise.sigma:
+            raise ValueError("no value is above the offset, so check --offset")
+        denoised = self._denoised(model, image, noise).expand_as(pixels)
+        return denoised, Report("photon noise removed", self.boost * noise.sigma, photon=photon)
 
     def _denoised(self, model: ImageModel, pixels: Tensor, noise: Noise) -> Tensor:
-        level = self.gain * noise.sigma
-        first = with_anscombe(functools.partial(_denoise_tile, model, level), noise)
+        level = self.boost * noise.sigma
         # A blind model ignores a raised level, so the white-noise denoiser runs after it.
         second = self.model("denoise") if model.is_blind and self.strength > 1 else None
 
         def denoise(tile: Tensor) -> Tensor:
-            tile = first(tile)
+            tile = _denoise_tile(model, level, tile)
             return tile if second is None else _at_sigma(second, tile, level - noise.sigma)
 
-        return self.blend(pixels, self.tiled(denoise, pixels, overlap=model.overlap))
+        if noise.photon is None:
+            return self.blend(pixels, self.tiled(denoise, pixels, overlap=model.overlap))
+        stabilised = with_anscombe(denoise, noise.photon, noise.sigma)
+        overlap = model.overlap + ANSCOMBE_OVERLAP
+        return self.blend(pixels, self.tiled(stabilised, pixels, overlap=overlap))
 
     @torch.no_grad()
     def _probe(self, tiles: Tensor, sigma: float) -> Tensor:
@@ -113,4 +129,4 @@ def _denoise_tile(model: ImageModel, sigma: float, tile: Tensor) -> Tensor:
 
 def _at_sigma(model: ImageModel, images: Tensor, sigma: float) -> Tensor:
     # A tensor skips the check for a sigma in 255ths, which does not apply to a file's own units.
-    return model.restore(images, None, images.new_full((), sigma))
+    return model.restore(images, None, images.new_full((), sigma) if model.takes_sigma else None)

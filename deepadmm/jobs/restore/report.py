@@ -1,9 +1,13 @@
 """The line that ``restore`` prints. The change is measured, so that no claim is too strong."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
+
+from deepadmm.imaging.noise.photon import PhotonNoise
+from deepadmm.jobs.restore.photons import PhotonFlags
 
 _NEGLIGIBLE = "changed next to nothing"
 _EARLIER_COMPRESSION = (
@@ -22,12 +26,13 @@ _ROWS_AT_ONCE = 256
 
 
 class Report(NamedTuple):
-    """What was done to an image. ``sigma`` is the noise level that a model was given, if any."""
+    """What was done to an image, with any noise level or photon noise that a model was given."""
 
     text: str
     sigma: float | None = None
     is_unchanged: bool = False
     says_negligible: bool = False
+    photon: PhotonNoise | None = None
 
     @classmethod
     def unchanged(cls, reason: str = "") -> "Report":
@@ -38,11 +43,44 @@ class Report(NamedTuple):
         text = f"{earlier.text}; {self.text}"
         return self._replace(text=text, says_negligible=earlier.says_negligible)
 
+    def in_units(self, black: float, span: float) -> "Report":
+        """Express the photon noise in the units ``black + span · value``."""
+        return self._replace(photon=self.photon and self.photon.normalised(-black / span, 1 / span))
+
     def qualified(self, is_negligible: bool) -> "Report":
         """Say that the change is negligible, if it is and the text does not say so yet."""
         if not is_negligible or self.is_unchanged or self.says_negligible:
             return self
         return self._replace(text=f"this {_NEGLIGIBLE}: {self.text}", says_negligible=True)
+
+
+def noise_levels(reports: Sequence[Report], white: float, is_estimated: bool) -> str:
+    """Give the range of the reports' noise levels, which are shares of ``white``."""
+    sigmas = [report.sigma for report in reports if report.sigma is not None]
+    if not sigmas:
+        return ""
+    text = f" at sigma {_span(sigmas, '.1f' if min(sigmas) > 1 / 255 else '.2g', 255)}"
+    text += " (estimated)" * is_estimated
+    return text + f", or {_span(sigmas, '.3g', white)} in the file's units" * (
+        white not in (1, 255)
+    )
+
+
+def photon_parameters(noises: Sequence[PhotonNoise], given: PhotonFlags) -> str:
+    """Give the range of each parameter, and say which were estimated."""
+    if not noises:
+        return ""
+    gains, offsets, read_noises = zip(*noises, strict=True)
+    parts = [
+        f"{name} {_span(values, '.4g')}" + " (given)" * (flag is not None)
+        for name, values, flag in zip(("gain", "offset"), (gains, offsets), given, strict=True)
+    ]
+    parts += [f"read noise {_span(read_noises, '.3g')}"] * any(read_noises)
+    return f"; {', '.join(parts)}"
+
+
+def _span(values: Sequence[float], form: str, unit: float = 1.0) -> str:
+    return " to ".join(dict.fromkeys(f"{unit * end(values):{form}}" for end in (min, max)))
 
 
 def deblocking_report(decoded: Tensor, restored: Tensor, share: float) -> Report:

@@ -1,6 +1,6 @@
 """Conversion between a file's units and the range [0, 1] that image models expect."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -46,16 +46,23 @@ class ValueRange(NamedTuple):
             scaled[...] = (channel.astype(np.float64) - self.black) / self.span
         return pixels
 
-    def to_file(self, pixels: np.ndarray, plane: Plane) -> np.ndarray:
-        """Round and clip to the plane's type. Exactly the missing values stay missing."""
-        result, kind = plane.values.copy(), plane.values.dtype
+    def to_file(
+        self,
+        pixels: np.ndarray,
+        plane: Plane,
+        as_float: bool = False,
+        rounded: Callable[[np.ndarray], np.ndarray] = np.round,
+    ) -> np.ndarray:
+        """Convert to the plane's type, or to float32. Exactly the missing values stay missing."""
+        kind = np.dtype(np.float32) if as_float else plane.values.dtype
+        result = plane.values.astype(kind)
         for channel, usable, scaled in zip(result, self._is_usable(plane), pixels, strict=True):
             values = scaled.astype(np.float64) * self.span + self.black
             if kind.kind == "f":
                 values = values.clip(np.finfo(kind).min, np.finfo(kind).max)
             else:
                 top = np.nextafter(_largest(plane) + 1.0, 0)  # 64 bits would round upwards
-                values = values.round().clip(np.iinfo(kind).min, top)
+                values = rounded(values).clip(np.iinfo(kind).min, top)
             values = values.astype(kind)
             np.copyto(channel, values, where=usable & (values != plane.no_data))
         return result

@@ -1,0 +1,1 @@
+"""Photon noise and 3-D deconvolution, against the usual methods."""

@@ -1,0 +1,1 @@
+"""Deconvolution of volumes under photon noise, with no training."""

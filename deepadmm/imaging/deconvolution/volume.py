@@ -1,0 +1,164 @@
+"""Deconvolution of a volume of any size, in its own units."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from deepadmm.imaging.deconvolution.poisson import ROUNDS, deconvolve_counts
+from deepadmm.imaging.deconvolution.psf import Psf
+from deepadmm.imaging.noise.photon import PhotonNoise, checked_noise, estimate_photon_noise
+from deepadmm.utils.checks import non_negative_number, shareable, usable_device
+
+# A tile's padded grid has at most this many voxels, and each takes about 160 bytes.
+_MAX_VOXELS = 14_000_000
+_MIN_OVERLAP, _MAX_OVERLAP = 16, 40
+_MAX_VOXELS_FOR_NOISE = 2**24
+# These bound the brightest voxel's count, and the read noise's variance relative to it. The gain is
+# raised to meet them, which changes the noise model little, and keeps float32 accurate.
+_MAX_COUNT, _MAX_READ_VARIANCE = 1e6, 10.0
+Span = tuple[slice, Tensor]
+
+
+def deconvolve(
+    volume: Tensor,
+    psf: Tensor,
+    noise: PhotonNoise | None = None,
+    *,
+    strength: float = 1.0,
+    device: torch.device | str | None = None,
+    progress: bool = False,
+) -> Tensor:
+    """Undo the blur of a ``volume`` (depth, H, W) or an image (H, W) that has photon noise.
+
+    The ``psf`` has as many axes, the same voxel size, and its centre in the middle. The result is
+    not negative, and has the units and the sum of the volume. It has no gradient, and it is float32
+    unless the volume is float64. NaN marks a missing voxel, and stays NaN.
+
+    If ``noise`` is None, it is estimated. ``strength`` multiplies the weight of the penalty. A large
+    volume is processed in tiles, and only these move to ``device``.
+    """
+    volume, psf = (torch.as_tensor(shareable(each)).detach() for each in (volume, psf))
+    if volume.ndim not in (2, 3) or psf.ndim != volume.ndim or volume.is_complex():
+        raise ValueError(
+            "the volume and the PSF must be real, and both (depth, H, W) or both (H, W), but they "
+            f"are {volume.dtype} {tuple(volume.shape)} and {psf.dtype} {tuple(psf.shape)}"
+        )
+    dtype = torch.float64 if volume.dtype == torch.float64 else torch.float32
+    result = torch.zeros(volume.shape, dtype=dtype, device=volume.device)
+    volume, psf, out = (each.reshape(-1, *each.shape[-2:]) for each in (volume, psf, result))
+    deconvolve_into(
+        out,
+        volume,
+        Psf(psf),
+        None if noise is None else checked_noise(noise),
+        strength=non_negative_number("strength", strength),
+        device=volume.device if device is None else usable_device("device", device),
+        progress=progress,
+    )
+    return result
+
+
+def require_fit(psf: Sequence[int], volume: Sequence[int]) -> None:
+    """Raise if a PSF of one shape is larger than a volume of the other."""
+    if any(own > size for own, size in zip(psf, volume, strict=True)):
+        sizes = ("×".join(map(str, shape)) for shape in (psf, volume))
+        raise ValueError(
+            "the PSF, {}, is larger than the stack, {} (slices × rows × columns). Crop the PSF "
+            "around its centre, and check the order of the axes".format(*sizes)
+        )
+
+
+def volume_noise(
+    volume: Tensor, gain: float | None = None, offset: float | None = None
+) -> PhotonNoise:
+    """Estimate the noise from evenly spaced slices. A constant volume has none."""
+    low, high, _, _ = _statistics(volume)
+    if not high > low:
+        return PhotonNoise(gain or 0.0, offset or 0.0)
+    step = math.ceil(volume.numel() / _MAX_VOXELS_FOR_NOISE)
+    return estimate_photon_noise(volume[min(step, len(volume)) // 2 :: step], gain, offset)
+
+
+@torch.no_grad()
+def deconvolve_into(
+    out: Tensor,
+    volume: Tensor,
+    psf: Psf,
+    noise: PhotonNoise | None,
+    *,
+    strength: float,
+    device: torch.device,
+    progress: bool,
+) -> None:
+    """Write the result into ``out``, which holds zeros. Both volumes may be memory-mapped."""
+    require_fit(psf.shape, volume.shape)
+    low, high, total, known = _statistics(volume)
+    if not high > low:
+        out.copy_(volume).clamp_min_(0)
+        return
+    gain, offset, read_noise = volume_noise(volume) if noise is None else noise
+    if high <= offset:
+        raise ValueError(f"the offset, {offset:g}, is not below the brightest value, {high:g}")
+    peak = high - offset
+    gain = max(gain, peak / _MAX_COUNT, read_noise**2 / (_MAX_READ_VARIANCE * peak))
+    floor = max(offset, 0.0)
+
+    tiles = list(itertools.product(*_spans(volume.shape, psf)))
+    hidden = None if progress else True  # None shows the bar only on a terminal
+    with tqdm(total=ROUNDS * len(tiles), unit="round", leave=False, disable=hidden) as bar:
+        for (z, in_z), (y, in_y), (x, in_x) in tiles:
+            counts = ((volume[z, y, x].to(out.dtype) - offset) / gain).to(device)
+            if not counts.isfinite().any():
+                continue
+            scene = deconvolve_counts(counts, psf, (read_noise / gain) ** 2, strength, bar.update)
+            light = (gain * scene + (offset - floor)).relu_().to(out)
+            out[z, y, x] += light * (in_z[:, None, None] * in_y[:, None] * in_x).to(out)
+
+    for plane, measured in zip(out, _planes(volume), strict=True):
+        plane.masked_fill_(~measured.isfinite(), math.nan)
+    # Light crosses the faces in both directions, so the sums differ a little before this.
+    restored = _statistics(out)[2]
+    scale = max(total - known * floor, 0.0) / restored if restored else 0.0
+    out.mul_(scale).add_(floor)
+
+
+def _planes(volume: Tensor) -> Iterator[Tensor]:
+    return (plane.double() for plane in volume)
+
+
+def _statistics(volume: Tensor) -> tuple[float, float, float, int]:
+    """Return the least, the greatest, the sum and the number of the finite values."""
+    low, high, total, count = math.inf, -math.inf, 0.0, 0
+    for plane in _planes(volume):
+        if len(values := plane[plane.isfinite()]):
+            low, high = min(low, float(values.min())), max(high, float(values.max()))
+            total, count = total + float(values.sum()), count + len(values)
+    return low, high, total, count
+
+
+def _spans(shape: Sequence[int], psf: Psf) -> list[list[Span]]:
+    """Cut the longest side of the tile until its grid fits. Return the spans of each axis."""
+    overlaps = [min(max(3 * reach, _MIN_OVERLAP), _MAX_OVERLAP) for reach in psf.reach]
+    counts, sides = [1] * len(shape), list(shape)
+    while math.prod(psf.padded_shape(sides)) > _MAX_VOXELS:
+        axis = sides.index(max(sides))
+        counts[axis] += 1
+        sides[axis] = math.ceil((shape[axis] - overlaps[axis]) / counts[axis]) + overlaps[axis]
+    return [list(_faded(*each)) for each in zip(shape, counts, overlaps, strict=True)]
+
+
+def _faded(size: int, count: int, overlap: int) -> Iterator[Span]:
+    """Yield overlapping spans with their weights, which add up to 1 at each position."""
+    rising = torch.sin(math.pi / 2 * (torch.arange(overlap) + 0.5) / overlap).square()
+    starts = [index * (size - overlap) // count for index in range(count + 1)]
+    for start, following in itertools.pairwise(starts):
+        weights = torch.ones(following + overlap - start)
+        if start:
+            weights[:overlap] *= rising
+        if following + overlap < size:
+            weights[-overlap:] *= 1 - rising
+        yield slice(start, following + overlap), weights
