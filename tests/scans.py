@@ -1,7 +1,10 @@
 """A simulated scan in NumPy: a round object, its coils, centred k-space, and fastMRI files."""
 
+from pathlib import Path
+
 import h5py
 import numpy as np
+from scipy.io import savemat
 from scipy.ndimage import gaussian_filter
 from skimage import data, transform
 
@@ -82,3 +85,26 @@ def write_fastmri(path, pictures=("camera", "moon"), coils=4, *, mask=None, pad=
         else:
             file["mask"] = np.float32(mask)
     return kspace, reference
+
+
+def write_cfl(name, values):
+    """Write a BART pair, whose first dimension varies fastest."""
+    Path(f"{name}.hdr").write_text(f"# Dimensions\n{' '.join(map(str, values.shape))} \n")
+    np.complex64(values).T.copy().tofile(f"{name}.cfl")
+
+
+def write_scanner_files():
+    """Write the files that the manual's commands for MRI name."""
+    for folder in ("multicoil_train", "multicoil_val"):
+        Path(folder).mkdir()
+        for name in "ab":
+            write_fastmri(f"{folder}/{name}.h5", ["camera"], coils=2, extra=16)
+    write_fastmri("knee.h5", ["camera"], coils=2, mask=LINES)
+    coils = sensitivities(2)
+    maps, images, kspace = (
+        each.transpose(1, 2, 0)
+        for each in (coils, body() * coils, transformed(body() * coils) * LINES)
+    )
+    write_cfl("ksp", kspace[:, :, None]), write_cfl("maps", maps[:, :, None])
+    savemat("head.mat", {"data": images}), savemat("brain.mat", {"kspace": kspace})
+    np.save("columns.npy", LINES)

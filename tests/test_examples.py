@@ -55,6 +55,7 @@ SMALL = {
             n[f"{m}, restored"] > n[f"{m}, zero-filled"] + 2 for m in ("points", "lines")
         ),
     ),
+    "mri_from_a_scanner_file": ({"step": 4}, lambda n: n["restored"] > n["zero-filled"] + 4),
     "multi_coil_mri": ({"size": 48}, lambda n: n["sparse"] > n["zero-filled"] + 6),
     "remove_salt_and_pepper": (
         {"size": 48},

@@ -17,6 +17,7 @@ from PIL import Image
 from skimage import data
 
 from deepadmm.cli import main
+from tests.scans import write_scanner_files
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -66,6 +67,7 @@ def users_files(tmp_path, monkeypatch):
         np.save(name, values)
     with h5py.File("volume.h5", "w") as file:
         file["kspace"] = np.fft.fftshift([kspace * lines] * 2, (1, 2))
+    write_scanner_files()
     np.save("mask_20", lines), Path("levin09").mkdir(), np.save("levin09/1", np.eye(3))
     Path("slices").mkdir()
     for turn in (0, 90):

@@ -4,7 +4,7 @@ from argparse import Action, ArgumentParser, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from deepadmm.cli import evaluate_codes
+from deepadmm.cli import evaluate_codes, evaluate_scans
 from deepadmm.cli.messages import report_error
 from deepadmm.cli.options import (
     MODEL_HELP,
@@ -38,7 +38,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--data",
         help="a folder of clean images, photographs (scikit-image's held-out ones), or synthetic; "
-        "for a dense coder, an array file or a folder of shards; "
+        "for mri, also k-space files; for a dense coder, an array file or a folder of shards; "
         "for a classifier, a folder with a subfolder for each class; for a run, also an array "
         "file, or the class path of a Dataset, data module or Source "
         "(default: the run's validation data)",
@@ -95,6 +95,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     classes.add_argument("--labels", type=Path, help="each sample's class, or each row's label")
     classes.add_argument("--labels-key", help="the labels' name, in --labels or else in --data")
+    evaluate_scans.add_arguments(parser)
     evaluate_codes.add_arguments(parser)
     parser.add_argument("--seed", type=int, default=0, help="the random seed (default: 0)")
     add_output(parser, "a CSV file for the scores, one row for each sample", required=False)
@@ -116,9 +117,13 @@ def run(arguments: Namespace) -> int:
     options = {name: getattr(arguments, name) for name in ("seed", "device", "force", "modules")}
     options["plot"] = arguments.plot
     evaluation = Evaluation(arguments.model, arguments.output, report_error, **options)
+    scans = evaluate_scans.files_to_score(evaluation, arguments)
     if evaluate_codes.is_wanted(evaluation, arguments):
         return evaluate_codes.run(evaluation, arguments)
-    result = _evaluate(evaluation, arguments)
+    if scans:
+        result = evaluate_scans.run(evaluation, arguments, scans)
+    else:
+        result = _evaluate(evaluation, arguments)
     if result.table.empty:
         return 1
     print(result.summary)

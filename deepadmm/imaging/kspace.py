@@ -14,7 +14,7 @@ from deepadmm.utils.tensors import per_sample, squared_modulus
 _LOW_FRACTION, _CONCLUSIVE = 0.25, 3.0
 # Swapped quadrants make the edges this much brighter, or the middle's step this much larger.
 _BRIGHTER, _STEEPER = 4.0, 2.0
-_MIN_SIDE, _FEW = 16, 0.01
+_MIN_SIDE = 16
 # The model was trained on phases that move the peak by up to this many samples.
 _MAX_CENTRAL_OFFSET = 1.5
 # The peak must exceed the centre by this factor. Otherwise an uneven phase may have moved it.
@@ -34,6 +34,10 @@ class CentringWarning(UserWarning):
     """The centring of the k-space does not match the argument ``centred``."""
 
 
+class CalibrationError(ValueError):
+    """Too few entries at the centre of k-space are measured to estimate sensitivities."""
+
+
 def to_kspace(images: Tensor) -> Tensor:
     """Return the centred, orthonormal FFT over the last two axes."""
     spectra = torch.fft.fft2(torch.fft.ifftshift(images, (-2, -1)), norm="ortho")
@@ -45,22 +49,6 @@ def to_images(kspace: Tensor, centred: bool = True, axes: Sequence[int] = (-2, -
     kspace = torch.fft.ifftshift(kspace, axes) if centred else kspace
     images = torch.fft.ifftn(kspace, dim=axes, norm="ortho")
     return cast(Tensor, torch.fft.fftshift(images, axes) if centred else images)
-
-
-def looks_like_images(values: Tensor) -> bool:
-    """Return True if ``values`` (..., H, W) seem to be images, and not their k-space.
-
-    The strongest few entries hold most of the energy of k-space, but little of an image's.
-    """
-    if min(values.shape[-2:]) < _MIN_SIDE or not values.any():
-        return False
-    values = values / values.abs().amax()
-    own, transformed = (
-        squared_modulus(each).reshape(-1, each.shape[-2:].numel()).sum(0)
-        for each in (values, torch.fft.fft2(values, norm="ortho"))
-    )
-    count, half = round(_FEW * len(own)), own.sum() / 2
-    return bool(own.topk(count).values.sum() < half / 2 and transformed.topk(count)[0].sum() > half)
 
 
 def miscentred_axes(kspace: Tensor, centred: bool) -> str:
@@ -140,7 +128,7 @@ def estimate_coils(kspace: Tensor, mask: Tensor, centred: bool) -> Tensor:
     known, kspace = (each.roll((-row, -column), (-2, -1)) for each in (known, kspace))
     gap = max(gap, gap_at_echo := _first_gap(known))
     if gap <= _MIN_RADIUS:
-        raise ValueError(
+        raise CalibrationError(
             "the centre of k-space is not fully sampled, so the coils' sensitivities cannot be "
             "estimated: give them with --coils"
         )

@@ -1,6 +1,8 @@
 """Undersampling measured scans with fastMRI's masks. ``sources/scans.py`` describes the batches."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +12,7 @@ from torch import Tensor, nn
 from deepadmm.data.degradations.base import BuiltIn, DegradationConfig
 from deepadmm.data.sources.base import Batch
 from deepadmm.imaging import MriReconstructor
-from deepadmm.imaging.kspace import estimate_coils, residual_rms, to_kspace
+from deepadmm.imaging.kspace import CalibrationError, estimate_coils, residual_rms, to_kspace
 from deepadmm.measurements import Fourier
 from deepadmm.network import UnrolledNetwork
 
@@ -109,7 +111,9 @@ class ScanSampling(BuiltIn):
                 own &= self.masks[random.integers(len(self.masks))].draw(own.shape[-1], random)
         observed, coils = to_kspace(images) * mask, None
         if images.shape[1] > 1:
-            coils = torch.cat(list(map(_sensitivities, observed.split(1), mask.split(1))))
+            pairs = zip(observed.split(1), mask.split(1), strict=True)
+            with needing_centre("data.degradation.centre_fraction"):
+                coils = torch.cat([estimate_coils(*pair, centred=True) for pair in pairs])
         if (mask == mask[:, :, :1]).all():  # the rows of the image are then independent
             rows = samples["strip"][:, None, :, None]
             images, mask = (each.take_along_dim(rows, 2) for each in (images, mask))
@@ -129,14 +133,15 @@ class ScanSampling(BuiltIn):
         return MriReconstructor(network)
 
 
-def _sensitivities(kspace: Tensor, mask: Tensor) -> Tensor:
+@contextmanager
+def needing_centre(setting: str) -> Iterator[None]:
+    """If sensitivities cannot be estimated in this block, name the ``setting`` that helps."""
     try:
-        return estimate_coils(kspace, mask, centred=True)
-    except ValueError:
+        yield
+    except CalibrationError:
         raise ValueError(
             "the coils' sensitivities are estimated from the fully sampled centre of k-space, and "
-            "a slice has fewer than 5 lines there. If its file is fully sampled, raise "
-            "data.degradation.centre_fraction"
+            f"fewer than 5 lines are measured there. For fully sampled files, raise {setting}"
         ) from None
 
 

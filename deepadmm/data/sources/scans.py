@@ -33,9 +33,10 @@ import numpy as np
 import torch
 
 from deepadmm.data.sources.base import VALIDATION_IMAGES, Batch, Source, split
-from deepadmm.imaging.kspace import looks_like_images, miscentred_axes, to_images
+from deepadmm.imaging.kspace import miscentred_axes, to_images
 from deepadmm.io.images import list_images
 from deepadmm.io.kspace import SCANNER_SUFFIXES, ScanFormat, Volume, list_scans
+from deepadmm.io.kspace.content import other_content
 from deepadmm.io.kspace.files import HDF5_SUFFIXES
 from deepadmm.utils.checks import require_finite
 
@@ -168,8 +169,8 @@ def require_unambiguous(volume: Volume, stored_as: ScanFormat) -> None:
         )
     if not volume.sample.any():
         raise ValueError(f"{path}: every entry is zero, so nothing is known")
-    if not stored_as.coil_images and looks_like_images(volume.sample):
-        raise ValueError(f"{path} seems to hold images, and not k-space: add --coil-images")
+    if not stored_as.coil_images and (other := other_content(volume.sample)):
+        raise ValueError(f"{path} {other}")
     if wrong := miscentred_axes(volume.sample, volume.centred):
         remedy = f"{'leave out' if volume.centred else 'add'} --centred"
         raise ValueError(

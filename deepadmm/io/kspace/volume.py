@@ -75,10 +75,9 @@ class Volume:
             self.layout = layout._replace(axes=layout.axes.replace("D", "S"))
             self.masks = None
             if mask is not None:
-                self.masks = self.layout.spread("--mask", Fourier(mask).mask, is_mask=True)
+                self.masks = self.spread_mask("--mask", mask)
             elif scan.mask is not None:
-                stored = Fourier(torch.tensor(scan.mask)).mask
-                self.masks = self.layout.spread("its mask", stored, is_mask=True)
+                self.masks = self.spread_mask("its mask", torch.tensor(scan.mask))
         self.frames = self.layout.frames()
         self.middle, self.sample = self._first_sample()
         self.centred = stored_as.centred or stored_as.coil_images
@@ -102,6 +101,17 @@ class Volume:
         known = self._mask(self.middle, self.sample)[0, 0] & (self.sample[0, 0] != 0)
         known = known if self.centred else torch.fft.fftshift(known)
         return not (_has_gaps(known, 0) or _has_gaps(known, 1))
+
+    @property
+    def memory(self) -> int:
+        """The bytes of k-space that are held in memory."""
+        values = self.scan.values
+        is_loaded = isinstance(values, np.ndarray) and not isinstance(values, np.memmap)
+        return int(values.nbytes) if is_loaded else 0
+
+    def spread_mask(self, name: str, mask: Tensor) -> Tensor:
+        """Check a mask, and broadcast it to (*frames, coils, H, W). Errors call it ``name``."""
+        return self.layout.spread(name, Fourier(mask).mask, is_mask=True)
 
     def cropped(self, images: Tensor) -> Tensor:
         """Crop images (..., H, W) to the header's field of view."""
@@ -164,13 +174,6 @@ class Volume:
                 mirrored = 2 * (width // 2) - places
                 return acquired, acquired | ((mirrored > columns.start) & (mirrored < columns[-1]))
         return places >= 0, places >= 0
-
-    @property
-    def memory(self) -> int:
-        """The bytes of k-space that are held in memory."""
-        values = self.scan.values
-        is_loaded = isinstance(values, np.ndarray) and not isinstance(values, np.memmap)
-        return int(values.nbytes) if is_loaded else 0
 
 
 def centre_crop(images: Tensor, size: tuple[int, ...]) -> Tensor:

@@ -11,6 +11,8 @@ _WORDS = {
     "snr": "Gaussian noise at an SNR of {} dB",
     "quality": "JPEG quality {}",
     "keep": "a share of {} kept",
+    "lines": "{} lines",
+    "centre_fraction": "centre fraction {}",
     "density": "codes of density {}",
 }
 

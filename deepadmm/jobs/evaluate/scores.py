@@ -23,7 +23,7 @@ from deepadmm.io.images import read_image
 from deepadmm.io.images.jpeg import standard_table
 from deepadmm.io.models.saved import load
 from deepadmm.jobs.evaluate import classification as classify
-from deepadmm.jobs.evaluate import simulation
+from deepadmm.jobs.evaluate import scans, simulation
 from deepadmm.jobs.evaluate.batches import summary as summary_of
 from deepadmm.jobs.evaluate.curve import Curve
 from deepadmm.jobs.evaluate.images import image_scores, images_in, read_clean, restored_scores
@@ -224,6 +224,25 @@ class Evaluation:
                 continue
             rows.append({"image": noisy.name, **scores})
         return _summarised(rows, "pairs")
+
+    def scan_settings(self) -> tuple[DegradationConfig, _Settings]:
+        """Return the masks' settings and the files' format, which a run's config may have set."""
+        if self._run is None:
+            return DegradationConfig(), {}
+        stored_as = self._run.data.get("scans") or {}
+        return self._run.degradation, stored_as | {"key": self._run.data.get("key")}
+
+    def scans(self, paths: Sequence[Path], scorer: scans.ScanScorer) -> Scores:
+        """Score each k-space file as one volume."""
+        rows = []
+        for path in tqdm(paths, unit="volume", leave=False, disable=None):
+            try:
+                scores = self.curve.score(self.model, functools.partial(scorer, path))
+                rows.append({"volume": path.name, **scores})
+            except (ValueError, OSError) as error:
+                self._fail(error)
+        table = pd.DataFrame(rows)
+        return Scores(table, scans.summary(table) if rows else "", scorer.conditions)
 
     def recovery(self, samples: int, flags: _Settings) -> Scores:
         """Score the recovery of new sparse codes x from their signals Dx."""

@@ -87,8 +87,7 @@ class ScanRestorer:
             coils = self.coils
             coils = None if coils is None else layout.spread("--coils", coils, is_mask=False)
         is_assumed = stored_as.axes is None and not volume.scan.convention
-        found = [] if stored_as.coil_images else kspace_checks.content_warnings(volume, coils)
-        found = found or kspace_checks.input_warnings(volume, check_coil_axis=is_assumed)
+        found = kspace_checks.input_warnings(volume, stored_as, has_coils=coils is not None)
         _warn(volume, found)
         results, progress = [], tqdm(frames, unit="slice", leave=False, delay=2, disable=None)
         for index, frame in enumerate(progress):

@@ -12,9 +12,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from deepadmm.imaging.kspace import looks_like_images, looks_swapped, miscentred_axes
-from deepadmm.io.kspace import Volume
-from deepadmm.io.kspace.ismrmrd import NON_CARTESIAN
+from deepadmm.imaging.kspace import looks_swapped, miscentred_axes
+from deepadmm.io.kspace import ScanFormat, Volume
+from deepadmm.io.kspace.content import other_content
 from deepadmm.io.kspace.layout import LETTERS, MIN_IMAGE_SIDE, Layout
 from deepadmm.measurements import Fourier
 
@@ -31,33 +31,21 @@ _PATCH, _MAX_COMPARED = 8, 8
 # difference to that. The ratio was 0.3 to 0.6 on two real scans, and over 5 between slices.
 _MIN_DIFFERENCE, _MAX_LOCAL_RATIO = 0.005, 0.9
 _MAX_UNEXPLAINED = 0.15
-# Every spoke crosses frequency zero. Most Cartesian lines stay below a hundredth of the peak.
-_MIN_SPOKE_PEAK = 0.6
 _ORDINALS = "first", "second", "third", "fourth", "fifth"
 
 
-def content_warnings(volume: Volume, coils: Tensor | None) -> list[str]:
-    """Check that the file holds Cartesian k-space. Raise if that would spoil estimated coils."""
-    if _is_concentrated(_energy_along(_magnitudes(volume.read(volume.middle)[0]), 1)):
-        return []  # the axes may be in another order, which has its own warning
-    if looks_like_images(volume.sample):
-        found = "seems to hold images, and not k-space. If they are the coils' images, add "
-        found += "--coil-images, and give a --mask to undersample their k-space"
-    elif _looks_like_spokes(volume.sample[0, 0]):
-        found = f"seems to hold spokes or spiral arms, since every line has a peak. {NON_CARTESIAN}"
-    else:
-        return []
-    if coils is None and volume.layout.sizes("C")[0] > 1:
-        raise ValueError(f"{volume.path} {found}")
-    return [found]
-
-
-def input_warnings(volume: Volume, *, check_coil_axis: bool) -> list[str]:
-    """Check the centring, the mask and the axes."""
+def input_warnings(volume: Volume, stored_as: ScanFormat, *, has_coils: bool) -> list[str]:
+    """Check the kind of data, the centring, the mask and the axes."""
     read, layout, centred = volume.read, volume.layout, volume.centred
+    about_mask, about_axes = _layout_warnings(read, layout)
+    if not (about_axes or stored_as.coil_images) and (other := other_content(volume.sample)):
+        if not has_coils and layout.sizes("C")[0] > 1:  # no sensitivities could be estimated
+            raise ValueError(f"{volume.path} {other}")
+        return [other]
     wrong = _miscentred_scan_axes(read, layout, centred)
-    found = [centring_warning(wrong, centred)] * bool(wrong) + _layout_warnings(read, layout)
-    return found or (_coil_axis_warnings(read, layout, centred) if check_coil_axis else [])
+    found = [centring_warning(wrong, centred)] * bool(wrong) + about_mask + about_axes
+    is_assumed = stored_as.axes is None and not volume.scan.convention
+    return found or (_coil_axis_warnings(read, layout, centred) if is_assumed else [])
 
 
 def _miscentred_scan_axes(read: Reader, layout: Layout, centred: bool) -> str:
@@ -80,8 +68,8 @@ def centring_warning(axes: str, centred: bool) -> str:
     return f"has its energy in the {lies}, which would give wrong images: {remedy} --centred"
 
 
-def _layout_warnings(read: Reader, layout: Layout) -> list[str]:
-    """Check the mask, and check that only H and W hold frequencies."""
+def _layout_warnings(read: Reader, layout: Layout) -> tuple[list[str], list[str]]:
+    """Check the mask, and then check that only H and W hold frequencies."""
     mismatches, norms, within = [], [], {axis: torch.zeros(()) for axis in "CHW"}
     for kspace, mask in map(read, layout.frames()):
         moduli = _magnitudes(kspace)
@@ -94,10 +82,10 @@ def _layout_warnings(read: Reader, layout: Layout) -> list[str]:
                 axis: within[axis] + _energy_along(moduli[0], i) for i, axis in enumerate("CHW")
             }
     if not mismatches:
-        return []
-    found = []
+        return [], []
+    about_mask, about_axes = [], []
     if 2 * sum(mismatches) > len(mismatches):
-        found.append(
+        about_mask.append(
             "does not match its mask. The mask must be true where k-space is measured, and must "
             "be centred as the k-space is"
         )
@@ -107,12 +95,12 @@ def _layout_warnings(read: Reader, layout: Layout) -> list[str]:
     if not (_is_concentrated(within["H"]) and _is_concentrated(within["W"])):
         energies["C"] = within["C"]
     if axis := next((axis for axis, energy in energies.items() if _is_concentrated(energy)), None):
-        found.append(
+        about_axes.append(
             f"seems to have frequencies along its {_ORDINALS[layout.axes.index(axis)]} axis, which "
             f"is read as {axis} in --axes {layout.axes}. Give the true order with --axes "
             f"({LETTERS}). For 3-D k-space, mark its readout as D"
         )
-    return found
+    return about_mask, about_axes
 
 
 def _coil_axis_warnings(read: Reader, layout: Layout, centred: bool) -> list[str]:
@@ -172,18 +160,6 @@ def _is_concentrated(energies: Tensor) -> bool:
     # Zeros at the ends do not count, or a volume padded with empty slices would pass.
     tenth = round(len(np.trim_zeros(energies.numpy())) / 10)
     return bool(energies.topk(tenth).values.sum() > _CONCENTRATED * energies.sum())
-
-
-def _looks_like_spokes(kspace: Tensor) -> bool:
-    """Return True if every row, or every column, of (H, W) has about the same peak at one place."""
-    moduli = _magnitudes(kspace)
-    if min(moduli.shape) < MIN_IMAGE_SIDE or not moduli.any():
-        return False
-    moduli = moduli / moduli.max()
-    return any(
-        each.amax(1).min() > _MIN_SPOKE_PEAK and _is_concentrated(_energy_along(each, 1))
-        for each in (moduli, moduli.T)
-    )
 
 
 def _look_like_coils(spectra: Sequence[Tensor], centred: bool) -> bool:
