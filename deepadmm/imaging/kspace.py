@@ -1,6 +1,7 @@
 """Estimates from k-space (batch, coils, H, W): centring, echo (peak), sensitivities and noise."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, cast
 
 import torch
 import torch.nn.functional as F
@@ -31,6 +32,23 @@ _NOISE_FLOOR, _ERROR_FLOOR = 4.0, 0.03
 
 class CentringWarning(UserWarning):
     """The centring of the k-space does not match the argument ``centred``."""
+
+
+class CalibrationError(ValueError):
+    """Too few entries at the centre of k-space are measured to estimate sensitivities."""
+
+
+def to_kspace(images: Tensor) -> Tensor:
+    """Return the centred, orthonormal FFT over the last two axes."""
+    spectra = torch.fft.fft2(torch.fft.ifftshift(images, (-2, -1)), norm="ortho")
+    return cast(Tensor, torch.fft.fftshift(spectra, (-2, -1)))
+
+
+def to_images(kspace: Tensor, centred: bool = True, axes: Sequence[int] = (-2, -1)) -> Tensor:
+    """Return the orthonormal inverse FFT over ``axes``."""
+    kspace = torch.fft.ifftshift(kspace, axes) if centred else kspace
+    images = torch.fft.ifftn(kspace, dim=axes, norm="ortho")
+    return cast(Tensor, torch.fft.fftshift(images, axes) if centred else images)
 
 
 def miscentred_axes(kspace: Tensor, centred: bool) -> str:
@@ -110,7 +128,7 @@ def estimate_coils(kspace: Tensor, mask: Tensor, centred: bool) -> Tensor:
     known, kspace = (each.roll((-row, -column), (-2, -1)) for each in (known, kspace))
     gap = max(gap, gap_at_echo := _first_gap(known))
     if gap <= _MIN_RADIUS:
-        raise ValueError(
+        raise CalibrationError(
             "the centre of k-space is not fully sampled, so the coils' sensitivities cannot be "
             "estimated: give them with --coils"
         )
