@@ -18,7 +18,7 @@ from deepadmm.cli import tables
 from deepadmm.cli.messages import is_user_error, report_error, report_warning
 
 _COMMANDS = {
-    "restore": "denoise, deblur, fill in or enlarge images, or reconstruct MRI",
+    "restore": "denoise, deblur, fill in or enlarge images, deconvolve stacks, or reconstruct MRI",
     "learn": "learn a dictionary from signals or images",
     "train": "train a model from a config",
     "finetune": "fine-tune a model on your own images",

@@ -14,9 +14,11 @@ from deepadmm.cli.options import (
     add_output,
     from_255ths,
     non_negative,
+    positive,
 )
 
 if TYPE_CHECKING:
+    from deepadmm.jobs.restore.deconvolution import Deconvolver
     from deepadmm.jobs.restore.images import ImageRestorer
     from deepadmm.jobs.restore.kspace import ScanRestorer
     from deepadmm.jobs.restore.outputs import OutputPlan
@@ -38,14 +40,31 @@ def add_arguments(parser: ArgumentParser) -> None:
         default=1.0,
         help="below 1 keeps more of the original, and above 1 smooths more (default: 1)",
     )
-    known = parser.add_argument_group("known degradation", "These select the model reconstruct.")
+    parser.add_argument(
+        "--float",
+        dest="as_float",
+        action="store_true",
+        help="write a float32 TIFF file in the input's units, without rounding",
+    )
+    photons = parser.add_argument_group("photon noise", "The numbers are in the file's units.")
+    photons.add_argument(
+        "--noise", choices=("gaussian", "photon"), help="the kind of noise (default: detected)"
+    )
+    photons.add_argument("--gain", type=positive, help="the value per photon (default: estimated)")
+    photons.add_argument("--offset", type=float, help="the value in the dark (default: estimated)")
+    known = parser.add_argument_group(
+        "known degradation",
+        "These select the model reconstruct, except for a 3-D PSF or with --noise photon.",
+    )
     known.add_argument(
         "--mask",
         type=Path,
         help="an image that is white at the known pixels, or an array that is true there",
     )
     known.add_argument(
-        "--blur", metavar="KERNEL", help="an array, an image, or a Gaussian's width in pixels"
+        "--blur",
+        metavar="KERNEL",
+        help="an array, an image, a Gaussian's width in pixels, or a stack's 3-D PSF",
     )
     known.add_argument("--scale", type=int, metavar="N", help="enlarge N times")
     scans = parser.add_argument_group(
@@ -62,38 +81,70 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_import(parser)
 
 
-def _prepare(arguments: Namespace) -> tuple["OutputPlan", "ImageRestorer | ScanRestorer"]:
+def _prepare(
+    arguments: Namespace,
+) -> tuple["OutputPlan", "ImageRestorer | Deconvolver | ScanRestorer"]:
     from deepadmm.imaging import ImageModel
     from deepadmm.io.kspace import KSPACE_SUFFIXES
     from deepadmm.io.models.saved import load
-    from deepadmm.jobs.restore.images import ImageRestorer
     from deepadmm.jobs.restore.kspace import ScanRestorer
     from deepadmm.jobs.restore.outputs import plan_outputs, plan_scans
     from deepadmm.measurements import Fourier
 
-    shared = {
-        "sigma": from_255ths(arguments.sigma),
-        "mask": arguments.mask,
-        "device": arguments.device,
-    }
+    sigma = from_255ths(arguments.sigma)
     model = arguments.model and load(arguments.model)
     if isinstance(model, ImageModel) and model.takes(Fourier):
         if arguments.blur or arguments.scale is not None or arguments.strength != 1:
             raise ValueError("--blur, --scale and --strength do not apply to k-space")
-        own = {name: getattr(arguments, name) for name in (*SCAN_FORMAT, "coils", "key")}
+        if arguments.noise == "photon" or _has_photon_numbers(arguments) or arguments.as_float:
+            raise ValueError("--noise photon, --gain, --offset and --float do not apply to k-space")
+        names = *SCAN_FORMAT, "coils", "key", "mask", "device"
+        own = {name: getattr(arguments, name) for name in names}
         plan = plan_scans(arguments.inputs, arguments.output, arguments.format)
-        return plan, ScanRestorer(model, **shared, **own)
+        return plan, ScanRestorer(model, sigma=sigma, **own)
     if arguments.coil_images or arguments.format is not None:
         raise ValueError("--coil-images and --format apply to k-space: add --model mri")
-    if arguments.centred or arguments.coils or arguments.key or arguments.axes is not None:
-        raise ValueError("--axes, --centred, --coils and --key apply to k-space: add --model mri")
+    if arguments.centred or arguments.coils or arguments.key:
+        raise ValueError("--centred, --coils and --key apply to k-space: add --model mri")
     if all(path.suffix.lower() in KSPACE_SUFFIXES and path.is_file() for path in arguments.inputs):
         raise ValueError(
             f"{arguments.inputs[0]} is not an image file. For k-space, add --model mri"
         )
-    plan = plan_outputs(arguments.inputs, arguments.output)
-    own = {name: getattr(arguments, name) for name in ("strength", "blur", "scale")}
-    return plan, ImageRestorer(arguments.model, **shared, **own)
+    return plan_outputs(arguments.inputs, arguments.output), _for_images(arguments, sigma)
+
+
+def _has_photon_numbers(arguments: Namespace) -> bool:
+    return arguments.gain is not None or arguments.offset is not None
+
+
+def _for_images(arguments: Namespace, sigma: float | None) -> "ImageRestorer | Deconvolver":
+    from deepadmm.imaging.deconvolution.psf import Psf
+    from deepadmm.jobs.restore.deconvolution import Deconvolver
+    from deepadmm.jobs.restore.images import ImageRestorer
+    from deepadmm.jobs.restore.inverse import read_blur
+    from deepadmm.jobs.restore.photons import PhotonFlags
+    from deepadmm.jobs.restore.psf_files import read_psfs
+
+    blur, model = arguments.blur, arguments.model
+    psfs = None if blur is None else read_psfs(blur)
+    if arguments.axes is not None and psfs is None:
+        raise ValueError("--axes goes with a 3-D PSF, or with k-space: add --model mri")
+    photons = None
+    if psfs or arguments.noise == "photon" or _has_photon_numbers(arguments):
+        if sigma is not None or arguments.noise == "gaussian":
+            cause = "A 3-D PSF implies" if psfs else "--noise photon, --gain and --offset mean"
+            raise ValueError(f"{cause} photon noise, so leave out --sigma and --noise gaussian")
+        photons = PhotonFlags(arguments.gain, arguments.offset)
+    if photons and blur is not None:
+        if (model, arguments.mask, arguments.scale) != (None, None, None):
+            raise ValueError("deconvolution under photon noise takes no --model, --mask or --scale")
+        own = {name: getattr(arguments, name) for name in ("axes", "strength", "device")}
+        return Deconvolver(psfs or [Psf(read_blur(blur)[None])], blur, photons, **own)
+    if arguments.noise == "gaussian" and (blur, arguments.mask, arguments.scale) == (None,) * 3:
+        model = model or "denoise"
+    names = "strength", "blur", "scale", "mask", "as_float", "device"
+    own = {name: getattr(arguments, name) for name in names}
+    return ImageRestorer(model, sigma=sigma, photons=photons, **own)
 
 
 def run(arguments: Namespace) -> int:

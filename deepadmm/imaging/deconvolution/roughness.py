@@ -22,7 +22,7 @@ _AXES = 0, 1, 2
 class Roughness:
     """The penalty ``strength · R``, with weights from ``pilot`` (depth, H, W).
 
-    A blurred pilot says little about directions, so ``directional=False`` leaves out the first term.
+    A blurred pilot says little about directions, so ``directional=False`` drops the first term.
     """
 
     def __init__(self, pilot: Tensor, strength: float, *, directional: bool = True) -> None:

@@ -38,8 +38,8 @@ def deconvolve(
     not negative, and has the units and the sum of the volume. It has no gradient, and it is float32
     unless the volume is float64. NaN marks a missing voxel, and stays NaN.
 
-    If ``noise`` is None, it is estimated. ``strength`` multiplies the weight of the penalty. A large
-    volume is processed in tiles, and only these move to ``device``.
+    If ``noise`` is None, it is estimated. ``strength`` multiplies the weight of the penalty. A
+    large volume is processed in tiles, and only these move to ``device``.
     """
     volume, psf = (torch.as_tensor(shareable(each)).detach() for each in (volume, psf))
     if volume.ndim not in (2, 3) or psf.ndim != volume.ndim or volume.is_complex():

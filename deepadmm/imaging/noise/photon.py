@@ -132,7 +132,9 @@ def fit_photon_noise(
         fitted = slope * light + intercept
     if offset is None:
         zero = darkest - intercept / slope if slope else -math.inf
-        offset = max(zero, min(darkest, 0.0))
+        offset = min(darkest, 0.0)
+        if zero >= offset:
+            return PhotonNoise(slope, zero)
     return PhotonNoise(slope, offset, math.sqrt(max(intercept + slope * (offset - origin), 0)))
 
 

@@ -71,7 +71,7 @@ def open_series(path: Path, folder: Path | None = None) -> Iterator[list[Series]
 
 def scratch_array(shape: tuple[int, ...], scratch: ExitStack, folder: Path | None) -> np.ndarray:
     """Return float32 zeros in a file with no name, which is closed with ``scratch``."""
-    file = scratch.enter_context(tempfile.TemporaryFile(dir=folder))
+    file = scratch.enter_context(tempfile.TemporaryFile(dir=folder))  # noqa: SIM115
     # Writing reserves the space now. A full disk would otherwise kill the process at a page fault.
     for _ in range(math.prod(shape[:-2])):
         file.write(bytes(4 * math.prod(shape[-2:])))
@@ -110,9 +110,10 @@ def with_slices(series: Series, path: Path, flag: str | None) -> Series:
             if series.axes == "SYX" or (len(others) == 1 and others[0] in _UNNAMED):
                 series = series._replace(axes=series.axes.replace(others[0], "Z"))
             elif set(others) - {"S"}:
+                example = "TCZYX"[-len(shape) :]
                 raise ValueError(
                     f"it has the shape {shape} and the axes {series.axes}, and none is known to "
-                    f"hold the slices. Name them with --axes, such as --axes {'TCZYX'[-len(shape) :]}"
+                    f"hold the slices. Name them with --axes, such as --axes {example}"
                 )
         _require_whole_volumes(series)
     return series
