@@ -73,6 +73,10 @@ SMALL = {
         lambda n: n["sparse"] > n["filtered back-projection"] + 3.5,
     ),
     "train_in_your_own_loop": ({"steps": 15, "size": 48}, lambda n: n["restored"] > n["noisy"] + 4),
+    "train_with_no_clean_data": (
+        {"steps": 15, "size": 48},
+        lambda n: n["restored"] > n["noisy"] + 4,
+    ),
     "train_with_lightning": (
         {"epochs": 2},
         lambda n: n["error of the network"] < n["error of the mean digit"],

@@ -49,12 +49,15 @@ class RecordedNoise:
         if self.kind == "gaussian":
             planes = images.reshape(-1, *images.shape[-3:])
             return {"sigma": torch.tensor(sigma or float(estimate_sigma(planes).mean()))}
-        if self.gain is None or self.offset is None or self.read_noise is None:
-            noise = estimate_photon_noise(images.double() * span + black, self.gain, self.offset)
-        else:
-            noise = PhotonNoise(self.gain, self.offset)
-        noise = noise if self.read_noise is None else noise._replace(read_noise=self.read_noise)
-        return _entries(noise.normalised(black, span), images)
+        gain = None if self.gain is None else self.gain / span
+        offset = None if self.offset is None else (self.offset - black) / span
+        noise = estimate_photon_noise(images, gain, offset)
+        if self.read_noise is not None:
+            # The measured variance stays as it is, so an estimated offset moves to make room.
+            surplus = (self.read_noise / span) ** 2 - noise.read_noise**2
+            shift = surplus / noise.gain if offset is None and noise.gain else 0.0
+            noise = PhotonNoise(noise.gain, noise.offset + shift, self.read_noise / span)
+        return _entries(noise, images)
 
     def of_signals(self, signals: Tensor) -> Batch:
         """Return the stated photon noise of signals, for which there is no estimator."""
@@ -66,5 +69,5 @@ class RecordedNoise:
 def _entries(noise: PhotonNoise, values: Tensor) -> Batch:
     if values.is_complex():
         raise ValueError("photon noise needs real counts, and the data is complex")
-    entries = noise._asdict() | {"sigma": math.sqrt(noise.variance(values.mean()))}
+    entries = noise._asdict() | {"sigma": noise.rms(values)}
     return {key: torch.tensor(float(value)) for key, value in entries.items()}

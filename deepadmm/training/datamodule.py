@@ -3,16 +3,13 @@
 import copy
 import dataclasses
 import functools
-import itertools
-import multiprocessing
 import sys
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection
 from typing import Any, Literal
 
 import numpy as np
 import torch
-from lightning.pytorch import LightningDataModule, Trainer
-from lightning.pytorch.utilities import suggested_max_num_workers
+from lightning.pytorch import LightningDataModule
 from torch.utils.data import DataLoader
 
 from deepadmm.data.checks import ClassSpec, check_degradation, require
@@ -33,10 +30,9 @@ from deepadmm.io.kspace import ScanFormat
 from deepadmm.measurements import Measurement
 from deepadmm.network import UnrolledNetwork
 from deepadmm.training.config.network import codes_jointly, has_dense_layer
+from deepadmm.training.loading import BatchNumbers, spare_cores
 from deepadmm.utils.checks import one_of, positive_integer, positive_number
 
-# Each worker has its own cache of images, so more workers would take too much memory.
-_MAX_WORKERS = 12
 _TRAINING_STREAM, _VALIDATION_STREAM, _SHUFFLE_STREAM = 1, 2, 4
 
 
@@ -225,12 +221,12 @@ class Signals(LightningDataModule):
         data = copy.copy(self)
         data.trainer = None  # Spawned workers receive a pickle, and a trainer cannot be pickled.
         rank, ranks = self.trainer.global_rank, self.trainer.world_size
-        workers = _spare_cores(self.trainer) if self.workers == "auto" else self.workers
+        workers = spare_cores(self.trainer) if self.workers == "auto" else self.workers
         return DataLoader(
             range(sys.maxsize),  # type: ignore[arg-type]
             collate_fn=functools.partial(data.batch, rank=rank, ranks=ranks),
             batch_size=None,
-            sampler=_BatchNumbers(self.trainer),
+            sampler=BatchNumbers(self.trainer),
             num_workers=0 if self.source.is_sequential else workers,
             # A copy to a GPU is asynchronous only from pinned memory.
             pin_memory=self.trainer.strategy.root_device.type == "cuda",
@@ -310,20 +306,3 @@ class Signals(LightningDataModule):
             batch = self.degradation.batch_from(samples | {"clean": clean}, random)
         batch |= self.weights.of(samples) if self.weights else {}
         return batch | {name: samples[name] for name in ("codes", "labels") if name in samples}
-
-
-class _BatchNumbers:
-    """An endless sampler that starts after the batches that the trainer has already used."""
-
-    def __init__(self, trainer: Trainer) -> None:
-        self.trainer = trainer
-
-    def __iter__(self) -> Iterator[int]:
-        yield from itertools.count(self.trainer.global_step * self.trainer.accumulate_grad_batches)
-
-
-def _spare_cores(trainer: Trainer) -> int:
-    # Training on a CPU leaves no spare core, and a daemon process may not have children.
-    if trainer.strategy.root_device.type == "cpu" or multiprocessing.current_process().daemon:
-        return 0
-    return min(suggested_max_num_workers(trainer.num_devices), _MAX_WORKERS)

@@ -88,6 +88,15 @@ def test_replays_take_the_eager_steps(name, device, replays, tmp_path, monkeypat
     assert_same_run(device, tmp_path / "graph", tmp_path / "eager")
 
 
+def test_photon_counts_are_split_outside_the_graph(device, replays, tmp_path, monkeypatch):
+    words = [*small("denoise-recorrupt", tmp_path, 2), "--data={noise: photon, gain: 2}"]
+    assert train(tmp_path / "graph", device, words, GRAPH) == 0
+    assert len(replays) >= STEPS - 2
+    without_graphs(monkeypatch)
+    assert train(tmp_path / "eager", device, words, GRAPH) == 0
+    assert_same_run(device, tmp_path / "graph", tmp_path / "eager")
+
+
 def test_a_top_k_run_takes_eager_steps(device, replays, tmp_path, capsys):
     assert train(tmp_path / "run", device, small("activations", tmp_path), GRAPH) == 0
     assert not replays

@@ -21,7 +21,7 @@ from deepadmm.utils.tensors import per_sample, squared_modulus
 _VALIDATION_ALPHA = 0.2
 # Above this count, a binomial distribution is Gaussian, and the count might overflow.
 _MAX_COUNT = 1e9
-# The transform divides by the noise level and by the gain. Each is at least this share of the other.
+# The transform divides by the noise level and the gain. Each is at least this share of the other.
 _MIN_LEVEL, _MIN_GAIN = 0.1, 1e-3
 
 

@@ -1,5 +1,6 @@
 """Whole runs of ``recorrupt`` and ``split``: what they read, what they report, and resuming."""
 
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from deepadmm.cli import main
 from deepadmm.training.config.parser import TrainingCLI, quiet_lightning
 from deepadmm.training.datamodule import Signals
 from tests.runs import IMAGES, STOP, assert_same_weights, resume, train
+from tests.training.test_processes import launch
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 
@@ -157,3 +159,28 @@ def test_a_sweep_without_truth_is_scored_by_the_validation_loss():
 def test_what_cannot_work_is_refused(words, message):
     with quiet_lightning(), pytest.raises(ValueError, match=message):
         TrainingCLI([*NOISY, *words])
+
+
+def test_a_fully_sampled_scan_gets_one_mask_for_each_slice():
+    np.save("scan", np.fft.fft2(skimage.data.camera()[:192, :64].reshape(4, 48, 64)))
+    words = ["--config=mri-split", "--data.source=scan.npy", "--data.scans.axes=SHW"]
+    with quiet_lightning():
+        data = TrainingCLI(words).datamodule
+        batches = [data.batch(number) for number in range(15)]
+        assert len(torch.cat([batch["mask"] for batch in batches]).unique(dim=0)) == 3
+        assert len(torch.cat([batch["kept"] for batch in batches]).unique(dim=0)) > 20
+        with pytest.raises(ValueError, match=r"scan\.npy is fully sampled"):
+            TrainingCLI([*words, "--data.simulate=never"])
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="names the loopback interface")
+def test_two_ranks_draw_their_own_noise_and_share_the_gradient(tmp_path):
+    ranks = "--trainer.strategy=ddp", "--trainer.devices=2"
+    witness = "--trainer.callbacks+=tests.training.probes.Witness"
+    variables = {"WITNESS": str(tmp_path), "MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo"}
+    finished = launch(*NOISY, "--output=run", *ranks, witness, **variables)
+    assert finished.returncode == 0, finished.stderr
+    first, second = (torch.load(f"rank-{rank}.pt") for rank in (0, 1))
+    assert not torch.equal(first["batch"]["added_noise"], second["batch"]["added_noise"])
+    torch.testing.assert_close(first["gradients"], second["gradients"])
