@@ -13,6 +13,7 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
+import tifffile
 from PIL import Image
 from skimage import data
 
@@ -68,6 +69,8 @@ def users_files(tmp_path, monkeypatch):
     with h5py.File("volume.h5", "w") as file:
         file["kspace"] = np.fft.fftshift([kspace * lines] * 2, (1, 2))
     write_scanner_files()
+    counts = random.poisson(np.asarray(photograph) / 4 + 2, (3, 48, 48)).astype(np.uint16)
+    tifffile.imwrite("frames.tif", counts, photometric="minisblack")
     np.save("mask_20", lines), Path("levin09").mkdir(), np.save("levin09/1", np.eye(3))
     Path("slices").mkdir()
     for turn in (0, 90):

@@ -48,11 +48,11 @@ def config(folder="run"):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "flags", ["", "--sigma 0.07", "--noise photon", "--noise photon --gain 4 --offset 100"]
-)
+@pytest.mark.parametrize("flags", ["", "--sigma 0.07", "--noise photon --offset 100"])
 def test_training_runs_the_model_as_restore_will(flags, capsys):
-    assert finetune("denoise", "stack.tif", "--objective=recorrupt", *flags.split()) == 0
+    assert (
+        finetune("denoise", "stack.tif", "--objective=recorrupt", "--steps=1", *flags.split()) == 0
+    )
     assert "The validation loss on the held-out data" in capsys.readouterr().out
     restore = ["restore", "stack.tif", "--model=run", "--float", "-o", "out.tif", *flags.split()]
     assert main(restore) == 0

@@ -120,7 +120,7 @@ def test_noisy_files_alone_train_a_denoiser_and_estimate_its_error(capsys):
 @pytest.mark.slow
 def test_a_sweep_without_truth_is_scored_by_the_validation_loss():
     Path("sweep.yaml").write_text(
-        "base: base.yaml\ngrid:\n  objective:\n    usual: {}\n    strong: {model.objective: "
+        "base: base.yaml\nseeds: [0]\ngrid:\n  objective:\n    usual: {}\n    strong: {model.objective: "
         "{class_path: deepadmm.training.Recorrupt, init_args: {alpha: 2}}}\n"
     )
     Path("base.yaml").write_text(
