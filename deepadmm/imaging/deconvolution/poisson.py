@@ -1,10 +1,10 @@
 """Deconvolution of one tile of photon counts c, by reweighted penalised likelihood:
 
-    minimise over x ≥ 0:   Σ (b − c log b) + λ R(√(x + r)),    where b = h ∗ x + r.
+    minimise over x ≥ 0:   Σ (b − c log b) + λ R(x),    where b = h ∗ x + r.
 
-The constant r is the variance of the read noise, which is then treated as more counts. The square
-root has the same noise level at any brightness, so λ depends only on the PSF h. The scene x extends
-beyond the measured voxels, so nothing is assumed about what lies outside.
+The constant r is the variance of the read noise, which is then treated as more counts. The penalty R
+adapts to the brightness, so λ depends only on the PSF h. The scene x extends beyond the measured
+voxels, so nothing is assumed about what lies outside.
 """
 
 from collections.abc import Callable
@@ -14,12 +14,12 @@ from torch import Tensor
 
 from deepadmm.imaging.deconvolution.lbfgs import minimise
 from deepadmm.imaging.deconvolution.psf import Psf
-from deepadmm.imaging.deconvolution.roughness import Roughness
+from deepadmm.imaging.deconvolution.roughness import Roughness, accurate_sum
 
 ROUNDS, _STEPS = 5, 25
 # λ is this factor times this power of ‖h‖₂, which scales the noise in the likelihood's gradient.
-_FACTOR, _POWER = 0.365, 0.75
-_FIRST_ROUND = 0.6  # the share of λ in the first round, whose weights come from blurred data
+_FACTOR, _POWER = 0.29, 0.75
+_USUAL_DISPERSION = 1.5  # a correct model has about 1
 _FEW_PHOTONS = 1e-3  # keeps logarithms and roots away from 0
 
 
@@ -36,24 +36,27 @@ def deconvolve_counts(
     # The unknown is √x. That enforces x ≥ 0, and scales the steps as Richardson–Lucy does.
     root = likelihood.start().sqrt_()
     for index in range(ROUNDS):
-        share = 1.0 if index else _FIRST_ROUND
-        root = _round(root, likelihood, share * strength, directional=index > 0)
+        root = _round(root, likelihood, strength, is_first=not index)
         after_round()
     return root[likelihood.field].square()
 
 
-def _round(root: Tensor, likelihood: "_Likelihood", strength: float, directional: bool) -> Tensor:
-    def stabilised(scene: Tensor) -> Tensor:
-        return scene.add_(likelihood.background).sqrt_()
-
-    roughness = Roughness(stabilised(root.square()), strength, directional=directional)
+def _round(root: Tensor, likelihood: "_Likelihood", strength: float, is_first: bool) -> Tensor:
+    # An inexact PSF leaves errors above the noise. Fitting them would cause ringing, so they count
+    # as more noise, as in a quasi-likelihood.
+    excess = 1.0 if is_first else likelihood.dispersion(root.square()) / _USUAL_DISPERSION
+    roughness = Roughness(
+        root.square(),
+        likelihood.background,
+        strength,
+        dispersion=max(excess, 1.0),
+        is_blurred=is_first,
+    )
 
     def objective(root: Tensor) -> tuple[float, Tensor]:
-        value, gradient = likelihood(scene := root.square())
-        rough = roughness.gradient(u := stabilised(scene))
-        # The gradient sums to 0, so removing a constant only reduces the rounding error.
-        value += _total((u - likelihood.background**0.5).mul_(rough)) / 2
-        return value, gradient.mul_(2).addcdiv_(rough, u).mul_(root)
+        misfit, gradient = likelihood(scene := root.square())
+        penalty, penalty_gradient = roughness(scene)
+        return misfit + penalty, gradient.add_(penalty_gradient).mul_(root).mul_(2)
 
     return minimise(objective, root, _STEPS)
 
@@ -73,14 +76,22 @@ class _Likelihood:
 
     def __call__(self, scene: Tensor) -> tuple[float, Tensor]:
         """Return the value and its gradient with respect to the scene."""
-        rates = self._filter(scene, self._transfer)[self.field].relu().add_(self.background)
+        rates = self._rates(scene)
         excess = (rates - self._counts).div_(self._counts)
         # This form has no cancellation at large counts.
         terms = (excess - excess.clamp_min(-1 + 1e-7).log1p_()).mul_(self._counts)
         slopes = excess.mul_(self._counts).div_(rates)
         if self._known is not None:
             terms, slopes = terms.mul_(self._known), slopes.mul_(self._known)
-        return _total(terms), self._filter(slopes, self._adjoint)
+        return accurate_sum(terms), self._filter(slopes, self._adjoint)
+
+    def dispersion(self, scene: Tensor) -> float:
+        """Return the squared error of the counts, over the value that Poisson noise explains."""
+        rates = self._rates(scene)
+        errors = (rates - self._counts).square_()
+        if self._known is not None:
+            errors, rates = errors.mul_(self._known), rates.mul_(self._known)
+        return accurate_sum(errors) / accurate_sum(rates)
 
     def start(self) -> Tensor:
         """Return the smoothed counts, where each face is repeated to the middle of the margin."""
@@ -92,11 +103,10 @@ class _Likelihood:
         # An unknown that starts at 0 would stay there.
         return self._filter(scene, self._adjoint).clamp_min_(0.01 * (1 + self.background**0.5))
 
+    def _rates(self, scene: Tensor) -> Tensor:
+        return self._filter(scene, self._transfer)[self.field].relu().add_(self.background)
+
     def _filter(self, values: Tensor, response: Tensor) -> Tensor:
         spectrum = torch.fft.rfftn(values, self._shape).mul_(response)
         filtered: Tensor = torch.fft.irfftn(spectrum, self._shape)
         return filtered
-
-
-def _total(values: Tensor) -> float:
-    return float(values.sum(-1).sum(dtype=torch.float64))

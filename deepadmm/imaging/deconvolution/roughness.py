@@ -1,10 +1,14 @@
-"""A quadratic roughness penalty whose weights follow the structure of an earlier estimate.
+"""A roughness penalty on a scene x of photon counts, with weights from an earlier estimate.
 
-    R(u) = ½ Σ ∇uᵀ M ∇u + ½ Σ w (Δu)²,    M = (⟨∇v ∇vᵀ⟩ + ε² I)⁻¹,    w = c / √(⟨(Δv)²⟩ + δ²)
+With u = √(x + r), the earlier u called v, and ⟨·⟩ for a local average, it has three terms:
 
-Here v is the earlier estimate, and ⟨·⟩ is a local average. M is the inverse of the structure
-tensor, so the first term smooths along a filament or a membrane, and hardly across it. The second
-term removes the noise that the first would mistake for structure. All differences are periodic.
+    ½ Σ ∇uᵀ M ∇u               M = (⟨∇v ∇vᵀ⟩ + ε² I)⁻¹
+    ½ Σ w (Δu)²                w = a / √(⟨(Δv)²⟩ + δ²)
+    b Σ √((∂x / s)² + κ²)      s = 2 √(⟨v²⟩ + 1), for the difference ∂ along each axis
+
+M is the inverse of the structure tensor, so the first term smooths along a filament or a membrane,
+and hardly across it. The second removes the noise that the first would mistake for structure. The
+third is a total variation, which keeps hard edges from ringing. All differences are periodic.
 """
 
 import itertools
@@ -12,40 +16,72 @@ import itertools
 import torch
 from torch import Tensor
 
-# These are ε, δ and c. The noise of u has a level of 1/2, so they hold at any brightness.
-_SLOPE, _CURVATURE, _LAPLACIAN_WEIGHT = 0.22, 0.25, 0.22
-# These are the variances of the local averages, in voxels².
-_TENSOR_WINDOW, _LAPLACIAN_WINDOW = 1, 3
+# These are ε, δ and κ. The noise of u has a level of 1/2, so they hold at any brightness.
+_SLOPE, _CURVATURE, _STEP = 0.22, 0.25, 0.5
+_LAPLACIAN_WEIGHT, _VARIATION_WEIGHT = 0.11, 0.25  # a and b
+# These are the variances of the local averages for M, and for w and s, in voxels².
+_NARROW_WINDOW, _WIDE_WINDOW = 1, 3
 _AXES = 0, 1, 2
 
 
 class Roughness:
-    """The penalty ``strength · R``, with weights from ``pilot`` (depth, H, W).
+    """The penalty times ``strength``, with weights from the scene ``pilot`` (depth, H, W).
 
-    A blurred pilot says little about directions, so ``directional=False`` drops the first term.
+    ``background`` is r. With a ``dispersion`` above 1, the penalty suits counts whose variance is
+    that many times their mean. A blurred pilot has no edges, so it gets only the second term.
     """
 
-    def __init__(self, pilot: Tensor, strength: float, *, directional: bool = True) -> None:
-        energy = _average(_laplacian(pilot).square_(), _LAPLACIAN_WINDOW)
+    def __init__(
+        self,
+        pilot: Tensor,
+        background: float,
+        strength: float,
+        *,
+        dispersion: float = 1.0,
+        is_blurred: bool = False,
+    ) -> None:
+        self._background, self._is_blurred = background, is_blurred
+        v = ((pilot + background) / dispersion).sqrt_()
+        energy = _average(_laplacian(v).square_(), _WIDE_WINDOW)
         self._weights = energy.add_(_CURVATURE**2).rsqrt_().mul_(strength * _LAPLACIAN_WEIGHT)
-        self._metric = _inverse_structure_tensor(pilot, strength) if directional else None
+        if not is_blurred:
+            self._metric = _inverse_structure_tensor(v, strength)
+            level = _average(v.square_(), _WIDE_WINDOW).add_(1).sqrt_()
+            self._scale = level.reciprocal_().div_(2 * dispersion * _STEP)
+            self._variation_weight = strength * dispersion * _VARIATION_WEIGHT * _STEP
 
-    def gradient(self, u: Tensor) -> Tensor:
-        """Return the gradient at ``u``. The value is half of its inner product with ``u``."""
+    def __call__(self, scene: Tensor) -> tuple[float, Tensor]:
+        """Return the value and its gradient with respect to the scene."""
+        u = (scene + self._background).sqrt_()
         gradient = _laplacian(_laplacian(u).mul_(self._weights))
-        if self._metric is None:
-            return gradient
-        z, y, x = _slopes(u)
-        flows = [(row[0] * z).addcmul_(row[1], y).addcmul_(row[2], x) for row in self._metric]
-        del z, y, x
-        return gradient.add_(_slopes_adjoint(*flows))
+        if not self._is_blurred:
+            z, y, x = _slopes(u)
+            flows = [(row[0] * z).addcmul_(row[1], y).addcmul_(row[2], x) for row in self._metric]
+            del z, y, x
+            gradient += _slopes_adjoint(*flows)
+            del flows
+        # The gradient sums to 0, so removing a constant only reduces the rounding error.
+        value = accurate_sum((u - self._background**0.5).mul_(gradient)) / 2
+        gradient.div_(u).div_(2)
+        for axis in () if self._is_blurred else _AXES:
+            steps = _with_next(scene, axis, -1).mul_(self._scale)
+            sizes = steps.square().add_(1).sqrt_()
+            slopes = _with_previous(steps.div_(sizes).mul_(self._scale), axis, -1)
+            gradient.add_(slopes, alpha=self._variation_weight)
+            value += self._variation_weight * accurate_sum(sizes.sub_(1))
+        return value, gradient
+
+
+def accurate_sum(values: Tensor) -> float:
+    """Sum the rows in their own type, and then their sums in float64."""
+    return float(values.sum(-1).sum(dtype=torch.float64))
 
 
 def _inverse_structure_tensor(pilot: Tensor, strength: float) -> list[list[Tensor]]:
     """Return the rows of ``strength · M``, by cofactors. Symmetric entries share a tensor."""
     slopes = [slope / 4 for slope in _slopes(pilot)]
     a, d, e, b, f, c = (
-        _average(slopes[i] * slopes[j], _TENSOR_WINDOW)
+        _average(slopes[i] * slopes[j], _NARROW_WINDOW)
         for i, j in itertools.combinations_with_replacement(_AXES, 2)
     )
     # The second term keeps the determinant above its rounding error at very bright edges.
