@@ -27,11 +27,19 @@ SMALL = {
         {"size": 24},
         lambda n: 0.95 < n["largest correlation over b"] < 1.05 and 0 < n["nonzero codes"] < 10,
     ),
+    "deconvolve_a_stack": (
+        {"size": 32},
+        lambda n: n["deconvolved"] > n["best Richardson–Lucy"] > n["recorded"],
+    ),
     "deconvolve_photon_counts": (
         {"size": 48},
         lambda n: n["sparse"] > max(n["counts"] + 3, n["best Richardson–Lucy"] - 0.5),
     ),
     "denoise_a_photograph": ({"size": 96}, lambda n: n["restored"] > n["noisy"] + 7),
+    "denoise_photon_counts": (
+        {"size": 128},
+        lambda n: n["photon noise model"] > n["Gaussian noise model"] + 1 and 3.6 < n["gain"] < 4.4,
+    ),
     "fill_in_missing_pixels": (
         {"size": 48, "iterations": 40},
         lambda n: n["sparse"] > n["biharmonic"] - 3,

@@ -17,6 +17,7 @@ from PIL import Image
 from skimage import data
 
 from deepadmm.cli import main
+from tests.microscope import write_microscope_files
 from tests.scans import write_scanner_files
 
 ROOT = Path(__file__).parents[1]
@@ -68,6 +69,7 @@ def users_files(tmp_path, monkeypatch):
     with h5py.File("volume.h5", "w") as file:
         file["kspace"] = np.fft.fftshift([kspace * lines] * 2, (1, 2))
     write_scanner_files()
+    write_microscope_files()
     np.save("mask_20", lines), Path("levin09").mkdir(), np.save("levin09/1", np.eye(3))
     Path("slices").mkdir()
     for turn in (0, 90):

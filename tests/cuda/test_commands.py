@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import tifffile
 import torch
 from PIL import Image
 
@@ -13,6 +14,7 @@ from deepadmm.cli import main
 from deepadmm.data.degradations.mri import cartesian_mask
 from tests.cuda.comparing import FLOAT32
 from tests.cuda.problems import photographs, problem
+from tests.microscope import write_microscope_files
 from tests.runs import IMAGES, SIGNALS, train
 
 SIDE = 48
@@ -67,6 +69,7 @@ def run_on_both(device, command, suffix):
         "noisy.png",
         "noisy-grey.png --sigma=13 --strength=0.8",
         "noisy.png --model=camera",
+        "noisy-grey.png --gain=1",
         "photo.jpg --model=jpeg",
         "photo.jpg --model=jpeg-v1",
         "grey.png --mask=mask.png",
@@ -80,6 +83,14 @@ def test_restoring_an_image(arguments, device, compare):
     # An error well below one level of 255 rounds a few pixels the other way.
     compare.within("mean difference in levels", abs(found - expected).mean(), 0.15)
     compare.within("largest difference in levels", abs(found - expected).max(), 2)
+    compare.verify()
+
+
+def test_deconvolving_a_stack(device, compare):
+    write_microscope_files()
+    paths = run_on_both(device, "restore stack.tif --blur=psf.tif", ".tif")
+    # The iterations stop early, and they amplify differences in rounding.
+    compare.close("volume", *(tifffile.imread(path) - 100 for path in paths), 0.1)
     compare.verify()
 
 

@@ -17,8 +17,8 @@ _MIN_MARGIN, _MAX_SEPARATION = 8, 12
 class Psf:
     """A PSF (depth, H, W) that sums to 1. Negative values, as left by noise, count as 0.
 
-    Along an axis of even length, its ``origin`` is the central index that is nearer to its peak.
-    ``reach`` is the distance from the origin to the last entry that is kept.
+    Along an axis of even length, its ``origin`` is the brighter of the two central indices, or the
+    first if they are equal. ``reach`` is the distance from the origin to the last entry that is kept.
     """
 
     def __init__(self, values: Tensor) -> None:
@@ -32,7 +32,7 @@ class Psf:
             slabs = values.movedim(axis, 0).flatten(1)
             first, second = (len(slabs) - 1) // 2, len(slabs) // 2
             peaks, light = slabs.amax(1), slabs.sum(1) / slabs.sum()
-            origin = first if peaks[first] > 1.001 * peaks[second] else second
+            origin = second if peaks[second] > 1.001 * peaks[first] else first
             distance = (torch.arange(len(slabs)) - origin).abs()
             beyond = 1 - torch.bincount(distance, light).cumsum(0)
             reach = min(int((beyond > _TAIL).sum()), MAX_REACH)

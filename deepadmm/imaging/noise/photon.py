@@ -79,6 +79,8 @@ def estimate_photon_noise(
         )
     curve = variance_curve(images)
     if curve is not None:
+        if offset is not None and offset > (curve.mean + 4 * curve.variance.sqrt()).max():
+            raise ValueError("no value is above the offset, which must be the value in the dark")
         return fit_photon_noise(curve, gain, offset)
     if gain is None:
         raise ValueError(

@@ -89,7 +89,7 @@ class Pipeline:
         image = as_grey(pixels) if model.prefers_grey else pixels
         noise = Noise.of_photons(photon, image)
         if not noise.sigma:
-            raise ValueError("no value is above the offset, so check --offset")
+            return pixels, Report.unchanged("no noise found")
         denoised = self._denoised(model, image, noise).expand_as(pixels)
         return denoised, Report("photon noise removed", self.boost * noise.sigma, photon=photon)
 
