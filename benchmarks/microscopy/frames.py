@@ -76,9 +76,14 @@ def main():
             rows.append((central_psnr(result, truth), change, time.process_time() - start))
         psnrs, changes, seconds = np.array(rows).T
         each = ", ".join(f"{psnr:.2f}" for psnr in psnrs)
-        print(
-            f"| {name} | {each} | {psnrs.mean():.2f} | {changes.max():.2%} | {np.median(seconds):.2f} |"
+        cells = (
+            name,
+            each,
+            f"{psnrs.mean():.2f}",
+            f"{changes.max():.2%}",
+            f"{np.median(seconds):.2f}",
         )
+        print("|", " | ".join(cells), "|")
 
 
 if __name__ == "__main__":

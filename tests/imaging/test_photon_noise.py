@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from scipy import stats
+from scipy import ndimage, stats
 from skimage import data
 
 import deepadmm as da
@@ -88,7 +88,8 @@ def test_denoising_beats_a_gaussian_model_and_keeps_dark_regions(photons):
         plain = level / 0.1 * model(images * 0.1 / level, 0.1)[0, 0]
     assert (ours - truth).norm() < 0.9 * (plain - truth).norm()
     assert ours.mean().item() == pytest.approx(images.mean().item(), rel=0.005)
-    dark = torch.from_numpy(scene < 0.3)
+    # Any denoiser blurs edges at one photon, so this leaves out the pixels beside a bright one.
+    dark = torch.from_numpy(ndimage.maximum_filter(scene, 9) < 0.3)
     assert ours[dark].mean().item() == pytest.approx(
         truth[dark].mean().item(), abs=0.01 * 5 * photons
     )

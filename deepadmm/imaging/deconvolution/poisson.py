@@ -2,8 +2,8 @@
 
     minimise over x ≥ 0:   Σ (b − c log b) + λ R(x),    where b = h ∗ x + r.
 
-The constant r is the variance of the read noise, which is then treated as more counts. The penalty R
-adapts to the brightness, so λ depends only on the PSF h. The scene x extends beyond the measured
+The constant r is the variance of the read noise, which is then treated as more counts. The penalty
+R adapts to the brightness, so λ depends only on the PSF h. The scene x extends beyond the measured
 voxels, so nothing is assumed about what lies outside.
 """
 

@@ -18,7 +18,7 @@ class Psf:
     """A PSF (depth, H, W) that sums to 1. Negative values, as left by noise, count as 0.
 
     Along an axis of even length, its ``origin`` is the brighter of the two central indices, or the
-    first if they are equal. ``reach`` is the distance from the origin to the last entry that is kept.
+    first if they are equal. ``reach`` is the distance from there to the last entry that is kept.
     """
 
     def __init__(self, values: Tensor) -> None:
