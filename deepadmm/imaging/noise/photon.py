@@ -43,11 +43,11 @@ class PhotonNoise(NamedTuple):
 
 
 class VarianceCurve(NamedTuple):
-    """The noise ``variance`` at each ``mean``, from a ``count`` of blocks. All are (bins,)."""
+    """The noise ``variance`` at each ``mean``, from a number of ``blocks``. All are (bins,)."""
 
     mean: Tensor
     variance: Tensor
-    count: Tensor
+    blocks: Tensor
 
 
 def checked_noise(noise: PhotonNoise) -> PhotonNoise:

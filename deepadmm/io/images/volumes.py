@@ -123,7 +123,7 @@ def voxel_size(path: Path) -> tuple[float, ...] | None:
     """Return the size along Z, Y and X in µm, if the file's ImageJ or OME metadata gives it."""
     with reading(path, "image"), tifffile().TiffFile(path) as file:
         if file.is_ome:
-            sizes = ome.physical_sizes(file.ome_metadata)
+            sizes: list[tuple[Any, Any]] = ome.physical_sizes(file.ome_metadata)
         else:
             imagej = file.imagej_metadata or {}
             lateral = [1 / each if each else 0 for each in file.pages.first.resolution[::-1]]

@@ -58,11 +58,10 @@ def _read_tiff(path: Path) -> list[np.ndarray]:
     with open_series(path) as (series, *_):
         if series.axes in ("YX", "YXS") or (series.axes == "SYX" and _is_rgb(series.values)):
             return []
+        flag = "CZYX" if series.axes in ("QQYX", "QSYX") else None
         if series.values.ndim == 3:
             # ImageJ's format calls a lone axis C by default, but a PSF of three axes is a volume.
             flag = "".join(name if name in "YX" else "Z" for name in series.axes)
-        else:
-            flag = "CZYX" if series.axes in ("QQYX", "QSYX") else None
         volumes = [np.array(volume) for _, volume in with_slices(series, path, flag).volumes()]
         if len(volumes) > (series.values.shape[0] if flag == "CZYX" else series.channels):
             raise ValueError(f"{path} has the axes {series.axes}: give one PSF for each channel")

@@ -54,7 +54,7 @@ class ValueRange(NamedTuple):
         rounded: Callable[[np.ndarray], np.ndarray] = np.round,
     ) -> np.ndarray:
         """Convert to the plane's type, or to float32. Exactly the missing values stay missing."""
-        kind = np.dtype(np.float32) if as_float else plane.values.dtype
+        kind: np.dtype = np.dtype(np.float32) if as_float else plane.values.dtype
         result = plane.values.astype(kind)
         for channel, usable, scaled in zip(result, self._is_usable(plane), pixels, strict=True):
             values = scaled.astype(np.float64) * self.span + self.black
