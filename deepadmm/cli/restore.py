@@ -110,7 +110,8 @@ def _prepare(
         raise ValueError(
             f"{arguments.inputs[0]} is not an image file. For k-space, add --model mri"
         )
-    return plan_outputs(arguments.inputs, arguments.output), _for_images(arguments, sigma)
+    restorer = _for_images(arguments, sigma)
+    return plan_outputs(arguments.inputs, arguments.output, as_float=restorer.as_float), restorer
 
 
 def _has_photon_numbers(arguments: Namespace) -> bool:

@@ -1,6 +1,7 @@
 """``restore`` on frames with photon noise."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -68,6 +69,15 @@ def test_a_float_copy_keeps_the_axes_and_the_calibration(kind, deepadmm):
         assert file.pages.first.resolution == (4, 4)
         assert kind != "ome" or 'Type="float"' in file.ome_metadata
         assert series.asarray().mean((1, 2)) == pytest.approx([COUNTS.mean(), 0], rel=0.005)
+
+
+def test_float_results_in_a_folder_are_tiff_files(deepadmm):
+    Path("frames").mkdir()
+    for name in ("a.png", "a.tif", "b.png"):
+        Image.fromarray(COUNTS.astype("u1")).save(f"frames/{name}")
+    assert deepadmm("restore frames -o out --float")[0] == 0
+    for name in ("a.png.tif", "a.tif", "b.tif"):
+        assert tifffile.imread(f"out/{name}").mean() == pytest.approx(COUNTS.mean(), rel=0.005)
 
 
 def test_a_named_model_runs_under_the_transform(deepadmm):

@@ -88,6 +88,42 @@ def test_each_series_of_a_file_is_deconvolved(deepadmm):
         assert_is(tifffile.imread("out.tif", series=channel), expected(channel))
 
 
+def test_files_that_were_written_page_by_page_are_volumes(deepadmm):
+    for name, volume in {"stack.tif": CHANNELS[0], "psf.tif": PSF}.items():
+        with tifffile.TiffWriter(name) as writer:
+            for plane in volume:
+                writer.write(plane)
+    assert deepadmm(COMMAND)[0] == 0
+    assert_is(tifffile.imread("out.tif", key=slice(None)), expected(0))
+
+
+def test_an_empty_channel_and_alpha_are_left_as_they_are(deepadmm):
+    empty = np.zeros_like(CHANNELS[0])
+    empty[3, 4, 5] = 1
+    stack = np.stack([CHANNELS[0], empty, *CHANNELS[::-1]], -1)
+    tifffile.imwrite("stack.tif", stack, photometric="rgb", extrasamples=["unassalpha"])
+    status, said, (warning,) = deepadmm(COMMAND)
+    assert (status, "2 volumes" in said, "1 of 3 volumes" in warning) == (0, True, True)
+    wanted = np.stack([expected(0), empty, expected(1), CHANNELS[0]], -1)
+    assert_is(tifffile.imread("out.tif"), wanted)
+
+
+@pytest.mark.parametrize("peak", [150, 3000])
+def test_the_offset_under_a_measured_psf_is_subtracted(peak, deepadmm):
+    bead = np.random.default_rng(0).normal(100 + peak * PSF / PSF.max(), 2)
+    tifffile.imwrite("psf.tif", bead.astype("u2"))
+    assert "was subtracted" in deepadmm(COMMAND)[2][0]
+    errors = [
+        np.linalg.norm(x - 100 - 2 * SCENE) for x in (tifffile.imread("out.tif"), expected(0))
+    ]
+    assert errors[0] < 1.3 * errors[1]
+
+
+def test_a_closely_cropped_psf_has_no_background(deepadmm):
+    tifffile.imwrite("psf.tif", gaussian((2, 2, 2), (2, 2, 2)))
+    assert deepadmm(COMMAND)[::2] == (0, [])
+
+
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_three_slices_that_tifffile_stores_as_rgb_are_slices(deepadmm):
     options = {"photometric": "rgb", "planarconfig": "separate"}
@@ -113,9 +149,8 @@ def test_a_2d_kernel_deconvolves_each_plane(name, deepadmm):
     [
         (np.fft.ifftshift(PSF), "in the corner"),
         (np.pad(PSF, [(0, 0), (0, 0), (8, 0)]), "4 voxels from its middle"),
-        (PSF + PSF.mean(), "a background of about"),
     ],
-    ids=["corner", "off centre", "background"],
+    ids=["corner", "off centre"],
 )
 def test_a_doubtful_psf_gets_a_warning(psf, message, deepadmm):
     tifffile.imwrite("psf.tif", psf)

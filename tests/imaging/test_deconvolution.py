@@ -166,9 +166,42 @@ def test_a_constant_volume_is_unchanged():
         ((torch.rand(9, 20, 20), np.nan * PSF), "psf"),
         ((torch.rand(9, 20, 20), PSF, CAMERA), "the offset, 100, is not below"),
         ((torch.rand(9, 20, 20), PSF, PhotonNoise(-1)), "not negative"),
+        ((torch.rand(9, 20, 20) - 2, PSF), "every value is negative"),
         ((torch.rand(9, 20, 20), PSF, 2.0), "must be a PhotonNoise"),
     ],
 )
 def test_bad_arguments_are_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         deconvolve(*arguments)
+
+
+@pytest.mark.parametrize("depth", [-1, 1])
+def test_a_bright_object_at_a_face_does_not_change_a_spot_far_from_it(depth):
+    """The object lies just outside, so its light enters, or just inside, so its light leaves."""
+    scene = np.zeros((24, 28, 28))
+    scene[14, 20, 20], scene[4 + depth, 6, 6] = 5000, 2e5
+    stack = recorded(scene)[4:20]
+    result = deconvolve(stack, PSF, CAMERA).numpy()
+    assert (photons(result)[7:14, 17:24, 17:24] - 0.5).sum() == pytest.approx(5000, rel=0.05)
+    assert result.sum(dtype=float) == pytest.approx(stack.sum(), rel=1e-5)
+
+
+def test_a_background_that_was_subtracted_too_far_does_not_dim_a_spot():
+    scene = np.zeros((16, 24, 24))
+    scene[8, 12, 12] = 20000
+    stack = np.random.default_rng(0).poisson(convolve(scene, PSF, "same").clip(0) + 20) - 22.0
+    with pytest.warns(UserWarning, match="before any background was subtracted"):
+        result = deconvolve(stack, PSF)
+    assert result.min() >= 0
+    assert float(result[5:12, 9:16, 9:16].sum()) == pytest.approx(20000, rel=0.06)
+
+
+@pytest.mark.parametrize("blank", [np.s_[-2:], np.s_[..., :4]])
+def test_blank_slices_and_borders_of_zeros_are_kept_and_spoil_nothing(blank):
+    stack = recorded(shell() + 10)
+    whole = deconvolve(stack, PSF).numpy()
+    stack[blank] = whole[blank] = 0
+    result = deconvolve(stack, PSF).numpy()
+    assert not result[blank].any()
+    middle = np.s_[2:12, 4:20, 6:20]
+    assert np.linalg.norm((result - whole)[middle]) < 0.15 * np.linalg.norm(whole[middle] - OFFSET)

@@ -119,3 +119,11 @@ def test_photon_noise_is_detected(photons):
     images = recorded(photons, PhotonNoise(0.2 / photons))
     found = detect_noise(images, lambda tiles, _: tiles, faintest=0.001).photon
     assert found.gain == pytest.approx(0.2 / photons, rel=0.12)
+
+
+@pytest.mark.parametrize("photons", [1, 20, 200])
+def test_a_border_of_zeros_does_not_bias_the_estimate(photons):
+    images = recorded(photons, PhotonNoise(2, 100, 1))
+    whole = estimate_photon_noise(images)
+    images[..., :13] = images[..., :11, :] = 0
+    assert estimate_photon_noise(images) == pytest.approx(whole, rel=0.05)

@@ -7,7 +7,7 @@ R adapts to the brightness, so λ depends only on the PSF h. The scene x extends
 voxels, so nothing is assumed about what lies outside.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -28,9 +28,13 @@ def deconvolve_counts(
     psf: Psf,
     read_variance: float,
     strength: float,
+    faces: Sequence[tuple[bool, bool]],
     after_round: Callable[[], object],
 ) -> Tensor:
-    """Return x for ``counts`` (depth, H, W), which do not include r. NaN marks a missing count."""
+    """Return x for ``counts`` (depth, H, W), which do not include r. NaN marks a missing count.
+
+    ``faces`` says for each axis whether the tile's first and last faces are those of the volume.
+    """
     likelihood = _Likelihood(counts, psf, read_variance + _FEW_PHOTONS)
     strength *= _FACTOR * float(psf.values.norm()) ** _POWER
     # The unknown is √x. That enforces x ≥ 0, and scales the steps as Richardson–Lucy does.
@@ -38,7 +42,7 @@ def deconvolve_counts(
     for index in range(ROUNDS):
         root = _round(root, likelihood, strength, is_first=not index)
         after_round()
-    return root[likelihood.field].square()
+    return likelihood.with_measured_sum(root.square_(), faces)
 
 
 def _round(root: Tensor, likelihood: "_Likelihood", strength: float, is_first: bool) -> Tensor:
@@ -92,6 +96,27 @@ class _Likelihood:
         if self._known is not None:
             errors, rates = errors.mul_(self._known), rates.mul_(self._known)
         return accurate_sum(errors) / accurate_sum(rates)
+
+    def with_measured_sum(self, scene: Tensor, faces: Sequence[tuple[bool, bool]]) -> Tensor:
+        """Return the field of the scene, corrected for the light that crosses the volume's faces.
+
+        If more light enters than leaves, that much of the haze from outside is kept. Otherwise, the
+        voxels whose light leaves are dimmed. Voxels beyond the PSF's reach of a face do not change.
+        """
+        inside = torch.ones_like(scene)
+        for axis, (size, (is_first, is_last)) in enumerate(
+            zip(self._counts.shape, faces, strict=True)
+        ):
+            after, before = inside.movedim(axis, 0)[size:].tensor_split(2)
+            after *= not is_last
+            before *= not is_first
+        haze = self._filter(scene * (1 - inside), self._transfer)[self.field].relu()
+        scene = scene[self.field]
+        lost = scene * self._filter(1 - inside, self._adjoint)[self.field].clamp(0, 1)
+        entering, leaving = accurate_sum(haze), accurate_sum(lost)
+        if entering > leaving:
+            return scene + (1 - leaving / entering) * haze
+        return scene - (1 - entering / leaving) * lost if leaving else scene
 
     def start(self) -> Tensor:
         """Return the smoothed counts, where each face is repeated to the middle of the margin."""

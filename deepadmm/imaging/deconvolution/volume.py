@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from collections.abc import Iterator, Sequence
 
 import torch
@@ -10,7 +11,12 @@ from tqdm import tqdm
 
 from deepadmm.imaging.deconvolution.poisson import ROUNDS, deconvolve_counts
 from deepadmm.imaging.deconvolution.psf import Psf
-from deepadmm.imaging.noise.photon import PhotonNoise, checked_noise, estimate_photon_noise
+from deepadmm.imaging.noise.photon import (
+    PhotonNoise,
+    checked_noise,
+    estimate_photon_noise,
+    padding_value,
+)
 from deepadmm.utils.checks import non_negative_number, shareable, usable_device
 
 # A tile's padded grid has at most this many voxels, and each takes about 160 bytes.
@@ -20,6 +26,8 @@ _MAX_VOXELS_FOR_NOISE = 2**24
 # These bound the brightest voxel's count, and the read noise's variance relative to it. The gain is
 # raised to meet them, which changes the noise model little, and keeps float32 accurate.
 _MAX_COUNT, _MAX_READ_VARIANCE = 1e6, 10.0
+# The light may be rescaled by this share to meet the sum. A larger gap is a fault of the data.
+_MAX_RESCALING = 0.05
 Span = tuple[slice, Tensor]
 
 
@@ -36,7 +44,8 @@ def deconvolve(
 
     The ``psf`` has as many axes, the same voxel size, and its centre in the middle. The result is
     not negative, and has the units and the sum of the volume. It has no gradient, and it is float32
-    unless the volume is float64. NaN marks a missing voxel, and stays NaN.
+    unless the volume is float64. NaN marks a missing voxel, and stays NaN. A constant border far
+    below the offset is missing too, and keeps its value.
 
     If ``noise`` is None, it is estimated. ``strength`` multiplies the weight of the penalty. A
     large volume is processed in tiles, and only these move to ``device``.
@@ -75,10 +84,7 @@ def require_fit(psf: Sequence[int], volume: Sequence[int]) -> None:
 def volume_noise(
     volume: Tensor, gain: float | None = None, offset: float | None = None
 ) -> PhotonNoise:
-    """Estimate the noise from evenly spaced slices. A constant volume has none."""
-    low, high, _, _ = _statistics(volume)
-    if not high > low:
-        return PhotonNoise(gain or 0.0, offset or 0.0)
+    """Estimate the noise from evenly spaced slices."""
     step = math.ceil(volume.numel() / _MAX_VOXELS_FOR_NOISE)
     return estimate_photon_noise(volume[min(step, len(volume)) // 2 :: step], gain, offset)
 
@@ -96,9 +102,12 @@ def deconvolve_into(
 ) -> None:
     """Write the result into ``out``, which holds zeros. Both volumes may be memory-mapped."""
     require_fit(psf.shape, volume.shape)
-    low, high, total, known = _statistics(volume)
+    padding = padding_value(volume)
+    low, high, total, known = _statistics(volume, padding)
+    if known and high < 0:
+        raise ValueError("every value is negative, so these are not intensities; add their offset")
     if not high > low:
-        out.copy_(volume).clamp_min_(0)
+        out.copy_(volume)
         return
     gain, offset, read_noise = volume_noise(volume) if noise is None else noise
     if high <= offset:
@@ -111,30 +120,49 @@ def deconvolve_into(
     hidden = None if progress else True  # None shows the bar only on a terminal
     with tqdm(total=ROUNDS * len(tiles), unit="round", leave=False, disable=hidden) as bar:
         for (z, in_z), (y, in_y), (x, in_x) in tiles:
-            counts = ((volume[z, y, x].to(out.dtype) - offset) / gain).to(device)
-            if not counts.isfinite().any():
+            values = _usable(volume[z, y, x].to(out.dtype), padding)
+            if values.isnan().all():
                 continue
-            scene = deconvolve_counts(counts, psf, (read_noise / gain) ** 2, strength, bar.update)
+            counts, variance = ((values - offset) / gain).to(device), (read_noise / gain) ** 2
+            faces = [(not s.start, s.stop == n) for s, n in zip((z, y, x), out.shape, strict=True)]
+            scene = deconvolve_counts(counts, psf, variance, strength, faces, bar.update)
             light = (gain * scene + (offset - floor)).relu_().to(out)
             out[z, y, x] += light * (in_z[:, None, None] * in_y[:, None] * in_x).to(out)
 
-    for plane, measured in zip(out, _planes(volume), strict=True):
-        plane.masked_fill_(~measured.isfinite(), math.nan)
-    # Light crosses the faces in both directions, so the sums differ a little before this.
-    restored = _statistics(out)[2]
-    scale = max(total - known * floor, 0.0) / restored if restored else 0.0
-    out.mul_(scale).add_(floor)
+    for plane, measured in zip(out, volume, strict=True):
+        plane.masked_fill_(_usable(measured.to(out), padding).isnan(), math.nan)
+    out.mul_(_rescaling(_statistics(out)[2], total, known * floor)).add_(floor)
+    if padding is not None:
+        for plane, measured in zip(out, volume, strict=True):
+            plane.masked_fill_(measured.to(out) == padding, max(padding, 0))
 
 
-def _planes(volume: Tensor) -> Iterator[Tensor]:
-    return (plane.double() for plane in volume)
+def _rescaling(light: float, total: float, dark: float) -> float:
+    """Return the factor on the result's ``light`` that gives it the input's sum, or else 1."""
+    if light and abs((total - dark) / light - 1) <= _MAX_RESCALING:
+        return (total - dark) / light
+    if abs(light + dark - total) > 0.01 * abs(total):
+        warnings.warn(
+            f"the result's sum is {light + dark:.4g}, and the input's is {total:.4g}. The result "
+            "cannot go below the offset or below 0, as much of the input does. Give the values "
+            "before any background was subtracted, and check the offset",
+            stacklevel=1,
+        )
+    return 1.0
 
 
-def _statistics(volume: Tensor) -> tuple[float, float, float, int]:
-    """Return the least, the greatest, the sum and the number of the finite values."""
+def _usable(values: Tensor, padding: float | None) -> Tensor:
+    """Replace the padding and the infinite values by NaN."""
+    is_usable = values.isfinite() if padding is None else values.isfinite() & (values != padding)
+    return values.where(is_usable, math.nan)
+
+
+def _statistics(volume: Tensor, padding: float | None = None) -> tuple[float, float, float, int]:
+    """Return the least, the greatest, the sum and the number of the usable values."""
     low, high, total, count = math.inf, -math.inf, 0.0, 0
-    for plane in _planes(volume):
-        if len(values := plane[plane.isfinite()]):
+    for plane in volume:
+        plane = _usable(plane.double(), padding)
+        if len(values := plane[~plane.isnan()]):
             low, high = min(low, float(values.min())), max(high, float(values.max()))
             total, count = total + float(values.sum()), count + len(values)
     return low, high, total, count

@@ -17,6 +17,11 @@ _MAX_BINS, _MIN_BLOCKS = 32, 8
 # A block is flat if its texture band has at most this many times the energy of the noise.
 _FLAT, _MIN_FLAT_SHARE = 2.0, 0.2
 _REWEIGHTINGS = 12
+_MAX_SAMPLES, _PADDING_GAP = 2**18, 3.0
+
+
+class UnknownNoiseError(ValueError):
+    """An image has too few usable blocks for an estimate of its noise."""
 
 
 class PhotonNoise(NamedTuple):
@@ -41,6 +46,10 @@ class PhotonNoise(NamedTuple):
         """Return the noise of ``(value − black) / span``."""
         return PhotonNoise(self.gain / span, (self.offset - black) / span, self.read_noise / span)
 
+    def denormalised(self, black: float, span: float) -> "PhotonNoise":
+        """Return the noise of ``black + span · value``."""
+        return PhotonNoise(self.gain * span, black + self.offset * span, self.read_noise * span)
+
 
 class VarianceCurve(NamedTuple):
     """The noise ``variance`` at each ``mean``, from a number of ``blocks``. All are (bins,)."""
@@ -63,7 +72,7 @@ def estimate_photon_noise(
 ) -> PhotonNoise:
     """Estimate the noise that all the planes of (..., H, W) share. Given values are kept.
 
-    Blocks with NaN, or with the highest value of the images, which may be saturated, are left out.
+    Blocks with NaN, with padding, or with the highest value, which may be saturated, are left out.
     The variance is a linear function of the mean, and its slope is the gain. That line cannot tell
     read noise from a lower offset. So unless the offset is given, the read noise is taken as the
     least for which the offset is not negative.
@@ -83,7 +92,7 @@ def estimate_photon_noise(
             raise ValueError("no value is above the offset, which must be the value in the dark")
         return fit_photon_noise(curve, gain, offset)
     if gain is None:
-        raise ValueError(
+        raise UnknownNoiseError(
             "the image is too small or too uniform to estimate its noise: give the gain and offset"
         )
     return PhotonNoise(gain, offset or 0.0)
@@ -167,8 +176,28 @@ def _bins(means: Tensor) -> list[Tensor]:
     return list(indices.tensor_split(cuts[1:]))
 
 
+def padding_value(images: Tensor) -> float | None:
+    """Return the lowest value of (planes, H, W) if it lies far below all others, or else None.
+
+    That is how a border of zeros, or a blank slice, looks on a camera with an offset.
+    """
+    planes = (plane.double() for plane in images)
+    step, lowest, samples = images.numel() // _MAX_SAMPLES + 1, math.inf, []
+    for plane in planes:
+        values = plane[plane.isfinite()]
+        lowest = min(lowest, float(values.min())) if len(values) else lowest
+        samples.append(values[::step].cpu().clone())
+    others = torch.cat(samples)
+    others = others[others > lowest].sort().values
+    if not len(others) or others[0] == others[-1]:
+        return None
+    # Few photons give values that are a whole gain apart, and many give a broad tail.
+    usual = max(others[others > others[0]][0], others[len(others) // 20]) - others[0]
+    return lowest if others[0] - lowest > _PADDING_GAP * usual else None
+
+
 def _blocks(images: Tensor) -> Tensor:
-    """Return (blocks, 8, 8) in float64 on the CPU, without constant, saturated or missing ones."""
+    """Return (blocks, 8, 8) in float64 on the CPU, if they vary and have only usable pixels."""
     if min(images.shape[-2:]) < _BLOCK:
         return torch.empty(0, _BLOCK, _BLOCK)
     planes = images.reshape(-1, *images.shape[-2:])
@@ -176,6 +205,8 @@ def _blocks(images: Tensor) -> Tensor:
     grid = planes.unfold(1, _BLOCK, step).unfold(2, _BLOCK, step)
     blocks = grid.flatten(0, 2).cpu().double()
     blocks = blocks[blocks.isfinite().all(2).all(1)]
+    if len(blocks) and (padding := padding_value(blocks.reshape(1, len(blocks), -1))) is not None:
+        blocks = blocks[blocks.amin((1, 2)) > padding]
     if not len(blocks):
         return blocks
     highest = blocks.amax((1, 2))

@@ -34,7 +34,6 @@ _REWRITTEN = {
     *(289, 292, 293, 296, 317, 320, 322, 323, 324, 325, 330, 338, 339, 340, 341, 347, 400),
     *(*range(512, 522), 529, 530, 531, 532, 32997, 32998, 34665, 34853, 40965, 50674),
 }
-_ALPHA = (tiff.ASSOCIATED_ALPHA, tiff.UNASSOCIATED_ALPHA)
 _ASCII, _RATIONALS = 2, (5, 10)
 _CLASSIC_TIFF_BYTES = 2**32 - 2**26
 
@@ -201,7 +200,7 @@ def _planes(page: Any, stacked: np.ndarray) -> Iterator[Plane]:
         yield _plane(page, channels[:colours])
         for index in range(colours, len(channels)):
             kinds = page.extrasamples[index - colours :]
-            if not kinds or kinds[0] not in _ALPHA:
+            if not kinds or kinds[0] not in tiff.ALPHA:
                 yield _plane(page, channels[index : index + 1])
 
 

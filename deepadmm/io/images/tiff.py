@@ -26,7 +26,7 @@ class Photometric(IntEnum):
 
 GREY = (Photometric.MINISBLACK, Photometric.MINISWHITE)
 # The values of the tags ExtraSamples and ResolutionUnit.
-ASSOCIATED_ALPHA, UNASSOCIATED_ALPHA = 1, 2
+ALPHA = ASSOCIATED_ALPHA, UNASSOCIATED_ALPHA = 1, 2
 INCH, CENTIMETRE = 2, 3
 # The code of the tag ImageDescription.
 DESCRIPTION = 270

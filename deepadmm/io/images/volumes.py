@@ -17,7 +17,6 @@ from deepadmm.io.images.tiff import tifffile
 
 # In the flag, S means slices, as it does for k-space. In tifffile's axes, S means samples.
 _FLAG_LETTERS = str.maketrans("SHW", "ZYX")
-_UNNAMED = "QI"
 _MICRONS = {
     "nm": 1e-3,
     "mm": 1e3,
@@ -25,27 +24,36 @@ _MICRONS = {
 }
 
 
+# This holds the shape, the axes and the pages of an array.
+_Layout = tuple[tuple[int, ...], str, list[int | None]]
+
+
 class Series(NamedTuple):
     """An array of a TIFF file, as float32 with NaN for no data.
 
     ``axes`` has tifffile's letter for each axis. ``pages`` has the file's index of each of the
-    array's pages, or None for a page that is in another file of the same set.
+    array's pages, or None for a page that is in another file of the same set. With ``has_alpha``,
+    the last axis ends with an alpha channel.
     """
 
     values: np.ndarray
     axes: str
     pages: list[int | None]
+    has_alpha: bool = False
 
     def volumes(self) -> Iterator[tuple[int, np.ndarray]]:
-        """Yield the channel and a view (depth, H, W) of each volume. Without Z, the depth is 1."""
-        values, axes = (
-            (self.values, self.axes) if "Z" in self.axes else (self.values[None], f"Z{self.axes}")
-        )
+        """Yield the channel and a view (depth, H, W) of each volume that has any data.
+
+        Without Z, the depth is 1.
+        """
+        values, axes = self.values[..., : -1 if self.has_alpha else None], self.axes
+        values, axes = (values, axes) if "Z" in axes else (values[None], f"Z{axes}")
         others = [name for name in axes if name not in "ZYX"]
         values = np.moveaxis(values, [axes.index(name) for name in "ZYX"], [-3, -2, -1])
         channel_axis = next((others.index(name) for name in "CS" if name in others), None)
         for index in np.ndindex(values.shape[:-3]):
-            yield 0 if channel_axis is None else index[channel_axis], values[index]
+            if not all(np.isnan(plane).all() for plane in values[index]):
+                yield 0 if channel_axis is None else index[channel_axis], values[index]
 
     @property
     def channels(self) -> int:
@@ -59,13 +67,8 @@ def open_series(path: Path, folder: Path | None = None) -> Iterator[list[Series]
         with reading(path, "image"), tifffile().TiffFile(path) as file:
             pages = checked_pages(file)
             found = [
-                _read_series(file, series, pages, scratch, folder)
-                for series in file.series
-                if tiff.is_image(series.keyframe)
+                _read_series(layout, pages, scratch, folder) for layout in _layouts(file, pages)
             ]
-            found = [each for each in found if any(index is not None for index in each.pages)]
-            if not found:
-                raise FormatError("this TIFF file holds no image")
         yield found
 
 
@@ -107,10 +110,11 @@ def with_slices(series: Series, path: Path, flag: str | None) -> Series:
         elif "Z" not in series.axes:
             others = [name for name in series.axes if name not in "YX"]
             # Unless told otherwise, tifffile marks three or four slices as the samples of RGB.
-            if series.axes == "SYX" or (len(others) == 1 and others[0] in _UNNAMED):
+            if series.axes in ("SYX", "QYX", "IYX", "QYXS", "IYXS"):
                 series = series._replace(axes=series.axes.replace(others[0], "Z"))
             elif set(others) - {"S"}:
-                example = "TCZYX"[-len(shape) :]
+                example = "TZYXC" if series.axes[-1] == "S" else "TCZYX"
+                example = example[-len(shape) :]
                 raise ValueError(
                     f"it has the shape {shape} and the axes {series.axes}, and none is known to "
                     f"hold the slices. Name them with --axes, such as --axes {example}"
@@ -135,22 +139,40 @@ def voxel_size(path: Path) -> tuple[float, ...] | None:
     return microns if microns and min(microns) > 0 else None
 
 
-def _read_series(
-    file: Any, series: Any, pages: list[Any], scratch: ExitStack, folder: Path | None
-) -> Series:
-    if len(pages) > len(file.pages):  # one directory describes every page
-        indices: list[int | None] = list(range(len(pages)))
-    else:
+def _layouts(file: Any, pages: list[Any]) -> list[_Layout]:
+    layouts: list[_Layout] = []
+    for series in file.series:
+        if not tiff.is_image(series.keyframe):
+            continue
         indices = [None if p is None or p.parent is not file else p.index for p in series.pages]
-    if series.size != len(indices) * series.keyframe.size:
-        raise FormatError(f"its {len(indices)} pages do not fill the array of shape {series.shape}")
-    values = scratch_array(series.shape, scratch, folder)
+        if len(pages) > len(file.pages):  # one directory describes every page
+            indices = [*range(len(pages))]
+        if series.size != len(indices) * series.keyframe.size:
+            raise FormatError(f"its {len(indices)} pages do not fill the shape {series.shape}")
+        if any(index is not None for index in indices):
+            layouts.append((series.shape, series.axes, indices))
+    if not layouts:
+        raise FormatError("this TIFF file holds no image")
+    # A stack that was written one page at a time has an array for each page.
+    shape, axes, _ = layouts[0]
+    if len(layouts) > 1 and all(each[:2] == (shape, "YX") for each in layouts):
+        return [((len(layouts), *shape), f"Q{axes}", [indices[0] for _, _, indices in layouts])]
+    return layouts
+
+
+def _read_series(
+    layout: _Layout, pages: list[Any], scratch: ExitStack, folder: Path | None
+) -> Series:
+    shape, axes, indices = layout
+    values = scratch_array(shape, scratch, folder)
     for row, index in zip(values.reshape(len(indices), -1), indices, strict=True):
+        row[:] = np.nan
         if index is not None:
             stored = read_page(pages, index).ravel()
-            row[:] = stored
-            row[stored == no_data_value(pages[index])] = np.nan
-    return Series(values, series.axes, indices)
+            np.copyto(row, stored, "unsafe", where=stored != no_data_value(pages[index]))
+    first = pages[next(index for index in indices if index is not None)]
+    has_alpha = axes[-1] == "S" and any(kind in tiff.ALPHA for kind in first.extrasamples[-1:])
+    return Series(values, axes, indices, has_alpha)
 
 
 def _stated_axes(flag: str, shape: tuple[int, ...]) -> str:

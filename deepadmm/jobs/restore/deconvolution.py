@@ -1,6 +1,7 @@
 """Deconvolution of a file under photon noise, one channel and time point at a time."""
 
 import dataclasses
+import warnings
 from collections.abc import Iterable
 from contextlib import ExitStack
 from pathlib import Path
@@ -10,7 +11,7 @@ import torch
 
 from deepadmm.imaging.deconvolution.psf import Psf
 from deepadmm.imaging.deconvolution.volume import deconvolve_into, require_fit, volume_noise
-from deepadmm.imaging.noise.photon import PhotonNoise
+from deepadmm.imaging.noise.photon import PhotonNoise, UnknownNoiseError
 from deepadmm.io.atomic import check_output
 from deepadmm.io.errors import naming
 from deepadmm.io.images import FORMATS, check_writable, read_image, write_image
@@ -28,6 +29,8 @@ class Deconvolver:
     A PSF of depth 1 deconvolves each plane alone. The output is a float32 TIFF file in the input's
     units, because the peaks become many times higher than the input's type could hold.
     """
+
+    as_float = True
 
     def __init__(
         self,
@@ -58,7 +61,7 @@ class Deconvolver:
         # The system's folder for temporary files may be small, or held in memory.
         folder = next(parent for parent in target.absolute().parents if parent.is_dir())
         with open_series(source, folder) as arrays:
-            if self.is_planar:
+            if self.is_planar:  # With no axis named Z, each plane is a volume.
                 named = [each._replace(axes=each.axes.replace("Z", "Q")) for each in arrays]
             else:
                 warn_of_other_voxels(Path(self.blur), source)
@@ -90,8 +93,20 @@ class Deconvolver:
             )
         for _, volume in volumes:
             require_fit(self.psfs[0].shape, volume.shape)
-        noises = [volume_noise(torch.from_numpy(each), *self.photons) for _, each in volumes]
+        noises = [self._noise(volume) for _, volume in volumes]
+        if not any(noises):
+            raise UnknownNoiseError(
+                "it is too small or too uniform to estimate its noise: give --gain"
+            )
+        if None in noises:
+            warnings.warn(
+                f"{noises.count(None)} of {len(noises)} volumes are too uniform to estimate their "
+                "noise, and were left as they are. To deconvolve them too, give --gain",
+                stacklevel=1,
+            )
         for (channel, volume), noise in zip(volumes, noises, strict=True):
+            if noise is None:
+                continue
             with ExitStack() as scratch:
                 result = scratch_array(volume.shape, scratch, folder)
                 deconvolve_into(
@@ -104,4 +119,10 @@ class Deconvolver:
                     progress=True,
                 )
                 volume[...] = result
-        return noises
+        return [noise for noise in noises if noise is not None]
+
+    def _noise(self, volume: np.ndarray) -> PhotonNoise | None:
+        try:
+            return volume_noise(torch.from_numpy(volume), *self.photons)
+        except UnknownNoiseError:
+            return None

@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from deepadmm.imaging import ImageModel
 from deepadmm.imaging.models.base import alternatives, require_support
-from deepadmm.imaging.noise.photon import estimate_photon_noise
+from deepadmm.imaging.noise.photon import UnknownNoiseError, estimate_photon_noise
 from deepadmm.io.atomic import check_output
 from deepadmm.io.errors import naming
 from deepadmm.io.images import FORMATS, StoredImage, check_writable, read_image, write_image
@@ -183,9 +183,10 @@ class ImageRestorer:
         if self.model is None:
             return self.pipeline.denoise_blind(pixels, min_noise)
         if photons is not None:
-            if pixels.min() == pixels.max():
-                return pixels, Report.unchanged("no noise found")
-            noise = estimate_photon_noise(pixels, *photons)
+            try:
+                noise = estimate_photon_noise(pixels, *photons)
+            except UnknownNoiseError:  # An empty plane must not stop a whole stack.
+                return pixels, Report.unchanged("too small or uniform to estimate --gain")
             return self.pipeline.denoise_photons(pixels, self.model, noise)
         return self.pipeline.denoise(pixels, self.model, self.sigma and self.sigma * white)
 

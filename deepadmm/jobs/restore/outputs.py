@@ -28,8 +28,11 @@ _NO_EFFECT = ("command", "inputs", "output", "force", "device")
 OutputPlan = tuple[list[tuple[Path, Path]], list[tuple[Path, str]]]
 
 
-def plan_outputs(inputs: Sequence[Path], typed: str) -> OutputPlan:
-    """Repeat each input folder's tree in the output folder, where lossy files become PNG."""
+def plan_outputs(inputs: Sequence[Path], typed: str, *, as_float: bool = False) -> OutputPlan:
+    """Repeat each input folder's tree in the output folder, where lossy files become PNG.
+
+    With ``as_float``, every file becomes a TIFF file.
+    """
     output = Path(typed)
     if _is_one_file(inputs, typed, FORMATS, "images"):
         return [(inputs[0], output)], []
@@ -49,10 +52,12 @@ def plan_outputs(inputs: Sequence[Path], typed: str) -> OutputPlan:
 
     pairs, taken = [], {_folded(place) for _, place in places}
     for image, place in places:
-        suffix = image.suffix.lower()
-        if suffix in READ_SUFFIXES and (suffix not in FORMATS or FORMATS[suffix].name == "JPEG"):
-            png = place.with_suffix(".png")
-            place = place.with_name(f"{place.name}.png") if _folded(png) in taken else png
+        suffix, new = image.suffix.lower(), ".tif" if as_float else ".png"
+        kind = FORMATS.get(suffix)
+        is_kept = kind is FORMATS[".tif"] if as_float else kind and kind.name != "JPEG"
+        if suffix in READ_SUFFIXES and not is_kept:
+            renamed = place.with_suffix(new)
+            place = place.with_name(place.name + new) if _folded(renamed) in taken else renamed
             taken.add(_folded(place))
         pairs.append((image, place))
     return _distinct(pairs), passed_over

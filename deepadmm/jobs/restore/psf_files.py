@@ -11,12 +11,13 @@ from deepadmm.imaging.deconvolution.psf import Psf
 from deepadmm.io.arrays import read_array
 from deepadmm.io.errors import naming, reading
 from deepadmm.io.images import READ_SUFFIXES, tiff
-from deepadmm.io.images.volumes import open_series, voxel_size, with_slices
+from deepadmm.io.images.volumes import Series, open_series, voxel_size, with_slices
 
 # The peak counts as centred within this many voxels of the middle.
 _MAX_SHIFT = 2
-# A constant under the whole PSF may be this share of its sum.
-_MAX_BACKGROUND = 1 / 3
+# A constant under the whole PSF may be this share of its sum. It counts as a constant if the peak
+# is this many times higher than its spread, which a closely cropped PSF does not reach.
+_MAX_BACKGROUND, _MIN_PEAK = 1 / 3, 15
 _VOXEL_TOLERANCE = 0.05
 
 
@@ -56,7 +57,7 @@ def warn_of_other_voxels(psf: Path, stack: Path) -> None:
 
 def _read_tiff(path: Path) -> list[np.ndarray]:
     with open_series(path) as (series, *_):
-        if series.axes in ("YX", "YXS") or (series.axes == "SYX" and _is_rgb(series.values)):
+        if _is_planar(series):
             return []
         flag = "CZYX" if series.axes in ("QQYX", "QSYX") else None
         if series.values.ndim == 3:
@@ -68,40 +69,46 @@ def _read_tiff(path: Path) -> list[np.ndarray]:
         return volumes
 
 
-def _is_rgb(planes: np.ndarray) -> bool:
-    """Return True for a grey kernel that is stored as three equal colours."""
-    return len(planes) == 3 and bool((planes == planes[0]).all())
+def _is_planar(series: Series) -> bool:
+    """Return True for a 2-D kernel, which may have a few channels, or be grey stored as RGB."""
+    planes = series.values
+    if series.axes == "SYX":
+        return len(planes) == 3 and bool((planes == planes[0]).all())
+    return series.axes in ("YX", "YXS") or (series.axes == "CYX" and len(planes) <= 4)
 
 
 def _checked(values: Tensor, path: Path) -> Psf:
-    psf, sizes = Psf(values), np.array(values.shape)
-    if (
-        (_peak(values) == 0).all()
-        and (sizes > 2 * _MAX_SHIFT).any()
-        and values.max() > values.min()
-    ):
+    Psf(values)  # This rejects values that the tests below could not handle.
+    return Psf(_centred(_without_background(values, path), path))
+
+
+def _without_background(values: Tensor, path: Path) -> Tensor:
+    """Subtract a constant that most voxels share, with its noise, if it is much of the light."""
+    low, median = np.quantile(values.numpy(), [0.16, 0.5]).tolist()
+    noise, peak = median - low, float(values.max()) - median
+    if not (low > _MAX_BACKGROUND * values.mean() and peak > _MIN_PEAK * noise and peak > 0):
+        return values
+    warnings.warn(
+        f"{path} has a background of about {median:.3g}, which was subtracted. A bead's image that "
+        "you average and correct for the camera's offset gives a better result",
+        stacklevel=1,
+    )
+    return (values - median).where(values > median + 3 * noise, 0)
+
+
+def _centred(values: Tensor, path: Path) -> Tensor:
+    if values[0, 0, 0] == values.max() > values.min() and max(values.shape) > 2 * _MAX_SHIFT:
         warnings.warn(
             f"{path} has its peak in the corner, as after ifftshift, so it was moved to the middle",
             stacklevel=1,
         )
-        psf = Psf(values := torch.fft.fftshift(values))
+        values = torch.fft.fftshift(values)
     # A flat-topped or ring-shaped PSF has no single peak, so this uses the centre of its top half.
     top = (values > values.max() / 2).nonzero().double().mean(0).numpy()
-    if (shift := abs(top - (sizes - 1) / 2).max()) > _MAX_SHIFT:
+    if (shift := abs(top - (np.array(values.shape) - 1) / 2).max()) > _MAX_SHIFT:
         warnings.warn(
             f"{path} has its peak {shift:.0f} voxels from its middle, so the result is shifted by "
             "as much. Crop or pad the PSF evenly around its peak",
             stacklevel=1,
         )
-    lowest = float(np.quantile(values.numpy(), 0.02))
-    if values.max() > 4 * lowest > 4 * _MAX_BACKGROUND * values.mean():
-        warnings.warn(
-            f"{path} has a background of about {lowest:.3g}, which counts as blur. Subtract the "
-            "camera's offset from a measured PSF",
-            stacklevel=1,
-        )
-    return psf
-
-
-def _peak(values: Tensor) -> np.ndarray:
-    return np.array(np.unravel_index(int(values.argmax()), values.shape))
+    return values

@@ -45,7 +45,7 @@ class Report(NamedTuple):
 
     def in_units(self, black: float, span: float) -> "Report":
         """Express the photon noise in the units ``black + span · value``."""
-        return self._replace(photon=self.photon and self.photon.normalised(-black / span, 1 / span))
+        return self._replace(photon=self.photon and self.photon.denormalised(black, span))
 
     def qualified(self, is_negligible: bool) -> "Report":
         """Say that the change is negligible, if it is and the text does not say so yet."""
