@@ -71,6 +71,14 @@ def puncta(shape, random):
     return scene
 
 
+def points(shape, random):
+    """A few bright objects that are smaller than a voxel, on a nearly black background."""
+    scene = np.full(shape, 5e-4, "f4")
+    for _ in _repeats(shape, 30):
+        scene[tuple(random.integers(shape))] = random.uniform(0.5, 1)
+    return scene
+
+
 def nuclei(shape, random):
     """Filled ellipsoids with a texture."""
     scene = np.zeros(shape, "f4")
@@ -106,6 +114,7 @@ SPECIMENS = {
     "filaments": filaments,
     "puncta": puncta,
     "nuclei": nuclei,
+    "points": points,
 }
 PSFS = {
     "confocal": gaussian_psf(2.2, 1.0),

@@ -104,7 +104,8 @@ def test_tiles_leave_no_seam(monkeypatch):
     scene = np.tile(shell(), (1, 1, 4))[..., 10:] + 5
     stack = recorded(scene)
     whole = photons(deconvolve(stack, PSF, CAMERA))
-    monkeypatch.setattr(volumes, "_MAX_VOXELS", 40_000)
+    for name in ("_SMALL_TILE", "_LARGE_TILE"):
+        monkeypatch.setattr(volumes, name, 40_000)
     spans = volumes._spans(scene.shape, Psf(torch.from_numpy(PSF)))
     assert len(spans[2]) > 2
     tiled = photons(deconvolve(stack, PSF, CAMERA))
@@ -120,7 +121,7 @@ def test_the_tiles_fit_in_memory_and_their_weights_add_up(shape, side):
     psf = Psf(torch.ones([min(side, size) for size in shape]))
     spans = volumes._spans(shape, psf)
     largest = [max(len(weights) for _, weights in axis) for axis in spans]
-    assert np.prod(psf.padded_shape(largest)) <= volumes._MAX_VOXELS
+    assert np.prod(psf.padded_shape(largest)) <= volumes._LARGE_TILE
     for size, axis in zip(shape, spans, strict=True):
         total = torch.zeros(size)
         for span, weights in axis:

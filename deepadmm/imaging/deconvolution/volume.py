@@ -19,8 +19,9 @@ from deepadmm.imaging.noise.photon import (
 )
 from deepadmm.utils.checks import non_negative_number, shareable, usable_device
 
-# A tile's padded grid has at most this many voxels, and each takes about 160 bytes.
-_MAX_VOXELS = 14_000_000
+# A tile's padded grid has at most one of these numbers of voxels, and each takes about 190 bytes.
+# The large size is for a wide PSF. A voxel of it costs more, because its memory is not reused.
+_SMALL_TILE, _LARGE_TILE, _LARGE_TILE_COST = 3_000_000, 12_000_000, 1.8
 _MIN_OVERLAP, _MAX_OVERLAP = 16, 40
 _MAX_VOXELS_FOR_NOISE = 2**24
 # These bound the brightest voxel's count, and the read noise's variance relative to it. The gain is
@@ -169,10 +170,21 @@ def _statistics(volume: Tensor, padding: float | None = None) -> tuple[float, fl
 
 
 def _spans(shape: Sequence[int], psf: Psf) -> list[list[Span]]:
-    """Cut the longest side of the tile until its grid fits. Return the spans of each axis."""
+    """Return the spans of each axis, for the size of tile that is faster."""
+
+    def work(spans: list[list[Span]]) -> int:
+        sides = [len(axis[0][1]) for axis in spans]
+        return math.prod(map(len, spans)) * math.prod(psf.padded_shape(sides))
+
+    small, large = (_spans_within(shape, psf, size) for size in (_SMALL_TILE, _LARGE_TILE))
+    return small if work(small) < _LARGE_TILE_COST * work(large) else large
+
+
+def _spans_within(shape: Sequence[int], psf: Psf, voxels: int) -> list[list[Span]]:
+    """Cut the longest side of the tile until its grid fits, or is twice the overlap."""
     overlaps = [min(max(3 * reach, _MIN_OVERLAP), _MAX_OVERLAP) for reach in psf.reach]
     counts, sides = [1] * len(shape), list(shape)
-    while math.prod(psf.padded_shape(sides)) > _MAX_VOXELS:
+    while math.prod(psf.padded_shape(sides)) > voxels and max(sides) > 2 * max(overlaps):
         axis = sides.index(max(sides))
         counts[axis] += 1
         sides[axis] = math.ceil((shape[axis] - overlaps[axis]) / counts[axis]) + overlaps[axis]
