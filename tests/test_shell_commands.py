@@ -18,6 +18,7 @@ from PIL import Image
 from skimage import data
 
 from deepadmm.cli import main
+from tests.microscope import write_microscope_files
 from tests.scans import write_scanner_files
 
 ROOT = Path(__file__).parents[1]
@@ -71,6 +72,7 @@ def users_files(tmp_path, monkeypatch):
     write_scanner_files()
     counts = random.poisson(np.asarray(photograph) / 4 + 2, (3, 48, 48)).astype(np.uint16)
     tifffile.imwrite("frames.tif", counts, photometric="minisblack")
+    write_microscope_files()
     np.save("mask_20", lines), Path("levin09").mkdir(), np.save("levin09/1", np.eye(3))
     Path("slices").mkdir()
     for turn in (0, 90):
