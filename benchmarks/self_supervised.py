@@ -143,13 +143,14 @@ def head(output: Path, file: str, *more: str) -> None:
     layout = "--axes=CHW", "--centred"
     words = "finetune", "mri", f"--data={scan}", "--objective=split", *layout, *more
     truth = images.norm(dim=0)
-    header("model", "PSNR", "time")
     models = {"mri": ("mri", ""), "adapted": run(output / "run", *words)}
-    for name, (model, seconds) in models.items():
+    for name, (model, _) in models.items():
         result = output / f"{name}.npy"
         if deepadmm(["restore", str(scan), "--model", model, *layout, f"-o={result}", "--force"]):
             sys.exit(1)
-        error = (torch.from_numpy(np.load(result)).abs() - truth).square().mean()
+    header("model", "PSNR", "time")
+    for name, (_, seconds) in models.items():
+        error = (torch.from_numpy(np.load(output / f"{name}.npy")).abs() - truth).square().mean()
         row(name, f"{10 * (truth.max() ** 2 / error).log10():.2f}", seconds)
 
 

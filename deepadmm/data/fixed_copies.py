@@ -11,6 +11,7 @@ from deepadmm.data.degradations.linear import IdentityDegradation, MaskDegradati
 from deepadmm.data.degradations.noise import Noise
 from deepadmm.data.sources.base import Batch, Source, in_epochs
 from deepadmm.data.sources.crops import flipped
+from deepadmm.data.sources.images import Images
 
 _STREAM = 8
 _SPATIAL = "clean", "observed", "mask"
@@ -43,7 +44,7 @@ class FixedCopies:
         if degradation.varies_in_shape:
             raise ValueError("data.simulate=once needs a degradation with one shape of batch")
         self.source, self.size = source, source.signal_shape[1:]
-        self._flips = "images" in source.provides and "labels" not in source.provides
+        self._flips = isinstance(source, Images)  # as that source itself does
         self._is_pointwise = _is_pointwise(degradation)
         self._cache: dict[tuple[int, ...], Batch] = {}
         self._cache_bytes, self._cached_bytes = cache_bytes, 0

@@ -261,12 +261,13 @@ class Signals(LightningDataModule):
         self._complete: Callable[[Batch], Batch] | None = None
         self._copies: FixedCopies | None = None
         has_pairs = "pairs" in self.source.provides
-        if has_pairs and (self.high_pass or self.simulate == "once"):
+        copies_once = self.simulate == "once" and not self.request.is_test
+        if has_pairs and (self.high_pass or copies_once):
             key = "high_pass" if self.high_pass else "simulate=once"
             raise ValueError(f"data.{key} does not apply to pairs")
         if isinstance(self.degradation, ScanSampling):  # It keeps a file's own mask in any case.
             self.degradation.fixes_masks = self.simulate == "once"
-        elif self.simulate == "once" and not self.request.is_test:
+        elif copies_once:
             cache_bytes = self._source_config.cache_bytes
             self._copies = FixedCopies(self.source, self.degradation, cache_bytes)
         elif self.request.is_degraded or (has_pairs and self.simulate == "never"):

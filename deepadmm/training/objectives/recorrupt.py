@@ -5,7 +5,7 @@ import torch
 from torch import Tensor, nn
 
 from deepadmm.data.degradations import Batch
-from deepadmm.data.degradations.base import BuiltIn
+from deepadmm.data.degradations.base import BuiltIn, DegradationConfig
 from deepadmm.data.degradations.noise import white_noise
 from deepadmm.imaging.models import ImageModel
 from deepadmm.imaging.models.base import ScaledModel
@@ -50,24 +50,12 @@ class Recorrupt(SelfSupervised):
 
     def adapt_to(self, data: Signals) -> None:
         self._is_simulated = data.simulate != "never"
-        if not isinstance(data.degradation, BuiltIn):
-            return
-        config = data.degradation.config
-        if config.measurement not in (None, "null", "identity"):
+        if isinstance(data.degradation, BuiltIn):
+            _require_plain_noise(data.degradation.config)
+        if not data.request.is_test and not data.batch(0)["sigma"].any():
             raise ValueError(
-                f"the objective 'recorrupt' only denoises, but the measurement is "
-                f"{config.measurement}. For masks and k-space, use the objective 'split'."
-            )
-        if config.camera or np.max(config.impulse):
-            raise ValueError(
-                "the objective 'recorrupt' needs independent Gaussian or photon noise, so leave "
-                f"out data.degradation.{'camera' if config.camera else 'impulse'}"
-            )
-        is_noisy = np.max(config.sigma) or config.snr is not None or config.photons is not None
-        if data.simulate != "never" and not is_noisy and not data.request.is_test:
-            raise ValueError(
-                f"data.simulate={data.simulate} adds no noise for the objective 'recorrupt' to "
-                "remove. Give data.degradation a sigma or photons."
+                "the objective 'recorrupt' needs noise to remove, but the data's noise level is 0. "
+                "Give data.degradation.sigma."
             )
 
     def adapt_model(self, model: nn.Module) -> None:
@@ -141,6 +129,19 @@ class Recorrupt(SelfSupervised):
     def typical_loss(self, target: Tensor) -> float:
         # An offset, which may be far larger than the signal, is no part of the error.
         return float(squared_modulus(target - target.mean()).double().mean())
+
+
+def _require_plain_noise(config: DegradationConfig) -> None:
+    if config.measurement not in (None, "null", "identity"):
+        raise ValueError(
+            f"the objective 'recorrupt' only denoises, but the measurement is "
+            f"{config.measurement}. For masks and k-space, use the objective 'split'."
+        )
+    if config.camera or np.max(config.impulse):
+        raise ValueError(
+            "the objective 'recorrupt' needs independent Gaussian or photon noise, so leave out "
+            f"data.degradation.{'camera' if config.camera else 'impulse'}"
+        )
 
 
 def _recorrupted(batch: Batch, alpha: float) -> Batch:

@@ -113,6 +113,7 @@ def test_noisy_files_alone_train_a_denoiser_and_estimate_its_error(capsys):
     pairs = "--data.targets=clean", "--data.degradation.sigma=15", "--model.start_from=run"
     assert train("scored", *NOISY, *pairs, "--trainer.max_steps=0") == 0
     row = metrics("scored").iloc[0]
+    assert main(["evaluate", "scored", "--data=noisy", "--targets=clean"]) == 0
     assert row["val_psnr"] > 20 * np.log10(255 / 15) + 3
     assert -10 * np.log10(row["val_loss"]) == pytest.approx(row["val_psnr"], abs=1.5)
 
@@ -120,7 +121,8 @@ def test_noisy_files_alone_train_a_denoiser_and_estimate_its_error(capsys):
 @pytest.mark.slow
 def test_a_sweep_without_truth_is_scored_by_the_validation_loss():
     Path("sweep.yaml").write_text(
-        "base: base.yaml\nseeds: [0]\ngrid:\n  objective:\n    usual: {}\n    strong: {model.objective: "
+        "base: base.yaml\nseeds: [0]\n"
+        "grid:\n  objective:\n    usual: {}\n    strong: {model.objective: "
         "{class_path: deepadmm.training.Recorrupt, init_args: {alpha: 2}}}\n"
     )
     Path("base.yaml").write_text(
@@ -142,7 +144,7 @@ def test_a_sweep_without_truth_is_scored_by_the_validation_loss():
         (["--model.objective=split"], "To denoise, use the objective 'recorrupt'"),
         (["--model.criterion=l1"], "model.criterion would have no effect"),
         (["--data.source=photographs"], "is clean, so set data.simulate to once"),
-        (["--data.simulate=once"], "adds no noise for the objective 'recorrupt'"),
+        (["--data.simulate=once"], "needs noise to remove"),
         (["--data.simulate=once", "--data.source=synthetic"], "has no fixed set of signals"),
         (["--data.simulate=once", "--data.targets=clean"], "does not apply to pairs"),
         (["--data.simulate=once", "--data.noise=photon"], "give data.degradation.photons"),
