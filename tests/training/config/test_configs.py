@@ -40,7 +40,7 @@ def test_every_built_in_config_builds(path: Path, tmp_path):
         words += [f"--data.{key}={file}" for key in ("source", "labels")]
         words += ["--data={key: signals, labels_key: labels, validation: 4, batch_size: 8}"]
     if "simulate" in config.get("data", {}):
-        words += ["--data={source: photographs, simulate: once, degradation: {sigma: 5}}"]
+        words += ["--data={source: photographs, simulate: once}", "--data.degradation.sigma=5"]
     if config.get("data", {}).get("shards"):
         words += on_shards(tmp_path)
     with quiet_lightning():
