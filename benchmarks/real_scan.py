@@ -8,6 +8,7 @@ are kept. SigPy is tuned on this very scan, which favours it.
 
 import contextlib
 import io
+import itertools
 import sys
 import tempfile
 from pathlib import Path
@@ -21,8 +22,8 @@ from benchmarks.measure import header, row
 from deepadmm.cli import main
 from deepadmm.jobs.evaluate.scans import volume_scores
 
-CENTRAL_LINES, ITERATIONS = 24, 100
-WEIGHTS = 3e-4, 1e-3, 2e-3, 4e-3, 8e-3
+CENTRAL_LINES = 24
+WEIGHTS, ITERATIONS = (3e-4, 6e-4, 1e-3, 1.5e-3, 3e-3), (30, 100, 200)
 # ESPIRiT's maps are zero where its eigenvalue is below this. The first is SigPy's default.
 CROPS = 0.95, 0.0
 
@@ -62,18 +63,18 @@ def compare(folder: str) -> None:
         kspace, CENTRAL_LINES, crop=0, output_eigenvalue=True, show_pbar=False
     ).run()
     plain, consistent = {}, {}
-    for crop in CROPS:
+    for crop, weight in itertools.product(CROPS, WEIGHTS):
+        np.random.seed(0)  # SigPy estimates its step size from a random vector
         coils = maps * (eigenvalues > crop)
-        for weight in WEIGHTS:
-            np.random.seed(0)  # SigPy estimates its step size from a random vector
-            image = L1WaveletRecon(
-                kspace, coils, weight, max_iter=ITERATIONS, show_pbar=False
-            ).run()
-            setting = f"weight {weight:g}, crop {crop:g}"
-            plain[setting] = abs(image)
-            # This is the last step of restore: keep the measured lines, and combine the coils.
-            filled = sigpy.fft(coils * image, axes=(1, 2))
-            consistent[setting] = combined(np.where(lines, kspace, filled))
+        solver = L1WaveletRecon(kspace, coils, weight, max_iter=max(ITERATIONS), show_pbar=False)
+        for count in range(1, max(ITERATIONS) + 1):
+            solver.alg.update()
+            if count in ITERATIONS:
+                setting = f"weight {weight:g}, crop {crop:g}, {count} iterations"
+                plain[setting] = abs(solver.x)
+                # This is the last step of restore: keep the measured lines, and combine the coils.
+                filled = sigpy.fft(coils * solver.x, axes=(1, 2))
+                consistent[setting] = combined(np.where(lines, kspace, filled))
     for name, images in (("", plain), (", measured lines kept", consistent)):
         best = max(images, key=lambda setting: scores(images[setting])["psnr"])
         report(f"ESPIRiT and ℓ1 wavelets{name}, at {best}", images[best])

@@ -14,6 +14,7 @@ from deepadmm.data.degradations.mri import cartesian_mask
 from tests.cuda.comparing import FLOAT32
 from tests.cuda.problems import photographs, problem
 from tests.runs import IMAGES, SIGNALS, train
+from tests.scans import write_fastmri
 
 SIDE = 48
 
@@ -144,6 +145,11 @@ def compare_scores(compare, command):
 )
 def test_evaluating_a_pretrained_model(arguments, compare):
     compare_scores(compare, f"evaluate {arguments}")
+
+
+def test_evaluating_a_scan(compare):
+    write_fastmri("scan.h5", ["camera"], coils=2)
+    compare_scores(compare, "evaluate mri --data=scan.h5 --acceleration=2")
 
 
 RUNS = {

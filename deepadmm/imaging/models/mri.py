@@ -157,7 +157,12 @@ class MriReconstructor(MeasuredModel):
             sampling = Mask(_for_both_parts(known) > 0)
             problem = InverseProblem(measured, sampling, noise, steps, domain)
         else:
-            problem = _CoilProblem(data, fourier, noise, steps, domain)
+            if centred:  # Shifting once here spares four shifts of every coil in each step.
+                mask = fourier.mask[(None,) * (4 - fourier.mask.ndim)]
+                data, mask, coils = (torch.fft.ifftshift(x, (-2, -1)) for x in (data, mask, coils))
+                fourier = Fourier(mask, coils).placed_like(data)
+            kind = _CentredCoilProblem if centred else _CoilProblem
+            problem = kind(data, fourier, noise, steps, domain)
         spectrum, codes, level = self._iterate(problem, spectrum, error)
         signal = _image(spectrum)
         unit = per_sample(size * peak / gain, signal) * per_sample(data.flatten(1).any(1), signal)
@@ -217,6 +222,14 @@ class _CoilProblem(InverseProblem):
         fourier, one = self.measurement, weight.new_ones(())
         equations = NormalEquations(fourier, fourier.adjoint, one, weight)
         return equations.unrolled_solve(start, stop_early=stop_early)
+
+
+class _CentredCoilProblem(_CoilProblem):
+    """The data and the measurement have their origin first, and the image has it in the middle."""
+
+    def solve(self, index: int, prior: Tensor, level: Tensor) -> Tensor:
+        image = InverseProblem.solve(self, index, torch.fft.ifftshift(_image(prior), (2, 3)), level)
+        return _spectrum(torch.fft.fftshift(image, (2, 3)))
 
 
 def _spectrum(image: Tensor) -> Tensor:
