@@ -19,7 +19,7 @@ from deepadmm.data.sources.datasets import DatasetSource, Indexed, seeded
 from deepadmm.data.sources.image_files import ImageFiles, read_planes
 from deepadmm.data.sources.images import Images, LabelledImages
 from deepadmm.data.sources.items import Request
-from deepadmm.data.sources.scans import Scans, scan_files
+from deepadmm.data.sources.scans import Scans, holds_only_scans, scan_files
 from deepadmm.io.images import READ_SUFFIXES, list_images
 from deepadmm.io.kspace import ScanFormat
 from deepadmm.utils.checks import positive_integer
@@ -81,6 +81,12 @@ class SourceConfig:
     def build(self, request: Request) -> Source:
         for side in [request.crop] if isinstance(request.crop, int) else request.crop or [0]:
             positive_integer("data.crop", side)
+        is_path = isinstance(self.source, str) and Path(self.source).exists()
+        if is_path and not (self.scans or self.shards) and holds_only_scans(Path(self.source)):
+            raise ValueError(
+                f"data.source {self.source} holds k-space, which needs "
+                "data.degradation.measurement mri, as in --config fastmri"
+            )
         source = self._build(request)
         if self.zoom_out > 1 and "pairs" in source.provides:
             warnings.warn(

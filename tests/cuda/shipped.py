@@ -6,6 +6,7 @@ from PIL import Image
 
 from deepadmm.training.config.files import built_in_configs, read_config
 from tests.runs import on_shards
+from tests.scans import write_fastmri
 
 SHIPPED = {path.stem: read_config(path) for path in built_in_configs()}
 # A sweep varies another config, and a finish trains one further.
@@ -30,6 +31,10 @@ def small(name, folder, iterations=None):
         return [*words, *on_shards(folder)]
     if data["source"] == "synthetic":
         return [*words, "--data.validation=8"]
+    if name == "fastmri":
+        write_fastmri(folder / "scan.h5", ["camera", "moon", "coins"], coils=2)
+        keys = f"source: {folder / 'scan.h5'}, crop: 16, workers: 0"
+        return [*words, f"--data={{{keys}}}", "--data.degradation.acceleration=2"]
     crop = 36 if name == "reconstruct" else 16
     (images := folder / "images").mkdir(exist_ok=True)
     for number, top in enumerate((60, 100, 140)):

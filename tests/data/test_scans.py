@@ -168,7 +168,9 @@ def test_one_volume_holds_out_slices_and_skips_the_empty_ones(tmp_path):
     assert all(data.batch(n)["observed"].flatten(1).any(1).all() for n in range(8))
 
 
-def test_the_keys_for_scans_are_refused_elsewhere():
+def test_the_keys_for_scans_are_refused_elsewhere(folder):
+    with pytest.raises(ValueError, match="--config fastmri"):
+        Signals(str(folder))
     with pytest.raises(ValueError, match="k-space files"):
         signals("photographs")
     with pytest.raises(ValueError, match=r"data\.scans goes with"):

@@ -158,6 +158,12 @@ def scan_files(source: Path) -> list[Path]:
     return paths if paths and len(paths) > len(list_images(source, recursive=True)) else []
 
 
+def holds_only_scans(source: Path) -> bool:
+    """Return True if ``source`` has files of fastMRI or BART, and no images."""
+    has_scans = any(path.suffix.lower() in SCANNER_SUFFIXES for path in scan_files(source))
+    return has_scans and not (source.is_dir() and list_images(source, recursive=True))
+
+
 def require_unambiguous(volume: Volume, stored_as: ScanFormat) -> None:
     """Refuse a doubtful layout, since nobody looks at the images of training or scoring."""
     path, layout = volume.path, volume.layout
