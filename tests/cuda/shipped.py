@@ -11,6 +11,8 @@ from tests.scans import write_fastmri
 SHIPPED = {path.stem: read_config(path) for path in built_in_configs()}
 # A sweep varies another config, and a finish trains one further.
 CONFIGS = sorted(name for name, config in SHIPPED.items() if "network" in config.get("model", {}))
+# It has the network of mri, and its coils make a simulated step slow, so few tests take it.
+CONFIGS.remove("fastmri")
 
 
 def small(name, folder, iterations=None):

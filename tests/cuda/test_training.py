@@ -18,7 +18,6 @@ from tests.cuda.comparing import FLOAT16, FLOAT32, FLOAT64, PRECISIONS, relative
 from tests.cuda.problems import photographs
 from tests.cuda.shipped import CONFIGS, SHIPPED
 from tests.runs import on_shards
-from tests.scans import write_fastmri
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 
@@ -100,9 +99,6 @@ def shrunk(name):
         return [*words, *on_shards(Path())]
     if data["source"] == "synthetic":
         return [*words, "--data.validation=64"]
-    if name == "fastmri":
-        write_fastmri("scan.h5", ["camera", "moon", "coins"], coils=2)
-        return [*words, "--data={source: scan.h5, crop: 16}", "--data.degradation.acceleration=2"]
     crop = 36 if name == "reconstruct" else 32  # Its reductions need a multiple of 12.
     return [*words, f"--data={{source: images, validation: 1, batch_size: 2, crop: {crop}}}"]
 

@@ -23,7 +23,7 @@ def simulated(device):
         pytest.skip("make test-simulated runs this")
 
 
-@pytest.mark.parametrize("name", CONFIGS)
+@pytest.mark.parametrize("name", [*CONFIGS, "fastmri"])
 def test_a_training_step_never_waits(name, simulated, tmp_path):
     """The first step is logged, and SOAP renews its bases in the second."""
     steps = count_steps(tmp_path / "run", *small(name, tmp_path, iterations=2), steps=4)

@@ -82,7 +82,7 @@ class ScanScorer:
         if volume.is_fully_sampled:
             # The name is the seed, so that a volume's mask does not depend on the other files.
             random = np.random.default_rng([self.seed, zlib.crc32(bytes(Path(volume.path.name)))])
-            self._drawn.add(chosen := self.masks[random.integers(len(self.masks))])
+            self._drawn.add(chosen := self.masks[int(random.integers(len(self.masks)))])
             lines = chosen.draw(width, random)
         lines = lines if volume.centred else torch.fft.ifftshift(lines)
         return lines.expand(volume.layout.sizes(volume.layout.frame_axes + "CHW"))
@@ -143,4 +143,4 @@ def summary(table: pd.DataFrame) -> str:
 def _root_sum_of_squares(kspace: Tensor, volume: Volume) -> Tensor:
     """Return the image (H, W), in double precision, whose squares cannot underflow."""
     images = to_images(kspace[0].to(torch.cdouble), volume.centred)
-    return torch.linalg.vector_norm(images, dim=0)  # type: ignore[no-any-return]
+    return torch.linalg.vector_norm(images, dim=0)
