@@ -95,7 +95,8 @@ class FixedCopies:
         return copy
 
     def _cut(self, batch: Batch, starts: np.ndarray) -> Batch:
-        window = ..., *(slice(at, at + n) for at, n in zip(starts, self.size, strict=True))
+        spans = (slice(at, at + n) for at, n in zip(starts, self.size, strict=True))
+        window: tuple[slice, ...] = slice(None), slice(None), *spans
         return batch | {key: batch[key][window] for key in _SPATIAL if key in batch}
 
 

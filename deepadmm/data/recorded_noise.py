@@ -9,7 +9,7 @@ from torch import Tensor
 
 from deepadmm.data.sources.base import Batch
 from deepadmm.imaging.noise.levels import estimate_sigma
-from deepadmm.imaging.noise.photon import PhotonNoise, estimate_photon_noise
+from deepadmm.imaging.noise.photon import PhotonNoise, UnknownNoiseError, estimate_photon_noise
 from deepadmm.utils.checks import non_negative_number, one_of, positive_number
 
 NoiseKind = Literal["gaussian", "photon"]
@@ -42,16 +42,19 @@ class RecordedNoise:
     def of_images(
         self, images: Tensor, sigma: float | None, black: float = 0.0, span: float = 1.0
     ) -> Batch:
-        """Return the noise that images (..., H, W) share. They hold ``(value − black) / span``.
+        """Return the noise that images (..., channels, H, W) share.
 
-        ``sigma`` is in the units of ``images``, and so is the result.
+        They hold ``(value − black) / span``. ``sigma`` and the result are in those units too.
         """
+        planes = images.reshape(-1, *images.shape[-3:])
         if self.kind == "gaussian":
-            planes = images.reshape(-1, *images.shape[-3:])
             return {"sigma": torch.tensor(sigma or float(estimate_sigma(planes).mean()))}
         gain = None if self.gain is None else self.gain / span
         offset = None if self.offset is None else (self.offset - black) / span
-        noise = estimate_photon_noise(images, gain, offset)
+        try:
+            noise = estimate_photon_noise(images, gain, offset)
+        except UnknownNoiseError:  # One nearly empty frame must not stop a run.
+            return _entries(PhotonNoise(0.0, 0.0, float(estimate_sigma(planes).mean())), images)
         if self.read_noise is not None:
             # The measured variance stays as it is, so an estimated offset moves to make room.
             surplus = (self.read_noise / span) ** 2 - noise.read_noise**2

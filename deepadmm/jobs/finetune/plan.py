@@ -60,7 +60,7 @@ def plan(wishes: Wishes, overrides: Sequence[str]) -> Plan:
     for key, flag in (("data.source", "--data"), ("data.targets", "--targets")):
         if _override(overrides, key) is not None:
             raise ValueError(f"finetune takes {flag} in place of --{key}")
-    file, key = config_file(name), _override(overrides, "data.key")
+    file, array_key = config_file(name), _override(overrides, "data.key")
     run = read_from_here(file)[0] if file else None
     objective = _objective(wishes, overrides, run)
     own_objective = objective_name(objective)
@@ -72,7 +72,7 @@ def plan(wishes: Wishes, overrides: Sequence[str]) -> Plan:
         survey = Survey(len(scans))
     else:
         wishes.refuse(["axes", "centred", "coil_images"], "applies only to k-space files")
-        survey = _survey(wishes, key, is_degraded=own_objective is not None)
+        survey = _survey(wishes, array_key, is_degraded=own_objective is not None)
     notes = []
     model, channels = saved, _override(overrides, "data.channels")
     has_two_networks = isinstance(saved, Denoiser) and saved.colour is not None
@@ -92,7 +92,8 @@ def plan(wishes: Wishes, overrides: Sequence[str]) -> Plan:
     if scans:
         _add_scans(data, wishes, own_objective, len(scans))
     elif own_objective:
-        notes += add_degraded_frames(config, run["data"] if run else {}, wishes, model, key)
+        trained = run["data"] if run else {}
+        notes += add_degraded_frames(config, trained, wishes, model, array_key)
     else:
         data["degradation"] = _degradation(data.get("degradation") or {}, wishes, survey)
         is_overridden = any(w.startswith(("--data.degradation", "--config")) for w in overrides)

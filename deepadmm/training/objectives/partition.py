@@ -71,7 +71,7 @@ def _partition(
 def _without_readout(mask: np.ndarray) -> np.ndarray:
     """Reduce each axis along which whole lines are measured to length 1. Lines may be cut short."""
     for axis in range(mask.ndim):
-        lines = mask.any(axis, keepdims=True)
+        lines = np.asarray(mask.any(axis, keepdims=True))
         extent = mask.any(tuple(set(range(mask.ndim)) - {axis}), keepdims=True)
         is_one_run = (extent != np.roll(extent, 1, axis)).sum() <= 2 and extent.mean() > 0.5
         is_last = lines.size == 1 or (lines.all() and not extent.all())

@@ -23,6 +23,7 @@ _VALIDATION_ALPHA = 0.2
 _MAX_COUNT = 1e9
 # The transform divides by the noise level and the gain. Each is at least this share of the other.
 _MIN_LEVEL, _MIN_GAIN = 0.1, 1e-3
+_TINY = 1e-15
 
 
 class Recorrupt(SelfSupervised):
@@ -114,7 +115,7 @@ class Recorrupt(SelfSupervised):
         # Every sample is converted to photons, so that one transform serves the whole batch.
         observed, in_photons = batch["observed"], PhotonNoise(1.0)
         gain, offset, read_noise = _photon_noise(batch)
-        sigma = per_sample(batch["sigma"], observed).clamp_min(_MIN_LEVEL * gain)
+        sigma = per_sample(batch["sigma"], observed).clamp_min(_MIN_LEVEL * gain + _TINY)
         gain = gain.clamp_min(_MIN_GAIN * sigma)
         dark = (read_noise / gain).square()
         shift = offset - sigma * anscombe(dark, in_photons)

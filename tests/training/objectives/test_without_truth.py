@@ -163,6 +163,18 @@ def test_what_cannot_work_is_refused(words, message):
         TrainingCLI([*NOISY, *words])
 
 
+def test_frames_with_hardly_a_photon_give_finite_gradients():
+    frames = np.zeros((4, 32, 32), np.uint16)
+    frames[:, 0, 0] = 1
+    np.save("dark", frames)
+    for known in ([], ["--data.gain=1"]):
+        dark = "--data={source: dark.npy, images: true, noise: photon}"
+        with quiet_lightning():
+            cli = TrainingCLI([*NOISY, dark, *known])
+        cli.model.sample_losses(cli.datamodule.batch(0)).sum().backward()
+        assert all(p.grad.isfinite().all() for p in cli.model.parameters() if p.grad is not None)
+
+
 def test_a_fully_sampled_scan_gets_one_mask_for_each_slice():
     np.save("scan", np.fft.fft2(skimage.data.camera()[:192, :64].reshape(4, 48, 64)))
     words = ["--config=mri-split", "--data.source=scan.npy", "--data.scans.axes=SHW"]
