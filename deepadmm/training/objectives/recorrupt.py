@@ -1,5 +1,7 @@
 """Training a denoiser on noisy signals alone, by making two independent noises out of one."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -12,10 +14,12 @@ from deepadmm.imaging.models.base import ScaledModel
 from deepadmm.imaging.noise.anscombe import anscombe, with_anscombe
 from deepadmm.imaging.noise.photon import PhotonNoise
 from deepadmm.measurements import Identity, Measurement
-from deepadmm.training.datamodule import Signals
 from deepadmm.training.objectives.self_supervised import SelfSupervised
 from deepadmm.utils.checks import positive_number
 from deepadmm.utils.tensors import per_sample, squared_modulus
+
+if TYPE_CHECKING:  # It loads Lightning, which exporting a model does not need.
+    from deepadmm.training.datamodule import Signals
 
 # Validation raises the noise level by only 2%, so it scores the model as it will be used.
 _VALIDATION_ALPHA = 0.2
@@ -49,7 +53,7 @@ class Recorrupt(SelfSupervised):
         super().__init__()
         self.alpha = positive_number("the objective's alpha", alpha)
 
-    def adapt_to(self, data: Signals) -> None:
+    def adapt_to(self, data: "Signals") -> None:
         self._is_simulated = data.simulate != "never"
         if isinstance(data.degradation, BuiltIn):
             _require_plain_noise(data.degradation.config)

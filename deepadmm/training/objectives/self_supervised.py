@@ -1,14 +1,17 @@
 """What the objectives that need no clean signals have in common."""
 
 from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING
 
 import numpy as np
 from torch import Tensor, nn
 
 from deepadmm.data.degradations import Batch
 from deepadmm.measurements import Measurement
-from deepadmm.training.datamodule import Signals
 from deepadmm.training.objectives.base import Objective
+
+if TYPE_CHECKING:  # It loads Lightning, which exporting a model does not need.
+    from deepadmm.training.datamodule import Signals
 
 
 class SelfSupervised(Objective, ABC):
@@ -37,7 +40,7 @@ class SelfSupervised(Objective, ABC):
         """Fix any parameter of the model that this objective cannot determine."""
 
     @abstractmethod
-    def adapt_to(self, data: Signals) -> None:
+    def adapt_to(self, data: "Signals") -> None:
         """Prepare for this data, or raise ``ValueError`` if the objective does not apply to it."""
 
     @abstractmethod
@@ -63,7 +66,7 @@ class SelfSupervised(Objective, ABC):
         """Return each sample's loss (batch,). It must not depend on the objective's arguments."""
 
 
-def connect(objective: Objective, data: Signals, name: str) -> None:
+def connect(objective: Objective, data: "Signals", name: str) -> None:
     """Make the batches hold what the objective needs, or raise if the two do not go together."""
     data.provide(objective.needs, name)
     if objective.needs_clean and not data.has_truth:

@@ -1,5 +1,7 @@
 """Training on incomplete data alone, by predicting some measured entries from the others."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -7,10 +9,12 @@ from torch import Tensor, nn
 from deepadmm.data.degradations import Batch
 from deepadmm.imaging.models.measured import Schedule
 from deepadmm.measurements import Fourier, Mask, Measurement
-from deepadmm.training.datamodule import Signals
 from deepadmm.training.objectives.base import Objective
 from deepadmm.training.objectives.partition import split_kspace, split_pixels
 from deepadmm.training.objectives.self_supervised import SelfSupervised
+
+if TYPE_CHECKING:  # It loads Lightning, which exporting a model does not need.
+    from deepadmm.training.datamodule import Signals
 
 # Validation holds out little, so it scores the model nearly as it will be used.
 _VALIDATION_FRACTION = 0.2
@@ -35,7 +39,7 @@ class Split(SelfSupervised):
             raise ValueError(f"the objective's fraction must be between 0 and 1, got {fraction}")
         self.fraction = fraction
 
-    def adapt_to(self, data: Signals) -> None:
+    def adapt_to(self, data: "Signals") -> None:
         random = np.random.default_rng(0)
         batch = data.degrade(data.source.draw(1, random), random)
         measurement = _sampling(data.degradation.measurement(batch))

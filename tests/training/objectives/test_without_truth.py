@@ -165,12 +165,12 @@ def test_what_cannot_work_is_refused(words, message):
 
 def test_frames_with_hardly_a_photon_give_finite_gradients():
     frames = np.zeros((4, 32, 32), np.uint16)
-    frames[:, 0, 0] = 1
+    frames[:, 0, 0], frames[:2] = 1, np.random.default_rng(0).poisson(0.05, (2, 32, 32))
     np.save("dark", frames)
     for known in ([], ["--data.gain=1"]):
         dark = "--data={source: dark.npy, images: true, noise: photon}"
         with quiet_lightning():
-            cli = TrainingCLI([*NOISY, dark, *known])
+            cli = TrainingCLI([*NOISY, dark, *known, "--data.batch_size=6"])
         cli.model.sample_losses(cli.datamodule.batch(0)).sum().backward()
         assert all(p.grad.isfinite().all() for p in cli.model.parameters() if p.grad is not None)
 
