@@ -12,7 +12,7 @@ import numpy as np
 from numpy.lib import format as npy
 from scipy.sparse import csr_array
 
-from deepadmm.io.arrays import check_array_output, write_arrays
+from deepadmm.io.array_writing import check_array_output, write_arrays
 from deepadmm.io.atomic import atomic_write
 
 

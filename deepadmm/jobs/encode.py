@@ -14,7 +14,8 @@ from deepadmm.data.stream import SignalFiles, shard_paths
 from deepadmm.dictionaries import ConvDictionary, DenseDictionary
 from deepadmm.dictionaries.smooth import high_pass
 from deepadmm.imaging import Denoiser
-from deepadmm.io.arrays import check_array_output, read_array, write_arrays, write_sparse_arrays
+from deepadmm.io.array_writing import check_array_output, write_arrays, write_sparse_arrays
+from deepadmm.io.arrays import read_array
 from deepadmm.io.atomic import check_output
 from deepadmm.io.images import READ_SUFFIXES, read_image
 from deepadmm.io.limits import MAX_ARRAY_BYTES
