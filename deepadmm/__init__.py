@@ -27,9 +27,12 @@ if TYPE_CHECKING:
     from deepadmm.io.models.saelens import as_saelens, from_saelens
     from deepadmm.io.models.saved import load, save
     from deepadmm.jobs.evaluate.codes import evaluate_codes
+    from deepadmm.jobs.recordings.events import find_events
+    from deepadmm.jobs.recordings.learning import learn_waveforms
     from deepadmm.layers.sparse_codes import SparseCodes
     from deepadmm.network import ADMMNet, Solution, TopKNet
     from deepadmm.penalties import prox
+    from deepadmm.recordings.model import WaveformModel
     from deepadmm.solver import ConvergenceWarning
 
 __version__ = "0.2.0"
@@ -43,6 +46,7 @@ __all__ = [
     "Solution",
     "SparseCodes",
     "TopKNet",
+    "WaveformModel",
     "as_deepinv",
     "as_saelens",
     "backends",
@@ -51,9 +55,11 @@ __all__ = [
     "data",
     "estimators",
     "evaluate_codes",
+    "find_events",
     "from_saelens",
     "imaging",
     "layers",
+    "learn_waveforms",
     "load",
     "measurements",
     "penalties",
@@ -71,10 +77,13 @@ _HOMES = {
     "Solution": "network",
     "SparseCodes": "layers.sparse_codes",
     "TopKNet": "network",
+    "WaveformModel": "recordings.model",
     "as_deepinv": "imaging.deepinverse",
     "as_saelens": "io.models.saelens",
     "evaluate_codes": "jobs.evaluate.codes",
+    "find_events": "jobs.recordings.events",
     "from_saelens": "io.models.saelens",
+    "learn_waveforms": "jobs.recordings.learning",
     "load": "io.models.saved",
     "register": "io.models.descriptions",
     "save": "io.models.saved",

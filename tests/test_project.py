@@ -13,9 +13,9 @@ import deepadmm as da
 
 ROOT = Path(__file__).parents[1]
 TOP_DOWN = [
-    *("__main__", "cli", "jobs", "training", "reports", "data", "io", "saelens", "estimators"),
-    *("consensus", "imaging", "baselines", "network", "backends", "layers", "dictionaries"),
-    *("measurements", "penalties", "solver", "utils", "_moved"),
+    *("__main__", "cli", "jobs", "training", "reports", "data", "io", "saelens", "recordings"),
+    *("estimators", "consensus", "imaging", "baselines", "network", "backends", "layers"),
+    *("dictionaries", "measurements", "penalties", "solver", "utils", "_moved"),
 ]
 
 

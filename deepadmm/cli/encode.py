@@ -14,6 +14,7 @@ from deepadmm.cli.options import (
     non_negative,
     positive,
 )
+from deepadmm.cli.recording_options import add_recordings, names_recordings
 
 _DEFAULT_TOL = 1e-4
 _DICTIONARY_FLAGS = "threshold", "stride", "shrinkage", "smooth"
@@ -25,7 +26,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         type=Path,
         metavar="SIGNALS",
         help="a .npy, .npz, .safetensors, .mat or CSV file with the samples first, a folder of "
-        "them, or one image",
+        "them, one image, or a recording",
     )
     parser.add_argument("--key", help="the array to read, if SIGNALS holds several")
     add_output(
@@ -65,13 +66,27 @@ def add_arguments(parser: ArgumentParser) -> None:
     length.add_argument(
         "--tol",
         type=non_negative,
-        help=f"solve to this tolerance (default with --dictionary: {_DEFAULT_TOL})",
+        help=f"solve to this tolerance (default with --dictionary: {_DEFAULT_TOL}; "
+        "for a recording: 0.001)",
     )
     parser.add_argument(
         "--max-iterations", type=int, default=5000, help="the limit when solving (default: 5000)"
     )
     parser.add_argument(
         "--shape", type=count, nargs="+", metavar="SIZE", help="one signal's shape, with --matrix"
+    )
+    recordings = add_recordings(parser)
+    recordings.add_argument(
+        "--events", action="store_true", help="write a table with a row for each event"
+    )
+    recordings.add_argument(
+        "--min-amplitude",
+        type=positive,
+        metavar="HEIGHT",
+        help="the height of the smallest event (default: the model's, for each atom)",
+    )
+    recordings.add_argument(
+        "--figure", type=Path, help="the figure of the events (default: OUTPUT with .events.png)"
     )
     add_measurement(parser)
     add_device(parser)
@@ -89,15 +104,39 @@ def run(arguments: Namespace) -> int:
         raise ValueError("--shrinkage firm is not convex, so it needs --iterations")
     if arguments.shape and not arguments.matrix:
         raise ValueError("--shape goes with --matrix")
+    if (arguments.min_amplitude or arguments.figure) and not arguments.events:
+        raise ValueError(f"--{'figure' if arguments.figure else 'min-amplitude'} needs --events")
+    if arguments.sparse and arguments.events:
+        raise ValueError("--sparse writes codes, so it does not go with --events")
 
+    from deepadmm.io.models.saved import load
+    from deepadmm.io.recordings.formats import has_own_format
     from deepadmm.jobs.encode import EncodeOptions, encode
     from deepadmm.jobs.measurement_files import MeasurementFiles
+    from deepadmm.recordings.model import WaveformModel
 
-    if arguments.dictionary and arguments.tol is None and arguments.iterations is None:
-        arguments.tol = _DEFAULT_TOL
+    model = None if arguments.dictionary else load(arguments.model)
     sigma, measured = from_255ths(arguments.sigma), from_flags(MeasurementFiles, arguments)
     options = from_flags(EncodeOptions, arguments, sigma=sigma, measured=measured)
-    for name, shape, density in encode(options):
+    is_named = arguments.events or names_recordings(arguments) or has_own_format(arguments.signals)
+    if is_named or isinstance(model, WaveformModel):
+        from deepadmm.jobs.recordings.encoding import RecordingJob, RecordingOptions
+
+        job = RecordingJob(model, options, from_flags(RecordingOptions, arguments))
+        if arguments.events:
+            figure = arguments.figure or arguments.output.with_suffix(".events.png")
+            counts = job.write_events(figure)
+            each = ", ".join(f"{n:,} of atom {atom}" for atom, n in enumerate(counts))
+            print(f"{arguments.output}: {counts.sum():,} events ({each})")
+            print(f"{figure}: the atoms, and a stretch of the recording")
+            return 0
+        written = [job.write_codes()]
+    else:
+        uses_default = (
+            arguments.dictionary and arguments.tol is None and arguments.iterations is None
+        )
+        written = encode(options._replace(tol=_DEFAULT_TOL) if uses_default else options, model)
+    for name, shape, density in written:
         share = "" if density is None else f", {density:.1%} nonzero"
         print(f"{arguments.output}: {name} {shape}{share}")
     return 0

@@ -2,9 +2,13 @@
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from deepadmm.cli.options import add_device, add_output, count, positive
+from deepadmm.cli.recording_options import add_recordings, names_recordings
+
+if TYPE_CHECKING:
+    from deepadmm.jobs.learn_signals import Signals
 
 # A resumed run must not change these flags. The limits and the device may change.
 _FIXED_FLAGS = (
@@ -22,6 +26,10 @@ _FIXED_FLAGS = (
     "--key",
     "--grey",
     "--high-pass",
+    "--cutoff",
+    "--rate",
+    "--axes",
+    "--channels",
     "--seed",
 )
 
@@ -31,7 +39,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "signals",
         type=Path,
         metavar="SIGNALS",
-        help="an array file with the samples first, an image, or a folder of either",
+        help="an array file with the samples first, an image, a recording, or a folder of them",
     )
     add_output(parser, "the model, a .safetensors file")
     parser.add_argument(
@@ -88,7 +96,15 @@ def add_arguments(parser: ArgumentParser) -> None:
     data.add_argument("--mask", type=Path, help="an array that is 0 at missing entries")
     data.add_argument("--grey", action="store_true", help="convert images to greyscale")
     data.add_argument(
-        "--high-pass", action="store_true", help="subtract the local mean (best for photographs)"
+        "--high-pass",
+        action="store_true",
+        help="subtract a photograph's local mean, or a recording's drifting baseline",
+    )
+    add_recordings(parser).add_argument(
+        "--cutoff",
+        type=positive,
+        metavar="HZ",
+        help="the cutoff of --high-pass, which it implies (default: one cycle in a kernel)",
     )
     parser.add_argument("--max-time", type=positive, metavar="SECONDS", help="(default: no limit)")
     parser.add_argument("--max-iterations", type=count, default=2000, help="(default: 2000 rounds)")
@@ -113,18 +129,11 @@ def run(arguments: Namespace) -> int:
         if settings[flag] and not counts_nonzeros:
             raise ValueError(f"{flag} needs --nonzeros or --mean-nonzeros")
 
-    from deepadmm.data.stream import SignalFiles
     from deepadmm.estimators import DictionaryLearning
     from deepadmm.jobs.learn import LearnJob
 
-    files = SignalFiles(
-        arguments.signals,
-        len(kernels[0]) if kernels else 0,
-        key=arguments.key,
-        grey=arguments.grey,
-        high_pass=arguments.high_pass,
-        rows=counts_nonzeros,
-    )
+    are_recordings = _are_recordings(arguments)
+    signals = _recordings(arguments) if are_recordings else _arrays(arguments, counts_nonzeros)
     estimator = DictionaryLearning(
         arguments.atoms,
         alpha=thresholds,
@@ -144,14 +153,9 @@ def run(arguments: Namespace) -> int:
     )
     figure = arguments.figure or arguments.output.with_suffix(".png")
     job = LearnJob(arguments.output, figure, force=arguments.force, resume=arguments.resume)
-    stop_signal = job.run(files, arguments.mask, estimator, settings, arguments.init)
-    alphas = estimator.alpha_ if depth > 1 else [estimator.alpha_]
-    for dictionary, alpha in zip(estimator.network_.dictionaries, alphas, strict=True):
-        atoms, *shape = dictionary.atoms().shape
-        parts = [f"{atoms} atoms of shape {tuple(shape)}"]
-        parts += [f"at most {estimator.network_.nonzeros} nonzeros"] if counts_nonzeros else []
-        parts += [f"threshold {alpha:.4g}"] if alpha else []
-        print(f"{arguments.output}: {', '.join(parts)}")
+    stop_signal = job.run(signals, estimator, settings, arguments.init)
+    for line in signals.summary(estimator):
+        print(f"{arguments.output}: {line}")
     ending = "converged" if estimator.converged_ else "stopped"
     print(f"{figure}: the atoms; learning {ending} after {estimator.n_iter_} rounds")
     if not estimator.converged_:
@@ -159,6 +163,55 @@ def run(arguments: Namespace) -> int:
         more = " and a higher --max-iterations" if is_used_up else ""
         print(f"{job.resume_file}: to continue, repeat the command with --resume{more}")
     return 0 if stop_signal is None else 128 + stop_signal
+
+
+def _are_recordings(arguments: Namespace) -> bool:
+    """An array is a recording only if a flag says so, since its first axis is otherwise samples."""
+    from deepadmm.io.recordings.formats import holds_recordings
+
+    source, is_in_time = arguments.signals, [len(each) for each in arguments.kernel[:1]] == [1]
+    if names_recordings(arguments) or arguments.cutoff:
+        return True
+    if source.is_dir():
+        return is_in_time and (arguments.high_pass or holds_recordings(source))
+    is_table = source.suffix.lower() in (".csv", ".tsv", ".txt", ".xlsx")
+    return holds_recordings(source) or (is_in_time and (arguments.high_pass or is_table))
+
+
+def _recordings(arguments: Namespace) -> "Signals":
+    from deepadmm.io.recordings.sources import ReadOptions, Recordings
+    from deepadmm.jobs.recordings.learning import RecordingSignals
+
+    if len(arguments.atoms) > 1 or [len(each) for each in arguments.kernel] != [1]:
+        raise ValueError(
+            "recordings need one layer, and --kernel with the length of a waveform in samples"
+        )
+    given = {"stride": arguments.stride != [1], "mask": arguments.mask, "grey": arguments.grey}
+    if flag := next(filter(given.get, given), None):
+        raise ValueError(f"--{flag} does not apply to a recording")
+    reading = ReadOptions(arguments.rate, arguments.axes, arguments.key)
+    return RecordingSignals(
+        Recordings([arguments.signals, *arguments.more], reading),
+        (arguments.atoms[0], arguments.kernel[0][0]),
+        channels=arguments.channels,
+        high_pass=arguments.high_pass,
+        cutoff=arguments.cutoff,
+    )
+
+
+def _arrays(arguments: Namespace, counts_nonzeros: bool) -> "Signals":
+    from deepadmm.data.stream import SignalFiles
+    from deepadmm.jobs.learn_signals import ArraySignals
+
+    files = SignalFiles(
+        arguments.signals,
+        len(arguments.kernel[0]) if arguments.kernel else 0,
+        key=arguments.key,
+        grey=arguments.grey,
+        high_pass=arguments.high_pass,
+        rows=counts_nonzeros,
+    )
+    return ArraySignals(files, arguments.mask)
 
 
 def _per_layer(arguments: Namespace, name: str, depth: int) -> Any:

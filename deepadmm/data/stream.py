@@ -1,7 +1,6 @@
 """A file or a folder of signals: reading each file on demand, and a digest of them all."""
 
 import hashlib
-import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -12,8 +11,8 @@ import torch
 from deepadmm.imaging import local_mean
 from deepadmm.io import tensor_files
 from deepadmm.io.arrays import map_array
+from deepadmm.io.folders import data_files, natural_key
 from deepadmm.io.images import READ_SUFFIXES, read_image
-from deepadmm.io.models.saved import is_saved_model
 from deepadmm.io.remapping import Remapper
 
 _ARRAY_SUFFIXES = (".npy", ".npz", tensor_files.SUFFIX, ".mat", ".csv", ".tsv")
@@ -50,7 +49,8 @@ class SignalFiles(Sequence[np.ndarray]):
         listed = shard_paths if rows else _signal_files
         self.paths = listed(source) if self.is_folder else [source]
         if (grey or high_pass) and not all(map(_is_image, self.paths)):
-            raise ValueError(f"--{'grey' if grey else 'high-pass'} applies only to images")
+            others = "" if grey else ", and to recordings with one size in --kernel"
+            raise ValueError(f"--{'grey' if grey else 'high-pass'} applies only to images{others}")
         self._cache: dict[int, np.ndarray] = {}
         self._cached_bytes = 0
         self._mappers: dict[int, Remapper] = {}
@@ -91,6 +91,7 @@ class SignalFiles(Sequence[np.ndarray]):
             raise ValueError(
                 f"{path} has shape {array.shape}. Signals are (samples, features) with no "
                 "--kernel, and (samples, channels, *size) with a --kernel for each axis of the size"
+                + (". For one long recording, give --rate and --axes." if self.axes == 1 else "")
             )
         if array.dtype.kind == "c":
             raise ValueError(f"{path} is complex; deepadmm train learns complex dictionaries")
@@ -126,18 +127,11 @@ def _is_image(path: Path) -> bool:
 
 def shard_paths(folder: Path) -> list[Path]:
     """Return the array files in a folder and its subfolders, in natural order."""
-    return sorted(_signal_files(folder, images=False), key=_natural_key)
+    return sorted(_signal_files(folder, images=False), key=natural_key)
 
 
 def _signal_files(folder: Path, *, images: bool = True) -> list[Path]:
-    paths = [
-        path
-        for path in sorted(folder.rglob("*"))
-        if ((images and _is_image(path)) or path.suffix.lower() in _ARRAY_SUFFIXES)
-        and not any(part.startswith(".") for part in path.relative_to(folder).parts)
-        and not path.is_dir()
-        and not (path.suffix.lower() == tensor_files.SUFFIX and is_saved_model(path))
-    ]
+    paths = data_files(folder, {*_ARRAY_SUFFIXES, *(READ_SUFFIXES if images else ())})
     if not paths and any(folder.rglob("*.arrow")):
         raise ValueError(
             f"{folder} holds an Arrow dataset, as a cache of SAELens does. Save its batches as "
@@ -147,11 +141,6 @@ def _signal_files(folder: Path, *, images: bool = True) -> list[Path]:
         others = "no images, and " * images
         raise ValueError(f"{folder} holds {others}no {', '.join(_ARRAY_SUFFIXES)} files")
     return paths
-
-
-def _natural_key(path: Path) -> list[list[str | int]]:
-    pieces = (re.split(r"([0-9]+)", part) for part in path.parts)
-    return [[int(text) if n % 2 else text for n, text in enumerate(each)] for each in pieces]
 
 
 def fingerprint(paths: Sequence[Path]) -> str:

@@ -17,14 +17,15 @@ class FormatError(ValueError):
     """A file cannot be used for a known reason. ``reading`` adds the file's name to the message."""
 
 
-def format_library(name: str, purpose: str) -> Any:
+def format_library(name: str, purpose: str, *, extra: str | None = None) -> Any:
     """Import a format's library. If it is missing, the error says that ``purpose`` needs it."""
     try:
         return import_module(name)
     except ModuleNotFoundError as error:
         if error.name != name:
             raise
-        raise FormatError(f"{purpose} needs the package {name}: run pip install {name}") from None
+        wanted = name if extra is None else f"'deepadmm[{extra}]'"
+        raise FormatError(f"{purpose} needs the package {name}: run pip install {wanted}") from None
 
 
 def check_format_version(version: int, newest: int) -> None:

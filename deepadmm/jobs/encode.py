@@ -19,7 +19,6 @@ from deepadmm.io.arrays import read_array
 from deepadmm.io.atomic import check_output
 from deepadmm.io.images import READ_SUFFIXES, read_image
 from deepadmm.io.limits import MAX_ARRAY_BYTES
-from deepadmm.io.models.saved import load
 from deepadmm.io.penalties import read_shrinkage
 from deepadmm.jobs.measurement_files import MeasurementFiles, NetworkInputs, read_weights
 from deepadmm.layers.z_update import penalty_of
@@ -133,8 +132,8 @@ class BatchEncoder:
         return [*(code.to_sparse() if options.sparse else code for code in codes), *dense]
 
 
-def encode(options: EncodeOptions) -> list[Written]:
-    """Write the codes, with any smooth part and restored signal."""
+def encode(options: EncodeOptions, loaded: nn.Module | None) -> list[Written]:
+    """Write the codes, with any smooth part and restored signal. ``loaded`` is that of --model."""
     output, measured, weights = options.output, options.measured, options.weights
     sources = [options.signals, options.dictionary or options.model, *measured.paths]
     check_output(output, inputs=[*sources, *filter(None, weights)], force=options.force)
@@ -143,16 +142,15 @@ def encode(options: EncodeOptions) -> list[Written]:
             f"{output} is inside {options.signals}, where it would be read as a shard; choose "
             "another folder"
         )
-    model = None if options.dictionary else _check_model(load(options.model), options)
+    model = None if loaded is None else _check_model(loaded, options)
     if isinstance(model, TopKNet):
         return [_encode_top_k(model, options)]
     measurement = measured.read(options.shape)
     signals = _read_signals(options.signals, options.key, measurement)
     if model is None:
-        assert options.dictionary is not None
-        atoms = torch.from_numpy(read_array(options.dictionary, key=options.dictionary_key))
+        atoms = read_dictionary(options)
         dtype = torch.promote_types(atoms.dtype, _signal_dtype(signals, measurement))
-        model = _classical_network(atoms.to(dtype), options)
+        model = classical_network(atoms.to(dtype), options)
     model = model.to(usable_device("--device", options.device))
     encoder = BatchEncoder(freeze_in_place(model), options)
     has_filters = isinstance(encoder.network.dictionaries[0], ConvDictionary)
@@ -197,7 +195,12 @@ def _density(codes: Tensor) -> float:
     return int((codes.values() if codes.is_sparse else codes).count_nonzero()) / codes.numel()
 
 
-def _classical_network(atoms: Tensor, options: EncodeOptions) -> ADMMNet:
+def read_dictionary(options: EncodeOptions) -> Tensor:
+    assert options.dictionary is not None
+    return torch.from_numpy(read_array(options.dictionary, key=options.dictionary_key))
+
+
+def classical_network(atoms: Tensor, options: EncodeOptions) -> ADMMNet:
     """Build ADMM for a (signal_size, atoms) or (filters, channels, *kernel) dictionary."""
     stride = 1 if options.stride is None else options.stride
     if atoms.ndim <= 2 and stride != 1:

@@ -6,22 +6,25 @@ import signal
 import threading
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import combinations
 from pathlib import Path
 from typing import Any
 
-from deepadmm.data.stream import SignalFiles, fingerprint
+from torch import nn
+
+from deepadmm.data.stream import fingerprint
 from deepadmm.estimators.dictionary.rounds import Checkpoint, Rounds
-from deepadmm.estimators.dictionary.signals import Chunks, boolean_mask
 from deepadmm.estimators.dictionary.transformer import DictionaryLearning, fit_resumably
-from deepadmm.io.arrays import map_array, read_array
+from deepadmm.io.arrays import read_array
 from deepadmm.io.atomic import check_output
 from deepadmm.io.models.resume_file import read_resume_file, write_resume_file
 from deepadmm.io.models.saved import is_saved_model, load, save
+from deepadmm.jobs.learn_signals import Signals
 from deepadmm.network import ADMMNet
+from deepadmm.recordings.model import WaveformModel
 from deepadmm.reports.figures import check_figure_name, save_figure
 
 # Saves are this many seconds apart, or further if they would exceed this fraction of the time.
@@ -31,10 +34,20 @@ _NOTICE = b"\ndeepadmm: saving after this round. Interrupt again to stop at once
 
 
 class RunSaver:
-    """Writes the model and then its resume file, which also holds the run's ``description``."""
+    """Writes the model and then its resume file, which also holds the run's ``description``.
 
-    def __init__(self, model: Path, resume_file: Path, description: dict[str, Any]) -> None:
+    ``to_model`` turns the network into the model to save.
+    """
+
+    def __init__(
+        self,
+        model: Path,
+        resume_file: Path,
+        description: dict[str, Any],
+        to_model: Callable[[ADMMNet], nn.Module] = lambda network: network,
+    ) -> None:
         self.model, self.resume_file, self.description = model, resume_file, description
+        self.to_model = to_model
         self.stop_signal: int | None = None
         self.last_checkpoint: Checkpoint | None = None
         self._due = time.monotonic() + _INTERVAL
@@ -63,7 +76,7 @@ class RunSaver:
         self, network: ADMMNet, checkpoint: Checkpoint | None, *, is_interrupted: bool
     ) -> None:
         """Save now. A complete run has no ``checkpoint``, and its resume file is removed."""
-        save(network, self.model)
+        save(self.to_model(network), self.model)
         if checkpoint is None:
             self.resume_file.unlink(missing_ok=True)
         else:
@@ -111,8 +124,7 @@ class LearnJob:
 
     def run(
         self,
-        files: SignalFiles,
-        mask: Path | None,
+        signals: Signals,
         estimator: DictionaryLearning,
         settings: dict[str, Any],
         initial: Path | None,
@@ -126,9 +138,8 @@ class LearnJob:
         saved, start = self._saved_run()
         figure = _relative_path(self.figure, self.model.parent)
         is_own_figure = saved is not None and saved["figure"] == figure
-        if is_own_figure:
-            files.leave_out(self.figure)
-        inputs = [*files.paths, *filter(None, [mask])]
+        paths, mask = signals.paths(self.figure if is_own_figure else None), signals.mask
+        inputs = [*paths, *filter(None, [mask])]
         if initial is not None and start is None:
             estimator.dict_init = _initial_atoms(initial)
             inputs.append(initial)
@@ -136,27 +147,23 @@ class LearnJob:
         _check_output(self.figure, "--figure", inputs, force=self.force or is_own_figure)
         _check_output(self.resume_file, "-o", inputs, force=True)
 
-        chunks = Chunks(files)
-        if mask is not None:
-            known = map_array(mask)
-            fitted = {shape: boolean_mask(known, shape) for shape in set(chunks.shapes)}
-            chunks.masks = [fitted[shape] for shape in chunks.shapes]
+        chunks = signals.prepare(estimator)
         description = {
             "settings": json.loads(json.dumps(settings)),
-            "signals": fingerprint(files.paths),
+            "signals": fingerprint(paths),
             "mask": mask and fingerprint([mask]),
             "figure": figure,
         }
         if saved is not None:
             _require_same_run(saved, description, self.resume_file)
 
-        saver = RunSaver(self.model, self.resume_file, description)
+        saver = RunSaver(self.model, self.resume_file, description, signals.model)
         with saver.catching_signals():
             fit_resumably(estimator, chunks, start, saver.on_round_end)
             # A resumed run that is already at its limit takes no round, and stays at its start.
             last = None if estimator.converged_ else saver.last_checkpoint or start
             saver.write(estimator.network_, last, is_interrupted=saver.stop_signal is not None)
-        save_figure(self.figure, estimator.plot())
+        save_figure(self.figure, signals.figure(estimator))
         return saver.stop_signal
 
     def _check_names(self) -> None:
@@ -197,7 +204,8 @@ class LearnJob:
 
 def _initial_atoms(path: Path) -> Any:
     """Read a model, or an array with the atoms along its first axis."""
-    return load(path) if path.is_dir() or is_saved_model(path) else read_array(path)
+    given = load(path) if path.is_dir() or is_saved_model(path) else read_array(path)
+    return given.network if isinstance(given, WaveformModel) else given
 
 
 def _relative_path(path: Path, folder: Path) -> str:

@@ -14,6 +14,7 @@ from deepadmm.io.models.measurements import is_own_measurement
 from deepadmm.network import ADMMNet, TopKNet, UnrolledNetwork
 from deepadmm.network.classifier import Classifier
 from deepadmm.penalties import BUILT_IN
+from deepadmm.recordings.model import WaveformModel
 from deepadmm.utils.checks import positive_integer
 
 Class = TypeVar("Class", bound=type[nn.Module])
@@ -28,7 +29,7 @@ MAX_MODULES, MAX_NESTED_MODULES = 6 * MAX_UNTIED_UPDATES, 5_000
 _UNPREFIXED = ADMMNet, ConvDictionary, DenseDictionary, Denoiser, Inpainter, JpegRestorer
 # The other built-in classes have a prefix, so that they cannot clash with a user's class.
 _PREFIXED = CameraDenoiser, Classifier, MriReconstructor, Reconstructor, *BUILT_IN.values()
-_PREFIXED += ISTA, FISTA, LISTA, ALISTA, TopKNet
+_PREFIXED += ISTA, FISTA, LISTA, ALISTA, TopKNet, WaveformModel
 _NAMES: dict[type[nn.Module], str] = {cls: cls.__name__ for cls in _UNPREFIXED}
 _NAMES |= {cls: f"deepadmm.{cls.__name__}" for cls in _PREFIXED}
 _known = {name: cls for cls, name in _NAMES.items()}

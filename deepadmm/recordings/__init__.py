@@ -1,0 +1,1 @@
+"""Long recordings: their baseline, the waveforms that recur in them, and their events."""

@@ -1,0 +1,90 @@
+"""A recording that is read a stretch at a time, and the filters that give another one."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+
+import numpy as np
+import torch
+
+from deepadmm.recordings.baseline import baseline_radius, without_baseline
+
+# Half the length of the filter of ``resample_poly``, in samples at the lower rate.
+_RESAMPLING_RADIUS = 10
+_MAX_DENOMINATOR = 200
+# What is left of a constant after the baseline is removed, relative to that constant.
+_ROUNDING = 1e-11
+
+
+@dataclass(frozen=True)
+class Recording:
+    """``length`` samples of each channel, at ``rate`` samples a second.
+
+    ``source(start, stop)`` returns (channels, stop − start), with NaN in gaps. The first sample is
+    at the time ``start_seconds``. A channel's name or unit is empty if it is unknown.
+    """
+
+    name: str
+    rate: float
+    channels: tuple[str, ...]
+    units: tuple[str, ...]
+    length: int
+    source: Callable[[int, int], np.ndarray]
+    start_seconds: float = 0.0
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        """Return (channels, stop − start) in float64. Samples beyond the ends are NaN."""
+        values = np.full((len(self.channels), stop - start), np.nan)
+        first, last = max(start, 0), min(stop, self.length)
+        if first < last:
+            values[:, first - start : last - start] = self.source(first, last)
+        if (infinite := np.isinf(values).any(0)).any():
+            raise ValueError(
+                f"{self.name}: sample {start + infinite.argmax()} is infinite; mark gaps with NaN"
+            )
+        return values
+
+    def with_channels(self, indices: Sequence[int]) -> "Recording":
+        return replace(
+            self,
+            channels=tuple(self.channels[index] for index in indices),
+            units=tuple(self.units[index] for index in indices),
+            source=lambda start, stop: self.source(start, stop)[list(indices)],
+        )
+
+    def in_units(self, units: Sequence[str], factors: Sequence[float]) -> "Recording":
+        column = np.array(factors)[:, None]
+        return replace(self, units=tuple(units), source=lambda *span: column * self.source(*span))
+
+    def high_passed(self, cutoff: float) -> "Recording":
+        """Remove the baseline below ``cutoff`` hertz. Every stretch gets the same values."""
+        radius = min(baseline_radius(cutoff / self.rate), self.length)
+
+        def source(start: int, stop: int) -> np.ndarray:
+            values = torch.from_numpy(self.read(start - radius, stop + radius))
+            filtered = without_baseline(values, cutoff / self.rate)[:, radius:-radius]
+            rounding = _ROUNDING * values.nan_to_num().abs().amax(1, keepdim=True)
+            return filtered.masked_fill(filtered.abs() < rounding, 0).numpy()
+
+        return replace(self, source=source)
+
+    def resampled(self, rate: float) -> "Recording":
+        """Resample to the nearest simple multiple of this rate. A gap grows by about 20 samples."""
+        ratio = Fraction(min(rate, self.rate) / max(rate, self.rate))
+        ratio = ratio.limit_denominator(_MAX_DENOMINATOR * math.ceil(1 / ratio))
+        up, down = (ratio if rate < self.rate else 1 / ratio).as_integer_ratio()
+        if up == down:
+            return self
+        margin = math.ceil(_RESAMPLING_RADIUS / min(up, down)) + 1
+
+        def source(start: int, stop: int) -> np.ndarray:
+            from scipy.signal import resample_poly
+
+            # The two grids coincide after every ``down`` old samples, and ``up`` new ones.
+            first, last = start // up - margin, stop // up + 1 + margin
+            values = resample_poly(self.read(first * down, last * down), up, down, axis=1)
+            return values[:, start - first * up : stop - first * up]
+
+        length = -(-self.length * up // down)
+        return replace(self, rate=self.rate * up / down, length=length, source=source)
