@@ -26,3 +26,7 @@ def purity(kinds: np.ndarray, atoms: np.ndarray) -> float:
     """Return the share of events whose kind is the commonest among the events of their atom."""
     largest = (np.unique(kinds[atoms == atom], return_counts=True)[1].max() for atom in set(atoms))
     return sum(largest) / max(len(kinds), 1)
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.2f}%"

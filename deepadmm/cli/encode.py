@@ -67,7 +67,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--tol",
         type=non_negative,
         help=f"solve to this tolerance (default with --dictionary: {_DEFAULT_TOL}; "
-        "for a recording: 0.001)",
+        "for a recording: 0.003)",
     )
     parser.add_argument(
         "--max-iterations", type=int, default=5000, help="the limit when solving (default: 5000)"

@@ -14,7 +14,8 @@ from deepadmm.network.exact.solving import Options, solve
 from deepadmm.recordings.recording import Recording
 from deepadmm.solver import ConvergenceWarning
 
-TOL, MAX_ITERATIONS = 1e-3, 5000
+# Merging sums neighbouring nonzeros, so events need less precision than the codes themselves do.
+TOL, MAX_ITERATIONS = 3e-3, 5000
 _BLOCK, _MAX_ENTRIES = 2**15, 2**22
 # These are in kernels: the margin on each side of a block, and the least length of a block.
 _MARGIN, _MIN_BLOCK = 3, 24

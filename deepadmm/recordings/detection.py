@@ -37,14 +37,17 @@ class Detector:
         for start, block in self.blocks(recording):
             parts.append(Nonzeros.of(block, start))
             progress(block.shape[1])
+        return self.merged(Nonzeros.joined(parts), recording.length)
+
+    def merged(self, code: Nonzeros, length: int) -> Events:
+        """Return the events in the code of a recording that has ``length`` samples."""
         atoms, norms, thresholds = self._unit_atoms()
-        code = Nonzeros.joined(parts)
         code = code._replace(values=code.values * norms[code.atoms])
         events = merge_nonzeros(code, atoms, self._threshold_factor() * thresholds)
         events = events._replace(amplitudes=events.amplitudes * peak_heights(atoms)[events.atoms])
         own = self.model.min_amplitudes.numpy(force=True)[events.atoms]
         least = own if self.min_amplitude is None else self.min_amplitude
-        is_inside = (events.samples >= 0) & (events.samples < recording.length)
+        is_inside = (events.samples >= 0) & (events.samples < length)
         return events.select(is_inside & (np.abs(events.amplitudes) >= least))
 
     def _unit_atoms(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
