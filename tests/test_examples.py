@@ -36,6 +36,7 @@ SMALL = {
         {"size": 48, "iterations": 40},
         lambda n: n["sparse"] > n["biharmonic"] - 3,
     ),
+    "find_events": ({"seconds": 4}, lambda n: len(n) == 2 and min(n.values()) > 98),
     "find_waveforms": ({"lengths": (5000, 3000)}, lambda n: len(n) == 3 and min(n.values()) > 0.98),
     "language_model_features": (
         {"model_name": "tiny", "text_file": "text.txt", "atoms": 48, "nonzeros": 4, "seconds": 2},

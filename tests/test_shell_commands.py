@@ -13,10 +13,13 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
+import soundfile
+import wfdb
 from PIL import Image
 from skimage import data
 
 from deepadmm.cli import main
+from tests.planted import planted
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -92,6 +95,16 @@ def users_files(tmp_path, monkeypatch):
         np.savez(f"shard-{rank}", X=X[rank::3], y=y[rank::3])
 
 
+def write_recordings():
+    values = planted(12, spacing=300).signal.T
+    about = {"channel_names": ["MLII", "V1"], "units": ["mV", "mV"]}
+    wfdb.write_signals("208", values, fs=360, kind="physical", formats="16", **about)
+    Path("night").mkdir(), np.save("probe", values)
+    for name in ("clicks.wav", "night/1.wav"):
+        soundfile.write(name, values / 2, 8000)
+    pd.DataFrame({"time": np.arange(len(values)) / 100, "force": values[:, 0]}).to_csv("log.csv")
+
+
 def in_processes(*lines):
     """Run the commands in parallel, each as if on its own machine with one device."""
     if sys.platform != "linux":
@@ -124,6 +137,8 @@ def torchrun(words):
 @pytest.mark.parametrize("page", list(filter(commands, PAGES)), ids=lambda page: page.name)
 def test_the_commands_run(page, monkeypatch):
     monkeypatch.syspath_prepend(Path.cwd())
+    if page.name == "recordings.md":
+        write_recordings()
     for name, text in files_of(page).items():
         Path(name).write_text(text.replace("seeds: [0, 1, 2]", "seeds: [0]"), encoding="utf-8")
     for program, *words in commands(page):

@@ -10,6 +10,7 @@ from sklearn.utils import check_random_state
 
 from deepadmm.dictionaries import ConvDictionary
 from deepadmm.estimators import DictionaryLearning
+from deepadmm.estimators.dictionary.threshold import large_mean_warning
 from deepadmm.network import ADMMNet
 from deepadmm.recordings.excerpts import draw_excerpts
 from deepadmm.recordings.finishing import Finished, finish
@@ -67,6 +68,8 @@ class WaveformLearning:
         """Build the model from the estimator's network, and say what became of the atoms."""
         atoms = learned.dictionaries[0].atoms()
         finished = finish(atoms.numpy(force=True).astype(float), self.threshold, self.excerpts)
+        if self.format.cutoff is None and large_mean_warning(self.signals):
+            finished.doubts.append("the baseline outweighs the events; remove it with --high-pass")
         dictionary = ConvDictionary.from_tensor(torch.from_numpy(finished.atoms).to(atoms))
         network = ADMMNet(**learned.config() | {"dictionaries": [dictionary]})
         model = WaveformModel(network, **vars(self.format)).to(atoms.device)

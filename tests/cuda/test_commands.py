@@ -13,6 +13,7 @@ from deepadmm.cli import main
 from deepadmm.data.degradations.mri import cartesian_mask
 from tests.cuda.comparing import FLOAT32
 from tests.cuda.problems import photographs, problem
+from tests.planted import planted
 from tests.runs import IMAGES, SIGNALS, train
 
 SIDE = 48
@@ -164,6 +165,25 @@ def test_evaluating_a_run(kind, compare):
     np.save("labels.npy", [0, 1, 0, 1])
     assert train("run", *words, "--trainer.max_steps=1") == 0
     compare_scores(compare, f"evaluate run {data}")
+
+
+def test_learning_waveforms_and_finding_events(device, compare):
+    case = planted(12, drift=2)
+    case.signal[:, :20] = np.nan
+    np.save("recording.npy", case.signal)
+    source = "recording.npy --rate 500 --axes CT"
+    command = f"learn {source} --atoms 2 --kernel 48 --high-pass --max-iterations 3"
+    learned, _ = run_on_both(device, command, ".safetensors")
+    paths = run_on_both(device, f"encode {source} --model {learned} --events", ".csv")
+    found, expected = map(pd.read_csv, paths)
+    assert found["sample"].tolist() == case.samples.tolist()
+    compare.close("amplitudes", found["amplitude"].tolist(), expected["amplitude"].tolist(), 0.02)
+    model, signal = da.load(learned), torch.from_numpy(case.signal[None]).float()
+    expected = model.encode(signal)
+    with device.running():
+        found = model.to(device.name).encode(signal.to(device.name)).cpu()
+    compare.close("codes", found, expected, 4 * FLOAT32.output_tolerance)
+    compare.verify()
 
 
 def test_learning_a_dictionary(device, compare):

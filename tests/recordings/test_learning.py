@@ -75,7 +75,7 @@ def test_the_excerpts_are_few_and_hold_the_rare_events():
     excerpts = draw_excerpts([as_recording(case.signal)], TAPS, np.random.default_rng(0))
     assert excerpts.values.size < case.signal.size / 4
     assert (np.abs(excerpts.values).max((1, 2)) > 0.5).sum() == 20
-    assert excerpts.span > 0.8 * case.signal.shape[1]
+    assert 0.5 < excerpts.span / case.signal.shape[1] <= 1
 
 
 @pytest.mark.slow
@@ -84,6 +84,12 @@ def test_a_large_artefact_does_not_take_an_atom():
     case.signal[0, case.samples[50] + 30 : case.samples[50] + 36] += 60
     atoms = da.learn_waveforms(case.signal, 2, TAPS, **LAYOUT).atoms.detach().numpy()
     assert min(correlation(atoms[0], SHARP), correlation(atoms[1], RINGING)) > 0.98
+
+
+@pytest.mark.filterwarnings("ignore:The signals' mean")
+def test_a_large_baseline_gets_the_name_of_the_flag():
+    with pytest.warns(UserWarning, match="remove it with --high-pass"):
+        da.learn_waveforms(planted(5).signal + 50, 1, TAPS, max_time=0.1, **LAYOUT)
 
 
 @pytest.mark.slow

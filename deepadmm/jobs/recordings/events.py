@@ -74,8 +74,9 @@ def detect(sources: Recordings, detector: Detector, chosen: Sequence[str | int] 
     tables, shown = [], None
     for own in sources:
         recording = Format.of(detector.model).applied(own, chosen)
-        total = recording.length
-        with tqdm(None, own.name, total, False, unit_scale=True, disable=None, delay=1) as bar:
+        with tqdm(
+            desc=own.name, total=recording.length, unit_scale=True, leave=False, disable=None
+        ) as bar:
             events = detector.events(recording, bar.update)
         stretch = most_varied_stretch(recording, events, taps)
         if shown is None or len(set(stretch.events.atoms)) > len(set(shown.events.atoms)):
