@@ -2,6 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from deepadmm.cli.measurement_options import add_measurement, add_weights
 from deepadmm.cli.options import (
@@ -15,6 +16,9 @@ from deepadmm.cli.options import (
     positive,
 )
 from deepadmm.cli.recording_options import add_recordings, names_recordings
+
+if TYPE_CHECKING:
+    from deepadmm.jobs.encode import EncodeOptions, Written
 
 _DEFAULT_TOL = 1e-4
 _DICTIONARY_FLAGS = "threshold", "stride", "shrinkage", "smooth"
@@ -120,23 +124,29 @@ def run(arguments: Namespace) -> int:
     options = from_flags(EncodeOptions, arguments, sigma=sigma, measured=measured)
     is_named = arguments.events or names_recordings(arguments) or has_own_format(arguments.signals)
     if is_named or isinstance(model, WaveformModel):
-        from deepadmm.jobs.recordings.encoding import RecordingJob, RecordingOptions
-
-        job = RecordingJob(model, options, from_flags(RecordingOptions, arguments))
-        if arguments.events:
-            figure = arguments.figure or arguments.output.with_suffix(".events.png")
-            counts = job.write_events(figure)
-            each = ", ".join(f"{n:,} of atom {atom}" for atom, n in enumerate(counts))
-            print(f"{arguments.output}: {counts.sum():,} events ({each})")
-            print(f"{figure}: the atoms, and a stretch of the recording")
-            return 0
-        written = [job.write_codes()]
+        written = _encode_recordings(arguments, options, model)
+    elif arguments.dictionary and arguments.tol is None and arguments.iterations is None:
+        written = encode(options._replace(tol=_DEFAULT_TOL), model)
     else:
-        uses_default = (
-            arguments.dictionary and arguments.tol is None and arguments.iterations is None
-        )
-        written = encode(options._replace(tol=_DEFAULT_TOL) if uses_default else options, model)
+        written = encode(options, model)
     for name, shape, density in written:
         share = "" if density is None else f", {density:.1%} nonzero"
         print(f"{arguments.output}: {name} {shape}{share}")
     return 0
+
+
+def _encode_recordings(
+    arguments: Namespace, options: "EncodeOptions", model: object
+) -> "list[Written]":
+    """Return the codes that were written. Events are reported here, and give an empty list."""
+    from deepadmm.jobs.recordings.encoding import RecordingJob, RecordingOptions
+
+    job = RecordingJob(model, options, from_flags(RecordingOptions, arguments))
+    if not arguments.events:
+        return [job.write_codes()]
+    figure = arguments.figure or arguments.output.with_suffix(".events.png")
+    counts = job.write_events(figure)
+    each = ", ".join(f"{n:,} of atom {atom}" for atom, n in enumerate(counts))
+    print(f"{arguments.output}: {counts.sum():,} events ({each})")
+    print(f"{figure}: the atoms, and a stretch of the recording")
+    return []

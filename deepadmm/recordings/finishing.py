@@ -55,16 +55,7 @@ def finish(atoms: np.ndarray, threshold: float, excerpts: Excerpts) -> Finished:
 
     # Subtracting peaks down to the threshold would take noise with them, and understate it.
     peaks = pursue(signal, known, atoms, _ABOVE_THRESHOLD * threshold)
-    least = _noise_limits(atoms, peaks, excerpts.span)
-    events = [peaks.sizes[(peaks.atoms == n) & (peaks.sizes > least[n])] for n in range(single)]
-    counts = np.zeros(single, int)
-    for index, sizes in enumerate(events):
-        if len(sizes) and np.median(sizes) > _STANDS_OUT * least[index]:
-            counts[index] = len(sizes)
-            smallest = np.quantile(np.concatenate(events), _SMALL), np.quantile(sizes, _SMALL)
-            least[index] = max(
-                least[index], _SHARE_OF_ALL * smallest[0], _SHARE_OF_OWN * smallest[1]
-            )
+    least, counts = _least_sizes(peaks, _noise_limits(atoms, peaks, excerpts.span))
     order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts) or single]
     atoms, least = atoms[order], least[order]
     removed = {
@@ -134,6 +125,19 @@ def _noise_limits(atoms: np.ndarray, peaks: Peaks, span: float) -> np.ndarray:
     return peaks.noise * np.sqrt(2 * np.log(chances.clip(1)))
 
 
+def _least_sizes(peaks: Peaks, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each atom's least correlation for an event, and its count, which is 0 for noise."""
+    is_event = peaks.sizes > limits[peaks.atoms]
+    least, counts = limits.copy(), np.zeros(len(limits), int)
+    for atom, limit in enumerate(limits):
+        sizes = peaks.sizes[is_event & (peaks.atoms == atom)]
+        if len(sizes) and np.median(sizes) > _STANDS_OUT * limit:
+            of_all = _SHARE_OF_ALL * np.quantile(peaks.sizes[is_event], _SMALL)
+            of_own = _SHARE_OF_OWN * np.quantile(sizes, _SMALL)
+            least[atom], counts[atom] = max(limit, of_all, of_own), len(sizes)
+    return least, counts
+
+
 def _doubts(atoms: np.ndarray) -> list[str]:
     correlations = cross_correlations(atoms, _OVERSAMPLING).max(2)
     pairs = [
@@ -141,10 +145,8 @@ def _doubts(atoms: np.ndarray) -> list[str]:
         for a, b in combinations(range(len(atoms)), 2)
         if correlations[a, b] > _SIMILAR
     ]
-    doubts = (
-        [f"similar atoms, which may share one kind of event: {', '.join(pairs)}"] if pairs else []
-    )
-    return doubts + [
+    similar = f"similar atoms, which may share one kind of event: {', '.join(pairs)}"
+    return [similar] * bool(pairs) + [
         f"atom {index} could not be centred; it may be longer than the kernel, or hold two events"
         for index in np.flatnonzero(np.abs(centring_shifts(atoms)) > atoms.shape[2] / 10)
     ]

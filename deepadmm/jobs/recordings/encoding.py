@@ -32,9 +32,7 @@ class RecordingOptions(NamedTuple):
     rate: float | None
     axes: str | None
     channels: Sequence[str] | None
-    events: bool
     min_amplitude: float | None
-    figure: Path | None
 
 
 class RecordingJob:
