@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -59,7 +60,7 @@ class WaveformLearning:
         self.excerpts = draw_excerpts(_long_enough(converted, taps), taps, random)
         start = starting_point(self.excerpts, count, taps, random)
         self.signals = (self.excerpts.values * start.factors[:, None, None]).astype(np.float32)
-        self.threshold = estimator.alpha = estimator.alpha or start.threshold
+        self.threshold = estimator.alpha = cast(float, estimator.alpha or start.threshold)
         estimator.positive_code = True
         if estimator.dict_init is None:
             estimator.dict_init = start.atoms
@@ -71,8 +72,8 @@ class WaveformLearning:
         if self.format.cutoff is None and large_mean_warning(self.signals):
             finished.doubts.append("the baseline outweighs the events; remove it with --high-pass")
         dictionary = ConvDictionary.from_tensor(torch.from_numpy(finished.atoms).to(atoms))
-        network = ADMMNet(**learned.config() | {"dictionaries": [dictionary]})
-        model = WaveformModel(network, **vars(self.format)).to(atoms.device)
+        arguments: dict[str, Any] = learned.config() | {"dictionaries": [dictionary]}
+        model = WaveformModel(ADMMNet(**arguments), **vars(self.format)).to(atoms.device)
         model.min_amplitudes.copy_(torch.from_numpy(finished.min_amplitudes))
         return model.eval(), finished
 

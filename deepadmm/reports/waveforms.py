@@ -54,7 +54,7 @@ def events_figure(model: WaveformModel, counts: np.ndarray, stretch: Stretch) ->
     shown = stretch.values[:_MAX_CHANNELS]
     heights = _height_of_atoms(model), 1.2 + min(1.3 * len(shown), 6)
     figure = Figure(figsize=(10, sum(heights)), layout="constrained")
-    top, bottom = figure.subfigures(2, 1, height_ratios=heights)
+    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=heights)[:, 0]
     _draw_atoms(top, model, counts)
     panels = bottom.subplots(len(shown), sharex=True, squeeze=False)[:, 0]
     samples, atoms, _ = stretch.events
