@@ -189,6 +189,15 @@ def test_coil_images_are_refused_until_the_flag_says_so(deepadmm):
     assert psnr(np.load("out.npy"), BODY) > 40
 
 
+def test_the_kspace_of_a_few_points_is_restored_if_it_is_called_centred(deepadmm):
+    """Its energy is spread out, and its FFT is sparse, as an image's is."""
+    points = np.zeros(BODY.shape)
+    points[[10, 30, 35], [20, 12, 40]] = 1
+    np.save("a.npy", transformed(points * COILS))
+    assert deepadmm("restore a.npy --model mri --axes CHW --centred -o out.npy")[0] == 0
+    assert_allclose(abs(np.load("out.npy")), points, atol=0.05)
+
+
 def spokes():
     profile = np.sinc(np.linspace(-12, 12, 65))
     write_cfl("k", profile[None, :, None, None] * np.ones((1, 1, 32, 2)))

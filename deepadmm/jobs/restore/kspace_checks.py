@@ -39,7 +39,8 @@ def input_warnings(volume: Volume, stored_as: ScanFormat, *, has_coils: bool) ->
     read, layout, centred = volume.read, volume.layout, volume.centred
     about_mask, about_axes = _layout_warnings(read, layout)
     if not (about_axes or stored_as.coil_images) and (other := other_content(volume.sample)):
-        if not has_coils and layout.sizes("C")[0] > 1:  # no sensitivities could be estimated
+        # No sensitivities could be estimated. But the test can err, so --centred overrules it.
+        if not (has_coils or stored_as.centred) and layout.sizes("C")[0] > 1:
             raise ValueError(f"{volume.path} {other}")
         return [other]
     wrong = _miscentred_scan_axes(read, layout, centred)
