@@ -13,12 +13,15 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
+import soundfile
 import tifffile
+import wfdb
 from PIL import Image
 from skimage import data
 
 from deepadmm.cli import main
 from tests.microscope import write_microscope_files
+from tests.planted import planted
 from tests.scans import write_scanner_files
 
 ROOT = Path(__file__).parents[1]
@@ -99,6 +102,16 @@ def users_files(tmp_path, monkeypatch):
         np.savez(f"shard-{rank}", X=X[rank::3], y=y[rank::3])
 
 
+def write_recordings():
+    values = planted(12, spacing=300).signal.T
+    about = {"channel_names": ["MLII", "V1"], "units": ["mV", "mV"]}
+    wfdb.write_signals("208", values, fs=360, kind="physical", formats="16", **about)
+    Path("night").mkdir(), np.save("probe", values)
+    for name in ("clicks.wav", "night/1.wav"):
+        soundfile.write(name, values / 2, 8000)
+    pd.DataFrame({"time": np.arange(len(values)) / 100, "force": values[:, 0]}).to_csv("log.csv")
+
+
 def in_processes(*lines):
     """Run the commands in parallel, each as if on its own machine with one device."""
     if sys.platform != "linux":
@@ -131,6 +144,8 @@ def torchrun(words):
 @pytest.mark.parametrize("page", list(filter(commands, PAGES)), ids=lambda page: page.name)
 def test_the_commands_run(page, monkeypatch):
     monkeypatch.syspath_prepend(Path.cwd())
+    if page.name == "recordings.md":
+        write_recordings()
     for name, text in files_of(page).items():
         Path(name).write_text(text.replace("seeds: [0, 1, 2]", "seeds: [0]"), encoding="utf-8")
     for program, *words in commands(page):
