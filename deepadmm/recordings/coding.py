@@ -56,11 +56,12 @@ def code_blocks(
     margin, options = _MARGIN * taps, Options(tol, max_iterations, True, network.chooses_rho)
     size = max(min(_BLOCK, _MAX_ENTRIES // max(count, channels)), _MIN_BLOCK * taps)
     step, unconverged = next_fast_len(size, real=True) - 2 * margin, 0
-    starts = range(0, recording.length, step)
+    starts, missing = range(0, recording.length, step), 0.0
     for start in starts:
         length = min(step, recording.length - start)
         size = next_fast_len(length + 2 * margin, real=True)
         values = recording.read(start - margin, start - margin + size)
+        missing += np.isnan(values[:, margin : margin + length]).sum() / channels
         if not np.nan_to_num(values).any():
             yield start, np.zeros((count, length), np.float32)
             continue
@@ -69,6 +70,8 @@ def code_blocks(
         solution = solve(network.last_stage, signal, mask, options, weights=weights)
         unconverged += not solution.converged.all()
         yield start, solution.codes[0][0, :, margin : margin + length].numpy(force=True)
+    if (share := missing / recording.length) > 0.5:
+        warnings.warn(f"{recording.name}: {share:.0%} of its samples are missing.", stacklevel=1)
     if unconverged:
         warnings.warn(
             f"{recording.name}: {unconverged} of {len(starts)} blocks did not converge in "

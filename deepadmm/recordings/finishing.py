@@ -131,7 +131,12 @@ def _least_sizes(peaks: Peaks, limits: np.ndarray) -> tuple[np.ndarray, np.ndarr
     least, counts = limits.copy(), np.zeros(len(limits), int)
     for atom, limit in enumerate(limits):
         sizes = peaks.sizes[is_event & (peaks.atoms == atom)]
-        if len(sizes) and np.median(sizes) > _STANDS_OUT * limit:
+        if not len(sizes):
+            continue
+        # An atom is about the mean of its events, so it has learned this much of each one's noise.
+        if np.median(sizes) ** 2 - peaks.noise_energy / len(sizes) <= (_STANDS_OUT * limit) ** 2:
+            least[atom] = _STANDS_OUT * sizes.max()
+        else:
             of_all = _SHARE_OF_ALL * np.quantile(peaks.sizes[is_event], _SMALL)
             of_own = _SHARE_OF_OWN * np.quantile(sizes, _SMALL)
             least[atom], counts[atom] = max(limit, of_all, of_own), len(sizes)

@@ -70,7 +70,7 @@ class Recording:
         return replace(self, source=source)
 
     def resampled(self, rate: float) -> "Recording":
-        """Resample to the nearest simple multiple of this rate. A gap grows by about 20 samples."""
+        """Resample to the nearest simple multiple of this rate. Gaps keep their extent in time."""
         ratio = Fraction(min(rate, self.rate) / max(rate, self.rate))
         ratio = ratio.limit_denominator(_MAX_DENOMINATOR * math.ceil(1 / ratio))
         up, down = (ratio if rate < self.rate else 1 / ratio).as_integer_ratio()
@@ -83,8 +83,20 @@ class Recording:
 
             # The two grids coincide after every ``down`` old samples, and ``up`` new ones.
             first, last = start // up - margin, stop // up + 1 + margin
-            values = resample_poly(self.read(first * down, last * down), up, down, axis=1)
-            return values[:, start - first * up : stop - first * up]
+            old = self.read(first * down, last * down)
+            values = resample_poly(_filled(old), up, down, axis=1)
+            places = np.arange(start, stop) - first * up
+            is_gap = np.isnan(old)[:, places * down // up]
+            return np.where(is_gap, np.nan, values[:, places])
 
         length = -(-self.length * up // down)
         return replace(self, rate=self.rate * up / down, length=length, source=source)
+
+
+def _filled(values: np.ndarray) -> np.ndarray:
+    """Replace each NaN by the nearest sample of its channel, or a filter would spread it."""
+    filled, places = np.zeros_like(values), np.arange(values.shape[1])
+    for channel, result in zip(values, filled, strict=True):
+        if len(known := np.flatnonzero(~np.isnan(channel))):
+            result[:] = channel[known[((known[1:] + known[:-1]) / 2).searchsorted(places)]]
+    return filled

@@ -181,6 +181,17 @@ def test_bart_slices_and_times_return_to_their_dimensions(deepadmm):
     assert_allclose(read_cfl("x"), images.reshape(*shape, 1, 1), atol=1e-5)
 
 
+@pytest.mark.usefixtures("zero_filling")
+@pytest.mark.parametrize(("before", "axis"), [(0, 0), (0, 1), (1, 0), (1, 1)])
+def test_a_bart_pattern_of_lines_lies_along_its_own_dimension(before, axis, deepadmm):
+    kspace = transformed(BODY[:, :48])
+    lines = np.expand_dims((np.arange(48) % 3 == 0) | (abs(np.arange(48) - 24) < 5), 1 - axis)
+    for name, values in {"k": kspace, "p": lines}.items():
+        write_cfl(name, values.reshape((1,) * before + values.shape))
+    assert deepadmm("restore k.cfl --model mri --mask p.cfl -o x.npy")[0] == 0
+    assert_allclose(transformed(np.load("x.npy")), kspace * lines, atol=1e-4)
+
+
 def test_coil_images_are_refused_until_the_flag_says_so(deepadmm):
     np.save("a.npy", BODY * COILS), np.save("m.npy", LINES)
     command = "restore a.npy --model mri --axes CHW --mask m.npy -o out.npy"

@@ -88,6 +88,20 @@ def test_another_rate_is_resampled_and_reported_in_its_own_samples():
     np.testing.assert_allclose(events["seconds"], events["sample"] / 1250)
 
 
+def test_scattered_gaps_do_not_grow_when_a_recording_is_resampled():
+    case = planted(20)
+    faster = resample_poly(case.signal, 5, 2, axis=1)
+    faster[:, ::30] = np.nan
+    with pytest.warns(UserWarning, match="resampled"):
+        events = da.find_events(faster, true_model(), rate=1250, axes="CT")
+    np.testing.assert_allclose(events["sample"], 2.5 * case.samples, atol=3)
+
+
+def test_a_recording_that_is_mostly_missing_gets_a_warning():
+    with pytest.warns(UserWarning, match="100% of its samples are missing"):
+        assert not len(da.find_events(np.full((2, 500), np.nan), true_model(), **LAYOUT))
+
+
 def test_min_amplitude_selects_events_and_can_reach_below_the_threshold():
     case, model = planted(20, noise=0.005), true_model()
     tall = da.find_events(case.signal, model, min_amplitude=1.05, **LAYOUT)

@@ -48,10 +48,12 @@ def test_filtering_in_parts_equals_filtering_the_whole():
 @pytest.mark.parametrize(("up", "down"), [(2, 1), (1, 3), (18, 25), (160, 147)])
 def test_resampling_in_parts_equals_scipy_on_the_whole(up, down):
     resampled = as_recording(NOISE).resampled(RATE * up / down)
-    found, expected = in_parts(resampled, 211), resample_poly(NOISE, up, down, axis=1)
+    found, expected = (
+        in_parts(resampled, 211),
+        resample_poly(NOISE, up, down, axis=1, padtype="edge"),
+    )
     assert resampled.rate == pytest.approx(RATE * up / down)
-    assert np.isnan(found).mean() < 0.05
-    np.testing.assert_allclose(found[~np.isnan(found)], expected[~np.isnan(found)], atol=1e-9)
+    np.testing.assert_allclose(found, expected, atol=1e-9)
 
 
 def test_a_rate_that_differs_by_rounding_is_not_resampled():

@@ -93,11 +93,12 @@ def test_a_large_baseline_gets_the_name_of_the_flag():
 
 
 @pytest.mark.slow
-def test_pure_noise_gets_a_warning():
-    noise = np.random.default_rng(0).standard_normal(20_000)
+@pytest.mark.parametrize(("channels", "atoms", "kernel"), [(1, 2, 24), (2, 4, 256)])
+def test_pure_noise_gets_a_warning_and_no_events(channels, atoms, kernel):
+    noise, layout = np.random.default_rng(0).normal(size=(20_000, channels)), {"axes": "TC"}
     with pytest.warns(UserWarning, match="no waveform stands out from the noise"):
-        model = da.learn_waveforms(noise, 2, 24, rate=RATE)
-    assert len(da.find_events(noise, model, rate=RATE)) < 10
+        model = da.learn_waveforms(noise, atoms, kernel, rate=RATE, **layout)
+    assert len(da.find_events(noise, model, rate=RATE, **layout)) < 3
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,8 @@ from deepadmm.io.recordings.wfdb_records import HEADER_SUFFIX, header_of
 OWN_SUFFIXES = (*audio.SUFFIXES, HEADER_SUFFIX)
 ARRAY_SUFFIXES = (".npy", ".npz", ".mat", tensor_files.SUFFIX)
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx")
+# A WFDB folder has .dat and .txt files too, so only these count as other data in a folder.
+OTHER_SUFFIXES = (*ARRAY_SUFFIXES, ".csv", ".tsv")
 
 
 def has_own_format(path: Path) -> bool:
@@ -19,10 +21,10 @@ def has_own_format(path: Path) -> bool:
 
 
 def holds_recordings(source: Path) -> bool:
-    """Return whether this is such a file, or a folder that has some and has no array files."""
+    """Return whether this is such a file, or a folder that has some and has no other data files."""
     if not source.is_dir():
         return has_own_format(source)
-    return bool(files_in(source, OWN_SUFFIXES)) and not files_in(source, ARRAY_SUFFIXES)
+    return bool(files_in(source, OWN_SUFFIXES)) and not files_in(source, OTHER_SUFFIXES)
 
 
 def files_in(folder: Path, suffixes: Collection[str]) -> list[Path]:

@@ -1,6 +1,7 @@
 """Finding the recordings in files, folders and arrays, and opening them one at a time."""
 
 import os
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,9 +12,11 @@ import pandas as pd
 import torch
 
 from deepadmm.io.arrays import map_array
+from deepadmm.io.errors import listing
 from deepadmm.io.recordings import audio
 from deepadmm.io.recordings.formats import (
     ARRAY_SUFFIXES,
+    OTHER_SUFFIXES,
     OWN_SUFFIXES,
     TABLE_SUFFIXES,
     files_in,
@@ -82,7 +85,7 @@ class Recordings:
                 yield self._from_array(name, _as_array(item))
 
     def _open(self, path: Path) -> Recording:
-        (rate, axes, key), suffix = vars(self.options).values(), path.suffix.lower()
+        rate, axes, suffix = self.options.rate, self.options.axes, path.suffix.lower()
         if has_own_format(path):
             recording = open_record(path) if header_of(path) else audio.open_audio(path)
             require_rate(recording.name, recording.rate, rate or recording.rate)
@@ -94,7 +97,7 @@ class Recordings:
         if suffix not in (*ARRAY_SUFFIXES, *TABLE_SUFFIXES):
             path.stat()
             raise ValueError(f"{path} is not a recording: use WAV, FLAC, WFDB, CSV or an array")
-        return self._from_array(str(path), map_array(path, key=key))
+        return self._from_array(str(path), map_array(path, key=self.options.key))
 
     def _from_array(self, name: str, array: np.ndarray) -> Recording:
         rate, axes = self.options.rate, (self.options.axes or "T").upper()
@@ -122,8 +125,14 @@ class Recordings:
 
 def _recordings_in(folder: Path) -> Sequence[Path]:
     """Return the audio files and WFDB records, or if there are none, the tables and arrays."""
-    if not (paths := files_in(folder, OWN_SUFFIXES)):
-        paths = files_in(folder, (*ARRAY_SUFFIXES, ".csv", ".tsv"))
+    own, others = files_in(folder, OWN_SUFFIXES), files_in(folder, OTHER_SUFFIXES)
+    if own and others:
+        warnings.warn(
+            f"{folder} holds audio or WFDB files, so {listing(path.name for path in others)} will "
+            "not be read. To read other files too, name each of them.",
+            stacklevel=1,
+        )
+    paths = own or others
     if not paths:
         raise ValueError(f"{folder} holds no WAV, FLAC, WFDB, CSV or array files")
     segments = {part for path in paths if header_of(path) for part in record_files(path)[1:]}

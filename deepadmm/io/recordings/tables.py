@@ -17,7 +17,7 @@ from deepadmm.recordings.recording import Recording
 
 _WITH_UNIT = re.compile(r"(.+?) ?[(\[]([^()\[\]]+)[)\]]")
 _MEMORY_BYTES, _ROWS_PER_WRITE = 2**24, 2**16
-_SAME_RATE = 0.01
+_SAME_RATE, _MIN_RISING = 0.01, 16
 
 
 class _Spool:
@@ -50,7 +50,9 @@ def table_recording(name: str, parts: Iterable[pd.DataFrame], rate: float | None
     if (first := next(others, None)) is None:
         raise ValueError(f"{name} has no rows")
     labels = [str(label).strip("' ") for label in first.columns]
-    time = next((n for n, label in enumerate(labels) if time_unit(label)), None)
+    # A column named T may be a temperature, so any longer name comes first.
+    named = (n for n, label in enumerate(labels) if time_unit(label))
+    time = min(named, key=lambda n: len(labels[n]) == 1, default=None)
     if time is None and rate is None:
         raise ValueError(f"{name} has no column named time, so give its sampling rate with --rate")
     columns = list(_channel_columns(name, first, labels, time))
@@ -74,19 +76,28 @@ def table_recording(name: str, parts: Iterable[pd.DataFrame], rate: float | None
         message = f"{name}: {cause} are read as {spool.length - rows:,} missing samples."
         warnings.warn(message, stacklevel=1)
     if grid and rate is not None:
-        require_rate(name, grid.rate, rate, _SAME_RATE)
+        advice = ". Its times count as seconds unless their name gives a unit, as in time (ms)"
+        require_rate(name, grid.rate, rate, _SAME_RATE, advice)
+    if len(columns) > spool.length:
+        raise ValueError(
+            f"{name} has {len(columns)} channels of only {spool.length} samples. If each row is a "
+            "channel, give --axes CT and --rate"
+        )
     split = (_WITH_UNIT.fullmatch(labels[n]) or (None, labels[n], "") for n in columns)
     channels, units = zip(*((each[1], each[2]) for each in split), strict=True)
     if grid is None:
         assert rate is not None
         return Recording(name, rate, channels, units, spool.length, spool.read)
-    rate = rate or grid.rate
-    return Recording(name, rate, channels, units, spool.length, spool.read, grid.start_seconds)
+    return Recording(name, grid.rate, channels, units, spool.length, spool.read, grid.start_seconds)
 
 
-def require_rate(name: str, own: float, given: float, tolerance: float = 1e-6) -> None:
+def require_rate(
+    name: str, own: float, given: float, tolerance: float = 1e-6, advice: str = ""
+) -> None:
     if not math.isclose(own, given, rel_tol=tolerance):
-        raise ValueError(f"{name} has a sampling rate of {own:g} Hz, but --rate is {given:g}")
+        raise ValueError(
+            f"{name} has a sampling rate of {own:g} Hz, but --rate is {given:g}{advice}"
+        )
 
 
 def _channel_columns(
@@ -104,6 +115,12 @@ def _channel_columns(
         if index == time or counts:
             continue
         if is_numeric:
+            if len(column) >= _MIN_RISING and (column.diff().iloc[1:] > 0).all():
+                warnings.warn(
+                    f"{name}: the column {label or index + 1!r} only rises, and is read as a "
+                    "channel. If it holds times, name it time, or leave it out with --channels.",
+                    stacklevel=1,
+                )
             yield index
         else:
             message = f"{name}: the column {label or index + 1!r} holds text, and is skipped."

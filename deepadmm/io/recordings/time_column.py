@@ -23,6 +23,7 @@ _BARE_UNIT = re.compile(r"secs?|(milli|micro)?seconds|ms", re.I)
 _COUNTER = re.compile(r"samples?[ _]?(#|no\.?|number|index)?|index|frames?|id", re.I)
 # A step may differ from a whole number of samples by this fraction of one, as if rounded.
 _JITTER = 0.4
+_MIN_ODD_STEPS = 4
 _MAX_MISSING_PER_ROW, _FREE_MISSING = 100, 2**20
 
 
@@ -44,13 +45,26 @@ def is_counter(name: str) -> bool:
     return bool(_COUNTER.fullmatch(name))
 
 
+def _are_rounded(times: np.ndarray) -> bool:
+    """Return True for even times whose last digit is nearly a step, as in milliseconds at 800 Hz.
+
+    Their steps look like gaps, but real gaps would not keep the times so close to a line.
+    """
+    steps, step = np.diff(times), times[-1] / (len(times) - 1)
+    is_short = steps < step
+    rows = np.arange(len(times))
+    errors = times - np.polyfit(rows, times, 1)[0] * rows
+    is_even = np.ptp(errors) < 1.1 * min(np.ptp(steps), step)
+    return bool(is_even and min(is_short.sum(), (~is_short).sum()) >= _MIN_ODD_STEPS)
+
+
 class TimeGrid:
     """Numbers the samples from their times, a part at a time. A jump in the times is a gap."""
 
     def __init__(self, unit: float) -> None:
         self.unit, self.start_seconds = unit, 0.0
         self._origin: object = None
-        self._step = self._error = self._last_time = 0.0
+        self._step = self._resolution = self._error = self._last_time = 0.0
         self._last = self._rows = 0
 
     @property
@@ -71,9 +85,12 @@ class TimeGrid:
             if not usual > 0:
                 raise FormatError("the times must increase from row to row")
             self._step = float(steps[1:][np.abs(steps[1:] / usual - 1) < 0.75].mean())
-        counts = np.rint(steps / self._step)
+            if _are_rounded(times):
+                self._step, self._resolution = times[-1] / (len(times) - 1), np.ptp(steps[1:])
+        is_next = (steps > 0) & (np.abs(steps - self._step) < self._resolution)
+        counts = np.where(is_next, 1, np.rint(steps / self._step))
         errors = np.abs(steps - counts * self._step)
-        is_uneven = (counts < 1) | ((counts == 1) & (errors > _JITTER * self._step))
+        is_uneven = (counts < 1) | ((counts == 1) & (errors > _JITTER * self._step) & ~is_next)
         is_uneven[0] &= bool(self._rows)
         if is_uneven.any():
             row = is_uneven.argmax()

@@ -74,9 +74,9 @@ class ScanScorer:
 
     def _masks(self, volume: Volume) -> Tensor:
         """Return the entries to keep, as (*frames, coils, H, W)."""
-        if self.restorer.mask is not None:
+        if (mask := self.restorer.mask_for(volume.path)) is not None:
             with naming(volume.path):
-                return volume.spread_mask("--mask", self.restorer.mask)
+                return volume.spread_mask("--mask", mask)
         (width,) = volume.layout.sizes("W")
         lines = torch.ones(width, dtype=torch.bool)
         if volume.is_fully_sampled:

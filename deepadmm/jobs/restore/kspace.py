@@ -25,6 +25,7 @@ from deepadmm.io.arrays import read_array
 from deepadmm.io.atomic import check_output
 from deepadmm.io.errors import naming
 from deepadmm.io.kspace import ScanFormat, Volume, bart
+from deepadmm.io.kspace.files import read_scan
 from deepadmm.io.kspace.images import check_images_output, files_of, write_images
 from deepadmm.io.kspace.layout import arranged_as
 from deepadmm.jobs.measurement_files import read_mask
@@ -68,6 +69,9 @@ class ScanRestorer:
         self.stored_as = ScanFormat(axes, centred, coil_images)
         self.inputs = [file for path in (mask, coils) if path for file in files_of(path)]
         self.mask = None if mask is None else read_kspace_mask(mask)
+        self._pattern = (
+            bart.axes_of(bart.map_cfl(mask).shape) if mask and bart.is_bart(mask) else {}
+        )
         self.coils = None if coils is None else _read_coils(coils)
 
     def restore(self, source: Path, target: Path, *, force: bool = False) -> str:
@@ -75,11 +79,19 @@ class ScanRestorer:
         for file in files_of(target):
             check_output(file, inputs=[*files_of(source), *self.inputs], force=force)
         has_coils = self.coils is not None
-        volume = Volume(source, self.stored_as, self.key, mask=self.mask, has_coils=has_coils)
+        mask = self.mask_for(source)
+        volume = Volume(source, self.stored_as, self.key, mask=mask, has_coils=has_coils)
         check_images_output(target, len(volume.frames))
         images, summary = self._restore_volume(volume)
         write_images(target, images, volume)
         return summary
+
+    def mask_for(self, source: Path) -> Tensor | None:
+        """Return the mask. A BART pattern of lines keeps its own dimension in a BART scan."""
+        if self.mask is None or "H" in self._pattern or not bart.is_bart(source):
+            return self.mask
+        rows = read_scan(source).dimensions.get("H")
+        return self.mask[..., None] if self._pattern.get("W", -1) == rows else self.mask
 
     def _restore_volume(self, volume: Volume) -> tuple[np.ndarray, str]:
         layout, frames, stored_as = volume.layout, volume.frames, self.stored_as

@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from deepadmm.io.recordings import table_parts
+from deepadmm.io.recordings.formats import holds_recordings
 from deepadmm.io.recordings.sources import ReadOptions, Recordings
 
 VALUES = np.random.default_rng(0).normal(size=(300, 2)).round(4)
@@ -52,6 +53,33 @@ def test_a_column_of_times_gives_the_rate(read, name, times, start, dialect):
     assert (recording.rate, recording.length, recording.start_seconds) == (360, 300, start)
     assert (recording.channels, recording.units) == (("MLII", "V5"), ("mV", ""))
     np.testing.assert_allclose(recording.read(7, 300), VALUES[7:].T)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("rate", [600, 700, 800])
+def test_times_in_whole_milliseconds_are_not_gaps(read, rate):
+    recording = read(timed("time", (np.arange(300) / rate).round(3)).to_csv(index=False))
+    assert (recording.rate, recording.length) == (rate, 300)
+
+
+def test_the_times_come_before_a_rate_that_nearly_agrees_and_a_column_named_t(read):
+    table = timed("time", SECONDS)
+    table.insert(0, "T", VALUES[::-1, 0])
+    recording = read(table.to_csv(index=False), rate=363)
+    assert (recording.rate, recording.channels) == (360, ("T", "MLII", "V5"))
+
+
+def test_times_under_an_unknown_name_get_a_warning(read):
+    with pytest.warns(UserWarning, match="'Zeit' only rises"):
+        read(timed("Zeit", SECONDS).to_csv(index=False), rate=360)
+
+
+def test_a_folder_with_tables_beside_audio_names_what_it_skips(tmp_path):
+    for name in ("a.csv", "b.wav"):
+        (tmp_path / name).touch()
+    assert not holds_recordings(tmp_path)
+    with pytest.warns(UserWarning, match="a.csv.* will not be read"):
+        assert Recordings(tmp_path, ReadOptions()).items == [tmp_path / "b.wav"]
 
 
 def test_missing_cells_and_missing_rows_are_gaps(read):
