@@ -49,9 +49,14 @@ class Deconvolver:
     def restore(self, source: Path, target: Path, *, force: bool = False) -> str:
         """Write ``target``, and return a line that says what was done."""
         check_output(target, inputs=[source], force=force)
+        if not (is_scientific := is_stack(source)) and not self.is_planar:
+            raise ValueError(
+                f"{self.blur} is a 3-D PSF, which needs a TIFF stack. {source} is one image, so "
+                "its kernel must be a real matrix"
+            )
         if FORMATS.get(target.suffix.lower()) is not FORMATS[".tif"]:
             raise ValueError(f"{target}: a deconvolved image has float samples; write .tif")
-        noises = (self._restore_stack if is_stack(source) else self._restore_image)(source, target)
+        noises = (self._restore_stack if is_scientific else self._restore_image)(source, target)
         kind = "plane" if self.is_planar else "volume"
         text = f"{len(noises)} {kind}s " * (len(noises) > 1) + "deconvolved"
         text += " in 3-D" * (not self.is_planar) + photon_parameters(noises, self.photons)
