@@ -144,7 +144,7 @@ def torchrun(words):
 @pytest.mark.parametrize("page", list(filter(commands, PAGES)), ids=lambda page: page.name)
 def test_the_commands_run(page, monkeypatch):
     monkeypatch.syspath_prepend(Path.cwd())
-    if page.name == "recordings.md":
+    if page.name in ("recordings.md", "README.md"):
         write_recordings()
     for name, text in files_of(page).items():
         Path(name).write_text(text.replace("seeds: [0, 1, 2]", "seeds: [0]"), encoding="utf-8")
