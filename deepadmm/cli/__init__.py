@@ -14,7 +14,7 @@ from importlib import import_module
 
 from deepadmm import __version__
 from deepadmm.backends.native.library import describe_kernel
-from deepadmm.cli import tables
+from deepadmm.cli import abbreviations, tables
 from deepadmm.cli.messages import is_user_error, report_error, report_warning
 
 _COMMANDS = {
@@ -66,5 +66,5 @@ def _dispatch(words: list[str]) -> int:
             if name in ("train", "finetune", "ablate"):  # they pass other arguments to LightningCLI
                 return int(module.run(words[1:]))
             module.add_arguments(command)
-    arguments = parser.parse_args(words)
+    arguments = parser.parse_args(abbreviations.expanded(words))
     return int((tables if arguments.command in tables.ADD_ARGUMENTS else module).run(arguments))

@@ -5,7 +5,9 @@ from pathlib import Path
 
 import pytest
 import yaml
+from PIL import Image
 
+from deepadmm.cli import abbreviations, main
 from tests.released import interface
 
 RELEASED = yaml.safe_load((Path(__file__).parent / "fixtures/interface.yaml").read_text("utf-8"))
@@ -47,6 +49,19 @@ def test_a_command_takes_its_released_flags(command):
     assert not [flag for flag, new in now.items() if new["required"]]
 
 
+@pytest.mark.parametrize("command", RELEASED["flags"])
+def test_an_abbreviated_flag_means_what_it_did(command):
+    def matches(word, flags):
+        return [word] if word in flags else [flag for flag in flags if flag.startswith(word)]
+
+    released, now = RELEASED["flags"][command], interface.flags(command)
+    takes_none = command in ("train", "finetune", "ablate")
+    for flag in (each for each in released if each.startswith("--")):
+        for word in (flag[:end] for end in range(len(flag) if takes_none else 3, len(flag) + 1)):
+            if matches(word, released) == [flag]:
+                assert matches(abbreviations.expanded([command, word])[1], now) == [flag], word
+
+
 def test_config_keys_keep_their_defaults(tmp_path):
     now = interface.config_defaults(tmp_path)
     assert {key: now[key] for key in RELEASED["config"]} == RELEASED["config"]
@@ -54,3 +69,11 @@ def test_config_keys_keep_their_defaults(tmp_path):
 
 def test_the_released_configs_still_ship():
     assert all((files("deepadmm.configs") / f"{c}.yaml").is_file() for c in RELEASED["configs"])
+
+
+def test_a_command_expands_abbreviations_but_not_file_names(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Image.new("L", (16, 16)).save("--f", format="PNG")
+    Path("out.png").touch()
+    assert main(["restore", "--s=10", "--o", "out.png", "--f", "--", "--f"]) == 0
+    assert Image.open("out.png").size == (16, 16)

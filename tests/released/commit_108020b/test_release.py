@@ -44,6 +44,7 @@ def test_a_result_keeps_its_fields_in_order(name):
 @pytest.mark.parametrize("command", RELEASED["flags"])
 def test_a_command_takes_its_released_flags(command):
     test_interface.test_a_command_takes_its_released_flags(command)
+    test_interface.test_an_abbreviated_flag_means_what_it_did(command)
 
 
 def test_configs_still_ship_and_their_keys_keep_their_defaults(tmp_path):
