@@ -132,3 +132,11 @@ def test_a_mistake_is_explained_and_nothing_is_written(deepadmm, line, message):
     status, _, (error,) = deepadmm(line)
     assert (status, message in error) == (1, True), error
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_a_folder_of_tables_with_time_first_is_told_the_flag(deepadmm):
+    Path("tables").mkdir()
+    Path("r.csv").rename("tables/r.csv")
+    status, _, (error,) = deepadmm("learn tables --atoms 2 --kernel 48 -o MODEL")
+    assert status == 1
+    assert "--axes TC" in error

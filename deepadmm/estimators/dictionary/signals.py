@@ -66,9 +66,10 @@ class BatchSampler:
         kernel = plan.layers[0].kernel
         is_small = any(n < max(taps, plan.stride) for n, taps in zip(smallest, kernel, strict=True))
         if is_small and (plan.axes > 1 or len(self.sizes) == 1):
+            in_time = " For recordings with time first, give --axes TC, or use learn_waveforms."
             raise ValueError(
                 f"a signal of size {tuple(smallest)} is smaller than kernel_size {kernel} or the "
-                "stride. Channels come before the size."
+                f"stride. Channels come before the size.{in_time * (plan.axes == 1)}"
             )
         self.window = self._window(smallest)
         max_samples = max(_MAX_DENSE_CODES // plan.max_atoms, _MIN_SAMPLES)

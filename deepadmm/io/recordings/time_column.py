@@ -9,6 +9,7 @@ import pandas as pd
 from deepadmm.io.errors import FormatError
 
 _SECONDS = {"h": 3600.0, "min": 60.0, "s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+_DAY = 86400.0
 _SPELLINGS = {
     "h": "h|hours?",
     "min": "min|minutes?",
@@ -112,11 +113,12 @@ class TimeGrid:
 
     def _seconds(self, column: pd.Series) -> np.ndarray:
         """Return the time since the first row, from numbers, dates or readings of a clock."""
-        is_number = pd.api.types.is_numeric_dtype(column)
+        is_number, is_time_of_day = pd.api.types.is_numeric_dtype(column), False
         if pd.api.types.is_string_dtype(column):
             text = column.astype(str).str.strip("'[] ")
             is_clock = re.fullmatch(r"\d+:[\d:.]+", text.iloc[0])
             hours = "0:" * (text.iloc[0].count(":") == 1)
+            is_time_of_day = bool(is_clock) and not hours
             column = (
                 pd.to_timedelta(hours + text, errors="coerce")
                 if is_clock
@@ -131,4 +133,8 @@ class TimeGrid:
             self._origin = column.iloc[0]
             self.start_seconds = self.unit * float(column.iloc[0]) if is_number else 0.0
         elapsed = column - self._origin
-        return (self.unit * elapsed if is_number else elapsed.dt.total_seconds()).to_numpy(float)
+        seconds = (self.unit * elapsed if is_number else elapsed.dt.total_seconds()).to_numpy(float)
+        if is_time_of_day:  # It starts again at midnight.
+            falls = np.rint(-np.diff(seconds, prepend=self._last_time) / _DAY).clip(min=0)
+            seconds = seconds + _DAY * falls.cumsum()
+        return seconds

@@ -12,6 +12,7 @@ from deepadmm.io.recordings.sources import ReadOptions, Recordings
 VALUES = np.random.default_rng(0).normal(size=(300, 2)).round(4)
 FRAME = pd.DataFrame(VALUES, columns=["MLII (mV)", "V5"])
 SECONDS = np.arange(300) / 360
+ACROSS_MIDNIGHT = pd.Timestamp("2020-01-01 23:59:59.7") + pd.to_timedelta(SECONDS, "s")
 
 
 def opened(source, **options):
@@ -44,8 +45,9 @@ def read(request, tmp_path, monkeypatch):
         ("'Elapsed time'", (SECONDS + 12).round(3), 12, {}),
         ("Time (ms)", 1000 * SECONDS, 0, {"sep": ";", "decimal": ","}),
         ("t_us", (1e6 * SECONDS).round(), 0, {"sep": "\t", "index": True}),
-        ("timestamp", pd.Timestamp("2020-01-01 23:59:59.7") + pd.to_timedelta(SECONDS, "s"), 0, {}),
+        ("timestamp", ACROSS_MIDNIGHT, 0, {}),
         ("time", [f"0:{second:06.3f}" for second in SECONDS], 0, {"lineterminator": "\r\n"}),
+        ("time", ACROSS_MIDNIGHT.strftime("%H:%M:%S.%f"), 0, {}),
     ],
 )
 def test_a_column_of_times_gives_the_rate(read, name, times, start, dialect):
