@@ -14,7 +14,7 @@ import torch
 
 from benchmarks.measure import in_new_process, megabytes
 from benchmarks.microscopy.deconvolution import GAIN, OFFSET, psnr, simulate
-from benchmarks.microscopy.specimens import PSFS, soft_rods_and_shells
+from benchmarks.microscopy.specimens import PSFS, SPECIMENS
 from deepadmm.cli import main as deepadmm
 
 
@@ -29,8 +29,12 @@ def restore(words):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--shape", type=int, nargs=3, default=(64, 640, 640))
-    shape, psf = tuple(parser.parse_args().shape), PSFS["confocal"]
-    stack, truth = simulate(soft_rods_and_shells, psf, 150, np.random.default_rng(0), shape)
+    parser.add_argument("--specimen", choices=SPECIMENS, default="soft rods and shells")
+    arguments = parser.parse_args()
+    shape, psf = tuple(arguments.shape), PSFS["confocal"]
+    stack, truth = simulate(
+        SPECIMENS[arguments.specimen], psf, 150, np.random.default_rng(0), shape
+    )
     with tempfile.TemporaryDirectory() as folder:
         paths = [str(Path(folder, f"{name}.tif")) for name in ("stack", "psf", "out")]
         tifffile.imwrite(paths[0], stack)

@@ -79,6 +79,15 @@ def points(shape, random):
     return scene
 
 
+def points_between_voxels(shape, random):
+    """The same objects anywhere, so that each shares its light among the eight nearest voxels."""
+    scene = np.full(shape, 5e-4, "f4")
+    for _ in _repeats(shape, 30):
+        view, at = _near(scene, random.uniform(0, shape), 1)
+        view += random.uniform(0.5, 1) * (1 - abs(at)).clip(0).prod(-1)
+    return scene
+
+
 def nuclei(shape, random):
     """Filled ellipsoids with a texture."""
     scene = np.zeros(shape, "f4")
@@ -115,6 +124,7 @@ SPECIMENS = {
     "puncta": puncta,
     "nuclei": nuclei,
     "points": points,
+    "points between voxels": points_between_voxels,
 }
 PSFS = {
     "confocal": gaussian_psf(2.2, 1.0),

@@ -8,9 +8,10 @@ from scipy.signal import convolve
 from skimage.restoration import richardson_lucy
 
 from deepadmm.imaging import PhotonNoise, deconvolve
+from deepadmm.imaging.deconvolution import tile
 from deepadmm.imaging.deconvolution import volume as volumes
 from deepadmm.imaging.deconvolution.lbfgs import minimise
-from deepadmm.imaging.deconvolution.poisson import _Likelihood
+from deepadmm.imaging.deconvolution.likelihood import Likelihood
 from deepadmm.imaging.deconvolution.psf import Psf
 from deepadmm.imaging.deconvolution.roughness import Roughness
 from tests.microscope import GAIN, OFFSET, PSF, distances, gaussian, recorded, shell
@@ -37,7 +38,7 @@ def test_the_gradients_match_finite_differences(term, depth):
     counts[0, 2, 3] = torch.nan
     psf = Psf(torch.rand(min(depth, 3), 2, 3))
     scene, pilot, step = 9 * torch.rand(3, *psf.padded_shape(counts.shape), dtype=torch.float64)
-    function = _Likelihood(counts, psf, 0.5)
+    function = Likelihood(counts, psf, 0.5)
     if term != "likelihood":
         function = Roughness(pilot, 0.5, 0.3, dispersion=2, is_blurred=term != "roughness")
     change = function(scene + 1e-6 * step)[0] - function(scene - 1e-6 * step)[0]
@@ -51,7 +52,18 @@ def test_the_likelihood_is_that_of_a_valid_convolution():
     around = scene.roll((1, 1, 2), (0, 1, 2))[:6, :7, :10].numpy()
     rates = convolve(around, kernel / kernel.sum(), "valid") + 0.5
     deviance = (rates - 2.5 - 2.5 * np.log(rates / 2.5)).sum()
-    assert _Likelihood(counts, psf, 0.5)(scene)[0] == pytest.approx(deviance)
+    assert Likelihood(counts, psf, 0.499)(scene)[0] == pytest.approx(deviance)  # it adds 0.001
+
+
+def test_the_gradients_noise_matches_its_spread_over_many_recordings():
+    psf = Psf(torch.rand(3, 3, 3))
+    scene = 20 + 200 * torch.rand(psf.padded_shape((4, 5, 6)), dtype=torch.float64) ** 8
+    rates = Likelihood(torch.ones(4, 5, 6).double(), psf, 0).rates(scene)
+    rates[1, 2] = torch.nan
+    draws = [Likelihood(torch.poisson(rates.nan_to_num()) + 0 * rates, psf, 0) for _ in range(800)]
+    spread = torch.stack([each(scene)[1] for each in draws]).std(0)
+    expected = draws[0].gradient_noise(scene)
+    torch.testing.assert_close(spread[:4, :5, :6], expected[:4, :5, :6], rtol=0.12, atol=0)
 
 
 @pytest.mark.slow
@@ -65,6 +77,51 @@ def test_it_beats_richardson_lucy_at_its_best(brightness):
         for n in (3, 5, 8, 12, 20, 30, 50, 80, 130, 200)
     )
     assert np.linalg.norm(photons(deconvolve(stack, PSF)) - truth) < 0.95 * theirs
+
+
+def isolated_points(shape, brightness):
+    """A point near the middle of each cube of 8 voxels."""
+    scene, places = np.zeros(shape), 8 * np.indices(np.floor_divide(shape, 8)) + 3
+    scene[tuple(places + np.random.default_rng(1).integers(3, size=places.shape))] = brightness
+    return scene
+
+
+@pytest.mark.parametrize("brightness", [500, pytest.param(20000, marks=pytest.mark.slow)])
+def test_it_beats_richardson_lucy_on_isolated_points(brightness):
+    scene = isolated_points((16, 24, 24), brightness)
+    stack = recorded(scene + 5)
+    counts, truth = photons(stack), scene + 5.5
+    theirs = min(
+        np.linalg.norm(richardson_lucy(counts, PSF, n, clip=False) - truth)
+        for n in (10, 30, 100, 300, 1000)
+    )
+    assert np.linalg.norm(photons(deconvolve(stack, PSF, CAMERA)) - truth) < 0.5 * theirs
+
+
+@pytest.mark.slow
+def test_a_filament_beside_points_does_not_break_into_beads():
+    scene = np.concatenate([isolated_points((16, 24, 60), 4000), np.zeros((16, 24, 20))], -1)
+    points = scene > 0
+    scene[7:9, :, 70:72] = 40
+    result = photons(deconvolve(recorded(scene + 2), PSF, CAMERA))
+    assert np.median(result[points]) > 3500
+    along = result[5:11, 3:-3, 68:74].sum((0, 2))
+    assert along.std() < 0.15 * along.mean()
+
+
+def test_a_thin_shell_is_not_taken_for_points(monkeypatch):
+    """With too high an offset, the fit of points predicts this shell better than the smooth one."""
+    stack, camera = recorded(shell((10, 16, 16), 3)), PhotonNoise(GAIN, OFFSET + 4.4)
+    result = deconvolve(stack, PSF, camera)
+    monkeypatch.setattr(tile, "fit_points", lambda likelihood, smooth, strength: smooth)
+    torch.testing.assert_close(result, deconvolve(stack, PSF, camera))
+
+
+def test_points_in_one_plane_are_found():
+    scene = isolated_points((40, 40), 2000)
+    kernel = gaussian((1.5, 1.5), (5, 5))
+    result = photons(deconvolve(recorded(scene + 5, kernel), kernel, CAMERA))
+    assert np.linalg.norm(result - scene - 5.5) < 0.2 * np.linalg.norm(scene)
 
 
 def test_a_shell_comes_out_hollow_and_keeps_its_light():
@@ -96,7 +153,7 @@ def test_a_point_stays_where_it_is_under_a_lopsided_psf(padding):
     scene[7, 9, 14] = 1e5
     result = deconvolve(recorded(scene, psf), np.pad(psf, padding), CAMERA)
     assert np.unravel_index(int(result.argmax()), scene.shape) == (7, 9, 14)
-    assert photons(result).max() > 0.5e5
+    assert photons(result).max() > 0.9e5
 
 
 @pytest.mark.slow

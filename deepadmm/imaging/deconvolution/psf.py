@@ -52,9 +52,9 @@ class Psf:
             for size, margin in zip(shape, margins, strict=True)
         ]
 
-    def transfer_function(self, shape: Sequence[int], like: Tensor) -> Tensor:
-        """Return the real FFT of the PSF on a periodic grid, with its origin at index 0."""
+    def transfer_function(self, shape: Sequence[int], like: Tensor, power: int = 1) -> Tensor:
+        """Return the real FFT of a power of the PSF, with its origin at index 0 of the grid."""
         grid = like.new_zeros(tuple(shape))
-        grid[tuple(map(slice, self.values.shape))] = self.values.to(like)
+        grid[tuple(map(slice, self.values.shape))] = self.values.pow(power).to(like)
         spectrum: Tensor = torch.fft.rfftn(grid.roll([-n for n in self.origin], (0, 1, 2)))
         return spectrum

@@ -42,11 +42,11 @@ class Roughness:
     ) -> None:
         self._background, self._is_blurred = background, is_blurred
         v = ((pilot + background) / dispersion).sqrt_()
-        energy = _average(_laplacian(v).square_(), _WIDE_WINDOW)
+        energy = local_average(_laplacian(v).square_(), _WIDE_WINDOW)
         self._weights = energy.add_(_CURVATURE**2).rsqrt_().mul_(strength * _LAPLACIAN_WEIGHT)
         if not is_blurred:
             self._metric = _inverse_structure_tensor(v, strength)
-            level = _average(v.square_(), _WIDE_WINDOW).add_(1).sqrt_()
+            level = local_average(v.square_(), _WIDE_WINDOW).add_(1).sqrt_()
             self._scale = level.reciprocal_().div_(2 * dispersion * _STEP)
             self._variation_weight = strength * dispersion * _VARIATION_WEIGHT * _STEP
 
@@ -81,7 +81,7 @@ def _inverse_structure_tensor(pilot: Tensor, strength: float) -> list[list[Tenso
     """Return the rows of ``strength · M``, by cofactors. Symmetric entries share a tensor."""
     slopes = [slope / 4 for slope in _slopes(pilot)]
     a, d, e, b, f, c = (
-        _average(slopes[i] * slopes[j], _NARROW_WINDOW)
+        local_average(slopes[i] * slopes[j], _NARROW_WINDOW)
         for i, j in itertools.combinations_with_replacement(_AXES, 2)
     )
     # The second term keeps the determinant above its rounding error at very bright edges.
@@ -132,7 +132,7 @@ def _laplacian(u: Tensor) -> Tensor:
     return result
 
 
-def _average(u: Tensor, variance: int) -> Tensor:
+def local_average(u: Tensor, variance: int) -> Tensor:
     """Smooth with a binomial filter. Each pass of [1, 2, 1] / 4 adds a variance of 1/2."""
     for axis in _AXES * (2 * variance):
         u = _with_previous(_with_next(u, axis, 1), axis, 1).div_(4)

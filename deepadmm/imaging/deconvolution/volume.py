@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from deepadmm.imaging.deconvolution.poisson import ROUNDS, deconvolve_counts
 from deepadmm.imaging.deconvolution.psf import Psf
+from deepadmm.imaging.deconvolution.smooth import ROUNDS
+from deepadmm.imaging.deconvolution.tile import deconvolve_counts
 from deepadmm.imaging.noise.photon import (
     PhotonNoise,
     checked_noise,
@@ -19,9 +20,9 @@ from deepadmm.imaging.noise.photon import (
 )
 from deepadmm.utils.checks import non_negative_number, shareable, usable_device
 
-# A tile's padded grid has at most one of these numbers of voxels, and each takes about 190 bytes.
+# A tile's padded grid has at most one of these numbers of voxels, and each takes up to 300 bytes.
 # The large size is for a wide PSF. A voxel of it costs more, because its memory is not reused.
-_SMALL_TILE, _LARGE_TILE, _LARGE_TILE_COST = 3_000_000, 12_000_000, 1.8
+_SMALL_TILE, _LARGE_TILE, _LARGE_TILE_COST = 3_000_000, 10_000_000, 1.8
 _MIN_OVERLAP, _MAX_OVERLAP = 16, 40
 _MAX_VOXELS_FOR_NOISE = 2**24
 # These bound the brightest voxel's count, and the read noise's variance relative to it. The gain is
