@@ -38,12 +38,11 @@ def split_kspace(mask: np.ndarray, fraction: float, random: np.random.Generator)
     """
     pattern = _without_readout(mask)
     radius = _frequencies(pattern.shape)
-    first_gap = min(radius[~pattern].min(initial=math.inf), _MAX_CENTRE)
-    outer = pattern & (radius >= first_gap) & (radius > 0)
+    first_gap = radius[~pattern].min(initial=math.inf)
+    outer = pattern & (radius >= min(first_gap, _MAX_CENTRE)) & (radius > 0)
     if not outer.any():
         return Partition(mask, np.zeros(mask.shape, np.float32))
-    widths = [_DENSITY_WIDTH * n for n in pattern.shape]
-    density = gaussian_filter(pattern.astype(float), widths, mode="wrap").clip(_MIN_DENSITY, 1)
+    density = _density(pattern, radius < first_gap)
     odds = 1 + _DENSE_ODDS - density
     probability = (fraction * odds / odds[outer].mean()).clip(max=max(_MAX_PROBABILITY, fraction))
     dice = random.random(pattern.shape)
@@ -52,6 +51,21 @@ def split_kspace(mask: np.ndarray, fraction: float, random: np.random.Generator)
         order = np.arange(pattern.size).reshape(pattern.shape)
         dice = np.where(order <= _mirrored(order), dice, _mirrored(dice))
     return _partition(mask, outer & (dice < probability), density, probability)
+
+
+def _density(pattern: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    """Estimate the probability that each entry is measured.
+
+    The fully sampled centre is left out of the local mean. It would raise the estimate just outside
+    it, and so lower the weights where most of the error is.
+    """
+    widths = [_DENSITY_WIDTH * n for n in pattern.shape]
+    measured, total = (
+        gaussian_filter((each & ~centre).astype(float), widths, mode="wrap")
+        for each in (pattern, np.ones_like(pattern))
+    )
+    density: np.ndarray = np.divide(measured, total, out=np.ones(pattern.shape), where=~centre)
+    return density.clip(_MIN_DENSITY, 1)
 
 
 def _partition(

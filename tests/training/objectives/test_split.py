@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from deepadmm.data.degradations.mri import radial_mask
+from deepadmm.data.degradations.scans import LineMask
 from deepadmm.measurements import Blur, Fourier, Mask
 from deepadmm.training import Split
 from deepadmm.training.objectives.partition import split_kspace
@@ -58,6 +59,18 @@ def test_the_expected_loss_is_the_error_on_all_the_entries_that_the_model_did_no
         errors = abs(whole(model(*objective.seen) - truth)) ** 2 + sigma**2
         expected = (errors * ~batch["kept"].numpy()).mean()
         assert losses.mean() == pytest.approx(expected, rel=0.08)
+
+
+@pytest.mark.parametrize("kind", ["random", "equispaced"])
+def test_the_weights_hold_just_outside_the_centre_where_the_error_is_largest(kind):
+    random, masks = np.random.default_rng(0), LineMask(kind, 4, 0.08)
+    errors = (abs(np.fft.fftfreq(256)) + 0.01) ** -2
+    parts = [
+        split_kspace(np.fft.ifftshift(masks.draw(256, random).numpy()), 0.3, random)
+        for _ in range(1000)
+    ]
+    found, expected = np.sum([(each.weights, ~each.kept) for each in parts], 0) @ errors
+    assert found == pytest.approx(expected, rel=0.12)
 
 
 @pytest.mark.parametrize("training", [True, False])
