@@ -8,8 +8,8 @@ import numpy as np
 
 from deepadmm.data.sources.frames import Frames, read_frames
 from deepadmm.io.images.stacks import Plane
+from deepadmm.io.images.value_range import ValueRange, white_of
 from deepadmm.jobs.finetune.images import Survey
-from deepadmm.jobs.restore.value_range import ValueRange, white_of
 
 # The number of held-out frames stops growing at this many.
 _COUNTED = 40

@@ -14,8 +14,8 @@ from deepadmm.data.pairs import pairs_in
 from deepadmm.imaging.noise.levels import camera_sigma, estimate_sigma
 from deepadmm.io.images import StoredImage, list_images, read_image
 from deepadmm.io.images.stacks import Plane
+from deepadmm.io.images.value_range import ValueRange
 from deepadmm.jobs.restore.pipeline import as_grey
-from deepadmm.jobs.restore.value_range import ValueRange
 
 _SURVEYED, _CACHE_BYTES = 16, 2**30
 # Pairs differ in brightness if a line explains this fraction of their squared difference.

@@ -20,6 +20,7 @@ from deepadmm.io.images import FORMATS, StoredImage, check_writable, read_image,
 from deepadmm.io.images.exif import iso_speed
 from deepadmm.io.images.jpeg import is_jpeg
 from deepadmm.io.images.stacks import Plane, is_calibrated, is_stack, read_planes, rewrite_stack
+from deepadmm.io.images.value_range import ValueRange, is_known, white_of
 from deepadmm.io.models.saved import unversioned
 from deepadmm.jobs.measurement_files import read_pixel_mask
 from deepadmm.jobs.restore import jpeg
@@ -28,7 +29,6 @@ from deepadmm.jobs.restore.kernel_checks import warn_of_ripples
 from deepadmm.jobs.restore.photons import PhotonFlags, rounded_counts
 from deepadmm.jobs.restore.pipeline import MIN_NOISE, MIN_NOISE_IF_DEEP, Pipeline, as_grey
 from deepadmm.jobs.restore.report import Report, is_negligible, noise_levels, photon_parameters
-from deepadmm.jobs.restore.value_range import ValueRange, is_known, white_of
 from deepadmm.measurements import Identity, Jpeg, Mask
 from deepadmm.utils.checks import usable_device
 
