@@ -129,7 +129,8 @@ class SourceConfig:
         if is_unpaired and (self.is_folder or _is_image(source) or request.images):
             source = Frames(source, self.channels, self.key)
         if isinstance(source, Frames):
-            source.noise, source.sigma = self.noise, self.sigma
+            crop = request.crop if isinstance(request.crop, int) else min(request.crop)
+            source.configure(self.noise, self.sigma, crop)
             items = Indexed(source, range(len(source)), source.name_of)
             return DatasetSource(items, [], self.validation, request, from_files=True)
         if not isinstance(source, str):

@@ -35,11 +35,14 @@ _MATLAB_TYPES = {
 _COMPLEX_PARTS = ("real", "imag")
 
 
-def read_array(path: PathLike, *, key: str | None = None, usual: str | None = None) -> np.ndarray:
+def read_array(
+    path: PathLike, *, key: str | None = None, usual: str | None = None, keep_short: bool = False
+) -> np.ndarray:
     """Read one array, in native byte order and C order, without scaling its values.
 
     float32, float64 and complex types are kept. Booleans and numbers of up to 16 bits, including
-    bfloat16, become float32, and wider integers become float64. CSV is always 2-D.
+    bfloat16, become float32, and wider integers become float64. CSV is always 2-D. With
+    ``keep_short``, integers of 8 and 16 bits keep their type.
 
     If an ``.npz``, ``.safetensors`` or ``.mat`` file holds several arrays, ``key`` names one.
     Without ``key``, the array named ``usual`` is read. The other formats ignore both arguments.
@@ -68,7 +71,9 @@ def read_array(path: PathLike, *, key: str | None = None, usual: str | None = No
             else:
                 raise FormatError("this is not an .npy, .npz, .safetensors, .mat or CSV file")
             array = from_bfloat16(array)
-            return np.asarray(_require_values(array), dtype=_working_type(array.dtype), order="C")
+            is_kept = keep_short and array.dtype.kind in "iu" and array.itemsize <= 2
+            kind = array.dtype.newbyteorder("=") if is_kept else _working_type(array.dtype)
+            return np.asarray(_require_values(array), dtype=kind, order="C")
 
 
 def map_array(

@@ -13,6 +13,8 @@ from torch.utils.data import Dataset
 
 from deepadmm.data.degradations import DegradationConfig
 from deepadmm.data.sources.frames import Frames
+from deepadmm.io.images.stacks import read_planes
+from deepadmm.io.images.value_range import white_of
 from deepadmm.training.datamodule import Signals
 
 
@@ -168,3 +170,85 @@ def test_data_that_cannot_be_described_is_refused(values, keys, message):
     np.save("data", values)
     with pytest.raises(ValueError, match=message):
         signals("data.npy", "never", **keys)
+
+
+def noisy_counts(frames=3):
+    return 4 * np.random.default_rng(0).poisson(3 + 40 * scene(), (frames, 128, 128)) + 40
+
+
+def write_stack(name, frames, **options):
+    tifffile.imwrite(name, frames, photometric="minisblack", **options)
+    return name
+
+
+def same_batches(first, second):
+    torch.testing.assert_close(first.batch(0), second.batch(0))
+    torch.testing.assert_close(first.validation_batches(), second.validation_batches())
+
+
+@pytest.mark.parametrize("suffix", [".npy", ".npz"])
+@pytest.mark.parametrize("kind", ["u1", "u2", ">u2"])
+def test_an_array_of_integers_has_the_units_of_a_stack_of_that_type(kind, suffix):
+    frames = (noisy_counts() // 2).astype(kind)
+    (np.save if suffix == ".npy" else np.savez)("frames", frames)
+    sources = f"frames{suffix}", write_stack("frames.tif", frames)
+    same_batches(*(signals(each, "never", {"sigma": 15}, images=True) for each in sources))
+
+
+@pytest.mark.parametrize("kind", ["int32", "float32"])
+def test_wide_types_are_divided_by_the_span_of_the_whole_stack_as_in_restore(kind):
+    frames = (noisy_counts() * np.array([1, 2, 3])[:, None, None]).astype(kind)
+    batch = joined(signals(write_stack("stack.tif", frames), "never", {"sigma": 15}))
+    white = white_of(read_planes("stack.tif"))
+    assert set((batch["observed"] * white).round().unique().tolist()) <= set(frames.flat)
+    assert batch["sigma"].unique().item() == pytest.approx(15 / 255)
+
+
+@pytest.mark.parametrize("border", [np.nan, -9999, 0])
+def test_a_border_without_data_is_not_trained_on(border):
+    frames = (noisy_counts() + 500).astype(np.float32) / 1000
+    padded = np.pad(frames, ((0, 0), (9, 0), (30, 50)), constant_values=border)
+    write_stack("padded.tif", padded, extratags=[(42113, "s", 0, "-9999", True)])
+    sources = "padded.tif", write_stack("plain.tif", frames)
+    same_batches(*(signals(each, "never", noise="photon") for each in sources))
+
+
+def test_a_few_missing_pixels_are_filled_in_and_many_are_refused():
+    frames = noisy_counts(4).astype(np.float32)
+    frames[0], frames[:, 60, ::4] = np.nan, np.nan
+    data = signals(write_stack("few.tif", frames), "never")
+    assert len(data.source.training.dataset) == 3
+    assert joined(data)["observed"].isfinite().all()
+    with pytest.raises(ValueError, match="a missing pixel must be 0"):
+        signals("few.tif", "never", {"measurement": "mask"})
+    frames[2, 32:96, 32:96] = np.nan
+    with pytest.raises(ValueError, match=r"frame 2: it holds NaN.* in 25% of its pixels"):
+        signals(write_stack("many.tif", frames), "never")
+
+
+def test_a_small_frame_does_not_shrink_the_crops():
+    Path("frames").mkdir()
+    for number, frame in enumerate(noisy_counts().astype(np.uint16)):
+        Image.fromarray(frame[: 128 if number else 6]).save(f"frames/{number}.png")
+    with pytest.warns(UserWarning, match=r"fewer than 48 pixels are left out, such as .*0\.png"):
+        assert signals("frames", "never").source.signal_shape == (1, 48, 48)
+
+
+def test_compressed_frames_cause_a_warning():
+    Image.fromarray((noisy_counts()[0] // 2).astype(np.uint8)).save("frame.jpg")
+    with pytest.warns(UserWarning, match="frame.jpg is a JPEG"):
+        signals("frame.jpg", "never")
+
+
+@pytest.mark.parametrize(
+    ("source", "keys", "message"),
+    [
+        ("frames.npy", {}, "If an array holds frames, set data.images to true"),
+        ("frames.npy", {"images": True, "channels": 2}, "data.channels must be 1 or 3"),
+        (".", {}, "of a folder only the image files are read"),
+    ],
+)
+def test_a_refusal_of_frames_names_its_cause(source, keys, message):
+    np.save("frames", noisy_counts())
+    with pytest.raises(ValueError, match=message):
+        signals(source, "never", **keys)

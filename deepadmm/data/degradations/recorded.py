@@ -65,7 +65,7 @@ class RecordedData:
         if is_direct and not sigma and isinstance(self.degradation, BuiltIn):
             raise ValueError(
                 "the noise level is estimated only for images: give data.degradation.sigma, in "
-                "the signals' units"
+                "the signals' units. If an array holds frames, set data.images to true."
             )
         return {"sigma": torch.tensor(sigma)}
 
