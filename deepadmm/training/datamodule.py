@@ -14,10 +14,9 @@ from torch.utils.data import DataLoader
 
 from deepadmm.data.checks import ClassSpec, check_degradation, require
 from deepadmm.data.degradations import Batch, Degradation, DegradationConfig, build_degradation
-from deepadmm.data.degradations.paired import PairedDegradation, alignment_under, blind_estimator
-from deepadmm.data.degradations.recorded import RecordedData, noise_of_frames
-from deepadmm.data.degradations.scans import ScanSampling
-from deepadmm.data.fixed_copies import FixedCopies
+from deepadmm.data.degradations.paired import alignment_under, blind_estimator
+from deepadmm.data.degradations.recorded import noise_of_frames
+from deepadmm.data.observations import Observations, Simulate, check_simulation
 from deepadmm.data.recorded_noise import NoiseKind, RecordedNoise
 from deepadmm.data.source_config import SourceConfig, build_own
 from deepadmm.data.sources import Source, SyntheticConfig
@@ -25,7 +24,6 @@ from deepadmm.data.sources.base import in_batches
 from deepadmm.data.sources.crops import Alignment
 from deepadmm.data.sources.items import Request
 from deepadmm.data.weights import ThresholdWeights
-from deepadmm.imaging import local_mean
 from deepadmm.io.kspace import ScanFormat
 from deepadmm.measurements import Measurement
 from deepadmm.network import UnrolledNetwork
@@ -118,7 +116,7 @@ class Signals(LightningDataModule):
         images: bool | None = None,
         shards: bool = False,
         scans: ScanFormat | None = None,
-        simulate: Literal["always", "once", "never"] | None = None,
+        simulate: Simulate | None = None,
         noise: NoiseKind = "gaussian",
         gain: float | None = None,
         offset: float | None = None,
@@ -138,13 +136,7 @@ class Signals(LightningDataModule):
         if not is_mri and scans not in (None, ScanFormat()):
             raise ValueError("data.scans goes with data.degradation.measurement mri")
         self.simulate, self._noise = simulate, RecordedNoise(noise, gain, offset, read_noise)
-        if noise == "photon" and simulate != "never":
-            raise ValueError(
-                "data.noise describes the source itself, so it needs data.simulate=never. To "
-                "simulate photon noise, give data.degradation.photons."
-            )
-        if simulate in ("once", "never") and zoom_out > 1:
-            raise ValueError(f"data.zoom_out does not go with data.simulate={simulate}")
+        check_simulation(simulate, self._noise, zoom_out)
         alignment = alignment_under(degradation)
         is_degraded = simulate == "never" and not self.request.is_test
         self.request = dataclasses.replace(
@@ -199,10 +191,7 @@ class Signals(LightningDataModule):
             number, rank = number * ranks + rank, 0
         size, shuffle_seed = self.batch_size, (_SHUFFLE_STREAM, self.seed, rank)
         place = number * size, size, shuffle_seed, random
-        if self._copies is None:
-            batch = self._degraded(self.source.draw_at(*place), random)
-        else:
-            batch = self._copies.draw_at(*place, self._degraded)
+        batch = self._observations.draw_at(*place, self._degraded)
         if self.prepare is None:
             return batch
         batch["clean"] = torch.zeros_like(batch["clean"])  # Nothing can learn from the truth now.
@@ -257,25 +246,15 @@ class Signals(LightningDataModule):
             require(self.source, "images", "data.high_pass")
         shape, is_kspace = self.source.signal_shape, "kspace" in self.source.provides
         self.degradation = build_degradation(config, shape, self.images, kspace=is_kspace)
-        # This completes data to which no degradation is applied.
-        self._complete: Callable[[Batch], Batch] | None = None
-        self._copies: FixedCopies | None = None
-        has_pairs = "pairs" in self.source.provides
-        copies_once = self.simulate == "once" and not self.request.is_test
-        if has_pairs and (self.high_pass or copies_once):
-            key = "high_pass" if self.high_pass else "simulate=once"
-            raise ValueError(f"data.{key} does not apply to pairs")
-        if isinstance(self.degradation, ScanSampling):  # It keeps a file's own mask in any case.
-            self.degradation.fixes_masks = self.simulate == "once"
-        elif copies_once:
-            cache_bytes = self._source_config.cache_bytes
-            self._copies = FixedCopies(self.source, self.degradation, cache_bytes)
-        elif self.request.is_degraded or (has_pairs and self.simulate == "never"):
-            self._complete = RecordedData(self.degradation, self.source, self._noise)
-        elif has_pairs:
-            first = self.source.draw(max(self.batch_size, 16), np.random.default_rng(0))
-            self._complete = PairedDegradation(self.degradation, self.images, first)
-        elif not isinstance(config, DegradationConfig):
+        self._observations = Observations(
+            *(self.source, self.degradation, self.request),
+            simulate=self.simulate,
+            noise=self._noise,
+            high_pass=self.high_pass,
+            batch_size=self.batch_size,
+            cache_bytes=self._source_config.cache_bytes,
+        )
+        if self._observations.simulates_each_draw and not isinstance(config, DegradationConfig):
             clean = self.source.draw(self.batch_size, np.random.default_rng(0))["clean"]
             check_degradation(self.degradation, clean)
 
@@ -299,11 +278,6 @@ class Signals(LightningDataModule):
         return batch | self.prepare(batch, self.degradation.measurement(batch), own, False)
 
     def _degraded(self, samples: Batch, random: np.random.Generator) -> Batch:
-        clean = samples["clean"]
-        if self._complete:
-            batch = self._complete(samples)
-        else:
-            clean = clean - local_mean(clean) if self.high_pass else clean
-            batch = self.degradation.batch_from(samples | {"clean": clean}, random)
+        batch = self._observations.of(samples, random)
         batch |= self.weights.of(samples) if self.weights else {}
         return batch | {name: samples[name] for name in ("codes", "labels") if name in samples}
