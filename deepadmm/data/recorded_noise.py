@@ -1,7 +1,7 @@
 """The noise that is already in the data, as it is stated or estimated."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import torch
@@ -11,6 +11,7 @@ from deepadmm.data.sources.base import Batch
 from deepadmm.imaging.noise.levels import estimate_sigma
 from deepadmm.imaging.noise.photon import PhotonNoise, UnknownNoiseError, estimate_photon_noise
 from deepadmm.utils.checks import non_negative_number, one_of, positive_number
+from deepadmm.utils.tensors import per_sample
 
 NoiseKind = Literal["gaussian", "photon"]
 
@@ -38,6 +39,11 @@ class RecordedNoise:
             non_negative_number("data.read_noise", self.read_noise)
         if self.offset is not None and not math.isfinite(self.offset):
             raise ValueError(f"data.offset must be finite, got {self.offset}")
+
+    def divided_by(self, white: float) -> "RecordedNoise":
+        """Return the noise of ``value / white``."""
+        stated = {key: getattr(self, key) for key in PhotonNoise._fields}
+        return replace(self, **{key: v / white for key, v in stated.items() if v is not None})
 
     def of_images(
         self, images: Tensor, sigma: float | None, black: float = 0.0, span: float = 1.0
@@ -67,6 +73,20 @@ class RecordedNoise:
         if self.gain is None:
             raise ValueError("photon noise is estimated only for images: give data.gain")
         return _entries(PhotonNoise(self.gain, self.offset or 0.0, self.read_noise or 0.0), signals)
+
+
+def noise_variance(batch: Batch) -> Tensor:
+    """Return an unbiased estimate of each entry's variance. For photon noise it can be negative."""
+    observed = batch["observed"]
+    if "gain" not in batch:
+        return per_sample(batch["sigma"], observed).square()
+    gain, offset, read_noise = (per_sample(batch[key], observed) for key in PhotonNoise._fields)
+    return gain * (observed - offset) + read_noise.square()
+
+
+def photon_level(batch: Batch) -> Tensor:
+    """Return the RMS of each sample's photon noise, (batch,), estimated from ``observed``."""
+    return noise_variance(batch).flatten(1).mean(1).relu().sqrt()
 
 
 def _entries(noise: PhotonNoise, values: Tensor) -> Batch:

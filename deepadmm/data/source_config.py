@@ -18,7 +18,7 @@ from deepadmm.data.sources.arrays import Arrays, LabelledArrays, read_labels, re
 from deepadmm.data.sources.data_modules import adapt, data_module_base
 from deepadmm.data.sources.datasets import DatasetSource, Indexed, seeded
 from deepadmm.data.sources.frames import Frames
-from deepadmm.data.sources.image_files import ImageFiles, read_planes
+from deepadmm.data.sources.image_files import ImageFiles, read_planes, white_of_file
 from deepadmm.data.sources.images import Images, LabelledImages
 from deepadmm.data.sources.items import Request
 from deepadmm.data.sources.scans import Scans, holds_only_scans, scan_files
@@ -132,7 +132,9 @@ class SourceConfig:
             crop = request.crop if isinstance(request.crop, int) else min(request.crop)
             source.configure(self.noise, self.sigma, crop)
             items = Indexed(source, range(len(source)), source.name_of)
-            return DatasetSource(items, [], self.validation, request, from_files=True)
+            frames = DatasetSource(items, [], self.validation, request, from_files=True)
+            frames.white = source.frames[0].white
+            return frames
         if not isinstance(source, str):
             return adapt(source, self.batch_size, self.validation, request)
         if source == "synthetic":
@@ -206,16 +208,20 @@ class SourceConfig:
         if min(size) < side and (request.alignment or not pairs):
             raise ValueError(f"{path} is {size[1]}×{size[0]}, smaller than data.crop, {side}")
         items = Indexed(files, range(len(files)), files.name_of)
-        return DatasetSource(items, [], self.validation, request, from_files=True)
+        source = DatasetSource(items, [], self.validation, request, from_files=True)
+        source.white = white_of_file(inputs[0]) if inputs else 1.0
+        return source
 
     def _one_image(self, request: Request) -> Source:
         paths = [self.source, *[self.targets or ""] * self.has_targets]
         if not all(map(_is_image, paths)):
             raise ValueError("data.source is an image file, so data.targets must be one too")
         images = [read_planes(Path(path), self.channels)[None] for path in paths]
-        return recordings.from_arrays(
+        source = recordings.from_arrays(
             images, self.source, self.validation, request, from_files=True
         )
+        source.white = white_of_file(Path(self.source))
+        return source
 
     def _arrays(self, request: Request) -> Source:
         path, crop = self.source, request.crop

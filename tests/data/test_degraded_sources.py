@@ -252,3 +252,27 @@ def test_a_refusal_of_frames_names_its_cause(source, keys, message):
     np.save("frames", noisy_counts())
     with pytest.raises(ValueError, match=message):
         signals(source, "never", **keys)
+
+
+@pytest.mark.parametrize("kind", ["folders", "one pair", "masked"])
+def test_stated_photon_noise_is_in_the_files_units_for_pairs_and_masks_too(kind):
+    for folder in ("noisy", "clean"):
+        Path(folder).mkdir()
+        for number, frame in enumerate(noisy_counts().astype(np.uint16)):
+            Image.fromarray(frame).save(f"{folder}/{number}.png")
+    name = "/0.png" if kind == "one pair" else ""
+    keys = {"targets": f"clean{name}"}
+    keys = {"degradation": {"measurement": "mask"}} if kind == "masked" else keys
+    batch = signals(f"noisy{name}", "never", noise="photon", gain=4, offset=40, **keys).batch(0)
+    assert batch["gain"] * 65535 == pytest.approx([4] * 8)
+    assert batch["offset"] * 65535 == pytest.approx([40] * 8)
+
+
+def test_an_item_that_states_only_its_photon_noise_gets_a_level():
+    batch = signals({"class_path": f"{__name__}.Described"}, "never").batch(0)
+    torch.testing.assert_close(batch["sigma"] ** 2, batch["gain"] * (batch["gain"] + 1))
+
+
+def test_a_sigma_beside_photon_noise_is_not_ignored_silently():
+    with pytest.warns(UserWarning, match="sigma is ignored, because data.noise is photon"):
+        signals(write_stack("a.tif", noisy_counts()), "never", {"sigma": 5}, noise="photon")

@@ -1,5 +1,6 @@
 """Batches of data that is already degraded. Nothing is added, and no truth is consulted."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,9 @@ from deepadmm.data.degradations.base import BuiltIn, Degradation, DegradationCon
 from deepadmm.data.degradations.linear import FourierDegradation, LinearDegradation, MaskDegradation
 from deepadmm.data.degradations.noise import relative_term
 from deepadmm.data.degradations.paired import given_sigma
-from deepadmm.data.recorded_noise import RecordedNoise
+from deepadmm.data.recorded_noise import RecordedNoise, photon_level
 from deepadmm.data.sources.base import Batch, Source
+from deepadmm.data.sources.datasets import DatasetSource
 from deepadmm.data.sources.items import NOISE_KEYS
 from deepadmm.utils.tensors import sample_sum
 
@@ -36,6 +38,13 @@ class RecordedData:
         is_sampled = isinstance(degradation, (MaskDegradation, FourierDegradation))
         self._masks_zeros = is_sampled and self.config.file is None
         self._require_known(has_pairs="pairs" in source.provides)
+        if noise.kind == "photon" and given_sigma(self.config):
+            warnings.warn(
+                "data.degradation.sigma is ignored, because data.noise is photon. The level of "
+                "its Gaussian part is data.read_noise.",
+                stacklevel=1,
+            )
+        noise = noise.divided_by(source.white) if isinstance(source, DatasetSource) else noise
         first = source.draw(_SURVEYED, np.random.default_rng(0))
         needed = "gain" if noise.kind == "photon" else "sigma"
         images = "images" in source.provides
@@ -47,6 +56,8 @@ class RecordedData:
         batch = {key: samples[key] for key in NOISE_KEYS if key in samples}
         batch |= {key: value.repeat(len(observed)) for key, value in self._shared.items()}
         batch |= {"clean": clean, "observed": observed}
+        if "gain" in batch:  # An item that states its photon noise may leave out the level.
+            batch["sigma"] = torch.where(batch["sigma"] > 0, batch["sigma"], photon_level(batch))
         if self._masks_zeros:
             known = observed != 0
             batch["mask"] = known.any(1, keepdim=True) if known.ndim > 2 else known

@@ -153,6 +153,9 @@ class DatasetSource(_ItemSource):
     take from ``training`` if there is none.
     """
 
+    # The items hold their files' values divided by this.
+    white = 1.0
+
     def __init__(
         self,
         training: Indexed,

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -80,6 +81,12 @@ def read_planes(path: Path, channels: int) -> Tensor:
     return torch.from_numpy(stored.grey() if channels == 1 else stored.pixels).expand(
         channels, -1, -1
     )
+
+
+def white_of_file(path: Path) -> float:
+    """Return the value in the file that ``read_planes`` turns into 1."""
+    depth = read_image(path, any_units=True).depth
+    return 1.0 if depth.startswith("float") else float(np.iinfo(depth).max)
 
 
 def _text(size: Sequence[int]) -> str:

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from deepadmm.data.degradations import Batch
 from deepadmm.data.degradations.base import BuiltIn, DegradationConfig
 from deepadmm.data.degradations.noise import white_noise
+from deepadmm.data.recorded_noise import noise_variance, photon_level
 from deepadmm.imaging.models import ImageModel
 from deepadmm.imaging.models.base import ScaledModel
 from deepadmm.imaging.noise.anscombe import anscombe, with_anscombe
@@ -86,7 +87,7 @@ class Recorrupt(SelfSupervised):
         alpha = self.alpha if training else _VALIDATION_ALPHA
         entries = {"added_noise": _binomial_noise(batch, alpha, random)}
         if self._is_simulated:  # Its level was computed from the truth, so take it from the data.
-            entries["sigma"] = _mean(_variance(batch)).relu().sqrt()
+            entries["sigma"] = photon_level(batch)
         return entries
 
     def training_outcome(
@@ -95,7 +96,7 @@ class Recorrupt(SelfSupervised):
         output = self.restore(model, _recorrupted(batch, self.alpha), measurement)
         extra = batch["added_noise"] / self.alpha
         target = batch["observed"] - extra
-        errors = squared_modulus(output - target) - squared_modulus(extra) - _variance(batch)
+        errors = squared_modulus(output - target) - squared_modulus(extra) - noise_variance(batch)
         if margin := self.crop_margin:
             errors = errors[..., margin:-margin, margin:-margin]
         return _mean(errors), output, target
@@ -110,7 +111,7 @@ class Recorrupt(SelfSupervised):
         output = self.restore(model, _recorrupted(batch, _VALIDATION_ALPHA), measurement)
         divergence = (batch["added_noise"].conj() * (output - restored)).real / _VALIDATION_ALPHA
         misfit = squared_modulus(output - batch["observed"])
-        return _mean(misfit + 2 * divergence - _variance(batch))
+        return _mean(misfit + 2 * divergence - noise_variance(batch))
 
     def restore(self, model: nn.Module, batch: Batch, measurement: Measurement | None) -> Tensor:
         """An image model gets photon noise as ``deepadmm restore --noise photon`` gives it."""
@@ -118,7 +119,7 @@ class Recorrupt(SelfSupervised):
             return super().restore(model, batch, measurement)
         # Every sample is converted to photons, so that one transform serves the whole batch.
         observed, in_photons = batch["observed"], PhotonNoise(1.0)
-        gain, offset, read_noise = _photon_noise(batch)
+        gain, offset, read_noise = (per_sample(batch[key], observed) for key in PhotonNoise._fields)
         sigma = per_sample(batch["sigma"], observed).clamp_min(_MIN_LEVEL * gain + _TINY)
         gain = gain.clamp_min(_MIN_GAIN * sigma)
         dark = (read_noise / gain).square()
@@ -157,25 +158,12 @@ def _recorrupted(batch: Batch, alpha: float) -> Batch:
     return batch | changed | {"observed": batch["observed"] + alpha * batch["added_noise"]}
 
 
-def _photon_noise(batch: Batch) -> list[Tensor]:
-    return [per_sample(batch[key], batch["observed"]) for key in PhotonNoise._fields]
-
-
-def _variance(batch: Batch) -> Tensor:
-    """Return an unbiased estimate of each entry's variance. For photon noise it can be negative."""
-    observed = batch["observed"]
-    if "gain" not in batch:
-        return per_sample(batch["sigma"], observed).square()
-    gain, offset, read_noise = _photon_noise(batch)
-    return gain * (observed - offset) + read_noise.square()
-
-
 def _binomial_noise(batch: Batch, alpha: float, random: np.random.Generator) -> Tensor:
     """Return n such that ``y + αn`` holds a random share of the photons, rescaled to the mean of y.
 
     Read noise counts as that many more photons as would have the same variance.
     """
-    share, variance = 1 / (1 + alpha**2), _variance(batch).double().relu().numpy()
+    share, variance = 1 / (1 + alpha**2), noise_variance(batch).double().relu().numpy()
     gain = per_sample(batch["gain"], batch["observed"]).double().numpy()
     gain = np.maximum(gain, np.sqrt(variance / _MAX_COUNT) + np.finfo(np.float32).tiny)
     counts = np.floor(variance / gain**2 + random.random(variance.shape)).astype(np.int64)
