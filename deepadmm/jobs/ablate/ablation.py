@@ -9,7 +9,7 @@ from deepadmm.io.atomic import check_output
 from deepadmm.jobs.ablate import search, sweep
 from deepadmm.jobs.ablate.digest import digest
 from deepadmm.jobs.ablate.runner import Runner
-from deepadmm.jobs.ablate.scores import checked_scores, logged_by
+from deepadmm.jobs.ablate.scores import checked_scores, is_self_supervised, logged_by
 from deepadmm.jobs.ablate.sweep import Trial
 from deepadmm.jobs.ablate.sweep_file import Sweep
 from deepadmm.reports.sweep import FILES, write_report
@@ -26,9 +26,11 @@ class Ablation:
         for variant in settings.variants:
             cli = sweep.build(variant)
             variants.append((variant, digest(cli)))
-            if settings.scores or settings.search:
+            if settings.scores or settings.search or is_self_supervised(cli):
                 logged.append(logged_by(cli))
-        self.scores = checked_scores(settings.scores, logged) if logged else []
+        # Otherwise the report chooses the score, from the columns of the results.
+        is_settled = len(logged) == len(variants)
+        self.scores = checked_scores(settings.scores, logged) if is_settled else []
         self.trials: list[Trial] = []
         self.searches: list[search.VariantSearch] = []
         self._rows: dict[tuple[Any, ...], dict[str, Any]] = {}

@@ -12,6 +12,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from deepadmm.reports.comparison import COSTS, Score
 from deepadmm.training.callbacks.monitors import SparsityMonitor
 from deepadmm.training.config.parser import TrainingCLI, quiet_lightning
+from deepadmm.training.objectives.self_supervised import SelfSupervised
 
 
 class Logged(NamedTuple):
@@ -19,6 +20,7 @@ class Logged(NamedTuple):
 
     columns: set[str]
     has_callbacks: bool
+    is_self_supervised: bool = False
 
 
 def checked_scores(named: list[Score], variants: Sequence[Logged]) -> list[Score]:
@@ -29,7 +31,7 @@ def checked_scores(named: list[Score], variants: Sequence[Logged]) -> list[Score
     columns = [each.columns for each in variants]
     has_callbacks = any(each.has_callbacks for each in variants)
     everywhere, anywhere = set.intersection(*columns), set.union(*columns)
-    scores = named or [Score.default(everywhere)]
+    scores = named or _default_scores(everywhere, variants)
     for score in scores:
         known = everywhere if score is scores[0] else anywhere
         if score.name in known:
@@ -40,6 +42,21 @@ def checked_scores(named: list[Score], variants: Sequence[Logged]) -> list[Score
             raise ValueError(message)
         warnings.warn(f"{message}, so one of trainer.callbacks must log it", stacklevel=1)
     return scores
+
+
+def _default_scores(columns: set[str], variants: Sequence[Logged]) -> list[Score]:
+    """The truth must not choose among self-supervised runs, so it is only reported.
+
+    Their loss cannot be compared with a supervised one, so a mixed sweep has the usual score.
+    """
+    usual = Score.default(columns)
+    if not all(each.is_self_supervised for each in variants):
+        return [usual]
+    return list(dict.fromkeys([Score.named("val_loss"), usual]))
+
+
+def is_self_supervised(cli: TrainingCLI) -> bool:
+    return isinstance(cli.model.objective, SelfSupervised)
 
 
 def logged_by(cli: TrainingCLI) -> Logged:
@@ -60,4 +77,4 @@ def logged_by(cli: TrainingCLI) -> Logged:
         )
         trainer.validate(cli.model, cli.datamodule, verbose=False)
     scores = (name for name in trainer.callback_metrics if name.startswith("val_"))
-    return Logged({*COSTS, *scores}, bool(cli.config.trainer.callbacks))
+    return Logged({*COSTS, *scores}, bool(cli.config.trainer.callbacks), is_self_supervised(cli))

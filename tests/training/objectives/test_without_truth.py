@@ -136,6 +136,27 @@ def test_a_sweep_without_truth_is_scored_by_the_validation_loss():
     assert "val_psnr" not in results
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("axis", "verdict"),
+    [
+        ("model.network.iterations: [1, 2]", "A lower val_loss is better"),
+        ("model.objective: [recorrupt, restore]", "A higher val_psnr is better"),
+    ],
+)
+def test_the_truth_ranks_a_sweep_only_if_a_variant_is_supervised(axis, verdict, capsys):
+    Path("sweep.yaml").write_text(f"base: base.yaml\nseeds: [0]\ngrid:\n  {axis}\n")
+    Path("base.yaml").write_text(
+        "model: {objective: recorrupt, network: {iterations: 2, layers: [{atoms: 4, kernel_size: "
+        "[4, 4]}]}}\ndata: {source: clean, simulate: once, crop: 16, degradation: {sigma: 25}}\n"
+        "trainer: {max_steps: 2, val_check_interval: 2, accelerator: cpu}\n"
+    )
+    assert main(["ablate", "-c", "sweep.yaml", "-o", "out"]) == 0
+    printed = capsys.readouterr().out
+    assert verdict in printed
+    assert "val_psnr" in printed
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [
