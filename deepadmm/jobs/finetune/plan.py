@@ -1,5 +1,6 @@
 """Turning a model, a folder and a few wishes into the arguments of a training run."""
 
+import dataclasses
 import itertools
 import tempfile
 import warnings
@@ -64,14 +65,17 @@ def plan(wishes: Wishes, overrides: Sequence[str]) -> Plan:
     run = read_from_here(file)[0] if file else None
     objective = _objective(wishes, overrides, run)
     own_objective = objective_name(objective)
-    if own_objective != "recorrupt":
+    if own_objective == "recorrupt":
+        wishes = _with_noise_keys(wishes, overrides)
+    else:
         wishes.refuse(["noise", "gain", "offset"], "goes with --objective recorrupt")
     takes_kspace = isinstance(saved, ImageModel) and saved.takes(Fourier)
     scans = _scans(wishes) if takes_kspace else []
     if scans:
         survey = Survey(len(scans))
     else:
-        wishes.refuse(["axes", "centred", "coil_images"], "applies only to k-space files")
+        reason = "applies only to k-space files" + ", for an MRI model" * (not takes_kspace)
+        wishes.refuse(["axes", "centred", "coil_images"], reason)
         survey = _survey(wishes, array_key, is_degraded=own_objective is not None)
     notes = []
     model, channels = saved, _override(overrides, "data.channels")
@@ -112,7 +116,8 @@ def plan(wishes: Wishes, overrides: Sequence[str]) -> Plan:
         steps = max(round(60 * wishes.minutes / _seconds_per_step(words(steps))), 1)
         notes.append(f"{wishes.minutes:g} minutes are about {steps} steps on this machine.")
     is_image_model = isinstance(model, ImageModel)
-    return Plan(words(steps), notes, is_image_model, own_objective is None, _restore_flags(data))
+    flags = _restore_flags(data) if own_objective else ""
+    return Plan(words(steps), notes, is_image_model, own_objective is None, flags)
 
 
 def _objective(wishes: Wishes, overrides: Sequence[str], run: Config | None) -> Any:
@@ -149,9 +154,33 @@ def _add_scans(data: Config, wishes: Wishes, objective: str | None, files: int) 
         data |= {"simulate": "once", "crop": min(data["crop"], _STRIP_ROWS)}
 
 
+def _with_noise_keys(wishes: Wishes, overrides: Sequence[str]) -> Wishes:
+    """Treat the config keys that describe the frames' noise like the flags that set them."""
+    changes: dict[str, Any] = {}
+    for key in ("noise", "gain", "offset", "degradation.sigma"):
+        if (text := _override(overrides, f"data.{key}")) is None:
+            continue
+        value = parse_yaml(text, f"--data.{key}")
+        if key != "degradation.sigma":
+            changes[key] = value
+        else:  # Zero and a range mean that the level is estimated.
+            changes["sigma"] = [value] if isinstance(value, (int, float)) and value else None
+    return dataclasses.replace(wishes, **changes)
+
+
 def _restore_flags(data: Config) -> str:
-    keys = ("noise", "gain", "offset") if data.get("noise") == "photon" else ()
-    return "".join(f" --{key} {data[key]}" for key in keys if data[key] is not None)
+    """Return the flags that describe the data of a self-supervised run to ``restore``."""
+    if "scans" in data:
+        flags = data["scans"]
+    elif data.get("noise") == "photon":
+        flags = {key: data[key] for key in ("noise", "gain", "offset")}
+    else:
+        flags = {"sigma": data["degradation"]["sigma"] or None}
+    return "".join(
+        f" --{key.replace('_', '-')}" + ("" if value is True else f" {value}")
+        for key, value in flags.items()
+        if value is not None and value is not False
+    )
 
 
 def _override(overrides: Sequence[str], key: str) -> str | None:

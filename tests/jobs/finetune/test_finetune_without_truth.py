@@ -15,6 +15,8 @@ from PIL import Image
 import deepadmm as da
 from deepadmm.cli import main
 from deepadmm.imaging.kspace import to_kspace
+from deepadmm.jobs.finetune.plan import plan
+from deepadmm.jobs.finetune.wishes import Wishes
 from deepadmm.training.config.parser import TrainingCLI, quiet_lightning
 from deepadmm.training.run_folder import prepare_resume
 from tests.runs import IMAGES, train
@@ -107,6 +109,28 @@ def test_an_inpainter_learns_from_images_with_black_holes():
     assert pd.read_csv("run/metrics.csv")["val_loss"].is_monotonic_decreasing
 
 
+@pytest.mark.parametrize(
+    ("wishes", "overrides", "flags"),
+    [
+        ({}, "", ""),
+        ({"sigma": [2.5]}, "", " --sigma 2.5"),
+        ({"sigma": [2.5]}, "--data.degradation.sigma=3", " --sigma 3"),
+        ({}, "--data.noise=photon --data.offset=0", " --noise photon --offset 0"),
+    ],
+)
+def test_the_printed_flags_state_the_noise_that_training_assumed(wishes, overrides, flags):
+    planned = plan(
+        Wishes("denoise", Path("stack.tif"), objective="recorrupt", **wishes), overrides.split()
+    )
+    assert planned.restore_flags == flags
+    assert ("have photon noise" in planned.notes[-1]) == ("photon" in flags)
+
+
+def test_the_printed_flags_describe_the_scan():
+    wishes = Wishes("mri", Path("scan.npy"), objective="split", axes="CHW", centred=True)
+    assert plan(wishes, []).restore_flags == " --axes CHW --centred"
+
+
 def test_a_saved_config_of_a_fine_tuning_run_still_builds():
     with quiet_lightning():
         batch = TrainingCLI([f"--config={FIXTURE}"]).datamodule.batch(0)
@@ -123,6 +147,7 @@ def test_a_saved_config_of_a_fine_tuning_run_still_builds():
         ("mri", "scan.npy", "--axes CHW --centred", "Choose the objective split"),
         ("mri", "scan.npy", "--objective split --sigma 3", "does not apply to k-space"),
         ("denoise", "stack.tif", "--objective split", "needs k-space files for an MRI model"),
+        ("reconstruct", "scan.npy", "--objective split --axes CHW", "for an MRI model"),
         ("denoise", "stack.tif", "--offset 0", "--offset goes with --objective recorrupt"),
         ("denoise", "stack.tif", "--objective recorrupt --centred", "only to k-space files"),
         ("denoise", "stack.tif", "--objective recorrupt --sigma 1 2", "one positive value"),
