@@ -208,7 +208,7 @@ def test_wide_types_are_divided_by_the_span_of_the_whole_stack_as_in_restore(kin
 def test_a_border_without_data_is_not_trained_on(border):
     frames = (noisy_counts() + 500).astype(np.float32) / 1000
     padded = np.pad(frames, ((0, 0), (9, 0), (30, 50)), constant_values=border)
-    write_stack("padded.tif", padded, extratags=[(42113, "s", 0, "-9999", True)])
+    write_stack("padded.tif", padded, extratags=[(42113, "s", 0, "-9999", False)])
     sources = "padded.tif", write_stack("plain.tif", frames)
     same_batches(*(signals(each, "never", noise="photon") for each in sources))
 
