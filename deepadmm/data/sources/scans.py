@@ -90,7 +90,8 @@ class Scans(Source):
             self.is_full.append(volume.is_fully_sampled)
             slices.append([_Slice(file, frame) for frame in range(len(volume.frames))])
         self.has_clean = all(self.is_full)
-        if len(slices) == len(slices[0]) == 1 and not self.has_clean and self._has_lines():
+        if len(slices) == len(slices[0]) == 1 and not self.has_clean:
+            self._require_lines()
             # Its rows are independent problems, so some of them can be held out.
             slices = [[_Slice(0, 0, band)] for band in _BANDS]
             self.training, self.validation = slices
@@ -145,9 +146,17 @@ class Scans(Source):
             "slice": torch.tensor([which[:2]]),
         }
 
-    def _has_lines(self) -> bool:
+    def _require_lines(self) -> None:
         mask = self._volume(0).read(self._volume(0).middle)[1].all(1)
-        return bool((mask == mask[:, :1]).all())
+        if (mask == mask[:, :1]).all():
+            return
+        cause = "its mask does not consist of whole lines"
+        if (mask == mask[..., :1]).all():
+            cause = "its lines lie along the axis W. Swap H and W in --axes or data.scans.axes"
+        raise ValueError(
+            "training needs at least two slices of k-space, or one whose measured lines lie along "
+            f"the axis H, because a part is held out. {self.paths[0]} has one slice, and {cause}."
+        )
 
     def _volume(self, file: int) -> Volume:
         """Return an open volume. The least recently used ones are closed to make room."""
