@@ -257,6 +257,8 @@ class TrainingModule(StepRunner):
     def on_validation_epoch_end(self) -> None:
         """Log the mean scores. Every rank validates on the whole set, so none gathers."""
         scores, self._scores = mean_scores(self._scores, self.loss), []
+        if isinstance(self.objective, SelfSupervised):
+            self.objective.check_validation(float(scores["val_loss"]))
         self.log("val_loss", scores.pop("val_loss"), prog_bar=self.data.prepare is not None)
         self.log_dict(scores, prog_bar=True)
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from deepadmm.imaging import ImageModel, tiled
 from deepadmm.imaging.noise.anscombe import ANSCOMBE_OVERLAP, with_anscombe
 from deepadmm.imaging.noise.detection import Noise, detect_noise
-from deepadmm.imaging.noise.low_level import denoise_amplified
+from deepadmm.imaging.noise.low_level import MIN_SIGMA, denoise_amplified
 from deepadmm.imaging.noise.photon import PhotonNoise
 from deepadmm.io.models.saved import load
 from deepadmm.jobs.restore.report import Report
@@ -21,8 +21,6 @@ from deepadmm.network.frozen import freeze_in_place
 MIN_NOISE, MIN_NOISE_IF_DEEP = 2.0 / 255, 0.1 / 255
 # The RMS of a change that is hard to see. With rounding, it amounts to 38.5 dB.
 _HARMLESS_CHANGE = 3.0 / 255
-# float32 can hardly resolve a smaller share of white.
-_MIN_SIGMA = 1e-7
 # Each worker holds the codes of one tile, so memory grows with their number.
 _MAX_WORKERS = 8
 
@@ -120,7 +118,7 @@ def as_grey(pixels: Tensor) -> Tensor:
 
 
 def _denoise_tile(model: ImageModel, sigma: float, tile: Tensor) -> Tensor:
-    if not model.is_blind and _MIN_SIGMA < sigma < model.sigma_floor:
+    if not model.is_blind and MIN_SIGMA < sigma < model.sigma_floor:
         return denoise_amplified(
             functools.partial(_at_sigma, model), tile, sigma, model.sigma_floor
         )

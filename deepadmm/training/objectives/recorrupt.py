@@ -1,5 +1,6 @@
 """Training a denoiser on noisy signals alone, by making two independent noises out of one."""
 
+import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,6 +14,7 @@ from deepadmm.data.recorded_noise import noise_variance, photon_level
 from deepadmm.imaging.models import ImageModel
 from deepadmm.imaging.models.base import ScaledModel
 from deepadmm.imaging.noise.anscombe import anscombe, with_anscombe
+from deepadmm.imaging.noise.low_level import MIN_SIGMA, amplify
 from deepadmm.imaging.noise.photon import PhotonNoise
 from deepadmm.measurements import Identity, Measurement
 from deepadmm.training.objectives.self_supervised import SelfSupervised
@@ -48,7 +50,7 @@ class Recorrupt(SelfSupervised):
     """
 
     reduction = "mean"  # The loss of one sample can be negative.
-    _is_simulated = True
+    _is_simulated, _has_warned = True, False
 
     def __init__(self, alpha: float = 0.7) -> None:
         super().__init__()
@@ -114,9 +116,11 @@ class Recorrupt(SelfSupervised):
         return _mean(misfit + 2 * divergence - noise_variance(batch))
 
     def restore(self, model: nn.Module, batch: Batch, measurement: Measurement | None) -> Tensor:
-        """An image model gets photon noise as ``deepadmm restore --noise photon`` gives it."""
-        if "gain" not in batch or not isinstance(model, ImageModel):
+        """Run an image model as ``deepadmm restore`` does, with photon noise and faint noise."""
+        if not isinstance(model, ImageModel):
             return super().restore(model, batch, measurement)
+        if "gain" not in batch:
+            return self._denoise(model, batch, measurement)
         # Every sample is converted to photons, so that one transform serves the whole batch.
         observed, in_photons = batch["observed"], PhotonNoise(1.0)
         gain, offset, read_noise = (per_sample(batch[key], observed) for key in PhotonNoise._fields)
@@ -127,10 +131,35 @@ class Recorrupt(SelfSupervised):
 
         def denoise(transformed: Tensor) -> Tensor:
             given = batch | {"observed": shift + sigma * transformed, "sigma": sigma.flatten()}
-            return (SelfSupervised.restore(self, model, given, measurement) - shift) / sigma
+            return (self._denoise(model, given, measurement) - shift) / sigma
 
         counts = with_anscombe(denoise, in_photons, 1.0)((observed - offset) / gain + dark)
         return offset + gain * (counts - dark)
+
+    def _denoise(self, model: ImageModel, batch: Batch, measurement: Measurement | None) -> Tensor:
+        """Remove white noise. It is amplified first in the samples where it is too faint."""
+        if model.is_blind or not (floor := model.sigma_floor):
+            return super().restore(model, batch, measurement)
+        observed = batch["observed"]
+        sigma = per_sample(batch["sigma"], observed)
+        is_faint = (sigma > MIN_SIGMA) & (sigma < floor)
+        amplified, weight = amplify(observed, torch.where(is_faint, sigma / floor, 1))
+        given = {
+            "observed": torch.where(is_faint, amplified, observed),
+            "sigma": torch.where(is_faint, floor, sigma).flatten(),
+        }
+        output = super().restore(model, batch | given, measurement)
+        return torch.where(is_faint, observed + weight * (output - amplified), output)
+
+    def check_validation(self, loss: float) -> None:
+        if loss < 0 and not self._has_warned:
+            self._has_warned = True
+            warnings.warn(
+                "the validation loss is negative, although it estimates a squared error. The "
+                "stated or estimated noise is probably too high, so the model will learn to remove "
+                "detail. Check the noise's kind and its level.",
+                stacklevel=1,
+            )
 
     def typical_loss(self, target: Tensor) -> float:
         # An offset, which may be far larger than the signal, is no part of the error.

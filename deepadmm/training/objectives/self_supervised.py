@@ -39,6 +39,9 @@ class SelfSupervised(Objective, ABC):
     def adapt_model(self, model: nn.Module) -> None:
         """Fix any parameter of the model that this objective cannot determine."""
 
+    def check_validation(self, loss: float) -> None:
+        """Warn if the validation loss shows that the objective's assumptions do not hold."""
+
     @abstractmethod
     def adapt_to(self, data: "Signals") -> None:
         """Prepare for this data, or raise ``ValueError`` if the objective does not apply to it."""

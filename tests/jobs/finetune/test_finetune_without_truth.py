@@ -11,6 +11,7 @@ import tifffile
 import torch
 import yaml
 from PIL import Image
+from scipy.ndimage import gaussian_filter
 
 import deepadmm as da
 from deepadmm.cli import main
@@ -49,6 +50,18 @@ def config(folder="run"):
     return yaml.safe_load(Path(folder, "config.yaml").read_text())
 
 
+def as_in_training():
+    """Return the second frame as the objective of the run restores it, in the file's units."""
+    with quiet_lightning(), pytest.warns(UserWarning, match="no step is left"):
+        cli, _ = prepare_resume([], Path("run"))
+    frames = cli.datamodule.source.training.dataset
+    item, (_, black, span) = frames[1], frames.scaled(1)
+    batch = {key: values[None] for key, values in item.items()} | {"clean": torch.zeros(1)}
+    with torch.no_grad():
+        found = cli.model.objective.restore(cli.model.model.eval(), batch, None)[0, 0].numpy()
+    return black + span * found
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("flags", ["", "--sigma 0.07", "--noise photon --offset 100"])
 def test_training_runs_the_model_as_restore_will(flags, capsys):
@@ -58,17 +71,30 @@ def test_training_runs_the_model_as_restore_will(flags, capsys):
     assert "The validation loss on the held-out data" in capsys.readouterr().out
     restore = ["restore", "stack.tif", "--model=run", "--float", "-o", "out.tif", *flags.split()]
     assert main(restore) == 0
-    with quiet_lightning(), pytest.warns(UserWarning, match="no step is left"):
-        cli, _ = prepare_resume([], Path("run"))
-    frames = cli.datamodule.source.training.dataset
-    item, (_, black, span) = frames[1], frames.scaled(1)
-    batch = {key: values[None] for key, values in item.items()} | {"clean": torch.zeros(1)}
-    with torch.no_grad():
-        found = cli.model.objective.restore(cli.model.model.eval(), batch, None)[0, 0].numpy()
     restored, truth = tifffile.imread("out.tif")[1], 4 * (3 + 40 * SCENE) + 100
-    np.testing.assert_allclose(black + span * found, restored, atol=0.1)
+    np.testing.assert_allclose(as_in_training(), restored, atol=0.1)
     assert np.std(restored - truth) < 0.6 * np.std(tifffile.imread("stack.tif")[1] - truth)
     assert da.load("run").exponent == da.load("denoise").exponent
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("flags", ["--sigma 0.4", "--noise photon --gain 0.3 --offset 0"])
+def test_faint_noise_is_amplified_in_training_as_in_restore(flags):
+    truth = 5000 + 50_000 * gaussian_filter(SCENE, 2)
+    frames = truth + 100 * np.random.default_rng(0).normal(size=(3, 96, 96))
+    tifffile.imwrite("faint.tif", frames.astype(np.uint16), photometric="minisblack")
+    assert (
+        finetune("denoise", "faint.tif", "--objective=recorrupt", "--steps=1", *flags.split()) == 0
+    )
+    restore = ["restore", "faint.tif", "--model=run", "--float", "-o", "out.tif", *flags.split()]
+    assert main(restore) == 0
+    np.testing.assert_allclose(as_in_training(), tifffile.imread("out.tif")[1], atol=1)
+
+
+@pytest.mark.slow
+def test_a_negative_validation_loss_causes_a_warning(capsys):
+    assert finetune("denoise", "stack.tif", "--objective=recorrupt", "--sigma=0.2") == 0
+    assert capsys.readouterr().err.count("the validation loss is negative") == 1
 
 
 @pytest.mark.slow
@@ -147,6 +173,7 @@ def test_a_saved_config_of_a_fine_tuning_run_still_builds():
         ("mri", "scan.npy", "--axes CHW --centred", "Choose the objective split"),
         ("mri", "scan.npy", "--objective split --sigma 3", "does not apply to k-space"),
         ("denoise", "stack.tif", "--objective split", "needs k-space files for an MRI model"),
+        ("mri", "scan.npy", "--objective split --axes CWH --centred", "Swap H and W"),
         ("reconstruct", "scan.npy", "--objective split --axes CHW", "for an MRI model"),
         ("denoise", "stack.tif", "--offset 0", "--offset goes with --objective recorrupt"),
         ("denoise", "stack.tif", "--objective recorrupt --centred", "only to k-space files"),
