@@ -42,14 +42,15 @@ def split_kspace(mask: np.ndarray, fraction: float, random: np.random.Generator)
     outer = pattern & (radius >= min(first_gap, _MAX_CENTRE)) & (radius > 0)
     if not outer.any():
         return Partition(mask, np.zeros(mask.shape, np.float32))
-    density = _density(pattern, radius < first_gap)
-    odds = 1 + _DENSE_ODDS - density
+    # The odds fall gradually towards the centre, which trains better than a step at its edge.
+    odds = 1 + _DENSE_ODDS - _local_mean(pattern).clip(_MIN_DENSITY, 1)
     probability = (fraction * odds / odds[outer].mean()).clip(max=max(_MAX_PROBABILITY, fraction))
     dice = random.random(pattern.shape)
     if _mirrored(pattern)[outer].mean() >= _SYMMETRIC:
         # Otherwise a real image's held-out entries could be copied from their mirror images.
         order = np.arange(pattern.size).reshape(pattern.shape)
         dice = np.where(order <= _mirrored(order), dice, _mirrored(dice))
+    density = _density(pattern, radius < first_gap)
     return _partition(mask, outer & (dice < probability), density, probability)
 
 
@@ -59,13 +60,14 @@ def _density(pattern: np.ndarray, centre: np.ndarray) -> np.ndarray:
     The fully sampled centre is left out of the local mean. It would raise the estimate just outside
     it, and so lower the weights where most of the error is.
     """
-    widths = [_DENSITY_WIDTH * n for n in pattern.shape]
-    measured, total = (
-        gaussian_filter((each & ~centre).astype(float), widths, mode="wrap")
-        for each in (pattern, np.ones_like(pattern))
-    )
+    measured, total = _local_mean(pattern & ~centre), _local_mean(~centre)
     density: np.ndarray = np.divide(measured, total, out=np.ones(pattern.shape), where=~centre)
     return density.clip(_MIN_DENSITY, 1)
+
+
+def _local_mean(mask: np.ndarray) -> np.ndarray:
+    widths = [_DENSITY_WIDTH * n for n in mask.shape]
+    return np.asarray(gaussian_filter(mask.astype(float), widths, mode="wrap"))
 
 
 def _partition(
