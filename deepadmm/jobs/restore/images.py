@@ -177,14 +177,25 @@ class ImageRestorer:
         return restored.expand(*pixels.shape[:2], -1, -1), report
 
     def _denoise(
-        self, pixels: Tensor, min_noise: float, white: float, photons: PhotonFlags | None
+        self,
+        pixels: Tensor,
+        min_noise: float,
+        white: float,
+        photons: PhotonFlags | None,
+        known: np.ndarray | None = None,
     ) -> tuple[Tensor, Report]:
-        """``white`` and ``photons`` are in the units of ``pixels``."""
+        """``white`` and ``photons`` are in the units of ``pixels``.
+
+        Pixels that are not ``known`` were filled in, so they say nothing about the photon noise.
+        """
         if self.model is None:
             return self.pipeline.denoise_blind(pixels, min_noise)
         if photons is not None:
+            measured = pixels
+            if known is not None and not known.all():
+                measured = pixels.where(torch.from_numpy(known), torch.nan)
             try:
-                noise = estimate_photon_noise(pixels, *photons)
+                noise = estimate_photon_noise(measured, *photons)
             except UnknownNoiseError:  # An empty plane must not stop a whole stack.
                 return pixels, Report.unchanged("too small or uniform to estimate --gain")
             return self.pipeline.denoise_photons(pixels, self.model, noise)
@@ -207,7 +218,9 @@ class ImageRestorer:
             warnings.warn(_TOO_NOISY, stacklevel=1)
         min_noise = MIN_NOISE if plane.bits <= 8 else MIN_NOISE_IF_DEEP
         photons = photons and photons.normalised(units.black, units.span)
-        restored, report = self._denoise(pixels, min_noise, white / units.span, photons)
+        restored, report = self._denoise(
+            pixels, min_noise, white / units.span, photons, is_known(plane)
+        )
         values, report = plane.values, report.in_units(units.black, units.span)
         if not report.is_unchanged:
             rounded = rounded_counts if report.photon else np.round

@@ -92,6 +92,15 @@ def test_faint_noise_is_amplified_in_training_as_in_restore(flags):
 
 
 @pytest.mark.slow
+def test_restore_estimates_photon_noise_without_the_missing_pixels():
+    frame = tifffile.imread("stack.tif")[0].astype(np.float32)
+    tifffile.imwrite("gap.tif", np.pad(frame, ((0, 0), (64, 0)), constant_values=np.nan))
+    assert main(["restore", "gap.tif", "--noise=photon", "-o", "out.tif"]) == 0
+    restored, truth = tifffile.imread("out.tif")[:, 64:], 4 * (3 + 40 * SCENE) + 100
+    assert np.std(restored - truth) < 0.6 * np.std(frame - truth)
+
+
+@pytest.mark.slow
 def test_a_negative_validation_loss_causes_a_warning(capsys):
     assert finetune("denoise", "stack.tif", "--objective=recorrupt", "--sigma=0.2") == 0
     assert capsys.readouterr().err.count("the validation loss is negative") == 1
