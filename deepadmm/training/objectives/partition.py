@@ -38,20 +38,36 @@ def split_kspace(mask: np.ndarray, fraction: float, random: np.random.Generator)
     """
     pattern = _without_readout(mask)
     radius = _frequencies(pattern.shape)
-    first_gap = min(radius[~pattern].min(initial=math.inf), _MAX_CENTRE)
-    outer = pattern & (radius >= first_gap) & (radius > 0)
+    first_gap = radius[~pattern].min(initial=math.inf)
+    outer = pattern & (radius >= min(first_gap, _MAX_CENTRE)) & (radius > 0)
     if not outer.any():
         return Partition(mask, np.zeros(mask.shape, np.float32))
-    widths = [_DENSITY_WIDTH * n for n in pattern.shape]
-    density = gaussian_filter(pattern.astype(float), widths, mode="wrap").clip(_MIN_DENSITY, 1)
-    odds = 1 + _DENSE_ODDS - density
+    # The odds fall gradually towards the centre, which trains better than a step at its edge.
+    odds = 1 + _DENSE_ODDS - _local_mean(pattern).clip(_MIN_DENSITY, 1)
     probability = (fraction * odds / odds[outer].mean()).clip(max=max(_MAX_PROBABILITY, fraction))
     dice = random.random(pattern.shape)
     if _mirrored(pattern)[outer].mean() >= _SYMMETRIC:
         # Otherwise a real image's held-out entries could be copied from their mirror images.
         order = np.arange(pattern.size).reshape(pattern.shape)
         dice = np.where(order <= _mirrored(order), dice, _mirrored(dice))
+    density = _density(pattern, radius < first_gap)
     return _partition(mask, outer & (dice < probability), density, probability)
+
+
+def _density(pattern: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    """Estimate the probability that each entry is measured.
+
+    The fully sampled centre is left out of the local mean. It would raise the estimate just outside
+    it, and so lower the weights where most of the error is.
+    """
+    measured, total = _local_mean(pattern & ~centre), _local_mean(~centre)
+    density: np.ndarray = np.divide(measured, total, out=np.ones(pattern.shape), where=~centre)
+    return density.clip(_MIN_DENSITY, 1)
+
+
+def _local_mean(mask: np.ndarray) -> np.ndarray:
+    widths = [_DENSITY_WIDTH * n for n in mask.shape]
+    return np.asarray(gaussian_filter(mask.astype(float), widths, mode="wrap"))
 
 
 def _partition(
