@@ -26,6 +26,13 @@ def shell(shape=(16, 24, 24), radius=4.5):
     return 300.0 * (abs(distances(shape, np.array(shape) // 2) - radius) < 0.9)
 
 
+def isolated_points(shape, brightness):
+    """A point near the middle of each cube of 8 voxels."""
+    scene, places = np.zeros(shape), 8 * np.indices(np.floor_divide(shape, 8)) + 3
+    scene[tuple(places + np.random.default_rng(1).integers(3, size=places.shape))] = brightness
+    return scene
+
+
 def recorded(scene, psf=PSF, seed=0):
     """What a camera with GAIN and OFFSET records of a scene that is dark outside."""
     counts = np.random.default_rng(seed).poisson(fftconvolve(scene, psf, "same").clip(0) + 0.5)

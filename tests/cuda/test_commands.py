@@ -14,7 +14,7 @@ from deepadmm.cli import main
 from deepadmm.data.degradations.mri import cartesian_mask
 from tests.cuda.comparing import FLOAT32
 from tests.cuda.problems import photographs, problem
-from tests.microscope import write_microscope_files
+from tests.microscope import isolated_points, recorded, write_microscope_files
 from tests.planted import planted
 from tests.runs import IMAGES, SIGNALS, train
 from tests.scans import write_fastmri
@@ -88,8 +88,11 @@ def test_restoring_an_image(arguments, device, compare):
     compare.verify()
 
 
-def test_deconvolving_a_stack(device, compare):
+@pytest.mark.parametrize("specimen", ["shell", "points"])
+def test_deconvolving_a_stack(specimen, device, compare):
     write_microscope_files()
+    if specimen == "points":
+        tifffile.imwrite("stack.tif", recorded(isolated_points((16, 24, 24), 5000) + 5))
     paths = run_on_both(device, "restore stack.tif --blur=psf.tif", ".tif")
     # The iterations stop early, and they amplify differences in rounding.
     compare.close("volume", *(tifffile.imread(path) - 100 for path in paths), 0.1)

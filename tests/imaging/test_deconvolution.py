@@ -14,7 +14,16 @@ from deepadmm.imaging.deconvolution.lbfgs import minimise
 from deepadmm.imaging.deconvolution.likelihood import Likelihood
 from deepadmm.imaging.deconvolution.psf import Psf
 from deepadmm.imaging.deconvolution.roughness import Roughness
-from tests.microscope import GAIN, OFFSET, PSF, distances, gaussian, recorded, shell
+from tests.microscope import (
+    GAIN,
+    OFFSET,
+    PSF,
+    distances,
+    gaussian,
+    isolated_points,
+    recorded,
+    shell,
+)
 
 CAMERA = PhotonNoise(GAIN, OFFSET)
 
@@ -77,13 +86,6 @@ def test_it_beats_richardson_lucy_at_its_best(brightness):
         for n in (3, 5, 8, 12, 20, 30, 50, 80, 130, 200)
     )
     assert np.linalg.norm(photons(deconvolve(stack, PSF)) - truth) < 0.95 * theirs
-
-
-def isolated_points(shape, brightness):
-    """A point near the middle of each cube of 8 voxels."""
-    scene, places = np.zeros(shape), 8 * np.indices(np.floor_divide(shape, 8)) + 3
-    scene[tuple(places + np.random.default_rng(1).integers(3, size=places.shape))] = brightness
-    return scene
 
 
 @pytest.mark.parametrize("brightness", [500, pytest.param(20000, marks=pytest.mark.slow)])
