@@ -1,5 +1,10 @@
+import signal
+
 import pytest
 import torch
+
+# A shell starts background jobs with SIGINT ignored, and many tests interrupt a run with it.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(autouse=True)
