@@ -70,7 +70,7 @@ def every_round(monkeypatch):
 
 @pytest.fixture(autouse=True)
 def _usual_handlers():
-    """A shell starts background jobs with SIGINT ignored."""
+    """A run must put the handler back."""
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield
     assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
