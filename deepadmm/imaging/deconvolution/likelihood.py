@@ -11,8 +11,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from deepadmm.imaging.deconvolution.filters import accurate_sum
 from deepadmm.imaging.deconvolution.psf import Psf
-from deepadmm.imaging.deconvolution.roughness import accurate_sum
 
 _FEW_PHOTONS = 1e-3  # keeps logarithms and roots away from 0
 

@@ -7,16 +7,15 @@ p is the previous s plus a share of its neighbours, because a point between voxe
 The weight falls as p grows, so a bright point keeps its brightness.
 """
 
-import functools
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from deepadmm.imaging.deconvolution.filters import accurate_sum, local_average, over_cube
 from deepadmm.imaging.deconvolution.lbfgs import minimise
 from deepadmm.imaging.deconvolution.likelihood import Likelihood
-from deepadmm.imaging.deconvolution.roughness import Roughness, accurate_sum, local_average
+from deepadmm.imaging.deconvolution.roughness import Roughness
 from deepadmm.imaging.deconvolution.smooth import roughness_weight
 
 _ROUNDS, _STEPS = 4, 30
@@ -45,8 +44,8 @@ def fit_points(likelihood: Likelihood, smooth: Tensor, strength: float) -> Tenso
 
 def without_peaks(scene: Tensor) -> Tensor:
     """Return the scene's morphological opening by a cube, smoothed."""
-    eroded = _over_cube(torch.minimum, scene, _PEAK_RADIUS)
-    return local_average(_over_cube(torch.maximum, eroded, _PEAK_RADIUS), 2)
+    eroded = over_cube(torch.minimum, scene, _PEAK_RADIUS)
+    return local_average(over_cube(torch.maximum, eroded, _PEAK_RADIUS), 2)
 
 
 def window_sums(values: Tensor) -> Tensor:
@@ -63,6 +62,7 @@ def _round(roots: Tensor, likelihood: Likelihood, noise: Tensor, strength: float
     weights.reciprocal_().mul_(noise).mul_(strength * _THRESHOLD)
 
     def objective(roots: Tensor) -> tuple[float, Tensor]:
+        # To save memory, the gradients overwrite u and s.
         background, points = gradients = roots.square()
         misfit, gradient = likelihood(background + points)
         penalty, penalty_gradient = roughness(background)
@@ -79,14 +79,7 @@ def _nearness(points: Tensor) -> Tensor:
 
     ``points`` is s in standard errors.
     """
-    near, far = (_over_cube(torch.add, points, radius) for radius in (1, 2))
+    near, far = (over_cube(torch.add, points, radius) for radius in (1, 2))
     isolated = points * ((near > _MIN_ISOLATION * far) & (near > _THRESHOLD))
     share = window_sums(isolated) / window_sums(points).add_(_FAR)
     return share.sub_(0.2).mul_(2.5).clamp_(0, 1)
-
-
-def _over_cube(combine: Callable[[Tensor, Tensor], Tensor], values: Tensor, radius: int) -> Tensor:
-    for axis, size in enumerate(values.shape):
-        shifts = range(-radius, radius + 1) if size > 1 else [0]
-        values = functools.reduce(combine, (values.roll(shift, axis) for shift in shifts))
-    return values

@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from deepadmm.imaging.deconvolution.filters import accurate_sum
 from deepadmm.imaging.deconvolution.likelihood import Likelihood
 from deepadmm.imaging.deconvolution.points import fit_points, window_sums, without_peaks
 from deepadmm.imaging.deconvolution.psf import Psf
-from deepadmm.imaging.deconvolution.roughness import accurate_sum
 from deepadmm.imaging.deconvolution.smooth import fit_smooth
 
 _FOLDS = 3
