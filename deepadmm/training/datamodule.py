@@ -247,7 +247,9 @@ class Signals(LightningDataModule):
         shape, is_kspace = self.source.signal_shape, "kspace" in self.source.provides
         self.degradation = build_degradation(config, shape, self.images, kspace=is_kspace)
         self._observations = Observations(
-            *(self.source, self.degradation, self.request),
+            self.source,
+            self.degradation,
+            self.request,
             simulate=self.simulate,
             noise=self._noise,
             high_pass=self.high_pass,

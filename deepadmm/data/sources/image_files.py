@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -85,8 +84,7 @@ def read_planes(path: Path, channels: int) -> Tensor:
 
 def white_of_file(path: Path) -> float:
     """Return the value in the file that ``read_planes`` turns into 1."""
-    depth = read_image(path, any_units=True).depth
-    return 1.0 if depth.startswith("float") else float(np.iinfo(depth).max)
+    return read_image(path, any_units=True).white
 
 
 def _text(size: Sequence[int]) -> str:

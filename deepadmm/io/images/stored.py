@@ -51,6 +51,11 @@ class StoredImage:
         if self.depth not in DEPTHS:
             raise ValueError(f"depth must be one of {', '.join(DEPTHS)}, not {self.depth!r}")
 
+    @property
+    def white(self) -> float:
+        """The value in the file that is 1 in ``pixels``."""
+        return 1.0 if self.depth.startswith("float") else float(np.iinfo(self.depth).max)
+
     def grey(self) -> np.ndarray:
         """Return the BT.601 luma ``0.299 R + 0.587 G + 0.114 B``, of shape ``(1, H, W)``."""
         if len(self.pixels) == 1:

@@ -79,8 +79,7 @@ class Deconvolver:
 
     def _restore_image(self, source: Path, target: Path) -> list[PhotonNoise]:
         image = read_image(source, any_units=True)
-        white = 1 if image.depth.startswith("float") else np.iinfo(image.depth).max
-        image = dataclasses.replace(image, pixels=white * image.pixels, depth="float32")
+        image = dataclasses.replace(image, pixels=image.white * image.pixels, depth="float32")
         check_writable(target, image)
         with naming(source):
             volumes = list(enumerate(image.pixels[:, None]))
